@@ -1,0 +1,28 @@
+"""Find when something went wrong in multivariate time series, and in which channel.
+
+The names in `__all__` are the public API. Every submodule is private and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tsad.errors import TsadError as TsadError
+
+__version__ = "1.0.0"
+
+# Each name is loaded on first use, so that `import tsad` and `tsad --help` do not wait for torch.
+_HOMES = {
+    "TsadError": "errors",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tsad' has no attribute {name!r}")
+    return getattr(import_module(f"tsad.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

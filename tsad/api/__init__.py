@@ -1,0 +1,1 @@
+"""Private: the homes of the names that `tsad` exports. Import them from `tsad`."""

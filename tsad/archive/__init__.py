@@ -1,0 +1,1 @@
+"""Private: resumable, parallel and streaming jobs."""

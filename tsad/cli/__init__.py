@@ -1,0 +1,71 @@
+"""Private: the `tsad` command, a thin layer over the Python API.
+
+Command modules import the API inside their functions, so that `--help` stays quick.
+"""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import tsad
+from tsad.errors import TsadError, log
+
+# Each command is the function of its name in the module given.
+_COMMANDS = {
+}
+
+
+class _Notes(logging.Handler):
+    """Prints to whatever stderr is at the moment, which a progress bar may have taken over."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tsad {tsad.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find when something went wrong in multivariate time series, and in which channel."""
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for name, module in _COMMANDS.items():
+        app.command(name)(getattr(import_module(f"tsad.cli.{module}"), name))
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command and exit: 0 on success, 1 if part of a job failed, 2 on a user's mistake."""
+    notes = _Notes()
+    log.addHandler(notes)
+    log.setLevel(logging.INFO)
+    try:
+        _application()(arguments, prog_name="tsad")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit complains
+        sys.exit(1)
+    except (TsadError, OSError) as error:
+        print("error: " + " ".join(str(error).splitlines()), file=sys.stderr)
+        sys.exit(2)
+    finally:
+        log.removeHandler(notes)

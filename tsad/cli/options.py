@@ -1,0 +1,12 @@
+"""Flags that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+Device = Annotated[str, typer.Option(metavar="auto|cpu|cuda[:N]", help="Where to compute.")]
+Backend = Annotated[
+    str, typer.Option(metavar="auto|torch", help="The fastest kernels, or plain torch as the reference.")
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of every random choice.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]

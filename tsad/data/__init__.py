@@ -1,0 +1,1 @@
+"""Private: reading, writing, scaling, segmenting and generating series."""

@@ -1,0 +1,66 @@
+"""The pieces in which a recording travels: read as a `Chunk`, returned as `Scored`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive rows, in time order, of one stretch of one series.
+
+    Chunks of different series may interleave. Within a series they come in time order, and an
+    `offset` of 0 starts a new stretch.
+    """
+
+    values: np.ndarray
+    """(rows, channels) float64, NaN where missing and never infinite."""
+    rows: np.ndarray
+    """Each row's 0-based number among the data rows of its source."""
+    offset: int = 0
+    """How many rows of this stretch came before."""
+    time: np.ndarray | None = None
+    """datetime64[ns] (UTC if the source has a zone), or float64 for a clock that is a plain number."""
+    label: np.ndarray | None = None
+    """True where a row is labelled anomalous."""
+    series: str | None = None
+    """The asset's name, in a fleet."""
+    source: int = 0
+    """Which of a recording's files the rows are from."""
+    active: bool = True
+    """False for stopped or excluded rows, which are neither trained on nor scored."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice) -> "Chunk":
+        return Chunk(
+            self.values[part],
+            self.rows[part],
+            self.offset + part.indices(len(self))[0],
+            None if self.time is None else self.time[part],
+            None if self.label is None else self.label[part],
+            self.series,
+            self.source,
+            self.active,
+        )
+
+    @property
+    def mask(self) -> np.ndarray:
+        """True where a value is present."""
+        return ~np.isnan(self.values)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A chunk with a verdict on each of its rows."""
+
+    chunk: Chunk
+    score: np.ndarray
+    """Higher is more anomalous; NaN where a row cannot be scored."""
+    anomaly: np.ndarray
+    """True where a row is flagged."""
+    top_channel: np.ndarray
+    """The index of the channel most responsible, or -1."""
+    shares: np.ndarray | None = None
+    """(rows, channels): each channel's part of the score. A row sums to 1, or to 0 if none is to blame."""

@@ -1,0 +1,1 @@
+"""Private: the ensemble's members and the stand-alone methods."""

@@ -1,0 +1,1 @@
+"""Private: the model, its chunk loop, thresholds, events and saved form."""

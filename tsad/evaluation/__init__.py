@@ -1,0 +1,1 @@
+"""Private: metrics that compare scores with labels."""

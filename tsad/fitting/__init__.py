@@ -1,0 +1,1 @@
+"""Private: the run that turns data into a model."""

@@ -1,0 +1,1 @@
+"""Private: numeric routines, one function each, with CPU, CUDA and plain torch back ends."""

@@ -1,0 +1,36 @@
+"""Where kernels run, and with which back end."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from tsad.errors import TsadError
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A device and a back end: `auto` takes the fastest kernel there, `torch` the plain reference."""
+
+    device: torch.device
+    backend: Literal["auto", "torch"] = "auto"
+
+
+CPU = Engine(torch.device("cpu"))
+
+
+def select_engine(device: str = "auto", backend: str = "auto") -> Engine:
+    """The engine for a user's `--device` and `--backend`."""
+    if backend not in ("auto", "torch"):
+        raise TsadError(f"unknown back end {backend!r}; use auto or torch")
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, colon, index = device.partition(":")
+    if device != "cpu" and not (kind == "cuda" and (index.isdecimal() or not colon)):
+        raise TsadError(f"unknown device {device!r}; use auto, cpu, cuda or cuda:N")
+    if kind == "cuda" and int(index or 0) >= (cards := torch.cuda.device_count()):
+        raise TsadError(
+            f"device {device} is not available: torch sees {cards} NVIDIA cards; "
+            "use --device cpu, or run `tsad doctor`"
+        )
+    return Engine(torch.device(device), "torch" if backend == "torch" else "auto")

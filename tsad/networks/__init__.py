@@ -1,0 +1,1 @@
+"""Private: the three LSTM networks, as plain modules."""

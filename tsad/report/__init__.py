@@ -1,0 +1,1 @@
+"""Private: plots and the HTML report."""

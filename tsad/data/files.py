@@ -1,0 +1,102 @@
+"""From the paths, folders and patterns that a user names to the files that they mean."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from tsad.errors import TsadError
+
+PathLike = str | os.PathLike[str]
+
+COMPRESSED = (".gz", ".zst", ".zip", ".bz2", ".xz")
+_TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".dat", ".jsonl", ".ndjson")
+_BINARY = (".parquet", ".pq", ".feather", ".arrow", ".npy", ".xlsx", ".xlsm")
+_PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changelog|notes)(\.\w+)?\.txt", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """One file to read."""
+
+    path: Path
+    relative: Path
+    """Its place below the folder that was named, or just its name. Never absolute, and free of `..`."""
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
+def find_files(inputs: PathLike | Iterable[PathLike]) -> list[InputFile]:
+    """Each file once, in the order of the inputs and sorted within a folder or pattern.
+
+    Folders are searched at any depth. Hidden files, and those that are no tables, are skipped there.
+    """
+    found: dict[str, InputFile] = {}
+    for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        for file in [given] if isinstance(given, InputFile) else _expand(Path(given).expanduser()):
+            found.setdefault(os.path.realpath(file.path), file)
+    return list(found.values())
+
+
+def _expand(path: Path) -> list[InputFile]:
+    if path.is_dir():
+        root, paths = path, list(_tables_in(path))
+        if not paths:
+            raise TsadError(
+                f"{path}: this folder holds no data files, such as .csv or .parquet; name the files"
+            )
+    elif path.exists():
+        if not path.is_file():
+            raise TsadError(f"{path}: a pipe or device cannot be read twice; save it to a file first")
+        root, paths = path.parent, [path]
+    elif glob.has_magic(str(path)):
+        first_wild = next(index for index, part in enumerate(path.parts) if glob.has_magic(part))
+        root, paths = Path(*path.parts[:first_wild]), list(_matches(path))
+        if not paths:
+            raise TsadError(f"{path}: no data file matches; check the path")
+    else:
+        raise TsadError(f"{path}: no such file or folder; check the path")
+    return [
+        InputFile(each, Path(*(part for part in each.relative_to(root).parts if part != "..")))
+        for each in sorted(paths, key=_natural_order)
+    ]
+
+
+def _matches(pattern: Path) -> Iterator[Path]:
+    names_a_suffix = pattern.suffix and not glob.has_magic(pattern.suffix)
+    for match in map(Path, glob.glob(str(pattern), recursive=True)):  # noqa: PTH207 (may be absolute)
+        if match.is_dir():
+            yield from _tables_in(match)
+        elif match.is_file() and (names_a_suffix or _is_table(match.name)):
+            yield match
+
+
+def _tables_in(folder: Path) -> Iterator[Path]:
+    seen = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        real = os.path.realpath(parent)
+        if real in seen:  # a link back to a folder above
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__")))
+        paths = (Path(parent, name) for name in names if _is_table(name))
+        yield from (path for path in paths if path.is_file() or not path.exists())
+
+
+def _is_table(name: str) -> bool:
+    if name.startswith((".", "~$")) or _PAPERWORK.fullmatch(name):
+        return False
+    stem, _, last = name.lower().rpartition(".")
+    if f".{last}" in COMPRESSED:
+        return stem.endswith(_TEXT) or "." not in stem
+    return f".{last}" in _TEXT + _BINARY
+
+
+def _natural_order(path: Path) -> list[list[str | int]]:
+    """Puts day2 before day10."""
+    pieces = (re.split("([0-9]+)", part) for part in path.parts)
+    return [[int(piece) if index % 2 else piece for index, piece in enumerate(part)] for part in pieces]

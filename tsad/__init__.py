@@ -7,12 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tsad.api.generate import generate as generate
+    from tsad.detectors.dasrs import Dasrs as Dasrs
     from tsad.errors import TsadError as TsadError
 
 __version__ = "1.0.0"
 
 # Each name is loaded on first use, so that `import tsad` and `tsad --help` do not wait for torch.
 _HOMES = {
+    "Dasrs": "detectors.dasrs",
+    "generate": "api.generate",
     "TsadError": "errors",
 }
 __all__ = sorted(_HOMES)

@@ -15,6 +15,13 @@ class Engine:
     device: torch.device
     backend: Literal["auto", "torch"] = "auto"
 
+    @property
+    def preferred(self) -> str:
+        """The back end that kernels try first: `numba`, `cuda` or `torch`."""
+        if self.backend == "torch":
+            return "torch"
+        return {"cpu": "numba", "cuda": "cuda"}.get(self.device.type, "torch")
+
 
 CPU = Engine(torch.device("cpu"))
 

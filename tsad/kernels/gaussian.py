@@ -1,14 +1,16 @@
 """The Gaussian of a member's errors on normal rows, accumulated chunk by chunk."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
 
 # Bounds the whitening's gain at about 30, which leaves float32 scoring four good digits or more.
 MIN_SHRINKAGE = 1e-3
+_BUDGET = 2**21
 
 
 class Gaussian(NamedTuple):
@@ -30,12 +32,11 @@ class Moments:
 
     def add(self, errors: Tensor, valid: Tensor | None, engine: Engine) -> None:
         """Take in `errors` (N, D). Entries where `valid` is False may hold anything, NaN included."""
-        if valid is None:
-            valid = torch.ones_like(errors, dtype=torch.bool)
-        errors = errors.detach()
+        errors = errors.detach().float()
+        valid = torch.ones_like(errors, dtype=torch.bool) if valid is None else valid.expand_as(errors)
         means = errors.where(valid, 0).sum(0, dtype=torch.float64) / valid.sum(0).clamp(min=1)
         self._origin = self._origin.where(self._totals[0].diagonal() > 0, means)
-        self._totals += pair_sums(errors, valid, self._origin, engine)
+        self._totals += PAIR_SUMS(engine, errors, valid, self._origin)[0]
 
     def gaussian(self, floor: float = 1e-6) -> Gaussian:
         """The shrunk Gaussian, with no variance under `floor`.
@@ -65,7 +66,22 @@ def _positive_definite(correlation: Tensor) -> Tensor:
     return vectors * values.clamp(min=max(MIN_SHRINKAGE, -values[0].item())) @ vectors.T
 
 
-def pair_sums(errors: Tensor, valid: Tensor, origin: Tensor, engine: Engine) -> Tensor:
+def _pair_sums(errors: Tensor, valid: Tensor, origin: Tensor) -> tuple[Tensor]:
     """(4, D, D): the sums of 1, x_i, x_i² and x_i·x_j where i and j are valid, for x = errors - origin."""
-    x, seen = (errors.double() - origin).where(valid, 0), valid.double()
-    return torch.stack([seen.T @ seen, x.T @ seen, x.square().T @ seen, x.T @ x])
+    sums = origin.new_zeros(4, len(origin), len(origin))
+    step = 1 + _BUDGET // len(origin)
+    for part, present in zip(errors.split(step), valid.split(step), strict=True):
+        x = (part.double() - origin).where(present, 0)
+        whole = present.all(1)
+        for total, terms in zip(sums, (present.double(), x, x.square()), strict=False):
+            total += (whole.double() @ terms)[:, None] + terms[~whole].T @ present[~whole].double()
+        sums[3] += x.T @ x
+    return (sums,)
+
+
+def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
+    return noise(device, rows, 35), noise(device, 35, rows).T < 2.5, noise(device, 35).double()
+
+
+# On a CPU this is one matrix product, which torch already runs at the machine's rate.
+PAIR_SUMS = Kernel("pair_sums", {"torch": _pair_sums, "cuda": late("cuda.routines", "pair_sums")}, _example)

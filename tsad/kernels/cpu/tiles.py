@@ -1,0 +1,98 @@
+"""The register-blocked inner loop that the LSTM, Mahalanobis and neighbour kernels share.
+
+A tile is a tuple of `TILE` vectors: the sums for consecutive rows of a matrix. Matrices are read where
+they lie, one broadcast number at a time, so nothing is packed. A tile that overhangs the matrix repeats
+its last row; arrays that tiles are stored in need `TILE` spare rows.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from tsad.kernels.cpu.lanes import FUSABLE, broadcast, row_pointer, vector
+
+# Six vectors of two registers keep two multiply-add units with a latency of five busy.
+TILE = 6
+_tile = types.UniTuple(vector, TILE)
+
+
+def _row_starts(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> list[Any]:
+    """Pointers to a tile's rows in a C-contiguous array."""
+    view = context.make_array(kind)(context, builder, array)
+    count, *width = cgutils.unpack_tuple(builder, view.shape)
+    last = builder.sub(count, count.type(1))
+    rows = [builder.add(row, row.type(offset)) for offset in range(TILE)]
+    rows = [builder.select(builder.icmp_signed("<", index, last), index, last) for index in rows]
+    return [builder.gep(view.data, [builder.mul(index, width[0]) if width else index]) for index in rows]
+
+
+@intrinsic
+def splat_tile(typing: Any, numbers: Any, row: Any) -> Any:
+    """The tile whose vector j has `numbers[row + j]` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        starts = _row_starts(context, builder, numbers, *values)
+        return context.make_tuple(builder, _tile, [broadcast(builder, builder.load(at)) for at in starts])
+
+    return _tile(numbers, types.intp), generate
+
+
+@intrinsic
+def load_tile(typing: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = row_pointer(context, builder, array, *values)
+        parts = [builder.load(cgutils.gep(builder, first, offset), align=4) for offset in range(TILE)]
+        return context.make_tuple(builder, _tile, parts)
+
+    return _tile(array, types.intp), generate
+
+
+@intrinsic
+def store_tile(typing: Any, array: Any, row: Any, tile: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = row_pointer(context, builder, array, *values[:2])
+        for offset, part in enumerate(cgutils.unpack_tuple(builder, values[2])):
+            builder.store(part, cgutils.gep(builder, first, offset), align=4)
+
+    return types.none(array, types.intp, _tile), generate
+
+
+def _accumulator(term: Callable[[Any, Any, Any], Any]) -> Any:
+    """`f(tile, matrix, row, columns, start, stop)`, which returns the tile whose vector j has gained
+    `term(matrix[row + j, k], columns[k])` for each k in `range(start, stop)`."""
+
+    @intrinsic
+    def accumulate(typing: Any, tile: Any, matrix: Any, row: Any, columns: Any, start: Any, stop: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            sums = [
+                cgutils.alloca_once_value(builder, part) for part in cgutils.unpack_tuple(builder, values[0])
+            ]
+            starts = _row_starts(context, builder, matrix, values[1], values[2])
+            with cgutils.for_range(builder, values[5], start=values[4]) as loop:
+                column = builder.load(row_pointer(context, builder, columns, values[3], loop.index), align=4)
+                for total, at in zip(sums, starts, strict=True):
+                    entry = broadcast(builder, builder.load(builder.gep(at, [loop.index])))
+                    builder.store(
+                        builder.fadd(builder.load(total), term(builder, entry, column), flags=FUSABLE), total
+                    )
+            return context.make_tuple(builder, _tile, [builder.load(total) for total in sums])
+
+        return _tile(_tile, matrix, types.intp, columns, types.intp, types.intp), generate
+
+    return accumulate
+
+
+def _product(builder: Any, entry: Any, column: Any) -> Any:
+    return builder.fmul(entry, column, flags=FUSABLE)
+
+
+def _squared_gap(builder: Any, entry: Any, column: Any) -> Any:
+    gap = builder.fsub(column, entry)
+    return builder.fmul(gap, gap, flags=FUSABLE)
+
+
+add_products = _accumulator(_product)
+add_squared_gaps = _accumulator(_squared_gap)

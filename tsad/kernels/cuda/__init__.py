@@ -1,0 +1,1 @@
+"""The CUDA back ends: sources, and the code that launches them through CuPy."""

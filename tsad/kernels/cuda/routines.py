@@ -1,0 +1,75 @@
+"""The Python side of each `.cu` kernel: its buffers and its grid. Block shapes match the sources."""
+
+import torch
+from torch import Tensor
+
+from tsad.kernels.cuda.launch import blocks, launch
+
+# Enough to keep the largest cards busy.
+_BUSY_BLOCKS = 1024
+_INFINITY_BITS = 0x7F800000
+WHITEN_ROOM = 4096
+
+
+def pair_sums(errors: Tensor, valid: Tensor, origin: Tensor) -> tuple[Tensor]:
+    rows, width = errors.shape
+    side = blocks(width, 16)
+    slices = min(blocks(rows, 256), blocks(_BUSY_BLOCKS, side**2))
+    sums = origin.new_empty(slices, 4, width, width)
+    launch(
+        "pair_sums",
+        (side, side, slices),
+        (16, 16),
+        errors.contiguous(),
+        valid.contiguous(),
+        origin,
+        rows,
+        width,
+        sums,
+    )
+    return (sums.sum(0),)
+
+
+def whiten(x: Tensor, weights: Tensor, whitening: Tensor, channels: int) -> tuple[Tensor, Tensor]:
+    rows, width = x.shape
+    block_rows = min(WHITEN_ROOM // width, 256)
+    squared, blame = x.new_empty(rows), x.new_empty(rows, channels)
+    inputs = (part.contiguous() for part in (x, weights, whitening, whitening.T))
+    sizes = (rows, width, channels, width if len(weights) > 1 else 0, block_rows)
+    launch("whiten", (blocks(rows, block_rows),), (256,), *inputs, *sizes, squared, blame)
+    return squared, blame
+
+
+def nearest(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+    groups, count, width = queries.shape
+    low, high = exclude or queries.new_zeros(2, count, dtype=torch.int64)
+    winners = queries.new_full((groups, count), _INFINITY_BITS << 32, dtype=torch.int64)
+    tiles = groups * blocks(count, 64)
+    grid = (tiles, min(blocks(bank.shape[1], 128), blocks(_BUSY_BLOCKS, tiles)))
+    inputs = (part.contiguous() for part in (queries, bank, low, high))
+    launch("nearest", grid, (16, 16), *inputs, count, bank.shape[1], width, winners)
+    return (winners >> 32).int().view(torch.float32), winners & 0xFFFFFFFF
+
+
+def cluster_moments(points: Tensor, labels: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    clusters, width = len(counts), points.shape[1]
+    grouped = points[labels.argsort(stable=True)].contiguous()
+    starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+    means, covariances = points.new_empty(clusters, width), points.new_empty(clusters, width, width)
+    grid = (blocks(covariances.numel(), 128),)
+    launch("cluster_moments", grid, (128,), grouped, starts, clusters, width, means, covariances)
+    return means, covariances
+
+
+def reassign(
+    points: Tensor,
+    means: Tensor,
+    whitenings: Tensor,
+    labels: Tensor,
+    classes: tuple[Tensor, Tensor, Tensor, Tensor],
+) -> tuple[Tensor]:
+    rows, width = points.shape
+    moved = labels.new_empty(rows)
+    inputs = (part.contiguous() for part in (points, means, whitenings, labels, *classes))
+    launch("reassign", (blocks(rows, 128),), (128,), *inputs, rows, width, len(classes[3]), moved)
+    return (moved,)

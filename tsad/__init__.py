@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tsad.api.detect import detect as detect
+    from tsad.api.detection import Detection as Detection
     from tsad.api.generate import generate as generate
     from tsad.detectors.dasrs import Dasrs as Dasrs
     from tsad.errors import TsadError as TsadError
@@ -15,6 +17,8 @@ __version__ = "1.0.0"
 
 # Each name is loaded on first use, so that `import tsad` and `tsad --help` do not wait for torch.
 _HOMES = {
+    "Detection": "api.detection",
+    "detect": "api.detect",
     "Dasrs": "detectors.dasrs",
     "generate": "api.generate",
     "TsadError": "errors",

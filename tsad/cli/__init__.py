@@ -17,6 +17,7 @@ from tsad.errors import TsadError, log
 # Each command is the function of its name in the module given.
 _COMMANDS = {
     "generate": "generate",
+    "detect": "detect",
 }
 
 

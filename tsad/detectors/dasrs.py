@@ -165,9 +165,7 @@ class Dasrs:
         if not isinstance(state, dict) or state.get("method") != "dasrs":
             raise TsadError("this is not a DASRS state; give one that tsad saved")
         if state.get("format") != STATE_FORMAT:
-            raise TsadError(
-                f"the state has format {state.get('format')!r}, and this tsad reads {STATE_FORMAT}; upgrade tsad"
-            )
+            raise TsadError(f"the state has format {state.get('format')!r}, not {STATE_FORMAT}; upgrade tsad")
         try:
             saved = _State.model_validate(state)
         except ValidationError as error:

@@ -2,8 +2,9 @@
 
 import math
 
-import numba
 import numpy as np
+
+from tsad.kernels.threads import compiled
 
 OUTER_LEVELS = 4
 """Levels on each side of the range. Each is four times as wide as the one before, and the last is endless."""
@@ -17,7 +18,7 @@ def level_bits(theta: int) -> int:
     return (theta + 2 * OUTER_LEVELS).bit_length()
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def advance(
     values: np.ndarray,
     ranges: np.ndarray,
@@ -68,7 +69,7 @@ def advance(
         top_channel[row] = blamed if highest > 0 else -1
 
 
-@numba.njit(inline="always", error_model="numpy")
+@compiled(inline="always")
 def _level(value: float, low: float, high: float, theta: int) -> int:
     """The paper's level for a value in the range, counted from the lowest outer level."""
     position = 0.0 if value == low else theta * (value - low) / (high - low)

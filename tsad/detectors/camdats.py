@@ -1,0 +1,148 @@
+"""C-AMDATS (Nascimento 2012): cluster rows in time and value, and rank the levels they keep by rarity."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from tsad.data.gaps import bridged, centre_and_spread
+from tsad.detectors.outcome import Outcome, stretch_starts
+from tsad.kernels.clusters import cluster_moments, reassign
+from tsad.kernels.engine import Engine
+
+_MOST_PASSES = 50
+_VALUE_FLOOR = 0.01  # of a channel's variance, so that a stuck sensor's flat cluster has a width
+
+
+def detect_patterns(
+    stretches: Sequence[np.ndarray],
+    engine: Engine,
+    *,
+    window: int,
+    phi: float = 1.0,
+    euclidean: bool = False,
+    rare: float = 0.1,
+) -> Outcome:
+    """Score each row of one series by its pattern's index, and flag patterns that cover less than `rare`.
+
+    Patterns are numbered from 1, rarest first.
+    """
+    centre, spread = centre_and_spread(np.vstack(stretches))
+    scaled = [(stretch - centre) / spread for stretch in stretches]
+    cluster, levels = cluster_levels(scaled, window, euclidean, engine)
+    present = cluster >= 0
+    founded, _ = group_levels(levels, phi)
+    sizes = np.bincount(founded[cluster[present]])
+    by_rarity = np.argsort(sizes, kind="stable")
+    sizes = sizes[by_rarity]
+    pattern = np.where(present, np.argsort(by_rarity)[founded][cluster], -1)
+
+    index = present.sum() / sizes
+    score = np.where(present, index[pattern], np.nan)
+    means = mean_by_label(np.vstack(scaled), pattern, len(sizes))
+    departure = np.nan_to_num(np.abs(levels - np.nan_to_num(means[-1])), nan=-1)
+    top_channel = np.where(present, departure.argmax(axis=1)[cluster], -1)
+
+    runs = _runs(pattern, stretch_starts(stretches))
+    runs["score"] = index[runs["pattern"] - 1]
+    blamed = np.nan_to_num(np.abs(means - np.nan_to_num(means[-1])), nan=-1).argmax(axis=1)
+    runs["channel"] = blamed[runs["pattern"] - 1]
+    patterns = pd.DataFrame(
+        {
+            "pattern": np.arange(len(sizes)) + 1,
+            "score": index,
+            "rows": sizes,
+            "runs": np.bincount(runs["pattern"] - 1),
+            "anomaly": index > 1 / rare,
+            "channel": blamed,
+            "level": (centre + spread * means)[np.arange(len(sizes)), blamed],
+        }
+    )
+    findings = runs.loc[runs["score"] > 1 / rare, ["start", "end", "score", "channel", "pattern"]]
+    details = {"patterns": patterns, "runs": runs[["start", "end", "pattern"]]}
+    return Outcome(score, score > 1 / rare, top_channel, 1 / rare, findings, details)
+
+
+def cluster_levels(
+    stretches: Sequence[np.ndarray], size: int, euclidean: bool, engine: Engine
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cluster (-1 if it has no value), and each cluster's mean (NaN in a channel it lacks).
+
+    The values must be in standard deviations. Clusters never span two stretches, and are in time order.
+    """
+    parts, count = [], 0
+    for values in stretches:
+        cluster = np.full(len(values), -1)
+        rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+        if len(rows):
+            # Euclidean distance needs a rate of exchange: a deviation of value for one of a cluster's time.
+            weight = size / np.sqrt(12) if euclidean else 1
+            points = np.column_stack([rows, weight * np.nan_to_num(bridged(values)[rows])])
+            cluster[rows] = count + _settled(
+                torch.as_tensor(points, device=engine.device), size, euclidean, engine
+            )
+            count = cluster.max() + 1
+        parts.append(cluster)
+    cluster = np.concatenate(parts)
+    return cluster, mean_by_label(np.vstack(stretches), cluster, count)
+
+
+def _settled(points: Tensor, size: int, euclidean: bool, engine: Engine) -> np.ndarray:
+    """Pass over the points until none moves, or until the passes go round in a circle."""
+    _, labels = torch.unique_consecutive(points[:, 0].long() // size, return_inverse=True)
+    seen = set()
+    while len(seen) < _MOST_PASSES and (state := hash(labels.cpu().numpy().tobytes())) not in seen:
+        seen.add(state)
+        labels = one_pass(points, labels, size, euclidean, engine)
+    times = mean_by_label(points[:, :1].cpu().numpy(), labels.cpu().numpy(), int(labels.max()) + 1)[:, 0]
+    return np.argsort(np.argsort(times, kind="stable"))[labels.cpu().numpy()]
+
+
+def one_pass(points: Tensor, labels: Tensor, size: int, euclidean: bool, engine: Engine) -> Tensor:
+    """Move every point to its nearest cluster, and drop the clusters that this empties."""
+    clusters = int(labels.max()) + 1
+    _, means, covariances = cluster_moments(points, labels, clusters, engine)
+    identity = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
+    if euclidean:
+        covariances = identity.repeat(clusters, 1, 1)
+    else:
+        covariances += _VALUE_FLOOR * identity
+        # A first cluster's variance in time. Without it, one that straddles a fault's edge keeps both sides.
+        covariances[:, 0, 0] += size**2 / 12
+    labels = reassign(points, means, covariances, labels, engine)
+    return ((torch.bincount(labels) > 0).cumsum(0) - 1)[labels]
+
+
+def group_levels(levels: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each cluster's pattern, and each pattern's level, which is that of its first cluster.
+
+    A cluster joins the first pattern within `phi` of it in every channel that both have, or founds one.
+    """
+    pattern = np.empty(len(levels), int)
+    waiting, founders = np.arange(len(levels)), []
+    while len(waiting):
+        apart = (np.abs(levels[waiting] - levels[waiting[0]]) > phi).any(axis=1)
+        pattern[waiting[~apart]] = len(founders)
+        founders.append(waiting[0])
+        waiting = waiting[apart]
+    return pattern, levels[founders]
+
+
+def mean_by_label(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """(count, channels) means of the present values, NaN where there is none. A label of -1 is left out."""
+    means = np.full((count, values.shape[1]), np.nan)
+    for channel, column in enumerate(values.T):
+        used = (labels >= 0) & ~np.isnan(column)
+        sizes = np.bincount(labels[used], minlength=count)
+        np.divide(
+            np.bincount(labels[used], column[used], count), sizes, out=means[:, channel], where=sizes > 0
+        )
+    return means
+
+
+def _runs(pattern: np.ndarray, starts: np.ndarray) -> pd.DataFrame:
+    edges = np.union1d(np.flatnonzero(np.diff(pattern)) + 1, starts)
+    runs = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "pattern": pattern[edges[:-1]] + 1})
+    return runs[runs["pattern"] > 0].reset_index(drop=True)

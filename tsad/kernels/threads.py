@@ -1,12 +1,14 @@
 """Compiling CPU kernels, and running them on as many threads as torch uses."""
 
-import os
+import ctypes
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
 import torch
+
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -35,21 +37,44 @@ def in_parallel(kernel: Callable[..., object], count: int, *arguments: Any, grai
     The kernel must release the GIL and give the same results however the range is cut. No range is
     shorter than `grain`, which should be about 0.2 ms of work.
     """
-    threads = min(torch.get_num_threads(), count // max(grain, 1))
+    grains = count // max(grain, 1)
+    threads = min(torch.get_num_threads(), grains)
     if threads <= 1:
         kernel(0, count, *arguments)
         return
-    cuts = [count * part // threads for part in range(threads + 1)]
-    others = [_pool().submit(kernel, cuts[part], cuts[part + 1], *arguments) for part in range(1, threads)]
-    kernel(0, cuts[1], *arguments)
-    for other in others:
-        other.result()
+    pieces = threads * min(1 + grains // (8 * threads), 4)
+    waiting, failures = iter(range(pieces)), []
+
+    def drain(_: object = None) -> None:
+        try:
+            for piece in waiting:
+                if not failures:
+                    kernel(count * piece // pieces, count * (piece + 1) // pieces, *arguments)
+        except BaseException as failure:  # it cannot pass through OpenMP, and may be a Ctrl-C
+            failures.append(failure)
+
+    if (on_team := _openmp_team()) is not None:
+        on_team(_Task(drain), None, torch.get_num_threads(), 0)  # a smaller team would end threads
+    else:
+        with ThreadPoolExecutor(threads - 1) as pool:
+            for _ in range(threads - 1):
+                pool.submit(drain)
+            drain()
+    if failures:
+        raise failures[0]
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "tsad-kernel")
+def _openmp_team() -> Any:
+    """The function that runs a task on each of torch's own threads, if its OpenMP library exports one.
 
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    Those threads spin for milliseconds after every torch operation, so a second pool would only get the
+    cores once a typical call is over. `prange` shares them on some installations only, and on others is not
+    safe to call from two Python threads.
+    """
+    try:
+        on_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    on_team.argtypes, on_team.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return on_team

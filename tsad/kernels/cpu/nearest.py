@@ -1,18 +1,17 @@
 """The exact neighbour search on a CPU, with one query in each vector lane.
 
-Bank and queries are sorted by a key: their place along the direction in which the bank spreads most. A
-vector of queries screens the bank outwards from its own keys by `|b|² - 2·q·b`, one multiply-add a column,
-until the gap in keys alone rules out the rest. That form cancels, so the few tiles that come within its
-rounding error of the best are measured again directly, and those distances decide.
+Queries are sorted by key as the bank is. A vector of them screens the bank outwards from its own keys by
+`|b|² - 2·q·b`, one multiply-add a column, until the gap in keys alone rules out the rest. That form cancels,
+so the few tiles that come within its rounding error of the best are measured directly, and that decides.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tsad.kernels.cpu.bank import by_key, packed
 from tsad.kernels.cpu.lanes import (
     LANES,
     any_at_most,
@@ -27,114 +26,33 @@ from tsad.kernels.cpu.lanes import (
 from tsad.kernels.cpu.tiles import TILE, add_products, add_squared_gaps, splat_tile, store_tile
 from tsad.kernels.threads import compiled, in_parallel
 
-_SAMPLE_ROWS = 48
-_TILES_BETWEEN_TESTS = 3
+_TILES_BETWEEN_TESTS = 4
 
 
 def run(
     queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None, rounding: float
 ) -> tuple[Tensor, Tensor]:
     (groups, count, width), size = queries.shape, bank.shape[1]
-    asked, known = queries.detach().numpy(), bank.detach().numpy()
-    centres, directions = _main_axes(known)
-    bank_side, query_side = (_by_key(rows, centres, directions) for rows in (known, asked))
+    centres, directions, *layout = packed(bank, merge=exclude is None)
+    asked = queries.detach().numpy()
     barred = np.empty((2, 0), np.float32) if exclude is None else torch.stack(exclude).float().numpy()
     distance, index = np.empty((groups, count), np.float32), np.empty((groups, count), np.int64)
-    batches = -(-count // LANES)
+    arrays = (asked, *by_key(asked, centres, directions), barred, centres, *layout, distance, index)
 
     def work(start: int, stop: int) -> None:
-        packed = (np.empty((2, size, width), np.float32), np.empty((3, size), np.float32))
-        room = (vectors(2, width), vectors(3), vectors(size // TILE + 1), vectors(TILE))
-        for group in range(start // batches, -(-stop // batches)):
-            keys, order = query_side[0][group], query_side[1][group]
-            order = order[max(start - group * batches, 0) * LANES : (stop - group * batches) * LANES]
-            centre = centres[group]
-            kept = _pack(
-                known[group], bank_side[0][group], bank_side[1][group], centre, exclude is None, *packed
-            )
-            tables = (packed[0][0, :kept], packed[0][1, :kept], *packed[1][:, :kept])
-            _search(
-                asked[group],
-                keys,
-                order,
-                centre,
-                barred,
-                *tables,
-                rounding,
-                *room,
-                distance[group],
-                index[group],
-            )
+        tiles = size // TILE + 1
+        _search(
+            start,
+            stop,
+            rounding,
+            *arrays,
+            vectors(2, width),
+            vectors(TILE + tiles),
+            np.empty(tiles, np.int64),
+        )
 
-    in_parallel(work, groups * batches, grain=1_000_000 // (size * width))
+    in_parallel(work, groups * -(-count // LANES), grain=500_000 // (size * width))
     return torch.from_numpy(distance), torch.from_numpy(index)
-
-
-def _main_axes(bank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's rough median and principal direction. A poor choice costs time, never exactness."""
-    sample = bank[:, :: math.ceil(bank.shape[1] / _SAMPLE_ROWS)]
-    centres = np.sort(sample, axis=1)[:, sample.shape[1] // 2].copy()
-    offsets = sample.astype(np.float64) - centres[:, None]
-    directions = np.abs(offsets).sum(axis=1)
-    for _ in range(3):
-        directions = np.einsum("gsd,gs->gd", offsets, np.einsum("gsd,gd->gs", offsets, directions))
-        directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-150)
-    return centres, np.ascontiguousarray(directions, np.float32)
-
-
-def _by_key(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' keys, and the order that sorts them."""
-    keys = np.empty(rows.shape[:2], np.float32)
-    order = np.empty(keys.shape, np.int64)
-
-    def work(start: int, stop: int) -> None:
-        _project(rows[start:stop], centres[start:stop], directions[start:stop], keys[start:stop])
-        order[start:stop] = keys[start:stop].argsort(axis=1)
-
-    in_parallel(work, len(rows), grain=20_000 // rows.shape[1])
-    return keys, order
-
-
-@compiled("void(f4[:, :, :], f4[:, ::1], f4[:, ::1], f4[:, ::1])")
-def _project(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray, keys: np.ndarray) -> None:
-    for group in range(rows.shape[0]):
-        for row in range(rows.shape[1]):
-            key = np.float32(0)
-            for column in range(rows.shape[2]):
-                key += (rows[group, row, column] - centres[group, column]) * directions[group, column]
-            keys[group, row] = key
-
-
-@compiled("i8(f4[:, :], f4[::1], i8[::1], f4[::1], b1, f4[:, :, ::1], f4[:, ::1])")
-def _pack(
-    bank: np.ndarray,
-    keys: np.ndarray,
-    order: np.ndarray,
-    centre: np.ndarray,
-    merge: bool,
-    rows: np.ndarray,
-    facts: np.ndarray,
-) -> int:
-    """Fill `rows` with b and -2·(b - centre), and `facts` with |b - centre|², key and index, in key order.
-
-    With `merge`, a run of equal rows (a flat channel gives thousands) becomes one. Returns the rows kept.
-    """
-    kept = 0
-    for at in range(len(order)):
-        source = order[at]
-        norm, repeated = np.float32(0), merge and kept > 0
-        for column in range(len(centre)):
-            value = bank[source, column]
-            offset = value - centre[column]
-            rows[0, kept, column], rows[1, kept, column] = value, -(offset + offset)
-            norm += offset * offset
-            repeated = repeated and value == rows[0, kept - 1, column]
-        if not repeated:
-            facts[0, kept], facts[1, kept], facts[2, kept] = norm, keys[source], source
-            kept += 1
-        elif source < facts[2, kept - 1]:
-            facts[2, kept - 1] = source
-    return kept
 
 
 @compiled(forceinline=True)
@@ -143,94 +61,99 @@ def _unless_barred(distance: Any, index: Any, low: Any, high: Any) -> Any:
 
 
 @compiled(
-    "void(f4[:, :], f4[::1], i8[::1], f4[::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1], f4[::1], f4[::1],"
-    " f4, f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1], i8[::1])"
+    "void(i8, i8, f4, f4[:, :, :], f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, :, :, ::1],"
+    " f4[:, :, :, :, ::1], i8[::1], f4[:, ::1], i8[:, ::1], f4[:, :, ::1], f4[:, ::1], i8[::1])"
 )
 def _search(
+    first_batch: int,
+    stop_batch: int,
+    rounding: float,
     queries: np.ndarray,
     query_keys: np.ndarray,
     order: np.ndarray,
-    centre: np.ndarray,
     barred: np.ndarray,
+    centres: np.ndarray,
     rows: np.ndarray,
-    doubled: np.ndarray,
-    norms: np.ndarray,
-    keys: np.ndarray,
-    indexes: np.ndarray,
-    rounding: float,
-    columns: np.ndarray,
     facts: np.ndarray,
-    minima: np.ndarray,
-    sums: np.ndarray,
+    tiles: np.ndarray,
     distance: np.ndarray,
     index: np.ndarray,
+    columns: np.ndarray,
+    room: np.ndarray,
+    close: np.ndarray,
 ) -> None:
-    size, width = rows.shape
-    raw, centred = columns[0], columns[1]
-    tiles, home, excluding = (size + TILE - 1) // TILE, 0, barred.shape[1] > 0
-    for first in range(0, len(order), LANES):
+    _, count, width = queries.shape
+    raw, centred, minima = columns[0], columns[1], room[TILE:]
+    batches, home, excluding = (count + LANES - 1) // LANES, 0, barred.shape[1] > 0
+    for batch in range(first_batch, stop_batch):
+        group, first = batch // batches, batch % batches * LANES
+        plain, doubled, used = rows[group, 0], rows[group, 1], tiles[group]
+        norms, keys, indexes = facts[group, 0], facts[group, 1], facts[group, 2]
         for lane in range(LANES):
-            query = order[min(first + lane, len(order) - 1)]
+            query = order[group, min(first + lane, count - 1)]
             for column in range(width):
-                raw[column, lane] = queries[query, column]
-            facts[0, lane] = query_keys[query]
-            facts[1, lane] = barred[0, query] if excluding else 0
-            facts[2, lane] = barred[1, query] if excluding else 0
-        key, low, high, norm = load(facts, 0), load(facts, 1), load(facts, 2), splat(0)
+                raw[column, lane] = queries[group, query, column]
+            room[0, lane] = query_keys[group, query]
+            if excluding:
+                room[1, lane], room[2, lane] = barred[0, query], barred[1, query]
+        key, low, high, norm = load(room, 0), load(room, 1), load(room, 2), splat(0)
         for column in range(width):
-            offset = load(raw, column) - centre[column]
+            offset = load(raw, column) - centres[group, column]
             store(centred, column, offset)
             norm = norm + offset * offset
-        while home + 1 < tiles and keys[(home + 1) * TILE] < facts[0, LANES // 2]:
+        home = home if first else 0
+        while home + 1 < used and keys[home + 1, 0, 0] < room[0, LANES // 2]:
             home += 1
 
         best = reach = splat(np.inf)
         left = right = home
-        while True:
-            ahead = maximum(keys[min(right * TILE, size - 1)] - key, 0.0)
-            behind = maximum(key - keys[max(left * TILE - 1, 0)], 0.0)
-            if right < tiles and any_at_most(ahead * ahead, reach):
-                start, stop = right, min(right + _TILES_BETWEEN_TESTS, tiles)
-                right = stop
-            elif left > 0 and any_at_most(behind * behind, reach):
-                start, stop = max(left - _TILES_BETWEEN_TESTS, 0), left
-                left = start
-            else:
-                break
-            for at in range(start, stop):
-                row = at * TILE
-                tile = add_products(splat_tile(norms, row), doubled, row, centred, 0, width)
-                if excluding:
-                    store_tile(sums, 0, tile)
-                    least = splat(np.inf)
-                    for part in range(min(TILE, size - row)):
-                        least = minimum(
-                            _unless_barred(load(sums, part), indexes[row + part], low, high), least
-                        )
-                else:
-                    a, b, c, d, e, f = tile
-                    least = minimum(minimum(minimum(a, b), minimum(c, d)), minimum(e, f))
-                store(minima, at, least)
-                best = minimum(least, best)
-            reach = maximum(best + norm, 0.0) * (1 + rounding) + norm * rounding
-
-        limit, best, winner, zero = reach - norm, splat(np.inf), splat(0), splat(0)
-        for at in range(left, right):
-            if any_at_most(load(minima, at), limit):
-                row = at * TILE
-                store_tile(
-                    sums, 0, add_squared_gaps((zero, zero, zero, zero, zero, zero), rows, row, raw, 0, width)
+        for rightwards in range(1, -1, -1):
+            while right < used if rightwards else left > 0:
+                gap = maximum(
+                    keys[right, 0, 0] - key if rightwards else key - keys[left - 1, 0, TILE - 1], 0.0
                 )
-                for part in range(min(TILE, size - row)):
-                    found, place = load(sums, part), indexes[row + part]
+                if not any_at_most(gap * gap, reach):
+                    break
+                start = right if rightwards else max(left - _TILES_BETWEEN_TESTS, 0)
+                stop = min(right + _TILES_BETWEEN_TESTS, used) if rightwards else left
+                left, right = min(left, start), max(right, stop)
+                for at in range(start, stop):
+                    tile = add_products(splat_tile(norms, at), doubled, at, centred, 0, width)
                     if excluding:
-                        found = _unless_barred(found, place, low, high)
-                    winner = where_less(
-                        found, best, place, where_less(best, found, winner, minimum(place, winner))
-                    )
-                    best = minimum(found, best)
+                        store_tile(room, 0, tile)
+                        least = splat(np.inf)
+                        for part in range(TILE):
+                            least = minimum(
+                                _unless_barred(load(room, part), indexes[at, 0, part], low, high), least
+                            )
+                    else:
+                        a, b, c, d, e, f = tile
+                        least = minimum(minimum(minimum(a, b), minimum(c, d)), minimum(e, f))
+                    store(minima, at, least)
+                    best = minimum(least, best)
+                reach = maximum(best + norm, 0.0) * (1 + rounding) + norm * rounding
 
-        store(sums, 0, best)
-        store(sums, 1, winner)
-        for lane in range(min(LANES, len(order) - first)):
-            distance[order[first + lane]], index[order[first + lane]] = sums[0, lane], sums[1, lane]
+        limit, listed = reach - norm, np.uint64(0)
+        for at in range(left, right):
+            close[listed] = at
+            listed += np.uint64(any_at_most(load(minima, at), limit))
+        best, winner, zero = splat(np.inf), splat(0), splat(0)
+        for entry in range(listed):
+            at = close[entry]
+            store_tile(
+                room, 0, add_squared_gaps((zero, zero, zero, zero, zero, zero), plain, at, raw, 0, width)
+            )
+            for part in range(TILE):
+                found, place = load(room, part), indexes[at, 0, part]
+                if excluding:
+                    found = _unless_barred(found, place, low, high)
+                winner = where_less(
+                    found, best, place, where_less(best, found, winner, minimum(place, winner))
+                )
+                best = minimum(found, best)
+
+        store(room, 0, best)
+        store(room, 1, winner)
+        for lane in range(min(LANES, count - first)):
+            query = order[group, first + lane]
+            distance[group, query], index[group, query] = room[0, lane], room[1, lane]

@@ -1,8 +1,11 @@
 """The register-blocked inner loop that the LSTM, Mahalanobis and neighbour kernels share.
 
-A tile is a tuple of `TILE` vectors: the sums for consecutive rows of a matrix. Matrices are read where
-they lie, one broadcast number at a time, so nothing is packed. A tile that overhangs the matrix repeats
-its last row; arrays that tiles are stored in need `TILE` spare rows.
+A tile is a tuple of `TILE` vectors: the sums for consecutive rows of a matrix. A matrix is read where it
+lies, one broadcast number at a time, so it needs no packing. A tile that overhangs it repeats its last row;
+arrays that tiles are stored in need `TILE` spare rows.
+
+Where rows are very short, finding six of them costs as much as using them. Such a matrix may be packed as
+(tiles, columns, TILE) instead, and `row` then counts tiles.
 """
 
 from collections.abc import Callable
@@ -23,6 +26,9 @@ def _row_starts(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> 
     """Pointers to a tile's rows in a C-contiguous array."""
     view = context.make_array(kind)(context, builder, array)
     count, *width = cgutils.unpack_tuple(builder, view.shape)
+    if kind.ndim == 3:
+        first = builder.gep(view.data, [builder.mul(row, builder.mul(width[0], row.type(TILE)))])
+        return [cgutils.gep(builder, first, offset) for offset in range(TILE)]
     last = builder.sub(count, count.type(1))
     rows = [builder.add(row, row.type(offset)) for offset in range(TILE)]
     rows = [builder.select(builder.icmp_signed("<", index, last), index, last) for index in rows]
@@ -73,8 +79,9 @@ def _accumulator(term: Callable[[Any, Any, Any], Any]) -> Any:
             starts = _row_starts(context, builder, matrix, values[1], values[2])
             with cgutils.for_range(builder, values[5], start=values[4]) as loop:
                 column = builder.load(row_pointer(context, builder, columns, values[3], loop.index), align=4)
+                step = builder.mul(loop.index, loop.index.type(TILE if matrix.ndim == 3 else 1))
                 for total, at in zip(sums, starts, strict=True):
-                    entry = broadcast(builder, builder.load(builder.gep(at, [loop.index])))
+                    entry = broadcast(builder, builder.load(builder.gep(at, [step])))
                     builder.store(
                         builder.fadd(builder.load(total), term(builder, entry, column), flags=FUSABLE), total
                     )

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from tsad.api.detect import detect as detect
     from tsad.api.detection import Detection as Detection
     from tsad.api.generate import generate as generate
+    from tsad.api.sensors import SensorClusters as SensorClusters
+    from tsad.api.sensors import sensors as sensors
     from tsad.detectors.dasrs import Dasrs as Dasrs
     from tsad.errors import TsadError as TsadError
 
@@ -17,6 +19,8 @@ __version__ = "1.0.0"
 
 # Each name is loaded on first use, so that `import tsad` and `tsad --help` do not wait for torch.
 _HOMES = {
+    "SensorClusters": "api.sensors",
+    "sensors": "api.sensors",
     "Detection": "api.detection",
     "detect": "api.detect",
     "Dasrs": "detectors.dasrs",

@@ -1,7 +1,6 @@
 """Finding anomalies in one recording, with no model and no clean history."""
 
 import json
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Unpack
@@ -11,8 +10,8 @@ import pandas as pd
 
 from tsad.api.detect_methods import Method, method_named
 from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, first_rows, summary
+from tsad.api.input_paths import input_paths
 from tsad.data.chunk import Chunk, Scored
-from tsad.data.files import find_files
 from tsad.data.options import ReadArguments, ReadOptions
 from tsad.data.output import PathLike, check_output
 from tsad.data.recording import Data
@@ -109,13 +108,6 @@ def detect(
                 writer.write(part)
         log.info(f"Wrote {out}")
     return detection
-
-
-def input_paths(data: Data) -> list[Path]:
-    """The files that `data` names, which no output may replace."""
-    items = data if isinstance(data, list | tuple) else [data]
-    paths = [item for item in items if isinstance(item, str | os.PathLike)]
-    return [file.path for file in find_files(paths)] if paths else []
 
 
 def _result_path(out: Path, data: Data) -> Path:

@@ -18,6 +18,7 @@ from tsad.errors import TsadError, log
 _COMMANDS = {
     "generate": "generate",
     "detect": "detect",
+    "sensors": "sensors",
 }
 
 

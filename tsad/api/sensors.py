@@ -1,0 +1,162 @@
+"""Comparing the sensors of a fleet with one another."""
+
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+import pandas as pd
+
+from tsad.api.input_paths import input_paths
+from tsad.api.sensor_windows import SensorWindows, cut_windows
+from tsad.data.options import ReadArguments, ReadOptions
+from tsad.data.output import PathLike, atomic, check_output, write_table
+from tsad.data.recording import Data
+from tsad.data.table import read_table
+from tsad.detectors.fleet import ABSENT, Grouping, follow_clusters, reference_features
+from tsad.detectors.fleet_measures import drift, hotelling, instability
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TABLES = ("instability", "stability", "clusters", "changes", "hotelling")
+_PICTURE = "sensors.png"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SensorClusters:
+    """How sensors moved between clusters, under two strategies.
+
+    A column that ends in `_fixed` is from the strategy that keeps the reference's number of clusters, and
+    one that ends in `_free` from the strategy that chooses it in each window.
+    """
+
+    window: int
+    """The rows in a window."""
+    instability: pd.DataFrame
+    """A row for each `sensor`, least stable first: its `reference` cluster, its instability (the entropy
+    in bits of its clusters), its `drift`, and the `score` it is ranked by, drift × (1 + mean instability)."""
+    stability: pd.DataFrame
+    """A row for each `window`: where it lies, its stability (the share of sensors in their reference
+    cluster), and how many `clusters` the free strategy found."""
+    clusters: pd.DataFrame
+    """The cluster of each `sensor` in each `window` in which it has values."""
+    changes: pd.DataFrame
+    """Each `cluster` of the free strategy that appeared or vanished, with its `sensors`."""
+    hotelling: pd.DataFrame
+    """Hotelling's `t_squared` and `p_value` for each pair of reference clusters; NaN for under 7 sensors."""
+
+    def plot(self) -> "Figure":
+        """The sensor-by-window picture, as a matplotlib figure."""
+        from tsad.report.sensor_map import sensor_map
+
+        return sensor_map(self.clusters, self.stability, list(self.instability["sensor"]))
+
+    def __repr__(self) -> str:
+        least, windows = self.instability[:5], self.stability
+        change, stability = self.changes["change"], windows["stability_fixed"]
+        lines = [
+            "Least stable sensors:",
+            least.to_string(index=False, float_format="{:.2f}".format),
+            "",
+            f"{len(self.instability):,} sensors in {len(windows):,} windows of {self.window:,} rows",
+            f"Reference clusters: {self.instability['reference'].nunique()}"
+            + (
+                f"; Hotelling's p is at most {p.max():.2g}"
+                if len(p := self.hotelling["p_value"].dropna())
+                else ""
+            ),
+            f"Stability: {stability.mean():.2f} on average, and lowest, {stability.min():.2f}, "
+            f"from row {windows['start'][stability.idxmin()]:,}",
+            f"With their number free, {(change == 'appeared').sum():,} clusters appeared "
+            f"and {(change == 'vanished').sum():,} vanished",
+        ]
+        return "\n".join(lines)
+
+
+def sensors(
+    data: Data,
+    *,
+    window: int | str | None = None,
+    out: PathLike | None = None,
+    **reading: Unpack[ReadArguments],
+) -> SensorClusters:
+    """Cluster like sensors in each window of time, and find those that change company.
+
+    Sensors are compared in their own units, so they should measure the same quantity. The first two
+    windows are the reference. With `series`, every channel of every series is a sensor.
+
+    Args:
+        data: A path, a DataFrame or an array, with at least three sensors.
+        window: Rows, or a time such as "1h". By default 6 rows, or as many as make about 200 windows.
+        out: A folder for the tables, as CSV, and the picture.
+
+    >>> import numpy as np
+    >>> fleet = np.random.default_rng(0).normal(size=(240, 8)) + [0, 0, 0, 0, 9, 9, 9, 9]
+    >>> fleet[120:, 2] += 9
+    >>> sensors(pd.DataFrame(fleet, columns=list("abcdefgh"))).instability["sensor"][0]
+    'c'
+    """
+    options = ReadOptions.of(**reading)
+    inputs = [*input_paths(data), *options.files]
+    if out is not None:
+        for name in [*(f"{table}.csv" for table in _TABLES), _PICTURE]:
+            check_output(Path(out, name), inputs)
+    result = _analysed(cut_windows(read_table(data, options), window))
+    if out is not None:
+        for table in _TABLES:
+            write_table(getattr(result, table), Path(out, f"{table}.csv"))
+        with atomic(Path(out, _PICTURE)) as temporary:
+            result.plot().savefig(temporary, dpi=110)
+    return result
+
+
+def _analysed(windows: SensorWindows) -> SensorClusters:
+    reference, fixed, free = follow_clusters(windows.features)
+    names = np.array(windows.sensors, object)
+    ranking = pd.DataFrame(
+        {
+            "sensor": names,
+            "reference": pd.Series(reference, dtype="Int64").mask(reference == ABSENT),
+            "instability_fixed": instability(fixed.labels),
+            "instability_free": instability(free.labels),
+            "drift": drift(windows.features),
+        }
+    )
+    ranking["score"] = ranking["drift"] * (
+        1 + (ranking["instability_fixed"] + ranking["instability_free"]) / 2
+    )
+    window, sensor = np.nonzero(fixed.labels != ABSENT)
+    labels = {"cluster_fixed": fixed.labels[window, sensor], "cluster_free": free.labels[window, sensor]}
+    counts = [len(set(each) - {ABSENT}) for each in free.labels]
+    return SensorClusters(
+        windows.length,
+        ranking.sort_values("score", ascending=False, kind="stable", ignore_index=True),
+        windows.places.assign(
+            stability_fixed=fixed.stability, stability_free=free.stability, clusters=counts
+        ),
+        pd.DataFrame({"window": window, "sensor": names[sensor], **labels}),
+        windows.places.merge(_changes(free, names), on="window"),
+        _separation(reference_features(windows.features), reference),
+    )
+
+
+def _changes(grouping: Grouping, names: np.ndarray) -> pd.DataFrame:
+    changes = [
+        (window, change, cluster, ", ".join(names[having == cluster]))
+        for window, (before, now) in enumerate(pairwise(grouping.labels), start=1)
+        for change, having, lacking in (("appeared", now, before), ("vanished", before, now))
+        for cluster in np.setdiff1d(having, [ABSENT, *lacking])
+    ]
+    table = pd.DataFrame(changes, columns=["window", "change", "cluster", "sensors"])
+    return table.astype({"window": int, "change": str, "cluster": int, "sensors": str})
+
+
+def _separation(features: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
+    tests = [
+        (first, second, *hotelling(features[labels == first], features[labels == second]))
+        for first, second in combinations(range(labels.max() + 1), 2)
+    ]
+    columns = [("cluster", int), ("other", int), ("t_squared", float), ("p_value", float)]
+    return pd.DataFrame(np.array(tests, columns))

@@ -9,12 +9,12 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, ValidationErro
 
 from tsad.data.chunk import Chunk
 from tsad.data.durations import to_rows
-from tsad.data.gaps import bridged
 from tsad.data.period import dominant_period
 from tsad.data.table import Table
 from tsad.detectors.camdats import detect_patterns
 from tsad.detectors.dasrs import THRESHOLD, Dasrs
 from tsad.detectors.hotsax import detect_discords
+from tsad.detectors.missing_values import bridged
 from tsad.detectors.outcome import Outcome, flagged_runs, stretch_starts
 from tsad.detectors.zscore import Combine, detect_deviations
 from tsad.errors import TsadError, log

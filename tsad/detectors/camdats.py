@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from tsad.data.gaps import bridged, centre_and_spread
+from tsad.detectors.missing_values import bridged, centre_and_spread
 from tsad.detectors.outcome import Outcome, stretch_starts
 from tsad.kernels.clusters import cluster_moments, reassign
 from tsad.kernels.engine import Engine

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from pydantic import Field
 
-from tsad.data.gaps import centre_and_spread
 from tsad.detectors.camdats import cluster_levels, group_levels
 from tsad.detectors.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span
+from tsad.detectors.missing_values import centre_and_spread
 from tsad.kernels.engine import Engine
 
 _CLUSTERS_IN_BLOCK = 8

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tsad.data.gaps import bridged
 from tsad.data.runs import true_runs
+from tsad.detectors.missing_values import bridged
 from tsad.detectors.outcome import Outcome, stretch_starts
 from tsad.errors import TsadError
 from tsad.kernels.discords import find_discords

@@ -9,8 +9,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from tsad.data.gaps import bridged, centre_and_spread
 from tsad.detectors.member import Evidence, Member, Normal, Settings, Span
+from tsad.detectors.missing_values import bridged, centre_and_spread
 from tsad.detectors.outcome import Outcome, flagged_runs, stretch_starts
 from tsad.errors import TsadError
 from tsad.kernels.engine import Engine

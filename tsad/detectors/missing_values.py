@@ -2,40 +2,35 @@
 
 import numpy as np
 
-LONGEST_BRIDGE = 5
-"""Runs of missing values up to this long are interpolated."""
+from tsad.data.runs import true_runs
 
 
-def bridge(values: np.ndarray) -> None:
-    """Interpolate, in place, each short run of NaN that has a value on both sides."""
-    for channel in np.flatnonzero(np.isnan(values).any(axis=0)):
-        column = values[:, channel]
+def bridged(values: np.ndarray, longest: int | None = None) -> np.ndarray:
+    """A copy of (rows, channels) values with straight lines across gaps of at most `longest` rows.
+
+    A gap at either end takes the nearest value. A channel with no value stays missing.
+    """
+    result = values.copy()
+    for column in result.T:
         missing = np.isnan(column)
-        present, holes = np.flatnonzero(~missing), np.flatnonzero(missing)
-        after = np.searchsorted(present, holes)
-        inside = (after > 0) & (after < len(present))
-        holes, after = holes[inside], after[inside]
-        holes = holes[present[after] - present[after - 1] <= LONGEST_BRIDGE + 1]
-        if len(holes):
-            column[holes] = np.interp(holes, present, column[present])
+        if missing.all() or not missing.any():
+            continue
+        rows = np.flatnonzero(missing)
+        if longest is not None:
+            starts, ends = true_runs(missing)
+            rows = rows[np.repeat(ends - starts <= longest, ends - starts)]
+        column[rows] = np.interp(rows, np.flatnonzero(~missing), column[~missing])
+    return result
 
 
-def fill_from_others(values: np.ndarray, precision: np.ndarray) -> None:
-    """Replace NaN, in place, by what the row's other standardised channels predict for it."""
-    missing = np.isnan(values)
-    values[missing] = 0
-    rows = np.flatnonzero(missing.any(axis=1))
-    packed = np.ascontiguousarray(np.packbits(missing[rows], axis=1))
-    _, pattern, counts = np.unique(
-        packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True, return_counts=True
-    )
-    for alike in np.split(rows[np.argsort(pattern, kind="stable")], counts.cumsum())[:-1]:
-        absent = np.flatnonzero(missing[alike[0]])
-        regression = np.linalg.solve(precision[np.ix_(absent, absent)], precision[absent])
-        values[np.ix_(alike, absent)] = -values[alike] @ regression.T
-
-
-def standardised_precision(values: np.ndarray) -> np.ndarray:
-    """The inverse covariance that `fill_from_others` needs, with a ridge against duplicated channels."""
-    rows = np.nan_to_num(values[:: max(1, len(values) // 50_000)]).astype(np.float64)
-    return np.linalg.inv(rows.T @ rows / len(rows) + 0.01 * np.eye(rows.shape[1]))
+def centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's mean and standard deviation over its present values; 0 and 1 where there is none."""
+    present = ~np.isnan(values)
+    count = np.maximum(present.sum(axis=0), 1)
+    highest = np.nan_to_num(np.fmax.reduce(values, axis=0))
+    offsets = np.where(present, values - highest, 0)  # exactly 0 in a flat channel
+    unit = np.maximum(-offsets.min(axis=0), np.finfo(float).tiny)  # keeps squares finite
+    offsets /= unit
+    mean = offsets.sum(axis=0) / count
+    spread = unit * np.sqrt(np.square(offsets - mean).sum(axis=0, where=present) / count)
+    return highest + unit * mean, np.where(spread > 0, spread, 1)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from tsad.kernels.threads import compiled, in_parallel
 
@@ -20,6 +21,7 @@ _MISSING = -1.0
 _BREAKPOINTS = (-0.6745, 0.0, 0.6745)  # the quartiles of a normal distribution: an alphabet of four
 _WORD_LETTERS = 6
 _ABANDON_EVERY = 128
+_SMALLEST_SHARE = 1_000
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,14 @@ def _best(windows: _Windows, order: _Order, progress: _Progress, open_to: np.nda
     """Threads own separate windows, and share only the best distance yet, of which any value will do."""
     best_yet = np.zeros(1)
     leaders = []
+    # One share for each thread and no more, since every share is searched for a leader of its own.
+    shares = max(1, min(torch.get_num_threads(), len(open_to) // _SMALLEST_SHARE))
 
-    def search(first: int, stop: int) -> None:
+    def search(first_share: int, stop_share: int) -> None:
+        first, stop = (len(open_to) * share // shares for share in (first_share, stop_share))
         leaders.append(_search(windows, order, progress, open_to, best_yet, first, stop))
 
-    in_parallel(search, len(open_to), grain=2_000)
+    in_parallel(search, shares)
     found = [leader for leader in leaders if leader >= 0]
     return min(found, key=lambda start: (-progress.nearest[start, -1], start), default=None)
 

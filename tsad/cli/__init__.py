@@ -16,9 +16,14 @@ from tsad.errors import TsadError, log
 
 # Each command is the function of its name in the module given.
 _COMMANDS = {
+    "demo": "demo",
+    "train": "training",
+    "export": "training",
+    "calibrate": "training",
     "generate": "generate",
     "detect": "detect",
     "sensors": "sensors",
+    "doctor": "doctor",
 }
 
 

@@ -1,5 +1,6 @@
 """Where kernels run, and with which back end."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -32,8 +33,8 @@ def select_engine(device: str = "auto", backend: str = "auto") -> Engine:
         raise TsadError(f"unknown back end {backend!r}; use auto or torch")
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
-    kind, colon, index = device.partition(":")
-    if device != "cpu" and not (kind == "cuda" and (index.isdecimal() or not colon)):
+    kind, _, index = device.partition(":")
+    if not re.fullmatch("cpu|cuda(:(0|[1-9][0-9]*))?", device):
         raise TsadError(f"unknown device {device!r}; use auto, cpu, cuda or cuda:N")
     if kind == "cuda" and int(index or 0) >= (cards := torch.cuda.device_count()):
         raise TsadError(

@@ -75,7 +75,7 @@ def lstm(
     if 0 in (len(x), steps):
         return x.new_empty(len(x), max(steps - skip, 0), len(head.bias)), state
     # So few windows leave most vector lanes idle, and torch measures faster.
-    if engine.preferred == "numba" and len(x) < min(size // 12, 8):
+    if engine.preferred == "numba" and len(x) < min(size // 12, 10):
         engine = Engine(engine.device, "torch")
     outputs, state = LSTM(engine, x, layers, head, steps, min(skip, steps), state)
     return outputs, state

@@ -1,12 +1,13 @@
 """Exact nearest neighbours in a bank."""
 
 import math
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tsad.kernels.dispatch import Kernel, late, noise
+from tsad.kernels.dispatch import CHECK_ROWS, Kernel, late, noise
 from tsad.kernels.engine import Engine
 
 # Indexes travel through the CPU kernel as float32.
@@ -48,46 +49,55 @@ def _rounding(width: int) -> float:
 
 def _in_torch(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
     """Search by a matrix product in float32, and again in float64 where rounding could have decided."""
-    (groups, count, width), size = queries.shape, bank.shape[1]
-    distance = queries.new_empty(groups, count)
-    index = torch.empty_like(distance, dtype=torch.int64)
-    centres = bank[:, :: 1 + size // 48].sort(1).values
-    centres = centres[:, centres.shape[1] // 2]
+    groups, count, width = queries.shape
+    sample = bank[:, :: 1 + bank.shape[1] // 48].sort(1).values
+    centres = sample[:, None, sample.shape[1] // 2]
+    scorer, barred = _scorer(bank - centres), None if exclude is None else torch.stack(exclude)
+    size = scorer.shape[2]
     step = 1 + _BUDGET.get(queries.device.type, _BUDGET["cuda"]) // size
-    for group, (asked, known, centre) in enumerate(zip(queries, bank, centres, strict=True)):
-        rough, precise = _scorer(known - centre), None
-        for start in range(0, count, step):
-            part = slice(start, start + step)
-            barred = None if exclude is None else torch.stack([exclude[0][part], exclude[1][part]])
-            offsets = asked[part] - centre
-            best, second, winner = _best_two(_scores(offsets, rough, barred))
-            margin = _rounding(width) * (2 * offsets.square().sum(1) + best)
-            if len(doubtful := (second <= best + margin).nonzero()[:, 0]):
-                precise = _scorer(known.double() - centre) if precise is None else precise
-                barred = None if barred is None else barred[:, doubtful]
-                winner[doubtful] = _first_best(
-                    _scores(asked[part][doubtful].double() - centre, precise, barred)
-                )
-            left = best < torch.inf
-            index[group, part] = winner = winner.where(left, 0)
-            distance[group, part] = (asked[part] - known[winner]).square().sum(1).where(left, torch.inf)
-    return distance, index
+    room = queries.new_empty(min(step, groups * count) * size)
+    index = queries.new_empty(groups, count, dtype=torch.int64)
+    left, doubtful = torch.empty(2, groups, count, dtype=torch.bool, device=queries.device)
+    for some, part in product(_slices(groups, max(step // count, 1)), _slices(count, step)):
+        offsets = queries[some, part] - centres[some]
+        shape = offsets.shape[:2]
+        scores = _scores(offsets, scorer[some], barred, part, room[: shape.numel() * size].view(*shape, size))
+        best, second, index[some, part] = (found.view(shape) for found in _best_two(scores))
+        left[some, part] = best < torch.inf
+        doubtful[some, part] = second <= best + _rounding(width) * (2 * offsets.square().sum(2) + best)
+
+    for group in doubtful.any(1).nonzero()[:, 0].tolist():
+        precise = _scorer(bank[None, group].double() - centres[group])
+        for rows in doubtful[group].nonzero()[:, 0].split(1 + step // 4):
+            offsets = queries[group, rows][None].double() - centres[group]
+            index[group, rows] = _first_best(_scores(offsets, precise, barred, rows))
+    index = index.where(left, 0)
+    gaps = bank[torch.arange(groups, device=bank.device)[:, None], index].sub_(queries)
+    return gaps.square_().sum(2).where(left, torch.inf), index
+
+
+def _slices(count: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def _scorer(rows: Tensor) -> Tensor:
-    """The matrix that takes (q, 1) to `|b|² - 2·q·b`, padded to whole folds with rows that never win."""
-    matrix = rows.new_zeros(len(rows) + -len(rows) % (2 * _FOLDS), rows.shape[1] + 1)
-    matrix[: len(rows)] = torch.column_stack([-2 * rows, rows.square().sum(1)])
-    matrix[len(rows) :, -1] = torch.inf
-    return matrix.T.contiguous()
+    """The matrices that take (q, 1) to `|b|² - 2·q·b`, padded to whole folds with rows that never win."""
+    groups, size, width = rows.shape
+    matrix = rows.new_zeros(groups, width + 1, size + -size % (2 * _FOLDS))
+    matrix[:, :-1, :size], matrix[:, -1, :size] = -2 * rows.mT, rows.square().sum(2)
+    matrix[:, -1, size:] = torch.inf
+    return matrix
 
 
-def _scores(offsets: Tensor, scorer: Tensor, barred: Tensor | None) -> Tensor:
-    scores = torch.nn.functional.pad(offsets, (0, 1), value=1) @ scorer
+def _scores(
+    offsets: Tensor, scorer: Tensor, barred: Tensor | None, part: slice | Tensor, out: Tensor | None = None
+) -> Tensor:
+    """One row for each group and query, with infinity where the query is barred."""
+    scores = torch.bmm(torch.nn.functional.pad(offsets, (0, 1), value=1), scorer, out=out)
     if barred is not None:
-        places = torch.arange(scores.shape[1], device=scores.device)
-        scores.masked_fill_((places >= barred[0, :, None]) & (places < barred[1, :, None]), torch.inf)
-    return scores
+        places = torch.arange(scores.shape[2], device=scores.device)
+        scores.masked_fill_((places >= barred[0, part, None]) & (places < barred[1, part, None]), torch.inf)
+    return scores.flatten(0, 1)
 
 
 def _best_two(scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,8 +134,10 @@ def _in_numba(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | No
 
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
-    low = torch.arange(rows, device=device) % 1000
-    return noise(device, 2, rows, 19), noise(device, 2, min(rows + 7, 1024), 19), (low, low + 30)
+    """The check bars some rows, as training does. Timings bar none, as scoring does."""
+    low = torch.arange(rows, device=device)
+    exclude = (low, low + 30) if rows == CHECK_ROWS else None
+    return noise(device, 2, rows, 19), noise(device, 2, min(rows + 7, 1024), 19), exclude
 
 
 NEAREST = Kernel(

@@ -87,5 +87,5 @@ def _converted(cupy: Any, value: Tensor | int, parameter: tuple[str, str], devic
         if not star:
             return _SCALARS[kind](value)
     elif star and value.dtype == _ELEMENTS[kind] and value.is_contiguous() and value.device == device:
-        return cupy.from_dlpack(value.detach()) if value.numel() else np.intp(0)
+        return cupy.from_dlpack(value.detach())
     raise TypeError(f"a CUDA kernel on {device} takes a contiguous {kind}{star} here, not {value!r}")

@@ -1,0 +1,48 @@
+import threading
+
+import pytest
+import torch
+
+from tsad.kernels import threads
+from tsad.kernels.threads import compiled, in_parallel
+
+
+@pytest.fixture(params=["openmp", "pool"])
+def team(request, three_threads, monkeypatch):
+    if request.param == "pool":
+        monkeypatch.setattr(threads, "_openmp_team", lambda: None)
+
+
+@pytest.mark.parametrize(("count", "grain"), [(0, 1), (2, 0), (7, 3), (1000, 1), (1000, 600)])
+def test_ranges_cover_everything_once(team, count, grain):
+    ranges = []
+    in_parallel(lambda start, stop, found: found.append(range(start, stop)), count, ranges, grain=grain)
+    assert sorted(index for part in ranges for index in part) == list(range(count))
+    assert min(map(len, ranges)) >= min(grain, count)
+
+
+def test_all_of_torchs_threads_work_at_once(team):
+    meeting, met = threading.Barrier(3, timeout=30), []
+    in_parallel(lambda start, stop: met.append(meeting.wait()), 3)
+    assert sorted(met) == [0, 1, 2]
+
+
+def test_a_one_thread_worker_stays_at_one_thread(team):
+    torch.set_num_threads(1)
+    callers = []
+    in_parallel(lambda start, stop: callers.append(threading.get_ident()), 1000)
+    assert callers == [threading.get_ident()]
+
+
+@pytest.mark.parametrize("failure", [ZeroDivisionError, KeyboardInterrupt])
+def test_a_failure_reaches_the_caller(team, failure):
+    def kernel(start, stop):
+        if start:
+            raise failure
+
+    with pytest.raises(failure):
+        in_parallel(kernel, 100)
+
+
+def test_a_kernel_compiles_where_it_cannot_be_cached():
+    assert compiled("i8(i8)")(eval("lambda x: x + 1"))(1) == 2

@@ -1,0 +1,118 @@
+"""What this machine offers, whether every kernel is right on it, and how fast."""
+
+import platform
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib import metadata
+
+import torch
+
+import tsad
+from tsad.kernels.clusters import MOMENTS, REASSIGN
+from tsad.kernels.cuda.launch import load_cupy
+from tsad.kernels.dispatch import TOLERANCE, Kernel, one_line
+from tsad.kernels.engine import CPU, Engine
+from tsad.kernels.gaussian import PAIR_SUMS
+from tsad.kernels.lstm import LSTM
+from tsad.kernels.mahalanobis import MAHALANOBIS
+from tsad.kernels.nearest import NEAREST
+
+KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, NEAREST, MOMENTS, REASSIGN)
+_LIBRARIES = ("torch", "pytorch-lightning", "numba", "numpy", "pandas", "pyarrow")
+_OPTIONAL_LIBRARIES = ("cupy-cuda12x", "cupy-cuda13x", "dask")
+_BENCH_ROWS = 2**16
+_BENCH_SECONDS = 0.3
+
+
+@dataclass(frozen=True)
+class Check:
+    """One back end of one kernel on one device, against torch on the CPU."""
+
+    kernel: str
+    device: str
+    backend: str
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A job for `--bench`. `prepare` does what must not be timed, and returns what must."""
+
+    name: str
+    rows: int
+    prepare: Callable[[Engine], Callable[[], object]]
+
+
+def versions() -> dict[str, str]:
+    found = {"tsad": tsad.__version__, "Python": platform.python_version()}
+    for name in _LIBRARIES + _OPTIONAL_LIBRARIES:
+        for distribution in metadata.distributions(name=name):
+            found.setdefault(name, distribution.version)
+    if _cards():
+        found |= {"CUDA": str(torch.version.cuda), "cuDNN": str(torch.backends.cudnn.version())}
+    return found
+
+
+def devices() -> dict[str, str]:
+    """A line about the CPU and each card, or about why there is no card."""
+    kind = f"{platform.machine()} with {torch.backends.cpu.get_cpu_capability()}"
+    found = {"cpu": f"{kind}, threads in use: {torch.get_num_threads()}"}
+    for card in _cards():
+        facts = torch.cuda.get_device_properties(card)
+        found[str(card)] = f"{facts.name}, {facts.total_memory / 2**30:.0f} GB, sm_{facts.major}{facts.minor}"
+    if not _cards() and torch.version.cuda is None:
+        found["cuda"] = "none: this torch was built without CUDA. If you have a card, install a CUDA build"
+    elif not _cards():
+        found["cuda"] = f"none: torch found no NVIDIA card with a driver for CUDA {torch.version.cuda}"
+    return found
+
+
+def check_kernels() -> Iterator[Check]:
+    """Every back end that can run here, torch on each card included."""
+    places = [(CPU.device, "numba")]
+    for card in _cards():
+        places += [(card, "torch")] + ([(card, "cuda")] if load_cupy() else [])
+    for device, backend in places:
+        for kernel in KERNELS:
+            if backend in kernel.routines:
+                yield Check(kernel.name, str(device), backend, *_verdict(kernel, backend, device))
+
+
+def engines() -> list[Engine]:
+    """What `--bench` compares. The first is the baseline."""
+    return [Engine(device, backend) for device in (CPU.device, *_cards()) for backend in ("torch", "auto")]
+
+
+def workloads() -> list[Workload]:
+    def prepare(kernel: Kernel, engine: Engine) -> Callable[[], object]:
+        return partial(kernel, engine, *kernel.example(_BENCH_ROWS, engine.device))
+
+    return [Workload(kernel.name, _BENCH_ROWS, partial(prepare, kernel)) for kernel in KERNELS]
+
+
+def rows_per_second(workload: Workload, engine: Engine) -> float:
+    """The best of at least two runs, since the first may compile or fill caches."""
+    job, seconds = workload.prepare(engine), list[float]()
+    while len(seconds) < 2 or sum(seconds[1:]) < _BENCH_SECONDS:
+        start = time.perf_counter()
+        job()
+        if engine.device.type == "cuda":
+            torch.cuda.synchronize(engine.device)
+        seconds.append(time.perf_counter() - start)
+    return workload.rows / min(seconds[1:])
+
+
+def _cards() -> list[torch.device]:
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return [torch.device("cuda", index) for index in range(count)]
+
+
+def _verdict(kernel: Kernel, backend: str, device: torch.device) -> tuple[bool, str]:
+    try:
+        error = kernel.error(backend, device, CPU.device)
+    except Exception as failure:  # whatever is broken, the other checks are still wanted
+        return False, one_line(failure)
+    return error <= TOLERANCE, f"largest difference {error:.0e}"

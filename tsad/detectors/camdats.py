@@ -13,6 +13,7 @@ from tsad.kernels.clusters import cluster_moments, reassign
 from tsad.kernels.engine import Engine
 
 _MOST_PASSES = 50
+_TIME_FLOOR = 1 / 12  # the variance of a time that is known only to the row
 _VALUE_FLOOR = 0.01  # of a channel's variance, so that a stuck sensor's flat cluster has a width
 
 
@@ -95,12 +96,12 @@ def _settled(points: Tensor, size: int, euclidean: bool, engine: Engine) -> np.n
     seen = set()
     while len(seen) < _MOST_PASSES and (state := hash(labels.cpu().numpy().tobytes())) not in seen:
         seen.add(state)
-        labels = one_pass(points, labels, size, euclidean, engine)
+        labels = one_pass(points, labels, euclidean, engine)
     times = mean_by_label(points[:, :1].cpu().numpy(), labels.cpu().numpy(), int(labels.max()) + 1)[:, 0]
     return np.argsort(np.argsort(times, kind="stable"))[labels.cpu().numpy()]
 
 
-def one_pass(points: Tensor, labels: Tensor, size: int, euclidean: bool, engine: Engine) -> Tensor:
+def one_pass(points: Tensor, labels: Tensor, euclidean: bool, engine: Engine) -> Tensor:
     """Move every point to its nearest cluster, and drop the clusters that this empties."""
     clusters = int(labels.max()) + 1
     _, means, covariances = cluster_moments(points, labels, clusters, engine)
@@ -109,8 +110,11 @@ def one_pass(points: Tensor, labels: Tensor, size: int, euclidean: bool, engine:
         covariances = identity.repeat(clusters, 1, 1)
     else:
         covariances += _VALUE_FLOOR * identity
-        # A first cluster's variance in time. Without it, one that straddles a fault's edge keeps both sides.
-        covariances[:, 0, 0] += size**2 / 12
+        covariances[:, 0, 0] += _TIME_FLOOR
+        # Everything is near a wide cluster, so one that straddles a fault's edge would keep both sides.
+        # Scaling all halfway to the same volume takes that advantage away, and leaves their shapes.
+        log_widths = torch.linalg.cholesky(covariances).diagonal(dim1=1, dim2=2).log().mean(1)
+        covariances /= log_widths.exp()[:, None, None]
     labels = reassign(points, means, covariances, labels, engine)
     return ((torch.bincount(labels) > 0).cumsum(0) - 1)[labels]
 

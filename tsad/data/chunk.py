@@ -1,6 +1,8 @@
 """The pieces in which a recording travels: read as a `Chunk`, returned as `Scored`."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -64,3 +66,14 @@ class Scored:
     """The index of the channel most responsible, or -1."""
     shares: np.ndarray | None = None
     """(rows, channels): each channel's part of the score. A row sums to 1, or to 0 if none is to blame."""
+
+
+def join(parts: Sequence[Chunk]) -> Chunk:
+    """Consecutive chunks of one stretch, copied into one. It has the first one's `source`."""
+    first = parts[0]
+
+    def joined(field: str) -> Any:
+        arrays = [getattr(part, field) for part in parts]
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    return replace(first, **{field: joined(field) for field in ("values", "rows", "time", "label")})

@@ -1,0 +1,119 @@
+"""Learning a `Preparation` from normal rows: each channel's role, and each series' scaling."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from tsad.data.gaps import standardised_precision
+from tsad.data.preparation import Preparation, Role, Scaling, difference, is_still
+from tsad.errors import TsadError
+
+Choice: TypeAlias = Literal["auto"] | tuple[str, ...]
+"""Channels picked by the data, or by name."""
+
+_BLOCKS = 16
+
+
+def learn_preparation(
+    channels: Sequence[str],
+    stretches: Mapping[str, Sequence[np.ndarray]],
+    *,
+    context: Choice = "auto",
+    differenced: Choice = "auto",
+    difference_over: int = 1,
+) -> Preparation:
+    """The preparation for these raw stretches of each series."""
+    roles = _roles(channels, stretches, context, differenced)
+    preparation = Preparation(tuple(channels), roles, {}, np.empty(0), difference_over)
+    preparation = with_series(preparation, stretches)
+    scaled = [preparation.scaled(rows, series) for series, each in stretches.items() for rows in each]
+    return replace(preparation, precision=standardised_precision(np.concatenate(scaled)))
+
+
+def with_series(preparation: Preparation, stretches: Mapping[str, Sequence[np.ndarray]]) -> Preparation:
+    """The preparation with these series scaled, or scaled anew."""
+    scalings = {series: _scaling(preparation, each) for series, each in stretches.items()}
+    return replace(preparation, scalings=preparation.scalings | scalings)
+
+
+def _scaling(preparation: Preparation, stretches: Sequence[np.ndarray]) -> Scaling:
+    centre, spread = np.empty((2, len(preparation.channels)))
+    for channel, role in enumerate(preparation.roles):
+        columns = [rows[:, channel].clip(-1e150, 1e150) for rows in stretches]  # their squares must be finite
+        column = np.concatenate(columns)
+        with _allowing_empty():
+            low, high = np.nanmin(column), np.nanmax(column)
+            if is_still(high - low, high):
+                centre[channel], spread[channel] = np.nanmedian(column), 0
+                continue
+            centre[channel], spread[channel] = np.nanmean(column), np.nanstd(column)
+            if role is Role.DIFFERENCED:
+                steps = [difference(each - centre[channel], preparation.difference_over) for each in columns]
+                spread[channel] = np.sqrt(np.nanmean(np.concatenate(steps) ** 2)) or spread[channel]
+    return Scaling(centre, spread)
+
+
+def _roles(
+    channels: Sequence[str],
+    stretches: Mapping[str, Sequence[np.ndarray]],
+    context: Choice,
+    differenced: Choice,
+) -> tuple[Role, ...]:
+    everything = [rows for each in stretches.values() for rows in each]
+    zeros, ones, others = (np.zeros(len(channels), bool) for _ in range(3))
+    for rows in everything:
+        zeros |= (rows == 0).any(axis=0)
+        ones |= (rows == 1).any(axis=0)
+        others |= ((rows != 0) & (rows != 1) & ~np.isnan(rows)).any(axis=0)
+    switches, idle = zeros & ones & ~others, zeros & ~ones & ~others
+    if context != "auto":
+        switches, idle = _named(context, channels, "context"), np.zeros_like(idle)
+        if (switches & others).any():
+            name = channels[np.argmax(switches & others)]
+            raise TsadError(f"channel {name!r} holds more than 0 and 1; take it out of the recipe's context")
+    if not switches.any() or (switches | idle).all():  # with nothing else to judge, judge them
+        switches, idle = np.zeros_like(switches), np.zeros_like(idle)
+    if differenced == "auto":
+        wandering = np.mean([_wandering(each) for each in stretches.values()], axis=0) > 0.5
+    else:
+        wandering = _named(differenced, channels, "difference")
+    choices = np.select([switches, idle, wandering], [0, 1, 2], 3)
+    return tuple((Role.CONTEXT, Role.IDLE, Role.DIFFERENCED, Role.MEASURED)[choice] for choice in choices)
+
+
+def _wandering(stretches: Sequence[np.ndarray]) -> np.ndarray:
+    """Channels whose slow movement is most of their variance, and does not come back again and again.
+
+    Over 16 blocks of time, von Neumann's ratio of the block means is about 2 for noise, 0.6 for two
+    whole cycles, 0.3 for a random walk and near 0 for a trend.
+    """
+    result = np.zeros(stretches[0].shape[1], bool)
+    if sum(map(len, stretches)) < 8 * _BLOCKS:
+        return result
+    for channel in range(len(result)):
+        column = np.concatenate([rows[:, channel] for rows in stretches])
+        column = column[~np.isnan(column)].clip(-1e150, 1e150)
+        if len(column) >= 8 * _BLOCKS and not is_still(np.ptp(column), column[0]):
+            means = np.array([block.mean() for block in np.array_split(column, _BLOCKS)])
+            slow = means.var() > 0.6 * column.var()
+            result[channel] = slow and np.mean(np.diff(means) ** 2) < 0.5 * means.var()
+    return result
+
+
+def _named(names: Sequence[str], channels: Sequence[str], key: str) -> np.ndarray:
+    for name in names:
+        if name not in channels:
+            raise TsadError(f"the recipe's {key} names {name!r}, which is not one of {', '.join(channels)}")
+    return np.array([channel in names for channel in channels])
+
+
+@contextmanager
+def _allowing_empty() -> Iterator[None]:
+    """The statistics of a dead channel are NaN, and that is what we want."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield

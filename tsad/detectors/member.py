@@ -1,9 +1,9 @@
 """What the ensemble asks of a member."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor
@@ -25,13 +25,24 @@ class Span:
     """(rows, switches) float32: on/off channels, which may explain the values but are not judged."""
     offset: int = 0
     """How many rows of the stretch came before. Window grids count from the stretch's first row."""
+    lost: Tensor | None = None
+    """(rows, channels), True in gaps too long to bridge, where the guess is poor. None if there is none."""
+    origin: int | None = None
+    """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, part: slice) -> "Span":
         start = part.indices(len(self))[0]
-        return Span(self.values[part], self.mask[part], self.context[part], self.offset + start)
+        return Span(
+            self.values[part],
+            self.mask[part],
+            self.context[part],
+            self.offset + start,
+            None if self.lost is None else self.lost[part],
+            None if self.origin is None else self.origin + start,
+        )
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,10 @@ class Normal:
     window: int
     """The detected period, or a fallback for data that has none."""
     seed: int
+    whole: Sequence[Span] = ()
+    """The training stretches before they were split, for a member that holds rows out by their `origin`."""
+    teach: Callable[[Any], None] | None = None
+    """Trains a network member's weights in place. It is passed in so that scoring needs no Lightning."""
 
 
 class Settings(BaseModel):
@@ -63,7 +78,10 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     kind: str
+    name: str | None = Field(None, pattern=r"^[\w-]{1,40}$")
     weight: float = Field(1.0, ge=0, le=1)
+    smooth: tuple[Annotated[int, Field(ge=1, le=MAX_WINDOW)], ...] = Field((1,), min_length=1, max_length=8)
+    """The widths, in rows, over which the member's score is averaged."""
 
 
 S = TypeVar("S", bound=Settings)

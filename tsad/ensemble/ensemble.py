@@ -1,0 +1,179 @@
+"""The model: a preparation, members, their weights and a threshold, and the verdict they give on a span."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from pydantic import BaseModel, ConfigDict
+
+from tsad.data.chunk import Chunk, Scored
+from tsad.data.preparation import Preparation, Prepared
+from tsad.detectors.member import Evidence, Member, Span
+from tsad.ensemble.blame import blame, blame_reach
+from tsad.ensemble.combination import Combination
+from tsad.ensemble.gauge import Gauge
+from tsad.errors import TsadError
+from tsad.kernels.engine import Engine
+
+
+class Provenance(BaseModel):
+    """What a model remembers of its training."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    rows: int = 0
+    period: int | None = None
+    step: float | None = None
+    """Seconds from one row to the next."""
+    reading: dict[str, str | tuple[str, ...]] = {}
+    """The reading options that give the data its meaning, and so hold in scoring unless others are given."""
+    threshold_rule: str = ""
+    origins: dict[str, int] = {}
+    """The digest of each training stretch's first rows, and its `Span.origin`."""
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why the rows of a chunk scored as they did."""
+
+    members: dict[str, np.ndarray]
+    """Each member's damped score, on the scale of the threshold."""
+    expected: np.ndarray
+    """(rows, channels) in the input's units; NaN where no member has an opinion."""
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    preparation: Preparation
+    members: tuple[Member[Any], ...]
+    gauges: tuple[Gauge, ...]
+    weights: tuple[float, ...]
+    combination: Combination
+    thresholds: dict[str, float]
+    """For each series. Outside a fleet the only series is named ""."""
+    provenance: Provenance
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.preparation.channels
+
+    @property
+    def fleet(self) -> bool:
+        return "" not in self.thresholds
+
+    @property
+    def threshold(self) -> float | dict[str, float]:
+        """As users see it: a number, or for a fleet one for each series."""
+        return dict(self.thresholds) if self.fleet else self.thresholds[""]
+
+    @cached_property
+    def look_back(self) -> int:
+        """A row's verdict depends on this many rows before it, and on no earlier one."""
+        members = max(member.look_back for member in self.members)
+        return self.preparation.look_back + members + blame_reach(self.gauges)
+
+    @cached_property
+    def look_ahead(self) -> int:
+        members = max(member.look_ahead for member in self.members)
+        return self.preparation.look_ahead + members + blame_reach(self.gauges)
+
+    def to(self, device: torch.device) -> Self:
+        """The same model with its tensors on `device`."""
+        if all(tensor.device == device for member in self.members for tensor in member.tensors.values()):
+            return self
+        moved = [
+            type(member)(member.settings, {key: value.to(device) for key, value in member.tensors.items()})
+            for member in self.members
+        ]
+        return replace(self, members=tuple(moved))
+
+    def series_of(self, chunk: Chunk) -> str:
+        """The key of a chunk's scaling and threshold."""
+        if not self.fleet:
+            return ""
+        if chunk.series is None:
+            raise TsadError("the model is of a fleet; say which series the rows are from with --series")
+        if chunk.series not in self.thresholds:
+            raise TsadError(
+                f"the model has not seen series {chunk.series!r}; "
+                "add it from some of its normal rows with `tsad calibrate MODEL DATA --out MODEL2`"
+            )
+        return chunk.series
+
+    @torch.inference_mode()
+    def judge(self, chunk: Chunk, engine: Engine, origin: int | None = None) -> Scored:
+        """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end."""
+        series = self.series_of(chunk)
+        prepared = self.preparation.apply(chunk.values, series)
+        span = span_of(prepared, chunk.offset, engine, origin)
+        weighted = self.combination.combine == "weighted"
+        heard = [number for number, weight in enumerate(self.weights) if weight > 0 or not weighted]
+        evidence = [self.members[number].score(span, engine) for number in heard]
+        gauges = [self.gauges[number] for number in heard]
+        weights = [self.weights[number] if weighted else 1.0 for number in heard]
+        score = self.combination(self._damped(evidence, gauges), np.array(weights))
+        if prepared.lost is not None:
+            score[prepared.lost.all(axis=1)] = np.nan
+        shares = self._of_all_channels(blame(evidence, gauges, weights, chunk.offset).cpu().numpy())
+        if prepared.breaches is not None:
+            _apply_breaches(score, shares, prepared.breaches * self.thresholds[series])
+        top = shares.argmax(axis=1)
+        top[np.isnan(score)] = -1
+        return Scored(chunk, score, score > self.thresholds[series], top, shares)
+
+    @torch.inference_mode()
+    def explain(self, chunk: Chunk, engine: Engine) -> Explanation:
+        """What each member said of a chunk, taken as its whole stretch, and the values they expected."""
+        series = self.series_of(chunk)
+        prepared = self.preparation.apply(chunk.values, series)
+        span = span_of(prepared, chunk.offset, engine)
+        evidence = [member.score(span, engine, expected=True) for member in self.members]
+        damped = self._damped(evidence, self.gauges)
+        total, weight = np.zeros(prepared.values.shape), np.zeros((len(chunk), 1))
+        for said, level in zip(evidence, damped, strict=True):
+            if said.expected is not None:  # the most surprised member knows best what it expected instead
+                surprise = np.nan_to_num(level + 0.1)[:, None] ** 4
+                total += surprise * np.nan_to_num(said.expected.cpu().numpy())
+                weight += surprise
+        expected = total / np.where(weight > 0, weight, np.nan)
+        return Explanation(
+            {str(member.settings.name): level for member, level in zip(self.members, damped, strict=True)},
+            self.preparation.restore(expected, prepared.values, chunk.values, series),
+        )
+
+    def _damped(self, evidence: Sequence[Evidence], gauges: Sequence[Gauge]) -> np.ndarray:
+        levels = [gauge(said.score.cpu().numpy()) for said, gauge in zip(evidence, gauges, strict=True)]
+        return self.combination.damp(np.stack(levels))
+
+    def _of_all_channels(self, shares: np.ndarray) -> np.ndarray:
+        if shares.shape[1] == len(self.channels):
+            return shares
+        widened = np.zeros((len(shares), len(self.channels)), shares.dtype)
+        widened[:, self.preparation.judged] = shares
+        return widened
+
+
+def span_of(prepared: Prepared, offset: int, engine: Engine, origin: int | None = None) -> Span:
+    """Prepared rows on the engine's device."""
+
+    def sent(array: np.ndarray) -> torch.Tensor:
+        tensor = torch.from_numpy(np.ascontiguousarray(array))
+        return (
+            tensor.pin_memory().to(engine.device, non_blocking=True)
+            if engine.device.type == "cuda"
+            else tensor
+        )
+
+    lost = None if prepared.lost is None else sent(prepared.lost)
+    return Span(sent(prepared.values), sent(prepared.mask), sent(prepared.context), offset, lost, origin)
+
+
+def _apply_breaches(score: np.ndarray, shares: np.ndarray, floors: np.ndarray) -> None:
+    """Raise each row to the least score that its channels call for, and blame them where that decides it."""
+    floor = floors.max(axis=1)
+    raised = floor > np.nan_to_num(score)
+    score[raised] = floor[raised]
+    shares[raised] = floors[raised] / floors[raised].sum(axis=1, keepdims=True)

@@ -1,0 +1,200 @@
+"""A model's saved form: one safetensors file, with everything but the tensors as JSON in its metadata.
+
+Nothing in it is code, and nothing is allocated for a size that the file's own length does not bear out.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from pydantic import BaseModel, ConfigDict, Field
+
+from tsad.data.chunk import Chunk
+from tsad.data.output import PathLike, atomic
+from tsad.data.preparation import Preparation, Role, Scaling
+from tsad.detectors.member import MAX_WINDOW
+from tsad.detectors.registry import MEMBERS, AnySettings
+from tsad.ensemble.combination import Combination
+from tsad.ensemble.ensemble import Ensemble, Provenance
+from tsad.ensemble.gauge import Gauge
+from tsad.errors import TsadError
+from tsad.kernels.engine import CPU, Engine
+
+FORMAT = 1
+MAX_HEADER_BYTES = 16 << 20
+MAX_MEMBERS = 64
+_MAX_REACH = 1 << 20
+_TRIAL_ROWS = 64
+
+
+class _SavedMember(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    settings: AnySettings
+    gauge: Gauge
+    weight: float = Field(ge=0, le=1)
+
+
+class _Description(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    channels: dict[str, Role] = Field(min_length=1)
+    difference_over: int = Field(ge=1, le=MAX_WINDOW)
+    members: list[_SavedMember] = Field(min_length=1, max_length=MAX_MEMBERS)
+    combination: Combination
+    thresholds: dict[str, float] = Field(min_length=1)
+    """In the order of the rows of the tensors `centre` and `spread`."""
+    provenance: Provenance
+
+
+def is_model_file(path: PathLike) -> bool:
+    """Whether a file starts as a safetensors file does, whole or not."""
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        start = file.read(10)
+    return start[4:] == b'\0\0\0\0{"'
+
+
+def model_digest(ensemble: Ensemble) -> str:
+    """A hash of all that the model is, the same before saving and after loading."""
+    return _digest(*model_parts(ensemble))
+
+
+def save_model(ensemble: Ensemble, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
+    write_parts(*model_parts(ensemble), path, inputs=inputs)
+
+
+def load_model(path: PathLike) -> Ensemble:
+    """The model in a file, on the CPU."""
+    return assemble(*read_parts(path), source=path)
+
+
+def write_parts(
+    description: str, tensors: dict[str, torch.Tensor], path: PathLike, *, inputs: Iterable[PathLike] = ()
+) -> None:
+    metadata = {"tsad_format": str(FORMAT), "model": description, "sha256": _digest(description, tensors)}
+    with atomic(path, inputs=inputs) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def read_parts(path: PathLike) -> tuple[str, dict[str, torch.Tensor]]:
+    """A file's description and tensors, once its format and checksum are known to be right."""
+    if not Path(path).is_file():
+        raise TsadError(f"{path}: no such model file; `tsad train DATA --out MODEL` makes one")
+    if not is_model_file(path):
+        raise TsadError(f"{path} is not a tsad model; give a file that `tsad train` wrote")
+    with Path(path).open("rb") as file:
+        if int.from_bytes(file.read(8), "little") > MAX_HEADER_BYTES:
+            raise _damaged(path, f"its header is over {MAX_HEADER_BYTES >> 20} MiB")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            _check_format(metadata.get("tsad_format", ""), path)
+            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        description = metadata.get("model", "")
+        intact = metadata.get("sha256") == _digest(description, tensors)
+    except (safetensors.SafetensorError, TypeError, RuntimeError):
+        raise _damaged(path, "it is cut short or garbled") from None
+    if not intact:
+        raise _damaged(path, "its checksum does not match")
+    return description, tensors
+
+
+def assemble(description: str, tensors: dict[str, torch.Tensor], *, source: PathLike) -> Ensemble:
+    """The model that these parts describe, tried on a few rows so that it cannot fail later."""
+    try:
+        ensemble = _ensemble(_Description.model_validate_json(description), tensors)
+        if ensemble.look_back + ensemble.look_ahead > _MAX_REACH:
+            raise ValueError("its windows are too long")
+        _try_out(ensemble)
+    except (ValueError, LookupError, RuntimeError, TypeError, ArithmeticError, AssertionError) as error:
+        raise _damaged(source, "its parts do not fit together") from error
+    return ensemble
+
+
+def model_parts(ensemble: Ensemble) -> tuple[str, dict[str, torch.Tensor]]:
+    preparation = ensemble.preparation
+    description = _Description(
+        channels=dict(zip(preparation.channels, preparation.roles, strict=True)),
+        difference_over=preparation.difference_over,
+        members=[
+            _SavedMember(settings=member.settings, gauge=gauge, weight=weight)
+            for member, gauge, weight in zip(ensemble.members, ensemble.gauges, ensemble.weights, strict=True)
+        ],
+        combination=ensemble.combination,
+        thresholds=ensemble.thresholds,
+        provenance=ensemble.provenance,
+    )
+    scalings = [preparation.scalings[series] for series in ensemble.thresholds]
+    tensors: dict[str, Any] = {
+        "centre": np.stack([scaling.centre for scaling in scalings]),
+        "spread": np.stack([scaling.spread for scaling in scalings]),
+        "precision": preparation.precision,
+    }
+    for member in ensemble.members:
+        tensors |= {f"{member.settings.name}/{key}": value for key, value in member.tensors.items()}
+    plain = {
+        key: torch.as_tensor(value).detach().cpu().contiguous().clone() for key, value in tensors.items()
+    }
+    return json.dumps(description.model_dump(mode="json")), plain
+
+
+def _ensemble(saved: _Description, tensors: dict[str, torch.Tensor]) -> Ensemble:
+    pairs = zip(saved.thresholds, tensors["centre"].numpy(), tensors["spread"].numpy(), strict=True)
+    preparation = Preparation(
+        tuple(saved.channels),
+        tuple(saved.channels.values()),
+        {series: Scaling(centre, spread) for series, centre, spread in pairs},
+        tensors["precision"].numpy(),
+        saved.difference_over,
+    )
+    members = []
+    for each in saved.members:
+        prefix = f"{each.settings.name}/"
+        own = {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
+        if not all(value.isfinite().all() for value in own.values()):
+            raise ValueError(f"{each.settings.name} holds values that are not finite")
+        members.append(MEMBERS[each.settings.kind](each.settings, own))
+    gauges, weights = (
+        tuple(each.gauge for each in saved.members),
+        tuple(each.weight for each in saved.members),
+    )
+    return Ensemble(
+        preparation, tuple(members), gauges, weights, saved.combination, saved.thresholds, saved.provenance
+    )
+
+
+def _try_out(ensemble: Ensemble) -> None:
+    series = next(iter(ensemble.thresholds))
+    rows = max(_TRIAL_ROWS, min(ensemble.look_ahead, 4096))
+    values = np.tile(ensemble.preparation.scalings[series].centre, (rows, 1))
+    values[: _TRIAL_ROWS // 4, 0] = np.nan
+    ensemble.explain(Chunk(values, np.arange(rows), series=series), Engine(CPU.device, "torch"))
+
+
+def _check_format(version: str, path: PathLike) -> None:
+    if not version.isdecimal() or len(version) > 9:
+        raise TsadError(f"{path} holds tensors but is not a tsad model; give a file that `tsad train` wrote")
+    if int(version) > FORMAT:
+        raise TsadError(
+            f"{path} is a model of format {version}, newer than this tsad's {FORMAT}; upgrade tsad"
+        )
+
+
+def _digest(description: str, tensors: dict[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for key in sorted(tensors):
+        digest.update(f"{key}{tensors[key].dtype}{list(tensors[key].shape)}".encode())
+        digest.update(tensors[key].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _damaged(path: PathLike, why: str) -> TsadError:
+    return TsadError(f"{path} is a damaged model file: {why}; copy or export it again")

@@ -10,8 +10,14 @@ if TYPE_CHECKING:
     from tsad.api.detect import detect as detect
     from tsad.api.detection import Detection as Detection
     from tsad.api.generate import generate as generate
+    from tsad.api.model import Model as Model
+    from tsad.api.model import load as load
+    from tsad.api.scores import Scores as Scores
     from tsad.api.sensors import SensorClusters as SensorClusters
     from tsad.api.sensors import sensors as sensors
+    from tsad.api.training import calibrate as calibrate
+    from tsad.api.training import export as export
+    from tsad.api.training import train as train
     from tsad.detectors.dasrs import Dasrs as Dasrs
     from tsad.errors import TsadError as TsadError
 
@@ -19,6 +25,12 @@ __version__ = "1.0.0"
 
 # Each name is loaded on first use, so that `import tsad` and `tsad --help` do not wait for torch.
 _HOMES = {
+    "train": "api.training",
+    "export": "api.training",
+    "calibrate": "api.training",
+    "load": "api.model",
+    "Model": "api.model",
+    "Scores": "api.scores",
     "SensorClusters": "api.sensors",
     "sensors": "api.sensors",
     "Detection": "api.detection",

@@ -1,0 +1,141 @@
+"""A trained model, as users hold it."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from tsad.api.scores import Scores
+from tsad.data.durations import describe_seconds
+from tsad.data.options import ReadArguments
+from tsad.data.output import PathLike
+from tsad.data.preparation import Role
+from tsad.data.recording import Data, open_recordings
+from tsad.data.results import results_frame
+from tsad.ensemble.ensemble import Ensemble
+from tsad.ensemble.events import EventFinder, events_table
+from tsad.ensemble.inputs import check_plan, options_for
+from tsad.ensemble.model_file import FORMAT, load_model, save_model
+from tsad.ensemble.scorer import Scorer
+from tsad.errors import TsadError, log
+from tsad.kernels.engine import select_engine
+
+_MOST_LISTED = 12
+
+
+class Model:
+    """What `tsad.train` and `tsad.load` return. It never changes, and holds no device."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self._ensemble = ensemble
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The columns that scoring needs."""
+        return self._ensemble.channels
+
+    @property
+    def threshold(self) -> float | dict[str, float]:
+        """The score above which a row is flagged; for a fleet, one for each series."""
+        return self._ensemble.threshold
+
+    def score(
+        self,
+        data: Data,
+        *,
+        chunk_rows: int | None = None,
+        device: str = "auto",
+        backend: str = "auto",
+        **reading: Unpack[ReadArguments],
+    ) -> Scores:
+        """One row of results for each row of a path, a DataFrame or an array.
+
+        The input is read in chunks, but the results are held in memory. `tsad.score` writes them to
+        files instead, for archives of any size.
+        """
+        ensemble = self._ensemble
+        scorer = Scorer(ensemble, select_engine(device, backend), chunk_rows)
+        options, step = options_for(ensemble, reading), ensemble.provenance.step
+        recording, *others = open_recordings(data, options, channels=ensemble.channels, step=step)
+        if others:
+            raise TsadError(
+                f"that is {1 + len(others)} recordings; score them one at a time, join them with "
+                "continuous=True, or write a result for each with tsad.score(model, inputs, out=folder)"
+            )
+        check_plan(ensemble, recording.plan, recording.name)
+        finder, verdicts = EventFinder(len(ensemble.channels)), []
+        for scored in scorer.score(recording.chunks(scorer.batch_rows)):
+            finder.add(scored)
+            verdicts.append(replace(scored, chunk=replace(scored.chunk, values=np.empty(0)), shares=None))
+        scores = Scores(results_frame(verdicts, recording.plan, ensemble.channels))
+        time_type = scores["time" if "time" in scores else "row"].dtype
+        scores.threshold = self.threshold
+        scores.events = events_table(finder.events, ensemble.channels, time_type, fleet=recording.plan.fleet)
+        if scores["score"].isna().all():
+            log.warning(
+                f"{recording.name}: no row could be scored; it is blank, or shorter than the model's windows"
+            )
+        return scores
+
+    def save(self, path: PathLike) -> None:
+        """Write the one file that `tsad.load` and `tsad score` need."""
+        save_model(self._ensemble, path)
+
+    def describe(self) -> dict[str, Any]:
+        """What the model is made of, as plain data."""
+        ensemble = self._ensemble
+        preparation, provenance = ensemble.preparation, ensemble.provenance
+        by_role = {role: [self.channels[each] for each in preparation.having(role)] for role in Role}
+        return {
+            "format": FORMAT,
+            "channels": list(self.channels),
+            "differenced": by_role[Role.DIFFERENCED],
+            "context": by_role[Role.CONTEXT] + by_role[Role.IDLE],
+            "members": [
+                member.settings.model_dump(mode="json") | {"weight": weight}
+                for member, weight in zip(ensemble.members, ensemble.weights, strict=True)
+            ],
+            **ensemble.combination.model_dump(),
+            "threshold": self.threshold,
+            "threshold_rule": provenance.threshold_rule,
+            "look_back": ensemble.look_back,
+            "look_ahead": ensemble.look_ahead,
+            **provenance.model_dump(mode="json", include={"rows", "period", "step", "reading"}),
+        }
+
+    def __repr__(self) -> str:
+        facts = self.describe()
+        levels = [f"{series} {level:.4g}".strip() for series, level in self._ensemble.thresholds.items()]
+        pace = f", one every {describe_seconds(facts['step'])}" if facts["step"] else ""
+        cycle = f", with a cycle of {facts['period']}" if facts["period"] else ""
+        lines = {
+            "channels": _listed(facts["channels"]),
+            "differenced": _listed(facts["differenced"]),
+            "context": _listed(facts["context"]),
+            "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
+            "read with": _listed([f"--{key} {value}" for key, value in facts["reading"].items()]),
+            "members": ("\n" + " " * 15).join(map(_member_line, facts["members"])),
+            "combination": f"{facts['combine']}, damping {facts['damping']}",
+            "threshold": f"{_listed(levels)} (for {facts['threshold_rule']})",
+            "a score uses": f"{facts['look_back']:,} rows before and {facts['look_ahead']:,} after",
+        }
+        return "\n".join(["tsad model", *(f"  {title:<12} {text}" for title, text in lines.items())])
+
+
+def load(path: PathLike) -> Model:
+    """Open a model file. That needs neither Lightning nor a GPU, and runs no code from the file."""
+    return Model(load_model(path))
+
+
+def ensemble_of(model: Model | PathLike) -> Ensemble:
+    return model._ensemble if isinstance(model, Model) else load_model(model)
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(names[:_MOST_LISTED]) + more or "none"
+
+
+def _member_line(member: dict[str, Any]) -> str:
+    window = f"{member['shortest']} to {member['longest']}" if "longest" in member else member.get("window")
+    return f"{member['name']:<20} weight {member['weight']:.2f}" + (f"  window {window}" if window else "")

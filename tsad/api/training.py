@@ -1,0 +1,152 @@
+"""Making models: training, exporting from a run folder, and calibrating."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Unpack
+
+from tsad.api.model import Model, ensemble_of
+from tsad.data.options import ReadArguments, ReadOptions
+from tsad.data.output import PathLike, check_output
+from tsad.data.recording import Data, Recording, open_recordings
+from tsad.ensemble.ensemble import Ensemble, Provenance
+from tsad.ensemble.inputs import check_plan, options_for, remembered
+from tsad.ensemble.model_file import save_model
+from tsad.errors import TsadError
+from tsad.fitting.material import read_sample
+from tsad.fitting.recipe import Config, load_recipe
+from tsad.fitting.run_folder import RunFolder, open_run
+from tsad.fitting.training import recalibrate, train_ensemble
+from tsad.kernels.engine import CPU, select_engine
+
+
+def train(
+    data: Data,
+    *,
+    out: PathLike | None = None,
+    validation: Data | None = None,
+    preset: str = "default",
+    config: Config | Sequence[Config] = (),
+    window: int | str | None = None,
+    false_alarm_rate: float | None = None,
+    false_alarms_per: int | str | None = None,
+    max_train_rows: int | None = None,
+    seed: int | None = None,
+    run_dir: PathLike | None = None,
+    resume: bool = False,
+    device: str = "auto",
+    backend: str = "auto",
+    **reading: Unpack[ReadArguments],
+) -> Model:
+    """Learn what is normal. Memory stays bounded however large the data is.
+
+    Args:
+        data: Paths, folders, DataFrames or arrays of mostly normal rows. With `label` or `labels`, the
+            anomalous rows are kept from the members, and tune the weights and threshold instead.
+        out: A file to save the model to as well.
+        validation: Data to hold out, in place of a fifth of `data`.
+        preset: "default", "fast" or "paper".
+        config: TOML recipes, or dicts of the same shape, laid over the preset in order.
+        window: The data's cycle, as rows or a time such as "1d". By default it is detected.
+        false_alarm_rate: Without labels, the share of normal rows to flag (0.001).
+        false_alarms_per: Instead, the time, such as "30d", in which to expect one false event.
+        max_train_rows: The size of the sample: by default a million rows, and fewer of many channels.
+        seed: The same seed, data and machine give the same model (0).
+        run_dir: A folder for checkpoints and TensorBoard logs. By default none are kept.
+        resume: Go on with the run in `run_dir`, if its data and recipe are the same.
+    """
+    flags = _threshold_flags(false_alarm_rate, false_alarms_per)
+    flags |= {"data.window": window, "data.max_train_rows": max_train_rows, "seed": seed}
+    configs = _configs(config)
+    recipe, engine = load_recipe(preset, configs, flags), select_engine(device, backend)
+    if resume and run_dir is None:
+        raise TsadError("there is no run to resume without run_dir; give the folder of the earlier run")
+    options = ReadOptions.of(**reading)
+    recordings = open_recordings(data, options)
+    plan, name = recordings[0].plan, recordings[0].name
+    if len(recordings) > 1:  # the first names the channels, and the others are read to match
+        recordings = open_recordings(data, options, channels=plan.channels, step=plan.step)
+        name = f"{name} and {len(recordings) - 1} more"
+    extra = []
+    if validation is not None:
+        extra = open_recordings(validation, options, channels=plan.channels, step=plan.step)
+    inputs = _paths([*recordings, *extra], options, configs)
+    if out is not None:
+        check_output(out, inputs)
+    chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
+    held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
+    provenance = Provenance(step=plan.step, reading=remembered(options))
+    with open_run(run_dir) as run:
+        ensemble = train_ensemble(
+            chunks,
+            held_out,
+            plan.channels,
+            recipe,
+            provenance,
+            name=name,
+            run=run,
+            resume=resume,
+            engine=engine,
+        )
+    return _finished(ensemble, out, inputs)
+
+
+def export(run_dir: PathLike, *, out: PathLike | None = None) -> Model:
+    """The model of a finished run, from its best checkpoints. The data is not needed."""
+    run = RunFolder(Path(run_dir))
+    return _finished(run.export(), out, run.files())
+
+
+def calibrate(
+    model: Model | PathLike,
+    data: Data,
+    *,
+    out: PathLike | None = None,
+    config: Config | Sequence[Config] = (),
+    false_alarm_rate: float | None = None,
+    false_alarms_per: int | str | None = None,
+    max_train_rows: int | None = None,
+    seed: int | None = None,
+    device: str = "auto",
+    backend: str = "auto",
+    **reading: Unpack[ReadArguments],
+) -> Model:
+    """A model with a new threshold from normal rows, and new weights too if they have labelled anomalies.
+
+    No member is retrained. In a fleet, a series that the model has not seen is added. The arguments are
+    as in `train`; of a recipe, `[threshold]`, `screen` and `max_train_rows` apply.
+    """
+    flags = _threshold_flags(false_alarm_rate, false_alarms_per)
+    configs = _configs(config)
+    recipe = load_recipe("default", configs, flags | {"data.max_train_rows": max_train_rows, "seed": seed})
+    ensemble, engine = ensemble_of(model), select_engine(device, backend)
+    options = options_for(ensemble, reading)
+    recordings = open_recordings(data, options, channels=ensemble.channels, step=ensemble.provenance.step)
+    check_plan(ensemble, recordings[0].plan, recordings[0].name)
+    inputs = _paths(recordings, options, [*configs, *([] if isinstance(model, Model) else [model])])
+    if out is not None:
+        check_output(out, inputs)
+    chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
+    ensemble = recalibrate(ensemble, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
+    return _finished(ensemble, out, inputs)
+
+
+def _threshold_flags(rate: float | None, per: int | str | None) -> dict[str, Any]:
+    if rate is not None and per is not None:
+        raise TsadError("give either --false-alarm-rate or --false-alarms-per, not both")
+    return {"threshold.false_alarm_rate": rate, "threshold.false_alarms_per": per}
+
+
+def _configs(config: Config | Sequence[Config]) -> list[Config]:
+    return list(config) if isinstance(config, Sequence) and not isinstance(config, str) else [config]
+
+
+def _paths(recordings: Sequence[Recording], options: ReadOptions, others: Sequence[Config]) -> list[PathLike]:
+    """Every file that was read, none of which the model may replace."""
+    files = [each for each in others if not isinstance(each, Mapping)]
+    return [*(path for recording in recordings for path in recording.paths), *options.files, *files]
+
+
+def _finished(ensemble: Ensemble, out: PathLike | None, inputs: Sequence[PathLike]) -> Model:
+    if out is not None:
+        save_model(ensemble, out, inputs=inputs)
+    return Model(ensemble.to(CPU.device))

@@ -1,0 +1,61 @@
+"""`tsad demo`: the whole job, on a generated plant whose faults are known."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import tsad
+from tsad.cli.options import Backend, Device, Seed
+
+if TYPE_CHECKING:
+    from tsad.data.generator import Fault
+
+_NORMAL_ROWS, _LATER_ROWS = 15_000, 10_000
+_NEAR = 300  # a window that holds a fault can flag rows this far from it
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the demo's files go.")] = Path("tsad-demo"),
+    seed: Seed = 0,
+    device: Device = "auto",
+    backend: Backend = "auto",
+) -> None:
+    """Train, export and score on a generated plant with known faults."""
+    from tsad.data.generator import Plant
+    from tsad.data.output import write_table
+
+    plant, end = Plant(seed=seed), _NORMAL_ROWS + _LATER_ROWS
+    normal, later, model, run = out / "normal.csv", out / "later.csv", out / "model.tsad", out / "run"
+    write_table(plant.rows(0, _NORMAL_ROWS, faults=False).drop(columns="label"), normal)
+    write_table(plant.rows(_NORMAL_ROWS, end, faults=True), later)
+
+    print(f"$ tsad train {normal} --run-dir {run} --out {model}", flush=True)
+    tsad.train(normal, run_dir=run, seed=seed, device=device, backend=backend)
+    print(f"$ tsad export {run} --out {model}", flush=True)
+    tsad.export(run, out=model)
+    print(
+        f"$ tsad score {model} {later} --out {out / 'scores.csv'} --events {out / 'events.csv'}", flush=True
+    )
+    scores = tsad.load(model).score(later, device=device, backend=backend)
+    write_table(scores, out / "scores.csv")
+    write_table(scores.events, out / "events.csv")
+    print(_verdict(scores, plant.faults(_NORMAL_ROWS, end)))
+
+
+def _verdict(scores: "tsad.Scores", faults: list["Fault"]) -> str:
+    lines = [f"\n{'planted fault':<17}{'in':<14}{'at':<18}{'found':<7}blamed on"]
+    explained = scores["anomaly"].to_numpy() == 0
+    found = 0
+    for fault in faults:
+        start, end = fault.start - _NORMAL_ROWS, fault.end - _NORMAL_ROWS
+        explained[max(0, start - _NEAR) : end + _NEAR] = True
+        during = scores[start:end]
+        peak = during.loc[during["score"].idxmax()]
+        found += peak["anomaly"]
+        outcome = f"{'yes':<7}{peak['top_channel']}" if peak["anomaly"] else "no"
+        lines.append(f"{fault.kind:<17}{fault.channel:<14}{during['time'].iloc[0]:%Y-%m-%d %H:%M}  {outcome}")
+    lines.append(
+        f"\nFound {found} of {len(faults)} faults, with {(~explained).sum()} rows flagged elsewhere."
+    )
+    return "\n".join(lines)

@@ -1,0 +1,110 @@
+"""`tsad train`, `tsad export` and `tsad calibrate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import tsad
+from tsad.cli.options import Backend, Device
+from tsad.cli.reading import reads
+
+Recordings = Annotated[
+    list[Path], typer.Argument(metavar="DATA...", help="Files, folders or globs of mostly normal rows.")
+]
+Out = Annotated[Path, typer.Option("--out", metavar="MODEL", help="The model file to write.")]
+Configs = Annotated[
+    list[Path] | None,
+    typer.Option("--config", metavar="FILE", help="A TOML recipe. Repeatable; later ones win."),
+]
+Rate = Annotated[float | None, typer.Option(metavar="P", help="The share of normal rows to flag (0.001).")]
+Per = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Instead: one false event in this long, as 30d.")
+]
+MaxRows = Annotated[int | None, typer.Option(metavar="N", help="Sample at most this many rows.")]
+RecipeSeed = Annotated[int | None, typer.Option(metavar="N", help="Seed of every random choice (0).")]
+
+
+@reads
+def train(
+    data: Recordings,
+    reading: dict[str, Any],
+    out: Out,
+    validation: Annotated[
+        list[Path] | None, typer.Option(metavar="DATA", help="Hold this out, in place of a fifth of DATA.")
+    ] = None,
+    preset: Annotated[str, typer.Option(metavar="default|paper|fast", help="The members.")] = "default",
+    config: Configs = None,
+    window: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="The data's cycle, as rows or a time; detected by default."),
+    ] = None,
+    false_alarm_rate: Rate = None,
+    false_alarms_per: Per = None,
+    max_train_rows: MaxRows = None,
+    seed: RecipeSeed = None,
+    run_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="For checkpoints and TensorBoard logs (MODEL.run).")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with an interrupted run.")] = False,
+    device: Device = "auto",
+    backend: Backend = "auto",
+) -> None:
+    """Learn what is normal, and write one model file."""
+    model = tsad.train(
+        data,
+        out=out,
+        validation=validation or None,
+        preset=preset,
+        config=config or (),
+        window=window,
+        false_alarm_rate=false_alarm_rate,
+        false_alarms_per=false_alarms_per,
+        max_train_rows=max_train_rows,
+        seed=seed,
+        run_dir=run_dir or f"{out}.run",
+        resume=resume,
+        device=device,
+        backend=backend,
+        **reading,
+    )
+    print(f"{model}\nwrote {out}")
+
+
+def export(
+    run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The run folder of `tsad train`.")],
+    out: Out,
+) -> None:
+    """Write a model file from a run's best checkpoints."""
+    print(f"{tsad.export(run_dir, out=out)}\nwrote {out}")
+
+
+@reads
+def calibrate(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="The model to start from.")],
+    data: Recordings,
+    reading: dict[str, Any],
+    out: Out,
+    config: Configs = None,
+    false_alarm_rate: Rate = None,
+    false_alarms_per: Per = None,
+    max_train_rows: MaxRows = None,
+    seed: RecipeSeed = None,
+    device: Device = "auto",
+    backend: Backend = "auto",
+) -> None:
+    """Set a model's threshold and weights anew, without retraining."""
+    calibrated = tsad.calibrate(
+        model,
+        data,
+        out=out,
+        config=config or (),
+        false_alarm_rate=false_alarm_rate,
+        false_alarms_per=false_alarms_per,
+        max_train_rows=max_train_rows,
+        seed=seed,
+        device=device,
+        backend=backend,
+        **reading,
+    )
+    print(f"{calibrated}\nwrote {out}")

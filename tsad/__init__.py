@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from tsad.api.model import Model as Model
     from tsad.api.model import load as load
     from tsad.api.scores import Scores as Scores
+    from tsad.api.scoring import Job as Job
+    from tsad.api.scoring import score as score
     from tsad.api.sensors import SensorClusters as SensorClusters
     from tsad.api.sensors import sensors as sensors
     from tsad.api.training import calibrate as calibrate
@@ -28,6 +30,8 @@ _HOMES = {
     "train": "api.training",
     "export": "api.training",
     "calibrate": "api.training",
+    "score": "api.scoring",
+    "Job": "api.scoring",
     "load": "api.model",
     "Model": "api.model",
     "Scores": "api.scores",

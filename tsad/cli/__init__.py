@@ -20,6 +20,7 @@ _COMMANDS = {
     "train": "training",
     "export": "training",
     "calibrate": "training",
+    "score": "scoring",
     "generate": "generate",
     "detect": "detect",
     "sensors": "sensors",

@@ -1,0 +1,44 @@
+"""`tsad score`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import tsad
+from tsad.cli.options import Backend, Device
+from tsad.cli.reading import reads
+
+
+@reads(without=("label", "labels"))
+def score(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="The file that `tsad train` wrote.")],
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Files, folders or globs.")],
+    reading: dict[str, Any],
+    out: Annotated[
+        Path,
+        typer.Option(
+            "--out", metavar="OUT", help="A folder; or, for one input file, a .csv or .parquet file."
+        ),
+    ],
+    events: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the events, as .csv or .parquet.")
+    ] = None,
+    chunk_rows: Annotated[
+        int | None, typer.Option(metavar="N", help="Rows scored at once. It sets memory, not scores.")
+    ] = None,
+    device: Device = "auto",
+    backend: Backend = "auto",
+) -> None:
+    """Score recordings of any size. The same command again goes on where it stopped."""
+    job = tsad.score(
+        model,
+        inputs,
+        out=out,
+        events=events,
+        chunk_rows=chunk_rows,
+        device=device,
+        backend=backend,
+        **reading,
+    )
+    print(job.files[["rows", "flagged", "unscored", "events"]].sum().to_string())

@@ -86,7 +86,7 @@ def detect(
     options = {name: value for name, value in given.items() if value is not None}
     method_type = method_named(method, options)
     engine, read_options = select_engine(device, backend), ReadOptions.of(**reading)
-    inputs = [*input_paths(data), *read_options.files]
+    inputs: list[PathLike] = [*input_paths(data), *read_options.files]
     if out is not None:
         out = _result_path(Path(out), data)
         check_output(out, inputs)

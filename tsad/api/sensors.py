@@ -99,7 +99,7 @@ def sensors(
     'c'
     """
     options = ReadOptions.of(**reading)
-    inputs = [*input_paths(data), *options.files]
+    inputs: list[PathLike] = [*input_paths(data), *options.files]
     if out is not None:
         for name in [*(f"{table}.csv" for table in _TABLES), _PICTURE]:
             check_output(Path(out, name), inputs)

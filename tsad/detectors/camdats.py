@@ -93,7 +93,7 @@ def cluster_levels(
 def _settled(points: Tensor, size: int, euclidean: bool, engine: Engine) -> np.ndarray:
     """Pass over the points until none moves, or until the passes go round in a circle."""
     _, labels = torch.unique_consecutive(points[:, 0].long() // size, return_inverse=True)
-    seen = set()
+    seen: set[int] = set()
     while len(seen) < _MOST_PASSES and (state := hash(labels.cpu().numpy().tobytes())) not in seen:
         seen.add(state)
         labels = one_pass(points, labels, euclidean, engine)
@@ -125,7 +125,8 @@ def group_levels(levels: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray
     A cluster joins the first pattern within `phi` of it in every channel that both have, or founds one.
     """
     pattern = np.empty(len(levels), int)
-    waiting, founders = np.arange(len(levels)), []
+    waiting = np.arange(len(levels))
+    founders: list[int] = []
     while len(waiting):
         apart = (np.abs(levels[waiting] - levels[waiting[0]]) > phi).any(axis=1)
         pattern[waiting[~apart]] = len(founders)

@@ -69,7 +69,8 @@ def find_discords(
     # A power of two rescales exactly, and keeps squares from overflowing or vanishing.
     unit = 2.0 ** np.frexp(np.abs(values).max(axis=0 if normalize else None, where=present, initial=0))[1]
     series = np.ascontiguousarray((values / unit).T)
-    windows = _Windows(series, *_describe(series, length, normalize), length)
+    centre, gain = _describe(series, length, normalize)
+    windows = _Windows(series, centre, gain, length)
     open_to = (windows.gain != _MISSING).any(axis=1)
     order = _trial_order(windows, np.flatnonzero(open_to))
     progress = _Progress(np.full((count, k), np.inf), np.full((count, k), -1), np.zeros(count, np.int64))

@@ -43,7 +43,7 @@ def in_parallel(kernel: Callable[..., object], count: int, *arguments: Any, grai
         kernel(0, count, *arguments)
         return
     pieces = threads * min(1 + grains // (8 * threads), 4)
-    waiting, failures = iter(range(pieces)), []
+    waiting, failures = iter(range(pieces)), list[BaseException]()
 
     def drain(_: object = None) -> None:
         try:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 
 def lanes_for(features: str) -> int:
@@ -25,10 +25,13 @@ def lanes_for(features: str) -> int:
     return 8 if "+sse2" in present and "+avx" not in present else 16
 
 
-LANES = lanes_for(get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+_chosen_features = getattr(config, "CPU_FEATURES", None)
+LANES = lanes_for(get_host_cpu_features() if _chosen_features is None else _chosen_features)
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 FUSABLE = ("contract",)
+# Callers do not pass an intrinsic's first parameter, which Numba's type hints overlook.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class Vector(types.Type):

@@ -19,7 +19,7 @@ def run(errors: Tensor, valid: Tensor | None, gaussian: Gaussian, channels: int)
         holed, seen, precision = np.zeros(rows, bool), np.empty((0, 0), bool), np.empty((0, 0))
     else:
         seen, precise = valid.contiguous().numpy(), gaussian.whitening.double()
-        holed, precision = ~seen.all(axis=1), (precise.T @ precise).contiguous().numpy()
+        holed, precision = np.asarray(~seen.all(axis=1)), (precise.T @ precise).contiguous().numpy()
     arrays = (errors.detach().numpy(), seen, holed, precision, *model, distance.numpy(), shares.numpy())
 
     def work(start: int, stop: int) -> None:

@@ -13,9 +13,8 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from tsad.kernels.cpu.lanes import FUSABLE, broadcast, row_pointer, vector
+from tsad.kernels.cpu.lanes import FUSABLE, broadcast, intrinsic, row_pointer, vector
 
 # Six vectors of two registers keep two multiply-add units with a latency of five busy.
 TILE = 6

@@ -27,7 +27,7 @@ def mahalanobis(
     marginalised out, and the squared distance is scaled by D over the number present (NaN if none is).
 
     A column's blame is what the squared distance would lose if that column were rebuilt from the others,
-    `(P·e)² / P_ii` for the precision matrix P (Alcala and Qin 2009). Unlike the whitened error, it is
+    `(P·e)² / P_ii` for the precision matrix P. Unlike the whitened error, it is
     largest for the faulty column however closely the columns are correlated. A row's shares sum to 1, or
     to 0 if it has no error.
     """

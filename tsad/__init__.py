@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tsad.api.detect import detect as detect
     from tsad.api.detection import Detection as Detection
+    from tsad.api.evaluate import evaluate as evaluate
     from tsad.api.generate import generate as generate
+    from tsad.api.inspect import inspect as inspect
     from tsad.api.model import Model as Model
     from tsad.api.model import load as load
     from tsad.api.scores import Scores as Scores
@@ -40,7 +42,9 @@ _HOMES = {
     "Detection": "api.detection",
     "detect": "api.detect",
     "Dasrs": "detectors.dasrs",
+    "evaluate": "api.evaluate",
     "generate": "api.generate",
+    "inspect": "api.inspect",
     "TsadError": "errors",
 }
 __all__ = sorted(_HOMES)

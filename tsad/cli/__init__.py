@@ -21,9 +21,11 @@ _COMMANDS = {
     "export": "training",
     "calibrate": "training",
     "score": "scoring",
+    "inspect": "inspect",
     "generate": "generate",
     "detect": "detect",
     "sensors": "sensors",
+    "evaluate": "evaluate",
     "doctor": "doctor",
 }
 

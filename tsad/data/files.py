@@ -70,7 +70,7 @@ def _matches(pattern: Path) -> Iterator[Path]:
     for match in map(Path, glob.glob(str(pattern), recursive=True)):  # noqa: PTH207 (may be absolute)
         if match.is_dir():
             yield from _tables_in(match)
-        elif match.is_file() and (names_a_suffix or _is_table(match.name)):
+        elif match.is_file() and (names_a_suffix or is_table(match.name)):
             yield match
 
 
@@ -83,11 +83,12 @@ def _tables_in(folder: Path) -> Iterator[Path]:
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__")))
-        paths = (Path(parent, name) for name in names if _is_table(name))
+        paths = (Path(parent, name) for name in names if is_table(name))
         yield from (path for path in paths if path.is_file() or not path.exists())
 
 
-def _is_table(name: str) -> bool:
+def is_table(name: str) -> bool:
+    """Whether a file found in a folder or archive is data, by its name."""
     if name.startswith((".", "~$")) or _PAPERWORK.fullmatch(name):
         return False
     stem, _, last = name.lower().rpartition(".")

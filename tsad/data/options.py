@@ -4,13 +4,15 @@ import codecs
 import difflib
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 from typing import Any, TypedDict, Unpack
 
 import pandas as pd
 
 from tsad.data.durations import to_seconds
+from tsad.data.reading.notes import Notes
 from tsad.errors import TsadError
 
 Moment = str | float | date
@@ -120,9 +122,23 @@ class ReadOptions:
         given: dict[str, Any] = {
             key: _NORMALISERS.get(key, _text)(value, key)
             for key, value in reading.items()
-            if value is not None
+            if value is not None and key not in ("labels", "exclude")
         }
+        for key, times in (("labels", reading.get("labels")), ("exclude", reading.get("exclude"))):
+            if times is not None:
+                given[key] = _periods(times, key, given.get("series"))
         return cls(**given)
+
+    @cached_property
+    def notes(self) -> Notes:
+        """What has been said about the files read with these options, so that a job says it once."""
+        return Notes()
+
+    def with_date_order(self, order: str | None) -> "ReadOptions":
+        """A copy that belongs to the same job."""
+        copy = replace(self, date_order=order)
+        vars(copy)["notes"] = self.notes
+        return copy
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -149,10 +165,10 @@ def _sentinels(value: Any, key: str) -> tuple[str, ...]:
     return tuple(str(each).strip() for each in values)
 
 
-def _periods(value: Any, key: str) -> Periods:
+def _periods(value: Any, key: str, series: str | None) -> Periods:
     from tsad.data.reading.periods import read_periods  # which reads a file, and so imports this module
 
-    return value if isinstance(value, Periods) else read_periods(value, _flag(key))
+    return value if isinstance(value, Periods) else read_periods(value, _flag(key), series)
 
 
 def _duration(value: Any, key: str) -> str:
@@ -202,8 +218,6 @@ _NORMALISERS: dict[str, Callable[[Any, str], Any]] = {
     "columns": _names,
     "ignore": _names,
     "missing": _sentinels,
-    "labels": _periods,
-    "exclude": _periods,
     "continuous": lambda value, key: bool(value),
     "resample": _duration,
     "max_gap": _duration,

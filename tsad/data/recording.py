@@ -1,7 +1,10 @@
 """Opening data as recordings, which yield chunks."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -9,66 +12,261 @@ import numpy as np
 import pandas as pd
 
 from tsad.data.chunk import Chunk
+from tsad.data.durations import describe_seconds, to_seconds
 from tsad.data.files import InputFile as InputFile
+from tsad.data.files import PathLike
 from tsad.data.files import find_files as find_files
 from tsad.data.options import ReadOptions
 from tsad.data.plan import ReadPlan as ReadPlan
+from tsad.data.reading.cadence import seconds_per_unit
+from tsad.data.reading.dates import AmbiguousDates, decide_order
+from tsad.data.reading.layout import note_left_out
+from tsad.data.reading.long_tables import widened
+from tsad.data.reading.measurements import EMPTY
+from tsad.data.reading.notes import Tally
+from tsad.data.reading.order import Ordering, Sorter
+from tsad.data.reading.periods import Calendar, Dial, Marker
+from tsad.data.reading.reader import Reader
+from tsad.data.reading.resample import MAX_GROWTH, Resampler
+from tsad.data.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
+from tsad.data.reading.stretches import Cutter
 from tsad.errors import TsadError
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
+"""A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series."""
 
 
 class Recording:
-    """One file or frame."""
+    """One file or frame, or the files of one series joined in time order.
 
-    def __init__(self, item: Any, options: ReadOptions, channels: Sequence[str] | None) -> None:
-        self.paths = (Path(item),) if isinstance(item, str | os.PathLike) else ()
-        self.name = str(self.paths[0]) if self.paths else "the data"
-        if self.paths and self.name.endswith(".parquet"):
-            item = pd.read_parquet(self.name)
-        elif self.paths:
-            with self.paths[0].open() as file:
-                item = pd.read_csv(self.name, sep=";" if ";" in file.readline() else ",")
-        frame = pd.DataFrame(item).rename(columns=str)
-        if isinstance(frame.index, pd.DatetimeIndex):
-            frame = frame.reset_index(names="time")
-        time = options.time or next((c for c in frame if c in ("time", "datetime", "timestamp")), None)
-        self._time = pd.to_datetime(frame[time]).to_numpy("datetime64[ns]") if time else None
-        self._label = frame[options.label].to_numpy() != 0 if options.label else None
-        self._series = frame[options.series].astype(str).to_numpy() if options.series else None
-        other = {time, options.label, options.series, "label", "anomaly", "changepoint", *options.ignore}
-        names = list(
-            channels or options.columns or [c for c in frame.select_dtypes("number") if c not in other]
+    It holds no file open, and can be pickled.
+    """
+
+    def __init__(self, readers: Sequence[Reader], options: ReadOptions, step: float | None) -> None:
+        self._readers = readers = sorted(readers, key=lambda reader: reader.cadence.start)
+        self._options = options
+        first = readers[0]
+        _check_alike(readers)
+        self.name = first.source.name + (f" (joined with {len(readers) - 1:,} more)" if readers[1:] else "")
+        self.paths: tuple[Path, ...] = tuple(reader.path for reader in readers if reader.path is not None)
+        """The files, in the order that `Chunk.source` counts them."""
+        self.tally = Tally()
+        """What was irregular in the last complete pass."""
+        self._clock = first.layout.clock
+        self._cadence = max(
+            (reader.cadence for reader in readers), key=lambda cadence: min(cadence.steps, 20)
         )
-        if absent := [name for name in names if name not in frame]:
-            raise TsadError(f"{self.name}: no column {absent[0]!r}")
-        self._values = np.ascontiguousarray(frame[names].replace([np.inf, -np.inf], np.nan).to_numpy(float))
-        step = (
-            None if self._time is None else float(np.median(np.diff(self._time[:1000]).astype(float))) / 1e9
+        self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
+        self._grid = self._checked_grid()
+        self._long_gap = max(self._cadence.long_gap(None if self._grid else step), 10.01 * (self._grid or 0))
+        if options.max_gap is not None:
+            self._long_gap = max(to_seconds(options.max_gap, "--max-gap"), self._grid or 0) * (1 + 1e-9)
+        self.plan = self._plan()
+        self._calendar = Calendar.of(
+            options, Dial(self.name, self._clock, self.plan.zone, options.date_order)
         )
-        self.estimated_rows: int | None = len(frame)
-        clock = "dates" if time else None
-        self.plan = ReadPlan(tuple(names), time, clock, step, None, bool(options.series), bool(options.label))
+
+    @property
+    def estimated_rows(self) -> int | None:
+        """About how many rows `chunks` gives, before --from and --to drop any."""
+        counts = [reader.source.estimated_rows for reader in self._readers]
+        if None in counts:
+            return None
+        long = self._readers[0].layout.long
+        thinning = (self._grid or 0) / self._cadence.step if self._grid and self._cadence.step else 1
+        return max(1, round(sum(filter(None, counts)) / thinning / (len(long.tags) if long else 1)))
 
     def chunks(self, rows: int = 65_536) -> Iterator[Chunk]:
-        for name in [None] if self._series is None else dict.fromkeys(self._series):
-            at = np.arange(len(self._values)) if name is None else np.flatnonzero(self._series == name)
-            time, label = (None if each is None else each[at] for each in (self._time, self._label))
-            whole = Chunk(self._values[at], at, 0, time, label, name)
-            yield from (whole[start : start + rows] for start in range(0, len(whole), rows))
+        """Read from the start, at most `rows` rows at a time. Nothing but the cuts depends on `rows`."""
+        if rows < 1:
+            raise TsadError(f"--chunk-rows must be at least 1, not {rows}")
+        tally = Tally()
+        numbering: Counter[int] | None = None if self.plan.own_rows else Counter()
+        sorter = partial(Sorter, self._ordering(tally))
+        parts: Iterator[Rows] = chain.from_iterable(
+            reader.rows(number, tally) for number, reader in enumerate(self._readers)
+        )
+        if tables := [reader.layout.long for reader in self._readers if reader.layout.long]:
+            parts = widened(parts, tables, len(self.plan.channels), sorter, tally)
+        lines: dict[str | None, tuple[list[Stage], Cutter]] = {}
+        for part in parts:
+            if part.series not in lines:
+                stages: list[Stage] = [] if tables or self._clock is None else [sorter()]
+                stages.append(Marker(self._calendar))
+                if self._grid:
+                    stages.append(Resampler(self._grid / self._unit, self._long_gap / self._unit, self.name))
+                lines[part.series] = stages, Cutter(self._long_gap, self._unit, numbering, tally)
+            stages, cutter = lines[part.series]
+            for ready in pushed(stages, [part]):
+                yield from cutter.cut(ready, rows)
+        for stages, cutter in lines.values():
+            for ready in pushed(stages, [], finish=True):
+                yield from cutter.cut(ready, rows)
+        if tally.duplicates > tally.rows / 4 and not (tables or self.plan.fleet):
+            tally.examples["duplicates"] = (
+                "; if they are of several assets or sensors, pass --series or --tag"
+            )
+        self.tally = tally
+        tally.report(self.name, self._options.notes)
 
+    def _ordering(self, tally: Tally) -> Ordering:
+        clock = self._clock
+        return Ordering(
+            tally,
+            self.name,
+            self._locate,
+            wall_clock=clock is not None and clock.has_dates and clock.zone is None and clock.kind != "epoch",
+            zone=self._options.zone,
+            daytime=clock is not None and clock.kind == "daytime",
+            tick=self._cadence.tick,
+        )
 
-def open_recording(
-    files: Any, options: ReadOptions, *, channels: Sequence[str] | None = None, step: float | None = None
-) -> Recording:
-    return Recording(files[0] if isinstance(files, list | tuple) else files, options, channels)
+    def _locate(self, place: int) -> str:
+        file = f" of {self._readers[place >> SOURCE_SHIFT].source.name}" if self._readers[1:] else ""
+        return f"row {place & ROW_MASK:,}{file}"
+
+    def _checked_grid(self) -> float | None:
+        if self._options.resample is None:
+            return None
+        if self._clock is None:
+            raise TsadError(
+                f"{self.name}: --resample needs a time column, and none was found; name it with --time"
+            )
+        grid, step = to_seconds(self._options.resample, "--resample"), self._cadence.step
+        if step is not None and step > MAX_GROWTH * grid * 1.001:
+            raise TsadError(
+                f"{self.name}: --resample {self._options.resample} would make {step / grid:,.0f} rows of each one; "
+                f"choose a step nearer to the data's {describe_seconds(step)}"
+            )
+        return grid
+
+    def _plan(self) -> ReadPlan:
+        first, clock, options = self._readers[0], self._clock, self._options
+        layout, source = first.layout, first.source
+        dialect = dict(source.dialect)
+        if source.is_document:
+            dialect["decimal mark"] = "comma" if source.decimal == "," else "point"
+        if clock is not None:
+            dialect["times"] = clock.describe()
+        if first.cadence.newest_first:
+            dialect["row order"] = "newest first"
+        if layout.long is not None:
+            dialect["long table"] = (
+                f"{source.columns[layout.long.value]} by {source.columns[layout.long.tag]}"
+            )
+        return ReadPlan(
+            channels=tuple(layout.channels),
+            time_column=clock and ",".join(source.columns[index] for index in clock.columns),
+            clock=None if clock is None else "dates" if clock.has_dates else "number",
+            step=self._grid or self._cadence.step,
+            zone=options.zone or clock.zone if clock is not None and clock.has_dates else None,
+            fleet=options.series is not None,
+            labelled=options.label is not None or options.labels is not None,
+            named=source.named,
+            own_rows=layout.long is None and self._grid is None,
+            left_out=layout.left_out,
+            dialect=dialect,
+        )
 
 
 def open_recordings(
     data: Data, options: ReadOptions, *, channels: Sequence[str] | None = None, step: float | None = None
 ) -> list[Recording]:
-    many = isinstance(data, list | tuple) and not isinstance(data[0], int | float)
-    items: list[Any] = []
-    for item in data if many else [data]:
-        items += find_files(item) if isinstance(item, str | os.PathLike) else [item]
-    return [Recording(item, options, channels) for item in items]
+    """One recording for each file or frame; with `continuous`, one for each series.
+
+    With a model's `channels`, exactly these are read. Its `step` decides what a long gap is, so that
+    rows appended to a short file do not change how the earlier ones are cut.
+    """
+    readers = _open_readers(_items(data), options, channels, will_join=options.continuous)
+    if not options.continuous:
+        return [Recording([reader], options, step) for reader in readers]
+    by_folder: dict[str | None, list[Reader]] = {}
+    for reader in readers:
+        by_folder.setdefault(reader.folder, []).append(reader)
+    return [Recording(series, options, step) for series in by_folder.values()]
+
+
+def open_recording(
+    files: PathLike | Sequence[PathLike],
+    options: ReadOptions,
+    *,
+    channels: Sequence[str] | None = None,
+    step: float | None = None,
+) -> Recording:
+    """One file, or the files of one series joined in time order."""
+    items = [files] if isinstance(files, str | os.PathLike) else list(files)
+    return Recording(_open_readers(items, options, channels, will_join=True), options, step)
+
+
+def _items(data: Data) -> list[Any]:
+    """Each file and table that `data` holds."""
+    if not isinstance(data, list | tuple):
+        return list(find_files(data)) if isinstance(data, str | os.PathLike) else [data]
+    if not data:
+        raise TsadError("no data was given; pass a file, a folder, a DataFrame or an array")
+    if all(isinstance(item, str | os.PathLike) for item in data):
+        return list(find_files(data))
+    if not any(isinstance(item, str | os.PathLike) or getattr(item, "ndim", 0) for item in data):
+        return [data]  # numbers, or rows of numbers
+    return [each for item in data for each in _items(item)]
+
+
+def _open_readers(
+    items: list[Any], options: ReadOptions, channels: Sequence[str] | None, will_join: bool
+) -> list[Reader]:
+    """Open sources together, so that each gains from what the others show."""
+
+    def reader(number: int, options: ReadOptions, channels: Sequence[str] | None) -> Reader:
+        return Reader(items[number], options, channels, f"table {number + 1}" if items[1:] else None)
+
+    opened: dict[int, Reader] = {}
+    doubts: dict[int, AmbiguousDates] = {}
+    for number in range(len(items)):
+        try:
+            opened[number] = reader(number, options, channels)
+        except AmbiguousDates as doubt:
+            doubts[number] = doubt
+    if doubts:
+        options = options.with_date_order(_shared_date_order(opened, doubts))
+        opened |= {number: reader(number, options, channels) for number in doubts}
+    readers = [opened[number] for number in range(len(items))]
+    if channels is None:
+        union = list({name: None for each in readers for name in each.layout.channels})
+        for number, each in enumerate(readers):
+            absent = set(union) - set(each.layout.channels)
+            is_only_idle = absent and (
+                each.layout.long or all(each.layout.left_out.get(name) == EMPTY for name in absent)
+            )
+            if list(each.layout.channels) != union and (will_join or is_only_idle):
+                readers[number] = reader(number, options, union)
+    for each in readers:
+        note_left_out(each.layout, each.source, options)
+    return readers
+
+
+def _shared_date_order(opened: dict[int, Reader], doubts: dict[int, AmbiguousDates]) -> str | None:
+    """The order of day and month in files that each hold too few days to show it."""
+    known = {reader.layout.clock.order for reader in opened.values() if reader.layout.clock} - {None}
+    first = next(iter(doubts.values()))
+    dates = [text for doubt in doubts.values() for text in doubt.dates]
+    dated = (reader for reader in opened.values() if reader.layout.clock and reader.layout.clock.has_dates)
+    dates += [str(np.datetime64(int(reader.cadence.start), "ns"))[:10] for reader in dated]
+    try:
+        many_a_day = True if len(opened) + len(doubts) > 1 else None
+        return decide_order(dates, many_a_day, "", known.pop() if len(known) == 1 else None)
+    except AmbiguousDates:
+        raise first from None
+
+
+def _check_alike(readers: Sequence[Reader]) -> None:
+    def form(reader: Reader) -> tuple[bool, ...]:
+        clock = reader.layout.clock
+        timing = () if clock is None else (clock.has_dates, clock.zone is None)
+        return (reader.layout.long is None, *timing)
+
+    for reader in readers[1:]:
+        if form(reader) != form(readers[0]):
+            raise TsadError(
+                f"{reader.source.name}: its times or layout differ in kind from those of {readers[0].source.name}, "
+                "so they cannot be joined; drop --continuous, or export them alike"
+            )

@@ -68,7 +68,6 @@ def _csv_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
         dtype={"series": str, "top_channel": str, "score": float},
         keep_default_na=False,  # a channel may be called NA
         na_values={"score": ["", "nan", "NaN"], "series": [""], "top_channel": [""], "time": [""]},
-        float_precision="round_trip",
     ) as frames:
         for frame in frames:
             for name in {"series", "top_channel"}.intersection(frame.columns):

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from tsad.data.chunk import Scored
 from tsad.data.output import PathLike, atomic, parquet_writer, table_format, write_tables
 from tsad.data.plan import ReadPlan
+from tsad.data.reading.rows import SOURCE_SHIFT
 from tsad.data.result_files import MARKER
 from tsad.data.result_files import is_result as is_result
 from tsad.data.result_files import read_results as read_results
@@ -22,8 +23,6 @@ from tsad.data.result_files import result_metadata as result_metadata
 
 _GROUP_ROWS = 1 << 18
 """Rows held in memory at once, both for a Parquet row group and for sorting."""
-_SOURCE_SHIFT = 40
-"""A row's place is its file's number in the high bits and its own in the low."""
 
 
 class ResultWriter:
@@ -132,7 +131,7 @@ def _sorted_table(parts: list[Scored], schema: pa.Schema, channels: pa.Array) ->
         return schema.empty_table(), np.empty(0, np.int64)
     chunks = [part.chunk for part in parts]
     places = np.concatenate(
-        [chunk.rows.astype(np.int64) + (chunk.source << _SOURCE_SHIFT) for chunk in chunks]
+        [chunk.rows.astype(np.int64) + (chunk.source << SOURCE_SHIFT) for chunk in chunks]
     )
     top = np.concatenate([part.top_channel for part in parts]).astype(np.int32)
     position = [chunk.rows if "row" in schema.names else chunk.time for chunk in chunks]

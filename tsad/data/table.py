@@ -37,6 +37,8 @@ class Table:
     def of(cls, recording: Recording) -> "Table":
         """Read a recording to its end."""
         chunks = whole_stretches(recording.chunks())
+        if not chunks:
+            raise TsadError(f"{recording.name}: no rows lie between --from and --to; widen them")
         whole = _joined(chunks)
         whole.values[np.repeat([not chunk.active for chunk in chunks], list(map(len, chunks)))] = np.nan
         return cls(recording.name, recording.plan, whole.values, whole.time, whole.label, whole.rows, chunks)

@@ -1,0 +1,244 @@
+"""Dates and times of day written as text, in any of the usual ways."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tsad.errors import TsadError
+
+NAT = np.iinfo(np.int64).min
+SECOND = 10**9
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+
+_MONTHS = {
+    prefix: number
+    for number, prefixes in enumerate(
+        [
+            "jan jän ene gen",
+            "feb fév fev",
+            "mar mär mrz mrt maa",
+            "apr avr abr",
+            "may mai mei mag maj",
+            "jun juin giu",
+            "jul juil lug",
+            "aug aoû aou ago",
+            "sep set",
+            "oct okt ott out",
+            "nov",
+            "dec dez déc dic",
+        ],
+        1,
+    )
+    for prefix in prefixes.split()
+}
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1} | {
+    **{"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6},
+    **{"pst": -8, "pdt": -7, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
+}
+
+# These patterns are read both by Python, for single cells, and by Arrow, for columns.
+_MONTH = f"(?:{'|'.join(_MONTHS)})[a-zäéû]*"
+_DATE = (
+    r"\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?(?:\d{4}|\d{1,2})[.日]?"
+    rf"|\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_MONTH}[-/., ]*(?:\d{{4}}|\d{{1,2}})"
+    rf"|{_MONTH}[-/. ]+\d{{1,2}}(?:st|nd|rd|th)?[-/., ]+(?:\d{{4}}|\d\d)"
+    r"|(?:19|20)\d\d-[01]\d"
+)
+_DAYTIME = (
+    r"(?P<hour>\d{1,2})(?:[:.h-](?P<minute>\d{1,2})(?:[:.-](?P<second>\d{1,2})(?:[.,:](?P<part>\d+))?)?)?"
+    r"\s*(?P<half>[ap]\.?m\.?)?"
+)
+_ZONE = r"(?P<zone>(?:[a-z]{1,4})?\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)(?:\s*(?:\[.*\]|\(.*\)|utc))?"
+_STAMP = rf"^(?:[a-z]{{2,9}}\.?,?\s+)??(?P<date>{_DATE})(?:(?:[t\s,_@:-]+|\s+at\s+){_DAYTIME}\s*{_ZONE})?$"
+_ELAPSED = (
+    r"^(?:(?P<days>\d{1,5}) days?,? )?(?P<hour>\d{1,5})(?P<mark>[:.])(?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?\s*(?P<half>[ap]\.?m\.?)?$"
+)
+_RESPELLINGS = {
+    r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$": r"\1-\2-\3",
+    r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _-]?(\d\d)$": r"\1-\2-\3 \4:00",
+    r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d)$": r"\1-\2-\3 \4:\5",
+    r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d):?(\d\d)(\D.*)?$": r"\1-\2-\3 \4:\5:\6\7",
+    r"^[a-z]{3} ([a-z]{3}) +(\d+) ([\d:.]+)( [a-z]+)? (\d{4})$": r"\1 \2 \5 \3\4",  # C's ctime
+    r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (\d+[-/.]\d+[-/.]\d+)$": r"\2 \1",
+    r"^(.*\d:\d\d(?::\d\d)?) - \d+[-/.]\d+[-/.]\d+ .*$": r"\1",  # an interval, known by its start
+}
+_ANY_STAMP = re.compile("|".join([_STAMP, *_RESPELLINGS]), re.ASCII)
+_ANY_ELAPSED = re.compile(_ELAPSED, re.ASCII)
+
+
+class AmbiguousDates(TsadError):
+    """Dates that could be day-first or month-first. Those of other files may settle it."""
+
+    dates: Sequence[str] = ()
+
+
+def is_date(text: str) -> bool:
+    found = _ANY_STAMP.match(" ".join(text[:80].lower().split()))
+    if found is None or found["date"] is None:
+        return found is not None
+    return any(_day_number(found["date"], order) != NAT for order in ("dmy", "mdy", "ymd"))
+
+
+def is_daytime(text: str) -> bool:
+    """True of 13:56 and 18.00.00, but not of 18.00, which is a number."""
+    found = _ANY_ELAPSED.match(" ".join(text.lower().split()))
+    return found is not None and (found["mark"] == ":" or bool(found["second"] and not found["part"]))
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """A column of dates and times, taken apart but with its order of day and month still open."""
+
+    dates: list[str]
+    """Each date once, as written."""
+    which: np.ndarray
+    daytime: np.ndarray
+    """Nanoseconds since midnight, or NAT."""
+    has_daytime: np.ndarray
+    offset: np.ndarray
+    """Nanoseconds ahead of UTC, or NAT if the text has no zone."""
+
+    @classmethod
+    def of(cls, text: pa.Array) -> "Stamps":
+        text = _tidy(text)
+        found = pc.extract_regex(text, _STAMP)
+        if found.null_count > text.null_count:
+            for pattern, replacement in _RESPELLINGS.items():
+                text = pc.replace_substring_regex(text, pattern, replacement)
+            found = pc.extract_regex(text, _STAMP)
+        parts = _groups(found)
+        dates = parts["date"].dictionary_encode()
+        daytime = _daytime(parts)
+        return cls(
+            dates.dictionary.to_pylist(),
+            dates.indices.to_numpy(),
+            np.where(daytime > DAY, NAT, daytime),
+            _mapped(parts["hour"], bool).astype(bool),
+            _mapped(parts["zone"], _offset),
+        )
+
+    def wall(self, order: str | None) -> np.ndarray:
+        """Nanoseconds since 1970 on the writer's own clock, or NAT."""
+        days = np.array([_day_number(text, order or "dmy") for text in self.dates], np.int64)[self.which]
+        return np.where((days == NAT) | (self.daytime == NAT), NAT, days * DAY + self.daytime)
+
+
+def to_elapsed(text: pa.Array) -> np.ndarray:
+    """Nanoseconds in times of day, or in lengths such as `1 days 02:30:00`; NAT for other text."""
+    parts = _groups(pc.extract_regex(_tidy(text), _ELAPSED))
+    daytime = _daytime(parts)
+    unread = (_mapped(parts["hour"], bool) == 0) | (daytime == NAT)
+    return np.where(unread, NAT, daytime + _mapped(parts["days"], _whole) * DAY)
+
+
+def possible_orders(dates: Iterable[str]) -> list[str]:
+    """The orders under which the most dates exist. All three, if the order makes no difference to any."""
+    dates = list(dates)
+    valid = {order: sum(_day_number(text, order) != NAT for text in dates) for order in ("dmy", "mdy", "ymd")}
+    orders = [order for order, count in valid.items() if count == max(valid.values())]
+    if "dmy" in orders and "mdy" in orders and any(re.match(r"\d\d?\. ?\d", text) for text in dates):
+        orders.remove("mdy")  # nobody who writes points puts the month first
+    return orders
+
+
+def decide_order(
+    dates: Sequence[str], many_a_day: bool | None, name: str, fallback: str | None = None
+) -> str | None:
+    """One order for a whole column: by the ranges of its fields, then by the regularity of its step.
+
+    `many_a_day` is None for dates that need not be regular. The result is None if all orders agree.
+    """
+    orders = possible_orders(dates)
+    days = {order: np.unique([_day_number(text, order) for text in dates]) for order in orders}
+    days = {order: numbers[numbers != NAT] for order, numbers in days.items()}
+    if len(orders) > 1 and all(len({_day_number(text, order) for order in orders}) == 1 for text in dates):
+        return None
+    if fallback in orders:
+        return fallback
+    costs = {order: _irregularity(np.diff(numbers), many_a_day) for order, numbers in days.items()}
+    if "ymd" in orders[1:] and costs["ymd"] >= min(costs[order] for order in orders[:-1]) / 2:
+        orders.remove("ymd")  # a two-digit year seldom comes first
+    best, *others = sorted(orders, key=costs.__getitem__)
+    others = [order for order in others if any(_day_number(d, order) != _day_number(d, best) for d in dates)]
+    if all(costs[order] > 2 * costs[best] for order in others):
+        return best
+    example = next(text for text in dates if _day_number(text, others[0]) != _day_number(text, best))
+    error = AmbiguousDates(
+        f"{name}: a date such as {example!r} can be read in two ways; "
+        f"pass --date-order {best} or --date-order {others[0]}"
+    )
+    error.dates = dates
+    raise error
+
+
+def _irregularity(steps: np.ndarray, many_a_day: bool | None) -> float:
+    if not len(steps) or many_a_day is None:
+        return 0.0
+    if many_a_day:  # the step is under a day, so every day without rows is a gap
+        return float((steps - 1).sum())
+    return float(np.mean(np.abs(steps / np.median(steps) - 1) > 0.15))
+
+
+@lru_cache(maxsize=4096)
+def _day_number(text: str, order: str) -> int:
+    numbers = re.findall(r"\d+", text)
+    if month_name := re.search(_MONTH, text):
+        month = _MONTHS.get(month_name[0][:4]) or _MONTHS[month_name[0][:3]]
+        year_first = len(numbers[0]) == 4 or (order == "ymd" and len(numbers[1]) < 4 and month_name.start())
+        year, day = numbers if year_first else numbers[::-1]
+    elif len(numbers) < 2:
+        return NAT
+    else:
+        fields = dict(zip("ymd" if len(numbers[0]) == 4 else order, [*numbers, "1"], strict=False))
+        year, month, day = fields["y"], int(fields["m"]), fields["d"]
+    full_year = int(year) + (0 if len(year) != 2 else 2000 if int(year) < 69 else 1900)
+    try:
+        return (date(full_year, month, int(day)) - date(1970, 1, 1)).days if 1700 < full_year < 2250 else NAT
+    except ValueError:
+        return NAT
+
+
+def _tidy(text: pa.Array) -> pa.Array:
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        text = pc.replace_substring_regex(text, r"[\x{a0}\x{202f}]", " ")
+    return pc.utf8_lower(pc.utf8_trim_whitespace(text))
+
+
+def _groups(found: pa.StructArray) -> dict[str, pa.Array]:
+    return {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
+
+
+def _mapped(text: pa.Array, convert: Callable[[str], Any]) -> np.ndarray:
+    """Convert each distinct text once."""
+    coded = text.dictionary_encode()
+    return np.array([convert(each) for each in coded.dictionary.to_pylist()], np.int64)[
+        coded.indices.to_numpy()
+    ]
+
+
+def _whole(digits: str) -> int:
+    return int(digits or 0)
+
+
+def _daytime(parts: dict[str, pa.Array]) -> np.ndarray:
+    hour, minute, second = (_mapped(parts[name], _whole) for name in ("hour", "minute", "second"))
+    half = _mapped(parts["half"], lambda text: "ap".index(text[0]) if text else -1)
+    hour = np.where((half < 0) | (hour > 12), hour, hour % 12 + 12 * half)
+    part = pc.utf8_slice_codeunits(pc.utf8_rpad(parts["part"], 9, "0"), 0, 9).cast(pa.int64()).to_numpy()
+    return np.where((minute > 59) | (second > 60), NAT, ((hour * 60 + minute) * 60 + second) * SECOND + part)
+
+
+def _offset(zone: str) -> int:
+    if found := re.search(r"([+-])(\d{1,2}?):?(\d\d)?$", re.sub(r"([+-]\d\d)$", r"\1:00", zone)):
+        minutes = int(found[2]) * 60 + _whole(found[3])
+        return int(found[1] + "1") * minutes * 60 * SECOND if minutes < 24 * 60 else NAT
+    return _ZONE_HOURS[zone.strip()] * HOUR if zone.strip() in _ZONE_HOURS else NAT

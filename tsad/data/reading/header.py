@@ -1,0 +1,218 @@
+"""Where the data starts in a text file or sheet, and which of the rows above it names the columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeVar
+
+from tsad.data.output import unescape
+from tsad.data.reading.dates import is_date, is_daytime
+from tsad.data.reading.numbers import is_number, is_quantity
+from tsad.data.reading.words import MISSING, STATES, mentions_time, plain
+from tsad.errors import TsadError
+
+Row = Sequence[str]
+T = TypeVar("T")
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[^ _]{0,6}[°%/^²³].{0,8}|-|deg.{0,5}|[yd]{2,4}[-/.].*|hh:mm.*|units?|text|none|utc"
+    r"|[kmμ]?(?:v|a|w|wh|va|var|pa|bar|hz|g|m|s|l|n|nm|j|ohm)|c|f|k|h|min|sec|psi|rpm|ppm|ppb|hpa|mph|db|gpm"
+    r"|volts?|amps?|counts?|ts|rn|avg|smp|tot|max|float\d*|int\d*|double|string"
+)
+_STRAY_ROWS = 30
+"""A header may stand below this many rows that look like data, such as a block of export details."""
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str] | None
+    width: int
+    first_data_row: int
+
+
+@lru_cache(maxsize=4096)
+def kind_of(cell: str) -> str:
+    """One of "blank", "number", "time" and "word"."""
+    if is_number(cell):
+        return "number"
+    if plain(cell[:100]) in MISSING:
+        return "blank"
+    if is_date(cell) or is_daytime(cell):
+        return "time"
+    return "number" if is_quantity(cell) or plain(cell[:100]) in ("true", "false") else "word"
+
+
+def probes(rows: Sequence[T], count: int = 9) -> Sequence[T]:
+    """A few rows from the later half, where no title reaches."""
+    later = rows[len(rows) // 2 :]
+    return later[:: -(-len(later) // count) or 1]
+
+
+def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
+    """Understand the first rows of a table. `line` is the user's word on where the names are."""
+    if line is not None and line > len(rows):
+        raise TsadError(
+            f"{name}: --header {line} is beyond the first {len(rows):,} lines, which are searched"
+        )
+    body = probes([row for row in rows[line or 0 :] if any(row)])
+    width = Counter(map(len, reversed(body))).most_common(1)[0][0] if body else 0
+    kinds = _column_kinds(body, width)
+    if line is not None:
+        start = _first_data_row(rows, kinds, line, below_names=True) if kinds else line
+        names = list(rows[line - 1]) if line else None
+    elif not kinds:  # nothing but words and blanks, so far
+        start = next((index + 1 for index, row in enumerate(rows) if any(row)), 0)
+        names = list(rows[start - 1]) if start else None
+    else:
+        start = _first_data_row(rows, kinds, _last_full_header(rows, kinds), below_names=False)
+        names = _names(rows[:start], kinds)
+    if names is None:
+        return Header(None, max([width, *map(len, body)]), start)
+    while "time" not in kinds.values() and start > 1 and list(rows[start - 1]) == [""] * width != [""]:
+        start -= 1  # with no time to go by, a row of empty fields must keep its place
+    names = [unescape(cell.strip()) for cell in names]
+    if len(names) == width - 1 and all(row[-1].strip() for row in body if len(row) == width):
+        names.insert(0, "")  # row names, as R writes them
+    while len(names) > width and not names[-1].strip(",; "):
+        names.pop()
+    names += [""] * (width - len(names))
+    return Header([cell if cell.strip(",;") else "" for cell in names], len(names), start)
+
+
+def _column_kinds(body: Sequence[Row], width: int) -> dict[int, str]:
+    """The columns that hold numbers or times."""
+    kinds = {}
+    for index in range(min(width, 40)):
+        seen = Counter(kind_of(row[index]) for row in body if index < len(row))
+        kind = max(("time", "number"), key=seen.__getitem__)
+        if seen[kind] and seen[kind] >= seen["word"]:
+            kinds[index] = kind
+    return kinds
+
+
+def _cell(row: Row, index: int) -> str:
+    return row[index].strip() if index < len(row) else ""
+
+
+def _is_comment(row: Row) -> bool:
+    return _cell(row, 0).startswith(("#", "%", "//")) and kind_of(row[0]) != "blank" and len(row[0]) > 1
+
+
+def _last_full_header(rows: Sequence[Row], kinds: dict[int, str]) -> int:
+    """The last early row with a different word over every column of values; or 0."""
+    found, strays, seen = 0, 0, set()
+    for index, row in enumerate(rows if len(kinds) > 1 else ()):
+        if all(kind_of(_cell(row, column)) == "word" for column in kinds):
+            words = tuple(plain(row[column]) for column in kinds)
+            if len(set(words)) > 1 and words not in seen and (not seen or strays < 3 or _mentions_time(row)):
+                found, strays = index, 0
+            seen.add(words)
+        elif len(row) > max(kinds) and kind_of(row[min(kinds)]) == kinds[min(kinds)]:
+            strays += 1
+            if strays > _STRAY_ROWS:
+                break
+    return found
+
+
+def _mentions_time(row: Row) -> bool:
+    return any(map(mentions_time, row[:40]))
+
+
+def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, below_names: bool) -> int:
+    clock = next((column for column, kind in kinds.items() if kind == "time"), None)
+    for index in range(start, len(rows)):
+        row = rows[index]
+        if not any(row) or _is_comment(row):
+            continue
+        cells = [_cell(row, column) for column in kinds]
+        seen = Counter(map(kind_of, cells))
+        values, complete = seen["number"] + seen["time"], len(row) > max(kinds)
+        stamp = None if clock is None else kind_of(_cell(row, clock))
+        if stamp == "time":
+            is_data = complete or below_names or values > 1
+        elif stamp is not None:
+            is_data = below_names and stamp == "blank" and values > seen["word"]
+        elif below_names:
+            is_data = values >= seen["word"] and not _is_units(cells)
+            is_data |= all(plain(cell) in STATES for cell in cells) or _is_one_complaint(cells)
+        else:
+            is_data = (
+                complete and not seen["word"] and any(cells) and not _is_numbering(row, rows[index + 1 :])
+            )
+        if is_data:
+            return index
+        below_names |= complete and 2 * sum(map(bool, cells)) > len(cells) and len(cells) > 1
+    return len(rows)
+
+
+def _is_one_complaint(cells: Row) -> bool:
+    """True of a row that says the same, such as `Sensor fault`, of every channel."""
+    return len(cells) > 1 and len(set(cells)) == 1 and not _is_units(cells)
+
+
+def _is_numbering(row: Row, below: Sequence[Row]) -> bool:
+    """True of the `0,1,2` with which pandas heads columns that have no names."""
+    has_index = not row[0]
+    if list(row[has_index:]) != [str(number) for number in range(len(row) - has_index)]:
+        return False
+    fractions = (not cell.strip().lstrip("-").isdigit() for other in below[:5] for cell in other[1:] if cell)
+    return has_index or (len(row) > 1 and any(fractions))
+
+
+def _is_units(cells: Row) -> bool:
+    filled = [cell for cell in cells if cell]
+    units = sum(bool(_UNIT.fullmatch(plain(cell[:100]))) and kind_of(cell) != "number" for cell in filled)
+    return 2 * units >= len(filled) > 0 and any(cell != "-" for cell in filled)
+
+
+def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
+    """The row that best names the columns, completed from its neighbours where names are blank or repeat."""
+    clock = next((column for column, kind in kinds.items() if kind == "time"), min(kinds))
+    rows = [row for row in above if any(row)][-12:]
+
+    def merit(index: int) -> tuple[float, ...]:
+        row = rows[index]
+        cells = [_cell(row, column) for column in kinds]
+        names_clock = mentions_time(cells[list(kinds).index(clock)]) and "time" not in map(kind_of, cells)
+        distinct = len(set(cells) - {""}) + (not cells[0])
+        return (
+            not _is_comment(row),
+            not _is_units(cells),
+            names_clock,
+            distinct,
+            -index if names_clock else index,
+        )
+
+    enough = max(1, (len(kinds) + 1) // 2)
+    full = [
+        index
+        for index, row in enumerate(rows)
+        if sum(bool(_cell(row, column)) for column in kinds) >= enough
+        and len(row) >= max(kinds) + _is_comment(row)
+        and (len(row) > 1 or len(kinds) == 1)
+    ]
+    if not full:
+        return None
+    best = max(full, key=merit)
+    names = [cell.strip() for cell in rows[best]]
+    names[0] = re.sub(r"^(?:#+|%|//)\s*(?=\w)", "", names[0])
+    for index in sorted(range(len(rows)), key=lambda index: (index > best, abs(index - best)))[1:]:
+        if len(rows[index]) == len(names):
+            names = _completed(names, rows[index], is_above=index < best)
+    return names
+
+
+def _completed(names: list[str], other: Row, is_above: bool) -> list[str]:
+    counts = Counter(names)
+    completed, group = [], ""
+    for name, cell in zip(names, other, strict=True):
+        group = cell.strip() or (group if is_above else "")  # a merged cell spans the columns to its right
+        if not name:
+            completed.append(cell.strip() if mentions_time(cell) or not is_above else "")
+        elif counts[name] > 1:
+            completed.append(f"{group} {name}".strip() if is_above else f"{name} {group}".strip())
+        else:
+            completed.append(name)
+    return completed if len(set(completed)) > len(counts) or all(completed) > all(names) else names

@@ -1,0 +1,129 @@
+"""Rows on their way from a source to chunks, and a place on disk for those that must wait."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+SOURCE_SHIFT = 40
+"""A row's place holds its file's number in the high bits, and its own number in the low."""
+ROW_MASK = (1 << SOURCE_SHIFT) - 1
+
+_ARRAYS = ("values", "place", "time", "rank", "label", "running")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of one series, or of one tag of it."""
+
+    values: np.ndarray
+    place: np.ndarray
+    time: np.ndarray | None = None
+    """int64 nanoseconds, or float64 for a clock without dates."""
+    rank: np.ndarray | None = None
+    """What to sort by: the time, except in an hour that the clock repeats."""
+    label: np.ndarray | None = None
+    running: np.ndarray | None = None
+    """1 or 0, or NaN where the state is the last one known."""
+    series: str | None = None
+    tag: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.place)
+
+    def __getitem__(self, part: Any) -> "Rows":
+        return self.but(**{name: array[part] for name, array in self.arrays.items()})
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: array for name in _ARRAYS if (array := getattr(self, name)) is not None}
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time, or the row's number where there is no clock."""
+        return self.place & ROW_MASK if self.time is None else self.time
+
+    @property
+    def ranks(self) -> np.ndarray:
+        return self.times if self.rank is None else self.rank
+
+    def but(self, **changes: Any) -> "Rows":
+        return replace(self, **changes)
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    if any(part.rank is not None for part in parts):
+        parts = [part.but(rank=part.ranks) for part in parts]
+    return parts[0].but(
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays}
+    )
+
+
+def groups(cells: pa.Array) -> Iterator[tuple[str, np.ndarray]]:
+    """Each distinct text in order of appearance, without stray spaces, and the positions that hold it."""
+    coded = cells.cast(pa.string()).fill_null("").dictionary_encode()
+    numbers: dict[str, int] = {}
+    tidy = [numbers.setdefault(" ".join(text.split()), len(numbers)) for text in coded.dictionary.to_pylist()]
+    codes = np.array(tidy, np.min_scalar_type(len(tidy)))[coded.indices.to_numpy()]
+    ends = np.cumsum(np.bincount(codes, minlength=len(numbers)))
+    return zip(numbers, np.split(np.argsort(codes, kind="stable"), ends[:-1]), strict=False)
+
+
+class Stage(Protocol):
+    """A step that takes one series' rows piece by piece, and may hold some back."""
+
+    def push(self, rows: Rows) -> list[Rows]: ...
+
+    def finish(self) -> list[Rows]: ...
+
+
+def pushed(stages: Sequence[Stage], parts: list[Rows], finish: bool = False) -> list[Rows]:
+    """Send rows through stages; with `finish`, all that the stages hold follows them."""
+    for stage in stages:
+        parts = [out for part in parts if len(part) for out in stage.push(part)]
+        parts += stage.finish() if finish else []
+    return [part for part in parts if len(part)]
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Where in a spool some rows are."""
+
+    offset: int
+    count: int
+    blank: Rows
+
+
+class Spool:
+    """Keeps rows in memory while they are few, and in a nameless temporary file beyond that."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(32 << 20)  # noqa: SIM115 (closed by `close`)
+        self._size = 0
+        self._blanks: dict[tuple[Any, ...], Rows] = {}
+
+    def put(self, rows: Rows) -> Receipt:
+        kind = (rows.series, rows.tag, *rows.arrays)
+        if kind not in self._blanks:
+            self._blanks[kind] = rows[np.empty(0, int)]
+        receipt = Receipt(self._size, len(rows), self._blanks[kind])
+        self._file.seek(self._size)
+        for array in rows.arrays.values():
+            self._size += self._file.write(array.tobytes())
+        return receipt
+
+    def get(self, receipt: Receipt) -> Rows:
+        self._file.seek(receipt.offset)
+        arrays = {}
+        for name, blank in receipt.blank.arrays.items():
+            arrays[name] = np.empty((receipt.count, *blank.shape[1:]), blank.dtype)
+            self._file.readinto(arrays[name].reshape(-1).view(np.uint8))
+        return receipt.blank.but(**arrays)
+
+    def close(self) -> None:
+        self._file.close()

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from tsad.api.detect import detect as detect
     from tsad.api.detection import Detection as Detection
     from tsad.api.evaluate import evaluate as evaluate
+    from tsad.api.events import events as events
     from tsad.api.generate import generate as generate
     from tsad.api.inspect import inspect as inspect
     from tsad.api.model import Model as Model
@@ -43,6 +44,7 @@ _HOMES = {
     "detect": "api.detect",
     "Dasrs": "detectors.dasrs",
     "evaluate": "api.evaluate",
+    "events": "api.events",
     "generate": "api.generate",
     "inspect": "api.inspect",
     "TsadError": "errors",

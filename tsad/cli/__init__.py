@@ -25,6 +25,7 @@ _COMMANDS = {
     "generate": "generate",
     "detect": "detect",
     "sensors": "sensors",
+    "events": "events",
     "evaluate": "evaluate",
     "doctor": "doctor",
 }

@@ -1,0 +1,207 @@
+"""Scores that were made earlier, in a file or a frame, and how to meet their rows in time order."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tsad.data.chunk import Scored
+from tsad.data.files import InputFile, find_files
+from tsad.data.options import ReadOptions
+from tsad.data.reading.notes import Notes
+from tsad.data.recording import Recording, open_recordings
+from tsad.data.result_files import is_result, read_results, result_metadata
+from tsad.errors import TsadError
+
+_ROWS = 1 << 18
+_NO_GAP = "36500d"
+_VERDICT = ("score", "anomaly", "top_channel")
+
+
+class _NoNotes(Notes):
+    """Whatever is irregular in a result's rows was said when the data itself was read."""
+
+    def note(self, *said: Any, **how: Any) -> None:
+        pass
+
+    report = note
+
+
+class Results:
+    """One table of scores. Only `score` is required, so that another detector's scores will do."""
+
+    def __init__(self, scores: Any) -> None:
+        self.path = Path(scores) if isinstance(scores, str | os.PathLike) else None
+        self.name = "the scores" if self.path is None else str(self.path)
+        self._frame = _as_frame(scores) if self.path is None else None
+        self.stored: dict[str, Any] = {} if self.path is None else _stored(self.path)
+        """What a Parquet result keeps beside its rows."""
+        first = next(self.frames(1), None)
+        if first is None or first.empty:
+            raise TsadError(f"{self.name}: there are no rows; score some data first")
+        self.columns = tuple(first.columns)
+        self.fleet = "series" in first
+        self.position = "time" if "time" in first else "row"
+        self.position_type = first[self.position].dtype
+        self.has_dates = pd.api.types.is_datetime64_any_dtype(self.position_type)
+        self.zone = _zone_name(getattr(self.position_type, "tz", None))
+
+    def frames(self, rows: int = _ROWS) -> Iterator[pd.DataFrame]:
+        """The rows in the table's own order. They are numbered if they have no time and no number."""
+        if self._frame is None:
+            frames = read_results(self.name, rows)
+        else:
+            frames = (self._frame[start : start + rows] for start in range(0, len(self._frame), rows))
+        seen = 0
+        for frame in frames:
+            placed = "time" in frame or "row" in frame
+            yield frame if placed else frame.assign(row=np.arange(seen, seen + len(frame)))
+            seen += len(frame)
+
+    def whole(self) -> pd.DataFrame:
+        wanted = [name for name in ("series", self.position, "score", "anomaly") if name in self.columns]
+        return pd.concat([frame[wanted] for frame in self.frames()], ignore_index=True)
+
+    def flags(self, frame: pd.DataFrame, threshold: float | None) -> np.ndarray | None:
+        """Which of some rows are flagged: by `threshold`, or else as they were; None if nothing says."""
+        if threshold is not None:
+            if not np.isfinite(threshold):
+                raise TsadError(f"--threshold must be a finite number, not {threshold}")
+            return frame["score"].to_numpy(float) > threshold
+        if "anomaly" not in frame:
+            return None
+        if not frame["anomaly"].isin([0, 1]).all():
+            raise TsadError(f"{self.name}: the 'anomaly' column must hold only 0 and 1; or give --threshold")
+        return frame["anomaly"].to_numpy(bool)
+
+    def as_recording(self, table: Any, channels: tuple[str, ...], options: ReadOptions) -> Recording:
+        """Open a table with our `series` and position, so that it is ordered and cut as the data was."""
+        timed = self.position == "time"
+        options = ReadOptions(
+            time=self.position,
+            time_format=None if self.has_dates else "number",
+            series="series" if self.fleet else None,
+            columns=channels,
+            max_gap=options.max_gap if timed else _NO_GAP,
+            label=options.label,
+            labels=options.labels,
+            exclude=options.exclude,
+            start=options.start,
+            end=options.end,
+            date_order=options.date_order,
+        )
+        vars(options)["notes"] = _NoNotes()
+        return open_recordings(table, options)[0]
+
+    def in_time_order(self, threshold: float | None = None, max_gap: str | None = None) -> "Verdicts":
+        """The verdicts as the model gave them, whatever the order of the file."""
+        return Verdicts(self, threshold, ReadOptions.of(max_gap=max_gap))
+
+
+class Verdicts:
+    """A numeric copy of a result in a temporary file, which the reader of recordings can sort and cut."""
+
+    def __init__(self, results: Results, threshold: float | None, options: ReadOptions) -> None:
+        self._results, self._threshold, self._options = results, threshold, options
+        self._codes: dict[str, int] = {}
+
+    def __enter__(self) -> "Verdicts":
+        self._folder = tempfile.TemporaryDirectory(prefix="tsad-")
+        try:
+            copy = Path(self._folder.name, "scores.parquet")
+            self._write(copy)
+            self._recording = self._results.as_recording(copy, _VERDICT, self._options)
+        except BaseException:
+            self._folder.cleanup()
+            raise
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._folder.cleanup()
+
+    @property
+    def channels(self) -> list[str]:
+        """The names behind `Scored.top_channel`."""
+        return list(self._codes)
+
+    @property
+    def step(self) -> float | None:
+        return self._recording.plan.step if self._results.position == "time" else None
+
+    def __iter__(self) -> Iterator[Scored]:
+        for chunk in self._recording.chunks():
+            score, anomaly, top = chunk.values.T
+            if self._results.position == "row":
+                assert chunk.time is not None
+                chunk = replace(chunk, rows=chunk.time.astype(np.int64), time=None)
+            yield Scored(chunk, score, anomaly > 0, top.astype(np.int64))
+
+    def _write(self, path: Path) -> None:
+        tables = map(self._numeric, self._results.frames())
+        first = next(tables)
+        with pq.ParquetWriter(path, first.schema, use_dictionary=["series", *_VERDICT[1:]]) as writer:
+            writer.write_table(first)
+            for table in tables:
+                writer.write_table(table.cast(first.schema))
+
+    def _numeric(self, frame: pd.DataFrame) -> pa.Table:
+        results = self._results
+        flags = results.flags(frame, self._threshold)
+        if flags is None:
+            raise TsadError(f"{results.name} has no 'anomaly' column; say what to flag with --threshold")
+        top = np.full(len(frame), -1, np.int32)
+        if "top_channel" in frame:
+            which, names = pd.factorize(frame["top_channel"])
+            codes = [self._codes.setdefault(str(name), len(self._codes)) for name in names]
+            top = np.array([*codes, -1], np.int32)[which]
+        columns = {"series": pa.array(frame["series"].astype("string"))} if results.fleet else {}
+        columns[results.position] = pa.array(frame[results.position])
+        score = np.clip(frame["score"].to_numpy(float), -1e150, 1e150)  # the reader takes infinity for a gap
+        return pa.table(columns | dict(zip(_VERDICT, (score, flags.astype(np.int8), top), strict=True)))
+
+
+def archive_files(scores: Any) -> list[InputFile] | None:
+    """The result files in a folder, or None if `scores` is no folder."""
+    if not isinstance(scores, str | os.PathLike) or not Path(scores).is_dir():
+        return None
+    if files := [file for file in find_files(scores) if is_result(file.path)]:
+        return files
+    raise TsadError(f"{scores} holds no results; give the --out of `tsad score` or `tsad detect`")
+
+
+def _as_frame(scores: Any) -> pd.DataFrame:
+    if isinstance(scores, pd.Series) and isinstance(scores.index, pd.DatetimeIndex):
+        scores = scores.to_frame("score")
+    try:
+        frame = scores if isinstance(scores, pd.DataFrame) else pd.DataFrame({"score": np.asarray(scores)})
+        frame = pd.DataFrame(frame).astype({"score": float})
+    except (KeyError, TypeError, ValueError):
+        raise TsadError(
+            "the scores must be a result file, a DataFrame with a 'score' column, or one number for each row"
+        ) from None
+    if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
+        return frame.reset_index(names="time")
+    return frame.reset_index(drop=True)
+
+
+def _stored(path: Path) -> dict[str, Any]:
+    stored = {}
+    for key, text in result_metadata(path).items():
+        try:
+            stored[key] = json.loads(text)
+        except ValueError:
+            stored[key] = text
+    return stored
+
+
+def _zone_name(zone: Any) -> str | None:
+    """A name that --zone accepts: "UTC+01:00" is how Python prints a fixed offset."""
+    return None if zone is None else str(zone).removeprefix("UTC") or "UTC"

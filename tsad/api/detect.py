@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from tsad.api.detect_methods import Method, method_named
-from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, first_rows, summary
-from tsad.api.input_paths import input_paths
+from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
+from tsad.api.input_files import input_files
+from tsad.archive.naming import names_a_file, result_paths
 from tsad.data.chunk import Chunk, Scored
 from tsad.data.options import ReadArguments, ReadOptions
 from tsad.data.output import PathLike, check_output
 from tsad.data.recording import Data
 from tsad.data.results import ResultWriter, results_frame
 from tsad.data.table import Table, read_table
+from tsad.ensemble.events import EventFinder, events_table
 from tsad.errors import TsadError, log
 from tsad.kernels.engine import Engine, select_engine
 
@@ -86,9 +88,11 @@ def detect(
     options = {name: value for name, value in given.items() if value is not None}
     method_type = method_named(method, options)
     engine, read_options = select_engine(device, backend), ReadOptions.of(**reading)
-    inputs: list[PathLike] = [*input_paths(data), *read_options.files]
+    files = input_files(data)
+    inputs: list[PathLike] = [*files, *read_options.files]
     if out is not None:
-        out = _result_path(Path(out), data)
+        if not names_a_file(out := Path(out)):
+            out = result_paths(files, out)[0] if len(files) == 1 else out / "scores.parquet"
         check_output(out, inputs)
 
     table = read_table(data, read_options)
@@ -100,7 +104,10 @@ def detect(
     detection = _assembled(table, results, scored, chosen.top)
     detection.method, detection.settings = method, chosen.model_dump()
     if out is not None:
-        metadata = {METADATA_KEY: json.dumps(summary(detection))}
+        metadata = {
+            METADATA_KEY: json.dumps(summary(detection)),
+            "threshold": json.dumps(detection.threshold),
+        }
         with ResultWriter(
             out, table.plan, channels=table.channels, metadata=metadata, inputs=inputs
         ) as writer:
@@ -108,13 +115,6 @@ def detect(
                 writer.write(part)
         log.info(f"Wrote {out}")
     return detection
-
-
-def _result_path(out: Path, data: Data) -> Path:
-    if out.suffix.lower() in (".csv", ".parquet"):
-        return out
-    paths = input_paths(data)
-    return out / f"{paths[0].stem if len(paths) == 1 else 'scores'}.parquet"
 
 
 def _judge_each_series(
@@ -149,16 +149,20 @@ def _unscored(chunk: Chunk) -> Scored:
 def _assembled(
     table: Table, results: list[SeriesOutcome], scored: list[Scored], top: int | None
 ) -> Detection:
-    plan, before = table.plan, first_rows(table.chunks)
+    plan = table.plan
     detection = Detection(results_frame(scored, plan, table.channels))
     thresholds = {str(result.stretches[0].series): result.outcome.threshold for result in results}
     detection.threshold = thresholds if plan.fleet else results[0].outcome.threshold
-    found = [best_first(result.located(result.outcome.findings, plan, before)) for result in results]
-    detection.events = best_first(pd.concat(found))
+    finder = EventFinder(len(table.channels))
+    for part in scored:
+        finder.add(part)
+    time_type = detection["time" if "time" in detection else "row"].dtype
+    detection.events = events_table(finder.events, table.channels, time_type, fleet=plan.fleet)
+    found = [best_first(result.located(result.outcome.findings, plan)) for result in results]
     detection.findings = best_first(pd.concat([findings[:top] for findings in found]))
     detection.details = {
         name: pd.concat(
-            [each.located(each.outcome.details[name], plan, before) for each in results], ignore_index=True
+            [each.located(each.outcome.details[name], plan) for each in results], ignore_index=True
         )
         for name in results[0].outcome.details
     }
@@ -166,7 +170,7 @@ def _assembled(
     if parts := [each.outcome.channel_scores for each in results if each.outcome.channel_scores is not None]:
         values = np.full(table.values.shape, np.nan)
         values[: sum(map(len, parts))] = np.vstack(parts)  # the judged rows come first in `scored`
-        rows = np.concatenate([before[part.chunk.source] + part.chunk.rows for part in scored])
+        rows = np.concatenate([part.chunk.rows for part in scored])
         detection.channel_scores = pd.DataFrame(
             values[np.argsort(rows, kind="stable")], columns=list(table.channels)
         )

@@ -100,9 +100,10 @@ class Camdats(_Cyclic):
         outcome = detect_patterns(
             _values(stretches), engine, window=self.window, phi=self.phi, euclidean=euclidean, rare=self.rare
         )
-        if outcome.anomaly.mean() > 0.5:
+        if outcome.anomaly.mean() > 0.25:
             log.warning(
-                "most rows lie in rare patterns; raise --phi, lower --rare, or choose fewer --columns"
+                f"{outcome.anomaly.mean():.0%} of the rows lie in rare patterns; "
+                "raise --phi, lower --rare, or choose fewer --columns"
             )
         return outcome
 
@@ -144,7 +145,7 @@ class DasrsRest(Method):
         values = _values(stretches)
         whole = np.vstack(values)
         probation = probation_rows(len(whole)) if self.probation is None else self.probation
-        if len(whole) <= max(probation, self.sequence_size):
+        if len(whole) <= probation or len(whole) == 1:
             raise TsadError(
                 f"its {len(whole):,} rows end before any can be judged; give more, or a shorter --probation"
             )

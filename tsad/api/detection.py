@@ -52,10 +52,10 @@ class SeriesOutcome:
             part = slice(start, start + len(stretch))
             yield Scored(stretch, outcome.score[part], outcome.anomaly[part], outcome.top_channel[part])
 
-    def located(self, table: pd.DataFrame, plan: ReadPlan, first_rows: np.ndarray) -> pd.DataFrame:
+    def located(self, table: pd.DataFrame, plan: ReadPlan) -> pd.DataFrame:
         """One of the outcome's tables in the user's terms: source rows, times and names."""
         table = table.copy()
-        rows = np.concatenate([first_rows[stretch.source] + stretch.rows for stretch in self.stretches])
+        rows = np.concatenate([stretch.rows for stretch in self.stretches])
         if "start" in table:
             starts, ends = table["start"].to_numpy(copy=True), table["end"].to_numpy(copy=True)
             # A file need not be in time order, so a finding's first row may be any of its own.
@@ -75,14 +75,6 @@ class SeriesOutcome:
         if plan.fleet:
             table.insert(0, "series", self.stretches[0].series)
         return table
-
-
-def first_rows(chunks: Sequence[Chunk]) -> np.ndarray:
-    """How many rows come before each file's own, so that rows are counted through joined files."""
-    lengths = np.zeros(max(chunk.source for chunk in chunks) + 1, int)
-    for chunk in chunks:
-        lengths[chunk.source] = max(lengths[chunk.source], chunk.rows.max() + 1)
-    return np.cumsum(lengths) - lengths
 
 
 def best_first(findings: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from tsad.api.detection import first_rows
 from tsad.data.durations import to_rows
 from tsad.data.table import Table
 from tsad.detectors.fleet import FEWEST_SENSORS, REFERENCE_WINDOWS, window_features
@@ -77,8 +76,7 @@ def _side_by_side(table: Table) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | 
 
     In a fleet every channel of every series is a sensor, and rows meet by their time, or else their place.
     """
-    before = first_rows(table.chunks)
-    rows = np.concatenate([before[chunk.source] + chunk.rows for chunk in table.chunks])
+    rows = table.rows
     values = pd.DataFrame(table.values, columns=list(table.channels))
     edges = stretch_starts([chunk.rows for chunk in table.chunks])
     if not table.plan.fleet:

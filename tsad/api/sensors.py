@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 import pandas as pd
 
-from tsad.api.input_paths import input_paths
+from tsad.api.input_files import input_files
 from tsad.api.sensor_windows import SensorWindows, cut_windows
 from tsad.data.options import ReadArguments, ReadOptions
 from tsad.data.output import PathLike, atomic, check_output, write_table
@@ -99,7 +99,7 @@ def sensors(
     'c'
     """
     options = ReadOptions.of(**reading)
-    inputs: list[PathLike] = [*input_paths(data), *options.files]
+    inputs: list[PathLike] = [*input_files(data), *options.files]
     if out is not None:
         for name in [*(f"{table}.csv" for table in _TABLES), _PICTURE]:
             check_output(Path(out, name), inputs)

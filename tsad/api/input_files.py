@@ -1,14 +1,13 @@
 """Telling files from data in memory."""
 
 import os
-from pathlib import Path
 
-from tsad.data.files import find_files
+from tsad.data.files import InputFile, find_files
 from tsad.data.recording import Data
 
 
-def input_paths(data: Data) -> list[Path]:
+def input_files(data: Data) -> list[InputFile]:
     """The files that `data` names, which no output may replace."""
     items = data if isinstance(data, list | tuple) else [data]
     paths = [item for item in items if isinstance(item, str | os.PathLike)]
-    return [file.path for file in find_files(paths)] if paths else []
+    return find_files(paths) if paths else []

@@ -145,9 +145,10 @@ class DasrsRest(Method):
         values = _values(stretches)
         whole = np.vstack(values)
         probation = probation_rows(len(whole)) if self.probation is None else self.probation
-        if len(whole) <= probation or len(whole) == 1:
+        if len(whole) <= max(probation, self.sequence_size):
             raise TsadError(
-                f"its {len(whole):,} rows end before any can be judged; give more, or a shorter --probation"
+                f"its {len(whole):,} rows end before any can be judged; "
+                "give more, or a shorter --probation or --sequence-size"
             )
         detector = Dasrs(
             channels=len(channels),

@@ -61,6 +61,13 @@ def test_a_long_gap_starts_a_stretch(small_blocks):
     assert runs(read(frame, max_gap="1h")) == [(75, True)]
 
 
+def test_irregular_rows_are_not_cut_to_shreds():
+    pauses = np.random.default_rng(0).choice([1, 1, 1, 2, 3, 30], 500)
+    assert runs(read(plant(500).assign(time=pd.Timestamp(0) + pd.to_timedelta(pauses.cumsum(), "min")))) == [
+        (500, True)
+    ]
+
+
 def test_the_models_step_decides_what_a_gap_is():
     (recording,) = open_recordings(plant(100).iloc[[0, 30, 60]], ReadOptions(), step=60)
     assert [chunk.offset for chunk in recording.chunks()] == [0, 0, 0]
@@ -89,7 +96,7 @@ def test_from_and_to():
     "log",
     [
         "start,end\n2024-03-14 06:10,2024-03-14 06:19\n",
-        "Work;Von;Bis\nSeal changed;14.03.2024 06:10;14.03.2024 06:15\nTest;14.03.2024 06:12;14.03.2024 06:19\n",
+        "Work;Von;Bis\nSeal;14.03.2024 06:10;14.03.2024 06:15\nTest;14.03.2024 06:12;14.03.2024 06:19\n",
         "2024-03-14 06:10,2024-03-14 06:19\n",
         "Date,Start time,End time,Hours\n3/14/2024,06:10,06:19,1\n",
     ],

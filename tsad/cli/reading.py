@@ -28,7 +28,7 @@ _FLAGS = {
     "series": _flag("--series", "COL|folder", "What tells the assets of a fleet apart."),
     "continuous": _flag("--continuous", None, "Join the files of a series in time order.", bool),
     "resample": _flag("--resample", "STEP", "Average rows onto a grid, such as 1min."),
-    "max_gap": _flag("--max-gap", "TIME", "The longest pause that a window may span; ten steps by default."),
+    "max_gap": _flag("--max-gap", "TIME", "The longest pause that a window may span; 20 steps by default."),
     "tag": _flag("--tag", "COL", "The column that names the channels of a long table, or 'none'."),
     "date_order": _flag("--date-order", "dmy|mdy|ymd", "How to read a date such as 01/02/03."),
     "time_format": _flag("--time-format", "FORMAT", "A strptime pattern, or s, ms, us, ns, excel or number."),

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from tsad.data.reading.notes import Notes
 from tsad.errors import TsadError
 
 Moment = str | float | date
-Times = str | os.PathLike[str] | pd.DataFrame | Sequence[tuple[Moment, Moment]]
+Times: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[tuple[Moment, Moment]]
 
 
 class ReadArguments(TypedDict, total=False):
@@ -49,7 +49,7 @@ class ReadArguments(TypedDict, total=False):
     resample: str | None
     """Average rows onto a grid of this step, such as "1min"."""
     max_gap: str | None
-    """The longest pause that a window may span. The default is ten steps."""
+    """The longest pause that a window may span. The default is 20 steps."""
     tag: str | None
     """The column that names each reading's channel in a long table, or "none"."""
     date_order: str | None

@@ -18,7 +18,7 @@ from tsad.data.files import PathLike
 from tsad.data.files import find_files as find_files
 from tsad.data.options import ReadOptions
 from tsad.data.plan import ReadPlan as ReadPlan
-from tsad.data.reading.cadence import seconds_per_unit
+from tsad.data.reading.cadence import LONG_GAP_STEPS, seconds_per_unit
 from tsad.data.reading.dates import AmbiguousDates, decide_order
 from tsad.data.reading.layout import note_left_out
 from tsad.data.reading.long_tables import widened
@@ -58,7 +58,9 @@ class Recording:
         )
         self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
         self._grid = self._checked_grid()
-        self._long_gap = max(self._cadence.long_gap(None if self._grid else step), 10.01 * (self._grid or 0))
+        self._long_gap = max(
+            self._cadence.long_gap(None if self._grid else step), LONG_GAP_STEPS * 1.001 * (self._grid or 0)
+        )
         if options.max_gap is not None:
             self._long_gap = max(to_seconds(options.max_gap, "--max-gap"), self._grid or 0) * (1 + 1e-9)
         self.plan = self._plan()
@@ -135,8 +137,8 @@ class Recording:
         grid, step = to_seconds(self._options.resample, "--resample"), self._cadence.step
         if step is not None and step > MAX_GROWTH * grid * 1.001:
             raise TsadError(
-                f"{self.name}: --resample {self._options.resample} would make {step / grid:,.0f} rows of each one; "
-                f"choose a step nearer to the data's {describe_seconds(step)}"
+                f"{self.name}: --resample {self._options.resample} would make {step / grid:,.0f} rows "
+                f"of each one; choose a step nearer to the data's {describe_seconds(step)}"
             )
         return grid
 
@@ -156,7 +158,7 @@ class Recording:
             )
         return ReadPlan(
             channels=tuple(layout.channels),
-            time_column=clock and ",".join(source.columns[index] for index in clock.columns),
+            time_column=",".join(source.columns[index] for index in clock.columns) if clock else None,
             clock=None if clock is None else "dates" if clock.has_dates else "number",
             step=self._grid or self._cadence.step,
             zone=options.zone or clock.zone if clock is not None and clock.has_dates else None,
@@ -177,7 +179,12 @@ def open_recordings(
     With a model's `channels`, exactly these are read. Its `step` decides what a long gap is, so that
     rows appended to a short file do not change how the earlier ones are cut.
     """
-    readers = _open_readers(_items(data), options, channels, will_join=options.continuous)
+    items = _items(data)
+    if logs := {os.path.realpath(path) for path in options.files}:  # they may lie in the data's folder
+        items = [
+            each for each in items if not isinstance(each, InputFile) or os.path.realpath(each) not in logs
+        ] or items
+    readers = _open_readers(items, options, channels, will_join=options.continuous)
     if not options.continuous:
         return [Recording([reader], options, step) for reader in readers]
     by_folder: dict[str | None, list[Reader]] = {}
@@ -267,6 +274,6 @@ def _check_alike(readers: Sequence[Reader]) -> None:
     for reader in readers[1:]:
         if form(reader) != form(readers[0]):
             raise TsadError(
-                f"{reader.source.name}: its times or layout differ in kind from those of {readers[0].source.name}, "
-                "so they cannot be joined; drop --continuous, or export them alike"
+                f"{reader.source.name}: its times or layout differ in kind from those of "
+                f"{readers[0].source.name}, so they cannot be joined; drop --continuous, or export them alike"
             )

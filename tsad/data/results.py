@@ -75,7 +75,8 @@ class ResultWriter:
 
     def _flush(self) -> None:
         if self._draft is None:
-            self._places = self._cleanup.enter_context(tempfile.TemporaryFile(dir=self._temporary.parent))
+            self._folder = self._cleanup.enter_context(_scratch(self._temporary.parent))
+            self._places = self._cleanup.enter_context((self._folder / "places").open("w+b"))
             self._draft_file = self._cleanup.enter_context(self._temporary.open("wb"))
             self._draft = self._cleanup.enter_context(parquet_writer(self._draft_file, self._schema))
         table, places = _sorted_table(self._pending, self._schema, self._channels)
@@ -97,12 +98,11 @@ class ResultWriter:
         self._draft_file.close()
         if self._in_order and self._kind == "parquet":
             return
-        with _scratch(self._temporary.parent) as folder:
-            with pq.ParquetFile(self._temporary.replace(folder / "draft")) as draft:
-                tables: Iterable[pa.Table] = map(draft.read_row_group, range(draft.num_row_groups))
-                if not self._in_order:
-                    tables = _sorted_on_disk(tables, self._places, folder)
-                write_tables(tables, self._schema, self._temporary, self._kind)
+        with pq.ParquetFile(self._temporary.replace(self._folder / "draft")) as draft:
+            tables: Iterable[pa.Table] = map(draft.read_row_group, range(draft.num_row_groups))
+            if not self._in_order:
+                tables = _sorted_on_disk(tables, self._places, self._folder)
+            write_tables(tables, self._schema, self._temporary, self._kind)
 
 
 def results_frame(scored: Iterable[Scored], plan: ReadPlan, channels: Sequence[str]) -> pd.DataFrame:
@@ -134,7 +134,7 @@ def _sorted_table(parts: list[Scored], schema: pa.Schema, channels: pa.Array) ->
         [chunk.rows.astype(np.int64) + (chunk.source << SOURCE_SHIFT) for chunk in chunks]
     )
     top = np.concatenate([part.top_channel for part in parts]).astype(np.int32)
-    position = [chunk.rows if "row" in schema.names else chunk.time for chunk in chunks]
+    position = [chunk.rows if chunk.time is None or "row" in schema.names else chunk.time for chunk in chunks]
     columns = [
         pa.array(np.concatenate(position)),
         pa.array(np.concatenate([part.score for part in parts]), from_pandas=True),

@@ -135,7 +135,7 @@ def summary_text(summary: dict[str, Any]) -> str:
 
 
 def clean_schema(recordings: Sequence[Recording]) -> pa.Schema:
-    """The columns of the clean table: the series, the time, the channels and the label, where there are such."""
+    """The clean table's columns: series, time, channels and label, where there are such."""
     plan = recordings[0].plan
     for other in recordings[1:]:
         if (other.plan.channels, other.plan.clock) != (plan.channels, plan.clock):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def whole_stretches(chunks: Iterable[Chunk]) -> list[Chunk]:
 
 
 def _joined(chunks: list[Chunk]) -> Chunk:
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in chunks])
         for name in ("values", "rows", "time", "label")
         if getattr(chunks[0], name) is not None

@@ -60,6 +60,9 @@ def test_what_stands_below_the_table_is_no_data(tmp_path, below):
         ("P1,,P2,\nin,out,in,out\n5,1,2,3\n", ("P1 in", "P1 out", "P2 in", "P2 out"), [[5, 1, 2, 3]]),
         ("a,b\n5,1\n,\n3\n4,4\n", ("a", "b"), [[5, 1], [NAN, NAN], [3, NAN], [4, 4]]),
         ("a,b\n,\n5,1\n4,4\n", ("a", "b"), [[NAN, NAN], [5, 1], [4, 4]]),
+        ("a,b\nn/a,2\n3,2\n", ("a", "b"), [[NAN, 2], [3, 2]]),
+        ("a,b\n-,kW\n5,1\n3,2\n", ("a", "b"), [[5, 1], [3, 2]]),
+        ("'Elapsed time','II'\n'm:ss.mmm','mV'\n'0:00.000',1\n'0:00.003',2\n", ("II",), [[1], [2]]),
         ("a,b\nBad Data,1\n3,2\n4,4\n", ("a", "b"), [[NAN, 1], [3, 2], [4, 4]]),
         ("a\n5\n6\nStuck\n3\n4\n", ("a",), [[5], [6], [NAN], [3], [4]]),
         (
@@ -94,6 +97,11 @@ def test_a_mark_that_could_be_either_is_asked_about(tmp_path, text):
     path = written(tmp_path, text)
     assert "--decimal" in refusal(path)
     assert {read(path, decimal=mark).values[0, 0] for mark in ".,"} == {1.234, 1234}
+
+
+def test_a_long_preamble_is_passed_over(tmp_path):
+    preamble = "".join(f"setting {number},{number}\n" for number in range(70))
+    assert_reads_as(read(written(tmp_path, preamble + plant(300).to_csv(index=False))), plant(300))
 
 
 def test_flags_overrule_the_guesses(tmp_path):
@@ -140,7 +148,7 @@ def random_dialect(rng, frame):
     ]
     rows = rows[:: pick(1, 1, -1)]
     clock = ["Date", "Time"] if "~" in form else ["Time"]
-    above = pick([], [["Export of plant 7"], []]) + [[*clock, *frame.columns[1:]]]
+    above = [*pick([], [["Export of plant 7"], []]), [*clock, *frame.columns[1:]]]
     above += pick([], [[""] * len(clock) + ["°C"] * (frame.shape[1] - 1)])
     trailing, end = pick("", "", delimiter), pick("\n", "\r\n", "\r")
     lines = [

@@ -127,7 +127,7 @@ def test_the_sheet_with_the_data_is_found(tmp_path):
         (bytes(range(256)) * 8, "not a table"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "Excel"),
         (b"<html><body>Please log in", "web page"),
-        (b'[{"a": 1},\n{"a": 2},\n{"a": 3}]', "JSON Lines"),
+        (b'[{\n"a": 1\n}, {\n"a": 2\n}]', "JSON Lines"),
         (gzip.compress(b"a,b\n" + b"1,2\n" * 99)[:-12], "cut short"),
         (b"1," * 10_001 + b"1\n", "limit of 10,000"),
         (b"a\n" + b"1" * (5 << 20), "limit of 4 MB"),

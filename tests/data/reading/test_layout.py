@@ -104,3 +104,9 @@ def test_a_long_table_larger_than_a_block_is_merged_in_turns(monkeypatch):
 
 def test_a_remark_column_does_not_make_a_table_long():
     assert read(plant()[["time", "flow"]].assign(shift=["early"] * 25 + ["late"] * 25)).channels == ("flow",)
+
+
+def test_a_long_table_may_have_further_numeric_columns():
+    table = read(plant().melt("time", var_name="parameter").assign(latitude=52.5))
+    assert_reads_as(table, plant())
+    assert list(table.plan.left_out) == ["latitude"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from tsad.data.reading.clock import Clock
 
-_LONG_GAP_STEPS = 10
+LONG_GAP_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,11 @@ class Cadence:
         steps = np.concatenate([np.diff(np.sort(times)) for times in series]) * seconds_per_unit(clock)
         ticks = steps[steps > 0]
         tick = float(np.sort(ticks)[(len(ticks) - 1) // 2])
-        near = ticks[(ticks > 0.6 * tick) & (ticks < 1.6 * tick)].mean()
-        if abs(near / tick - 1) > 0.02:  # rounded times: 360 Hz ticks by 3, 3 and 2 ms
-            tick = float(near)
+        near = ticks[(ticks > 0.6 * tick) & (ticks < 1.6 * tick)]
+        if len(near) < 0.7 * len(ticks) and len(ticks) >= 20:  # no fixed step, so the mean describes it best
+            tick = float(f"{np.minimum(ticks, 100 * tick).mean():.3g}")
+        elif abs(near.mean() / tick - 1) > 0.02:  # rounded times: 360 Hz ticks by 3, 3 and 2 ms
+            tick = float(near.mean())
         sharing = len(steps) / len(ticks) if len(steps) > 1.4 * len(ticks) > 10 else 1
         if abs(round(sharing) / sharing - 1) < 0.05:
             sharing = round(sharing)
@@ -54,7 +56,7 @@ class Cadence:
         if step is None:
             return np.inf
         shared_tick = self.tick if self.step and self.tick > 1.3 * self.step else 0
-        return max(_LONG_GAP_STEPS * step, 2 * shared_tick) * 1.001
+        return max(LONG_GAP_STEPS * step, 2 * shared_tick) * 1.001
 
 
 def seconds_per_unit(clock: Clock) -> float:

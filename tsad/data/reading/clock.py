@@ -151,7 +151,8 @@ def as_text(cells: pa.Array) -> pa.Array:
 def _native(cells: pa.Array) -> np.ndarray:
     if pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("s"), safe=False)
-    counts = cells.view(pa.int64()).fill_null(NAT).to_numpy()
+    counts = cells.view(pa.int64())
+    counts = (counts.fill_null(NAT) if counts.null_count else counts).to_numpy()
     per_unit = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}[cells.type.unit]
     if per_unit == 1:
         return counts

@@ -43,6 +43,7 @@ CALENDAR_PARTS = (
     ("minute", "min", "mn"),
     ("second", "sec", "ss"),
 )
+_AXIS_WORDS = {"t", "x", "value", "axis", *TIME_UNITS}
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -134,8 +135,10 @@ class ClockSearch:
             return Clock((index,), "dates")
         is_first_unnamed = index == 0 and self.source.is_document and not self.source.named
         hinted = mentions_time(name) or phrase(name) == "t" or words_of(name)[-1:] == ("at",)
-        numbers = self._numbers(index, present=True) if trusted or hinted or is_first_unnamed else []
-        if not len(numbers) or form == "number" or not (trusted or _mostly_one_way(numbers)):
+        if form == "number" or not (trusted or hinted or is_first_unnamed):
+            return None
+        numbers = self._numbers(index, present=True)
+        if not len(numbers) or not (trusted or _mostly_one_way(numbers)):
             return None
         if form in _EPOCH_UNITS:
             return Clock((index,), "epoch", _EPOCH_UNITS[form], style=style)
@@ -194,7 +197,7 @@ class ClockSearch:
 
     def _from_parts(self, free: Sequence[int]) -> Clock | None:
         names = {phrase(self.source.columns[index]): index for index in reversed(free)}
-        columns = []
+        columns: list[int] = []
         for spellings in CALENDAR_PARTS:
             found = [names[name] for name in spellings if name in names]
             if not found or (found[0] != columns[-1] + 1 if len(columns) > 3 else False):
@@ -221,8 +224,8 @@ class ClockSearch:
                 is_time = len(numbers) > 0 and (
                     _mostly_one_way(numbers) or phrase(name) in ("time", "timestamp")
                 )
-            elif words_of(name) and set(words_of(name)) <= {"t", *TIME_UNITS} and not re.search(r"\d", name):
-                is_time = _is_even(self._numbers(index))
+            elif words_of(name) and set(words_of(name)) <= _AXIS_WORDS and not re.search(r"\d", name):
+                is_time = phrase(name) not in ("x", "value") and _is_even(self._numbers(index))
             elif index == 0 and self.source.is_document and not self.source.named:
                 is_time = _is_even(numbers := self._numbers(index)) and not (np.diff(numbers) == 1).all()
             if is_time:
@@ -265,9 +268,9 @@ class ClockSearch:
         return numbers[np.isfinite(numbers)] if present else numbers
 
     def _unreadable(self, index: int) -> TsadError:
-        example = next(iter(self.sample[index].drop_null()), "")
+        example = quoted(next(iter(self.sample[index].drop_null()), ""))
         return TsadError(
-            f"{self.source.name}: cannot read {quoted(example)} in column {quoted(self.source.columns[index])} "
+            f"{self.source.name}: cannot read {example} in column {quoted(self.source.columns[index])} "
             "as a time; give its pattern with --time-format, another column with --time, or --time none"
         )
 

@@ -56,19 +56,21 @@ _DAYTIME = (
     r"(?P<hour>\d{1,2})(?:[:.h-](?P<minute>\d{1,2})(?:[:.-](?P<second>\d{1,2})(?:[.,:](?P<part>\d+))?)?)?"
     r"\s*(?P<half>[ap]\.?m\.?)?"
 )
-_ZONE = r"(?P<zone>(?:[a-z]{1,4})?\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)(?:\s*(?:\[.*\]|\(.*\)|utc))?"
+_ZONE = r"(?P<zone>(?:[a-z]{1,4})?\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)(?:\s*(?:\[.*|\(.*\)|utc))?"
 _STAMP = rf"^(?:[a-z]{{2,9}}\.?,?\s+)??(?P<date>{_DATE})(?:(?:[t\s,_@:-]+|\s+at\s+){_DAYTIME}\s*{_ZONE})?$"
 _ELAPSED = (
-    r"^(?:(?P<days>\d{1,5}) days?,? )?(?P<hour>\d{1,5})(?P<mark>[:.])(?P<minute>\d\d)"
+    r"^(?:(?P<days>\d{1,5}) days?,? )?(?P<hour>\d{1,5})(?P<mark>[:.])(?P<minute>\d\d?)"
     r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?\s*(?P<half>[ap]\.?m\.?)?$"
 )
+_MINUTES = r"^(\d\d?):(\d\d\.\d+)$"  # 12:34.5 has no hours
+_WRAPPING = " \t'[]"
 _RESPELLINGS = {
     r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$": r"\1-\2-\3",
     r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _-]?(\d\d)$": r"\1-\2-\3 \4:00",
     r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d)$": r"\1-\2-\3 \4:\5",
     r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d):?(\d\d)(\D.*)?$": r"\1-\2-\3 \4:\5:\6\7",
     r"^[a-z]{3} ([a-z]{3}) +(\d+) ([\d:.]+)( [a-z]+)? (\d{4})$": r"\1 \2 \5 \3\4",  # C's ctime
-    r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (\d+[-/.]\d+[-/.]\d+)$": r"\2 \1",
+    r"^(\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?),? (\d+[-/.]\d+[-/.]\d+)$": r"\2 \1",
     r"^(.*\d:\d\d(?::\d\d)?) - \d+[-/.]\d+[-/.]\d+ .*$": r"\1",  # an interval, known by its start
 }
 _ANY_STAMP = re.compile("|".join([_STAMP, *_RESPELLINGS]), re.ASCII)
@@ -82,7 +84,7 @@ class AmbiguousDates(TsadError):
 
 
 def is_date(text: str) -> bool:
-    found = _ANY_STAMP.match(" ".join(text[:80].lower().split()))
+    found = _ANY_STAMP.match(" ".join(text[:80].lower().split()).strip(_WRAPPING))
     if found is None or found["date"] is None:
         return found is not None
     return any(_day_number(found["date"], order) != NAT for order in ("dmy", "mdy", "ymd"))
@@ -90,7 +92,10 @@ def is_date(text: str) -> bool:
 
 def is_daytime(text: str) -> bool:
     """True of 13:56 and 18.00.00, but not of 18.00, which is a number."""
-    found = _ANY_ELAPSED.match(" ".join(text.lower().split()))
+    text = " ".join(text[:80].lower().split()).strip(_WRAPPING)
+    if re.match(_MINUTES, text):
+        return True
+    found = _ANY_ELAPSED.match(text)
     return found is not None and (found["mark"] == ":" or bool(found["second"] and not found["part"]))
 
 
@@ -134,7 +139,8 @@ class Stamps:
 
 def to_elapsed(text: pa.Array) -> np.ndarray:
     """Nanoseconds in times of day, or in lengths such as `1 days 02:30:00`; NAT for other text."""
-    parts = _groups(pc.extract_regex(_tidy(text), _ELAPSED))
+    text = pc.replace_substring_regex(_tidy(text), _MINUTES, r"0:\1:\2")
+    parts = _groups(pc.extract_regex(text, _ELAPSED))
     daytime = _daytime(parts)
     unread = (_mapped(parts["hour"], bool) == 0) | (daytime == NAT)
     return np.where(unread, NAT, daytime + _mapped(parts["days"], _whole) * DAY)
@@ -210,7 +216,7 @@ def _day_number(text: str, order: str) -> int:
 def _tidy(text: pa.Array) -> pa.Array:
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring_regex(text, r"[\x{a0}\x{202f}]", " ")
-    return pc.utf8_lower(pc.utf8_trim_whitespace(text))
+    return pc.utf8_lower(pc.utf8_trim(text, _WRAPPING))
 
 
 def _groups(found: pa.StructArray) -> dict[str, pa.Array]:

@@ -1,9 +1,8 @@
 """Text tables: CSV, TSV and columns set apart by spaces."""
 
-import csv
 import os
 import re
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
@@ -12,17 +11,16 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from tsad.data.options import ReadOptions
-from tsad.data.reading.header import find_header, kind_of, probes
+from tsad.data.reading.dialect import DELIMITERS, find_dialect, split_line
+from tsad.data.reading.header import kind_of
 from tsad.data.reading.notes import Tally, quoted
-from tsad.data.reading.source import SAMPLE_ROWS, Block, Source, Wanted, check_width, simplified
+from tsad.data.reading.source import SAMPLE_ROWS, Block, Source, Wanted, simplified
 from tsad.data.reading.streams import TextFile, decoded
 from tsad.errors import TsadError
 
-_DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "spaces"}
 _PIECE_BYTES = 2 << 20
 _MOST_THREADS = 4
 _NULLS = ["", "NA", "N/A", "n/a", "null", "NULL", "None", "?", "#N/A"]
-_SPACED_FIELD = re.compile(r'"[^"]*"|\S+')
 
 Parsed = tuple[Block, list[str]]
 """A block, and those of its lines that have the wrong number of fields."""
@@ -37,17 +35,10 @@ class DelimitedSource(Source):
     def __init__(self, file: TextFile, head: bytes, is_whole: bool, options: ReadOptions) -> None:
         self.name, self._file = str(file.path), file
         every_line = head.splitlines(keepends=True)
-        raw = _joined_in_quotes(every_line[: SAMPLE_ROWS + (options.header or 0)])
-        lines = [decoded(line).rstrip("\r\n") for line in raw]
-        declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\s]*', lines[0], re.IGNORECASE)
-        self.delimiter = options.delimiter or (declared[1] if declared else _guess_delimiter(lines))
-        rows = [_split(line, self.delimiter) for line in lines]
-        check_width(self.name, max(map(len, rows)))
-        if declared:
-            rows[0] = []
-        if self.delimiter == " ":
-            _rejoin_spaced_names(lines, rows)
-        header = find_header(rows, options.header, self.name)
+        raw = every_line[: SAMPLE_ROWS + (options.header or 0)]
+        if head.find(b'"', len(raw[0])) >= 0 or raw[0].count(b'"') % 2:
+            raw = _joined_in_quotes(raw)
+        self.delimiter, header = find_dialect(raw, options, self.name)
         self.set_columns(header.names, header.width)
         self._skip = sum(map(len, raw[: header.first_data_row]))
         self._head = b"".join(raw[header.first_data_row :])
@@ -58,7 +49,7 @@ class DelimitedSource(Source):
             width = {"utf-16": 2, "utf-32": 4}.get(file.encoding[:6], 1)
             self.estimated_rows = len(every_line) * file.size // (len(head) * width)
         self.dialect = file.describe("text") | {
-            "delimiter": _DELIMITERS.get(self.delimiter, self.delimiter) if header.width > 1 else "none",
+            "delimiter": DELIMITERS.get(self.delimiter, self.delimiter) if header.width > 1 else "none",
             "header lines": str(header.first_data_row),
         }
 
@@ -130,7 +121,7 @@ class DelimitedSource(Source):
         width = len(self.columns)
         rows, ragged, overfull = [], [], []
         for line in map(decoded, _joined_in_quotes(piece.splitlines(keepends=True))):
-            row = _split(line.rstrip("\r\n"), self.delimiter)
+            row = split_line(line.rstrip("\r\n"), self.delimiter)
             is_remark = len(row) != width and line.lstrip().startswith(("#", "//"))
             if not line.strip() or is_remark or line.startswith(("```", "# ")):
                 continue
@@ -194,48 +185,3 @@ def _joined_in_quotes(lines: list[bytes]) -> list[bytes]:
         joined.append(b"".join(lines[index:end]))
         index = end
     return joined
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        return line.split(None if delimiter == " " else delimiter)
-    if delimiter == " ":
-        return [field.strip('"') for field in _SPACED_FIELD.findall(line)]
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return [field.strip().strip('"') for field in line.split(delimiter)]
-
-
-def _guess_delimiter(lines: list[str]) -> str:
-    """The delimiter that cuts lines evenly, and into the greatest share of numbers and times."""
-    filled = [line for line in lines if line.strip(" \t,;|") and not line.startswith(("# ", "```"))]
-    body = probes(filled)
-    merits = {}
-    for delimiter in _DELIMITERS:
-        rows = [row for line in body if len(row := _split(line, delimiter)) > 1]
-        if rows and 2 * len(rows) >= len(body):
-            cells = Counter(kind_of(cell) for row in rows for cell in row[:12])
-            even = Counter(map(len, rows)).most_common(1)[0][1] / len(body)
-            values = cells["number"] + cells["time"]
-            share = (values + 0.1) / (values + cells["word"] + 0.1)
-            merits[delimiter] = share * (1 + even) * (0.6 if delimiter == " " and share < 1 else 1)
-    best = max(merits, key=merits.__getitem__, default=";")
-    has_one_name = bool(filled) and best not in filled[0] and kind_of(filled[0]) == "word"
-    if best in ", " and has_one_name and all(kind_of(line) != "word" for line in filled[1:20]):
-        columns = Counter(len(_split(line, best)) for line in body)
-        if max(columns) == 2:
-            return ";"  # one column, of decimal commas or of dates with their times
-    return best
-
-
-def _rejoin_spaced_names(lines: list[str], rows: list[list[str]]) -> None:
-    """Mend a header such as `# Time (s)  Flow rate`, whose names have spaces of their own."""
-    width = Counter(map(len, probes([row for row in rows if row]) or [[]])).most_common(1)[0][0]
-    for index, line in enumerate(lines[:100]):
-        if len(rows[index]) > width and kind_of(rows[index][-1]) == "word":
-            line = line.lstrip("#%/ ").strip()
-            for gap in (r"\s+", r"\s+(?![\s(\[])", r"\s{2,}|\t"):
-                if len(names := re.split(gap, line)) == width:
-                    rows[index] = names
-                    break

@@ -82,7 +82,7 @@ def _open_text(file: TextFile, options: ReadOptions) -> Source:
     head, is_whole = file.head(200 + (options.header or 0))
     if not head.strip():
         raise TsadError(f"{file.path}: the file is empty; check the export that wrote it")
-    if re.match(rb'\s*\{\s*["}]|\s*\[\s*\{', head):
+    if re.match(rb'(?:(?://|#|```)[^\r\n]*+\s*+)*+\s*(?:\{\s*["}]|\[\s*\{)', head):
         return JsonLinesSource(file, options)
     if re.match(rb"\s*<(?:\?xml|!doctype|html)", head, re.IGNORECASE):
         raise TsadError(f"{file.path}: this is a web page or XML; export the table as CSV, Parquet or xlsx")

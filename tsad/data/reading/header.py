@@ -72,7 +72,7 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         return Header(None, max([width, *map(len, body)]), start)
     while "time" not in kinds.values() and start > 1 and list(rows[start - 1]) == [""] * width != [""]:
         start -= 1  # with no time to go by, a row of empty fields must keep its place
-    names = [unescape(cell.strip()) for cell in names]
+    names = [re.sub("^'([^']+)'$", r"\1", unescape(cell.strip())) for cell in names]
     if len(names) == width - 1 and all(row[-1].strip() for row in body if len(row) == width):
         names.insert(0, "")  # row names, as R writes them
     while len(names) > width and not names[-1].strip(",; "):
@@ -102,7 +102,8 @@ def _is_comment(row: Row) -> bool:
 
 def _last_full_header(rows: Sequence[Row], kinds: dict[int, str]) -> int:
     """The last early row with a different word over every column of values; or 0."""
-    found, strays, seen = 0, 0, set()
+    found, strays = 0, 0
+    seen: set[tuple[str, ...]] = set()
     for index, row in enumerate(rows if len(kinds) > 1 else ()):
         if all(kind_of(_cell(row, column)) == "word" for column in kinds):
             words = tuple(plain(row[column]) for column in kinds)
@@ -163,8 +164,10 @@ def _is_numbering(row: Row, below: Sequence[Row]) -> bool:
 
 def _is_units(cells: Row) -> bool:
     filled = [cell for cell in cells if cell]
-    units = sum(bool(_UNIT.fullmatch(plain(cell[:100]))) and kind_of(cell) != "number" for cell in filled)
-    return 2 * units >= len(filled) > 0 and any(cell != "-" for cell in filled)
+    units = [cell for cell in filled if cell == "-" or kind_of(cell) == "word"]
+    has_readings = any(kind_of(cell) == "number" and cell != "1" for cell in filled)
+    known = sum(_UNIT.fullmatch(plain(cell[:100])) is not None for cell in units)
+    return 2 * known >= len(filled) > 0 and not has_readings and filled != ["-"]
 
 
 def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
@@ -182,7 +185,7 @@ def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
             not _is_units(cells),
             names_clock,
             distinct,
-            -index if names_clock else index,
+            -index if names_clock or _is_units(cells) else index,
         )
 
     enough = max(1, (len(kinds) + 1) // 2)

@@ -44,12 +44,14 @@ class JsonLinesSource(Source):
 
     def _records(self, piece: bytes, tally: Tally) -> list[dict[str, Any]]:
         records, broken = [], []
-        for line in filter(None, map(bytes.strip, piece.splitlines())):
+        for line in (line.strip(b" \t,[]") for line in piece.splitlines()):  # or an array, an object a line
+            if not line or line.startswith((b"//", b"#", b"```")):
+                continue
             try:
                 records.append(_flat(json.loads(decoded(line))))
             except (ValueError, RecursionError, AttributeError):
                 broken.append(decoded(line))
-        if len(broken) > max(1, len(records) / 10) or (broken and not records and len(piece) > 1 << 16):
+        if len(broken) > max(1, len(records) / 10) or (broken and not records and len(piece) > 1000):
             raise TsadError(
                 f"{self.name}: the line {quoted(broken[0])} is not a JSON object; "
                 "write one object on each line (JSON Lines), or export the table as CSV"

@@ -63,6 +63,12 @@ def find_layout(
         layout.long = find_long_table(source, sample, layout.clock, layout.styles, free, options)
     if layout.long is not None:
         _choose_tags(layout, source, options, channels)
+        unused = [
+            source.columns[index] for index in free if index not in (layout.long.tag, layout.long.value)
+        ]
+        layout.left_out |= {
+            name: "beside a long table" for name in unused if not name.startswith("Unnamed: ")
+        }
     else:
         if options.running is not None:
             source.find(options.running, "--running")
@@ -91,7 +97,8 @@ def note_left_out(layout: Layout, source: Source, options: ReadOptions) -> None:
 
 def _found(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
     """The columns of those names that exist. A name may hold commas, at which a list of names was split."""
-    found, start = {}, 0
+    found: dict[str, int] = {}
+    start = 0
     while start < len(names):
         for end in range(start + 1, min(start + 4, len(names)) + 1):
             if (index := find_name(",".join(names[start:end]), columns)) is not None:

@@ -59,7 +59,7 @@ def find_long_table(
         return None
     if asked is not None and clock is None:
         raise TsadError(f"{source.name}: --tag needs a time column to match readings by; name it with --time")
-    if clock is None or len(free) < 2 or (asked is None and len(free) > 12):
+    if clock is None or len(free) < 2 or (asked is None and len(free) > 20):
         return None
     names = {index: phrase(source.columns[index]) for index in free}
     texts = [index for index in free if _holds_names(sample[index], styles[index])]
@@ -78,7 +78,7 @@ def find_long_table(
     ]
     values = [index for index in others if names[index] in VALUES and names[index] != "result"]
     values = [index for index in values if index in numeric] or values
-    if len(numeric) > 1 and asked is None:
+    if len(numeric) > 1 and asked is None and not (tagged and values):
         return None
     if len(values := values or numeric) != 1:
         if asked is not None:
@@ -86,7 +86,10 @@ def find_long_table(
             raise TsadError(f"{source.name}: --tag needs one column of values, not {found}; use --ignore")
         return None
     tagged = tagged or [index for index in texts if index != values[0] and names[index] not in REMARKS]
-    if asked is None and not (len(tagged) == 1 and names[tagged[0]] in TAGS and names[values[0]] in VALUES):
+    is_plain = (
+        len(tagged) == 1 and len(numeric) <= 1 and names[tagged[0]] in TAGS and names[values[0]] in VALUES
+    )
+    if asked is None and not is_plain:
         tagged = _telling_rows_apart(source, clock, tagged)
     if not tagged:
         return None

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from tsad.data.reading.clock_search import CALENDAR_PARTS, time_kind
 from tsad.data.reading.numbers import NumberStyle
 from tsad.data.reading.source import Block, Source
-from tsad.data.reading.words import names_counter, names_label, names_time, phrase
+from tsad.data.reading.words import names_counter, names_label, names_time, phrase, words_of
 
 EMPTY, TEXT, LABELS = "empty", "text", "looks like labels"
 _TEXT_SEARCH_ROWS = 1_000_000
@@ -61,6 +61,8 @@ def _why_no_channel(
     is_first_unnamed = index == 0 and source.is_document and not source.named and len(source.columns) > 1
     if (is_first_unnamed or (source.named and names_counter(name))) and _counts_rows(numbers, name):
         return "a row counter"
+    if words_of(name)[-1:] == ("id",) and (numbers == np.rint(numbers)).all():
+        return "an identifier"
     return None
 
 
@@ -80,7 +82,8 @@ def _counts_rows(numbers: np.ndarray, name: str) -> bool:
 
 def _waking(source: Source, styles: dict[int, NumberStyle], silent: dict[int, bool]) -> set[int]:
     """Those columns with no number in the sample that have some later. `silent` says which hold text."""
-    woken, rows = set(), 0
+    woken: set[int] = set()
+    rows = 0
     for block in source.scan(*silent):
         for index in silent.keys() - woken:
             numbers, unknown = styles[index].read(pc.unique(block[index]))

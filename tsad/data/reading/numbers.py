@@ -24,7 +24,8 @@ _WITH_UNIT = re.compile(r"([+-]?[\d.,' ]*\d) ?([%°$€£]\D{0,8}|(?<= )[^\W\d_]
 # Numbers whose decimal mark is beyond doubt, unlike 1,234.
 _PROVES = {
     mark: re.compile(
-        rf"^[ (+−$€£-]*(?:\d*[{mark}](?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}})[{mark}]\d+|\d[{mark}]\d+(?=[eE][+-]?\d)"
+        rf"^[ (+−$€£-]*(?:\d*[{mark}](?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}})[{mark}]\d+"
+        rf"|\d[{mark}]\d+(?=[eE][+-]?\d)"
         rf"|\d{{1,3}}(?:[{other}'’ \xa0\u202f]\d{{3}})+[{mark}]\d+|\d{{1,3}}(?:[{other}]\d{{3}}){{2,}})"
         r"(?:[eE][+-]?\d+)?[^\d.,:\n]{0,9}$",
         re.MULTILINE,
@@ -117,10 +118,14 @@ def is_quantity(cell: str) -> bool:
 def number_styles(source: Source, sample: Block, options: ReadOptions) -> dict[int, NumberStyle]:
     """A style for each column of `sample`. One whose own numbers prove no mark follows the others."""
     texts = {index: cells for index, cells in sample.items() if is_text(cells)}
-    untidy = {index for index, cells in texts.items() if NumberStyle().read_clean(cells) is None}
+    untidy = {
+        index: pc.unique(cells).drop_null()[:50].to_pylist()
+        for index, cells in texts.items()
+        if not _starts_with_dates(cells) and NumberStyle().read_clean(cells) is None
+    }
     marks: dict[int, str | None] = {}
     usual = options.decimal
-    if usual is None and (untidy or source.delimiter == ";"):
+    if usual is None and (untidy or source.delimiter != ","):
         marks = {index: _proven_mark(cells) for index, cells in texts.items()}
         votes = Counter(filter(None, marks.values())).most_common(1)
         usual = votes[0][0] if votes else _likely_mark(source, texts, options)
@@ -128,12 +133,16 @@ def number_styles(source: Source, sample: Block, options: ReadOptions) -> dict[i
     styles = {}
     for index, cells in sample.items():
         mark = marks.get(index) or usual
-        distinct = pc.unique(cells).drop_null()[:50].to_pylist() if index in untidy else []
+        distinct = untidy.get(index, [])
         has_numbers = any(map(is_number, distinct)) if index in untidy else cells.null_count < len(cells)
         words = {"true": 1.0, "false": 0.0} if has_numbers else STATES  # among readings, "Off" is not 0
         grouped = mark is not None or source.delimiter == ","
         styles[index] = NumberStyle(mark or ".", grouped, _unit(distinct), words | missing)
     return styles
+
+
+def _starts_with_dates(text: pa.Array) -> bool:
+    return len(text) > 0 and re.match(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d", text[0].as_py() or "") is not None
 
 
 def _tidy(text: str) -> str:

@@ -48,7 +48,7 @@ class Sorter:
         self._fold: int | None = None
         """The last time before the clock last went back."""
         self._in_fold = False
-        self._days = 0
+        self._shift = 0
 
     def push(self, rows: Rows) -> list[Rows]:
         if self._shared.daytime:
@@ -72,10 +72,10 @@ class Sorter:
         late = ranks < np.maximum(np.maximum.accumulate(ranks), newest)
         self._shared.tally.add("out_of_order", late.sum(), self._shared.locate(rows.place[late.argmax()]))
         if self._released is not None and ranks.min() < self._released:
+            row = self._shared.locate(rows.place[ranks.argmin()])
             raise TsadError(
-                f"{self._shared.name}: {self._shared.locate(rows.place[ranks.argmin()])} is too far out of time "
-                "order to be put back; "
-                "sort the data by time, pass --series COL if it holds several assets, or --time none to ignore times"
+                f"{self._shared.name}: {row} is too far out of time order to be put back; sort the data "
+                "by time, pass --series COL if it holds several assets, or --time none to ignore times"
             )
         overlapping = [rows]
         while self._held and self._held[-1].ranks[-1] > ranks.min():
@@ -106,9 +106,13 @@ class Sorter:
         return before
 
     def _past_midnight(self, rows: Rows) -> Rows:
-        days = self._days + np.cumsum(self._before_each(rows.times) - rows.times > 43_200)
-        self._days = days[-1]
-        return rows.but(time=rows.times + days * 86_400)
+        """Also past the full hour, for the minutes and seconds that spreadsheets leave of a time."""
+        before = self._before_each(rows.times)
+        back = before - rows.times
+        turns = np.where(back > 43_200, 86_400, np.where((back > 3300) & (before < 3600), 3600, 0))
+        shift = self._shift + np.cumsum(turns)
+        self._shift = shift[-1]
+        return rows.but(time=rows.times + shift)
 
     def _unfolded(self, rows: Rows) -> Rows:
         """Rank the second pass through a repeated hour after the first, or turn both into UTC."""
@@ -117,8 +121,9 @@ class Sorter:
         before = self._before_each(time)
         repeated, rank = np.zeros(len(time), bool), None
         backward = np.flatnonzero(time <= before)[int(is_first) :]
-        starts = backward[_is_end_of_summer(before[backward], time[backward], self._shared.tick)]
-        for start in [0] * self._in_fold + list(starts):
+        if len(backward):
+            backward = backward[_is_end_of_summer(before[backward], time[backward], self._shared.tick)]
+        for start in [0] * self._in_fold + list(backward):
             if not self._in_fold:
                 if self._fold is not None and abs(before[start] - self._fold) < 100 * DAY:
                     continue

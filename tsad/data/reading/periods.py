@@ -27,7 +27,7 @@ _OPEN_ENDS = MISSING | {"ongoing", "open", "now"}
 
 
 def read_periods(given: Any, flag: str, series: str | None) -> Periods:
-    """Read a file, a DataFrame or pairs. `series` is the data's column of assets, which the table may share."""
+    """Read a file, a DataFrame or pairs. The table may share `series`, the data's column of assets."""
     is_path = isinstance(given, str | os.PathLike)
     name = os.fspath(given) if is_path else flag
     if not is_path and not isinstance(given, pd.DataFrame):
@@ -105,6 +105,7 @@ class Dial:
         """Blank text is the far past, or the far future if these `are_ends`. `others` help to order dates."""
         text = pa.array([None if plain(each) in _OPEN_ENDS else each for each in texts], pa.string())
         blank = text.is_null().to_numpy(zero_copy_only=False)
+        far: float
         if self.clock is not None and self.clock.has_dates:
             moments = self._dates(text, what, are_ends, others)
             unread, expected, far = moments == NAT, "a time such as 2024-01-31 08:00", np.iinfo(np.int64).max
@@ -115,9 +116,8 @@ class Dial:
             unread, far = np.isnan(moments), np.inf
             expected = "a number on its clock" if self.clock else "a row number, as it has no time column"
         if (unread & ~blank).any():
-            raise TsadError(
-                f"{what}: cannot use {quoted(texts[(unread & ~blank).argmax()])}; {self.name} needs {expected}"
-            )
+            wrong = quoted(texts[(unread & ~blank).argmax()])
+            raise TsadError(f"{what}: cannot use {wrong}; {self.name} needs {expected}")
         return np.where(blank, far if are_ends else -far, moments)
 
     def _dates(self, text: pa.Array, what: str, are_ends: bool, others: Sequence[str]) -> np.ndarray:
@@ -181,7 +181,7 @@ class Calendar:
         end = dial.moments([options.end], "--to", True)[0] if options.end else None
         if start is not None and end is not None and end < start:
             raise TsadError(f"--to {options.end} is before --from {options.start}; swap them")
-        exclude, labels = (periods and Spans(periods, dial) for periods in (options.exclude, options.labels))
+        exclude, labels = (Spans(each, dial) if each else None for each in (options.exclude, options.labels))
         return cls(start, end, exclude, labels)
 
 

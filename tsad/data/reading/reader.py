@@ -206,9 +206,10 @@ class Reader:
         assert numbers is not None
         assert self.layout.label is not None
         if (negative := numbers < 0).any():
+            cell = self._cite(block, self.layout.label, negative.argmax(), progress)
             raise TsadError(
-                f"{self.source.name}: the label {self._cite(block, self.layout.label, negative.argmax(), progress)} "
-                "could mean normal or anomalous; use 0 and 1, or name it with --missing to count it as normal"
+                f"{self.source.name}: the label {cell} could mean normal or anomalous; "
+                "use 0 and 1, or name it with --missing to count it as normal"
             )
         return numbers > 0
 

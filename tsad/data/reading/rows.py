@@ -122,7 +122,7 @@ class Spool:
         arrays = {}
         for name, blank in receipt.blank.arrays.items():
             arrays[name] = np.empty((receipt.count, *blank.shape[1:]), blank.dtype)
-            self._file.readinto(arrays[name].reshape(-1).view(np.uint8))
+            self._file.readinto(arrays[name].reshape(-1).view(np.uint8).data)
         return receipt.blank.but(**arrays)
 
     def close(self) -> None:

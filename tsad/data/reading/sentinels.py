@@ -22,8 +22,8 @@ class Sentinels:
     def __init__(self, missing: Sequence[str]) -> None:
         lists = [part for text in missing if "," in text for part in text.split(",") if part.startswith("-")]
         named = NumberStyle().read(pa.array([*missing, *lists], pa.string()))[0] if missing else np.empty(0)
-        with np.errstate(over="ignore"):
-            self._named = np.union1d(named, named.astype(np.float32))  # -999.9 differs in single precision
+        single = named[np.abs(named) < 3.4028235e38].astype(np.float32)  # in which -999.9 is another number
+        self._named = np.concatenate([named, single])
 
     def removed(self, numbers: np.ndarray, tally: Tally) -> np.ndarray:
         """The numbers, with NaN for those that are no readings. Likely sentinels are only counted."""

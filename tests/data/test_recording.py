@@ -125,6 +125,16 @@ def test_a_fleet_in_one_table(small_blocks):
     assert (table.rows.tolist(), table.plan.step) == ([*range(0, 100, 2), *range(1, 100, 2)], 60)
 
 
+def test_an_interleaved_fleet_comes_in_chunks_of_a_useful_size(small_blocks):
+    (recording,) = open_recordings(plant(300).assign(pump=list("ABC") * 100), ReadOptions.of(series="pump"))
+    assert [len(chunk) for chunk in recording.chunks()] == [100] * 3
+
+
+def test_mixed_assets_are_pointed_out(caplog):
+    read(pd.concat([plant(), plant()]))
+    assert "--series" in caplog.text
+
+
 def test_daily_files_join_in_time_order(tmp_path):
     frame = plant(72, "2024-03-14", "1h")
     frame.loc[:23, "heat"] = np.nan

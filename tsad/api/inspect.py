@@ -5,7 +5,6 @@ from collections import deque
 from pathlib import Path
 from typing import Any, Unpack
 
-import tsad
 from tsad.data.options import ReadArguments, ReadOptions
 from tsad.data.output import atomic, table_format, write_tables
 from tsad.data.reading.formats import starts_like_model
@@ -30,7 +29,9 @@ def inspect(
     """
     options = ReadOptions.of(**reading)
     if (path := model_path(data, out)) is not None:
-        return dict(tsad.load(path).describe())
+        from tsad.api.model import load  # which brings torch
+
+        return dict(load(path).describe())
     kind = None if out is None else table_format(out)
     recordings = open_recordings(data, options)
     summary = Summary(recordings)
@@ -38,7 +39,7 @@ def inspect(
         deque(summary.read(), maxlen=0)
     else:
         schema = clean_schema(recordings)
-        inputs = [*options.files, *(path for recording in recordings for path in recording.paths)]
+        inputs = [*options.files, *(str(each) for recording in recordings for each in recording.paths)]
         with atomic(out, inputs=inputs) as temporary:
             write_tables((clean_rows(chunk, schema) for chunk in summary.read()), schema, temporary, kind)
     return summary.as_dict()

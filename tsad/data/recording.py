@@ -104,12 +104,11 @@ class Recording:
         for stages, cutter in lines.values():
             for ready in pushed(stages, [], finish=True):
                 yield from cutter.cut(ready, rows)
-        if tally.duplicates > tally.rows / 4 and not (tables or self.plan.fleet):
-            tally.examples["duplicates"] = (
-                "; if they are of several assets or sensors, pass --series or --tag"
-            )
         self.tally = tally
         tally.report(self.name, self._options.notes)
+        if tally.duplicates > tally.rows / 4 and not (tables or self.plan.fleet or self._grid):
+            message = "many rows share a time; if they are of several assets, pass --series COL or --tag COL"
+            self._options.notes.report(self.name, "mixed", message)
 
     def _ordering(self, tally: Tally) -> Ordering:
         clock = self._clock

@@ -128,6 +128,10 @@ def test_an_unknown_form_names_the_flag_that_reads_it(tmp_path):
     assert read(path, time="none").time is None
 
 
+def test_an_hour_is_not_taken_for_a_missing_year(tmp_path):
+    assert "--time-format" in refusal(column(tmp_path, TIME.strftime("%b %d %H:%M:%S")))
+
+
 def test_a_row_without_a_time_is_kept(tmp_path, caplog):
     table = read(column(tmp_path, ["2024-03-14", "", "2024-03-16", "2024-0#-17", "2024-03-18"]))
     np.testing.assert_array_equal(table.time, times(*(f"2024-03-{day}" for day in (14, 14, 16, 16, 18))))

@@ -36,7 +36,16 @@ def test_the_names_are_found_among_other_rows(tmp_path, above):
 
 
 @pytest.mark.parametrize(
-    "below", ["Total,18,42\n", ",,\n,,\n", "\nEnd of report\n", ",18,42\n", "\0\0\0", "\x1a"]
+    "below",
+    [
+        "Total,18,42\n",
+        ",,\n,,\n",
+        "\nEnd of report\n",
+        "Exported 2024-03-15,,\n",
+        ",18,42\n",
+        "\0\0\0",
+        "\x1a",
+    ],
 )
 def test_what_stands_below_the_table_is_no_data(tmp_path, below):
     assert len(read(written(tmp_path, "time,flow,heat\n" + ROWS + below))) == 6

@@ -36,14 +36,15 @@ from tsad.data.reading.words import (
 from tsad.errors import TsadError
 
 CALENDAR_PARTS = (
-    ("year", "yr", "yyyy", "jahr"),
-    ("month", "mo", "mon", "monat"),
+    ("year", "yr", "yy", "yyyy", "jahr"),
+    ("month", "mo", "mm", "mon", "monat"),
     ("day", "dy", "dd", "tag"),
     ("hour", "hr", "hh", "stunde"),
-    ("minute", "min", "mn"),
+    ("minute", "min", "mm", "mn"),
     ("second", "sec", "ss"),
 )
-_AXIS_WORDS = {"t", "x", "value", "axis", *TIME_UNITS}
+_EVENT_WORDS = {"at", "when", "created", "updated", "received", "logged", "recorded", "clock"}
+_AXIS_WORDS = {"t", "year", "x", "value", "axis", *TIME_UNITS}
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -134,7 +135,7 @@ class ClockSearch:
         if time_kind(self.sample[index]) == "dates":
             return Clock((index,), "dates")
         is_first_unnamed = index == 0 and self.source.is_document and not self.source.named
-        hinted = mentions_time(name) or phrase(name) == "t" or words_of(name)[-1:] == ("at",)
+        hinted = mentions_time(name) or phrase(name) == "t" or not _EVENT_WORDS.isdisjoint(words_of(name))
         if form == "number" or not (trusted or hinted or is_first_unnamed):
             return None
         numbers = self._numbers(index, present=True)
@@ -196,10 +197,10 @@ class ClockSearch:
         return max(fine, key=lambda clock: (clock.columns[0] in index, names_time(names[clock.columns[0]])))
 
     def _from_parts(self, free: Sequence[int]) -> Clock | None:
-        names = {phrase(self.source.columns[index]): index for index in reversed(free)}
+        names = {index: phrase(self.source.columns[index]) for index in free}
         columns: list[int] = []
         for spellings in CALENDAR_PARTS:
-            found = [names[name] for name in spellings if name in names]
+            found = [index for index, name in names.items() if name in spellings and index not in columns]
             if not found or (found[0] != columns[-1] + 1 if len(columns) > 3 else False):
                 break
             columns.append(found[0])

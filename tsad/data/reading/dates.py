@@ -57,18 +57,20 @@ _DAYTIME = (
     r"\s*(?P<half>[ap]\.?m\.?)?"
 )
 _ZONE = r"(?P<zone>(?:[a-z]{1,4})?\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)(?:\s*(?:\[.*|\(.*\)|utc))?"
-_STAMP = rf"^(?:[a-z]{{2,9}}\.?,?\s+)??(?P<date>{_DATE})(?:(?:[t\s,_@:-]+|\s+at\s+){_DAYTIME}\s*{_ZONE})?$"
+_WEEKDAY = r"(?:[a-z]{2,4}|[a-z]{3,6}(?:day|tag|di|woch|che))\.?,?\s+"
+_STAMP = rf"^(?:{_WEEKDAY})??(?P<date>{_DATE})(?:(?:[t\s,_@-]+|\s+at\s+){_DAYTIME}\s*{_ZONE})?$"
 _ELAPSED = (
     r"^(?:(?P<days>\d{1,5}) days?,? )?(?P<hour>\d{1,5})(?P<mark>[:.])(?P<minute>\d\d?)"
     r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?\s*(?P<half>[ap]\.?m\.?)?$"
 )
 _MINUTES = r"^(\d\d?):(\d\d\.\d+)$"  # 12:34.5 has no hours
-_WRAPPING = " \t'[]"
+_WRAPPING = " \t'\"=[]"
 _RESPELLINGS = {
     r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$": r"\1-\2-\3",
     r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _-]?(\d\d)$": r"\1-\2-\3 \4:00",
     r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d)$": r"\1-\2-\3 \4:\5",
     r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d):?(\d\d)(\D.*)?$": r"\1-\2-\3 \4:\5:\6\7",
+    r"^(\d+/[a-z]{3}/\d{4}):(.*)$": r"\1 \2",  # web server logs
     r"^[a-z]{3} ([a-z]{3}) +(\d+) ([\d:.]+)( [a-z]+)? (\d{4})$": r"\1 \2 \5 \3\4",  # C's ctime
     r"^(\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?),? (\d+[-/.]\d+[-/.]\d+)$": r"\2 \1",
     r"^(.*\d:\d\d(?::\d\d)?) - \d+[-/.]\d+[-/.]\d+ .*$": r"\1",  # an interval, known by its start

@@ -131,7 +131,8 @@ class DelimitedSource(Source):
             elif len(row) < width:
                 if len(row) == 1 and kind_of(row[0]) == "word":
                     continue
-                ragged.append(line.strip())
+                if len(row) <= max(wanted):
+                    ragged.append(line.strip())
             rows.append(row + [""] * (width - len(row)))
         if len(overfull) > max(2, len(rows) / 10):
             raise TsadError(

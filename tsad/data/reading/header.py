@@ -185,6 +185,7 @@ def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
             not _is_units(cells),
             names_clock,
             distinct,
+            -sum(_UNIT.fullmatch(plain(cell[:100])) is not None and len(cell) > 2 for cell in cells),
             -index if names_clock or _is_units(cells) else index,
         )
 
@@ -192,7 +193,7 @@ def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
     full = [
         index
         for index, row in enumerate(rows)
-        if sum(bool(_cell(row, column)) for column in kinds) >= enough
+        if sum(bool(_cell(row, column).strip("-=+:")) for column in kinds) >= enough
         and len(row) >= max(kinds) + _is_comment(row)
         and (len(row) > 1 or len(kinds) == 1)
     ]

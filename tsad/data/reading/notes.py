@@ -62,7 +62,7 @@ class Tally:
         for kind, (level, message) in _MESSAGES.items():
             if count := getattr(self, kind):
                 words = {"rows": plural(count, "row"), "values": plural(count, "value")}
-                notes.report(name, kind, message.format(example=self.examples.get(kind, ""), **words), level)
+                notes.report(name, kind, message.format(example=self.examples.get(kind), **words), level)
         for value, count in self.sentinels.items():
             message = f"{value:.10g} occurs {plural(count, 'time')}, far from the other values"
             notes.report(name, f"{value}", f"{message}; if it means no reading, pass --missing {value:.10g}")
@@ -81,7 +81,7 @@ _MESSAGES = {
     "untimed": (logging.WARNING, "gave the time of the row before to {rows} with none, first {example}"),
     "skipped": (logging.INFO, "skipped {rows} of totals or remarks, such as {example}"),
     "out_of_order": (logging.WARNING, "put {rows} back in time order, first {example}"),
-    "duplicates": (logging.INFO, "kept {rows} with the same time as another, in file order{example}"),
+    "duplicates": (logging.INFO, "kept {rows} with the same time as another, in file order"),
     "repeated_hours": (logging.INFO, "the clock goes back an hour {example}; both hours are kept, in order"),
 }
 

@@ -146,7 +146,7 @@ def _starts_with_dates(text: pa.Array) -> bool:
 
 
 def _tidy(text: str) -> str:
-    text = text.replace("−", "-").replace("–", "-").lstrip("'")
+    text = text.replace("−", "-").replace("–", "-").strip("'\"=")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     elif text.endswith("-"):

@@ -57,7 +57,8 @@ class Sorter:
             rows = self._unfolded(rows)
         self._insert(rows)
         room = min(BUFFER_ROWS, BUFFER_VALUES // rows.values.shape[1])
-        return self._release(max(256, room // self._shared.sorters))
+        keep = max(256, room // self._shared.sorters)
+        return self._release(keep) if self._shared.sorters == 1 or self._count >= 2 * keep else []
 
     def finish(self) -> list[Rows]:
         return self._release(0)
@@ -98,7 +99,8 @@ class Sorter:
             repeats = np.count_nonzero(times[1:] == times[:-1]) + (times[0] == self._released)
             self._shared.tally.duplicates += int(repeats)
             self._released = times[-1]
-        return released
+        is_crumbs = self._shared.sorters > 1 and len(released) > 1  # as an interleaved fleet arrives in
+        return [joined(released)] if is_crumbs else released
 
     def _before_each(self, time: np.ndarray) -> np.ndarray:
         before = np.concatenate([time[:1] if self._previous is None else [self._previous], time[:-1]])

@@ -35,11 +35,14 @@ SUMMARIES = _set("total totals grand_total sum average avg mean min minimum max 
 
 TAGS = _set(
     "tag tagname tag_name tag_id tagid name series sensor sensor_id sensor_name metric metric_name variable "
-    "variable_name varname channel channel_name signal signal_name parameter point point_name point_id item "
+    "variable_name var_name varname "
+    "channel channel_name signal signal_name parameter point point_name point_id item "
     "key field entity_id measurement measure_name topic node_id attribute kpi messstelle"
 )
 VALUES = _set("value values val reading measurement measure_value var_value varvalue result state wert valor")
-REMARKS = _set("quality status unit units uom comment comments note notes remark description flag state mode")
+REMARKS = _set(
+    "quality validity status unit units uom comment comments note notes remark description flag state mode"
+)
 STARTS = _set("start begin from since started starts von beginn anfang debut début inicio")
 ENDS = _set("end stop to until finish finished ended ends bis ende fin")
 ASSETS = _set("series asset machine device equipment unit pump turbine host station site anlage maschine")

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import tsad
+from tests.series import BRIEF, waves
 from tsad.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -54,3 +56,9 @@ def cli(capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def wave_model():
+    """The default ensemble, briefly trained on `waves`."""
+    return tsad.train(waves(3000), config=BRIEF)

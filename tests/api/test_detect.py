@@ -128,7 +128,6 @@ def test_the_command_prints_json_and_stores_it_in_parquet(cli, tmp_path, method)
     assert "Findings, best first" in cli("detect", tmp_path / "pump.csv", "--method", method, "--top", 1).out
 
 
-@pytest.mark.xfail(strict=True, reason="a table forgets which file each row of a stretch is from")
 def test_rows_are_counted_through_joined_files(tmp_path):
     recording()[:830].to_csv(tmp_path / "monday.csv", index=False)
     recording()[830:].to_csv(tmp_path / "tuesday.csv", index=False)

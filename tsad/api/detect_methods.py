@@ -17,8 +17,11 @@ from tsad.detectors.hotsax import detect_discords
 from tsad.detectors.missing_values import bridged
 from tsad.detectors.outcome import Outcome, flagged_runs, stretch_starts
 from tsad.detectors.zscore import Combine, detect_deviations
+from tsad.ensemble.events import MERGE_GAP
 from tsad.errors import TsadError, log
 from tsad.evaluation.nab import probation_rows
+from tsad.fitting.in_place import judge_in_place
+from tsad.fitting.recipe import load_recipe
 from tsad.kernels.engine import Engine
 
 _DURATIONS = ("window", "probation", "rest")
@@ -169,20 +172,34 @@ class DasrsRest(Method):
         return Outcome(score, anomaly, top_channel, THRESHOLD, findings)
 
 
+class InPlace(Method):
+    """The default ensemble, fitted on the recording itself."""
+
+    window: int | None = Field(None, ge=4)
+
+    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
+        recipe = load_recipe("default", flags={"data.window": self.window})
+        ensemble, score, top_channel = judge_in_place(stretches, channels, recipe, engine)
+        threshold = ensemble.thresholds[""]
+        anomaly = score > threshold
+        findings = flagged_runs(score, anomaly, top_channel, stretch_starts(_values(stretches)), MERGE_GAP)
+        return Outcome(score, anomaly, top_channel, threshold, findings, model=ensemble)
+
+
 METHODS: dict[str | None, type[Method]] = {
+    None: InPlace,
     "camdats": Camdats,
     "hotsax": HotSax,
     "dasrs": DasrsRest,
     "zscore": ZScore,
 }
-"""The entry for None, if there is one, is what runs when no method is named."""
+"""The entry for None is what runs when no method is named."""
 
 
 def method_named(name: str | None, options: dict[str, Any]) -> type[Method]:
     """The method of that name, provided that all the options are its own."""
     if name not in METHODS:
-        problem = "no method was named" if name is None else f"unknown method {name!r}"
-        raise TsadError(f"{problem}; give --method one of {', '.join(filter(None, METHODS))}")
+        raise TsadError(f"unknown method {name!r}; give --method one of {', '.join(filter(None, METHODS))}")
     for option in options:
         if option not in METHODS[name].model_fields:
             owners = " or ".join(

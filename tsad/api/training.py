@@ -12,7 +12,7 @@ from tsad.ensemble.ensemble import Ensemble, Provenance
 from tsad.ensemble.inputs import check_plan, options_for, remembered
 from tsad.ensemble.model_file import save_model
 from tsad.errors import TsadError
-from tsad.fitting.material import read_sample
+from tsad.fitting.material import check_enough, read_sample, training_pieces
 from tsad.fitting.recipe import Config, load_recipe
 from tsad.fitting.run_folder import RunFolder, open_run
 from tsad.fitting.training import recalibrate, train_ensemble
@@ -72,17 +72,17 @@ def train(
     inputs = _paths([*recordings, *extra], options, configs)
     if out is not None:
         check_output(out, inputs)
-    chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
+    sample = training_pieces(read_sample(recordings, recipe.data.max_train_rows, recipe.seed))
     held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
+    check_enough(sample, name)
     provenance = Provenance(step=plan.step, reading=remembered(options))
     with open_run(run_dir) as run:
         ensemble = train_ensemble(
-            chunks,
+            sample,
             held_out,
             plan.channels,
             recipe,
             provenance,
-            name=name,
             run=run,
             resume=resume,
             engine=engine,

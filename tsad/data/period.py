@@ -34,7 +34,11 @@ def dominant_period(stretches: Sequence[np.ndarray]) -> int | None:
     if height.max() < _WEAKEST_RISE:
         return None
     first = int(np.argmax(height >= 0.6 * height.max()))
-    return first + int(np.argmax(height[first : first + first // 2 + 1]))
+    period = first + int(np.argmax(height[first : first + first // 2 + 1]))
+    doubled = height[(start := int(1.8 * period)) : int(2.2 * period) + 1]
+    if len(doubled) and doubled.max() > 1.2 * height[period]:  # that was the echo of half a cycle
+        return start + int(doubled.argmax())
+    return period
 
 
 def _rise(correlation: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ LIMIT = 1e4
 """Prepared values are clipped here, where float32 still squares and sums them safely."""
 _MOVED = 10.0  # what any move of a constant channel counts as, in standard deviations
 _HELD_ROWS = 8  # a command is a pulse; one that stays on this long is a change of state
-_ALARM, _HINT = 1.5, 0.5  # the least score of a row that breaks a rule, or bends one, in thresholds
+_ALARM, _HINT = 1.1, 0.5  # the least score of a row that breaks a rule, or bends one, in thresholds
 
 
 class Role(StrEnum):
@@ -20,7 +20,7 @@ class Role(StrEnum):
 
     MEASURED = "measured"
     DIFFERENCED = "differenced"
-    """It wandered in training, so it is judged against its own recent mean."""
+    """It wandered in training, so its steps are judged and not its level."""
     CONTEXT = "context"
     """An on/off channel. It may explain the others, and is not judged itself."""
     IDLE = "idle"
@@ -33,6 +33,8 @@ class Scaling:
 
     centre: np.ndarray
     spread: np.ndarray
+    leash: np.ndarray
+    """How far from its centre a differenced channel may stray; infinite for the others."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,6 @@ class Preparation:
     scalings: dict[str, Scaling]
     precision: np.ndarray
     """Of the judged channels, to fill one that is missing from the others."""
-    difference_over: int
 
     def having(self, *roles: Role) -> np.ndarray:
         """The indexes of the channels with any of these roles."""
@@ -69,7 +70,7 @@ class Preparation:
 
     @property
     def look_back(self) -> int:
-        return LONGEST_BRIDGE + max(_HELD_ROWS, self.difference_over)
+        return LONGEST_BRIDGE + _HELD_ROWS
 
     @property
     def look_ahead(self) -> int:
@@ -100,7 +101,7 @@ class Preparation:
         if np.isnan(values).any():
             bridge(values)
         if (differenced := self._differenced & ~constant).any():
-            values[:, differenced] = difference(values[:, differenced], self.difference_over)
+            values[:, differenced] = difference(values[:, differenced])
         result = values.astype(np.float32)
         return np.clip(result, -LIMIT, LIMIT, out=result)
 
@@ -126,13 +127,19 @@ class Preparation:
         return scaling.centre[self.judged], scaling.spread[self.judged]
 
     def _breaches(self, raw: np.ndarray, values: np.ndarray, series: str) -> np.ndarray | None:
-        """What must alarm whatever the weights: a constant that moves, a switch that is not 0 or 1."""
+        """What must alarm whatever the weights: a constant that moves, a switch that is not 0 or 1, and a
+        differenced channel far from anywhere it has been.
+        """
         constant = self._scaling_of_judged(series)[1] == 0
         switches, idle = self.having(Role.CONTEXT, Role.IDLE), self.having(Role.IDLE)
-        if not constant.any() and not len(switches):
+        scaling = self.scalings[series]
+        leashed = np.flatnonzero(np.isfinite(scaling.leash))
+        if not constant.any() and not len(switches) and not len(leashed):
             return None
         breaches = np.zeros(raw.shape, np.float32)
         breaches[:, self.judged[constant]] = _ALARM * (np.abs(values[:, constant]) >= _MOVED)
+        strayed = np.abs(raw[:, leashed] - scaling.centre[leashed]) > scaling.leash[leashed]
+        breaches[:, leashed] = _ALARM * strayed
         states = raw[:, switches]
         breaches[:, switches] = _ALARM * ((states != 0) & (states != 1) & ~np.isnan(states))
         if (sent := raw[:, idle] == 1).any():
@@ -141,13 +148,10 @@ class Preparation:
         return breaches if breaches.any() else None
 
 
-def difference(values: np.ndarray, over: int) -> np.ndarray:
-    """Each value less the mean of those in the `over` rows before it; 0 where there are none."""
-    present = ~np.isnan(values)
-    filled = np.where(present, values, 0)
-    counts = _trailing_sum(present, over + 1) - present
-    means = (_trailing_sum(filled, over + 1) - filled) / np.maximum(counts, 1)
-    return np.where(counts > 0, values - means, values * 0)
+def difference(values: np.ndarray) -> np.ndarray:
+    """Each value less the one before it; 0 where there is none before it."""
+    steps = np.diff(values, axis=0, prepend=values[:1])
+    return np.where(np.isnan(steps), values * 0, steps)
 
 
 def is_still(change: np.ndarray, level: np.ndarray) -> np.ndarray:

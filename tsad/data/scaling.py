@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -13,9 +14,10 @@ from tsad.data.preparation import Preparation, Role, Scaling, difference, is_sti
 from tsad.errors import TsadError
 
 Choice: TypeAlias = Literal["auto"] | tuple[str, ...]
-"""Channels picked by the data, or by name."""
+"""Channels picked by the data, or a list of names, patterns such as "*temp*", and "auto"."""
 
 _BLOCKS = 16
+_LEASH = 5  # in training ranges: a random walk takes some fifty times its training length to get this far
 
 
 def learn_preparation(
@@ -24,11 +26,10 @@ def learn_preparation(
     *,
     context: Choice = "auto",
     differenced: Choice = "auto",
-    difference_over: int = 1,
 ) -> Preparation:
     """The preparation for these raw stretches of each series."""
     roles = _roles(channels, stretches, context, differenced)
-    preparation = Preparation(tuple(channels), roles, {}, np.empty(0), difference_over)
+    preparation = Preparation(tuple(channels), roles, {}, np.empty(0))
     preparation = with_series(preparation, stretches)
     scaled = [preparation.scaled(rows, series) for series, each in stretches.items() for rows in each]
     return replace(preparation, precision=standardised_precision(np.concatenate(scaled)))
@@ -42,6 +43,7 @@ def with_series(preparation: Preparation, stretches: Mapping[str, Sequence[np.nd
 
 def _scaling(preparation: Preparation, stretches: Sequence[np.ndarray]) -> Scaling:
     centre, spread = np.empty((2, len(preparation.channels)))
+    leash = np.full_like(centre, np.inf)
     for channel, role in enumerate(preparation.roles):
         columns = [rows[:, channel].clip(-1e150, 1e150) for rows in stretches]  # their squares must be finite
         column = np.concatenate(columns)
@@ -52,9 +54,16 @@ def _scaling(preparation: Preparation, stretches: Sequence[np.ndarray]) -> Scali
                 continue
             centre[channel], spread[channel] = np.nanmean(column), np.nanstd(column)
             if role is Role.DIFFERENCED:
-                steps = [difference(each - centre[channel], preparation.difference_over) for each in columns]
+                steps = [difference(each - centre[channel]) for each in columns]
                 spread[channel] = np.sqrt(np.nanmean(np.concatenate(steps) ** 2)) or spread[channel]
-    return Scaling(centre, spread)
+                if not _is_trend(column[~np.isnan(column)]):
+                    leash[channel] = _LEASH * (high - low)
+    return Scaling(centre, spread, leash)
+
+
+def _is_trend(column: np.ndarray) -> bool:
+    """A meter that only counts up will leave any range."""
+    return abs(np.corrcoef(column, np.arange(len(column)))[0, 1]) > 0.8
 
 
 def _roles(
@@ -69,18 +78,15 @@ def _roles(
         zeros |= (rows == 0).any(axis=0)
         ones |= (rows == 1).any(axis=0)
         others |= ((rows != 0) & (rows != 1) & ~np.isnan(rows)).any(axis=0)
-    switches, idle = zeros & ones & ~others, zeros & ~ones & ~others
-    if context != "auto":
-        switches, idle = _named(context, channels, "context"), np.zeros_like(idle)
-        if (switches & others).any():
-            name = channels[np.argmax(switches & others)]
-            raise TsadError(f"channel {name!r} holds more than 0 and 1; take it out of the recipe's context")
+    switches = _chosen(context, zeros & ones & ~others, channels, "context")
+    if (switches & others).any():
+        name = channels[np.argmax(switches & others)]
+        raise TsadError(f"channel {name!r} holds more than 0 and 1; take it out of the recipe's context")
+    idle = zeros & ~ones & ~others
     if not switches.any() or (switches | idle).all():  # with nothing else to judge, judge them
         switches, idle = np.zeros_like(switches), np.zeros_like(idle)
-    if differenced == "auto":
-        wandering = np.mean([_wandering(each) for each in stretches.values()], axis=0) > 0.5
-    else:
-        wandering = _named(differenced, channels, "difference")
+    wandering = np.mean([_wandering(each) for each in stretches.values()], axis=0) > 0.5
+    wandering = _chosen(differenced, wandering, channels, "difference")
     choices = np.select([switches, idle, wandering], [0, 1, 2], 3)
     return tuple((Role.CONTEXT, Role.IDLE, Role.DIFFERENCED, Role.MEASURED)[choice] for choice in choices)
 
@@ -88,7 +94,7 @@ def _roles(
 def _wandering(stretches: Sequence[np.ndarray]) -> np.ndarray:
     """Channels whose slow movement is most of their variance, and does not come back again and again.
 
-    Over 16 blocks of time, von Neumann's ratio of the block means is about 2 for noise, 0.6 for two
+    Over 16 blocks of time, von Neumann's ratio of the block means is about 2 for noise, 1.2 for three
     whole cycles, 0.3 for a random walk and near 0 for a trend.
     """
     result = np.zeros(stretches[0].shape[1], bool)
@@ -99,16 +105,24 @@ def _wandering(stretches: Sequence[np.ndarray]) -> np.ndarray:
         column = column[~np.isnan(column)].clip(-1e150, 1e150)
         if len(column) >= 8 * _BLOCKS and not is_still(np.ptp(column), column[0]):
             means = np.array([block.mean() for block in np.array_split(column, _BLOCKS)])
-            slow = means.var() > 0.6 * column.var()
-            result[channel] = slow and np.mean(np.diff(means) ** 2) < 0.5 * means.var()
+            slow = means.var() > 0.5 * column.var()
+            result[channel] = slow and np.mean(np.diff(means) ** 2) < 0.9 * means.var()
     return result
 
 
-def _named(names: Sequence[str], channels: Sequence[str], key: str) -> np.ndarray:
-    for name in names:
-        if name not in channels:
+def _chosen(choice: Choice, found: np.ndarray, channels: Sequence[str], key: str) -> np.ndarray:
+    """The channels that a choice means, given those that "auto" found."""
+    chosen = np.zeros(len(channels), bool)
+    for name in [choice] if isinstance(choice, str) else choice:
+        if name == "auto":
+            chosen |= found
+        elif name in channels:
+            chosen[channels.index(name)] = True
+        elif "*" in name:
+            chosen |= [fnmatchcase(channel.lower(), name.lower()) for channel in channels]
+        else:
             raise TsadError(f"the recipe's {key} names {name!r}, which is not one of {', '.join(channels)}")
-    return np.array([channel in names for channel in channels])
+    return chosen
 
 
 @contextmanager

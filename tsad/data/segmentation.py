@@ -102,7 +102,8 @@ def find_cycles(stretches: Sequence[np.ndarray], method: Method, period: int) ->
 def _likeness(signals: Sequence[np.ndarray], cuts: Sequence[np.ndarray]) -> tuple[int, float]:
     """The median gap, and the mean squared distance of windows that long from their median window.
 
-    A few windows, or tiny ones, are always alike. So cuts must make several that cover most rows.
+    A few windows, or tiny ones, are always alike. So cuts must make several that cover most rows, and
+    the cost is divided by the share of rows in gaps near the median: a level crossed twice a cycle loses.
     """
     gaps = np.concatenate([np.diff(each) for each in cuts])
     if len(gaps) < _FEWEST_WINDOWS - 1 or (length := int(np.median(gaps))) < _SHORTEST_CYCLE:
@@ -115,7 +116,8 @@ def _likeness(signals: Sequence[np.ndarray], cuts: Sequence[np.ndarray]) -> tupl
             for signal, starts in zip(signals, cuts, strict=True)
         ]
     )
-    return length, float(np.mean((windows - np.median(windows, axis=0)) ** 2))
+    regular = gaps[np.abs(gaps - length) <= length / 4].sum() / gaps.sum()
+    return length, float(np.mean((windows - np.median(windows, axis=0)) ** 2) / max(regular, 0.01))
 
 
 def _crossings(signal: np.ndarray, level: float) -> np.ndarray:

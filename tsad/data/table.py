@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from tsad.data.chunk import Chunk
+from tsad.data.chunk import Chunk, join
 from tsad.data.options import ReadOptions
 from tsad.data.plan import ReadPlan
 from tsad.data.recording import Data, Recording, open_recordings
@@ -37,10 +36,10 @@ class Table:
     @classmethod
     def of(cls, recording: Recording) -> "Table":
         """Read a recording to its end."""
-        chunks = whole_stretches(recording.chunks())
+        chunks = whole_stretches(_numbered_through(list(recording.chunks())))
         if not chunks:
             raise TsadError(f"{recording.name}: no rows lie between --from and --to; widen them")
-        whole = _joined(chunks)
+        whole = join(chunks)
         whole.values[np.repeat([not chunk.active for chunk in chunks], list(map(len, chunks)))] = np.nan
         return cls(recording.name, recording.plan, whole.values, whole.time, whole.label, whole.rows, chunks)
 
@@ -64,13 +63,13 @@ def whole_stretches(chunks: Iterable[Chunk]) -> list[Chunk]:
         if chunk.offset == 0:
             stretches.append([])
         stretches[-1].append(chunk)
-    return [_joined(parts) for stretches in by_series.values() for parts in stretches]
+    return [join(parts) for stretches in by_series.values() for parts in stretches]
 
 
-def _joined(chunks: list[Chunk]) -> Chunk:
-    arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(chunk, name) for chunk in chunks])
-        for name in ("values", "rows", "time", "label")
-        if getattr(chunks[0], name) is not None
-    }
-    return replace(chunks[0], **arrays)
+def _numbered_through(chunks: list[Chunk]) -> list[Chunk]:
+    """Count rows through all the files, since a stretch that spans two can name only one."""
+    lengths = np.zeros(max((chunk.source for chunk in chunks), default=0) + 1, np.int64)
+    for chunk in chunks:
+        lengths[chunk.source] = max(lengths[chunk.source], chunk.rows.max() + 1)
+    before = np.cumsum(lengths) - lengths
+    return [replace(chunk, rows=chunk.rows + before[chunk.source], source=0) for chunk in chunks]

@@ -22,6 +22,7 @@ _POINTS = 16  # a longer window is averaged down to this many, so its cost a row
 _OVERLAP = 4  # windows that cover each row
 _FAR = 1e6  # stands in the bank for a window with missing values
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
+_LEAST_DEVIATION = 0.01
 _LEAST_SPREAD = 0.25
 _LEFT_OUT = 0.05  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
@@ -35,6 +36,7 @@ class NeighboursSettings(Settings):
     longest: int | None = Field(None, ge=_OVERLAP, le=MAX_WINDOW)
     """Windows double from `shortest` to this. By default it spans two periods, within 128 to 512 rows."""
     bank: int = Field(1024, ge=16, le=65_536)
+    """The windows kept of each length. Those of under 64 rows vary less, and keep half as many."""
 
     @field_validator("shortest", "longest")
     @classmethod
@@ -104,14 +106,14 @@ class NeighboursMember(Member[NeighboursSettings]):
             matches = self._match(span, columns, window, engine)
             level, parts = self._excess(matches, window)
             before = (lead + matches.first) // stride
-            total += _to_rows(_covering(level[None], before, frame // stride), stride)
-            blame += _covering(parts, before, frame // stride)
+            total += _to_rows(_covering(level[None], before, frame // stride), stride).square()
+            blame += _covering(parts * level.clamp(min=0.1).square(), before, frame // stride)
             if window == self.settings.shortest:
                 usable = matches.usable.any(0, keepdim=True).float()
                 covered = _to_rows(_covering(usable, before, frame // stride), stride)
         shares = (blame / blame.sum(0).clamp(min=1e-20)).T.repeat_interleave(frame // blame.shape[1], dim=0)
         rows = slice(lead, lead + len(span))
-        score = (total / len(self.settings.windows)).where(covered > 0, torch.nan)
+        score = (total / len(self.settings.windows)).sqrt().where(covered > 0, torch.nan)
         return Evidence(score[rows], shares[rows])
 
     def _match(self, span: Span, columns: Tensor, window: int, engine: Engine, every: int = 1) -> _Matches:
@@ -141,7 +143,10 @@ class NeighboursMember(Member[NeighboursSettings]):
             windows = columns.unfold(1, window, stride)
             mean = windows.mean(2)
             deviation = torch.linalg.vector_norm(windows - mean[..., None], dim=2) / window**0.5
-            return torch.stack([mean, deviation, windows.amin(2), windows.amax(2)], dim=2)
+            stillness = (
+                deviation + _LEAST_DEVIATION
+            ).log() / 2  # on which a stuck sensor is far from any live one
+            return torch.stack([mean, stillness, windows.amin(2), windows.amax(2)], dim=2)
         cell = max(1, window // _POINTS)
         cells = columns.unfold(1, cell, cell).mean(2) if cell > 1 else columns
         points = cells.unfold(1, window // cell, stride // cell)
@@ -159,12 +164,14 @@ class NeighboursMember(Member[NeighboursSettings]):
         """Oddness as 0 for the median normal window and 1 at the 99th percentile, and each channel's part."""
         oddness, parts = self._oddness(matches, window)
         median, spread = self.tensors[f"gauge.{window}"]
-        return ((oddness - median) / spread).where(matches.usable.any(0), 0), parts.square()
+        parts = parts.square()
+        level = ((oddness - median) / spread).where(matches.usable.any(0), 0)
+        return level, parts / parts.sum(0).clamp(min=1e-20)
 
     def _fill_bank(self, spans: Sequence[Span], window: int, random: np.random.Generator) -> None:
         """One window from each of `bank` equal parts of the sample, at random to avoid locking to a cycle."""
-        counts = _starts_in(spans, window)
-        edges = np.linspace(0, counts.sum(), min(self.settings.bank, counts.sum()) + 1).astype(int)
+        counts, size = _starts_in(spans, window), self.settings.bank // (2 if window < 64 else 1)
+        edges = np.linspace(0, counts.sum(), min(size, counts.sum()) + 1).astype(int)
         picks = random.integers(edges[:-1], edges[1:])
         features, places = [], []
         for span, count, end in zip(spans, counts, counts.cumsum(), strict=True):

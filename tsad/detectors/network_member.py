@@ -22,6 +22,7 @@ from tsad.kernels.mahalanobis import mahalanobis
 NETWORK = "network."
 """What the names of the network's weights start with, among a member's tensors and in a checkpoint."""
 _MOST_STEPS = 48  # unless told otherwise, a longer window is downsampled to this many
+_FEWEST_STEPS = 16  # and a shorter cycle is taken several times
 _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
 
@@ -71,7 +72,7 @@ class NetworkMember(Member[N]):
 
     @classmethod
     def _default_window(cls, normal: Normal) -> int:
-        return normal.window
+        return normal.window * -(-_FEWEST_STEPS // normal.window)
 
     def _table(self, span: Span) -> Tensor:
         """The network's inputs for each row of a downsampled span."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,8 @@ class Outcome:
     """Further tables, in which `start`, `end` and `channel` mean the same."""
     channel_scores: np.ndarray | None = None
     """(rows, channels), from a method that scores each channel."""
+    model: Any = None
+    """The ensemble, from the method that fits one, so that a report can ask it why."""
 
 
 def stretch_starts(stretches: Sequence[np.ndarray]) -> np.ndarray:

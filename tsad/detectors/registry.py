@@ -5,6 +5,7 @@ from typing import Annotated, Any, Union
 from pydantic import Field
 
 from tsad.detectors.camdats_member import CamdatsMember
+from tsad.detectors.chart import ChartMember
 from tsad.detectors.forecaster import ForecasterMember
 from tsad.detectors.member import Member
 from tsad.detectors.neighbours import NeighboursMember
@@ -16,6 +17,7 @@ _TYPES: list[type[Member[Any]]] = [
     EncoderDecoderMember,
     CredMember,
     NeighboursMember,
+    ChartMember,
     ZScoreMember,
     CamdatsMember,
 ]

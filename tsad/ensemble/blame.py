@@ -12,9 +12,7 @@ from tsad.ensemble.gauge import Gauge
 _CELL = 16
 
 
-def blame(
-    evidence: Sequence[Evidence], gauges: Sequence[Gauge], weights: Sequence[float], offset: int
-) -> Tensor:
+def blame(evidence: Sequence[Evidence], gauges: Sequence[Gauge], offset: int) -> Tensor:
     """(rows, channels) shares that sum to 1, or to 0 where no member blames any channel.
 
     The loudest member counts most. A row that is flagged only because smoothing spread a fault over it
@@ -24,9 +22,9 @@ def blame(
     lead = offset % _CELL
     cells = evidence[0].shares.new_zeros(-(-(lead + rows) // _CELL), _CELL, channels)
     total = cells.view(-1, channels)[lead : lead + rows]
-    for said, gauge, weight in zip(evidence, gauges, weights, strict=True):
+    for said, gauge in zip(evidence, gauges, strict=True):
         loudness = (said.score - gauge.usual).nan_to_num(0).clamp(min=0) / gauge.spreads[0] + 0.1
-        total.addcmul_(said.shares, loudness.square()[:, None], value=weight)
+        total.addcmul_(said.shares, loudness.square()[:, None])
     if reach := -(-max(gauge.reach for gauge in gauges) // _CELL):
         cells += functional.avg_pool1d(cells.mean(1).T, 2 * reach + 1, 1, reach).T[:, None]
     return total / total.sum(1, keepdim=True).clamp(min=torch.finfo(total.dtype).tiny)

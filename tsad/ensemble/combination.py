@@ -20,6 +20,8 @@ class Combination(BaseModel):
 
     damping: Literal["none", "log", "sqrt", "reciprocal"] = "log"
     combine: Literal["weighted", "mean", "max", "min"] = "weighted"
+    solo: bool = True
+    """Without labels, also flag a row where one member is far beyond all that it said of normal rows."""
 
     def damp(self, scores: np.ndarray) -> np.ndarray:
         return _DAMPINGS[self.damping](scores)

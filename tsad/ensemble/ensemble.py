@@ -18,6 +18,8 @@ from tsad.ensemble.gauge import Gauge
 from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
 
+_SOLO_SLOPE = 0.02
+
 
 class Provenance(BaseModel):
     """What a model remembers of its training."""
@@ -54,6 +56,8 @@ class Ensemble:
     combination: Combination
     thresholds: dict[str, float]
     """For each series. Outside a fleet the only series is named ""."""
+    limits: dict[str, tuple[float, ...]]
+    """For each series that has them, the damped score at which each member raises the alarm on its own."""
     provenance: Provenance
 
     @property
@@ -113,11 +117,13 @@ class Ensemble:
         heard = [number for number, weight in enumerate(self.weights) if weight > 0 or not weighted]
         evidence = [self.members[number].score(span, engine) for number in heard]
         gauges = [self.gauges[number] for number in heard]
-        weights = [self.weights[number] if weighted else 1.0 for number in heard]
-        score = self.combination(self._damped(evidence, gauges), np.array(weights))
+        damped = self._damped(evidence, gauges)
+        score = self.combination(damped, np.array(self.weights)[heard])
+        if series in self.limits:
+            _apply_limits(score, damped - np.array(self.limits[series])[heard, None], self.thresholds[series])
         if prepared.lost is not None:
             score[prepared.lost.all(axis=1)] = np.nan
-        shares = self._of_all_channels(blame(evidence, gauges, weights, chunk.offset).cpu().numpy())
+        shares = self._of_all_channels(blame(evidence, gauges, chunk.offset).cpu().numpy())
         if prepared.breaches is not None:
             _apply_breaches(score, shares, prepared.breaches * self.thresholds[series])
         top = shares.argmax(axis=1)
@@ -169,6 +175,17 @@ def span_of(prepared: Prepared, offset: int, engine: Engine, origin: int | None 
 
     lost = None if prepared.lost is None else sent(prepared.lost)
     return Span(sent(prepared.values), sent(prepared.mask), sent(prepared.context), offset, lost, origin)
+
+
+def _apply_limits(score: np.ndarray, excess: np.ndarray, threshold: float) -> None:
+    """Lift a row just over the threshold where one member is past its limit.
+
+    A mean hides what only one member can see, such as a broken relation. Lifting it no further leaves
+    the top of the ranking to the rows that the members agree on.
+    """
+    most = np.fmax.reduce(excess, axis=0)
+    past = most > 0
+    score[past] = np.maximum(score[past], threshold * (1 + _SOLO_SLOPE * most[past]))
 
 
 def _apply_breaches(score: np.ndarray, shares: np.ndarray, floors: np.ndarray) -> None:

@@ -22,6 +22,10 @@ class Gauge:
     usual: float
     """The median raw score, which stands in beyond a stretch's ends and where the member cannot score."""
 
+    def __post_init__(self) -> None:
+        if not self.widths or min(self.widths) < 1 or min(self.spreads) <= 0:
+            raise ValueError("a gauge needs widths and spreads above 0")
+
     @classmethod
     def fit(
         cls, widths: Sequence[int], scores: Sequence[np.ndarray], normal: np.ndarray, *, rescale: bool

@@ -18,7 +18,6 @@ from pydantic import BaseModel, ConfigDict, Field
 from tsad.data.chunk import Chunk
 from tsad.data.output import PathLike, atomic
 from tsad.data.preparation import Preparation, Role, Scaling
-from tsad.detectors.member import MAX_WINDOW
 from tsad.detectors.registry import MEMBERS, AnySettings
 from tsad.ensemble.combination import Combination
 from tsad.ensemble.ensemble import Ensemble, Provenance
@@ -31,6 +30,7 @@ MAX_HEADER_BYTES = 16 << 20
 MAX_MEMBERS = 64
 _MAX_REACH = 1 << 20
 _TRIAL_ROWS = 64
+_SCALING = ("centre", "spread", "leash")
 
 
 class _SavedMember(BaseModel):
@@ -45,11 +45,11 @@ class _Description(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     channels: dict[str, Role] = Field(min_length=1)
-    difference_over: int = Field(ge=1, le=MAX_WINDOW)
     members: list[_SavedMember] = Field(min_length=1, max_length=MAX_MEMBERS)
     combination: Combination
     thresholds: dict[str, float] = Field(min_length=1)
-    """In the order of the rows of the tensors `centre` and `spread`."""
+    """In the order of the rows of the tensors `centre`, `spread` and `leash`."""
+    limits: dict[str, tuple[float, ...]]
     provenance: Provenance
 
 
@@ -123,21 +123,20 @@ def model_parts(ensemble: Ensemble) -> tuple[str, dict[str, torch.Tensor]]:
     preparation = ensemble.preparation
     description = _Description(
         channels=dict(zip(preparation.channels, preparation.roles, strict=True)),
-        difference_over=preparation.difference_over,
         members=[
             _SavedMember(settings=member.settings, gauge=gauge, weight=weight)
             for member, gauge, weight in zip(ensemble.members, ensemble.gauges, ensemble.weights, strict=True)
         ],
         combination=ensemble.combination,
         thresholds=ensemble.thresholds,
+        limits=ensemble.limits,
         provenance=ensemble.provenance,
     )
     scalings = [preparation.scalings[series] for series in ensemble.thresholds]
     tensors: dict[str, Any] = {
-        "centre": np.stack([scaling.centre for scaling in scalings]),
-        "spread": np.stack([scaling.spread for scaling in scalings]),
-        "precision": preparation.precision,
+        name: np.stack([getattr(each, name) for each in scalings]) for name in _SCALING
     }
+    tensors["precision"] = preparation.precision
     for member in ensemble.members:
         tensors |= {f"{member.settings.name}/{key}": value for key, value in member.tensors.items()}
     plain = {
@@ -147,13 +146,12 @@ def model_parts(ensemble: Ensemble) -> tuple[str, dict[str, torch.Tensor]]:
 
 
 def _ensemble(saved: _Description, tensors: dict[str, torch.Tensor]) -> Ensemble:
-    pairs = zip(saved.thresholds, tensors["centre"].numpy(), tensors["spread"].numpy(), strict=True)
+    scalings = zip(saved.thresholds, *(tensors[name].numpy() for name in _SCALING), strict=True)
     preparation = Preparation(
         tuple(saved.channels),
         tuple(saved.channels.values()),
-        {series: Scaling(centre, spread) for series, centre, spread in pairs},
+        {series: Scaling(*arrays) for series, *arrays in scalings},
         tensors["precision"].numpy(),
-        saved.difference_over,
     )
     members = []
     for each in saved.members:
@@ -167,7 +165,14 @@ def _ensemble(saved: _Description, tensors: dict[str, torch.Tensor]) -> Ensemble
         tuple(each.weight for each in saved.members),
     )
     return Ensemble(
-        preparation, tuple(members), gauges, weights, saved.combination, saved.thresholds, saved.provenance
+        preparation,
+        tuple(members),
+        gauges,
+        weights,
+        saved.combination,
+        saved.thresholds,
+        saved.limits,
+        saved.provenance,
     )
 
 
@@ -176,6 +181,8 @@ def _try_out(ensemble: Ensemble) -> None:
     rows = max(_TRIAL_ROWS, min(ensemble.look_ahead, 4096))
     values = np.tile(ensemble.preparation.scalings[series].centre, (rows, 1))
     values[: _TRIAL_ROWS // 4, 0] = np.nan
+    if any(len(limits) != len(ensemble.members) for limits in ensemble.limits.values()):
+        raise ValueError("each member needs a limit")
     ensemble.explain(Chunk(values, np.arange(rows), series=series), Engine(CPU.device, "torch"))
 
 

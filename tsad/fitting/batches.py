@@ -9,7 +9,8 @@ from torch.utils.data import DataLoader, Dataset
 from tsad.detectors.network_member import Examples, window_rows
 from tsad.fitting.recipe import TrainerRecipe
 
-_VALIDATION_BATCHES = 4
+_FEWEST_BATCHES = 20
+_VALIDATION_BATCHES = 3
 
 
 class Batches(Dataset[tuple[Tensor, Tensor]]):
@@ -41,7 +42,9 @@ class WindowData(pl.LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
         size = self._recipe.batch_size
-        count = min(self._recipe.batches, max(10, len(self._train.starts) // size))
+        count = min(
+            self._recipe.batches, max(_FEWEST_BATCHES, len(self._train.table) // (size * self._steps // 2))
+        )
         seed = (self._seed, 1 + self.trainer.current_epoch)
         return DataLoader(Batches(self._train, self._steps, count, size, seed), batch_size=None)
 

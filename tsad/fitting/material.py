@@ -55,9 +55,13 @@ class Piece:
         return span_of(prepared, self.chunk.offset, engine, self.origin)
 
 
+def default_max_rows(channels: int) -> int:
+    return min(_MOST_ROWS, _MOST_VALUES // channels)
+
+
 def read_sample(recordings: Sequence[Recording], max_rows: int | None, seed: int) -> list[Chunk]:
     """A sample that fits in memory however many rows and channels there are."""
-    max_rows = max_rows or min(_MOST_ROWS, _MOST_VALUES // len(recordings[0].plan.channels))
+    max_rows = max_rows or default_max_rows(len(recordings[0].plan.channels))
     sizes = [recording.estimated_rows for recording in recordings]
     read = 0
     with progress_bar("reading", None if None in sizes else sum(filter(None, sizes))) as advance:

@@ -30,6 +30,15 @@ class NetworkModule(pl.LightningModule):
     def validation_step(self, batch: tuple[Tensor, Tensor]) -> None:
         self._loss(batch, "held_out")
 
+    def setup(self, stage: str) -> None:
+        # oneDNN has no half-precision LSTM on most CPUs, and torch does not fall back by itself.
+        self._had_onednn = torch.backends.mkldnn.enabled
+        if self.trainer.precision != "32-true":
+            torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
+
+    def teardown(self, stage: str) -> None:
+        torch.backends.mkldnn.enabled = self._had_onednn
+
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, foreach=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from pydantic_core import ErrorDetails
 
 from tsad.data.scaling import Choice
-from tsad.detectors.member import MAX_WINDOW, Settings
+from tsad.detectors.member import Settings
 from tsad.detectors.registry import MEMBERS, AnySettings
 from tsad.ensemble.combination import Combination
 from tsad.ensemble.model_file import MAX_MEMBERS
@@ -33,7 +33,6 @@ class DataRecipe(_Table):
     max_train_rows: int | None = Field(None, ge=64)
     context: Choice = "auto"
     difference: Choice = "auto"
-    difference_over: int = Field(32, ge=1, le=MAX_WINDOW)
     screen: bool = True
     """Set aside gross outliers among rows that are supposed to be normal."""
 
@@ -53,9 +52,9 @@ class ThresholdRecipe(_Table):
 
 
 class TrainerRecipe(_Table):
-    epochs: int = Field(12, ge=1)
-    batches: int = Field(40, ge=1)
-    """In an epoch, at most. Each is drawn at random from all training windows."""
+    epochs: int = Field(8, ge=1)
+    batches: int = Field(200, ge=1)
+    """The most in an epoch, which otherwise sees each row about twice, in windows drawn at random."""
     batch_size: int = Field(32, ge=1, le=65_536)
     learning_rate: float = Field(0.01, gt=0)
     patience: int = Field(2, ge=1)

@@ -7,7 +7,6 @@ calibration.safetensors       the model without its networks' weights, once the 
 """
 
 import json
-import pickle
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -57,7 +56,7 @@ class RunFolder:
         try:
             state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
             return {key.removeprefix(NETWORK): value for key, value in state.items()}
-        except (OSError, RuntimeError, LookupError, EOFError, TypeError, ValueError, pickle.UnpicklingError):
+        except Exception:  # torch's reader fails on a garbled file in any number of ways
             raise TsadError(f"{path} is missing or damaged; train again without --resume") from None
 
     def begin(self, recipe: dict[str, Any], rows_digest: str, *, resume: bool) -> None:

@@ -8,16 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.ndimage import binary_dilation, median_filter
+from scipy.ndimage import binary_dilation
 
 from tsad.data.runs import true_runs
 from tsad.kernels.engine import CPU
 from tsad.kernels.nearest import nearest
 
-_WINDOWS = (4, 32)
 _DRAWS, _DRAWN = 9, 24  # a draw this small seldom holds a rare window, and most of nine almost never do
-_CLEARANCE = 1.5
-_MOST = 0.03  # a channel with more suspects than this share is behaving as it does
+_SPIKE_CLEARANCE = 1.4
+_WINDOW_CLEARANCES = {32: 2.0, 4: 3.0}
+_MOST = 0.06  # a channel with more suspects than this share is behaving as it does
 _FEWEST_ROWS = 1000
 
 
@@ -37,17 +37,20 @@ def _in_channel(
     column: np.ndarray, ends: np.ndarray, period: int | None, random: np.random.Generator
 ) -> np.ndarray:
     filled = np.nan_to_num(column)
-    spikes = np.abs(filled - median_filter(filled, 5, mode="mirror"))
+    around = np.sort([np.roll(filled, shift) for shift in (-2, -1, 1, 2)], axis=0)
+    spikes = np.abs(filled - (around[1] + around[2]) / 2)
     spikes[_spoilt(column, ends, 5, centred=True)] = np.nan
-    found = _clear_of_tail(spikes)
-    column = np.where(found, np.nan, column)
-    for window in _WINDOWS:
-        stride = window // 2
+    found = _clear_of_tail(spikes, _SPIKE_CLEARANCE)
+    filled[found] = ((around[1] + around[2]) / 2)[found]
+    for window, clearance in _WINDOW_CLEARANCES.items():
+        stride = window // 4
         whole = np.flatnonzero(~_spoilt(column, ends, window)[::stride]) * stride
         if len(whole) >= 200:
-            rare = whole[_clear_of_tail(_rarity(filled[whole[:, None] + np.arange(window)], random))]
+            rare = whole[
+                _clear_of_tail(_rarity(filled[whole[:, None] + np.arange(window)], random), clearance)
+            ]
             found[rare[:, None] + np.arange(window)] = True
-            column[found] = np.nan
+            column = np.where(found, np.nan, column)
     if found.mean() > _MOST or (period and _recurs(found, period)):
         return np.zeros_like(found)
     return found
@@ -71,7 +74,7 @@ def _rarity(windows: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return distances.median(0).values.sqrt().numpy()
 
 
-def _clear_of_tail(values: np.ndarray) -> np.ndarray:
+def _clear_of_tail(values: np.ndarray, clearance: float) -> np.ndarray:
     """Those well past where the tail, continued from its bulk (Pickands 1975), leaves one in 10,000."""
     found = np.zeros(len(values), bool)
     for _ in range(3):  # the outliers themselves make the tail look heavier than it is
@@ -82,7 +85,7 @@ def _clear_of_tail(values: np.ndarray) -> np.ndarray:
         if not 1e-3 < low < middle < high:  # a channel that mostly rests has no tail to continue
             break
         growth = max((high - middle) / (middle - low), 0.75)
-        found = values > _CLEARANCE * (high + (high - middle) * sum(growth**step for step in (1, 2, 3, 4)))
+        found = values > clearance * (high + (high - middle) * sum(growth**step for step in (1, 2, 3, 4)))
     return found
 
 

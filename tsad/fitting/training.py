@@ -28,7 +28,6 @@ from tsad.fitting.material import (
     fresh_pieces,
     hold_out,
     normal_rows,
-    training_pieces,
 )
 from tsad.fitting.recipe import DataRecipe, Recipe
 from tsad.fitting.run_folder import RunFolder
@@ -40,26 +39,24 @@ _MOST_FINGERPRINTS = 2000
 
 
 def train_ensemble(
-    chunks: Sequence[Chunk],
+    sample: Sequence[Piece],
     validation: Sequence[Chunk],
     channels: Sequence[str],
     recipe: Recipe,
     provenance: Provenance,
     *,
-    name: str,
     run: RunFolder,
     resume: bool,
     engine: Engine,
 ) -> Ensemble:
-    """A model of the sampled `chunks`. Without `validation`, some blocks of them are held out instead."""
+    """A model of the sample. Without `validation`, some blocks of it are held out instead."""
     from tsad.fitting.trainer import teach  # Lightning, which calibrating and exporting do without
 
-    check_enough(training_pieces(chunks), name)
-    alive = _alive(training_pieces(chunks), channels)
+    alive = _alive(sample, channels)
     channels = list(compress(channels, alive))
-    pieces = training_pieces(_keeping(chunks, alive))
+    pieces = [replace(piece, chunk=_keeping(piece.chunk, alive)) for piece in sample]
     origins = {fingerprint(piece.chunk): piece.origin for piece in pieces[:_MOST_FINGERPRINTS]}
-    extra = fresh_pieces(_keeping(validation, alive), origins)
+    extra = fresh_pieces([_keeping(chunk, alive) for chunk in validation], origins)
     _check_validation(extra, pieces)
 
     preparation = _prepare(channels, pieces, recipe.data)
@@ -78,18 +75,20 @@ def train_ensemble(
     lesson = partial(
         teach, train=train, held_out=held_out, recipe=recipe.trainer, seed=recipe.seed, run=run, engine=engine
     )
-    normal = Normal(train, held_out, window, recipe.seed, spans[: len(chunks)], lesson)
+    normal = Normal(train, held_out, window, recipe.seed, spans[: len(sample)], lesson)
     members = tuple(MEMBERS[settings.kind].fit(settings, normal, engine) for settings in recipe.members)
 
     raw = raw_scores(members, preparation, pieces, engine)
+    rows = sum(len(piece.chunk) for piece in sample)
     ensemble = Ensemble(
         preparation,
         members,
         fit_gauges(members, raw, pieces, rescale=recipe.ensemble.rescale),
         tuple(settings.weight for settings in recipe.members),
-        Combination(damping=recipe.ensemble.damping, combine=recipe.ensemble.combine),
+        Combination(**recipe.ensemble.model_dump(exclude={"rescale"})),
         {},
-        provenance.model_copy(update={"rows": sum(map(len, chunks)), "period": period, "origins": origins}),
+        {},
+        provenance.model_copy(update={"rows": rows, "period": period, "origins": origins}),
     )
     ensemble = calibrated(ensemble, pieces, raw, recipe.threshold, recipe.seed, engine)
     if run.kept:
@@ -116,7 +115,7 @@ def recalibrate(
     if unseen and not ensemble.fleet:  # a model of one asset becomes one of the fleet that it is shown
         reading = ensemble.provenance.reading | {"series": series_option}
         provenance = ensemble.provenance.model_copy(update={"reading": reading})
-        ensemble = replace(ensemble, thresholds={}, provenance=provenance)
+        ensemble = replace(ensemble, thresholds={}, limits={}, provenance=provenance)
         preparation = replace(preparation, scalings={})
     preparation = with_series(preparation, unseen)
     if recipe.data.screen:
@@ -134,10 +133,8 @@ def _alive(pieces: Sequence[Piece], channels: Sequence[str]) -> np.ndarray:
     return alive
 
 
-def _keeping(chunks: Sequence[Chunk], alive: np.ndarray) -> Sequence[Chunk]:
-    return (
-        chunks if alive.all() else [replace(each, values=each.values.compress(alive, 1)) for each in chunks]
-    )
+def _keeping(chunk: Chunk, alive: np.ndarray) -> Chunk:
+    return chunk if alive.all() else replace(chunk, values=chunk.values.compress(alive, axis=1))
 
 
 def _check_validation(validation: Sequence[Piece], training: Sequence[Piece]) -> None:
@@ -155,7 +152,6 @@ def _prepare(channels: Sequence[str], pieces: Sequence[Piece], recipe: DataRecip
         normal_rows(pieces),
         context=recipe.context,
         differenced=recipe.difference,
-        difference_over=recipe.difference_over,
     )
 
 
@@ -199,7 +195,7 @@ def _tell_of(preparation: Preparation, pieces: Sequence[Piece], period: int | No
     if wandering := [preparation.channels[each] for each in preparation.having(Role.DIFFERENCED)]:
         log.warning(
             f"the data drifts in {', '.join(wandering)}; there, changes are judged and a lasting offset "
-            "is not (difference = [] in [data] turns that off)"
+            "only if it is huge (difference = [] in [data] turns that off)"
         )
 
 

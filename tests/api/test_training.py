@@ -1,0 +1,184 @@
+"""Training as users meet it: labels, thresholds, fleets and bad input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsad
+from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
+
+
+def train(data, **options):
+    return tsad.train(data, **{"config": NO_NETWORKS} | options)
+
+
+def faulty(rows, seed, every=500):
+    frame = waves(rows, seed=seed).assign(label=0)
+    for start in range(300, rows - 100, every):
+        frame.loc[start : start + 29, "a"] += 1.5
+        frame.loc[start : start + 29, "label"] = 1
+    return frame
+
+
+def test_the_seed_decides_the_model():
+    first, again, other = (train(waves(600), config=BRIEF, preset="fast", seed=seed) for seed in (1, 1, 2))
+    assert first.threshold == again.threshold != other.threshold
+
+
+def test_labelled_anomalies_are_kept_out_and_tune_the_threshold():
+    later = faulty(4000, 1)
+    flagged = train(faulty(4000, 0), label="label").score(later)["anomaly"]
+    assert 2 * (flagged & later["label"]).sum() / (flagged.sum() + later["label"].sum()) > 0.8
+
+
+def test_labels_with_no_anomaly_fall_back_with_a_warning(caplog):
+    assert train(waves(900).assign(label=0), label="label").threshold == train(waves(900)).threshold
+    assert "no anomaly" in caplog.text
+
+
+def test_validation_rows_are_held_out_whole():
+    model = train(waves(1500), validation=waves(1500, seed=1, noise=0.15))
+    noisy = waves(1500, seed=2, noise=0.15)
+    assert model.score(noisy)["anomaly"].mean() < 0.02 < 0.9 < train(waves(1500)).score(noisy)["anomaly"].mean()
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (waves(20), "too short"),
+        (waves(200).assign(label=1), "only 0 normal rows"),
+        (waves(200) * np.nan, "normal rows|no .*channel"),
+    ],
+)
+def test_data_with_too_few_normal_rows_is_refused(data, words):
+    with pytest.raises(tsad.TsadError, match=words):
+        tsad.train(data, label="label" if "label" in data else None)
+
+
+def test_a_window_longer_than_the_data_is_refused():
+    with pytest.raises(tsad.TsadError, match="--window"):
+        tsad.train(waves(200), window=500)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_the_least_data_that_is_accepted_trains(preset):
+    model = tsad.train(waves(64), preset=preset, config={"trainer": {"epochs": 1, "batches": 1}})
+    assert model.score(waves(64, seed=1))["score"].notna().all()
+
+
+def test_constant_duplicated_dead_and_huge_channels(caplog):
+    def awkward(seed):
+        frame = waves(1500, seed=seed)
+        return frame.assign(twin=frame["a"], b=frame["b"] + 1e9, still=5.0, dead=np.nan)
+
+    model, later = tsad.train(awkward(0), config=BRIEF), awkward(1)
+    assert model.channels == ("a", "b", "c", "twin", "still")
+    later.loc[400, "still"] = 5.01
+    later.loc[1000:1020, "b"] += 3
+    scores = model.score(later)
+    assert scores["score"].notna().all()
+    assert scores.loc[[400, 1010], ["anomaly", "top_channel"]].to_numpy().tolist() == [[1, "still"], [1, "b"]]
+    assert not scores["anomaly"][:150].any()
+
+
+def test_a_cycle_of_three_rows_trains():
+    assert tsad.train(waves(600, period=3), config=BRIEF).describe()["period"] == 3
+
+
+def test_a_wholly_flat_series_is_quiet_until_it_moves():
+    model = tsad.train(np.full(300, 2.0), config=BRIEF)
+    assert not model.score(np.full(300, 2.0))["anomaly"].any()
+    assert model.score(np.r_[np.full(300, 2.0), 2.5])["anomaly"].iloc[-1] == 1
+
+
+def test_scale_and_offset_do_not_matter():
+    plain, shifted = (train(waves(900) * scale + level) for scale, level in ((1, 0), (1e3, 1e9)))
+    later = waves(900, seed=1)
+    assert_agree(shifted.score(later * 1e3 + 1e9)["score"], plain.score(later)["score"], plain.threshold)
+
+
+@pytest.mark.parametrize("kind", ["spikes", "shifts"])
+def test_one_per_cent_of_unlabelled_anomalies_does_not_blind_the_model(kind, caplog):
+    def spoilt(seed):
+        frame, random = waves(8000, seed=seed), np.random.default_rng(seed)
+        rows = (
+            random.choice(8000, 80)
+            if kind == "spikes"
+            else (random.choice(7000, (4, 1)) + np.arange(20)).ravel()
+        )
+        frame.loc[np.unique(rows), "a"] += 2.5
+        return frame, rows
+
+    model, (later, rows) = train(spoilt(0)[0]), spoilt(1)
+    assert "contaminated" in caplog.text
+    assert model.score(later)["anomaly"][rows].mean() > 0.9
+
+
+def test_clean_data_draws_no_warning_and_drift_or_few_rows_do(caplog):
+    train(waves(6000))
+    assert not caplog.text
+    model = train(
+        timed(waves(1000).assign(c=lambda frame: frame["c"] + frame.index / 50)), false_alarms_per="30d"
+    )
+    assert "drifts in c" in caplog.text
+    assert "too few" in caplog.text
+    assert model.describe()["differenced"] == ["c"]
+
+
+def test_calibrating_moves_the_threshold_and_no_score():
+    model = train(waves(4000))
+    loose = tsad.calibrate(model, waves(8000, seed=1), false_alarm_rate=0.05)
+    later = waves(20_000, seed=2)
+    assert loose.score(later)["score"].equals(model.score(later)["score"])
+    assert 0.025 < loose.score(later)["anomaly"].mean() < 0.075
+
+
+def test_calibrating_on_the_training_rows_does_not_match_them_to_themselves():
+    model = train(waves(700))
+    assert tsad.calibrate(model, waves(700)).threshold == pytest.approx(model.threshold, rel=0.3)
+
+
+def test_calibrating_with_labels_finds_new_weights():
+    model = train(waves(4000))
+    tuned = tsad.calibrate(model, faulty(6000, 1, every=300), label="label")
+    weights = [[member["weight"] for member in each.describe()["members"]] for each in (model, tuned)]
+    assert weights[1][1] / weights[1][0] > weights[0][1] / weights[0][0] if weights[1][0] else weights[1][1]
+
+
+def pump_days(folder, pump, days, first_day=0, fault=None):
+    """One file a day of a pump that stops for an hour every afternoon."""
+    frame = timed(waves(1440 * days, seed=10 * pump + first_day), start=f"2024-01-{1 + first_day:02}")
+    frame[["a", "b", "c"]] = frame[["a", "b", "c"]] * (1 + pump / 2) + 20 * pump
+    frame["on"] = (frame["time"].dt.hour != 13 + pump).astype(int)
+    frame.loc[frame["on"] == 0, ["a", "b", "c"]] = 0
+    if fault is not None:
+        frame.loc[fault : fault + 40, "b"] += 1 + pump / 2
+    (folder / f"pump{pump}").mkdir(parents=True, exist_ok=True)
+    for day, rows in frame.groupby(frame["time"].dt.day):
+        rows.to_csv(folder / f"pump{pump}" / f"day{day}.csv", index=False)
+
+
+def test_one_model_serves_a_fleet_with_stops_and_daily_files(tmp_path):
+    for pump in range(5):
+        pump_days(tmp_path / "past", pump, 4)
+        pump_days(tmp_path / "now", pump, 2, first_day=4, fault=1700 if pump == 3 else None)
+    model = tsad.train(
+        tmp_path / "past",
+        series="folder",
+        running="on",
+        continuous=True,
+        false_alarms_per="30d",
+        config=BRIEF,
+    )
+    assert list(model.threshold) == [f"pump{pump}" for pump in range(5)]
+    results = [model.score(tmp_path / "now" / name, continuous=True) for name in model.threshold]
+    events = pd.concat([scores.events for scores in results])
+    assert events[["series", "top_channel"]].to_numpy().tolist() == [["pump3", "b"]]
+    assert all(scores["score"].isna().sum() == 120 for scores in results)
+
+    pump_days(tmp_path / "new", 7, 2)
+    with pytest.raises(tsad.TsadError, match="'pump7'.*calibrate"):
+        model.score(tmp_path / "new", continuous=True)
+    wider = tsad.calibrate(model, tmp_path / "new", continuous=True)
+    assert wider.threshold.items() > model.threshold.items()
+    assert wider.score(tmp_path / "new", continuous=True)["anomaly"].mean() < 0.01

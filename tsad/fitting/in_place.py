@@ -1,0 +1,86 @@
+"""Fitting the ensemble on the very recording that it is to judge, anomalies and all."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from tsad.data.chunk import Chunk
+from tsad.data.runs import overlapping
+from tsad.ensemble.ensemble import Ensemble, Provenance
+from tsad.ensemble.scorer import default_batch_rows
+from tsad.ensemble.thresholds import threshold_among_anomalies
+from tsad.errors import log
+from tsad.fitting.material import Piece, check_enough, default_max_rows, training_pieces
+from tsad.fitting.recipe import Recipe
+from tsad.fitting.run_folder import open_run
+from tsad.fitting.training import train_ensemble
+from tsad.kernels.engine import Engine
+
+_BLOCK_ROWS = 8192
+
+
+def judge_in_place(
+    stretches: Sequence[Chunk], channels: Sequence[str], recipe: Recipe, engine: Engine
+) -> tuple[Ensemble, np.ndarray, np.ndarray]:
+    """The model, and each row's score and top channel through the stretches of one series.
+
+    Every window is matched against a bank that leaves out its own surroundings.
+    """
+    pieces = training_pieces([replace(each, series=None, label=None) for each in stretches])
+    sample = _thinned(pieces, default_max_rows(len(channels)))
+    check_enough(sample, "the series")
+    with open_run(None) as run, _without_warnings():
+        ensemble = train_ensemble(
+            sample,
+            [],
+            channels,
+            recipe,
+            Provenance(),
+            run=run,
+            resume=False,
+            engine=engine,
+        )
+    ensemble = replace(ensemble, limits={})  # they rest on a threshold that the anomalies have lifted
+    known = np.array([channels.index(name) for name in ensemble.channels])
+    rows, scores, tops = default_batch_rows(ensemble, engine), [], []
+    for piece in pieces:
+        for outer, inner in overlapping(len(piece.chunk), rows, ensemble.look_back, ensemble.look_ahead):
+            chunk = replace(piece.chunk[outer], values=piece.chunk.values[outer].take(known, axis=1))
+            verdict = ensemble.judge(chunk, engine, (piece.origin or 0) + outer.start)
+            scores.append(verdict.score[inner])
+            tops.append(np.where(verdict.top_channel < 0, -1, known[verdict.top_channel])[inner])
+    score = np.concatenate(scores)
+    threshold = threshold_among_anomalies(score[~np.isnan(score)], recipe.threshold.false_alarm_rate)
+    return replace(ensemble, thresholds={"": threshold}), score, np.concatenate(tops)
+
+
+def _thinned(pieces: list[Piece], max_rows: int) -> list[Piece]:
+    """Evenly spread blocks, which keep their places in the whole."""
+    if (every := -(-sum(len(piece.chunk) for piece in pieces) // max_rows)) == 1:
+        return pieces
+    parts = [(piece, at) for piece in pieces for at in range(0, len(piece.chunk), _BLOCK_ROWS)][::every]
+    return [
+        Piece(
+            piece.chunk[at : at + _BLOCK_ROWS],
+            (piece.origin or 0) + at,
+            piece.held_out[at : at + _BLOCK_ROWS],
+        )
+        for piece, at in parts
+    ]
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """Training warns of data that is not normal, which here is the point."""
+
+    def is_note(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING
+
+    log.addFilter(is_note)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_note)

@@ -1,0 +1,61 @@
+"""How rare a false alarm should be, and the levels that make it so."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tsad.data.durations import to_rows
+from tsad.ensemble.events import MERGE_GAP
+from tsad.ensemble.thresholds import threshold_for_events, threshold_for_rows
+from tsad.errors import TsadError
+from tsad.fitting.recipe import ThresholdRecipe
+
+_FEWEST_EXPECTED = 3  # false alarms that the sample should hold at the rate asked for
+_SOLO_RARITY = 50  # so that all the members' own alarms add about a tenth to the ensemble's
+_LOWEST_LIMIT = 1.5  # on the shared scale, where 1 is the 99th percentile
+
+
+class Rows(NamedTuple):
+    """Indexes of one series' normal rows, and of those among them that no network trained on."""
+
+    normal: np.ndarray
+    held_out: np.ndarray
+
+
+@dataclass(frozen=True)
+class Target:
+    rows_apart: float
+    """One false row, or one false event, in this many rows."""
+    events: bool
+    wording: str
+
+    @classmethod
+    def of(cls, recipe: ThresholdRecipe, step: float | None) -> Self:
+        if (per := recipe.false_alarms_per) is None:
+            rate = recipe.false_alarm_rate
+            return cls(1 / rate, False, f"a false-alarm rate of {rate:g}")
+        if not (rows := to_rows(per, step, "--false-alarms-per")):
+            raise TsadError("--false-alarms-per must be longer than 0; write it like 30d")
+        return cls(rows, True, f"one false alarm in {per}")
+
+    @property
+    def rows_needed(self) -> int:
+        return round(_FEWEST_EXPECTED * self.rows_apart)
+
+    def level(self, scores: np.ndarray, rows: Rows, rarity: int = 1) -> float:
+        """Networks do better on the rows they learnt from, but those are many; take whichever says more."""
+        apart, levels = self.rows_apart * rarity, [0.0]
+        for sample in (scores[rows.normal], scores[rows.held_out]):
+            if len(sample := sample[~np.isnan(sample)]):
+                levels.append(
+                    threshold_for_events(sample, apart, MERGE_GAP)
+                    if self.events
+                    else threshold_for_rows(sample, 1 / apart, MERGE_GAP)
+                )
+        return max(levels)
+
+    def limit(self, levels: np.ndarray, rows: Rows) -> float:
+        """Where one member may raise the alarm alone: far out on its tail, but within twice its record."""
+        record = np.nan_to_num(levels[rows.normal]).max() * max(1, self.rows_apart / len(rows.normal)) ** 0.1
+        return max(min(self.level(levels, rows, _SOLO_RARITY), 2 * record), _LOWEST_LIMIT)

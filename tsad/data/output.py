@@ -79,10 +79,17 @@ def write_tables(tables: Iterable[pa.Table], schema: pa.Schema, path: Path, kind
                 for table in tables:
                     writer.write_table(table)
         else:
-            _write_lines([_csv_text(pa.array([name], pa.string())) for name in schema.names], file)
+            write_csv(schema.empty_table(), file, header=True)
             for table in tables:
-                for batch in table.to_batches(65_536):
-                    _write_lines([_csv_cells(column) for column in batch.columns], file)
+                write_csv(table, file, header=False)
+
+
+def write_csv(table: pa.Table, file: BinaryIO, *, header: bool) -> None:
+    """Add a table's lines to an open file."""
+    if header:
+        _write_lines([_csv_text(pa.array([name], pa.string())) for name in table.column_names], file)
+    for batch in table.to_batches(65_536):
+        _write_lines([_csv_cells(column) for column in batch.columns], file)
 
 
 def parquet_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:

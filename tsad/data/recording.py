@@ -1,12 +1,13 @@
 """Opening data as recordings, which yield chunks."""
 
+import copy
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from tsad.data.files import find_files as find_files
 from tsad.data.options import ReadOptions
 from tsad.data.plan import ReadPlan as ReadPlan
 from tsad.data.reading.cadence import LONG_GAP_STEPS, seconds_per_unit
+from tsad.data.reading.columnar import ParquetSource
 from tsad.data.reading.dates import AmbiguousDates, decide_order
 from tsad.data.reading.layout import note_left_out
 from tsad.data.reading.long_tables import widened
@@ -36,6 +38,16 @@ Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray
 """A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series."""
 
 
+class Timing(NamedTuple):
+    """How a recording's rows are cut into stretches. Lengths are in seconds."""
+
+    long_gap: float
+    unit: float
+    """Of the clock."""
+    grid: float | None
+    calendar: Calendar
+
+
 class Recording:
     """One file or frame, or the files of one series joined in time order.
 
@@ -45,6 +57,7 @@ class Recording:
     def __init__(self, readers: Sequence[Reader], options: ReadOptions, step: float | None) -> None:
         self._readers = readers = sorted(readers, key=lambda reader: reader.cadence.start)
         self._options = options
+        self._part: Mapping[int, range] | None = None
         first = readers[0]
         _check_alike(readers)
         self.name = first.source.name + (f" (joined with {len(readers) - 1:,} more)" if readers[1:] else "")
@@ -78,6 +91,29 @@ class Recording:
         thinning = (self._grid or 0) / self._cadence.step if self._grid and self._cadence.step else 1
         return max(1, round(sum(filter(None, counts)) / thinning / (len(long.tags) if long else 1)))
 
+    @property
+    def timing(self) -> Timing:
+        return Timing(self._long_gap, self._unit, self._grid, self._calendar)
+
+    def seekable_rows(self, source: int) -> int | None:
+        """How many rows a file has, if `part` can start at any of them."""
+        file = self._readers[source].source
+        return file.estimated_rows if isinstance(file, ParquetSource) and self.plan.own_rows else None
+
+    def part(self, rows: Mapping[int, range]) -> Self:
+        """Only these files; and of those that are seekable, only these rows. Both keep their numbers.
+
+        Stretches start anew where the part does. It repeats none of the whole's notes.
+        """
+        part = copy.copy(self)
+        part._part = rows
+        part._readers = [self._readers[min(rows)]] * len(self._readers)  # so that it pickles small
+        for number, wanted in rows.items():
+            part._readers[number] = reader = copy.copy(self._readers[number])
+            if isinstance(reader.source, ParquetSource) and self.plan.own_rows:
+                reader.source = reader.source.within(wanted)
+        return part
+
     def chunks(self, rows: int = 65_536) -> Iterator[Chunk]:
         """Read from the start, at most `rows` rows at a time. Nothing but the cuts depends on `rows`."""
         if rows < 1:
@@ -86,7 +122,7 @@ class Recording:
         numbering: Counter[int] | None = None if self.plan.own_rows else Counter()
         sorter = partial(Sorter, self._ordering(tally))
         parts: Iterator[Rows] = chain.from_iterable(
-            reader.rows(number, tally) for number, reader in enumerate(self._readers)
+            self._readers[number].rows(number, tally) for number in self._part or range(len(self._readers))
         )
         if tables := [reader.layout.long for reader in self._readers if reader.layout.long]:
             parts = widened(parts, tables, len(self.plan.channels), sorter, tally)
@@ -105,7 +141,8 @@ class Recording:
             for ready in pushed(stages, [], finish=True):
                 yield from cutter.cut(ready, rows)
         self.tally = tally
-        tally.report(self.name, self._options.notes)
+        if self._part is None:
+            tally.report(self.name, self._options.notes)
         if tally.duplicates > tally.rows / 4 and not (tables or self.plan.fleet or self._grid):
             message = "many rows share a time; if they are of several assets, pass --series COL or --tag COL"
             self._options.notes.report(self.name, "mixed", message)

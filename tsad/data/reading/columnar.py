@@ -1,11 +1,12 @@
 """Sources whose columns have types already: Parquet, Feather, DataFrames and arrays."""
 
+import copy
 import os
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,13 @@ class ParquetSource(_ArrowFile):
         with self._opened() as file:
             parquet = pq.ParquetFile(file)
             self._describe(parquet.schema_arrow, "Parquet")
-            self.estimated_rows = parquet.metadata.num_rows
+            self.estimated_rows = self._end_row = parquet.metadata.num_rows
+
+    def within(self, rows: range) -> Self:
+        """A source of these rows only, which passes over the row groups before them."""
+        part = copy.copy(self)
+        part.first_row, part._end_row = rows.start, rows.stop
+        return part
 
     def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
         names = [self._stored[index] for index in columns]
@@ -80,9 +87,21 @@ class ParquetSource(_ArrowFile):
         with self._opened() as file:
             parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 16)
             threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000
-            for batch in parquet.iter_batches(rows, columns=names if by_name else None, use_threads=threads):
-                keys = names if by_name else columns
+            keys = names if by_name else columns
+            for batch in self._batches(parquet, rows, names if by_name else None, threads):
                 yield {index: simplified(batch.column(key)) for index, key in zip(columns, keys, strict=True)}
+
+    def _batches(
+        self, parquet: pq.ParquetFile, rows: int, names: list[str] | None, threads: bool
+    ) -> Iterator[pa.RecordBatch]:
+        group, at, count = 0, 0, parquet.num_row_groups
+        while group < count and at + (size := parquet.metadata.row_group(group).num_rows) <= self.first_row:
+            group, at = group + 1, at + size
+        for batch in parquet.iter_batches(rows, range(group, count), names, threads) if group < count else ():
+            if at + len(batch) > self.first_row:
+                yield batch[max(0, self.first_row - at) : self._end_row - at]
+            if (at := at + len(batch)) >= self._end_row:
+                return
 
 
 class FeatherSource(_ArrowFile):

@@ -33,6 +33,8 @@ def open_source(item: Any, options: ReadOptions, name: str | None = None) -> Sou
     """A source for a path, or for a table in memory that messages will call `name`."""
     if isinstance(item, str | os.PathLike):
         return _open_file(Path(item), options)
+    if isinstance(item, Source):
+        return item
     if isinstance(item, pd.Series):
         item = item.to_frame()
     elif hasattr(item, "to_pandas"):  # Arrow and Polars tables

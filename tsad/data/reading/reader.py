@@ -30,7 +30,7 @@ _FOOTER_ROWS = 10
 
 
 @dataclass
-class _Progress:
+class Progress:
     """What one pass carries from block to block."""
 
     tally: Tally
@@ -76,25 +76,31 @@ class Reader:
                 yield spool.get(receipt)
 
     def _in_file_order(self, number: int, tally: Tally) -> Iterator[Rows]:
-        progress = _Progress(tally)
+        progress = Progress(tally, self.source.first_row)
         blocks = (
             block for block in self.source.blocks(self.layout.wanted, tally) if len(block[self._columns[0]])
         )
         for block, following in pairwise(chain(blocks, [None])):
             assert block is not None
-            block, time = self._data_rows(block, following is None, progress)
-            count = len(block[self._columns[0]])
-            if count:
-                rows = Rows(
-                    self._values(block, progress),
-                    np.arange(count) + (progress.rows + (number << SOURCE_SHIFT)),
-                    time,
-                    label=None if self.layout.label is None else self._labels(block, progress),
-                    running=self._states(block, self.layout.running, RUNNING, "--running", progress),
-                    series=self.folder,
-                )
-                yield from self._split(rows, block)
-                progress.rows += count
+            yield from self.rows_of(block, progress, number, is_last=following is None)
+
+    def rows_of(
+        self, block: Block, progress: Progress, number: int = 0, is_last: bool = False
+    ) -> Iterator[Rows]:
+        """The rows of the next block, in its own order."""
+        block, time = self._data_rows(block, is_last, progress)
+        count = len(block[self._columns[0]])
+        if count:
+            rows = Rows(
+                self._values(block, progress),
+                np.arange(count) + (progress.rows + (number << SOURCE_SHIFT)),
+                time,
+                label=None if self.layout.label is None else self._labels(block, progress),
+                running=self._states(block, self.layout.running, RUNNING, "--running", progress),
+                series=self.folder,
+            )
+            yield from self._split(rows, block)
+            progress.rows += count
 
     def _cadence(self, block: Block) -> Cadence:
         if self.layout.clock is None:
@@ -114,7 +120,7 @@ class Reader:
                 tags = groups(block[long.tag] if at is None else block[long.tag].take(at))
                 yield from (part[where].but(tag=unescape(tag) or NO_TAG) for tag, where in tags)
 
-    def _data_rows(self, block: Block, is_last: bool, progress: _Progress) -> tuple[Block, np.ndarray | None]:
+    def _data_rows(self, block: Block, is_last: bool, progress: Progress) -> tuple[Block, np.ndarray | None]:
         """The block without its empty rows, totals and repeated headers; and the time of each row left."""
         clock = self.layout.clock
         if clock is None:
@@ -138,7 +144,7 @@ class Reader:
         return block, time
 
     def _judge_untimed(
-        self, block: Block, untimed: np.ndarray, clock: Clock, is_last: bool, progress: _Progress
+        self, block: Block, untimed: np.ndarray, clock: Clock, is_last: bool, progress: Progress
     ) -> np.ndarray:
         """Which rows to keep. A row with readings stays, unless it is a total or stands below the table."""
         at = np.flatnonzero(untimed)
@@ -161,7 +167,7 @@ class Reader:
         keep[at[stays]] = True
         return keep
 
-    def _check_garbled(self, block: Block, at: np.ndarray, clock: Clock, progress: _Progress) -> None:
+    def _check_garbled(self, block: Block, at: np.ndarray, clock: Clock, progress: Progress) -> None:
         """A few broken times are borne with; a change of format is not."""
         if not len(at):
             return
@@ -176,7 +182,7 @@ class Reader:
         if len(at) > max(3, len(block[clock.columns[0]]) / 50):
             raise TsadError(f"{problem}, nor many others; give their pattern with --time-format")
 
-    def _are_remarks(self, block: Block, progress: _Progress) -> np.ndarray:
+    def _are_remarks(self, block: Block, progress: Progress) -> np.ndarray:
         """Without a clock, a row is known as a total or a repeated header by its first channel."""
         index = min(self._columns)
         remarks = np.zeros(len(block[index]), bool)
@@ -188,7 +194,7 @@ class Reader:
                     progress.tally.add("skipped", 1, quoted(text))
         return remarks
 
-    def _values(self, block: Block, progress: _Progress) -> np.ndarray:
+    def _values(self, block: Block, progress: Progress) -> np.ndarray:
         columns = []
         for index in self._columns:
             numbers, unknown = self.layout.styles[index].read(block[index])
@@ -201,7 +207,7 @@ class Reader:
             values[start : start + strip] = np.array([column[start : start + strip] for column in columns]).T
         return values
 
-    def _labels(self, block: Block, progress: _Progress) -> np.ndarray:
+    def _labels(self, block: Block, progress: Progress) -> np.ndarray:
         numbers = self._states(block, self.layout.label, LABELS, "--label", progress)
         assert numbers is not None
         assert self.layout.label is not None
@@ -214,7 +220,7 @@ class Reader:
         return numbers > 0
 
     def _states(
-        self, block: Block, index: int | None, words: dict[str, float], flag: str, progress: _Progress
+        self, block: Block, index: int | None, words: dict[str, float], flag: str, progress: Progress
     ) -> np.ndarray | None:
         if index is None:
             return None
@@ -226,7 +232,7 @@ class Reader:
             raise TsadError(f"{self.source.name}: {flag} cannot use {cell}; the column must hold {known}")
         return self._sentinels.removed(numbers, Tally())
 
-    def _cite(self, block: Block, index: int, at: Any, progress: _Progress) -> str:
+    def _cite(self, block: Block, index: int, at: Any, progress: Progress) -> str:
         cell = block[index].slice(at, 1).cast(pa.string())[0]
         return f"{quoted(cell)} in column {quoted(self.source.columns[index])}, row {progress.rows + at:,}"
 

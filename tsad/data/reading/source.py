@@ -29,6 +29,8 @@ class Source(ABC):
     dialect: dict[str, str]
     named = True
     estimated_rows: int | None = None
+    first_row = 0
+    """The number of the row that `blocks` starts with."""
     index_columns: tuple[int, ...] = ()
     """Columns that were a DataFrame's index, and so are no measurements."""
     delimiter: str | None = None

@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from tsad.api.inspect import inspect as inspect
     from tsad.api.model import Model as Model
     from tsad.api.model import load as load
+    from tsad.api.report import write_report as write_report
     from tsad.api.scores import Scores as Scores
     from tsad.api.scoring import Job as Job
     from tsad.api.scoring import score as score
     from tsad.api.sensors import SensorClusters as SensorClusters
     from tsad.api.sensors import sensors as sensors
+    from tsad.api.stream import Stream as Stream
     from tsad.api.training import calibrate as calibrate
     from tsad.api.training import export as export
     from tsad.api.training import train as train
@@ -35,6 +37,7 @@ _HOMES = {
     "calibrate": "api.training",
     "score": "api.scoring",
     "Job": "api.scoring",
+    "Stream": "api.stream",
     "load": "api.model",
     "Model": "api.model",
     "Scores": "api.scores",
@@ -45,6 +48,7 @@ _HOMES = {
     "Dasrs": "detectors.dasrs",
     "evaluate": "api.evaluate",
     "events": "api.events",
+    "write_report": "api.report",
     "generate": "api.generate",
     "inspect": "api.inspect",
     "TsadError": "errors",

@@ -1,35 +1,67 @@
 """Scoring files of any size into files."""
 
-import json
+import errno
+import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
 from tsad.api.model import Model, ensemble_of
-from tsad.archive.naming import names_a_file, result_paths
-from tsad.data.files import find_files
+from tsad.archive.findings import all_events
+from tsad.archive.job import run_job
+from tsad.archive.naming import Input, lay_out
+from tsad.archive.planner import Fate
+from tsad.archive.workbench import Setup
 from tsad.data.options import ReadArguments
 from tsad.data.output import PathLike, write_table
-from tsad.data.recording import open_recording
-from tsad.data.results import ResultWriter, is_result, position_field
-from tsad.ensemble.events import EventFinder, events_table
-from tsad.ensemble.inputs import check_plan, options_for
+from tsad.data.reading.notes import plural
+from tsad.ensemble.inputs import options_for
 from tsad.ensemble.model_file import model_digest
-from tsad.ensemble.scorer import Scorer
+from tsad.errors import TsadError, log
 from tsad.kernels.engine import select_engine
 
+_EVENTS_SHOWN = 5
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Job:
-    """What `tsad.score` did."""
+    """What `tsad.score` did. Printing it gives the totals and the worst events."""
 
     files: pd.DataFrame
-    """One row for each input: `source`, `result`, `status`, `rows`, `flagged`, `unscored`, `events`, `error`."""
+    """One row for each input: its `source` and `result` paths; a `status` of "scored", "skipped" (finished
+    by an earlier run) or "failed"; its counts of `rows`, `flagged`, `unscored` and `events`; and the `error`.
+    """
     events: pd.DataFrame
-    """The events of all inputs, worst first."""
+    """The events of all inputs, worst first, with a `file` column if there are several."""
+
+    @property
+    def failed(self) -> dict[Path, str]:
+        """What was wrong with each input that has no new result."""
+        failed = self.files[self.files["status"] == "failed"]
+        return dict(zip(failed["source"], failed["error"], strict=True))
+
+    def __repr__(self) -> str:
+        rows, flagged, unscored = (int(self.files[name].sum()) for name in ("rows", "flagged", "unscored"))
+        share = f" ({flagged / rows:.2%})" if flagged else ""
+        events = plural(len(self.events), "event")
+        lines = [f"{plural(rows, 'row')}: {flagged:,} flagged{share}, {unscored:,} unscored, {events}"]
+        statuses = Counter(self.files["status"])
+        if len(self.files) > 1 or not statuses["scored"]:
+            words = {"scored": "scored", "skipped": "skipped as finished", "failed": "failed"}
+            counts = ", ".join(f"{statuses[each]:,} {word}" for each, word in words.items() if statuses[each])
+            lines.insert(0, f"{plural(len(self.files), 'file')}: {counts}")
+        if len(self.events):
+            worst = self.events[:_EVENTS_SHOWN].drop(columns=["peak", "top_channel"])
+            lines += [
+                "",
+                "Worst events:",
+                worst.to_string(index=False, formatters={"score": "{:.3g}".format}),
+            ]
+        return "\n".join(lines)
 
 
 def score(
@@ -45,37 +77,90 @@ def score(
     backend: str = "auto",
     **reading: Unpack[ReadArguments],
 ) -> Job:
-    """Score files, folders or patterns, and write one result for each file."""
-    ensemble, out = ensemble_of(model), Path(out)
+    """Score files, folders or patterns in bounded memory, and write one result for each file.
+
+    The same call again skips what is finished, goes on with what was interrupted and redoes what changed.
+    A bad file does not stop the others: it is logged, and listed in `Job.failed`. Only where `out` is a
+    single file does it raise.
+
+    Args:
+        model: A model, or the path of its file.
+        out: A folder for Parquet results, named as the inputs are; or for one input a .csv or .parquet file.
+        events: A .csv or .parquet file to write the events of all inputs to.
+        chunk_rows: How many rows are scored at once. It sets memory, not scores.
+        workers: How many processes share the work. They take the GPUs in turn, where there are any.
+        scheduler: The address of a Dask scheduler, whose workers then do the work.
+    """
+    _check(inputs, chunk_rows, workers, scheduler)
+    select_engine(device if scheduler is None else "auto", backend)  # a cluster's cards are not seen here
+    ensemble = ensemble_of(model)
     options = options_for(ensemble, reading)
-    files = [file for file in find_files(inputs) if not is_result(file.path)]
-    results = [out] if len(files) == 1 and names_a_file(out) else result_paths(files, out)
-    rows, tables = [], []
-    for file, result in zip(files, results, strict=True):
-        scorer = Scorer(ensemble, select_engine(device, backend), chunk_rows)
-        recording = open_recording(
-            [file.path], options, channels=ensemble.channels, step=ensemble.provenance.step
+    also_read = [*options.files, *([] if isinstance(model, Model) else [model])]
+    events_path = None if events is None else Path(events).expanduser()
+    layout = lay_out(inputs, Path(out).expanduser(), events_path, also_read)
+    setup = Setup(model_digest(ensemble), options, chunk_rows, device, backend)
+    fates = run_job(ensemble, layout, setup, workers=workers, scheduler=scheduler)
+    if layout.one_file and (error := fates[layout.inputs[0]].error):
+        if isinstance(error, TsadError | OSError):
+            raise TsadError(_problem(layout.inputs[0], error)) from None
+        raise error
+    findings = [fate.findings for fate in fates.values() if fate.findings]
+    table = all_events(findings, ensemble.channels, fleet=options.series is not None)
+    counts = Counter(table["file"])
+    job = Job(
+        pd.DataFrame([_row(file, fate, counts[file.name]) for file, fate in fates.items()]),
+        table if len(fates) > 1 else table.drop(columns="file"),
+    )
+    if events_path is not None:
+        write_table(job.events, events_path)
+    _warn(job)
+    return job
+
+
+def _check(inputs: Any, chunk_rows: int | None, workers: int, scheduler: str | None) -> None:
+    items = inputs if isinstance(inputs, list | tuple) else [inputs]
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        raise TsadError("tsad.score takes a path or a list of paths; score data in memory with model.score")
+    for flag, count in (("--chunk-rows", chunk_rows), ("--workers", workers)):
+        if count is not None and count < 1:
+            raise TsadError(f"{flag} must be at least 1, not {count}")
+    if scheduler is not None and workers > 1:
+        raise TsadError("--workers is for this machine, and a cluster has its own; drop it or --scheduler")
+
+
+def _row(file: Input, fate: Fate, events: int) -> dict[str, Any]:
+    counts = {name: getattr(fate.findings, name, 0) for name in ("rows", "flagged", "unscored")}
+    return {
+        "source": file.path,
+        "result": None if fate.error else file.result,
+        "status": "failed" if fate.error else "skipped" if fate.skipped else "scored",
+        **counts,
+        "events": events,
+        "error": fate.error and _problem(file, fate.error),
+    }
+
+
+def _problem(file: Input, error: Exception) -> str:
+    """One line that names the file."""
+    if isinstance(error, OSError):
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "free some space" if is_full else "mend that"
+        cause = error.strerror or error
+        return f"{file.path}: cannot write {file.result} ({cause}); {remedy}, and run the same command again"
+    text = " ".join(str(error).split())
+    if not isinstance(error, TsadError):
+        text = f"{type(error).__name__}: {text}"
+    return text if str(file.path) in text else f"{file.path}: {text}"
+
+
+def _warn(job: Job) -> None:
+    files = job.files
+    blank = files["source"][(files["status"] == "scored") & (files["unscored"] == files["rows"])]
+    if len(blank):
+        more = f" and {len(blank) - 1:,} more" if len(blank) > 1 else ""
+        log.warning(
+            f"{blank.iloc[0]}{more}: no row could be scored; "
+            "it is blank, stopped or left out, or shorter than the model's windows"
         )
-        check_plan(ensemble, recording.plan, recording.name)
-        facts = {"threshold": ensemble.threshold, "model": model_digest(ensemble), "source": str(file.path)}
-        metadata = {key: json.dumps(value) for key, value in facts.items()}
-        finder, counts = EventFinder(len(ensemble.channels)), {"rows": 0, "flagged": 0, "unscored": 0}
-        with ResultWriter(
-            result, recording.plan, channels=ensemble.channels, metadata=metadata, inputs=files
-        ) as writer:
-            for scored in scorer.score(recording.chunks(scorer.batch_rows)):
-                writer.write(scored)
-                finder.add(scored)
-                counts["rows"] += len(scored.chunk)
-                counts["flagged"] += int(scored.anomaly.sum())
-                counts["unscored"] += int(pd.isna(scored.score).sum())
-        time_type = position_field(recording.plan).type.to_pandas_dtype()
-        tables.append(events_table(finder.events, ensemble.channels, time_type, fleet=recording.plan.fleet))
-        if len(files) > 1:
-            tables[-1].insert(0, "file", str(file.path))
-        where = {"source": file.path, "result": result, "status": "scored"}
-        rows.append(where | counts | {"events": len(finder.events), "error": None})
-    table = pd.concat(tables).sort_values("score", ascending=False, ignore_index=True)
-    if events is not None:
-        write_table(table, events, inputs=files)
-    return Job(pd.DataFrame(rows), table)
+    for problem in job.failed.values():
+        log.warning(f"not scored: {problem}")

@@ -1,18 +1,116 @@
 """Which files are scored, and where each one's result goes."""
 
-from collections.abc import Iterable
+import hashlib
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-from tsad.data.files import COMPRESSED, InputFile, is_table
-from tsad.errors import TsadError
+import pyarrow.parquet as pq
+
+from tsad.data.files import COMPRESSED, InputFile, find_files, is_table
+from tsad.data.output import PathLike, check_output, table_format
+from tsad.data.results import is_result
+from tsad.errors import TsadError, log
 
 
-def names_a_file(out: Path) -> bool:
-    return out.suffix.lower() in (".csv", ".parquet")
+@dataclass(frozen=True)
+class Input:
+    """One file of a job."""
+
+    path: Path
+    name: str
+    """Its path below the folder that was named, which is unique in the job."""
+    result: Path
+    size: int
+    identity: str
+    """It changes whenever the file does, even if its time of modification is set back."""
 
 
-def result_paths(files: Iterable[InputFile], folder: Path) -> list[Path]:
-    """Each input's result. Names that differ only in case collide too, as they do on many disks."""
+@dataclass(frozen=True)
+class Layout:
+    """What a job reads and writes."""
+
+    inputs: list[Input]
+    out: Path
+    one_file: bool
+    """Whether `out` is the result itself, not a folder."""
+
+
+def lay_out(
+    given: PathLike | Iterable[PathLike], out: Path, events: Path | None, also_read: Sequence[PathLike]
+) -> Layout:
+    """Find the inputs, and refuse any output that would replace an input or another output."""
+    found = find_files(given)
+    others = {os.path.realpath(path) for path in also_read}
+    files = [file for file in found if os.path.realpath(file) not in others and not is_result(file)]
+    if events is not None:
+        table_format(events)
+        files = [file for file in files if not _is_earlier_events(file.path, events)]
+    if not files:
+        what = f"{found[0].path} is a result or a side file, not data" if found else "no input was given"
+        raise TsadError(f"{what}; name the recordings to score")
+    one_file = out.suffix.lower() in (".csv", ".parquet") and len(files) == 1
+    if not one_file:
+        _check_folder(out, len(files))
+    results = [out] if one_file else _result_paths(files, out)
+    _check_outputs(results if events is None else [*results, events], [*files, *also_read])
+    check_output(results[0])
+    if events is not None:
+        check_output(events)
+        if os.path.realpath(events) in map(os.path.realpath, [out, *results]):
+            raise TsadError(f"{events} would hold both scores and events; give --events another name")
+    return Layout([_input(file, result) for file, result in zip(files, results, strict=True)], out, one_file)
+
+
+def digest(*parts: object) -> str:
+    """A short key that stands for these plain values."""
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:24]
+
+
+def _input(file: InputFile, result: Path) -> Input:
+    try:
+        facts = file.path.stat()
+        size, times = facts.st_size, (facts.st_mtime_ns, facts.st_ctime_ns)
+    except OSError:  # a dead link, which is reported when it is read
+        size, times = 0, (0, 0)
+    identity = digest(os.path.realpath(file), size, times)
+    return Input(file.path, file.relative.as_posix(), result, size, identity)
+
+
+def _is_earlier_events(path: Path, events: Path) -> bool:
+    """Whether the events' file, lying among the inputs, is a table of events and so may be replaced."""
+    if path.name != events.name or not events.is_file() or not path.samefile(events):
+        return False
+    if table_format(path) == "csv":
+        with path.open("rb") as file:
+            return b"start,end,peak,rows,score," in file.readline(200)
+    return {"start", "end", "peak", "top_channel"} <= set(pq.read_schema(path).names)
+
+
+def _check_folder(out: Path, inputs: int) -> None:
+    if out.exists() and not out.is_dir():
+        raise TsadError(f"{out} is a file, but the results need a folder; choose another --out")
+    if out.suffix.lower() in (".csv", ".parquet"):
+        log.info(f"There are {inputs:,} inputs, so {out} is a folder with a result for each")
+
+
+def _check_outputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
+    def inode(path: PathLike) -> tuple[int, int] | None:
+        try:
+            facts = Path(path).stat()
+        except OSError:
+            return None
+        return facts.st_dev, facts.st_ino
+
+    taken = set(map(inode, inputs)) - {None}
+    for output in outputs:
+        if inode(output) in taken:
+            raise TsadError(f"{output} is an input, and would be overwritten; choose another output")
+
+
+def _result_paths(files: Iterable[InputFile], folder: Path) -> list[Path]:
+    """Names that differ only in case collide too, as they do on many disks."""
     owners: dict[str, Path] = {}
     results = []
     for file in files:

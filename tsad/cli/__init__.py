@@ -21,12 +21,14 @@ _COMMANDS = {
     "export": "training",
     "calibrate": "training",
     "score": "scoring",
+    "stream": "stream",
     "inspect": "inspect",
     "generate": "generate",
     "detect": "detect",
     "sensors": "sensors",
     "events": "events",
     "evaluate": "evaluate",
+    "report": "report",
     "doctor": "doctor",
 }
 

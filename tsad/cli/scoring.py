@@ -8,6 +8,8 @@ import typer
 import tsad
 from tsad.cli.options import Backend, Device
 from tsad.cli.reading import reads
+from tsad.cli.report import Report, write_for_job
+from tsad.errors import log
 
 
 @reads(without=("label", "labels"))
@@ -24,8 +26,15 @@ def score(
     events: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the events, as .csv or .parquet.")
     ] = None,
+    report: Report = None,
     chunk_rows: Annotated[
         int | None, typer.Option(metavar="N", help="Rows scored at once. It sets memory, not scores.")
+    ] = None,
+    workers: Annotated[
+        int, typer.Option(metavar="N", help="Processes that share the work; give one for each GPU.")
+    ] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Let this Dask scheduler's workers do the work.")
     ] = None,
     device: Device = "auto",
     backend: Backend = "auto",
@@ -37,8 +46,15 @@ def score(
         out=out,
         events=events,
         chunk_rows=chunk_rows,
+        workers=workers,
+        scheduler=scheduler,
         device=device,
         backend=backend,
         **reading,
     )
-    print(job.files[["rows", "flagged", "unscored", "events"]].sum().to_string())
+    print(job)
+    if len(job.failed) < len(job.files):
+        log.info(f"Scores are in {out}" + (f", and events in {events}" if events else ""))
+    write_for_job(job, out, report, model=model, device=device, backend=backend, **reading)
+    if job.failed:
+        raise typer.Exit(1)

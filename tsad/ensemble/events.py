@@ -38,7 +38,7 @@ class Event:
         return replace(
             higher,
             first=self.first,
-            last=later.last,
+            last=max(self.last, later.last),
             start=min(self.start, later.start),
             end=max(self.end, later.end),
             flagged=self.flagged + later.flagged,

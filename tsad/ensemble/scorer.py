@@ -2,17 +2,27 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from tsad.data.chunk import Chunk, Scored, join
 from tsad.ensemble.ensemble import Ensemble
-from tsad.errors import TsadError
+from tsad.errors import TsadError, log
 from tsad.kernels.engine import Engine
 
 _VALUES_AT_ONCE = 1 << 19
 _MOST_HELD = 8  # passes' worth of rows, over all the series of a fleet
+_LEAST_BATCH = 64
+
+
+class Held(NamedTuple):
+    """Rows that a scorer holds, as the arguments of the `push` that would put them there."""
+
+    chunk: Chunk
+    borrowed: bool
 
 
 @dataclass
@@ -20,7 +30,7 @@ class _Stretch:
     """The rows of one series that are not yet scored, and the scored ones that they look back on."""
 
     past: Chunk | None = None
-    waiting: deque[Chunk] = field(default_factory=deque)
+    waiting: deque[Held] = field(default_factory=deque)
     rows: int = 0
 
 
@@ -46,23 +56,27 @@ class Scorer:
             yield from self.push(chunk)
         yield from self.finish()
 
-    def push(self, chunk: Chunk) -> Iterator[Scored]:
-        """Take a chunk, and yield whatever whole batches are then ready."""
+    def push(self, chunk: Chunk, borrowed: bool = False) -> Iterator[Scored]:
+        """Take a chunk, and yield whatever whole batches are then ready.
+
+        `borrowed` rows get no verdict and cost no work: they are only what other rows look back or ahead
+        on. Of their offsets it matters only which are 0, so scoring can start anywhere in a stretch.
+        """
         self._ensemble.series_of(chunk)
         if chunk.offset == 0 or not chunk.active:
             yield from self._close(chunk.series)
-        if not chunk.active:
+        if not chunk.active and not borrowed:
             yield unscored(chunk)
-        elif len(chunk):
+        elif chunk.active and len(chunk):
             stretch = self._stretches.setdefault(chunk.series, _Stretch())
-            stretch.waiting.append(chunk)
+            stretch.waiting.append(Held(chunk, borrowed))
             stretch.rows += len(chunk)
             self._held += len(chunk)
+            self._advance(stretch, 0)
             while stretch.rows >= self.batch_rows + self._ensemble.look_ahead:
                 yield from self._pass(stretch, self.batch_rows)
-            if self._held > _MOST_HELD * self.batch_rows + 2 * self._ensemble.look_ahead * len(
-                self._stretches
-            ):
+            unready = 2 * self._ensemble.look_ahead * len(self._stretches)
+            if self._held > _MOST_HELD * self.batch_rows + unready:
                 yield from self.flush()
 
     def flush(self) -> Iterator[Scored]:
@@ -75,6 +89,14 @@ class Scorer:
         for series in list(self._stretches):
             yield from self._close(series)
 
+    def held(self) -> list[Held]:
+        """All that this scorer remembers. Pushed into a new one, it makes that one go on alike."""
+        held: list[Held] = []
+        for stretch in self._stretches.values():
+            held += [Held(stretch.past, True)] if stretch.past else []
+            held += stretch.waiting
+        return held
+
     def _close(self, series: str | None) -> Iterator[Scored]:
         if stretch := self._stretches.pop(series, None):
             yield from self._drain(stretch, keep=0)
@@ -84,20 +106,49 @@ class Scorer:
             yield from self._pass(stretch, min(stretch.rows - keep, self.batch_rows))
 
     def _pass(self, stretch: _Stretch, rows: int) -> list[Scored]:
-        """Score the next `rows` waiting rows."""
-        past = [] if stretch.past is None else [stretch.past]
-        span = join(past + _first_rows(stretch.waiting, rows + self._ensemble.look_ahead))
-        verdict = self._ensemble.judge(span, self._engine)
+        """Score the next `rows` waiting rows; or none, if memory calls for a smaller batch."""
+        parts = _first_rows(stretch.waiting, rows)
+        while parts[-1].borrowed:
+            rows -= len(parts.pop().chunk)
+        past = [stretch.past] if stretch.past else []
+        ahead = _first_rows(stretch.waiting, rows + self._ensemble.look_ahead)
         at, results = sum(map(len, past)), []
-        for part in _first_rows(stretch.waiting, rows):
-            if len(rest := stretch.waiting.popleft()[len(part) :]):
-                stretch.waiting.appendleft(rest)
-            results.append(_verdict_on(part, verdict, slice(at, at + len(part))))
-            at += len(part)
-        stretch.past = join([span[max(0, at - self._ensemble.look_back) : at]])
-        stretch.rows -= rows
-        self._held -= rows
+        span = replace(join(past + [part.chunk for part in ahead]), offset=parts[0].chunk.offset - at)
+        try:
+            verdict = self._ensemble.judge(span, self._engine)
+        except (torch.OutOfMemoryError, MemoryError):  # CuPy's is a MemoryError
+            self._halve(rows)
+            return []
+        for chunk, borrowed in parts:
+            if not borrowed:
+                results.append(_verdict_on(chunk, verdict, slice(at, at + len(chunk))))
+            at += len(chunk)
+        self._advance(stretch, rows)
         return results
+
+    def _advance(self, stretch: _Stretch, rows: int) -> None:
+        """Move `rows` waiting rows into the past, and any borrowed ones that then come first."""
+        passed = []
+        while stretch.waiting and (rows > 0 or stretch.waiting[0].borrowed):
+            chunk, borrowed = stretch.waiting.popleft()
+            if not borrowed and rows < len(chunk):
+                stretch.waiting.appendleft(Held(chunk[rows:], False))
+                chunk = chunk[:rows]
+            passed.append(chunk)
+            rows -= len(chunk)
+            stretch.rows -= len(chunk)
+            self._held -= len(chunk)
+        if passed and self._ensemble.look_back:
+            past = [stretch.past] if stretch.past else []
+            stretch.past = join(_last_rows(past + passed, self._ensemble.look_back))
+
+    def _halve(self, rows: int) -> None:
+        device = self._engine.device
+        if rows <= _LEAST_BATCH:
+            remedy = "free some, or use --device cpu" if device.type == "cuda" else "free some"
+            raise TsadError(f"{device} is out of memory even for {rows} rows at once; {remedy}") from None
+        self.batch_rows = rows // 2
+        log.info(f"{device} ran out of memory; going on with {self.batch_rows:,} rows at once")
 
 
 def default_batch_rows(ensemble: Ensemble, engine: Engine) -> int:
@@ -112,14 +163,22 @@ def unscored(chunk: Chunk) -> Scored:
     return Scored(chunk, np.full(rows, np.nan), np.zeros(rows, bool), np.full(rows, -1))
 
 
-def _first_rows(chunks: Iterable[Chunk], rows: int) -> list[Chunk]:
+def _first_rows(waiting: Iterable[Held], rows: int) -> list[Held]:
     parts = []
-    for chunk in chunks:
+    for chunk, borrowed in waiting:
         if rows <= 0:
             break
-        parts.append(chunk[:rows])
+        parts.append(Held(chunk[:rows], borrowed))
         rows -= len(chunk)
     return parts
+
+
+def _last_rows(chunks: list[Chunk], rows: int) -> list[Chunk]:
+    parts: list[Chunk] = []
+    while chunks and rows > 0:
+        parts.append(chunks.pop()[-rows:])
+        rows -= len(parts[-1])
+    return parts[::-1]
 
 
 def _verdict_on(chunk: Chunk, verdict: Scored, rows: slice) -> Scored:

@@ -1,0 +1,44 @@
+import pytest
+
+import tsad
+from tests.archive.recordings import fleet
+from tests.series import NO_NETWORKS, timed, waves
+from tsad.archive import planner
+from tsad.ensemble.ensemble import Ensemble
+
+
+@pytest.fixture(scope="session")
+def model():
+    return tsad.train(timed(waves(3000)), config=NO_NETWORKS)
+
+
+@pytest.fixture(scope="session")
+def fleet_model():
+    return tsad.train(fleet(2000, faults=False), series="unit", config=NO_NETWORKS)
+
+
+@pytest.fixture(scope="session")
+def model_path(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.tsad"
+    model.save(path)
+    return path
+
+
+@pytest.fixture
+def judged(monkeypatch, model, fleet_model):
+    """The length of each span that a model scores in this process."""
+    spans, judge = [], Ensemble.judge
+
+    def counting(self, chunk, *others):
+        spans.append(len(chunk))
+        return judge(self, chunk, *others)
+
+    monkeypatch.setattr(Ensemble, "judge", counting)
+    return spans
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    """Makes a Parquet file of a few thousand rows large enough to be shared out."""
+    monkeypatch.setattr(planner, "SECTION_ROWS", 251)
+    monkeypatch.setattr(planner, "SPLIT_BYTES", 0)

@@ -1,0 +1,175 @@
+"""Jobs in several processes, and jobs that are killed."""
+
+import random
+import socket
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import psutil
+import pytest
+import torch
+
+import tsad
+from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, write
+from tsad.archive import cluster, workers
+from tsad.archive.planner import Planner
+from tsad.archive.tasks import ScoreTask
+from tsad.archive.workbench import Workbench
+
+SMALL_PAGES = (
+    "from tsad.archive import journal, planner; from tsad.cli import main; "
+    "journal.PAGE_ROWS, planner.SECTION_ROWS, planner.SPLIT_BYTES = 2000, 1009, 0; main()"
+)
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("archive")
+    for seed, (name, rows) in enumerate({"a.csv": 30_000, "b.parquet": 60_000, "c.csv": 1500}.items()):
+        write(faulty(rows, seed), folder / name)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def undisturbed(model, archive, tmp_path_factory):
+    return tsad.score(model, archive, out=tmp_path_factory.mktemp("undisturbed"))
+
+
+def assert_as(undisturbed, out, events):
+    assert sorted(path.name for path in out.iterdir()) == [".tsad", "a.parquet", "b.parquet", "c.parquet"]
+    assert sorted(path.name for path in (out / ".tsad").iterdir() if path.name != "lock") == [
+        "manifest.jsonl"
+    ]
+    for result in undisturbed.files["result"]:
+        assert_same_scores(pd.read_parquet(out / result.name), pd.read_parquet(result))
+    assert_same_events(events, undisturbed.events)
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return found
+
+
+def start_job(model_path, archive, out, *more):
+    command = [sys.executable, "-c", SMALL_PAGES, "score", model_path, archive, "--out", out, *more]
+    return subprocess.Popen([*command, "--chunk-rows", "500"], stdout=subprocess.DEVNULL)
+
+
+def test_two_workers_agree_with_one_though_one_dies(
+    model, archive, undisturbed, tmp_path, small_parts, monkeypatch, caplog
+):
+    sent, perform, perform_here = [], workers.Worker.perform, Workbench.perform
+
+    def dying_once(worker, task, tick):
+        if len(sent) == 2:
+            worker._process.kill()
+        sent.append(task)
+        return perform(worker, task, tick)
+
+    def after_the_other(bench, task, tick):
+        until(lambda: len(sent) > 5 or not isinstance(task, ScoreTask))
+        return perform_here(bench, task, tick)
+
+    monkeypatch.setattr(workers.Worker, "perform", dying_once)
+    monkeypatch.setattr(Workbench, "perform", after_the_other)
+    threads, children = torch.get_num_threads(), psutil.Process().children()
+    job = tsad.score(model, archive, out=tmp_path, workers=2)
+    assert_as(undisturbed, tmp_path, job.events)
+    assert "died" in caplog.text
+    assert (torch.get_num_threads(), psutil.Process().children()) == (threads, children)
+
+
+def test_killed_jobs_leave_no_worker_and_are_finished_by_the_next(
+    model, model_path, archive, undisturbed, tmp_path
+):
+    def progress():
+        try:
+            return {*tmp_path.glob("*.parquet"), *tmp_path.glob(".tsad/unfinished/*/*/[!.]*.npz")}
+        except FileNotFoundError:
+            return set()
+
+    chance = random.Random(0)
+    for count in "121":
+        before = progress()
+        with start_job(model_path, archive, tmp_path, "--workers", count) as job:
+            try:
+                until(lambda: len(progress() - before) > 1 or job.poll() is not None)  # noqa: B023
+                time.sleep(chance.uniform(0, 0.15))
+                helpers = psutil.Process(job.pid).children()
+            finally:
+                job.kill()
+        assert len(helpers) == int(count) - 1
+        until(lambda: all(map(has_ended, helpers)))  # noqa: B023
+        for result in tmp_path.glob("*.parquet"):
+            pd.read_parquet(result)
+    job = tsad.score(model, archive, out=tmp_path)
+    assert "scored" in set(job.files["status"])
+    assert_as(undisturbed, tmp_path, job.events)
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_second_job_waits_for_the_first(model, model_path, archive, undisturbed, tmp_path):
+    with start_job(model_path, archive, tmp_path) as first:
+        until((tmp_path / ".tsad/scratch").exists)
+        second = tsad.score(model, archive, out=tmp_path)
+    assert first.returncode == 0
+    assert set(second.files["status"]) == {"skipped"}
+    assert_as(undisturbed, tmp_path, second.events)
+
+
+def test_workers_take_the_cards_in_turn(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert workers.devices("auto", 3) == ["cuda:0", "cuda:1", "cuda:0"]
+    assert workers.devices("cuda:1", 2) == ["cuda:1", "cuda:1"]
+    assert workers.devices("cpu", 2) == ["cpu", "cpu"]
+
+
+def test_a_cluster_agrees_with_one_process_though_it_loses_a_worker(
+    model, archive, undisturbed, tmp_path, small_parts, monkeypatch
+):
+    distributed = pytest.importorskip("distributed")
+    finished, lost = Planner.finished, []
+
+    def losing_a_worker(planner, task, outcome):
+        if not lost and isinstance(task, ScoreTask):
+            lost.append(next(iter(local.workers.values())).pid)
+            psutil.Process(lost[0]).kill()
+        return finished(planner, task, outcome)
+
+    monkeypatch.setattr(Planner, "finished", losing_a_worker)
+    monkeypatch.chdir(archive.parent)
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=tmp_path / "dask",
+    ) as local:
+        job = tsad.score(model, archive.name, out=tmp_path / "out", scheduler=local.scheduler_address)
+        with local.get_client() as client:
+            assert not any(client.run(lambda: "pytorch_lightning" in __import__("sys").modules).values())
+    assert lost
+    assert_as(undisturbed, tmp_path / "out", job.events)
+
+
+def test_an_absent_scheduler_is_a_mistake(cli, model_path, archive, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        done = cli("score", model_path, archive, "--out", tmp_path, "--scheduler", address)
+    assert f"no Dask scheduler answers at {address}" in done.refusal

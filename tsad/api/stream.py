@@ -1,0 +1,127 @@
+"""Scoring rows as they come."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO, Unpack
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from tsad.api.model import Model, ensemble_of
+from tsad.archive.live.judges import DasrsJudge, ModelJudge
+from tsad.archive.live.scoring import LiveScoring
+from tsad.archive.live.text import Pipe, Stopped
+from tsad.data.options import ReadArguments, ReadOptions
+from tsad.data.output import PathLike, write_csv
+from tsad.ensemble.inputs import options_for
+from tsad.errors import TsadError
+from tsad.kernels.engine import select_engine
+
+
+class Stream:
+    """Scores a live feed. However its rows are divided among calls, they get the scores of a file.
+
+    A model holds each row back until the rows that it looks ahead to have come. Without a model, DASRS
+    answers at once.
+
+    Args:
+        model: A model, the path of its file, or None for DASRS.
+        state: A file that every call saves the stream to before it returns. If the file exists, the stream
+            goes on from it, with the rows that were held back.
+        skip_seen: Drop the first rows if the state has seen them, for a feed that repeats some after a
+            restart. They are known by their time, or else by counting from the feed's start.
+        dasrs: Settings of `tsad.Dasrs`, such as `{"low": 0, "high": 100}`.
+
+    >>> stream = Stream(dasrs={"low": 0, "high": 100, "probation": 10})
+    >>> len(stream.push([20, 21] * 10)), stream.push([95])["anomaly"].tolist()
+    (20, [1])
+    """
+
+    def __init__(
+        self,
+        model: Model | PathLike | None = None,
+        *,
+        state: PathLike | None = None,
+        skip_seen: bool = False,
+        dasrs: Mapping[str, Any] | None = None,
+        device: str = "auto",
+        backend: str = "auto",
+        **reading: Unpack[ReadArguments],
+    ) -> None:
+        engine = select_engine(device, backend)
+        ensemble = None if model is None else ensemble_of(model)
+        if ensemble is not None and dasrs:
+            flag = "--" + next(iter(dasrs)).replace("_", "-")
+            raise TsadError(
+                f"{flag} is a setting of DASRS, which runs only without a model; drop one of them"
+            )
+        self._live = LiveScoring(
+            DasrsJudge(dict(dasrs or {})) if ensemble is None else ModelJudge(ensemble, engine),
+            ensemble,
+            ReadOptions.of(**reading) if ensemble is None else options_for(ensemble, reading),
+            None if state is None else Path(state).expanduser(),
+            skip_seen=skip_seen,
+        )
+
+    @property
+    def waiting(self) -> int:
+        """How many rows are held back."""
+        return self._live.judge.waiting
+
+    def push(self, rows: Any) -> pd.DataFrame:
+        """Take a DataFrame, an array, or one row as a dict; and return the result rows that are now ready.
+
+        Their columns are those of `Model.score`. Each series' rows come out in the order they went in.
+        """
+        results = self._live.take_table(self._as_table(rows))
+        self._live.save()
+        return results
+
+    def finish(self) -> pd.DataFrame:
+        """Return the rows that are held back, scored as a file's last. Later rows start a new stretch."""
+        results = self._live.finish()
+        self._live.save()
+        return results
+
+    def _as_table(self, rows: Any) -> Any:
+        if isinstance(rows, str | Path):
+            raise TsadError("a stream takes rows, not a path; score a file with tsad.score")
+        if isinstance(rows, Mapping):
+            return pd.DataFrame([rows] if all(np.ndim(cell) == 0 for cell in rows.values()) else rows)
+        if isinstance(rows, pd.Series) and rows.index.inferred_type == "string":  # a DataFrame's row
+            return pd.DataFrame([rows]).infer_objects()
+        if isinstance(rows, list) and rows and isinstance(rows[0], Mapping):
+            return pd.DataFrame(rows)
+        if np.isscalar(rows):
+            return [rows]
+        is_flat = isinstance(rows, list | tuple | np.ndarray) and len(rows) and np.ndim(rows[0]) == 0
+        return [rows] if is_flat and len(self._live.channels) > 1 else rows
+
+
+def stream_pipe(stream: Stream, source: Any) -> Pipe:
+    """Start taking in a binary file's text."""
+    return Pipe(source, stream._live.options.encoding)
+
+
+def relay(stream: Stream, pipe: Pipe, out: BinaryIO, *, finish: bool) -> None:
+    """Write CSV results for all that the pipe brings, until it ends or is stopped.
+
+    Results are written before the state is saved, so a crash between the two loses none.
+    """
+    live, has_header = stream._live, False
+
+    def send(results: pd.DataFrame) -> None:
+        nonlocal has_header
+        if live.has_begun:
+            write_csv(pa.Table.from_pandas(results, preserve_index=False), out, header=not has_header)
+            out.flush()
+            has_header = True
+            live.save()
+
+    with suppress(Stopped):
+        for results in live.take_text(pipe):
+            send(results)
+    if finish:
+        send(live.finish())

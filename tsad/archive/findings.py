@@ -1,0 +1,109 @@
+"""What is kept of scored rows besides their scores: counts, and events that merge however work was cut."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from tsad.data.chunk import Chunk, Scored
+from tsad.ensemble.events import MERGE_GAP, Event, EventFinder, events_table
+
+
+class Sighting(NamedTuple):
+    """An event, or the part of one that some rows show. Its `first` and `last` count from its stretch."""
+
+    file: str
+    stretch: str
+    event: Event
+
+    def plain(self) -> list[Any]:
+        """As JSON can hold it."""
+        *fields, blame = vars(self.event).values()
+        return [self.file, self.stretch, *fields, blame.tolist()]
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> Self:
+        file, stretch, *fields = plain
+        fields[-1] = np.array(fields[-1])
+        return cls(file, stretch, Event(*fields))
+
+
+class Verdicts(NamedTuple):
+    """A scored chunk without its values and shares, which take most of the room."""
+
+    scored: Scored
+    sightings: list[Sighting]
+
+    @classmethod
+    def of(cls, scored: Scored, file: str, stretch: str) -> Self:
+        chunk, finder = scored.chunk, EventFinder(scored.chunk.values.shape[1])
+        finder.add(scored)
+        sightings = [
+            Sighting(
+                file, stretch, replace(each, first=each.first + chunk.offset, last=each.last + chunk.offset)
+            )
+            for each in finder.events
+        ]
+        bare = Chunk(np.empty(0), chunk.rows, time=chunk.time, series=chunk.series, source=chunk.source)
+        return cls(replace(scored, chunk=bare, shares=None), sightings)
+
+
+@dataclass
+class Findings:
+    """Of one input file."""
+
+    time_type: str
+    """The pandas type of the result's `time` or `row` column."""
+    rows: int = 0
+    flagged: int = 0
+    unscored: int = 0
+    sightings: list[Sighting] = field(default_factory=list)
+
+    def add(self, verdicts: Verdicts) -> None:
+        self.rows += len(verdicts.scored.chunk)
+        self.flagged += int(np.count_nonzero(verdicts.scored.anomaly))
+        self.unscored += int(np.count_nonzero(np.isnan(verdicts.scored.score)))
+        self.sightings += verdicts.sightings
+
+
+def merged(sightings: Iterable[Sighting]) -> list[Sighting]:
+    """Whole events, worst first. One that runs on into another file belongs to the file where it starts."""
+
+    def line(sighting: Sighting) -> tuple[str, str]:
+        return sighting.stretch, sighting.event.series or ""
+
+    whole: list[Sighting] = []
+    for later in sorted(sightings, key=lambda each: (line(each), each.event.first)):
+        if (
+            whole
+            and line(whole[-1]) == line(later)
+            and later.event.first - whole[-1].event.last <= MERGE_GAP + 1
+        ):
+            earlier = whole.pop()
+            event = earlier.event.joined(later.event)
+            if earlier.file != later.file and later.event.last == event.last:  # row numbers start anew
+                event = replace(event, start=earlier.event.start, end=later.event.end)
+            later = earlier._replace(event=event)
+        whole.append(later)
+    return sorted(whole, key=lambda each: (-each.event.score, each.event.start))
+
+
+def all_events(findings: Iterable[Findings], channels: Sequence[str], *, fleet: bool) -> pd.DataFrame:
+    """The events of many files, worst first. Where clocks differ in kind or zone, times become text."""
+    by_type: dict[str, list[Sighting]] = {}
+    for each in findings:
+        by_type.setdefault(each.time_type, []).extend(each.sightings)
+    tables = []
+    for time_type, sightings in (by_type or {"int64": []}).items():
+        whole = merged(sightings)
+        events = [each.event for each in whole]
+        table = events_table(events, channels, pd.api.types.pandas_dtype(time_type), fleet=fleet)
+        table.insert(0, "file", pd.array([each.file for each in whole], "string"))
+        tables.append(table)
+    if len(tables) == 1:
+        return tables[0]
+    as_text = dict.fromkeys(("start", "end", "peak"), "string")
+    table = pd.concat([table.astype(as_text) for table in tables])
+    return table.sort_values("score", ascending=False, kind="stable", ignore_index=True)

@@ -1,0 +1,63 @@
+"""A job from start to end: lock the output, do what is unfinished, and say what became of each file."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+from tsad.archive.cluster import connect, run_on_cluster
+from tsad.archive.manifest import open_manifest
+from tsad.archive.naming import Input, Layout
+from tsad.archive.planner import Fate, Planner
+from tsad.archive.progress import progress_bar
+from tsad.archive.workbench import Setup, Task
+from tsad.archive.workers import run_here
+from tsad.data.reading.dates import AmbiguousDates
+from tsad.data.recording import open_recordings
+from tsad.ensemble.ensemble import Ensemble
+from tsad.ensemble.model_file import save_model
+from tsad.errors import TsadError
+
+_DATE_WITNESSES = 50
+
+
+def run_job(
+    ensemble: Ensemble, layout: Layout, setup: Setup, *, workers: int, scheduler: str | None
+) -> dict[Input, Fate]:
+    """The fate of each input, in their order."""
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connect(scheduler))
+        manifest = stack.enter_context(open_manifest(layout))
+        if client is not None:
+            workers = max(2, sum(client.nthreads().values()))  # more may join
+        model = (manifest.scratch / "model.tsad").absolute()
+        planner = Planner(layout.inputs, setup, manifest, workers=workers, remote=client is not None)
+        if tasks := planner.tasks():
+            if workers > 1:
+                save_model(ensemble, model)
+                setup = replace(setup, model=model)
+            size = sum(file.size for file in layout.inputs if file not in planner.fates)
+            tick = stack.enter_context(progress_bar(size))
+        while tasks:
+            if client is None:
+                run_here(tasks, planner.finished, tick, setup, ensemble, workers)
+            else:
+                run_on_cluster(tasks, planner.finished, tick, setup, client)
+            tasks = _with_settled_dates(planner, ensemble, setup)
+    return {file: planner.fates[file] for file in layout.inputs}
+
+
+def _with_settled_dates(planner: Planner, ensemble: Ensemble, setup: Setup) -> list[Task]:
+    """Second tries for files too short to tell day from month, which the files around them may show."""
+    doubtful = [file for file, fate in planner.fates.items() if isinstance(fate.error, AmbiguousDates)]
+    witnesses = [file for file, fate in planner.fates.items() if fate.error is None][-_DATE_WITNESSES:]
+    if not doubtful or setup.options.continuous:
+        return []
+    paths = [planner.path(file.path) for file in doubtful + witnesses]
+    try:
+        recordings = open_recordings(
+            paths, setup.options, channels=ensemble.channels, step=ensemble.provenance.step
+        )
+    except TsadError:
+        return []
+    for file in doubtful:
+        del planner.fates[file]
+    return [planner.whole(file, recording) for file, recording in zip(doubtful, recordings, strict=False)]

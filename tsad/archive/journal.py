@@ -1,0 +1,99 @@
+"""The verdicts of an unfinished task, kept on disk so that a crash costs seconds of work."""
+
+import json
+import time
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsad.archive.findings import Sighting, Verdicts
+from tsad.archive.naming import digest
+from tsad.data.chunk import Chunk, Scored
+from tsad.data.output import atomic
+
+PAGE_ROWS = 1 << 18
+PAGE_SECONDS = 2.0
+
+
+class Journal:
+    """A chain of pages. Each is named after how many rows of each series came before it.
+
+    Any page of that name is thus a valid next one, even if a second process, such as a cluster's worker
+    that was given up for lost, cut its pages elsewhere.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.done: Counter[str | None] = Counter()
+        """The rows of each series, in time order, that are on the pages read or written so far."""
+        self._folder = folder
+        self._waiting: list[Verdicts] = []
+        self._rows = 0
+        self._since = time.monotonic()
+
+    def replay(self) -> Iterator[Verdicts]:
+        """What is on disk, up to the first page that is missing or damaged."""
+        while page := _read_page(self._next_page()):
+            self._count(page)
+            yield from page
+        self._since = time.monotonic()
+
+    def add(self, verdicts: Verdicts) -> None:
+        """A page is written only when more follows it, so a short task never touches the disk."""
+        if self._rows >= PAGE_ROWS or time.monotonic() - self._since > PAGE_SECONDS:
+            self.flush()
+        self._waiting.append(verdicts)
+        self._rows += len(verdicts.scored.chunk)
+
+    def flush(self) -> None:
+        if self._waiting:
+            _write_page(self._waiting, self._next_page())
+            self._count(self._waiting)
+            self._waiting, self._rows, self._since = [], 0, time.monotonic()
+
+    def _next_page(self) -> Path:
+        return self._folder / f"{digest(sorted(self.done.items()))}.npz"
+
+    def _count(self, page: list[Verdicts]) -> None:
+        for verdicts in page:
+            self.done[verdicts.scored.chunk.series] += len(verdicts.scored.chunk)
+
+
+def _write_page(page: list[Verdicts], path: Path) -> None:
+    contents = [
+        (each.chunk.series, each.chunk.source, len(each.chunk), [sighting.plain() for sighting in sightings])
+        for each, sightings in page
+    ]
+    scored = [verdicts.scored for verdicts in page]
+    arrays: dict[str, Any] = {
+        "contents": np.frombuffer(json.dumps(contents).encode(), np.uint8),
+        "rows": np.concatenate([each.chunk.rows for each in scored]),
+        "score": np.concatenate([each.score for each in scored]),
+        "anomaly": np.concatenate([each.anomaly for each in scored]),
+        "top_channel": np.concatenate([each.top_channel for each in scored]).astype(np.int16),
+    }
+    if times := [each.chunk.time for each in scored if each.chunk.time is not None]:
+        arrays["time"] = np.concatenate(times)
+    with atomic(path) as temporary:
+        np.savez(temporary, **arrays)
+
+
+def _read_page(path: Path) -> list[Verdicts]:
+    try:
+        with path.open("rb") as file:
+            arrays = dict(np.load(file, allow_pickle=False))
+        contents = json.loads(arrays.pop("contents").tobytes())
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return []
+    page, start = [], 0
+    for series, source, rows, sightings in contents:
+        part = {name: array[start : start + rows] for name, array in arrays.items()}
+        chunk = Chunk(
+            np.empty(0), part.pop("rows"), time=part.pop("time", None), series=series, source=source
+        )
+        page.append(Verdicts(Scored(chunk, **part), list(map(Sighting.from_plain, sightings))))
+        start += rows
+    return page

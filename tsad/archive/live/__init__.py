@@ -1,0 +1,1 @@
+"""Scoring rows as they come, with a state that survives a restart."""

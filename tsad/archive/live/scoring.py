@@ -1,0 +1,151 @@
+"""A running stream: a feed, what judges its rows, and the state of both."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tsad.archive.live.feed import Feed, Line, Memory
+from tsad.archive.live.judges import DasrsJudge, ModelJudge
+from tsad.archive.live.state_file import load_state, save_state
+from tsad.archive.live.text import Pipe, PipedSource
+from tsad.data.chunk import Chunk
+from tsad.data.options import ReadOptions
+from tsad.data.output import check_output
+from tsad.data.plan import ReadPlan
+from tsad.data.reading.formats import open_source
+from tsad.data.reading.reader import Reader
+from tsad.data.reading.rows import Rows
+from tsad.data.reading.source import SAMPLE_ROWS, Block, Source
+from tsad.data.results import results_frame
+from tsad.ensemble.ensemble import Ensemble
+from tsad.ensemble.inputs import check_plan
+from tsad.errors import TsadError
+
+_PIECE_BYTES = 4 << 20
+_PLAN_FIELDS = ("channels", "clock", "zone", "fleet")
+
+
+class LiveScoring:
+    """Each call returns the result rows that are then ready. Saving is the caller's to time."""
+
+    def __init__(
+        self,
+        judge: ModelJudge | DasrsJudge,
+        ensemble: Ensemble | None,
+        options: ReadOptions,
+        state: Path | None,
+        *,
+        skip_seen: bool,
+    ) -> None:
+        if skip_seen and state is None:
+            raise TsadError("--skip-seen needs to know what was seen; add --state FILE")
+        self.judge, self.options = judge, options
+        self._ensemble, self._state = ensemble, state
+        self._reading = {"series": options.series is not None, "resample": options.resample}
+        self._is_pace_checked = False
+        memory = Memory()
+        if state is not None:
+            check_output(state, options.files)
+            if state.exists() and state.stat().st_size:
+                memory = self._restored(state)
+        channels, step = (ensemble.channels, ensemble.provenance.step) if ensemble else (None, None)
+        self._feed = Feed(memory, options, channels, step)
+        if skip_seen:
+            self._feed.skip_seen()
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """Without a model, there are none until the first rows have come."""
+        known = self._ensemble or self._feed.memory.plan
+        return known.channels if known else ()
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether any row has ever come, and so has settled the columns of the results."""
+        return self._feed.memory.plan is not None
+
+    def take_table(self, table: Any) -> pd.DataFrame:
+        source = open_source(table, self.options)
+        if not source.estimated_rows:
+            return self._results([])
+        reader = self._understand(source)
+        return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally))
+
+    def take_text(self, pipe: Pipe) -> Iterator[pd.DataFrame]:
+        """The layout is judged anew until there are as many rows as a file is judged by."""
+        head, has_rows = b"", False
+        for lines in pipe.pieces(_PIECE_BYTES):
+            if not has_rows or max(head.count(b"\n"), head.count(b"\r")) <= SAMPLE_ROWS:
+                head += lines
+                if not head.strip():
+                    continue
+                source = PipedSource(pipe, head, self.options)
+                if not source.body.strip():
+                    continue
+                lines = lines if has_rows else source.body
+                reader, has_rows = self._understand(source), True
+            yield self._take(reader, [source.parse(lines, reader.layout.wanted, self._feed.tally)])
+
+    def finish(self) -> pd.DataFrame:
+        return self._results(self._feed.finish(), end=True)
+
+    def save(self) -> None:
+        memory = self._feed.memory
+        if self._state is None or memory.plan is None:
+            return
+        lines = [
+            [series, vars(line) | {name: _plain(getattr(line, name)) for name in ("cell", "last")}]
+            for series, line in memory.lines.items()
+        ]
+        feed = vars(memory) | {
+            "plan": {name: getattr(memory.plan, name) for name in _PLAN_FIELDS},
+            "lines": lines,
+        }
+        state = {"judge": self.judge.name, "reading": self._reading, "feed": feed, "held": self.judge.state()}
+        save_state(state, self._state)
+
+    def _restored(self, path: Path) -> Memory:
+        try:
+            state = load_state(path)
+            if state["judge"] != self.judge.name:
+                owner = "DASRS" if state["judge"] == DasrsJudge.name else "another model"
+                owner = "a model" if self._ensemble is None else owner
+                raise TsadError(f"it is the state of {owner}; go on with that, or name a new file")
+            for key, value in self._reading.items():
+                if state["reading"][key] != value:
+                    raise TsadError(f"it was begun with another --{key}; give the same, or name a new file")
+            self.judge.restore(state["held"])
+        except TsadError as error:
+            raise TsadError(f"{path}: {error}") from None
+        feed = state["feed"]
+        plan = ReadPlan(**feed["plan"] | {"channels": tuple(feed["plan"]["channels"])})
+        lines = {
+            series: Line(**line | {name: line[name] and Rows(**line[name]) for name in ("cell", "last")})
+            for series, line in feed["lines"]
+        }
+        return Memory(**feed | {"plan": plan, "lines": lines})
+
+    def _understand(self, source: Source) -> Reader:
+        reader, plan = self._feed.understand(source)
+        if self._ensemble and not self._is_pace_checked and reader.cadence.steps >= 20:
+            self._is_pace_checked = True
+            check_plan(self._ensemble, plan, source.name)
+        return reader
+
+    def _take(self, reader: Reader, blocks: Iterable[Block]) -> pd.DataFrame:
+        """All is read and checked first, so that rows that are refused leave the stream as it was."""
+        parts, progress = self._feed.rows_of(reader, blocks)
+        if self._ensemble is not None:
+            for part in parts:
+                self._ensemble.series_of(Chunk(part.values, part.place, series=part.series))
+        return self._results(self._feed.chunks(parts, progress, reader.source.name))
+
+    def _results(self, chunks: Iterable[Chunk], *, end: bool = False) -> pd.DataFrame:
+        plan = self._feed.memory.plan or ReadPlan((), fleet=self.options.series is not None)
+        return results_frame(self.judge.judge(chunks, end=end), plan, plan.channels)
+
+
+def _plain(rows: Rows | None) -> dict[str, Any] | None:
+    return None if rows is None else rows.arrays | {"series": rows.series}

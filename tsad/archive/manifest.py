@@ -1,0 +1,138 @@
+"""A job's hidden work folder: its lock, the record of finished results, and whatever is unfinished."""
+
+import json
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+from filelock import FileLock, Timeout
+
+from tsad.archive.findings import Findings, Sighting
+from tsad.archive.naming import Input, Layout, digest
+from tsad.data.output import atomic
+from tsad.errors import log
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Record:
+    """One finished result."""
+
+    result: str
+    """Its path below the output folder."""
+    key: str
+    """Stands for all that the scores depend on."""
+    recording: str
+    """Stands for the same and for every file joined to it. While it holds, no file need be read."""
+    stamp: list[int]
+    """The result's size and time, so that one that was replaced or cut short is made again."""
+    findings: Findings
+
+    def line(self) -> str:
+        findings = vars(self.findings) | {"sightings": [each.plain() for each in self.findings.sightings]}
+        return json.dumps({"format": FORMAT} | vars(self) | {"findings": findings}) + "\n"
+
+    @classmethod
+    def from_line(cls, line: bytes) -> Self | None:
+        """None for a line that a crash cut short, or that another version wrote."""
+        with suppress(ValueError, TypeError, LookupError, AttributeError):
+            fields = json.loads(line)
+            if fields.pop("format") == FORMAT:
+                findings = fields.pop("findings")
+                sightings = list(map(Sighting.from_plain, findings.pop("sightings")))
+                return cls(**fields, findings=Findings(**findings, sightings=sightings))
+        return None
+
+
+class Manifest:
+    """Workers write only below the work folder. Results are moved into place here, under the lock."""
+
+    def __init__(self, folder: Path) -> None:
+        self.scratch = folder / "scratch"
+        """For files that mean nothing once the job has ended."""
+        self._folder = folder
+        self._path = folder / "manifest.jsonl"
+        lines = self._path.read_bytes().splitlines(keepends=True) if self._path.exists() else []
+        records = filter(None, map(Record.from_line, lines))
+        self._records = {record.result: record for record in records}
+        shutil.rmtree(self.scratch, ignore_errors=True)
+        self.scratch.mkdir(exist_ok=True)
+        if len(lines) > len(self._records) or (lines and not lines[-1].endswith(b"\n")):
+            with atomic(self.scratch / self._path.name) as temporary:
+                temporary.write_text("".join(record.line() for record in self._records.values()))
+            (self.scratch / self._path.name).replace(self._path)
+
+    def find(self, file: Input) -> Record | None:
+        """The record of a file's result, if that is still as it was written."""
+        record = self._records.get(self._name(file))
+        return record if record and file.result.is_file() and record.stamp == _stamp(file.result) else None
+
+    def journals(self, file: Input) -> Path:
+        """The folder for the journals of a file's tasks. It lasts until the result is published."""
+        return self._folder / "unfinished" / digest(self._name(file))
+
+    def draft(self, file: Input) -> Path:
+        """A new place to write a file's result."""
+        return self.scratch / f"{secrets.token_hex(8)}{file.result.suffix}"
+
+    def publish(self, file: Input, draft: Path, findings: Findings, *, key: str, recording: str) -> None:
+        file.result.parent.mkdir(parents=True, exist_ok=True)
+        draft.replace(file.result)
+        self._append(Record(self._name(file), key, recording, _stamp(file.result), findings))
+        shutil.rmtree(self.journals(file), ignore_errors=True)
+
+    def confirm(self, record: Record, *, recording: str) -> None:
+        """Note that a result still holds, though other files of its recording have changed."""
+        self._append(replace(record, recording=recording))
+
+    def _append(self, record: Record) -> None:
+        self._records[record.result] = record
+        with self._path.open("a") as file:
+            file.write(record.line())
+
+    def _name(self, file: Input) -> str:
+        return file.result.relative_to(self._folder.parent).as_posix()
+
+
+@contextmanager
+def open_manifest(layout: Layout) -> Iterator[Manifest]:
+    """Hold a job's work folder, once no other job does. The system frees the lock of a killed one.
+
+    Beside a single result file, the folder stays only if it holds work to go on from.
+    """
+    out = layout.out
+    folder = out.with_name(f".{out.name[:200]}.tsad") if layout.one_file else out / ".tsad"
+    lock = _locked(folder, out)
+    try:
+        yield Manifest(folder)
+    finally:
+        shutil.rmtree(folder / "scratch", ignore_errors=True)
+        with suppress(OSError):
+            (folder / "unfinished").rmdir()
+        if layout.one_file and not (folder / "unfinished").exists():
+            shutil.rmtree(folder, ignore_errors=True)
+        lock.release()
+
+
+def _locked(folder: Path, out: Path) -> FileLock:
+    lock, told = FileLock(folder / "lock"), False
+    while True:
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=0.2)
+        except (Timeout, FileNotFoundError):  # the other job may remove the folder as it ends
+            if not told:
+                log.info(f"Another job is writing to {out}; waiting for it to end")
+            told = True
+        else:
+            return lock
+
+
+def _stamp(path: Path) -> list[int]:
+    facts = path.stat()
+    return [facts.st_size, facts.st_mtime_ns]

@@ -1,0 +1,266 @@
+"""Deciding what is left to do in a job, cutting it into tasks, and taking in what they bring."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tsad.archive.findings import Findings
+from tsad.archive.manifest import FORMAT, Manifest
+from tsad.archive.naming import Input, digest
+from tsad.archive.outline import Misread, Section
+from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
+from tsad.archive.workbench import Outcome, Setup, Task
+from tsad.data.recording import Recording
+from tsad.errors import TsadError, log
+
+SPLIT_BYTES = 2 << 20
+"""A smaller file is never shared out among workers."""
+SECTION_ROWS = 1 << 15
+_TASK_ROWS = 1 << 21
+_TASK_FILES = 64
+_PARTS_OF_A_FILE = 16
+_LEAST_SECTIONS = 8  # in a part, which reads two more
+
+
+@dataclass
+class Fate:
+    """What became of one input."""
+
+    findings: Findings | None = None
+    skipped: bool = False
+    error: Exception | None = None
+
+
+@dataclass
+class _Surveyed:
+    """A recording that is cut into sections."""
+
+    recording: Recording
+    files: list[Input]
+    sections: list[Section]
+    of_source: dict[int, list[Section]] = field(default_factory=dict)
+
+
+class Planner:
+    def __init__(
+        self, inputs: list[Input], setup: Setup, manifest: Manifest, *, workers: int, remote: bool
+    ) -> None:
+        """`remote` workers have their own working folders, and so are sent absolute paths."""
+        self.fates: dict[Input, Fate] = {}
+        self._inputs, self._manifest, self._options = inputs, manifest, setup.options
+        self._workers, self._remote = workers, remote
+        self._job = digest(FORMAT, setup.digest, setup.options, setup.backend)
+        self._size = sum(file.size for file in inputs)
+        self._keys: dict[Input, str] = {}
+        self._recording_keys: dict[Input, str] = {}
+        self._pending: dict[int, tuple[list[Input], Callable[[Any], list[Task]], Task | None]] = {}
+        self._said: set[str] = set()
+
+    def tasks(self) -> list[Task]:
+        """The first tasks of all that is not finished, the largest first so that workers end together."""
+        tasks: list[Task] = []
+        for files in sorted(self._recordings(), key=self._precedence):
+            key = digest(self._job, sorted(file.identity for file in files))
+            self._recording_keys |= dict.fromkeys(files, key)
+            records = [self._manifest.find(file) for file in files]
+            if all(record and record.recording == key for record in records):
+                for file, record in zip(files, filter(None, records), strict=True):
+                    self.fates[file] = Fate(record.findings, skipped=True)
+            elif self._options.continuous or self._is_shared_out(files[0]):
+                survey = SurveyTask({self.path(file.path): file.name for file in files}, SECTION_ROWS)
+                tasks.append(self._expect(survey, files, partial(self._surveyed, files)))
+            else:
+                tasks.append(self.whole(files[0], self.path(files[0].path)))
+        return tasks
+
+    def finished(self, task: Task, outcome: Outcome) -> list[Task]:
+        """Take in a task's outcome, and return the tasks that follow from it."""
+        files, then, second_try = self._pending.pop(id(task))
+        for level, note in outcome.notes:
+            if note not in self._said:
+                self._said.add(note)
+                log.log(level, note)
+        if isinstance(outcome.error, Misread) and second_try is not None:
+            return [self._expect(second_try, files, then)]
+        try:
+            if outcome.error is None:
+                return then(outcome.value)
+        except OSError as error:
+            outcome.error = error
+        for file in files:
+            self._fail(file, outcome.error)
+        return []
+
+    def whole(self, file: Input, recording: Recording | Path) -> Task:
+        """The task that scores a file on its own."""
+        self._keys[file] = key = self._recording_keys[file]
+        journal, drafts = self.path(self._manifest.journals(file) / key), {0: self._draft(file)}
+        task = ScoreTask(recording, [file.name], [], journal, drafts, file.size)
+        return self._expect(task, [file], partial(self._publish, [file], drafts))
+
+    def path(self, path: Path) -> Path:
+        return path.absolute() if self._remote else path
+
+    def _recordings(self) -> list[list[Input]]:
+        if not self._options.continuous:
+            return [[file] for file in self._inputs]
+        by_folder: dict[str, list[Input]] = {}
+        for file in self._inputs:
+            folder = Path(os.path.abspath(file.path)).parent.name  # noqa: PTH100 (links stay links)
+            by_folder.setdefault(folder if self._options.series == "folder" else "", []).append(file)
+        return list(by_folder.values())
+
+    def _precedence(self, files: list[Input]) -> int:
+        return -sum(file.size for file in files) if self._workers > 1 else 0
+
+    def _is_shared_out(self, file: Input) -> bool:
+        """Whether a file would keep one worker busy while the others idle, or was begun in parts."""
+        is_large = file.size > max(SPLIT_BYTES, self._size / (4 * self._workers))
+        return (self._workers > 1 and is_large) or any(self._manifest.journals(file).glob("part-*"))
+
+    def _surveyed(self, given: list[Input], survey: Survey) -> list[Task]:
+        by_path = {self.path(file.path): file for file in given}
+        for path, error in survey.bad.items():
+            self._fail(by_path[path], error)
+        if survey.bad:  # the others are scored around a hole, which may not be there next time
+            self._recording_keys |= dict.fromkeys(given, "")
+        if survey.recording is None:
+            return []
+        files = [by_path[path] for path in survey.recording.paths]
+        if not survey.sections:
+            return [self.whole(files[0], survey.recording)]
+        whole = _Surveyed(survey.recording, files, survey.sections)
+        for section in survey.sections:
+            whole.of_source.setdefault(section.source, []).append(section)
+        tasks: list[Task] = []
+        unsplit = []
+        for source in self._unfinished(whole):
+            if len(whole.of_source[source]) > _LEAST_SECTIONS and self._is_shared_out(files[source]):
+                tasks += self._in_parts(whole, source)
+            else:
+                unsplit.append(source)
+        return tasks + [self._together(whole, sources) for sources in self._runs(whole, unsplit)]
+
+    def _unfinished(self, whole: _Surveyed) -> Iterator[int]:
+        """The files whose results are missing, or rest on rows or offsets that have changed."""
+        for source, file in enumerate(whole.files):
+            self._keys[file] = self._recording_keys[file]
+            if self._options.continuous:
+                own = whole.of_source[source]
+                needed = dict.fromkeys(whole.files[each.source].identity for each in _needs(whole, own))
+                anchors = [sorted((series, *at[1:]) for series, at in each.anchors.items()) for each in own]
+                checksums = [each.checksum % 2**64 for each in own]
+                self._keys[file] = digest(self._job, file.identity, list(needed), anchors, checksums)
+            record = self._manifest.find(file)
+            if record and record.key == self._keys[file]:
+                self._manifest.confirm(record, recording=self._recording_keys[file])
+                self.fates[file] = Fate(record.findings, skipped=True)
+            else:
+                yield source
+
+    def _runs(self, whole: _Surveyed, sources: list[int]) -> Iterator[list[int]]:
+        """Consecutive files are scored by one task, so that few are read again as neighbours."""
+        counts = {source: sum(each.count for each in whole.of_source[source]) for source in sources}
+        most = min(
+            _TASK_ROWS, sum(counts.values()) / (4 * self._workers) if self._workers > 1 else _TASK_ROWS
+        )
+        run: list[int] = []
+        for source in sources:
+            is_full = len(run) == _TASK_FILES or sum(map(counts.__getitem__, [*run, source])) > most
+            if run and (is_full or source != run[-1] + 1):
+                yield run
+                run = []
+            run.append(source)
+        if run:
+            yield run
+
+    def _together(self, whole: _Surveyed, sources: list[int]) -> Task:
+        files = [whole.files[source] for source in sources]
+        sections = [section for source in sources for section in whole.of_source[source]]
+        drafts = {source: self._draft(whole.files[source]) for source in sources}
+        journal = self._manifest.journals(files[0]) / digest([self._keys[file] for file in files], sources)
+        size = sum(file.size for file in files)
+        then = partial(self._publish, whole.files, drafts)
+        return self._of_sections(whole, sections, journal, drafts, size, then)
+
+    def _in_parts(self, whole: _Surveyed, source: int) -> list[Task]:
+        """The parts depend on the file alone, so that a job can go on with any number of workers."""
+        file, sections = whole.files[source], whole.of_source[source]
+        most = min(len(sections) // _PARTS_OF_A_FILE, 2 * _TASK_ROWS // len(sections[0].rows))
+        step = max(_LEAST_SECTIONS, most)
+        parts = [sections[start : start + step] for start in range(0, len(sections), step)]
+        journals: list[Path] = []
+
+        def scored(folder: Path) -> list[Task]:
+            journals.append(folder)
+            if len(journals) < len(parts):
+                return []
+            drafts, rows = {source: self._draft(file)}, sum(section.count for section in sections)
+            join = JoinTask(whole.recording.plan, sorted(journals), rows, drafts)
+            return [self._expect(join, [file], partial(self._publish, whole.files, drafts))]
+
+        tasks = []
+        for number, part in enumerate(parts):
+            folder = self._manifest.journals(file) / f"part-{number:05}-{digest(self._keys[file], source)}"
+            then = partial(lambda folder, _: scored(folder), self.path(folder))
+            size = file.size * len(part) / len(sections)
+            tasks.append(self._of_sections(whole, part, folder, {}, size, then))
+        return tasks
+
+    def _of_sections(
+        self,
+        whole: _Surveyed,
+        sections: list[Section],
+        journal: Path,
+        drafts: dict[int, Draft],
+        size: float,
+        then: Callable[[Any], list[Task]],
+    ) -> Task:
+        """A task that reads what the sections need; and, should that mislead it, one that reads all."""
+        rows: dict[int, range] = {}
+        for section in _needs(whole, sections):
+            rows[section.source] = range(rows.get(section.source, section.rows).start, section.rows.stop)
+        names = [file.name for file in whole.files]
+        task = ScoreTask(whole.recording.part(rows), names, sections, self.path(journal), drafts, size)
+        files = list(dict.fromkeys(whole.files[section.source] for section in sections))
+        return self._expect(task, files, then, second_try=replace(task, recording=whole.recording, size=0))
+
+    def _expect(
+        self,
+        task: Task,
+        files: list[Input],
+        then: Callable[[Any], list[Task]],
+        second_try: Task | None = None,
+    ) -> Task:
+        """Note which files fail if a task does, and what to do with its value."""
+        self._pending[id(task)] = files, then, second_try
+        return task
+
+    def _draft(self, file: Input) -> Draft:
+        return Draft(self.path(self._manifest.draft(file)), str(file.path))
+
+    def _publish(
+        self, files: list[Input], drafts: dict[int, Draft], found: dict[int, Findings]
+    ) -> list[Task]:
+        for source, draft in drafts.items():
+            file = files[source]
+            keys = {"key": self._keys[file], "recording": self._recording_keys[file]}
+            try:
+                self._manifest.publish(file, draft.path, found[source], **keys)
+                self.fates[file] = Fate(found[source])
+            except OSError as error:
+                self._fail(file, error)
+        return []
+
+    def _fail(self, file: Input, error: Exception | None) -> None:
+        if isinstance(error, Misread) and not error.args:
+            error = TsadError("it changed while it was being read; run the same command again")
+        self.fates.setdefault(file, Fate(error=error))
+
+
+def _needs(whole: _Surveyed, sections: list[Section]) -> list[Section]:
+    first, last = min(each.needs[0] for each in sections), max(each.needs[1] for each in sections)
+    return whole.sections[first : last + 1]

@@ -1,0 +1,250 @@
+"""The three kinds of work in a job: outlining a recording, scoring it or part of it, and joining parts."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from tsad.archive.findings import Findings, Verdicts
+from tsad.archive.journal import Journal
+from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, pieces_of
+from tsad.archive.overlap import ahead, behind
+from tsad.archive.workbench import Tick, Workbench
+from tsad.data.chunk import Chunk, Scored
+from tsad.data.plan import ReadPlan
+from tsad.data.reading.dates import AmbiguousDates
+from tsad.data.recording import Recording
+from tsad.data.results import ResultWriter, position_field
+from tsad.ensemble.scorer import Scorer
+from tsad.errors import TsadError
+
+_PACKED_BYTES_PER_VALUE = 3  # for the progress bar, where compression hides the number of rows
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A result to write."""
+
+    path: Path
+    source: str
+    """The input's path, as the user gave it."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a `SurveyTask` found."""
+
+    recording: Recording | None
+    sections: list[Section]
+    """Empty for a lone file that cannot be read in parts."""
+    bad: dict[Path, Exception] = field(default_factory=dict)
+    """The files that had to be left out."""
+
+
+@dataclass(frozen=True)
+class SurveyTask:
+    """Outline files joined in time order."""
+
+    names: dict[Path, str]
+    section_rows: int
+
+    def run(self, bench: Workbench, tick: Tick) -> Survey:
+        paths = list(self.names)
+        if len(paths) == 1 and not bench.options.continuous:
+            return self._of_lone_file(bench, paths)
+        try:
+            return self._survey(bench, paths, {})
+        except TsadError:
+            if not (bad := _misfits(bench, paths)):
+                raise
+        good = [path for path in paths if path not in bad]
+        return self._survey(bench, good, bad) if good else Survey(None, [], bad)
+
+    def _survey(self, bench: Workbench, paths: list[Path], bad: dict[Path, Exception]) -> Survey:
+        recording = bench.open(paths)
+        sections = self._outline(bench, recording)
+        for series in {series for section in sections for series in section.anchors}:
+            bench.ensemble.series_of(Chunk(np.empty(0), np.empty(0), series=series))
+        return Survey(recording, sections, bad)
+
+    def _of_lone_file(self, bench: Workbench, paths: list[Path]) -> Survey:
+        """Where stretches lie does not depend on the values, so one channel is read."""
+        recording = bench.open(paths)
+        if recording.seekable_rows(0) is None:
+            return Survey(recording, [])
+        slim = recording
+        with suppress(TsadError):  # channels may be matched by position
+            slim = bench.open(paths, bench.ensemble.channels[:1])
+        same_clock = slim.plan.time_column == recording.plan.time_column
+        return Survey(recording, self._outline(bench, slim if same_clock else recording))
+
+    def _outline(self, bench: Workbench, recording: Recording) -> list[Section]:
+        names = [self.names[path] for path in recording.paths]
+        return outline(
+            recording, names, self.section_rows, bench.ensemble.look_back, bench.ensemble.look_ahead
+        )
+
+
+@dataclass(frozen=True)
+class ScoreTask:
+    """Score a file, or consecutive sections of a recording, going on from the journal."""
+
+    recording: Recording | Path
+    names: list[str]
+    """Of each of the recording's files."""
+    sections: list[Section]
+    """Empty for the whole recording."""
+    journal: Path
+    drafts: dict[int, Draft]
+    """By `Chunk.source`. Without any, the verdicts stay in the journal for a `JoinTask`."""
+    size: float
+    """In bytes of input."""
+
+    def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
+        recording = self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
+        wanted = sum(section.count for section in self.sections) if self.sections else None
+        guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.ensemble.channels))
+        meter = _Meter(tick, self.size, wanted or recording.estimated_rows or guess)
+        journal = Journal(self.journal)
+        with _results(bench, recording.plan, self.drafts) as (write, findings):
+            for verdicts in journal.replay():
+                write(verdicts)
+            meter.skip(done := journal.done.total())
+
+            def keep(verdicts: Verdicts) -> None:
+                journal.add(verdicts)
+                write(verdicts)
+
+            if done != wanted:
+                scorer = Scorer(bench.ensemble, bench.engine, bench.batch_rows)
+                pieces = all_pieces(recording, self.names, scorer.batch_rows)
+                if self.sections:
+                    pieces = pieces_of(self.sections, pieces, bench.ensemble.look_back)
+                with ahead(_after(journal.done.copy(), pieces)) as coming, behind(keep) as hand_over:
+                    for verdicts in self._verdicts(scorer, coming):
+                        hand_over(verdicts)
+                        meter.add(len(verdicts.scored.chunk))
+                        if (done := done + len(verdicts.scored.chunk)) == wanted:
+                            break
+                bench.batch_rows = scorer.batch_rows
+            if not self.drafts:
+                journal.flush()
+        meter.finish()
+        return findings
+
+    def _verdicts(self, scorer: Scorer, pieces: Iterable[Piece]) -> Iterator[Verdicts]:
+        stretches: dict[str | None, deque[tuple[str, int]]] = {}  # of the rows held, and how many are in each
+
+        def named(scored: Scored) -> Verdicts:
+            chunk, held = scored.chunk, stretches[scored.chunk.series]
+            stretch, rows = held.popleft()
+            if rows > len(chunk):
+                held.appendleft((stretch, rows - len(chunk)))
+            return Verdicts.of(scored, self.names[chunk.source], stretch)
+
+        for chunk, stretch, borrowed in pieces:
+            if not borrowed:
+                stretches.setdefault(chunk.series, deque()).append((stretch, len(chunk)))
+            yield from map(named, scorer.push(chunk, borrowed))
+        yield from map(named, scorer.finish())
+
+
+@dataclass(frozen=True)
+class JoinTask:
+    """Write one file's result from the journals of its parts."""
+
+    plan: ReadPlan
+    journals: list[Path]
+    rows: int
+    drafts: dict[int, Draft]
+
+    def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
+        (source,) = self.drafts
+        replayed = (verdicts for folder in self.journals for verdicts in Journal(folder).replay())
+        with _results(bench, self.plan, self.drafts) as (write, findings), ahead(replayed, 16) as coming:
+            for verdicts in coming:
+                write(verdicts)
+            if findings[source].rows != self.rows:
+                raise Misread("some of its scored parts are missing; run the same command again")
+        return findings
+
+
+class _Meter:
+    """Turns rows into a task's share of the job."""
+
+    def __init__(self, tick: Tick, size: float, rows: float) -> None:
+        self._tick, self._left, self._each = tick, size, size / max(rows, 1)
+
+    def add(self, rows: int) -> None:
+        self._tick(rows, self._take(rows))
+
+    def skip(self, rows: int) -> None:
+        if rows:
+            self._tick(0, self._take(rows))
+
+    def finish(self) -> None:
+        self._tick(0, self._left)
+
+    def _take(self, rows: int) -> float:
+        share = min(self._left, rows * self._each)
+        self._left -= share
+        return share
+
+
+@contextmanager
+def _results(
+    bench: Workbench, plan: ReadPlan, drafts: dict[int, Draft]
+) -> Iterator[tuple[Callable[[Verdicts], None], dict[int, Findings]]]:
+    """A function that adds verdicts to the drafts, and the findings that it gathers."""
+    time_type = position_field(plan).type.to_pandas_dtype()
+    name = str(time_type) if plan.clock == "dates" else time_type.__name__
+    findings = {source: Findings(name) for source in drafts}
+    with ExitStack() as stack:
+        writers = {
+            source: stack.enter_context(
+                ResultWriter(
+                    draft.path, plan, channels=bench.ensemble.channels, metadata=bench.metadata(draft.source)
+                )
+            )
+            for source, draft in drafts.items()
+        }
+
+        def write(verdicts: Verdicts) -> None:
+            if (source := verdicts.scored.chunk.source) in drafts:
+                writers[source].write(verdicts.scored)
+                findings[source].add(verdicts)
+
+        yield write, findings
+
+
+def _after(done: Counter[str | None], pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """The pieces, with the first rows of each series, which are scored already, as borrowed ones."""
+    for chunk, stretch, borrowed in pieces:
+        if not borrowed and (rows := min(done[chunk.series], len(chunk))):
+            done[chunk.series] -= rows
+            yield Piece(chunk[:rows], stretch, True)
+            chunk = chunk[rows:]
+        if len(chunk):
+            yield Piece(chunk, stretch, borrowed)
+
+
+def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:
+    """The files that cannot be read on their own, and those whose times are of another kind than most."""
+    bad: dict[Path, Exception] = {}
+    forms = {}
+    for path in paths:
+        try:
+            recording = bench.open([path])
+            for chunk in recording.chunks():
+                bench.ensemble.series_of(chunk)
+            forms[path] = recording.plan.clock, recording.plan.zone is None, recording.plan.own_rows
+        except AmbiguousDates:  # the others may settle them
+            continue
+        except TsadError as error:
+            bad[path] = error
+    usual = [form for form, _ in Counter(forms.values()).most_common(1)]
+    unlike = "its times or layout differ in kind from the other files'; score it without --continuous"
+    return bad | {path: TsadError(unlike) for path, form in forms.items() if form not in usual}

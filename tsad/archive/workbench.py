@@ -1,0 +1,110 @@
+"""What a process needs to carry out a job's tasks, wherever it runs."""
+
+import json
+import logging
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol
+
+from tsad.data.options import ReadOptions
+from tsad.data.recording import Recording, open_recording
+from tsad.ensemble.ensemble import Ensemble
+from tsad.ensemble.inputs import check_plan
+from tsad.ensemble.model_file import load_model
+from tsad.errors import TsadError, log
+from tsad.kernels.engine import select_engine
+
+Tick = Callable[[int, float], None]
+"""Told of progress: how many more rows were scored, and how many more bytes of input that amounts to."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that a job's tasks share."""
+
+    digest: str
+    options: ReadOptions
+    chunk_rows: int | None
+    device: str
+    backend: str
+    model: Path = Path()
+    """A copy in the work folder, made only if other processes take part."""
+
+
+class Task(Protocol):
+    """A piece of work that can be sent to another process, and repeated without harm."""
+
+    def run(self, bench: "Workbench", tick: Tick) -> Any: ...
+
+
+@dataclass
+class Outcome:
+    """What came of a task: a value, or an error."""
+
+    value: Any = None
+    error: Exception | None = None
+    notes: list[tuple[int, str]] = field(default_factory=list)
+    """What another process logged meanwhile, with the levels."""
+
+
+class Workbench:
+    def __init__(self, setup: Setup, ensemble: Ensemble | None = None) -> None:
+        self.options = setup.options
+        self.engine = select_engine(setup.device, setup.backend)
+        self.ensemble = (ensemble or load_model(setup.model)).to(self.engine.device)
+        self.batch_rows = setup.chunk_rows
+        """Kept from task to task, since running out of memory lowers it."""
+        self._digest = setup.digest
+        self._steps: set[float | None] = set()
+
+    def perform(self, task: Task, tick: Tick) -> Outcome:
+        """Whatever goes wrong with one file must not stop the others."""
+        try:
+            return Outcome(task.run(self, tick))
+        except Exception as error:
+            return Outcome(error=error)
+
+    def open(self, paths: Sequence[Path], channels: Sequence[str] | None = None) -> Recording:
+        """Files joined into a recording of the model's channels, or of some of them."""
+        channels, step = channels or self.ensemble.channels, self.ensemble.provenance.step
+        recording = open_recording(paths, self.options, channels=channels, step=step)
+        self.check(recording)
+        return recording
+
+    def check(self, recording: Recording) -> None:
+        """Warn of an unfit sampling step, but not again for each file that has it."""
+        step = recording.plan.step and float(f"{recording.plan.step:.2g}")
+        if step not in self._steps:
+            self._steps.add(step)
+            check_plan(self.ensemble, recording.plan, recording.name)
+
+    def metadata(self, source: str) -> dict[str, str]:
+        return self._common_metadata | {"source": json.dumps(source)}
+
+    @cached_property
+    def _common_metadata(self) -> dict[str, str]:
+        return {"threshold": json.dumps(self.ensemble.threshold), "model": json.dumps(self._digest)}
+
+
+class Courier(logging.Handler):
+    """In a worker, keeps what is logged, to send it home with the next outcome."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._notes: deque[tuple[int, str]] = deque()
+        log.addHandler(self)
+        log.setLevel(logging.INFO)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._notes.append((record.levelno, record.getMessage()))
+
+    def packed(self, outcome: Outcome) -> Outcome:
+        """The outcome with the notes, and with no error that might not survive the journey."""
+        error = outcome.error
+        if error is not None and not isinstance(error, TsadError | OSError):
+            error = TsadError(f"{type(error).__name__}: {error}")
+        notes, self._notes = self._notes, deque()
+        return Outcome(outcome.value, error, list(notes))

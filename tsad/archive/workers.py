@@ -1,0 +1,220 @@
+"""Running tasks on this machine: in this process, and in as many others as were asked for.
+
+The others are plain subprocesses. Unlike those of `multiprocessing`, they do not import the user's script,
+and they end as soon as their pipe closes, so that a killed job leaves none behind.
+"""
+
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import IO, Any
+
+import pyarrow as pa
+import torch
+
+from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
+from tsad.ensemble.ensemble import Ensemble
+from tsad.errors import TsadError, log
+from tsad.kernels.engine import select_engine
+
+Finished = Callable[[Task, Outcome], Iterable[Task]]
+"""Takes in a task's outcome, and returns the tasks that follow from it."""
+
+_SERVE = (
+    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # Ctrl-C is the parent's to handle
+    "from tsad.archive.workers import serve; serve()"
+)
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_GONE = (EOFError, OSError, ValueError, pickle.UnpicklingError)
+
+
+def run_here(
+    tasks: Iterable[Task], finished: Finished, tick: Tick, setup: Setup, ensemble: Ensemble, workers: int
+) -> None:
+    """Carry out tasks and all that follow from them. This process is one of the `workers`."""
+    agenda = _Agenda(tasks, finished)
+    own, *others = (replace(setup, device=device) for device in devices(setup.device, workers))
+    threads = max(1, torch.get_num_threads() // workers)
+    helpers = [Worker(each, threads) for each in others]
+    drivers = [threading.Thread(target=_drive, args=(each, agenda, tick), daemon=True) for each in helpers]
+    try:
+        for driver in drivers:
+            driver.start()
+        with _limited_to(threads if helpers else None):
+            bench = Workbench(own, ensemble)
+            agenda.work_off(lambda task: bench.perform(task, tick))
+    finally:
+        agenda.stop()
+        for helper, driver in zip(helpers, drivers, strict=True):
+            helper.dismiss()
+            driver.join()
+    if agenda.error is not None:
+        raise agenda.error
+
+
+def devices(device: str, workers: int) -> list[str]:
+    """A device for each worker: the cards in turn, unless one was named."""
+    chosen = select_engine(device).device
+    if chosen.type == "cuda" and chosen.index is None:
+        return [f"cuda:{number % torch.cuda.device_count()}" for number in range(workers)]
+    return [str(chosen)] * workers
+
+
+class Worker:
+    """Another process, which is started anew if it dies."""
+
+    def __init__(self, setup: Setup, threads: int) -> None:
+        self._setup = setup
+        self._environment = os.environ | dict.fromkeys(_THREAD_LIMITS, str(threads))
+        self._environment["PYTHONPATH"] = os.pathsep.join(sys.path)
+        self._process: Any = None
+        self._lock = threading.Lock()
+        self.dismissed = False
+
+    def start(self) -> bool:
+        """Whether it came up."""
+        with self._lock:
+            self._end()
+            if self.dismissed:
+                return False
+            command, pipe = [sys.executable, "-P", "-c", _SERVE], subprocess.PIPE
+            self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=self._environment)
+        try:
+            _send(self._setup, self._process.stdin)
+            return bool(pickle.load(self._process.stdout))
+        except _GONE:
+            return False
+
+    def perform(self, task: Task, tick: Tick) -> Outcome | None:
+        """None if the process died."""
+        try:
+            _send(task, self._process.stdin)
+            while not isinstance(message := pickle.load(self._process.stdout), Outcome):
+                tick(*message)
+        except _GONE:
+            return None
+        return message
+
+    def dismiss(self) -> None:
+        with self._lock:
+            self.dismissed = True
+            self._end()
+
+    def _end(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+            for pipe in (self._process.stdin, self._process.stdout):
+                with suppress(OSError):
+                    pipe.close()
+
+
+def serve() -> None:
+    """A worker process's whole life."""
+    home = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a stray print must not garble the messages
+    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def listen() -> None:
+        try:
+            while True:
+                inbox.put(pickle.load(parent))
+        finally:
+            os._exit(0)
+
+    def send(message: object) -> None:
+        try:
+            _send(message, home)
+        except BrokenPipeError:
+            os._exit(0)
+
+    parent = os.fdopen(os.dup(0), "rb")
+    threading.Thread(target=listen, daemon=True).start()
+    courier, bench = Courier(), Workbench(inbox.get())
+    send(True)
+    while True:
+        send(courier.packed(bench.perform(inbox.get(), lambda *progress: send(progress))))
+
+
+class _Agenda:
+    """The tasks that wait. Those that follow from another go first, so that files get finished."""
+
+    def __init__(self, tasks: Iterable[Task], finished: Finished) -> None:
+        self.error: BaseException | None = None
+        self._waiting, self._finished = deque(tasks), finished
+        self._running, self._stopped = 0, False
+        self._changed = threading.Condition()
+
+    def work_off(self, perform: Callable[[Task], Outcome | None]) -> None:
+        """Take tasks until none is left, or until `perform` gives one back undone."""
+        while (task := self._take()) is not None:
+            outcome = perform(task)
+            with self._changed:
+                if not self._stopped:
+                    following = [task] if outcome is None else list(self._finished(task, outcome))
+                    self._waiting.extendleft(reversed(following))
+                self._running -= 1
+                self._changed.notify_all()
+            if outcome is None:
+                return
+
+    def stop(self, error: BaseException | None = None) -> None:
+        with self._changed:
+            self._stopped, self.error = True, self.error or error
+            self._changed.notify_all()
+
+    def _take(self) -> Task | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._stopped or self._waiting or not self._running)
+            if self._stopped or not self._waiting:
+                return None
+            self._running += 1
+            return self._waiting.popleft()
+
+
+def _drive(worker: Worker, agenda: _Agenda, tick: Tick) -> None:
+    """Keep a worker busy. A task that kills it twice fails, lest it kill this process too."""
+
+    def started() -> bool:
+        if not (is_up := worker.start()) and not worker.dismissed:
+            log.warning("a worker process could not start; the others do its share")
+        return is_up
+
+    def perform(task: Task) -> Outcome | None:
+        for _ in range(2):
+            if (outcome := worker.perform(task, tick)) is not None or not started():
+                return outcome
+            log.warning("a worker process died, and was started again")
+        return Outcome(error=TsadError("two workers died on it; if memory ran out, lower --workers"))
+
+    try:
+        if started():
+            agenda.work_off(perform)
+    except BaseException as error:
+        agenda.stop(error)
+
+
+@contextmanager
+def _limited_to(threads: int | None) -> Iterator[None]:
+    before = torch.get_num_threads(), pa.cpu_count()
+    if threads is not None:
+        torch.set_num_threads(threads)
+        pa.set_cpu_count(threads)
+    try:
+        yield
+    finally:
+        if threads is not None:
+            torch.set_num_threads(before[0])
+            pa.set_cpu_count(before[1])
+
+
+def _send(message: object, pipe: IO[bytes]) -> None:
+    pipe.write(pickle.dumps(message))
+    pipe.flush()

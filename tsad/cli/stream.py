@@ -1,0 +1,87 @@
+"""`tsad stream`."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tsad.cli.options import Backend, Device
+from tsad.cli.reading import reads
+from tsad.errors import log
+
+
+@reads(without=("label", "labels", "continuous", "tag", "sheet"))
+def stream(
+    reading: dict[str, Any],
+    model: Annotated[
+        Path | None, typer.Argument(metavar="[MODEL]", help="Without one, DASRS learns as it goes.")
+    ] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save the stream here, and go on from it if it exists."),
+    ] = None,
+    finish: Annotated[
+        bool, typer.Option("--finish", help="With --state: score the held-back rows when the input ends.")
+    ] = False,
+    skip_seen: Annotated[
+        bool, typer.Option("--skip-seen", help="With --state: drop first rows that the state has seen.")
+    ] = False,
+    low: Annotated[float | None, typer.Option(metavar="X", help="DASRS: the range's low end.")] = None,
+    high: Annotated[float | None, typer.Option(metavar="X", help="DASRS: the range's high end.")] = None,
+    theta: Annotated[int | None, typer.Option(metavar="N", help="DASRS: levels in the range (7).")] = None,
+    sequence_size: Annotated[
+        int | None, typer.Option(metavar="N", help="DASRS: levels in a run (2).")
+    ] = None,
+    probation: Annotated[
+        int | None, typer.Option(metavar="N", help="DASRS: first rows with no alarm (750).")
+    ] = None,
+    rest: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="DASRS: rows damped after an alarm (a fifth of probation)."),
+    ] = None,
+    device: Device = "auto",
+    backend: Backend = "auto",
+) -> None:
+    """Score CSV rows from stdin as they come, and write the results to stdout."""
+    from tsad.api.stream import Stream, relay, stream_pipe
+
+    settings = {"low": low, "high": high, "theta": theta, "sequence_size": sequence_size}
+    settings |= {"probation": probation, "rest": rest}
+    dasrs = {key: value for key, value in settings.items() if value is not None}
+    live = Stream(
+        model, state=state, skip_seen=skip_seen, dasrs=dasrs, device=device, backend=backend, **reading
+    )
+    if sys.stdin.isatty():
+        log.info("Reading CSV from the keyboard: a header, then rows. Ctrl-D ends it")
+    pipe = stream_pipe(live, sys.stdin.buffer)
+    with _stopping_by(pipe.stop) as signals:
+        relay(live, pipe, sys.stdout.buffer, finish=finish or state is None)
+    if state is not None and live.waiting:
+        log.info(f"{live.waiting:,} rows wait in {state} for those after them; --finish scores them now")
+    if signals:
+        raise typer.Exit(128 + signals[0])
+
+
+@contextmanager
+def _stopping_by(stop: Callable[[], None]) -> Iterator[list[int]]:
+    """Let Ctrl-C and SIGTERM end the stream between rows. A second one has its usual effect."""
+    caught: list[int] = []
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def catch(number: int, _: object) -> None:
+        caught.append(number)
+        stop()
+        restore()
+
+    usual = {number: signal.signal(number, catch) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield caught
+    finally:
+        restore()

@@ -1,6 +1,19 @@
 """The table that scoring returns."""
 
+import html
+from typing import TYPE_CHECKING, Unpack
+
 import pandas as pd
+
+from tsad.data.options import ReadArguments, ReadOptions
+from tsad.data.reading.notes import listed, plural
+from tsad.data.recording import Data
+from tsad.errors import TsadError
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+_EVENTS_SHOWN = 5
 
 
 class Scores(pd.DataFrame):
@@ -16,3 +29,72 @@ class Scores(pd.DataFrame):
     """The score above which a row is flagged; for a fleet, one for each series."""
     events: pd.DataFrame
     """The flagged rows merged into events, worst first."""
+
+    def plot(
+        self, data: Data | None = None, *, of: str | None = None, **reading: Unpack[ReadArguments]
+    ) -> "Figure":
+        """The score with its threshold and events, as a Plotly figure. `tsad.write_report` shows more.
+
+        Args:
+            data: The recording that was scored, to draw its most blamed channels too.
+            of: Which series of a fleet to draw; by default the one with the worst event.
+        """
+        from plotly.graph_objects import Figure
+
+        from tsad.evaluation.labels import like_results
+        from tsad.evaluation.results import Results
+        from tsad.report.contents import gather
+        from tsad.report.figures import result_figure
+        from tsad.report.scored_data import open_like
+
+        names = list(self["series"].unique()) if "series" in self else []
+        if of is not None and of not in names:
+            raise TsadError(f"there is no series {of!r}; the scores have {listed(names) or 'none'}")
+        options, recording = ReadOptions.of(**reading), None
+        if data is not None:
+            whole = Results(self)
+            recording = open_like(whole, data, like_results(whole, data, options))
+        results = Results(self if of is None else self[self["series"] == of])
+        threshold = getattr(self, "threshold", None)
+        contents = gather(results, recording, threshold=threshold, max_gap=options.max_gap)
+        return Figure(result_figure(contents, next(iter(contents.overviews))))
+
+    def __repr__(self) -> str:
+        if not self._is_intact():
+            return super().__repr__()
+        title, worst = self._highlights()
+        listing = [f"{title}:\n{worst.to_string(index=False, float_format='{:.4g}'.format)}"] * (
+            len(worst) > 0
+        )
+        return "\n\n".join([self._headline(), *listing, super().__repr__()])
+
+    def _repr_html_(self) -> str | None:
+        rows = super()._repr_html_()
+        if rows is None or not self._is_intact():
+            return rows
+        title, worst = self._highlights()
+        listing = f"<p>{title}:</p>{worst.to_html(index=False, float_format='{:.4g}'.format)}<p>Rows:</p>"
+        return f"<p><b>{html.escape(self._headline())}</b></p>{listing if len(worst) else ''}{rows}"
+
+    def _is_intact(self) -> bool:
+        """A user may have dropped columns in place."""
+        return hasattr(self, "events") and {"score", "anomaly"} <= set(self.columns)
+
+    def _headline(self) -> str:
+        parts = [
+            f"{plural(len(self), 'row')}",
+            f"{self['anomaly'].sum():,} flagged in {plural(len(self.events), 'event')}",
+        ]
+        if unscored := self["score"].isna().sum():
+            parts.append(f"{unscored:,} with no score")
+        if not isinstance(self.threshold, dict):
+            parts.append(f"threshold {self.threshold:.4g}")
+        method = getattr(self, "method", None)
+        return (
+            f"{type(self).__name__}{f' by {method}' if isinstance(method, str) else ''}: {', '.join(parts)}"
+        )
+
+    def _highlights(self) -> tuple[str, pd.DataFrame]:
+        if "findings" in self._metadata:
+            return "Best findings", self.findings[:_EVENTS_SHOWN]
+        return "Worst events", self.events.drop(columns=["peak", "top_channel"])[:_EVENTS_SHOWN]

@@ -18,7 +18,7 @@ from tsad.detectors.fleet import ABSENT, Grouping, follow_clusters, reference_fe
 from tsad.detectors.fleet_measures import drift, hotelling, instability
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from plotly.graph_objects import Figure
 
 _TABLES = ("instability", "stability", "clusters", "changes", "hotelling")
 _PICTURE = "sensors.png"
@@ -48,10 +48,14 @@ class SensorClusters:
     """Hotelling's `t_squared` and `p_value` for each pair of reference clusters; NaN for under 7 sensors."""
 
     def plot(self) -> "Figure":
-        """The sensor-by-window picture, as a matplotlib figure."""
-        from tsad.report.sensor_map import sensor_map
+        """Each sensor's cluster in each window under the fixed strategy, as a Plotly figure."""
+        from plotly.graph_objects import Figure
 
-        return sensor_map(self.clusters, self.stability, list(self.instability["sensor"]))
+        from tsad.report.figures import cluster_figure
+
+        return Figure(
+            cluster_figure(self.clusters, self.stability, list(self.instability["sensor"]), "fixed")
+        )
 
     def __repr__(self) -> str:
         least, windows = self.instability[:5], self.stability
@@ -105,10 +109,13 @@ def sensors(
             check_output(Path(out, name), inputs)
     result = _analysed(cut_windows(read_table(data, options), window))
     if out is not None:
+        from tsad.report.sensor_map import sensor_map
+
         for table in _TABLES:
             write_table(getattr(result, table), Path(out, f"{table}.csv"))
         with atomic(Path(out, _PICTURE)) as temporary:
-            result.plot().savefig(temporary, dpi=110)
+            order = list(result.instability["sensor"])
+            sensor_map(result.clusters, result.stability, order).savefig(temporary, dpi=110)
     return result
 
 

@@ -9,6 +9,8 @@ import tsad
 from tsad.cli.options import Backend, Device, Seed
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from tsad.data.generator import Fault
 
 _NORMAL_ROWS, _LATER_ROWS = 15_000, 10_000
@@ -21,9 +23,10 @@ def demo(
     device: Device = "auto",
     backend: Backend = "auto",
 ) -> None:
-    """Train, export and score on a generated plant with known faults."""
+    """Train, export, score and report on a generated plant with known faults."""
     from tsad.data.generator import Plant
     from tsad.data.output import write_table
+    from tsad.data.result_files import read_results
 
     plant, end = Plant(seed=seed), _NORMAL_ROWS + _LATER_ROWS
     normal, later, model, run = out / "normal.csv", out / "later.csv", out / "model.tsad", out / "run"
@@ -34,16 +37,16 @@ def demo(
     tsad.train(normal, run_dir=run, seed=seed, device=device, backend=backend)
     print(f"$ tsad export {run} --out {model}", flush=True)
     tsad.export(run, out=model)
-    print(
-        f"$ tsad score {model} {later} --out {out / 'scores.csv'} --events {out / 'events.csv'}", flush=True
-    )
-    scores = tsad.load(model).score(later, device=device, backend=backend)
-    write_table(scores, out / "scores.csv")
-    write_table(scores.events, out / "events.csv")
-    print(_verdict(scores, plant.faults(_NORMAL_ROWS, end)))
+    scores, events, report = out / "scores.csv", out / "events.csv", out / "report.html"
+    print(f"$ tsad score {model} {later} --out {scores} --events {events}", flush=True)
+    tsad.score(model, later, out=scores, events=events, device=device, backend=backend)
+    print(f"$ tsad report {scores} --data {later} --model {model} --out {report}", flush=True)
+    tsad.write_report(scores, data=later, model=model, out=report, device=device, backend=backend)
+    print(_verdict(next(read_results(scores, _LATER_ROWS)), plant.faults(_NORMAL_ROWS, end)))
+    print(f"Open {report} in a browser to see them.")
 
 
-def _verdict(scores: "tsad.Scores", faults: list["Fault"]) -> str:
+def _verdict(scores: "pd.DataFrame", faults: list["Fault"]) -> str:
     lines = [f"\n{'planted fault':<17}{'in':<14}{'at':<18}{'found':<7}blamed on"]
     explained = scores["anomaly"].to_numpy() == 0
     found = 0

@@ -8,6 +8,7 @@ import typer
 
 from tsad.cli.options import Backend, Device, Json
 from tsad.cli.reading import reads
+from tsad.cli.report import Report, write
 from tsad.errors import TsadError, log
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ def detect(
         int | None, typer.Option(metavar="N", help="The most findings in each series (3 for hotsax).")
     ] = None,
     as_json: Json = False,
+    report: Report = None,
     neighbours: Annotated[
         int | None, typer.Option(metavar="K", help="hotsax: measure to the K-th nearest window (1).")
     ] = None,
@@ -122,6 +124,7 @@ def detect(
         + (f", {unscored:,} with no score" if unscored else "")
     )
     print(json.dumps(summary(detection)) if as_json else _text(detection))
+    write(detection, report, data=data, device=device, backend=backend, **reading)
 
 
 def _named_level(text: str) -> tuple[str, float]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from tsad.cli.reading import reads
+from tsad.cli.report import Report, write
 from tsad.errors import log
 
 
@@ -18,9 +19,12 @@ def sensors(
         str | None,
         typer.Option(metavar="N", help="Rows or a time. By default 6 rows, or what makes about 200 windows."),
     ] = None,
+    report: Report = None,
 ) -> None:
     """Cluster like sensors window by window, and name those that change company."""
     from tsad.api.sensors import sensors
 
-    print(sensors(data, window=window, out=out, **reading))
+    clusters = sensors(data, window=window, out=out, **reading)
+    print(clusters)
     log.info(f"Wrote the tables and sensors.png to {out}")
+    write(clusters, report, data=data)

@@ -16,7 +16,7 @@ from tsad.data.reading.source import Block, Source
 from tsad.data.reading.words import ENDS, STARTS, names_label, phrase, words_of
 from tsad.data.recording import Recording, open_recordings
 from tsad.errors import TsadError, log
-from tsad.evaluation.results import Results
+from tsad.evaluation.results import Results, quiet
 
 _PLAINEST_NAMES = ("label", "labels", "anomaly", "is anomaly")
 
@@ -143,10 +143,10 @@ def _on_recording(results: Results, frame: pd.DataFrame, data: Any, options: Rea
 
 def _open(data: Any, options: ReadOptions) -> Recording:
     try:
-        recording, *others = open_recordings(data, options)
+        recording, *others = open_recordings(data, quiet(options))
     except TsadError as error:  # a file of times and labels alone has no channel, which a recording needs
         try:
-            recording, *others = open_recordings(data, replace(options, columns=(str(options.label),)))
+            recording, *others = open_recordings(data, quiet(replace(options, columns=(str(options.label),))))
         except TsadError:
             raise error from None
     if others:

@@ -76,9 +76,9 @@ def comparison(figures: Figures) -> list[tuple[str, str, str]]:
 
 def in_words(figures: Figures) -> list[str]:
     """The counts behind the figures, as sentences."""
-    rows = f"Of {plural(figures['rows'], 'row')}, {figures['anomalous_rows']:,} are labelled anomalous"
+    rows = f"{plural(figures['rows'], 'row')}: {figures['anomalous_rows']:,} labelled anomalous"
     if figures["flagged_rows"] is not None:
-        rows += f", {figures['flagged_rows']:,} are flagged, and {figures['true_positives']:,} are both"
+        rows += f", {figures['flagged_rows']:,} flagged, {figures['true_positives']:,} both"
     sentences = [rows + "."]
     if figures["unscored_rows"]:
         sentences.append(f"Rows with no score ({figures['unscored_rows']:,}) count as not flagged.")

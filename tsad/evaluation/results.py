@@ -27,12 +27,17 @@ _VERDICT = ("score", "anomaly", "top_channel")
 
 
 class _NoNotes(Notes):
-    """Whatever is irregular in a result's rows was said when the data itself was read."""
-
     def note(self, *said: Any, **how: Any) -> None:
         pass
 
     report = note
+
+
+def quiet(options: ReadOptions) -> ReadOptions:
+    """Options that read without notes, since all was said when the data was scored."""
+    options = replace(options)
+    vars(options)["notes"] = _NoNotes()
+    return options
 
 
 class Results:
@@ -98,8 +103,7 @@ class Results:
             end=options.end,
             date_order=options.date_order,
         )
-        vars(options)["notes"] = _NoNotes()
-        return open_recordings(table, options)[0]
+        return open_recordings(table, quiet(options))[0]
 
     def in_time_order(self, threshold: float | None = None, max_gap: str | None = None) -> "Verdicts":
         """The verdicts as the model gave them, whatever the order of the file."""

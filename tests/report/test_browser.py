@@ -1,0 +1,87 @@
+"""The report as a reader meets it: a file, opened in Chromium with no network."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsad
+
+NAME = "<script>alert(1)</script>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api", reason="needs playwright")
+    if (chromium := shutil.which("chromium")) is None:
+        pytest.skip("needs Debian's chromium")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Opens a report, and fails the test on any error, dialog or request."""
+    context, problems = browser.new_context(offline=True, timezone_id="America/Denver"), []
+
+    def open_report(scores, **options):
+        address = tsad.write_report(scores, out=tmp_path / "report.html", **options).as_uri()
+        page = context.new_page()
+        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+        page.on("pageerror", problems.append)
+        page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: request.url != address and problems.append(request.url))
+        page.goto(address)
+        return page
+
+    yield open_report
+    context.close()
+    assert not problems
+
+
+def shown(page):
+    return pd.to_datetime(page.evaluate("document.getElementById('chart').layout.xaxis.range"))
+
+
+def test_choosing_an_event_zooms_to_it_and_explains_it(opened, wave_model, faulty):
+    page = opened(wave_model.score(faulty), data=faulty, model=wave_model)
+    time = faulty["time"]
+    assert list(shown(page)) == [time[0], time[1999]]
+
+    page.click("tr[data-event='0']")
+    start, end = shown(page)
+    assert time[0] < start < time[900] < time[919] < end < time[1999]
+    assert "expected" in page.text_content("#chart")
+    assert wave_model.describe()["members"][0]["name"] in page.inner_text("#side")
+
+    box = page.locator("#chart .nsewdrag").first.bounding_box()
+    page.mouse.move(box["x"] + 200, box["y"] + 30)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 400, box["y"] + 30, steps=3)
+    page.mouse.up()
+    page.wait_for_function(f"() => chart.layout.xaxis.range[0] > '{start + pd.Timedelta('1min')}'")
+    assert start < shown(page)[0] < shown(page)[1] < end
+
+    page.click("#whole")
+    assert list(shown(page)) == [time[0], time[1999]]
+
+
+def test_names_stay_text_in_every_view(opened, faulty):
+    data = faulty.rename(columns={"b": NAME, "a": "<a href='x'>a</a>"})
+    page = opened(tsad.detect(data, method="hotsax", window=40, normalize=False), data=data)
+    page.click("tr[data-event='0']")
+    for part in (".summary", "#events", "#chart", "#side", "#discords"):
+        assert NAME in page.text_content(part)
+    assert page.locator("main a").count() == 0
+    assert NAME in opened(tsad.sensors(data)).text_content("#map-fixed")
+
+
+def test_patterns_have_their_colours_and_a_spike_survives_thinning(opened):
+    levels = np.repeat([0.0, 10, 0, 5], [3000, 3000, 3700, 300]) + np.sin(np.arange(10_000)) / 9
+    levels[4321] += 2
+    page = opened(tsad.detect(levels, method="camdats", window=100), data=levels)
+    traces = page.evaluate("chart.data.filter(trace => trace.yaxis == 'y2')")
+    assert len({trace["line"]["color"] for trace in traces}) >= 3
+    assert len(traces[0]["x"]) < 2000
+    assert max(y for trace in traces for y in trace["y"] if y is not None) == pytest.approx(levels.max())

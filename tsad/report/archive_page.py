@@ -1,0 +1,159 @@
+"""One overview of many results, which ranks their files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsad.data.files import InputFile
+from tsad.data.reading.notes import plural
+from tsad.errors import TsadError, log
+from tsad.evaluation.results import Results
+from tsad.report import page
+from tsad.report.axis import places
+from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag
+from tsad.report.survey import Survey
+
+_LISTED_FILES = 2000
+_LISTED_EVENTS = 100
+_BARS, _HEIGHT = 90, 24
+
+
+@dataclass(frozen=True)
+class _Event:
+    score: float
+    file: str
+    start: str
+    length: str
+    causes: dict[str, float]
+
+
+@dataclass(frozen=True)
+class _File:
+    name: str
+    rows: int
+    flagged: int
+    events: int
+    peak: float
+    worst: _Event | None
+    sketch: Markup
+
+
+def archive_page(
+    subject: str, files: Sequence[InputFile], flag_above: float | None, max_gap: str | None
+) -> str:
+    """A file that cannot be read is named, and does not stop the others."""
+    read: list[_File] = []
+    worst: list[_Event] = []
+    failures = []
+    for file in files:
+        try:
+            summary, events = _read(file, flag_above, max_gap)
+        except TsadError as error:
+            failures.append(str(error))
+            continue
+        read.append(summary)
+        worst = sorted(worst + events, key=lambda event: -event.score)[:_LISTED_EVENTS]
+    if not read:
+        raise TsadError(failures[0])
+    for failure in failures:
+        log.warning(failure)
+    read.sort(key=lambda file: (not file.events, -file.peak))
+    body = [_summary(read, failures), _files(read), _events(worst) if worst else None]
+    return page.document("Archive overview", subject, body)
+
+
+def _read(file: InputFile, flag_above: float | None, max_gap: str | None) -> tuple[_File, list[_Event]]:
+    results, name = Results(file.path), file.relative.as_posix()
+    highest, flagged = np.full(_BARS, np.nan), np.zeros(_BARS, bool)
+    with results.in_time_order(flag_above, max_gap) as verdicts:
+        survey = Survey.of(results, verdicts, None)
+        span = float(max(extent.last for extent in survey.series.values()) - survey.axis.origin) or 1
+        for scored in verdicts:
+            bars = ((places(scored.chunk) - survey.axis.origin) / span * (_BARS - 1)).round().astype(int)
+            np.fmax.at(highest, bars, scored.score)
+            flagged[bars[scored.anomaly]] = True
+    axis = survey.axis
+    events = [
+        _Event(
+            event.score,
+            name if event.series is None else f"{name} ({event.series})",
+            axis.text(event.start),
+            axis.length(event),
+            survey.causes(event),
+        )
+        for event in survey.events[:_LISTED_EVENTS]
+    ]
+    counts = survey.total("rows"), survey.total("flagged"), len(survey.events)
+    peak = max(extent.peak for extent in survey.series.values())
+    threshold = results.stored.get("threshold") if flag_above is None else flag_above
+    top = max(peak, threshold if isinstance(threshold, float) else peak)
+    return _File(name, *counts, peak, next(iter(events), None), _sketch(highest, flagged, top)), events
+
+
+def _sketch(highest: np.ndarray, flagged: np.ndarray, top: float) -> Markup:
+    """The highest score in each part of a file, as bars."""
+    heights = np.clip(highest / (top if top > 0 else 1) * _HEIGHT, 1, _HEIGHT)
+
+    def bars(chosen: np.ndarray, kind: str) -> Markup:
+        path = (
+            f"M{2 * bar + 1} {_HEIGHT}v-{heights[bar]:.0f}" for bar in np.flatnonzero(chosen & (heights > 0))
+        )
+        return tag("path", d="".join(path), class_=kind)
+
+    return tag("svg", bars(~flagged, "quiet"), bars(flagged, "flagged"), width=2 * _BARS, height=_HEIGHT)
+
+
+def _summary(files: list[_File], failures: list[str]) -> Markup:
+    rows, flagged, events = (
+        sum(getattr(file, count) for file in files) for count in ("rows", "flagged", "events")
+    )
+    said = [f"Nothing unusual was found in {plural(len(files), 'file')}"]
+    if (worst := files[0].worst) is not None:
+        said = [
+            f"Unusual events in {sum(file.events > 0 for file in files):,} of {plural(len(files), 'file')}"
+        ]
+        cause = f"; {next(iter(worst.causes))} is most responsible" if worst.causes else ""
+        said.append(
+            f"The strongest is in {worst.file}. It began at {worst.start}, lasted {worst.length} "
+            f"and scored {figure(worst.score)}{cause}."
+        )
+    if blank := sum(not np.isfinite(file.peak) for file in files):
+        said.append(f"In {plural(blank, 'file')}, no row could be scored.")
+    facts = {"files": f"{len(files):,}", "rows": f"{rows:,}", "events": f"{events:,}"}
+    notes = failures[:10] + [f"{len(failures) - 10:,} more files could not be read."] * (len(failures) > 10)
+    return page.summary(said, facts | {"of rows flagged": percent(flagged, rows)}, notes)
+
+
+def _files(files: list[_File]) -> Markup:
+    rows = [
+        row(
+            number(rank),
+            file.name,
+            meter(file.peak, files[0].peak),
+            file.sketch,
+            *map(number, (f"{file.events:,}", percent(file.flagged, file.rows), f"{file.rows:,}")),
+            page.shares(dict(list(file.worst.causes.items())[:1]) if file.worst else {}),
+        )
+        for rank, file in enumerate(files[:_LISTED_FILES], start=1)
+    ]
+    titles = ["#", "File", "Peak score", "Score over time", "Events", "Flagged", "Rows", "Blamed at the peak"]
+    hint = "Worst first" + f", the first {_LISTED_FILES:,}" * (len(files) > _LISTED_FILES)
+    hint += ". To look into one, give its result and its data to tsad report."
+    return card("Files", hint, table(titles, rows, right=("#", "Events", "Flagged", "Rows")), id="files")
+
+
+def _events(events: list[_Event]) -> Markup:
+    rows = [
+        row(
+            number(rank),
+            event.file,
+            tag("td", event.start, class_="time"),
+            number(event.length),
+            meter(event.score, events[0].score),
+            page.shares(event.causes),
+        )
+        for rank, event in enumerate(events, start=1)
+    ]
+    titles = ["#", "File", "Start", "Length", "Peak score", "Channels responsible"]
+    return card("Strongest events", "Across all files.", table(titles, rows, right=("#", "Length")))

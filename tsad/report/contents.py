@@ -1,0 +1,190 @@
+"""All that a report shows of one result, gathered in a few passes and in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from tsad.data.chunk import Chunk
+from tsad.data.recording import Recording
+from tsad.errors import TsadError, log
+from tsad.evaluation.results import Results
+from tsad.report.axis import places
+from tsad.report.details import Detail, Explainer
+from tsad.report.discords import MOST_DISCORDS, Discord
+from tsad.report.envelope import Envelope
+from tsad.report.excerpts import Excerpts, Wish
+from tsad.report.survey import Survey
+
+# With Plotly's own 5 MB, these limits keep a report under 15 MB.
+LISTED_EVENTS = 200
+_OVERVIEW_VALUES = 800_000
+_DETAIL_ROWS = 30_000
+_DETAILED_EVENTS = 50
+_MOST_SERIES = 12
+_MOST_LINES = 1000
+_VALUES_AT_ONCE = 1 << 20
+
+
+@dataclass
+class Overview:
+    """One series from end to end."""
+
+    score: Envelope
+    data: Envelope
+    """The channels that are drawn, and last the labels."""
+
+
+@dataclass
+class Contents:
+    survey: Survey
+    recording: Recording | None
+    detection: dict[str, Any]
+    """What `tsad detect` adds to its scores, if they are from it."""
+    channels: list[str] = field(default_factory=list)
+    """Those that are drawn, most blamed first."""
+    overviews: dict[str | None, Overview] = field(default_factory=dict)
+    details: dict[int, Detail] = field(default_factory=dict)
+    """By the event's rank, from 0."""
+    discords: list[Discord] = field(default_factory=list)
+    labelled: set[int] = field(default_factory=set)
+    """The listed events that touch a labelled row."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def has_labels(self) -> bool:
+        return self.recording is not None and self.recording.plan.labelled
+
+    def causes(self, rank: int) -> dict[str, float]:
+        """A model knows every channel's share; the scores, only each row's top channel."""
+        detail = self.details.get(rank)
+        return self.survey.causes(self.survey.events[rank]) if detail is None else detail.causes
+
+    def warn(self, note: str) -> None:
+        log.warning(note)
+        self.notes.append(note[0].upper() + note[1:] + ".")
+
+
+def gather(
+    results: Results,
+    recording: Recording | None,
+    *,
+    threshold: float | dict[str, float] | None,
+    flag_above: float | None = None,
+    max_gap: str | None = None,
+    explainer: Explainer | None = None,
+    detection: dict[str, Any] | None = None,
+) -> Contents:
+    """Read the scores, and the recording if there is one. `flag_above` sets new flags."""
+    threshold = threshold if flag_above is None else flag_above
+    with results.in_time_order(flag_above, max_gap) as verdicts:
+        contents = Contents(Survey.of(results, verdicts, threshold), recording, detection or {})
+        _plan(contents, None if explainer is None else explainer.ensemble.provenance.period)
+        _read_scores(contents, (scored.chunk for scored in verdicts))
+    if recording is not None:
+        _read_data(contents, recording, explainer)
+        _check_rows(contents, recording.name, results.name)
+    return contents
+
+
+def _plan(contents: Contents, period: int | None) -> None:
+    """Share the room among series, channels and events."""
+    survey, recording = contents.survey, contents.recording
+    series = list(survey.series)[:_MOST_SERIES]
+    total = sum((event.blame for event in survey.events), np.zeros(len(survey.channels)))
+    blame = dict(zip(survey.channels, total, strict=True))
+    channels = sorted(recording.plan.channels if recording else (), key=lambda name: -blame.get(name, 0))
+    contents.channels = channels[: _MOST_LINES // len(series)]
+    for noun, drawn, there in (("series", series, survey.series), ("channels", contents.channels, channels)):
+        if len(drawn) < len(there):
+            contents.notes.append(f"Of {len(there):,} {noun}, the {len(drawn):,} most unusual are drawn.")
+    lines = len(contents.channels) + 1
+    points = _OVERVIEW_VALUES // (len(series) * (lines + 5))  # the score, and two places of double size
+    contents.overviews = {name: Overview(Envelope(points, 1), Envelope(points, lines)) for name in series}
+    details = {
+        rank: Detail(event, survey.causes(event), period)
+        for rank, event in enumerate(survey.events[:_DETAILED_EVENTS])
+        if event.series in series
+    }
+    sizes = accumulate(detail.rows for detail in details.values())
+    contents.details = dict(
+        item for item, rows in zip(details.items(), sizes, strict=True) if rows <= _DETAIL_ROWS
+    )
+    if contents.detection.get("method") == "hotsax":
+        normalized, findings = contents.detection["settings"]["normalize"], contents.detection["findings"]
+        contents.discords = [Discord(finding, normalized) for finding in findings[:MOST_DISCORDS]]
+
+
+def _read_scores(contents: Contents, chunks: Iterable[Chunk]) -> None:
+    catchers = _catchers((detail.event.series, detail.score_wish()) for detail in contents.details.values())
+    for chunk in chunks:
+        if chunk.series in contents.overviews:
+            contents.overviews[chunk.series].score.add(places(chunk), chunk.values[:, :1])
+        if chunk.series in catchers:
+            catchers[chunk.series].add(chunk)
+    for catcher in catchers.values():
+        catcher.finish()
+
+
+def _read_data(contents: Contents, recording: Recording, explainer: Explainer | None) -> None:
+    names = recording.plan.channels
+    wishes = [
+        (detail.event.series, detail.data_wish(names, contents.channels, explainer))
+        for detail in contents.details.values()
+    ]
+    if len(recording.paths) < 2:  # a finding counts its rows through joined files, and a chunk does not
+        wishes += [
+            (each.finding.get("series"), wish) for each in contents.discords for wish in each.wishes(names)
+        ]
+    catchers, columns = _catchers(wishes), [names.index(name) for name in contents.channels]
+    for chunk in _scored_rows(recording, contents.survey):
+        if explainer is not None:
+            explainer.follow(chunk)
+        if chunk.label is not None:
+            _note_labelled(contents, chunk)
+        if overview := contents.overviews.get(chunk.series):
+            label = np.zeros(len(chunk)) if chunk.label is None else chunk.label
+            overview.data.add(places(chunk), np.column_stack([chunk.values[:, columns], label]))
+        if chunk.series in catchers:
+            catchers[chunk.series].add(chunk)
+    for catcher in catchers.values():
+        catcher.finish()
+
+
+def _scored_rows(recording: Recording, survey: Survey) -> Iterator[Chunk]:
+    """The rows that the scores cover. The first began a stretch, even if --from cut it from a longer one."""
+    cut: dict[str | None, int] = {}
+    for chunk in recording.chunks(max(256, _VALUES_AT_ONCE // len(recording.plan.channels))):
+        if (extent := survey.series.get(chunk.series)) is None:
+            continue
+        if len(inside := np.flatnonzero((places(chunk) >= extent.first) & (places(chunk) <= extent.last))):
+            chunk = chunk[inside[0] : inside[-1] + 1]
+            if chunk.series not in cut or chunk.offset == 0:
+                cut[chunk.series] = chunk.offset
+            yield replace(chunk, offset=chunk.offset - cut[chunk.series])
+
+
+def _catchers(wishes: Iterable[tuple[str | None, Wish]]) -> dict[str | None, Excerpts]:
+    by_series: dict[str | None, list[Wish]] = {}
+    for series, wish in wishes:
+        by_series.setdefault(series, []).append(wish)
+    return {series: Excerpts(each) for series, each in by_series.items()}
+
+
+def _note_labelled(contents: Contents, chunk: Chunk) -> None:
+    if len(marked := places(chunk)[chunk.label]):
+        for rank, event in enumerate(contents.survey.events[:LISTED_EVENTS]):
+            if event.series == chunk.series and ((marked >= event.start) & (marked <= event.end)).any():
+                contents.labelled.add(rank)
+
+
+def _check_rows(contents: Contents, data: str, scores: str) -> None:
+    found = sum(overview.data.rows for overview in contents.overviews.values())
+    scored = sum(overview.score.rows for overview in contents.overviews.values())
+    remedy = "give the recording that was scored, with the reading options that it was scored with"
+    if not found:
+        raise TsadError(f"{data} has none of the rows of {scores}; {remedy}")
+    if found != scored:
+        contents.warn(f"there are {found:,} rows in {data} where {scored:,} were scored; {remedy}")

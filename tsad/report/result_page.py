@@ -1,0 +1,185 @@
+"""The report on one recording."""
+
+from collections import Counter
+from typing import Any
+
+from tsad.data.reading.notes import plural
+from tsad.evaluation.metrics import Figures, comparison, in_words
+from tsad.report import page
+from tsad.report.contents import LISTED_EVENTS, Contents
+from tsad.report.figures import discord_figure
+from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag
+from tsad.report.timeline import SHADED_EVENTS, pattern_colours, timeline_data
+
+_METHODS = {"hotsax": "HOT SAX", "camdats": "C-AMDATS", "dasrs": "DASRS", "zscore": "z-scores"}
+_LISTED_PATTERNS = 100
+
+
+def result_page(contents: Contents, subject: str, figures: Figures | None) -> str:
+    method = _METHODS.get(contents.detection.get("method") or "")
+    discords, charts = _discords(contents)
+    body = [
+        page.summary(sentences(contents), _facts(contents, figures), contents.notes),
+        _events(contents),
+        _timeline(contents),
+        discords,
+        _patterns(contents.detection),
+        None if figures is None else _metrics(figures),
+    ]
+    kind = "Anomaly report" + (f", by {method}" if method else "")
+    return page.document(kind, subject, body, {"timeline": timeline_data(contents), "figures": charts})
+
+
+def sentences(contents: Contents) -> list[str]:
+    """The result in plain words, the verdict first."""
+    survey = contents.survey
+    axis, extents, events = survey.axis, survey.series.values(), survey.events
+    first, last = min(each.first for each in extents), max(each.last for each in extents)
+    period = f"from {axis.text(first)} to {axis.text(last)}"
+    rows, unscored = survey.total("rows"), survey.total("unscored")
+    if unscored == rows:
+        return ["No row could be scored", f"The recording {period} is blank, or too short for the method."]
+    if not events:
+        said = ["Nothing unusual was found", f"No row {period} is flagged."]
+    else:
+        worst = events[0]
+        where = "" if worst.series is None else f" in series {worst.series}"
+        strongest = f"The {'strongest' if events[1:] else 'event'} began at {axis.text(worst.start)}{where}"
+        strongest += f" and lasted {axis.length(worst)}"
+        if times := survey.times_threshold(worst):
+            strongest += f", peaking at {figure(times)} times the threshold"
+        if len(contents.channels) != 1 and (blamed := next(iter(contents.causes(0)), None)):
+            strongest += f"; {blamed} is most responsible"
+        said = [f"{plural(len(events), 'unusual event')} found", f"{strongest}.", *_commonest(contents)]
+        said.append(f"The scores run {period}.")
+    return said + [f"{plural(unscored, 'row')} could not be scored."] * bool(unscored)
+
+
+def _commonest(contents: Contents) -> list[str]:
+    count = len(contents.survey.events)
+    leaders = Counter(name for rank in range(count) for name in list(contents.causes(rank))[:1])
+    if len(contents.channels) == 1 or not leaders or (leader := leaders.most_common(1)[0])[1] < 3:
+        return []
+    return [f"The channel blamed most often is {leader[0]}, in {leader[1]:,} of them."]
+
+
+def _facts(contents: Contents, figures: Figures | None) -> dict[str, str]:
+    survey = contents.survey
+    facts = {"rows": f"{survey.total('rows'):,}"}
+    if contents.recording is not None:
+        count = len(contents.recording.plan.channels)
+        facts["channel" if count == 1 else "channels"] = f"{count:,}"
+    if None not in survey.series:
+        facts["series"] = f"{len(survey.series):,}"
+    facts["of rows flagged"] = percent(survey.total("flagged"), survey.total("rows"))
+    if figures is not None and figures["events"]:
+        facts["labelled events found"] = f"{figures['events_found']:,} of {figures['events']:,}"
+    return facts
+
+
+def _events(contents: Contents) -> Markup | None:
+    events, axis = contents.survey.events, contents.survey.axis
+    if not events:
+        return None
+    fleet, labelled = None not in contents.survey.series, contents.has_labels
+    titles = ["#", *["Series"] * fleet, "Start", "Length", "Peak score"]
+    blames = len(contents.channels) != 1 and bool(contents.survey.channels)
+    titles += ["Channels responsible"] * blames + ["Labelled"] * labelled
+    rows = [
+        row(
+            number(rank + 1),
+            event.series,
+            tag("td", axis.text(event.start), class_="time"),
+            number(axis.length(event)),
+            meter(event.score, events[0].score),
+            page.shares(contents.causes(rank)) if blames else None,
+            ("yes" if rank in contents.labelled else "no") if labelled else None,
+            **({"data_event": rank, "tabindex": 0} if event.series in contents.overviews else {}),
+        )
+        for rank, event in enumerate(events[:LISTED_EVENTS])
+    ]
+    hint = "Strongest first. Choose one to look closer."
+    if len(events) > LISTED_EVENTS:
+        hint += f" These are {LISTED_EVENTS} of {len(events):,}; tsad events lists all."
+    return card("Events", hint, table(titles, rows, right=("#", "Length")), id="events")
+
+
+def _timeline(contents: Contents) -> Markup:
+    hint = "Drag to zoom, and double-click to go back."
+    if len(contents.survey.events) > SHADED_EVENTS:
+        hint += f" The strongest {SHADED_EVENTS:,} events are shaded."
+    elif contents.survey.events:
+        hint += " Events are shaded."
+    if any(each.score.is_thinned or each.data.is_thinned for each in contents.overviews.values()):
+        hint += " Lines keep their highs and lows, and every row around the top events."
+    body = tag("div", tag("div", id="chart"), tag("aside", id="side"), class_="split")
+    return card("Timeline", hint, body, tag("noscript", "The charts need JavaScript."), id="timeline")
+
+
+def _discords(contents: Contents) -> tuple[Markup | None, dict[str, Any]]:
+    axis, cells, charts = contents.survey.axis, [], {}
+    for rank, discord in enumerate(contents.discords, start=1):
+        if len(discord.windows) == 2:
+            found, key = discord.finding, f"discord-{rank}"
+            where = ", ".join(
+                str(each) for each in (found.get("series"), found["channel"]) if each is not None
+            )
+            title = tag("h3", f"{rank}. {where}", tag("small", f"distance {figure(found['score'])}"))
+            cells.append(tag("div", title, tag("div", id=key)))
+            charts[key] = discord_figure(discord, axis)
+    if not cells:
+        return None, {}
+    hint = "Each unusual window, beside the one most like it."
+    if contents.discords[0].normalized:
+        hint += " Both are scaled to the same level and size, as they were compared."
+    return card("Discords", hint, tag("div", *cells, class_="grid"), id="discords"), charts
+
+
+def _patterns(detection: dict[str, Any]) -> Markup | None:
+    if not (patterns := detection.get("patterns")):
+        return None
+    listed = patterns[:_LISTED_PATTERNS]
+    colours = {
+        series: pattern_colours([each for each in patterns if each.get("series") == series])
+        for series in {each.get("series") for each in listed}
+    }
+    rows = [
+        row(
+            tag(
+                "td",
+                tag("i", class_="swatch", style=f"background:{colours[each.get('series')][each['pattern']]}"),
+                each["pattern"],
+            ),
+            each.get("series"),
+            number(f"{each['rows']:,}"),
+            number(f"{each['runs']:,}"),
+            number(figure(each["score"])),
+            "rare" if each["anomaly"] else "common",
+            f"{each['channel']} at {each['level']:.5g}"
+            if each["anomaly"] and each["level"] is not None
+            else "",
+        )
+        for each in listed
+    ]
+    titles = [
+        "Pattern",
+        *["Series"] * ("series" in listed[0]),
+        "Rows",
+        "Runs",
+        "Anomaly index",
+        "Verdict",
+        "Stands out by",
+    ]
+    hint = "Rarest first. The timeline draws each in its colour; those past the fifth of a kind are grey."
+    return card("Patterns", hint, table(titles, rows, right=("Rows", "Runs", "Anomaly index")), id="patterns")
+
+
+def _metrics(figures: Figures) -> Markup:
+    titles, ours, baseline = zip(*comparison(figures), strict=True)
+    rows = [
+        row("These scores", *map(number, ours)),
+        row("Flagging every row", *map(number, baseline), class_="faint"),
+    ]
+    words = tag("p", " ".join(in_words(figures)), class_="after")
+    hint = "Every row counts for itself: there is no point adjustment."
+    return card("Against the labels", hint, table(["", *titles], rows, right=titles), words, id="metrics")

@@ -1,0 +1,76 @@
+"""Opening the recording behind a result, with its labels if it has any."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tsad.data.options import ReadOptions
+from tsad.data.reading.formats import open_source
+from tsad.data.recording import Recording, open_recordings
+from tsad.ensemble.ensemble import Ensemble
+from tsad.errors import TsadError, log
+from tsad.evaluation.assess import assess
+from tsad.evaluation.labels import label_column, like_results
+from tsad.evaluation.metrics import Figures
+from tsad.evaluation.results import Results, quiet
+
+_MOST_MEASURED = 2_000_000  # rows; ranking needs all of them in memory
+
+
+@dataclass(frozen=True)
+class ScoredData:
+    recording: Recording
+    figures: Figures | None
+    notes: list[str]
+
+
+def open_scored(
+    results: Results, data: Any, options: ReadOptions, ensemble: Ensemble | None, threshold: float | None
+) -> ScoredData:
+    """Labels that were found by their name, and not asked for, are dropped if they prove unusable."""
+    options = like_results(results, data, options)
+    recording = plain = open_like(results, data, options, ensemble)
+    asked = options.label is not None or options.labels is not None
+    try:
+        if not asked and (label := _found_label(recording, data, options)) is not None:
+            options = replace(options, label=label)
+            recording = open_like(results, data, options, ensemble)
+        if not recording.plan.labelled:
+            return ScoredData(recording, None, [])
+        if (recording.estimated_rows or 0) > _MOST_MEASURED:
+            return ScoredData(recording, None, ["For metrics on this many rows, run tsad evaluate."])
+        labels = data if options.label is not None else options.labels
+        return ScoredData(recording, assess(results, labels, options, threshold=threshold), [])
+    except TsadError as error:
+        if asked:
+            raise
+        log.warning(f"the report leaves out the labels: {error}")
+        return ScoredData(plain, None, [])
+
+
+def open_like(
+    results: Results, data: Any, options: ReadOptions, ensemble: Ensemble | None = None
+) -> Recording:
+    """The one recording in `data`, on the clock of the results."""
+    options = quiet(replace(options, time="none") if results.position == "row" else options)
+    if ensemble is None:
+        recording, *others = open_recordings(data, options)
+    else:
+        step = ensemble.provenance.step
+        recording, *others = open_recordings(data, options, channels=ensemble.channels, step=step)
+    if others:
+        raise TsadError(f"{recording.name} is one of several recordings; name the one behind {results.name}")
+    plan = recording.plan
+    clock = "dates" if results.has_dates else "number" if results.position == "time" else None
+    if (plan.clock, plan.zone is None, plan.fleet) != (clock, results.zone is None, results.fleet):
+        raise TsadError(
+            f"{recording.name} and {results.name} differ in their times or series; "
+            "give the recording that was scored, with the same --time, --zone and --series"
+        )
+    return recording
+
+
+def _found_label(recording: Recording, data: Any, options: ReadOptions) -> str | None:
+    source = open_source(recording.paths[0] if recording.paths else data, options, "the data")
+    unused = set(source.columns) - {*recording.plan.channels, *options.ignore}
+    sample = {index: cells for index, cells in source.sample()[0].items() if source.columns[index] in unused}
+    return label_column(source, sample)

@@ -1,0 +1,98 @@
+"""A first pass over a result: its counts, its events and its thresholds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tsad.data.chunk import Scored
+from tsad.ensemble.events import Event, EventFinder
+from tsad.evaluation.results import Results, Verdicts
+from tsad.report.axis import Axis, places
+
+_LEAST_SHARE = 0.1
+_MOST_CAUSES = 5
+
+
+@dataclass
+class Extent:
+    """What is known of one series."""
+
+    first: Any
+    last: Any
+    rows: int = 0
+    flagged: int = 0
+    unscored: int = 0
+    highest_quiet: float = -np.inf
+    lowest_flagged: float = np.inf
+    peak: float = -np.inf
+
+    def add(self, scored: Scored) -> None:
+        at, score = places(scored.chunk), scored.score
+        self.first, self.last = min(self.first, at.min()), max(self.last, at.max())
+        self.rows += len(at)
+        self.flagged += int(scored.anomaly.sum())
+        self.unscored += int(np.isnan(score).sum())
+        self.highest_quiet = float(np.fmax.reduce(score[~scored.anomaly], initial=self.highest_quiet))
+        self.lowest_flagged = float(np.fmin.reduce(score[scored.anomaly], initial=self.lowest_flagged))
+        self.peak = float(np.fmax.reduce(score, initial=self.peak))
+
+
+@dataclass(frozen=True)
+class Survey:
+    axis: Axis
+    series: dict[str | None, Extent]
+    """Highest peak first."""
+    events: list[Event]
+    """Worst first."""
+    channels: list[str]
+    """The names behind `Event.blame`."""
+    stated: float | dict[str, float] | None
+    """The threshold, if anything says what it was."""
+
+    @classmethod
+    def of(cls, results: Results, verdicts: Verdicts, threshold: float | dict[str, float] | None) -> "Survey":
+        finder = EventFinder(len(verdicts.channels))
+        extents: dict[str | None, Extent] = {}
+        for scored in verdicts:
+            first = places(scored.chunk)[0]
+            extents.setdefault(scored.chunk.series, Extent(first, first)).add(scored)
+            finder.add(scored)
+        origin = min(extent.first for extent in extents.values())
+        return cls(
+            Axis(results.position, results.has_dates, results.zone, verdicts.step, origin),
+            dict(sorted(extents.items(), key=lambda item: (not item[1].flagged, -item[1].peak))),
+            sorted(finder.events, key=lambda event: (-event.score, event.start)),
+            verdicts.channels,
+            threshold,
+        )
+
+    def total(self, count: str) -> int:
+        """The sum over all series of "rows", "flagged" or "unscored"."""
+        return sum(getattr(extent, count) for extent in self.series.values())
+
+    def threshold(self, series: str | None) -> float | None:
+        """The stated one; or else the highest score that was not flagged, if all above it were."""
+        stated = self.stated.get(str(series)) if isinstance(self.stated, dict) else self.stated
+        extent = self.series[series]
+        if stated is None and -np.inf < extent.highest_quiet < extent.lowest_flagged < np.inf:
+            return extent.highest_quiet
+        return stated
+
+    def times_threshold(self, event: Event) -> float | None:
+        """How many times the threshold an event's peak is. A guessed threshold is too rough for that."""
+        threshold = self.threshold(event.series)
+        return event.score / threshold if self.stated is not None and threshold and threshold > 0 else None
+
+    def causes(self, event: Event) -> dict[str, float]:
+        return causes(event.blame, self.channels)
+
+
+def causes(blame: np.ndarray, channels: list[str] | tuple[str, ...]) -> dict[str, float]:
+    """The share of the channel most responsible, and of any others with a real part."""
+    if not blame.sum() > 0:
+        return {}
+    shares = blame / blame.sum()
+    first, *others = np.argsort(-shares, kind="stable")[:_MOST_CAUSES]
+    named = [first, *(each for each in others if shares[each] >= _LEAST_SHARE)]
+    return {channels[each]: float(shares[each]) for each in named}

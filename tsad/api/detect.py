@@ -11,7 +11,7 @@ import pandas as pd
 from tsad.api.detect_methods import Method, method_named
 from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
 from tsad.api.input_files import input_files
-from tsad.archive.naming import names_a_file, result_paths
+from tsad.archive.naming import lay_out
 from tsad.data.chunk import Chunk, Scored
 from tsad.data.options import ReadArguments, ReadOptions
 from tsad.data.output import PathLike, check_output
@@ -19,6 +19,7 @@ from tsad.data.recording import Data
 from tsad.data.results import ResultWriter, results_frame
 from tsad.data.table import Table, read_table
 from tsad.ensemble.events import EventFinder, events_table
+from tsad.ensemble.scorer import unscored
 from tsad.errors import TsadError, log
 from tsad.kernels.engine import Engine, select_engine
 
@@ -55,7 +56,8 @@ def detect(
 
     Args:
         data: A path, a DataFrame or an array.
-        method: "hotsax" for unusual shapes, "camdats" for rare levels, "zscore" for spikes and jumps, or
+        method: By default the ensemble of `train`, fitted on the recording itself. Or
+            "hotsax" for unusual shapes, "camdats" for rare levels, "zscore" for spikes and jumps, or
             "dasrs" for moves that had not been seen before.
         out: A .csv or .parquet file, or a folder, to write the scores to as well.
         window: Rows, or a time such as "15min". A discord's or a first cluster's length, by default the
@@ -91,8 +93,9 @@ def detect(
     files = input_files(data)
     inputs: list[PathLike] = [*files, *read_options.files]
     if out is not None:
-        if not names_a_file(out := Path(out)):
-            out = result_paths(files, out)[0] if len(files) == 1 else out / "scores.parquet"
+        if (out := Path(out)).suffix.lower() not in (".csv", ".parquet"):
+            named = len(files) == 1
+            out = lay_out(files, out, None, ()).inputs[0].result if named else out / "scores.parquet"
         check_output(out, inputs)
 
     table = read_table(data, read_options)
@@ -100,9 +103,11 @@ def detect(
         raise TsadError(f"{table.name} has no value to judge; check it with `tsad inspect`")
     chosen = method_type.of(options, table)
     results, idle = _judge_each_series(table, chosen, engine)
-    scored = [part for result in results for part in result.scored()] + [_unscored(chunk) for chunk in idle]
+    scored = [part for result in results for part in result.scored()] + [unscored(chunk) for chunk in idle]
     detection = _assembled(table, results, scored, chosen.top)
     detection.method, detection.settings = method, chosen.model_dump()
+    if not table.plan.fleet:
+        detection._ensemble = results[0].outcome.model
     if out is not None:
         metadata = {
             METADATA_KEY: json.dumps(summary(detection)),
@@ -140,10 +145,6 @@ def _judge_each_series(
     for refusal in refusals:
         log.warning(refusal)
     return results, idle
-
-
-def _unscored(chunk: Chunk) -> Scored:
-    return Scored(chunk, np.full(len(chunk), np.nan), np.zeros(len(chunk), bool), np.full(len(chunk), -1))
 
 
 def _assembled(

@@ -24,7 +24,15 @@ class Detection(Scores):
     `end_time` are those of the first and the last row. A fleet's tables also have `series`.
     """
 
-    _metadata = [*Scores._metadata, "method", "settings", "findings", "details", "channel_scores"]  # noqa: RUF012
+    _metadata = [
+        *Scores._metadata,
+        "method",
+        "settings",
+        "findings",
+        "details",
+        "channel_scores",
+        "_ensemble",
+    ]  # noqa: RUF012
 
     method: str | None
     settings: dict[str, Any]

@@ -10,6 +10,7 @@ from tsad.detectors.forecaster import ForecasterMember
 from tsad.detectors.member import Member
 from tsad.detectors.neighbours import NeighboursMember
 from tsad.detectors.reconstructors import CredMember, EncoderDecoderMember
+from tsad.detectors.seasonal import SeasonalMember
 from tsad.detectors.zscore import ZScoreMember
 
 _TYPES: list[type[Member[Any]]] = [
@@ -18,6 +19,7 @@ _TYPES: list[type[Member[Any]]] = [
     CredMember,
     NeighboursMember,
     ChartMember,
+    SeasonalMember,
     ZScoreMember,
     CamdatsMember,
 ]

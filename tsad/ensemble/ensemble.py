@@ -18,7 +18,7 @@ from tsad.ensemble.gauge import Gauge
 from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
 
-_SOLO_SLOPE = 0.02
+_SLOPE_BEFORE, _SLOPE_PAST = 3.0, 0.05  # of a solo alarm's score around its limit, in thresholds
 
 
 class Provenance(BaseModel):
@@ -74,14 +74,20 @@ class Ensemble:
         return dict(self.thresholds) if self.fleet else self.thresholds[""]
 
     @cached_property
+    def _heard(self) -> list[int]:
+        """The members that count. One of weight 0 is kept for labels to call on, and costs nothing."""
+        weighted = self.combination.combine == "weighted"
+        return [number for number, weight in enumerate(self.weights) if weight > 0 or not weighted]
+
+    @cached_property
     def look_back(self) -> int:
         """A row's verdict depends on this many rows before it, and on no earlier one."""
-        members = max(member.look_back for member in self.members)
+        members = max(self.members[number].look_back for number in self._heard)
         return self.preparation.look_back + members + blame_reach(self.gauges)
 
     @cached_property
     def look_ahead(self) -> int:
-        members = max(member.look_ahead for member in self.members)
+        members = max(self.members[number].look_ahead for number in self._heard)
         return self.preparation.look_ahead + members + blame_reach(self.gauges)
 
     def to(self, device: torch.device) -> Self:
@@ -113,8 +119,7 @@ class Ensemble:
         series = self.series_of(chunk)
         prepared = self.preparation.apply(chunk.values, series)
         span = span_of(prepared, chunk.offset, engine, origin)
-        weighted = self.combination.combine == "weighted"
-        heard = [number for number, weight in enumerate(self.weights) if weight > 0 or not weighted]
+        heard = self._heard
         evidence = [self.members[number].score(span, engine) for number in heard]
         gauges = [self.gauges[number] for number in heard]
         damped = self._damped(evidence, gauges)
@@ -131,22 +136,17 @@ class Ensemble:
         return Scored(chunk, score, score > self.thresholds[series], top, shares)
 
     @torch.inference_mode()
-    def explain(self, chunk: Chunk, engine: Engine) -> Explanation:
+    def explain(self, chunk: Chunk, engine: Engine, origin: int | None = None) -> Explanation:
         """What each member said of a chunk, taken as its whole stretch, and the values they expected."""
         series = self.series_of(chunk)
         prepared = self.preparation.apply(chunk.values, series)
-        span = span_of(prepared, chunk.offset, engine)
-        evidence = [member.score(span, engine, expected=True) for member in self.members]
-        damped = self._damped(evidence, self.gauges)
-        total, weight = np.zeros(prepared.values.shape), np.zeros((len(chunk), 1))
-        for said, level in zip(evidence, damped, strict=True):
-            if said.expected is not None:  # the most surprised member knows best what it expected instead
-                surprise = np.nan_to_num(level + 0.1)[:, None] ** 4
-                total += surprise * np.nan_to_num(said.expected.cpu().numpy())
-                weight += surprise
-        expected = total / np.where(weight > 0, weight, np.nan)
+        span = span_of(prepared, chunk.offset, engine, origin)
+        members = [self.members[number] for number in self._heard]
+        evidence = [member.score(span, engine, expected=True) for member in members]
+        damped = self._damped(evidence, [self.gauges[number] for number in self._heard])
+        expected = _expected(evidence, damped, prepared.values)
         return Explanation(
-            {str(member.settings.name): level for member, level in zip(self.members, damped, strict=True)},
+            {str(member.settings.name): level for member, level in zip(members, damped, strict=True)},
             self.preparation.restore(expected, prepared.values, chunk.values, series),
         )
 
@@ -177,15 +177,29 @@ def span_of(prepared: Prepared, offset: int, engine: Engine, origin: int | None 
     return Span(sent(prepared.values), sent(prepared.mask), sent(prepared.context), offset, lost, origin)
 
 
+def _expected(evidence: Sequence[Evidence], damped: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The members' expectations, weighted towards those that are usually right and are now surprised."""
+    total, weight = np.zeros((2, *values.shape))
+    for said, level in zip(evidence, damped, strict=True):
+        if said.expected is not None:
+            opinion = said.expected.cpu().numpy()
+            usual_error = np.median(np.nan_to_num(opinion - values, nan=1) ** 2, axis=0) + 1e-4
+            trust = np.nan_to_num(level + 0.5)[:, None] ** 4 / usual_error * ~np.isnan(opinion)
+            total += trust * np.nan_to_num(opinion)
+            weight += trust
+    return total / np.where(weight > 0, weight, np.nan)
+
+
 def _apply_limits(score: np.ndarray, excess: np.ndarray, threshold: float) -> None:
     """Lift a row just over the threshold where one member is past its limit.
 
     A mean hides what only one member can see, such as a broken relation. Lifting it no further leaves
-    the top of the ranking to the rows that the members agree on.
+    the top of the ranking to the rows that the members agree on, and having no jump keeps rounding harmless.
     """
     most = np.fmax.reduce(excess, axis=0)
-    past = most > 0
-    score[past] = np.maximum(score[past], threshold * (1 + _SOLO_SLOPE * most[past]))
+    near = np.flatnonzero(most > -1 / _SLOPE_BEFORE)
+    lift = 1 + most[near] * np.where(most[near] > 0, _SLOPE_PAST, _SLOPE_BEFORE)
+    score[near] = np.maximum(score[near], threshold * lift)
 
 
 def _apply_breaches(score: np.ndarray, shares: np.ndarray, floors: np.ndarray) -> None:

@@ -6,6 +6,7 @@ Nothing in it is code, and nothing is allocated for a size that the file's own l
 import hashlib
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -111,8 +112,6 @@ def assemble(description: str, tensors: dict[str, torch.Tensor], *, source: Path
     """The model that these parts describe, tried on a few rows so that it cannot fail later."""
     try:
         ensemble = _ensemble(_Description.model_validate_json(description), tensors)
-        if ensemble.look_back + ensemble.look_ahead > _MAX_REACH:
-            raise ValueError("its windows are too long")
         _try_out(ensemble)
     except (ValueError, LookupError, RuntimeError, TypeError, ArithmeticError, AssertionError) as error:
         raise _damaged(source, "its parts do not fit together") from error
@@ -183,7 +182,10 @@ def _try_out(ensemble: Ensemble) -> None:
     values[: _TRIAL_ROWS // 4, 0] = np.nan
     if any(len(limits) != len(ensemble.members) for limits in ensemble.limits.values()):
         raise ValueError("each member needs a limit")
-    ensemble.explain(Chunk(values, np.arange(rows), series=series), Engine(CPU.device, "torch"))
+    everyone = replace(ensemble, weights=(1.0,) * len(ensemble.members))
+    if not any(ensemble.weights) or everyone.look_back + everyone.look_ahead > _MAX_REACH:
+        raise ValueError("no member counts, or the windows are too long")
+    everyone.explain(Chunk(values, np.arange(rows), series=series), Engine(CPU.device, "torch"))
 
 
 def _check_format(version: str, path: PathLike) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from tsad.data.runs import true_runs
 
 _TAIL = 0.1  # the share of rows that the tail is fitted to
-_LIGHTEST, _HEAVIEST = -0.1, 0.2  # bounds on the tail's shape, which few excursions cannot pin down
+_LIGHTEST, _HEAVIEST = 0.0, 0.2  # bounds on the tail's shape, which few excursions cannot pin down
 
 
 def threshold_for_rows(scores: np.ndarray, rate: float, reach: int) -> float:

@@ -13,7 +13,7 @@ from tsad.fitting.recipe import ThresholdRecipe
 
 _FEWEST_EXPECTED = 3  # false alarms that the sample should hold at the rate asked for
 _SOLO_RARITY = 50  # so that all the members' own alarms add about a tenth to the ensemble's
-_LOWEST_LIMIT = 1.5  # on the shared scale, where 1 is the 99th percentile
+_LOWEST_LIMIT = 2.5  # on the shared scale, where 1 is the 99th percentile
 
 
 class Rows(NamedTuple):

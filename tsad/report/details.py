@@ -121,7 +121,7 @@ class Detail:
     def _explain(self, chunk: Chunk, kept: slice, explainer: Explainer) -> None:
         ensemble, channels = explainer.ensemble, explainer.ensemble.channels
         verdict = ensemble.judge(chunk, explainer.engine, explainer.origin(chunk))
-        explanation = ensemble.explain(chunk, explainer.engine)
+        explanation = ensemble.explain(chunk, explainer.engine, explainer.origin(chunk))
         rows = np.flatnonzero(self._during(places(chunk)))
         rows = rows[(rows >= kept.start) & (rows < kept.stop)]
         rows = rows[verdict.anomaly[rows]] if verdict.anomaly[rows].any() else rows
@@ -134,7 +134,3 @@ class Detail:
             if not np.isnan(expected := explanation.expected[kept, channels.index(name)]).all():
                 self.expected[name] = expected.copy()
         self.members = {name: said[kept].copy() for name, said in explanation.members.items()}
-        if explainer.in_place:  # `explain` takes no origin, so a bank would find these very windows in itself
-            for member in ensemble.members:
-                if member.settings.kind == "neighbours":
-                    self.members.pop(str(member.settings.name), None)

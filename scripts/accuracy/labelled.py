@@ -1,0 +1,102 @@
+"""With labels in the first 40%: our recipes, and Tables 1 to 3 of Trentini (2021), over three seeds."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import tsad
+from accuracy.common import DATA, ROOT, Results, Section, f_beta, markdown, member_scores
+from tsad.ensemble.combination import Combination
+from tsad.ensemble.search import tune
+
+SEEDS = range(3)
+SERIES = {"power": "papers/power_1997.csv", "ecg": "papers/ecg_108.csv"}
+TABLES = {"power": "table-1-power", "ecg": "table-2-ecg-108", "ecgs": "table-3-ecgs"}
+COMBINATIONS = {
+    "SA": Combination(damping="none", combine="mean"),
+    "DA": Combination(damping="log", combine="mean"),
+    "SWA": Combination(damping="none", combine="weighted"),
+    "TSPME-AD": Combination(damping="log", combine="weighted"),
+}
+MEASURES = ("precision", "recall", "F1", "F0.1", "F2")
+
+
+def _measures(label: np.ndarray, flagged: np.ndarray) -> list[float]:
+    hits = (label & flagged).sum()
+    precision, recall = hits / max(flagged.sum(), 1), hits / label.sum()
+    return [float(precision), float(recall), *(f_beta(label, flagged, beta) for beta in (1, 0.1, 2))]
+
+
+def _split(name: str) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+    """The first 40% and the rest; or alternate ECG records, each standardised by its first minute."""
+    if name in SERIES:
+        frame = pd.read_csv(DATA / SERIES[name])
+        return [frame[: len(frame) * 2 // 5]], [frame[len(frame) * 2 // 5 :]]
+    records = []
+    for path in sorted((DATA / "suite/ecg").glob("*.parquet")):
+        frame = pd.read_parquet(path)
+        leads = frame.drop(columns="label").set_axis(["first", "second"], axis=1)
+        records.append(((leads - leads[:21_600].mean()) / leads[:21_600].std()).assign(label=frame["label"]))
+    return records[::2], records[1::2]
+
+
+def _labels(frames: list[pd.DataFrame]) -> np.ndarray:
+    return np.concatenate([frame["label"] for frame in frames]).astype(bool)
+
+
+def run_recipes(key: str) -> dict[str, list[float]]:
+    name, seed = key.split()
+    early, late = _split(name)
+    figures = {}
+    for title, config in {f"`models/{name}.toml`": [ROOT / f"models/{name}.toml"], "default": []}.items():
+        model = tsad.train(early, label="label", config=config, seed=int(seed))
+        figures[title] = _measures(_labels(late), model.score(late[0])["anomaly"].to_numpy(bool))
+    return figures | {"flagging every row": _measures(_labels(late), np.ones(len(late[0]), bool))}
+
+
+def run_thesis(key: str) -> dict[str, list[float]]:
+    name, seed = key.split()
+    early, late = _split(name)
+    config = ROOT / f"training/{TABLES[name]}.toml"
+    model = tsad.train(early, label="label", preset="paper", config=config, seed=int(seed))
+    model = tsad.Model(replace(model._ensemble, weights=(1.0,) * len(model._ensemble.members)))
+    members = [member["name"] for member in model.describe()["members"]]
+    known, unknown = (
+        np.expm1(np.hstack([list(member_scores(model, frame).values()) for frame in frames]))
+        for frames in (early, late)
+    )
+    variants = {member: ([number], COMBINATIONS["SA"]) for number, member in enumerate(members)}
+    if name in SERIES:
+        variants |= {title: (list(range(len(members))), each) for title, each in COMBINATIONS.items()}
+    figures = {}
+    for title, (chosen, combine) in variants.items():
+        tuning = tune(
+            combine.damp(known[chosen]), _labels(early), combine, np.ones(len(chosen)), seed=int(seed)
+        )
+        flagged = combine(combine.damp(unknown[chosen]), tuning.weights) > tuning.threshold
+        figures[title] = _measures(_labels(late), flagged)
+    return figures | {"flagging every row": _measures(_labels(late), np.ones(unknown.shape[1], bool))}
+
+
+def show(results: Results) -> str:
+    tables = []
+    for name in dict.fromkeys(key.split()[0] for key in results):
+        runs = [results[f"{name} {seed}"] for seed in SEEDS]
+        rows = [
+            [
+                title,
+                *(
+                    f"{np.mean(each):.2f} ± {np.std(each):.2f}"
+                    for each in np.transpose([run[title] for run in runs])
+                ),
+            ]
+            for title in runs[0]
+        ]
+        tables.append(markdown([name, *MEASURES], rows))
+    return "\n\n".join(tables)
+
+
+RECIPES = Section(lambda: [f"{name} {seed}" for name, seed in product(SERIES, SEEDS)], run_recipes, show)
+THESIS = Section(lambda: [f"{name} {seed}" for name, seed in product(TABLES, SEEDS)], run_thesis, show)

@@ -12,9 +12,9 @@ def train(data, **options):
     return tsad.train(data, **{"config": NO_NETWORKS} | options)
 
 
-def faulty(rows, seed, every=500):
+def faulty(rows, seed):
     frame = waves(rows, seed=seed).assign(label=0)
-    for start in range(300, rows - 100, every):
+    for start in range(300, rows - 100, 500):
         frame.loc[start : start + 29, "a"] += 1.5
         frame.loc[start : start + 29, "label"] = 1
     return frame
@@ -39,7 +39,8 @@ def test_labels_with_no_anomaly_fall_back_with_a_warning(caplog):
 def test_validation_rows_are_held_out_whole():
     model = train(waves(1500), validation=waves(1500, seed=1, noise=0.15))
     noisy = waves(1500, seed=2, noise=0.15)
-    assert model.score(noisy)["anomaly"].mean() < 0.02 < 0.9 < train(waves(1500)).score(noisy)["anomaly"].mean()
+    assert model.score(noisy)["anomaly"].mean() < 0.02
+    assert train(waves(1500)).score(noisy)["anomaly"].mean() > 0.9
 
 
 @pytest.mark.parametrize(
@@ -140,9 +141,10 @@ def test_calibrating_on_the_training_rows_does_not_match_them_to_themselves():
 
 def test_calibrating_with_labels_finds_new_weights():
     model = train(waves(4000))
-    tuned = tsad.calibrate(model, faulty(6000, 1, every=300), label="label")
-    weights = [[member["weight"] for member in each.describe()["members"]] for each in (model, tuned)]
-    assert weights[1][1] / weights[1][0] > weights[0][1] / weights[0][0] if weights[1][0] else weights[1][1]
+    frame = waves(8000, seed=1).assign(label=lambda rows: rows.index // 300 % 3 == 1)
+    frame["a"] += 0.6 * frame["label"]  # a long offset, in which only the level view sees anything
+    shapes, levels = tsad.calibrate(model, frame, label="label").describe()["members"]
+    assert levels["weight"] > shapes["weight"]
 
 
 def pump_days(folder, pump, days, first_day=0, fault=None):
@@ -177,7 +179,7 @@ def test_one_model_serves_a_fleet_with_stops_and_daily_files(tmp_path):
     assert all(scores["score"].isna().sum() == 120 for scores in results)
 
     pump_days(tmp_path / "new", 7, 2)
-    with pytest.raises(tsad.TsadError, match="'pump7'.*calibrate"):
+    with pytest.raises(tsad.TsadError, match=r"'pump7'.*calibrate"):
         model.score(tmp_path / "new", continuous=True)
     wider = tsad.calibrate(model, tmp_path / "new", continuous=True)
     assert wider.threshold.items() > model.threshold.items()

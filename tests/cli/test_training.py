@@ -50,7 +50,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing_behind(cli, tmp_path, conten
 
 
 def test_help_imports_nothing_heavy():
-    program = "import sys, atexit, tsad.cli; atexit.register(lambda: print(*sys.modules)); tsad.cli.main(['--help'])"
+    program = "import sys, tsad.cli\ntry: tsad.cli.main(['--help'])\nfinally: print(*sys.modules)"
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert "calibrate" in printed
     assert not {"numpy", "pandas", "torch", "pydantic", "pyarrow"} & set(printed.split())

@@ -29,7 +29,7 @@ def test_the_bank_does_not_grow_with_the_data():
 def test_training_rows_are_not_matched_to_themselves():
     values = waves(1000, 1).to_numpy(copy=True)
     values[500:520] = 3
-    member = fit(values, longest=16, bank=1000)
+    member = fit(values, longest=16, bank=2000)
     assert member.score(span(values), CPU).score.max() == 0
     assert 480 < member.score(span(values, origin=0), CPU).score.argmax() < 540
 

@@ -24,7 +24,7 @@ class Detection(Scores):
     `end_time` are those of the first and the last row. A fleet's tables also have `series`.
     """
 
-    _metadata = [
+    _metadata = [  # noqa: RUF012
         *Scores._metadata,
         "method",
         "settings",
@@ -32,7 +32,7 @@ class Detection(Scores):
         "details",
         "channel_scores",
         "_ensemble",
-    ]  # noqa: RUF012
+    ]
 
     method: str | None
     settings: dict[str, Any]

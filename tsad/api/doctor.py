@@ -1,15 +1,24 @@
 """What this machine offers, whether every kernel is right on it, and how fast."""
 
+import logging
 import platform
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from importlib import metadata
+from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import torch
 
 import tsad
+from tsad.api.model import Model
+from tsad.api.training import export, train
+from tsad.data.generator import Plant
+from tsad.errors import muted
 from tsad.kernels.clusters import MOMENTS, REASSIGN
 from tsad.kernels.cuda.launch import load_cupy
 from tsad.kernels.dispatch import TOLERANCE, Kernel, one_line
@@ -90,7 +99,39 @@ def workloads() -> list[Workload]:
     def prepare(kernel: Kernel, engine: Engine) -> Callable[[], object]:
         return partial(kernel, engine, *kernel.example(_BENCH_ROWS, engine.device))
 
-    return [Workload(kernel.name, _BENCH_ROWS, partial(prepare, kernel)) for kernel in KERNELS]
+    kernels = [Workload(kernel.name, _BENCH_ROWS, partial(prepare, kernel)) for kernel in KERNELS]
+    few = max(_BENCH_ROWS // 8, 256)
+    return [
+        *kernels,
+        Workload("training", few, lambda engine: partial(_train, few, engine)),
+        Workload("export", few, partial(_exporting, few)),
+        Workload("scoring", _BENCH_ROWS, partial(_scoring, few, _BENCH_ROWS)),
+    ]
+
+
+def _plant(rows: int) -> pd.DataFrame:
+    return Plant().rows(0, rows, faults=False).drop(columns="label")
+
+
+def _train(rows: int, engine: Engine, run_dir: str | None = None) -> Model:
+    """The default ensemble, for one epoch."""
+    config = {"trainer": {"epochs": 1, "batches": rows // 256}, "threshold": {"false_alarm_rate": 0.05}}
+    with muted(logging.INFO):
+        return train(_plant(rows), config=config, run_dir=run_dir, **_place(engine))
+
+
+def _exporting(rows: int, engine: Engine) -> Callable[[], object]:
+    folder = tempfile.TemporaryDirectory()  # removed when the job that holds it is
+    _train(rows, engine, folder.name)
+    return lambda: export(folder.name, out=Path(folder.name) / "model.tsad")
+
+
+def _scoring(trained_rows: int, rows: int, engine: Engine) -> Callable[[], object]:
+    return partial(_train(trained_rows, engine).score, _plant(rows), **_place(engine))
+
+
+def _place(engine: Engine) -> dict[str, Any]:
+    return {"device": str(engine.device), "backend": engine.backend}
 
 
 def rows_per_second(workload: Workload, engine: Engine) -> float:

@@ -80,7 +80,7 @@ def _roles(
         others |= ((rows != 0) & (rows != 1) & ~np.isnan(rows)).any(axis=0)
     switches = _chosen(context, zeros & ones & ~others, channels, "context")
     if (switches & others).any():
-        name = channels[np.argmax(switches & others)]
+        name = channels[int(np.argmax(switches & others))]
         raise TsadError(f"channel {name!r} holds more than 0 and 1; take it out of the recipe's context")
     idle = zeros & ~ones & ~others
     if not switches.any() or (switches | idle).all():  # with nothing else to judge, judge them

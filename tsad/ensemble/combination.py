@@ -1,11 +1,12 @@
 """Damping the members' scores and combining them into one (Trentini 2021, 4.2 and 4.3)."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-_DAMPINGS = {
+_DAMPINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "none": lambda scores: scores,
     "log": np.log1p,
     "sqrt": np.sqrt,

@@ -20,7 +20,7 @@ def remembered(options: ReadOptions) -> dict[str, Any]:
 def options_for(ensemble: Ensemble, reading: ReadArguments) -> ReadOptions:
     """The given options over the remembered ones. "none" turns a remembered one off."""
     given = {key: value for key, value in reading.items() if value is not None}
-    merged: dict[str, Any] = ensemble.provenance.reading | given  # type: ignore[operator]
+    merged: dict[str, Any] = ensemble.provenance.reading | given
     for key in ensemble.provenance.reading:
         if str(merged[key]) in ("none", "['none']"):
             del merged[key]

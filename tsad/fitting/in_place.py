@@ -1,8 +1,7 @@
 """Fitting the ensemble on the very recording that it is to judge, anomalies and all."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from tsad.data.runs import overlapping
 from tsad.ensemble.ensemble import Ensemble, Provenance
 from tsad.ensemble.scorer import default_batch_rows
 from tsad.ensemble.thresholds import threshold_among_anomalies
-from tsad.errors import log
+from tsad.errors import muted
 from tsad.fitting.material import Piece, check_enough, default_max_rows, training_pieces
 from tsad.fitting.recipe import Recipe
 from tsad.fitting.run_folder import open_run
@@ -32,7 +31,7 @@ def judge_in_place(
     pieces = training_pieces([replace(each, series=None, label=None) for each in stretches])
     sample = _thinned(pieces, default_max_rows(len(channels)))
     check_enough(sample, "the series")
-    with open_run(None) as run, _without_warnings():
+    with open_run(None) as run, muted(logging.WARNING):  # of data that is not normal, which is the point
         ensemble = train_ensemble(
             sample,
             [],
@@ -70,17 +69,3 @@ def _thinned(pieces: list[Piece], max_rows: int) -> list[Piece]:
         )
         for piece, at in parts
     ]
-
-
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    """Training warns of data that is not normal, which here is the point."""
-
-    def is_note(record: logging.LogRecord) -> bool:
-        return record.levelno < logging.WARNING
-
-    log.addFilter(is_note)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_note)

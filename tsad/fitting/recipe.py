@@ -103,8 +103,9 @@ def load_recipe(
     for key, value in (flags or {}).items():
         *tables, name = key.split(".")
         if value is not None:
-            layer = {tables[0]: {name: value}} if tables else {name: value}
-            layers.append(("--" + name.replace("_", "-"), layer))
+            layers.append(
+                ("--" + name.replace("_", "-"), {tables[0]: {name: value}} if tables else {name: value})
+            )
     merged: dict[str, Any] = {}
     for source, layer in layers:
         if isinstance(asked := layer.get("threshold"), Mapping) and "false_alarm_rate" in asked:

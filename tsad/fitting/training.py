@@ -55,7 +55,7 @@ def train_ensemble(
     alive = _alive(sample, channels)
     channels = list(compress(channels, alive))
     pieces = [replace(piece, chunk=_keeping(piece.chunk, alive)) for piece in sample]
-    origins = {fingerprint(piece.chunk): piece.origin for piece in pieces[:_MOST_FINGERPRINTS]}
+    origins = {fingerprint(piece.chunk): piece.origin or 0 for piece in pieces[:_MOST_FINGERPRINTS]}
     extra = fresh_pieces([_keeping(chunk, alive) for chunk in validation], origins)
     _check_validation(extra, pieces)
 

@@ -10,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -104,11 +106,28 @@ def _small_files(bench: _Bench, files: int) -> None:
 
 
 def _workers(bench: _Bench, rows: int) -> None:
-    print(f"  One one-thread worker against two, on {rows:,} rows")
+    print(f"  One one-thread worker against two, with a core each, on {rows:,} rows")
     whole = bench.data(rows, ".parquet")
     for name, data in {"one file": whole, "40 files": bench.cut(whole, rows // 40)}.items():
-        one, two = (bench.score(data, workers=workers, threads=1) for workers in (1, 2))
-        print(f"    {name}: {bench.ratio(one, two)}")
+        costs = []
+        for workers in (1, 2):
+            with _on_cores(workers):
+                costs.append(bench.score(data, workers=workers, threads=1))
+        print(f"    {name}: {bench.ratio(*costs)}")
+
+
+@contextmanager
+def _on_cores(count: int) -> Iterator[None]:
+    """Or a lone worker would read and write on the second core, and not be a one-thread worker at all."""
+    if sys.platform != "linux":
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def _tsad(*arguments: object, threads: int | None = None) -> _Cost:

@@ -1,7 +1,6 @@
 """Scoring rows as they come."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Unpack
 
@@ -12,7 +11,7 @@ import pyarrow as pa
 from tsad.api.model import Model, ensemble_of
 from tsad.archive.live.judges import DasrsJudge, ModelJudge
 from tsad.archive.live.scoring import LiveScoring
-from tsad.archive.live.text import Pipe, Stopped
+from tsad.archive.live.text import Pipe
 from tsad.data.options import ReadArguments, ReadOptions
 from tsad.data.output import PathLike, write_csv
 from tsad.ensemble.inputs import options_for
@@ -120,8 +119,7 @@ def relay(stream: Stream, pipe: Pipe, out: BinaryIO, *, finish: bool) -> None:
             has_header = True
             live.save()
 
-    with suppress(Stopped):
-        for results in live.take_text(pipe):
-            send(results)
+    for results in live.take_text(pipe):
+        send(results)
     if finish:
         send(live.finish())

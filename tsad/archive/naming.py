@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -85,7 +86,9 @@ def _is_earlier_events(path: Path, events: Path) -> bool:
     if table_format(path) == "csv":
         with path.open("rb") as file:
             return b"start,end,peak,rows,score," in file.readline(200)
-    return {"start", "end", "peak", "top_channel"} <= set(pq.read_schema(path).names)
+    with suppress(OSError, ValueError):
+        return {"start", "end", "peak", "top_channel"} <= set(pq.read_schema(path).names)
+    return False
 
 
 def _check_folder(out: Path, inputs: int) -> None:

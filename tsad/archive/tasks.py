@@ -1,5 +1,6 @@
 """The three kinds of work in a job: outlining a recording, scoring it or part of it, and joining parts."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -105,35 +106,52 @@ class ScoreTask:
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
         recording = self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
-        wanted = sum(section.count for section in self.sections) if self.sections else None
         guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.ensemble.channels))
-        meter = _Meter(tick, self.size, wanted or recording.estimated_rows or guess)
+        meter = _Meter(tick, self.size, self._wanted or recording.estimated_rows or guess)
         journal = Journal(self.journal)
         with _results(bench, recording.plan, self.drafts) as (write, findings):
             for verdicts in journal.replay():
                 write(verdicts)
-            meter.skip(done := journal.done.total())
+            meter.skip(journal.done.total())
 
             def keep(verdicts: Verdicts) -> None:
                 journal.add(verdicts)
                 write(verdicts)
 
-            if done != wanted:
-                scorer = Scorer(bench.ensemble, bench.engine, bench.batch_rows)
-                pieces = all_pieces(recording, self.names, scorer.batch_rows)
-                if self.sections:
-                    pieces = pieces_of(self.sections, pieces, bench.ensemble.look_back)
-                with ahead(_after(journal.done.copy(), pieces)) as coming, behind(keep) as hand_over:
-                    for verdicts in self._verdicts(scorer, coming):
-                        hand_over(verdicts)
-                        meter.add(len(verdicts.scored.chunk))
-                        if (done := done + len(verdicts.scored.chunk)) == wanted:
-                            break
-                bench.batch_rows = scorer.batch_rows
+            if journal.done.total() != self._wanted:
+                self._score(bench, recording, journal.done.copy(), keep, meter)
             if not self.drafts:
                 journal.flush()
         meter.finish()
         return findings
+
+    @property
+    def _wanted(self) -> int | None:
+        return sum(section.count for section in self.sections) if self.sections else None
+
+    def _score(
+        self,
+        bench: Workbench,
+        recording: Recording,
+        done: Counter[str | None],
+        keep: Callable[[Verdicts], None],
+        meter: "_Meter",
+    ) -> None:
+        scorer = Scorer(bench.ensemble, bench.engine, bench.batch_rows)
+        pieces = all_pieces(recording, self.names, scorer.batch_rows)
+        if self.sections:
+            pieces = pieces_of(self.sections, pieces, bench.ensemble.look_back)
+        left = self._wanted - done.total() if self._wanted else math.inf
+        pieces = _after(done, pieces)
+        with ExitStack() as stack:
+            if meter.rows > scorer.batch_rows:  # one batch has nothing to overlap with
+                pieces, keep = stack.enter_context(ahead(pieces)), stack.enter_context(behind(keep))
+            for verdicts in self._verdicts(scorer, pieces):
+                keep(verdicts)
+                meter.add(len(verdicts.scored.chunk))
+                if not (left := left - len(verdicts.scored.chunk)):
+                    break
+        bench.batch_rows = scorer.batch_rows
 
     def _verdicts(self, scorer: Scorer, pieces: Iterable[Piece]) -> Iterator[Verdicts]:
         stretches: dict[str | None, deque[tuple[str, int]]] = {}  # of the rows held, and how many are in each
@@ -176,6 +194,7 @@ class _Meter:
     """Turns rows into a task's share of the job."""
 
     def __init__(self, tick: Tick, size: float, rows: float) -> None:
+        self.rows = rows
         self._tick, self._left, self._each = tick, size, size / max(rows, 1)
 
     def add(self, rows: int) -> None:

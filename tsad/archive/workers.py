@@ -1,24 +1,19 @@
-"""Running tasks on this machine: in this process, and in as many others as were asked for.
-
-The others are plain subprocesses. Unlike those of `multiprocessing`, they do not import the user's script,
-and they end as soon as their pipe closes, so that a killed job leaves none behind.
-"""
+"""Running tasks on this machine: in this process, and in as many others as were asked for."""
 
 import os
 import pickle
 import queue
-import subprocess
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import IO, Any
 
 import pyarrow as pa
 import torch
 
+from tsad.archive import processes
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
 from tsad.ensemble.ensemble import Ensemble
 from tsad.errors import TsadError, log
@@ -27,11 +22,6 @@ from tsad.kernels.engine import select_engine
 Finished = Callable[[Task, Outcome], Iterable[Task]]
 """Takes in a task's outcome, and returns the tasks that follow from it."""
 
-_SERVE = (
-    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # Ctrl-C is the parent's to handle
-    "from tsad.archive.workers import serve; serve()"
-)
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _GONE = (EOFError, OSError, ValueError, pickle.UnpicklingError)
 
 
@@ -47,7 +37,7 @@ def run_here(
     try:
         for driver in drivers:
             driver.start()
-        with _limited_to(threads if helpers else None):
+        with _limited_to(threads) if helpers else nullcontext():
             bench = Workbench(own, ensemble)
             agenda.work_off(lambda task: bench.perform(task, tick))
     finally:
@@ -71,9 +61,7 @@ class Worker:
     """Another process, which is started anew if it dies."""
 
     def __init__(self, setup: Setup, threads: int) -> None:
-        self._setup = setup
-        self._environment = os.environ | dict.fromkeys(_THREAD_LIMITS, str(threads))
-        self._environment["PYTHONPATH"] = os.pathsep.join(sys.path)
+        self._setup, self._threads = setup, threads
         self._process: Any = None
         self._lock = threading.Lock()
         self.dismissed = False
@@ -84,10 +72,9 @@ class Worker:
             self._end()
             if self.dismissed:
                 return False
-            command, pipe = [sys.executable, "-P", "-c", _SERVE], subprocess.PIPE
-            self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=self._environment)
+            self._process = processes.start(self._threads)
         try:
-            _send(self._setup, self._process.stdin)
+            _send((self._setup, self._threads), self._process.stdin)
             return bool(pickle.load(self._process.stdout))
         except _GONE:
             return False
@@ -109,11 +96,7 @@ class Worker:
 
     def _end(self) -> None:
         if self._process is not None:
-            self._process.kill()
-            self._process.wait()
-            for pipe in (self._process.stdin, self._process.stdout):
-                with suppress(OSError):
-                    pipe.close()
+            processes.end(self._process)
 
 
 def serve() -> None:
@@ -137,10 +120,12 @@ def serve() -> None:
 
     parent = os.fdopen(os.dup(0), "rb")
     threading.Thread(target=listen, daemon=True).start()
-    courier, bench = Courier(), Workbench(inbox.get())
+    setup, threads = inbox.get()
+    courier, bench = Courier(), Workbench(setup)
     send(True)
-    while True:
-        send(courier.packed(bench.perform(inbox.get(), lambda *progress: send(progress))))
+    with _limited_to(threads):
+        while True:
+            send(courier.packed(bench.perform(inbox.get(), lambda *progress: send(progress))))
 
 
 class _Agenda:
@@ -202,17 +187,15 @@ def _drive(worker: Worker, agenda: _Agenda, tick: Tick) -> None:
 
 
 @contextmanager
-def _limited_to(threads: int | None) -> Iterator[None]:
+def _limited_to(threads: int) -> Iterator[None]:
     before = torch.get_num_threads(), pa.cpu_count()
-    if threads is not None:
-        torch.set_num_threads(threads)
-        pa.set_cpu_count(threads)
+    torch.set_num_threads(threads)
+    pa.set_cpu_count(threads)
     try:
         yield
     finally:
-        if threads is not None:
-            torch.set_num_threads(before[0])
-            pa.set_cpu_count(before[1])
+        torch.set_num_threads(before[0])
+        pa.set_cpu_count(before[1])
 
 
 def _send(message: object, pipe: IO[bytes]) -> None:

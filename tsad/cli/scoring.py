@@ -40,18 +40,21 @@ def score(
     backend: Backend = "auto",
 ) -> None:
     """Score recordings of any size. The same command again goes on where it stopped."""
-    job = tsad.score(
-        model,
-        inputs,
-        out=out,
-        events=events,
-        chunk_rows=chunk_rows,
-        workers=workers,
-        scheduler=scheduler,
-        device=device,
-        backend=backend,
-        **reading,
-    )
+    from tsad.archive.processes import head_start
+
+    with head_start(workers):
+        job = tsad.score(
+            model,
+            inputs,
+            out=out,
+            events=events,
+            chunk_rows=chunk_rows,
+            workers=workers,
+            scheduler=scheduler,
+            device=device,
+            backend=backend,
+            **reading,
+        )
     print(job)
     if len(job.failed) < len(job.files):
         log.info(f"Scores are in {out}" + (f", and events in {events}" if events else ""))

@@ -119,6 +119,16 @@ def test_dasrs_equals_detect_across_a_restart(piped, tmp_path):
     assert_same_scores(pd.concat([first, second]), expected)
 
 
+def test_first_rows_that_show_too_little_wait_for_more(piped, model, model_path, tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "_READ_BYTES", 8)
+    monkeypatch.setattr("tsad.archive.live.scoring._PIECE_BYTES", 8)
+    frame = faulty(9000)[:25].drop(columns="time").assign(t=np.arange(25) / 2)
+    assert_same_scores(piped(frame.to_csv(index=False), model_path), model.score(frame))
+    for lines in ("a,b\n,\n1,2\n", "time,a\n2024-01-01 00:00,\n2024-01-01 00:01,1\n"):
+        assert len(piped(lines)) == 2
+    assert "no column holds measurements" in piped("time,a\n2024-01-01 00:00,\n", status=2)
+
+
 def test_a_column_that_starts_blank_is_still_watched():
     stream = tsad.Stream(dasrs={"low": 0, "high": 10, "probation": 5})
     stream.push({"a": 1.0, "b": np.nan})

@@ -23,8 +23,9 @@ from tsad.data.reading.stretches import Cutter
 from tsad.data.recording import Recording, Timing
 from tsad.errors import TsadError
 
+FEW_ROWS = 20
+"""Fewer do not show how often rows come."""
 _STEPS_KEPT = 200
-_FEW_STEPS = 20  # fewer do not show how often rows come
 _DAY = 86_400
 
 
@@ -83,13 +84,15 @@ class Feed:
         if self.memory.plan is not None and self.memory.plan.clock is None:
             self.memory.rows = 0
 
+    def reader_of(self, source: Source) -> Reader:
+        """What the first rows settled stays, so that the output keeps its form."""
+        known = self.memory.plan
+        return Reader(source, self._settled_options(), known.channels if known else self._channels, None)
+
     def understand(self, source: Source) -> tuple[Reader, ReadPlan]:
-        """Find a source's layout. What the first rows settled stays, so that the output keeps its form."""
-        memory, options = self.memory, self._options
-        if known := memory.plan:
-            time = options.time or (None if known.clock else "none")
-            options = replace(options, time=time, date_order=options.date_order or memory.date_order)
-        reader = Reader(source, options, known.channels if known else self._channels, None)
+        """Find a source's layout, and take the next rows to be timed as its are."""
+        memory, known = self.memory, self.memory.plan
+        options, reader = self._settled_options(), self.reader_of(source)
         if not known and self._channels is None:
             reader = _with_blank_channels(reader, options)
             note_left_out(reader.layout, source, options)
@@ -97,7 +100,7 @@ class Feed:
         recording = Recording([reader], options, self._step or step)
         _check(reader, recording.plan, known)
         self._timing, clock = recording.timing, reader.layout.clock
-        if (grid := self._timing.grid) and options.max_gap is None and reader.cadence.steps < _FEW_STEPS:
+        if (grid := self._timing.grid) and options.max_gap is None and reader.cadence.steps < FEW_ROWS:
             self._timing = self._timing._replace(long_gap=LONG_GAP_STEPS * 1.001 * max(grid, step or 0))
         self._is_daytime = clock is not None and clock.kind == "daytime"
         self._is_wall = clock is not None and clock.has_dates and clock.zone is None and clock.kind != "epoch"
@@ -127,6 +130,13 @@ class Feed:
             if line.cell is not None:
                 yield from self._cut(pushed([self._resampler()], [line.cell], finish=True), line)
             line.cell = line.last = None
+
+    def _settled_options(self) -> ReadOptions:
+        options, known = self._options, self.memory.plan
+        if known is None:
+            return options
+        time = options.time or (None if known.clock else "none")
+        return replace(options, time=time, date_order=options.date_order or self.memory.date_order)
 
     def _unseen(self, rows: Rows, line: Line) -> Rows:
         if rows.series not in self._replaying:
@@ -230,7 +240,7 @@ def _check(reader: Reader, plan: ReadPlan, known: ReadPlan | None) -> None:
     name = reader.source.name
     if reader.layout.long is not None:
         raise TsadError(f"{name}: a stream needs one column for each channel; score a long table as a file")
-    if reader.cadence.newest_first and reader.cadence.steps >= _FEW_STEPS:
+    if reader.cadence.newest_first and reader.cadence.steps >= FEW_ROWS:
         raise TsadError(f"{name}: its newest rows come first; reverse them, or score them as a file")
     if known and (plan.clock, plan.zone is None) != (known.clock, known.zone is None):
         raise TsadError(

@@ -1,19 +1,21 @@
 """A running stream: a feed, what judges its rows, and the state of both."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from tsad.archive.live.feed import Feed, Line, Memory
+from tsad.archive.live.feed import FEW_ROWS, Feed, Line, Memory
 from tsad.archive.live.judges import DasrsJudge, ModelJudge
 from tsad.archive.live.state_file import load_state, save_state
-from tsad.archive.live.text import Pipe, PipedSource
+from tsad.archive.live.text import Pipe, PipedSource, Stopped
 from tsad.data.chunk import Chunk
 from tsad.data.options import ReadOptions
 from tsad.data.output import check_output
 from tsad.data.plan import ReadPlan
+from tsad.data.reading.dates import AmbiguousDates
 from tsad.data.reading.formats import open_source
 from tsad.data.reading.reader import Reader
 from tsad.data.reading.rows import Rows
@@ -75,17 +77,21 @@ class LiveScoring:
 
     def take_text(self, pipe: Pipe) -> Iterator[pd.DataFrame]:
         """The layout is judged anew until there are as many rows as a file is judged by."""
-        head, has_rows = b"", False
-        for lines in pipe.pieces(_PIECE_BYTES):
-            if not has_rows or max(head.count(b"\n"), head.count(b"\r")) <= SAMPLE_ROWS:
-                head += lines
-                if not head.strip():
-                    continue
+        pieces = _until_stopped(pipe)
+        head, source = b"", None
+        for lines in pieces:
+            if (head := head + lines).strip():
                 source = PipedSource(pipe, head, self.options)
-                if not source.body.strip():
-                    continue
-                lines = lines if has_rows else source.body
-                reader, has_rows = self._understand(source), True
+                if not self._needs_more(source):
+                    break
+        if source is None or not source.body.strip():
+            return
+        reader = self._understand(source)
+        yield self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally))
+        for lines in pieces:
+            if max(head.count(b"\n"), head.count(b"\r")) <= SAMPLE_ROWS:
+                source = PipedSource(pipe, head := head + lines, self.options)
+                reader = self._understand(source)
             yield self._take(reader, [source.parse(lines, reader.layout.wanted, self._feed.tally)])
 
     def finish(self) -> pd.DataFrame:
@@ -127,9 +133,23 @@ class LiveScoring:
         }
         return Memory(**feed | {"plan": plan, "lines": lines})
 
+    def _needs_more(self, source: PipedSource) -> bool:
+        """Whether the first rows may be too few or too blank to show the layout."""
+        rows = len(source.body.splitlines())
+        if rows >= FEW_ROWS:
+            return False
+        if not source.body.strip(source.delimiter.encode() + b" \r\n"):
+            return True
+        try:
+            layout = self._feed.reader_of(source).layout
+        except TsadError as error:  # without a model, the channels themselves are still to be seen
+            return self._ensemble is None and not isinstance(error, AmbiguousDates)
+        may_wait = self._ensemble is not None and not self.has_begun and rows <= self._ensemble.look_ahead
+        return may_wait and layout.clock is None
+
     def _understand(self, source: Source) -> Reader:
         reader, plan = self._feed.understand(source)
-        if self._ensemble and not self._is_pace_checked and reader.cadence.steps >= 20:
+        if self._ensemble and not self._is_pace_checked and reader.cadence.steps >= FEW_ROWS:
             self._is_pace_checked = True
             check_plan(self._ensemble, plan, source.name)
         return reader
@@ -145,6 +165,11 @@ class LiveScoring:
     def _results(self, chunks: Iterable[Chunk], *, end: bool = False) -> pd.DataFrame:
         plan = self._feed.memory.plan or ReadPlan((), fleet=self.options.series is not None)
         return results_frame(self.judge.judge(chunks, end=end), plan, plan.channels)
+
+
+def _until_stopped(pipe: Pipe) -> Iterator[bytes]:
+    with suppress(Stopped):
+        yield from pipe.pieces(_PIECE_BYTES)
 
 
 def _plain(rows: Rows | None) -> dict[str, Any] | None:

@@ -80,6 +80,11 @@ class PipedSource(DelimitedSource):
     def __init__(self, pipe: Pipe, head: bytes, options: ReadOptions) -> None:
         super().__init__(pipe, head, True, options)
         self.body = head[self._skip :]
+        self._sample = super().sample()
+
+    def sample(self) -> tuple[Block, bool]:
+        """A file's can be had only once."""
+        return self._sample
 
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         yield self.parse(self.body, wanted, tally)

@@ -84,6 +84,9 @@ class Manifest:
         file.result.parent.mkdir(parents=True, exist_ok=True)
         draft.replace(file.result)
         self._append(Record(self._name(file), key, recording, _stamp(file.result), findings))
+        self.drop_journals(file)
+
+    def drop_journals(self, file: Input) -> None:
         shutil.rmtree(self.journals(file), ignore_errors=True)
 
     def confirm(self, record: Record, *, recording: str) -> None:

@@ -69,6 +69,7 @@ class Planner:
             if all(record and record.recording == key for record in records):
                 for file, record in zip(files, filter(None, records), strict=True):
                     self.fates[file] = Fate(record.findings, skipped=True)
+                    self._manifest.drop_journals(file)  # a crash may have come just before that
             elif self._options.continuous or self._is_shared_out(files[0]):
                 survey = SurveyTask({self.path(file.path): file.name for file in files}, SECTION_ROWS)
                 tasks.append(self._expect(survey, files, partial(self._surveyed, files)))

@@ -24,7 +24,7 @@ _FAR = 1e6  # stands in the bank for a window with missing values
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
 _LEAST_DEVIATION = 0.01
 _LEAST_SPREAD = 0.25
-_LEFT_OUT = 0.05  # training rows are not matched within this share of the sample, to either side
+_LEFT_OUT = 0.1  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
 
 

@@ -19,6 +19,7 @@ from tsad.fitting.training import train_ensemble
 from tsad.kernels.engine import Engine
 
 _BLOCK_ROWS = 8192
+_LEAST_FLAGGED = 0.005
 
 
 def judge_in_place(
@@ -52,7 +53,7 @@ def judge_in_place(
             scores.append(verdict.score[inner])
             tops.append(np.where(verdict.top_channel < 0, -1, known[verdict.top_channel])[inner])
     score = np.concatenate(scores)
-    threshold = threshold_among_anomalies(score[~np.isnan(score)], recipe.threshold.false_alarm_rate)
+    threshold = threshold_among_anomalies(score[~np.isnan(score)], _LEAST_FLAGGED)
     return replace(ensemble, thresholds={"": threshold}), score, np.concatenate(tops)
 
 

@@ -32,18 +32,41 @@ def test_fresh_normal_rows_seldom_alarm(model):
     ("channel", "change", "flagged", "blamed"),
     [
         pytest.param("cycle", lambda x: x + 3 * (x.index == 1000), slice(1000, 1001), ["cycle"], id="spike"),
+        pytest.param(
+            "noise", lambda x: x.where(x.index != 1000, 7), slice(1000, 1001), ["noise"], id="spike in noise"
+        ),
+        pytest.param(
+            "noise", lambda x: x.where(x.index < 1000, 0), slice(1050, None), ["noise"], id="stuck noise"
+        ),
         pytest.param("cycle", lambda x: x + 2 * (x.index >= 1000), slice(1000, None), ["cycle"], id="offset"),
-        pytest.param("noise", lambda x: x + np.minimum(x.index / 400, 5), slice(2000, None), ["noise"], id="ramp"),
-        pytest.param("flow", lambda x: x.where(x.index < 1000, -x), slice(1000, None), ["speed", "flow"], id="relation"),
+        pytest.param(
+            "noise", lambda x: x + np.minimum(x.index / 400, 5), slice(2000, None), ["noise"], id="ramp"
+        ),
+        pytest.param(
+            "flow", lambda x: x.where(x.index < 1000, -x), slice(1000, None), ["speed", "flow"], id="relation"
+        ),
         pytest.param("cycle", lambda x: x.where(x.index < 1000, 0), slice(1050, 2950), ["cycle"], id="stuck"),
     ],
-)  # fmt: skip
+)
 def test_a_fault_stays_flagged_and_is_blamed_on_its_channel(model, channel, change, flagged, blamed):
     frame = machine()[NORMAL : NORMAL + 3000].reset_index(drop=True)
     frame[channel] = change(frame[channel])
     scores = model.score(frame)
     assert scores["anomaly"][flagged].mean() > 0.95
     assert scores.events["top_channel"][0] in blamed
+
+
+def test_the_starts_of_stretches_do_not_alarm(model):
+    frame = machine()[NORMAL:]
+    frame = frame.assign(time=pd.to_datetime(frame.index + frame.index // 207 * 1000, unit="s"))
+    assert model.score(frame)["anomaly"].mean() <= 0.002
+
+
+def test_a_broken_relation_in_training_does_not_blind_the_model():
+    frame = machine()[:12_000]
+    frame.loc[2000:2049, "flow"] *= -1
+    frame.loc[11_000:, "flow"] *= -1
+    assert tsad.train(frame[:10_000]).score(frame)["anomaly"][11_000:].mean() > 0.8
 
 
 def test_a_weekday_that_looks_like_a_weekend_is_found():

@@ -36,6 +36,29 @@ def test_labels_with_no_anomaly_fall_back_with_a_warning(caplog):
     assert "no anomaly" in caplog.text
 
 
+def test_labels_on_ordinary_rows_fall_back_with_a_warning(caplog):
+    model = train(waves(3000).assign(label=lambda rows: rows.index == 1234), label="label")
+    assert "no different" in caplog.text
+    assert model.score(waves(3000, seed=1))["anomaly"].mean() < 0.01
+
+
+def test_the_labels_may_be_in_the_validation_data_alone():
+    model = train(waves(2000), validation=faulty(3000, 1), label="label")
+    assert "labelled" in model.describe()["threshold_rule"]
+    with pytest.raises(tsad.TsadError, match="'fault'"):
+        train(waves(2000), validation=faulty(3000, 1), label="fault")
+
+
+@pytest.mark.parametrize("holes", ["scattered", "mostly", "alternate"])
+def test_training_on_sparse_data_does_not_make_whole_data_alarm(holes):
+    frame, random = waves(4000), np.random.default_rng(0)
+    if holes == "scattered":
+        frame = frame.mask(random.random(frame.shape) < 0.35)
+    else:
+        frame.loc[slice(45, None) if holes == "mostly" else slice(None, None, 2), "b"] = np.nan
+    assert train(frame, config=BRIEF).score(waves(4000, seed=1))["anomaly"].mean() < 0.02
+
+
 def test_validation_rows_are_held_out_whole():
     model = train(waves(1500), validation=waves(1500, seed=1, noise=0.15))
     noisy = waves(1500, seed=2, noise=0.15)
@@ -134,9 +157,10 @@ def test_calibrating_moves_the_threshold_and_retrains_nothing():
     assert 0.025 < loose.score(later)["anomaly"].mean() < 0.075
 
 
-def test_calibrating_on_the_training_rows_does_not_match_them_to_themselves():
+@pytest.mark.parametrize("first", [0, 133])
+def test_calibrating_on_training_rows_does_not_match_them_to_themselves(first):
     model = train(waves(700))
-    assert tsad.calibrate(model, waves(700)).threshold == pytest.approx(model.threshold, rel=0.3)
+    assert tsad.calibrate(model, waves(700)[first:]).threshold == pytest.approx(model.threshold, rel=0.3)
 
 
 def test_calibrating_with_labels_finds_new_weights():

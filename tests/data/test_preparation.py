@@ -3,7 +3,7 @@ import pytest
 
 from tests.series import waves
 from tsad.data.gaps import LONGEST_BRIDGE, bridge, fill_from_others
-from tsad.data.preparation import Role, difference
+from tsad.data.preparation import STUCK_ROWS, Role, difference
 from tsad.data.scaling import learn_preparation
 from tsad.errors import TsadError
 
@@ -14,6 +14,8 @@ COLUMNS = {
     "slow_wave": np.sin(np.arange(ROWS) * 2 * np.pi / 600),
     "trend": np.arange(ROWS) / 100 + RANDOM.normal(size=ROWS),
     "switch": RANDOM.integers(0, 2, ROWS),
+    "meter": RANDOM.random(ROWS).cumsum(),
+    "coarse": np.arange(ROWS) // 20 % 5,
     "unsent": np.zeros(ROWS),
     "constant": np.full(ROWS, 0.1),
 }
@@ -26,7 +28,8 @@ def learn(names, **options):
 
 def test_each_channel_gets_its_role():
     assert learn(list(COLUMNS))[0].roles == (
-        Role.MEASURED, Role.MEASURED, Role.DIFFERENCED, Role.CONTEXT, Role.IDLE, Role.MEASURED,
+        Role.MEASURED, Role.MEASURED, Role.DIFFERENCED, Role.CONTEXT,
+        Role.DIFFERENCED, Role.MEASURED, Role.IDLE, Role.MEASURED,
     )  # fmt: skip
 
 
@@ -51,10 +54,18 @@ def test_a_rare_command_is_a_hint_and_a_held_or_foreign_value_an_alarm():
     assert min(floors[220, 2], floors[300, 1], floors[400, 3]) > 1
 
 
-def test_a_differenced_channel_alarms_far_from_its_range_unless_it_is_a_trend():
-    preparation, values = learn(["slow_wave", "trend"], differenced=("slow_wave", "trend"))
-    assert preparation.apply(values + np.array([5, 1e6]), "").breaches is None
-    assert (preparation.apply(values + np.array([15, 0]), "").breaches[:, 0] > 1).all()
+def test_a_differenced_channel_alarms_far_from_its_range_unless_it_is_a_meter():
+    preparation, values = learn(["slow_wave", "trend", "meter"], differenced=("*",))
+    assert preparation.apply(values + np.array([5, 200, 1e9]), "").breaches is None
+    assert (preparation.apply(values + np.array([15, 1000, 0]), "").breaches[:, :2] > 1).all()
+
+
+@pytest.mark.parametrize("start", [100, 107, 115])
+def test_a_restless_channel_alarms_once_it_has_stuck(start):
+    preparation, values = learn(["wave", "coarse"])
+    values[start : start + STUCK_ROWS + 1] = values[start]
+    stuck = np.argwhere(preparation.apply(values, "").breaches > 1).tolist()
+    assert stuck == [[start + STUCK_ROWS - 1, 0], [start + STUCK_ROWS, 0]]
 
 
 def test_restoring_undoes_preparing():

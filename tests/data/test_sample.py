@@ -34,6 +34,11 @@ def test_the_seed_decides_the_sample():
     assert first == again != other
 
 
+def test_no_series_of_a_large_fleet_is_dropped():
+    chunks = sample([numbered(80_000).assign(pump=np.arange(80_000) // 4000)], 10_000, series="pump")
+    assert sorted(map(len, chunks)) == [500] * 20
+
+
 def test_a_small_series_and_a_rare_anomaly_are_not_crowded_out():
     frame = numbered(300_000).assign(pump="big", label=0)
     frame.loc[:3999, "pump"], frame.loc[123_456, "label"] = "small", 1

@@ -68,9 +68,9 @@ def test_a_cut_or_garbled_file_is_refused(saved):
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda model, tensors: model["members"][2]["settings"].update(hidden=1024, layers=8),
-        lambda model, tensors: model["members"][2]["settings"].update(hidden=10**9),
-        lambda model, tensors: model["members"][2]["settings"].update(kind="os.system"),
+        lambda model, tensors: model["members"][3]["settings"].update(hidden=1024, layers=8),
+        lambda model, tensors: model["members"][3]["settings"].update(hidden=10**9),
+        lambda model, tensors: model["members"][3]["settings"].update(kind="os.system"),
         lambda model, tensors: model["members"][0]["settings"].update(longest=4096),
         lambda model, tensors: model["members"][0]["gauge"].update(widths=[10**12]),
         lambda model, tensors: model["members"][0]["gauge"].update(spreads=[0]),

@@ -68,6 +68,11 @@ def test_a_resumed_run_goes_on_where_it_stopped_and_ends_the_same(finished, tmp_
         train(tmp_path)
     with pytest.raises(tsad.TsadError, match="--resume"):
         tsad.export(tmp_path)
+    shutil.copytree(tmp_path / "checkpoints", tmp_path / "cut/checkpoints")
+    shutil.copy(tmp_path / "run.json", tmp_path / "cut")
+    (tmp_path / "cut/checkpoints/stacked_lstm/last.ckpt").write_bytes(b"PK")
+    with pytest.raises(tsad.TsadError, match=r"last\.ckpt is missing or damaged"):
+        train(tmp_path / "cut", resume=True)
     steps.clear()
     resumed = train(tmp_path, resume=True)
     assert steps == ["stacked_lstm"] * 8

@@ -20,7 +20,7 @@ from tsad.ensemble.scorer import Scorer
 from tsad.errors import TsadError, log
 from tsad.kernels.engine import select_engine
 
-_MOST_LISTED = 12
+_MOST_LISTED = 24
 
 
 class Model:
@@ -113,7 +113,7 @@ class Model:
             "differenced": _listed(facts["differenced"]),
             "context": _listed(facts["context"]),
             "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
-            "read with": _listed([f"--{key} {value}" for key, value in facts["reading"].items()]),
+            "read with": _listed([_flag(key, value) for key, value in facts["reading"].items()]),
             "members": ("\n" + " " * 15).join(map(_member_line, facts["members"])),
             "combination": f"{facts['combine']}, damping {facts['damping']}",
             "threshold": f"{_listed(levels)} (for {facts['threshold_rule']})",
@@ -134,6 +134,11 @@ def ensemble_of(model: Model | PathLike) -> Ensemble:
 def _listed(names: list[str]) -> str:
     more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
     return ", ".join(names[:_MOST_LISTED]) + more or "none"
+
+
+def _flag(key: str, value: str | list[str]) -> str:
+    values = [value] if isinstance(value, str) else value
+    return " ".join(f"--{key.replace('_', '-')} {each}" for each in values)
 
 
 def _member_line(member: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """Making models: training, exporting from a run folder, and calibrating."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -61,14 +62,16 @@ def train(
     if resume and run_dir is None:
         raise TsadError("there is no run to resume without run_dir; give the folder of the earlier run")
     options = ReadOptions.of(**reading)
-    recordings = open_recordings(data, options)
+    recordings, options_of_data = _opened(data, options, label_optional=validation is not None)
     plan, name = recordings[0].plan, recordings[0].name
     if len(recordings) > 1:  # the first names the channels, and the others are read to match
-        recordings = open_recordings(data, options, channels=plan.channels, step=plan.step)
+        recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
         name = f"{name} and {len(recordings) - 1} more"
     extra = []
     if validation is not None:
-        extra = open_recordings(validation, options, channels=plan.channels, step=plan.step)
+        extra, _ = _opened(
+            validation, options, label_optional=plan.labelled, channels=plan.channels, step=plan.step
+        )
     inputs = _paths([*recordings, *extra], options, configs)
     if out is not None:
         check_output(out, inputs)
@@ -128,6 +131,19 @@ def calibrate(
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
     ensemble = recalibrate(ensemble, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
     return _finished(ensemble, out, inputs)
+
+
+def _opened(
+    data: Data, options: ReadOptions, *, label_optional: bool, **like: Any
+) -> tuple[list[Recording], ReadOptions]:
+    """The recordings, and the options that read them. Training or validation may lack the label."""
+    try:
+        return open_recordings(data, options, **like), options
+    except TsadError:
+        if not (label_optional and options.label):
+            raise
+    unlabelled = replace(options, label=None)
+    return open_recordings(data, unlabelled, **like), unlabelled
 
 
 def _threshold_flags(rate: float | None, per: int | str | None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Turning raw rows into what members see, by statistics frozen in training."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -11,8 +12,9 @@ from tsad.data.gaps import LONGEST_BRIDGE, bridge, fill_from_others
 LIMIT = 1e4
 """Prepared values are clipped here, where float32 still squares and sums them safely."""
 _MOVED = 10.0  # what any move of a constant channel counts as, in standard deviations
+STUCK_ROWS = 32
 _HELD_ROWS = 8  # a command is a pulse; one that stays on this long is a change of state
-_ALARM, _HINT = 1.1, 0.5  # the least score of a row that breaks a rule, or bends one, in thresholds
+_ALARM, _HINT = 1.05, 0.5  # the least score of a row that breaks a rule, or bends one, in thresholds
 
 
 class Role(StrEnum):
@@ -35,11 +37,13 @@ class Scaling:
     spread: np.ndarray
     leash: np.ndarray
     """How far from its centre a differenced channel may stray; infinite for the others."""
+    restless: np.ndarray
+    """True for a channel that never kept one value for long, and so is stuck if it does."""
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """The arrays of a member's `Span`, and what the rules on constant and on/off channels found."""
+    """The arrays of a member's `Span`, and what the rules on single channels found."""
 
     values: np.ndarray
     mask: np.ndarray
@@ -70,7 +74,7 @@ class Preparation:
 
     @property
     def look_back(self) -> int:
-        return LONGEST_BRIDGE + _HELD_ROWS
+        return LONGEST_BRIDGE + STUCK_ROWS
 
     @property
     def look_ahead(self) -> int:
@@ -127,25 +131,44 @@ class Preparation:
         return scaling.centre[self.judged], scaling.spread[self.judged]
 
     def _breaches(self, raw: np.ndarray, values: np.ndarray, series: str) -> np.ndarray | None:
-        """What must alarm whatever the weights: a constant that moves, a switch that is not 0 or 1, and a
-        differenced channel far from anywhere it has been.
-        """
-        constant = self._scaling_of_judged(series)[1] == 0
-        switches, idle = self.having(Role.CONTEXT, Role.IDLE), self.having(Role.IDLE)
+        floors = None
+        for channels, floor in self._rules(raw, values, series):
+            if floor.any():
+                floors = np.zeros(raw.shape, np.float32) if floors is None else floors
+                floors[:, channels] = np.maximum(floors[:, channels], floor)
+        return floors
+
+    def _rules(
+        self, raw: np.ndarray, values: np.ndarray, series: str
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """What must alarm whatever the members say: each rule's channels, and its floor for their values."""
         scaling = self.scalings[series]
+        constant = scaling.spread[self.judged] == 0
+        yield self.judged[constant], _ALARM * (np.abs(values[:, constant]) >= _MOVED)
+
         leashed = np.flatnonzero(np.isfinite(scaling.leash))
-        if not constant.any() and not len(switches) and not len(leashed):
-            return None
-        breaches = np.zeros(raw.shape, np.float32)
-        breaches[:, self.judged[constant]] = _ALARM * (np.abs(values[:, constant]) >= _MOVED)
-        strayed = np.abs(raw[:, leashed] - scaling.centre[leashed]) > scaling.leash[leashed]
-        breaches[:, leashed] = _ALARM * strayed
+        yield leashed, _ALARM * (np.abs(raw[:, leashed] - scaling.centre[leashed]) > scaling.leash[leashed])
+
+        glimpses = raw[:: STUCK_ROWS // 2]  # any stuck run holds two of them, so most channels are done here
+        suspect = np.flatnonzero(scaling.restless & (glimpses[1:] == glimpses[:-1]).any(axis=0))
+        yield suspect, _ALARM * is_held(raw[:, suspect], STUCK_ROWS)
+
+        switches = self.having(Role.CONTEXT, Role.IDLE)
         states = raw[:, switches]
-        breaches[:, switches] = _ALARM * ((states != 0) & (states != 1) & ~np.isnan(states))
+        yield switches, _ALARM * ((states != 0) & (states != 1) & ~np.isnan(states))
+
+        idle = self.having(Role.IDLE)
         if (sent := raw[:, idle] == 1).any():
-            held = _trailing_sum(sent, _HELD_ROWS) == _HELD_ROWS
-            breaches[:, idle] += np.where(held, _ALARM, _HINT * sent)
-        return breaches if breaches.any() else None
+            yield idle, sent * np.where(is_held(raw[:, idle], _HELD_ROWS), _ALARM, _HINT)
+
+
+def is_held(values: np.ndarray, rows: int) -> np.ndarray:
+    """Whether each value ends a run of at least `rows` equal ones."""
+    repeats = np.zeros(values.shape, np.int32)
+    repeats[1:] = (values[1:] == values[:-1]).cumsum(axis=0)
+    held = np.zeros(values.shape, bool)
+    held[rows - 1 :] = repeats[rows - 1 :] - repeats[: max(0, len(values) - rows + 1)] == rows - 1
+    return held
 
 
 def difference(values: np.ndarray) -> np.ndarray:
@@ -163,9 +186,3 @@ def is_still(change: np.ndarray, level: np.ndarray) -> np.ndarray:
 def _moves(change: np.ndarray, level: np.ndarray) -> np.ndarray:
     """A constant channel has no scale, so every move is large, and a larger one only a little more."""
     return np.where(is_still(change, level), 0, np.sign(change) * (_MOVED + np.log1p(np.abs(change))))
-
-
-def _trailing_sum(values: np.ndarray, rows: int) -> np.ndarray:
-    sums = values.cumsum(axis=0, dtype=np.float64)
-    sums[rows:] = sums[rows:] - sums[:-rows]
-    return sums

@@ -74,6 +74,10 @@ def _blocks(chunks: Iterable[Chunk], rows: int) -> Iterator[tuple[int, Chunk]]:
 
 
 def _fairest(blocks: list[_Block], max_rows: int) -> list[_Block]:
+    share = max(1, max_rows // max(1, len({block.place[0] for block in blocks})))
+    for block in blocks:
+        if len(block.chunk) > share:  # or a large fleet's last series would get nothing
+            block.chunk = join([block.chunk[:share]])
     in_file: Counter[tuple] = Counter()
     ranked = []
     for block in sorted(blocks, key=lambda block: block.luck):
@@ -86,7 +90,7 @@ def _fairest(blocks: list[_Block], max_rows: int) -> list[_Block]:
         in_series[block.place[0]] += len(block.chunk)
     order = [block for _, block in sorted(queue, key=lambda pair: pair[0])]
     fits = np.cumsum([len(block.chunk) for block in order]) <= max_rows
-    return order[: fits.sum()]
+    return order[: max(fits.sum(), len(in_series))]
 
 
 def _rejoined(blocks: list[_Block]) -> Iterator[Chunk]:

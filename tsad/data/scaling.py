@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from tsad.data.gaps import standardised_precision
-from tsad.data.preparation import Preparation, Role, Scaling, difference, is_still
+from tsad.data.preparation import STUCK_ROWS, Preparation, Role, Scaling, difference, is_held, is_still
 from tsad.errors import TsadError
 
 Choice: TypeAlias = Literal["auto"] | tuple[str, ...]
@@ -18,6 +18,7 @@ Choice: TypeAlias = Literal["auto"] | tuple[str, ...]
 
 _BLOCKS = 16
 _LEASH = 5  # in training ranges: a random walk takes some fifty times its training length to get this far
+_TREND_LEASH = 20
 
 
 def learn_preparation(
@@ -43,7 +44,7 @@ def with_series(preparation: Preparation, stretches: Mapping[str, Sequence[np.nd
 
 def _scaling(preparation: Preparation, stretches: Sequence[np.ndarray]) -> Scaling:
     centre, spread = np.empty((2, len(preparation.channels)))
-    leash = np.full_like(centre, np.inf)
+    leash, restless = np.full_like(centre, np.inf), np.zeros(len(centre), bool)
     for channel, role in enumerate(preparation.roles):
         columns = [rows[:, channel].clip(-1e150, 1e150) for rows in stretches]  # their squares must be finite
         column = np.concatenate(columns)
@@ -53,17 +54,21 @@ def _scaling(preparation: Preparation, stretches: Sequence[np.ndarray]) -> Scali
                 centre[channel], spread[channel] = np.nanmedian(column), 0
                 continue
             centre[channel], spread[channel] = np.nanmean(column), np.nanstd(column)
+            if role in (Role.MEASURED, Role.DIFFERENCED) and np.isfinite(column).sum() >= 8 * STUCK_ROWS:
+                restless[channel] = not is_held(column, STUCK_ROWS // 4).any()
             if role is Role.DIFFERENCED:
                 steps = [difference(each - centre[channel]) for each in columns]
                 spread[channel] = np.sqrt(np.nanmean(np.concatenate(steps) ** 2)) or spread[channel]
-                if not _is_trend(column[~np.isnan(column)]):
-                    leash[channel] = _LEASH * (high - low)
-    return Scaling(centre, spread, leash)
+                leash[channel] = _leash(column[~np.isnan(column)]) * (high - low)
+    return Scaling(centre, spread, leash, restless)
 
 
-def _is_trend(column: np.ndarray) -> bool:
-    """A meter that only counts up will leave any range."""
-    return abs(np.corrcoef(column, np.arange(len(column)))[0, 1]) > 0.8
+def _leash(column: np.ndarray) -> float:
+    """In training ranges. A meter that only counts one way will leave any range, and a trend a short one."""
+    steps = np.diff(column)
+    if min((steps > 0).mean(), (steps < 0).mean()) < 0.001:
+        return np.inf
+    return _TREND_LEASH if abs(np.corrcoef(column, np.arange(len(column)))[0, 1]) > 0.8 else _LEASH
 
 
 def _roles(

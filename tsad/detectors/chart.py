@@ -3,7 +3,8 @@
 It sees a shift much smaller than the noise, and has so little to learn that a few hundred rows will do.
 """
 
-from typing import Literal, Self
+from functools import reduce
+from typing import Annotated, Literal, Self
 
 import torch
 from pydantic import Field
@@ -14,11 +15,15 @@ from tsad.detectors.member import MAX_WINDOW, Evidence, Member, Normal, Settings
 from tsad.kernels.engine import Engine
 
 _LEAST_SPREAD = 0.2  # of a channel's standard deviation: a mean that is steadier in training will not stay so
+_FEWEST_VALUES = 64  # with fewer, a channel has not shown its spread and is given a wide one
 
 
 class ChartSettings(Settings):
     kind: Literal["chart"] = "chart"
-    window: int = Field(32, ge=1, le=MAX_WINDOW)
+    windows: tuple[Annotated[int, Field(ge=1, le=MAX_WINDOW)], ...] = Field(
+        (1, 32), min_length=1, max_length=8
+    )
+    """A row scores its largest z-score over all channels and these lengths of mean."""
 
 
 class ChartMember(Member[ChartSettings]):
@@ -26,27 +31,35 @@ class ChartMember(Member[ChartSettings]):
 
     @classmethod
     def fit(cls, settings: ChartSettings, normal: Normal, engine: Engine) -> Self:
-        squares = sum(_local_means(span, settings.window).square().sum(0) for span in normal.whole)
         counts = torch.stack([span.mask.sum(0) for span in normal.whole]).sum(0)
-        return cls(settings, {"spread": (squares / counts.clamp(min=1)).sqrt().clamp(min=_LEAST_SPREAD)})
+        squares = [
+            torch.stack([_local_means(span, window).square().sum(0) for window in settings.windows])
+            for span in normal.whole
+        ]
+        spread = (torch.stack(squares).sum(0) / counts.clamp(min=1)).sqrt().clamp(min=_LEAST_SPREAD)
+        return cls(settings, {"spread": spread.where(counts >= _FEWEST_VALUES, 2.0)})
 
     @property
     def look_back(self) -> int:
-        return self.settings.window // 2
+        return max(self.settings.windows) // 2
 
     @property
     def look_ahead(self) -> int:
-        return self.settings.window // 2
+        return self.look_back
 
     def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
-        squares = (_local_means(span, self.settings.window) / self.tensors["spread"]).square()
+        pairs = zip(self.settings.windows, self.tensors["spread"], strict=True)
+        squares = reduce(
+            torch.maximum, ((_local_means(span, window) / spread).square() for window, spread in pairs)
+        )
         shares = squares / squares.sum(1, keepdim=True).clamp(min=1e-20)
-        score = squares.amax(1).sqrt().where(span.mask.any(1), torch.nan)
-        return Evidence(score, shares, torch.zeros_like(span.values) if expected else None)
+        return Evidence(squares.amax(1).sqrt().where(span.mask.any(1), torch.nan), shares)
 
 
 def _local_means(span: Span, window: int) -> Tensor:
     """(rows, channels), centred on each row. What is missing, or beyond the span, counts as on centre."""
+    if window == 1:
+        return span.values * span.mask
     padded = functional.pad((span.values * span.mask).T, (window // 2 + 1, (window - 1) // 2))
     sums = padded.cumsum(1, dtype=torch.float64)
     return ((sums[:, window:] - sums[:, :-window]) / window).float().T * span.mask

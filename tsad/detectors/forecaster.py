@@ -13,7 +13,7 @@ from tsad.kernels.engine import Engine
 from tsad.networks.stacked_lstm import StackedLSTM
 
 _WARM_UP_SHARE = 8  # a block is this many warm-ups long, so warming up adds an eighth to the work
-_SETTLE = 4  # steps that the network needs, after a start or a long gap, before its forecasts count
+_SETTLE = 4  # steps that the network needs, after a stretch starts, before its forecasts count
 
 
 class ForecasterSettings(NetworkSettings):
@@ -50,8 +50,13 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
 
     def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         evidence = super().score(span, engine, expected=expected)
-        evidence.score[: max(0, _SETTLE * self.factor - span.offset)] = torch.nan
+        settling = self.steps if self.settings.centre else _SETTLE
+        evidence.score[: max(0, settling * self.factor - span.offset)] = torch.nan
         return evidence
+
+    def _counted(self, span: Span) -> Tensor:
+        """A value bridged from its neighbours gives the next one away, so that one is no test."""
+        return span.mask & torch.cat([span.mask[:1], span.mask[:-1]])
 
     def _constant_windows(self, span: Span) -> Windows:
         return constant_windows(len(span), span.offset, _WARM_UP_SHARE * self.lead)

@@ -74,6 +74,10 @@ class NetworkMember(Member[N]):
     def _default_window(cls, normal: Normal) -> int:
         return normal.window * -(-_FEWEST_STEPS // normal.window)
 
+    def _counted(self, span: Span) -> Tensor:
+        """The values of a downsampled span whose errors count."""
+        return span.mask
+
     def _table(self, span: Span) -> Tensor:
         """The network's inputs for each row of a downsampled span."""
         return torch.cat([span.values, span.context], dim=1) if span.context.shape[1] else span.values
@@ -167,7 +171,7 @@ class NetworkMember(Member[N]):
             seen = np.r_[0, span.mask.any(1).cumsum(0).cpu().numpy()]
             present = seen[begin + length] - seen[begin] >= length / 2
             tables.append(self._table(span).cpu())
-            masks.append(span.mask.cpu())
+            masks.append(self._counted(span).cpu())
             starts.append(base + begin[present])
             lengths.append(length[present])
             base += len(span)
@@ -218,7 +222,9 @@ class NetworkMember(Member[N]):
         errors = errors.flatten(0, 1).index_select(0, picks)
         if spoilt is None and span.mask.all():
             return errors, None
-        valid = span.mask if spoilt is None else span.mask & ~spoilt.flatten(0, 1)[picks]
+        valid = self._counted(span)
+        if spoilt is not None:
+            valid = valid & ~spoilt.flatten(0, 1)[picks]
         return errors, valid.repeat(1, errors.shape[1] // self.channels)
 
 

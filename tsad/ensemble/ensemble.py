@@ -18,7 +18,7 @@ from tsad.ensemble.gauge import Gauge
 from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
 
-_SLOPE_BEFORE, _SLOPE_PAST = 3.0, 0.05  # of a solo alarm's score around its limit, in thresholds
+_SLOPE_BEFORE, _SLOPE_PAST = 10.0, 0.01  # of a solo alarm's score around its limit, in thresholds
 
 
 class Provenance(BaseModel):
@@ -34,7 +34,7 @@ class Provenance(BaseModel):
     """The reading options that give the data its meaning, and so hold in scoring unless others are given."""
     threshold_rule: str = ""
     origins: dict[str, int] = {}
-    """The digest of each training stretch's first rows, and its `Span.origin`."""
+    """Digests of a few training rows here and there, and their places in the sample."""
 
 
 @dataclass(frozen=True)

@@ -102,15 +102,15 @@ def events_table(
     table: dict[str, Any] = {"series": pd.array([event.series for event in kept], "string")} if fleet else {}
     for name in ("start", "end", "peak"):
         table[name] = _times([getattr(event, name) for event in kept], time_type)
-    causes = [_causes(event.blame, channels) for event in kept]
+    blamed = [causes(event.blame, channels) for event in kept]
     return pd.DataFrame(
         table
         | {
             "rows": np.array([event.last - event.first + 1 for event in kept], np.int64),
             "score": np.array([event.score for event in kept], np.float64),
-            "top_channel": pd.array([next(iter(each), None) for each in causes], "string"),
+            "top_channel": pd.array([next(iter(each), None) for each in blamed], "string"),
             "channels": pd.array(
-                [", ".join(f"{name} {share:.0%}" for name, share in each.items()) for each in causes],
+                [", ".join(f"{name} {share:.0%}" for name, share in each.items()) for each in blamed],
                 "string",
             ),
         }
@@ -125,12 +125,14 @@ def _times(values: list[Any], time_type: Any) -> Any:
     return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
 
 
-def _causes(blame: np.ndarray, channels: Sequence[str]) -> dict[str, float]:
+def causes(blame: np.ndarray, channels: Sequence[str]) -> dict[str, float]:
     """The channel most responsible, and any others with a real part."""
-    if not blame.any():
+    if not blame.sum() > 0:
         return {}
     shares = blame / blame.sum()
     order = np.argsort(-shares, kind="stable")[:_MOST_NAMED]
     return {
-        channels[each]: shares[each] for each in order if each == order[0] or shares[each] >= _LEAST_SHARE
+        channels[each]: float(shares[each])
+        for each in order
+        if each == order[0] or shares[each] >= _LEAST_SHARE
     }

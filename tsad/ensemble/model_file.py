@@ -31,7 +31,7 @@ MAX_HEADER_BYTES = 16 << 20
 MAX_MEMBERS = 64
 _MAX_REACH = 1 << 20
 _TRIAL_ROWS = 64
-_SCALING = ("centre", "spread", "leash")
+_SCALING = ("centre", "spread", "leash", "restless")
 
 
 class _SavedMember(BaseModel):
@@ -49,7 +49,7 @@ class _Description(BaseModel):
     members: list[_SavedMember] = Field(min_length=1, max_length=MAX_MEMBERS)
     combination: Combination
     thresholds: dict[str, float] = Field(min_length=1)
-    """In the order of the rows of the tensors `centre`, `spread` and `leash`."""
+    """In the order of the rows of the scaling's tensors."""
     limits: dict[str, tuple[float, ...]]
     provenance: Provenance
 

@@ -5,6 +5,7 @@ import numpy as np
 from tsad.data.runs import true_runs
 
 _TAIL = 0.1  # the share of rows that the tail is fitted to
+_MARGIN = 1.3  # in standard errors
 _LIGHTEST, _HEAVIEST = 0.0, 0.2  # bounds on the tail's shape, which few excursions cannot pin down
 
 
@@ -47,12 +48,13 @@ def _rise(excess: np.ndarray, rarity: float, excursions: int) -> float:
     """The excess that one in `rarity` passes, under a generalised Pareto fit (Hosking and Wallis 1987).
 
     Neighbouring scores rise and fall together, so the fit rests on the excursions, not on the rows. A
-    standard error of that count is added, since too low a threshold costs far more than too high a one.
+    margin for their fewness is added, since too low a threshold costs far more than too high a one.
     """
     if len(excess) == 0 or rarity <= 1:
         return 0.0
     mean = excess.mean()
     weighted = np.mean(np.sort(excess) * (1 - (np.arange(len(excess)) + 0.65) / len(excess)))
-    shape = float(np.clip(2 - mean / (mean - 2 * weighted), _LIGHTEST, _HEAVIEST))
+    shape = float(np.clip(2 - mean / (mean - 2 * weighted), _MARGIN = 1.3  # in standard errors
+_LIGHTEST, _HEAVIEST))
     growth = np.log(rarity) if abs(shape) < 1e-6 else (rarity**shape - 1) / shape
-    return float(mean * (1 - shape) * growth * (1 + 1 / np.sqrt(excursions)))
+    return float(mean * (1 - shape) * growth * (1 + _MARGIN / np.sqrt(excursions)))

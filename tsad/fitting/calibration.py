@@ -22,6 +22,7 @@ from tsad.kernels.engine import Engine
 
 _BATCH_VALUES = 1 << 19
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
+_LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _DRIFT = 0.5  # of the way from the usual score to the threshold
 
 RawScores = list[list[np.ndarray]]
@@ -73,8 +74,10 @@ def calibrated(
     """The model with thresholds for the pieces' series, and tuned weights if there are labelled anomalies."""
     levels = _levels(ensemble, raw)
     if any(piece.label.any() for piece in pieces):
-        return _tuned(ensemble, pieces, levels, recipe, seed, engine)
-    if any(piece.chunk.label is not None for piece in pieces):
+        if tuned := _tuned(ensemble, pieces, levels, recipe, seed, engine):
+            return tuned
+        log.warning("the labelled rows look no different from the rest, so the threshold is set without them")
+    elif any(piece.chunk.label is not None for piece in pieces):
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
     return _label_free(ensemble, pieces, levels, recipe)
 
@@ -111,21 +114,27 @@ def _tuned(
     recipe: ThresholdRecipe,
     seed: int,
     engine: Engine,
-) -> Ensemble:
-    """One tuned threshold serves a fleet, scaled for each series by how high its own normal rows score."""
+) -> Ensemble | None:
+    """None if no weights do much better than flagging every row.
+
+    One tuned threshold serves a fleet, scaled for each series by how high its own normal rows score.
+    """
     combination, weights = ensemble.combination, np.array(ensemble.weights)
     raw = raw_scores(ensemble.members, ensemble.preparation, pieces, engine, normal=False)
     damped = combination.damp(_levels(ensemble, raw))
     scored = ~np.isnan(damped).all(axis=0)
     damped, label = damped[:, scored], np.concatenate([piece.label for piece in pieces])[scored]
     if not label.any():
-        raise TsadError("no labelled anomaly has values to score; check the labels, or leave them out")
+        return None
     if set(ensemble.thresholds) - {piece.series for piece in pieces}:
         log.info("the weights stay as they are, since the thresholds of the other series rest on them")
         tuning = tune(combination(damped, weights)[None], label, combination, np.ones(1), beta=recipe.beta)
     else:
         tuning = tune(damped, label, combination, weights, beta=recipe.beta, seed=seed)
         weights = tuning.weights
+    flag_all = (1 + recipe.beta**2) * label.sum() / (recipe.beta**2 * label.sum() + len(label))
+    if tuning.f_beta < flag_all + _LEAST_GAIN * (1 - flag_all):
+        return None
     score = combination(combination.damp(normal_levels), weights)
     highs = {
         series: max(float(np.quantile(score[rows.normal], 0.99)), 1e-3)

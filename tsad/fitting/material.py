@@ -1,11 +1,11 @@
 """The rows that a run learns from: sampled, with anomalies blanked, and split into blocks of time."""
 
-import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from tsad.data.chunk import Chunk
 from tsad.data.preparation import Preparation
@@ -22,6 +22,8 @@ _SHORTEST_STRETCH = 24
 _MOST_ROWS, _MOST_VALUES = 1_000_000, 12_000_000
 _BLOCKS = 20
 _HOLD_EVERY = 5
+_LANDMARK_ROWS, _MOST_LANDMARKS = 32, 500
+_MIXERS = np.arange(1, 2 * _LANDMARK_ROWS, 2, dtype=np.uint64) ** np.uint64(9)
 
 
 @dataclass(frozen=True)
@@ -111,13 +113,34 @@ def training_pieces(chunks: Sequence[Chunk]) -> list[Piece]:
 
 
 def fresh_pieces(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Piece]:
-    """Rows that were not trained on, unless `origins` knows them: those must not match themselves."""
-    known = [origins.get(fingerprint(chunk)) for chunk in chunks]
-    return [Piece(chunk, at, np.ones(len(chunk), bool)) for chunk, at in zip(chunks, known, strict=True)]
+    """Rows that were not trained on, unless a landmark shows otherwise: those must not match themselves."""
+    known, pieces = np.array([int(digest, 16) for digest in origins], np.uint64), []
+    for chunk in chunks:
+        digests = _digests(chunk.values)
+        rows = np.flatnonzero(np.isin(digests, known))[:1].tolist()
+        origin = origins[f"{digests[rows[0]]:x}"] - rows[0] if rows else None
+        pieces.append(Piece(chunk, origin, np.ones(len(chunk), bool)))
+    return pieces
 
 
-def fingerprint(chunk: Chunk) -> str:
-    return hashlib.sha256(np.nan_to_num(chunk.values[:FEWEST_ROWS]).tobytes()).hexdigest()[:16]
+def landmarks(pieces: Sequence[Piece]) -> dict[str, int]:
+    """Evenly spread rows by which the training sample, or any long part of it, can be known again."""
+    digests = [_digests(piece.chunk.values) for piece in pieces]
+    places = np.concatenate(
+        [(piece.origin or 0) + np.arange(len(each)) for piece, each in zip(pieces, digests, strict=True)]
+    )
+    distinct, first, counts = np.unique(np.concatenate(digests), return_index=True, return_counts=True)
+    once = np.flatnonzero(counts == 1)
+    once = once[np.argsort(first[once])][:: max(_LANDMARK_ROWS, len(once) // _MOST_LANDMARKS)]
+    return {f"{distinct[each]:x}": int(places[first[each]]) for each in once}
+
+
+def _digests(values: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of the rows that start at each row."""
+    of_rows = pd.util.hash_pandas_object(pd.DataFrame(values, copy=False), index=False).to_numpy()
+    if len(of_rows) < _LANDMARK_ROWS:
+        return of_rows[:0]
+    return np.lib.stride_tricks.sliding_window_view(of_rows, _LANDMARK_ROWS) @ _MIXERS
 
 
 def hold_out(pieces: Sequence[Piece], window: int) -> list[Piece]:

@@ -52,12 +52,14 @@ class RunFolder:
         self.checkpoint(member, "best").with_name("done").touch()
 
     def best_weights(self, member: str) -> dict[str, torch.Tensor]:
-        path = self.checkpoint(member, "best")
-        try:
-            state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
-            return {key.removeprefix(NETWORK): value for key, value in state.items()}
-        except Exception:  # torch's reader fails on a garbled file in any number of ways
-            raise TsadError(f"{path} is missing or damaged; train again without --resume") from None
+        return _weights_in(self.checkpoint(member, "best"))
+
+    def last_checkpoint(self, member: str) -> Path | None:
+        """Where to go on from, if this network's training has begun."""
+        if not (path := self.checkpoint(member, "last")).exists():
+            return None
+        _weights_in(path)
+        return path
 
     def begin(self, recipe: dict[str, Any], rows_digest: str, *, resume: bool) -> None:
         """Start afresh, or check that the run to resume is of this recipe and these rows."""
@@ -135,6 +137,14 @@ def open_run(path: PathLike | None) -> Iterator[RunFolder]:
             yield RunFolder(Path(path).absolute())
     except Timeout:
         raise TsadError(f"another run is using {path}; wait for it, or choose another --run-dir") from None
+
+
+def _weights_in(checkpoint: Path) -> dict[str, torch.Tensor]:
+    try:
+        state = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
+        return {key.removeprefix(NETWORK): value for key, value in state.items()}
+    except Exception:  # torch's reader fails on a garbled file in any number of ways
+        raise TsadError(f"{checkpoint} is missing or damaged; train again without --resume") from None
 
 
 def _differences(old: Any, new: Any, key: str = "") -> list[str]:

@@ -15,27 +15,37 @@ from tsad.kernels.engine import CPU
 from tsad.kernels.nearest import nearest
 
 _DRAWS, _DRAWN = 9, 24  # a draw this small seldom holds a rare window, and most of nine almost never do
-_SPIKE_CLEARANCE = 1.4
+_SPIKE_CLEARANCE, _RELATION_CLEARANCE = 1.4, 1.8
 _WINDOW_CLEARANCES = {32: 2.0, 4: 3.0}
 _MOST = 0.06  # a channel with more suspects than this share is behaving as it does
 _FEWEST_ROWS = 1000
 
 
-def suspects(stretches: Sequence[np.ndarray], period: int | None, seed: int) -> list[np.ndarray]:
+def suspects(
+    stretches: Sequence[np.ndarray], precision: np.ndarray, period: int | None, seed: int
+) -> list[np.ndarray]:
     """For each standardised (rows, channels) stretch, the values that look like anomalies."""
-    ends = np.cumsum([len(rows) for rows in stretches])
-    found = np.zeros((ends[-1], stretches[0].shape[1]), bool)
+    ends, values = np.cumsum([len(rows) for rows in stretches]), np.concatenate(stretches)
+    found, present = np.zeros(values.shape, bool), ~np.isnan(values)
+    channels = np.flatnonzero(present.sum(axis=0) >= _FEWEST_ROWS)
     random = np.random.default_rng(seed)
-    for channel in range(found.shape[1]):
-        column = np.concatenate([rows[:, channel] for rows in stretches])
-        if np.isfinite(column).sum() >= _FEWEST_ROWS:
-            found[:, channel] = _in_channel(column, ends, period, random)
+    for channel in channels:
+        found[:, channel] = _if_rare(_in_channel(values[:, channel], ends, random), period)
+    # What is left may still be out of step with the other channels.
+    whole = (present & ~found)[:, present.mean(axis=0) > 0.5].all(axis=1)
+    unexplained = np.abs(np.nan_to_num(values) @ precision.astype(np.float32))
+    for channel in channels:
+        apart = np.where(whole & present[:, channel], unexplained[:, channel], np.nan)
+        found[:, channel] |= _if_rare(binary_dilation(_clear_of_tail(apart, _RELATION_CLEARANCE)), period)
     return np.split(found, ends[:-1])
 
 
-def _in_channel(
-    column: np.ndarray, ends: np.ndarray, period: int | None, random: np.random.Generator
-) -> np.ndarray:
+def _if_rare(found: np.ndarray, period: int | None) -> np.ndarray:
+    usual = found.mean() > _MOST or (period and _recurs(found, period))
+    return np.zeros_like(found) if usual else found
+
+
+def _in_channel(column: np.ndarray, ends: np.ndarray, random: np.random.Generator) -> np.ndarray:
     filled = np.nan_to_num(column)
     around = np.sort([np.roll(filled, shift) for shift in (-2, -1, 1, 2)], axis=0)
     spikes = np.abs(filled - (around[1] + around[2]) / 2)
@@ -51,8 +61,6 @@ def _in_channel(
             ]
             found[rare[:, None] + np.arange(window)] = True
             column = np.where(found, np.nan, column)
-    if found.mean() > _MOST or (period and _recurs(found, period)):
-        return np.zeros_like(found)
     return found
 
 

@@ -44,16 +44,22 @@ class Target:
         return round(_FEWEST_EXPECTED * self.rows_apart)
 
     def level(self, scores: np.ndarray, rows: Rows, rarity: int = 1) -> float:
-        """Networks do better on the rows they learnt from, but those are many; take whichever says more."""
-        apart, levels = self.rows_apart * rarity, [0.0]
-        for sample in (scores[rows.normal], scores[rows.held_out]):
-            if len(sample := sample[~np.isnan(sample)]):
-                levels.append(
-                    threshold_for_events(sample, apart, MERGE_GAP)
-                    if self.events
-                    else threshold_for_rows(sample, 1 / apart, MERGE_GAP)
-                )
-        return max(levels)
+        """The tail is fitted to all normal rows, since the held-out ones alone are too few.
+
+        Networks do better on rows that they learnt from, so it is raised by as much as the others run higher.
+        """
+        normal, held_out = (
+            sample[~np.isnan(sample)] for sample in (scores[rows.normal], scores[rows.held_out])
+        )
+        if not len(normal):
+            return 0.0
+        apart = self.rows_apart * rarity
+        if self.events:
+            level = threshold_for_events(normal, apart, MERGE_GAP)
+        else:
+            level = threshold_for_rows(normal, 1 / apart, MERGE_GAP)
+        optimism = np.quantile(held_out, 0.9) - np.quantile(normal, 0.9) if len(held_out) else 0
+        return level + max(0.0, float(optimism))
 
     def limit(self, levels: np.ndarray, rows: Rows) -> float:
         """Where one member may raise the alarm alone: far out on its tail, but within twice its record."""

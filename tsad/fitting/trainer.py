@@ -12,8 +12,10 @@ import torch
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch.multiprocessing import ProcessRaisedException
 
+from tsad.data.output import atomic
 from tsad.detectors.member import Span
 from tsad.detectors.network_member import NetworkMember
 from tsad.errors import TsadError, log
@@ -25,6 +27,14 @@ from tsad.fitting.run_folder import RunFolder
 from tsad.kernels.engine import Engine
 
 _MONITOR = "loss/held_out"
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning's own writes go through the temporary folder, and so may be a copy that a kill cuts short."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic(path) as temporary:
+            torch.save(checkpoint, temporary)
 
 
 def teach(
@@ -50,15 +60,15 @@ def teach(
                     "give a shorter --window, or --resample data that is mostly blank"
                 )
             data = WindowData(*examples, member.steps, recipe, seed)
-            _fit(_trainer(name, recipe, run, engine), module, data, run.checkpoint(name, "last"))
+            _fit(_trainer(name, recipe, run, engine), module, data, run.last_checkpoint(name))
             run.mark_trained(name)
             log.info(f"trained {name}")
     member.network.cpu().load_state_dict(run.best_weights(name))
 
 
-def _fit(trainer: pl.Trainer, module: pl.LightningModule, data: WindowData, last: Path) -> None:
+def _fit(trainer: pl.Trainer, module: pl.LightningModule, data: WindowData, last: Path | None) -> None:
     try:
-        trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
+        trainer.fit(module, data, ckpt_path=last, weights_only=True)
     except ProcessRaisedException as error:  # from one of several devices, as the text of its traceback
         _, ours, message = str(error).strip().rpartition(f"{TsadError.__name__}: ")
         if ours:
@@ -83,7 +93,7 @@ def _trainer(name: str, recipe: TrainerRecipe, run: RunFolder, engine: Engine) -
         devices=devices,
         # Spawned, so that reading, calibrating and saving happen once, in this process.
         strategy="auto" if devices == 1 or isinstance(devices, list) else "ddp_spawn",
-        plugins=[LightningEnvironment()],
+        plugins=[LightningEnvironment(), _AtomicCheckpoints()],
         precision=recipe.precision,
         max_epochs=recipe.epochs,
         gradient_clip_val=recipe.gradient_clip,

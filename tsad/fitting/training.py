@@ -24,9 +24,9 @@ from tsad.fitting.material import (
     Piece,
     by_series,
     check_enough,
-    fingerprint,
     fresh_pieces,
     hold_out,
+    landmarks,
     normal_rows,
 )
 from tsad.fitting.recipe import DataRecipe, Recipe
@@ -35,7 +35,6 @@ from tsad.fitting.screening import suspects
 from tsad.kernels.engine import Engine
 
 _FALLBACK_WINDOW = 64
-_MOST_FINGERPRINTS = 2000
 
 
 def train_ensemble(
@@ -55,7 +54,7 @@ def train_ensemble(
     alive = _alive(sample, channels)
     channels = list(compress(channels, alive))
     pieces = [replace(piece, chunk=_keeping(piece.chunk, alive)) for piece in sample]
-    origins = {fingerprint(piece.chunk): piece.origin or 0 for piece in pieces[:_MOST_FINGERPRINTS]}
+    origins = landmarks(pieces)
     extra = fresh_pieces([_keeping(chunk, alive) for chunk in validation], origins)
     _check_validation(extra, pieces)
 
@@ -174,7 +173,7 @@ def _screened(
 ) -> list[Piece]:
     scaled = [preparation.scaled(piece.normal, piece.series) for piece in pieces]
     screened, counts = [], np.zeros(len(preparation.channels), int)
-    for piece, found in zip(pieces, suspects(scaled, period, seed), strict=True):
+    for piece, found in zip(pieces, suspects(scaled, preparation.precision, period, seed), strict=True):
         suspect = np.zeros(piece.chunk.values.shape, bool)
         suspect[:, preparation.judged] = found
         counts += suspect.sum(axis=0)
@@ -192,6 +191,11 @@ def _tell_of(preparation: Preparation, pieces: Sequence[Piece], period: int | No
     rows, count = sum(len(piece.chunk) for piece in pieces), len(preparation.channels)
     cycle = f"a cycle of {period} rows" if period else "no clear cycle"
     log.info(f"training on {rows:,} rows of {count} channel{'s' * (count > 1)}, with {cycle}")
+    for series, scaling in preparation.scalings.items():
+        if dead := list(compress(preparation.channels, np.isnan(scaling.spread))):
+            log.warning(
+                f"series {series!r} has no values of {', '.join(dead)}, which will not be judged there"
+            )
     if wandering := [preparation.channels[each] for each in preparation.having(Role.DIFFERENCED)]:
         log.warning(
             f"the data drifts in {', '.join(wandering)}; there, changes are judged and a lasting offset "

@@ -9,12 +9,11 @@ import numpy as np
 
 from tsad.data.chunk import Chunk
 from tsad.ensemble.ensemble import Ensemble
-from tsad.ensemble.events import Event
+from tsad.ensemble.events import Event, causes
 from tsad.kernels.engine import Engine
 from tsad.report.axis import places
 from tsad.report.envelope import Lines
 from tsad.report.excerpts import Wish
-from tsad.report.survey import causes
 
 _MOST_ROWS = 3000
 _LEAST_CONTEXT = 150

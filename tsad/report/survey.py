@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 
 from tsad.data.chunk import Scored
-from tsad.ensemble.events import Event, EventFinder
+from tsad.ensemble.events import Event, EventFinder, causes
 from tsad.evaluation.results import Results, Verdicts
 from tsad.report.axis import Axis, places
-
-_LEAST_SHARE = 0.1
-_MOST_CAUSES = 5
 
 
 @dataclass
@@ -86,13 +83,3 @@ class Survey:
 
     def causes(self, event: Event) -> dict[str, float]:
         return causes(event.blame, self.channels)
-
-
-def causes(blame: np.ndarray, channels: list[str] | tuple[str, ...]) -> dict[str, float]:
-    """The share of the channel most responsible, and of any others with a real part."""
-    if not blame.sum() > 0:
-        return {}
-    shares = blame / blame.sum()
-    first, *others = np.argsort(-shares, kind="stable")[:_MOST_CAUSES]
-    named = [first, *(each for each in others if shares[each] >= _LEAST_SHARE)]
-    return {channels[each]: float(shares[each]) for each in named}

@@ -54,7 +54,6 @@ def _rise(excess: np.ndarray, rarity: float, excursions: int) -> float:
         return 0.0
     mean = excess.mean()
     weighted = np.mean(np.sort(excess) * (1 - (np.arange(len(excess)) + 0.65) / len(excess)))
-    shape = float(np.clip(2 - mean / (mean - 2 * weighted), _MARGIN = 1.3  # in standard errors
-_LIGHTEST, _HEAVIEST))
+    shape = float(np.clip(2 - mean / (mean - 2 * weighted), _LIGHTEST, _HEAVIEST))
     growth = np.log(rarity) if abs(shape) < 1e-6 else (rarity**shape - 1) / shape
     return float(mean * (1 - shape) * growth * (1 + _MARGIN / np.sqrt(excursions)))

@@ -12,6 +12,7 @@ from accuracy.common import DATA, Results, Section, markdown, member_scores
 GROUPS = ("nasa", "ecg", "servers")
 PEERS = {"LSTMAD": (0.18, 0.11, 0.20), "PCA": (0.12, 0.07, 0.12), "KMeansAD": (0.44, 0.19, 0.22)}
 TARGETS = (0.80, 0.65, 0.45)
+FLAGGED = ("normal rows flagged", "anomalous rows flagged")
 NETWORKS = ("stacked_lstm", "encoder_decoder", "cred")
 
 
@@ -19,7 +20,7 @@ def files() -> pd.DataFrame:
     return pd.read_csv(DATA / "suite/index.csv", index_col="file")
 
 
-def _load(file: str) -> tuple[pd.DataFrame, Any]:
+def _load(file: str) -> tuple[pd.DataFrame, np.ndarray, Any]:
     frame = pd.read_parquet(DATA / "suite" / file)
     label, window = frame.pop("label").to_numpy(), int(files().loc[file, "vus_window"])
 
@@ -27,11 +28,11 @@ def _load(file: str) -> tuple[pd.DataFrame, Any]:
         scores = pd.DataFrame({"row": np.arange(len(label)), "score": np.asarray(score), "anomaly": 0})
         return tsad.evaluate(scores, label, vus_window=window)["vus_pr"]
 
-    return frame, vus_pr
+    return frame, label, vus_pr
 
 
 def run_trained(file: str) -> dict[str, float]:
-    frame, vus_pr = _load(file)
+    frame, label, vus_pr = _load(file)
     normal = frame[: int(files().loc[file, "train_rows"])]
     model = tsad.train(normal)
     said, weights = member_scores(model, frame), _weights(model)
@@ -43,7 +44,9 @@ def run_trained(file: str) -> dict[str, float]:
         "all, weights searched on planted faults": _searched_weights(model, normal),
         "all, the preset's weights, no solo alarms": weights,
     }
-    figures = {"tsad train": vus_pr(model.score(frame)["score"])}
+    scores = model.score(frame)
+    later = scores["anomaly"][len(normal) :].groupby(label[len(normal) :]).mean()
+    figures = {"tsad train": vus_pr(scores["score"]), FLAGGED[0]: later[0], FLAGGED[1]: later[1]}
     for variant, chosen in variants.items():
         damped = np.stack([said[name] for name in chosen])
         figures[variant] = vus_pr(model._ensemble.combination(damped, np.array(list(chosen.values()))))
@@ -51,7 +54,7 @@ def run_trained(file: str) -> dict[str, float]:
 
 
 def run_in_place(file: str) -> dict[str, float]:
-    frame, vus_pr = _load(file)
+    frame, _, vus_pr = _load(file)
     return {"tsad detect": vus_pr(tsad.detect(frame)["score"])}
 
 
@@ -83,11 +86,21 @@ def _searched_weights(model: tsad.Model, normal: pd.DataFrame) -> dict[str, floa
 
 
 def show(results: Results) -> str:
-    means = pd.DataFrame(results).T.groupby(files()["group"]).mean().loc[list(GROUPS)]
-    rows = [[name, *means[name].tolist()] for name in means]
-    others = [[name, *figures] for name, figures in {"target": TARGETS, **PEERS}.items()]
-    tables = [markdown(["VUS-PR", *GROUPS], rows[:1] + others)]
-    return "\n\n".join(tables + [markdown(["VUS-PR", *GROUPS], rows[1:])] * (len(rows) > 1))
+    groups = pd.DataFrame(results).T.groupby(files()["group"])
+    means, medians = groups.mean().loc[list(GROUPS)], groups.median().loc[list(GROUPS)]
+    ours, *ablation = ([name, *means[name].tolist()] for name in means if name not in FLAGGED)
+    if not ablation:
+        return markdown(["VUS-PR", *GROUPS], [ours])
+    peers = [[name, *figures] for name, figures in {"target": TARGETS, **PEERS}.items()]
+    flags = [
+        [
+            name,
+            *(f"{mean:.1%} ({median:.1%})" for mean, median in zip(means[name], medians[name], strict=True)),
+        ]
+        for name in FLAGGED
+    ]
+    tables = (("VUS-PR", [ours, *peers]), ("After training: mean (median)", flags), ("VUS-PR", ablation))
+    return "\n\n".join(markdown([title, *GROUPS], rows) for title, rows in tables)
 
 
 TRAINED = Section(lambda: files().index, run_trained, show)

@@ -1,0 +1,56 @@
+"""What each release saved must open, whole, in this one. These fixtures are never made again."""
+
+import shutil
+
+import pandas as pd
+import pytest
+
+import tsad
+from tests.conftest import ROOT
+from tests.series import assert_agree
+
+
+@pytest.fixture(params=sorted((ROOT / "tests/fixtures").glob("format-*")), ids=lambda folder: folder.name)
+def saved(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "saved")
+
+
+def rows(saved):
+    return pd.read_csv(saved / "rows.csv", parse_dates=["time"])
+
+
+def expected(saved):
+    return pd.read_parquet(saved / "scores.parquet")
+
+
+def test_a_model_and_a_run_folder_give_the_scores_they_gave(saved):
+    for model in (tsad.load(saved / "model.tsad"), tsad.export(saved / "run")):
+        scores = model.score(rows(saved))
+        assert_agree(scores["score"], expected(saved)["score"], model.threshold)
+        assert scores["anomaly"].equals(expected(saved)["anomaly"])
+
+
+def test_a_stream_goes_on_from_its_state(saved):
+    stream = tsad.Stream(saved / "model.tsad", state=saved / "model.state")
+    rest = pd.concat([stream.push(rows(saved)[600:]), stream.finish()])
+    assert len(rest) > len(rows(saved)) - 600
+    assert_agree(
+        rest["score"], expected(saved)["score"][-len(rest) :], tsad.load(saved / "model.tsad").threshold
+    )
+
+
+def test_dasrs_goes_on_from_its_states(saved):
+    frame = rows(saved)
+    whole = tsad.Dasrs(channels=4, low=-3, high=6, probation=100).update_many(
+        frame.drop(columns="time").to_numpy()
+    )[0]
+    rest = tsad.Dasrs.load(saved / "dasrs.json").update_many(frame.drop(columns="time").to_numpy()[600:])[0]
+    streamed = tsad.Stream(state=saved / "dasrs.state").push(frame[600:])["score"]
+    assert rest.tolist() == streamed.tolist() == whole[600:].tolist()
+
+
+def test_a_result_gives_events_and_a_report(saved):
+    assert tsad.events(saved / "scores.parquet")["top_channel"][0] == "b"
+    assert tsad.write_report(
+        saved / "scores.parquet", data=saved / "rows.csv", out=saved / "report.html"
+    ).exists()

@@ -20,12 +20,14 @@ from tsad.kernels.nearest import nearest
 
 _POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
 _OVERLAP = 4  # windows that cover each row
+_LEAST_RUN = 32  # torch reduces a shorter run of values slowly, so such windows are laid side by side
 _FAR = 1e6  # stands in the bank for a window with missing values
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
 _LEAST_DEVIATION = 0.01
 _LEAST_SPREAD = 0.25
 _LEFT_OUT = 0.1  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
+_FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not judged at that length
 
 
 class NeighboursSettings(Settings):
@@ -140,13 +142,13 @@ class NeighboursMember(Member[NeighboursSettings]):
     def _describe(self, columns: Tensor, window: int, stride: int) -> Tensor:
         """(channels, windows, features) of the windows that start at every `stride` rows."""
         if self.settings.view == "level":
-            windows = columns.unfold(1, window, stride)
-            mean = windows.mean(2)
-            deviation = torch.linalg.vector_norm(windows - mean[..., None], dim=2) / window**0.5
-            stillness = (
-                deviation + _LEAST_DEVIATION
-            ).log() / 2  # on which a stuck sensor is far from any live one
-            return torch.stack([mean, stillness, windows.amin(2), windows.amax(2)], dim=2)
+            windows = columns.unfold(1, window, stride).mT
+            if window < _LEAST_RUN:
+                windows = windows.contiguous()
+            mean = windows.mean(1)
+            deviation = (windows - mean[:, None]).square_().mean(1).sqrt()
+            stillness = (deviation + _LEAST_DEVIATION).log() / 2  # a stuck sensor is far from any live one
+            return torch.stack([mean, stillness, windows.amin(1), windows.amax(1)], dim=2)
         cell = max(1, window // _POINTS)
         cells = columns.unfold(1, cell, cell).mean(2) if cell > 1 else columns
         points = cells.unfold(1, window // cell, stride // cell)
@@ -200,6 +202,10 @@ class NeighboursMember(Member[NeighboursSettings]):
         ]
         distance = torch.cat([each.distance for each in found], dim=1)
         usable = torch.cat([each.usable for each in found], dim=1)
+        too_few = usable.sum(1) < min(_FEWEST_USABLE, usable.shape[1] / 2)
+        self.tensors[f"bank.{window}"] = self.tensors[f"bank.{window}"].where(~too_few[:, None, None], _FAR)
+        usable &= ~too_few[:, None]
+        distance = distance * usable
         usual = distance.sum(1) / usable.sum(1).clamp(min=1)
         self.tensors[f"usual.{window}"] = usual + 0.02 * usual.mean() + _LEAST_DISTANCE
         oddness = self._oddness(_Matches(0, distance, usable), window)[0]
@@ -232,9 +238,7 @@ def _usable(span: Span, window: int, stride: int) -> Tensor:
 def _covering(of_windows: Tensor, before: int, cells: int) -> Tensor:
     """For each cell of the frame, the mean over the windows that cover it. One that is absent counts as 0."""
     padded = functional.pad(of_windows, (before + _OVERLAP - 1, cells - before - of_windows.shape[1]))
-    return (
-        sum((padded[:, shift : shift + cells] for shift in range(1, _OVERLAP)), padded[:, :cells]) / _OVERLAP
-    )
+    return padded.unfold(1, cells, 1).sum(1).div_(_OVERLAP)
 
 
 def _to_rows(of_cells: Tensor, stride: int) -> Tensor:

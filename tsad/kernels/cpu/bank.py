@@ -48,8 +48,10 @@ def by_key(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray) -> tup
     keys, order = np.empty(rows.shape[:2], np.float32), np.empty(rows.shape[:2], np.int64)
 
     def work(start: int, stop: int) -> None:
-        _project(rows[start:stop], centres[start:stop], directions[start:stop], keys[start:stop])
-        order[start:stop] = keys[start:stop].argsort(axis=1)
+        some = slice(start, stop)
+        _project(rows[some], centres[some], directions[some], keys[some], order[some])
+        order[some].sort(axis=1)
+        order[some] &= 0xFFFFFFFF
 
     in_parallel(work, len(rows), grain=5_000 // rows.shape[1])
     return keys, order
@@ -84,14 +86,19 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
 
 
-@compiled("void(f4[:, :, :], f4[:, ::1], f4[:, ::1], f4[:, ::1])")
-def _project(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray, keys: np.ndarray) -> None:
+@compiled("void(f4[:, :, :], f4[:, ::1], f4[:, ::1], f4[:, ::1], i8[:, ::1])")
+def _project(
+    rows: np.ndarray, centres: np.ndarray, directions: np.ndarray, keys: np.ndarray, tagged: np.ndarray
+) -> None:
+    """`tagged` sorts as the keys do, with the row in its low half: that takes under half of an `argsort`."""
     for group in range(rows.shape[0]):
         for row in range(rows.shape[1]):
             key = np.float32(0)
             for column in range(rows.shape[2]):
                 key += (rows[group, row, column] - centres[group, column]) * directions[group, column]
             keys[group, row] = key
+            bits = np.int64(np.float32(key).view(np.int32))
+            tagged[group, row] = (bits ^ 0x7FFFFFFF if bits < 0 else bits) << 32 | row
 
 
 @compiled(

@@ -6,48 +6,33 @@ every ratio is given both with it and without.
 
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow.parquet as pq
 
+from speed.command import Cost, run_tsad
+
 _TRAINING_ROWS = 50_000
 _SMALL_FILE_ROWS = (2_000, 20_000)
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
-_PEAK_MEMORY = (
-    "import os, sys; "
-    "job = os.spawnv(os.P_NOWAIT, sys.executable, [sys.executable, *sys.argv[1:]]); "
-    "_, status, usage = os.wait4(job, 0); "
-    "print(usage.ru_maxrss); sys.exit(os.waitstatus_to_exitcode(status))"
-)
-"""A child's peak memory starts at its parent's, so a small process stands between this one and the job."""
-
-
-@dataclass(frozen=True)
-class _Cost:
-    seconds: float
-    megabytes: float
 
 
 class _Bench:
     def __init__(self, folder: Path) -> None:
         self.folder, self._model = folder, folder / "model.tsad"
         normal = folder / "normal.parquet"
-        _tsad("generate", "--out", normal, "--rows", _TRAINING_ROWS, "--no-faults")
-        _tsad("train", normal, "--preset", "fast", "--out", self._model)
+        run_tsad("generate", "--out", normal, "--rows", _TRAINING_ROWS, "--no-faults")
+        run_tsad("train", normal, "--preset", "fast", "--out", self._model)
         tiny = self.data(2000, ".parquet")
         self.start_up = min(self.score(tiny).seconds for _ in range(2))
 
     def data(self, rows: int, suffix: str) -> Path:
         path = self.folder / f"{rows}{suffix}"
         if not path.exists():
-            _tsad("generate", "--out", path, "--rows", rows, "--first-row", _TRAINING_ROWS)
+            run_tsad("generate", "--out", path, "--rows", rows, "--first-row", _TRAINING_ROWS)
         return path
 
     def cut(self, path: Path, rows: int) -> Path:
@@ -59,13 +44,14 @@ class _Bench:
                 writer.write_batch(batch)
         return folder
 
-    def score(self, data: Path, *, workers: int = 1, threads: int | None = None) -> _Cost:
+    def score(self, data: Path, *, workers: int | None = None, threads: int | None = None) -> Cost:
         out = self.folder / "scores"
-        cost = _tsad("score", self._model, data, "--out", out, "--workers", workers, threads=threads)
+        options = ("--workers", workers) if workers else ()
+        cost = run_tsad("score", self._model, data, "--out", out, *options, threads=threads)
         shutil.rmtree(out)
         return cost
 
-    def ratio(self, slower: _Cost, faster: _Cost) -> str:
+    def ratio(self, slower: Cost, faster: Cost) -> str:
         net = (slower.seconds - self.start_up) / max(faster.seconds - self.start_up, 1e-3)
         return (
             f"{slower.seconds:.1f} s against {faster.seconds:.1f} s, "
@@ -100,9 +86,10 @@ def _small_files(bench: _Bench, files: int) -> None:
     print(f"  {files:,} files against one with the same rows")
     for rows in _SMALL_FILE_ROWS:
         whole = bench.data(files * rows, ".parquet")
-        print(
-            f"    {rows:,} rows each: {bench.ratio(bench.score(bench.cut(whole, rows)), bench.score(whole))}"
-        )
+        folder, one_file = bench.cut(whole, rows), bench.score(whole)
+        print(f"    {rows:,} rows each: {bench.ratio(bench.score(folder), one_file)}")
+        if rows == min(_SMALL_FILE_ROWS):
+            print(f"      with --workers 1: {bench.ratio(bench.score(folder, workers=1), one_file)}")
 
 
 def _workers(bench: _Bench, rows: int) -> None:
@@ -128,14 +115,3 @@ def _on_cores(count: int) -> Iterator[None]:
         yield
     finally:
         os.sched_setaffinity(0, allowed)
-
-
-def _tsad(*arguments: object, threads: int | None = None) -> _Cost:
-    environment = os.environ | (dict.fromkeys(_THREAD_LIMITS, str(threads)) if threads else {})
-    command = [sys.executable, "-c", _PEAK_MEMORY, "-m", "tsad", *map(str, arguments)]
-    start = time.perf_counter()
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise RuntimeError(f"tsad {arguments[0]} failed: {done.stderr}")
-    peak = int(done.stdout.split()[-1]) * (1 if sys.platform == "darwin" else 1024)
-    return _Cost(time.perf_counter() - start, peak / 1e6)

@@ -1,5 +1,6 @@
 """Jobs in several processes, and jobs that are killed."""
 
+import os
 import random
 import socket
 import subprocess
@@ -16,7 +17,8 @@ from tests.archive.recordings import assert_same_events, assert_same_scores, fau
 from tsad.archive import cluster, workers
 from tsad.archive.planner import Planner
 from tsad.archive.tasks import ScoreTask
-from tsad.archive.workbench import Workbench
+from tsad.archive.workbench import Setup, Workbench
+from tsad.data.options import ReadOptions
 
 SMALL_PAGES = (
     "from tsad.archive import journal, planner; from tsad.cli import main; "
@@ -126,6 +128,29 @@ def test_a_second_job_waits_for_the_first(model, model_path, archive, undisturbe
     assert first.returncode == 0
     assert set(second.files["status"]) == {"skipped"}
     assert_as(undisturbed, tmp_path, second.events)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "threads", "reading", "count"),
+    [
+        ([10**5] * 400, 8, {}, 1),
+        ([10**5] * 1000, 2, {}, 2),
+        ([10**5] * 9000, 64, {}, 4),
+        ([10**5] * 1000 + [10**10], 8, {}, 1),
+        ([10**5] * 1000, 8, {"continuous": True}, 1),
+    ],
+)
+def test_only_many_small_files_get_workers_unasked(monkeypatch, sizes, threads, reading, count):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    assert workers.workers_for(sizes, Setup("", ReadOptions.of(**reading), None, "cpu", "auto")) == count
+
+
+def test_a_quick_import_leaves_the_collector_on_and_the_users_spin_count_alone():
+    script = (
+        "import gc, os; from tsad.archive.processes import import_quickly; import_quickly('wave'); "
+        "assert gc.isenabled() and gc.get_freeze_count() and os.environ['GOMP_SPINCOUNT'] == '7'"
+    )
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"GOMP_SPINCOUNT": "7"}, check=True)
 
 
 def test_workers_take_the_cards_in_turn(monkeypatch):

@@ -71,7 +71,7 @@ def score(
     out: PathLike,
     events: PathLike | None = None,
     chunk_rows: int | None = None,
-    workers: int = 1,
+    workers: int | None = None,
     scheduler: str | None = None,
     device: str = "auto",
     backend: str = "auto",
@@ -89,6 +89,7 @@ def score(
         events: A .csv or .parquet file to write the events of all inputs to.
         chunk_rows: How many rows are scored at once. It sets memory, not scores.
         workers: How many processes share the work. They take the GPUs in turn, where there are any.
+            By default it is one, or up to four for many hundreds of small files on a CPU.
         scheduler: The address of a Dask scheduler, whose workers then do the work.
     """
     _check(inputs, chunk_rows, workers, scheduler)
@@ -117,14 +118,14 @@ def score(
     return job
 
 
-def _check(inputs: Any, chunk_rows: int | None, workers: int, scheduler: str | None) -> None:
+def _check(inputs: Any, chunk_rows: int | None, workers: int | None, scheduler: str | None) -> None:
     items = inputs if isinstance(inputs, list | tuple) else [inputs]
     if not all(isinstance(item, str | os.PathLike) for item in items):
         raise TsadError("tsad.score takes a path or a list of paths; score data in memory with model.score")
     for flag, count in (("--chunk-rows", chunk_rows), ("--workers", workers)):
         if count is not None and count < 1:
             raise TsadError(f"{flag} must be at least 1, not {count}")
-    if scheduler is not None and workers > 1:
+    if scheduler is not None and (workers or 1) > 1:
         raise TsadError("--workers is for this machine, and a cluster has its own; drop it or --scheduler")
 
 

@@ -9,7 +9,7 @@ from tsad.archive.naming import Input, Layout
 from tsad.archive.planner import Fate, Planner
 from tsad.archive.progress import progress_bar
 from tsad.archive.workbench import Setup, Task
-from tsad.archive.workers import run_here
+from tsad.archive.workers import run_here, workers_for
 from tsad.data.reading.dates import AmbiguousDates
 from tsad.data.recording import open_recordings
 from tsad.ensemble.ensemble import Ensemble
@@ -20,7 +20,7 @@ _DATE_WITNESSES = 50
 
 
 def run_job(
-    ensemble: Ensemble, layout: Layout, setup: Setup, *, workers: int, scheduler: str | None
+    ensemble: Ensemble, layout: Layout, setup: Setup, *, workers: int | None, scheduler: str | None
 ) -> dict[Input, Fate]:
     """The fate of each input, in their order."""
     with ExitStack() as stack:
@@ -28,6 +28,7 @@ def run_job(
         manifest = stack.enter_context(open_manifest(layout))
         if client is not None:
             workers = max(2, sum(client.nthreads().values()))  # more may join
+        workers = workers or workers_for([file.size for file in layout.inputs], setup)
         model = (manifest.scratch / "model.tsad").absolute()
         planner = Planner(layout.inputs, setup, manifest, workers=workers, remote=client is not None)
         if tasks := planner.tasks():

@@ -190,9 +190,7 @@ class Planner:
     def _in_parts(self, whole: _Surveyed, source: int) -> list[Task]:
         """The parts depend on the file alone, so that a job can go on with any number of workers."""
         file, sections = whole.files[source], whole.of_source[source]
-        most = min(len(sections) // _PARTS_OF_A_FILE, 2 * _TASK_ROWS // len(sections[0].rows))
-        step = max(_LEAST_SECTIONS, most)
-        parts = [sections[start : start + step] for start in range(0, len(sections), step)]
+        parts = list(_parts(sections))
         journals: list[Path] = []
 
         def scored(folder: Path) -> list[Task]:
@@ -260,6 +258,15 @@ class Planner:
         if isinstance(error, Misread) and not error.args:
             error = TsadError("it changed while it was being read; run the same command again")
         self.fates.setdefault(file, Fate(error=error))
+
+
+def _parts(sections: list[Section]) -> Iterator[list[Section]]:
+    """The last parts shrink, so that workers end together."""
+    most = min(len(sections) // _PARTS_OF_A_FILE, 2 * _TASK_ROWS // len(sections[0].rows))
+    while sections:
+        step = max(_LEAST_SECTIONS, min(most, len(sections) // 3))
+        yield sections[:step]
+        sections = sections[step:]
 
 
 def _needs(whole: _Surveyed, sections: list[Section]) -> list[Section]:

@@ -5,7 +5,7 @@ import pickle
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import IO, Any
@@ -22,6 +22,9 @@ from tsad.kernels.engine import select_engine
 Finished = Callable[[Task, Outcome], Iterable[Task]]
 """Takes in a task's outcome, and returns the tasks that follow from it."""
 
+_SMALL_BYTES = 1 << 20
+_SMALL_FILES_A_WORKER = 250  # about what one scores while another starts
+_MOST_UNASKED = 4  # each takes about half a gigabyte
 _GONE = (EOFError, OSError, ValueError, pickle.UnpicklingError)
 
 
@@ -47,6 +50,19 @@ def run_here(
             driver.join()
     if agenda.error is not None:
         raise agenda.error
+
+
+def workers_for(sizes: Sequence[int], setup: Setup) -> int:
+    """How many processes suit files of these sizes in bytes, where the user did not say.
+
+    Threads share the work on a large file. A small one's cost is mostly Python's, which only processes share.
+    """
+    if setup.options.continuous or select_engine(setup.device).device.type != "cpu":
+        return 1
+    small = sum(size < _SMALL_BYTES for size in sizes)
+    if sum(size for size in sizes if size >= _SMALL_BYTES) > small * _SMALL_BYTES / 8:
+        return 1  # large files are much of the job, and would lose threads
+    return max(1, min(small // _SMALL_FILES_A_WORKER, torch.get_num_threads(), _MOST_UNASKED))
 
 
 def devices(device: str, workers: int) -> list[str]:
@@ -122,6 +138,8 @@ def serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     setup, threads = inbox.get()
     courier, bench = Courier(), Workbench(setup)
+    if bench.engine.preferred == "numba":  # now, while a large file is outlined and there is nothing to do
+        processes.import_quickly("tsad.kernels.cpu.nearest")
     send(True)
     with _limited_to(threads):
         while True:

@@ -14,7 +14,7 @@ import torch
 
 import tsad
 from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, write
-from tsad.archive import cluster, workers
+from tsad.archive import cluster, processes, workers
 from tsad.archive.planner import Planner
 from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Setup, Workbench
@@ -143,6 +143,17 @@ def test_a_second_job_waits_for_the_first(model, model_path, archive, undisturbe
 def test_only_many_small_files_get_workers_unasked(monkeypatch, sizes, threads, reading, count):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     assert workers.workers_for(sizes, Setup("", ReadOptions.of(**reading), None, "cpu", "auto")) == count
+
+
+def test_workers_for_a_folder_of_small_files_start_early_and_are_ended(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    for number in range(500):
+        (tmp_path / f"{number}.csv").touch()
+    before = len(psutil.Process().children())
+    for asked, more in ((None, 1), (1, 0)):
+        with processes.head_start(asked, [tmp_path, tmp_path / "missing"]):
+            assert len(psutil.Process().children()) == before + more
+    assert len(psutil.Process().children()) == before
 
 
 def test_a_quick_import_leaves_the_collector_on_and_the_users_spin_count_alone():

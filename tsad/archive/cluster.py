@@ -47,7 +47,7 @@ def run_on_cluster(tasks: Iterable[Task], finished: Finished, tick: Tick, setup:
         log.info("The cluster has no workers yet; waiting for one")
     job, sent_setup = f"tsad-{secrets.token_hex(8)}", pickle.dumps(setup)
     client.subscribe_topic(job, lambda event: tick(*event[1]))
-    waiting, submitted = deque(tasks), {}
+    waiting, submitted = deque(tasks), dict[Any, Task]()
     results = as_completed(loop=client.loop)
     while waiting or submitted:
         while waiting and len(submitted) < _MOST_SUBMITTED:

@@ -22,9 +22,6 @@ from tsad.kernels.engine import select_engine
 Finished = Callable[[Task, Outcome], Iterable[Task]]
 """Takes in a task's outcome, and returns the tasks that follow from it."""
 
-_SMALL_BYTES = 1 << 20
-_SMALL_FILES_A_WORKER = 250  # about what one scores while another starts
-_MOST_UNASKED = 4  # each takes about half a gigabyte
 _GONE = (EOFError, OSError, ValueError, pickle.UnpicklingError)
 
 
@@ -53,16 +50,10 @@ def run_here(
 
 
 def workers_for(sizes: Sequence[int], setup: Setup) -> int:
-    """How many processes suit files of these sizes in bytes, where the user did not say.
-
-    Threads share the work on a large file. A small one's cost is mostly Python's, which only processes share.
-    """
+    """How many processes score files of these sizes in bytes, where the user did not say."""
     if setup.options.continuous or select_engine(setup.device).device.type != "cpu":
         return 1
-    small = sum(size < _SMALL_BYTES for size in sizes)
-    if sum(size for size in sizes if size >= _SMALL_BYTES) > small * _SMALL_BYTES / 8:
-        return 1  # large files are much of the job, and would lose threads
-    return max(1, min(small // _SMALL_FILES_A_WORKER, torch.get_num_threads(), _MOST_UNASKED))
+    return processes.suited_to(sizes, torch.get_num_threads())
 
 
 def devices(device: str, workers: int) -> list[str]:

@@ -31,8 +31,8 @@ def score(
         int | None, typer.Option(metavar="N", help="Rows scored at once. It sets memory, not scores.")
     ] = None,
     workers: Annotated[
-        int, typer.Option(metavar="N", help="Processes that share the work; give one for each GPU.")
-    ] = 1,
+        int | None, typer.Option(metavar="N", help="Processes that share the work; give one for each GPU.")
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Let this Dask scheduler's workers do the work.")
     ] = None,
@@ -42,7 +42,7 @@ def score(
     """Score recordings of any size. The same command again goes on where it stopped."""
     from tsad.archive.processes import head_start
 
-    with head_start(workers):
+    with head_start(workers, inputs if scheduler is None else ()):
         job = tsad.score(
             model,
             inputs,

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -143,8 +143,9 @@ class Recording:
         self.tally = tally
         if self._part is None:
             tally.report(self.name, self._options.notes)
-        if tally.duplicates > tally.rows / 4 and not (tables or self.plan.fleet or self._grid):
-            message = "many rows share a time; if they are of several assets, pass --series COL or --tag COL"
+        if tally.duplicates > (tally.readings or tally.rows) / 4 and not (self.plan.fleet or self._grid):
+            flags = "--series COL" if tables else "--series COL or --tag COL"
+            message = f"many rows share a time; if they are of several assets, pass {flags}"
             self._options.notes.report(self.name, "mixed", message)
 
     def _ordering(self, tally: Tally) -> Ordering:
@@ -221,6 +222,7 @@ def open_recordings(
             each for each in items if not isinstance(each, InputFile) or os.path.realpath(each) not in logs
         ] or items
     readers = _open_readers(items, options, channels, will_join=options.continuous)
+    options = options.with_date_order(options.date_order or _known_date_order(readers))
     if not options.continuous:
         return [Recording([reader], options, step) for reader in readers]
     by_folder: dict[str | None, list[Reader]] = {}
@@ -238,7 +240,8 @@ def open_recording(
 ) -> Recording:
     """One file, or the files of one series joined in time order."""
     items = [files] if isinstance(files, str | os.PathLike) else list(files)
-    return Recording(_open_readers(items, options, channels, will_join=True), options, step)
+    readers = _open_readers(items, options, channels, will_join=True)
+    return Recording(readers, options.with_date_order(options.date_order or _known_date_order(readers)), step)
 
 
 def _items(data: Data) -> list[Any]:
@@ -287,16 +290,21 @@ def _open_readers(
     return readers
 
 
+def _known_date_order(readers: Iterable[Reader]) -> str | None:
+    """The order of day and month on which files agree. One of only 02/02/2024 has none of its own."""
+    known = {reader.layout.clock.order for reader in readers if reader.layout.clock} - {None}
+    return known.pop() if len(known) == 1 else None
+
+
 def _shared_date_order(opened: dict[int, Reader], doubts: dict[int, AmbiguousDates]) -> str | None:
     """The order of day and month in files that each hold too few days to show it."""
-    known = {reader.layout.clock.order for reader in opened.values() if reader.layout.clock} - {None}
     first = next(iter(doubts.values()))
     dates = [text for doubt in doubts.values() for text in doubt.dates]
     dated = (reader for reader in opened.values() if reader.layout.clock and reader.layout.clock.has_dates)
     dates += [str(np.datetime64(int(reader.cadence.start), "ns"))[:10] for reader in dated]
     try:
         many_a_day = True if len(opened) + len(doubts) > 1 else None
-        return decide_order(dates, many_a_day, "", known.pop() if len(known) == 1 else None)
+        return decide_order(dates, many_a_day, "", _known_date_order(opened.values()))
     except AmbiguousDates:
         raise first from None
 

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tsad.data.reading.dates import DAY, HOUR, NAT, SECOND, Stamps, to_elapsed
 from tsad.data.reading.numbers import NumberStyle
@@ -22,7 +23,7 @@ class Clock:
     """One way to read the time of each row."""
 
     columns: tuple[int, ...]
-    """The time; or a date and a time of day; or, for "parts", year, month, day and so on."""
+    """The time; or a date, a time of day and perhaps AM or PM; or, for "parts", year, month and so on."""
     kind: Literal["dates", "pattern", "epoch", "excel", "parts", "daytime", "number"]
     unit: float = 1.0
     """The seconds in one unit of a number. For a time of day given as a number, 0 means HHMM or HHMMSS."""
@@ -32,6 +33,8 @@ class Clock:
     """The zone that the data itself carries. If there is one, times are UTC."""
     style: NumberStyle = field(default_factory=NumberStyle)
     compact_digits: int = 4
+    day_of_year: bool = False
+    """Whether "parts" have no month."""
 
     @property
     def has_dates(self) -> bool:
@@ -44,13 +47,16 @@ class Clock:
             "pattern": str(self.pattern),
             "epoch": f"{units.get(self.unit)} since 1970",
             "excel": "spreadsheet dates",
-            "parts": "year, month and day in separate columns",
+            "parts": "the parts of the date in separate columns",
             "daytime": "no dates; read as seconds",
             "number": "plain numbers",
         }[self.kind]
 
-    def read(self, block: Block) -> np.ndarray:
-        """int64 nanoseconds with NAT where unreadable; or, without dates, float64 with NaN."""
+    def read(self, block: Block, before: int | None = None) -> np.ndarray:
+        """int64 nanoseconds with NAT where unreadable; or, without dates, float64 with NaN.
+
+        `before` is the time of the row above the block.
+        """
         cells = block[self.columns[0]]
         if self.kind == "number":
             numbers = self.style.read(cells)[0]
@@ -63,7 +69,14 @@ class Clock:
         time = self._moments(cells)
         if len(self.columns) == 1:
             return time
-        daytime = self._daytime(block[self.columns[1]])
+        if cells.null_count:  # reports write each date once, or merge its cells
+            time = np.append(NAT if before is None else before // DAY * DAY, time)
+            written = np.where(cells.is_valid().to_numpy(zero_copy_only=False), np.arange(1, len(time)), 0)
+            time = time[np.maximum.accumulate(written)]
+        hours, *halves = (block[index] for index in self.columns[1:])
+        if halves:
+            hours = pc.binary_join_element_wise(as_text(hours), as_text(halves[0]), " ")
+        daytime = self._daytime(hours)
         return np.where((time == NAT) | (daytime == NAT), NAT, time + daytime)
 
     def _moments(self, cells: pa.Array) -> np.ndarray:
@@ -117,8 +130,13 @@ class Clock:
         return _nanoseconds(numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100, SECOND)
 
     def _from_parts(self, block: Block) -> np.ndarray:
-        year, month, day, *rest = (self.style.read(block[index])[0] for index in self.columns)
-        valid = (year > 1700) & (year < 2250) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+        parts = [self.style.read(block[index])[0] for index in self.columns]
+        if self.day_of_year:
+            parts.insert(1, np.ones(len(parts[0])))
+        year, month, day, *rest = parts
+        year = year + np.select([year < 0, year < 69, year < 100], [0, 2000, 1900])
+        valid = (year > 1700) & (year < 2250) & (month >= 1) & (month <= 12)
+        valid &= (day >= 1) & (day < (367 if self.day_of_year else 32))
         months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
         within = sum(
             (part * unit for part, unit in zip(rest, (HOUR, 60 * SECOND, SECOND), strict=False)), 0.0

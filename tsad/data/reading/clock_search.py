@@ -39,10 +39,11 @@ CALENDAR_PARTS = (
     ("year", "yr", "yy", "yyyy", "jahr"),
     ("month", "mo", "mm", "mon", "monat"),
     ("day", "dy", "dd", "tag"),
-    ("hour", "hr", "hh", "stunde"),
+    ("hour", "hr", "hh", "stunde", "hour ending", "hour beginning", "hour of day"),
     ("minute", "min", "mm", "mn"),
     ("second", "sec", "ss"),
 )
+_DAY_OF_YEAR = ("doy", "day of year", "dayofyear", "yday", "jday", "julian day")
 _EVENT_WORDS = {"at", "when", "created", "updated", "received", "logged", "recorded", "clock"}
 _AXIS_WORDS = {"t", "year", "x", "value", "axis", *TIME_UNITS}
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -97,10 +98,10 @@ class ClockSearch:
 
     def _named(self, columns: list[int]) -> Clock:
         first = columns[0]
-        if len(columns) > 2:
+        if len(columns) > 2 and not self._holds_halves(columns[2]):
             return Clock(tuple(columns[:6]), "parts", style=self.styles[first])
         clock = self._dates_in(first, trusted=True)
-        if len(columns) == 2:
+        if len(columns) > 1:
             paired = clock and self._paired(clock, columns[1])
             if paired is None:
                 raise self._unreadable(columns[clock is not None])
@@ -109,7 +110,7 @@ class ClockSearch:
             others = [index for index in self.sample if index != first]
             return self._with_daytime(clock, others)
         if time_kind(self.sample[first]) == "daytime":
-            dated = [clock for clock in self._dated(list(self.sample)) if clock.columns[1:] == (first,)]
+            dated = [clock for clock in self._dated(list(self.sample)) if clock.columns[1:2] == (first,)]
             return dated[0] if dated else Clock((first,), "daytime")
         if np.isnan(self._numbers(first)).all():
             raise self._unreadable(first)
@@ -135,7 +136,8 @@ class ClockSearch:
         if time_kind(self.sample[index]) == "dates":
             return Clock((index,), "dates")
         is_first_unnamed = index == 0 and self.source.is_document and not self.source.named
-        hinted = mentions_time(name) or phrase(name) == "t" or not _EVENT_WORDS.isdisjoint(words_of(name))
+        hinted = mentions_time(name) or phrase(name) in ("t", "dt")
+        hinted |= not _EVENT_WORDS.isdisjoint(words_of(name))
         if form == "number" or not (trusted or hinted or is_first_unnamed):
             return None
         numbers = self._numbers(index, present=True)
@@ -173,6 +175,8 @@ class ClockSearch:
     def _paired(self, clock: Clock, index: int) -> Clock | None:
         paired = replace(clock, columns=(clock.columns[0], index))
         if kind := time_kind(self.sample[index], prefer_daytime=True):
+            if self._holds_halves(index + 1):
+                paired = replace(paired, columns=(*paired.columns, index + 1))
             return paired if kind == "daytime" else None
         numbers = self._numbers(index, present=True)
         if clock.kind == "epoch" or not len(numbers) or numbers.min() < 0 or numbers.max() > 240_000:
@@ -187,6 +191,10 @@ class ClockSearch:
             return replace(paired, unit=0.0, compact_digits=6 if numbers.max() > 2400 or digits == 6 else 4)
         return None
 
+    def _holds_halves(self, index: int) -> bool:
+        cells = self.sample[index][:7].drop_null().to_pylist() if index in self.sample else []
+        return bool(cells) and all(plain(str(cell)) in ("am", "pm") for cell in cells)
+
     def _finest(self, clocks: list[Clock]) -> Clock:
         """Among clocks that tick often: an index, then one named as the time, then the first."""
         if len(clocks) == 1:
@@ -199,14 +207,19 @@ class ClockSearch:
     def _from_parts(self, free: Sequence[int]) -> Clock | None:
         names = {index: phrase(self.source.columns[index]) for index in free}
         columns: list[int] = []
-        for spellings in CALENDAR_PARTS:
+        spelled = set(names.values())
+        day_of_year = spelled.isdisjoint(CALENDAR_PARTS[1]) and not spelled.isdisjoint(_DAY_OF_YEAR)
+        parts = (CALENDAR_PARTS[0], _DAY_OF_YEAR, *CALENDAR_PARTS[3:]) if day_of_year else CALENDAR_PARTS
+        for spellings in parts:
             found = [index for index, name in names.items() if name in spellings and index not in columns]
             if not found or (found[0] != columns[-1] + 1 if len(columns) > 3 else False):
                 break
             columns.append(found[0])
-        if len(columns) < 3:
+        if len(columns) < 3 - day_of_year:
             return None
-        clock = Clock(tuple(columns), "parts", style=self.styles[columns[-1]])
+        if day_of_year and columns[2:] and self._numbers(columns[2], present=True).max(initial=0) > 24:
+            return None
+        clock = Clock(tuple(columns), "parts", style=self.styles[columns[-1]], day_of_year=day_of_year)
         return clock if is_missing(clock.read(self.sample)).mean() < 0.5 else None
 
     def _undated(self, free: Sequence[int]) -> Clock | None:
@@ -218,7 +231,7 @@ class ClockSearch:
         if len(self.sample) == 1:
             return None
         for index in free:
-            name = self.source.columns[index]
+            name = re.sub(r"\[\d.*\]", "", self.source.columns[index])  # a trace's start: X(ms) [14.03.2024]
             is_time = False
             if names_time(name):
                 numbers = self._numbers(index, present=True)
@@ -256,7 +269,7 @@ class ClockSearch:
     def _order(self, clock: Clock, stamps: Stamps) -> str | None:
         index = clock.columns[0]
         dates = dict.fromkeys(filter(None, stamps.dates))
-        many_a_day = len(clock.columns) == 2 or len(np.unique(stamps.daytime)) > 2
+        many_a_day = len(clock.columns) > 1 or len(np.unique(stamps.daytime)) > 2
         if not self.is_whole and _is_open(dates):
             for block in self.source.scan(index):
                 dates |= dict.fromkeys(filter(None, Stamps.of(as_text(block[index])).dates))

@@ -54,26 +54,31 @@ _DATE = (
 )
 _DAYTIME = (
     r"(?P<hour>\d{1,2})(?:[:.h-](?P<minute>\d{1,2})(?:[:.-](?P<second>\d{1,2})(?:[.,:](?P<part>\d+))?)?)?"
-    r"\s*(?P<half>[ap]\.?m\.?)?"
+    r"\s*(?P<half>[ap]\.? ?m\.?)?"
 )
-_ZONE = r"(?P<zone>(?:[a-z]{1,4})?\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)(?:\s*(?:\[.*|\(.*\)|utc))?"
+_ZONE = r"(?P<zone>(?:[a-z]{1,4})?\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)(?:\s*(?:\[.*|\(.*\)|utc|\w+/[\w/]+))?"
 _WEEKDAY = r"(?:[a-z]{2,4}|[a-z]{3,6}(?:day|tag|di|woch|che))\.?,?\s+"
 _STAMP = rf"^(?:{_WEEKDAY})??(?P<date>{_DATE})(?:(?:[t\s,_@-]+|\s+at\s+){_DAYTIME}\s*{_ZONE})?$"
 _ELAPSED = (
     r"^(?:(?P<days>\d{1,5}) days?,? )?(?P<hour>\d{1,5})(?P<mark>[:.])(?P<minute>\d\d?)"
-    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?\s*(?P<half>[ap]\.?m\.?)?$"
+    r"(?:[:.](?P<second>\d\d?)(?:[.,:](?P<part>\d+))?)?\s*(?P<half>[ap]\.? ?m\.?)?"
+    r"(?: ?[-–] ?\d\d?:[\d:]+)?$"  # an interval is known by its start
 )
 _MINUTES = r"^(\d\d?):(\d\d\.\d+)$"  # 12:34.5 has no hours
 _WRAPPING = " \t'\"=[]"
 _RESPELLINGS = {
     r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$": r"\1-\2-\3",
     r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _-]?(\d\d)$": r"\1-\2-\3 \4:00",
-    r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d)$": r"\1-\2-\3 \4:\5",
+    r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t :_-]?(\d\d):?(\d\d)$": r"\1-\2-\3 \4:\5",
     r"^((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)[t _-]?(\d\d):?(\d\d):?(\d\d)(\D.*)?$": r"\1-\2-\3 \4:\5:\6\7",
-    r"^(\d+/[a-z]{3}/\d{4}):(.*)$": r"\1 \2",  # web server logs
+    r"^(\d+/?[a-z]{3}/?\d{2,4}):(\d.*)$": r"\1 \2",  # web server logs, and SAS
+    r"^(?:l?dt|dtl)#(\d{4}-\d\d-\d\d)-(.*)$": r"\1 \2",  # programmable controllers
+    r"^(\d{4})_(\d\d)_(\d\d)[ _-](\d\d)[_:](\d\d)[_:](\d\d)$": r"\1-\2-\3 \4:\5:\6",
     r"^[a-z]{3} ([a-z]{3}) +(\d+) ([\d:.]+)( [a-z]+)? (\d{4})$": r"\1 \2 \5 \3\4",  # C's ctime
     r"^(\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?),? (\d+[-/.]\d+[-/.]\d+)$": r"\2 \1",
-    r"^(.*\d:\d\d(?::\d\d)?) - \d+[-/.]\d+[-/.]\d+ .*$": r"\1",  # an interval, known by its start
+    r"^(.*\d:\d\d(?::\d\d)?) - (?:\d+[-/.]\d+[-/.]\d+ .*|\d\d:\d\d)$": r"\1",  # an interval's start
+    r"^(.*\d\S?) ?(?:오전|上午|午前) ?([\d:.]+)$": r"\1 \2 am",
+    r"^(.*\d\S?) ?(?:오후|下午|午後) ?([\d:.]+)$": r"\1 \2 pm",
 }
 _ANY_STAMP = re.compile("|".join([_STAMP, *_RESPELLINGS]), re.ASCII)
 _ANY_ELAPSED = re.compile(_ELAPSED, re.ASCII)
@@ -98,7 +103,9 @@ def is_daytime(text: str) -> bool:
     if re.match(_MINUTES, text):
         return True
     found = _ANY_ELAPSED.match(text)
-    return found is not None and (found["mark"] == ":" or bool(found["second"] and not found["part"]))
+    if found is None:
+        return False
+    return found["mark"] == ":" or (len(found["second"] or "") == 2 and not found["part"])
 
 
 @dataclass(frozen=True)

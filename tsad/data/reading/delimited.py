@@ -11,16 +11,20 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from tsad.data.options import ReadOptions
-from tsad.data.reading.dialect import DELIMITERS, find_dialect, split_line
+from tsad.data.reading.dialect import DELIMITERS, HALF_DAY, find_dialect, split_line
 from tsad.data.reading.header import kind_of
 from tsad.data.reading.notes import Tally, quoted
 from tsad.data.reading.source import SAMPLE_ROWS, Block, Source, Wanted, simplified
-from tsad.data.reading.streams import TextFile, decoded
+from tsad.data.reading.streams import TextFile, UnendedLine, decoded
 from tsad.errors import TsadError
 
 _PIECE_BYTES = 2 << 20
 _MOST_THREADS = 4
 _NULLS = ["", "NA", "N/A", "n/a", "null", "NULL", "None", "?", "#N/A"]
+_ANNOTATION = re.compile(rb'^(?:#(?:group|datatype|default),|"?\$RT_[A-Z]+\$).*\n', re.MULTILINE)
+"""The lines that InfluxDB and WinCC put among the rows, with as many fields as those."""
+_WRAPPED = re.compile(rb'^"((?:[^"\r\n]|"")*+)"(?=\r?$)', re.MULTILINE)
+"""A whole row in quotes, as a spreadsheet saves a file that it opened with the wrong delimiter."""
 
 Parsed = tuple[Block, list[str]]
 """A block, and those of its lines that have the wrong number of fields."""
@@ -38,10 +42,14 @@ class DelimitedSource(Source):
         raw = every_line[: SAMPLE_ROWS + (options.header or 0)]
         if head.find(b'"', len(raw[0])) >= 0 or raw[0].count(b'"') % 2:
             raw = _joined_in_quotes(raw)
-        self.delimiter, header = find_dialect(raw, options, self.name)
+        self._is_wrapped = len(raw) > 1 and all(map(_WRAPPED.match, raw[:20])) and _names_several(raw[0])
+        lines = list(map(_unwrapped, raw)) if self._is_wrapped else raw
+        self.delimiter, header = find_dialect(lines, options, self.name)
         self.set_columns(header.names, header.width)
         self._skip = sum(map(len, raw[: header.first_data_row]))
         self._head = b"".join(raw[header.first_data_row :])
+        first = decoded(b"".join(lines[header.first_data_row :][:1])).rstrip("\r\n")
+        self._example = [*split_line(first, self.delimiter), "", ""][:2]
         self._is_whole = is_whole and self._skip + len(self._head) == len(head)
         if is_whole:
             self.estimated_rows = len(every_line) - header.first_data_row
@@ -83,7 +91,10 @@ class DelimitedSource(Source):
 
     def _parse(self, piece: bytes, wanted: Wanted) -> Parsed:
         delimiter = self.delimiter
+        piece = self._mended(piece)
         if delimiter == " " and b'"' not in piece:
+            if b":" in piece and (b"M" in piece or b"m" in piece):
+                piece = re.sub(HALF_DAY.encode(), rb"\1\2", piece)
             piece = b"\n".join([b" ".join(line.split()) for line in piece.splitlines()])
         elif delimiter == " ":
             return self._parse_untidy(piece, wanted)
@@ -93,6 +104,18 @@ class DelimitedSource(Source):
             except pa.ArrowInvalid:
                 continue
         return self._parse_untidy(piece, wanted)
+
+    def _mended(self, piece: bytes) -> bytes:
+        """The piece without what would pass for readings, but is none."""
+        if self._is_wrapped:
+            return _unwrapped(piece)
+        if (b"#" in piece and b"#datatype" in piece) or (b"$" in piece and b"$RT_" in piece):
+            return _ANNOTATION.sub(b"", piece)
+        if isinstance(piece, UnendedLine) and self.delimiter != " " and b'"' not in piece:
+            whole, mark, last = piece.rpartition(self.delimiter.encode())
+            if mark and whole.count(mark) < len(self.columns) - 2 and b":" not in last:
+                return whole + mark + b"\n"  # the line breaks off, perhaps within a number
+        return piece
 
     def _parse_with_arrow(self, piece: bytes, wanted: Wanted) -> Block:
         names = [str(index) for index in range(len(self.columns))]
@@ -119,7 +142,8 @@ class DelimitedSource(Source):
 
     def _parse_untidy(self, piece: bytes, wanted: Wanted) -> Parsed:
         width = len(self.columns)
-        rows, ragged, overfull = [], [], []
+        rows: list[list[str]] = []
+        ragged, overfull = [], []
         for line in map(decoded, _joined_in_quotes(piece.splitlines(keepends=True))):
             row = split_line(line.rstrip("\r\n"), self.delimiter)
             is_remark = len(row) != width and line.lstrip().startswith(("#", "//"))
@@ -129,6 +153,9 @@ class DelimitedSource(Source):
                 overfull.append(line.strip())
                 row = row[:1] if kind_of(row[0]) == "time" else []  # no other field is surely in its column
             elif len(row) < width:
+                if len(row) in (1, 2) and _is_cut_time(row[-1], (rows or [self._example])[-1][len(row) - 1]):
+                    ragged.append(line.strip())
+                    continue
                 if len(row) == 1 and kind_of(row[0]) == "word":
                     continue
                 if len(row) <= max(wanted):
@@ -141,6 +168,20 @@ class DelimitedSource(Source):
             )
         block = {index: pa.array([row[index] or None for row in rows], pa.string()) for index in wanted}
         return block, overfull + ragged
+
+
+def _names_several(header: bytes) -> bool:
+    return re.search(rb"[^\d,;\t][,;\t]\S", header) is not None
+
+
+def _unwrapped(text: bytes) -> bytes:
+    return _WRAPPED.sub(lambda found: found[1].replace(b'""', b'"'), text)
+
+
+def _is_cut_time(cell: str, above: str) -> bool:
+    """True if a line breaks off within its time, whose start may well read as another time."""
+    is_time = kind_of(above) == "time" or (above.isdigit() and len(above) >= 10)
+    return is_time and len(cell) < len(above) and cell.lstrip(' "')[:1].isdigit()
 
 
 def _has_loose_quotes(piece: bytes, delimiter: str) -> bool:

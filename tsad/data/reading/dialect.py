@@ -12,6 +12,8 @@ from tsad.data.reading.streams import decoded
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "spaces"}
 _SPACED_FIELD = re.compile(r'"[^"]*"|\S+')
 _GLANCE_LINES = 40
+HALF_DAY = r"(?i)(:\d\d(?:\.\d+)?) +([ap]m)(?!\S)"
+"""Where spaces set fields apart, the PM of 1:30 PM is no field of its own."""
 
 
 def find_dialect(lines: list[bytes], options: ReadOptions, name: str) -> tuple[str, Header]:
@@ -41,6 +43,8 @@ def _study(raw: list[bytes], options: ReadOptions, name: str) -> tuple[str, Head
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
+    if delimiter == " " and ":" in line:
+        line = re.sub(HALF_DAY, r"\1\2", line)
     if '"' not in line:
         return line.split(None if delimiter == " " else delimiter)
     if delimiter == " ":
@@ -79,7 +83,7 @@ def _rejoin_spaced_names(lines: list[str], rows: list[list[str]]) -> None:
     width = Counter(map(len, probes([row for row in rows if row]) or [[]])).most_common(1)[0][0]
     for index, line in enumerate(lines[:100]):
         if len(rows[index]) > width and kind_of(rows[index][-1]) == "word":
-            line = line.lstrip("#%/ ").strip()
+            line = re.sub(r"(?i)\sam[/_]?pm(?!\S)", "", line).lstrip("#%/ ").strip()
             for gap in (r"\s+", r"\s+(?![\s(\[])", r"\s{2,}|\t"):
                 if len(names := re.split(gap, line)) == width:
                     rows[index] = names

@@ -65,16 +65,21 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
     elif not kinds:  # nothing but words and blanks, so far
         start = next((index + 1 for index, row in enumerate(rows) if any(row)), 0)
         names = list(rows[start - 1]) if start else None
+    elif (stamped := _stamped_header(rows, kinds)) is not None:
+        start = stamped + 1
+        names = ["time" if kinds.get(at) == "time" else cell for at, cell in enumerate(rows[stamped])]
     else:
         start = _first_data_row(rows, kinds, _last_full_header(rows, kinds), below_names=False)
         names = _names(rows[:start], kinds)
+        start = _start_of_earlier_table(rows[:start], names or [], name)
     if names is None:
         return Header(None, max([width, *map(len, body)]), start)
     while "time" not in kinds.values() and start > 1 and list(rows[start - 1]) == [""] * width != [""]:
         start -= 1  # with no time to go by, a row of empty fields must keep its place
     names = [re.sub("^'([^']+)'$", r"\1", unescape(cell.strip())) for cell in names]
     if len(names) == width - 1 and all(row[-1].strip() for row in body if len(row) == width):
-        names.insert(0, "")  # row names, as R writes them
+        split_times = (at for at in kinds if kinds[at] == kinds.get(at + 1) == "time")
+        names.insert(next(split_times, 0), "")  # a date and its time under one name, or R's row names
     while len(names) > width and not names[-1].strip(",; "):
         names.pop()
     names += [""] * (width - len(names))
@@ -115,6 +120,38 @@ def _last_full_header(rows: Sequence[Row], kinds: dict[int, str]) -> int:
             if strays > _STRAY_ROWS:
                 break
     return found
+
+
+def _start_of_earlier_table(above: Sequence[Row], names: Row, name: str) -> int:
+    """Where data starts, given that a logger may write a longer header when it gains a channel."""
+    dated = [
+        index
+        for index, row in enumerate(above)
+        if len(row) > 1 and kind_of(row[0]) == "time" and kind_of(row[-1]) == "number"
+    ]
+    if len(dated) <= _STRAY_ROWS // 3:
+        return len(above)
+    earlier = [cell.strip() for cell in above[dated[0] - 1]]
+    if dated[0] and len(earlier) > 1 and earlier == names[: len(earlier)]:
+        return dated[0]
+    raise TsadError(
+        f"{name}: the columns change at about line {len(above):,}; "
+        f"split the file there, or pass --header {len(above)} to read only the later table"
+    )
+
+
+def _stamped_header(rows: Sequence[Row], kinds: dict[int, str]) -> int | None:
+    """An early row of names that has a time in place of the time's name, as sar writes it."""
+    if kinds.get(0) != "time" or len(kinds) < 3:
+        return None
+    for index, row in enumerate(rows[:4]):
+        first, *others = (_cell(row, column) for column in kinds)
+        are_words = all(kind_of(cell) == "word" for cell in others)
+        if is_daytime(first):
+            return index if are_words and len(set(others)) == len(others) else None
+        if are_words or _mentions_time(row):
+            break
+    return None
 
 
 def _mentions_time(row: Row) -> bool:
@@ -208,7 +245,18 @@ def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
     return names
 
 
+def _spread(names: list[str], below: Row) -> list[str]:
+    """Repeat the name in a merged cell over each of the names below it."""
+    spread = list(names)
+    for index in range(1, len(names)):
+        if not names[index] and below[index].strip() and below[index - 1].strip():
+            spread[index] = "" if mentions_time(spread[index - 1]) else spread[index - 1]
+    return spread
+
+
 def _completed(names: list[str], other: Row, is_above: bool) -> list[str]:
+    if not is_above and not _is_units(other):
+        names = _spread(names, other)
     counts = Counter(names)
     completed, group = [], ""
     for name, cell in zip(names, other, strict=True):

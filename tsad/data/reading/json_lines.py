@@ -1,4 +1,4 @@
-"""JSON Lines: one object a row. Nested objects give columns such as `motor.current`."""
+"""JSON Lines: one object a row. Nested objects and short lists give columns: `motor.current`, `axes.0`."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,7 @@ from tsad.data.reading.streams import TextFile, decoded
 from tsad.errors import TsadError
 
 _KEY_SEARCH_LINES = 10_000
+_LONGEST_LIST = 64
 
 
 class JsonLinesSource(Source):
@@ -65,6 +66,8 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in record.items():
         name = prefix + (key if key.isascii() else key.encode(errors="replace").decode())
+        if isinstance(value, list) and len(value) <= _LONGEST_LIST:
+            value = {str(index): item for index, item in enumerate(value)}
         if isinstance(value, dict):
             flat.update(_flat(value, name + "."))
         else:

@@ -85,12 +85,14 @@ def find_long_table(
             found = listed(source.columns[index] for index in values) or "none"
             raise TsadError(f"{source.name}: --tag needs one column of values, not {found}; use --ignore")
         return None
-    tagged = tagged or [index for index in texts if index != values[0] and names[index] not in REMARKS]
+    candidates = [index for index in texts if index != values[0] and names[index] not in REMARKS]
+    tagged = tagged or candidates
     is_plain = (
         len(tagged) == 1 and len(numeric) <= 1 and names[tagged[0]] in TAGS and names[values[0]] in VALUES
     )
     if asked is None and not is_plain:
-        tagged = _telling_rows_apart(source, clock, tagged)
+        rest = [index for index in candidates if index not in tagged]
+        tagged = _telling_rows_apart(source, clock, tagged) or _telling_rows_apart(source, clock, rest)
     if not tagged:
         return None
     style = replace(styles[values[0]], words={**STATES, **styles[values[0]].words})

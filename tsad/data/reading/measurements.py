@@ -9,10 +9,11 @@ import pyarrow.compute as pc
 from tsad.data.reading.clock_search import CALENDAR_PARTS, time_kind
 from tsad.data.reading.numbers import NumberStyle
 from tsad.data.reading.source import Block, Source
-from tsad.data.reading.words import names_counter, names_label, names_time, phrase, words_of
+from tsad.data.reading.words import mentions_time, names_counter, names_label, names_time, phrase, words_of
 
 EMPTY, TEXT, LABELS = "empty", "text", "looks like labels"
 _TEXT_SEARCH_ROWS = 1_000_000
+_OPC_GOOD = 192
 
 
 def judge_columns(
@@ -56,11 +57,16 @@ def _why_no_channel(
     if not len(numbers):
         return EMPTY if source.is_document or source.named else None
     is_calendar = any(phrase(name) == spellings[0] for spellings in CALENDAR_PARTS)
-    if is_timed and (is_calendar or (names_time(name) and (np.diff(numbers) < 0).sum() <= len(numbers) / 10)):
+    is_clock = names_time(name) or (mentions_time(name) and words_of(name)[-1].endswith("stamp"))
+    if is_timed and (is_calendar or (is_clock and (np.diff(numbers) < 0).sum() <= len(numbers) / 10)):
         return "another time"
     is_first_unnamed = index == 0 and source.is_document and not source.named and len(source.columns) > 1
-    if (is_first_unnamed or (source.named and names_counter(name))) and _counts_rows(numbers, name):
+    is_first_axis = index == 0 and name.lower() in ("x", "instant") and len(source.columns) > 1
+    may_count = is_first_unnamed or is_first_axis or (source.named and names_counter(name))
+    if may_count and _counts_rows(numbers, name):
         return "a row counter"
+    if "quality" in name.lower() and np.median(numbers) == _OPC_GOOD and _are_classes(numbers):
+        return "quality codes"
     if words_of(name)[-1:] == ("id",) and (numbers == np.rint(numbers)).all():
         return "an identifier"
     return None

@@ -1,6 +1,7 @@
 """Cells to numbers: decimal marks, thousands separators, units, states and the many words for missing."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ import pyarrow.compute as pc
 from tsad.data.options import ReadOptions
 from tsad.data.reading.notes import quoted
 from tsad.data.reading.source import Block, Source, is_numeric, is_text
+from tsad.data.reading.units import conversion
 from tsad.data.reading.words import MISSING, STATES, plain
 from tsad.errors import TsadError
 
@@ -89,11 +91,18 @@ class NumberStyle:
 
     def _read_one(self, cell: str) -> float | None:
         text = plain(cell[:100])
-        if text in self.words:
-            return self.words[text]
+        for word in (text, text.replace(" ", "")):
+            if word in self.words:
+                return self.words[word]
         if text in MISSING or set(text) <= set("#*,;"):
             return np.nan
-        text = _tidy(text.removesuffix(self.unit).strip())
+        if self.unit and (found := _quantity(cell)) and (factor := conversion(found[2], self.unit)):
+            number = self._read_number(found[1])
+            return None if number is None else number * factor
+        return self._read_number(text)
+
+    def _read_number(self, text: str) -> float | None:
+        text = _tidy(text)
         marks = self.decimal + _OTHER[self.decimal]
         for mark in marks:
             if re.fullmatch(_PLAIN[mark], text, re.ASCII):
@@ -112,7 +121,14 @@ def is_number(cell: str) -> bool:
 
 def is_quantity(cell: str) -> bool:
     """Whether a cell is a number and its unit."""
-    return len(cell) < 40 and _WITH_UNIT.fullmatch(plain(cell)) is not None
+    return _quantity(cell) is not None
+
+
+def _quantity(cell: str) -> re.Match[str] | None:
+    """The number and the unit, in its own case, which tells mW from MW."""
+    if len(cell) >= 40:
+        return None
+    return _WITH_UNIT.fullmatch(" ".join(unicodedata.normalize("NFKC", cell).replace("−", "-").split()))
 
 
 def number_styles(source: Source, sample: Block, options: ReadOptions) -> dict[int, NumberStyle]:
@@ -137,7 +153,10 @@ def number_styles(source: Source, sample: Block, options: ReadOptions) -> dict[i
         has_numbers = any(map(is_number, distinct)) if index in untidy else cells.null_count < len(cells)
         words = {"true": 1.0, "false": 0.0} if has_numbers else STATES  # among readings, "Off" is not 0
         grouped = mark is not None or source.delimiter == ","
-        styles[index] = NumberStyle(mark or ".", grouped, _unit(distinct), words | missing)
+        unit, *others = _units(distinct) or [""]
+        if others:
+            options.notes.note(source.name, f"converted {quoted(source.columns[index])} to {unit} throughout")
+        styles[index] = NumberStyle(mark or ".", grouped, unit, words | missing)
     return styles
 
 
@@ -151,15 +170,17 @@ def _tidy(text: str) -> str:
         text = "-" + text[1:-1]
     elif text.endswith("-"):
         text = "-" + text[:-1]
-    text = re.sub(r"^(-?)[$€£] ?", r"\1", text)
+    text = re.sub(r"^([+-]?) *(?:[$€£] ?)?", r"\1", text)
+    text = re.sub(r"(?<=\d)[dD](?=[+-]\d+$)", "e", text)  # Fortran's exponent
     return re.sub("[ '’]", "", text) if _SPACED.fullmatch(text) else text
 
 
-def _unit(cells: list[str]) -> str:
-    """The unit after the numbers, if all have the same."""
-    found = [match for cell in cells if len(cell) < 40 and (match := _WITH_UNIT.fullmatch(plain(cell)))]
-    units = {match[2] for match in found}
-    return units.pop() if len(units) == 1 and len(found) > len(cells) / 2 else ""
+def _units(cells: list[str]) -> list[str]:
+    """The units after the numbers, the commonest first, if all measure the same thing."""
+    counts = Counter(found[2] for found in map(_quantity, cells) if found)
+    units = [unit for unit, _ in counts.most_common()]
+    are_alike = all(conversion(unit, units[0]) for unit in units)
+    return units if are_alike and counts.total() > len(cells) / 2 else []
 
 
 def _any_match(text: pa.Array, pattern: str) -> bool:

@@ -20,6 +20,7 @@ from tsad.data.reading.layout import find_layout
 from tsad.data.reading.long_tables import NO_TAG
 from tsad.data.reading.notes import Tally, quoted
 from tsad.data.reading.numbers import NumberStyle
+from tsad.data.reading.paired_columns import stacked
 from tsad.data.reading.rows import SOURCE_SHIFT, Rows, Spool, groups
 from tsad.data.reading.sentinels import Sentinels
 from tsad.data.reading.source import Block, is_text
@@ -51,6 +52,9 @@ class Reader:
             raise TsadError(
                 f"{source.name}: has no rows of data; check the export, or --header and --delimiter"
             )
+        if source.is_document and options.time is None and (long := stacked(source, sample)):
+            self.source = source = long
+            sample, is_whole = long.sample()
         self.layout = layout = find_layout(source, sample, is_whole, options, channels)
         self.folder: str | None = None
         if options.series is not None and layout.series is None:
@@ -125,7 +129,7 @@ class Reader:
         clock = self.layout.clock
         if clock is None:
             return _kept(block, ~self._are_remarks(block, progress)), None
-        time = clock.read(block)
+        time = clock.read(block, progress.last_time)
         untimed = is_missing(time)
         if untimed.any():
             keep = self._judge_untimed(block, untimed, clock, is_last, progress)
@@ -152,6 +156,7 @@ class Reader:
         for index in self._columns:
             has_numbers |= np.isfinite(self.layout.styles[index].read(block[index].take(at))[0])
         texts = [plain(text or "") for text in block[clock.columns[0]].take(at).cast(pa.string()).to_pylist()]
+        self._check_repeated_headers(block, at[~has_numbers], progress)
         written = np.array([text not in MISSING for text in texts])
         garbled = np.array([any(map(str.isdigit, text)) for text in texts]) & has_numbers
         below = (np.arange(len(at)) - len(at) == at - len(untimed)) & (at >= len(untimed) - _FOOTER_ROWS)
@@ -166,6 +171,22 @@ class Reader:
         keep = ~untimed
         keep[at[stays]] = True
         return keep
+
+    def _check_repeated_headers(self, block: Block, at: np.ndarray, progress: Progress) -> None:
+        """Exports that were pasted together may each have their own order of columns."""
+        if not (len(at) and self.source.is_document and self.source.named):
+            return
+        names = [plain(name) for name in self.source.columns]
+        for index, column in block.items():
+            cells = column.take(at)
+            for cell in cells.drop_null().unique().to_pylist() if is_text(cells) else ():
+                if plain(cell) != names[index] and plain(cell) in names:
+                    row = int(at[cells.index(cell).as_py()])
+                    if 2 * sum(plain(str(each[row])) in names for each in block.values()) > len(block):
+                        raise TsadError(
+                            f"{self.source.name}: a second header puts "
+                            f"{self._cite(block, index, row, progress)}; split the file there"
+                        )
 
     def _check_garbled(self, block: Block, at: np.ndarray, clock: Clock, progress: Progress) -> None:
         """A few broken times are borne with; a change of format is not."""
@@ -188,6 +209,7 @@ class Reader:
         remarks = np.zeros(len(block[index]), bool)
         if self.source.is_document and is_text(block[index]):
             unknown = self.layout.styles[index].read(block[index])[1]
+            self._check_repeated_headers(block, unknown, progress)
             for at, text in zip(unknown, block[index].take(unknown).to_pylist(), strict=True):
                 if plain(text).rstrip(":") in SUMMARIES or plain(text) == plain(self.source.columns[index]):
                     remarks[at] = True

@@ -40,6 +40,10 @@ DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.
 """What libraries raise on a file that is cut short, corrupt or locked by a password."""
 
 
+class UnendedLine(bytes):
+    """A last line that had no line end of its own, and so may have been cut short."""
+
+
 class TextFile:
     """A text file, possibly compressed."""
 
@@ -89,7 +93,7 @@ class TextFile:
                 rest = b""
             rest += data[end:]
         if rest:
-            yield rest + b"\n"
+            yield UnendedLine(rest + b"\n")
 
     def _utf8(self, size: int) -> Iterator[bytes]:
         decoder = codecs.getincrementaldecoder(self.encoding)("replace")

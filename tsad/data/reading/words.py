@@ -36,10 +36,13 @@ SUMMARIES = _set("total totals grand_total sum average avg mean min minimum max 
 TAGS = _set(
     "tag tagname tag_name tag_id tagid name series sensor sensor_id sensor_name metric metric_name variable "
     "variable_name var_name varname "
-    "channel channel_name signal signal_name parameter point point_name point_id item "
+    "channel channel_name signal signal_name parameter point point_name point_id item item_id itemid "
     "key field entity_id measurement measure_name topic node_id attribute kpi messstelle"
 )
-VALUES = _set("value values val reading measurement measure_value var_value varvalue result state wert valor")
+VALUES = _set(
+    "value values val reading measurement measure_value var_value varvalue float_value floatvalue "
+    "result state wert valor"
+)
 REMARKS = _set(
     "quality validity status unit units uom comment comments note notes remark description flag state mode"
 )
@@ -49,9 +52,10 @@ ASSETS = _set("series asset machine device equipment unit pump turbine host stat
 
 _TIMES = _set(
     "time timestamp timestamps datetime date dates ts epoch unixtime elapsed stamp zeit zeitstempel datum "
+    "yyyymmdd yyyymmddhh yyyymmddhhmm "
     "uhrzeit fecha hora temps heure tiempo tijd czas horodatage время дата 时间 日期 時刻 日時"
 )
-_TIME_QUALIFIERS = _set("unix utc gmt local posix in since start rel relative abs absolute sample log of")
+_TIME_QUALIFIERS = _set("unix utc gmt local posix in since start end rel relative abs absolute sample log of")
 TIME_UNITS = {
     name: seconds
     for names, seconds in {

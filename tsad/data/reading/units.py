@@ -1,0 +1,21 @@
+"""Units that dashboards change from cell to cell, as in 950 kB and 1.2 MB."""
+
+import re
+
+_PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_PREFIXES |= {"T": 1e12, "Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30, "Ti": 2.0**40}
+_PREFIXED = re.compile(rf"({'|'.join(_PREFIXES)})?((?:B|b|bit|bps|Bps|p|s|W|Wh|V|A|VA|Hz|Pa|bar|J)(?:/s)?)")
+_LONG_TIMES = {"min": 60.0, "mins": 60.0, "hour": 3600.0, "hours": 3600.0}
+
+
+def conversion(unit: str, into: str) -> float | None:
+    """What to multiply by, or None unless both are known to measure the same thing."""
+    (base, size), (other_base, other_size) = _base_and_size(unit), _base_and_size(into)
+    return size / other_size if base == other_base else None
+
+
+def _base_and_size(unit: str) -> tuple[str, float]:
+    if unit in _LONG_TIMES:
+        return "s", _LONG_TIMES[unit]
+    found = _PREFIXED.fullmatch(unit)
+    return (found[2], _PREFIXES.get(found[1], 1.0)) if found else (unit.casefold(), 1.0)

@@ -71,7 +71,9 @@ class Model:
         time_type = scores["time" if "time" in scores else "row"].dtype
         scores.threshold = self.threshold
         scores.events = events_table(finder.events, ensemble.channels, time_type, fleet=recording.plan.fleet)
-        if scores["score"].isna().all():
+        if scores.empty:
+            log.warning(f"{recording.name}: no rows lie between start and end")
+        elif scores["score"].isna().all():
             log.warning(
                 f"{recording.name}: no row could be scored; it is blank, or shorter than the model's windows"
             )

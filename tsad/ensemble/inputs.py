@@ -13,7 +13,7 @@ _STEP_TOLERANCE = 1.2
 
 def remembered(options: ReadOptions) -> dict[str, Any]:
     """The options that say what the rows mean. Forgetting one in scoring would silently change the scores."""
-    keys = ("missing", "running", "series", "resample", "max_gap")
+    keys = ("missing", "running", "series", "resample", "max_gap", "date_order")
     return {key: getattr(options, key) for key in keys if getattr(options, key)}
 
 

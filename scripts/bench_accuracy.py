@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
+
 from accuracy import labelled, planted, skab, suite
 from accuracy.common import DATA, ROOT
-
 from tsad.data.output import atomic
 
 SECTIONS = {

@@ -67,7 +67,7 @@ def train(
     if len(recordings) > 1:  # the first names the channels, and the others are read to match
         recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
         name = f"{name} and {len(recordings) - 1} more"
-    extra = []
+    extra: list[Recording] = []
     if validation is not None:
         extra, _ = _opened(
             validation, options, label_optional=plan.labelled, channels=plan.channels, step=plan.step

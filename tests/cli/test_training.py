@@ -1,4 +1,5 @@
 import json
+import logging
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.series import timed, waves
+from tsad.errors import log
 
 
 @pytest.fixture
@@ -47,6 +49,11 @@ def test_a_mistake_gets_one_line_and_leaves_nothing_behind(cli, tmp_path, conten
     (tmp_path / "data.csv").write_text(content)
     assert words in cli("train", tmp_path / "data.csv", "--out", tmp_path / "model", *flags).refusal
     assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
+
+
+def test_a_command_leaves_logging_as_it_found_it(cli):
+    cli("--version")
+    assert (log.level, log.handlers) == (logging.NOTSET, [])
 
 
 def test_help_imports_nothing_heavy():

@@ -70,7 +70,7 @@ def _application() -> typer.Typer:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit: 0 on success, 1 if part of a job failed, 2 on a user's mistake."""
-    notes = _Notes()
+    notes, level = _Notes(), log.level
     log.addHandler(notes)
     log.setLevel(logging.INFO)
     try:
@@ -83,3 +83,4 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(2)
     finally:
         log.removeHandler(notes)
+        log.setLevel(level)

@@ -20,7 +20,7 @@ from typing import Any
 import torch
 
 from accuracy import labelled, planted, skab, suite
-from accuracy.common import DATA, ROOT
+from public_data import DATA, ROOT
 from tsad.data.output import atomic
 
 SECTIONS = {

@@ -4,7 +4,6 @@ Prints Markdown tables. The public data is found through TSAD_DATA.
 """
 
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 import tsad
+from public_data import DATA
 from tsad.evaluation.nab import PROFILES, NabSeries, nab_score, probation_rows
 
-DATA = Path(__file__).parents[1] / os.environ.get("TSAD_DATA", "../shared/data")
 SHAPES = ("shallow cycle", "deep cycle", "uneven days", "nights near zero")
 SEEDS = range(100, 120)
 STUCK_HOURS = 8 * 24

@@ -1,9 +1,7 @@
-"""What the accuracy benchmarks share: the public data, recipes, and Markdown tables."""
+"""What the accuracy benchmarks share: their sections, measures and Markdown tables."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +10,6 @@ import pandas as pd
 import tsad
 from tsad.data.chunk import Chunk
 from tsad.kernels.engine import CPU
-
-ROOT = Path(__file__).parents[2]
-DATA = ROOT / os.environ.get("TSAD_DATA", "../shared/data")
 
 Results = dict[str, Any]
 

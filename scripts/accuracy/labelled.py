@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import tsad
-from accuracy.common import DATA, ROOT, Results, Section, f_beta, markdown, member_scores
+from accuracy.common import Results, Section, f_beta, markdown, member_scores
+from public_data import DATA, ROOT
 from tsad.ensemble.combination import Combination
 from tsad.ensemble.search import tune
 

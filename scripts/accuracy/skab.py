@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import tsad
-from accuracy.common import DATA, ROOT, Results, Section, markdown
+from accuracy.common import Results, Section, markdown
+from public_data import DATA, ROOT
 
 TRAIN_ROWS = 400
 RECIPES = {"`models/pump.toml`": [ROOT / "models/pump.toml"], "default": []}

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import tsad
-from accuracy.common import DATA, Results, Section, markdown, member_scores
+from accuracy.common import Results, Section, markdown, member_scores
+from public_data import DATA
 
 GROUPS = ("nasa", "ecg", "servers")
 PEERS = {"LSTMAD": (0.18, 0.11, 0.20), "PCA": (0.12, 0.07, 0.12), "KMeansAD": (0.44, 0.19, 0.22)}

@@ -1,21 +1,19 @@
 """Speed of HOT SAX, DASRS and a C-AMDATS pass, as ratios within one run."""
 
 import math
-import os
-import time
 import tracemalloc
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
 
 import tsad
+from public_data import DATA
+from speed.timing import best_seconds
 from tsad.detectors.camdats import one_pass
 from tsad.kernels.engine import CPU
 
-_POWER = Path(__file__).parents[2] / os.environ.get("TSAD_DATA", "../shared/data") / "discords/power_data.txt"
+_POWER = DATA / "discords/power_data.txt"
 _WINDOW = 750
 _CLUSTER_ROWS = 24
 
@@ -24,15 +22,6 @@ def run() -> None:
     _hot_sax()
     _dasrs()
     _camdats()
-
-
-def _best_time(work: Callable[[], object], repeats: int = 3) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def _hot_sax() -> None:
@@ -49,8 +38,10 @@ def _hot_sax() -> None:
     stumpy.stump(noise[:500], 20)
     tsad.detect(noise[:500], method="hotsax", window=20)
     for name, values in (cases | {"pure noise": noise}).items():
-        ours = _best_time(partial(tsad.detect, values, method="hotsax", window=_WINDOW, top=3))
-        theirs = _best_time(partial(stumpy.stump, values, _WINDOW), repeats=1)
+        (ours,) = best_seconds(
+            partial(tsad.detect, values, method="hotsax", window=_WINDOW, top=3), repeats=3
+        )
+        (theirs,) = best_seconds(partial(stumpy.stump, values, _WINDOW), repeats=1)
         print(f"  {name}: {ours:.2f} s against {theirs:.2f} s, {theirs / ours:.1f} times as fast")
 
 
@@ -85,7 +76,7 @@ def _dasrs() -> None:
 
     plain = partial(_plain_dasrs, listed, low, high, rest=150)
     np.testing.assert_array_equal(batch(), plain())
-    ours, theirs = _best_time(batch, repeats=7), _best_time(plain)
+    ours, theirs = best_seconds(batch, repeats=7) + best_seconds(plain, repeats=3)
     print(
         f"DASRS: {len(values) / ours / 1e6:.0f} million rows a second, {theirs / ours:.0f} times a plain loop"
     )
@@ -117,7 +108,7 @@ def _camdats() -> None:
         )
         for _ in range(3):
             labels = one_pass(points, labels, False, CPU)
-        seconds = _best_time(partial(one_pass, points, labels, False, CPU), repeats=7)
+        (seconds,) = best_seconds(partial(one_pass, points, labels, False, CPU), repeats=7)
         growth = f", {seconds / before:.1f} times as much" if before else ""
         print(f"  {rows:,} rows: {1e3 * seconds:.1f} ms{growth}")
         before = seconds

@@ -1,8 +1,6 @@
 """Reading speed: clean CSV against `pyarrow.csv`, growth with size, and the cost of a small file."""
 
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from speed.timing import best_seconds
 from tsad.data.options import ReadOptions
 from tsad.data.recording import open_recordings
 
@@ -33,27 +32,17 @@ def _read(path: Path, expected_rows: int) -> None:
         raise AssertionError(f"read {rows} rows of {expected_rows}")
 
 
-def _best_seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
-    """The jobs take turns, so that a busy spell of the machine slows all alike."""
-    best = [np.inf] * len(jobs)
-    for _ in range(repeats):
-        for number, job in enumerate(jobs):
-            start = time.perf_counter()
-            job()
-            best[number] = min(best[number], time.perf_counter() - start)
-    return best
-
-
 def run() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         small, large = folder / "small.csv", folder / "large.csv"
         pyarrow.csv.write_csv(_table(ROWS), small)
         pyarrow.csv.write_csv(_table(10 * ROWS), large)
-        short, long, arrow = _best_seconds(
+        short, long, arrow = best_seconds(
             partial(_read, small, ROWS),
             partial(_read, large, 10 * ROWS),
             partial(pyarrow.csv.read_csv, large),
+            repeats=5,
         )
         print(f"Clean CSV of {10 * ROWS:,} rows and {CHANNELS} channels: {10 * ROWS / long:,.0f} rows/s")
         print(f"  {long / arrow:.2f} times as long as pyarrow.csv (target: at most 1.5)")
@@ -62,7 +51,7 @@ def run() -> None:
             (folder / kind).mkdir()
             for number in range(SMALL_FILES):
                 write(_table(SMALL_ROWS), folder / kind / f"{number}.{kind}")
-            (seconds,) = _best_seconds(partial(_read, folder / kind, SMALL_FILES * SMALL_ROWS), repeats=2)
+            (seconds,) = best_seconds(partial(_read, folder / kind, SMALL_FILES * SMALL_ROWS), repeats=2)
             print(f"Small .{kind} files of {SMALL_ROWS:,} rows: {1000 * seconds / SMALL_FILES:.1f} ms each")
 
 

@@ -2,8 +2,6 @@
 
 import operator
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,19 +11,11 @@ import pandas as pd
 import torch
 
 import tsad
+from speed.timing import best_seconds
 
 _BRIEF = {"trainer": {"epochs": 2, "batches": 20}}
 _ONE_LSTM = {"members": [{"kind": "stacked_lstm", "layers": 2, "hidden": 64}]}
 _PYOD_ROWS = 30_000  # it holds every window at once, which takes gigabytes
-
-
-def _seconds(job: Callable[[], object], repeats: int = 2) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def _plant(rows: int, channels: int = 8) -> pd.DataFrame:
@@ -39,7 +29,8 @@ def _file_to_file(model: tsad.Model, frame: pd.DataFrame, backend: str) -> tuple
         frame.to_parquet(data)
         model.score(frame[:5000], backend=backend)
         outs = [Path(folder) / f"scores {number}.parquet" for number in range(2)]
-        seconds = min(_seconds(partial(tsad.score, model, data, out=out, backend=backend), 1) for out in outs)
+        jobs = [partial(tsad.score, model, data, out=out, backend=backend) for out in outs]
+        seconds = min(best_seconds(*jobs, repeats=1))
         return len(frame) / seconds, pd.read_parquet(outs[0])["score"].to_numpy()
 
 
@@ -47,7 +38,8 @@ def _matmul_rate() -> float:
     """The machine's float32 operations a second, by the better of NumPy's and torch's BLAS."""
     size = 2048
     square = torch.rand(size, size)
-    seconds = min(_seconds(partial(operator.matmul, each, each), 4) for each in (square, square.numpy()))
+    jobs = [partial(operator.matmul, each, each) for each in (square, square.numpy())]
+    seconds = min(min(best_seconds(job, repeats=4)) for job in jobs)
     return 2 * size**3 / seconds
 
 
@@ -71,7 +63,7 @@ def _against_pyod(matmul: float) -> None:
     values = frame.drop(columns="time").to_numpy()
     values = (values[:_PYOD_ROWS] - values.mean(0)) / values.std(0)
     theirs = LSTMAD(hidden_size=64, n_layers=2, epochs=1).fit(values[:1000])
-    pyod = _PYOD_ROWS / _seconds(partial(theirs.decision_function, values))
+    pyod = _PYOD_ROWS / min(best_seconds(partial(theirs.decision_function, values), repeats=2))
     model = tsad.train(frame[:10_000], config=[_BRIEF, _ONE_LSTM])
     blocks, fused = (_file_to_file(model, frame, backend)[0] for backend in ("torch", "auto"))
     print(f"One 2x64 stacked LSTM on 8 channels: {fused:,.0f} rows a second")

@@ -119,7 +119,9 @@ def recalibrate(
     preparation = with_series(preparation, unseen)
     if recipe.data.screen:
         pieces = _screened(pieces, preparation, ensemble.provenance.period, recipe.seed)
-        preparation = with_series(preparation, {series: normal_rows(pieces)[series] for series in unseen})
+        preparation = with_series(
+            preparation, normal_rows(piece for piece in pieces if piece.series in unseen)
+        )
     ensemble = replace(ensemble, preparation=preparation).to(engine.device)
     raw = raw_scores(ensemble.members, preparation, pieces, engine)
     return calibrated(ensemble, pieces, raw, recipe.threshold, recipe.seed, engine)

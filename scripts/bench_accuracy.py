@@ -21,7 +21,7 @@ import torch
 
 from accuracy import labelled, planted, skab, suite
 from public_data import DATA, ROOT
-from tsad.data.output import atomic
+from tsad.io.output import atomic
 
 SECTIONS = {
     "suite": suite.TRAINED,
@@ -31,7 +31,16 @@ SECTIONS = {
     "labelled": labelled.RECIPES,
     "thesis": labelled.THESIS,
 }
-_CODE = ("tsad/data", "tsad/detectors", "tsad/ensemble", "tsad/fitting", "tsad/kernels", "tsad/networks")
+_CODE = (
+    "tsad/kernels",
+    "tsad/io",
+    "tsad/preprocessing",
+    "tsad/networks",
+    "tsad/members",
+    "tsad/scoring",
+    "tsad/alarms",
+    "tsad/training",
+)
 
 
 def _code_digest() -> str:

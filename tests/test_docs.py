@@ -11,7 +11,7 @@ import pytest
 import tsad
 from tests.conftest import ROOT
 from tsad.api import training
-from tsad.fitting.recipe import load_recipe
+from tsad.training.recipe import load_recipe
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BRIEF = {"trainer": {"epochs": 1, "batches": 2}}

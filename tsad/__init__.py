@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from tsad.api.training import calibrate as calibrate
     from tsad.api.training import export as export
     from tsad.api.training import train as train
-    from tsad.detectors.dasrs import Dasrs as Dasrs
     from tsad.errors import TsadError as TsadError
+    from tsad.methods.dasrs import Dasrs as Dasrs
 
 __version__ = "1.0.0"
 
@@ -45,7 +45,7 @@ _HOMES = {
     "sensors": "api.sensors",
     "Detection": "api.detection",
     "detect": "api.detect",
-    "Dasrs": "detectors.dasrs",
+    "Dasrs": "methods.dasrs",
     "evaluate": "api.evaluate",
     "events": "api.events",
     "write_report": "api.report",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tsad
-from tsad.data.chunk import Chunk
+from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU
 
 Results = dict[str, Any]
@@ -37,4 +37,4 @@ def f_beta(label: np.ndarray, flagged: np.ndarray, beta: float = 1.0) -> float:
 def member_scores(model: tsad.Model, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     """Each member's damped score. Ablations alone reach past the public API, so as not to retrain."""
     values = frame[list(model.channels)].to_numpy(float)
-    return model._ensemble.explain(Chunk(values, np.arange(len(values))), CPU).members
+    return model._fitted.explain(Chunk(values, np.arange(len(values))), CPU).members

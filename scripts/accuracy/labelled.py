@@ -9,8 +9,8 @@ import pandas as pd
 import tsad
 from accuracy.common import Results, Section, f_beta, markdown, member_scores
 from public_data import DATA, ROOT
-from tsad.ensemble.combination import Combination
-from tsad.ensemble.search import tune
+from tsad.scoring.combination import Combination
+from tsad.training.search import tune
 
 SEEDS = range(3)
 SERIES = {"power": "papers/power_1997.csv", "ecg": "papers/ecg_108.csv"}
@@ -62,7 +62,7 @@ def run_thesis(key: str) -> dict[str, list[float]]:
     early, late = _split(name)
     config = ROOT / f"training/{TABLES[name]}.toml"
     model = tsad.train(early, label="label", preset="paper", config=config, seed=int(seed))
-    model = tsad.Model(replace(model._ensemble, weights=(1.0,) * len(model._ensemble.members)))
+    model = tsad.Model(replace(model._fitted, weights=(1.0,) * len(model._fitted.members)))
     members = [member["name"] for member in model.describe()["members"]]
     known, unknown = (
         np.expm1(np.hstack([list(member_scores(model, frame).values()) for frame in frames]))

@@ -5,7 +5,7 @@ import pandas as pd
 
 import tsad
 from accuracy.common import Results, Section, markdown
-from tsad.data.generator import Plant
+from tsad.methods.generator import Plant
 
 NORMAL_ROWS = 10_000
 SEEDS = range(100, 106)

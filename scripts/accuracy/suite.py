@@ -50,7 +50,7 @@ def run_trained(file: str) -> dict[str, float]:
     figures = {"tsad train": vus_pr(scores["score"]), FLAGGED[0]: later[0], FLAGGED[1]: later[1]}
     for variant, chosen in variants.items():
         damped = np.stack([said[name] for name in chosen])
-        figures[variant] = vus_pr(model._ensemble.combination(damped, np.array(list(chosen.values()))))
+        figures[variant] = vus_pr(model._fitted.combination(damped, np.array(list(chosen.values()))))
     return figures
 
 
@@ -81,7 +81,7 @@ def _searched_weights(model: tsad.Model, normal: pd.DataFrame) -> dict[str, floa
         )
         planted.loc[part.index, column.name] = faults[number % len(faults)].to_numpy()
         planted.loc[part.index, "label"] = 1
-    equal = tsad.Model(replace(model._ensemble, weights=tuple(map(np.sign, model._ensemble.weights))))
+    equal = tsad.Model(replace(model._fitted, weights=tuple(map(np.sign, model._fitted.weights))))
     searched = _weights(tsad.calibrate(equal, planted, label="label"))
     return {name: searched.get(name, 0.0) for name in _weights(model)}
 

@@ -10,8 +10,8 @@ import torch
 import tsad
 from public_data import DATA
 from speed.timing import best_seconds
-from tsad.detectors.camdats import one_pass
 from tsad.kernels.engine import CPU
+from tsad.members.level_clusters import one_pass
 
 _POWER = DATA / "discords/power_data.txt"
 _WINDOW = 750

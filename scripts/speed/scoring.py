@@ -46,7 +46,7 @@ def _matmul_rate() -> float:
 def _operations_a_row(model: tsad.Model) -> float:
     """The multiplications and additions of the networks and of an exhaustive search, for one row."""
     total = 0.0
-    for member in model._ensemble.members:
+    for member in model._fitted.members:
         settings: Any = member.settings
         for name, tensor in member.tensors.items():
             if name.startswith("network.") and tensor.ndim == 2:
@@ -81,7 +81,7 @@ def _default_model(channels: int, rows: int, matmul: float) -> None:
     slow, reference = _file_to_file(model, frame[: rows // 4], "torch")
     shared = slice(rows // 4 - model.describe()["look_ahead"])
     apart = np.max(
-        np.abs(ours[shared] - reference[shared]) / reference[shared].clip(model._ensemble.thresholds[""])
+        np.abs(ours[shared] - reference[shared]) / reference[shared].clip(model._fitted.thresholds[""])
     )
     print(f"The default model on {channels} channels: {fast:,.0f} rows a second")
     print(f"  {fast / slow:.1f} times the torch back end")

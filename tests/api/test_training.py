@@ -6,8 +6,8 @@ import pytest
 
 import tsad
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
-from tsad.data.chunk import Chunk
-from tsad.fitting.material import fresh_pieces
+from tsad.io.chunk import Chunk
+from tsad.training.material import fresh_pieces
 
 
 def train(data, **options):
@@ -163,7 +163,7 @@ def test_calibrating_on_training_rows_does_not_match_them_to_themselves():
     model = train(waves(700))
     assert tsad.calibrate(model, waves(700)).threshold == pytest.approx(model.threshold, rel=0.3)
     parts = [Chunk(frame.to_numpy(), frame.index) for frame in (waves(700)[133:], waves(700, seed=1))]
-    assert [piece.origin for piece in fresh_pieces(parts, model._ensemble.provenance.origins)] == [133, None]
+    assert [piece.origin for piece in fresh_pieces(parts, model._fitted.provenance.origins)] == [133, None]
 
 
 def test_calibrating_with_labels_finds_new_weights():

@@ -3,8 +3,8 @@ import pytest
 import tsad
 from tests.archive.recordings import fleet
 from tests.series import NO_NETWORKS, timed, waves
+from tsad.alarms.model import FittedModel
 from tsad.archive import planner
-from tsad.ensemble.ensemble import Ensemble
 
 
 @pytest.fixture(scope="session")
@@ -27,13 +27,13 @@ def model_path(model, tmp_path_factory):
 @pytest.fixture
 def judged(monkeypatch, model, fleet_model):
     """The length of each span that a model scores in this process."""
-    spans, judge = [], Ensemble.judge
+    spans, original = [], FittedModel.score
 
     def counting(self, chunk, *others):
         spans.append(len(chunk))
-        return judge(self, chunk, *others)
+        return original(self, chunk, *others)
 
-    monkeypatch.setattr(Ensemble, "judge", counting)
+    monkeypatch.setattr(FittedModel, "score", counting)
     return spans
 
 

@@ -10,10 +10,10 @@ import pytest
 
 import tsad
 from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, fleet, write
+from tsad.alarms.model import FittedModel
 from tsad.archive import journal
-from tsad.data import output
-from tsad.data.results import read_results
-from tsad.ensemble.ensemble import Ensemble
+from tsad.io import output
+from tsad.io.results import read_results
 
 
 @pytest.fixture
@@ -166,15 +166,15 @@ def test_a_long_file_goes_on_part_way(model, fleet_model, tmp_path, monkeypatch,
     data = write(fleet(10_000) if is_fleet else faulty(20_000), tmp_path / "long.csv")
     out = tmp_path / "scores.parquet"
     monkeypatch.setattr(journal, "PAGE_ROWS", 1000)
-    judge = Ensemble.judge
+    original = FittedModel.score
 
     def interrupted(*arguments):
         if len(judged) == 17:
             raise KeyboardInterrupt
-        return judge(*arguments)
+        return original(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Ensemble, "judge", interrupted)
+        patch.setattr(FittedModel, "score", interrupted)
         with pytest.raises(KeyboardInterrupt):
             tsad.score(model, data, out=out, chunk_rows=1000)
     assert not out.exists()

@@ -18,7 +18,7 @@ from tsad.archive import cluster, processes, workers
 from tsad.archive.planner import Planner
 from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Setup, Workbench
-from tsad.data.options import ReadOptions
+from tsad.io.options import ReadOptions
 
 SMALL_PAGES = (
     "from tsad.archive import journal, planner; from tsad.cli import main; "

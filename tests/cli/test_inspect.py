@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import tsad
-from tests.data.reading.files import assert_reads_as, plant, read, written
+from tests.io.reading.files import assert_reads_as, plant, read, written
 from tsad.cli.reading import _FLAGS
-from tsad.data.options import ReadArguments
+from tsad.io.options import ReadArguments
 
 
 @pytest.fixture

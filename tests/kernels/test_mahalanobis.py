@@ -16,8 +16,10 @@ def naive(errors, valid, gaussian, channels):
         if present.any():
             error, precision = (errors[row] - mean)[present], np.linalg.inv(covariance[present][:, present])
             distance[row] = np.sqrt(error @ precision @ error * len(mean) / present.sum())
-            blame = (precision @ error) ** 2 / precision.diagonal()
-            shares[row] = np.bincount(np.flatnonzero(present) % channels, blame, channels) / blame.sum()
+            attribution = (precision @ error) ** 2 / precision.diagonal()
+            shares[row] = (
+                np.bincount(np.flatnonzero(present) % channels, attribution, channels) / attribution.sum()
+            )
     return distance, shares
 
 

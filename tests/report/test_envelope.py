@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tsad.data.chunk import Chunk
+from tsad.io.chunk import Chunk
 from tsad.report.envelope import Envelope
-from tsad.report.excerpts import Excerpts, Wish
+from tsad.report.excerpts import ExcerptRequest, Excerpts
 
 
 def pieces(rows, random):
@@ -39,7 +39,8 @@ def test_excerpts_are_the_rows_around_their_anchor_within_its_stretch(seed):
     random, rows, gap, caught = np.random.default_rng(seed), np.arange(500), 300, {}
     asked = [tuple(each) for each in random.integers(0, [500, 150, 150], (6, 3))]
     excerpts = Excerpts(
-        Wish(*key, lambda chunk, anchor, key=key: caught.update({key: (chunk, anchor)})) for key in asked
+        ExcerptRequest(*key, lambda chunk, anchor, key=key: caught.update({key: (chunk, anchor)}))
+        for key in asked
     )
     for part in (rows[:gap], rows[gap:]):
         for start, end in pieces(len(part), random):

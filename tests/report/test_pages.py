@@ -9,7 +9,7 @@ import pytest
 import tsad
 from tests.series import timed, waves
 from tsad import TsadError
-from tsad.data.chunk import Chunk
+from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU
 from tsad.report.details import Explainer
 
@@ -59,7 +59,7 @@ def test_a_model_explains_the_event(report, wave_model, faulty):
 
 
 def test_a_model_fitted_in_place_is_told_where_rows_were_in_training(wave_model):
-    explainer, rows = Explainer(wave_model._ensemble, CPU, in_place=True), np.arange(100)
+    explainer, rows = Explainer(wave_model._fitted, CPU, in_place=True), np.arange(100)
     first, stopped, blank, last = (
         Chunk(np.full((100, 3), value), rows + 100 * number, active=number != 1)
         for number, value in enumerate([1, 1, np.nan, 1])

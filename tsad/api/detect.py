@@ -8,20 +8,20 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from tsad.alarms.events import EventFinder, events_table
 from tsad.api.detect_methods import Method, method_named
 from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
 from tsad.api.input_files import input_files
 from tsad.archive.naming import lay_out
-from tsad.data.chunk import Chunk, Scored
-from tsad.data.options import ReadArguments, ReadOptions
-from tsad.data.output import PathLike, check_output
-from tsad.data.recording import Data
-from tsad.data.results import ResultWriter, results_frame
-from tsad.data.table import Table, read_table
-from tsad.ensemble.events import EventFinder, events_table
-from tsad.ensemble.scorer import unscored
 from tsad.errors import TsadError, log
+from tsad.io.chunk import Chunk, Scored
+from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.output import PathLike, check_output
+from tsad.io.recording import Data
+from tsad.io.results import ResultWriter, results_frame
+from tsad.io.table import Table, read_table
 from tsad.kernels.engine import Engine, select_engine
+from tsad.scoring.scorer import unscored
 
 
 def detect(
@@ -107,7 +107,7 @@ def detect(
     detection = _assembled(table, results, scored, chosen.top)
     detection.method, detection.settings = method, chosen.model_dump()
     if not table.plan.fleet:
-        detection._ensemble = results[0].outcome.model
+        detection._fitted = results[0].outcome.model
     if out is not None:
         metadata = {
             METADATA_KEY: json.dumps(summary(detection)),

@@ -7,22 +7,23 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, ValidationError
 
-from tsad.data.chunk import Chunk
-from tsad.data.durations import to_rows
-from tsad.data.period import dominant_period
-from tsad.data.table import Table
-from tsad.detectors.camdats import detect_patterns
-from tsad.detectors.dasrs import THRESHOLD, Dasrs
-from tsad.detectors.hotsax import detect_discords
-from tsad.detectors.missing_values import bridged
-from tsad.detectors.outcome import Outcome, flagged_runs, stretch_starts
-from tsad.detectors.zscore import Combine, detect_deviations
-from tsad.ensemble.events import MERGE_GAP
+from tsad.alarms.events import MERGE_GAP
 from tsad.errors import TsadError, log
 from tsad.evaluation.nab import probation_rows
-from tsad.fitting.in_place import judge_in_place
-from tsad.fitting.recipe import load_recipe
+from tsad.io.chunk import Chunk
+from tsad.io.durations import to_rows
+from tsad.io.table import Table
 from tsad.kernels.engine import Engine
+from tsad.members.zscore import Combine
+from tsad.methods.camdats import detect_patterns
+from tsad.methods.dasrs import THRESHOLD, Dasrs
+from tsad.methods.hotsax import detect_discords
+from tsad.methods.outcome import Outcome, flagged_runs, stretch_starts
+from tsad.methods.zscore import detect_deviations
+from tsad.preprocessing.missing_values import bridged
+from tsad.preprocessing.period import dominant_period
+from tsad.training.in_place import score_in_place
+from tsad.training.recipe import load_recipe
 
 _DURATIONS = ("window", "probation", "rest")
 _FALLBACK_WINDOW = 64
@@ -179,11 +180,11 @@ class InPlace(Method):
 
     def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
         recipe = load_recipe("default", flags={"data.window": self.window})
-        ensemble, score, top_channel = judge_in_place(stretches, channels, recipe, engine)
-        threshold = ensemble.thresholds[""]
+        fitted, score, top_channel = score_in_place(stretches, channels, recipe, engine)
+        threshold = fitted.thresholds[""]
         anomaly = score > threshold
         findings = flagged_runs(score, anomaly, top_channel, stretch_starts(_values(stretches)), MERGE_GAP)
-        return Outcome(score, anomaly, top_channel, threshold, findings, model=ensemble)
+        return Outcome(score, anomaly, top_channel, threshold, findings, model=fitted)
 
 
 METHODS: dict[str | None, type[Method]] = {

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tsad.api.scores import Scores
-from tsad.data.chunk import Chunk, Scored
-from tsad.data.plan import ReadPlan
-from tsad.detectors.outcome import Outcome, stretch_starts
+from tsad.io.chunk import Chunk, Scored
+from tsad.io.plan import ReadPlan
+from tsad.methods.outcome import Outcome, stretch_starts
 
 METADATA_KEY = "tsad.detection"
 """Under this key a Parquet result holds `summary` of its detection, as JSON."""
@@ -31,7 +31,7 @@ class Detection(Scores):
         "findings",
         "details",
         "channel_scores",
-        "_ensemble",
+        "_fitted",
     ]
 
     method: str | None

@@ -17,7 +17,6 @@ import torch
 import tsad
 from tsad.api.model import Model
 from tsad.api.training import export, train
-from tsad.data.generator import Plant
 from tsad.errors import muted
 from tsad.kernels.clusters import MOMENTS, REASSIGN
 from tsad.kernels.cuda.launch import load_cupy
@@ -27,6 +26,7 @@ from tsad.kernels.gaussian import PAIR_SUMS
 from tsad.kernels.lstm import LSTM
 from tsad.kernels.mahalanobis import MAHALANOBIS
 from tsad.kernels.nearest import NEAREST
+from tsad.methods.generator import Plant
 
 KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, NEAREST, MOMENTS, REASSIGN)
 _LIBRARIES = ("torch", "pytorch-lightning", "numba", "numpy", "pandas", "pyarrow")

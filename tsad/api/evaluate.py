@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from tsad.data.options import ReadOptions
-from tsad.data.recording import Data
 from tsad.errors import log
 from tsad.evaluation.assess import VUS_WINDOW, assess
 from tsad.evaluation.results import Results
+from tsad.io.options import ReadOptions
+from tsad.io.recording import Data
 
 
 def evaluate(

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from tsad.data.durations import to_rows
-from tsad.data.output import PathLike, check_output, table_format, write_table
-from tsad.data.recording import Data
-from tsad.ensemble.events import MERGE_GAP, EventFinder, events_table
+from tsad.alarms.events import MERGE_GAP, EventFinder, events_table
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results, archive_files
+from tsad.io.durations import to_rows
+from tsad.io.output import PathLike, check_output, table_format, write_table
+from tsad.io.recording import Data
 
 
 def events(

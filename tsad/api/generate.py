@@ -7,9 +7,9 @@ from itertools import chain
 import pandas as pd
 import pyarrow as pa
 
-from tsad.data.generator import BLOCK_ROWS, Plant, SensorSet
-from tsad.data.output import PathLike, atomic, table_format, write_tables
 from tsad.errors import TsadError
+from tsad.io.output import PathLike, atomic, table_format, write_tables
+from tsad.methods.generator import BLOCK_ROWS, Plant, SensorSet
 
 _SIZES = {"plant": (20_000, 8), "paper": (240, 40)}
 _MOST_CHANNELS = 2_000

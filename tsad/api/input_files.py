@@ -2,8 +2,8 @@
 
 import os
 
-from tsad.data.files import InputFile, find_files
-from tsad.data.recording import Data
+from tsad.io.files import InputFile, find_files
+from tsad.io.recording import Data
 
 
 def input_files(data: Data) -> list[InputFile]:

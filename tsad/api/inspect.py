@@ -5,12 +5,12 @@ from collections import deque
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsad.data.options import ReadArguments, ReadOptions
-from tsad.data.output import atomic, table_format, write_tables
-from tsad.data.reading.formats import starts_like_model
-from tsad.data.recording import Data, open_recordings
-from tsad.data.summary import Summary, clean_rows, clean_schema
 from tsad.errors import TsadError
+from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.output import atomic, table_format, write_tables
+from tsad.io.reading.formats import starts_like_model
+from tsad.io.recording import Data, open_recordings
+from tsad.io.summary import Summary, clean_rows, clean_schema
 
 
 def inspect(

@@ -5,20 +5,20 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from tsad.alarms.events import EventFinder, events_table
+from tsad.alarms.model import FittedModel
 from tsad.api.scores import Scores
-from tsad.data.durations import describe_seconds
-from tsad.data.options import ReadArguments
-from tsad.data.output import PathLike
-from tsad.data.preparation import Role
-from tsad.data.recording import Data, open_recordings
-from tsad.data.results import results_frame
-from tsad.ensemble.ensemble import Ensemble
-from tsad.ensemble.events import EventFinder, events_table
-from tsad.ensemble.inputs import check_plan, options_for
-from tsad.ensemble.model_file import FORMAT, load_model, save_model
-from tsad.ensemble.scorer import Scorer
 from tsad.errors import TsadError, log
+from tsad.io.durations import describe_seconds
+from tsad.io.options import ReadArguments
+from tsad.io.output import PathLike
+from tsad.io.recording import Data, open_recordings
+from tsad.io.results import results_frame
 from tsad.kernels.engine import select_engine
+from tsad.persistence.model_file import FORMAT, load_model, save_model
+from tsad.persistence.reading import check_plan, options_for
+from tsad.preprocessing.preparation import Role
+from tsad.scoring.scorer import Scorer
 
 _MOST_LISTED = 24
 
@@ -26,18 +26,18 @@ _MOST_LISTED = 24
 class Model:
     """What `tsad.train` and `tsad.load` return. It never changes, and holds no device."""
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble = ensemble
+    def __init__(self, fitted: FittedModel) -> None:
+        self._fitted = fitted
 
     @property
     def channels(self) -> tuple[str, ...]:
         """The columns that scoring needs."""
-        return self._ensemble.channels
+        return self._fitted.channels
 
     @property
     def threshold(self) -> float | dict[str, float]:
         """The score above which a row is flagged; for a fleet, one for each series."""
-        return self._ensemble.threshold
+        return self._fitted.threshold
 
     def score(
         self,
@@ -53,24 +53,24 @@ class Model:
         The input is read in chunks, but the results are held in memory. `tsad.score` writes them to
         files instead, for archives of any size.
         """
-        ensemble = self._ensemble
-        scorer = Scorer(ensemble, select_engine(device, backend), chunk_rows)
-        options, step = options_for(ensemble, reading), ensemble.provenance.step
-        recording, *others = open_recordings(data, options, channels=ensemble.channels, step=step)
+        fitted = self._fitted
+        scorer = Scorer(fitted, select_engine(device, backend), chunk_rows)
+        options, step = options_for(fitted, reading), fitted.provenance.step
+        recording, *others = open_recordings(data, options, channels=fitted.channels, step=step)
         if others:
             raise TsadError(
                 f"that is {1 + len(others)} recordings; score them one at a time, join them with "
                 "continuous=True, or write a result for each with tsad.score(model, inputs, out=folder)"
             )
-        check_plan(ensemble, recording.plan, recording.name)
-        finder, verdicts = EventFinder(len(ensemble.channels)), []
+        check_plan(fitted, recording.plan, recording.name)
+        finder, verdicts = EventFinder(len(fitted.channels)), []
         for scored in scorer.score(recording.chunks(scorer.batch_rows)):
             finder.add(scored)
             verdicts.append(replace(scored, chunk=replace(scored.chunk, values=np.empty(0)), shares=None))
-        scores = Scores(results_frame(verdicts, recording.plan, ensemble.channels))
+        scores = Scores(results_frame(verdicts, recording.plan, fitted.channels))
         time_type = scores["time" if "time" in scores else "row"].dtype
         scores.threshold = self.threshold
-        scores.events = events_table(finder.events, ensemble.channels, time_type, fleet=recording.plan.fleet)
+        scores.events = events_table(finder.events, fitted.channels, time_type, fleet=recording.plan.fleet)
         if scores.empty:
             log.warning(f"{recording.name}: no rows lie between start and end")
         elif scores["score"].isna().all():
@@ -81,12 +81,12 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the one file that `tsad.load` and `tsad score` need."""
-        save_model(self._ensemble, path)
+        save_model(self._fitted, path)
 
     def describe(self) -> dict[str, Any]:
         """What the model is made of, as plain data."""
-        ensemble = self._ensemble
-        preparation, provenance = ensemble.preparation, ensemble.provenance
+        fitted = self._fitted
+        preparation, provenance = fitted.preparation, fitted.provenance
         by_role = {role: [self.channels[each] for each in preparation.having(role)] for role in Role}
         return {
             "format": FORMAT,
@@ -95,19 +95,19 @@ class Model:
             "context": by_role[Role.CONTEXT] + by_role[Role.IDLE],
             "members": [
                 member.settings.model_dump(mode="json") | {"weight": weight}
-                for member, weight in zip(ensemble.members, ensemble.weights, strict=True)
+                for member, weight in zip(fitted.members, fitted.weights, strict=True)
             ],
-            **ensemble.combination.model_dump(),
+            **fitted.combination.model_dump(),
             "threshold": self.threshold,
             "threshold_rule": provenance.threshold_rule,
-            "look_back": ensemble.look_back,
-            "look_ahead": ensemble.look_ahead,
+            "look_back": fitted.look_back,
+            "look_ahead": fitted.look_ahead,
             **provenance.model_dump(mode="json", include={"rows", "period", "step", "reading"}),
         }
 
     def __repr__(self) -> str:
         facts = self.describe()
-        levels = [f"{series} {level:.4g}".strip() for series, level in self._ensemble.thresholds.items()]
+        levels = [f"{series} {level:.4g}".strip() for series, level in self._fitted.thresholds.items()]
         pace = f", one every {describe_seconds(facts['step'])}" if facts["step"] else ""
         cycle = f", with a cycle of {facts['period']}" if facts["period"] else ""
         lines = {
@@ -129,8 +129,8 @@ def load(path: PathLike) -> Model:
     return Model(load_model(path))
 
 
-def ensemble_of(model: Model | PathLike) -> Ensemble:
-    return model._ensemble if isinstance(model, Model) else load_model(model)
+def fitted_of(model: Model | PathLike) -> FittedModel:
+    return model._fitted if isinstance(model, Model) else load_model(model)
 
 
 def _listed(names: list[str]) -> str:

@@ -6,16 +6,16 @@ from typing import Any, Unpack
 
 from tsad.api.detection import METADATA_KEY, Detection, summary
 from tsad.api.input_files import input_files
-from tsad.api.model import Model, ensemble_of
+from tsad.api.model import Model, fitted_of
 from tsad.api.sensors import SensorClusters
-from tsad.data.options import ReadArguments, ReadOptions
-from tsad.data.output import PathLike, atomic, check_output
-from tsad.data.recording import Data
-from tsad.ensemble.inputs import options_for
-from tsad.ensemble.model_file import model_digest
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results, archive_files
+from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.output import PathLike, atomic, check_output
+from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
+from tsad.persistence.model_file import model_digest
+from tsad.persistence.reading import options_for
 from tsad.report.archive_page import archive_page
 from tsad.report.contents import gather
 from tsad.report.details import Explainer
@@ -57,11 +57,11 @@ def write_report(
         text = archive_page(_subject(scores, "Archive"), files, threshold, options.max_gap)
     else:
         scores = scores if files is None else files[0].path
-        ensemble = getattr(scores, "_ensemble", None) if model is None else ensemble_of(model)
+        fitted = getattr(scores, "_fitted", None) if model is None else fitted_of(model)
         explainer = None
-        if ensemble is not None:
-            explainer = Explainer(ensemble, select_engine(device, backend), in_place=model is None)
-            options = options_for(ensemble, reading)
+        if fitted is not None:
+            explainer = Explainer(fitted, select_engine(device, backend), in_place=model is None)
+            options = options_for(fitted, reading)
         text = _result_report(scores, data, options, explainer, threshold)
     with atomic(out, inputs=inputs) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
@@ -78,13 +78,13 @@ def check_report(out: PathLike, inputs: Any = ()) -> None:
 def _result_report(
     scores: Any, data: Data | None, options: ReadOptions, explainer: Explainer | None, threshold: float | None
 ) -> str:
-    results, ensemble = Results(scores), None if explainer is None else explainer.ensemble
+    results, fitted = Results(scores), None if explainer is None else explainer.fitted
     stated = results.stored.get("threshold", getattr(scores, "threshold", None))
-    if ensemble is not None:
-        if results.stored.get("model", digest := model_digest(ensemble)) != digest:
+    if fitted is not None:
+        if results.stored.get("model", digest := model_digest(fitted)) != digest:
             raise TsadError(f"{results.name} was scored by another model; give that one, or drop --model")
-        stated = ensemble.threshold if stated is None else stated
-    scored = None if data is None else open_scored(results, data, options, ensemble, threshold)
+        stated = fitted.threshold if stated is None else stated
+    scored = None if data is None else open_scored(results, data, options, fitted, threshold)
     contents = gather(
         results,
         scored.recording if scored else None,

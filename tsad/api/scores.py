@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 
-from tsad.data.options import ReadArguments, ReadOptions
-from tsad.data.reading.notes import listed, plural
-from tsad.data.recording import Data
 from tsad.errors import TsadError
+from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.reading.notes import listed, plural
+from tsad.io.recording import Data
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

@@ -10,19 +10,19 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from tsad.api.model import Model, ensemble_of
+from tsad.api.model import Model, fitted_of
 from tsad.archive.findings import all_events
 from tsad.archive.job import run_job
 from tsad.archive.naming import Input, lay_out
-from tsad.archive.planner import Fate
+from tsad.archive.planner import FileStatus
 from tsad.archive.workbench import Setup
-from tsad.data.options import ReadArguments
-from tsad.data.output import PathLike, write_table
-from tsad.data.reading.notes import plural
-from tsad.ensemble.inputs import options_for
-from tsad.ensemble.model_file import model_digest
 from tsad.errors import TsadError, log
+from tsad.io.options import ReadArguments
+from tsad.io.output import PathLike, write_table
+from tsad.io.reading.notes import plural
 from tsad.kernels.engine import select_engine
+from tsad.persistence.model_file import model_digest
+from tsad.persistence.reading import options_for
 
 _EVENTS_SHOWN = 5
 
@@ -94,23 +94,23 @@ def score(
     """
     _check(inputs, chunk_rows, workers, scheduler)
     select_engine(device if scheduler is None else "auto", backend)  # a cluster's cards are not seen here
-    ensemble = ensemble_of(model)
-    options = options_for(ensemble, reading)
+    fitted = fitted_of(model)
+    options = options_for(fitted, reading)
     also_read = [*options.files, *([] if isinstance(model, Model) else [model])]
     events_path = None if events is None else Path(events).expanduser()
     layout = lay_out(inputs, Path(out).expanduser(), events_path, also_read)
-    setup = Setup(model_digest(ensemble), options, chunk_rows, device, backend)
-    fates = run_job(ensemble, layout, setup, workers=workers, scheduler=scheduler)
-    if layout.one_file and (error := fates[layout.inputs[0]].error):
+    setup = Setup(model_digest(fitted), options, chunk_rows, device, backend)
+    statuses = run_job(fitted, layout, setup, workers=workers, scheduler=scheduler)
+    if layout.one_file and (error := statuses[layout.inputs[0]].error):
         if isinstance(error, TsadError | OSError):
             raise TsadError(_problem(layout.inputs[0], error)) from None
         raise error
-    findings = [fate.findings for fate in fates.values() if fate.findings]
-    table = all_events(findings, ensemble.channels, fleet=options.series is not None)
+    findings = [status.findings for status in statuses.values() if status.findings]
+    table = all_events(findings, fitted.channels, fleet=options.series is not None)
     counts = Counter(table["file"])
     job = Job(
-        pd.DataFrame([_row(file, fate, counts[file.name]) for file, fate in fates.items()]),
-        table if len(fates) > 1 else table.drop(columns="file"),
+        pd.DataFrame([_row(file, status, counts[file.name]) for file, status in statuses.items()]),
+        table if len(statuses) > 1 else table.drop(columns="file"),
     )
     if events_path is not None:
         write_table(job.events, events_path)
@@ -129,15 +129,15 @@ def _check(inputs: Any, chunk_rows: int | None, workers: int | None, scheduler: 
         raise TsadError("--workers is for this machine, and a cluster has its own; drop it or --scheduler")
 
 
-def _row(file: Input, fate: Fate, events: int) -> dict[str, Any]:
-    counts = {name: getattr(fate.findings, name, 0) for name in ("rows", "flagged", "unscored")}
+def _row(file: Input, status: FileStatus, events: int) -> dict[str, Any]:
+    counts = {name: getattr(status.findings, name, 0) for name in ("rows", "flagged", "unscored")}
     return {
         "source": file.path,
-        "result": None if fate.error else file.result,
-        "status": "failed" if fate.error else "skipped" if fate.skipped else "scored",
+        "result": None if status.error else file.result,
+        "status": "failed" if status.error else "skipped" if status.skipped else "scored",
         **counts,
         "events": events,
-        "error": fate.error and _problem(file, fate.error),
+        "error": status.error and _problem(file, status.error),
     }
 
 

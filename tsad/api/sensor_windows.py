@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from tsad.data.durations import to_rows
-from tsad.data.table import Table
-from tsad.detectors.fleet import FEWEST_SENSORS, REFERENCE_WINDOWS, window_features
-from tsad.detectors.outcome import stretch_starts
 from tsad.errors import TsadError, log
+from tsad.io.durations import to_rows
+from tsad.io.table import Table
+from tsad.methods.fleet import FEWEST_SENSORS, REFERENCE_WINDOWS, window_features
+from tsad.methods.outcome import stretch_starts
 
 _PAPER_WINDOW = 6
 _USUAL_WINDOWS = 200

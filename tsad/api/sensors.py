@@ -10,12 +10,12 @@ import pandas as pd
 
 from tsad.api.input_files import input_files
 from tsad.api.sensor_windows import SensorWindows, cut_windows
-from tsad.data.options import ReadArguments, ReadOptions
-from tsad.data.output import PathLike, atomic, check_output, write_table
-from tsad.data.recording import Data
-from tsad.data.table import read_table
-from tsad.detectors.fleet import ABSENT, Grouping, follow_clusters, reference_features
-from tsad.detectors.fleet_measures import drift, hotelling, instability
+from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.output import PathLike, atomic, check_output, write_table
+from tsad.io.recording import Data
+from tsad.io.table import read_table
+from tsad.methods.fleet import ABSENT, Grouping, follow_clusters, reference_features
+from tsad.methods.fleet_measures import drift, hotelling, instability
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tsad.api.model import Model, ensemble_of
-from tsad.archive.live.judges import DasrsJudge, ModelJudge
-from tsad.archive.live.scoring import LiveScoring
-from tsad.archive.live.text import Pipe
-from tsad.data.options import ReadArguments, ReadOptions
-from tsad.data.output import PathLike, write_csv
-from tsad.ensemble.inputs import options_for
+from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
+from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.output import PathLike, write_csv
 from tsad.kernels.engine import select_engine
+from tsad.persistence.reading import options_for
+from tsad.stream.live import LiveScoring
+from tsad.stream.scorers import DasrsScorer, ModelScorer
+from tsad.stream.text import Pipe
 
 
 class Stream:
@@ -50,16 +50,16 @@ class Stream:
         **reading: Unpack[ReadArguments],
     ) -> None:
         engine = select_engine(device, backend)
-        ensemble = None if model is None else ensemble_of(model)
-        if ensemble is not None and dasrs:
+        fitted = None if model is None else fitted_of(model)
+        if fitted is not None and dasrs:
             flag = "--" + next(iter(dasrs)).replace("_", "-")
             raise TsadError(
                 f"{flag} is a setting of DASRS, which runs only without a model; drop one of them"
             )
         self._live = LiveScoring(
-            DasrsJudge(dict(dasrs or {})) if ensemble is None else ModelJudge(ensemble, engine),
-            ensemble,
-            ReadOptions.of(**reading) if ensemble is None else options_for(ensemble, reading),
+            DasrsScorer(dict(dasrs or {})) if fitted is None else ModelScorer(fitted, engine),
+            fitted,
+            ReadOptions.of(**reading) if fitted is None else options_for(fitted, reading),
             None if state is None else Path(state).expanduser(),
             skip_seen=skip_seen,
         )
@@ -67,7 +67,7 @@ class Stream:
     @property
     def waiting(self) -> int:
         """How many rows are held back."""
-        return self._live.judge.waiting
+        return self._live.scorer.waiting
 
     def push(self, rows: Any) -> pd.DataFrame:
         """Take a DataFrame, an array, or one row as a dict; and return the result rows that are now ready.

@@ -5,19 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsad.api.model import Model, ensemble_of
-from tsad.data.options import ReadArguments, ReadOptions
-from tsad.data.output import PathLike, check_output
-from tsad.data.recording import Data, Recording, open_recordings
-from tsad.ensemble.ensemble import Ensemble, Provenance
-from tsad.ensemble.inputs import check_plan, options_for, remembered
-from tsad.ensemble.model_file import save_model
+from tsad.alarms.model import FittedModel, Provenance
+from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
-from tsad.fitting.material import check_enough, read_sample, training_pieces
-from tsad.fitting.recipe import Config, load_recipe
-from tsad.fitting.run_folder import RunFolder, open_run
-from tsad.fitting.training import recalibrate, train_ensemble
+from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.output import PathLike, check_output
+from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
+from tsad.persistence.model_file import save_model
+from tsad.persistence.reading import check_plan, options_for, remembered
+from tsad.training.material import check_enough, read_sample, training_pieces
+from tsad.training.recipe import Config, load_recipe
+from tsad.training.run_folder import RunFolder, open_run
+from tsad.training.training import recalibrate, train_ensemble
 
 
 def train(
@@ -80,7 +80,7 @@ def train(
     check_enough(sample, name)
     provenance = Provenance(step=plan.step, reading=remembered(options))
     with open_run(run_dir) as run:
-        ensemble = train_ensemble(
+        fitted = train_ensemble(
             sample,
             held_out,
             plan.channels,
@@ -90,7 +90,7 @@ def train(
             resume=resume,
             engine=engine,
         )
-    return _finished(ensemble, out, inputs)
+    return _finished(fitted, out, inputs)
 
 
 def export(run_dir: PathLike, *, out: PathLike | None = None) -> Model:
@@ -121,16 +121,16 @@ def calibrate(
     flags = _threshold_flags(false_alarm_rate, false_alarms_per)
     configs = _configs(config)
     recipe = load_recipe("default", configs, flags | {"data.max_train_rows": max_train_rows, "seed": seed})
-    ensemble, engine = ensemble_of(model), select_engine(device, backend)
-    options = options_for(ensemble, reading)
-    recordings = open_recordings(data, options, channels=ensemble.channels, step=ensemble.provenance.step)
-    check_plan(ensemble, recordings[0].plan, recordings[0].name)
+    fitted, engine = fitted_of(model), select_engine(device, backend)
+    options = options_for(fitted, reading)
+    recordings = open_recordings(data, options, channels=fitted.channels, step=fitted.provenance.step)
+    check_plan(fitted, recordings[0].plan, recordings[0].name)
     inputs = _paths(recordings, options, [*configs, *([] if isinstance(model, Model) else [model])])
     if out is not None:
         check_output(out, inputs)
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
-    ensemble = recalibrate(ensemble, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
-    return _finished(ensemble, out, inputs)
+    fitted = recalibrate(fitted, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
+    return _finished(fitted, out, inputs)
 
 
 def _opened(
@@ -162,7 +162,7 @@ def _paths(recordings: Sequence[Recording], options: ReadOptions, others: Sequen
     return [*(path for recording in recordings for path in recording.paths), *options.files, *files]
 
 
-def _finished(ensemble: Ensemble, out: PathLike | None, inputs: Sequence[PathLike]) -> Model:
+def _finished(fitted: FittedModel, out: PathLike | None, inputs: Sequence[PathLike]) -> Model:
     if out is not None:
-        save_model(ensemble, out, inputs=inputs)
-    return Model(ensemble.to(CPU.device))
+        save_model(fitted, out, inputs=inputs)
+    return Model(fitted.to(CPU.device))

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from tsad.data.chunk import Chunk, Scored
-from tsad.ensemble.events import MERGE_GAP, Event, EventFinder, events_table
+from tsad.alarms.events import MERGE_GAP, Event, EventFinder, events_table
+from tsad.io.chunk import Chunk, Scored
 
 
 class Sighting(NamedTuple):
@@ -20,8 +20,8 @@ class Sighting(NamedTuple):
 
     def plain(self) -> list[Any]:
         """As JSON can hold it."""
-        *fields, blame = vars(self.event).values()
-        return [self.file, self.stretch, *fields, blame.tolist()]
+        *fields, attribution = vars(self.event).values()
+        return [self.file, self.stretch, *fields, attribution.tolist()]
 
     @classmethod
     def from_plain(cls, plain: list[Any]) -> Self:
@@ -30,7 +30,7 @@ class Sighting(NamedTuple):
         return cls(file, stretch, Event(*fields))
 
 
-class Verdicts(NamedTuple):
+class ScoredPart(NamedTuple):
     """A scored chunk without its values and shares, which take most of the room."""
 
     scored: Scored
@@ -61,11 +61,11 @@ class Findings:
     unscored: int = 0
     sightings: list[Sighting] = field(default_factory=list)
 
-    def add(self, verdicts: Verdicts) -> None:
-        self.rows += len(verdicts.scored.chunk)
-        self.flagged += int(np.count_nonzero(verdicts.scored.anomaly))
-        self.unscored += int(np.count_nonzero(np.isnan(verdicts.scored.score)))
-        self.sightings += verdicts.sightings
+    def add(self, scored_part: ScoredPart) -> None:
+        self.rows += len(scored_part.scored.chunk)
+        self.flagged += int(np.count_nonzero(scored_part.scored.anomaly))
+        self.unscored += int(np.count_nonzero(np.isnan(scored_part.scored.score)))
+        self.sightings += scored_part.sightings
 
 
 def merged(sightings: Iterable[Sighting]) -> list[Sighting]:

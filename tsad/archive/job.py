@@ -3,25 +3,25 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
+from tsad.alarms.model import FittedModel
 from tsad.archive.cluster import connect, run_on_cluster
 from tsad.archive.manifest import open_manifest
 from tsad.archive.naming import Input, Layout
-from tsad.archive.planner import Fate, Planner
+from tsad.archive.planner import FileStatus, Planner
 from tsad.archive.progress import progress_bar
 from tsad.archive.workbench import Setup, Task
 from tsad.archive.workers import run_here, workers_for
-from tsad.data.reading.dates import AmbiguousDates
-from tsad.data.recording import open_recordings
-from tsad.ensemble.ensemble import Ensemble
-from tsad.ensemble.model_file import save_model
 from tsad.errors import TsadError
+from tsad.io.reading.dates import AmbiguousDates
+from tsad.io.recording import open_recordings
+from tsad.persistence.model_file import save_model
 
 _DATE_WITNESSES = 50
 
 
 def run_job(
-    ensemble: Ensemble, layout: Layout, setup: Setup, *, workers: int | None, scheduler: str | None
-) -> dict[Input, Fate]:
+    fitted: FittedModel, layout: Layout, setup: Setup, *, workers: int | None, scheduler: str | None
+) -> dict[Input, FileStatus]:
     """The fate of each input, in their order."""
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
@@ -33,32 +33,32 @@ def run_job(
         planner = Planner(layout.inputs, setup, manifest, workers=workers, remote=client is not None)
         if tasks := planner.tasks():
             if workers > 1:
-                save_model(ensemble, model)
+                save_model(fitted, model)
                 setup = replace(setup, model=model)
-            size = sum(file.size for file in layout.inputs if file not in planner.fates)
+            size = sum(file.size for file in layout.inputs if file not in planner.statuses)
             tick = stack.enter_context(progress_bar(size))
         while tasks:
             if client is None:
-                run_here(tasks, planner.finished, tick, setup, ensemble, workers)
+                run_here(tasks, planner.finished, tick, setup, fitted, workers)
             else:
                 run_on_cluster(tasks, planner.finished, tick, setup, client)
-            tasks = _with_settled_dates(planner, ensemble, setup)
-    return {file: planner.fates[file] for file in layout.inputs}
+            tasks = _with_settled_dates(planner, fitted, setup)
+    return {file: planner.statuses[file] for file in layout.inputs}
 
 
-def _with_settled_dates(planner: Planner, ensemble: Ensemble, setup: Setup) -> list[Task]:
+def _with_settled_dates(planner: Planner, fitted: FittedModel, setup: Setup) -> list[Task]:
     """Second tries for files too short to tell day from month, which the files around them may show."""
-    doubtful = [file for file, fate in planner.fates.items() if isinstance(fate.error, AmbiguousDates)]
-    witnesses = [file for file, fate in planner.fates.items() if fate.error is None][-_DATE_WITNESSES:]
+    doubtful = [file for file, status in planner.statuses.items() if isinstance(status.error, AmbiguousDates)]
+    witnesses = [file for file, status in planner.statuses.items() if status.error is None][-_DATE_WITNESSES:]
     if not doubtful or setup.options.continuous:
         return []
     paths = [planner.path(file.path) for file in doubtful + witnesses]
     try:
         recordings = open_recordings(
-            paths, setup.options, channels=ensemble.channels, step=ensemble.provenance.step
+            paths, setup.options, channels=fitted.channels, step=fitted.provenance.step
         )
     except TsadError:
         return []
     for file in doubtful:
-        del planner.fates[file]
+        del planner.statuses[file]
     return [planner.whole(file, recording) for file, recording in zip(doubtful, recordings, strict=False)]

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from tsad.archive.findings import Sighting, Verdicts
+from tsad.archive.findings import ScoredPart, Sighting
 from tsad.archive.naming import digest
-from tsad.data.chunk import Chunk, Scored
-from tsad.data.output import atomic
+from tsad.io.chunk import Chunk, Scored
+from tsad.io.output import atomic
 
 PAGE_ROWS = 1 << 18
 PAGE_SECONDS = 2.0
@@ -30,23 +30,23 @@ class Journal:
         self.done: Counter[str | None] = Counter()
         """The rows of each series, in time order, that are on the pages read or written so far."""
         self._folder = folder
-        self._waiting: list[Verdicts] = []
+        self._waiting: list[ScoredPart] = []
         self._rows = 0
         self._since = time.monotonic()
 
-    def replay(self) -> Iterator[Verdicts]:
+    def replay(self) -> Iterator[ScoredPart]:
         """What is on disk, up to the first page that is missing or damaged."""
         while page := _read_page(self._next_page()):
             self._count(page)
             yield from page
         self._since = time.monotonic()
 
-    def add(self, verdicts: Verdicts) -> None:
+    def add(self, scored_part: ScoredPart) -> None:
         """A page is written only when more follows it, so a short task never touches the disk."""
         if self._rows >= PAGE_ROWS or time.monotonic() - self._since > PAGE_SECONDS:
             self.flush()
-        self._waiting.append(verdicts)
-        self._rows += len(verdicts.scored.chunk)
+        self._waiting.append(scored_part)
+        self._rows += len(scored_part.scored.chunk)
 
     def flush(self) -> None:
         if self._waiting:
@@ -57,17 +57,17 @@ class Journal:
     def _next_page(self) -> Path:
         return self._folder / f"{digest(sorted(self.done.items()))}.npz"
 
-    def _count(self, page: list[Verdicts]) -> None:
-        for verdicts in page:
-            self.done[verdicts.scored.chunk.series] += len(verdicts.scored.chunk)
+    def _count(self, page: list[ScoredPart]) -> None:
+        for scored_part in page:
+            self.done[scored_part.scored.chunk.series] += len(scored_part.scored.chunk)
 
 
-def _write_page(page: list[Verdicts], path: Path) -> None:
+def _write_page(page: list[ScoredPart], path: Path) -> None:
     contents = [
         (each.chunk.series, each.chunk.source, len(each.chunk), [sighting.plain() for sighting in sightings])
         for each, sightings in page
     ]
-    scored = [verdicts.scored for verdicts in page]
+    scored = [scored_part.scored for scored_part in page]
     arrays: dict[str, Any] = {
         "contents": np.frombuffer(json.dumps(contents).encode(), np.uint8),
         "rows": np.concatenate([each.chunk.rows for each in scored]),
@@ -81,7 +81,7 @@ def _write_page(page: list[Verdicts], path: Path) -> None:
         np.savez(temporary, **arrays)
 
 
-def _read_page(path: Path) -> list[Verdicts]:
+def _read_page(path: Path) -> list[ScoredPart]:
     try:
         with path.open("rb") as file:
             arrays = dict(np.load(file, allow_pickle=False))
@@ -94,6 +94,6 @@ def _read_page(path: Path) -> list[Verdicts]:
         chunk = Chunk(
             np.empty(0), part.pop("rows"), time=part.pop("time", None), series=series, source=source
         )
-        page.append(Verdicts(Scored(chunk, **part), list(map(Sighting.from_plain, sightings))))
+        page.append(ScoredPart(Scored(chunk, **part), list(map(Sighting.from_plain, sightings))))
         start += rows
     return page

@@ -13,8 +13,8 @@ from filelock import FileLock, Timeout
 
 from tsad.archive.findings import Findings, Sighting
 from tsad.archive.naming import Input, Layout, digest
-from tsad.data.output import atomic
 from tsad.errors import log
+from tsad.io.output import atomic
 
 FORMAT = 1
 

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from tsad.data.files import COMPRESSED, InputFile, find_files, is_table
-from tsad.data.output import PathLike, check_output, table_format
-from tsad.data.results import is_result
 from tsad.errors import TsadError, log
+from tsad.io.files import COMPRESSED, InputFile, find_files, is_table
+from tsad.io.output import PathLike, check_output, table_format
+from tsad.io.results import is_result
 
 
 @dataclass(frozen=True)

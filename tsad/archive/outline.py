@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsad.data.chunk import Chunk
-from tsad.data.recording import Recording
 from tsad.errors import TsadError
+from tsad.io.chunk import Chunk
+from tsad.io.recording import Recording
 
 _MOST_SECTIONS = 2048  # of one file
 _ALL_ROWS = range(1 << 62)
@@ -61,7 +61,7 @@ class Piece(NamedTuple):
 
     chunk: Chunk
     stretch: str
-    borrowed: bool
+    halo: bool
 
 
 def outline(

@@ -13,8 +13,8 @@ from tsad.archive.naming import Input, digest
 from tsad.archive.outline import Misread, Section
 from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
 from tsad.archive.workbench import Outcome, Setup, Task
-from tsad.data.recording import Recording
 from tsad.errors import TsadError, log
+from tsad.io.recording import Recording
 
 SPLIT_BYTES = 2 << 20
 """A smaller file is never shared out among workers."""
@@ -26,7 +26,7 @@ _LEAST_SECTIONS = 8  # in a part, which reads two more
 
 
 @dataclass
-class Fate:
+class FileStatus:
     """What became of one input."""
 
     findings: Findings | None = None
@@ -49,7 +49,7 @@ class Planner:
         self, inputs: list[Input], setup: Setup, manifest: Manifest, *, workers: int, remote: bool
     ) -> None:
         """`remote` workers have their own working folders, and so are sent absolute paths."""
-        self.fates: dict[Input, Fate] = {}
+        self.statuses: dict[Input, FileStatus] = {}
         self._inputs, self._manifest, self._options = inputs, manifest, setup.options
         self._workers, self._remote = workers, remote
         self._job = digest(FORMAT, setup.digest, setup.options, setup.backend)
@@ -68,7 +68,7 @@ class Planner:
             records = [self._manifest.find(file) for file in files]
             if all(record and record.recording == key for record in records):
                 for file, record in zip(files, filter(None, records), strict=True):
-                    self.fates[file] = Fate(record.findings, skipped=True)
+                    self.statuses[file] = FileStatus(record.findings, skipped=True)
                     self._manifest.drop_journals(file)  # a crash may have come just before that
             elif self._options.continuous or self._is_shared_out(files[0]):
                 survey = SurveyTask({self.path(file.path): file.name for file in files}, SECTION_ROWS)
@@ -158,7 +158,7 @@ class Planner:
             record = self._manifest.find(file)
             if record and record.key == self._keys[file]:
                 self._manifest.confirm(record, recording=self._recording_keys[file])
-                self.fates[file] = Fate(record.findings, skipped=True)
+                self.statuses[file] = FileStatus(record.findings, skipped=True)
             else:
                 yield source
 
@@ -249,7 +249,7 @@ class Planner:
             keys = {"key": self._keys[file], "recording": self._recording_keys[file]}
             try:
                 self._manifest.publish(file, draft.path, found[source], **keys)
-                self.fates[file] = Fate(found[source])
+                self.statuses[file] = FileStatus(found[source])
             except OSError as error:
                 self._fail(file, error)
         return []
@@ -257,7 +257,7 @@ class Planner:
     def _fail(self, file: Input, error: Exception | None) -> None:
         if isinstance(error, Misread) and not error.args:
             error = TsadError("it changed while it was being read; run the same command again")
-        self.fates.setdefault(file, Fate(error=error))
+        self.statuses.setdefault(file, FileStatus(error=error))
 
 
 def _parts(sections: list[Section]) -> Iterator[list[Section]]:

@@ -8,7 +8,7 @@ from threading import Lock
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from tsad.archive.workbench import Tick
-from tsad.data.progress import watched_progress
+from tsad.io.progress import watched_progress
 
 
 @contextmanager

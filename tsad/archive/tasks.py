@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from tsad.archive.findings import Findings, Verdicts
+from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.journal import Journal
 from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, pieces_of
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.workbench import Tick, Workbench
-from tsad.data.chunk import Chunk, Scored
-from tsad.data.plan import ReadPlan
-from tsad.data.reading.dates import AmbiguousDates
-from tsad.data.recording import Recording
-from tsad.data.results import ResultWriter, position_field
-from tsad.ensemble.scorer import Scorer
 from tsad.errors import TsadError
+from tsad.io.chunk import Chunk, Scored
+from tsad.io.plan import ReadPlan
+from tsad.io.reading.dates import AmbiguousDates
+from tsad.io.recording import Recording
+from tsad.io.results import ResultWriter, position_field
+from tsad.scoring.scorer import Scorer
 
 _PACKED_BYTES_PER_VALUE = 3  # for the progress bar, where compression hides the number of rows
 
@@ -68,7 +68,7 @@ class SurveyTask:
         recording = bench.open(paths)
         sections = self._outline(bench, recording)
         for series in {series for section in sections for series in section.anchors}:
-            bench.ensemble.series_of(Chunk(np.empty(0), np.empty(0), series=series))
+            bench.fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
         return Survey(recording, sections, bad)
 
     def _of_lone_file(self, bench: Workbench, paths: list[Path]) -> Survey:
@@ -78,15 +78,13 @@ class SurveyTask:
             return Survey(recording, [])
         slim = recording
         with suppress(TsadError):  # channels may be matched by position
-            slim = bench.open(paths, bench.ensemble.channels[:1])
+            slim = bench.open(paths, bench.fitted.channels[:1])
         same_clock = slim.plan.time_column == recording.plan.time_column
         return Survey(recording, self._outline(bench, slim if same_clock else recording))
 
     def _outline(self, bench: Workbench, recording: Recording) -> list[Section]:
         names = [self.names[path] for path in recording.paths]
-        return outline(
-            recording, names, self.section_rows, bench.ensemble.look_back, bench.ensemble.look_ahead
-        )
+        return outline(recording, names, self.section_rows, bench.fitted.look_back, bench.fitted.look_ahead)
 
 
 @dataclass(frozen=True)
@@ -106,17 +104,17 @@ class ScoreTask:
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
         recording = self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
-        guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.ensemble.channels))
+        guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.fitted.channels))
         meter = _Meter(tick, self.size, self._wanted or recording.estimated_rows or guess)
         journal = Journal(self.journal)
         with _results(bench, recording.plan, self.drafts) as (write, findings):
-            for verdicts in journal.replay():
-                write(verdicts)
+            for scored_part in journal.replay():
+                write(scored_part)
             meter.skip(journal.done.total())
 
-            def keep(verdicts: Verdicts) -> None:
-                journal.add(verdicts)
-                write(verdicts)
+            def keep(scored_part: ScoredPart) -> None:
+                journal.add(scored_part)
+                write(scored_part)
 
             if journal.done.total() != self._wanted:
                 self._score(bench, recording, journal.done.copy(), keep, meter)
@@ -134,39 +132,39 @@ class ScoreTask:
         bench: Workbench,
         recording: Recording,
         done: Counter[str | None],
-        keep: Callable[[Verdicts], None],
+        keep: Callable[[ScoredPart], None],
         meter: "_Meter",
     ) -> None:
-        scorer = Scorer(bench.ensemble, bench.engine, bench.batch_rows)
+        scorer = Scorer(bench.fitted, bench.engine, bench.batch_rows)
         pieces = all_pieces(recording, self.names, scorer.batch_rows)
         if self.sections:
-            pieces = pieces_of(self.sections, pieces, bench.ensemble.look_back)
+            pieces = pieces_of(self.sections, pieces, bench.fitted.look_back)
         left = self._wanted - done.total() if self._wanted else math.inf
         pieces = _after(done, pieces)
         with ExitStack() as stack:
             if meter.rows > scorer.batch_rows:  # one batch has nothing to overlap with
                 pieces, keep = stack.enter_context(ahead(pieces)), stack.enter_context(behind(keep))
-            for verdicts in self._verdicts(scorer, pieces):
-                keep(verdicts)
-                meter.add(len(verdicts.scored.chunk))
-                if not (left := left - len(verdicts.scored.chunk)):
+            for scored_part in self._verdicts(scorer, pieces):
+                keep(scored_part)
+                meter.add(len(scored_part.scored.chunk))
+                if not (left := left - len(scored_part.scored.chunk)):
                     break
         bench.batch_rows = scorer.batch_rows
 
-    def _verdicts(self, scorer: Scorer, pieces: Iterable[Piece]) -> Iterator[Verdicts]:
+    def _verdicts(self, scorer: Scorer, pieces: Iterable[Piece]) -> Iterator[ScoredPart]:
         stretches: dict[str | None, deque[tuple[str, int]]] = {}  # of the rows held, and how many are in each
 
-        def named(scored: Scored) -> Verdicts:
+        def named(scored: Scored) -> ScoredPart:
             chunk, held = scored.chunk, stretches[scored.chunk.series]
             stretch, rows = held.popleft()
             if rows > len(chunk):
                 held.appendleft((stretch, rows - len(chunk)))
-            return Verdicts.of(scored, self.names[chunk.source], stretch)
+            return ScoredPart.of(scored, self.names[chunk.source], stretch)
 
-        for chunk, stretch, borrowed in pieces:
-            if not borrowed:
+        for chunk, stretch, halo in pieces:
+            if not halo:
                 stretches.setdefault(chunk.series, deque()).append((stretch, len(chunk)))
-            yield from map(named, scorer.push(chunk, borrowed))
+            yield from map(named, scorer.push(chunk, halo))
         yield from map(named, scorer.finish())
 
 
@@ -181,10 +179,10 @@ class JoinTask:
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
         (source,) = self.drafts
-        replayed = (verdicts for folder in self.journals for verdicts in Journal(folder).replay())
+        replayed = (scored_part for folder in self.journals for scored_part in Journal(folder).replay())
         with _results(bench, self.plan, self.drafts) as (write, findings), ahead(replayed, 16) as coming:
-            for verdicts in coming:
-                write(verdicts)
+            for scored_part in coming:
+                write(scored_part)
             if findings[source].rows != self.rows:
                 raise Misread("some of its scored parts are missing; run the same command again")
         return findings
@@ -216,7 +214,7 @@ class _Meter:
 @contextmanager
 def _results(
     bench: Workbench, plan: ReadPlan, drafts: dict[int, Draft]
-) -> Iterator[tuple[Callable[[Verdicts], None], dict[int, Findings]]]:
+) -> Iterator[tuple[Callable[[ScoredPart], None], dict[int, Findings]]]:
     """A function that adds verdicts to the drafts, and the findings that it gathers."""
     time_type = position_field(plan).type.to_pandas_dtype()
     name = str(time_type) if plan.clock == "dates" else time_type.__name__
@@ -225,29 +223,29 @@ def _results(
         writers = {
             source: stack.enter_context(
                 ResultWriter(
-                    draft.path, plan, channels=bench.ensemble.channels, metadata=bench.metadata(draft.source)
+                    draft.path, plan, channels=bench.fitted.channels, metadata=bench.metadata(draft.source)
                 )
             )
             for source, draft in drafts.items()
         }
 
-        def write(verdicts: Verdicts) -> None:
-            if (source := verdicts.scored.chunk.source) in drafts:
-                writers[source].write(verdicts.scored)
-                findings[source].add(verdicts)
+        def write(scored_part: ScoredPart) -> None:
+            if (source := scored_part.scored.chunk.source) in drafts:
+                writers[source].write(scored_part.scored)
+                findings[source].add(scored_part)
 
         yield write, findings
 
 
 def _after(done: Counter[str | None], pieces: Iterable[Piece]) -> Iterator[Piece]:
     """The pieces, with the first rows of each series, which are scored already, as borrowed ones."""
-    for chunk, stretch, borrowed in pieces:
-        if not borrowed and (rows := min(done[chunk.series], len(chunk))):
+    for chunk, stretch, halo in pieces:
+        if not halo and (rows := min(done[chunk.series], len(chunk))):
             done[chunk.series] -= rows
             yield Piece(chunk[:rows], stretch, True)
             chunk = chunk[rows:]
         if len(chunk):
-            yield Piece(chunk, stretch, borrowed)
+            yield Piece(chunk, stretch, halo)
 
 
 def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:
@@ -258,7 +256,7 @@ def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:
         try:
             recording = bench.open([path])
             for chunk in recording.chunks():
-                bench.ensemble.series_of(chunk)
+                bench.fitted.series_of(chunk)
             forms[path] = recording.plan.clock, recording.plan.zone is None, recording.plan.own_rows
         except AmbiguousDates:  # the others may settle them
             continue

@@ -9,13 +9,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
-from tsad.data.options import ReadOptions
-from tsad.data.recording import Recording, open_recording
-from tsad.ensemble.ensemble import Ensemble
-from tsad.ensemble.inputs import check_plan
-from tsad.ensemble.model_file import load_model
+from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
+from tsad.io.options import ReadOptions
+from tsad.io.recording import Recording, open_recording
 from tsad.kernels.engine import select_engine
+from tsad.persistence.model_file import load_model
+from tsad.persistence.reading import check_plan
 
 Tick = Callable[[int, float], None]
 """Told of progress: how many more rows were scored, and how many more bytes of input that amounts to."""
@@ -51,10 +51,10 @@ class Outcome:
 
 
 class Workbench:
-    def __init__(self, setup: Setup, ensemble: Ensemble | None = None) -> None:
+    def __init__(self, setup: Setup, fitted: FittedModel | None = None) -> None:
         self.options = setup.options
         self.engine = select_engine(setup.device, setup.backend)
-        self.ensemble = (ensemble or load_model(setup.model)).to(self.engine.device)
+        self.fitted = (fitted or load_model(setup.model)).to(self.engine.device)
         self.batch_rows = setup.chunk_rows
         """Kept from task to task, since running out of memory lowers it."""
         self._digest = setup.digest
@@ -69,7 +69,7 @@ class Workbench:
 
     def open(self, paths: Sequence[Path], channels: Sequence[str] | None = None) -> Recording:
         """Files joined into a recording of the model's channels, or of some of them."""
-        channels, step = channels or self.ensemble.channels, self.ensemble.provenance.step
+        channels, step = channels or self.fitted.channels, self.fitted.provenance.step
         recording = open_recording(paths, self.options, channels=channels, step=step)
         self.check(recording)
         return recording
@@ -79,14 +79,14 @@ class Workbench:
         step = recording.plan.step and float(f"{recording.plan.step:.2g}")
         if step not in self._steps:
             self._steps.add(step)
-            check_plan(self.ensemble, recording.plan, recording.name)
+            check_plan(self.fitted, recording.plan, recording.name)
 
     def metadata(self, source: str) -> dict[str, str]:
         return self._common_metadata | {"source": json.dumps(source)}
 
     @cached_property
     def _common_metadata(self) -> dict[str, str]:
-        return {"threshold": json.dumps(self.ensemble.threshold), "model": json.dumps(self._digest)}
+        return {"threshold": json.dumps(self.fitted.threshold), "model": json.dumps(self._digest)}
 
 
 class Courier(logging.Handler):

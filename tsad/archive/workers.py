@@ -13,9 +13,9 @@ from typing import IO, Any
 import pyarrow as pa
 import torch
 
+from tsad.alarms.model import FittedModel
 from tsad.archive import processes
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
-from tsad.ensemble.ensemble import Ensemble
 from tsad.errors import TsadError, log
 from tsad.kernels.engine import select_engine
 
@@ -26,7 +26,7 @@ _GONE = (EOFError, OSError, ValueError, pickle.UnpicklingError)
 
 
 def run_here(
-    tasks: Iterable[Task], finished: Finished, tick: Tick, setup: Setup, ensemble: Ensemble, workers: int
+    tasks: Iterable[Task], finished: Finished, tick: Tick, setup: Setup, fitted: FittedModel, workers: int
 ) -> None:
     """Carry out tasks and all that follow from them. This process is one of the `workers`."""
     agenda = _Agenda(tasks, finished)
@@ -38,7 +38,7 @@ def run_here(
         for driver in drivers:
             driver.start()
         with _limited_to(threads) if helpers else nullcontext():
-            bench = Workbench(own, ensemble)
+            bench = Workbench(own, fitted)
             agenda.work_off(lambda task: bench.perform(task, tick))
     finally:
         agenda.stop()

@@ -11,7 +11,7 @@ from tsad.cli.options import Backend, Device, Seed
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tsad.data.generator import Fault
+    from tsad.methods.generator import Fault
 
 _NORMAL_ROWS, _LATER_ROWS = 15_000, 10_000
 _NEAR = 300  # a window that holds a fault can flag rows this far from it
@@ -24,9 +24,9 @@ def demo(
     backend: Backend = "auto",
 ) -> None:
     """Train, export, score and report on a generated plant with known faults."""
-    from tsad.data.generator import Plant
-    from tsad.data.output import write_table
-    from tsad.data.result_files import read_results
+    from tsad.io.output import write_table
+    from tsad.io.result_files import read_results
+    from tsad.methods.generator import Plant
 
     plant, end = Plant(seed=seed), _NORMAL_ROWS + _LATER_ROWS
     normal, later, model, run = out / "normal.csv", out / "later.csv", out / "model.tsad", out / "run"

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from tsad.data.durations import to_rows
-from tsad.data.options import ReadOptions
 from tsad.errors import TsadError
 from tsad.evaluation.labels import line_up
 from tsad.evaluation.metrics import Figures, measure
 from tsad.evaluation.results import Results
+from tsad.io.durations import to_rows
+from tsad.io.options import ReadOptions
 
 VUS_WINDOW = 100
 _WIDEST_WINDOW = 10_000  # the cost grows with its square

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tsad.data.options import ReadOptions
-from tsad.data.reading.clock_search import time_kind
-from tsad.data.reading.formats import open_source
-from tsad.data.reading.notes import listed, plural
-from tsad.data.reading.source import Block, Source
-from tsad.data.reading.words import ENDS, STARTS, names_label, phrase, words_of
-from tsad.data.recording import Recording, open_recordings
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results, quiet
+from tsad.io.options import ReadOptions
+from tsad.io.reading.clock_search import time_kind
+from tsad.io.reading.formats import open_source
+from tsad.io.reading.notes import listed, plural
+from tsad.io.reading.source import Block, Source
+from tsad.io.reading.words import ENDS, STARTS, names_label, phrase, words_of
+from tsad.io.recording import Recording, open_recordings
 
 _PLAINEST_NAMES = ("label", "labels", "anomaly", "is anomaly")
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tsad.data.durations import describe_seconds
-from tsad.data.reading.notes import plural
 from tsad.evaluation.vus import vus
+from tsad.io.durations import describe_seconds
+from tsad.io.reading.notes import plural
 
 Figures = dict[str, Any]
 """None stands for a figure that is undefined, such as the recall of labels that hold no anomaly."""

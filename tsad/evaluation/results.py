@@ -13,13 +13,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tsad.data.chunk import Scored
-from tsad.data.files import InputFile, find_files
-from tsad.data.options import ReadOptions
-from tsad.data.reading.notes import Notes
-from tsad.data.recording import Recording, open_recordings
-from tsad.data.result_files import is_result, read_results, result_metadata
 from tsad.errors import TsadError
+from tsad.io.chunk import Scored
+from tsad.io.files import InputFile, find_files
+from tsad.io.options import ReadOptions
+from tsad.io.reading.notes import Notes
+from tsad.io.recording import Recording, open_recordings
+from tsad.io.result_files import is_result, read_results, result_metadata
 
 _ROWS = 1 << 18
 _NO_GAP = "36500d"
@@ -105,19 +105,19 @@ class Results:
         )
         return open_recordings(table, quiet(options))[0]
 
-    def in_time_order(self, threshold: float | None = None, max_gap: str | None = None) -> "Verdicts":
+    def in_time_order(self, threshold: float | None = None, max_gap: str | None = None) -> "OrderedResults":
         """The verdicts as the model gave them, whatever the order of the file."""
-        return Verdicts(self, threshold, ReadOptions.of(max_gap=max_gap))
+        return OrderedResults(self, threshold, ReadOptions.of(max_gap=max_gap))
 
 
-class Verdicts:
+class OrderedResults:
     """A numeric copy of a result in a temporary file, which the reader of recordings can sort and cut."""
 
     def __init__(self, results: Results, threshold: float | None, options: ReadOptions) -> None:
         self._results, self._threshold, self._options = results, threshold, options
         self._codes: dict[str, int] = {}
 
-    def __enter__(self) -> "Verdicts":
+    def __enter__(self) -> "OrderedResults":
         self._folder = tempfile.TemporaryDirectory(prefix="tsad-")
         try:
             copy = Path(self._folder.name, "scores.parquet")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsad.data.runs import true_runs
+from tsad.io.runs import true_runs
 
 _THRESHOLDS = 250
 

@@ -57,9 +57,9 @@ def _in_steps(
         if valid is not None:
             x, weights = x.where(valid[part], 0), usual_weights * valid[part]
             _fill_holes(x, weights, valid[part], precision, budget)
-        squared, blame = whiten(x, weights, gaussian.whitening, channels)
+        squared, attribution = whiten(x, weights, gaussian.whitening, channels)
         distance[part] = (squared if valid is None else squared * width / valid[part].sum(1)).sqrt()
-        shares[part] = blame / blame.sum(1, keepdim=True).clamp(min=1e-30)
+        shares[part] = attribution / attribution.sum(1, keepdim=True).clamp(min=1e-30)
     return distance, shares
 
 
@@ -91,8 +91,8 @@ def _fill_holes(x: Tensor, weights: Tensor, valid: Tensor, precision: Tensor, bu
 
 def _whiten_in_torch(x: Tensor, weights: Tensor, whitening: Tensor, channels: int) -> tuple[Tensor, Tensor]:
     white = x @ whitening.T
-    blame = (white @ whitening).square_().mul_(weights).unflatten(1, (-1, channels)).sum(1)
-    return white.square_().sum(1), blame
+    attribution = (white @ whitening).square_().mul_(weights).unflatten(1, (-1, channels)).sum(1)
+    return white.square_().sum(1), attribution
 
 
 def _whiten_in_cuda(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsad.data.files import InputFile
-from tsad.data.reading.notes import plural
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results
+from tsad.io.files import InputFile
+from tsad.io.reading.notes import plural
 from tsad.report import page
 from tsad.report.axis import places
 from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag

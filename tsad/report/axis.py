@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsad.data.chunk import Chunk
-from tsad.data.durations import describe_seconds
-from tsad.data.reading.notes import plural
-from tsad.ensemble.events import Event
+from tsad.alarms.events import Event
+from tsad.io.chunk import Chunk
+from tsad.io.durations import describe_seconds
+from tsad.io.reading.notes import plural
 
 _FINEST_DATES = 2e-4  # seconds; Plotly's dates end at a tenth of a millisecond
 

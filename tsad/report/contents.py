@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from tsad.data.chunk import Chunk
-from tsad.data.recording import Recording
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results
+from tsad.io.chunk import Chunk
+from tsad.io.recording import Recording
 from tsad.report.axis import places
 from tsad.report.details import Detail, Explainer
 from tsad.report.discords import MOST_DISCORDS, Discord
 from tsad.report.envelope import Envelope
-from tsad.report.excerpts import Excerpts, Wish
+from tsad.report.excerpts import ExcerptRequest, Excerpts
 from tsad.report.survey import Survey
 
 # With Plotly's own 5 MB, these limits keep a report under 15 MB.
@@ -81,7 +81,7 @@ def gather(
     threshold = threshold if flag_above is None else flag_above
     with results.in_time_order(flag_above, max_gap) as verdicts:
         contents = Contents(Survey.of(results, verdicts, threshold), recording, detection or {})
-        _plan(contents, None if explainer is None else explainer.ensemble.provenance.period)
+        _plan(contents, None if explainer is None else explainer.fitted.provenance.period)
         _read_scores(contents, (scored.chunk for scored in verdicts))
     if recording is not None:
         _read_data(contents, recording, explainer)
@@ -93,9 +93,11 @@ def _plan(contents: Contents, period: int | None) -> None:
     """Share the room among series, channels and events."""
     survey, recording = contents.survey, contents.recording
     series = list(survey.series)[:_MOST_SERIES]
-    total = sum((event.blame for event in survey.events), np.zeros(len(survey.channels)))
-    blame = dict(zip(survey.channels, total, strict=True))
-    channels = sorted(recording.plan.channels if recording else (), key=lambda name: -blame.get(name, 0))
+    total = sum((event.attribution for event in survey.events), np.zeros(len(survey.channels)))
+    attribution = dict(zip(survey.channels, total, strict=True))
+    channels = sorted(
+        recording.plan.channels if recording else (), key=lambda name: -attribution.get(name, 0)
+    )
     contents.channels = channels[: _MOST_LINES // len(series)]
     for noun, drawn, there in (("series", series, survey.series), ("channels", contents.channels, channels)):
         if len(drawn) < len(there):
@@ -118,7 +120,9 @@ def _plan(contents: Contents, period: int | None) -> None:
 
 
 def _read_scores(contents: Contents, chunks: Iterable[Chunk]) -> None:
-    catchers = _catchers((detail.event.series, detail.score_wish()) for detail in contents.details.values())
+    catchers = _catchers(
+        (detail.event.series, detail.score_request()) for detail in contents.details.values()
+    )
     for chunk in chunks:
         if chunk.series in contents.overviews:
             contents.overviews[chunk.series].score.add(places(chunk), chunk.values[:, :1])
@@ -130,15 +134,17 @@ def _read_scores(contents: Contents, chunks: Iterable[Chunk]) -> None:
 
 def _read_data(contents: Contents, recording: Recording, explainer: Explainer | None) -> None:
     names = recording.plan.channels
-    wishes = [
-        (detail.event.series, detail.data_wish(names, contents.channels, explainer))
+    requests = [
+        (detail.event.series, detail.data_request(names, contents.channels, explainer))
         for detail in contents.details.values()
     ]
     if len(recording.paths) < 2:  # a finding counts its rows through joined files, and a chunk does not
-        wishes += [
-            (each.finding.get("series"), wish) for each in contents.discords for wish in each.wishes(names)
+        requests += [
+            (each.finding.get("series"), request)
+            for each in contents.discords
+            for request in each.requests(names)
         ]
-    catchers, columns = _catchers(wishes), [names.index(name) for name in contents.channels]
+    catchers, columns = _catchers(requests), [names.index(name) for name in contents.channels]
     for chunk in _scored_rows(recording, contents.survey):
         if explainer is not None:
             explainer.follow(chunk)
@@ -166,10 +172,10 @@ def _scored_rows(recording: Recording, survey: Survey) -> Iterator[Chunk]:
             yield replace(chunk, offset=chunk.offset - cut[chunk.series])
 
 
-def _catchers(wishes: Iterable[tuple[str | None, Wish]]) -> dict[str | None, Excerpts]:
-    by_series: dict[str | None, list[Wish]] = {}
-    for series, wish in wishes:
-        by_series.setdefault(series, []).append(wish)
+def _catchers(requests: Iterable[tuple[str | None, ExcerptRequest]]) -> dict[str | None, Excerpts]:
+    by_series: dict[str | None, list[ExcerptRequest]] = {}
+    for series, request in requests:
+        by_series.setdefault(series, []).append(request)
     return {series: Excerpts(each) for series, each in by_series.items()}
 
 

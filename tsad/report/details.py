@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tsad.data.chunk import Chunk
-from tsad.ensemble.ensemble import Ensemble
-from tsad.ensemble.events import Event, causes
+from tsad.alarms.events import Event, causes
+from tsad.alarms.model import FittedModel
+from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.report.axis import places
 from tsad.report.envelope import Lines
-from tsad.report.excerpts import Wish
+from tsad.report.excerpts import ExcerptRequest
 
 _MOST_ROWS = 3000
 _LEAST_CONTEXT = 150
@@ -23,9 +23,9 @@ _FEWEST_CHANNELS = 3
 class Explainer:
     """A model, and where it computes."""
 
-    def __init__(self, ensemble: Ensemble, engine: Engine, *, in_place: bool) -> None:
+    def __init__(self, fitted: FittedModel, engine: Engine, *, in_place: bool) -> None:
         """`in_place` says that it was fitted on these very rows, which must not be matched to themselves."""
-        self.ensemble, self.engine, self.in_place = ensemble.to(engine.device), engine, in_place
+        self.fitted, self.engine, self.in_place = fitted.to(engine.device), engine, in_place
         self._starts: list[Any] = []
         self._rows_before = [0]
         self._has_values = False
@@ -70,13 +70,15 @@ class Detail:
     def rows(self) -> int:
         return sum(self._reach()[1:]) + 1
 
-    def score_wish(self) -> Wish:
+    def score_request(self) -> ExcerptRequest:
         def deliver(chunk: Chunk, anchor: int) -> None:
             self.score = Lines(places(chunk), chunk.values[:, :1])
 
-        return Wish(*self._reach(), deliver)
+        return ExcerptRequest(*self._reach(), deliver)
 
-    def data_wish(self, channels: Sequence[str], usual: Sequence[str], explainer: Explainer | None) -> Wish:
+    def data_request(
+        self, channels: Sequence[str], usual: Sequence[str], explainer: Explainer | None
+    ) -> ExcerptRequest:
         """`usual` are the channels to show where too few are to blame."""
         anchor, before, after = self._reach()
 
@@ -91,9 +93,9 @@ class Detail:
                 self.actual = {name: chunk.values[kept, channels.index(name)].copy() for name in names}
 
         if explainer is None:
-            return Wish(anchor, before, after, deliver)
-        ensemble = explainer.ensemble
-        return Wish(anchor, before + ensemble.look_back, after + ensemble.look_ahead, deliver)
+            return ExcerptRequest(anchor, before, after, deliver)
+        fitted = explainer.fitted
+        return ExcerptRequest(anchor, before + fitted.look_back, after + fitted.look_ahead, deliver)
 
     def peak_of(self, line: np.ndarray) -> float:
         """The highest value during the event; NaN if it has none."""
@@ -118,16 +120,16 @@ class Detail:
         return list(dict.fromkeys([*blamed, *others]))[: max(len(blamed), _FEWEST_CHANNELS)]
 
     def _explain(self, chunk: Chunk, kept: slice, explainer: Explainer) -> None:
-        ensemble, channels = explainer.ensemble, explainer.ensemble.channels
-        verdict = ensemble.judge(chunk, explainer.engine, explainer.origin(chunk))
-        explanation = ensemble.explain(chunk, explainer.engine, explainer.origin(chunk))
+        fitted, channels = explainer.fitted, explainer.fitted.channels
+        verdict = fitted.score(chunk, explainer.engine, explainer.origin(chunk))
+        explanation = fitted.explain(chunk, explainer.engine, explainer.origin(chunk))
         rows = np.flatnonzero(self._during(places(chunk)))
         rows = rows[(rows >= kept.start) & (rows < kept.stop)]
         rows = rows[verdict.anomaly[rows]] if verdict.anomaly[rows].any() else rows
         assert verdict.shares is not None
-        blame = np.nan_to_num(verdict.score[rows]) ** 2 @ verdict.shares[rows]
-        self.causes = causes(blame, channels) or self.causes
-        likeliest = [channels[each] for each in np.argsort(-blame, kind="stable")]
+        attribution = np.nan_to_num(verdict.score[rows]) ** 2 @ verdict.shares[rows]
+        self.causes = causes(attribution, channels) or self.causes
+        likeliest = [channels[each] for each in np.argsort(-attribution, kind="stable")]
         for name in self._shown([name for name in self.causes if name in channels], likeliest):
             self.actual[name] = chunk.values[kept, channels.index(name)].copy()
             if not np.isnan(expected := explanation.expected[kept, channels.index(name)]).all():

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tsad.data.chunk import Chunk
+from tsad.io.chunk import Chunk
 from tsad.report.axis import places
 from tsad.report.envelope import Envelope, Lines
-from tsad.report.excerpts import Wish
+from tsad.report.excerpts import ExcerptRequest
 
 MOST_DISCORDS = 12
 _POINTS = 2000
@@ -23,13 +23,15 @@ class Discord:
     windows: dict[str, tuple[Any, Lines]] = field(default_factory=dict)
     """Under "start" the discord, and under "neighbour" the other: its first place, and its shape."""
 
-    def wishes(self, channels: Sequence[str]) -> list[Wish]:
+    def requests(self, channels: Sequence[str]) -> list[ExcerptRequest]:
         if self.finding["channel"] not in channels:
             return []
         length, column = self.finding["end"] - self.finding["start"], channels.index(self.finding["channel"])
         # In a file with the newest row first, a window's first row is its last in time.
         return [
-            Wish(self.finding[key], length, length, partial(self._keep, key, length, column), by_row=True)
+            ExcerptRequest(
+                self.finding[key], length, length, partial(self._keep, key, length, column), by_row=True
+            )
             for key in ("start", "neighbour")
         ]
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from tsad.data.chunk import Chunk, join
+from tsad.io.chunk import Chunk, join
 from tsad.report.axis import places
 
 
 @dataclass(frozen=True)
-class Wish:
+class ExcerptRequest:
     """Rows of one stretch around an anchor. There are fewer where the stretch ends sooner."""
 
     anchor: Any
@@ -25,7 +25,7 @@ class Wish:
 
 @dataclass
 class _Catch:
-    wish: Wish
+    request: ExcerptRequest
     parts: list[Chunk]
     anchor: int
     lacking: int
@@ -34,18 +34,18 @@ class _Catch:
 class Excerpts:
     """Grants the wishes about one series. It holds only the rows that a wish could still need."""
 
-    def __init__(self, wishes: Iterable[Wish]) -> None:
-        self._waiting = list(wishes)
+    def __init__(self, requests: Iterable[ExcerptRequest]) -> None:
+        self._waiting = list(requests)
         self._catches: list[_Catch] = []
         self._past: deque[Chunk] = deque()
 
     def add(self, chunk: Chunk) -> None:
         if chunk.offset == 0:
             self.finish()
-        for wish, row in self._anchored(chunk):
-            past = chunk[:row] if row >= wish.before else join([*self._past, chunk[:row]])
-            past = past[max(0, len(past) - wish.before) :]
-            self._catches.append(_Catch(wish, [past], len(past), wish.after + 1))
+        for request, row in self._anchored(chunk):
+            past = chunk[:row] if row >= request.before else join([*self._past, chunk[:row]])
+            past = past[max(0, len(past) - request.before) :]
+            self._catches.append(_Catch(request, [past], len(past), request.after + 1))
         for catch in self._catches:
             taken = catch.parts[0].offset + sum(map(len, catch.parts)) - chunk.offset
             catch.parts.append(chunk[taken : taken + catch.lacking])
@@ -58,26 +58,26 @@ class Excerpts:
         self._deliver(lambda catch: True)
         self._past.clear()
 
-    def _anchored(self, chunk: Chunk) -> list[tuple[Wish, int]]:
+    def _anchored(self, chunk: Chunk) -> list[tuple[ExcerptRequest, int]]:
         at, found, waiting = places(chunk), [], []
         latest = at.max()
-        for wish in self._waiting:
-            if wish.by_row and wish.anchor in chunk.rows:
-                found.append((wish, int((chunk.rows == wish.anchor).argmax())))
-            elif not wish.by_row and latest >= wish.anchor:
-                found.append((wish, int((at >= wish.anchor).argmax())))
+        for request in self._waiting:
+            if request.by_row and request.anchor in chunk.rows:
+                found.append((request, int((chunk.rows == request.anchor).argmax())))
+            elif not request.by_row and latest >= request.anchor:
+                found.append((request, int((at >= request.anchor).argmax())))
             else:
-                waiting.append(wish)
+                waiting.append(request)
         self._waiting = waiting
         return found
 
     def _deliver(self, is_ready: Callable[[_Catch], bool]) -> None:
         for catch in filter(is_ready, self._catches):
-            catch.wish.deliver(join(catch.parts), catch.anchor)
+            catch.request.deliver(join(catch.parts), catch.anchor)
         self._catches = [catch for catch in self._catches if not is_ready(catch)]
 
     def _remember(self, chunk: Chunk) -> None:
-        needed = max((wish.before for wish in self._waiting), default=0)
+        needed = max((request.before for request in self._waiting), default=0)
         self._past.append(join([chunk[max(0, len(chunk) - needed) :]]))
         end = chunk.offset + len(chunk)
         while self._past and end - (self._past[0].offset + len(self._past[0])) >= needed:

@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import Any
 
-from tsad.data.reading.notes import plural
 from tsad.evaluation.metrics import Figures, comparison, in_words
+from tsad.io.reading.notes import plural
 from tsad.report import page
 from tsad.report.contents import LISTED_EVENTS, Contents
 from tsad.report.figures import discord_figure

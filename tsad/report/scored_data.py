@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tsad.data.options import ReadOptions
-from tsad.data.reading.formats import open_source
-from tsad.data.recording import Recording, open_recordings
-from tsad.ensemble.ensemble import Ensemble
+from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
 from tsad.evaluation.assess import assess
 from tsad.evaluation.labels import label_column, like_results
 from tsad.evaluation.metrics import Figures
 from tsad.evaluation.results import Results, quiet
+from tsad.io.options import ReadOptions
+from tsad.io.reading.formats import open_source
+from tsad.io.recording import Recording, open_recordings
 
 _MOST_MEASURED = 2_000_000  # rows; ranking needs all of them in memory
 
@@ -24,16 +24,16 @@ class ScoredData:
 
 
 def open_scored(
-    results: Results, data: Any, options: ReadOptions, ensemble: Ensemble | None, threshold: float | None
+    results: Results, data: Any, options: ReadOptions, fitted: FittedModel | None, threshold: float | None
 ) -> ScoredData:
     """Labels that were found by their name, and not asked for, are dropped if they prove unusable."""
     options = like_results(results, data, options)
-    recording = plain = open_like(results, data, options, ensemble)
+    recording = plain = open_like(results, data, options, fitted)
     asked = options.label is not None or options.labels is not None
     try:
         if not asked and (label := _found_label(recording, data, options)) is not None:
             options = replace(options, label=label)
-            recording = open_like(results, data, options, ensemble)
+            recording = open_like(results, data, options, fitted)
         if not recording.plan.labelled:
             return ScoredData(recording, None, [])
         if (recording.estimated_rows or 0) > _MOST_MEASURED:
@@ -48,15 +48,15 @@ def open_scored(
 
 
 def open_like(
-    results: Results, data: Any, options: ReadOptions, ensemble: Ensemble | None = None
+    results: Results, data: Any, options: ReadOptions, fitted: FittedModel | None = None
 ) -> Recording:
     """The one recording in `data`, on the clock of the results."""
     options = quiet(replace(options, time="none") if results.position == "row" else options)
-    if ensemble is None:
+    if fitted is None:
         recording, *others = open_recordings(data, options)
     else:
-        step = ensemble.provenance.step
-        recording, *others = open_recordings(data, options, channels=ensemble.channels, step=step)
+        step = fitted.provenance.step
+        recording, *others = open_recordings(data, options, channels=fitted.channels, step=step)
     if others:
         raise TsadError(f"{recording.name} is one of several recordings; name the one behind {results.name}")
     plan = recording.plan

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tsad.data.chunk import Scored
-from tsad.ensemble.events import Event, EventFinder, causes
-from tsad.evaluation.results import Results, Verdicts
+from tsad.alarms.events import Event, EventFinder, causes
+from tsad.evaluation.results import OrderedResults, Results
+from tsad.io.chunk import Scored
 from tsad.report.axis import Axis, places
 
 
@@ -48,7 +48,9 @@ class Survey:
     """The threshold, if anything says what it was."""
 
     @classmethod
-    def of(cls, results: Results, verdicts: Verdicts, threshold: float | dict[str, float] | None) -> "Survey":
+    def of(
+        cls, results: Results, verdicts: OrderedResults, threshold: float | dict[str, float] | None
+    ) -> "Survey":
         finder = EventFinder(len(verdicts.channels))
         extents: dict[str | None, Extent] = {}
         for scored in verdicts:
@@ -82,4 +84,4 @@ class Survey:
         return event.score / threshold if self.stated is not None and threshold and threshold > 0 else None
 
     def causes(self, event: Event) -> dict[str, float]:
-        return causes(event.blame, self.channels)
+        return causes(event.attribution, self.channels)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsad.ensemble.events import Event
+from tsad.alarms.events import Event
 from tsad.report.axis import Axis
 from tsad.report.contents import LISTED_EVENTS, Contents
 from tsad.report.details import Detail

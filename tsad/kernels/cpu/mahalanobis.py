@@ -146,12 +146,12 @@ def _score(
             store_tile(x, at, add_products(zeros, transposed, at, white, at, width))
         squared = total = zero
         for channel in range(channels):
-            blame = zero
+            attribution = zero
             for column in range(channel, width, channels):
                 squared = squared + load(white, column) * load(white, column)
-                blame = blame + load(x, column) * load(weights, column) * load(x, column)
-            store(x, channel, blame)
-            total = total + blame
+                attribution = attribution + load(x, column) * load(weights, column) * load(x, column)
+            store(x, channel, attribution)
+            total = total + attribution
         for channel in range(channels):
             store(x, channel, load(x, channel) / maximum(total, 1e-30))
         store(white, 0, squared)

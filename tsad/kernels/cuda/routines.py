@@ -33,11 +33,11 @@ def pair_sums(errors: Tensor, valid: Tensor, origin: Tensor) -> tuple[Tensor]:
 def whiten(x: Tensor, weights: Tensor, whitening: Tensor, channels: int) -> tuple[Tensor, Tensor]:
     rows, width = x.shape
     block_rows = min(WHITEN_ROOM // width, 256)
-    squared, blame = x.new_empty(rows), x.new_empty(rows, channels)
+    squared, attribution = x.new_empty(rows), x.new_empty(rows, channels)
     inputs = (part.contiguous() for part in (x, weights, whitening, whitening.T))
     sizes = (rows, width, channels, width if len(weights) > 1 else 0, block_rows)
-    launch("whiten", (blocks(rows, block_rows),), (256,), *inputs, *sizes, squared, blame)
-    return squared, blame
+    launch("whiten", (blocks(rows, block_rows),), (256,), *inputs, *sizes, squared, attribution)
+    return squared, attribution
 
 
 def nearest(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:

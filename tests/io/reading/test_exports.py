@@ -1,0 +1,160 @@
+"""The habits of particular exporters, each checked against the table that it was written from."""
+
+import json
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
+from tsad.io.options import ReadOptions
+from tsad.io.recording import open_recordings
+
+HOURLY = plant(40, step="1h")
+ROW = "{t},{a},{b}"
+
+
+def lines(row, frame=HOURLY):
+    return "".join(row.format(t=t, a=a, b=b, i=i) + "\n" for i, t, a, b in frame.itertuples())
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("time,flow,heat", "{t:%Y%m%d:%H%M},{a},{b}"),
+        ("time,flow,heat", "{t:%d%b%Y:%H:%M:%S},{a},{b}"),
+        ("time,flow,heat", "DT#{t:%Y-%m-%d-%H:%M:%S},{a},{b}"),
+        ("time,flow,heat", "{t:%Y_%m_%d_%H_%M_%S},{a},{b}"),
+        ("time,flow,heat", "{t} Europe/London,{a},{b}"),
+        ("time,flow,heat", "{t},+ {a},+  {b}"),
+        ("time,flow,heat", "{t},{a}D+00,{b}D+00"),
+        ("Date,Time,flow,heat", "{t:%Y-%m-%d,%H:%M - %H}:59,{a},{b}"),
+        ("Date,Time,flow,heat", "{t:%d.%m.%Y},{t.hour}:0:0.000,{a},{b}"),
+        ("Date,Time,AM/PM,flow,heat", "{t:%m/%d/%Y,%I:%M:%S,%p},{a},{b}"),
+        ("Date Time flow heat", "{t:%m/%d/%Y %I:%M:%S %p} {a} {b}"),
+        ("Date Time AM/PM flow heat", "{t:%m/%d/%Y %I:%M:%S %p} {a} {b}"),
+        ("Date,Hour Ending,flow,heat", "{t:%m/%d/%Y,%H},{a},{b}"),
+        ("YY MM DD hh flow heat", "{t:%y %m %d %H} {a} {b}"),
+        ("year,doy,hour,flow,heat", "{t:%Y,%j,%H},{a},{b}"),
+        ("YYYYMMDD,HH,flow,heat", "{t:%Y%m%d,%H},{a},{b}"),
+        ("flow heat UTC", "{a} {b} {t}"),
+        ("TIMESTAMP_START,TIMESTAMP_END,flow,heat", "{t:%Y%m%d%H%M,%Y%m%d%H}59,{a},{b}"),
+        ("X,time,flow,flow quality,heat", "{i},{t},{a},192,{b}"),
+        ('"time,flow,heat"', '"{t},{a},{b}"'),
+        ("time,measurement,field,host,value", "{t},s,f,flow,{a}\n{t},s,f,heat,{b}"),
+        ("VarName;TimeString;VarValue", "flow;{t};{a}\nheat;{t};{b}\n$RT_OFF$;{t};0"),
+        (",_time,_value,_field", ",{t},{a},flow\n#datatype,dateTime,double,string\n,{t},{b},heat"),
+    ],
+)
+def test_exporters_give_the_same_table(tmp_path, head, row):
+    assert_reads_as(read(written(tmp_path, f"{head}\n{lines(row)}")), HOURLY)
+
+
+@pytest.mark.parametrize(
+    ("form", "morning", "afternoon"), [("%I:%M %p", "a. m.", "p. m."), ("%p %I:%M", "오전", "오후")]
+)
+def test_halves_of_the_day_in_other_languages(tmp_path, form, morning, afternoon):
+    text = lines(f"{{t:%Y-%m-%d {form}}},{{a}},{{b}}").replace("AM", morning).replace("PM", afternoon)
+    assert_reads_as(read(written(tmp_path, "time,flow,heat\n" + text)), HOURLY)
+
+
+def test_a_header_may_have_a_time_of_its_own(tmp_path):
+    frame = plant(30, "2024-03-14 12:45")
+    head = "Linux 6.1 (web)\n\n12:44:00 PM  CPU  flow  heat\n"
+    table = read(written(tmp_path, head + lines("{t:%I:%M:%S %p}  all  {a}  {b}", frame)))
+    assert table.channels == ("flow", "heat")
+    np.testing.assert_array_equal(table.time, 45_900 + 60 * np.arange(30))
+
+
+def test_a_date_written_once_holds_for_the_rows_below(tmp_path):
+    dates = HOURLY["time"].dt.strftime("%Y-%m-%d")
+    report = HOURLY.assign(time=HOURLY["time"].dt.strftime("%H:%M"))
+    report.insert(0, "date", dates.mask(dates.duplicated()))
+    table = read(written(tmp_path, report.to_csv(index=False)))
+    assert_reads_as(table, HOURLY)
+    assert table.plan.step == 3600
+
+
+@pytest.mark.parametrize(
+    "head", ["flow Time,flow,heat Time,heat", "Time,flow,Time,heat", "flow,Value,heat,Value"]
+)
+def test_tags_with_their_own_times_are_matched_by_time(tmp_path, head):
+    later = HOURLY[5:].reset_index(drop=True)
+    pairs = pd.concat([HOURLY[["time", "flow"]], later[["time", "heat"]]], axis=1)
+    table = read(written(tmp_path, f"{head}\n{pairs.to_csv(index=False, header=False)}"))
+    assert_reads_as(table, HOURLY.assign(heat=HOURLY["heat"].mask(HOURLY.index < 5)))
+
+
+def test_an_unrelated_second_time_makes_no_pairs(tmp_path):
+    text = "time,flow,serviced,heat\n" + lines("{t},{a},2023-01-15,{b}")
+    assert_reads_as(read(written(tmp_path, text)), HOURLY)
+
+
+def test_units_that_change_with_size_are_converted(tmp_path):
+    text = "traffic,delay\n900 kB/s,250 ms\n950 kB/s,1.5 s\n1.2 MB/s,300 ms\n"
+    np.testing.assert_allclose(read(written(tmp_path, text)).values, [[900, 250], [950, 1500], [1200, 300]])
+
+
+@pytest.mark.parametrize("cut", ["2024-03-1", "2024-03-15 2"])
+def test_a_line_cut_within_its_time_is_skipped(tmp_path, caplog, cut):
+    assert_reads_as(read(written(tmp_path, "time,flow,heat\n" + lines(ROW) + cut)), HOURLY)
+    assert cut in caplog.text
+
+
+def test_a_number_cut_short_is_missing(tmp_path):
+    table = read(written(tmp_path, "time,flow,heat\n" + lines(ROW) + "2024-03-15 22:00:00,5"))
+    assert len(table) == 41
+    assert np.isnan(table.values[-1]).all()
+
+
+@pytest.mark.parametrize(("time", "stamp"), [("time,", "{t},"), ("", "")])
+def test_a_second_header_that_moves_columns_is_refused(tmp_path, time, stamp):
+    first, second = lines(stamp + "{a},{b}", HOURLY[:35]), lines(stamp + "{b},{a}", HOURLY[35:])
+    assert "split the file" in refusal(
+        written(tmp_path, f"{time}flow,heat\n{first}{time}heat,flow\n{second}")
+    )
+
+
+def test_rows_above_a_longer_header_are_never_dropped_silently(tmp_path):
+    first, second = lines("{t},{a}", HOURLY[:15]), lines(ROW, HOURLY[15:])
+    table = read(written(tmp_path, f"time,flow\n{first}time,flow,heat\n{second}"))
+    assert_reads_as(table, HOURLY.assign(heat=HOURLY["heat"].mask(HOURLY.index < 15)))
+    assert "columns change" in refusal(written(tmp_path, f"time,heat\n{first}time,flow,heat\n{second}"))
+
+
+def test_merged_cells_name_every_column_below_them(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Time", "Pump 1", None, "Pump 2", None])
+    book.active.append([None, "Flow", "Heat", "Flow", "Heat"])
+    for time, flow, heat in HOURLY.itertuples(index=False):
+        book.active.append([time, flow, heat, flow, heat])
+    book.save(tmp_path / "report.xlsx")
+    assert read(tmp_path / "report.xlsx").channels == tuple(
+        f"Pump {number} {name}" for number in (1, 2) for name in ("Flow", "Heat")
+    )
+
+
+def test_short_json_lists_become_channels(tmp_path):
+    text = "".join(json.dumps({"axes": [row, -row]}) + "\n" for row in (0.5, 1.5))
+    table = read(written(tmp_path, text, "data.jsonl"))
+    assert table.channels == ("axes.0", "axes.1")
+    assert table.values.tolist() == [[0.5, -0.5], [1.5, -1.5]]
+
+
+def test_a_stray_space_within_a_label_is_ignored(tmp_path):
+    path = written(tmp_path, "flow,Normal/Attack\n1.5,Normal\n2.5,A ttack\n")
+    assert read(path, label="Normal/Attack").label.tolist() == [False, True]
+
+
+def test_a_long_table_of_several_assets_is_pointed_out(tmp_path, caplog):
+    read(written(tmp_path, "time,host,tag,value\n" + lines("{t},a,flow,{a}\n{t},b,flow,{b}")))
+    assert "--series" in caplog.text
+
+
+def test_daily_files_lend_their_date_order_to_the_users_times(tmp_path):
+    for day in (1, 2, 3):
+        rows = lines("{t:%d/%m/%Y %H:%M},{a},{b}", plant(24, f"2024-02-0{day}", "1h"))
+        written(tmp_path, "time,flow,heat\n" + rows, f"{day}.csv")
+    recordings = open_recordings(tmp_path, ReadOptions.of(start="03/02/2024"))
+    assert [sum(map(len, each.chunks())) for each in recordings] == [0, 0, 24]

@@ -1,0 +1,142 @@
+"""What every member owes the ensemble. A new kind is tested here as soon as it is registered."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+from tests.series import waves
+from tsad.alarms.model import span_of
+from tsad.kernels.engine import CPU, Engine
+from tsad.members.member import Normal
+from tsad.members.registry import MEMBERS
+from tsad.preprocessing.scaling import learn_preparation
+from tsad.training.modules import MODULES
+
+VARIANTS = [
+    *({"kind": kind} for kind in MEMBERS),
+    {"kind": "neighbours", "view": "level", "longest": 32},
+    {"kind": "stacked_lstm", "horizon": 3, "centre": True, "downsample": 2, "window": 24, "layers": 1},
+    {"kind": "stacked_lstm", "segmentation": "peaks", "layers": 1},
+    {"kind": "encoder_decoder", "segmentation": "wsst", "teacher_forcing": True},
+    {"kind": "cred", "segmentation": "peaks", "downsample": 3, "centre": True},
+]
+every_member = pytest.mark.parametrize(
+    "variant", range(len(VARIANTS)), ids=["-".join(map(str, each.values())) for each in VARIANTS]
+)
+
+
+def with_switch(frame):
+    return frame.assign(switch=np.arange(len(frame)) // 7 % 2).to_numpy(float, copy=True)
+
+
+PREPARATION = learn_preparation(["a", "b", "c", "switch"], {"": [with_switch(waves(2400))]})
+
+
+def span(values, origin=None):
+    return span_of(PREPARATION.apply(values, ""), 0, CPU, origin)
+
+
+def teach_briefly(member, spans):
+    torch.manual_seed(0)
+    module, examples = MODULES[member.settings.kind](member, 0.02), member.examples(spans)
+    optimizer = torch.optim.Adam(module.parameters(), 0.02)
+    for picks in np.random.default_rng(0).integers(len(examples.starts), size=(30, 8)):
+        rows = (
+            examples.starts[picks, None]
+            + np.arange(member.steps) * examples.lengths[picks, None] // member.steps
+        )
+        output, truth, _ = module.attempt(examples.table[rows], examples.mask[rows])
+        optimizer.zero_grad()
+        (output - truth).square().mean().backward()
+        optimizer.step()
+
+
+def fit(variant):
+    whole, member_type = span(with_switch(waves(2400)), origin=0), MEMBERS[VARIANTS[variant]["kind"]]
+    train = [whole[:1800]]
+    normal = Normal(train, [whole[1800:]], 40, 0, [whole], lambda member: teach_briefly(member, train))
+    return member_type.fit(member_type.settings_type(name="it", **VARIANTS[variant]), normal, CPU)
+
+
+fitted = cache(fit)
+
+
+def troubled(rows=6000):
+    values = with_switch(waves(rows, seed=1))
+    values[np.random.default_rng(2).random(values.shape) < 0.002] = np.nan
+    values[2500:2600, 1] = np.nan
+    values[3100:3130, :3] = np.nan
+    values[3500:3540, 0] = 0.3
+    return span(values)
+
+
+def close(ours, theirs):
+    torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3, equal_nan=True)
+
+
+@every_member
+@pytest.mark.parametrize("rows", [1, 2, 9, 41, 700])
+def test_answers_for_every_row_of_any_span(variant, rows):
+    given = troubled()[2450 : 2450 + rows]
+    before = given.values.clone()
+    evidence = fitted(variant).score(given, CPU, expected=True)
+    assert evidence.score.shape == (rows,)
+    assert not (evidence.score < 0).any()
+    assert not evidence.score.isinf().any()
+    assert evidence.shares.shape == (rows, 3)
+    assert (evidence.shares >= 0).all()
+    sums = evidence.shares.sum(1)
+    assert (((sums - 1).abs() < 1e-3) | (sums == 0)).all()
+    assert evidence.expected is None or evidence.expected.shape == (rows, 3)
+    assert torch.equal(given.values, before)
+
+
+@every_member
+def test_a_score_depends_only_on_the_declared_rows(variant):
+    member, whole = fitted(variant), troubled()
+    reference = member.score(whole, CPU).score
+    for start in [*np.random.default_rng(3).integers(0, 5800, 6).tolist(), 2590, 3120]:
+        lead = min(start, member.look_back)
+        part = member.score(whole[start - lead : start + 37 + member.look_ahead], CPU).score
+        close(part[lead : lead + 37], reference[start : start + 37])
+
+
+@every_member
+def test_back_ends_agree(variant):
+    member = fitted(variant)
+    close(member.score(troubled(), CPU).score, member.score(troubled(), Engine(CPU.device, "torch")).score)
+
+
+@every_member
+def test_settings_and_tensors_are_the_whole_member(variant):
+    member = fitted(variant)
+    settings = member.settings_type.model_validate_json(member.settings.model_dump_json())
+    copy = type(member)(settings, {key: value.clone() for key, value in member.tensors.items()})
+    close(copy.score(troubled(), CPU).score, member.score(troubled(), CPU).score)
+
+
+@pytest.mark.parametrize("variant", range(len(MEMBERS)), ids=list(MEMBERS))
+def test_the_same_seed_gives_the_same_member(variant):
+    again = fit(variant).tensors
+    assert all(torch.equal(again[key], value) for key, value in fitted(variant).tensors.items())
+
+
+@every_member
+def test_a_planted_fault_ranks_first_and_is_blamed_on_its_channel(variant):
+    values = with_switch(waves(2000, seed=4))
+    values[1000:1060, 2] += 6 + 3 * np.random.default_rng(5).standard_normal(60)
+    evidence = fitted(variant).score(span(values), CPU)
+    score = evidence.score.nan_to_num(0)
+    assert score[1000:1060].mean() > 2 * torch.cat([score[:700], score[1400:]]).quantile(0.99)
+    assert (score[:, None] * evidence.shares)[1000:1060].sum(0).argmax() == 2
+
+
+@every_member
+def test_a_dead_channel_is_not_blamed_and_does_not_silence_the_others(variant):
+    values = with_switch(waves(2000, seed=4))
+    values[:, 1] = np.nan
+    evidence = fitted(variant).score(span(values), CPU)
+    assert evidence.score[100:1900].isfinite().all()
+    assert evidence.shares[:, 1].max() == 0

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+
+from tsad.alarms.thresholds import threshold_among_anomalies, threshold_for_events, threshold_for_rows
+from tsad.scoring.combination import Combination
+from tsad.scoring.normaliser import Normaliser
+from tsad.training.search import directed_random_search, tune
+
+TSPME = Combination()
+
+
+@pytest.mark.parametrize(
+    ("damping", "combine", "expected"),
+    [
+        ("none", "mean", 5.5),
+        ("log", "mean", np.log(6)),
+        ("none", "weighted", 4.0),
+        ("log", "weighted", (np.log(4) + 0.25 * np.log(9)) / 1.25),
+        ("sqrt", "max", 8**0.5),
+        ("reciprocal", "min", 0.75),
+    ],
+)
+def test_combinations_by_hand(damping, combine, expected):
+    combination = Combination(damping=damping, combine=combine)
+    scores = np.array([[3, np.nan], [8, np.nan], [np.nan, np.nan]])
+    combined = combination(combination.damp(scores), np.array([1, 0.25, 1]))
+    np.testing.assert_allclose(combined, [expected, np.nan])
+
+
+def test_smoothing_by_hand():
+    normaliser = Normaliser(widths=(3,), centres=(1.0,), spreads=(2.0,), usual=1.0)
+    np.testing.assert_allclose(normaliser(np.array([7, 1, 1, np.nan, 13])), [1, 1, 0, np.nan, 2])
+
+
+def test_a_gauge_puts_the_median_at_0_and_the_99th_percentile_at_1():
+    raw = np.random.default_rng(0).gamma(9, size=5000)
+    level = Normaliser.fit([4], [raw], np.ones(5000, bool), rescale=True)(raw)
+    np.testing.assert_allclose(np.quantile(level, [0.5, 0.99]), [0, 1], atol=0.01)
+
+
+def test_the_search_finds_a_known_optimum_and_never_loses_its_start():
+    target = np.array([0.9, 0.0, 0.3])
+
+    def closeness(weights):
+        return -np.abs(weights - target).sum()
+
+    found = directed_random_search(closeness, np.ones(3), np.random.default_rng(0))
+    np.testing.assert_allclose(found, target, atol=0.03)
+    np.testing.assert_array_equal(directed_random_search(closeness, target, np.random.default_rng(0)), target)
+
+
+def test_tuning_finds_known_weights():
+    damped = np.random.default_rng(0).random((3, 6000))
+    label = np.array([0.75, 0.25, 0]) @ damped > 0.8
+    tuning = tune(damped, label, TSPME, np.ones(3))
+    np.testing.assert_allclose(tuning.weights / tuning.weights.sum(), [0.75, 0.25, 0], atol=0.03)
+    assert tuning.threshold == pytest.approx(0.8, abs=0.02)
+
+
+def test_one_anomaly_does_not_move_the_weights_for_a_small_gain():
+    label = np.arange(4000) // 100 == 20
+    damped = np.random.default_rng(0).random((4, 4000)) + 0.6 * label
+    np.testing.assert_allclose(tune(damped, label, TSPME, np.ones(4)).weights, 1, atol=0.25)
+
+
+def test_beta_trades_precision_for_recall():
+    random = np.random.default_rng(0)
+    label = random.random(5000) < 0.1
+    damped = (5 + random.normal(size=5000) + 1.5 * label)[None]
+    precise, sensitive = (tune(damped, label, TSPME, np.ones(1), beta=beta) for beta in (0.3, 3))
+    assert precise.threshold > sensitive.threshold + 0.5
+
+
+@pytest.mark.parametrize("rate", [0.2, 0.01, 0.001])
+@pytest.mark.parametrize("law", ["normal", "exponential"])
+def test_the_tail_fit_keeps_near_the_rate_on_fresh_scores(law, rate):
+    draw = getattr(np.random.default_rng(0), law)
+    threshold = threshold_for_rows(draw(size=20_000), rate, 0)
+    assert rate / 8 < (draw(size=2_000_000) > threshold).mean() < 1.5 * rate
+
+
+def test_the_threshold_for_events_counts_excursions_and_not_rows():
+    random = np.random.default_rng(0)
+    threshold = threshold_for_events(np.repeat(random.exponential(size=20_000), 25), 25_000, 10)
+    assert 0.3 < (random.exponential(size=1_000_000) > threshold).mean() * 1000 < 1.5
+
+
+def test_a_tenth_of_anomalies_does_not_hide_itself():
+    scores = np.random.default_rng(0).exponential(size=10_000)
+    scores[:1000] += 12
+    flagged = scores > threshold_among_anomalies(scores, 0.001)
+    assert flagged[:1000].all()
+    assert flagged[1000:].mean() < 0.005

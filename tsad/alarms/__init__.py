@@ -1,0 +1,1 @@
+"""Private: rules, thresholds and events."""

@@ -1,1 +1,0 @@
-"""Scoring rows as they come, with a state that survives a restart."""

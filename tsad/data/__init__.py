@@ -1,1 +1,0 @@
-"""Private: reading, writing, scaling, segmenting and generating series."""

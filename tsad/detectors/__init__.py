@@ -1,1 +1,0 @@
-"""Private: the ensemble's members and the stand-alone methods."""

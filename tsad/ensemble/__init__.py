@@ -1,1 +1,0 @@
-"""Private: the model, its chunk loop, thresholds, events and saved form."""

@@ -1,0 +1,1 @@
+"""Private: reading recordings and periods, and reading and writing results."""

@@ -1,0 +1,1 @@
+"""Private: the steps from bytes to chunks. `tsad.io.recording` puts them together."""

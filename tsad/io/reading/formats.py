@@ -1,0 +1,98 @@
+"""Telling a file's format by its content, since names often mislead."""
+
+import os
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsad.errors import TsadError
+from tsad.io.options import ReadOptions
+from tsad.io.reading.columnar import ArraySource, FeatherSource, FrameSource, ParquetSource
+from tsad.io.reading.delimited import DelimitedSource
+from tsad.io.reading.json_lines import JsonLinesSource
+from tsad.io.reading.source import Source
+from tsad.io.reading.streams import DAMAGE, TextFile, damaged
+
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
+    b"\x89HDF": "an HDF5 file",
+    b"%PDF": "a PDF file",
+    b"MATLAB": "a MATLAB file",
+    b"SQLite": "a database",
+    b"FEA1": "in the first version of Feather",
+    b"\x80\x04\x95": "a pickle, which could run code",
+    b"\x80\x05\x95": "a pickle, which could run code",
+}
+
+
+def open_source(item: Any, options: ReadOptions, name: str | None = None) -> Source:
+    """A source for a path, or for a table in memory that messages will call `name`."""
+    if isinstance(item, str | os.PathLike):
+        return _open_file(Path(item), options)
+    if isinstance(item, Source):
+        return item
+    if isinstance(item, pd.Series):
+        item = item.to_frame()
+    elif hasattr(item, "to_pandas"):  # Arrow and Polars tables
+        item = pd.DataFrame(item.to_pandas())
+    if isinstance(item, pd.DataFrame):
+        return FrameSource(item, name or "the DataFrame")
+    if not isinstance(item, list | tuple | range) and not hasattr(item, "__array__"):
+        raise TsadError(f"cannot read a {type(item).__name__} as data; give a path, a DataFrame or an array")
+    try:
+        array = item if isinstance(item, np.ma.MaskedArray) else np.asarray(item)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise TsadError(f"cannot make an array of the data ({error}); give rows of equal length") from None
+    return ArraySource(array, name or "the array")
+
+
+def starts_like_model(magic: bytes) -> bool:
+    """A safetensors file starts with the length of its JSON header, in eight bytes."""
+    return magic[4:10] == b'\0\0\0\0{"'
+
+
+def _open_file(path: Path, options: ReadOptions) -> Source:
+    try:
+        with path.open("rb") as file:
+            magic = file.read(16)
+        is_workbook = magic.startswith(b"PK") and _is_workbook(path)
+    except (*DAMAGE, ValueError) as error:
+        raise damaged(path, error) from None
+    if magic.startswith(b"PAR1"):
+        return ParquetSource(path)
+    if magic.startswith(b"ARROW1"):
+        return FeatherSource(path)
+    if magic.startswith(b"\x93NUMPY"):
+        return ArraySource(path, str(path))
+    if is_workbook:
+        from tsad.io.reading.workbook import WorkbookSource  # openpyxl is slow to import
+
+        return WorkbookSource(path, options)
+    if starts_like_model(magic):
+        raise TsadError(f"{path}: this is a model file, not data; check the order of the arguments")
+    for mark, kind in _FOREIGN.items():
+        if magic.startswith(mark):
+            raise TsadError(f"{path}: this is {kind}; export it as CSV, Parquet or xlsx")
+    return _open_text(TextFile(path, magic, options.encoding), options)
+
+
+def _open_text(file: TextFile, options: ReadOptions) -> Source:
+    head, is_whole = file.head(200 + (options.header or 0))
+    if not head.strip():
+        raise TsadError(f"{file.path}: the file is empty; check the export that wrote it")
+    if re.match(rb'(?:(?://|#|```)[^\r\n]*+\s*+)*+\s*(?:\{\s*["}]|\[\s*\{)', head):
+        return JsonLinesSource(file, options)
+    if re.match(rb"\s*<(?:\?xml|!doctype|html)", head, re.IGNORECASE):
+        raise TsadError(f"{file.path}: this is a web page or XML; export the table as CSV, Parquet or xlsx")
+    return DelimitedSource(file, head, is_whole, options)
+
+
+def _is_workbook(path: Path) -> bool:
+    if not zipfile.is_zipfile(path) and path.suffix.lower() not in (".zip", ".xlsx", ".xlsm"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "[Content_Types].xml" in archive.namelist()

@@ -1,0 +1,247 @@
+"""What each column is for: time, channel, label, or nothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from tsad.errors import TsadError
+from tsad.io.options import ReadOptions
+from tsad.io.reading.clock import Clock, from_iso
+from tsad.io.reading.clock_search import ClockSearch, time_kind
+from tsad.io.reading.long_tables import LongTable, find_long_table
+from tsad.io.reading.measurements import EMPTY, LABELS, judge_columns
+from tsad.io.reading.notes import listed, plural, quoted
+from tsad.io.reading.numbers import NumberStyle, number_styles
+from tsad.io.reading.source import Block, Source, Wanted, is_text
+from tsad.io.reading.words import find_name, names_label, names_time
+
+_REMEDIES = {LABELS: "; --label uses it as such, and --columns as a channel"}
+
+
+@dataclass
+class Layout:
+    """The roles of a source's columns, by position."""
+
+    clock: Clock | None = None
+    channels: dict[str, int] = field(default_factory=dict)
+    """Each channel's column. In a long table, all share the one column of values."""
+    long: LongTable | None = None
+    label: int | None = None
+    running: int | None = None
+    series: int | None = None
+    styles: dict[int, NumberStyle] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    wanted: Wanted = field(default_factory=dict)
+
+
+def find_layout(
+    source: Source, sample: Block, is_whole: bool, options: ReadOptions, channels: Sequence[str] | None
+) -> Layout:
+    """Work out a source's layout. `channels` are those that a model needs."""
+    layout = Layout(styles=number_styles(source, sample, options))
+    if options.label is not None:
+        layout.label = source.find(options.label, "--label")
+    if options.series is not None and (options.series != "folder" or "folder" in source.columns):
+        layout.series = source.find(options.series, "--series")
+    if options.running is not None:
+        layout.running = find_name(options.running, source.columns)
+    ignored = _found(options.ignore, source.columns)
+    asked = _found(channels or options.columns, source.columns) if source.named or not channels else {}
+    claimed = {layout.label, layout.series, layout.running, *ignored.values()}
+    free = [index for index in sample if index not in claimed]
+    timeless = {index for index in asked.values() if time_kind(sample[index]) is None}
+    if not channels:
+        timeless = {index for index in timeless if not names_time(source.columns[index])}
+    search = ClockSearch(source, sample, is_whole, layout.styles, options)
+    layout.clock = search.find([index for index in free if index not in timeless])
+    free = [index for index in free if layout.clock is None or index not in layout.clock.columns]
+    layout.left_out = {source.columns[index]: "ignored" for index in ignored.values()}
+
+    names = channels or options.columns
+    if not names or len(asked) < len(names) or options.tag is not None:
+        layout.long = find_long_table(source, sample, layout.clock, layout.styles, free, options)
+    if layout.long is not None:
+        _choose_tags(layout, source, options, channels)
+        unused = [
+            source.columns[index] for index in free if index not in (layout.long.tag, layout.long.value)
+        ]
+        layout.left_out |= {
+            name: "beside a long table" for name in unused if not name.startswith("Unnamed: ")
+        }
+    else:
+        if options.running is not None:
+            source.find(options.running, "--running")
+        if not channels:
+            for name in options.ignore:
+                if name not in ignored:
+                    source.find(name, "--ignore")
+        _choose_columns(layout, source, sample, is_whole, free, options, channels)
+    if not layout.channels:
+        reasons = "; ".join(f"{quoted(name)}: {why}" for name, why in list(layout.left_out.items())[:5])
+        raise TsadError(
+            f"{source.name}: no column holds measurements ({reasons or 'there is only a time'}); "
+            "check --delimiter and --header, or name the channels with --columns"
+        )
+    layout.wanted = _wanted(layout, source, sample)
+    return layout
+
+
+def note_left_out(layout: Layout, source: Source, options: ReadOptions) -> None:
+    """Tell the user of each column that was left out without their asking."""
+    for reason in dict.fromkeys(layout.left_out.values()):
+        if reason not in ("ignored", "not asked for"):
+            names = listed(name for name, why in layout.left_out.items() if why == reason)
+            options.notes.note(source.name, f"left out {names} ({reason}{_REMEDIES.get(reason, '')})")
+
+
+def _found(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
+    """The columns of those names that exist. A name may hold commas, at which a list of names was split."""
+    found: dict[str, int] = {}
+    start = 0
+    while start < len(names):
+        for end in range(start + 1, min(start + 4, len(names)) + 1):
+            if (index := find_name(",".join(names[start:end]), columns)) is not None:
+                found |= dict.fromkeys(names[start:end], index)
+                start = end - 1
+                break
+        start += 1
+    return found
+
+
+def _choose_columns(
+    layout: Layout,
+    source: Source,
+    sample: Block,
+    is_whole: bool,
+    free: list[int],
+    options: ReadOptions,
+    channels: Sequence[str] | None,
+) -> None:
+    by_name = (
+        channels is not None and source.named and not (_is_numbering(channels) and "0" not in source.columns)
+    )
+    if channels and by_name:
+        layout.channels = _match_by_name(channels, source)
+        for name, index in layout.channels.items():
+            if time_kind(sample[index]) == "dates":
+                raise TsadError(f"{source.name}: channel {quoted(name)} holds dates; check the header")
+    else:
+        if options.columns:
+            found = _found(options.columns, source.columns)
+            chosen = [
+                found[name] if name in found else source.find(name, "--columns") for name in options.columns
+            ]
+            chosen = [index for index in chosen if layout.clock is None or index not in layout.clock.columns]
+        else:
+            unclaimed = {index: sample[index] for index in free}
+            reasons = judge_columns(source, unclaimed, is_whole, layout.styles, layout.clock is not None)
+            layout.left_out |= {source.columns[index]: why for index, why in reasons.items() if why}
+            chosen = [index for index, why in reasons.items() if why is None]
+        layout.channels = {source.columns[index]: index for index in chosen}
+        if channels:
+            layout.channels = _match_by_position(channels, layout, source)
+    used = set(layout.channels.values())
+    layout.left_out = {
+        name: why for name, why in layout.left_out.items() if source.columns.index(name) not in used
+    }
+    if options.columns or by_name:
+        unused = (source.columns[index] for index in free if index not in used)
+        layout.left_out |= dict.fromkeys(unused, "not asked for")
+
+
+def _is_numbering(channels: Sequence[str]) -> bool:
+    """True if a model knows its channels only by position."""
+    return list(channels) == [str(number) for number in range(len(channels))]
+
+
+def _match_by_name(channels: Sequence[str], source: Source) -> dict[str, int]:
+    found = {name: find_name(name, source.columns) for name in channels}
+    if absent := [name for name, index in found.items() if index is None]:
+        raise TsadError(
+            f"{source.name}: no column for the channel{'s' * (len(absent) > 1)} {listed(absent)}; "
+            f"it has {listed(source.columns)}. Rename or add the column; it may be left blank"
+        )
+    return {name: index for name, index in found.items() if index is not None}
+
+
+def _match_by_position(channels: Sequence[str], layout: Layout, source: Source) -> dict[str, int]:
+    present = list(layout.channels.values())
+    spare = [source.columns.index(name) for name, why in layout.left_out.items() if why != "ignored"]
+    blank = [index for index in spare if layout.left_out[source.columns[index]] == EMPTY]
+    for columns in (present, sorted(present + blank), sorted(present + spare)):
+        if len(columns) == len(channels):
+            return dict(zip(channels, columns, strict=True))
+    if set(channels) <= set(source.columns) and not _is_numbering(channels):  # trained with --columns 1,3
+        return {name: source.columns.index(name) for name in channels}
+    raise TsadError(
+        f"{source.name}: has {plural(len(present), 'channel')} where {len(channels):,} are needed "
+        f"({listed(channels)}); without names they are matched by position, so give exactly those"
+    )
+
+
+def _choose_tags(
+    layout: Layout, source: Source, options: ReadOptions, channels: Sequence[str] | None
+) -> None:
+    assert layout.long is not None
+    tags = list(layout.long.tags)
+    needed = [] if channels else [(name, "--ignore") for name in options.ignore]
+    needed += [(options.running, "--running")] if options.running else []
+    needed += [] if channels else [(name, "--columns") for name in options.columns]
+    for name, flag in needed:
+        if find_name(name, tags) is None and (flag == "--columns" or find_name(name, source.columns) is None):
+            raise TsadError(
+                f"{source.name}: no tag or column {name!r} for {flag}; the tags are {listed(tags)}"
+            )
+    running = find_name(options.running, tags) if options.running and layout.running is None else None
+    if channels or options.columns:
+        names = list(channels or [tags[index] for index in _found(options.columns, tags).values()])
+        places = {
+            tags[index]: place
+            for place, name in enumerate(names)
+            if (index := find_name(name, tags)) is not None
+        }
+        if absent := [name for place, name in enumerate(names) if place not in places.values()]:
+            message = f"no readings of {listed(absent)}; the tags are {listed(tags)}"
+            if 2 * len(absent) > len(names):
+                raise TsadError(f"{source.name}: {message}. Check that this is the right file")
+            options.notes.report(source.name, "absent tags", message)
+    else:
+        ignored = _found(options.ignore, tags).values()
+        for index, tag in enumerate(tags):
+            if index in ignored:
+                layout.left_out[tag] = "ignored"
+            elif index != running and (names_label(tag) or not layout.long.tags[tag]):
+                layout.left_out[tag] = LABELS if names_label(tag) else "no numbers"
+        names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index != running]
+        places = {tag: place for place, tag in enumerate(names)}
+    layout.channels = dict.fromkeys(names, layout.long.value)
+    layout.long = replace(layout.long, places=places, running=None if running is None else tags[running])
+    layout.styles[layout.long.value] = layout.long.style
+
+
+def _wanted(layout: Layout, source: Source, sample: Block) -> Wanted:
+    """The columns to read, with a type for those that were tidy in the sample."""
+    numeric = {*layout.channels.values(), layout.label, layout.running} - {None}
+    marks = [layout.styles[index].decimal for index in layout.channels.values()]
+    source.decimal = max(".,", key=marks.count)
+    wanted: dict[int, pa.DataType | None] = {}
+    for index, cells in sample.items():
+        style = layout.styles[index]
+        if index in numeric:
+            is_tidy = (
+                is_text(cells) and style.decimal == source.decimal and style.read_clean(cells) is not None
+            )
+            wanted[index] = pa.float64() if is_tidy else None
+        elif index == layout.series or (layout.long is not None and index == layout.long.tag):
+            wanted[index] = None
+    if (clock := layout.clock) is not None:
+        wanted |= dict.fromkeys(clock.columns)
+        cells = sample[clock.columns[0]]
+        if (
+            clock.kind == "dates"
+            and is_text(cells)
+            and (iso := from_iso(cells, clock.zone is not None)) is not None
+        ):
+            wanted[clock.columns[0]] = iso.type
+    return wanted

@@ -1,0 +1,214 @@
+"""Times that a user gives: --from and --to, and the tables behind --exclude and --labels."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from tsad.errors import TsadError
+from tsad.io.options import Periods, ReadOptions
+from tsad.io.reading.clock import Clock
+from tsad.io.reading.clock_search import time_kind
+from tsad.io.reading.dates import DAY, NAT, SECOND, Stamps, decide_order, to_elapsed
+from tsad.io.reading.formats import open_source
+from tsad.io.reading.notes import listed, quoted
+from tsad.io.reading.numbers import NumberStyle
+from tsad.io.reading.order import to_utc
+from tsad.io.reading.rows import Rows
+from tsad.io.reading.source import Block, Source
+from tsad.io.reading.words import ASSETS, ENDS, MISSING, STARTS, find_name, plain, words_of
+
+_OPEN_ENDS = MISSING | {"ongoing", "open", "now"}
+
+
+def read_periods(given: Any, flag: str, series: str | None) -> Periods:
+    """Read a file, a DataFrame or pairs. The table may share `series`, the data's column of assets."""
+    is_path = isinstance(given, str | os.PathLike)
+    name = os.fspath(given) if is_path else flag
+    if not is_path and not isinstance(given, pd.DataFrame):
+        try:
+            pairs = [(_text(start), _text(end)) for start, end in given]
+        except (TypeError, ValueError):
+            raise TsadError(f"{flag} must be a file, a DataFrame, or a list of (start, end) pairs") from None
+        return Periods(
+            name, tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs), ("",) * len(pairs)
+        )
+    source = open_source(given, ReadOptions(), flag)
+    sample, _ = source.sample()
+    if not sample or not len(sample[0]):
+        return Periods(name, (), (), ())
+    starts, ends = _bound_columns(source, sample, flag)
+    names = [
+        " ".join(word for word in words_of(name) if word not in ("id", "name")) for name in source.columns
+    ]
+    asset = find_name(series, source.columns) if series else None
+    assets = (
+        [asset] if asset is not None else [index for index, name in enumerate(names) if name in ASSETS][:1]
+    )
+    rows: list[list[str]] = []
+    for block in source.scan(*sample):
+        cells = {index: [_text(cell) for cell in column.to_pandas()] for index, column in block.items()}
+        for row in range(len(block[0])):
+            rows.append([" ".join(cells[at][row] for at in part).strip() for part in (starts, ends, assets)])
+    rows = [row for row in rows if row[0] or row[1]]
+    return Periods(name, *(tuple(row[part] for row in rows) for part in range(3)))
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, datetime | date | str) and cell is not pd.NaT:
+        return str(cell).strip()
+    return "" if pd.isna(cell) else str(cell)
+
+
+def _bound_columns(source: Source, sample: Block, flag: str) -> tuple[list[int], list[int]]:
+    """The column, or the date and time columns, of the starts and of the ends."""
+    kinds = {index: time_kind(cells) for index, cells in sample.items()}
+    dated = [index for index, kind in kinds.items() if kind == "dates"]
+    bounds = []
+    for words in (STARTS, ENDS):
+        named = [index for index, name in enumerate(source.columns) if words.intersection(words_of(name))]
+        days = [index for index in named if kinds[index] == "dates"][:1]
+        times = [index for index in named if kinds[index] == "daytime"][:1]
+        bounds.append((days or dated[:1] if times else days) + times or named[:1])
+    if all(bounds) and bounds[0] != bounds[1]:
+        return bounds[0], bounds[1]
+    for columns in (dated, [index for index, kind in kinds.items() if kind == "daytime"]):
+        if len(columns) == 2:
+            first, second = (
+                [at] + [at + 1] * (kinds.get(at + 1) == "daytime" and at in dated) for at in columns
+            )
+            return first, second
+    if not source.named and len(sample) >= 2 and not dated:
+        return [0], [1]
+    raise TsadError(
+        f"{source.name}: {flag} needs columns named start and end; it has {listed(source.columns)}"
+    )
+
+
+@dataclass(frozen=True)
+class Dial:
+    """Turns a user's times into those of one recording."""
+
+    name: str
+    clock: Clock | None
+    zone: str | None
+    date_order: str | None
+
+    def moments(
+        self, texts: Sequence[str], what: str, are_ends: bool, others: Sequence[str] = ()
+    ) -> np.ndarray:
+        """Blank text is the far past, or the far future if these `are_ends`. `others` help to order dates."""
+        text = pa.array([None if plain(each) in _OPEN_ENDS else each for each in texts], pa.string())
+        blank = text.is_null().to_numpy(zero_copy_only=False)
+        far: float
+        if self.clock is not None and self.clock.has_dates:
+            moments = self._dates(text, what, are_ends, others)
+            unread, expected, far = moments == NAT, "a time such as 2024-01-31 08:00", np.iinfo(np.int64).max
+        else:
+            moments = NumberStyle().read(text)[0]
+            if self.clock is not None and self.clock.kind == "daytime":
+                moments = np.where(to_elapsed(text) == NAT, moments, to_elapsed(text) / SECOND)
+            unread, far = np.isnan(moments), np.inf
+            expected = "a number on its clock" if self.clock else "a row number, as it has no time column"
+        if (unread & ~blank).any():
+            wrong = quoted(texts[(unread & ~blank).argmax()])
+            raise TsadError(f"{what}: cannot use {wrong}; {self.name} needs {expected}")
+        return np.where(blank, far if are_ends else -far, moments)
+
+    def _dates(self, text: pa.Array, what: str, are_ends: bool, others: Sequence[str]) -> np.ndarray:
+        assert self.clock is not None
+        stamps = Stamps.of(text)
+        dates = list(filter(None, {*stamps.dates, *Stamps.of(pa.array(others, pa.string())).dates}))
+        order = decide_order(sorted(dates), None, what, self.date_order or self.clock.order)
+        wall = stamps.wall(order)
+        unread, has_offset = wall == NAT, stamps.offset != NAT
+        wall = np.where(unread, 0, wall + (DAY - 1) * (are_ends & ~stamps.has_daytime))
+        if self.zone is not None:
+            wall = np.where(
+                has_offset, wall - stamps.offset, to_utc(wall, self.zone, np.full(len(wall), are_ends))
+            )
+        elif has_offset.any():
+            if self.clock.kind != "epoch":
+                raise TsadError(
+                    f"{what} has a time zone and {self.name} has none; give the data's with --zone"
+                )
+            wall = np.where(has_offset, wall - stamps.offset, wall)
+        if self.clock.kind in ("epoch", "excel") and unread.any():
+            return np.where(unread, self.clock.read({self.clock.columns[0]: text}), wall)
+        return np.where(unread, NAT, wall)
+
+
+class Spans:
+    """Periods on one recording's clock, both ends included."""
+
+    def __init__(self, periods: Periods, dial: Dial) -> None:
+        self._starts = dial.moments(periods.starts, periods.name, False, periods.ends)
+        self._ends = dial.moments(periods.ends, periods.name, True, periods.starts)
+        self._series = np.array([plain(name) for name in periods.series], str)
+        if (backward := self._ends < self._starts).any():
+            start, end = periods.starts[backward.argmax()], periods.ends[backward.argmax()]
+            raise TsadError(
+                f"{periods.name}: the period from {quoted(start)} ends before it, at {quoted(end)}; fix it"
+            )
+
+    def contain(self, rows: Rows) -> np.ndarray:
+        about = (
+            slice(None)
+            if rows.series is None
+            else np.isin(self._series, ("", "all", "*", plain(rows.series)))
+        )
+        begun = np.searchsorted(np.sort(self._starts[about]), rows.times, "right")
+        return begun > np.searchsorted(np.sort(self._ends[about]), rows.times, "left")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """All that the user said about times."""
+
+    start: Any
+    end: Any
+    exclude: Spans | None
+    labels: Spans | None
+
+    @classmethod
+    def of(cls, options: ReadOptions, dial: Dial) -> "Calendar":
+        start = dial.moments([options.start], "--from", False)[0] if options.start else None
+        end = dial.moments([options.end], "--to", True)[0] if options.end else None
+        if start is not None and end is not None and end < start:
+            raise TsadError(f"--to {options.end} is before --from {options.start}; swap them")
+        exclude, labels = (Spans(each, dial) if each else None for each in (options.exclude, options.labels))
+        return cls(start, end, exclude, labels)
+
+
+class Marker:
+    """Drops, labels and deactivates one series' rows. Afterwards `running` is true of the active rows."""
+
+    def __init__(self, calendar: Calendar) -> None:
+        self._calendar = calendar
+        self._was_running = True
+
+    def push(self, rows: Rows) -> list[Rows]:
+        calendar = self._calendar
+        if rows.running is not None:
+            known = np.maximum.accumulate(np.where(np.isnan(rows.running), -1, np.arange(len(rows))))
+            running = np.where(known < 0, self._was_running, rows.running[known] != 0)
+            rows, self._was_running = rows.but(running=running), running[-1]
+        if calendar.start is not None and (early := rows.times < calendar.start).any():
+            rows = rows[~early]
+        if calendar.end is not None and (late := rows.times > calendar.end).any():
+            rows = rows[~late]
+        if calendar.exclude is not None:
+            allowed = ~calendar.exclude.contain(rows)
+            rows = rows.but(running=allowed if rows.running is None else allowed & rows.running)
+        if calendar.labels is not None:
+            labelled = calendar.labels.contain(rows)
+            rows = rows.but(label=labelled if rows.label is None else labelled | rows.label)
+        return [rows]
+
+    def finish(self) -> list[Rows]:
+        return []

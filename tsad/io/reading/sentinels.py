@@ -1,0 +1,39 @@
+"""Numbers that stand for no reading: those the user names, infinities, and those worth pointing out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from tsad.io.reading.notes import Tally
+from tsad.io.reading.numbers import NumberStyle
+
+_USUAL = frozenset(
+    rounded(value)
+    for value in (
+        *(-99, -99.9, -99.99, -200, -999, -999.25, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99),
+        *(-32767, -32768, -99999, -999999, 999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999),
+    )
+    for rounded in (float, lambda value: float(np.float32(value)))
+)
+
+
+class Sentinels:
+    def __init__(self, missing: Sequence[str]) -> None:
+        lists = [part for text in missing if "," in text for part in text.split(",") if part.startswith("-")]
+        named = NumberStyle().read(pa.array([*missing, *lists], pa.string()))[0] if missing else np.empty(0)
+        single = named[np.abs(named) < 3.4028235e38].astype(np.float32)  # in which -999.9 is another number
+        self._named = np.concatenate([named, single])
+
+    def removed(self, numbers: np.ndarray, tally: Tally) -> np.ndarray:
+        """The numbers, with NaN for those that are no readings. Likely sentinels are only counted."""
+        if len(self._named) and (named := np.isin(numbers, self._named)).any():
+            numbers = np.where(named, np.nan, numbers)
+        low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
+        if low == -np.inf or high == np.inf:
+            return self.removed(np.where(np.isinf(numbers), np.nan, numbers), tally)
+        for extreme in _USUAL.intersection((low, high)):
+            others = numbers[(numbers != extreme) & ~np.isnan(numbers)]
+            if not len(others) or np.abs(others - extreme).min() > abs(extreme) / 2:
+                tally.sentinels[float(f"{extreme:.7g}")] += int((numbers == extreme).sum())
+        return numbers

@@ -1,0 +1,123 @@
+"""What every format is turned into: named columns of cells that are not yet understood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from tsad.errors import TsadError
+from tsad.io.reading.notes import Tally, listed
+from tsad.io.reading.words import distinct_names, find_name
+
+MAX_COLUMNS = 10_000
+SAMPLE_ROWS = 1000
+
+Block = dict[int, pa.Array]
+"""Some rows of some columns, by the columns' positions."""
+Wanted = Mapping[int, pa.DataType | None]
+"""The columns to read, each with the type that its text will probably have. Any type may come back."""
+
+
+class Source(ABC):
+    """A table that can be read many times, and holds nothing open in between."""
+
+    name: str
+    columns: tuple[str, ...]
+    dialect: dict[str, str]
+    named = True
+    estimated_rows: int | None = None
+    first_row = 0
+    """The number of the row that `blocks` starts with."""
+    index_columns: tuple[int, ...] = ()
+    """Columns that were a DataFrame's index, and so are no measurements."""
+    delimiter: str | None = None
+    decimal = "."
+    """The mark with which `blocks` tries to read the columns wanted as floats."""
+    is_document = False
+    """True for text and workbooks, where totals and remarks may stand among the rows."""
+
+    @abstractmethod
+    def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
+        """All rows, in blocks whose size depends on the source alone."""
+
+    @abstractmethod
+    def sample(self) -> tuple[Block, bool]:
+        """The first rows of every column, and whether they are all the rows there are."""
+
+    def scan(self, *columns: int) -> Iterator[Block]:
+        """A pass over a few columns, to settle what the sample leaves open."""
+        return self.blocks(dict.fromkeys(columns), Tally())
+
+    def find(self, name: str, flag: str) -> int:
+        """The position of the column that an option names."""
+        index = find_name(name, self.columns)
+        if index is None:
+            raise TsadError(f"{self.name}: no column {name!r} for {flag}; it has {listed(self.columns)}")
+        return index
+
+    def set_columns(self, names: Sequence[str] | None, count: int) -> None:
+        """Name the columns, or number them from 0."""
+        check_width(self.name, count)
+        self.named = names is not None
+        self.columns = distinct_names(map(str, range(count)) if names is None else names)
+
+
+def check_width(name: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise TsadError(
+            f"{name}: {columns:,} columns are more than the limit of {MAX_COLUMNS:,}; "
+            "each row must be one time and each column one channel, so transpose or split the table"
+        )
+
+
+def block_rows(columns: int) -> int:
+    """Rows in a block: enough to hide the cost of Python, and few enough to keep memory small."""
+    return max(256, min(65_536, 2_000_000 // max(1, columns)))
+
+
+def is_text(cells: pa.Array) -> bool:
+    return pa.types.is_string(cells.type)
+
+
+def is_numeric(cells: pa.Array) -> bool:
+    return pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
+
+
+def simplified(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, with one type for all that is text."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    kind = cells.type
+    if pa.types.is_primitive(kind) and not pa.types.is_null(kind):
+        return cells.cast(pa.float32()) if pa.types.is_float16(kind) else cells
+    if pa.types.is_dictionary(kind):
+        return simplified(cells.dictionary).take(cells.indices)
+    if pa.types.is_decimal(kind):
+        return cells.cast(pa.string()).cast(pa.float64())
+    try:
+        cells = cells.cast(pa.string())
+        cells.validate(full=True)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return pa.repeat("(not text)", len(cells))
+    return cells
+
+
+def from_objects(cells: Sequence[Any]) -> pa.Array:
+    """A column of Python values: numbers if all are, and text otherwise."""
+    if not any(isinstance(cell, datetime) for cell in cells):  # Arrow would force one zone on them
+        try:
+            return simplified(pa.array(cells, from_pandas=True))
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
+            pass
+    return pa.array([_as_text(cell) for cell in cells], pa.string())
+
+
+def _as_text(cell: Any) -> str | None:
+    if cell is None or cell is pd.NaT or cell is pd.NA:
+        return None
+    if isinstance(cell, float):
+        return f"{cell:.17e}"  # which no reader of decimal commas can take for thousands
+    return str(cell).encode(errors="replace").decode()

@@ -1,0 +1,61 @@
+"""Cutting one series' ordered rows into chunks, at long gaps, stops and the ends of files."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from tsad.io.chunk import Chunk
+from tsad.io.reading.notes import Tally
+from tsad.io.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows
+
+
+class Cutter:
+    def __init__(
+        self, long_gap: float, seconds_per_unit: float, numbering: Counter[int] | None, tally: Tally
+    ) -> None:
+        """`long_gap` is in seconds. `numbering` counts each file's rows, if they are to be numbered anew."""
+        self._long_gap, self._unit = long_gap / seconds_per_unit, seconds_per_unit
+        self._numbering, self._tally = numbering, tally
+        self._time: Any = None
+        self._active: bool | None = None
+        self._offset = 0
+
+    def cut(self, rows: Rows, most: int) -> Iterator[Chunk]:
+        self._tally.rows += len(rows)
+        starts = self._after_gap(rows)
+        active = np.ones(len(rows), bool) if rows.running is None else rows.running
+        starts[0] |= self._active != active[0]
+        starts[1:] |= active[1:] != active[:-1]
+        self._active = bool(active[-1])
+        source = rows.place >> SOURCE_SHIFT
+        cuts = np.flatnonzero(starts[1:] | (source[1:] != source[:-1])) + 1
+        for start, end in pairwise([0, *cuts, len(rows)]):
+            if starts[start]:
+                self._offset = 0
+            chunk = self._chunk(rows[start:end], int(source[start]), bool(active[start]))
+            self._offset += len(chunk)
+            yield from (chunk[first : first + most] for first in range(0, len(chunk), most))
+
+    def _after_gap(self, rows: Rows) -> np.ndarray:
+        if rows.time is None:
+            return np.zeros(len(rows), bool)
+        pauses = np.diff(rows.time, prepend=rows.time[0] if self._time is None else self._time)
+        self._time = rows.time[-1]
+        after_gap = pauses > self._long_gap
+        if after_gap.any():
+            self._tally.gaps += int(after_gap.sum())
+            self._tally.longest_gap = max(self._tally.longest_gap, float(pauses.max()) * self._unit)
+        return after_gap
+
+    def _chunk(self, rows: Rows, source: int, active: bool) -> Chunk:
+        numbers = rows.place & ROW_MASK
+        if self._numbering is not None:
+            numbers = np.arange(len(rows)) + self._numbering[source]
+            self._numbering[source] += len(rows)
+        time = rows.time
+        if time is not None and time.dtype.kind == "i":
+            time = time.view("datetime64[ns]")
+        return Chunk(rows.values, numbers, self._offset, time, rows.label, rows.series, source, active)

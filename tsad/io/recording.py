@@ -1,0 +1,323 @@
+"""Opening data as recordings, which yield chunks."""
+
+import copy
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from tsad.errors import TsadError
+from tsad.io.chunk import Chunk
+from tsad.io.durations import describe_seconds, to_seconds
+from tsad.io.files import InputFile as InputFile
+from tsad.io.files import PathLike
+from tsad.io.files import find_files as find_files
+from tsad.io.options import ReadOptions
+from tsad.io.plan import ReadPlan as ReadPlan
+from tsad.io.reading.cadence import LONG_GAP_STEPS, seconds_per_unit
+from tsad.io.reading.columnar import ParquetSource
+from tsad.io.reading.dates import AmbiguousDates, decide_order
+from tsad.io.reading.layout import note_left_out
+from tsad.io.reading.long_tables import widened
+from tsad.io.reading.measurements import EMPTY
+from tsad.io.reading.notes import Tally
+from tsad.io.reading.order import Ordering, Sorter
+from tsad.io.reading.periods import Calendar, Dial, Marker
+from tsad.io.reading.reader import Reader
+from tsad.io.reading.resample import MAX_GROWTH, Resampler
+from tsad.io.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
+from tsad.io.reading.stretches import Cutter
+
+Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
+"""A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series."""
+
+
+class Timing(NamedTuple):
+    """How a recording's rows are cut into stretches. Lengths are in seconds."""
+
+    long_gap: float
+    unit: float
+    """Of the clock."""
+    grid: float | None
+    calendar: Calendar
+
+
+class Recording:
+    """One file or frame, or the files of one series joined in time order.
+
+    It holds no file open, and can be pickled.
+    """
+
+    def __init__(self, readers: Sequence[Reader], options: ReadOptions, step: float | None) -> None:
+        self._readers = readers = sorted(readers, key=lambda reader: reader.cadence.start)
+        self._options = options
+        self._part: Mapping[int, range] | None = None
+        first = readers[0]
+        _check_alike(readers)
+        self.name = first.source.name + (f" (joined with {len(readers) - 1:,} more)" if readers[1:] else "")
+        self.paths: tuple[Path, ...] = tuple(reader.path for reader in readers if reader.path is not None)
+        """The files, in the order that `Chunk.source` counts them."""
+        self.tally = Tally()
+        """What was irregular in the last complete pass."""
+        self._clock = first.layout.clock
+        self._cadence = max(
+            (reader.cadence for reader in readers), key=lambda cadence: min(cadence.steps, 20)
+        )
+        self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
+        self._grid = self._checked_grid()
+        self._long_gap = max(
+            self._cadence.long_gap(None if self._grid else step), LONG_GAP_STEPS * 1.001 * (self._grid or 0)
+        )
+        if options.max_gap is not None:
+            self._long_gap = max(to_seconds(options.max_gap, "--max-gap"), self._grid or 0) * (1 + 1e-9)
+        self.plan = self._plan()
+        self._calendar = Calendar.of(
+            options, Dial(self.name, self._clock, self.plan.zone, options.date_order)
+        )
+
+    @property
+    def estimated_rows(self) -> int | None:
+        """About how many rows `chunks` gives, before --from and --to drop any."""
+        counts = [reader.source.estimated_rows for reader in self._readers]
+        if None in counts:
+            return None
+        long = self._readers[0].layout.long
+        thinning = (self._grid or 0) / self._cadence.step if self._grid and self._cadence.step else 1
+        return max(1, round(sum(filter(None, counts)) / thinning / (len(long.tags) if long else 1)))
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self._long_gap, self._unit, self._grid, self._calendar)
+
+    def seekable_rows(self, source: int) -> int | None:
+        """How many rows a file has, if `part` can start at any of them."""
+        file = self._readers[source].source
+        return file.estimated_rows if isinstance(file, ParquetSource) and self.plan.own_rows else None
+
+    def part(self, rows: Mapping[int, range]) -> Self:
+        """Only these files; and of those that are seekable, only these rows. Both keep their numbers.
+
+        Stretches start anew where the part does. It repeats none of the whole's notes.
+        """
+        part = copy.copy(self)
+        part._part = rows
+        part._readers = [self._readers[min(rows)]] * len(self._readers)  # so that it pickles small
+        for number, wanted in rows.items():
+            part._readers[number] = reader = copy.copy(self._readers[number])
+            if isinstance(reader.source, ParquetSource) and self.plan.own_rows:
+                reader.source = reader.source.within(wanted)
+        return part
+
+    def chunks(self, rows: int = 65_536) -> Iterator[Chunk]:
+        """Read from the start, at most `rows` rows at a time. Nothing but the cuts depends on `rows`."""
+        if rows < 1:
+            raise TsadError(f"--chunk-rows must be at least 1, not {rows}")
+        tally = Tally()
+        numbering: Counter[int] | None = None if self.plan.own_rows else Counter()
+        sorter = partial(Sorter, self._ordering(tally))
+        parts: Iterator[Rows] = chain.from_iterable(
+            self._readers[number].rows(number, tally) for number in self._part or range(len(self._readers))
+        )
+        if tables := [reader.layout.long for reader in self._readers if reader.layout.long]:
+            parts = widened(parts, tables, len(self.plan.channels), sorter, tally)
+        lines: dict[str | None, tuple[list[Stage], Cutter]] = {}
+        for part in parts:
+            if part.series not in lines:
+                stages: list[Stage] = [] if tables or self._clock is None else [sorter()]
+                stages.append(Marker(self._calendar))
+                if self._grid:
+                    stages.append(Resampler(self._grid / self._unit, self._long_gap / self._unit, self.name))
+                lines[part.series] = stages, Cutter(self._long_gap, self._unit, numbering, tally)
+            stages, cutter = lines[part.series]
+            for ready in pushed(stages, [part]):
+                yield from cutter.cut(ready, rows)
+        for stages, cutter in lines.values():
+            for ready in pushed(stages, [], finish=True):
+                yield from cutter.cut(ready, rows)
+        self.tally = tally
+        if self._part is None:
+            tally.report(self.name, self._options.notes)
+        if tally.duplicates > (tally.readings or tally.rows) / 4 and not (self.plan.fleet or self._grid):
+            flags = "--series COL" if tables else "--series COL or --tag COL"
+            message = f"many rows share a time; if they are of several assets, pass {flags}"
+            self._options.notes.report(self.name, "mixed", message)
+
+    def _ordering(self, tally: Tally) -> Ordering:
+        clock = self._clock
+        return Ordering(
+            tally,
+            self.name,
+            self._locate,
+            wall_clock=clock is not None and clock.has_dates and clock.zone is None and clock.kind != "epoch",
+            zone=self._options.zone,
+            daytime=clock is not None and clock.kind == "daytime",
+            tick=self._cadence.tick,
+        )
+
+    def _locate(self, place: int) -> str:
+        file = f" of {self._readers[place >> SOURCE_SHIFT].source.name}" if self._readers[1:] else ""
+        return f"row {place & ROW_MASK:,}{file}"
+
+    def _checked_grid(self) -> float | None:
+        if self._options.resample is None:
+            return None
+        if self._clock is None:
+            raise TsadError(
+                f"{self.name}: --resample needs a time column, and none was found; name it with --time"
+            )
+        grid, step = to_seconds(self._options.resample, "--resample"), self._cadence.step
+        if step is not None and step > MAX_GROWTH * grid * 1.001:
+            raise TsadError(
+                f"{self.name}: --resample {self._options.resample} would make {step / grid:,.0f} rows "
+                f"of each one; choose a step nearer to the data's {describe_seconds(step)}"
+            )
+        return grid
+
+    def _plan(self) -> ReadPlan:
+        first, clock, options = self._readers[0], self._clock, self._options
+        layout, source = first.layout, first.source
+        dialect = dict(source.dialect)
+        if source.is_document:
+            dialect["decimal mark"] = "comma" if source.decimal == "," else "point"
+        if clock is not None:
+            dialect["times"] = clock.describe()
+        if first.cadence.newest_first:
+            dialect["row order"] = "newest first"
+        if layout.long is not None:
+            dialect["long table"] = (
+                f"{source.columns[layout.long.value]} by {source.columns[layout.long.tag]}"
+            )
+        return ReadPlan(
+            channels=tuple(layout.channels),
+            time_column=",".join(source.columns[index] for index in clock.columns) if clock else None,
+            clock=None if clock is None else "dates" if clock.has_dates else "number",
+            step=self._grid or self._cadence.step,
+            zone=options.zone or clock.zone if clock is not None and clock.has_dates else None,
+            fleet=options.series is not None,
+            labelled=options.label is not None or options.labels is not None,
+            named=source.named,
+            own_rows=layout.long is None and self._grid is None,
+            left_out=layout.left_out,
+            dialect=dialect,
+        )
+
+
+def open_recordings(
+    data: Data, options: ReadOptions, *, channels: Sequence[str] | None = None, step: float | None = None
+) -> list[Recording]:
+    """One recording for each file or frame; with `continuous`, one for each series.
+
+    With a model's `channels`, exactly these are read. Its `step` decides what a long gap is, so that
+    rows appended to a short file do not change how the earlier ones are cut.
+    """
+    items = _items(data)
+    if logs := {os.path.realpath(path) for path in options.files}:  # they may lie in the data's folder
+        items = [
+            each for each in items if not isinstance(each, InputFile) or os.path.realpath(each) not in logs
+        ] or items
+    readers = _open_readers(items, options, channels, will_join=options.continuous)
+    options = options.with_date_order(options.date_order or _known_date_order(readers))
+    if not options.continuous:
+        return [Recording([reader], options, step) for reader in readers]
+    by_folder: dict[str | None, list[Reader]] = {}
+    for reader in readers:
+        by_folder.setdefault(reader.folder, []).append(reader)
+    return [Recording(series, options, step) for series in by_folder.values()]
+
+
+def open_recording(
+    files: PathLike | Sequence[PathLike],
+    options: ReadOptions,
+    *,
+    channels: Sequence[str] | None = None,
+    step: float | None = None,
+) -> Recording:
+    """One file, or the files of one series joined in time order."""
+    items = [files] if isinstance(files, str | os.PathLike) else list(files)
+    readers = _open_readers(items, options, channels, will_join=True)
+    return Recording(readers, options.with_date_order(options.date_order or _known_date_order(readers)), step)
+
+
+def _items(data: Data) -> list[Any]:
+    """Each file and table that `data` holds."""
+    if not isinstance(data, list | tuple):
+        return list(find_files(data)) if isinstance(data, str | os.PathLike) else [data]
+    if not data:
+        raise TsadError("no data was given; pass a file, a folder, a DataFrame or an array")
+    if all(isinstance(item, str | os.PathLike) for item in data):
+        return list(find_files(data))
+    if not any(isinstance(item, str | os.PathLike) or getattr(item, "ndim", 0) for item in data):
+        return [data]  # numbers, or rows of numbers
+    return [each for item in data for each in _items(item)]
+
+
+def _open_readers(
+    items: list[Any], options: ReadOptions, channels: Sequence[str] | None, will_join: bool
+) -> list[Reader]:
+    """Open sources together, so that each gains from what the others show."""
+
+    def reader(number: int, options: ReadOptions, channels: Sequence[str] | None) -> Reader:
+        return Reader(items[number], options, channels, f"table {number + 1}" if items[1:] else None)
+
+    opened: dict[int, Reader] = {}
+    doubts: dict[int, AmbiguousDates] = {}
+    for number in range(len(items)):
+        try:
+            opened[number] = reader(number, options, channels)
+        except AmbiguousDates as doubt:
+            doubts[number] = doubt
+    if doubts:
+        options = options.with_date_order(_shared_date_order(opened, doubts))
+        opened |= {number: reader(number, options, channels) for number in doubts}
+    readers = [opened[number] for number in range(len(items))]
+    if channels is None:
+        union = list({name: None for each in readers for name in each.layout.channels})
+        for number, each in enumerate(readers):
+            absent = set(union) - set(each.layout.channels)
+            is_only_idle = absent and (
+                each.layout.long or all(each.layout.left_out.get(name) == EMPTY for name in absent)
+            )
+            if list(each.layout.channels) != union and (will_join or is_only_idle):
+                readers[number] = reader(number, options, union)
+    for each in readers:
+        note_left_out(each.layout, each.source, options)
+    return readers
+
+
+def _known_date_order(readers: Iterable[Reader]) -> str | None:
+    """The order of day and month on which files agree. One of only 02/02/2024 has none of its own."""
+    known = {reader.layout.clock.order for reader in readers if reader.layout.clock} - {None}
+    return known.pop() if len(known) == 1 else None
+
+
+def _shared_date_order(opened: dict[int, Reader], doubts: dict[int, AmbiguousDates]) -> str | None:
+    """The order of day and month in files that each hold too few days to show it."""
+    first = next(iter(doubts.values()))
+    dates = [text for doubt in doubts.values() for text in doubt.dates]
+    dated = (reader for reader in opened.values() if reader.layout.clock and reader.layout.clock.has_dates)
+    dates += [str(np.datetime64(int(reader.cadence.start), "ns"))[:10] for reader in dated]
+    try:
+        many_a_day = True if len(opened) + len(doubts) > 1 else None
+        return decide_order(dates, many_a_day, "", _known_date_order(opened.values()))
+    except AmbiguousDates:
+        raise first from None
+
+
+def _check_alike(readers: Sequence[Reader]) -> None:
+    def form(reader: Reader) -> tuple[bool, ...]:
+        clock = reader.layout.clock
+        timing = () if clock is None else (clock.has_dates, clock.zone is None)
+        return (reader.layout.long is None, *timing)
+
+    for reader in readers[1:]:
+        if form(reader) != form(readers[0]):
+            raise TsadError(
+                f"{reader.source.name}: its times or layout differ in kind from those of "
+                f"{readers[0].source.name}, so they cannot be joined; drop --continuous, or export them alike"
+            )

@@ -1,0 +1,107 @@
+"""Recognising result files, and reading them back."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tsad.errors import TsadError
+from tsad.io.output import PathLike, unescape
+
+MARKER = "tsad.result"
+"""The key in a Parquet schema that marks a result. Its value is the format's version."""
+
+_CSV_HEADER = re.compile(rb"(series,)?(time|row),score,anomaly,top_channel\r?\n")
+
+
+def is_result(path: PathLike) -> bool:
+    """Whether tsad wrote this file as scores, so that it must not be taken for an input."""
+    try:
+        start = _first_bytes(path)
+        if start.startswith(b"PAR1"):
+            return MARKER.encode() in (pq.read_schema(path).metadata or {})
+    except (OSError, ValueError, pa.ArrowException):
+        return False
+    return _CSV_HEADER.match(start) is not None
+
+
+def result_metadata(path: PathLike) -> dict[str, str]:
+    """What was stored beside the scores. CSV has no room for it, and gives nothing."""
+    if not _is_parquet(path):
+        next(read_results(path, rows=1), None)
+        return {}
+    try:
+        schema = pq.read_schema(path)
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise _unreadable(path, error) from None
+    _check_columns(path, schema.names)
+    stored = {key.decode(): value.decode(errors="replace") for key, value in (schema.metadata or {}).items()}
+    return {key: value for key, value in stored.items() if key not in (MARKER, "pandas")}
+
+
+def read_results(path: PathLike, rows: int = 262_144) -> Iterator[pd.DataFrame]:
+    """A result's rows in file order, at most `rows` at a time. Only a `score` column is required."""
+    try:
+        yield from _parquet_frames(path, rows) if _is_parquet(path) else _csv_frames(path, rows)
+    except TsadError:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise _unreadable(path, error) from None
+
+
+def _parquet_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
+    with pq.ParquetFile(path, pre_buffer=False) as file:
+        _check_columns(path, file.schema_arrow.names)
+        for batch in file.iter_batches(rows):
+            yield batch.to_pandas().astype({"score": float})
+
+
+def _csv_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
+    _check_columns(path, list(pd.read_csv(path, nrows=0).columns))
+    zone = None
+    with pd.read_csv(
+        path,
+        chunksize=rows,
+        dtype={"series": str, "top_channel": str, "score": float},
+        keep_default_na=False,  # a channel may be called NA
+        na_values={"score": ["", "nan", "NaN"], "series": [""], "top_channel": [""], "time": [""]},
+    ) as frames:
+        for frame in frames:
+            for name in {"series", "top_channel"}.intersection(frame.columns):
+                escaped = {text: unescape(text) for text in frame[name].dropna().unique() if text[0] == "'"}
+                frame[name] = frame[name].replace(escaped)
+            if "time" in frame and len(frame):
+                if pd.api.types.is_numeric_dtype(frame["time"]):
+                    frame["time"] = frame["time"].astype(float)
+                else:
+                    zone = zone or pd.Timestamp(frame["time"].iloc[0]).tz
+                    time = pd.to_datetime(frame["time"], format="ISO8601", utc=zone is not None).dt.as_unit(
+                        "ns"
+                    )
+                    frame["time"] = time.dt.tz_convert(zone) if zone else time
+            yield frame
+
+
+def _first_bytes(path: PathLike) -> bytes:
+    with Path(path).open("rb") as file:
+        return file.read(64)
+
+
+def _is_parquet(path: PathLike) -> bool:
+    if not Path(path).is_file():
+        problem = "is a folder; name one result file in it" if Path(path).is_dir() else "does not exist"
+        raise TsadError(f"{path} {problem}")
+    return _first_bytes(path).startswith(b"PAR1")
+
+
+def _check_columns(path: PathLike, names: list[str]) -> None:
+    if "score" not in names:
+        raise TsadError(f"{path} has no 'score' column; give a file written by `tsad score` or `tsad detect`")
+
+
+def _unreadable(path: PathLike, error: Exception) -> TsadError:
+    cause = " ".join(str(error).split())[:120]
+    return TsadError(f"{path} cannot be read as scores ({cause}); give a file written by `tsad score`")

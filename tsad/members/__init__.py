@@ -1,0 +1,1 @@
+"""Private: the member contract, its registry, and each kind of member."""

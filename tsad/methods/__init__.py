@@ -1,0 +1,1 @@
+"""Private: the methods that need no trained model."""

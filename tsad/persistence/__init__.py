@@ -1,0 +1,1 @@
+"""Private: the model file, in every format."""

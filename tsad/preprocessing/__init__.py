@@ -1,0 +1,1 @@
+"""Private: scaling, channel roles, gaps and segmentation."""

@@ -1,0 +1,1 @@
+"""Private: the ensemble and the chunk loop."""

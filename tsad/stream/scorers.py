@@ -1,0 +1,81 @@
+"""What gives a stream's verdicts: a model, or DASRS where there is none."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from tsad.alarms.model import FittedModel
+from tsad.errors import TsadError
+from tsad.io.chunk import Chunk, Scored
+from tsad.kernels.engine import Engine
+from tsad.methods.dasrs import Dasrs
+from tsad.persistence.model_file import model_digest
+from tsad.scoring.scorer import Scorer, unscored
+
+DASRS_SETTINGS = ("low", "high", "theta", "sequence_size", "probation", "rest")
+
+
+class ModelScorer:
+    """Its verdicts come late by the model's look-ahead."""
+
+    def __init__(self, fitted: FittedModel, engine: Engine) -> None:
+        self.name = model_digest(fitted)
+        self._scorer = Scorer(fitted, engine)
+
+    @property
+    def waiting(self) -> int:
+        return sum(len(chunk) for chunk, halo in self._scorer.held() if not halo)
+
+    def score(self, chunks: Iterable[Chunk], *, end: bool) -> Iterator[Scored]:
+        for chunk in chunks:
+            yield from self._scorer.push(chunk)
+        yield from self._scorer.finish() if end else self._scorer.flush()
+
+    def state(self) -> list[Any]:
+        return [
+            [chunk.series, chunk.offset, chunk.values, chunk.rows, chunk.time, halo]
+            for chunk, halo in self._scorer.held()
+        ]
+
+    def restore(self, state: list[Any]) -> None:
+        for series, offset, values, rows, time, halo in state:
+            list(self._scorer.push(Chunk(values, rows, offset, time, series=series), halo))
+
+
+class DasrsScorer:
+    """One detector for each series. It holds no row back."""
+
+    name = "dasrs"
+    waiting = 0
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        if unknown := settings.keys() - set(DASRS_SETTINGS):
+            raise TsadError(f"DASRS has no setting {min(unknown)!r}; it has {', '.join(DASRS_SETTINGS)}")
+        self._settings = {
+            key: np.asarray(value).tolist() for key, value in settings.items() if value is not None
+        }
+        channels = max(np.size(self._settings.get(end, 0)) for end in ("low", "high"))
+        Dasrs(channels=channels, **self._settings)  # a mistake shows now, not when the first row comes
+        self._detectors: dict[str | None, Dasrs] = {}
+
+    def score(self, chunks: Iterable[Chunk], *, end: bool) -> Iterator[Scored]:
+        for chunk in chunks:
+            if chunk.series not in self._detectors:
+                self._detectors[chunk.series] = Dasrs(channels=chunk.values.shape[1], **self._settings)
+            detector = self._detectors[chunk.series]
+            if chunk.offset == 0:
+                detector.interrupt()
+            yield Scored(chunk, *detector.update_many(chunk.values)) if chunk.active else unscored(chunk)
+
+    def state(self) -> list[Any]:
+        return [self._settings, [[series, each.state()] for series, each in self._detectors.items()]]
+
+    def restore(self, state: list[Any]) -> None:
+        settings, detectors = state
+        for key, value in self._settings.items():
+            if value != settings.get(key):
+                flag = "--" + key.replace("_", "-")
+                raise TsadError(f"it was begun with another {flag}; drop the option, or start a new state")
+        self._settings = settings
+        self._detectors = {series: Dasrs.from_state(each) for series, each in detectors}

@@ -1,0 +1,96 @@
+"""CSV that arrives on a pipe, read by the rules that hold for files."""
+
+import os
+import queue
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tsad.errors import TsadError
+from tsad.io.options import ReadOptions
+from tsad.io.reading.delimited import DelimitedSource
+from tsad.io.reading.notes import Tally
+from tsad.io.reading.source import Block, Wanted
+from tsad.io.reading.streams import TextFile
+
+_READ_BYTES = 1 << 16
+_READS_AHEAD = 64
+
+
+class Stopped(Exception):
+    """The pipe was told to stop, and has given all the whole lines that it had taken in."""
+
+
+class Pipe(TextFile):
+    """Its `pieces` are all that has come so far: one line of a slow feed, or megabytes of a fast one."""
+
+    def __init__(self, file: Any, encoding: str | None) -> None:
+        self.path, self.size, self.compression, self.encoding = Path("stdin"), 0, None, encoding or "utf-8"
+        self._arrived: queue.Queue[bytes | OSError] = queue.Queue(_READS_AHEAD)
+        self._stopping = self._ended = False
+        threading.Thread(target=self._take_in, args=(file,), daemon=True).start()
+
+    def stop(self) -> None:
+        """Safe to call from a signal handler."""
+        self._stopping = True
+
+    def read(self, size: int) -> bytes:
+        """Wait for some bytes, then take whatever else is there."""
+        data = bytearray()
+        while not self._ended and len(data) < size:
+            try:
+                arrival = self._arrived.get(block=not data, timeout=0.2)
+            except queue.Empty:
+                if data:
+                    break
+                if self._stopping:
+                    raise Stopped from None
+                continue
+            if isinstance(arrival, OSError):
+                raise TsadError(f"stdin cannot be read ({arrival.strerror}); pipe CSV rows into it")
+            data += arrival
+            self._ended = not arrival
+        if self._ended and self._stopping and not data:  # the writer died of the same signal, maybe in a line
+            raise Stopped
+        return bytes(data)
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        yield self
+
+    def _take_in(self, file: Any) -> None:
+        descriptor = None
+        with suppress(OSError):
+            descriptor = file.fileno()  # a thread that waits in a buffered read would hold up the exit
+        try:
+            while not self._stopping:
+                data = file.read(_READ_BYTES) if descriptor is None else os.read(descriptor, _READ_BYTES)
+                self._arrived.put(data)
+                if not data:
+                    return
+        except OSError as error:
+            self._arrived.put(error)
+
+
+class PipedSource(DelimitedSource):
+    """The text so far, which shows how the rest is written."""
+
+    def __init__(self, pipe: Pipe, head: bytes, options: ReadOptions) -> None:
+        super().__init__(pipe, head, True, options)
+        self.body = head[self._skip :]
+        self._sample = super().sample()
+
+    def sample(self) -> tuple[Block, bool]:
+        """A file's can be had only once."""
+        return self._sample
+
+    def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
+        yield self.parse(self.body, wanted, tally)
+
+    def parse(self, lines: bytes, wanted: Wanted, tally: Tally) -> Block:
+        block, ragged = self._parse(lines, wanted)
+        if ragged:
+            tally.add("ragged", len(ragged), repr(ragged[0][:60]))
+        return block

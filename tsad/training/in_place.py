@@ -1,0 +1,72 @@
+"""Fitting the ensemble on the very recording that it is to judge, anomalies and all."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tsad.alarms.model import FittedModel, Provenance
+from tsad.alarms.thresholds import threshold_among_anomalies
+from tsad.errors import muted
+from tsad.io.chunk import Chunk
+from tsad.io.runs import overlapping
+from tsad.kernels.engine import Engine
+from tsad.scoring.scorer import default_batch_rows
+from tsad.training.material import Piece, check_enough, default_max_rows, training_pieces
+from tsad.training.recipe import Recipe
+from tsad.training.run_folder import open_run
+from tsad.training.training import train_ensemble
+
+_BLOCK_ROWS = 8192
+_LEAST_FLAGGED = 0.005
+
+
+def score_in_place(
+    stretches: Sequence[Chunk], channels: Sequence[str], recipe: Recipe, engine: Engine
+) -> tuple[FittedModel, np.ndarray, np.ndarray]:
+    """The model, and each row's score and top channel through the stretches of one series.
+
+    Every window is matched against a bank that leaves out its own surroundings.
+    """
+    pieces = training_pieces([replace(each, series=None, label=None) for each in stretches])
+    sample = _thinned(pieces, default_max_rows(len(channels)))
+    check_enough(sample, "the series")
+    with open_run(None) as run, muted(logging.WARNING):  # of data that is not normal, which is the point
+        ensemble = train_ensemble(
+            sample,
+            [],
+            channels,
+            recipe,
+            Provenance(),
+            run=run,
+            resume=False,
+            engine=engine,
+        )
+    ensemble = replace(ensemble, limits={})  # they rest on a threshold that the anomalies have lifted
+    known = np.array([channels.index(name) for name in ensemble.channels])
+    rows, scores, tops = default_batch_rows(ensemble, engine), [], []
+    for piece in pieces:
+        for outer, inner in overlapping(len(piece.chunk), rows, ensemble.look_back, ensemble.look_ahead):
+            chunk = replace(piece.chunk[outer], values=piece.chunk.values[outer].take(known, axis=1))
+            verdict = ensemble.score(chunk, engine, (piece.origin or 0) + outer.start)
+            scores.append(verdict.score[inner])
+            tops.append(np.where(verdict.top_channel < 0, -1, known[verdict.top_channel])[inner])
+    score = np.concatenate(scores)
+    threshold = threshold_among_anomalies(score[~np.isnan(score)], _LEAST_FLAGGED)
+    return replace(ensemble, thresholds={"": threshold}), score, np.concatenate(tops)
+
+
+def _thinned(pieces: list[Piece], max_rows: int) -> list[Piece]:
+    """Evenly spread blocks, which keep their places in the whole."""
+    if (every := -(-sum(len(piece.chunk) for piece in pieces) // max_rows)) == 1:
+        return pieces
+    parts = [(piece, at) for piece in pieces for at in range(0, len(piece.chunk), _BLOCK_ROWS)][::every]
+    return [
+        Piece(
+            piece.chunk[at : at + _BLOCK_ROWS],
+            (piece.origin or 0) + at,
+            piece.held_out[at : at + _BLOCK_ROWS],
+        )
+        for piece, at in parts
+    ]

@@ -1,0 +1,156 @@
+"""The rows that a run learns from: sampled, with anomalies blanked, and split into blocks of time."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tsad.alarms.model import span_of
+from tsad.errors import TsadError, log
+from tsad.io.chunk import Chunk
+from tsad.io.recording import Recording
+from tsad.io.sample import sample_stretches
+from tsad.kernels.engine import Engine
+from tsad.members.member import Span
+from tsad.preprocessing.preparation import Preparation
+from tsad.training.progress import progress_bar
+
+FEWEST_ROWS = 64
+_SHORTEST_STRETCH = 24
+_MOST_ROWS, _MOST_VALUES = 1_000_000, 12_000_000
+_BLOCKS = 20
+_HOLD_EVERY = 5
+_LANDMARK_ROWS, _MOST_LANDMARKS = 32, 500
+_MIXERS = np.arange(1, 2 * _LANDMARK_ROWS, 2, dtype=np.uint64) ** np.uint64(9)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One stretch of the sample."""
+
+    chunk: Chunk
+    origin: int | None
+    """Its place among the training rows, or None if it is not one of them."""
+    held_out: np.ndarray
+    """True for rows that no network trains on."""
+    suspect: np.ndarray | None = None
+    """(rows, channels): values that screening set aside."""
+
+    @property
+    def series(self) -> str:
+        return self.chunk.series or ""
+
+    @property
+    def label(self) -> np.ndarray:
+        return np.zeros(len(self.chunk), bool) if self.chunk.label is None else self.chunk.label
+
+    @cached_property
+    def normal(self) -> np.ndarray:
+        """The values, with labelled and suspect ones missing."""
+        blank = self.label[:, None] if self.suspect is None else self.label[:, None] | self.suspect
+        return np.where(blank, np.nan, self.chunk.values) if blank.any() else self.chunk.values
+
+    def span(self, preparation: Preparation, engine: Engine, *, normal: bool = True) -> Span:
+        prepared = preparation.apply(self.normal if normal else self.chunk.values, self.series)
+        return span_of(prepared, self.chunk.offset, engine, self.origin)
+
+
+def default_max_rows(channels: int) -> int:
+    return min(_MOST_ROWS, _MOST_VALUES // channels)
+
+
+def read_sample(recordings: Sequence[Recording], max_rows: int | None, seed: int) -> list[Chunk]:
+    """A sample that fits in memory however many rows and channels there are."""
+    max_rows = max_rows or default_max_rows(len(recordings[0].plan.channels))
+    sizes = [recording.estimated_rows for recording in recordings]
+    read = 0
+    with progress_bar("reading", None if None in sizes else sum(filter(None, sizes))) as advance:
+
+        def count(rows: int) -> None:
+            nonlocal read
+            read += rows
+            advance(rows)
+
+        chunks = sample_stretches(recordings, max_rows, seed, count)
+    if read > max_rows:
+        log.info(f"using {sum(map(len, chunks)):,} of {read:,} rows; --max-train-rows changes that")
+    return chunks
+
+
+def check_enough(pieces: Sequence[Piece], name: str) -> None:
+    """Refuse data, or a series of it, that is too short to learn anything from."""
+    for series, own in (by_series(pieces) or {"": []}).items():
+        where = f"{name}, series {series!r}" if series else name
+        counts = [int((~np.isnan(piece.normal).all(axis=1)).sum()) for piece in own]
+        if sum(counts) < FEWEST_ROWS:
+            raise TsadError(
+                f"{where}: only {sum(counts)} normal rows, too short for a window; "
+                f"give at least {FEWEST_ROWS}"
+            )
+        if max(counts) < _SHORTEST_STRETCH:
+            raise TsadError(
+                f"{where}: no stretch between gaps has {_SHORTEST_STRETCH} rows, too short for a window; "
+                "try --resample or a longer --max-gap"
+            )
+
+
+def by_series(pieces: Iterable[Piece]) -> dict[str, list[Piece]]:
+    grouped: dict[str, list[Piece]] = {}
+    for piece in pieces:
+        grouped.setdefault(piece.series, []).append(piece)
+    return grouped
+
+
+def normal_rows(pieces: Iterable[Piece]) -> dict[str, list[np.ndarray]]:
+    return {series: [piece.normal for piece in own] for series, own in by_series(pieces).items()}
+
+
+def training_pieces(chunks: Sequence[Chunk]) -> list[Piece]:
+    origins = np.cumsum([0, *map(len, chunks)]).tolist()
+    return [Piece(chunk, at, np.zeros(len(chunk), bool)) for chunk, at in zip(chunks, origins, strict=False)]
+
+
+def fresh_pieces(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Piece]:
+    """Rows that were not trained on, unless a landmark shows otherwise: those must not match themselves."""
+    known, pieces = np.array([int(digest, 16) for digest in origins], np.uint64), []
+    for chunk in chunks:
+        digests = _digests(chunk.values)
+        rows = np.flatnonzero(np.isin(digests, known))[:1].tolist()
+        origin = origins[f"{digests[rows[0]]:x}"] - rows[0] if rows else None
+        pieces.append(Piece(chunk, origin, np.ones(len(chunk), bool)))
+    return pieces
+
+
+def landmarks(pieces: Sequence[Piece]) -> dict[str, int]:
+    """Evenly spread rows by which the training sample, or any long part of it, can be known again."""
+    digests = [_digests(piece.chunk.values) for piece in pieces]
+    places = np.concatenate(
+        [(piece.origin or 0) + np.arange(len(each)) for piece, each in zip(pieces, digests, strict=True)]
+    )
+    distinct, first, counts = np.unique(np.concatenate(digests), return_index=True, return_counts=True)
+    once = np.flatnonzero(counts == 1)
+    once = once[np.argsort(first[once])][:: max(_LANDMARK_ROWS, len(once) // _MOST_LANDMARKS)]
+    return {f"{distinct[each]:x}": int(places[first[each]]) for each in once}
+
+
+def _digests(values: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of the rows that start at each row."""
+    of_rows = pd.util.hash_pandas_object(pd.DataFrame(values, copy=False), index=False).to_numpy()
+    if len(of_rows) < _LANDMARK_ROWS:
+        return of_rows[:0]
+    return np.lib.stride_tricks.sliding_window_view(of_rows, _LANDMARK_ROWS) @ _MIXERS
+
+
+def hold_out(pieces: Sequence[Piece], window: int) -> list[Piece]:
+    """Hold out every fifth block of normal rows, counting back from the last."""
+    usable = [~np.isnan(piece.normal).all(axis=1) for piece in pieces]
+    total = int(sum(each.sum() for each in usable))
+    block = min(max(total // _BLOCKS, 3 * window), total // _HOLD_EVERY)
+    split, after = [], total
+    for piece, counts in zip(pieces, usable, strict=True):
+        from_end = after - counts.cumsum()
+        split.append(replace(piece, held_out=from_end // block % _HOLD_EVERY == 0))
+        after -= int(counts.sum())
+    return split

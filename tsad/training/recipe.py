@@ -1,0 +1,149 @@
+"""Recipes: a preset, overlaid by TOML files and flags, checked so that a mistyped key is named."""
+
+import difflib
+import os
+import tomllib
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic_core import ErrorDetails
+
+from tsad.errors import TsadError
+from tsad.members.member import Settings
+from tsad.members.registry import MEMBERS, AnySettings
+from tsad.persistence.model_file import MAX_MEMBERS
+from tsad.preprocessing.scaling import Choice
+from tsad.scoring.combination import Combination
+
+Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+_PRESETS = Path(__file__).with_name("presets")
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class DataRecipe(_Table):
+    window: int | str | None = None
+    """The data's cycle, as rows or a time. By default it is detected."""
+    max_train_rows: int | None = Field(None, ge=64)
+    context: Choice = "auto"
+    difference: Choice = "auto"
+    screen: bool = True
+    """Set aside gross outliers among rows that are supposed to be normal."""
+
+
+class EnsembleRecipe(Combination):
+    rescale: bool = True
+    """Put every member's score on one scale before damping. The thesis does not."""
+
+
+class ThresholdRecipe(_Table):
+    false_alarm_rate: float = Field(0.001, gt=0, lt=1)
+    false_alarms_per: int | str | None = None
+    margin: float = Field(1.0, gt=0, le=100)
+    """Multiplies a threshold found without labels, for data that moves more later than it did in training."""
+    beta: float = Field(1.0, gt=0, le=100)
+    """With labels, the F-beta to maximise: above 1 favours recall."""
+
+
+class TrainerRecipe(_Table):
+    epochs: int = Field(8, ge=1)
+    batches: int = Field(200, ge=1)
+    """The most in an epoch, which otherwise sees each row about twice, in windows drawn at random."""
+    batch_size: int = Field(32, ge=1, le=65_536)
+    learning_rate: float = Field(0.01, gt=0)
+    patience: int = Field(2, ge=1)
+    gradient_clip: float = Field(1.0, gt=0)
+    precision: Literal["32-true", "16-mixed", "bf16-mixed"] = "32-true"
+    devices: int = Field(1, ge=-1)
+    """How many cards, or CPU processes, train each network together; -1 is every card."""
+
+
+class Recipe(_Table):
+    seed: int = Field(0, ge=0, lt=2**32)
+    data: DataRecipe = DataRecipe()
+    members: tuple[AnySettings, ...] = Field(min_length=1, max_length=MAX_MEMBERS)
+    ensemble: EnsembleRecipe = EnsembleRecipe()
+    threshold: ThresholdRecipe = ThresholdRecipe()
+    trainer: TrainerRecipe = TrainerRecipe()
+
+    @field_validator("members")
+    @classmethod
+    def _named(cls, members: tuple[Settings, ...]) -> tuple[Settings, ...]:
+        if not any(member.weight for member in members):
+            raise ValueError("at least one weight must be above 0")
+        kinds = Counter(member.kind for member in members)
+        names = [
+            member.name or (member.kind if kinds[member.kind] == 1 else f"{member.kind}_{number}")
+            for number, member in enumerate(members, 1)
+        ]
+        if len(set(names)) < len(names):
+            raise ValueError("two have the same name")
+        return tuple(
+            each.model_copy(update={"name": name}) for each, name in zip(members, names, strict=True)
+        )
+
+
+def load_recipe(
+    preset: str, configs: Iterable[Config] = (), flags: Mapping[str, Any] | None = None
+) -> Recipe:
+    """Later layers win key by key, except that a list of members replaces the one before it.
+
+    `flags` maps dotted keys to values, None meaning not given.
+    """
+    presets = sorted(path.stem for path in _PRESETS.glob("*.toml"))
+    if preset not in presets:
+        raise TsadError(f"unknown preset {preset!r}; use {', '.join(presets)}")
+    layers = [_layer(config) for config in (_PRESETS / f"{preset}.toml", *configs)]
+    for key, value in (flags or {}).items():
+        *tables, name = key.split(".")
+        if value is not None:
+            layers.append(
+                ("--" + name.replace("_", "-"), {tables[0]: {name: value}} if tables else {name: value})
+            )
+    merged: dict[str, Any] = {}
+    for source, layer in layers:
+        if isinstance(asked := layer.get("threshold"), Mapping) and "false_alarm_rate" in asked:
+            merged.get("threshold", {}).pop("false_alarms_per", None)
+        for key, value in layer.items():
+            is_table = isinstance(value, Mapping) and isinstance(merged.get(key, {}), dict)
+            merged[key] = {**merged.get(key, {}), **value} if is_table else value
+        try:
+            recipe = Recipe.model_validate(merged)
+        except ValidationError as error:
+            raise TsadError(f"{source}: {_complaint(error.errors()[0])}") from None
+    return recipe
+
+
+def _layer(config: Config) -> tuple[str, Mapping[str, Any]]:
+    if isinstance(config, Mapping):
+        return "config", config
+    try:
+        return str(config), tomllib.loads(Path(config).read_text("utf-8-sig"))
+    except FileNotFoundError:
+        raise TsadError(f"{config}: no such recipe file") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise TsadError(f"{config} is not valid TOML: {error}") from None
+
+
+def _complaint(error: ErrorDetails) -> str:
+    table, *rest = error["loc"]
+    if table == "members" and rest:
+        where = f" of member {int(rest[0]) + 1}"
+        if len(rest) < 3:
+            return f"the kind{where} must be one of {', '.join(MEMBERS)}"
+        key, known = rest[2], MEMBERS[str(rest[1])].settings_type.model_fields
+    elif rest:
+        key, where, known = rest[0], f" in [{table}]", Recipe.model_fields[str(table)].default.__dict__
+    else:
+        key, where, known = table, "", Recipe.model_fields
+    if error["type"] != "extra_forbidden":
+        return f"{key}{where}: {error['msg'].removeprefix('Value error, ')}"
+    close = difflib.get_close_matches(str(key), known, 1)
+    remedy = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}"
+    return f"unknown key {key!r}{where}; {remedy}"

@@ -1,0 +1,156 @@
+"""A run folder: checkpoints, TensorBoard logs, and the rest of the model, so that export needs no data.
+
+run.json                      the format, the recipe and a digest of the rows
+checkpoints/NAME/best.ckpt    each network's best epoch; last.ckpt is where --resume goes on from
+logs/NAME/                    for TensorBoard
+calibration.safetensors       the model without its networks' weights, once the run has finished
+"""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+
+from tsad.alarms.model import FittedModel
+from tsad.errors import TsadError, log
+from tsad.io.output import PathLike, atomic
+from tsad.members.network import NETWORK, NetworkMember
+from tsad.persistence.model_file import assemble, model_parts, read_parts, write_parts
+
+FORMAT = 1
+_RECORD, _CALIBRATION, _CHECKPOINTS, _LOGS = "run.json", "calibration.safetensors", "checkpoints", "logs"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    kept: bool = True
+    """False for a temporary folder, which is not worth logging to."""
+
+    @property
+    def logs(self) -> Path:
+        return self.path / _LOGS
+
+    def checkpoint(self, member: str, which: str) -> Path:
+        return self.path / _CHECKPOINTS / member / f"{which}.ckpt"
+
+    def files(self) -> list[Path]:
+        """What `export` reads."""
+        return [self.path / _RECORD, self.path / _CALIBRATION, *(self.path / _CHECKPOINTS).glob("*/*.ckpt")]
+
+    def is_trained(self, member: str) -> bool:
+        return self.checkpoint(member, "best").with_name("done").exists()
+
+    def mark_trained(self, member: str) -> None:
+        self.checkpoint(member, "best").with_name("done").touch()
+
+    def best_weights(self, member: str) -> dict[str, torch.Tensor]:
+        return _weights_in(self.checkpoint(member, "best"))
+
+    def last_checkpoint(self, member: str) -> Path | None:
+        """Where to go on from, if this network's training has begun."""
+        if not (path := self.checkpoint(member, "last")).exists():
+            return None
+        _weights_in(path)
+        return path
+
+    def begin(self, recipe: dict[str, Any], rows_digest: str, *, resume: bool) -> None:
+        """Start afresh, or check that the run to resume is of this recipe and these rows."""
+        if resume and (self.path / _RECORD).exists():
+            record = self._record()
+            if changed := _differences(record.get("recipe"), recipe):
+                raise TsadError(
+                    f"{self.path}: cannot resume, since the config changed ({changed[0]}); "
+                    "change it back or train without --resume"
+                )
+            if record.get("rows") != rows_digest:
+                raise TsadError(f"{self.path}: cannot resume, since the data changed; train without --resume")
+            return
+        if resume:
+            log.info(f"{self.path} holds no run yet; starting one")
+        self._clear()
+        with atomic(self.path / _RECORD) as temporary:
+            record = {"tsad_run_format": FORMAT, "rows": rows_digest, "recipe": recipe}
+            temporary.write_text(json.dumps(record, indent=1), "utf-8")
+
+    def finish(self, ensemble: FittedModel) -> None:
+        description, tensors = model_parts(ensemble)
+        rest = {key: value for key, value in tensors.items() if f"/{NETWORK}" not in key}
+        networks = [each.settings.name for each in ensemble.members if isinstance(each, NetworkMember)]
+        write_parts(json.dumps({"networks": networks, "model": description}), rest, self.path / _CALIBRATION)
+
+    def export(self) -> FittedModel:
+        """The model of a finished run, from its best checkpoints."""
+        self._record()
+        if not (self.path / _CALIBRATION).exists():
+            raise TsadError(f"{self.path}: the run did not finish; repeat its `tsad train` with --resume")
+        text, tensors = read_parts(self.path / _CALIBRATION)
+        saved = json.loads(text)
+        for name in saved["networks"]:
+            tensors |= {f"{name}/{NETWORK}{key}": value for key, value in self.best_weights(name).items()}
+        return assemble(saved["model"], tensors, source=self.path)
+
+    def _record(self) -> dict[str, Any]:
+        try:
+            record = json.loads((self.path / _RECORD).read_text("utf-8"))
+            version = int(record["tsad_run_format"])
+        except (OSError, ValueError, LookupError, TypeError):
+            raise TsadError(f"{self.path} is not a run folder; give one that `tsad train` made") from None
+        if version > FORMAT:
+            raise TsadError(f"{self.path} is a run of format {version}, newer than this tsad's; upgrade tsad")
+        return record
+
+    def _clear(self) -> None:
+        """Remove an earlier run's files, and never anything that is not ours."""
+        ours = [self.path / name for name in (_CALIBRATION, _CHECKPOINTS, _LOGS, _RECORD)]
+        if any(path.exists() for path in ours):
+            try:
+                self._record()
+            except TsadError:
+                raise TsadError(
+                    f"{self.path} holds other files than a run's; choose another --run-dir"
+                ) from None
+        ours[0].unlink(missing_ok=True)
+        for folder in ours[1:3]:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def open_run(path: PathLike | None) -> Iterator[RunFolder]:
+    """The folder for this run alone to write in; a temporary one if there is no path."""
+    if path is None:
+        with tempfile.TemporaryDirectory(prefix="tsad-run-") as folder:
+            yield RunFolder(Path(folder), kept=False)
+        return
+    if Path(path).is_file():
+        raise TsadError(f"{path} is a file; give a folder as --run-dir")
+    Path(path).mkdir(parents=True, exist_ok=True)
+    try:
+        with FileLock(Path(path) / ".lock", timeout=0):
+            yield RunFolder(Path(path).absolute())
+    except Timeout:
+        raise TsadError(f"another run is using {path}; wait for it, or choose another --run-dir") from None
+
+
+def _weights_in(checkpoint: Path) -> dict[str, torch.Tensor]:
+    try:
+        state = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
+        return {key.removeprefix(NETWORK): value for key, value in state.items()}
+    except Exception:  # torch's reader fails on a garbled file in any number of ways
+        raise TsadError(f"{checkpoint} is missing or damaged; train again without --resume") from None
+
+
+def _differences(old: Any, new: Any, key: str = "") -> list[str]:
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        old, new = dict(enumerate(old, 1)), dict(enumerate(new, 1))
+    if isinstance(old, dict) and isinstance(new, dict):  # a key that one release lacks is no change
+        shared = [name for name in old if name in new]
+        return [each for name in shared for each in _differences(old[name], new[name], f"{key}.{name}")]
+    return [] if old == new else [key.lstrip(".")]

@@ -1,0 +1,67 @@
+"""How rare a false alarm should be, and the levels that make it so."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tsad.alarms.events import MERGE_GAP
+from tsad.alarms.thresholds import threshold_for_events, threshold_for_rows
+from tsad.errors import TsadError
+from tsad.io.durations import to_rows
+from tsad.training.recipe import ThresholdRecipe
+
+_FEWEST_EXPECTED = 3  # false alarms that the sample should hold at the rate asked for
+_SOLO_RARITY = 50  # so that all the members' own alarms add about a tenth to the ensemble's
+_LOWEST_LIMIT = 2.5  # on the shared scale, where 1 is the 99th percentile
+
+
+class Rows(NamedTuple):
+    """Indexes of one series' normal rows, and of those among them that no network trained on."""
+
+    normal: np.ndarray
+    held_out: np.ndarray
+
+
+@dataclass(frozen=True)
+class Target:
+    rows_apart: float
+    """One false row, or one false event, in this many rows."""
+    events: bool
+    wording: str
+
+    @classmethod
+    def of(cls, recipe: ThresholdRecipe, step: float | None) -> Self:
+        if (per := recipe.false_alarms_per) is None:
+            rate = recipe.false_alarm_rate
+            return cls(1 / rate, False, f"a false-alarm rate of {rate:g}")
+        if not (rows := to_rows(per, step, "--false-alarms-per")):
+            raise TsadError("--false-alarms-per must be longer than 0; write it like 30d")
+        return cls(rows, True, f"one false alarm in {per}")
+
+    @property
+    def rows_needed(self) -> int:
+        return round(_FEWEST_EXPECTED * self.rows_apart)
+
+    def level(self, scores: np.ndarray, rows: Rows, rarity: int = 1) -> float:
+        """The tail is fitted to all normal rows, since the held-out ones alone are too few.
+
+        Networks do better on rows that they learnt from, so it is raised by as much as the others run higher.
+        """
+        normal, held_out = (
+            sample[~np.isnan(sample)] for sample in (scores[rows.normal], scores[rows.held_out])
+        )
+        if not len(normal):
+            return 0.0
+        apart = self.rows_apart * rarity
+        if self.events:
+            level = threshold_for_events(normal, apart, MERGE_GAP)
+        else:
+            level = threshold_for_rows(normal, 1 / apart, MERGE_GAP)
+        optimism = np.quantile(held_out, 0.9) - np.quantile(normal, 0.9) if len(held_out) else 0
+        return level + max(0.0, float(optimism))
+
+    def limit(self, levels: np.ndarray, rows: Rows) -> float:
+        """Where one member may raise the alarm alone: far out on its tail, but within twice its record."""
+        record = np.nan_to_num(levels[rows.normal]).max() * max(1, self.rows_apart / len(rows.normal)) ** 0.1
+        return max(min(self.level(levels, rows, _SOLO_RARITY), 2 * record), _LOWEST_LIMIT)

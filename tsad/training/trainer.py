@@ -1,0 +1,133 @@
+"""The one trainer for every network."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from torch.multiprocessing import ProcessRaisedException
+
+from tsad.errors import TsadError, log
+from tsad.io.output import atomic
+from tsad.kernels.engine import Engine
+from tsad.members.member import Span
+from tsad.members.network import NetworkMember
+from tsad.training.batches import WindowData
+from tsad.training.callbacks import FiniteLoss, PredictionPlot, Progress
+from tsad.training.modules import MODULES
+from tsad.training.recipe import TrainerRecipe
+from tsad.training.run_folder import RunFolder
+
+_MONITOR = "loss/held_out"
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning's own writes go through the temporary folder, and so may be a copy that a kill cuts short."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic(path) as temporary:
+            torch.save(checkpoint, temporary)
+
+
+def train_network(
+    member: NetworkMember[Any],
+    *,
+    train: Sequence[Span],
+    held_out: Sequence[Span],
+    recipe: TrainerRecipe,
+    seed: int,
+    run: RunFolder,
+    engine: Engine,
+) -> None:
+    """Give a member's network the weights of its best epoch, going on from wherever the run had got to."""
+    name = str(member.settings.name)
+    with torch.random.fork_rng(devices=[]), _quiet():
+        torch.manual_seed(seed)
+        module = MODULES[member.settings.kind](member, recipe.learning_rate)
+        if not run.is_trained(name):
+            examples = member.examples(train), member.examples(held_out)
+            if not all(len(each.starts) for each in examples):
+                raise TsadError(
+                    f"{name}: the data has no whole window of {member.settings.window} normal rows; "
+                    "give a shorter --window, or --resample data that is mostly blank"
+                )
+            data = WindowData(*examples, member.steps, recipe, seed)
+            _fit(_trainer(name, recipe, run, engine), module, data, run.last_checkpoint(name))
+            run.mark_trained(name)
+            log.info(f"trained {name}")
+    member.network.cpu().load_state_dict(run.best_weights(name))
+
+
+def _fit(trainer: pl.Trainer, module: pl.LightningModule, data: WindowData, last: Path | None) -> None:
+    try:
+        trainer.fit(module, data, ckpt_path=last, weights_only=True)
+    except ProcessRaisedException as error:  # from one of several devices, as the text of its traceback
+        _, ours, message = str(error).strip().rpartition(f"{TsadError.__name__}: ")
+        if ours:
+            raise TsadError(message) from None
+        raise
+
+
+def _trainer(name: str, recipe: TrainerRecipe, run: RunFolder, engine: Engine) -> pl.Trainer:
+    folder = run.checkpoint(name, "best").parent
+    saving: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
+    callbacks = [
+        FiniteLoss(name),
+        EarlyStopping(_MONITOR, min_delta=1e-4, patience=recipe.patience, check_finite=False),
+        ModelCheckpoint(filename="best", monitor=_MONITOR, save_weights_only=True, **saving),
+        Progress(name),
+    ]
+    if run.kept:
+        callbacks += [ModelCheckpoint(filename="last", **saving), PredictionPlot()]
+    devices = _devices(recipe, engine)
+    return pl.Trainer(
+        accelerator=engine.device.type,
+        devices=devices,
+        # Spawned, so that reading, calibrating and saving happen once, in this process.
+        strategy="auto" if devices == 1 or isinstance(devices, list) else "ddp_spawn",
+        plugins=[LightningEnvironment(), _AtomicCheckpoints()],
+        precision=recipe.precision,
+        max_epochs=recipe.epochs,
+        gradient_clip_val=recipe.gradient_clip,
+        reload_dataloaders_every_n_epochs=1,
+        num_sanity_val_steps=0,
+        callbacks=callbacks,
+        logger=run.kept and TensorBoardLogger(run.logs, name, version="", default_hp_metric=False),
+        default_root_dir=run.path,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+
+
+def _devices(recipe: TrainerRecipe, engine: Engine) -> int | list[int]:
+    if engine.device.type == "cpu":
+        return max(recipe.devices, 1)
+    cards = torch.cuda.device_count()
+    if recipe.devices > cards:
+        raise TsadError(f"devices in [trainer] is {recipe.devices}, but there are {cards} cards; lower it")
+    wanted = cards if recipe.devices < 0 else recipe.devices
+    return wanted if wanted > 1 else [engine.device.index or 0]
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning's notes and tips are about choices that we have made for the user."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,118 @@
+"""Format-1 files that trip every alarm rule, and work that format 1 left half done.
+
+`rules/rows.csv` has, in turn: a constant that moves, a stuck sensor, a switch at 2, a command that was never
+sent, a broken relation that one member sees alone, gaps, a spike, and a drift out of range.
+"""
+
+import json
+import shutil
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+import tsad
+from tests import interface
+from tests.conftest import ROOT
+from tests.series import assert_agree
+from tsad.archive import manifest, naming
+from tsad.io.options import ReadArguments
+from tsad.members.registry import MEMBERS
+from tsad.scoring.scorer import Scorer
+from tsad.training.recipe import Recipe
+
+SAVED = ROOT / "tests/fixtures/format-1"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return shutil.copytree(SAVED / "rules", tmp_path / "saved")
+
+
+def rows(name="default"):
+    frame = pd.read_csv(SAVED / "rules/rows.csv", parse_dates=["time"])
+    if name != "fleet":
+        return frame
+    north, south = frame[:1000], frame[1000:]
+    return pd.concat([north.assign(unit="north"), south.assign(unit="south", wave=south["wave"] * 2 + 1)])
+
+
+def assert_as_released(scores, name="default", first=0):
+    expected = pd.read_parquet(SAVED / f"rules/{name}.scores.parquet")[first:]
+    assert list(scores.columns) == list(expected.columns)
+    assert_agree(scores["score"], expected["score"], 1)
+    assert scores["anomaly"].tolist() == expected["anomaly"].tolist()
+    flagged = expected["anomaly"].to_numpy(bool)
+    assert scores["top_channel"][flagged].tolist() == expected["top_channel"][flagged].tolist()
+
+
+def assert_events_as_released(events, name="default"):
+    expected = pd.read_csv(SAVED / f"rules/{name}.events.csv", parse_dates=["start", "end"])
+    assert list(events.columns) == list(expected.columns)
+    for column in expected.columns.drop(["peak", "score"]):
+        assert events[column].tolist() == expected[column].tolist()
+
+
+@pytest.mark.parametrize("name", ["default", "others", "fleet"])
+@pytest.mark.parametrize("how", [{}, {"backend": "torch", "chunk_rows": 333}])
+def test_a_model_gives_its_scores_flags_and_events(name, how):
+    scores = tsad.load(SAVED / f"rules/{name}.tsad").score(rows(name), **how)
+    assert_as_released(scores, name)
+    assert_events_as_released(scores.events, name)
+
+
+def test_a_model_that_is_saved_again_is_the_same_model(saved):
+    tsad.load(saved / "default.tsad").save(saved / "again.tsad")
+    stream = tsad.Stream(saved / "again.tsad", state=saved / "default.state")
+    waiting = stream.waiting
+    assert_as_released(pd.concat([stream.push(rows()[940:]), stream.finish()]), first=940 - waiting)
+
+
+def test_an_unfinished_run_goes_on(saved):
+    finished = saved / "unfinished-run/checkpoints/stacked_lstm/best.ckpt"
+    before = finished.read_bytes()
+    model = tsad.train(
+        saved / "train.csv", config=saved / "recipe.toml", run_dir=saved / "unfinished-run", resume=True
+    )
+    assert finished.read_bytes() == before
+    assert tsad.export(saved / "unfinished-run").score(rows()).equals(model.score(rows()))
+
+
+def test_an_unfinished_job_goes_on(saved, monkeypatch):
+    # A checkout gives files new places and times, so the job was saved knowing them by name and size.
+    describe, push, scored = naming._input, Scorer.push, []
+    monkeypatch.setattr(naming, "_input", lambda *its: replace(describe(*its), identity=its[0].path.name))
+    monkeypatch.setattr(manifest, "_stamp", lambda path: [path.stat().st_size, 0])
+
+    def counting(self, chunk, halo=False):
+        scored.append(0 if halo else len(chunk))
+        return push(self, chunk, halo)
+
+    monkeypatch.setattr(Scorer, "push", counting)
+    (saved / "in").mkdir()
+    for name in ("1.csv", "2.csv"):
+        shutil.copy(saved / "rows.csv", saved / "in" / name)
+    job = tsad.score(saved / "default.tsad", saved / "in", out=saved / "unfinished-job", workers=1)
+    assert job.files["status"].tolist() == ["skipped", "scored"]
+    assert 0 < sum(scored) < len(rows())
+    for name in ("1", "2"):
+        assert_as_released(pd.read_parquet(saved / f"unfinished-job/{name}.parquet"))
+        assert_events_as_released(job.events[job.events["file"] == f"{name}.csv"].drop(columns="file"))
+
+
+def test_the_released_interface_is_still_there():
+    released, signatures = json.loads((SAVED / "interface.json").read_text()), interface.signatures()
+    for name, parameters in released["signatures"].items():
+        assert all(each in signatures[name] for each in parameters), name
+        positional = [each for each in parameters if "POSITIONAL" in each[1]]
+        assert signatures[name][: len(positional)] == positional, name
+        added = [each for each in signatures[name] if each not in parameters and "VAR" not in each[1]]
+        assert not parameters or all("_empty" not in default for _, _, default in added), name
+    today = {
+        "flags": interface.flags(),
+        "recipe": interface.recipe_keys(Recipe, MEMBERS),
+        "reading": {"keywords": ReadArguments.__annotations__},
+    }
+    for part, tables in today.items():
+        for name, keys in released[part].items():
+            assert set(keys) <= set(tables[name]), name

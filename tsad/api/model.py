@@ -26,8 +26,8 @@ _MOST_LISTED = 24
 class Model:
     """What `tsad.train` and `tsad.load` return. It never changes, and holds no device."""
 
-    def __init__(self, fitted: FittedModel) -> None:
-        self._fitted = fitted
+    def __init__(self, ensemble: FittedModel) -> None:
+        self._fitted = ensemble
 
     @property
     def channels(self) -> tuple[str, ...]:

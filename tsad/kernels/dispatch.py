@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from tsad.errors import log
+from tsad.kernels.cuda import launch
 from tsad.kernels.engine import Engine
+from tsad.kernels.messages import one_line
 from tsad.kernels.precision import full_precision
 
 TOLERANCE = 1e-4
@@ -59,9 +61,7 @@ class Kernel:
             return self._sound_on[device]
 
     def _check_cuda(self, device: torch.device) -> bool:
-        from tsad.kernels.cuda.launch import load_cupy
-
-        if load_cupy() is None:
+        if launch.load_cupy() is None:
             return False
         try:
             error = self.error("cuda", device, device)
@@ -87,10 +87,6 @@ def late(module: str, function: str) -> Routine:
 def noise(device: torch.device, *shape: int) -> Tensor:
     """Standard normal float32 values for examples. The shape is the seed; no global generator moves."""
     return torch.from_numpy(np.random.default_rng(shape).standard_normal(shape, np.float32)).to(device)
-
-
-def one_line(failure: BaseException) -> str:
-    return f"{type(failure).__name__}: {' '.join(str(failure).split())[:200]}"
 
 
 def _difference(found: Tensor, wanted: Tensor) -> float:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tsad.errors import log
-from tsad.kernels.dispatch import one_line
+from tsad.kernels.messages import one_line
 
 OPTIONS = ("--std=c++17",)
 _ELEMENTS = {"float": torch.float32, "double": torch.float64, "long long": torch.int64, "bool": torch.bool}

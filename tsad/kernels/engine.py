@@ -27,18 +27,23 @@ class Engine:
 CPU = Engine(torch.device("cpu"))
 
 
+def usable_cards() -> int:
+    """How many NVIDIA cards can run. `device_count` alone also counts those whose driver is too old."""
+    return torch.cuda.device_count() if torch.cuda.is_available() else 0
+
+
 def select_engine(device: str = "auto", backend: str = "auto") -> Engine:
     """The engine for a user's `--device` and `--backend`."""
     if backend not in ("auto", "torch"):
         raise TsadError(f"unknown back end {backend!r}; use auto or torch")
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = "cuda" if usable_cards() else "cpu"
     kind, _, index = device.partition(":")
     if not re.fullmatch("cpu|cuda(:(0|[1-9][0-9]*))?", device):
         raise TsadError(f"unknown device {device!r}; use auto, cpu, cuda or cuda:N")
-    if kind == "cuda" and int(index or 0) >= (cards := torch.cuda.device_count()):
+    if kind == "cuda" and int(index or 0) >= (cards := usable_cards()):
         raise TsadError(
-            f"device {device} is not available: torch sees {cards} NVIDIA cards; "
+            f"device {device} is not available: torch can use {cards} NVIDIA cards; "
             "use --device cpu, or run `tsad doctor`"
         )
     return Engine(torch.device(device), "torch" if backend == "torch" else "auto")

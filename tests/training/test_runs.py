@@ -1,12 +1,17 @@
 """Run folders: logs, export, resuming, and training in several processes."""
 
+import errno
+import resource
 import shutil
+import signal
+import zipfile
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import tsad
+from tests.conftest import ROOT
 from tests.series import waves
 from tsad.training.modules import NetworkModule
 
@@ -53,6 +58,79 @@ def test_the_export_of_a_moved_run_scores_as_the_trained_model(finished, tmp_pat
     (tmp_path / "moved/checkpoints/cred/best.ckpt").write_bytes(b"junk")
     with pytest.raises(tsad.TsadError, match=r"best\.ckpt"):
         tsad.export(tmp_path / "moved")
+
+
+def flip_a_weight(checkpoint):
+    """Damage that leaves the file readable to torch."""
+    with zipfile.ZipFile(checkpoint) as archive:
+        tensors = [entry for entry in archive.infolist() if "/data/" in entry.filename]
+        weights = archive.read(max(tensors, key=lambda entry: entry.file_size))
+    content = bytearray(checkpoint.read_bytes())
+    content[content.index(weights) + 2] ^= 0x40
+    checkpoint.write_bytes(content)
+    torch.load(checkpoint, weights_only=True)
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_export_refuses_a_checkpoint_with_one_flipped_bit(finished, tmp_path, released):
+    run = shutil.copytree(ROOT / "tests/fixtures/format-1/run" if released else finished[0], tmp_path / "run")
+    flip_a_weight(run / "checkpoints/cred/best.ckpt")
+    with pytest.raises(tsad.TsadError, match=r"cred/best\.ckpt is missing or damaged"):
+        tsad.export(run)
+
+
+def test_export_refuses_sound_weights_that_the_run_was_not_calibrated_with(finished, tmp_path):
+    best = shutil.copytree(finished[0], tmp_path / "run") / "checkpoints/cred/best.ckpt"
+    checkpoint = torch.load(best, weights_only=True)
+    next(iter(checkpoint["state_dict"].values())).add_(1)
+    torch.save(checkpoint, best)
+    with pytest.raises(tsad.TsadError, match="not the checkpoint that the run was calibrated with"):
+        tsad.export(tmp_path / "run")
+
+
+def test_resuming_refuses_a_checkpoint_with_one_flipped_bit(finished, tmp_path):
+    run = shutil.copytree(finished[0], tmp_path / "run")
+    (run / "checkpoints/cred/done").unlink()
+    flip_a_weight(run / "checkpoints/cred/last.ckpt")
+    with pytest.raises(tsad.TsadError, match=r"last\.ckpt is missing or damaged"):
+        train(run, resume=True)
+
+
+@pytest.mark.parametrize(("limit", "path"), [(4000, "checkpoints/cred/best.ckpt"), (100, "run.json")])
+def test_a_full_disk_names_the_file(finished, tmp_path, limit, path):
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
+    try:
+        with pytest.raises(tsad.TsadError, match=f"cannot write {tmp_path / path} ") as raised:
+            train(tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert raised.value.errno == errno.EFBIG
+
+
+def signal_while_training(monkeypatch, number):
+    monkeypatch.setattr(NetworkModule, "on_train_batch_end", lambda *_: signal.raise_signal(number))
+
+
+def test_signals_reach_a_python_caller_as_what_they_are(tmp_path, monkeypatch):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal_while_training(monkeypatch, signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path)
+    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+    signal_while_training(monkeypatch, signal.SIGTERM)
+    with pytest.raises(SystemExit, match="143"):
+        train(tmp_path)
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_ends_the_command_and_says_how_to_resume(cli, tmp_path, monkeypatch, number, status):
+    waves(800).to_csv(tmp_path / "rows.csv", index=False)
+    signal_while_training(monkeypatch, number)
+    outcome = cli("train", tmp_path / "rows.csv", "--preset", "fast", "--out", tmp_path / "m.tsad")
+    assert outcome.status == status
+    assert "--resume" in outcome.err
+    assert not (tmp_path / "m.tsad").exists()
 
 
 def test_tensorboard_gets_falling_losses_and_a_plot(finished):

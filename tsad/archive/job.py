@@ -11,7 +11,7 @@ from tsad.archive.planner import FileStatus, Planner
 from tsad.archive.progress import progress_bar
 from tsad.archive.workbench import Setup, Task
 from tsad.archive.workers import run_here, workers_for
-from tsad.errors import TsadError
+from tsad.errors import TsadError, resumable
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import open_recordings
 from tsad.persistence.model_file import save_model
@@ -22,10 +22,11 @@ _DATE_WITNESSES = 50
 def run_job(
     fitted: FittedModel, layout: Layout, setup: Setup, *, workers: int | None, scheduler: str | None
 ) -> dict[Input, FileStatus]:
-    """The fate of each input, in their order."""
+    """The status of each input, in their order."""
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
         manifest = stack.enter_context(open_manifest(layout))
+        stack.enter_context(resumable("score the same inputs to the same output again to go on from here"))
         if client is not None:
             workers = max(2, sum(client.nthreads().values()))  # more may join
         workers = workers or workers_for([file.size for file in layout.inputs], setup)

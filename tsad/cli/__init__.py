@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 import tsad
+from tsad.cli.signals import exiting_on_signals
 from tsad.errors import TsadError, log
 
 # Each command is the function of its name in the module given.
@@ -69,12 +70,17 @@ def _application() -> typer.Typer:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run one command and exit: 0 on success, 1 if part of a job failed, 2 on a user's mistake."""
+    """Run one command and exit.
+
+    The status is 0 on success, 1 if part of a job failed, 2 on a user's mistake, 130 after Ctrl-C and 143
+    after SIGTERM.
+    """
     notes, level = _Notes(), log.level
     log.addHandler(notes)
     log.setLevel(logging.INFO)
     try:
-        _application()(arguments, prog_name="tsad")
+        with exiting_on_signals():
+            _application()(arguments, prog_name="tsad")
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit complains
         sys.exit(1)

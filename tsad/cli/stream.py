@@ -1,9 +1,6 @@
 """`tsad stream`."""
 
-import signal
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +8,7 @@ import typer
 
 from tsad.cli.options import Backend, Device
 from tsad.cli.reading import reads
+from tsad.cli.signals import deferring_signals
 from tsad.errors import log
 
 
@@ -58,30 +56,7 @@ def stream(
     if sys.stdin.isatty():
         log.info("Reading CSV from the keyboard: a header, then rows. Ctrl-D ends it")
     pipe = stream_pipe(live, sys.stdin.buffer)
-    with _stopping_by(pipe.stop) as signals:
+    with deferring_signals(pipe.stop):
         relay(live, pipe, sys.stdout.buffer, finish=finish or state is None)
-    if state is not None and live.waiting:
-        log.info(f"{live.waiting:,} rows wait in {state} for those after them; --finish scores them now")
-    if signals:
-        raise typer.Exit(128 + signals[0])
-
-
-@contextmanager
-def _stopping_by(stop: Callable[[], None]) -> Iterator[list[int]]:
-    """Let Ctrl-C and SIGTERM end the stream between rows. A second one has its usual effect."""
-    caught: list[int] = []
-
-    def restore() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-    def catch(number: int, _: object) -> None:
-        caught.append(number)
-        stop()
-        restore()
-
-    usual = {number: signal.signal(number, catch) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield caught
-    finally:
-        restore()
+        if state is not None and live.waiting:
+            log.info(f"{live.waiting:,} rows wait in {state} for those after them; --finish scores them now")

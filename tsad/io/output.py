@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from tsad.errors import TsadError
+from tsad.errors import TsadError, writing
 
 PathLike = str | os.PathLike[str]
 
@@ -52,13 +52,14 @@ def atomic(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[Path]
     """Yield a hidden path beside `path`, with the same suffix, that replaces it if all goes well."""
     path = Path(path)
     check_output(path, inputs)
-    path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.stem[:40]}.{secrets.token_hex(6)}.partial{path.suffix}")
     try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())  # or a power cut could leave the new name on an empty file
-        temporary.replace(path)
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())  # or a power cut could leave the new name on an empty file
+            temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 

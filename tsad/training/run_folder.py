@@ -6,9 +6,11 @@ logs/NAME/                    for TensorBoard
 calibration.safetensors       the model without its networks' weights, once the run has finished
 """
 
+import hashlib
 import json
 import shutil
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ import torch
 from filelock import FileLock, Timeout
 
 from tsad.alarms.model import FittedModel
-from tsad.errors import TsadError, log
+from tsad.errors import TsadError, log, resumable, writing
 from tsad.io.output import PathLike, atomic
 from tsad.members.network import NETWORK, NetworkMember
 from tsad.persistence.model_file import assemble, model_parts, read_parts, write_parts
@@ -84,7 +86,9 @@ class RunFolder:
         description, tensors = model_parts(ensemble)
         rest = {key: value for key, value in tensors.items() if f"/{NETWORK}" not in key}
         networks = [each.settings.name for each in ensemble.members if isinstance(each, NetworkMember)]
-        write_parts(json.dumps({"networks": networks, "model": description}), rest, self.path / _CALIBRATION)
+        digests = {name: _digest(self.best_weights(str(name))) for name in networks}
+        saved = {"networks": networks, "digests": digests, "model": description}
+        write_parts(json.dumps(saved), rest, self.path / _CALIBRATION)
 
     def export(self) -> FittedModel:
         """The model of a finished run, from its best checkpoints."""
@@ -94,7 +98,13 @@ class RunFolder:
         text, tensors = read_parts(self.path / _CALIBRATION)
         saved = json.loads(text)
         for name in saved["networks"]:
-            tensors |= {f"{name}/{NETWORK}{key}": value for key, value in self.best_weights(name).items()}
+            weights = self.best_weights(name)
+            if "digests" in saved and saved["digests"][name] != _digest(weights):
+                raise TsadError(
+                    f"{self.checkpoint(name, 'best')} is not the checkpoint that the run was calibrated "
+                    "with; put that one back, or train again"
+                )
+            tensors |= {f"{name}/{NETWORK}{key}": value for key, value in weights.items()}
         return assemble(saved["model"], tensors, source=self.path)
 
     def _record(self) -> dict[str, Any]:
@@ -126,25 +136,36 @@ class RunFolder:
 def open_run(path: PathLike | None) -> Iterator[RunFolder]:
     """The folder for this run alone to write in; a temporary one if there is no path."""
     if path is None:
-        with tempfile.TemporaryDirectory(prefix="tsad-run-") as folder:
+        with tempfile.TemporaryDirectory(prefix="tsad-run-") as folder, writing(folder):
             yield RunFolder(Path(folder), kept=False)
         return
     if Path(path).is_file():
         raise TsadError(f"{path} is a file; give a folder as --run-dir")
-    Path(path).mkdir(parents=True, exist_ok=True)
     try:
-        with FileLock(Path(path) / ".lock", timeout=0):
-            yield RunFolder(Path(path).absolute())
+        with writing(path), resumable(f"train again with --resume to go on from {path}"):
+            Path(path).mkdir(parents=True, exist_ok=True)
+            with FileLock(Path(path) / ".lock", timeout=0):
+                yield RunFolder(Path(path).absolute())
     except Timeout:
         raise TsadError(f"another run is using {path}; wait for it, or choose another --run-dir") from None
 
 
 def _weights_in(checkpoint: Path) -> dict[str, torch.Tensor]:
     try:
+        with zipfile.ZipFile(checkpoint) as archive:
+            for entry in archive.infolist():
+                archive.read(entry)  # checks its CRC, which torch's reader does not
         state = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
         return {key.removeprefix(NETWORK): value for key, value in state.items()}
-    except Exception:  # torch's reader fails on a garbled file in any number of ways
+    except Exception:  # both readers fail on a garbled file in any number of ways
         raise TsadError(f"{checkpoint} is missing or damaged; train again without --resume") from None
+
+
+def _digest(weights: dict[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256()
+    for key, value in sorted(weights.items()):
+        digest.update(key.encode() + value.numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _differences(old: Any, new: Any, key: str = "") -> list[str]:

@@ -1,6 +1,9 @@
 """The one trainer for every network."""
 
+import io
 import logging
+import signal
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,9 +16,11 @@ from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.strategies import DDPStrategy
 from torch.multiprocessing import ProcessRaisedException
+from torch.utils.serialization import config as serialization
 
-from tsad.errors import TsadError, log
+from tsad.errors import TsadError, WriteError, log, out_of_room
 from tsad.io.output import atomic
 from tsad.kernels.engine import Engine
 from tsad.members.member import Span
@@ -33,8 +38,11 @@ class _AtomicCheckpoints(TorchCheckpointIO):
     """Lightning's own writes go through the temporary folder, and so may be a copy that a kill cuts short."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        packed = io.BytesIO()  # torch's own file writer hides why a write failed
+        with serialization.patch({"save.compute_crc32": True}):
+            torch.save(checkpoint, packed)
         with atomic(path) as temporary:
-            torch.save(checkpoint, temporary)
+            temporary.write_bytes(packed.getbuffer())
 
 
 def train_network(
@@ -68,12 +76,32 @@ def train_network(
 
 def _fit(trainer: pl.Trainer, module: pl.LightningModule, data: WindowData, last: Path | None) -> None:
     try:
-        trainer.fit(module, data, ckpt_path=last, weights_only=True)
+        with _interruptible(trainer):
+            trainer.fit(module, data, ckpt_path=last, weights_only=True)
     except ProcessRaisedException as error:  # from one of several devices, as the text of its traceback
-        _, ours, message = str(error).strip().rpartition(f"{TsadError.__name__}: ")
-        if ours:
+        kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
+        if kind.endswith((TsadError.__name__, WriteError.__name__)):
             raise TsadError(message) from None
         raise
+
+
+@contextmanager
+def _interruptible(trainer: pl.Trainer) -> Iterator[None]:
+    """Undo Lightning's way with signals: it exits with 0 at SIGTERM, and with 1 at Ctrl-C, ignoring more."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise stop.__context__ from None
+        if not trainer.received_sigterm:
+            raise
+    finally:
+        if isinstance(trainer.strategy, DDPStrategy) and trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.kill(signal.SIGKILL)  # or they would train on, and hold up the exit
+    if trainer.received_sigterm:
+        raise SystemExit(128 + signal.SIGTERM)
 
 
 def _trainer(name: str, recipe: TrainerRecipe, run: RunFolder, engine: Engine) -> pl.Trainer:
@@ -119,15 +147,21 @@ def _devices(recipe: TrainerRecipe, engine: Engine) -> int | list[int]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Lightning's notes and tips are about choices that we have made for the user."""
+    """Lightning's notes and tips are about choices that we have made for the user.
+
+    TensorBoard's thread hands a full disk on to ours, and need not print a traceback as well.
+    """
+    report = threading.excepthook
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
         for logger in loggers:
             logger.setLevel(logging.ERROR)
+        threading.excepthook = lambda failure: None if out_of_room(failure.exc_value) else report(failure)
         try:
             yield
         finally:
+            threading.excepthook = report
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)

@@ -18,6 +18,7 @@ _FLAGS = {
     "time": _flag("--time", "COL", "The time column; DATE,TIME for two; 'none' if there is none."),
     "columns": _flag("--columns", "A,B", "Use only these channels."),
     "ignore": _flag("--ignore", "A,B", "Leave these columns out."),
+    "inputs": _flag("--inputs", "A,B", "Columns that explain the others and are never judged."),
     "missing": _flag("--missing", "VALUE", "A value that means no reading. Repeatable.", list[str] | None),
     "label": _flag("--label", "COL", "The column that marks anomalous rows."),
     "labels": _flag("--labels", "FILE", "A table of the start and end times of known anomalies."),

@@ -4,7 +4,7 @@ import codecs
 import difflib
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import date
 from functools import cached_property
 from typing import Any, TypeAlias, TypedDict, Unpack
@@ -28,6 +28,8 @@ class ReadArguments(TypedDict, total=False):
     """The channels to use."""
     ignore: str | Sequence[str] | None
     """Columns to leave out."""
+    inputs: str | Sequence[str] | None
+    """Columns that explain the others and are never judged. They may hold text states, such as "idle"."""
     missing: str | float | Sequence[str | float] | None
     """Values that stand for a missing reading, such as -9999."""
     label: str | None
@@ -109,6 +111,12 @@ class ReadOptions:
     header: int | None = None
     sheet: str | None = None
     encoding: str | None = None
+    inputs: tuple[str, ...] = field(default=(), repr=False)
+
+    def __repr__(self) -> str:
+        """Saved jobs are known by it, so an option that came after them shows only when it is set."""
+        shown = (each.name for each in fields(self) if each.repr or getattr(self, each.name) != each.default)
+        return f"ReadOptions({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @classmethod
     def of(cls, **reading: Unpack[ReadArguments]) -> "ReadOptions":
@@ -217,6 +225,7 @@ def _zone(value: Any, key: str) -> str:
 _NORMALISERS: dict[str, Callable[[Any, str], Any]] = {
     "columns": _names,
     "ignore": _names,
+    "inputs": _names,
     "missing": _sentinels,
     "continuous": lambda value, key: bool(value),
     "resample": _duration,

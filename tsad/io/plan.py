@@ -30,6 +30,12 @@ class ReadPlan:
     """Why each unused column is no channel."""
     dialect: dict[str, str] = field(default_factory=dict)
     """How the file is written, for people to read."""
+    inputs: tuple[str, ...] = ()
+    """Those of the channels that `--inputs` names, as `channels` spells them. They may hold state codes."""
+    date_order: str | None = None
+    """The order in which dates were read, given or inferred, if it makes a difference to them."""
+    units: dict[str, str] = field(default_factory=dict)
+    """The unit that stood after a channel's numbers, or in a row of units below its name."""
 
     def local_times(self, time: np.ndarray) -> pd.Index:
         """A chunk's times as its user would write them."""

@@ -205,6 +205,13 @@ class Recording:
             own_rows=layout.long is None and self._grid is None,
             left_out=layout.left_out,
             dialect=dialect,
+            inputs=layout.inputs,
+            date_order=_known_date_order(self._readers),
+            units={
+                name: unit
+                for name, index in layout.channels.items()
+                if (unit := layout.styles[index].unit or source.units.get(index))
+            },
         )
 
 

@@ -14,6 +14,7 @@ from tsad.io.reading.notes import listed, plural
 from tsad.io.reading.words import distinct_names
 from tsad.io.recording import Recording
 from tsad.io.results import position_field
+from tsad.io.states import is_state
 
 _COUNTS = {
     "gaps": "long gaps",
@@ -54,10 +55,13 @@ class Summary:
         if chunk.time is not None and recording.plan.clock == self._recordings[0].plan.clock:
             times = chunk.time if self._span is None else np.concatenate([self._span, chunk.time])
             self._span = np.array([times.min(), times.max()])
-        figures = chunk.mask.sum(axis=0), np.fmin.reduce(chunk.values), np.fmax.reduce(chunk.values)
+        numbers = (
+            np.where(is_state(chunk.values), np.nan, chunk.values) if recording.plan.inputs else chunk.values
+        )
+        figures = chunk.mask.sum(axis=0), np.fmin.reduce(numbers), np.fmax.reduce(numbers)
         for name, present, low, high in zip(recording.plan.channels, *figures, strict=True):
             self._missing[name] += len(chunk) - int(present)
-            if present:
+            if not np.isnan(low):
                 lowest, highest = self._ranges.get(name, (low, high))
                 self._ranges[name] = float(min(low, lowest)), float(max(high, highest))
 
@@ -66,6 +70,10 @@ class Summary:
         recordings, plan = self._recordings, self._recordings[0].plan
         channels = list({name: None for recording in recordings for name in recording.plan.channels})
         span: list[Any] = [None, None] if self._span is None else plan.local_times(self._span).tolist()
+        states: dict[str, dict[str, str]] = {}
+        for recording in recordings:
+            for name, words in recording.tally.states.items():
+                states[name] = states.get(name, {}) | words
         start, end = (moment.isoformat() if hasattr(moment, "isoformat") else moment for moment in span)
         return {
             "kind": "data",
@@ -86,6 +94,9 @@ class Summary:
             "labelled_rows": self._rows["labelled"] if plan.labelled else None,
             "series": dict(self._series),
             "channels": channels,
+            "inputs": list(plan.inputs),
+            "states": {name: list(words.values()) for name, words in states.items()},
+            "units": plan.units,
             "missing": sum(self._missing.values()),
             "missing_by_channel": {name: self._missing[name] for name in channels},
             "ranges": {name: list(self._ranges.get(name, (None, None))) for name in channels},
@@ -121,6 +132,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         and f"{plural(summary['inactive_rows'], 'row')} stopped or excluded",
         "Labelled": summary["labelled_rows"] is not None
         and f"{plural(summary['labelled_rows'], 'row')} anomalous",
+        "Inputs": listed(summary["inputs"]),
         "Left out": ", ".join(f"{name} ({why})" for name, why in summary["left_out"].items()),
     }
     facts |= {key: value for key, value in optional.items() if value}
@@ -130,7 +142,9 @@ def summary_text(summary: dict[str, Any]) -> str:
     lines += ["", f"{'Channel':<{width}}  {'Missing':>9}  {'Lowest':>12}  {'Highest':>12}"]
     for name in summary["channels"]:
         low, high = ("-" if value is None else f"{value:.7g}" for value in summary["ranges"][name])
-        lines.append(f"{name:<{width}}  {summary['missing_by_channel'][name]:>9,}  {low:>12}  {high:>12}")
+        states = summary["states"].get(name)
+        extent = f"states: {listed(states)}" if states else f"{low:>12}  {high:>12}"
+        lines.append(f"{name:<{width}}  {summary['missing_by_channel'][name]:>9,}  {extent}")
     return "\n".join(lines)
 
 

@@ -46,6 +46,7 @@ class DelimitedSource(Source):
         lines = list(map(_unwrapped, raw)) if self._is_wrapped else raw
         self.delimiter, header = find_dialect(lines, options, self.name)
         self.set_columns(header.names, header.width)
+        self.units = header.units
         self._skip = sum(map(len, raw[: header.first_data_row]))
         self._head = b"".join(raw[header.first_data_row :])
         first = decoded(b"".join(lines[header.first_data_row :][:1])).rstrip("\r\n")

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TypeVar
 
@@ -30,6 +30,7 @@ class Header:
     names: list[str] | None
     width: int
     first_data_row: int
+    units: dict[int, str] = field(default_factory=dict)
 
 
 @lru_cache(maxsize=4096)
@@ -83,7 +84,20 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
     while len(names) > width and not names[-1].strip(",; "):
         names.pop()
     names += [""] * (width - len(names))
-    return Header([cell if cell.strip(",;") else "" for cell in names], len(names), start)
+    names = [cell if cell.strip(",;") else "" for cell in names]
+    return Header(names, len(names), start, _units_below(names, rows[:start], kinds))
+
+
+def _units_below(names: Row, above: Sequence[Row], kinds: dict[int, str]) -> dict[int, str]:
+    """What the first row of units between the names and the data says of each column."""
+    units: dict[int, str] = {}
+    for row in reversed(above[-4:]):
+        cells = [_cell(row, column) for column in kinds]
+        if any(cell and cell == _cell(names, column) for column, cell in zip(kinds, cells, strict=True)):
+            break
+        if _is_units(cells):
+            units = {at: unit for at, cell in enumerate(row) if (unit := cell.strip(" []()-"))}
+    return units
 
 
 def _column_kinds(body: Sequence[Row], width: int) -> dict[int, str]:

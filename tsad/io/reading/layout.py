@@ -1,5 +1,6 @@
 """What each column is for: time, channel, label, or nothing."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,11 +11,11 @@ from tsad.io.options import ReadOptions
 from tsad.io.reading.clock import Clock, from_iso
 from tsad.io.reading.clock_search import ClockSearch, time_kind
 from tsad.io.reading.long_tables import LongTable, find_long_table
-from tsad.io.reading.measurements import EMPTY, LABELS, judge_columns
-from tsad.io.reading.notes import listed, plural, quoted
+from tsad.io.reading.measurements import EMPTY, LABELS, STATES_AS_TEXT, TEXT, judge_columns
+from tsad.io.reading.notes import listed, plural, quoted, suggestion
 from tsad.io.reading.numbers import NumberStyle, number_styles
 from tsad.io.reading.source import Block, Source, Wanted, is_text
-from tsad.io.reading.words import find_name, names_label, names_time
+from tsad.io.reading.words import STATES, find_name, names_label, names_time
 
 _REMEDIES = {LABELS: "; --label uses it as such, and --columns as a channel"}
 
@@ -26,12 +27,16 @@ class Layout:
     clock: Clock | None = None
     channels: dict[str, int] = field(default_factory=dict)
     """Each channel's column. In a long table, all share the one column of values."""
+    inputs: tuple[str, ...] = ()
+    """Those of the channels whose text is read as states."""
     long: LongTable | None = None
     label: int | None = None
     running: int | None = None
     series: int | None = None
     styles: dict[int, NumberStyle] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
+    likely_states: list[str] = field(default_factory=list)
+    """Columns left out as text, which could serve as inputs."""
     wanted: Wanted = field(default_factory=dict)
 
 
@@ -48,9 +53,10 @@ def find_layout(
         layout.running = find_name(options.running, source.columns)
     ignored = _found(options.ignore, source.columns)
     asked = _found(channels or options.columns, source.columns) if source.named or not channels else {}
+    inputs = _found(options.inputs, source.columns) if source.named or not channels else {}
     claimed = {layout.label, layout.series, layout.running, *ignored.values()}
     free = [index for index in sample if index not in claimed]
-    timeless = {index for index in asked.values() if time_kind(sample[index]) is None}
+    timeless = {index for index in (asked | inputs).values() if time_kind(sample[index]) is None}
     if not channels:
         timeless = {index for index in timeless if not names_time(source.columns[index])}
     search = ClockSearch(source, sample, is_whole, layout.styles, options)
@@ -59,7 +65,7 @@ def find_layout(
     layout.left_out = {source.columns[index]: "ignored" for index in ignored.values()}
 
     names = channels or options.columns
-    if not names or len(asked) < len(names) or options.tag is not None:
+    if options.tag is not None or not (inputs or (names and len(asked) == len(names))):
         layout.long = find_long_table(source, sample, layout.clock, layout.styles, free, options)
     if layout.long is not None:
         _choose_tags(layout, source, options, channels)
@@ -83,6 +89,13 @@ def find_layout(
             f"{source.name}: no column holds measurements ({reasons or 'there is only a time'}); "
             "check --delimiter and --header, or name the channels with --columns"
         )
+    names = list(layout.channels)
+    layout.inputs = tuple(names[at] for at in sorted(set(_found(options.inputs, names).values())))
+    if layout.long is not None:
+        tags = tuple(tag for tag, place in layout.long.places.items() if names[place] in layout.inputs)
+        layout.long = replace(layout.long, inputs=tags)
+    for index in (layout.channels[name] for name in layout.inputs):  # so that no sample decides what "off" is
+        layout.styles[index] = replace(layout.styles[index], words={**STATES, **layout.styles[index].words})
     layout.wanted = _wanted(layout, source, sample)
     return layout
 
@@ -93,6 +106,12 @@ def note_left_out(layout: Layout, source: Source, options: ReadOptions) -> None:
         if reason not in ("ignored", "not asked for"):
             names = listed(name for name, why in layout.left_out.items() if why == reason)
             options.notes.note(source.name, f"left out {names} ({reason}{_REMEDIES.get(reason, '')})")
+    if layout.likely_states and not options.inputs:
+        message = (
+            f"the text in {listed(layout.likely_states)} looks like operating states, and is not used; "
+            "if it explains the other channels, name it with --inputs"
+        )
+        options.notes.note(source.name, message, logging.WARNING)
 
 
 def _found(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
@@ -107,6 +126,25 @@ def _found(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
                 break
         start += 1
     return found
+
+
+def _columns_named(names: Sequence[str], source: Source, flag: str) -> list[int]:
+    found = _found(names, source.columns)
+    return [found[name] if name in found else source.find(name, flag) for name in names]
+
+
+def _input_columns(layout: Layout, source: Source, options: ReadOptions) -> list[int]:
+    inputs = _columns_named(options.inputs, source, "--inputs")
+    roles = {layout.label: "the label", layout.series: "the series"}
+    roles |= dict.fromkeys(layout.clock.columns if layout.clock else (), "the time")
+    roles |= dict.fromkeys(_found(options.ignore, source.columns).values(), "ignored")
+    for index in inputs:
+        if index in roles:
+            raise TsadError(
+                f"{source.name}: column {quoted(source.columns[index])} is {roles[index]}, "
+                "so it cannot be an input too; take it out of --inputs"
+            )
+    return inputs
 
 
 def _choose_columns(
@@ -127,17 +165,19 @@ def _choose_columns(
             if time_kind(sample[index]) == "dates":
                 raise TsadError(f"{source.name}: channel {quoted(name)} holds dates; check the header")
     else:
+        inputs = [] if channels else _input_columns(layout, source, options)
         if options.columns:
-            found = _found(options.columns, source.columns)
-            chosen = [
-                found[name] if name in found else source.find(name, "--columns") for name in options.columns
-            ]
+            chosen = _columns_named(options.columns, source, "--columns") + inputs
             chosen = [index for index in chosen if layout.clock is None or index not in layout.clock.columns]
         else:
-            unclaimed = {index: sample[index] for index in free}
+            unclaimed = {index: sample[index] for index in free if index not in inputs}
             reasons = judge_columns(source, unclaimed, is_whole, layout.styles, layout.clock is not None)
-            layout.left_out |= {source.columns[index]: why for index, why in reasons.items() if why}
-            chosen = [index for index, why in reasons.items() if why is None]
+            for index, why in reasons.items():
+                if why:
+                    layout.left_out[source.columns[index]] = TEXT if why == STATES_AS_TEXT else why
+                if why == STATES_AS_TEXT and not channels:
+                    layout.likely_states.append(source.columns[index])
+            chosen = sorted([index for index, why in reasons.items() if why is None] + inputs)
         layout.channels = {source.columns[index]: index for index in chosen}
         if channels:
             layout.channels = _match_by_position(channels, layout, source)
@@ -188,14 +228,17 @@ def _choose_tags(
     needed = [] if channels else [(name, "--ignore") for name in options.ignore]
     needed += [(options.running, "--running")] if options.running else []
     needed += [] if channels else [(name, "--columns") for name in options.columns]
+    needed += [] if channels else [(name, "--inputs") for name in options.inputs]
     for name, flag in needed:
-        if find_name(name, tags) is None and (flag == "--columns" or find_name(name, source.columns) is None):
-            raise TsadError(
-                f"{source.name}: no tag or column {name!r} for {flag}; the tags are {listed(tags)}"
-            )
+        may_be_column = flag in ("--ignore", "--running") and find_name(name, source.columns) is not None
+        if find_name(name, tags) is None and not may_be_column:
+            choices = suggestion(name, tags) + f"the tags are {listed(tags)}"
+            raise TsadError(f"{source.name}: no tag or column {name!r} for {flag}; {choices}")
+    inputs = _found(options.inputs, tags).values()
     running = find_name(options.running, tags) if options.running and layout.running is None else None
     if channels or options.columns:
-        names = list(channels or [tags[index] for index in _found(options.columns, tags).values()])
+        asked = dict.fromkeys([*_found(options.columns, tags).values(), *inputs])
+        names = list(channels or [tags[index] for index in asked])
         places = {
             tags[index]: place
             for place, name in enumerate(names)
@@ -211,9 +254,10 @@ def _choose_tags(
         for index, tag in enumerate(tags):
             if index in ignored:
                 layout.left_out[tag] = "ignored"
-            elif index != running and (names_label(tag) or not layout.long.tags[tag]):
+            elif index not in (running, *inputs) and (names_label(tag) or not layout.long.tags[tag]):
                 layout.left_out[tag] = LABELS if names_label(tag) else "no numbers"
-        names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index != running]
+        unused = {running} - set(inputs)
+        names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index not in unused]
         places = {tag: place for place, tag in enumerate(names)}
     layout.channels = dict.fromkeys(names, layout.long.value)
     layout.long = replace(layout.long, places=places, running=None if running is None else tags[running])

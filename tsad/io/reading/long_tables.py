@@ -41,6 +41,8 @@ class LongTable:
     """Every tag in order of appearance, and whether it has any number."""
     places: dict[str, int] = field(default_factory=dict)
     """The channel that each tag in use becomes."""
+    inputs: tuple[str, ...] = ()
+    """The tags whose text is a state."""
     running: str | None = None
     """The tag that says whether the machine runs."""
 
@@ -148,6 +150,7 @@ def widened(
     """Wide rows in time order, series by series. The readings wait on disk, as tags may come one by one."""
     places = {tag: place for table in tables for tag, place in table.places.items()}
     running = {table.running for table in tables} - {None}
+    inputs = sorted({places[tag] for table in tables for tag in table.inputs})
     with closing(Spool()) as spool:
         waiting: dict[str | None, dict[str, list[Receipt]]] = {}
         sorters: dict[tuple[str | None, str], Stage] = {}
@@ -166,7 +169,7 @@ def widened(
                 wide = _pivot(readings, places, channels, running)
                 tally.readings += sum(map(len, readings))
                 tally.cells += len(wide) * len(streams)
-                yield wide
+                yield wide.but(inputs=inputs)
 
 
 def _in_step(streams: list[Iterator[Rows]], channels: int) -> Iterator[list[Rows]]:

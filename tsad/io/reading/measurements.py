@@ -1,6 +1,7 @@
 """Telling measurements from text, labels, counters and further times."""
 
 import re
+from collections import Counter
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +10,21 @@ import pyarrow.compute as pc
 from tsad.io.reading.clock_search import CALENDAR_PARTS, time_kind
 from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.source import Block, Source
-from tsad.io.reading.words import mentions_time, names_counter, names_label, names_time, phrase, words_of
+from tsad.io.reading.words import (
+    MISSING,
+    REMARKS,
+    mentions_time,
+    names_counter,
+    names_label,
+    names_time,
+    phrase,
+    plain,
+    words_of,
+)
 
 EMPTY, TEXT, LABELS = "empty", "text", "looks like labels"
+STATES_AS_TEXT = "states"
+_MOST_STATES = 20
 _TEXT_SEARCH_ROWS = 1_000_000
 _OPC_GOOD = 192
 
@@ -31,9 +44,13 @@ def judge_columns(
         if index not in is_filler
         and (why == EMPTY or (why == TEXT and pc.count_distinct(sample[index]).as_py() < 4))
     ]
+    texts = {index: _counted(sample[index]) for index, why in reasons.items() if why == TEXT}
     if silent and not is_whole:
-        for index in _waking(source, styles, {index: reasons[index] == TEXT for index in silent}):
+        for index in _waking(source, styles, silent, texts):
             reasons[index] = LABELS if names_label(source.columns[index]) else None
+    for index, counts in texts.items():
+        if reasons[index] == TEXT and _are_states(source.columns[index], counts):
+            reasons[index] = STATES_AS_TEXT
     return {index: why for index, why in reasons.items() if why != EMPTY or index not in is_filler}
 
 
@@ -72,6 +89,21 @@ def _why_no_channel(
     return None
 
 
+def _counted(cells: pa.Array) -> Counter[str]:
+    """How often each text occurs. Of free text, just enough to show that it is such."""
+    counts: Counter[str] = Counter()
+    for each in pc.value_counts(cells.drop_null())[: 4 * _MOST_STATES].to_pylist():
+        if (text := plain(str(each["values"])[:100])) not in MISSING:
+            counts[text] += each["counts"]
+    return counts
+
+
+def _are_states(name: str, counts: Counter[str]) -> bool:
+    """A few words that repeat, in a column that is no remark on the readings."""
+    is_remark = not (REMARKS - {"state", "mode", "status"}).isdisjoint(words_of(name))
+    return 1 < len(counts) <= min(_MOST_STATES, counts.total() / 5) and not is_remark
+
+
 def _are_classes(numbers: np.ndarray) -> bool:
     return bool((numbers == np.rint(numbers)).all()) and len(np.unique(numbers)) <= 30
 
@@ -86,19 +118,20 @@ def _counts_rows(numbers: np.ndarray, name: str) -> bool:
     return bool(max((steps == 1).mean(), (steps == -1).mean()) > 0.95)
 
 
-def _waking(source: Source, styles: dict[int, NumberStyle], silent: dict[int, bool]) -> set[int]:
-    """Those columns with no number in the sample that have some later. `silent` says which hold text."""
+def _waking(
+    source: Source, styles: dict[int, NumberStyle], silent: list[int], texts: dict[int, Counter[str]]
+) -> set[int]:
+    """Those columns with no number in the sample that have some later. Later text is added to `texts`."""
     woken: set[int] = set()
     rows = 0
     for block in source.scan(*silent):
-        for index in silent.keys() - woken:
+        for index in set(silent) - woken:
             numbers, unknown = styles[index].read(pc.unique(block[index]))
             if np.isfinite(numbers).sum() > len(unknown):
                 woken.add(index)
-        rows += len(block[next(iter(silent))])
-        if all(
-            index in woken or (holds_text and rows > _TEXT_SEARCH_ROWS)
-            for index, holds_text in silent.items()
-        ):
+            elif index in texts:
+                texts[index] |= _counted(block[index])
+        rows += len(block[silent[0]])
+        if all(index in woken or (index in texts and rows > _TEXT_SEARCH_ROWS) for index in silent):
             break
     return woken

@@ -1,5 +1,6 @@
 """What the reader tells its user, and how it keeps from saying it a thousand times."""
 
+import difflib
 import logging
 from collections import Counter
 from collections.abc import Iterable
@@ -16,11 +17,11 @@ class Notes:
     def __init__(self) -> None:
         self._files: dict[str, set[str]] = {}
 
-    def note(self, name: str, message: str) -> None:
+    def note(self, name: str, message: str, level: int = logging.INFO) -> None:
         """Say something about a file's layout, unless it was said of another."""
         if message not in self._files:
             self._files[message] = {name}
-            log.info("%s: %s", name, message)
+            log.log(level, "%s: %s", name, message)
 
     def report(self, name: str, topic: str, message: str, level: int = logging.WARNING) -> None:
         """Say something about a file's content: once a file, and for the first few files only."""
@@ -52,6 +53,8 @@ class Tally:
     examples: dict[str, str] = field(default_factory=dict)
     """The first case of each kind, by the name of its count."""
     sentinels: Counter[float] = field(default_factory=Counter)
+    states: dict[str, dict[str, str]] = field(default_factory=dict)
+    """The first words that each input held, by their plain form."""
 
     def add(self, kind: str, count: int, example: str) -> None:
         setattr(self, kind, getattr(self, kind) + int(count))
@@ -94,6 +97,13 @@ def quoted(text: object) -> str:
     """A piece of a file, made short and harmless enough for a one-line message."""
     text = str(text)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def suggestion(name: str, names: Iterable[str]) -> str:
+    """The start of a remedy, if a name looks like a slip for one of `names`."""
+    spellings = {each.casefold(): each for each in names}
+    close = difflib.get_close_matches(name.strip().casefold(), spellings, 1, 0.7)
+    return f"did you mean {quoted(spellings[close[0]])}? Otherwise " if close else ""
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:

@@ -20,14 +20,16 @@ from tsad.io.reading.formats import open_source
 from tsad.io.reading.layout import find_layout
 from tsad.io.reading.long_tables import NO_TAG
 from tsad.io.reading.notes import Tally, quoted
-from tsad.io.reading.numbers import NumberStyle
+from tsad.io.reading.numbers import NumberStyle, is_number, is_quantity
 from tsad.io.reading.paired_columns import stacked
 from tsad.io.reading.rows import SOURCE_SHIFT, Rows, Spool, groups
 from tsad.io.reading.sentinels import Sentinels
 from tsad.io.reading.source import Block, is_text
 from tsad.io.reading.words import LABELS, MISSING, RUNNING, SUMMARIES, plain
+from tsad.io.states import is_state, state_code
 
 _FOOTER_ROWS = 10
+_STATES_NAMED = 50
 
 
 @dataclass
@@ -64,6 +66,7 @@ class Reader:
                 )
             self.folder = Path(os.path.abspath(self.path)).parent.name  # noqa: PTH100 (links stay links)
         self._columns = [layout.long.value] if layout.long else list(layout.channels.values())
+        self._inputs = [] if layout.long else [list(layout.channels).index(name) for name in layout.inputs]
         self._sentinels = Sentinels(options.missing)
         self.cadence = self._cadence(sample)
         if self.cadence.steps < 20 and not is_whole and layout.clock is not None:
@@ -102,6 +105,7 @@ class Reader:
                 label=None if self.layout.label is None else self._labels(block, progress),
                 running=self._states(block, self.layout.running, RUNNING, "--running", progress),
                 series=self.folder,
+                inputs=self._inputs,
             )
             yield from self._split(rows, block)
             progress.rows += count
@@ -220,6 +224,8 @@ class Reader:
         columns = []
         for index in self._columns:
             numbers, unknown = self.layout.styles[index].read(block[index])
+            for name, at in self._input_rows(block, index):
+                numbers, unknown = _with_states(name, block[index], at, numbers, unknown, progress.tally)
             if len(unknown):
                 progress.tally.add("unreadable", len(unknown), self._cite(block, index, unknown[0], progress))
             columns.append(self._sentinels.removed(numbers, progress.tally))
@@ -228,6 +234,20 @@ class Reader:
         for start in range(0, len(values), strip):
             values[start : start + strip] = np.array([column[start : start + strip] for column in columns]).T
         return values
+
+    def _input_rows(self, block: Block, index: int) -> Iterator[tuple[str, np.ndarray]]:
+        """Each input that a column of text holds, and the rows that are its own."""
+        layout, long = self.layout, self.layout.long
+        if not (layout.inputs and is_text(block[index])):
+            return
+        if long is None:
+            every_row = np.arange(len(block[index]))
+            yield from ((name, every_row) for name in layout.inputs if layout.channels[name] == index)
+        else:
+            tags = ((unescape(tag), at) for tag, at in groups(block[long.tag]))
+            yield from (
+                (list(layout.channels)[long.places[tag]], at) for tag, at in tags if tag in long.inputs
+            )
 
     def _labels(self, block: Block, progress: Progress) -> np.ndarray:
         numbers = self._states(block, self.layout.label, LABELS, "--label", progress)
@@ -257,6 +277,22 @@ class Reader:
     def _cite(self, block: Block, index: int, at: Any, progress: Progress) -> str:
         cell = block[index].slice(at, 1).cast(pa.string())[0]
         return f"{quoted(cell)} in column {quoted(self.source.columns[index])}, row {progress.rows + at:,}"
+
+
+def _with_states(
+    name: str, cells: pa.Array, at: np.ndarray, numbers: np.ndarray, unknown: np.ndarray, tally: Tally
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column's numbers and unknown cells, once the text in the rows `at` is read as an input's states."""
+    is_own = np.isin(unknown, at)
+    coded = cells.take(unknown[is_own]).dictionary_encode()
+    codes = np.array([state_code(text) for text in coded.dictionary.to_pylist()])
+    numbers = numbers.copy()
+    numbers[unknown[is_own]] = codes[coded.indices.to_numpy()]
+    worded = at[is_state(numbers[at]) | np.isin(numbers[at], (0, 1))]
+    for text in cells.take(worded).unique()[:_STATES_NAMED].to_pylist():
+        if not (is_number(text) or is_quantity(text)) and len(tally.states.get(name, ())) < _STATES_NAMED:
+            tally.states.setdefault(name, {}).setdefault(plain(text), text.strip())
+    return numbers, unknown[~is_own]
 
 
 def _kept(block: Block, keep: np.ndarray) -> Block:

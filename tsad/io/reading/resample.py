@@ -7,6 +7,7 @@ import numpy as np
 from tsad.errors import TsadError
 from tsad.io.reading.rows import Rows
 from tsad.io.reading.source import block_rows
+from tsad.io.states import is_state
 
 MAX_GROWTH = 10
 """How many times as many rows a grid may have as the data."""
@@ -22,15 +23,34 @@ class _Cells:
     count: np.ndarray
     label: np.ndarray
     active: np.ndarray
+    last: np.ndarray
+    """The last value of each input."""
+    states: np.ndarray
+    """How many of each input's values were text states."""
+    switches: np.ndarray
+    """How many were 0 or 1, as on and off are."""
 
     def __getitem__(self, part: slice) -> "_Cells":
         return _Cells(*(getattr(self, each.name)[part] for each in fields(self)))
 
     def merged(self) -> "_Cells":
         starts = np.flatnonzero(np.concatenate([[True], self.number[1:] != self.number[:-1]]))
-        sums = (np.add.reduceat(array, starts) for array in (self.total, self.count))
-        flags = (np.logical_or.reduceat(array, starts) for array in (self.label, self.active))
-        return _Cells(self.number[starts], self.place[starts], *sums, *flags)
+        total, count, states, switches = (
+            np.add.reduceat(array, starts) for array in (self.total, self.count, self.states, self.switches)
+        )
+        label, active = (np.logical_or.reduceat(array, starts) for array in (self.label, self.active))
+        known = np.where(np.isnan(self.last), -1, np.arange(len(self.last))[:, None])
+        latest = np.maximum.reduceat(known, starts)
+        last = np.where(latest < 0, np.nan, np.take_along_axis(self.last, latest, axis=0))
+        number, place = self.number[starts], self.place[starts]
+        return _Cells(number, place, total, count, label, active, last, states, switches)
+
+    def values(self, inputs: list[int]) -> np.ndarray:
+        """Each cell's means; but for an input that holds states, its last."""
+        values = np.where(self.count > 0, self.total / np.maximum(self.count, 1), np.nan)
+        are_states = (self.states > 0) | (self.switches == self.count[:, inputs])
+        values[:, inputs] = np.where(are_states, self.last, values[:, inputs])
+        return values
 
     def followed_by(self, other: "_Cells") -> "_Cells":
         return _Cells(
@@ -58,9 +78,10 @@ class Resampler:
         active = np.ones(len(rows), bool) if rows.running is None else rows.running
         label = np.zeros(len(rows), bool) if rows.label is None else rows.label
         present = ~np.isnan(rows.values) & active[:, None]
-        cells = _Cells(
-            number, rows.place, np.where(present, rows.values, 0), present.astype(int), label, active
-        ).merged()
+        total, count = np.where(present, rows.values, 0), present.astype(int)
+        last = np.where(active[:, None], rows.values[:, list(rows.inputs)], np.nan)
+        states, switches = is_state(last).astype(int), np.isin(last, (0, 1)).astype(int)
+        cells = _Cells(number, rows.place, total, count, label, active, last, states, switches).merged()
         if self._open is not None:
             cells = self._open.followed_by(cells).merged()
         self._open, self._like = cells[-1:], rows[np.empty(0, int)]
@@ -82,7 +103,7 @@ class Resampler:
         owner = np.repeat(np.arange(len(spans)), spans)
         later = np.arange(len(owner)) - (np.cumsum(spans) - spans)[owner]
         values = np.full((len(owner), cells.total.shape[1]), np.nan)
-        values[later == 0] = np.where(cells.count > 0, cells.total / np.maximum(cells.count, 1), np.nan)
+        values[later == 0] = cells.values(list(self._like.inputs))
         values[np.isinf(values)] = np.nan
         number = cells.number[owner] + later
         time = number * round(self._step) if number.dtype.kind == "i" else np.round(number * self._step, 9)

@@ -30,6 +30,8 @@ class Rows:
     """1 or 0, or NaN where the state is the last one known."""
     series: str | None = None
     tag: str | None = None
+    inputs: Sequence[int] = ()
+    """The columns of `values` that may hold states, which cannot be averaged."""
 
     def __len__(self) -> int:
         return len(self.place)
@@ -59,7 +61,7 @@ def joined(parts: Sequence[Rows]) -> Rows:
         return parts[0]
     if any(part.rank is not None for part in parts):
         parts = [part.but(rank=part.ranks) for part in parts]
-    return parts[0].but(
+    return parts[-1].but(
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays}
     )
 

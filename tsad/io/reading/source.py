@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsad.errors import TsadError
-from tsad.io.reading.notes import Tally, listed
+from tsad.io.reading.notes import Tally, listed, suggestion
 from tsad.io.reading.words import distinct_names, find_name
 
 MAX_COLUMNS = 10_000
@@ -33,6 +33,8 @@ class Source(ABC):
     """The number of the row that `blocks` starts with."""
     index_columns: tuple[int, ...] = ()
     """Columns that were a DataFrame's index, and so are no measurements."""
+    units: Mapping[int, str] = {}
+    """The units that the source states apart from its names and cells, by column."""
     delimiter: str | None = None
     decimal = "."
     """The mark with which `blocks` tries to read the columns wanted as floats."""
@@ -55,7 +57,8 @@ class Source(ABC):
         """The position of the column that an option names."""
         index = find_name(name, self.columns)
         if index is None:
-            raise TsadError(f"{self.name}: no column {name!r} for {flag}; it has {listed(self.columns)}")
+            choices = suggestion(name, self.columns) + f"it has {listed(self.columns)}"
+            raise TsadError(f"{self.name}: no column {name!r} for {flag}; {choices}")
         return index
 
     def set_columns(self, names: Sequence[str] | None, count: int) -> None:

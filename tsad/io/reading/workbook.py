@@ -39,7 +39,7 @@ class WorkbookSource(Source):
         ]
         header = find_header(texts, options.header, self.name)
         self.set_columns(header.names, header.width)
-        self._skip = header.first_data_row
+        self._skip, self.units = header.first_data_row, header.units
         self._head, self._is_whole = rows[self._skip :], len(rows) < SAMPLE_ROWS
         self.estimated_rows = len(self._head) if self._is_whole else None
         self.dialect = {"format": "xlsx", "sheet": self._sheet, "header lines": str(self._skip)}

@@ -24,15 +24,19 @@ class HostEngine(Engine):
 
 
 class HostCupy:
-    from_dlpack = staticmethod(np.from_dlpack)
-
     def __init__(self, folder):
-        self.folder, self.launches, self.stream = folder, 0, None
+        self.folder, self.launches, self.stream, self.card = folder, 0, None, None
         self.cuda = SimpleNamespace(Device=self._device, Stream=SimpleNamespace(from_external=self._stream))
+
+    def from_dlpack(self, tensor):
+        assert tensor.device.index == self.card, "not on CuPy's current card"
+        return np.from_dlpack(tensor)
 
     @contextmanager
     def _device(self, index):
+        self.card = index
         yield
+        self.card = None
 
     @contextmanager
     def _stream(self, foreign):

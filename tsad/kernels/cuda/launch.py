@@ -53,7 +53,12 @@ def launch(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments:
     assert isinstance(first, Tensor)
     kernel, parameters = _kernel(cupy, name)
     stream = _Stream(torch.cuda.current_stream(first.device).cuda_stream)
-    with cupy.cuda.Device(first.device.index), cupy.cuda.Stream.from_external(stream):
+    # Torch lends a tensor through DLPack only while its card is torch's own current one.
+    with (
+        torch.cuda.device_of(first),
+        cupy.cuda.Device(first.device.index),
+        cupy.cuda.Stream.from_external(stream),
+    ):
         values = [_converted(cupy, *pair, first.device) for pair in zip(arguments, parameters, strict=True)]
         kernel(grid, block, tuple(values))
 

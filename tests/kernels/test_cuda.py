@@ -66,7 +66,7 @@ def test_a_faulty_kernel_warns_once_and_gives_way_to_torch(host_cupy, caplog, cu
     assert f"doubling {fault}" in warning
 
 
-def test_a_sound_kernel_is_checked_once_and_not_blamed_for_a_full_card(host_cupy):
+def test_a_sound_kernel_is_checked_once_and_not_dropped_for_a_full_card(host_cupy):
     sizes = []
 
     def cuda(x):

@@ -63,13 +63,19 @@ def test_missing_entries_are_marginalised_exactly(any_engine, scattered, dead):
     check(np.where(valid, errors, np.float32("nan")), valid, gaussian, 6, any_engine)
 
 
-def test_a_fault_among_correlated_channels_is_blamed_on_its_channel(any_engine):
+def test_holes_are_filled_whatever_the_layout_and_width(any_engine):
+    errors, gaussian = sample(12, 80)
+    valid = np.random.default_rng(1).random(errors.shape) > np.linspace(0, 0.95, 12)[:, None]
+    check(np.asfortranarray(errors), np.asfortranarray(valid), gaussian, 8, any_engine)
+
+
+def test_a_fault_among_correlated_channels_is_attributed_to_its_channel(any_engine):
     errors, gaussian = sample(20, 20)
     errors += np.eye(20, dtype=np.float32)
     assert (run(errors, None, gaussian, 20, any_engine)[1].argmax(axis=1) == np.arange(20)).all()
 
 
-def test_no_error_means_no_blame(any_engine):
+def test_no_error_means_no_attribution(any_engine):
     _, gaussian = sample(1, 4)
     distance, shares = run(gaussian.mean[None].numpy(), None, gaussian, 2, any_engine)
     assert distance == 0

@@ -47,7 +47,7 @@ class NabResult:
 
 
 def probation_rows(rows: int) -> int:
-    """How many of a series' first rows a detector may learn from without being judged."""
+    """How many of a series' first rows a detector may learn from without being scored."""
     return min(rows * 15 // 100, 750)
 
 
@@ -74,8 +74,8 @@ def _changes(series: NabSeries, profile: Profile) -> list[np.ndarray]:
     """Rows of (level, gain, windows found, false alarms): what changes as the threshold falls to a level."""
     scores = np.array(series.scores, float)
     scores[: probation_rows(len(scores))] = np.nan
-    judged = ~np.isnan(scores)
-    outside, cost = judged.copy(), np.full(len(scores), -1.0)
+    scored = ~np.isnan(scores)
+    outside, cost = scored.copy(), np.full(len(scores), -1.0)
     changes = []
     for start, end in series.windows:
         outside[start:end] = False
@@ -83,7 +83,7 @@ def _changes(series: NabSeries, profile: Profile) -> list[np.ndarray]:
         cost[end:] = np.where(lateness > 3, -1, _sigmoid(lateness))
 
         # Only a row that beats all before it in the window can be the earliest detection.
-        rows = start + np.flatnonzero(judged[start:end])
+        rows = start + np.flatnonzero(scored[start:end])
         levels, first = np.unique(np.maximum.accumulate(scores[rows]), return_index=True)
         reward = profile.miss + _sigmoid((rows[first] - end) / (end - start)) / _sigmoid(-1.0)
         gain = -np.diff(reward, append=0)

@@ -33,14 +33,14 @@ def advance(
     anomaly: np.ndarray,
     top_channel: np.ndarray,
 ) -> None:
-    """Count (rows, channels) values into `registers` and `counts`, and fill in each row's verdict.
+    """Count (rows, channels) values into `registers` and `counts`, and fill in each row's result.
 
     A value that is not finite is passed over. A row takes its highest channel score, and a channel that
-    raises an alarm is blamed before one that is still on probation.
+    raises an alarm is named before one that is still on probation.
     """
     mask = (1 << bits * run_size) - 1
     for row in range(len(values)):
-        highest, blamed, alarm = -1.0, -1, False
+        highest, top, alarm = -1.0, -1, False
         for channel in range(values.shape[1]):
             value = values[row, channel]
             if not math.isfinite(value):
@@ -61,12 +61,12 @@ def advance(
                 elif own == 1.0:
                     registers[channel, RESTING] = rest
             if own == 1.0 and not alarm and registers[channel, SEEN] > probation:
-                highest, blamed, alarm = own, channel, True
+                highest, top, alarm = own, channel, True
             elif own > highest:
-                highest, blamed = own, channel
-        score[row] = highest if blamed >= 0 else np.nan
+                highest, top = own, channel
+        score[row] = highest if top >= 0 else np.nan
         anomaly[row] = alarm
-        top_channel[row] = blamed if highest > 0 else -1
+        top_channel[row] = top if highest > 0 else -1
 
 
 @compiled(inline="always")

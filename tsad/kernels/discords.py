@@ -59,7 +59,7 @@ def find_discords(
 ) -> list[Discord]:
     """The `top` discords of (rows, channels) values that do not overlap, best first, ties to the earliest.
 
-    A window is judged on the channels in which it has no NaN, against the windows that have those too
+    A window is scored on the channels in which it has no NaN, against the windows that have those too
     and do not overlap it. One with fewer than `k` such windows is no discord.
     """
     count = len(values) - length + 1

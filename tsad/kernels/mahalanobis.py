@@ -1,6 +1,6 @@
 """Mahalanobis distances of error vectors, and each channel's share of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from tsad.kernels.gaussian import Gaussian, Moments
 _BUDGET = {"cpu": 2**19, "cuda": 2**25}
 
 Whiten = Callable[[Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
+Fill = Callable[[Tensor, Tensor, Tensor, Tensor], None]
 
 
 def mahalanobis(
@@ -26,10 +27,13 @@ def mahalanobis(
     Column d belongs to channel `d % channels`. Entries where `valid` is False may hold anything: they are
     marginalised out, and the squared distance is scaled by D over the number present (NaN if none is).
 
-    A column's blame is what the squared distance would lose if that column were rebuilt from the others,
-    `(P·e)² / P_ii` for the precision matrix P. Unlike the whitened error, it is
-    largest for the faulty column however closely the columns are correlated. A row's shares sum to 1, or
-    to 0 if it has no error.
+    A column's attribution is what the squared distance would lose if that column were rebuilt from the
+    others, `(P·e)² / P_ii` for the precision matrix P. Unlike the whitened error, it is largest for the
+    faulty column however closely the columns are correlated. A row's shares sum to 1, or to 0 if it has no
+    error.
+
+    Pass `valid=None` if nothing is missing. The host then never waits for a card. With a mask it waits only
+    in the torch back end.
     """
     width = errors.shape[1]
     shapes = [tuple(part.shape) for part in gaussian]
@@ -37,56 +41,73 @@ def mahalanobis(
         raise ValueError(
             f"errors of {width} columns and {channels} channels do not fit a Gaussian of {shapes}"
         )
-    valid = None if valid is None or valid.all() else valid.expand_as(errors)
+    if valid is not None:
+        valid = None if valid.is_cpu and valid.all() else valid.expand_as(errors)
     distance, shares = MAHALANOBIS(engine, errors.float(), valid, gaussian, channels)
     return distance, shares
 
 
 def _in_steps(
-    whiten: Whiten, errors: Tensor, valid: Tensor | None, gaussian: Gaussian, channels: int
+    fill: Fill, whiten: Whiten, errors: Tensor, valid: Tensor | None, gaussian: Gaussian, channels: int
 ) -> tuple[Tensor, Tensor]:
     rows, width = errors.shape
-    budget = _BUDGET.get(errors.device.type, _BUDGET["cuda"])
     usual_weights = 1 / gaussian.whitening.square().sum(0, keepdim=True)
     if valid is not None:
         precision = gaussian.whitening.double().T @ gaussian.whitening.double()
     distance, shares = errors.new_empty(rows), errors.new_empty(rows, channels)
-    for start in range(0, rows, step := 1 + budget // width):
+    for start in range(0, rows, step := 1 + _budget(errors) // width):
         part = slice(start, start + step)
         x, weights = (errors[part] - gaussian.mean).div_(gaussian.scale), usual_weights
         if valid is not None:
-            x, weights = x.where(valid[part], 0), usual_weights * valid[part]
-            _fill_holes(x, weights, valid[part], precision, budget)
+            x, weights = x.where(valid[part], 0).contiguous(), (usual_weights * valid[part]).contiguous()
+            fill(x, weights, valid[part], precision)
         squared, attribution = whiten(x, weights, gaussian.whitening, channels)
         distance[part] = (squared if valid is None else squared * width / valid[part].sum(1)).sqrt()
         shares[part] = attribution / attribution.sum(1, keepdim=True).clamp(min=1e-30)
     return distance, shares
 
 
-def _fill_holes(x: Tensor, weights: Tensor, valid: Tensor, precision: Tensor, budget: int) -> None:
+def _budget(like: Tensor) -> int:
+    return _BUDGET.get(like.device.type, _BUDGET["cuda"])
+
+
+def _fill_in_torch(x: Tensor, weights: Tensor, valid: Tensor, precision: Tensor) -> None:
     """Put conditional means in the holes of `x`, which makes its distance the marginal one.
 
     Also put the inverse diagonal of the marginal precision in `weights`. Rows with equally many holes are
-    solved together, and a run of rows with the same holes, as from a dead channel, is factored once.
+    solved together, and factored once if the holes are the same, as from a dead channel.
     """
-    width, lost = x.shape[1], (~valid).sum(1)
-    pulls = x.double() @ precision
-    for count in lost[(lost > 0) & (lost < width)].unique().tolist():
-        alike = (lost == count).nonzero()[:, 0]
-        holes = (~valid[alike]).nonzero()[:, 1].view(-1, count)
-        step = len(alike) if (holes == holes[0]).all() else 1 + budget // (count * width)
-        for rows, columns in zip(alike.split(step), holes.split(step), strict=True):
-            new = torch.nn.functional.pad((columns[1:] != columns[:-1]).any(1), (1, 0), value=True)
-            patterns, run = columns[new], new.cumsum(0) - 1
-            factor = torch.linalg.cholesky(precision[patterns[:, :, None], patterns[:, None]])
-            inverse = torch.linalg.solve_triangular(factor, torch.eye(count).to(factor), upper=False)
-            diagonal = precision.diagonal() - (inverse @ precision[patterns]).square_().sum(1)
-            weights[rows] = (1 / diagonal).float()[run].where(valid[rows], 0)
-            covariance = inverse.mT @ inverse
-            means = -pulls[rows[:, None], columns][:, None] @ (
-                covariance[run] if len(patterns) > 1 else covariance[0]
-            )
-            x[rows[:, None], columns] = means[:, 0].float()
+    width = x.shape[1]
+    for count, alike, same_holes in _by_holes(valid):
+        step = len(alike) if same_holes else 1 + _budget(x) // (count * width)
+        identity = torch.eye(count, dtype=precision.dtype, device=precision.device)
+        for rows in alike.split(step):
+            patterns = valid[rows[:1] if same_holes else rows]
+            holes = patterns.byte().argsort(dim=1, stable=True)[:, :count]
+            factor, _ = torch.linalg.cholesky_ex(precision[holes[:, :, None], holes[:, None]])
+            inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+            eliminated = inverse @ precision[holes]
+            diagonal = precision.diagonal() - eliminated.square().sum(1)
+            weights[rows] = (1 / diagonal).float().where(patterns, 0)
+            means = -x[rows].double().view(len(holes), -1, width) @ eliminated.mT @ inverse
+            x[rows[:, None], holes] = means.flatten(0, 1).float()
+
+
+def _by_holes(valid: Tensor) -> Iterator[tuple[int, Tensor, bool]]:
+    """Each number of holes short of all, the rows that have so many, and whether in the same columns.
+
+    The sizes of these groups cost one sync. Without them every row would need a whole float64 factorisation,
+    which is about as many times the work of whitening it as it has columns.
+    """
+    width = valid.shape[1]
+    lost, order = (width - valid.sum(1)).sort(stable=True)
+    ordered = valid[order]
+    changed = torch.nn.functional.pad((ordered[1:] != ordered[:-1]).any(1), (1, 0), value=True)
+    tally = lost.new_zeros(2, width + 1).index_add_(1, lost, torch.stack([torch.ones_like(lost), changed]))
+    sizes, runs = tally.tolist()
+    for count, rows in enumerate(order.split(sizes)):
+        if 0 < count < width and len(rows):
+            yield count, rows, runs[count] == 1
 
 
 def _whiten_in_torch(x: Tensor, weights: Tensor, whitening: Tensor, channels: int) -> tuple[Tensor, Tensor]:
@@ -109,9 +130,9 @@ def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
 MAHALANOBIS = Kernel(
     "mahalanobis",
     {
-        "torch": partial(_in_steps, _whiten_in_torch),
+        "torch": partial(_in_steps, _fill_in_torch, _whiten_in_torch),
         "numba": late("cpu.mahalanobis", "run"),
-        "cuda": partial(_in_steps, _whiten_in_cuda),
+        "cuda": partial(_in_steps, routines.fill_holes, _whiten_in_cuda),
     },
     _example,
 )

@@ -66,9 +66,12 @@ def _in_torch(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | No
         left[some, part] = best < torch.inf
         doubtful[some, part] = second <= best + _rounding(width) * (2 * offsets.square().sum(2) + best)
 
-    for group in doubtful.any(1).nonzero()[:, 0].tolist():
+    # The one sync. To do without it, every query would have to be searched in float64.
+    for group, doubts in enumerate(doubtful.sum(1).tolist()):
+        if not doubts:
+            continue
         precise = _scorer(bank[None, group].double() - centres[group])
-        for rows in doubtful[group].nonzero()[:, 0].split(1 + step // 4):
+        for rows in doubtful[group].byte().argsort(descending=True)[:doubts].split(1 + step // 4):
             offsets = queries[group, rows][None].double() - centres[group]
             index[group, rows] = _first_best(_scores(offsets, precise, barred, rows))
     index = index.where(left, 0)

@@ -8,6 +8,8 @@ from tsad.kernels.cuda.launch import blocks, launch
 # Enough to keep the largest cards busy.
 _BUSY_BLOCKS = 1024
 _INFINITY_BITS = 0x7F800000
+# Float64 values of scratch for `fill_holes`: 256 MB.
+_FACTOR_ROOM = 2**25
 WHITEN_ROOM = 4096
 
 
@@ -28,6 +30,15 @@ def pair_sums(errors: Tensor, valid: Tensor, origin: Tensor) -> tuple[Tensor]:
         sums,
     )
     return (sums.sum(0),)
+
+
+def fill_holes(x: Tensor, weights: Tensor, valid: Tensor, precision: Tensor) -> None:
+    rows, width = x.shape
+    block_rows = max(blocks(rows, min(4 * _BUSY_BLOCKS, blocks(_FACTOR_ROOM, width**2))), 8)
+    count, lost = blocks(rows, block_rows), width - valid.sum(1)
+    factors, sums = precision.new_empty(count, width, width), precision.new_empty(count, width)
+    inputs = (x, weights, valid.contiguous(), lost, precision.contiguous(), rows, width, block_rows)
+    launch("fill_holes", (count,), (64,), *inputs, factors, sums, lost.new_empty(count, width))
 
 
 def whiten(x: Tensor, weights: Tensor, whitening: Tensor, channels: int) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-// Whitening, squared distance and each channel's blame, for rows with no holes left.
+// Whitening, squared distance and each channel's attribution, for rows with no holes left.
 // A block keeps `block_rows` rows in shared memory; block_rows * width must not exceed ROOM.
 
 constexpr int ROOM = 4096;
@@ -13,8 +13,8 @@ extern "C" __global__ void whiten(
     int channels,
     int weights_stride,
     int block_rows,
-    float* squared,  // [rows]
-    float* blame     // [rows, channels]
+    float* squared,     // [rows]
+    float* attribution  // [rows, channels]
 ) {
     __shared__ float plain[ROOM], white[ROOM];
     const long long first = (long long)blockIdx.x * block_rows;
@@ -42,7 +42,7 @@ extern "C" __global__ void whiten(
     for (int at = threadIdx.x; at < mine * channels; at += blockDim.x) {
         float sum = 0;
         for (int i = at % channels; i < width; i += channels) sum += plain[at / channels * width + i];
-        blame[first * channels + at] = sum;
+        attribution[first * channels + at] = sum;
     }
     for (int row = threadIdx.x; row < mine; row += blockDim.x) {
         float sum = 0;

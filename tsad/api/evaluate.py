@@ -1,9 +1,14 @@
-"""Measuring scores against known anomalies."""
+"""Measuring scores against known anomalies, or against a maintenance log."""
 
+from numbers import Integral
 from typing import Any
 
-from tsad.errors import log
+from tsad.api.events import events
+from tsad.errors import TsadError, log
 from tsad.evaluation.assess import VUS_WINDOW, assess
+from tsad.evaluation.backtest import Timeline, backtest
+from tsad.evaluation.failure_log import read_failures
+from tsad.evaluation.labels import in_service
 from tsad.evaluation.results import Results
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Data
@@ -11,37 +16,97 @@ from tsad.io.recording import Data
 
 def evaluate(
     scores: Data,
-    labels: Data,
+    labels: Data | None,
     *,
+    failures: Data | None = None,
+    horizon: int | str | None = None,
+    look_ahead: int | None = None,
     threshold: float | None = None,
     beta: float = 1.0,
     vus_window: int | str = VUS_WINDOW,
     **reading: Any,
 ) -> dict[str, Any]:
-    """Compare scores with labels, row by row and with no point adjustment.
-
-    The keys include `precision`, `recall`, `f1`, `f_beta`, `accuracy`, `false_alarm_rate`,
-    `missed_alarm_rate`, `event_recall`, `auc_pr`, `vus_pr` and `vus_roc`; each again after `flag_all_`, for
-    flagging every row; and `mean_delay_rows` and `mean_delay_seconds`. An undefined figure is None. A row
-    with no score counts as the lowest, and as not flagged.
+    """Compare scores with labels, row by row and with no point adjustment; or with a log of failures.
 
     Args:
         scores: A result file, a DataFrame with a `score` column, or one number for each row.
         labels: The recording with its label column, a table or pairs of start and end times, or a 0 or 1
             for each row of the scores.
+        failures: Instead of labels, a file or DataFrame with one failure time a row, and for a fleet a
+            column of assets; or a list of times.
+        horizon: How long before a failure an alarm counts as its warning: a time such as "7d", or rows.
+        look_ahead: The rows that the model reads past a row before it scores it, which are taken off each
+            lead. By default, what the scores record, or else 0.
         threshold: Flag the scores above this, instead of the rows that were flagged.
         beta: How many times more recall counts than precision in `f_beta`.
         vus_window: The widest buffer around an anomaly, in rows or as a time.
-        reading: How to read `labels`, as in `tsad.train`; `label` names its column.
+        reading: How to read `labels` or `failures`, as in `tsad.train`. `label` names the column of
+            labels, and `time` and `series` name a log's columns.
+
+    Returns:
+        A dict, in which an undefined figure is None.
+
+        With labels, the keys include `precision`, `recall`, `f1`, `f_beta`, `accuracy`, `false_alarm_rate`,
+        `missed_alarm_rate`, `event_recall`, `auc_pr`, `vus_pr` and `vus_roc`; each again after `flag_all_`,
+        for flagging every row; and `mean_delay_rows` and `mean_delay_seconds`. A row with no score counts
+        as the lowest, and as not flagged.
+
+        With failures, they include `failures`, `failures_warned`, `leads` (a dict for each failure),
+        `median_lead_seconds`, `false_events` and `false_events_per_30_days`.
 
     >>> figures = evaluate([0.1, 0.9, 0.8, 0.2], [0, 1, 0, 0], threshold=0.5)
     >>> figures["precision"], figures["recall"], figures["flag_all_precision"]
     (0.5, 1.0, 0.25)
+    >>> evaluate([0, 0, 3, 4, 5, 6], None, failures=[5], horizon=4, look_ahead=1, threshold=1)["leads"]
+    [{'time': 5, 'warned': True, 'lead_rows': 2.0, 'lead_seconds': None}]
     """
     options = ReadOptions.of(**reading)
+    if (labels is None) == (failures is None):
+        raise TsadError("give either --labels, for known anomalies, or --failures, for a maintenance log")
+    if failures is not None:
+        return _against_failures(scores, failures, horizon, look_ahead, threshold, options)
+    if horizon is not None or look_ahead is not None:
+        raise TsadError("--horizon and --look-ahead go with --failures; leave them out with --labels")
     figures = assess(Results(scores), labels, options, threshold=threshold, beta=beta, vus_window=vus_window)
     if figures["anomalous_rows"] == 0:
         log.warning("the labels mark none of these rows as anomalous, so only false alarms can be measured")
     elif figures["anomalous_rows"] == figures["rows"]:
         log.warning("the labels mark every row as anomalous, so false alarms and ranking cannot be measured")
     return figures
+
+
+def _against_failures(
+    scores: Data,
+    failures: Data,
+    horizon: int | str | None,
+    look_ahead: int | None,
+    threshold: float | None,
+    options: ReadOptions,
+) -> dict[str, Any]:
+    if horizon is None:
+        raise TsadError("say how long before a failure an alarm counts as its warning, as in --horizon 7d")
+    results = Results(scores)
+    logged, served = read_failures(failures, results, options), in_service(results, options)
+    flags = results.flags(served.rows, threshold)
+    if flags is None:
+        raise TsadError(f"{results.name}: there is no 'anomaly' column; say what to flag with --threshold")
+    timeline = Timeline(results.position, results.position_type, served.step)
+    if not (span := timeline.length(horizon, "--horizon")):
+        raise TsadError("--horizon must be more than 0; write it like 7d")
+    rows = served.rows.assign(anomaly=flags.astype(int))
+    watched = rows[rows["score"].notna() | flags]
+    alarms = events(rows, max_gap=options.max_gap)
+    return backtest(watched, alarms, logged, timeline, span, _look_ahead(look_ahead, scores, results))
+
+
+def _look_ahead(given: int | None, scores: Data, results: Results) -> int:
+    rows = results.stored.get("look_ahead", getattr(scores, "look_ahead", None)) if given is None else given
+    if rows is None:
+        log.warning(
+            f"{results.name}: the model's look-ahead is not recorded, so it is taken as 0 and leads may be "
+            "too long; give it with --look-ahead (`tsad inspect MODEL` shows it)"
+        )
+        return 0
+    if not isinstance(rows, Integral) or int(rows) < 0:
+        raise TsadError(f"--look-ahead must be a number of rows, 0 or more, not {rows!r}")
+    return int(rows)

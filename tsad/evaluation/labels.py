@@ -54,9 +54,15 @@ def line_up(results: Results, labels: Any, options: ReadOptions) -> Labelled:
         if options.label is None:
             raise TsadError(
                 f"{source.name}: no column looks like labels, or like start and end times; "
-                f"name one of {listed(source.columns)} with --label"
+                f"name one of {listed(source.columns)} with --label, "
+                "or give a log of failure times as --failures"
             )
     return _on_recording(results, frame, labels, options)
+
+
+def in_service(results: Results, options: ReadOptions) -> Labelled:
+    """The rows that --from, --to and --exclude leave, with none labelled."""
+    return _on_own_rows(results, results.whole(), replace(options, label=None, labels=None))
 
 
 def label_column(source: Source, sample: Block) -> str | None:
@@ -127,10 +133,10 @@ def _on_recording(results: Results, frame: pd.DataFrame, data: Any, options: Rea
     if timed and results.has_dates != (recording.plan.clock == "dates"):
         raise TsadError(f"{recording.name} and {results.name} have different clocks; check --time")
     if timed:
-        ours = pd.DataFrame({"at": _instants(frame["time"])})
-        theirs = pd.DataFrame({"at": _instants(truth["time"])})
+        ours = pd.DataFrame({"at": instants(frame["time"])})
+        theirs = pd.DataFrame({"at": instants(truth["time"])})
         if results.has_dates and results.zone is None and recording.plan.zone is not None:
-            theirs["at"] = _instants(recording.plan.local_times(truth["time"].to_numpy()).tz_localize(None))
+            theirs["at"] = instants(recording.plan.local_times(truth["time"].to_numpy()).tz_localize(None))
     else:
         ours = pd.DataFrame({"at": frame["row"] if results.position == "row" else np.arange(len(frame))})
         theirs = pd.DataFrame({"at": truth["row"]})
@@ -173,7 +179,8 @@ def _truth(recording: Recording) -> pd.DataFrame:
     return truth.assign(series=np.repeat(np.array(list(parts), object), lengths))
 
 
-def _instants(times: Any) -> np.ndarray:
+def instants(times: Any) -> np.ndarray:
+    """Times as plain numbers: nanoseconds (UTC if they have a zone), or the clock's own units."""
     index = pd.Index(times)
     return index.as_unit("ns").asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy(float)
 

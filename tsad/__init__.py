@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tsad.api.detect import detect as detect
     from tsad.api.detection import Detection as Detection
+    from tsad.api.detector import Detector as Detector
     from tsad.api.evaluate import evaluate as evaluate
     from tsad.api.events import events as events
     from tsad.api.generate import generate as generate
@@ -40,6 +41,7 @@ _HOMES = {
     "Stream": "api.stream",
     "load": "api.model",
     "Model": "api.model",
+    "Detector": "api.detector",
     "Scores": "api.scores",
     "SensorClusters": "api.sensors",
     "sensors": "api.sensors",

@@ -3,21 +3,41 @@
 import errno
 import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("tsad")
 
+# Control codes but for tab and line feed, overrides of the writing direction, and bytes that were no UTF-8.
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """Text that a terminal shows and does not obey. Names in a user's data may hold anything."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1].replace("\\udc", "\\x"), text)
+
+
+def _reword(record: logging.LogRecord) -> bool:
+    record.msg, record.args = printable(record.getMessage()), ()
+    return True
+
+
+log.addFilter(_reword)
+
 
 class TsadError(ValueError):
     """A mistake in the input or the options. The message is one line, and names the remedy."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class WriteError(TsadError, OSError):
     """There is no room for a file. It is an OSError too, with the system's `errno`."""
 
     def __str__(self) -> str:
-        return f"cannot write {self.filename} ({self.strerror}); free some space, or write somewhere else"
+        return printable(f"cannot write {self.filename} ({self.strerror}); free some space there")
 
     def __reduce__(self) -> tuple[object, ...]:
         return _write_error, (self.errno, self.filename)

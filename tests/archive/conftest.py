@@ -25,16 +25,16 @@ def model_path(model, tmp_path_factory):
 
 
 @pytest.fixture
-def judged(monkeypatch, model, fleet_model):
+def spans(monkeypatch, model, fleet_model):
     """The length of each span that a model scores in this process."""
-    spans, original = [], FittedModel.score
+    lengths, original = [], FittedModel.score
 
     def counting(self, chunk, *others):
-        spans.append(len(chunk))
+        lengths.append(len(chunk))
         return original(self, chunk, *others)
 
     monkeypatch.setattr(FittedModel, "score", counting)
-    return spans
+    return lengths
 
 
 @pytest.fixture

@@ -59,12 +59,12 @@ def test_a_folder_is_mirrored(model, archive, tmp_path):
         assert json.loads(metadata[b"source"]) == str(file.source)
 
 
-def test_only_what_changed_is_redone(model, fleet_model, archive, tmp_path, judged):
+def test_only_what_changed_is_redone(model, fleet_model, archive, tmp_path, spans):
     out = tmp_path / "out"
     first = tsad.score(model, archive, out=out)
-    judged.clear()
+    spans.clear()
     again = tsad.score(model, archive, out=out, chunk_rows=900)
-    assert not judged
+    assert not spans
     assert set(again.files["status"]) == {"skipped"}
     pd.testing.assert_frame_equal(again.events, first.events)
     pd.testing.assert_frame_equal(again.files.drop(columns="status"), first.files.drop(columns="status"))
@@ -161,7 +161,7 @@ def test_clocks_of_different_kinds_share_one_events_file(model, tmp_path):
 
 
 @pytest.mark.parametrize("is_fleet", [False, True])
-def test_a_long_file_goes_on_part_way(model, fleet_model, tmp_path, monkeypatch, judged, is_fleet):
+def test_a_long_file_goes_on_part_way(model, fleet_model, tmp_path, monkeypatch, spans, is_fleet):
     model = fleet_model if is_fleet else model
     data = write(fleet(10_000) if is_fleet else faulty(20_000), tmp_path / "long.csv")
     out = tmp_path / "scores.parquet"
@@ -169,7 +169,7 @@ def test_a_long_file_goes_on_part_way(model, fleet_model, tmp_path, monkeypatch,
     original = FittedModel.score
 
     def interrupted(*arguments):
-        if len(judged) == 17:
+        if len(spans) == 17:
             raise KeyboardInterrupt
         return original(*arguments)
 
@@ -180,9 +180,9 @@ def test_a_long_file_goes_on_part_way(model, fleet_model, tmp_path, monkeypatch,
     assert not out.exists()
     latest = max(tmp_path.rglob("*.npz"), key=lambda page: page.stat().st_mtime_ns)
     latest.write_bytes(latest.read_bytes()[:-100])
-    judged.clear()
+    spans.clear()
     job = tsad.score(model, data, out=out, chunk_rows=3333)
-    assert 0 < sum(judged) < 16_000
+    assert 0 < sum(spans) < 16_000
     expected = model.score(data)
     assert_same_scores(pd.read_parquet(out), expected)
     assert_same_events(job.events, expected.events)

@@ -94,16 +94,16 @@ def test_joined_files_agree_with_one(model, fleet_model, tmp_path, attempts, rea
     assert job.files["events"].sum() == len(expected.events)
 
 
-def test_a_new_day_rescores_only_the_day_before(model, tmp_path, judged):
+def test_a_new_day_rescores_only_the_day_before(model, tmp_path, spans):
     frame, out = faulty(8000), tmp_path / "out"
     *_, last = write_days(frame, tmp_path / "in", range(1000, 8000, 1000))
     last.unlink()
     tsad.score(model, tmp_path / "in", out=out, continuous=True)
     write(frame[7000:], last)
-    judged.clear()
+    spans.clear()
     job = tsad.score(model, tmp_path / "in", out=out, continuous=True)
     assert job.files["status"].tolist() == ["skipped"] * 6 + ["scored"] * 2
-    assert sum(judged) < 3000
+    assert sum(spans) < 3000
     expected = model.score(frame)
     assert_same_scores(joined(job), expected)
     assert_same_events(job.events, expected.events)

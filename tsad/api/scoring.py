@@ -1,6 +1,5 @@
 """Scoring files of any size into files."""
 
-import errno
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from tsad.archive.job import run_job
 from tsad.archive.naming import Input, lay_out
 from tsad.archive.planner import FileStatus
 from tsad.archive.workbench import Setup
-from tsad.errors import TsadError, log
+from tsad.errors import TsadError, log, out_of_room, printable
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike, write_table
 from tsad.io.reading.notes import plural
@@ -61,7 +60,7 @@ class Job:
                 "Worst events:",
                 worst.to_string(index=False, formatters={"score": "{:.3g}".format}),
             ]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
 
 def score(
@@ -143,15 +142,15 @@ def _row(file: Input, status: FileStatus, events: int) -> dict[str, Any]:
 
 def _problem(file: Input, error: Exception) -> str:
     """One line that names the file."""
+    source, result = printable(str(file.path)), printable(str(file.result))
     if isinstance(error, OSError):
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "free some space" if is_full else "mend that"
-        cause = error.strerror or error
-        return f"{file.path}: cannot write {file.result} ({cause}); {remedy}, and run the same command again"
-    text = " ".join(str(error).split())
+        remedy = "free some space" if out_of_room(error) else "mend that"
+        text = f"cannot write {result} ({error.strerror or error}); {remedy}, and run the same command again"
+        return f"{source}: {text}"
+    text = printable(" ".join(str(error).split()))
     if not isinstance(error, TsadError):
         text = f"{type(error).__name__}: {text}"
-    return text if str(file.path) in text else f"{file.path}: {text}"
+    return text if source in text else f"{source}: {text}"
 
 
 def _warn(job: Job) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -104,8 +104,8 @@ def stream_pipe(stream: Stream, source: Any) -> Pipe:
     return Pipe(source, stream._live.options.encoding)
 
 
-def relay(stream: Stream, pipe: Pipe, out: BinaryIO, *, finish: bool) -> None:
-    """Write CSV results for all that the pipe brings, until it ends or is stopped.
+def relay(stream: Stream, pipe: Pipe, out: Any, *, finish: bool) -> None:
+    """Write CSV results to a binary file for all that the pipe brings, until it ends or is stopped.
 
     Results are written before the state is saved, so a crash between the two loses none.
     """

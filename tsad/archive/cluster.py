@@ -12,8 +12,9 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
+from tsad.archive.cards import CardFailed, claim_device
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
-from tsad.archive.workers import Finished, devices
+from tsad.archive.workers import Finished
 from tsad.errors import TsadError, log
 
 CONNECT_SECONDS = 15
@@ -48,6 +49,7 @@ def run_on_cluster(tasks: Iterable[Task], finished: Finished, tick: Tick, setup:
     job, sent_setup = f"tsad-{secrets.token_hex(8)}", pickle.dumps(setup)
     client.subscribe_topic(job, lambda event: tick(*event[1]))
     waiting, submitted = deque(tasks), dict[Any, Task]()
+    retired: set[str] = set()
     results = as_completed(loop=client.loop)
     while waiting or submitted:
         while waiting and len(submitted) < _MOST_SUBMITTED:
@@ -57,7 +59,7 @@ def run_on_cluster(tasks: Iterable[Task], finished: Finished, tick: Tick, setup:
             results.add(future)
         future = next(results)
         try:
-            outcome = pickle.loads(future.result())
+            worker, outcome = pickle.loads(future.result())
         except KilledWorker:
             outcome = Outcome(error=TsadError("several workers died on it; give them more memory"))
         except TsadError:
@@ -67,7 +69,22 @@ def run_on_cluster(tasks: Iterable[Task], finished: Finished, tick: Tick, setup:
                 f"the cluster failed ({type(error).__name__}: {error}); "
                 "check that it runs and has this tsad, then give the same command to go on"
             ) from error
-        waiting.extendleft(reversed(list(finished(submitted.pop(future), outcome))))
+        task = submitted.pop(future)
+        if isinstance(outcome.error, CardFailed):
+            _retire(worker, outcome.error, retired, client)
+            waiting.appendleft(task)
+        else:
+            waiting.extendleft(reversed(list(finished(task, outcome))))
+
+
+def _retire(worker: str, failure: CardFailed, retired: set[str], client: Any) -> None:
+    """Close a worker whose card has failed. Several tasks may have met that before the first came back."""
+    if worker not in retired:
+        log.warning(f"{failure}; its worker {worker} is retired, and its task is left to the others")
+        retired.add(worker)
+    if not set(client.nthreads()) - retired:
+        raise failure.with_no_worker_left()
+    client.retire_workers([worker], close_workers=True)
 
 
 def _perform(version: str, job: str, setup: bytes, task: bytes) -> bytes:
@@ -90,7 +107,7 @@ def _perform(version: str, job: str, setup: bytes, task: bytes) -> bytes:
     courier = _courier()
     outcome = _threads.bench.perform(pickle.loads(task), tick)
     tick(0, 0, now=True)
-    return pickle.dumps(courier.packed(outcome))
+    return pickle.dumps((get_worker().address, courier.packed(outcome)))
 
 
 def _workbench(setup: Setup) -> Workbench:
@@ -99,7 +116,7 @@ def _workbench(setup: Setup) -> Workbench:
             f"a worker cannot see {setup.model.parent}; "
             "every machine must have the inputs and the output under the same paths"
         )
-    return Workbench(replace(setup, device=devices(setup.device, 1)[0]))
+    return Workbench(replace(setup, device=claim_device(setup.device, setup.model.parent)))
 
 
 @cache

@@ -11,7 +11,7 @@ from tsad.archive.planner import FileStatus, Planner
 from tsad.archive.progress import progress_bar
 from tsad.archive.workbench import Setup, Task
 from tsad.archive.workers import run_here, workers_for
-from tsad.errors import TsadError, resumable
+from tsad.errors import TsadError, log, resumable, writing
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import open_recordings
 from tsad.persistence.model_file import save_model
@@ -25,6 +25,7 @@ def run_job(
     """The status of each input, in their order."""
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
+        stack.enter_context(writing(layout.out))
         manifest = stack.enter_context(open_manifest(layout))
         stack.enter_context(resumable("score the same inputs to the same output again to go on from here"))
         if client is not None:
@@ -44,7 +45,18 @@ def run_job(
             else:
                 run_on_cluster(tasks, planner.finished, tick, setup, client)
             tasks = _with_settled_dates(planner, fitted, setup)
+    _warn_of_displaced(manifest.displaced)
     return {file: planner.statuses[file] for file in layout.inputs}
+
+
+def _warn_of_displaced(displaced: list[tuple[Input, str]]) -> None:
+    if displaced:
+        (file, earlier), *others = displaced
+        more = f", and so for {len(others):,} more" if others else ""
+        log.warning(
+            f"{file.result} held the result of {earlier} and now holds that of {file.path}{more}; "
+            "to keep both, give each its own --out"
+        )
 
 
 def _with_settled_dates(planner: Planner, fitted: FittedModel, setup: Setup) -> list[Task]:

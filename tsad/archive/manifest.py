@@ -1,6 +1,7 @@
 """A job's hidden work folder: its lock, the record of finished results, and whatever is unfinished."""
 
 import json
+import os
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -12,9 +13,10 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from tsad.archive.findings import Findings, Sighting
-from tsad.archive.naming import Input, Layout, digest
-from tsad.errors import log
+from tsad.archive.naming import Input, Layout, digest, parquet_schema
+from tsad.errors import TsadError, log
 from tsad.io.output import atomic
+from tsad.io.result_files import MARKER
 
 FORMAT = 1
 
@@ -32,6 +34,8 @@ class Record:
     stamp: list[int]
     """The result's size and time, so that one that was replaced or cut short is made again."""
     findings: Findings
+    source: str | None = None
+    """The input's real path."""
 
     def line(self) -> str:
         findings = vars(self.findings) | {"sightings": [each.plain() for each in self.findings.sightings]}
@@ -52,7 +56,11 @@ class Record:
 class Manifest:
     """Workers write only below the work folder. Results are moved into place here, under the lock."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, is_named: bool) -> None:
+        """A result that `is_named` by the user replaces any file."""
+        self.displaced: list[tuple[Input, str]] = []
+        """The inputs whose results took the place of another input's, and which that was."""
+        self._is_named = is_named
         self.scratch = folder / "scratch"
         """For files that mean nothing once the job has ended."""
         self._folder = folder
@@ -72,6 +80,22 @@ class Manifest:
         record = self._records.get(self._name(file))
         return record if record and file.result.is_file() and record.stamp == _stamp(file.result) else None
 
+    def owner(self, file: Input) -> str | None:
+        """The input whose result lies where this file's belongs. Anything else there is refused."""
+        if self._is_named or not os.path.lexists(file.result):
+            return None
+        if (record := self.find(file)) and record.source:
+            return record.source
+        schema = parquet_schema(file.result)
+        if schema is not None and MARKER.encode() in (schema.metadata or {}):
+            return json.loads(schema.metadata.get(b"source", b"null"))
+        if schema is None and self._name(file) in self._records and _is_cut_short(file.result):
+            return None
+        raise TsadError(
+            f"{file.result} is not a result of tsad's, and would be overwritten; "
+            "move it, or choose another --out"
+        )
+
     def journals(self, file: Input) -> Path:
         """The folder for the journals of a file's tasks. It lasts until the result is published."""
         return self._folder / "unfinished" / digest(self._name(file))
@@ -81,9 +105,12 @@ class Manifest:
         return self.scratch / f"{secrets.token_hex(8)}{file.result.suffix}"
 
     def publish(self, file: Input, draft: Path, findings: Findings, *, key: str, recording: str) -> None:
+        owner, source = self.owner(file), os.path.realpath(file.path)
         file.result.parent.mkdir(parents=True, exist_ok=True)
         draft.replace(file.result)
-        self._append(Record(self._name(file), key, recording, _stamp(file.result), findings))
+        if owner is not None and os.path.realpath(owner) != source:
+            self.displaced.append((file, owner))
+        self._append(Record(self._name(file), key, recording, _stamp(file.result), findings, source))
         self.drop_journals(file)
 
     def drop_journals(self, file: Input) -> None:
@@ -111,13 +138,19 @@ def open_manifest(layout: Layout) -> Iterator[Manifest]:
     out = layout.out
     folder = out.with_name(f".{out.name[:200]}.tsad") if layout.one_file else out / ".tsad"
     lock = _locked(folder, out)
+    stays = not layout.one_file and (folder / "manifest.jsonl").exists()
     try:
-        yield Manifest(folder)
+        manifest = Manifest(folder, is_named=layout.one_file)
+        for file in layout.inputs:
+            if not manifest.find(file):
+                manifest.owner(file)
+        stays = not layout.one_file  # a job that is refused leaves no trace
+        yield manifest
     finally:
         shutil.rmtree(folder / "scratch", ignore_errors=True)
         with suppress(OSError):
             (folder / "unfinished").rmdir()
-        if layout.one_file and not (folder / "unfinished").exists():
+        if not stays and not (folder / "unfinished").exists():
             shutil.rmtree(folder, ignore_errors=True)
         lock.release()
 
@@ -134,6 +167,13 @@ def _locked(folder: Path, out: Path) -> FileLock:
             told = True
         else:
             return lock
+
+
+def _is_cut_short(path: Path) -> bool:
+    """Whether a file that cannot be read as Parquet begins as one does."""
+    with suppress(OSError), path.open("rb") as file:
+        return b"PAR1".startswith(file.read(4))
+    return False
 
 
 def _stamp(path: Path) -> list[int]:

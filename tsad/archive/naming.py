@@ -7,12 +7,28 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError, log
 from tsad.io.files import COMPRESSED, InputFile, find_files, is_table
 from tsad.io.output import PathLike, check_output, table_format
 from tsad.io.results import is_result
+
+_OTHER_FILES = (
+    ".xls",
+    ".ods",
+    ".json",
+    ".html",
+    ".pdf",
+    ".png",
+    ".h5",
+    ".hdf5",
+    ".nc",
+    ".mat",
+    ".npz",
+    ".pkl",
+)
 
 
 @dataclass(frozen=True)
@@ -21,7 +37,7 @@ class Input:
 
     path: Path
     name: str
-    """Its path below the folder that was named, which is unique in the job."""
+    """Its path below the folder that was named, which is unique in the job, as valid Unicode."""
     result: Path
     size: int
     identity: str
@@ -69,6 +85,13 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:24]
 
 
+def parquet_schema(path: Path) -> pa.Schema | None:
+    """None unless the file is whole Parquet."""
+    with suppress(OSError, ValueError, pa.ArrowException), path.open("rb") as file:
+        return pq.read_schema(file)
+    return None
+
+
 def _input(file: InputFile, result: Path) -> Input:
     try:
         facts = file.path.stat()
@@ -76,7 +99,8 @@ def _input(file: InputFile, result: Path) -> Input:
     except OSError:  # a dead link, which is reported when it is read
         size, times = 0, (0, 0)
     identity = digest(os.path.realpath(file), size, times)
-    return Input(file.path, file.relative.as_posix(), result, size, identity)
+    name = os.fsencode(file.relative.as_posix()).decode(errors="backslashreplace")
+    return Input(file.path, name, result, size, identity)
 
 
 def _is_earlier_events(path: Path, events: Path) -> bool:
@@ -86,9 +110,8 @@ def _is_earlier_events(path: Path, events: Path) -> bool:
     if table_format(path) == "csv":
         with path.open("rb") as file:
             return b"start,end,peak,rows,score," in file.readline(200)
-    with suppress(OSError, ValueError):
-        return {"start", "end", "peak", "top_channel"} <= set(pq.read_schema(path).names)
-    return False
+    schema = parquet_schema(path)
+    return schema is not None and {"start", "end", "peak", "top_channel"} <= set(schema.names)
 
 
 def _check_folder(out: Path, inputs: int) -> None:
@@ -96,6 +119,10 @@ def _check_folder(out: Path, inputs: int) -> None:
         raise TsadError(f"{out} is a file, but the results need a folder; choose another --out")
     if out.suffix.lower() in (".csv", ".parquet"):
         log.info(f"There are {inputs:,} inputs, so {out} is a folder with a result for each")
+    elif not out.exists() and (is_table(f"data{out.suffix}") or out.suffix.lower() in _OTHER_FILES):
+        raise TsadError(
+            f"{out}: results are not written as {out.suffix}; give --out a folder, or a .csv or .parquet file"
+        )
 
 
 def _check_outputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:

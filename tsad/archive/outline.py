@@ -105,7 +105,7 @@ def all_pieces(recording: Recording, names: Sequence[str], rows: int) -> Iterato
 
 
 def pieces_of(sections: Sequence[Section], pieces: Iterable[Piece], look_back: int) -> Iterator[Piece]:
-    """Consecutive sections with their true offsets, among borrowed rows, from a reading of their needs."""
+    """Consecutive sections with their true offsets, among their halo, from a reading of their needs."""
     anchors: dict[str | None, Anchor] = {}
     for section in sections:
         anchors |= {series: min(each, anchors.get(series, each)) for series, each in section.anchors.items()}

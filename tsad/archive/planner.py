@@ -11,6 +11,7 @@ from tsad.archive.findings import Findings
 from tsad.archive.manifest import FORMAT, Manifest
 from tsad.archive.naming import Input, digest
 from tsad.archive.outline import Misread, Section
+from tsad.archive.snapshot import Snapshot
 from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
 from tsad.archive.workbench import Outcome, Setup, Task
 from tsad.errors import TsadError, log
@@ -58,6 +59,7 @@ class Planner:
         self._recording_keys: dict[Input, str] = {}
         self._pending: dict[int, tuple[list[Input], Callable[[Any], list[Task]], Task | None]] = {}
         self._said: set[str] = set()
+        self._snapshots: dict[Input, Snapshot | None] = {}
 
     def tasks(self) -> list[Task]:
         """The first tasks of all that is not finished, the largest first so that workers end together."""
@@ -70,7 +72,9 @@ class Planner:
                 for file, record in zip(files, filter(None, records), strict=True):
                     self.statuses[file] = FileStatus(record.findings, skipped=True)
                     self._manifest.drop_journals(file)  # a crash may have come just before that
-            elif self._options.continuous or self._is_shared_out(files[0]):
+                continue
+            self._snapshots |= {file: Snapshot.of(file.path) for file in files}
+            if self._options.continuous or self._is_shared_out(files[0]):
                 survey = SurveyTask({self.path(file.path): file.name for file in files}, SECTION_ROWS)
                 tasks.append(self._expect(survey, files, partial(self._surveyed, files)))
             else:
@@ -247,15 +251,23 @@ class Planner:
         for source, draft in drafts.items():
             file = files[source]
             keys = {"key": self._keys[file], "recording": self._recording_keys[file]}
+            if self._is_rewritten(file):
+                self._fail(file, Misread())
+                continue
             try:
                 self._manifest.publish(file, draft.path, found[source], **keys)
                 self.statuses[file] = FileStatus(found[source])
-            except OSError as error:
+            except (OSError, TsadError) as error:
                 self._fail(file, error)
         return []
 
+    def _is_rewritten(self, file: Input) -> bool:
+        snapshot = self._snapshots.get(file)
+        return snapshot is not None and snapshot.is_rewritten()
+
     def _fail(self, file: Input, error: Exception | None) -> None:
-        if isinstance(error, Misread) and not error.args:
+        if self._is_rewritten(file) or (isinstance(error, Misread) and not error.args):
+            self._manifest.drop_journals(file)
             error = TsadError("it changed while it was being read; run the same command again")
         self.statuses.setdefault(file, FileStatus(error=error))
 

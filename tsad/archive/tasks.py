@@ -98,7 +98,7 @@ class ScoreTask:
     """Empty for the whole recording."""
     journal: Path
     drafts: dict[int, Draft]
-    """By `Chunk.source`. Without any, the verdicts stay in the journal for a `JoinTask`."""
+    """By `Chunk.source`. Without any, the scores stay in the journal for a `JoinTask`."""
     size: float
     """In bytes of input."""
 
@@ -144,14 +144,14 @@ class ScoreTask:
         with ExitStack() as stack:
             if meter.rows > scorer.batch_rows:  # one batch has nothing to overlap with
                 pieces, keep = stack.enter_context(ahead(pieces)), stack.enter_context(behind(keep))
-            for scored_part in self._verdicts(scorer, pieces):
+            for scored_part in self._scored_parts(scorer, pieces):
                 keep(scored_part)
                 meter.add(len(scored_part.scored.chunk))
                 if not (left := left - len(scored_part.scored.chunk)):
                     break
         bench.batch_rows = scorer.batch_rows
 
-    def _verdicts(self, scorer: Scorer, pieces: Iterable[Piece]) -> Iterator[ScoredPart]:
+    def _scored_parts(self, scorer: Scorer, pieces: Iterable[Piece]) -> Iterator[ScoredPart]:
         stretches: dict[str | None, deque[tuple[str, int]]] = {}  # of the rows held, and how many are in each
 
         def named(scored: Scored) -> ScoredPart:
@@ -215,7 +215,7 @@ class _Meter:
 def _results(
     bench: Workbench, plan: ReadPlan, drafts: dict[int, Draft]
 ) -> Iterator[tuple[Callable[[ScoredPart], None], dict[int, Findings]]]:
-    """A function that adds verdicts to the drafts, and the findings that it gathers."""
+    """A function that adds scores to the drafts, and the findings that it gathers."""
     time_type = position_field(plan).type.to_pandas_dtype()
     name = str(time_type) if plan.clock == "dates" else time_type.__name__
     findings = {source: Findings(name) for source in drafts}
@@ -238,7 +238,7 @@ def _results(
 
 
 def _after(done: Counter[str | None], pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """The pieces, with the first rows of each series, which are scored already, as borrowed ones."""
+    """The pieces, with the first rows of each series, which are scored already, as a halo."""
     for chunk, stretch, halo in pieces:
         if not halo and (rows := min(done[chunk.series], len(chunk))):
             done[chunk.series] -= rows

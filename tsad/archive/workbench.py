@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from tsad.alarms.model import FittedModel
+from tsad.archive.cards import card_failure
 from tsad.errors import TsadError, log
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Recording, open_recording
@@ -54,18 +55,23 @@ class Workbench:
     def __init__(self, setup: Setup, fitted: FittedModel | None = None) -> None:
         self.options = setup.options
         self.engine = select_engine(setup.device, setup.backend)
-        self.fitted = (fitted or load_model(setup.model)).to(self.engine.device)
+        self._model = fitted or load_model(setup.model)
         self.batch_rows = setup.chunk_rows
         """Kept from task to task, since running out of memory lowers it."""
         self._digest = setup.digest
         self._steps: set[float | None] = set()
+
+    @cached_property
+    def fitted(self) -> FittedModel:
+        """It goes to the card within the first task, where the card's failure is known for what it is."""
+        return self._model.to(self.engine.device)
 
     def perform(self, task: Task, tick: Tick) -> Outcome:
         """Whatever goes wrong with one file must not stop the others."""
         try:
             return Outcome(task.run(self, tick))
         except Exception as error:
-            return Outcome(error=error)
+            return Outcome(error=card_failure(error, self.engine.device) or error)
 
     def open(self, paths: Sequence[Path], channels: Sequence[str] | None = None) -> Recording:
         """Files joined into a recording of the model's channels, or of some of them."""

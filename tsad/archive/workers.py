@@ -15,6 +15,7 @@ import torch
 
 from tsad.alarms.model import FittedModel
 from tsad.archive import processes
+from tsad.archive.cards import CardFailed, devices
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
 from tsad.errors import TsadError, log
 from tsad.kernels.engine import select_engine
@@ -40,6 +41,9 @@ def run_here(
         with _limited_to(threads) if helpers else nullcontext():
             bench = Workbench(own, fitted)
             agenda.work_off(lambda task: bench.perform(task, tick))
+        if agenda.card_failure is not None:  # it may have been this process's, and the others go on
+            for driver in drivers:
+                driver.join()
     finally:
         agenda.stop()
         for helper, driver in zip(helpers, drivers, strict=True):
@@ -47,6 +51,8 @@ def run_here(
             driver.join()
     if agenda.error is not None:
         raise agenda.error
+    if agenda.card_failure is not None and agenda.waiting:
+        raise agenda.card_failure.with_no_worker_left()
 
 
 def workers_for(sizes: Sequence[int], setup: Setup) -> int:
@@ -54,14 +60,6 @@ def workers_for(sizes: Sequence[int], setup: Setup) -> int:
     if setup.options.continuous or select_engine(setup.device).device.type != "cpu":
         return 1
     return processes.suited_to(sizes, torch.get_num_threads())
-
-
-def devices(device: str, workers: int) -> list[str]:
-    """A device for each worker: the cards in turn, unless one was named."""
-    chosen = select_engine(device).device
-    if chosen.type == "cuda" and chosen.index is None:
-        return [f"cuda:{number % torch.cuda.device_count()}" for number in range(workers)]
-    return [str(chosen)] * workers
 
 
 class Worker:
@@ -142,18 +140,22 @@ class _Agenda:
 
     def __init__(self, tasks: Iterable[Task], finished: Finished) -> None:
         self.error: BaseException | None = None
-        self._waiting, self._finished = deque(tasks), finished
+        self.card_failure: CardFailed | None = None
+        self.waiting, self._finished = deque(tasks), finished
         self._running, self._stopped = 0, False
         self._changed = threading.Condition()
 
     def work_off(self, perform: Callable[[Task], Outcome | None]) -> None:
-        """Take tasks until none is left, or until `perform` gives one back undone."""
+        """Take tasks until none is left, or until `perform` gives one back undone or loses its card."""
         while (task := self._take()) is not None:
             outcome = perform(task)
+            if outcome is not None and isinstance(outcome.error, CardFailed):
+                log.warning(f"{outcome.error}; its worker is retired, and its task is left to the others")
+                self.card_failure, outcome = outcome.error, None
             with self._changed:
                 if not self._stopped:
                     following = [task] if outcome is None else list(self._finished(task, outcome))
-                    self._waiting.extendleft(reversed(following))
+                    self.waiting.extendleft(reversed(following))
                 self._running -= 1
                 self._changed.notify_all()
             if outcome is None:
@@ -166,11 +168,11 @@ class _Agenda:
 
     def _take(self) -> Task | None:
         with self._changed:
-            self._changed.wait_for(lambda: self._stopped or self._waiting or not self._running)
-            if self._stopped or not self._waiting:
+            self._changed.wait_for(lambda: self._stopped or self.waiting or not self._running)
+            if self._stopped or not self.waiting:
                 return None
             self._running += 1
-            return self._waiting.popleft()
+            return self.waiting.popleft()
 
 
 def _drive(worker: Worker, agenda: _Agenda, tick: Tick) -> None:
@@ -191,6 +193,7 @@ def _drive(worker: Worker, agenda: _Agenda, tick: Tick) -> None:
     try:
         if started():
             agenda.work_off(perform)
+            worker.dismiss()
     except BaseException as error:
         agenda.stop(error)
 

@@ -4,8 +4,8 @@ Command modules import the API inside their functions, so that `--help` stays qu
 """
 
 import logging
-import os
 import sys
+import tempfile
 from importlib import import_module
 from typing import Annotated
 
@@ -13,7 +13,8 @@ import typer
 
 import tsad
 from tsad.cli.signals import exiting_on_signals
-from tsad.errors import TsadError, log
+from tsad.cli.terminal import guarded_stdout
+from tsad.errors import TsadError, log, out_of_room, printable
 
 # Each command is the function of its name in the module given.
 _COMMANDS = {
@@ -69,6 +70,14 @@ def _application() -> typer.Typer:
     return app
 
 
+def _described(error: TsadError | OSError) -> str:
+    if isinstance(error, TsadError):
+        return str(error)
+    if out_of_room(error) and error.filename is None:  # every write but a spool's names its file
+        return f"cannot write in {tempfile.gettempdir()} ({error.strerror}); free some space, or set TMPDIR"
+    return str(error) if error.filename is None else f"{error.filename}: {error.strerror}"
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit.
 
@@ -79,13 +88,12 @@ def main(arguments: list[str] | None = None) -> None:
     log.addHandler(notes)
     log.setLevel(logging.INFO)
     try:
-        with exiting_on_signals():
+        with exiting_on_signals(), guarded_stdout():
             _application()(arguments, prog_name="tsad")
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit complains
         sys.exit(1)
     except (TsadError, OSError) as error:
-        print("error: " + " ".join(str(error).splitlines()), file=sys.stderr)
+        print("error: " + printable(" ".join(_described(error).splitlines())), file=sys.stderr)
         sys.exit(2)
     finally:
         log.removeHandler(notes)

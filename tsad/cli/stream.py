@@ -9,6 +9,7 @@ import typer
 from tsad.cli.options import Backend, Device
 from tsad.cli.reading import reads
 from tsad.cli.signals import deferring_signals
+from tsad.cli.terminal import DataOut
 from tsad.errors import log
 
 
@@ -57,6 +58,6 @@ def stream(
         log.info("Reading CSV from the keyboard: a header, then rows. Ctrl-D ends it")
     pipe = stream_pipe(live, sys.stdin.buffer)
     with deferring_signals(pipe.stop):
-        relay(live, pipe, sys.stdout.buffer, finish=finish or state is None)
+        relay(live, pipe, DataOut(), finish=finish or state is None)
         if state is not None and live.waiting:
             log.info(f"{live.waiting:,} rows wait in {state} for those after them; --finish scores them now")

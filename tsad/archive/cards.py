@@ -1,0 +1,52 @@
+"""Which card each worker takes, and knowing when one has failed."""
+
+import re
+import socket
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+import torch
+
+from tsad.errors import TsadError
+from tsad.kernels.engine import select_engine
+
+_FAILED = re.compile(
+    r"CUDA (\w+ )?error|cudaError[A-Z]|CUDA_ERROR_|CU(BLAS|DNN|SOLVER)_STATUS_(EXEC|INTERNAL)"
+)
+_ONLY_FULL = re.compile(r"out.of.memory|MemoryAllocation|ALLOC_FAILED|ALLOCATION_FAILED", re.IGNORECASE)
+
+
+class CardFailed(TsadError):
+    """A CUDA error that lasts for the life of its process. It says nothing about the task that met it."""
+
+    def with_no_worker_left(self) -> TsadError:
+        return TsadError(
+            f"{self}, and no worker is left; finished work is kept, "
+            "so score again in a new process, or with --device cpu"
+        )
+
+
+def card_failure(error: Exception, device: object) -> CardFailed | None:
+    """What an error of torch's or CuPy's amounts to, if it is a fatal one."""
+    text = str(error)
+    if isinstance(error, RuntimeError) and _FAILED.search(text) and not _ONLY_FULL.search(text):
+        return CardFailed(f"{device} failed ({text.strip().splitlines()[0]})")
+    return None
+
+
+def devices(device: str, workers: int) -> list[str]:
+    """A device for each worker: the cards in turn, unless one was named."""
+    chosen = select_engine(device).device
+    if chosen.type == "cuda" and chosen.index is None:
+        return [f"cuda:{number % torch.cuda.device_count()}" for number in range(workers)]
+    return [str(chosen)] * workers
+
+
+def claim_device(device: str, shared: Path) -> str:
+    """The device of a cluster's worker. Those of one machine count themselves in a folder that all see."""
+    for number in count():
+        with suppress(FileExistsError):
+            (shared / f"worker-{socket.gethostname()}-{number}").touch(exist_ok=False)
+            break
+    return devices(device, number + 1)[number]

@@ -103,6 +103,10 @@ def test_an_unfinished_job_goes_on(saved, monkeypatch):
 def test_the_released_interface_is_still_there():
     released, signatures = json.loads((SAVED / "interface.json").read_text()), interface.signatures()
     for name, parameters in released["signatures"].items():
+        required = {key for key, _, default in parameters if "_empty" in default}
+        for each in signatures[name]:  # gaining a default breaks no call
+            if each[0] in required:
+                each[2] = "<class 'inspect._empty'>"
         assert all(each in signatures[name] for each in parameters), name
         positional = [each for each in parameters if "POSITIONAL" in each[1]]
         assert signatures[name][: len(positional)] == positional, name

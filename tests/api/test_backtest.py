@@ -19,9 +19,7 @@ def flagged(*runs):
 
 
 def backtest(scores, failures, **options):
-    return tsad.evaluate(
-        scores, failures=failures, **{"labels": None, "horizon": "4d", "look_ahead": 0} | options
-    )
+    return tsad.evaluate(scores, failures=failures, **{"horizon": "4d", "look_ahead": 0} | options)
 
 
 def leads(figures):

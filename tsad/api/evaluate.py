@@ -16,7 +16,7 @@ from tsad.io.recording import Data
 
 def evaluate(
     scores: Data,
-    labels: Data | None,
+    labels: Data | None = None,
     *,
     failures: Data | None = None,
     horizon: int | str | None = None,
@@ -57,7 +57,7 @@ def evaluate(
     >>> figures = evaluate([0.1, 0.9, 0.8, 0.2], [0, 1, 0, 0], threshold=0.5)
     >>> figures["precision"], figures["recall"], figures["flag_all_precision"]
     (0.5, 1.0, 0.25)
-    >>> evaluate([0, 0, 3, 4, 5, 6], None, failures=[5], horizon=4, look_ahead=1, threshold=1)["leads"]
+    >>> evaluate([0, 0, 3, 4, 5, 6], failures=[5], horizon=4, look_ahead=1, threshold=1)["leads"]
     [{'time': 5, 'warned': True, 'lead_rows': 2.0, 'lead_seconds': None}]
     """
     options = ReadOptions.of(**reading)

@@ -85,8 +85,8 @@ def test_unused_states_draw_one_warning_unless_a_model_reads(caplog):
 
 
 def test_inputs_show_in_a_job_key_only_when_set():
-    assert repr(ReadOptions()).endswith("sheet=None, encoding=None)")
-    assert repr(ReadOptions.of(inputs="a")).endswith("encoding=None, inputs=('a',))")
+    assert "inputs" not in repr(ReadOptions())
+    assert "inputs=('a',)" in repr(ReadOptions.of(inputs="a"))
 
 
 def test_the_plan_tells_what_a_model_must_remember(tmp_path):

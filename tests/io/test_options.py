@@ -1,8 +1,10 @@
 import pickle
+from dataclasses import fields
 
 import pytest
 
 from tsad.errors import TsadError
+from tsad.io.arguments import OPTIONS
 from tsad.io.durations import describe_seconds, to_rows, to_seconds
 from tsad.io.options import ReadOptions
 
@@ -23,6 +25,12 @@ def test_options_are_normalised_hashable_and_picklable():
         ({"resample": "5"}, "--resample"),
         ({"zone": "Mars/Olympus"}, "--zone"),
         ({"encoding": "hex"}, "--encoding"),
+        ({"encoding": "idna"}, "--encoding"),
+        ({"encoding": "punycode"}, "--encoding"),
+        ({"time_format": "yyyy-MM-dd"}, "strptime pattern such as"),
+        ({"time_format": "%Y %Q"}, "no strptime pattern"),
+        ({"time_format": "%Y %Y"}, "no strptime pattern"),
+        ({"continuous": "no"}, "--continuous"),
         ({"delimiter": "::"}, "--delimiter"),
         ({"header": -1}, "--header"),
         ({"exclude": "nowhere.csv"}, "nowhere.csv"),
@@ -31,6 +39,10 @@ def test_options_are_normalised_hashable_and_picklable():
 def test_a_wrong_option_is_named(given, words):
     with pytest.raises(TsadError, match=words):
         ReadOptions.of(**given)
+
+
+def test_every_keyword_has_a_normal_form():
+    assert {field.name for field in fields(ReadOptions)} == set(OPTIONS)
 
 
 def test_lengths_are_rows_or_times():

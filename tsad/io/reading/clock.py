@@ -1,5 +1,6 @@
 """A recording's clock: how its time columns become nanoseconds, or plain numbers."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,9 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.io.reading.dates import DAY, HOUR, NAT, SECOND, Stamps, to_elapsed
+from tsad.io.reading.dates import DAY, HOUR, NAT, SECOND, Stamps, is_date, is_daytime, to_elapsed
 from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.source import Block, is_numeric, is_text
+from tsad.io.reading.words import MISSING, plain
 
 _EXCEL_EPOCH = 25_569
 """1 January 1970 as a spreadsheet's day number."""
@@ -143,6 +145,22 @@ class Clock:
         )
         within = _nanoseconds(((day - 1) * DAY + within) / 1000, 1000)
         return np.where(valid & (within != NAT), months.astype("datetime64[ns]").view(np.int64) + within, NAT)
+
+
+def time_kind(cells: pa.Array, prefer_daytime: bool = False) -> str | None:
+    """Whether a column plainly holds "dates" or a "daytime". Text such as 18.01.05 could be either."""
+    if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
+        return "dates"
+    if pa.types.is_time(cells.type) or pa.types.is_duration(cells.type):
+        return "daytime"
+    if not is_text(cells):
+        return None
+    first = [cell for cell in cells.drop_null()[:7].to_pylist() if plain(cell[:80]) not in MISSING]
+    written = [cell for cell in first if not re.fullmatch(r"\s*[+-]?\d*[.,]?\d*\s*", cell)]
+    for kind, fits in (("dates", is_date), ("daytime", is_daytime))[:: -1 if prefer_daytime else 1]:
+        if 2 * sum(map(fits, written)) > len(first):
+            return kind
+    return None
 
 
 def is_missing(time: np.ndarray) -> np.ndarray:

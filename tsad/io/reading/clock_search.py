@@ -10,22 +10,19 @@ import pyarrow.compute as pc
 
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
-from tsad.io.reading.clock import Clock, as_text, from_iso, is_missing
+from tsad.io.reading.clock import Clock, as_text, from_iso, is_missing, time_kind
 from tsad.io.reading.dates import (
     DAY,
     NAT,
     SECOND,
     Stamps,
     decide_order,
-    is_date,
-    is_daytime,
     possible_orders,
 )
 from tsad.io.reading.notes import quoted
 from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.source import Block, Source, is_numeric, is_text
 from tsad.io.reading.words import (
-    MISSING,
     TIME_UNITS,
     find_name,
     mentions_time,
@@ -47,22 +44,6 @@ _DAY_OF_YEAR = ("doy", "day of year", "dayofyear", "yday", "jday", "julian day")
 _EVENT_WORDS = {"at", "when", "created", "updated", "received", "logged", "recorded", "clock"}
 _AXIS_WORDS = {"t", "year", "x", "value", "axis", *TIME_UNITS}
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-
-
-def time_kind(cells: pa.Array, prefer_daytime: bool = False) -> str | None:
-    """Whether a column plainly holds "dates" or a "daytime". Text such as 18.01.05 could be either."""
-    if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
-        return "dates"
-    if pa.types.is_time(cells.type) or pa.types.is_duration(cells.type):
-        return "daytime"
-    if not is_text(cells):
-        return None
-    first = [cell for cell in cells.drop_null()[:7].to_pylist() if plain(cell[:80]) not in MISSING]
-    written = [cell for cell in first if not re.fullmatch(r"\s*[+-]?\d*[.,]?\d*\s*", cell)]
-    for kind, fits in (("dates", is_date), ("daytime", is_daytime))[:: -1 if prefer_daytime else 1]:
-        if 2 * sum(map(fits, written)) > len(first):
-            return kind
-    return None
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from tsad.errors import TsadError
-from tsad.io.options import ReadOptions
 from tsad.io.reading.dialect import DELIMITERS, HALF_DAY, find_dialect, split_line
 from tsad.io.reading.header import kind_of
 from tsad.io.reading.notes import Tally, quoted
-from tsad.io.reading.source import SAMPLE_ROWS, Block, Source, Wanted, simplified
+from tsad.io.reading.source import SAMPLE_ROWS, Block, Source, SourceOptions, Wanted, simplified
 from tsad.io.reading.streams import TextFile, UnendedLine, decoded
 
 _PIECE_BYTES = 2 << 20
@@ -36,7 +35,7 @@ class DelimitedSource(Source):
     is_document = True
     delimiter: str
 
-    def __init__(self, file: TextFile, head: bytes, is_whole: bool, options: ReadOptions) -> None:
+    def __init__(self, file: TextFile, head: bytes, is_whole: bool, options: SourceOptions) -> None:
         self.name, self._file = str(file.path), file
         every_line = head.splitlines(keepends=True)
         raw = every_line[: SAMPLE_ROWS + (options.header or 0)]

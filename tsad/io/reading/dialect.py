@@ -4,9 +4,8 @@ import csv
 import re
 from collections import Counter
 
-from tsad.io.options import ReadOptions
 from tsad.io.reading.header import Header, find_header, kind_of, probes
-from tsad.io.reading.source import check_width
+from tsad.io.reading.source import SourceOptions, check_width
 from tsad.io.reading.streams import decoded
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "spaces"}
@@ -16,7 +15,7 @@ HALF_DAY = r"(?i)(:\d\d(?:\.\d+)?) +([ap]m)(?!\S)"
 """Where spaces set fields apart, the PM of 1:30 PM is no field of its own."""
 
 
-def find_dialect(lines: list[bytes], options: ReadOptions, name: str) -> tuple[str, Header]:
+def find_dialect(lines: list[bytes], options: SourceOptions, name: str) -> tuple[str, Header]:
     """Most files show their dialect at a glance. All lines are studied only if later ones differ."""
     if len(lines) > 2 * _GLANCE_LINES and options.header is None:
         delimiter, header = _study(lines[:_GLANCE_LINES], options, name)
@@ -29,7 +28,7 @@ def find_dialect(lines: list[bytes], options: ReadOptions, name: str) -> tuple[s
     return _study(lines, options, name)
 
 
-def _study(raw: list[bytes], options: ReadOptions, name: str) -> tuple[str, Header]:
+def _study(raw: list[bytes], options: SourceOptions, name: str) -> tuple[str, Header]:
     lines = [decoded(line).rstrip("\r\n") for line in raw]
     declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\s]*', lines[0], re.IGNORECASE)
     delimiter = options.delimiter or (declared[1] if declared else _guess_delimiter(lines))

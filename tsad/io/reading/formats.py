@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from tsad.errors import TsadError
-from tsad.io.options import ReadOptions
 from tsad.io.reading.columnar import ArraySource, FeatherSource, FrameSource, ParquetSource
 from tsad.io.reading.delimited import DelimitedSource
 from tsad.io.reading.json_lines import JsonLinesSource
-from tsad.io.reading.source import Source
+from tsad.io.reading.source import Source, SourceOptions
 from tsad.io.reading.streams import DAMAGE, TextFile, damaged
 
 _FOREIGN = {
@@ -29,7 +28,7 @@ _FOREIGN = {
 }
 
 
-def open_source(item: Any, options: ReadOptions, name: str | None = None) -> Source:
+def open_source(item: Any, options: SourceOptions, name: str | None = None) -> Source:
     """A source for a path, or for a table in memory that messages will call `name`."""
     if isinstance(item, str | os.PathLike):
         return _open_file(Path(item), options)
@@ -55,7 +54,7 @@ def starts_like_model(magic: bytes) -> bool:
     return magic[4:10] == b'\0\0\0\0{"'
 
 
-def _open_file(path: Path, options: ReadOptions) -> Source:
+def _open_file(path: Path, options: SourceOptions) -> Source:
     try:
         with path.open("rb") as file:
             magic = file.read(16)
@@ -80,7 +79,7 @@ def _open_file(path: Path, options: ReadOptions) -> Source:
     return _open_text(TextFile(path, magic, options.encoding), options)
 
 
-def _open_text(file: TextFile, options: ReadOptions) -> Source:
+def _open_text(file: TextFile, options: SourceOptions) -> Source:
     head, is_whole = file.head(200 + (options.header or 0))
     if not head.strip():
         raise TsadError(f"{file.path}: the file is empty; check the export that wrote it")

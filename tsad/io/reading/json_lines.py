@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from tsad.errors import TsadError
-from tsad.io.options import ReadOptions
 from tsad.io.reading.notes import Tally, listed, quoted
-from tsad.io.reading.source import Block, Source, Wanted, from_objects
+from tsad.io.reading.source import Block, Source, SourceOptions, Wanted, from_objects
 from tsad.io.reading.streams import TextFile, decoded
 
 _KEY_SEARCH_LINES = 10_000
@@ -17,7 +16,7 @@ _LONGEST_LIST = 64
 class JsonLinesSource(Source):
     """The columns are the keys of the first lines; a later key is pointed out."""
 
-    def __init__(self, file: TextFile, options: ReadOptions) -> None:
+    def __init__(self, file: TextFile, options: SourceOptions) -> None:
         self.name, self._file, self._notes = str(file.path), file, options.notes
         self.dialect = file.describe("JSON Lines")
         head, self._is_whole = file.head(_KEY_SEARCH_LINES)

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
-from tsad.io.reading.clock import Clock, from_iso
-from tsad.io.reading.clock_search import ClockSearch, time_kind
+from tsad.io.reading.clock import Clock, from_iso, time_kind
+from tsad.io.reading.clock_search import ClockSearch
 from tsad.io.reading.long_tables import LongTable, find_long_table
 from tsad.io.reading.measurements import EMPTY, LABELS, STATES_AS_TEXT, TEXT, judge_columns
 from tsad.io.reading.notes import listed, plural, quoted, suggestion

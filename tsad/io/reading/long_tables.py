@@ -11,8 +11,7 @@ import pyarrow.compute as pc
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
 from tsad.io.output import unescape
-from tsad.io.reading.clock import Clock
-from tsad.io.reading.clock_search import time_kind
+from tsad.io.reading.clock import Clock, time_kind
 from tsad.io.reading.notes import Tally, listed
 from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.rows import Receipt, Rows, Spool, Stage, groups, joined, pushed

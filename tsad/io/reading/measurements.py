@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.io.reading.clock_search import CALENDAR_PARTS, time_kind
+from tsad.io.reading.clock import time_kind
+from tsad.io.reading.clock_search import CALENDAR_PARTS
 from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.source import Block, Source
 from tsad.io.reading.words import (

@@ -11,9 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsad.errors import TsadError
-from tsad.io.options import ReadOptions
 from tsad.io.reading.notes import quoted
-from tsad.io.reading.source import Block, Source, is_numeric, is_text
+from tsad.io.reading.source import Block, Source, SourceOptions, is_numeric, is_text
 from tsad.io.reading.units import conversion
 from tsad.io.reading.words import MISSING, STATES, plain
 
@@ -131,7 +130,7 @@ def _quantity(cell: str) -> re.Match[str] | None:
     return _WITH_UNIT.fullmatch(" ".join(unicodedata.normalize("NFKC", cell).replace("−", "-").split()))
 
 
-def number_styles(source: Source, sample: Block, options: ReadOptions) -> dict[int, NumberStyle]:
+def number_styles(source: Source, sample: Block, options: SourceOptions) -> dict[int, NumberStyle]:
     """A style for each column of `sample`. One whose own numbers prove no mark follows the others."""
     texts = {index: cells for index, cells in sample.items() if is_text(cells)}
     untidy = {
@@ -196,7 +195,7 @@ def _proven_mark(text: pa.Array) -> str | None:
     return None
 
 
-def _likely_mark(source: Source, texts: Block, options: ReadOptions) -> str | None:
+def _likely_mark(source: Source, texts: Block, options: SourceOptions) -> str | None:
     """The mark of a file whose every separator has three digits after it, or a refusal."""
     european = source.delimiter == ";"
     for index, cells in texts.items():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.io.reading.clock_search import time_kind
+from tsad.io.reading.clock import time_kind
 from tsad.io.reading.notes import Tally
 from tsad.io.reading.source import Block, Source, Wanted
 from tsad.io.reading.words import VALUES, mentions_time, phrase

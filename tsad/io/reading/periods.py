@@ -1,93 +1,23 @@
-"""Times that a user gives: --from and --to, and the tables behind --exclude and --labels."""
+"""Times that a user gives: --from, --to and periods, put on a recording's clock."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from tsad.errors import TsadError
 from tsad.io.options import Periods, ReadOptions
 from tsad.io.reading.clock import Clock
-from tsad.io.reading.clock_search import time_kind
 from tsad.io.reading.dates import DAY, NAT, SECOND, Stamps, decide_order, to_elapsed
-from tsad.io.reading.formats import open_source
-from tsad.io.reading.notes import listed, quoted
+from tsad.io.reading.notes import quoted
 from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.order import to_utc
 from tsad.io.reading.rows import Rows
-from tsad.io.reading.source import Block, Source
-from tsad.io.reading.words import ASSETS, ENDS, MISSING, STARTS, find_name, plain, words_of
+from tsad.io.reading.words import MISSING, plain
 
 _OPEN_ENDS = MISSING | {"ongoing", "open", "now"}
-
-
-def read_periods(given: Any, flag: str, series: str | None) -> Periods:
-    """Read a file, a DataFrame or pairs. The table may share `series`, the data's column of assets."""
-    is_path = isinstance(given, str | os.PathLike)
-    name = os.fspath(given) if is_path else flag
-    if not is_path and not isinstance(given, pd.DataFrame):
-        try:
-            pairs = [(_text(start), _text(end)) for start, end in given]
-        except (TypeError, ValueError):
-            raise TsadError(f"{flag} must be a file, a DataFrame, or a list of (start, end) pairs") from None
-        return Periods(
-            name, tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs), ("",) * len(pairs)
-        )
-    source = open_source(given, ReadOptions(), flag)
-    sample, _ = source.sample()
-    if not sample or not len(sample[0]):
-        return Periods(name, (), (), ())
-    starts, ends = _bound_columns(source, sample, flag)
-    names = [
-        " ".join(word for word in words_of(name) if word not in ("id", "name")) for name in source.columns
-    ]
-    asset = find_name(series, source.columns) if series else None
-    assets = (
-        [asset] if asset is not None else [index for index, name in enumerate(names) if name in ASSETS][:1]
-    )
-    rows: list[list[str]] = []
-    for block in source.scan(*sample):
-        cells = {index: [_text(cell) for cell in column.to_pandas()] for index, column in block.items()}
-        for row in range(len(block[0])):
-            rows.append([" ".join(cells[at][row] for at in part).strip() for part in (starts, ends, assets)])
-    rows = [row for row in rows if row[0] or row[1]]
-    return Periods(name, *(tuple(row[part] for row in rows) for part in range(3)))
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, datetime | date | str) and cell is not pd.NaT:
-        return str(cell).strip()
-    return "" if pd.isna(cell) else str(cell)
-
-
-def _bound_columns(source: Source, sample: Block, flag: str) -> tuple[list[int], list[int]]:
-    """The column, or the date and time columns, of the starts and of the ends."""
-    kinds = {index: time_kind(cells) for index, cells in sample.items()}
-    dated = [index for index, kind in kinds.items() if kind == "dates"]
-    bounds = []
-    for words in (STARTS, ENDS):
-        named = [index for index, name in enumerate(source.columns) if words.intersection(words_of(name))]
-        days = [index for index in named if kinds[index] == "dates"][:1]
-        times = [index for index in named if kinds[index] == "daytime"][:1]
-        bounds.append((days or dated[:1] if times else days) + times or named[:1])
-    if all(bounds) and bounds[0] != bounds[1]:
-        return bounds[0], bounds[1]
-    for columns in (dated, [index for index, kind in kinds.items() if kind == "daytime"]):
-        if len(columns) == 2:
-            first, second = (
-                [at] + [at + 1] * (kinds.get(at + 1) == "daytime" and at in dated) for at in columns
-            )
-            return first, second
-    if not source.named and len(sample) >= 2 and not dated:
-        return [0], [1]
-    raise TsadError(
-        f"{source.name}: {flag} needs columns named start and end; it has {listed(source.columns)}"
-    )
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from tsad.errors import TsadError
-from tsad.io.reading.notes import Tally, listed, suggestion
+from tsad.io.reading.notes import Notes, Tally, listed, suggestion
 from tsad.io.reading.words import distinct_names, find_name
 
 MAX_COLUMNS = 10_000
@@ -19,6 +21,23 @@ Block = dict[int, pa.Array]
 """Some rows of some columns, by the columns' positions."""
 Wanted = Mapping[int, pa.DataType | None]
 """The columns to read, each with the type that its text will probably have. Any type may come back."""
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    """Those of the reading options that say how a file is written."""
+
+    missing: tuple[str, ...] = ()
+    decimal: str | None = None
+    delimiter: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+
+    @cached_property
+    def notes(self) -> Notes:
+        """What has been said about the files read with these options, so that a job says it once."""
+        return Notes()
 
 
 class Source(ABC):

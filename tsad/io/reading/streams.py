@@ -55,7 +55,8 @@ class TextFile:
         )
         with self._open() as stream:
             start = stream.read(1 << 16)
-        self.encoding = encoding or _guess_encoding(start)
+        guess = _guess_encoding(start)
+        self.encoding = guess if encoding is None or guess.startswith(encoding + "-") else encoding
         text = start.decode(self.encoding, "replace").strip("\0")
         if sum(map(text[:2000].count, "\1\2\3\4\5\6\7\x0e\x0f\x10\x11\x12\x14\x15")) > len(text[:2000]) / 100:
             raise TsadError(f"{path}: not a table that tsad can read; export it as CSV, Parquet or xlsx")

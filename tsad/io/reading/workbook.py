@@ -12,10 +12,17 @@ from typing import Any
 import openpyxl
 
 from tsad.errors import TsadError
-from tsad.io.options import ReadOptions
 from tsad.io.reading.header import find_header, kind_of
 from tsad.io.reading.notes import Tally, listed
-from tsad.io.reading.source import SAMPLE_ROWS, Block, Source, Wanted, check_width, from_objects
+from tsad.io.reading.source import (
+    SAMPLE_ROWS,
+    Block,
+    Source,
+    SourceOptions,
+    Wanted,
+    check_width,
+    from_objects,
+)
 from tsad.io.reading.streams import check_expansion, damaged
 from tsad.io.reading.words import find_name
 
@@ -27,7 +34,7 @@ class WorkbookSource(Source):
 
     is_document = True
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, path: Path, options: SourceOptions) -> None:
         self.name, self._path = str(path), path
         with self._opened() as book:
             self._sheet = self._choose_sheet(book, options)
@@ -57,7 +64,7 @@ class WorkbookSource(Source):
         with self._opened() as book:
             yield from filter(None, islice(_rows_of(book[self._sheet]), self._skip, None))
 
-    def _choose_sheet(self, book: Any, options: ReadOptions) -> str:
+    def _choose_sheet(self, book: Any, options: SourceOptions) -> str:
         names = [sheet.title for sheet in book.worksheets]
         if options.sheet is not None:
             index = find_name(options.sheet, names)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import tsad
-from tests.archive.recordings import assert_same_scores, faulty, write
+from tests.archive.recordings import assert_same_scores, faulty, fleet, write
 from tsad.archive.tasks import ScoreTask
 
 
@@ -93,3 +93,16 @@ def test_file_names_need_not_be_utf_8(cli, model, model_path, tmp_path):
     assert set(pd.read_csv(tmp_path / "e.csv")["file"]) == {r"k\xfchler.csv"}
     with (tmp_path / "out" / f"{good.stem}.parquet").open("rb") as result:
         assert_same_scores(pd.read_parquet(result), model.score(good))
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_blank_series_costs_only_its_row(fleet_model, tmp_path, caplog, continuous):
+    frame = fleet(600)
+    frame.loc[701, "unit"] = None
+    tsad.score(
+        fleet_model, write(frame, tmp_path / "in.csv"), out=tmp_path / "o.parquet", continuous=continuous
+    )
+    scores = pd.read_parquet(tmp_path / "o.parquet")
+    assert pd.isna(scores["score"][701])
+    assert_same_scores(scores.drop(701).reset_index(drop=True), fleet_model.score(frame.drop(701)))
+    assert "series is blank" in caplog.text

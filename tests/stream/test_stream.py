@@ -12,31 +12,20 @@ import pytest
 
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty, fleet, write
-from tsad.io.results import read_results
 from tsad.stream import state_file, text
 
 CUTS = [0, 1, 2, 3, 40, 700, 701, 833, 834, 1500, 1865]
 
 
-@pytest.fixture
-def piped(cli, monkeypatch, tmp_path):
-    """Runs the command on some text, and reads its results."""
-
-    def run(lines, *arguments, status=0):
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(lines.encode())))
-        done = cli("stream", *arguments)
-        if status:
-            return done.refusal
-        assert done.status == 0, done
-        (tmp_path / "piped.csv").write_text(done.out)
-        return pd.concat(read_results(tmp_path / "piped.csv"))
-
-    return run
-
-
 def autumn():
     times = pd.date_range("2024-10-26 12:00", periods=2500, freq="1min", tz="Europe/Berlin")
     return faulty(2500).assign(time=times.tz_localize(None))
+
+
+def minutes_and_seconds():
+    """What a spreadsheet leaves of a time."""
+    times = pd.date_range("2024-01-01 00:30", periods=2500, freq="5s")
+    return faulty(2500).assign(time=times.strftime("%M:%S.0"))
 
 
 def seldom_written_state():
@@ -53,6 +42,7 @@ SHAPES = {
     "resampled": (lambda: faulty(2500), {"resample": "3min"}),
     "repeated hour": (autumn, {}),
     "zoned hour": (autumn, {"zone": "Europe/Berlin"}),
+    "minutes and seconds": (minutes_and_seconds, {}),
     "fleet": (lambda: fleet(1250), {"series": "unit"}),
 }
 

@@ -28,9 +28,10 @@ class Stream:
     Args:
         model: A model, the path of its file, or None for DASRS.
         state: A file that every call saves the stream to before it returns. If the file exists, the stream
-            goes on from it, with the rows that were held back.
+            goes on from it, with the rows that were held back. Once another stream has saved to it, this
+            one refuses to go on.
         skip_seen: Drop the first rows if the state has seen them, for a feed that repeats some after a
-            restart. They are known by their time, or else by counting from the feed's start.
+            restart. They are known by their time and values, or else by counting from the feed's start.
         dasrs: Settings of `tsad.Dasrs`, such as `{"low": 0, "high": 100}`.
 
     >>> stream = Stream(dasrs={"low": 0, "high": 100, "probation": 10})
@@ -74,14 +75,16 @@ class Stream:
 
         Their columns are those of `Model.score`. Each series' rows come out in the order they went in.
         """
-        results = self._live.take_table(self._as_table(rows))
-        self._live.save()
+        with self._live.exclusive():
+            results = self._live.take_table(self._as_table(rows))
+            self._live.save()
         return results
 
     def finish(self) -> pd.DataFrame:
         """Return the rows that are held back, scored as a file's last. Later rows start a new stretch."""
-        results = self._live.finish()
-        self._live.save()
+        with self._live.exclusive():
+            results = self._live.finish()
+            self._live.save()
         return results
 
     def _as_table(self, rows: Any) -> Any:
@@ -119,7 +122,8 @@ def relay(stream: Stream, pipe: Pipe, out: Any, *, finish: bool) -> None:
             has_header = True
             live.save()
 
-    for results in live.take_text(pipe):
-        send(results)
-    if finish:
-        send(live.finish())
+    with live.exclusive():
+        for results in live.take_text(pipe):
+            send(results)
+        if finish:
+            send(live.finish())

@@ -7,20 +7,18 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
 from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.journal import Journal
 from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, pieces_of
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, Scored
+from tsad.io.chunk import Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import Recording
 from tsad.io.results import ResultWriter, position_field
-from tsad.scoring.scorer import Scorer
+from tsad.scoring.scorer import Scorer, unscored
 
 _PACKED_BYTES_PER_VALUE = 3  # for the progress bar, where compression hides the number of rows
 
@@ -68,7 +66,7 @@ class SurveyTask:
         recording = bench.open(paths)
         sections = self._outline(bench, recording)
         for series in {series for section in sections for series in section.anchors}:
-            bench.fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
+            bench.can_score(series)
         return Survey(recording, sections, bad)
 
     def _of_lone_file(self, bench: Workbench, paths: list[Path]) -> Survey:
@@ -144,14 +142,16 @@ class ScoreTask:
         with ExitStack() as stack:
             if meter.rows > scorer.batch_rows:  # one batch has nothing to overlap with
                 pieces, keep = stack.enter_context(ahead(pieces)), stack.enter_context(behind(keep))
-            for scored_part in self._scored_parts(scorer, pieces):
+            for scored_part in self._scored_parts(bench, scorer, pieces):
                 keep(scored_part)
                 meter.add(len(scored_part.scored.chunk))
                 if not (left := left - len(scored_part.scored.chunk)):
                     break
         bench.batch_rows = scorer.batch_rows
 
-    def _scored_parts(self, scorer: Scorer, pieces: Iterable[Piece]) -> Iterator[ScoredPart]:
+    def _scored_parts(
+        self, bench: Workbench, scorer: Scorer, pieces: Iterable[Piece]
+    ) -> Iterator[ScoredPart]:
         stretches: dict[str | None, deque[tuple[str, int]]] = {}  # of the rows held, and how many are in each
 
         def named(scored: Scored) -> ScoredPart:
@@ -164,7 +164,12 @@ class ScoreTask:
         for chunk, stretch, halo in pieces:
             if not halo:
                 stretches.setdefault(chunk.series, deque()).append((stretch, len(chunk)))
-            yield from map(named, scorer.push(chunk, halo))
+            if bench.can_score(chunk.series):
+                yield from map(named, scorer.push(chunk, halo))
+            elif not halo:
+                message = "some rows get no score, since their series is blank"
+                bench.options.notes.report(self.names[chunk.source], "unnamed", message)
+                yield named(unscored(chunk))
         yield from map(named, scorer.finish())
 
 
@@ -256,7 +261,7 @@ def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:
         try:
             recording = bench.open([path])
             for chunk in recording.chunks():
-                bench.fitted.series_of(chunk)
+                bench.can_score(chunk.series)
             forms[path] = recording.plan.clock, recording.plan.zone is None, recording.plan.own_rows
         except AmbiguousDates:  # the others may settle them
             continue

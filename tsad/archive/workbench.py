@@ -9,14 +9,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
 from tsad.alarms.model import FittedModel
 from tsad.archive.cards import card_failure
 from tsad.errors import TsadError, log
+from tsad.io.chunk import Chunk
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Recording, open_recording
 from tsad.kernels.engine import select_engine
 from tsad.persistence.model_file import load_model
 from tsad.persistence.reading import check_plan
+
+_UNNAMED = "(none)"
 
 Tick = Callable[[int, float], None]
 """Told of progress: how many more rows were scored, and how many more bytes of input that amounts to."""
@@ -86,6 +91,16 @@ class Workbench:
         if step not in self._steps:
             self._steps.add(step)
             check_plan(self.fitted, recording.plan, recording.name)
+
+    def can_score(self, series: str | None) -> bool:
+        """False of rows whose series is blank. A named series that the model has not seen is refused."""
+        try:
+            self.fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
+        except TsadError:
+            if series != _UNNAMED:
+                raise
+            return False
+        return True
 
     def metadata(self, source: str) -> dict[str, str]:
         return self._common_metadata | {"source": json.dumps(source)}

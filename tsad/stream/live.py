@@ -1,7 +1,7 @@
-"""A running stream: a feed, what judges its rows, and the state of both."""
+"""A running stream: a feed, what scores its rows, and the state of both."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +16,15 @@ from tsad.io.plan import ReadPlan
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.reading.formats import open_source
 from tsad.io.reading.reader import Reader
-from tsad.io.reading.rows import Rows
 from tsad.io.reading.source import SAMPLE_ROWS, Block, Source
 from tsad.io.results import results_frame
 from tsad.persistence.reading import check_plan
-from tsad.stream.feed import FEW_ROWS, Feed, Line, Memory
-from tsad.stream.scorers import DasrsScorer, ModelScorer
-from tsad.stream.state_file import load_state, save_state
+from tsad.stream.feed import FEW_ROWS, Feed, Memory
+from tsad.stream.scorers import UNNAMED, DasrsScorer, ModelScorer, refusal_of
+from tsad.stream.state_file import StateFile
 from tsad.stream.text import Pipe, PipedSource, Stopped
 
 _PIECE_BYTES = 4 << 20
-_PLAN_FIELDS = ("channels", "clock", "zone", "fleet")
 
 
 class LiveScoring:
@@ -44,14 +42,14 @@ class LiveScoring:
         if skip_seen and state is None:
             raise TsadError("--skip-seen needs to know what was seen; add --state FILE")
         self.scorer, self.options = scorer, options
-        self._fitted, self._state = fitted, state
+        self._fitted, self._state = fitted, None if state is None else StateFile(state)
         self._reading = {"series": options.series is not None, "resample": options.resample}
         self._is_pace_checked = False
         memory = Memory()
-        if state is not None:
-            check_output(state, options.files)
-            if state.exists() and state.stat().st_size:
-                memory = self._restored(state)
+        if self._state is not None:
+            check_output(self._state.path, options.files)
+            if saved := self._state.load():
+                memory = self._restored(saved, self._state.path)
         channels, step = (fitted.channels, fitted.provenance.step) if fitted else (None, None)
         self._feed = Feed(memory, options, channels, step)
         if skip_seen:
@@ -73,10 +71,10 @@ class LiveScoring:
         if not source.estimated_rows:
             return self._results([])
         reader = self._understand(source)
-        return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally))
+        return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally), can_refuse=True)
 
     def take_text(self, pipe: Pipe) -> Iterator[pd.DataFrame]:
-        """The layout is judged anew until there are as many rows as a file is judged by."""
+        """The layout is worked out anew until there are as many rows as a file's sample has."""
         pieces = _until_stopped(pipe)
         head, source = b"", None
         for lines in pieces:
@@ -97,31 +95,19 @@ class LiveScoring:
     def finish(self) -> pd.DataFrame:
         return self._results(self._feed.finish(), end=True)
 
-    def save(self) -> None:
-        memory = self._feed.memory
-        if self._state is None or memory.plan is None:
-            return
-        lines = [
-            [series, vars(line) | {name: _plain(getattr(line, name)) for name in ("cell", "last")}]
-            for series, line in memory.lines.items()
-        ]
-        feed = vars(memory) | {
-            "plan": {name: getattr(memory.plan, name) for name in _PLAN_FIELDS},
-            "lines": lines,
-        }
-        state = {
-            "judge": self.scorer.name,
-            "reading": self._reading,
-            "feed": feed,
-            "held": self.scorer.state(),
-        }
-        save_state(state, self._state)
+    def exclusive(self) -> AbstractContextManager[None]:
+        """No other stream may use the state meanwhile. Rows are taken and saved within this."""
+        return nullcontext() if self._state is None else self._state.held()
 
-    def _restored(self, path: Path) -> Memory:
+    def save(self) -> None:
+        if self._state is not None and self.has_begun:
+            state = {"scorer": self.scorer.name, "reading": self._reading}
+            self._state.save(state | {"feed": self._feed.memory.plain(), "held": self.scorer.state()})
+
+    def _restored(self, state: dict[str, Any], path: Path) -> Memory:
         try:
-            state = load_state(path)
-            if state["judge"] != self.scorer.name:
-                owner = "DASRS" if state["judge"] == DasrsScorer.name else "another model"
+            if state["scorer"] != self.scorer.name:
+                owner = "DASRS" if state["scorer"] == DasrsScorer.name else "another model"
                 owner = "a model" if self._fitted is None else owner
                 raise TsadError(f"it is the state of {owner}; go on with that, or name a new file")
             for key, value in self._reading.items():
@@ -130,13 +116,7 @@ class LiveScoring:
             self.scorer.restore(state["held"])
         except TsadError as error:
             raise TsadError(f"{path}: {error}") from None
-        feed = state["feed"]
-        plan = ReadPlan(**feed["plan"] | {"channels": tuple(feed["plan"]["channels"])})
-        lines = {
-            series: Line(**line | {name: line[name] and Rows(**line[name]) for name in ("cell", "last")})
-            for series, line in feed["lines"]
-        }
-        return Memory(**feed | {"plan": plan, "lines": lines})
+        return Memory.from_plain(state["feed"])
 
     def _needs_more(self, source: PipedSource) -> bool:
         """Whether the first rows may be too few or too blank to show the layout."""
@@ -159,12 +139,19 @@ class LiveScoring:
             check_plan(self._fitted, plan, source.name)
         return reader
 
-    def _take(self, reader: Reader, blocks: Iterable[Block]) -> pd.DataFrame:
-        """All is read and checked first, so that rows that are refused leave the stream as it was."""
+    def _take(self, reader: Reader, blocks: Iterable[Block], *, can_refuse: bool = False) -> pd.DataFrame:
+        """All is read and checked first, so that rows that are refused leave the stream as it was.
+
+        A caller in Python `can_refuse` the rows of a strange series and go on. On a pipe that would end the
+        watch over all the others, so they are left unscored, unless there are no others.
+        """
         parts, progress = self._feed.rows_of(reader, blocks)
         if self._fitted is not None:
-            for part in parts:
-                self._fitted.series_of(Chunk(part.values, part.place, series=part.series))
+            names = {part.series for part in parts} - {UNNAMED}
+            refusals = [each for name in names if (each := refusal_of(name, self._fitted))]
+            is_all_strange = len(refusals) == len(names) and not self._feed.memory.lines
+            if refusals and (can_refuse or is_all_strange):
+                raise refusals[0]
         return self._results(self._feed.chunks(parts, progress, reader.source.name))
 
     def _results(self, chunks: Iterable[Chunk], *, end: bool = False) -> pd.DataFrame:
@@ -175,7 +162,3 @@ class LiveScoring:
 def _until_stopped(pipe: Pipe) -> Iterator[bytes]:
     with suppress(Stopped):
         yield from pipe.pieces(_PIECE_BYTES)
-
-
-def _plain(rows: Rows | None) -> dict[str, Any] | None:
-    return None if rows is None else rows.arrays | {"series": rows.series}

@@ -1,4 +1,4 @@
-"""What gives a stream's verdicts: a model, or DASRS where there is none."""
+"""What scores a stream's rows: a model, or DASRS where there is none."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tsad.alarms.model import FittedModel
-from tsad.errors import TsadError
+from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored
 from tsad.kernels.engine import Engine
 from tsad.methods.dasrs import Dasrs
@@ -14,14 +14,27 @@ from tsad.persistence.model_file import model_digest
 from tsad.scoring.scorer import Scorer, unscored
 
 DASRS_SETTINGS = ("low", "high", "theta", "sequence_size", "probation", "rest")
+UNNAMED = "(none)"
+"""The series of a row whose series cell is blank."""
+_STRANGERS_TOLD = 10
+
+
+def refusal_of(series: str | None, fitted: FittedModel) -> TsadError | None:
+    """Why a model cannot score a series, if it cannot."""
+    try:
+        fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
+    except TsadError as refusal:
+        return refusal
+    return None
 
 
 class ModelScorer:
-    """Its verdicts come late by the model's look-ahead."""
+    """Its scores come late by the model's look-ahead."""
 
     def __init__(self, fitted: FittedModel, engine: Engine) -> None:
         self.name = model_digest(fitted)
-        self._scorer = Scorer(fitted, engine)
+        self._fitted, self._scorer = fitted, Scorer(fitted, engine)
+        self._strangers: set[str | None] = set()
 
     @property
     def waiting(self) -> int:
@@ -29,7 +42,7 @@ class ModelScorer:
 
     def score(self, chunks: Iterable[Chunk], *, end: bool) -> Iterator[Scored]:
         for chunk in chunks:
-            yield from self._scorer.push(chunk)
+            yield from [unscored(chunk)] if self._is_strange(chunk.series) else self._scorer.push(chunk)
         yield from self._scorer.finish() if end else self._scorer.flush()
 
     def state(self) -> list[Any]:
@@ -41,6 +54,14 @@ class ModelScorer:
     def restore(self, state: list[Any]) -> None:
         for series, offset, values, rows, time, halo in state:
             list(self._scorer.push(Chunk(values, rows, offset, time, series=series), halo))
+
+    def _is_strange(self, series: str | None) -> bool:
+        refusal = refusal_of(series, self._fitted)
+        if refusal and series not in self._strangers and len(self._strangers) < _STRANGERS_TOLD:
+            self._strangers.add(series)
+            reason = "their series is blank" if series == UNNAMED else refusal
+            log.warning(f"some rows get no score, since {reason}")
+        return refusal is not None
 
 
 class DasrsScorer:

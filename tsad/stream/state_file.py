@@ -2,21 +2,90 @@
 
 import hashlib
 import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors
 import safetensors.numpy
+from filelock import FileLock, Timeout
 
-from tsad.errors import TsadError
+from tsad.errors import TsadError, log, writing
 from tsad.io.output import atomic
+from tsad.stream import format_1
 
-FORMAT = 1
+FORMAT = 2
+_WAIT_SECONDS = 0.5
 _MARK = "tsad_stream_format"
 
 
-def save_state(state: dict[str, Any], path: Path) -> None:
+class StateFile:
+    """One stream's hold on a state, which no two may go on from.
+
+    A stream in Python is never closed, and so cannot keep the lock between calls. It finds out at its next
+    call whether another has saved meanwhile.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        real = Path(os.path.realpath(path))
+        self._lock = FileLock(real.with_name(f".{real.name[:200]}.lock"), thread_local=False)
+        self._content: bytes | None = None
+        """A digest of the file as this stream last read or wrote it."""
+
+    def load(self) -> dict[str, Any] | None:
+        """None if there is nothing to go on from."""
+        with self._locked():
+            self._content = self._on_disk()
+            if self._content is None and self.path.exists():
+                log.warning(f"{self.path} is empty, so the stream starts afresh")
+            try:
+                return None if self._content is None else _load(self.path)
+            except TsadError as error:
+                raise TsadError(f"{self.path}: {error}") from None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep other streams out, having checked that none has been here."""
+        with self._locked():
+            if self._on_disk() not in (None, self._content):
+                raise TsadError(
+                    f"{self.path}: another stream has saved to it since this one did; "
+                    "give each its own --state, or start this one again"
+                )
+            yield
+
+    def save(self, state: dict[str, Any]) -> None:
+        """Call this while the file is held."""
+        content = _packed(state)
+        with atomic(self.path) as temporary:
+            temporary.write_bytes(content)
+        self._content = hashlib.sha256(content).digest()
+
+    def _on_disk(self) -> bytes | None:
+        content = self.path.read_bytes() if self.path.exists() else b""
+        return hashlib.sha256(content).digest() if content else None
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
+            with writing(self.path):
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                self._lock.acquire(timeout=_WAIT_SECONDS)
+        except Timeout:
+            raise TsadError(
+                f"another stream is using {self.path}; stop it, or give another --state"
+            ) from None
+        try:
+            yield
+        finally:
+            self._lock.release()
+
+
+def _packed(state: dict[str, Any]) -> bytes:
     arrays: dict[str, np.ndarray] = {}
 
     def set_aside(value: Any) -> Any:
@@ -28,11 +97,10 @@ def save_state(state: dict[str, Any], path: Path) -> None:
 
     text = json.dumps(state, default=set_aside)
     metadata = {_MARK: str(FORMAT), "state": text, "sha256": _digest(text, arrays)}
-    with atomic(path) as temporary:
-        temporary.write_bytes(safetensors.numpy.save(arrays, metadata))
+    return safetensors.numpy.save(arrays, metadata)
 
 
-def load_state(path: Path) -> dict[str, Any]:
+def _load(path: Path) -> dict[str, Any]:
     def put_back(value: dict[str, Any]) -> Any:
         if "$array" not in value:
             return value
@@ -44,14 +112,15 @@ def load_state(path: Path) -> dict[str, Any]:
             metadata = file.metadata() or {}
             if _MARK not in metadata:
                 raise foreign
-            if metadata[_MARK] != str(FORMAT):
+            if metadata[_MARK] not in map(str, range(1, FORMAT + 1)):
                 raise TsadError(f"it is a state of format {metadata[_MARK][:9]}, not {FORMAT}; upgrade tsad")
             arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError):
         raise foreign from None
     if metadata.get("sha256") != _digest(metadata.get("state", ""), arrays):
         raise foreign
-    return dict(json.loads(metadata["state"], object_hook=put_back))
+    state = dict(json.loads(metadata["state"], object_hook=put_back))
+    return format_1.upgraded(state) if metadata[_MARK] == "1" else state
 
 
 def _digest(text: str, arrays: dict[str, np.ndarray]) -> str:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, cast
 
 import pandas as pd
 
@@ -74,7 +74,7 @@ def score(
     scheduler: str | None = None,
     device: str = "auto",
     backend: str = "auto",
-    **reading: Unpack[ReadArguments],
+    **reading: Any,
 ) -> Job:
     """Score files, folders or patterns in bounded memory, and write one result for each file.
 
@@ -90,11 +90,12 @@ def score(
         workers: How many processes share the work. They take the GPUs in turn, where there are any.
             By default it is one, or up to four for many hundreds of small files on a CPU.
         scheduler: The address of a Dask scheduler, whose workers then do the work.
+        reading: How to read the files, as in `tsad.train`. The model knows which channels are its inputs.
     """
     _check(inputs, chunk_rows, workers, scheduler)
     select_engine(device if scheduler is None else "auto", backend)  # a cluster's cards are not seen here
     fitted = fitted_of(model)
-    options = options_for(fitted, reading)
+    options = options_for(fitted, cast(ReadArguments, reading))
     also_read = [*options.files, *([] if isinstance(model, Model) else [model])]
     events_path = None if events is None else Path(events).expanduser()
     layout = lay_out(inputs, Path(out).expanduser(), events_path, also_read)

@@ -54,7 +54,7 @@ class Memory:
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         plan = ReadPlan(**plain["plan"] | {"channels": tuple(plain["plan"]["channels"])})
         lines = {series: Line.from_plain(line) for series, line in plain["lines"]}
-        return cls(**plain | {"plan": plan, "timing": Pace(*plain["timing"]), "lines": lines})
+        return replace(cls(**plain), plan=plan, timing=Pace(*plain["timing"]), lines=lines)
 
 
 class Feed:

@@ -66,8 +66,9 @@ class Line:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
-        held = {name: plain[name] and Rows(**plain[name]) for name in ("cell", "last")}
-        return cls(**plain | held | {"seen": Seen(**plain["seen"])})
+        held: dict[str, Any] = {name: plain[name] and Rows(**plain[name]) for name in ("cell", "last")}
+        held["seen"] = Seen(**plain["seen"])
+        return cls(**plain | held)
 
     def take(self, rows: Rows, rules: Rules, tally: Tally) -> Iterator[Chunk]:
         """Rows are taken in the order in which they come, since no later one can be waited for."""

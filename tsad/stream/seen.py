@@ -107,10 +107,10 @@ class Replay:
             if self._previous is None and (turns_daily or not at_turn.any()):
                 turned |= times[0] >= seen.turn[1]
         self._has_turned, self._previous = turned[-1], times[-1]
-        for at in np.flatnonzero(turned & (times == seen.time)):
+        for at in np.flatnonzero(turned & (times == seen.time)).tolist():
             seen.repeats -= seen.last in (None, _checksum(rows, at))
             if seen.repeats <= 0:
-                return int(at) + 1
+                return at + 1
         return None
 
     def _just_follows(self, rows: Rows, long_gap: float, day: float | None) -> bool:

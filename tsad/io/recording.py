@@ -20,19 +20,20 @@ from tsad.io.files import PathLike
 from tsad.io.files import find_files as find_files
 from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan as ReadPlan
-from tsad.io.reading.cadence import LONG_GAP_STEPS, seconds_per_unit
+from tsad.io.reading.cadence import FEW_STEPS, LONG_GAP_STEPS, Cadence, seconds_per_unit
+from tsad.io.reading.clock import is_missing
 from tsad.io.reading.columnar import ParquetSource
 from tsad.io.reading.dates import AmbiguousDates, decide_order
 from tsad.io.reading.layout import note_left_out
-from tsad.io.reading.long_tables import widened
 from tsad.io.reading.measurements import EMPTY
 from tsad.io.reading.notes import Tally
-from tsad.io.reading.order import Ordering, Sorter
+from tsad.io.reading.order import Ordering, Sorter, to_utc
 from tsad.io.reading.periods import Calendar, Dial, Marker
 from tsad.io.reading.reader import Reader
 from tsad.io.reading.resample import MAX_GROWTH, Resampler
 from tsad.io.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
 from tsad.io.reading.stretches import Cutter
+from tsad.io.reading.widening import widened
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
 """A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series."""
@@ -66,9 +67,9 @@ class Recording:
         self.tally = Tally()
         """What was irregular in the last complete pass."""
         self._clock = first.layout.clock
-        self._cadence = max(
-            (reader.cadence for reader in readers), key=lambda cadence: min(cadence.steps, 20)
-        )
+        self._zone = options.zone or self._clock.zone if self._clock and self._clock.has_dates else None
+        self._calendar = Calendar.of(options, Dial(self.name, self._clock, self._zone, options.date_order))
+        self._cadence = self._kept_cadence()
         self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
         self._grid = self._checked_grid()
         self._long_gap = max(
@@ -77,9 +78,6 @@ class Recording:
         if options.max_gap is not None:
             self._long_gap = max(to_seconds(options.max_gap, "--max-gap"), self._grid or 0) * (1 + 1e-9)
         self.plan = self._plan()
-        self._calendar = Calendar.of(
-            options, Dial(self.name, self._clock, self.plan.zone, options.date_order)
-        )
 
     @property
     def estimated_rows(self) -> int | None:
@@ -98,7 +96,9 @@ class Recording:
     def seekable_rows(self, source: int) -> int | None:
         """How many rows a file has, if `part` can start at any of them."""
         file = self._readers[source].source
-        return file.estimated_rows if isinstance(file, ParquetSource) and self.plan.own_rows else None
+        counts_years = self._clock is not None and self._clock.year is not None
+        is_seekable = isinstance(file, ParquetSource) and self.plan.own_rows and not counts_years
+        return file.estimated_rows if is_seekable else None
 
     def part(self, rows: Mapping[int, range]) -> Self:
         """Only these files; and of those that are seekable, only these rows. Both keep their numbers.
@@ -148,13 +148,32 @@ class Recording:
             message = f"many rows share a time; if they are of several assets, pass {flags}"
             self._options.notes.report(self.name, "mixed", message)
 
+    def _kept_cadence(self) -> Cadence:
+        """How often rows come between --from and --to; in the first file that has enough of them to tell."""
+        best = Cadence()
+        for reader in self._readers:
+            is_cut = self._calendar.start is not None or self._calendar.end is not None
+            cadence = reader.cadence_among(self._are_kept) if is_cut else reader.cadence
+            if (best := max(best, cadence, key=lambda each: each.steps)).steps >= FEW_STEPS:
+                break
+        return best if best.steps else self._readers[0].cadence
+
+    def _are_kept(self, time: np.ndarray) -> np.ndarray:
+        """Whether times, as a file writes them, lie between --from and --to."""
+        assert self._clock is not None
+        if self._clock.has_dates:
+            time = time.astype(np.int64)
+        if self._clock.is_wall and self._options.zone is not None:
+            time = to_utc(time, self._options.zone, np.zeros(len(time), bool))
+        return ~is_missing(time) & self._calendar.keeps(time)
+
     def _ordering(self, tally: Tally) -> Ordering:
         clock = self._clock
         return Ordering(
             tally,
             self.name,
             self._locate,
-            wall_clock=clock is not None and clock.has_dates and clock.zone is None and clock.kind != "epoch",
+            wall_clock=clock is not None and clock.is_wall,
             zone=self._options.zone,
             daytime=clock is not None and clock.kind == "daytime",
             tick=self._cadence.tick,
@@ -190,15 +209,14 @@ class Recording:
         if first.cadence.newest_first:
             dialect["row order"] = "newest first"
         if layout.long is not None:
-            dialect["long table"] = (
-                f"{source.columns[layout.long.value]} by {source.columns[layout.long.tag]}"
-            )
+            keys = " and ".join(source.columns[index] for index in layout.long.keys)
+            dialect["long table"] = f"{source.columns[layout.long.value]} by {keys}"
         return ReadPlan(
             channels=tuple(layout.channels),
             time_column=",".join(source.columns[index] for index in clock.columns) if clock else None,
             clock=None if clock is None else "dates" if clock.has_dates else "number",
             step=self._grid or self._cadence.step,
-            zone=options.zone or clock.zone if clock is not None and clock.has_dates else None,
+            zone=self._zone,
             fleet=options.series is not None,
             labelled=options.label is not None or options.labels is not None,
             named=source.named,

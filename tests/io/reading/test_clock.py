@@ -129,7 +129,8 @@ def test_an_unknown_form_names_the_flag_that_reads_it(tmp_path):
 
 
 def test_an_hour_is_not_taken_for_a_missing_year(tmp_path):
-    assert "--time-format" in refusal(column(tmp_path, TIME.strftime("%b %d %H:%M:%S")))
+    table = read(column(tmp_path, TIME.strftime("%b %d %H:%M:%S")))
+    assert list(pd.DatetimeIndex(table.time).strftime("%Y %m %d %X")) == list(TIME.strftime("2001 %m %d %X"))
 
 
 def test_a_row_without_a_time_is_kept(tmp_path, caplog):

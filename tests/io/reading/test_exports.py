@@ -148,7 +148,9 @@ def test_a_stray_space_within_a_label_is_ignored(tmp_path):
 
 
 def test_a_long_table_of_several_assets_is_pointed_out(tmp_path, caplog):
-    read(written(tmp_path, "time,host,tag,value\n" + lines("{t},a,flow,{a}\n{t},b,flow,{b}")))
+    caplog.set_level("INFO")
+    table = read(written(tmp_path, "time,host,tag,value\n" + lines("{t},a,flow,{a}\n{t},b,flow,{b}")))
+    assert table.channels == ("a flow", "b flow")
     assert "--series" in caplog.text
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from tsad.io.reading.clock import Clock
 
 LONG_GAP_STEPS = 20
+FEW_STEPS = 20
+"""Fewer do not show how often rows come."""
 
 
 @dataclass(frozen=True)
@@ -21,37 +23,39 @@ class Cadence:
     newest_first: bool = False
     start: float = 0.0
     """The earliest time seen, by which files are put in order."""
+    end: float = 0.0
+    """The latest time seen."""
 
     @classmethod
     def of(cls, series: list[np.ndarray], overall: np.ndarray, clock: Clock) -> "Cadence":
         """From the first times of each series or tag; or, if each has but one, from all together."""
         if not len(overall):
             return cls()
-        start = float(overall.min())
+        start, end = float(overall.min()), float(overall.max())
         moves = np.concatenate([np.diff(times) for times in series])
         if not moves.any():
             series = [overall[np.sort(np.unique(overall, return_index=True)[1])]]
             moves = np.diff(series[0])
         if not moves.any():
-            return cls(start=start)
+            return cls(start=start, end=end)
         newest_first = np.count_nonzero(moves < 0) > 2 * np.count_nonzero(moves > 0)
         steps = np.concatenate([np.diff(np.sort(times)) for times in series]) * seconds_per_unit(clock)
         ticks = steps[steps > 0]
         tick = float(np.sort(ticks)[(len(ticks) - 1) // 2])
         near = ticks[(ticks > 0.6 * tick) & (ticks < 1.6 * tick)]
-        if len(near) < 0.7 * len(ticks) and len(ticks) >= 20:  # no fixed step, so the mean describes it best
+        if len(near) < 0.7 * len(ticks) and len(ticks) >= FEW_STEPS:  # no fixed step: the mean is best
             tick = float(f"{np.minimum(ticks, 100 * tick).mean():.3g}")
         elif abs(near.mean() / tick - 1) > 0.02:  # rounded times: 360 Hz ticks by 3, 3 and 2 ms
             tick = float(near.mean())
         sharing = len(steps) / len(ticks) if len(steps) > 1.4 * len(ticks) > 10 else 1
         if abs(round(sharing) / sharing - 1) < 0.05:
             sharing = round(sharing)
-        return cls(float(f"{tick / sharing:.9g}"), tick, len(ticks), bool(newest_first), start)
+        return cls(float(f"{tick / sharing:.9g}"), tick, len(ticks), bool(newest_first), start, end)
 
     def long_gap(self, expected: float | None) -> float:
         """The longest pause within a stretch. The step a model expects counts unless ours plainly differs."""
         step = self.step
-        if expected and (step is None or self.steps < 20 or 1 / 3 < step / expected < 3):
+        if expected and (step is None or self.steps < FEW_STEPS or 1 / 3 < step / expected < 3):
             step = expected
         if step is None:
             return np.inf

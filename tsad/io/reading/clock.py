@@ -10,7 +10,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.io.reading.dates import DAY, HOUR, NAT, SECOND, Stamps, is_date, is_daytime, to_elapsed
+from tsad.io.reading.dates import (
+    DAY,
+    LEAP_YEAR,
+    NAT,
+    SECOND,
+    Stamps,
+    is_date,
+    is_daytime,
+    to_elapsed,
+    with_year,
+)
 from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.source import Block, is_numeric, is_text
 from tsad.io.reading.words import MISSING, plain
@@ -37,10 +47,19 @@ class Clock:
     compact_digits: int = 4
     day_of_year: bool = False
     """Whether "parts" have no month."""
+    hour_unit: float = 3600.0
+    """The seconds in one unit of the first of "parts" after the day; 0 means HHMM or HHMMSS."""
+    year: int | None = None
+    """The year in which dates that have none begin."""
 
     @property
     def has_dates(self) -> bool:
         return self.kind not in ("daytime", "number")
+
+    @property
+    def is_wall(self) -> bool:
+        """True of dates with no zone, which may repeat an hour in autumn."""
+        return self.has_dates and self.zone is None and self.kind != "epoch"
 
     def describe(self) -> str:
         units = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
@@ -68,7 +87,7 @@ class Clock:
             return np.where(nanos == NAT, np.nan, nanos / SECOND)
         if self.kind == "parts":
             return self._from_parts(block)
-        time = self._moments(cells)
+        time = self._moments(cells) if self.year is None else self._through_years(as_text(cells), before)
         if len(self.columns) == 1:
             return time
         if cells.null_count:  # reports write each date once, or merge its cells
@@ -91,11 +110,37 @@ class Clock:
             return _nanoseconds(days * 86_400_000, 10**6)
         text = as_text(cells)
         if self.kind == "pattern":
-            times = pd.to_datetime(
-                text.to_pandas().str.strip(), format=self.pattern, errors="coerce", utc=True
-            )
-            return _native(pa.array(times))
+            return self._from_pattern(text)
         return self._from_text(text)
+
+    def _from_pattern(self, text: pa.Array) -> np.ndarray:
+        def parsed(text: pa.Array) -> np.ndarray:
+            cells = text.to_pandas().str.strip()
+            return _native(pa.array(pd.to_datetime(cells, format=self.pattern, errors="coerce", utc=True)))
+
+        time = parsed(text)
+        if (time == NAT).any():
+            midnight = parsed(
+                pc.replace_substring_regex(text, r"(^|[\sT])24(:00(?::00)?(?:$|[^:]))", r"\100\2")
+            )
+            time = np.where((time == NAT) & (midnight != NAT), midnight + DAY, time)
+        return time
+
+    def _through_years(self, text: pa.Array, before: int | None) -> np.ndarray:
+        """Dates with no year, which moves on where they go back by most of one."""
+        assert self.year is not None
+        time = self._from_text(with_year(text, LEAP_YEAR))
+        at = np.flatnonzero(time != NAT)
+        if not len(at):
+            return time
+        year, start = self.year, time[at[0]]
+        if before is not None:
+            year, start = pd.Timestamp(before).year, pd.Timestamp(before).replace(year=LEAP_YEAR).value
+        years = year - np.cumsum(np.trunc(np.diff(time[at], prepend=start) / (300 * DAY))).astype(int)
+        time = time.copy()
+        for year in np.unique(years):
+            time[at[years == year]] = self._from_text(with_year(text.take(at[years == year]), year))
+        return time
 
     def _from_text(self, text: pa.Array) -> np.ndarray:
         if (times := from_iso(text, self.zone is not None)) is not None:
@@ -125,11 +170,14 @@ class Clock:
             return cells.cast(pa.duration("ns"), safe=False).cast(pa.int64()).fill_null(NAT).to_numpy()
         if is_text(cells) and (nanos := to_elapsed(cells)).max(initial=NAT) != NAT:
             return nanos
-        numbers = self.style.read(cells)[0]
-        if self.unit:
-            return _nanoseconds(numbers * self.unit * 1000, 10**6)
+        return _nanoseconds(self._seconds(self.style.read(cells)[0], self.unit) * 1000, 10**6)
+
+    def _seconds(self, numbers: np.ndarray, unit: float) -> np.ndarray:
+        """Since midnight, of a time of day that is written as a number."""
+        if unit:
+            return numbers * unit
         numbers = np.where(np.isfinite(numbers), numbers, np.nan) * 10 ** (6 - self.compact_digits)
-        return _nanoseconds(numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100, SECOND)
+        return numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
 
     def _from_parts(self, block: Block) -> np.ndarray:
         parts = [self.style.read(block[index])[0] for index in self.columns]
@@ -140,10 +188,9 @@ class Clock:
         valid = (year > 1700) & (year < 2250) & (month >= 1) & (month <= 12)
         valid &= (day >= 1) & (day < (367 if self.day_of_year else 32))
         months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
-        within = sum(
-            (part * unit for part, unit in zip(rest, (HOUR, 60 * SECOND, SECOND), strict=False)), 0.0
-        )
-        within = _nanoseconds(((day - 1) * DAY + within) / 1000, 1000)
+        units = (3600, 60, 1) if self.hour_unit == 3600 else (self.hour_unit, 1)
+        seconds = sum((self._seconds(part, unit) for part, unit in zip(rest, units, strict=False)), 0.0)
+        within = _nanoseconds(((day - 1) * DAY + seconds * SECOND) / 1000, 1000)
         return np.where(valid & (within != NAT), months.astype("datetime64[ns]").view(np.int64) + within, NAT)
 
 

@@ -11,38 +11,33 @@ import pyarrow.compute as pc
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
 from tsad.io.reading.clock import Clock, as_text, from_iso, is_missing, time_kind
+from tsad.io.reading.date_parts import CALENDAR_PARTS, DateParts
 from tsad.io.reading.dates import (
     DAY,
+    LEAP_YEAR,
     NAT,
     SECOND,
     Stamps,
     decide_order,
+    lacks_year,
     possible_orders,
+    with_year,
 )
 from tsad.io.reading.notes import quoted
-from tsad.io.reading.numbers import NumberStyle
+from tsad.io.reading.numbers import NumberStyle, are_whole
 from tsad.io.reading.source import Block, Source, is_numeric, is_text
 from tsad.io.reading.words import (
     TIME_UNITS,
     find_name,
     mentions_time,
+    names_axis,
     names_time,
     phrase,
     plain,
     words_of,
 )
 
-CALENDAR_PARTS = (
-    ("year", "yr", "yy", "yyyy", "jahr"),
-    ("month", "mo", "mm", "mon", "monat"),
-    ("day", "dy", "dd", "tag"),
-    ("hour", "hr", "hh", "stunde", "hour ending", "hour beginning", "hour of day"),
-    ("minute", "min", "mm", "mn"),
-    ("second", "sec", "ss"),
-)
-_DAY_OF_YEAR = ("doy", "day of year", "dayofyear", "yday", "jday", "julian day")
 _EVENT_WORDS = {"at", "when", "created", "updated", "received", "logged", "recorded", "clock"}
-_AXIS_WORDS = {"t", "year", "x", "value", "axis", *TIME_UNITS}
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -67,20 +62,32 @@ class ClockSearch:
             return self._settled(self._named([self.source.find(asked, "--time")]))
         if clocks := list(self._dated(free)):
             return self._settled(self._finest(clocks))
-        if clock := self._from_parts(free) or self._undated(free):
+        if self._pattern is not None:
+            for index in free:
+                if time_kind(self.sample[index]) or names_time(self.source.columns[index]):
+                    raise self._unreadable(index)
+        if clock := self._parts.find(free) or self._undated(free):
             return clock
         for index in free:
             cells = self.sample[index]
-            if names_time(self.source.columns[index]) and 2 * len(self.styles[index].read(cells)[1]) > len(
-                cells
-            ):
+            is_mostly_text = 2 * len(self.styles[index].read(cells)[1]) > len(cells)
+            if is_mostly_text and names_time(self.source.columns[index]):
                 raise self._unreadable(index)
         return None
 
+    @property
+    def _pattern(self) -> str | None:
+        return self.options.time_format if "%" in (self.options.time_format or "") else None
+
+    @property
+    def _parts(self) -> DateParts:
+        return DateParts(self.source, self.sample, self.styles)
+
     def _named(self, columns: list[int]) -> Clock:
         first = columns[0]
-        if len(columns) > 2 and not self._holds_halves(columns[2]):
-            return Clock(tuple(columns[:6]), "parts", style=self.styles[first])
+        are_years = phrase(self.source.columns[first]) in CALENDAR_PARTS[0]
+        if not self._holds_halves(columns[2]) if len(columns) > 2 else (len(columns) == 2 and are_years):
+            return self._parts.named(columns)
         clock = self._dates_in(first, trusted=True)
         if len(columns) > 1:
             paired = clock and self._paired(clock, columns[1])
@@ -90,6 +97,8 @@ class ClockSearch:
         if clock is not None:
             others = [index for index in self.sample if index != first]
             return self._with_daytime(clock, others)
+        if self._pattern is not None and time_kind(self.sample[first]) != "daytime":
+            raise self._unreadable(first)
         if time_kind(self.sample[first]) == "daytime":
             dated = [clock for clock in self._dated(list(self.sample)) if clock.columns[1:2] == (first,)]
             return dated[0] if dated else Clock((first,), "daytime")
@@ -106,14 +115,8 @@ class ClockSearch:
         """A clock with dates, if this column holds any kind of them. `trusted` if the user named it."""
         name, form, style = self.source.columns[index], self.options.time_format, self.styles[index]
         trusted |= names_time(name)
-        if form is not None and "%" in form:
-            clock = Clock((index,), "pattern", pattern=form, zone="UTC" if "%z" in form.lower() else None)
-            try:
-                if (trusted or is_text(self.sample[index])) and np.mean(clock.read(self.sample) != NAT) > 0.5:
-                    return clock
-            except (ValueError, re.error) as error:
-                raise TsadError(f"--time-format {form!r} is no strptime pattern ({error})") from None
-            return None
+        if self._pattern is not None:
+            return self._fitting_pattern(index, self._pattern, trusted)
         if time_kind(self.sample[index]) == "dates":
             return Clock((index,), "dates")
         is_first_unnamed = index == 0 and self.source.is_document and not self.source.named
@@ -121,7 +124,7 @@ class ClockSearch:
         hinted |= not _EVENT_WORDS.isdisjoint(words_of(name))
         if form == "number" or not (trusted or hinted or is_first_unnamed):
             return None
-        numbers = self._numbers(index, present=True)
+        numbers = self._present(index)
         if not len(numbers) or not (trusted or _mostly_one_way(numbers)):
             return None
         if form in _EPOCH_UNITS:
@@ -129,12 +132,23 @@ class ClockSearch:
         middle = np.median(numbers)
         if form == "excel" or (trusted and 20_000 < middle < 80_000 and _counts_days(numbers, name)):
             return Clock((index,), "excel", style=style)
-        if 1.9e7 < middle < 2.1e13 and (numbers == np.rint(numbers)).all():
+        if 1.9e7 < middle < 2.1e13 and are_whole(numbers):
             compact = Clock((index,), "dates")
             if not is_missing(compact.read({index: pa.array(numbers)})).any():
                 return compact
         unit = next((unit for unit in _EPOCH_UNITS.values() if 6e8 < middle * unit < 4e9), None)
         return None if unit is None else Clock((index,), "epoch", unit, style=style)
+
+    def _fitting_pattern(self, index: int, pattern: str, trusted: bool) -> Clock | None:
+        """Times that have a type, or are in ISO 8601, need no pattern: a model's may be meant for others."""
+        cells = self.sample[index]
+        if not is_text(cells) and time_kind(cells) == "dates":
+            return Clock((index,), "dates")
+        clock = Clock((index,), "pattern", pattern=pattern, zone="UTC" if "%z" in pattern.lower() else None)
+        if (trusted or is_text(cells)) and np.mean(clock.read(self.sample) != NAT) > 0.5:
+            return clock
+        is_iso = time_kind(cells) == "dates" and (from_iso(cells, False) or from_iso(cells, True))
+        return Clock((index,), "dates") if is_iso else None
 
     def _with_daytime(self, clock: Clock, others: Sequence[int]) -> Clock:
         """Add the column with the time of day, to dates that have none."""
@@ -146,12 +160,13 @@ class ClockSearch:
             or phrase(self.source.columns[index]) in CALENDAR_PARTS[3]
             or (abs(index - first) == 1 and time_kind(self.sample[index], prefer_daytime=True) == "daytime")
         ]
-        if not candidates:
-            return clock
         days = clock.read({first: self.sample[first][:50]})
         if (days[days != NAT] % DAY).any():
             return clock
-        return next(filter(None, (self._paired(clock, index) for index in candidates)), clock)
+        if paired := next(filter(None, (self._paired(clock, index) for index in candidates)), None):
+            return paired
+        paired = self._paired(clock, first + 1) if first + 1 in others else None
+        return paired if paired and self._parts.is_finer(paired, clock) else clock
 
     def _paired(self, clock: Clock, index: int) -> Clock | None:
         paired = replace(clock, columns=(clock.columns[0], index))
@@ -159,7 +174,7 @@ class ClockSearch:
             if self._holds_halves(index + 1):
                 paired = replace(paired, columns=(*paired.columns, index + 1))
             return paired if kind == "daytime" else None
-        numbers = self._numbers(index, present=True)
+        numbers = self._present(index)
         if clock.kind == "epoch" or not len(numbers) or numbers.min() < 0 or numbers.max() > 240_000:
             return None
         paired = replace(paired, style=self.styles[index])
@@ -185,24 +200,6 @@ class ClockSearch:
         names, index = self.source.columns, self.source.index_columns
         return max(fine, key=lambda clock: (clock.columns[0] in index, names_time(names[clock.columns[0]])))
 
-    def _from_parts(self, free: Sequence[int]) -> Clock | None:
-        names = {index: phrase(self.source.columns[index]) for index in free}
-        columns: list[int] = []
-        spelled = set(names.values())
-        day_of_year = spelled.isdisjoint(CALENDAR_PARTS[1]) and not spelled.isdisjoint(_DAY_OF_YEAR)
-        parts = (CALENDAR_PARTS[0], _DAY_OF_YEAR, *CALENDAR_PARTS[3:]) if day_of_year else CALENDAR_PARTS
-        for spellings in parts:
-            found = [index for index, name in names.items() if name in spellings and index not in columns]
-            if not found or (found[0] != columns[-1] + 1 if len(columns) > 3 else False):
-                break
-            columns.append(found[0])
-        if len(columns) < 3 - day_of_year:
-            return None
-        if day_of_year and columns[2:] and self._numbers(columns[2], present=True).max(initial=0) > 24:
-            return None
-        clock = Clock(tuple(columns), "parts", style=self.styles[columns[-1]], day_of_year=day_of_year)
-        return clock if is_missing(clock.read(self.sample)).mean() < 0.5 else None
-
     def _undated(self, free: Sequence[int]) -> Clock | None:
         for index in free:
             name = self.source.columns[index]
@@ -215,17 +212,23 @@ class ClockSearch:
             name = re.sub(r"\[\d.*\]", "", self.source.columns[index])  # a trace's start: X(ms) [14.03.2024]
             is_time = False
             if names_time(name):
-                numbers = self._numbers(index, present=True)
+                numbers = self._present(index)
                 is_time = len(numbers) > 0 and (
                     _mostly_one_way(numbers) or phrase(name) in ("time", "timestamp")
                 )
-            elif words_of(name) and set(words_of(name)) <= _AXIS_WORDS and not re.search(r"\d", name):
+            elif names_axis(name) and (not re.search(r"\d", name) or self._has_twin(index)):
                 is_time = phrase(name) not in ("x", "value") and _is_even(self._numbers(index))
             elif index == 0 and self.source.is_document and not self.source.named:
                 is_time = _is_even(numbers := self._numbers(index)) and not (np.diff(numbers) == 1).all()
             if is_time:
                 return self._plain_number(index)
         return None
+
+    def _has_twin(self, index: int) -> bool:
+        """True of `t1` if `t2` holds the same numbers, as two temperatures would not."""
+        name, cells = phrase(self.source.columns[index]), self.sample[index]
+        others = (at for at in self.sample if at != index and phrase(self.source.columns[at]) == name)
+        return any(self.sample[at].equals(cells) for at in others)
 
     def _plain_number(self, index: int) -> Clock:
         words = words_of(self.source.columns[index])
@@ -242,10 +245,26 @@ class ClockSearch:
         text = as_text(cells)
         if from_iso(text, zoned=False) is not None:
             return clock
+        if lacks_year(text):
+            return self._without_year(clock)
         stamps = Stamps.of(text[:1] if from_iso(text, zoned=True) is not None else text)
         offsets = stamps.offset[stamps.offset != NAT]
         zone = _zone_name(offsets[0]) if 2 * len(offsets) > len(stamps.offset) else None
         return replace(clock, zone=zone, order=self.options.date_order or self._order(clock, stamps))
+
+    def _without_year(self, clock: Clock) -> Clock:
+        """The year is the title's; or else one that has a 29 February just if the dates have."""
+        index, dates = clock.columns[0], dict[str, None]()
+        for block in [self.sample] if self.is_whole else self.source.scan(index):
+            dates |= dict.fromkeys(filter(None, Stamps.of(with_year(as_text(block[index]), LEAP_YEAR)).dates))
+        order = self.options.date_order or decide_order(list(dates), True, self.source.name)
+        days = Stamps.of(pa.array(dates)).wall(order).view("datetime64[ns]")
+        leap_day = np.datetime64(f"{LEAP_YEAR}-02-29")
+        year = self.source.year or (
+            LEAP_YEAR - int(days[0] > leap_day) if leap_day in days else LEAP_YEAR + 1
+        )
+        self.options.notes.note(self.source.name, f"the dates have no year, and are taken to begin in {year}")
+        return replace(clock, order=order, year=year)
 
     def _order(self, clock: Clock, stamps: Stamps) -> str | None:
         index = clock.columns[0]
@@ -258,16 +277,21 @@ class ClockSearch:
                     break
         return decide_order(list(dates), many_a_day, self.source.name)
 
-    def _numbers(self, index: int, present: bool = False) -> np.ndarray:
-        numbers = self.styles[index].read(self.sample[index])[0]
-        return numbers[np.isfinite(numbers)] if present else numbers
+    def _numbers(self, index: int) -> np.ndarray:
+        return self.styles[index].read(self.sample[index])[0]
+
+    def _present(self, index: int) -> np.ndarray:
+        return self.styles[index].present(self.sample[index])
 
     def _unreadable(self, index: int) -> TsadError:
         example = quoted(next(iter(self.sample[index].drop_null()), ""))
-        return TsadError(
-            f"{self.source.name}: cannot read {example} in column {quoted(self.source.columns[index])} "
-            "as a time; give its pattern with --time-format, another column with --time, or --time none"
-        )
+        problem = f"{self.source.name}: cannot read {example} in column {quoted(self.source.columns[index])}"
+        if self._pattern is not None:
+            return TsadError(
+                f"{problem} with --time-format {self._pattern!r}; correct the pattern, or drop it"
+            )
+        remedy = "give its pattern with --time-format, another column with --time, or --time none"
+        return TsadError(f"{problem} as a time; {remedy}")
 
 
 def _is_open(dates: dict[str, None]) -> bool:

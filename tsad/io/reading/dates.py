@@ -17,6 +17,7 @@ NAT = np.iinfo(np.int64).min
 SECOND = 10**9
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
+LEAP_YEAR = 2000
 
 _MONTHS = {
     prefix: number
@@ -45,7 +46,9 @@ _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet":
 }
 
 # These patterns are read both by Python, for single cells, and by Arrow, for columns.
-_MONTH = f"(?:{'|'.join(_MONTHS)})[a-zäéû]*"
+_ACCENTED = r"[aeu]?(?:[^\x00-\x7f]{1,3}|\?{1,2})"  # or what a wrong encoding left of the letter
+_MONTH_STARTS = {re.sub("[äéû]", lambda _: _ACCENTED, prefix): number for prefix, number in _MONTHS.items()}
+_MONTH = rf"(?:{'|'.join(_MONTH_STARTS)})(?:[a-z?]|[^\x00-\x7f])*"
 _DATE = (
     r"\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?(?:\d{4}|\d{1,2})[.日]?"
     rf"|\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_MONTH}[-/., ]*(?:\d{{4}}|\d{{1,2}})"
@@ -80,7 +83,11 @@ _RESPELLINGS = {
     r"^(.*\d\S?) ?(?:오전|上午|午前) ?([\d:.]+)$": r"\1 \2 am",
     r"^(.*\d\S?) ?(?:오후|下午|午後) ?([\d:.]+)$": r"\1 \2 pm",
 }
-_ANY_STAMP = re.compile("|".join([_STAMP, *_RESPELLINGS]), re.ASCII)
+_WITHOUT_YEAR = {
+    r"^(\d\d?)([-/.])(\d\d?)\.?,?\s+(\d\d?:\d\d.*)$": r"\1\2\3\2YEAR \4",
+    rf"^({_MONTH}\.?[- ]+\d\d?|\d\d?[-. ]+{_MONTH}\.?),?\s+(\d\d?:\d\d[\d:.]*(?: ?[ap]m)?)$": r"\1 YEAR \2",
+}
+_ANY_STAMP = re.compile("|".join([_STAMP, *_RESPELLINGS, *_WITHOUT_YEAR]), re.ASCII)
 _ANY_ELAPSED = re.compile(_ELAPSED, re.ASCII)
 
 
@@ -146,6 +153,21 @@ class Stamps:
         return np.where((days == NAT) | (self.daytime == NAT), NAT, days * DAY + self.daytime)
 
 
+def lacks_year(text: pa.Array) -> bool:
+    """True of times such as `03/14 06:00` and `Mar 14 06:00:00`."""
+    first = text.drop_null()[:7]
+    return 2 * pc.sum(pc.not_equal(with_year(first, LEAP_YEAR), _tidy(first)), min_count=0).as_py() > len(
+        first
+    )
+
+
+def with_year(text: pa.Array, year: int) -> pa.Array:
+    text = _tidy(text)
+    for pattern, replacement in _WITHOUT_YEAR.items():
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return pc.replace_substring(text, "YEAR", str(year))
+
+
 def to_elapsed(text: pa.Array) -> np.ndarray:
     """Nanoseconds in times of day, or in lengths such as `1 days 02:30:00`; NAT for other text."""
     text = pc.replace_substring_regex(_tidy(text), _MINUTES, r"0:\1:\2")
@@ -207,7 +229,7 @@ def _irregularity(steps: np.ndarray, many_a_day: bool | None) -> float:
 def _day_number(text: str, order: str) -> int:
     numbers = re.findall(r"\d+", text)
     if month_name := re.search(_MONTH, text):
-        month = _MONTHS.get(month_name[0][:4]) or _MONTHS[month_name[0][:3]]
+        month = next(number for start, number in _MONTH_STARTS.items() if re.match(start, month_name[0]))
         year_first = len(numbers[0]) == 4 or (order == "ymd" and len(numbers[1]) < 4 and month_name.start())
         year, day = numbers if year_first else numbers[::-1]
     elif len(numbers) < 2:

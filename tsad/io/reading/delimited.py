@@ -11,22 +11,22 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from tsad.errors import TsadError
+from tsad.io.reading.cells import kind_of
 from tsad.io.reading.dialect import DELIMITERS, HALF_DAY, find_dialect, split_line
-from tsad.io.reading.header import kind_of
-from tsad.io.reading.notes import Tally, quoted
-from tsad.io.reading.source import SAMPLE_ROWS, Block, Source, SourceOptions, Wanted, simplified
-from tsad.io.reading.streams import TextFile, UnendedLine, decoded
+from tsad.io.reading.notes import FEW_LOST_ROWS, Tally, quoted
+from tsad.io.reading.source import SAMPLE_ROWS, Block, Source, SourceOptions, Wanted, first_filled, simplified
+from tsad.io.reading.stray_lines import StrayLines
+from tsad.io.reading.streams import TextFile, UnendedLine, decoded, is_filled
+from tsad.io.reading.words import letters
 
 _PIECE_BYTES = 2 << 20
 _MOST_THREADS = 4
 _NULLS = ["", "NA", "N/A", "n/a", "null", "NULL", "None", "?", "#N/A"]
-_ANNOTATION = re.compile(rb'^(?:#(?:group|datatype|default),|"?\$RT_[A-Z]+\$).*\n', re.MULTILINE)
-"""The lines that InfluxDB and WinCC put among the rows, with as many fields as those."""
 _WRAPPED = re.compile(rb'^"((?:[^"\r\n]|"")*+)"(?=\r?$)', re.MULTILINE)
 """A whole row in quotes, as a spreadsheet saves a file that it opened with the wrong delimiter."""
 
 Parsed = tuple[Block, list[str]]
-"""A block, and those of its lines that have the wrong number of fields."""
+"""A block, and those of its lines that are remarks or have the wrong number of fields."""
 
 
 class DelimitedSource(Source):
@@ -38,17 +38,18 @@ class DelimitedSource(Source):
     def __init__(self, file: TextFile, head: bytes, is_whole: bool, options: SourceOptions) -> None:
         self.name, self._file = str(file.path), file
         every_line = head.splitlines(keepends=True)
-        raw = every_line[: SAMPLE_ROWS + (options.header or 0)]
+        raw = first_filled(every_line, SAMPLE_ROWS + (options.header or 0), is_filled)
         if head.find(b'"', len(raw[0])) >= 0 or raw[0].count(b'"') % 2:
             raw = _joined_in_quotes(raw)
         self._is_wrapped = len(raw) > 1 and all(map(_WRAPPED.match, raw[:20])) and _names_several(raw[0])
         lines = list(map(_unwrapped, raw)) if self._is_wrapped else raw
         self.delimiter, header = find_dialect(lines, options, self.name)
-        self.set_columns(header.names, header.width)
-        self.units = header.units
+        header.describe(self)
+        self._above = [self.delimiter.join(row) for row in header.strays]
         self._skip = sum(map(len, raw[: header.first_data_row]))
         self._head = b"".join(raw[header.first_data_row :])
         first = decoded(b"".join(lines[header.first_data_row :][:1])).rstrip("\r\n")
+        self._strays = StrayLines(self.delimiter, header.width, [first, decoded(lines[-1])])
         self._example = [*split_line(first, self.delimiter), "", ""][:2]
         self._is_whole = is_whole and self._skip + len(self._head) == len(head)
         if is_whole:
@@ -65,14 +66,36 @@ class DelimitedSource(Source):
         head, self._head = self._head, b""  # of no further use, and a job may open thousands of files
         wanted = dict.fromkeys(range(len(self.columns)))
         pieces = list(self._without_blank_end([head])) if self._is_whole else [head]
-        return self._parse(b"".join(pieces), wanted)[0], self._is_whole
+        block, strays = self._parse(b"".join(pieces), wanted)
+        if len(lost := self._strays.lost(strays)) > FEW_LOST_ROWS:
+            raise self._change_of_delimiter(lost[0])
+        return block, self._is_whole
 
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         pieces = self._without_blank_end(self._file.pieces(_PIECE_BYTES, self._skip))
-        for block, ragged in _in_threads(lambda piece: self._parse(piece, wanted), pieces):
-            if ragged:
-                tally.add("ragged", len(ragged), quoted(ragged[0]))
+        if self._above:
+            tally.add("skipped", len(self._above), quoted(self._above[0]))
+        lost: list[str] = []
+        for block, strays in _in_threads(lambda piece: self._parse(piece, wanted), pieces):
+            lost += self._strays.lost(strays)
+            if len(lost) > FEW_LOST_ROWS:
+                raise self._change_of_delimiter(lost[0])
+            self.count_strays(strays, tally)
             yield block
+
+    def count_strays(self, lines: list[str], tally: Tally) -> None:
+        for line in lines:
+            tally.add("skipped" if self._strays.is_remark(line) else "ragged", 1, quoted(line))
+
+    def _change_of_delimiter(self, line: str) -> TsadError:
+        pieces = self._file.pieces(_PIECE_BYTES) if self._file.size else ()  # a pipe cannot be read again
+        lines = (each for piece in pieces for each in piece.splitlines())
+        number = next((at for at, each in enumerate(lines, 1) if decoded(each).strip() == line), None)
+        return TsadError(
+            f"{self.name}: {f'line {number:,}' if number else 'a line'} ({quoted(line)}) and many more do "
+            f"not have the table's delimiter ({DELIMITERS.get(self.delimiter, self.delimiter)}); "
+            "split the file there, or export it again"
+        )
 
     def _without_blank_end(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
         """Drops the rows of bare delimiters that spreadsheets leave below a table."""
@@ -90,8 +113,12 @@ class DelimitedSource(Source):
                 held.append(piece)
 
     def _parse(self, piece: bytes, wanted: Wanted) -> Parsed:
+        piece, removed = self._strays.removed(self._mended(piece))
+        block, strays = self._parse_rows(piece, wanted)
+        return block, [decoded(line).strip() for line in removed] + strays
+
+    def _parse_rows(self, piece: bytes, wanted: Wanted) -> Parsed:
         delimiter = self.delimiter
-        piece = self._mended(piece)
         if delimiter == " " and b'"' not in piece:
             if b":" in piece and (b"M" in piece or b"m" in piece):
                 piece = re.sub(HALF_DAY.encode(), rb"\1\2", piece)
@@ -106,11 +133,9 @@ class DelimitedSource(Source):
         return self._parse_untidy(piece, wanted)
 
     def _mended(self, piece: bytes) -> bytes:
-        """The piece without what would pass for readings, but is none."""
+        """The piece without quotes around whole rows, and without a last field that may be cut short."""
         if self._is_wrapped:
             return _unwrapped(piece)
-        if (b"#" in piece and b"#datatype" in piece) or (b"$" in piece and b"$RT_" in piece):
-            return _ANNOTATION.sub(b"", piece)
         if isinstance(piece, UnendedLine) and self.delimiter != " " and b'"' not in piece:
             whole, mark, last = piece.rpartition(self.delimiter.encode())
             if mark and whole.count(mark) < len(self.columns) - 2 and b":" not in last:
@@ -147,9 +172,14 @@ class DelimitedSource(Source):
         for line in map(decoded, _joined_in_quotes(piece.splitlines(keepends=True))):
             row = split_line(line.rstrip("\r\n"), self.delimiter)
             is_remark = len(row) != width and line.lstrip().startswith(("#", "//"))
-            if not line.strip() or is_remark or line.startswith(("```", "# ")):
+            if not line.strip():
                 continue
-            if any(cell.strip(" ,;") for cell in row[width:]):
+            if self._is_header(row):
+                row = row[:width]  # left for the reader to compare with the first
+            elif is_remark or line.startswith(("```", "# ")):
+                ragged.append(line.strip())
+                continue
+            elif any(cell.strip(" ,;") for cell in row[width:]):
                 overfull.append(line.strip())
                 row = row[:1] if kind_of(row[0]) == "time" else []  # no other field is surely in its column
             elif len(row) < width:
@@ -157,6 +187,7 @@ class DelimitedSource(Source):
                     ragged.append(line.strip())
                     continue
                 if len(row) == 1 and kind_of(row[0]) == "word":
+                    ragged.append(line.strip())
                     continue
                 if len(row) <= max(wanted):
                     ragged.append(line.strip())
@@ -168,6 +199,11 @@ class DelimitedSource(Source):
             )
         block = {index: pa.array([row[index] or None for row in rows], pa.string()) for index in wanted}
         return block, overfull + ragged
+
+    def _is_header(self, row: list[str]) -> bool:
+        """True of a row of words that starts as the table's own header does."""
+        starts_alike = len(row) > 1 and letters(row[0]) in self.headings.get(0, ())
+        return starts_alike and all(kind_of(cell) in ("word", "blank") for cell in row)
 
 
 def _names_several(header: bytes) -> bool:

@@ -4,7 +4,8 @@ import csv
 import re
 from collections import Counter
 
-from tsad.io.reading.header import Header, find_header, kind_of, probes
+from tsad.io.reading.cells import kind_of
+from tsad.io.reading.header import Header, find_header, probes
 from tsad.io.reading.source import SourceOptions, check_width
 from tsad.io.reading.streams import decoded
 

@@ -4,23 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import TypeVar
 
 from tsad.errors import TsadError
 from tsad.io.output import unescape
-from tsad.io.reading.dates import is_date, is_daytime
-from tsad.io.reading.numbers import is_number, is_quantity
-from tsad.io.reading.words import MISSING, STATES, mentions_time, plain
+from tsad.io.reading.cells import Row, cell_at, is_unit, is_units, kind_of
+from tsad.io.reading.dates import is_daytime
+from tsad.io.reading.preamble import broken_rows, units_below, year_in
+from tsad.io.reading.source import Source
+from tsad.io.reading.words import STATES, letters, mentions_time, plain
 
-Row = Sequence[str]
 T = TypeVar("T")
 
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[^ _]{0,6}[°%/^²³].{0,8}|-|deg.{0,5}|[yd]{2,4}[-/.].*|hh:mm.*|units?|text|none|utc"
-    r"|[kmμ]?(?:v|a|w|wh|va|var|pa|bar|hz|g|m|s|l|n|nm|j|ohm)|c|f|k|h|min|sec|psi|rpm|ppm|ppb|hpa|mph|db|gpm"
-    r"|volts?|amps?|counts?|ts|rn|avg|smp|tot|max|float\d*|int\d*|double|string"
-)
+_HEADER_ROWS = 12
 _STRAY_ROWS = 30
 """A header may stand below this many rows that look like data, such as a block of export details."""
 
@@ -31,18 +27,15 @@ class Header:
     width: int
     first_data_row: int
     units: dict[int, str] = field(default_factory=dict)
+    headings: dict[int, frozenset[str]] = field(default_factory=dict)
+    year: int | None = None
+    strays: Sequence[Row] = ()
+    """Rows above the data that could be broken rows of it."""
 
-
-@lru_cache(maxsize=4096)
-def kind_of(cell: str) -> str:
-    """One of "blank", "number", "time" and "word"."""
-    if is_number(cell):
-        return "number"
-    if plain(cell[:100]) in MISSING:
-        return "blank"
-    if is_date(cell) or is_daytime(cell):
-        return "time"
-    return "number" if is_quantity(cell) or plain(cell[:100]) in ("true", "false") else "word"
+    def describe(self, source: Source) -> None:
+        """Tell a source what its header says."""
+        source.set_columns(self.names, self.width)
+        source.units, source.headings, source.year = self.units, self.headings, self.year
 
 
 def probes(rows: Sequence[T], count: int = 9) -> Sequence[T]:
@@ -70,11 +63,16 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         start = stamped + 1
         names = ["time" if kinds.get(at) == "time" else cell for at, cell in enumerate(rows[stamped])]
     else:
-        start = _first_data_row(rows, kinds, _last_full_header(rows, kinds), below_names=False)
-        names = _names(rows[:start], kinds)
+        full = _last_full_header(rows, kinds)
+        start = _first_data_row(rows, kinds, full, below_names=False)
+        near = [row for row in rows[:start] if any(row)][-_HEADER_ROWS:]
+        is_far = start > full and rows[full] not in near and _is_all_words(rows[full], kinds)
+        names = _names([rows[full], *near] if is_far else near, kinds)
         start = _start_of_earlier_table(rows[:start], names or [], name)
+    above = [row for row in rows[:start] if any(row)]
+    year, strays = year_in(above), broken_rows(rows[max(0, (line or 0) - 1) : start], names, kinds, name)
     if names is None:
-        return Header(None, max([width, *map(len, body)]), start)
+        return Header(None, max([width, *map(len, body)]), start, year=year, strays=strays)
     while "time" not in kinds.values() and start > 1 and list(rows[start - 1]) == [""] * width != [""]:
         start -= 1  # with no time to go by, a row of empty fields must keep its place
     names = [re.sub("^'([^']+)'$", r"\1", unescape(cell.strip())) for cell in names]
@@ -85,19 +83,11 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         names.pop()
     names += [""] * (width - len(names))
     names = [cell if cell.strip(",;") else "" for cell in names]
-    return Header(names, len(names), start, _units_below(names, rows[:start], kinds))
-
-
-def _units_below(names: Row, above: Sequence[Row], kinds: dict[int, str]) -> dict[int, str]:
-    """What the first row of units between the names and the data says of each column."""
-    units: dict[int, str] = {}
-    for row in reversed(above[-4:]):
-        cells = [_cell(row, column) for column in kinds]
-        if any(cell and cell == _cell(names, column) for column, cell in zip(kinds, cells, strict=True)):
-            break
-        if _is_units(cells):
-            units = {at: unit for at, cell in enumerate(row) if (unit := cell.strip(" []()-"))}
-    return units
+    headings = {
+        index: frozenset(letters(cell_at(row, index)) for row in [names, *above]) - {""}
+        for index in range(len(names))
+    }
+    return Header(names, len(names), start, units_below(names, above, kinds), headings, year, strays)
 
 
 def _column_kinds(body: Sequence[Row], width: int) -> dict[int, str]:
@@ -111,12 +101,12 @@ def _column_kinds(body: Sequence[Row], width: int) -> dict[int, str]:
     return kinds
 
 
-def _cell(row: Row, index: int) -> str:
-    return row[index].strip() if index < len(row) else ""
-
-
 def _is_comment(row: Row) -> bool:
-    return _cell(row, 0).startswith(("#", "%", "//")) and kind_of(row[0]) != "blank" and len(row[0]) > 1
+    return cell_at(row, 0).startswith(("#", "%", "//")) and kind_of(row[0]) != "blank" and len(row[0]) > 1
+
+
+def _is_all_words(row: Row, kinds: dict[int, str]) -> bool:
+    return all(kind_of(cell_at(row, column)) == "word" for column in kinds)
 
 
 def _last_full_header(rows: Sequence[Row], kinds: dict[int, str]) -> int:
@@ -124,7 +114,7 @@ def _last_full_header(rows: Sequence[Row], kinds: dict[int, str]) -> int:
     found, strays = 0, 0
     seen: set[tuple[str, ...]] = set()
     for index, row in enumerate(rows if len(kinds) > 1 else ()):
-        if all(kind_of(_cell(row, column)) == "word" for column in kinds):
+        if _is_all_words(row, kinds):
             words = tuple(plain(row[column]) for column in kinds)
             if len(set(words)) > 1 and words not in seen and (not seen or strays < 3 or _mentions_time(row)):
                 found, strays = index, 0
@@ -159,7 +149,7 @@ def _stamped_header(rows: Sequence[Row], kinds: dict[int, str]) -> int | None:
     if kinds.get(0) != "time" or len(kinds) < 3:
         return None
     for index, row in enumerate(rows[:4]):
-        first, *others = (_cell(row, column) for column in kinds)
+        first, *others = (cell_at(row, column) for column in kinds)
         are_words = all(kind_of(cell) == "word" for cell in others)
         if is_daytime(first):
             return index if are_words and len(set(others)) == len(others) else None
@@ -178,16 +168,16 @@ def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, belo
         row = rows[index]
         if not any(row) or _is_comment(row):
             continue
-        cells = [_cell(row, column) for column in kinds]
+        cells = [cell_at(row, column) for column in kinds]
         seen = Counter(map(kind_of, cells))
         values, complete = seen["number"] + seen["time"], len(row) > max(kinds)
-        stamp = None if clock is None else kind_of(_cell(row, clock))
+        stamp = None if clock is None else kind_of(cell_at(row, clock))
         if stamp == "time":
             is_data = complete or below_names or values > 1
         elif stamp is not None:
             is_data = below_names and stamp == "blank" and values > seen["word"]
         elif below_names:
-            is_data = values >= seen["word"] and not _is_units(cells)
+            is_data = values >= seen["word"] and not is_units(cells)
             is_data |= all(plain(cell) in STATES for cell in cells) or _is_one_complaint(cells)
         else:
             is_data = (
@@ -201,7 +191,7 @@ def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, belo
 
 def _is_one_complaint(cells: Row) -> bool:
     """True of a row that says the same, such as `Sensor fault`, of every channel."""
-    return len(cells) > 1 and len(set(cells)) == 1 and not _is_units(cells)
+    return len(cells) > 1 and len(set(cells)) == 1 and not is_units(cells)
 
 
 def _is_numbering(row: Row, below: Sequence[Row]) -> bool:
@@ -213,38 +203,29 @@ def _is_numbering(row: Row, below: Sequence[Row]) -> bool:
     return has_index or (len(row) > 1 and any(fractions))
 
 
-def _is_units(cells: Row) -> bool:
-    filled = [cell for cell in cells if cell]
-    units = [cell for cell in filled if cell == "-" or kind_of(cell) == "word"]
-    has_readings = any(kind_of(cell) == "number" and cell != "1" for cell in filled)
-    known = sum(_UNIT.fullmatch(plain(cell[:100])) is not None for cell in units)
-    return 2 * known >= len(filled) > 0 and not has_readings and filled != ["-"]
-
-
-def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
+def _names(rows: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
     """The row that best names the columns, completed from its neighbours where names are blank or repeat."""
     clock = next((column for column, kind in kinds.items() if kind == "time"), min(kinds))
-    rows = [row for row in above if any(row)][-12:]
 
     def merit(index: int) -> tuple[float, ...]:
         row = rows[index]
-        cells = [_cell(row, column) for column in kinds]
+        cells = [cell_at(row, column) for column in kinds]
         names_clock = mentions_time(cells[list(kinds).index(clock)]) and "time" not in map(kind_of, cells)
         distinct = len(set(cells) - {""}) + (not cells[0])
         return (
             not _is_comment(row),
-            not _is_units(cells),
+            not is_units(cells),
             names_clock,
             distinct,
-            -sum(_UNIT.fullmatch(plain(cell[:100])) is not None and len(cell) > 2 for cell in cells),
-            -index if names_clock or _is_units(cells) else index,
+            -sum(is_unit(cell) and len(cell) > 2 for cell in cells),
+            -index if names_clock or is_units(cells) else index,
         )
 
     enough = max(1, (len(kinds) + 1) // 2)
     full = [
         index
         for index, row in enumerate(rows)
-        if sum(bool(_cell(row, column).strip("-=+:")) for column in kinds) >= enough
+        if sum(bool(cell_at(row, column).strip("-=+:")) for column in kinds) >= enough
         and len(row) >= max(kinds) + _is_comment(row)
         and (len(row) > 1 or len(kinds) == 1)
     ]
@@ -254,9 +235,15 @@ def _names(above: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
     names = [cell.strip() for cell in rows[best]]
     names[0] = re.sub(r"^(?:#+|%|//)\s*(?=\w)", "", names[0])
     for index in sorted(range(len(rows)), key=lambda index: (index > best, abs(index - best)))[1:]:
-        if len(rows[index]) == len(names):
+        between = rows[min(index, best) : max(index, best) + 1]
+        if len(rows[index]) == len(names) and not any(map(_is_divider, between)):
             names = _completed(names, rows[index], is_above=index < best)
     return names
+
+
+def _is_divider(row: Row) -> bool:
+    """True of a line such as `***End_of_Header***` or `[Data]`, which ends a block of details."""
+    return row[0].startswith(("***", "---", "===", "[")) and not any(row[1:])
 
 
 def _spread(names: list[str], below: Row) -> list[str]:
@@ -269,7 +256,7 @@ def _spread(names: list[str], below: Row) -> list[str]:
 
 
 def _completed(names: list[str], other: Row, is_above: bool) -> list[str]:
-    if not is_above and not _is_units(other):
+    if not is_above and not is_units(other):
         names = _spread(names, other)
     counts = Counter(names)
     completed, group = [], ""

@@ -15,6 +15,7 @@ from tsad.io.reading.measurements import EMPTY, LABELS, STATES_AS_TEXT, TEXT, ju
 from tsad.io.reading.notes import listed, plural, quoted, suggestion
 from tsad.io.reading.numbers import NumberStyle, number_styles
 from tsad.io.reading.source import Block, Source, Wanted, is_text
+from tsad.io.reading.validity import Validity, find_validity
 from tsad.io.reading.words import STATES, find_name, names_label, names_time
 
 _REMEDIES = {LABELS: "; --label uses it as such, and --columns as a channel"}
@@ -34,6 +35,8 @@ class Layout:
     running: int | None = None
     series: int | None = None
     styles: dict[int, NumberStyle] = field(default_factory=dict)
+    validity: dict[int, Validity] = field(default_factory=dict)
+    """What marks the readings of a column as invalid."""
     left_out: dict[str, str] = field(default_factory=dict)
     likely_states: list[str] = field(default_factory=list)
     """Columns left out as text, which could serve as inputs."""
@@ -61,16 +64,24 @@ def find_layout(
         timeless = {index for index in timeless if not names_time(source.columns[index])}
     search = ClockSearch(source, sample, is_whole, layout.styles, options)
     layout.clock = search.find([index for index in free if index not in timeless])
+    if channels and not source.named and options.time is None and len(channels) == len(free):
+        is_parts = layout.clock is not None and layout.clock.kind == "parts"
+        layout.clock = None if is_parts else layout.clock  # the model took the parts for channels
+    if layout.clock is None and options.time_format and options.time is None and not channels:
+        raise TsadError(
+            f"{source.name}: no column holds times that fit --time-format {options.time_format!r}; "
+            "name the column with --time, or drop --time-format"
+        )
     free = [index for index in free if layout.clock is None or index not in layout.clock.columns]
     layout.left_out = {source.columns[index]: "ignored" for index in ignored.values()}
 
     names = channels or options.columns
     if options.tag is not None or not (inputs or (names and len(asked) == len(names))):
-        layout.long = find_long_table(source, sample, layout.clock, layout.styles, free, options)
+        layout.long = find_long_table(source, sample, layout.clock, layout.styles, free, options, channels)
     if layout.long is not None:
         _choose_tags(layout, source, options, channels)
         unused = [
-            source.columns[index] for index in free if index not in (layout.long.tag, layout.long.value)
+            source.columns[index] for index in free if index not in (*layout.long.keys, layout.long.value)
         ]
         layout.left_out |= {
             name: "beside a long table" for name in unused if not name.startswith("Unnamed: ")
@@ -96,6 +107,9 @@ def find_layout(
         layout.long = replace(layout.long, inputs=tags)
     for index in (layout.channels[name] for name in layout.inputs):  # so that no sample decides what "off" is
         layout.styles[index] = replace(layout.styles[index], words={**STATES, **layout.styles[index].words})
+    readings = set(layout.channels.values())
+    unused = [index for index in free if index not in readings]
+    layout.validity = find_validity(source, sample, unused, readings, layout.long is not None)
     layout.wanted = _wanted(layout, source, sample)
     return layout
 
@@ -109,7 +123,7 @@ def note_left_out(layout: Layout, source: Source, options: ReadOptions) -> None:
     if layout.likely_states and not options.inputs:
         message = (
             f"the text in {listed(layout.likely_states)} looks like operating states, and is not used; "
-            "if it explains the other channels, name it with --inputs"
+            "if it explains the other channels, name it with --inputs (or, if it names assets, --series)"
         )
         options.notes.note(source.name, message, logging.WARNING)
 
@@ -171,7 +185,7 @@ def _choose_columns(
             chosen = [index for index in chosen if layout.clock is None or index not in layout.clock.columns]
         else:
             unclaimed = {index: sample[index] for index in free if index not in inputs}
-            reasons = judge_columns(source, unclaimed, is_whole, layout.styles, layout.clock is not None)
+            reasons = judge_columns(source, unclaimed, is_whole, layout.styles, layout.clock)
             for index, why in reasons.items():
                 if why:
                     layout.left_out[source.columns[index]] = TEXT if why == STATES_AS_TEXT else why
@@ -254,8 +268,12 @@ def _choose_tags(
         for index, tag in enumerate(tags):
             if index in ignored:
                 layout.left_out[tag] = "ignored"
-            elif index not in (running, *inputs) and (names_label(tag) or not layout.long.tags[tag]):
-                layout.left_out[tag] = LABELS if names_label(tag) else "no numbers"
+            elif index in (running, *inputs):
+                continue
+            elif names_label(tag) and tag not in layout.long.continuous:
+                layout.left_out[tag] = LABELS
+            elif not layout.long.tags[tag]:
+                layout.left_out[tag] = "no numbers"
         unused = {running} - set(inputs)
         names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index not in unused]
         places = {tag: place for place, tag in enumerate(names)}
@@ -277,8 +295,9 @@ def _wanted(layout: Layout, source: Source, sample: Block) -> Wanted:
                 is_text(cells) and style.decimal == source.decimal and style.read_clean(cells) is not None
             )
             wanted[index] = pa.float64() if is_tidy else None
-        elif index == layout.series or (layout.long is not None and index == layout.long.tag):
+        elif index == layout.series or (layout.long is not None and index in layout.long.keys):
             wanted[index] = None
+    wanted |= dict.fromkeys(mark.column for mark in layout.validity.values())
     if (clock := layout.clock) is not None:
         wanted |= dict.fromkeys(clock.columns)
         cells = sample[clock.columns[0]]

@@ -7,13 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.io.reading.clock import time_kind
-from tsad.io.reading.clock_search import CALENDAR_PARTS
-from tsad.io.reading.numbers import NumberStyle
+from tsad.io.reading.clock import Clock, time_kind
+from tsad.io.reading.date_parts import CALENDAR_PARTS
+from tsad.io.reading.numbers import NumberStyle, are_classes, are_whole
 from tsad.io.reading.source import Block, Source
+from tsad.io.reading.validity import OPC_GOOD
 from tsad.io.reading.words import (
     MISSING,
     REMARKS,
+    letters,
     mentions_time,
     names_counter,
     names_label,
@@ -27,16 +29,14 @@ EMPTY, TEXT, LABELS = "empty", "text", "looks like labels"
 STATES_AS_TEXT = "states"
 _MOST_STATES = 20
 _TEXT_SEARCH_ROWS = 1_000_000
-_OPC_GOOD = 192
 
 
 def judge_columns(
-    source: Source, sample: Block, is_whole: bool, styles: dict[int, NumberStyle], is_timed: bool
+    source: Source, sample: Block, is_whole: bool, styles: dict[int, NumberStyle], clock: Clock | None
 ) -> dict[int, str | None]:
     """Why each column of `sample` is no channel, or None if it is one. Blank, nameless ones are omitted."""
     reasons = {
-        index: _why_no_channel(source, index, cells, styles[index], is_timed)
-        for index, cells in sample.items()
+        index: _why_no_channel(source, index, cells, styles[index], clock) for index, cells in sample.items()
     }
     is_filler = {index for index in sample if source.columns[index].startswith("Unnamed: ")}
     silent = [
@@ -56,7 +56,7 @@ def judge_columns(
 
 
 def _why_no_channel(
-    source: Source, index: int, cells: pa.Array, style: NumberStyle, is_timed: bool
+    source: Source, index: int, cells: pa.Array, style: NumberStyle, clock: Clock | None
 ) -> str | None:
     name = source.columns[index]
     if index in source.index_columns:
@@ -65,7 +65,7 @@ def _why_no_channel(
     numbers = numbers[np.isfinite(numbers)]
     if len(unknown) and time_kind(cells) is not None:
         return "another time"
-    if names_label(name) and _are_classes(numbers):
+    if names_label(name) and are_classes(numbers):
         return LABELS
     if len(unknown) > len(numbers):
         complaints = pc.unique(cells.take(unknown)).to_pylist()
@@ -76,16 +76,21 @@ def _why_no_channel(
         return EMPTY if source.is_document or source.named else None
     is_calendar = any(phrase(name) == spellings[0] for spellings in CALENDAR_PARTS)
     is_clock = names_time(name) or (mentions_time(name) and words_of(name)[-1].endswith("stamp"))
-    if is_timed and (is_calendar or (is_clock and (np.diff(numbers) < 0).sum() <= len(numbers) / 10)):
-        return "another time"
+    if clock is not None:
+        is_clock |= source.named and phrase(name) == phrase(source.columns[clock.columns[0]]) != ""
+        is_calendar |= (
+            clock.kind == "parts" and not source.named and clock.columns[0] < index < clock.columns[-1]
+        )
+        if is_calendar or (is_clock and (np.diff(numbers) < 0).sum() <= len(numbers) / 10):
+            return "another time"
     is_first_unnamed = index == 0 and source.is_document and not source.named and len(source.columns) > 1
     is_first_axis = index == 0 and name.lower() in ("x", "instant") and len(source.columns) > 1
     may_count = is_first_unnamed or is_first_axis or (source.named and names_counter(name))
     if may_count and _counts_rows(numbers, name):
         return "a row counter"
-    if "quality" in name.lower() and np.median(numbers) == _OPC_GOOD and _are_classes(numbers):
+    if "quality" in name.lower() and np.median(numbers) == OPC_GOOD and are_classes(numbers):
         return "quality codes"
-    if words_of(name)[-1:] == ("id",) and (numbers == np.rint(numbers)).all():
+    if words_of(name)[-1:] == ("id",) and are_whole(numbers):
         return "an identifier"
     return None
 
@@ -102,17 +107,14 @@ def _counted(cells: pa.Array) -> Counter[str]:
 def _are_states(name: str, counts: Counter[str]) -> bool:
     """A few words that repeat, in a column that is no remark on the readings."""
     is_remark = not (REMARKS - {"state", "mode", "status"}).isdisjoint(words_of(name))
-    return 1 < len(counts) <= min(_MOST_STATES, counts.total() / 5) and not is_remark
-
-
-def _are_classes(numbers: np.ndarray) -> bool:
-    return bool((numbers == np.rint(numbers)).all()) and len(np.unique(numbers)) <= 30
+    states = [text for text in counts if letters(text) != letters(name)]  # which is a repeated header
+    return 1 < len(states) <= min(_MOST_STATES, counts.total() / 5) and not is_remark
 
 
 def _counts_rows(numbers: np.ndarray, name: str) -> bool:
     """Whole numbers that rise by one, or under the plainest names by any amount, as after filtering."""
     steps = np.diff(numbers)
-    if not len(steps) or (numbers != np.rint(numbers)).any():
+    if not len(steps) or not are_whole(numbers):
         return False
     if phrase(name) in ("unnamed", "index", "id", "record", "row", "index level"):
         return len(np.unique(numbers)) == len(numbers) or (steps == 1).mean() > 0.8

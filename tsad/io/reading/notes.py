@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 from tsad.errors import log
 
+FEW_LOST_ROWS = 10
+"""So many rows of readings may be skipped with a warning. More are a refusal."""
 _FILES_PER_WARNING = 3
 
 
@@ -44,6 +46,8 @@ class Tally:
     repeated_hours: int = 0
     untimed: int = 0
     skipped: int = 0
+    empty: int = 0
+    invalid: int = 0
     ragged: int = 0
     broken: int = 0
     unreadable: int = 0
@@ -82,7 +86,9 @@ _MESSAGES = {
     "ragged": (logging.WARNING, "found too few or too many fields in {rows}, such as {example}"),
     "broken": (logging.WARNING, "skipped {rows} of broken JSON, such as {example}"),
     "untimed": (logging.WARNING, "gave the time of the row before to {rows} with none, first {example}"),
-    "skipped": (logging.INFO, "skipped {rows} of totals or remarks, such as {example}"),
+    "skipped": (logging.WARNING, "skipped {rows} of totals or remarks, such as {example}"),
+    "empty": (logging.WARNING, "skipped {rows} with neither a time nor readings, first at {example}"),
+    "invalid": (logging.WARNING, "read {values} marked invalid as missing; {example}"),
     "out_of_order": (logging.WARNING, "put {rows} back in time order, first {example}"),
     "duplicates": (logging.INFO, "kept {rows} with the same time as another, in file order"),
     "repeated_hours": (logging.INFO, "the clock goes back an hour {example}; both hours are kept, in order"),

@@ -62,6 +62,11 @@ class NumberStyle:
             cells = cells.cast(pa.float64(), safe=False)
         return cells.to_numpy(zero_copy_only=False), nowhere
 
+    def present(self, cells: pa.Array) -> np.ndarray:
+        """Only those cells that are numbers."""
+        numbers = self.read(cells)[0]
+        return numbers[np.isfinite(numbers)]
+
     def read_clean(self, text: pa.Array) -> pa.Array | None:
         """The numbers, if Arrow can read all of them unaided."""
         if self.decimal == ",":
@@ -111,6 +116,15 @@ class NumberStyle:
         else:
             mark = next((mark for mark in marks if re.fullmatch(_GROUPED[mark], text, re.ASCII)), "")
         return float(text.replace(_OTHER[mark], "").replace(",", ".")) if mark else None
+
+
+def are_whole(numbers: np.ndarray) -> bool:
+    return bool((numbers == np.rint(numbers)).all())
+
+
+def are_classes(numbers: np.ndarray) -> bool:
+    """True of a few whole numbers, such as labels and codes are."""
+    return are_whole(numbers) and len(np.unique(numbers)) <= 30
 
 
 def is_number(cell: str) -> bool:

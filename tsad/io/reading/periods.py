@@ -114,6 +114,11 @@ class Calendar:
         exclude, labels = (Spans(each, dial) if each else None for each in (options.exclude, options.labels))
         return cls(start, end, exclude, labels)
 
+    def keeps(self, time: np.ndarray) -> np.ndarray:
+        """True of the times from --from to --to."""
+        kept = np.ones(len(time), bool) if self.start is None else time >= self.start
+        return kept if self.end is None else kept & (time <= self.end)
+
 
 class Marker:
     """Drops, labels and deactivates one series' rows. Afterwards `running` is true of the active rows."""
@@ -128,10 +133,8 @@ class Marker:
             known = np.maximum.accumulate(np.where(np.isnan(rows.running), -1, np.arange(len(rows))))
             running = np.where(known < 0, self._was_running, rows.running[known] != 0)
             rows, self._was_running = rows.but(running=running), running[-1]
-        if calendar.start is not None and (early := rows.times < calendar.start).any():
-            rows = rows[~early]
-        if calendar.end is not None and (late := rows.times > calendar.end).any():
-            rows = rows[~late]
+        if not (kept := calendar.keeps(rows.times)).all():
+            rows = rows[kept]
         if calendar.exclude is not None:
             allowed = ~calendar.exclude.contain(rows)
             rows = rows.but(running=allowed if rows.running is None else allowed & rows.running)

@@ -1,6 +1,6 @@
 """Numbers that stand for no reading: those the user names, infinities, and those worth pointing out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,8 @@ _USUAL = frozenset(
     rounded(value)
     for value in (
         *(-99, -99.9, -99.99, -200, -999, -999.25, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99),
-        *(-32767, -32768, -99999, -999999, 999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999),
+        *(-32767, -32768, -99999, -999999, 32767, 65535),
+        *(99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999),
     )
     for rounded in (float, lambda value: float(np.float32(value)))
 )
@@ -32,8 +33,20 @@ class Sentinels:
         low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
         if low == -np.inf or high == np.inf:
             return self.removed(np.where(np.isinf(numbers), np.nan, numbers), tally)
-        for extreme in _USUAL.intersection((low, high)):
-            others = numbers[(numbers != extreme) & ~np.isnan(numbers)]
-            if not len(others) or np.abs(others - extreme).min() > abs(extreme) / 2:
-                tally.sentinels[float(f"{extreme:.7g}")] += int((numbers == extreme).sum())
+        if low in _USUAL or high in _USUAL:
+            for value, count in _likely_sentinels(numbers):
+                tally.sentinels[float(f"{value:.7g}")] += count
         return numbers
+
+
+def _likely_sentinels(numbers: np.ndarray) -> Iterator[tuple[float, int]]:
+    """Each of the usual sentinels that lies far beyond all other numbers, and how often it occurs."""
+    is_usual = np.isin(numbers, list(_USUAL))
+    others = numbers[~is_usual & ~np.isnan(numbers)]
+    for value, count in zip(*np.unique(numbers[is_usual], return_counts=True), strict=True):
+        if not len(others):
+            is_far = not 0 < value < 100  # a level may well stay at 99
+        else:
+            is_far = max(value - others.max(), others.min() - value) > abs(value) / 2
+        if is_far:
+            yield value, int(count)

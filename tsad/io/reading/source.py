@@ -1,12 +1,13 @@
 """What every format is turned into: named columns of cells that are not yet understood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -17,6 +18,7 @@ from tsad.io.reading.words import distinct_names, find_name
 MAX_COLUMNS = 10_000
 SAMPLE_ROWS = 1000
 
+T = TypeVar("T")
 Block = dict[int, pa.Array]
 """Some rows of some columns, by the columns' positions."""
 Wanted = Mapping[int, pa.DataType | None]
@@ -54,6 +56,12 @@ class Source(ABC):
     """Columns that were a DataFrame's index, and so are no measurements."""
     units: Mapping[int, str] = {}
     """The units that the source states apart from its names and cells, by column."""
+    headings: Mapping[int, frozenset[str]] = {}
+    """The `letters` of all that stands above each column, by which a repeated header is known."""
+    year: int | None = None
+    """The year that a title above the table gives, for dates that have none."""
+    key_columns: tuple[int, ...] = ()
+    """Columns that the format itself says tell one series of readings from another."""
     delimiter: str | None = None
     decimal = "."
     """The mark with which `blocks` tries to read the columns wanted as floats."""
@@ -98,6 +106,20 @@ def check_width(name: str, columns: int) -> None:
 def block_rows(columns: int) -> int:
     """Rows in a block: enough to hide the cost of Python, and few enough to keep memory small."""
     return max(256, min(65_536, 2_000_000 // max(1, columns)))
+
+
+def first_filled(rows: Iterable[T], count: int, is_filled: Callable[[T], object]) -> list[T]:
+    """The first rows, up to that many filled ones, so that no number of blank rows hides a table."""
+    first = []
+    for row in rows:
+        first.append(row)
+        if (count := count - bool(is_filled(row))) <= 0:
+            break
+    return first
+
+
+def filtered(block: Block, keep: np.ndarray) -> Block:
+    return {index: cells.filter(keep) for index, cells in block.items()}
 
 
 def is_text(cells: pa.Array) -> bool:

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -66,13 +67,14 @@ class TextFile:
         return {"format": kind, **compression, "encoding": self.encoding}
 
     def head(self, lines: int) -> tuple[bytes, bool]:
-        """The start of the text, of about so many lines if it has them, and whether that is all of it."""
+        """The start of the text, with at least so many filled lines, and whether that is all of it."""
         head = b""
         with closing(self.pieces(1 << 17)) as pieces:
             for piece in pieces:
-                if max(head.count(b"\n"), head.count(b"\r")) >= lines or len(head) > 2 * MAX_LINE_BYTES:
+                if lines <= 0 or len(head) > 2 * MAX_LINE_BYTES:
                     return head, False
                 head += piece
+                lines -= len(list(islice(filter(is_filled, piece.splitlines()), lines)))
         return head, True
 
     def pieces(self, size: int, skip: int = 0) -> Generator[bytes, None, None]:
@@ -151,6 +153,11 @@ def damaged(path: object, error: BaseException) -> TsadError:
         return TsadError(f"{path}: cannot be opened ({error.strerror}); check the path and its permissions")
     cause = " ".join(str(error).split())[:120].encode("ascii", "replace").decode() or type(error).__name__
     return TsadError(f"{path}: damaged or cut short ({cause}); copy or export it again")
+
+
+def is_filled(line: bytes) -> bytes:
+    """What a line holds besides delimiters."""
+    return line.strip(b' \t\r\n,;|"')
 
 
 def decoded(data: bytes) -> str:

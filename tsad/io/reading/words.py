@@ -90,6 +90,11 @@ def words_of(name: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+", plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))))
 
 
+def letters(text: str) -> str:
+    """Only the letters and digits of a name, which survive a comment mark or a change of encoding."""
+    return re.sub(r"[\W_]+", "", plain(text[:200]))
+
+
 def phrase(name: str) -> str:
     return " ".join(words_of(name))
 
@@ -102,6 +107,13 @@ def names_time(name: str) -> bool:
     """True of `Time (s)` and `unix_timestamp`, but not of `response_time`."""
     others = set(words_of(name)) - _TIMES - _TIME_QUALIFIERS - TIME_UNITS.keys()
     return mentions_time(name) and not others
+
+
+def names_axis(name: str) -> bool:
+    """True of `t`, `X_Value` and `ms`, which may be a time."""
+    return bool(words_of(name)) and {"t", "year", "x", "value", "axis", *TIME_UNITS}.issuperset(
+        words_of(name)
+    )
 
 
 def names_counter(name: str) -> bool:

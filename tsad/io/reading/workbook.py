@@ -12,8 +12,9 @@ from typing import Any
 import openpyxl
 
 from tsad.errors import TsadError
-from tsad.io.reading.header import find_header, kind_of
-from tsad.io.reading.notes import Tally, listed
+from tsad.io.reading.cells import kind_of
+from tsad.io.reading.header import find_header
+from tsad.io.reading.notes import Tally, listed, quoted
 from tsad.io.reading.source import (
     SAMPLE_ROWS,
     Block,
@@ -21,6 +22,7 @@ from tsad.io.reading.source import (
     SourceOptions,
     Wanted,
     check_width,
+    first_filled,
     from_objects,
 )
 from tsad.io.reading.streams import check_expansion, damaged
@@ -38,16 +40,16 @@ class WorkbookSource(Source):
         self.name, self._path = str(path), path
         with self._opened() as book:
             self._sheet = self._choose_sheet(book, options)
-            rows = list(islice(_rows_of(book[self._sheet]), SAMPLE_ROWS))
+            rows = first_filled(_rows_of(book[self._sheet]), SAMPLE_ROWS, bool)
         width = max(map(len, rows), default=0)
         check_width(self.name, width)
         texts = [
             ["" if cell is None else str(cell) for cell in row] + [""] * (width - len(row)) for row in rows
         ]
         header = find_header(texts, options.header, self.name)
-        self.set_columns(header.names, header.width)
-        self._skip, self.units = header.first_data_row, header.units
-        self._head, self._is_whole = rows[self._skip :], len(rows) < SAMPLE_ROWS
+        header.describe(self)
+        self._skip, self._above = header.first_data_row, [" ".join(row).strip() for row in header.strays]
+        self._head, self._is_whole = rows[self._skip :], sum(map(bool, rows)) < SAMPLE_ROWS
         self.estimated_rows = len(self._head) if self._is_whole else None
         self.dialect = {"format": "xlsx", "sheet": self._sheet, "header lines": str(self._skip)}
 
@@ -56,6 +58,8 @@ class WorkbookSource(Source):
         return _block([row for row in head if row], range(len(self.columns))), self._is_whole
 
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
+        if self._above:
+            tally.add("skipped", len(self._above), quoted(self._above[0]))
         with closing(self._data_rows()) as rows:
             while part := list(islice(rows, 8192)):
                 yield _block(part, list(wanted))

@@ -1,0 +1,75 @@
+"""Long tables whose readings are told apart by several columns, or marked invalid."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.io.reading.files import plant, read, written
+
+
+def sites(column="site", lag="0s"):
+    """Two fields at two places, whose flows are about 50 and 150."""
+    north = plant().melt("time", var_name="_field", value_name="_value").assign(**{column: "north"})
+    south = north.assign(
+        **{column: "south"}, _value=north["_value"] + 100, time=north["time"] + pd.Timedelta(lag)
+    )
+    return pd.concat([north, south], ignore_index=True).assign(_measurement="plant")
+
+
+@pytest.mark.parametrize("column", ["site", "wing"])
+@pytest.mark.parametrize("lag", ["0s", "7s"])
+def test_every_key_names_the_channels(column, lag):
+    table = read(sites(column, lag))
+    assert table.channels == ("flow north", "heat north", "flow south", "heat south")
+    assert np.nanmean(table.values[:, 2]) == pytest.approx(plant()["flow"].mean() + 100)
+    assert read(sites(column, lag), series=column).channels == ("flow", "heat")
+
+
+def test_one_field_at_two_places_is_two_channels():
+    assert read(sites("wing", "7s").query("_field == 'flow'")).channels == ("north", "south")
+
+
+def test_a_number_may_be_a_key():
+    frame = sites("cpu").assign(cpu=lambda frame: (frame["cpu"] == "south").astype(int))
+    assert read(frame).channels == ("flow 0", "heat 0", "flow 1", "heat 1")
+
+
+def test_a_batch_or_a_remark_is_no_key(caplog):
+    frame = sites().query("site == 'north'")
+    frame = frame.assign(batch=np.where(frame["time"].dt.minute < 20, "a", "b"), comment=["x", "y"] * 50)
+    assert read(frame).channels == ("flow", "heat")
+    assert not caplog.records
+
+
+def test_a_key_that_is_not_used_is_pointed_out(caplog):
+    assert read(sites(lag="7s"), tag="_field").channels == ("flow", "heat")
+    assert "--series site" in caplog.text
+    assert len(read(sites(), tag="site,_field").channels) == 4
+
+
+def test_a_model_finds_its_channels_where_a_key_is_constant():
+    table = read(sites().query("site == 'south'"), ["flow south", "heat south", "flow north"])
+    assert table.values[:, 0].min() > 100
+
+
+def test_only_a_tag_of_few_whole_numbers_is_taken_for_labels():
+    frame = plant().rename(columns={"heat": "y"}).assign(fault=[0, 1] * 25)
+    assert read(frame.melt("time", var_name="tag")).channels == ("flow", "y")
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [("Validity", 1, 0), ("IsGood", True, False), ("Quality", 192, 24), ("Status", "Good", "BadTimeout")],
+)
+def test_readings_marked_invalid_are_missing(tmp_path, caplog, name, good, bad):
+    long = plant().melt("time", var_name="tag").assign(**{name: [good] * 97 + [bad] * 3})
+    path = written(tmp_path, long.to_csv(index=False))
+    assert np.isnan(read(path).values).sum(axis=0).tolist() == [0, 3]
+    assert f"3 values marked invalid as missing; --ignore '{name}'" in caplog.text
+    assert not np.isnan(read(path, ignore=name).values).any()
+
+
+def test_a_wide_table_marks_the_channel_that_its_quality_is_named_after():
+    frame = plant().assign(flow_quality=["Good"] * 48 + ["Bad"] * 2, air_quality=["Good", "Bad"] * 25)
+    for channels in (None, ["flow", "heat"]):
+        assert np.isnan(read(frame, channels).values).sum(axis=0).tolist() == [2, 0]

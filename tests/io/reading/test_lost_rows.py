@@ -1,0 +1,128 @@
+"""No line is lost without a word."""
+
+import logging
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
+
+from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
+from tsad.errors import TsadError
+
+FRAME = plant(1500)
+HEAD = FRAME[:1200].to_csv(index=False)
+
+
+@pytest.mark.parametrize("columns", [["time", "flow", "heat"], ["flow", "heat"]])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [(",.", ";,"), (",.", ";."), (",.", "\t."), (";,", ",."), ("\t.", ";,"), (",.", " .")],
+)
+def test_a_change_of_delimiter_is_refused_at_its_line(tmp_path, columns, before, after):
+    frame = FRAME[columns].assign(note="ok")
+    text = frame[:1200].to_csv(index=False, sep=before[0], decimal=before[1])
+    text += frame[1200:].to_csv(index=False, header=False, sep=after[0], decimal=after[1])
+    assert "line 1,202 " in refusal(written(tmp_path, text))
+
+
+@pytest.mark.parametrize("rows", [30, 400])
+@pytest.mark.parametrize(("before", "after"), [(",.", ";,"), (";,", ",."), (",.", "\t.")])
+def test_an_early_change_of_delimiter_is_refused_too(tmp_path, rows, before, after):
+    text = FRAME[:rows].to_csv(index=False, sep=before[0], decimal=before[1])
+    text += FRAME[rows:].to_csv(index=False, header=False, sep=after[0], decimal=after[1])
+    assert re.search(rf"line (2|{rows + 2})\b", refusal(written(tmp_path, text)))
+
+
+def test_another_delimiter_within_a_field_is_no_change(tmp_path):
+    long = FRAME[:50].rename(columns={"heat": "hall|2|heat"}).melt("time", var_name="tag")
+    table = read(written(tmp_path, long[["tag", "time", "value"]].to_csv(index=False)))
+    assert table.channels == ("flow", "hall|2|heat")
+
+
+def test_many_rows_with_words_for_a_time_are_refused(tmp_path):
+    assert "'later' in column 'time', row 1,200" in refusal(written(tmp_path, HEAD + "later,1.5,2.5\n" * 40))
+
+
+def test_any_number_of_totals_and_remarks_is_only_counted(tmp_path, caplog):
+    lines = FRAME[:300].to_csv(index=False).splitlines(keepends=True)
+    extras = "Total,1,2\n# 3 checked; 4; 5\npump 2 was restarted\n" + lines[0]
+    text = lines[0] + "".join(line + extras * (number % 10 == 5) for number, line in enumerate(lines[1:]))
+    assert_reads_as(read(written(tmp_path, text)), FRAME[:300])
+    assert "skipped 120 rows" in caplog.text
+
+
+@pytest.mark.parametrize("header", ["time,load,wear", "# time,load,wear", "time,load", "time,a,b,c"])
+def test_a_second_section_with_other_columns_is_refused(tmp_path, header):
+    row = "2024-03-14 06:00:00" + ",1" * header.count(",") + "\n"
+    message = refusal(written(tmp_path, f"{HEAD}{header}\n{row * 5}"))
+    assert "a second header" in message
+    assert "row 1,200" in message
+
+
+def test_a_header_with_repeated_names_may_come_again(tmp_path):
+    header, rows = "time,disk,disk\n", FRAME[:50].to_csv(index=False, header=False).splitlines(keepends=True)
+    text = header + "".join(rows[:20]) + header + "".join(rows[20:]) + header + "time,left,right\n"
+    np.testing.assert_array_equal(read(written(tmp_path, text)).values, FRAME[:50].iloc[:, 1:])
+
+
+def test_no_number_of_blank_rows_hides_the_data(tmp_path):
+    header, rows = HEAD.split("\n", 1)
+    assert_reads_as(read(written(tmp_path, header + "\n" + ",,\n" * 60_000 + rows)), FRAME[:1200])
+
+
+def test_each_of_several_sentinels_is_pointed_out(caplog):
+    frame = plant().assign(flow=[1.5, 99, 999, -999, 2.5] * 10, level=99)
+    read(frame)
+    assert set(re.findall(r"(\S+) occurs (\d+)", caplog.text)) == {
+        ("99", "10"),
+        ("999", "10"),
+        ("-999", "10"),
+    }
+
+
+MUTATIONS = {
+    "cut short": lambda line, mark: line[: len(line) // 3],
+    "first field only": lambda line, mark: line.split(mark)[0],
+    "one more field": lambda line, mark: line + mark + "7",
+    "another delimiter": lambda line, mark: line.replace(mark, "|"),
+    "commented out": lambda line, mark: "# " + line,
+    "first field blank": lambda line, mark: mark + line.partition(mark)[2],
+    "first field garbled": lambda line, mark: "x" + line[3:],
+    "a total": lambda line, mark: "Total" + mark + line.partition(mark)[2],
+    "a remark": lambda line, mark: "pump restarted",
+    "all missing": lambda line, mark: mark.join(["NA"] * len(line.split(mark))),
+    "a stray quote": lambda line, mark: line.replace(mark, mark + '"', 1),
+    "twice": lambda line, mark: f"{line}\n{line}",
+    "and a blank line": lambda line, mark: line + "\n",
+}
+
+
+@settings(max_examples=200, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@given(
+    rows=st.integers(30, 60),
+    is_timed=st.booleans(),
+    mark=st.sampled_from(",;\t"),
+    changes=st.lists(
+        st.tuples(st.integers(0, 59), st.integers(1, 14), st.sampled_from(list(MUTATIONS))), max_size=3
+    ),
+)
+@example(rows=30, is_timed=True, mark=",", changes=[(0, 2, "first field garbled")])
+def test_every_line_is_a_row_or_is_counted_in_a_warning(caplog, rows, is_timed, mark, changes):
+    header, *lines = FRAME.iloc[:rows, 1 - is_timed :].to_csv(index=False, sep=mark).splitlines()
+    for start, count, name in changes:
+        for at in range(rows)[start % rows :][: 1 + count // 12 * count]:
+            lines[at] = MUTATIONS[name](lines[at], mark)
+    text = "\n".join([header, *lines, ""])
+    caplog.clear()
+    with tempfile.TemporaryDirectory() as folder, caplog.at_level(logging.WARNING):
+        try:
+            found = len(read(written(Path(folder), text)))
+        except TsadError as error:
+            assert "\n" not in str(error)  # noqa: PT017 (either outcome is right)
+            return
+    counted = sum(map(int, re.findall(r"(?:skipped|too many fields in) (\d+) row", caplog.text)))
+    assert found + counted >= sum(bool(line.strip(mark + " ")) for line in text.splitlines()[1:]), text

@@ -108,8 +108,9 @@ def find_layout(
     for index in (layout.channels[name] for name in layout.inputs):  # so that no sample decides what "off" is
         layout.styles[index] = replace(layout.styles[index], words={**STATES, **layout.styles[index].words})
     readings = set(layout.channels.values())
-    unused = [index for index in free if index not in readings]
-    layout.validity = find_validity(source, sample, unused, readings, layout.long is not None)
+    keys = layout.long.keys if layout.long else ()
+    spare = [index for index in free if index not in readings and index not in keys]
+    layout.validity = find_validity(source, sample, spare, readings, layout.long is not None)
     layout.wanted = _wanted(layout, source, sample)
     return layout
 

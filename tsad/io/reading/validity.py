@@ -47,7 +47,7 @@ def find_validity(
     It is named after them, as `Flow Quality` is; or else it stands right after them, and is one of
     several such or has no other readings to be about.
     """
-    found = {}
+    found: dict[int, Validity] = {}
     marks = {index: match for index in unused if (match := _MARK.search(phrase(source.columns[index])))}
     for index, match in marks.items():
         name, is_bare = source.columns[index], match.start() == 0

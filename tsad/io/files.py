@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import unquote
 
 from tsad.errors import TsadError
 
@@ -14,6 +15,7 @@ PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".zst", ".zip", ".bz2", ".xz")
 _TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".dat", ".jsonl", ".ndjson")
 _BINARY = (".parquet", ".pq", ".feather", ".arrow", ".npy", ".xlsx", ".xlsm")
+_SIGNALS = (".tdms", ".edf", ".hea", ".mat", ".nc", ".nc4", ".h5", ".hdf5")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changelog|notes)(\.\w+)?\.txt", re.IGNORECASE)
 
 
@@ -32,7 +34,8 @@ class InputFile:
 def find_files(inputs: PathLike | Iterable[PathLike]) -> list[InputFile]:
     """Each file once, in the order of the inputs and sorted within a folder or pattern.
 
-    Folders are searched at any depth. Hidden files, and those that are no tables, are skipped there.
+    Folders are searched at any depth. Hidden files, those that are no tables, and folders whose names
+    start with `.` or `_` are skipped there.
     """
     found: dict[str, InputFile] = {}
     for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
@@ -41,9 +44,22 @@ def find_files(inputs: PathLike | Iterable[PathLike]) -> list[InputFile]:
     return list(found.values())
 
 
+def partition_keys(path: Path) -> dict[str, str]:
+    """What folders such as `asset=pump-2` say of the file below them."""
+    folders = (name.partition("=") for name in Path(os.path.abspath(path)).parent.parts)  # noqa: PTH100
+    return {unquote(key): unquote(value) for key, mark, value in folders if key and mark}
+
+
+def wfdb_header(path: Path) -> Path | None:
+    """The .hea file, if this is one, or is a file of samples that one of its name describes."""
+    if path.suffix in (".hea", ".dat", ".mat") and (header := path.with_suffix(".hea")).is_file():
+        return header
+    return None
+
+
 def _expand(path: Path) -> list[InputFile]:
     if path.is_dir():
-        root, paths = path, list(_tables_in(path))
+        root, paths = path, _tables_in(path)
         if not paths:
             raise TsadError(
                 f"{path}: this folder holds no data files, such as .csv or .parquet; name the files"
@@ -68,13 +84,27 @@ def _expand(path: Path) -> list[InputFile]:
 def _matches(pattern: Path) -> Iterator[Path]:
     names_a_suffix = pattern.suffix and not glob.has_magic(pattern.suffix)
     for match in map(Path, glob.glob(str(pattern), recursive=True)):  # noqa: PTH207 (may be absolute)
+        folders = set(match.parts if match.is_dir() else match.parts[:-1]) - set(pattern.parts)
+        if any(name.startswith("_") for name in folders) and not any(
+            part[0] == "_" for part in pattern.parts
+        ):
+            continue
         if match.is_dir():
             yield from _tables_in(match)
         elif match.is_file() and (names_a_suffix or is_table(match.name)):
-            yield match
+            yield wfdb_header(match) or match
 
 
-def _tables_in(folder: Path) -> Iterator[Path]:
+def _tables_in(folder: Path) -> list[Path]:
+    """Files such as .mat and .h5 count only where there are no others, as they often hold something else."""
+    files = list(_files_in(folder))
+    tables = [path for path in files if is_table(path.name) and wfdb_header(path) is None]
+    signals = (path for path in files if path.suffix.lower() in _SIGNALS and not path.name.startswith("."))
+    found = tables or [path for path in signals if wfdb_header(path) in (None, path)]
+    return [path for path in found if path.is_file() or not path.exists()]
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         real = os.path.realpath(parent)
@@ -82,9 +112,8 @@ def _tables_in(folder: Path) -> Iterator[Path]:
             folders.clear()
             continue
         seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith((".", "__")))
-        paths = (Path(parent, name) for name in names if is_table(name))
-        yield from (path for path in paths if path.is_file() or not path.exists())
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "_")))
+        yield from (Path(parent, name) for name in names)
 
 
 def is_table(name: str) -> bool:

@@ -28,7 +28,7 @@ from tsad.io.reading.source import (
 from tsad.io.reading.streams import DAMAGE, damaged
 
 
-class _Columnar(Source):
+class ColumnarSource(Source):
     """A source that can read any number of rows as cheaply as a block."""
 
     @abstractmethod
@@ -43,7 +43,7 @@ class _Columnar(Source):
         return block, not block or len(block[0]) == self.estimated_rows
 
 
-class _ArrowFile(_Columnar):
+class _ArrowFile(ColumnarSource):
     def __init__(self, path: Path) -> None:
         self.name, self._path = str(path), path
 
@@ -125,7 +125,7 @@ class FeatherSource(_ArrowFile):
                     yield {index: simplified(batch.column(index).slice(start, rows)) for index in columns}
 
 
-class FrameSource(_Columnar):
+class FrameSource(ColumnarSource):
     """A DataFrame. Its index counts among the columns if it has a name or holds times."""
 
     def __init__(self, frame: pd.DataFrame, name: str) -> None:
@@ -146,7 +146,7 @@ class FrameSource(_Columnar):
             yield {index: _from_pandas(self._series[index].iloc[start : start + rows]) for index in columns}
 
 
-class ArraySource(_Columnar):
+class ArraySource(ColumnarSource):
     """An array of rows by channels, in memory or in a .npy file."""
 
     def __init__(self, array: np.ndarray | Path, name: str) -> None:
@@ -174,18 +174,20 @@ class ArraySource(_Columnar):
         for start in range(0, self.estimated_rows or 0, rows):
             part = self._load()[start : start + rows]  # mapped anew, so that pages already read are let go
             if fields := part.dtype.names:
-                yield {index: _from_numpy(part[fields[index]]) for index in columns}
+                yield {index: from_numpy(part[fields[index]]) for index in columns}
             else:
-                yield {index: _from_numpy(part[:, index] if part.ndim == 2 else part) for index in columns}
+                yield {index: from_numpy(part[:, index] if part.ndim == 2 else part) for index in columns}
 
 
-def _from_numpy(cells: Any) -> pa.Array:
+def from_numpy(cells: Any) -> pa.Array:
     if cells.ndim == 1 and cells.dtype.kind in "iubf":
         kind = np.float64 if cells.dtype.itemsize > 8 else cells.dtype.newbyteorder("=")
         return simplified(pa.array(cells.astype(kind)))
     if cells.ndim == 1 and cells.dtype.kind in "mM":
         return _from_pandas(pd.Series(cells))
-    return from_objects(cells.tolist())
+    return from_objects(
+        [each.decode(errors="replace") if isinstance(each, bytes) else each for each in cells.tolist()]
+    )
 
 
 def _from_pandas(cells: pd.Series) -> pa.Array:

@@ -10,22 +10,41 @@ import numpy as np
 import pandas as pd
 
 from tsad.errors import TsadError
+from tsad.io.files import wfdb_header
 from tsad.io.reading.columnar import ArraySource, FeatherSource, FrameSource, ParquetSource
 from tsad.io.reading.delimited import DelimitedSource
 from tsad.io.reading.json_lines import JsonLinesSource
+from tsad.io.reading.prometheus import PrometheusSource, is_range_answer
+from tsad.io.reading.signals.edf import EdfSource
+from tsad.io.reading.signals.hdf5 import Hdf5Source
+from tsad.io.reading.signals.matlab import MatlabSource, NewMatlabSource
+from tsad.io.reading.signals.netcdf import NetcdfSource
+from tsad.io.reading.signals.source import SignalSource
+from tsad.io.reading.signals.tdms import TdmsSource
+from tsad.io.reading.signals.wfdb_records import WfdbSource
 from tsad.io.reading.source import Source, SourceOptions
 from tsad.io.reading.streams import DAMAGE, TextFile, damaged
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
-    b"\x89HDF": "an HDF5 file",
     b"%PDF": "a PDF file",
-    b"MATLAB": "a MATLAB file",
     b"SQLite": "a database",
     b"FEA1": "in the first version of Feather",
     b"\x80\x04\x95": "a pickle, which could run code",
     b"\x80\x05\x95": "a pickle, which could run code",
 }
+
+
+_SIGNAL_FILES: dict[bytes, type[SignalSource]] = {
+    b"TDSm": TdmsSource,
+    b"MATLAB 7.3": NewMatlabSource,
+    b"MATLAB 5": MatlabSource,
+    b"CDF\x01": NetcdfSource,
+    b"CDF\x02": NetcdfSource,
+    b"CDF\x05": NetcdfSource,
+    b"\x89HDF": Hdf5Source,
+}
+_EDF_START = re.compile(rb"0 {7}[^\r\n]{160}\d\d\.\d\d\.\w\w\d\d\.\d\d\.\d\d")
 
 
 def open_source(item: Any, options: SourceOptions, name: str | None = None) -> Source:
@@ -57,7 +76,7 @@ def starts_like_model(magic: bytes) -> bool:
 def _open_file(path: Path, options: SourceOptions) -> Source:
     try:
         with path.open("rb") as file:
-            magic = file.read(16)
+            magic = file.read(4096)
         is_workbook = magic.startswith(b"PK") and _is_workbook(path)
     except (*DAMAGE, ValueError) as error:
         raise damaged(path, error) from None
@@ -71,6 +90,10 @@ def _open_file(path: Path, options: SourceOptions) -> Source:
         from tsad.io.reading.workbook import WorkbookSource  # openpyxl is slow to import
 
         return WorkbookSource(path, options)
+    if (header := wfdb_header(path)) is not None:
+        return WfdbSource(header, options)
+    if (kind := _kind_of_signal_file(path, magic)) is not None:
+        return kind(path, options)
     if starts_like_model(magic):
         raise TsadError(f"{path}: this is a model file, not data; check the order of the arguments")
     for mark, kind in _FOREIGN.items():
@@ -79,7 +102,17 @@ def _open_file(path: Path, options: SourceOptions) -> Source:
     return _open_text(TextFile(path, magic, options.encoding), options)
 
 
+def _kind_of_signal_file(path: Path, start: bytes) -> type[SignalSource] | None:
+    if _EDF_START.match(start):
+        return EdfSource
+    kind = next((kind for mark, kind in _SIGNAL_FILES.items() if start.startswith(mark)), None)
+    is_netcdf = path.suffix.lower() in (".nc", ".nc4") or b"_NCProperties" in start
+    return NetcdfSource if kind is Hdf5Source and is_netcdf else kind
+
+
 def _open_text(file: TextFile, options: SourceOptions) -> Source:
+    if is_range_answer(file.start):
+        return PrometheusSource(file)
     head, is_whole = file.head(200 + (options.header or 0))
     if not head.strip():
         raise TsadError(f"{file.path}: the file is empty; check the export that wrote it")

@@ -50,7 +50,11 @@ def find_layout(
     layout = Layout(styles=number_styles(source, sample, options))
     if options.label is not None:
         layout.label = source.find(options.label, "--label")
-    if options.series is not None and (options.series != "folder" or "folder" in source.columns):
+    if options.series == "folder":
+        layout.series = source.columns.index("folder") if "folder" in source.columns else None
+    elif source.partition_value(options.series) is not None:
+        layout.series = find_name(options.series or "", source.columns)
+    elif options.series is not None:
         layout.series = source.find(options.series, "--series")
     if options.running is not None:
         layout.running = find_name(options.running, source.columns)
@@ -63,7 +67,7 @@ def find_layout(
     if not channels:
         timeless = {index for index in timeless if not names_time(source.columns[index])}
     search = ClockSearch(source, sample, is_whole, layout.styles, options)
-    layout.clock = search.find([index for index in free if index not in timeless])
+    layout.clock = search.find([index for index in free if index not in timeless | {*source.key_columns}])
     if channels and not source.named and options.time is None and len(channels) == len(free):
         is_parts = layout.clock is not None and layout.clock.kind == "parts"
         layout.clock = None if is_parts else layout.clock  # the model took the parts for channels

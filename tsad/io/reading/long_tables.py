@@ -65,17 +65,20 @@ def find_long_table(
         return None
     if asked is not None and clock is None:
         raise TsadError(f"{source.name}: --tag needs a time column to match readings by; name it with --time")
-    if clock is None or len(free) < 2 or (asked is None and len(free) > 20):
+    if clock is None or len(free) < 2 or (asked is None and len(free) > 20 and not source.key_columns):
         return None
     names = {index: phrase(source.columns[index]) for index in free}
-    texts = [index for index in free if _holds_names(sample[index], styles[index])]
+    texts = [
+        index for index in free if index in source.key_columns or _holds_names(sample[index], styles[index])
+    ]
     tagged = [
         index for index in free if names[index] in TAGS and (index in texts or names[index].endswith("id"))
     ]
+    tagged = [index for index in source.key_columns if index in free][:1] or tagged
     if asked is not None:
         names_asked = [asked] if find_name(asked, source.columns) is not None else asked.split(",")
         tagged = [source.find(name, "--tag") for name in names_asked]
-    others = [index for index in free if index not in tagged and time_kind(sample[index]) is None]
+    others = [index for index in free if index not in tagged and not time_kind(sample[index])]
     numeric = [
         index
         for index in others

@@ -61,6 +61,8 @@ def _why_no_channel(
     name = source.columns[index]
     if index in source.index_columns:
         return "an index"
+    if name in source.partition and pc.count_distinct(cells).as_py() == 1:
+        return "a partition key"
     numbers, unknown = style.read(cells)
     numbers = numbers[np.isfinite(numbers)]
     if len(unknown) and time_kind(cells) is not None:

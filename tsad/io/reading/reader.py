@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsad.errors import TsadError
+from tsad.io.files import partition_keys
 from tsad.io.options import ReadOptions
 from tsad.io.output import unescape
 from tsad.io.reading.cadence import FEW_STEPS, Cadence
@@ -49,9 +50,11 @@ class Reader:
         if source.is_document and options.time is None and (long := stacked(source, sample)):
             self.source = source = long
             sample, is_whole = long.sample()
+        if self.path is not None:
+            source.partition = partition_keys(self.path)
         self.layout = layout = find_layout(source, sample, is_whole, options, channels)
-        self.folder: str | None = None
-        if options.series is not None and layout.series is None:
+        self.folder = source.partition_value(options.series) if layout.series is None else None
+        if options.series is not None and layout.series is None and self.folder is None:
             if self.path is None:
                 raise TsadError(
                     f"{source.name}: --series folder needs files; name the column of assets instead"

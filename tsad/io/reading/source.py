@@ -60,6 +60,8 @@ class Source(ABC):
     """The `letters` of all that stands above each column, by which a repeated header is known."""
     year: int | None = None
     """The year that a title above the table gives, for dates that have none."""
+    partition: Mapping[str, str] = {}
+    """The keys and values of the folders above the file, as in `asset=pump-2`."""
     key_columns: tuple[int, ...] = ()
     """Columns that the format itself says tell one series of readings from another."""
     delimiter: str | None = None
@@ -87,6 +89,10 @@ class Source(ABC):
             choices = suggestion(name, self.columns) + f"it has {listed(self.columns)}"
             raise TsadError(f"{self.name}: no column {name!r} for {flag}; {choices}")
         return index
+
+    def partition_value(self, key: str | None) -> str | None:
+        index = None if key is None else find_name(key, list(self.partition))
+        return None if index is None else list(self.partition.values())[index]
 
     def set_columns(self, names: Sequence[str] | None, count: int) -> None:
         """Name the columns, or number them from 0."""

@@ -59,12 +59,17 @@ class TextFile:
         guess = _guess_encoding(start)
         self.encoding = guess if encoding is None or guess.startswith(encoding + "-") else encoding
         text = start.decode(self.encoding, "replace").strip("\0")
+        self.start = text[:1000].removeprefix("\ufeff")
         if sum(map(text[:2000].count, "\1\2\3\4\5\6\7\x0e\x0f\x10\x11\x12\x14\x15")) > len(text[:2000]) / 100:
             raise TsadError(f"{path}: not a table that tsad can read; export it as CSV, Parquet or xlsx")
 
     def describe(self, kind: str) -> dict[str, str]:
         compression = {"compression": self.compression} if self.compression else {}
         return {"format": kind, **compression, "encoding": self.encoding}
+
+    def text(self) -> str:
+        """All of it at once, for formats that have no lines."""
+        return b"".join(self._utf8(1 << 20)).decode(errors="replace")
 
     def head(self, lines: int) -> tuple[bytes, bool]:
         """The start of the text, with at least so many filled lines, and whether that is all of it."""

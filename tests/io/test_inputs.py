@@ -20,6 +20,7 @@ def chiller(repeats=5):
 
 
 def test_a_state_has_one_code_for_good():
+    assert state_code("arr\u00eat") == state_code("arre\u0302t")
     assert state_code(" IDLE ") == IDLE == 6_119_828_025_316_442
     assert is_state(np.array([IDLE, COOL, 1.7e15, np.nan, 2.0**53])).tolist() == [True] * 2 + [False] * 3
 

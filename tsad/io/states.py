@@ -1,6 +1,7 @@
 """Text states, such as "idle", as numbers on which every file, worker and stream agrees."""
 
 import hashlib
+import unicodedata
 
 import numpy as np
 
@@ -9,8 +10,9 @@ _FIRST_CODE = 2**52
 
 
 def state_code(text: str) -> float:
-    """The number that stands for a state, whatever its case and the spaces around it."""
-    digest = hashlib.blake2b(text.strip().casefold().encode(errors="replace"), digest_size=8).digest()
+    """The number that stands for a state, whatever its case, Unicode form and the spaces around it."""
+    word = unicodedata.normalize("NFKC", text).strip().casefold()
+    digest = hashlib.blake2b(word.encode(errors="replace"), digest_size=8).digest()
     return float(_FIRST_CODE + int.from_bytes(digest, "big") % _FIRST_CODE)
 
 

@@ -25,6 +25,11 @@ def test_every_key_names_the_channels(column, lag):
     assert read(sites(column, lag), series=column).channels == ("flow", "heat")
 
 
+def test_names_depend_on_neither_the_order_of_columns_nor_a_total(tmp_path):
+    text = sites().iloc[:, ::-1].to_csv(index=False) + "Total,,123.5,,\n"
+    assert read(written(tmp_path, text)).channels == read(sites()).channels
+
+
 def test_one_field_at_two_places_is_two_channels():
     assert read(sites("wing", "7s").query("_field == 'flow'")).channels == ("north", "south")
 

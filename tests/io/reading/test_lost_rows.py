@@ -63,6 +63,30 @@ def test_a_second_section_with_other_columns_is_refused(tmp_path, header):
     assert "row 1,200" in message
 
 
+@pytest.mark.parametrize(
+    ("header", "row", "second"),
+    [
+        ("time,flow,heat", "2024-03-14 06:{:02}:00,1.5,2.5", "timestamp,load,wear"),
+        ("flow,heat", "{}.5,2.5", "load,wear"),
+        ("05:59:00 user system", "06:{:02}:00 1.5 2.5", "05:59:00 queue blocked"),
+    ],
+)
+def test_a_second_header_may_share_no_name_with_the_first(tmp_path, header, row, second):
+    rows = "".join(row.format(number) + "\n" for number in range(50))
+    assert "a second header" in refusal(written(tmp_path, f"{header}\n{rows}{second}\n{rows}"))
+
+
+def test_complaints_are_no_header(tmp_path):
+    rows = "1.5,2.5\n" * 50
+    assert len(read(written(tmp_path, f"flow,heat\n{rows}Sensor fault,Link lost\n{rows}"))) == 101
+
+
+def test_a_short_first_table_does_not_name_the_second(tmp_path, caplog):
+    text = FRAME[:5].to_csv(index=False) + FRAME[5:99].to_csv(index=False, header=["time", "load", "wear"])
+    assert read(written(tmp_path, text)).channels == ("load", "wear")
+    assert "skipped 5 rows" in caplog.text
+
+
 def test_a_header_with_repeated_names_may_come_again(tmp_path):
     header, rows = "time,disk,disk\n", FRAME[:50].to_csv(index=False, header=False).splitlines(keepends=True)
     text = header + "".join(rows[:20]) + header + "".join(rows[20:]) + header + "time,left,right\n"
@@ -72,6 +96,7 @@ def test_a_header_with_repeated_names_may_come_again(tmp_path):
 def test_no_number_of_blank_rows_hides_the_data(tmp_path):
     header, rows = HEAD.split("\n", 1)
     assert_reads_as(read(written(tmp_path, header + "\n" + ",,\n" * 60_000 + rows)), FRAME[:1200])
+    assert read(FRAME.astype({"time": str}).reindex(range(-2000, 1500))).plan.step == 60
 
 
 def test_each_of_several_sentinels_is_pointed_out(caplog):

@@ -18,6 +18,7 @@ def stamped(pattern, frame=FRAME, header="time,flow,heat\n"):
     ("names", "pattern"),
     [
         ("Year,DOY,MST", "%Y,%j,%H%M"),
+        ("Year,Day,HHMM", "%Y,%j,%H%M"),
         ("Year,DOY,Hour", "%Y,%j,%H%M"),
         ("year,month,day,CET", "%Y,%m,%d,%H%M%S"),
         ("Date,EST", "%Y-%m-%d,%H%M"),
@@ -35,7 +36,8 @@ def test_a_channel_after_the_date_is_no_time_of_day(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "pattern", ["%Y,%m,%d,%H,%M", "%Y,%j,%m,%d,%H,%M", "%Y,%j,%H%M", "%Y,%j,%H,%M", "%d,%m,%Y,%H,%M"]
+    "pattern",
+    ["%Y,%m,%d,%H,%M", "%Y,%j,%m,%d,%H,%M", "%Y,%j,%H%M", "%Y,%j,%H,%M", "%d,%m,%Y,%H,%M", "%y,%m,%d,%H,%M"],
 )
 def test_date_parts_need_no_header(tmp_path, pattern):
     path = written(tmp_path, stamped(pattern, header=""))
@@ -52,6 +54,11 @@ def test_dates_with_no_year_take_the_titles_and_pass_new_year(tmp_path, monkeypa
     frame = plant(120, start="2023-12-30", step="1h")
     text = stamped(pattern, frame, "Started: 30 Dec 2023\n\ntime,flow,heat\n")
     assert_reads_as(read(written(tmp_path, text)), frame)
+
+
+def test_date_parts_need_no_year(tmp_path):
+    frame = plant(99, start="2001-12-30", step="1h")
+    assert_reads_as(read(written(tmp_path, stamped("%m,%d,%H", frame, "month,day,hour,flow,heat\n"))), frame)
 
 
 @pytest.mark.parametrize("year", [2023, 2024])
@@ -86,7 +93,9 @@ def test_a_models_time_format_leaves_plain_times_alone(tmp_path):
     assert read(FRAME[["flow", "heat"]], ["flow", "heat"], time_format="%d.%m.%Y").time is None
 
 
-@pytest.mark.parametrize("names", ["X_Value,a,X_Value,b", "t1,a,t2,b", "Time (s),a,Time (s),b"])
+@pytest.mark.parametrize(
+    "names", ["X_Value,a,X_Value,b", "t1,a,t2,b", "a time,a,b time,b", "Time (s),a,Time (s),b"]
+)
 def test_a_time_column_for_each_channel_is_no_channel(tmp_path, names):
     rows = "".join(f"{n / 4},{n % 3}.5,{n / 4},{n % 5}.5\n" for n in range(40))
     table = read(written(tmp_path, f"Step,0.25,Step,0.25\n***End***,,,\n{names}\n{rows}"))

@@ -33,6 +33,11 @@ def cell_at(row: Row, index: int) -> str:
     return row[index].strip() if index < len(row) else ""
 
 
+def is_data_row(row: Row, kinds: dict[int, str]) -> bool:
+    """True of a row with a number or a time wherever the table's rows have one."""
+    return all(kind_of(cell_at(row, column)) == kind for column, kind in kinds.items())
+
+
 def is_unit(cell: str) -> bool:
     return _UNIT.fullmatch(plain(cell[:100])) is not None
 

@@ -86,7 +86,7 @@ class Clock:
             nanos = self._daytime(cells)
             return np.where(nanos == NAT, np.nan, nanos / SECOND)
         if self.kind == "parts":
-            return self._from_parts(block)
+            return self._from_parts(block, before)
         time = self._moments(cells) if self.year is None else self._through_years(as_text(cells), before)
         if len(self.columns) == 1:
             return time
@@ -179,8 +179,12 @@ class Clock:
         numbers = np.where(np.isfinite(numbers), numbers, np.nan) * 10 ** (6 - self.compact_digits)
         return numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
 
-    def _from_parts(self, block: Block) -> np.ndarray:
+    def _from_parts(self, block: Block, before: int | None) -> np.ndarray:
         parts = [self.style.read(block[index])[0] for index in self.columns]
+        if self.year is not None:
+            month, day = (as_text(pa.array(part, from_pandas=True)) for part in parts[:2])
+            dates = self._through_years(pc.binary_join_element_wise(month, "/", day, " 0:00", ""), before)
+            parts.insert(0, pd.DatetimeIndex(dates.view("datetime64[ns]")).year.to_numpy(float))
         if self.day_of_year:
             parts.insert(1, np.ones(len(parts[0])))
         year, month, day, *rest = parts

@@ -216,7 +216,7 @@ class ClockSearch:
                 is_time = len(numbers) > 0 and (
                     _mostly_one_way(numbers) or phrase(name) in ("time", "timestamp")
                 )
-            elif names_axis(name) and (not re.search(r"\d", name) or self._has_twin(index)):
+            elif (names_axis(name) and not re.search(r"\d", name)) or self._has_twin(index):
                 is_time = phrase(name) not in ("x", "value") and _is_even(self._numbers(index))
             elif index == 0 and self.source.is_document and not self.source.named:
                 is_time = _is_even(numbers := self._numbers(index)) and not (np.diff(numbers) == 1).all()
@@ -225,10 +225,12 @@ class ClockSearch:
         return None
 
     def _has_twin(self, index: int) -> bool:
-        """True of `t1` if `t2` holds the same numbers, as two temperatures would not."""
-        name, cells = phrase(self.source.columns[index]), self.sample[index]
-        others = (at for at in self.sample if at != index and phrase(self.source.columns[at]) == name)
-        return any(self.sample[at].equals(cells) for at in others)
+        """True of `t1` or `Flow time`, if `t2` or `Heat time` holds the same numbers."""
+        names = self.source.columns
+        alike = [at for at in self.sample if mentions_time(names[at]) or names_axis(names[at])]
+        return index in alike and any(
+            at != index and self.sample[at].equals(self.sample[index]) for at in alike
+        )
 
     def _plain_number(self, index: int) -> Clock:
         words = words_of(self.source.columns[index])

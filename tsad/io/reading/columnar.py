@@ -39,7 +39,10 @@ class ColumnarSource(Source):
 
     def sample(self) -> tuple[Block, bool]:
         with closing(self._read(range(len(self.columns)), SAMPLE_ROWS)) as blocks:
-            block = next(blocks, {})
+            block = first = next(blocks, {})
+            while block and all(cells.null_count == len(cells) for cells in block.values()):
+                block = next(blocks, {})
+        block = block or first
         return block, not block or len(block[0]) == self.estimated_rows
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsad.io.reading.clock import Clock, is_missing
-from tsad.io.reading.dates import DAY
+from tsad.io.reading.dates import DAY, LEAP_YEAR
 from tsad.io.reading.numbers import NumberStyle, are_whole
 from tsad.io.reading.source import Block, Source
 from tsad.io.reading.words import phrase
@@ -46,13 +46,16 @@ class DateParts:
         names = {index: phrase(self.source.columns[index]) for index in free}
         columns: list[int] = []
         spelled = set(names.values())
-        day_of_year = spelled.isdisjoint(CALENDAR_PARTS[1]) and not spelled.isdisjoint(DAY_OF_YEAR)
-        parts = (CALENDAR_PARTS[0], DAY_OF_YEAR, *CALENDAR_PARTS[3:]) if day_of_year else CALENDAR_PARTS
-        for spellings in parts:
+        years, months, days, *hours = CALENDAR_PARTS
+        day_of_year, has_year = spelled.isdisjoint(months), not spelled.isdisjoint(years)
+        dates = [(*DAY_OF_YEAR, "day")] if day_of_year else [months, days]
+        for spellings in [years] * has_year + dates + hours:
             found = [index for index, name in names.items() if name in spellings and index not in columns]
             if not found or (found[0] != columns[-1] + 1 if len(columns) > 3 else False):
                 break
             columns.append(found[0])
+        if not has_year:
+            return self._without_year(columns) if len(columns) > 1 and not day_of_year else None
         if len(columns) < 3 - day_of_year:
             return None
         clock = self._with_hour_unit(self._clock(columns, day_of_year))
@@ -60,6 +63,11 @@ class DateParts:
             finer = self._with_hour_unit(self._clock([*columns, after], day_of_year))
             clock = finer if self.is_finer(finer, clock) else clock
         return clock if is_missing(clock.read(self.sample)).mean() < 0.5 else None
+
+    def _without_year(self, columns: Sequence[int]) -> Clock | None:
+        year = self.source.year or LEAP_YEAR + 1
+        clock = replace(self._clock(columns, day_of_year=False), year=year, order="mdy")
+        return clock if self._ticks_evenly(clock) else None
 
     def is_finer(self, finer: Clock, days: Clock) -> bool:
         """Whether a further column, whatever its name, is the time of day of rows that share their dates."""
@@ -71,10 +79,11 @@ class DateParts:
         """The clocks that a column of years could be part of, the coarsest first."""
         for year in free[:6]:
             numbers = self._numbers(year)
-            if not len(numbers) or numbers.min() < 1900 or numbers.max() > 2100:
+            is_short = numbers.max(initial=0) < 100  # which is believed only with all parts down to minutes
+            if not len(numbers) or not (is_short or (numbers.min() >= 1900 and numbers.max() <= 2100)):
                 continue
-            for extra in range(4):
-                for offsets in _UNNAMED_DATES:
+            for extra in range(2 * is_short, 4):
+                for offsets in _UNNAMED_DATES[: 1 if is_short else None]:
                     after = year + max(offsets) + 1
                     columns = [*(year + offset for offset in offsets), *range(after, after + extra)]
                     if all(index in free and self._is_whole(index) for index in columns):
@@ -97,9 +106,8 @@ class DateParts:
 
     def _is_in_range(self, clock: Clock) -> bool:
         minutes = clock.columns[4 - clock.day_of_year :]
-        return all(self._numbers(index).max() <= 60 for index in minutes) and (
-            clock.hour_unit == 3600 or len(minutes) <= 1
-        )
+        is_usual = clock.hour_unit == 3600 or (clock.hour_unit == 0 and len(minutes) <= 1)
+        return is_usual and all(self._numbers(index).max() <= 60 for index in minutes)
 
     def _ticks_evenly(self, clock: Clock, fewest: int = _FEWEST_ROWS) -> bool:
         """Whether nearly every row comes one step after the row before, as no measurements would."""

@@ -92,8 +92,8 @@ def _open_file(path: Path, options: SourceOptions) -> Source:
         return WorkbookSource(path, options)
     if (header := wfdb_header(path)) is not None:
         return WfdbSource(header, options)
-    if (kind := _kind_of_signal_file(path, magic)) is not None:
-        return kind(path, options)
+    if (adapter := _kind_of_signal_file(path, magic)) is not None:
+        return adapter(path, options)
     if starts_like_model(magic):
         raise TsadError(f"{path}: this is a model file, not data; check the order of the arguments")
     for mark, kind in _FOREIGN.items():

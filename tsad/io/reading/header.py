@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from tsad.errors import TsadError
 from tsad.io.output import unescape
-from tsad.io.reading.cells import Row, cell_at, is_unit, is_units, kind_of
+from tsad.io.reading.cells import Row, cell_at, is_data_row, is_unit, is_units, kind_of
 from tsad.io.reading.dates import is_daytime
 from tsad.io.reading.preamble import broken_rows, units_below, year_in
 from tsad.io.reading.source import Source
@@ -29,6 +29,7 @@ class Header:
     units: dict[int, str] = field(default_factory=dict)
     headings: dict[int, frozenset[str]] = field(default_factory=dict)
     year: int | None = None
+    is_stamped: bool = False
     strays: Sequence[Row] = ()
     """Rows above the data that could be broken rows of it."""
 
@@ -36,6 +37,7 @@ class Header:
         """Tell a source what its header says."""
         source.set_columns(self.names, self.width)
         source.units, source.headings, source.year = self.units, self.headings, self.year
+        source.has_stamped_header = self.is_stamped
 
 
 def probes(rows: Sequence[T], count: int = 9) -> Sequence[T]:
@@ -53,6 +55,7 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
     body = probes([row for row in rows[line or 0 :] if any(row)])
     width = Counter(map(len, reversed(body))).most_common(1)[0][0] if body else 0
     kinds = _column_kinds(body, width)
+    stamped = None
     if line is not None:
         start = _first_data_row(rows, kinds, line, below_names=True) if kinds else line
         names = list(rows[line - 1]) if line else None
@@ -65,7 +68,8 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
     else:
         full = _last_full_header(rows, kinds)
         start = _first_data_row(rows, kinds, full, below_names=False)
-        near = [row for row in rows[:start] if any(row)][-_HEADER_ROWS:]
+        earlier = (at for at in range(full, 0, -1) if is_data_row(rows[at - 1], kinds))
+        near = [row for row in rows[next(earlier, 0) : start] if any(row)][-_HEADER_ROWS:]
         is_far = start > full and rows[full] not in near and _is_all_words(rows[full], kinds)
         names = _names([rows[full], *near] if is_far else near, kinds)
         start = _start_of_earlier_table(rows[:start], names or [], name)
@@ -87,7 +91,8 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         index: frozenset(letters(cell_at(row, index)) for row in [names, *above]) - {""}
         for index in range(len(names))
     }
-    return Header(names, len(names), start, units_below(names, above, kinds), headings, year, strays)
+    units = units_below(names, above, kinds)
+    return Header(names, len(names), start, units, headings, year, stamped is not None, strays)
 
 
 def _column_kinds(body: Sequence[Row], width: int) -> dict[int, str]:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import chain, combinations
+from itertools import chain, permutations
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from tsad.io.reading.clock import Clock, is_missing
 from tsad.io.reading.notes import Notes, quoted
-from tsad.io.reading.source import Block, Source
+from tsad.io.reading.source import MAX_COLUMNS, Block, Source
 from tsad.io.reading.words import ASSETS, REMARKS, TAGS, TIME_UNITS, mentions_time, phrase, plain, words_of
 
 _SEARCH_ROWS = 1_000_000
@@ -54,14 +54,17 @@ class KeySearch:
         for index in self._candidates:
             if index not in keys and self._divides(index, keys) and self._is_key(index, keys):
                 keys.append(index)
+        keys = self._by_name(keys)
         if not channels or len(self._candidates) < 2:
-            return sorted(keys)
+            return keys
         texts = sorted({*keys, *[index for index in self._candidates if index not in self._numeric][:5]})
-        choices = (list(each) for count in range(1, 5) for each in combinations(texts, count))
+        first = np.unique(self._codes(texts), return_index=True)[1][:MAX_COLUMNS]
+        block = {index: self._rows[1][index].take(first) for index in texts}
         known = set(map(plain, channels))
-        return next(
-            (each for each in chain([sorted(keys)], choices) if self._tags(each) & known), sorted(keys)
-        )
+        for choice in chain([keys], *(permutations(texts, count) for count in range(1, 4))):
+            if not known.isdisjoint(map(plain, joined_keys(block, choice).to_pylist())):
+                return list(choice)
+        return keys
 
     def warn_of_others(self, keys: Sequence[int], notes: Notes) -> None:
         """Point out an unused column whose values take turns within one tag."""
@@ -73,7 +76,7 @@ class KeySearch:
                 is_text and self._repeats(index) and self._turns(index, keys) > 0.2
             ):
                 name = self._source.columns[index]
-                every = ",".join(self._source.columns[at] for at in sorted([*keys, index]))
+                every = ",".join(self._source.columns[at] for at in self._by_name([*keys, index]))
                 message = (
                     f"the readings of one tag differ in column {quoted(name)}, which is not used; "
                     f"if it tells assets apart pass --series {name}, and if channels, --tag {every}"
@@ -143,10 +146,9 @@ class KeySearch:
             codes = _numbered(codes * len(codes) + self._rows[1][index].indices.to_numpy())
         return codes
 
-    def _tags(self, keys: Sequence[int]) -> set[str]:
-        first = np.unique(self._codes(keys), return_index=True)[1]
-        tags = joined_keys({index: self._rows[1][index].take(first) for index in keys}, keys)
-        return set(map(plain, tags.to_pylist()))
+    def _by_name(self, keys: Sequence[int]) -> list[int]:
+        """In an order that does not depend on that of the columns, so that channels keep their names."""
+        return sorted(keys, key=lambda index: plain(self._source.columns[index]))
 
     @property
     def _time(self) -> np.ndarray:

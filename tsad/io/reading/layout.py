@@ -191,6 +191,9 @@ def _choose_columns(
         else:
             unclaimed = {index: sample[index] for index in free if index not in inputs}
             reasons = judge_columns(source, unclaimed, is_whole, layout.styles, layout.clock)
+            for index in unclaimed:
+                if layout.clock and sample[index].equals(sample[layout.clock.columns[0]]):
+                    reasons[index] = "another time"
             for index, why in reasons.items():
                 if why:
                     layout.left_out[source.columns[index]] = TEXT if why == STATES_AS_TEXT else why

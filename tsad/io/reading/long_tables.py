@@ -9,9 +9,9 @@ import pyarrow as pa
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
 from tsad.io.output import unescape
-from tsad.io.reading.clock import Clock, time_kind
+from tsad.io.reading.clock import Clock, is_missing, time_kind
 from tsad.io.reading.keys import KeySearch, joined_keys
-from tsad.io.reading.notes import listed
+from tsad.io.reading.notes import FEW_LOST_ROWS, listed
 from tsad.io.reading.numbers import NumberStyle, are_classes, are_whole
 from tsad.io.reading.rows import groups
 from tsad.io.reading.source import Block, Source, check_width, is_text
@@ -115,7 +115,7 @@ def find_long_table(
         return None
     search.warn_of_others(keys, options.notes)
     style = replace(styles[value], words={**STATES, **styles[value].words})
-    return LongTable(tuple(keys), value, style, *_all_tags(source, keys, value, style))
+    return LongTable(tuple(keys), value, style, *_all_tags(source, clock, keys, value, style))
 
 
 def _holds_codes(cells: pa.Array, style: NumberStyle) -> bool:
@@ -128,15 +128,19 @@ def _holds_names(cells: pa.Array, style: NumberStyle) -> bool:
 
 
 def _all_tags(
-    source: Source, keys: Sequence[int], value: int, style: NumberStyle
+    source: Source, clock: Clock, keys: Sequence[int], value: int, style: NumberStyle
 ) -> tuple[dict[str, bool], frozenset[str]]:
     tags: dict[str, bool] = {}
     continuous = set()
-    for block in source.scan(*keys, value):
+    for block in source.scan(*keys, value, *clock.columns):
         numbers = style.read(block[value])[0]
         present = np.isfinite(numbers)
         for text, at in groups(joined_keys(block, keys)):
             tag = unescape(text)
+            if tag not in tags and source.is_document and len(at) <= FEW_LOST_ROWS:
+                times = clock.read({index: block[index].take(at) for index in clock.columns})
+                if is_missing(times).all():  # a total, or a repeated header
+                    continue
             tags[tag] = tags.get(tag, False) or bool(present[at].any())
             if names_label(tag) and not are_classes(numbers[at][present[at]]):
                 continuous.add(tag)

@@ -42,21 +42,21 @@ def stacked(source: Source, sample: Block) -> StackedSource | None:
     times = range(0, len(source.columns) - 1, 2)
     if len(times) < 2 or any(time_kind(sample[at + 1]) for at in times):
         return None
-    are_dates = all(time_kind(sample[at]) == "dates" for at in times)
-    if not (are_dates or all(_counts_time(source.columns[at], sample[at]) for at in times)):
+    are_stamps = {time_kind(sample[at]) for at in times} in ({"dates"}, {"daytime"})
+    if not (are_stamps or all(_counts_time(source.columns[at], sample[at]) for at in times)):
         return None
     tags = _tags([source.columns[at] for at in times], [source.columns[at + 1] for at in times])
     is_paired = len(source.columns) % 2 == 0 or phrase(source.columns[-1]) in {"unnamed", *REMARKS}
     if not tags or not is_paired:
         return None
     differ = any(not block[at].equals(block[0]) for block in source.scan(*times) for at in times)
-    time = source.columns[0] if not are_dates and names_time(source.columns[0]) else "time"
+    time = source.columns[0] if not are_stamps and names_time(source.columns[0]) else "time"
     return StackedSource(source, tags, time) if differ else None
 
 
 def _counts_time(name: str, cells: pa.Array) -> bool:
     """True of rising numbers under a name such as `Time (ms)` or `X_Value`."""
-    if not (mentions_time(name) or names_axis(name)):
+    if not (mentions_time(name) or names_axis(name)) or time_kind(cells):
         return False
     steps = np.diff(NumberStyle().present(cells))
     return len(steps) > 2 and bool((steps > 0).all())

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from tsad.errors import TsadError
-from tsad.io.reading.cells import Row, cell_at, is_units, kind_of
+from tsad.io.reading.cells import Row, cell_at, is_data_row, is_units, kind_of
 from tsad.io.reading.notes import FEW_LOST_ROWS
 from tsad.io.reading.words import SUMMARIES, letters, plain
 
@@ -41,11 +41,7 @@ def broken_rows(above: Sequence[Row], names: Row | None, kinds: dict[int, str], 
             "split the file there, or export it again"
         )
     if len(numeric) <= (2 if at == len(above) else FEW_LOST_ROWS):  # the details of an export, most likely
-        numeric = [
-            row
-            for row in numeric
-            if all(kind_of(cell_at(row, column)) == kind for column, kind in kinds.items())
-        ]
+        numeric = [row for row in numeric if is_data_row(row, kinds)]
     return numeric + [row for row in above[at + 1 :] if any(row) and not _is_heading(row, kinds)]
 
 

@@ -1,6 +1,7 @@
 """Rows on their way from a source to chunks, and a place on disk for those that must wait."""
 
 import tempfile
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -70,7 +71,8 @@ def groups(cells: pa.Array) -> Iterator[tuple[str, np.ndarray]]:
     """Each distinct text in order of appearance, without stray spaces, and the positions that hold it."""
     coded = cells.cast(pa.string()).fill_null("").dictionary_encode()
     numbers: dict[str, int] = {}
-    tidy = [numbers.setdefault(" ".join(text.split()), len(numbers)) for text in coded.dictionary.to_pylist()]
+    texts = (" ".join(unicodedata.normalize("NFC", text).split()) for text in coded.dictionary.to_pylist())
+    tidy = [numbers.setdefault(text, len(numbers)) for text in texts]
     codes = np.array(tidy, np.min_scalar_type(len(tidy)))[coded.indices.to_numpy()]
     ends = np.cumsum(np.bincount(codes, minlength=len(numbers)))
     return zip(numbers, np.split(np.argsort(codes, kind="stable"), ends[:-1]), strict=False)

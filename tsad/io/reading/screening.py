@@ -1,5 +1,6 @@
 """Telling a table's rows of data from the totals, remarks and further headers among them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,9 +14,10 @@ from tsad.io.reading.clock import Clock, is_missing
 from tsad.io.reading.layout import Layout
 from tsad.io.reading.notes import FEW_LOST_ROWS, Tally, quoted
 from tsad.io.reading.source import Block, Source, filtered, is_text
-from tsad.io.reading.words import MISSING, SUMMARIES, letters, plain, words_of
+from tsad.io.reading.words import MISSING, SUMMARIES, letters, names_time, plain, words_of
 
 _FOOTER_ROWS = 10
+_COMPLAINT = re.compile(r"(?i)\b(?:err|fault|fail|bad|lost|timeout|over|under|open|off|no\b|not\b)")
 
 
 @dataclass
@@ -55,6 +57,8 @@ class Screen:
                 keep[doubted] = self._are_readings(block, doubted, clock, is_last, progress)
         elif len(doubted) and clock is not None:
             self._check_garbled(block, doubted[self._have_digits(block, doubted, clock)], clock, progress)
+        if self.source.has_stamped_header:
+            doubted = np.union1d(doubted, self._worded(block))
         self._check_headers(block, doubted, keep, progress)
         if not keep.all():
             block, time = filtered(block, keep), None if time is None else time[keep]
@@ -131,7 +135,7 @@ class Screen:
         return min(set(self.columns) - inputs or self.columns)
 
     def _worded(self, block: Block) -> np.ndarray:
-        """Without a clock, the rows whose first reading is unknown text."""
+        """The rows whose first reading is unknown text."""
         cells = block[self._first_column]
         if not (self.source.is_document and is_text(cells)):
             return np.empty(0, np.intp)
@@ -176,10 +180,15 @@ class Screen:
             return None
         names = [letters(name) for name in self.source.columns]
         spelled = {letters(text) for text in words.values()}
-        if clock := self.layout.clock:
-            is_header = names[clock.columns[0]] in spelled and not set(renamed).isdisjoint(self.columns)
+        readings = [words.get(index, "") for index in self.columns]
+        are_names = all(readings) and len(set(readings)) == len(readings) and not is_units(readings)
+        if (clock := self.layout.clock) is None or self.source.has_stamped_header:
+            is_header = are_names and len(readings) > 1 and not _COMPLAINT.search(" ".join(readings))
         else:
-            is_header = len(spelled) == len(row) > 1 and not is_units(list(words.values()))
+            is_header = names[clock.columns[0]] in spelled or (
+                are_names and names_time(row[clock.columns[0]])
+            )
+        is_header &= not set(renamed).isdisjoint(self.columns)
         has_moved = any(letters(words[index]) in names for index in renamed)
         is_header |= has_moved and 2 * len(spelled.intersection(names)) > len(row)
         return renamed[0] if is_header else None

@@ -58,6 +58,8 @@ class Source(ABC):
     """The units that the source states apart from its names and cells, by column."""
     headings: Mapping[int, frozenset[str]] = {}
     """The `letters` of all that stands above each column, by which a repeated header is known."""
+    has_stamped_header = False
+    """True if the header has a time in place of the time's name, as sar writes it."""
     year: int | None = None
     """The year that a title above the table gives, for dates that have none."""
     partition: Mapping[str, str] = {}

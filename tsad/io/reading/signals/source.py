@@ -127,7 +127,7 @@ def columns_of(name: str, array: Any, unit: str = "", axis: int | None = None) -
     check_width(name, math.prod(others))
 
     @lru_cache(maxsize=1)  # the columns of a block are asked for one after another
-    def rows(start: int, end: int) -> np.ndarray:
+    def rows(start: int, end: int) -> Any:
         return np.moveaxis(array[(slice(None),) * along + (slice(start, end),)], along, 0)
 
     def column(start: int, end: int, place: tuple[int, ...], field: str | None) -> np.ndarray:

@@ -49,8 +49,8 @@ def _is_heading(row: Row, kinds: dict[int, str]) -> bool:
     cells = [cell_at(row, column) for column in kinds]
     seen = Counter(map(kind_of, cells))
     has_only_words = seen["word"] and not (seen["number"] or seen["time"] or _is_mostly_digits(row))
-    is_total = plain(row[0]) in SUMMARIES
-    return len(row) > max(kinds, default=0) and bool(is_units(cells) or (has_only_words and not is_total))
+    is_remark = plain(row[0]) in SUMMARIES or row[0].startswith("#")
+    return len(row) > max(kinds, default=0) and bool(is_units(cells) or (has_only_words and not is_remark))
 
 
 def _is_mostly_digits(row: Row) -> bool:

@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 
 from tsad.errors import TsadError, log
 from tsad.io.files import COMPRESSED, InputFile, find_files, is_table
-from tsad.io.output import PathLike, check_output, table_format
+from tsad.io.object_store import real_name
+from tsad.io.output import PathLike, check_local, check_output, table_format
 from tsad.io.results import is_result
 
 _OTHER_FILES = (
@@ -58,6 +59,7 @@ def lay_out(
     given: PathLike | Iterable[PathLike], out: Path, events: Path | None, also_read: Sequence[PathLike]
 ) -> Layout:
     """Find the inputs, and refuse any output that would replace an input or another output."""
+    check_local(out)
     found = find_files(given)
     others = {os.path.realpath(path) for path in also_read}
     files = [file for file in found if os.path.realpath(file) not in others and not is_result(file)]
@@ -96,9 +98,9 @@ def _input(file: InputFile, result: Path) -> Input:
     try:
         facts = file.path.stat()
         size, times = facts.st_size, (facts.st_mtime_ns, facts.st_ctime_ns)
-    except OSError:  # a dead link, which is reported when it is read
+    except (OSError, TsadError):  # a dead link or a forbidden object, which is reported when it is read
         size, times = 0, (0, 0)
-    identity = digest(os.path.realpath(file), size, times)
+    identity = digest(real_name(file), size, times)
     name = os.fsencode(file.relative.as_posix()).decode(errors="backslashreplace")
     return Input(file.path, name, result, size, identity)
 

@@ -3,7 +3,10 @@
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Self
+
+from tsad.errors import TsadError
+from tsad.io.object_store import ObjectPath
 
 _SAMPLES, _SAMPLE_BYTES = 64, 4096
 
@@ -23,9 +26,8 @@ class Snapshot:
         """None for a file that cannot be read, which its reader reports."""
         try:
             facts = path.stat()
-            with path.open("rb", buffering=0) as file:
-                return cls(path, facts.st_size, facts.st_mtime_ns, _checksum(file, facts.st_size))
-        except OSError:
+            return cls(path, facts.st_size, facts.st_mtime_ns, _checksum(path, facts.st_size))
+        except (OSError, TsadError):
             return None
 
     def is_rewritten(self) -> bool:
@@ -37,17 +39,19 @@ class Snapshot:
                 self.modified,
             ):
                 return True
-            with self.path.open("rb", buffering=0) as file:
-                return _checksum(file, self.size) != self.checksum
-        except OSError:
+            return _checksum(self.path, self.size) != self.checksum
+        except (OSError, TsadError):
             return False
 
 
-def _checksum(file: BinaryIO, size: int) -> int:
-    if size <= _SAMPLES * _SAMPLE_BYTES:
-        return zlib.crc32(file.read(size))
-    checksum = 0
-    for number in range(_SAMPLES):
-        file.seek((size - _SAMPLE_BYTES) * number // (_SAMPLES - 1))
-        checksum = zlib.crc32(file.read(_SAMPLE_BYTES), checksum)
-    return checksum
+def _checksum(path: Path, size: int) -> int:
+    if isinstance(path, ObjectPath):  # which cannot grow, and whose store keeps a checksum
+        return path.stat().st_ctime_ns
+    with path.open("rb", buffering=0) as file:
+        if size <= _SAMPLES * _SAMPLE_BYTES:
+            return zlib.crc32(file.read(size))
+        checksum = 0
+        for number in range(_SAMPLES):
+            file.seek((size - _SAMPLE_BYTES) * number // (_SAMPLES - 1))
+            checksum = zlib.crc32(file.read(_SAMPLE_BYTES), checksum)
+        return checksum

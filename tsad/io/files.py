@@ -3,12 +3,14 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 from urllib.parse import unquote
 
 from tsad.errors import TsadError
+from tsad.io.object_store import ObjectPath, as_path, real_name
 
 PathLike = str | os.PathLike[str]
 
@@ -35,18 +37,18 @@ def find_files(inputs: PathLike | Iterable[PathLike]) -> list[InputFile]:
     """Each file once, in the order of the inputs and sorted within a folder or pattern.
 
     Folders are searched at any depth. Hidden files, those that are no tables, and folders whose names
-    start with `.` or `_` are skipped there.
+    start with `.` or `_` are skipped there. In an object store, a prefix is a folder.
     """
     found: dict[str, InputFile] = {}
     for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
-        for file in [given] if isinstance(given, InputFile) else _expand(Path(given).expanduser()):
-            found.setdefault(os.path.realpath(file.path), file)
+        for file in [given] if isinstance(given, InputFile) else _expand(as_path(given).expanduser()):
+            found.setdefault(real_name(file.path), file)
     return list(found.values())
 
 
 def partition_keys(path: Path) -> dict[str, str]:
     """What folders such as `asset=pump-2` say of the file below them."""
-    folders = (name.partition("=") for name in Path(os.path.abspath(path)).parent.parts)  # noqa: PTH100
+    folders = (name.partition("=") for name in Path(os.path.normpath(path.absolute())).parent.parts)
     return {unquote(key): unquote(value) for key, mark, value in folders if key and mark}
 
 
@@ -58,7 +60,9 @@ def wfdb_header(path: Path) -> Path | None:
 
 
 def _expand(path: Path) -> list[InputFile]:
-    if path.is_dir():
+    if isinstance(path, ObjectPath):
+        root, paths = _objects(path)
+    elif path.is_dir():
         root, paths = path, _tables_in(path)
         if not paths:
             raise TsadError(
@@ -69,8 +73,7 @@ def _expand(path: Path) -> list[InputFile]:
             raise TsadError(f"{path}: a pipe or device cannot be read twice; save it to a file first")
         root, paths = path.parent, [path]
     elif glob.has_magic(str(path)):
-        first_wild = next(index for index, part in enumerate(path.parts) if glob.has_magic(part))
-        root, paths = Path(*path.parts[:first_wild]), list(_matches(path))
+        root, paths = _above_wildcards(path), list(_matches(path))
         if not paths:
             raise TsadError(f"{path}: no data file matches; check the path")
     else:
@@ -81,8 +84,45 @@ def _expand(path: Path) -> list[InputFile]:
     ]
 
 
+def _above_wildcards(pattern: Path) -> Path:
+    return next(each for each in (pattern, *pattern.parents) if not glob.has_magic(str(each)))
+
+
+def _names_a_suffix(pattern: Path) -> bool:
+    return bool(pattern.suffix) and not glob.has_magic(pattern.suffix)
+
+
+def _objects(path: ObjectPath) -> tuple[Path, list[Path]]:
+    """The prefix that was named, and the objects meant. One listing serves for any depth."""
+    root = ObjectPath(_above_wildcards(path))
+    if len(root.parts) > 2 and path.is_file():
+        return path.parent, [path]
+    pattern = path.parts[len(root.parts) :]
+    named: list[Path] = []
+    in_folders: list[Path] = []
+    for each in root.objects() if len(root.parts) > 1 else ():
+        parts = each.parts[len(root.parts) :]
+        if _fits(parts, pattern) and _names_a_suffix(path):
+            named.append(each)
+        elif _fits(parts, pattern) or _fits(parts, (*pattern, "**", "*")):
+            in_folders.append(each)
+    if not (found := named + _tables_among(in_folders)):
+        path.check_bucket()
+        raise TsadError(f"{path}: no such object, and no data file below it or matching it; check the path")
+    return root, found
+
+
+def _fits(parts: Sequence[str], pattern: Sequence[str]) -> bool:
+    """As in `glob`. No wildcard matches a hidden name, or a folder that starts with `_`."""
+    if not parts or not pattern:
+        return not parts and not pattern
+    is_hidden = parts[0].startswith((".", "_") if parts[1:] else ".") and parts[0][0] != pattern[0][0]
+    if pattern[0] == "**":
+        return _fits(parts, pattern[1:]) or (not is_hidden and _fits(parts[1:], pattern))
+    return not is_hidden and fnmatchcase(parts[0], pattern[0]) and _fits(parts[1:], pattern[1:])
+
+
 def _matches(pattern: Path) -> Iterator[Path]:
-    names_a_suffix = pattern.suffix and not glob.has_magic(pattern.suffix)
     for match in map(Path, glob.glob(str(pattern), recursive=True)):  # noqa: PTH207 (may be absolute)
         folders = set(match.parts if match.is_dir() else match.parts[:-1]) - set(pattern.parts)
         if any(name.startswith("_") for name in folders) and not any(
@@ -91,17 +131,19 @@ def _matches(pattern: Path) -> Iterator[Path]:
             continue
         if match.is_dir():
             yield from _tables_in(match)
-        elif match.is_file() and (names_a_suffix or is_table(match.name)):
+        elif match.is_file() and (_names_a_suffix(pattern) or is_table(match.name)):
             yield wfdb_header(match) or match
 
 
 def _tables_in(folder: Path) -> list[Path]:
+    return [path for path in _tables_among(list(_files_in(folder))) if path.is_file() or not path.exists()]
+
+
+def _tables_among(files: list[Path]) -> list[Path]:
     """Files such as .mat and .h5 count only where there are no others, as they often hold something else."""
-    files = list(_files_in(folder))
     tables = [path for path in files if is_table(path.name) and wfdb_header(path) is None]
     signals = (path for path in files if path.suffix.lower() in _SIGNALS and not path.name.startswith("."))
-    found = tables or [path for path in signals if wfdb_header(path) in (None, path)]
-    return [path for path in found if path.is_file() or not path.exists()]
+    return tables or [path for path in signals if wfdb_header(path) in (None, path)]
 
 
 def _files_in(folder: Path) -> Iterator[Path]:

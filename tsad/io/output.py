@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError, writing
+from tsad.io.object_store import ObjectPath, as_path
 
 PathLike = str | os.PathLike[str]
 
@@ -22,8 +23,15 @@ _FORMULA = r"'*(?:[\t\r\n]|\s*[=+\-@])"
 _ESCAPED = re.compile(f"'{_FORMULA}")
 
 
+def check_local(output: PathLike) -> None:
+    """Refuse an output in an object store, where nothing can be locked or renamed."""
+    if isinstance(path := as_path(output), ObjectPath):
+        raise TsadError(f"{path}: tsad writes only to a file system; write there, and copy it to the store")
+
+
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse a path that cannot or must not be written. Call this before long work."""
+    check_local(path)
     path = Path(path)
     if path.is_dir():
         raise TsadError(f"{path} is a folder; give the name of a file to write")

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
+from tsad.io.object_store import READ_AHEAD_BYTES, ObjectPath
 from tsad.io.reading.notes import Tally
 from tsad.io.reading.source import (
     SAMPLE_ROWS,
@@ -59,8 +60,9 @@ class _ArrowFile(ColumnarSource):
 
     @contextmanager
     def _opened(self) -> Iterator[pa.NativeFile]:
+        path = self._path
         try:
-            with pa.OSFile(os.fsencode(self._path)) as file:
+            with path.open_native() if isinstance(path, ObjectPath) else pa.OSFile(os.fsencode(path)) as file:
                 yield file
         except TsadError:
             raise
@@ -87,8 +89,9 @@ class ParquetSource(_ArrowFile):
     def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
         names = [self._stored[index] for index in columns]
         by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
+        buffer = READ_AHEAD_BYTES if isinstance(self._path, ObjectPath) else 1 << 16
         with self._opened() as file:
-            parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 16)
+            parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=buffer)
             threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000
             keys = names if by_name else columns
             for batch in self._batches(parquet, rows, names if by_name else None, threads):

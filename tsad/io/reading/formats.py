@@ -4,13 +4,14 @@ import os
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from tsad.errors import TsadError
 from tsad.io.files import wfdb_header
+from tsad.io.object_store import ObjectPath, as_path
 from tsad.io.reading.columnar import ArraySource, FeatherSource, FrameSource, ParquetSource
 from tsad.io.reading.delimited import DelimitedSource
 from tsad.io.reading.json_lines import JsonLinesSource
@@ -50,7 +51,7 @@ _EDF_START = re.compile(rb"0 {7}[^\r\n]{160}\d\d\.\d\d\.\w\w\d\d\.\d\d\.\d\d")
 def open_source(item: Any, options: SourceOptions, name: str | None = None) -> Source:
     """A source for a path, or for a table in memory that messages will call `name`."""
     if isinstance(item, str | os.PathLike):
-        return _open_file(Path(item), options)
+        return _open_file(as_path(item), options)
     if isinstance(item, Source):
         return item
     if isinstance(item, pd.Series):
@@ -77,7 +78,7 @@ def _open_file(path: Path, options: SourceOptions) -> Source:
     try:
         with path.open("rb") as file:
             magic = file.read(4096)
-        is_workbook = magic.startswith(b"PK") and _is_workbook(path)
+            is_workbook = magic.startswith(b"PK") and _is_workbook(file, path.suffix)
     except (*DAMAGE, ValueError) as error:
         raise damaged(path, error) from None
     if magic.startswith(b"PAR1"):
@@ -85,21 +86,28 @@ def _open_file(path: Path, options: SourceOptions) -> Source:
     if magic.startswith(b"ARROW1"):
         return FeatherSource(path)
     if magic.startswith(b"\x93NUMPY"):
-        return ArraySource(path, str(path))
+        return ArraySource(_on_disk(path), str(path))
     if is_workbook:
         from tsad.io.reading.workbook import WorkbookSource  # openpyxl is slow to import
 
         return WorkbookSource(path, options)
     if (header := wfdb_header(path)) is not None:
-        return WfdbSource(header, options)
+        return WfdbSource(_on_disk(header), options)
     if (adapter := _kind_of_signal_file(path, magic)) is not None:
-        return adapter(path, options)
+        return adapter(_on_disk(path), options)
     if starts_like_model(magic):
         raise TsadError(f"{path}: this is a model file, not data; check the order of the arguments")
     for mark, kind in _FOREIGN.items():
         if magic.startswith(mark):
             raise TsadError(f"{path}: this is {kind}; export it as CSV, Parquet or xlsx")
     return _open_text(TextFile(path, magic, options.encoding), options)
+
+
+def _on_disk(path: Path) -> Path:
+    """For the formats whose libraries open or map the file themselves."""
+    if isinstance(path, ObjectPath):
+        raise TsadError(f"{path}: this format cannot be read in an object store; copy the file to a disk")
+    return path
 
 
 def _kind_of_signal_file(path: Path, start: bytes) -> type[SignalSource] | None:
@@ -123,8 +131,8 @@ def _open_text(file: TextFile, options: SourceOptions) -> Source:
     return DelimitedSource(file, head, is_whole, options)
 
 
-def _is_workbook(path: Path) -> bool:
-    if not zipfile.is_zipfile(path) and path.suffix.lower() not in (".zip", ".xlsx", ".xlsm"):
+def _is_workbook(file: BinaryIO, suffix: str) -> bool:
+    if not zipfile.is_zipfile(file) and suffix.lower() not in (".zip", ".xlsx", ".xlsm"):
         return False
-    with zipfile.ZipFile(path) as archive:
+    with zipfile.ZipFile(file) as archive:
         return "[Content_Types].xml" in archive.namelist()

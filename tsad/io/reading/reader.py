@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from tsad.errors import TsadError
 from tsad.io.files import partition_keys
+from tsad.io.object_store import as_path
 from tsad.io.options import ReadOptions
 from tsad.io.output import unescape
 from tsad.io.reading.cadence import FEW_STEPS, Cadence
@@ -40,7 +41,7 @@ class Reader:
     def __init__(
         self, item: Any, options: ReadOptions, channels: Sequence[str] | None, name: str | None
     ) -> None:
-        self.path = Path(item) if isinstance(item, str | os.PathLike) else None
+        self.path = as_path(item) if isinstance(item, str | os.PathLike) else None
         self.source = source = open_source(item, options, name)
         sample, is_whole = source.sample()
         if not sample or not len(sample[0]):

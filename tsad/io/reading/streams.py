@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from tsad.errors import TsadError
 from tsad.io.files import is_table
+from tsad.io.object_store import store_failure
 from tsad.io.reading.notes import listed
 
 MAX_LINE_BYTES = 4 << 20
@@ -154,6 +155,10 @@ def check_expansion(path: Path, unpacked: int) -> None:
 
 def damaged(path: object, error: BaseException) -> TsadError:
     """The one line for a file that a library could not read."""
+    if isinstance(error, TsadError):
+        return error
+    if "AWS Error" in str(error):
+        return store_failure(path, error)
     if isinstance(error, PermissionError | FileNotFoundError):
         return TsadError(f"{path}: cannot be opened ({error.strerror}); check the path and its permissions")
     cause = " ".join(str(error).split())[:120].encode("ascii", "replace").decode() or type(error).__name__

@@ -25,7 +25,7 @@ def inspect(
 
     Returns:
         Plain values, ready for JSON. For data, the keys include `rows`, `channels`, `time_column`, `start`,
-        `end`, `step_seconds`, `gaps`, `missing`, `left_out` and `dialect`.
+        `end`, `step_seconds`, `gaps`, `missing`, `sensor_faults`, `left_out` and `dialect`.
     """
     options = ReadOptions.of(**reading)
     if (path := model_path(data, out)) is not None:

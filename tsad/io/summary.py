@@ -14,6 +14,7 @@ from tsad.io.reading.notes import listed, plural
 from tsad.io.reading.words import distinct_names
 from tsad.io.recording import Recording
 from tsad.io.results import position_field
+from tsad.io.sensor_health import SensorHealth
 from tsad.io.states import is_state
 
 _COUNTS = {
@@ -37,13 +38,19 @@ class Summary:
         self._missing: Counter[str] = Counter()
         self._ranges: dict[str, tuple[float, float]] = {}
         self._span: np.ndarray | None = None
+        self._faults: dict[str, str] = {}
 
     def read(self) -> Iterator[Chunk]:
         """Every chunk of every recording, counted as it passes."""
         for recording in self._recordings:
+            health = SensorHealth(recording.plan.channels, recording.plan.inputs)
             for chunk in recording.chunks():
                 self._add(chunk, recording)
+                health.add(chunk)
                 yield chunk
+            where = f" in {recording.name}" if len(self._recordings) > 1 else ""
+            for name, fault in health.faults().items():
+                self._faults.setdefault(name, fault + where)
 
     def _add(self, chunk: Chunk, recording: Recording) -> None:
         self._rows["all"] += len(chunk)
@@ -100,6 +107,7 @@ class Summary:
             "missing": sum(self._missing.values()),
             "missing_by_channel": {name: self._missing[name] for name in channels},
             "ranges": {name: list(self._ranges.get(name, (None, None))) for name in channels},
+            "sensor_faults": self._faults,
             "left_out": {name: why for each in recordings for name, why in each.plan.left_out.items()},
         }
 
@@ -145,6 +153,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         states = summary["states"].get(name)
         extent = f"states: {listed(states)}" if states else f"{low:>12}  {high:>12}"
         lines.append(f"{name:<{width}}  {summary['missing_by_channel'][name]:>9,}  {extent}")
+    if faults := summary["sensor_faults"]:
+        lines += ["", "Check these sensors:", *(f"  {name} {fault}" for name, fault in faults.items())]
     return "\n".join(lines)
 
 

@@ -115,3 +115,22 @@ def test_the_step_is_that_of_the_rows_that_are_kept(tmp_path, zone):
     assert read(path, start="2024-03-04", zone=zone).plan.step == 60
     assert read(path, end="2024-03-03", zone=zone).plan.step == 120
     assert read(frame[-700:], start="2024-03-04", zone=zone).plan.step == 60
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("", "%b %e %H:%M:%S"),
+        ("time flow heat", "%b %e %H:%M:%S"),
+        ("date time flow heat", "%b %d %H:%M"),
+        ("month day time flow heat", "%b %d %H:%M:%S"),
+        ("time flow heat", "%d %b %Y %H:%M:%S"),
+        ("time flow heat", "%B %d, %Y %I:%M:%S %p"),
+        ("time flow heat", "%a %b %e %H:%M:%S %Y"),
+    ],
+)
+def test_a_time_that_spaces_cut_into_words_is_one_clock(tmp_path, header, form):
+    frame = plant(1500, start="2001-03-09 06:00")
+    lines = [f"{time:{form}} {flow} {heat}" for time, flow, heat in frame.itertuples(index=False)]
+    table = read(written(tmp_path, "\n".join([header, *lines, ""]).lstrip()))
+    assert_reads_as(table, frame if header else frame.rename(columns={"flow": "3", "heat": "4"}))

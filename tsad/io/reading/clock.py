@@ -51,6 +51,8 @@ class Clock:
     """The seconds in one unit of the first of "parts" after the day; 0 means HHMM or HHMMSS."""
     year: int | None = None
     """The year in which dates that have none begin."""
+    is_split: bool = False
+    """Whether the columns are the words of one text, such as `Mar 14 06:00:00`."""
 
     @property
     def has_dates(self) -> bool:
@@ -60,6 +62,16 @@ class Clock:
     def is_wall(self) -> bool:
         """True of dates with no zone, which may repeat an hour in autumn."""
         return self.has_dates and self.zone is None and self.kind != "epoch"
+
+    @property
+    def date_columns(self) -> tuple[int, ...]:
+        return self.columns if self.is_split else self.columns[:1]
+
+    def dates(self, block: Block) -> pa.Array:
+        """The cells that hold the date, or else the whole time."""
+        if not self.is_split:
+            return block[self.columns[0]]
+        return pc.binary_join_element_wise(*(as_text(block[index]) for index in self.columns), " ")
 
     def describe(self) -> str:
         units = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
@@ -78,7 +90,7 @@ class Clock:
 
         `before` is the time of the row above the block.
         """
-        cells = block[self.columns[0]]
+        cells = self.dates(block)
         if self.kind == "number":
             numbers = self.style.read(cells)[0]
             return np.where(np.isfinite(numbers), numbers, np.nan)
@@ -88,7 +100,7 @@ class Clock:
         if self.kind == "parts":
             return self._from_parts(block, before)
         time = self._moments(cells) if self.year is None else self._through_years(as_text(cells), before)
-        if len(self.columns) == 1:
+        if self.columns == self.date_columns:
             return time
         if cells.null_count:  # reports write each date once, or merge its cells
             time = np.append(NAT if before is None else before // DAY * DAY, time)

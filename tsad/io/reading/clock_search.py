@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -38,6 +39,7 @@ from tsad.io.reading.words import (
 )
 
 _EVENT_WORDS = {"at", "when", "created", "updated", "received", "logged", "recorded", "clock"}
+_MOST_WORDS = 5  # in Thu Mar 14 06:00:00 2024
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -66,6 +68,8 @@ class ClockSearch:
             for index in free:
                 if time_kind(self.sample[index]) or names_time(self.source.columns[index]):
                     raise self._unreadable(index)
+        if clock := self._split_text(free):
+            return self._settled(clock)
         if clock := self._parts.find(free) or self._undated(free):
             return clock
         for index in free:
@@ -84,6 +88,8 @@ class ClockSearch:
         return DateParts(self.source, self.sample, self.styles)
 
     def _named(self, columns: list[int]) -> Clock:
+        if clock := self._split_text(columns):
+            return clock
         first = columns[0]
         are_years = phrase(self.source.columns[first]) in CALENDAR_PARTS[0]
         if not self._holds_halves(columns[2]) if len(columns) > 2 else (len(columns) == 2 and are_years):
@@ -110,6 +116,18 @@ class ClockSearch:
         for index in free:
             if clock := self._dates_in(index, trusted=False):
                 yield self._with_daytime(clock, [other for other in free if other != index])
+
+    def _split_text(self, free: Sequence[int]) -> Clock | None:
+        """A time such as `Mar 14 06:00:00` in the first columns, which the delimiter has cut into words."""
+        leading = free[: _MOST_WORDS + 1] if self.source.is_document else ()
+        daytime = next((at for at in leading[2:] if time_kind(self.sample[at]) == "daytime"), None)
+        if daytime is None:
+            return None
+        for start, end in product(range(max(0, daytime - 4), daytime - 1), (daytime + 1, daytime + 2)):
+            clock = Clock(tuple(range(start, end)), "dates", is_split=True)
+            if set(clock.columns) <= set(leading) and time_kind(clock.dates(self.sample)) == "dates":
+                return clock
+        return None
 
     def _dates_in(self, index: int, trusted: bool) -> Clock | None:
         """A clock with dates, if this column holds any kind of them. `trusted` if the user named it."""
@@ -241,7 +259,7 @@ class ClockSearch:
         """Complete a clock of dates with its zone and its order of day and month."""
         if clock.kind != "dates":
             return replace(clock, zone="UTC") if clock.kind == "epoch" and self.options.zone else clock
-        cells = self.sample[clock.columns[0]]
+        cells = clock.dates(self.sample)
         if not (is_text(cells) or is_numeric(cells)):
             return replace(clock, zone=getattr(cells.type, "tz", None))
         text = as_text(cells)
@@ -256,9 +274,11 @@ class ClockSearch:
 
     def _without_year(self, clock: Clock) -> Clock:
         """The year is the title's; or else one that has a 29 February just if the dates have."""
-        index, dates = clock.columns[0], dict[str, None]()
-        for block in [self.sample] if self.is_whole else self.source.scan(index):
-            dates |= dict.fromkeys(filter(None, Stamps.of(with_year(as_text(block[index]), LEAP_YEAR)).dates))
+        dates: dict[str, None] = {}
+        for block in [self.sample] if self.is_whole else self.source.scan(*clock.date_columns):
+            dates |= dict.fromkeys(
+                filter(None, Stamps.of(with_year(as_text(clock.dates(block)), LEAP_YEAR)).dates)
+            )
         order = self.options.date_order or decide_order(list(dates), True, self.source.name)
         days = Stamps.of(pa.array(dates)).wall(order).view("datetime64[ns]")
         leap_day = np.datetime64(f"{LEAP_YEAR}-02-29")
@@ -269,12 +289,11 @@ class ClockSearch:
         return replace(clock, order=order, year=year)
 
     def _order(self, clock: Clock, stamps: Stamps) -> str | None:
-        index = clock.columns[0]
         dates = dict.fromkeys(filter(None, stamps.dates))
         many_a_day = len(clock.columns) > 1 or len(np.unique(stamps.daytime)) > 2
         if not self.is_whole and _is_open(dates):
-            for block in self.source.scan(index):
-                dates |= dict.fromkeys(filter(None, Stamps.of(as_text(block[index])).dates))
+            for block in self.source.scan(*clock.date_columns):
+                dates |= dict.fromkeys(filter(None, Stamps.of(as_text(clock.dates(block))).dates))
                 if not _is_open(dates):
                     break
         return decide_order(list(dates), many_a_day, self.source.name)

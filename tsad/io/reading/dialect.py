@@ -8,6 +8,7 @@ from tsad.io.reading.cells import kind_of
 from tsad.io.reading.header import Header, find_header, probes
 from tsad.io.reading.source import SourceOptions, check_width
 from tsad.io.reading.streams import decoded
+from tsad.io.reading.words import mentions_time
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "spaces"}
 _SPACED_FIELD = re.compile(r'"[^"]*"|\S+')
@@ -39,6 +40,7 @@ def _study(raw: list[bytes], options: SourceOptions, name: str) -> tuple[str, He
         rows[0] = []
     if delimiter == " ":
         _rejoin_spaced_names(lines, rows)
+        _widen_name_of_time(rows)
     return delimiter, find_header(rows, options.header, name)
 
 
@@ -88,3 +90,16 @@ def _rejoin_spaced_names(lines: list[str], rows: list[list[str]]) -> None:
                 if len(names := re.split(gap, line)) == width:
                     rows[index] = names
                     break
+
+
+def _widen_name_of_time(rows: list[list[str]]) -> None:
+    """Mend a header that has one name, or two, over all the words of `Mar 14 06:00:00`."""
+    body = probes([row for row in rows if row])
+    if not body or kind_of((example := body[0])[0]) == "time":
+        return
+    spans = (count for count in (3, 4, 5) if any(":" in word for word in example[2:count]))
+    words = next((count for count in spans if kind_of(" ".join(example[:count])) == "time"), 0)
+    for row in rows[:100] if words else ():
+        is_short = 0 < (lack := len(example) - len(row)) < words
+        if is_short and mentions_time(row[0]) and all(kind_of(cell) == "word" for cell in row):
+            row[:0] = row[:1] * lack

@@ -141,7 +141,27 @@ def test_every_line_is_a_row_or_is_counted_in_a_warning(caplog, rows, is_timed, 
     for start, count, name in changes:
         for at in range(rows)[start % rows :][: 1 + count // 12 * count]:
             lines[at] = MUTATIONS[name](lines[at], mark)
-    text = "\n".join([header, *lines, ""])
+    assert_every_line_is_accounted_for("\n".join([header, *lines, ""]), mark, caplog)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "1.5,2.5\n3.5,4.5\n5.5,6.5\n7.5\n8.5\n9.5\n1.5\n",  # a row is taken for the names
+        "1.5,2.5\n3.5,4.5,7\n5.5,6.5,7\n7.5,8.5,7\n",
+        "Total,NA\nTotal,2.5\n3.5,4.5\n5.5,6.5\n",
+        "x.5\n,2.5\n|4.5\n5.5|6.5\n",  # no names fit the delimiter of most rows
+        "pump restarted\npump restarted\npump restarted\n1.5 2.5\n",
+        "NA,NA\nNA,NA,NA\n1.5,2.5,7\n3.5,4.5,7\n",
+        "x,\n1.5,2.5\n3.5,4.5\n",
+        "1.5,2.5\n" * 9 + '3.5,"4.5\n5.5\n',  # a quote that never closes
+    ],
+)
+def test_a_tiny_damaged_table_with_no_time_loses_no_line(caplog, rows):
+    assert_every_line_is_accounted_for("flow,heat\n" + rows, ",", caplog)
+
+
+def assert_every_line_is_accounted_for(text, mark, caplog):
     caplog.clear()
     with tempfile.TemporaryDirectory() as folder, caplog.at_level(logging.WARNING):
         try:

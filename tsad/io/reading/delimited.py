@@ -228,7 +228,10 @@ def _has_loose_quotes(piece: bytes, delimiter: str) -> bool:
 def _swallowed_rows(piece: bytes, table: pa.Table, width: int, delimiter: str) -> bool:
     """True if a stray quote may have made many lines into one field."""
     lines = piece.count(b"\n") or piece.count(b"\r")
-    return lines > len(table) and piece.count(delimiter.encode()) >= (len(table) + 1) * (width - 1)
+    if lines <= len(table):
+        return False
+    is_unclosed = piece.count(b'"') % 2 == 1
+    return is_unclosed or piece.count(delimiter.encode()) >= (len(table) + 1) * (width - 1)
 
 
 def _in_threads(parse: Callable[[bytes], Parsed], pieces: Iterator[bytes]) -> Iterator[Parsed]:

@@ -10,7 +10,7 @@ from tsad.errors import TsadError
 from tsad.io.output import unescape
 from tsad.io.reading.cells import Row, cell_at, is_data_row, is_unit, is_units, kind_of
 from tsad.io.reading.dates import is_daytime
-from tsad.io.reading.preamble import broken_rows, units_below, year_in
+from tsad.io.reading.preamble import broken_rows, is_doubtful, units_below, year_in
 from tsad.io.reading.source import Source
 from tsad.io.reading.words import STATES, letters, mentions_time, plain
 
@@ -75,6 +75,9 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         start = _start_of_earlier_table(rows[:start], names or [], name)
     above = [row for row in rows[:start] if any(row)]
     year, strays = year_in(above), broken_rows(rows[max(0, (line or 0) - 1) : start], names, kinds, name)
+    if line is None and "time" not in kinds.values() and is_doubtful(names, above):
+        spared = above.index(names) if names in above else 0
+        strays = above[:spared] + above[spared + 1 :]
     if names is None:
         return Header(None, max([width, *map(len, body)]), start, year=year, strays=strays)
     while "time" not in kinds.values() and start > 1 and list(rows[start - 1]) == [""] * width != [""]:

@@ -42,14 +42,24 @@ def broken_rows(above: Sequence[Row], names: Row | None, kinds: dict[int, str], 
         )
     if len(numeric) <= (2 if at == len(above) else FEW_LOST_ROWS):  # the details of an export, most likely
         numeric = [row for row in numeric if is_data_row(row, kinds)]
-    return numeric + [row for row in above[at + 1 :] if any(row) and not _is_heading(row, kinds)]
+    return numeric + [
+        row for row in above[at + 1 :] if any(row) and not _is_heading(row, kinds, len(names or ()))
+    ]
 
 
-def _is_heading(row: Row, kinds: dict[int, str]) -> bool:
+def is_doubtful(names: Row | None, above: Sequence[Row]) -> bool:
+    """Whether the names may be a damaged row, so that what stands above them may be rows too, not titles."""
+    if names is None or above.count(names) > 1:
+        return True
+    are_words = all(kind_of(cell) == "word" and not _is_mostly_digits([cell]) for cell in names if cell)
+    return not are_words or plain(re.split("[,;|\t]", cell_at(names, 0))[0]) in SUMMARIES
+
+
+def _is_heading(row: Row, kinds: dict[int, str], width: int) -> bool:
     cells = [cell_at(row, column) for column in kinds]
     seen = Counter(map(kind_of, cells))
     has_only_words = seen["word"] and not (seen["number"] or seen["time"] or _is_mostly_digits(row))
-    is_remark = plain(row[0]) in SUMMARIES or row[0].startswith("#")
+    is_remark = plain(row[0]) in SUMMARIES or row[0].startswith("#") or (width > 1 and not any(row[1:]))
     return len(row) > max(kinds, default=0) and bool(is_units(cells) or (has_only_words and not is_remark))
 
 

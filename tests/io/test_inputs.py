@@ -96,3 +96,22 @@ def test_the_plan_tells_what_a_model_must_remember(tmp_path):
     plan = read(written(tmp_path, text)).plan
     assert (plan.date_order, plan.units) == ("mdy", {"memory": "GiB", "flow": "l/s"})
     assert (read(plant()).plan.date_order, read(plant()).plan.units) == (None, {})
+
+
+@pytest.mark.parametrize(
+    "without_model",
+    [
+        lambda frame, **reading: tsad.detect(frame, method="zscore", **reading),
+        tsad.sensors,
+        lambda frame, **reading: tsad.Stream(**reading).push(frame),
+    ],
+)
+def test_methods_with_no_model_neither_take_nor_suggest_inputs(without_model, caplog):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 4)), columns=list("abcd"))
+    frame["mode"] = np.repeat(["idle", "load", "idle", "purge"], 30)
+    with pytest.raises(tsad.TsadError, match="needs a trained model"):
+        without_model(frame, inputs="mode")
+    without_model(frame)
+    assert "--inputs" not in caplog.text
+    tsad.inspect(frame)
+    assert "--inputs" in caplog.text

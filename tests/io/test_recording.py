@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import tsad
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
@@ -150,7 +151,8 @@ def test_daily_files_join_in_time_order(tmp_path):
     assert_reads_as(read(tmp_path / "A", continuous=True), frame)
     assert open_recording(find_files(tmp_path / "A"), ReadOptions()).estimated_rows == 72
     assert {each.plan.channels for each in open_recordings(tmp_path, ReadOptions())} == {("flow", "heat")}
-    assert "--continuous" in refusal(tmp_path)
+    with pytest.raises(tsad.TsadError, match="--continuous"):
+        tsad.detect(tmp_path)
 
 
 def test_resampling_averages_onto_a_grid(small_blocks):

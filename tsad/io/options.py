@@ -62,6 +62,12 @@ class ReadOptions(SourceOptions):
                 given[key] = read_periods(given[key], flag_of(key), given.get("series"))
         return cls(**given)
 
+    def refuse_inputs(self) -> None:
+        """For the methods that have no model, and judge every channel. Nor are inputs suggested then."""
+        if self.inputs:
+            raise TsadError("--inputs needs a trained model; drop it, and leave columns out with --ignore")
+        self.notes.suggests_inputs = False
+
     def with_date_order(self, order: str | None) -> "ReadOptions":
         """A copy that belongs to the same job."""
         copy = replace(self, date_order=order)

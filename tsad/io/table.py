@@ -45,7 +45,8 @@ class Table:
 
 
 def read_table(data: Data, options: ReadOptions, *, channels: Sequence[str] | None = None) -> Table:
-    """Read data that must be one recording."""
+    """Read data that must be one recording, for a method that has no model."""
+    options.refuse_inputs()
     recordings = open_recordings(data, options, channels=channels)
     if len(recordings) > 1:
         raise TsadError(

@@ -63,6 +63,8 @@ class Feed:
     def __init__(
         self, memory: Memory, options: ReadOptions, channels: Sequence[str] | None, step: float | None
     ) -> None:
+        if channels is None:
+            options.refuse_inputs()
         self.memory = memory
         self.tally = Tally()
         self._options, self._channels, self._step = options, channels, step

@@ -91,6 +91,5 @@ class PipedSource(DelimitedSource):
 
     def parse(self, lines: bytes, wanted: Wanted, tally: Tally) -> Block:
         block, ragged = self._parse(lines, wanted)
-        if ragged:
-            tally.add("ragged", len(ragged), repr(ragged[0][:60]))
+        self.count_strays(ragged, tally)
         return block

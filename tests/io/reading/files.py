@@ -6,11 +6,13 @@ import pytest
 
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
-from tsad.io.table import read_table
+from tsad.io.recording import open_recordings
+from tsad.io.table import Table
 
 
 def read(data, channels=None, **reading):
-    return read_table(data, ReadOptions.of(**reading), channels=channels)
+    (recording,) = open_recordings(data, ReadOptions.of(**reading), channels=channels)
+    return Table.of(recording)
 
 
 def written(folder, content, name="data.csv"):

@@ -125,7 +125,7 @@ def note_left_out(layout: Layout, source: Source, options: ReadOptions) -> None:
         if reason not in ("ignored", "not asked for"):
             names = listed(name for name, why in layout.left_out.items() if why == reason)
             options.notes.note(source.name, f"left out {names} ({reason}{_REMEDIES.get(reason, '')})")
-    if layout.likely_states and not options.inputs:
+    if layout.likely_states and not options.inputs and options.notes.suggests_inputs:
         message = (
             f"the text in {listed(layout.likely_states)} looks like operating states, and is not used; "
             "if it explains the other channels, name it with --inputs (or, if it names assets, --series)"

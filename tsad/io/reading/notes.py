@@ -17,6 +17,7 @@ class Notes:
     """The notes of one job. Files that are alike would all give the same ones."""
 
     def __init__(self) -> None:
+        self.suggests_inputs = True
         self._files: dict[str, set[str]] = {}
 
     def note(self, name: str, message: str, level: int = logging.INFO) -> None:

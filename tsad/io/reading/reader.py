@@ -23,7 +23,7 @@ from tsad.io.reading.long_tables import NO_TAG
 from tsad.io.reading.notes import Tally
 from tsad.io.reading.numbers import NumberStyle, is_number, is_quantity
 from tsad.io.reading.paired_columns import stacked
-from tsad.io.reading.rows import SOURCE_SHIFT, Rows, Spool, groups
+from tsad.io.reading.rows import BLANK_SERIES, SOURCE_SHIFT, Rows, Spool, groups
 from tsad.io.reading.screening import Progress as Progress
 from tsad.io.reading.screening import Screen
 from tsad.io.reading.sentinels import Sentinels
@@ -133,7 +133,7 @@ class Reader:
     def _split(self, rows: Rows, block: Block) -> Iterator[Rows]:
         series, long = self.layout.series, self.layout.long
         for name, at in [(rows.series, None)] if series is None else groups(block[series]):
-            part = rows if at is None else rows[at].but(series=unescape(name or "") or "(none)")
+            part = rows if at is None else rows[at].but(series=unescape(name or "") or BLANK_SERIES)
             if long is None:
                 yield part
             else:

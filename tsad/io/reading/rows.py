@@ -13,6 +13,9 @@ SOURCE_SHIFT = 40
 """A row's place holds its file's number in the high bits, and its own number in the low."""
 ROW_MASK = (1 << SOURCE_SHIFT) - 1
 
+BLANK_SERIES = "(none)"
+"""The series of the rows in a fleet that name none."""
+
 _ARRAYS = ("values", "place", "time", "rank", "label", "running")
 
 

@@ -132,6 +132,16 @@ def test_partitions_name_the_series(put):
     assert tsad.inspect("s3://plant/fleet", series="asset")["series"] == {"p": 30, "q": 30}
 
 
+def test_reports_and_detect_read_objects_too(put, model_path, cli, tmp_path):
+    url = put("seen.csv", faulty(1200))
+    periods = put("stops.csv", b"start,end\n2024-01-01 00:00,2024-01-01 00:10\n")
+    for command in [("score", model_path, url, "--exclude", periods), ("detect", url, "--method", "zscore")]:
+        page = tmp_path / f"{command[0]}.html"
+        assert cli(*command, "--out", tmp_path / command[0], "--report", page).status == 0
+        assert "seen.csv" in page.read_text()
+        assert len(pd.read_parquet(tmp_path / command[0] / "seen.parquet")) == 1200
+
+
 def test_an_object_replaced_while_it_is_read_is_noticed(put):
     snapshot = Snapshot.of(as_path(put("live.csv", b"a\n1\n")))
     assert not snapshot.is_rewritten()

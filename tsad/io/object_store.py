@@ -63,7 +63,7 @@ class ObjectPath(_SystemPath):
         fields = (stat.S_IFREG, 0, 0, 1, 0, 0, size, 0, 0, 0)
         return os.stat_result(fields, {"st_mtime_ns": 0, "st_ctime_ns": revision})
 
-    def open(self, mode: str = "rb", *_: Any, **__: Any) -> Any:  # type: ignore[override]
+    def open(self, mode: str = "rb", *_: Any, **__: Any) -> Any:
         if mode != "rb":
             raise io.UnsupportedOperation(f"{self} can only be read, as bytes")
         return io.BufferedReader(self.open_native(), READ_AHEAD_BYTES)

@@ -73,7 +73,7 @@ class _Readings:
         repeats = np.vstack([(values[:1] == self._last) & (chunk.offset > 0), values[1:] == values[:-1]])
         self._changes += np.count_nonzero(present & ~repeats, axis=0)
         is_moving = ~repeats.any(axis=0) & (self._length <= 1)
-        for index in np.flatnonzero(~is_moving):
+        for index in np.flatnonzero(~is_moving).tolist():
             self._add_runs(index, values[:, index], np.flatnonzero(~repeats[:, index]))
         self._length[is_moving] = 1
         self._last = values[-1].copy()

@@ -172,3 +172,8 @@ def test_public_exports(public_data, name, shape, start, missing):
         np.datetime64(start),
         missing,
     )
+
+
+def test_a_json_line_may_end_in_a_comma(tmp_path):
+    table = read(written(tmp_path, '{"flow": 1.5,}\n{"flow": 2.5, }\n{"flow": 4.0}\n', "log.jsonl"))
+    assert table.values[:, 0].tolist() == [1.5, 2.5, 4.0]

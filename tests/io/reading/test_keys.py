@@ -78,3 +78,11 @@ def test_a_wide_table_marks_the_channel_that_its_quality_is_named_after():
     frame = plant().assign(flow_quality=["Good"] * 48 + ["Bad"] * 2, air_quality=["Good", "Bad"] * 25)
     for channels in (None, ["flow", "heat"]):
         assert np.isnan(read(frame, channels).values).sum(axis=0).tolist() == [2, 0]
+
+
+@pytest.mark.parametrize("slip", ["FLOW", "flow.", "ｆｌｏｗ"])
+def test_a_tag_spelled_in_two_ways_is_pointed_out(caplog, slip):
+    long = plant().melt("time", var_name="tag")
+    long.loc[3, "tag"] = slip
+    read(long)
+    assert f"'flow', '{slip}' are two channels" in caplog.text

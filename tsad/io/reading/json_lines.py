@@ -1,6 +1,7 @@
 """JSON Lines: one object a row. Nested objects and short lists give columns: `motor.current`, `axes.0`."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -48,7 +49,7 @@ class JsonLinesSource(Source):
             if not line or line.startswith((b"//", b"#", b"```")):
                 continue
             try:
-                records.append(_flat(json.loads(decoded(line))))
+                records.append(_flat(_loaded(decoded(line))))
             except (ValueError, RecursionError, AttributeError):
                 broken.append(decoded(line))
         if len(broken) > max(1, len(records) / 10) or (broken and not records and len(piece) > 1000):
@@ -59,6 +60,14 @@ class JsonLinesSource(Source):
         if broken:
             tally.add("broken", len(broken), quoted(broken[0]))
         return records
+
+
+def _loaded(line: str) -> Any:
+    """Loggers that write a comma after each field leave one after the last."""
+    try:
+        return json.loads(line)
+    except ValueError:
+        return json.loads(re.sub(r",\s*\}$", "}", line))
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

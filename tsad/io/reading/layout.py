@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from unicodedata import normalize
 
 import pyarrow as pa
 
@@ -285,9 +286,19 @@ def _choose_tags(
         unused = {running} - set(inputs)
         names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index not in unused]
         places = {tag: place for place, tag in enumerate(names)}
+        _note_alike(names, source, options)
     layout.channels = dict.fromkeys(names, layout.long.value)
     layout.long = replace(layout.long, places=places, running=None if running is None else tags[running])
     layout.styles[layout.long.value] = layout.long.style
+
+
+def _note_alike(tags: Sequence[str], source: Source, options: ReadOptions) -> None:
+    """Tags that differ only in case, width or a full stop are likely one, typed in two ways."""
+    first: dict[str, str] = {}
+    for tag in tags:
+        if (other := first.setdefault(normalize("NFKC", tag).casefold().rstrip(". "), tag)) != tag:
+            message = f"the tags {listed([other, tag])} are two channels; if they are one, spell them alike"
+            options.notes.report(source.name, "alike tags", message)
 
 
 def _wanted(layout: Layout, source: Source, sample: Block) -> Wanted:

@@ -1,4 +1,4 @@
-"""The ensemble's accuracy, beside its peers and targets. Prints Markdown tables.
+"""The ensemble's accuracy, beside its peers and baselines. Prints Markdown tables.
 
     python scripts/bench_accuracy.py [SECTION...]
 
@@ -19,11 +19,14 @@ from typing import Any
 
 import torch
 
-from accuracy import labelled, planted, skab, suite
+from accuracy import labelled, planted, plants, skab, suite
 from public_data import DATA, ROOT
 from tsad.io.output import atomic
 
 SECTIONS = {
+    "plants": plants.PLANTS,
+    "live": plants.LIVE,
+    "fast": plants.FAST,
     "suite": suite.TRAINED,
     "detect": suite.IN_PLACE,
     "skab": skab.SKAB,

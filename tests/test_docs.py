@@ -35,7 +35,9 @@ def desk(tmp_path, monkeypatch):
     """A folder with the files that the pages speak of."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
-        training, "load_recipe", lambda preset, configs, flags: load_recipe(preset, [*configs, BRIEF], flags)
+        training,
+        "load_recipe",
+        lambda preset, configs, *rest, **base: load_recipe(preset, [*configs, BRIEF], *rest, **base),
     )
     shutil.copytree(ROOT / "training", "training")
     (tmp_path / "archive").mkdir()

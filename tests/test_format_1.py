@@ -107,7 +107,12 @@ def test_the_released_interface_is_still_there():
         for each in signatures[name]:  # gaining a default breaks no call
             if each[0] in required:
                 each[2] = "<class 'inspect._empty'>"
-        assert all(each in signatures[name] for each in parameters), name
+        # A default may become None, which stands for the model's own value and is the old one in old models.
+        today = [
+            [key, kind] if default == "None" else [key, kind, default]
+            for key, kind, default in signatures[name]
+        ]
+        assert all(each in today or each[:2] in today for each in parameters), name
         positional = [each for each in parameters if "POSITIONAL" in each[1]]
         assert signatures[name][: len(positional)] == positional, name
         added = [each for each in signatures[name] if each not in parameters and "VAR" not in each[1]]

@@ -27,7 +27,13 @@ if TYPE_CHECKING:
     from tsad.api.training import export as export
     from tsad.api.training import train as train
     from tsad.errors import TsadError as TsadError
+    from tsad.members.member import Evidence as Evidence
+    from tsad.members.member import Member as Member
+    from tsad.members.registry import register_member as register_member
     from tsad.methods.dasrs import Dasrs as Dasrs
+    from tsad.training.modules import CredModule as CredModule
+    from tsad.training.modules import EncoderDecoderModule as EncoderDecoderModule
+    from tsad.training.modules import StackedLSTMModule as StackedLSTMModule
 
 __version__ = "1.0.0"
 
@@ -53,6 +59,12 @@ _HOMES = {
     "write_report": "api.report",
     "generate": "api.generate",
     "inspect": "api.inspect",
+    "register_member": "members.registry",
+    "Member": "members.member",
+    "Evidence": "members.member",
+    "StackedLSTMModule": "training.modules",
+    "EncoderDecoderModule": "training.modules",
+    "CredModule": "training.modules",
     "TsadError": "errors",
 }
 __all__ = sorted(_HOMES)

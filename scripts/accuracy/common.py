@@ -1,5 +1,6 @@
 """What the accuracy benchmarks share: their sections, measures and Markdown tables."""
 
+import tomllib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import tsad
-from tsad.io.chunk import Chunk
-from tsad.kernels.engine import CPU
+from public_data import ROOT
 
 Results = dict[str, Any]
 
@@ -34,7 +33,17 @@ def f_beta(label: np.ndarray, flagged: np.ndarray, beta: float = 1.0) -> float:
     return float((1 + beta**2) * (label & flagged).sum() / (beta**2 * label.sum() + flagged.sum()))
 
 
-def member_scores(model: tsad.Model, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """Each member's damped score. Ablations alone reach past the public API, so as not to retrain."""
-    values = frame[list(model.channels)].to_numpy(float)
-    return model._fitted.explain(Chunk(values, np.arange(len(values))), CPU).members
+def preset_members(preset: str = "default") -> list[dict[str, Any]]:
+    return tomllib.loads((ROOT / f"tsad/training/presets/{preset}.toml").read_text())["members"]
+
+
+def networks_of(members: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [member for member in members if member["kind"] in ("stacked_lstm", "encoder_decoder", "cred")]
+
+
+def combined(details: pd.DataFrame, members: Sequence[dict[str, Any]]) -> np.ndarray:
+    """The weighted mean of some members' scores, from a result's details, so as not to retrain."""
+    scores = details[[f"member.{member['name']}" for member in members]].to_numpy()
+    weights = np.array([member["weight"] for member in members]) * ~np.isnan(scores)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(scores * weights, axis=1) / weights.sum(axis=1)

@@ -1,13 +1,14 @@
 """With labels in the first 40%: our recipes, and Tables 1 to 3 of Trentini (2021), over three seeds."""
 
-from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 import tsad
-from accuracy.common import Results, Section, f_beta, markdown, member_scores
+from accuracy.common import Results, Section, f_beta, markdown
 from public_data import DATA, ROOT
 from tsad.scoring.combination import Combination
 from tsad.training.search import tune
@@ -31,7 +32,7 @@ def _measures(label: np.ndarray, flagged: np.ndarray) -> list[float]:
 
 
 def _split(name: str) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
-    """The first 40% and the rest; or alternate ECG records, each standardised by its first minute."""
+    """The first 40% and the rest; or every other ECG record, each a series of a fleet."""
     if name in SERIES:
         frame = pd.read_csv(DATA / SERIES[name])
         return [frame[: len(frame) * 2 // 5]], [frame[len(frame) * 2 // 5 :]]
@@ -39,7 +40,7 @@ def _split(name: str) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
     for path in sorted((DATA / "suite/ecg").glob("*.parquet")):
         frame = pd.read_parquet(path)
         leads = frame.drop(columns="label").set_axis(["first", "second"], axis=1)
-        records.append(((leads - leads[:21_600].mean()) / leads[:21_600].std()).assign(label=frame["label"]))
+        records.append(leads.assign(label=frame["label"], record=path.stem))
     return records[::2], records[1::2]
 
 
@@ -61,11 +62,17 @@ def run_thesis(key: str) -> dict[str, list[float]]:
     name, seed = key.split()
     early, late = _split(name)
     config = ROOT / f"training/{TABLES[name]}.toml"
-    model = tsad.train(early, label="label", preset="paper", config=config, seed=int(seed))
-    model = tsad.Model(replace(model._fitted, weights=(1.0,) * len(model._fitted.members)))
+    fleet: dict[str, Any] = {} if name in SERIES else {"series": "record"}
+    # A plain mean keeps every member in the details, whatever weight the labels would have given it.
+    recipe: list[Any] = [config, {"ensemble": {"combine": "mean", "damping": "none"}}]
+    model = tsad.train(
+        pd.concat(early), label="label", preset="paper", config=recipe, seed=int(seed), **fleet
+    )
+    if fleet:  # a record that training has not seen is scaled by its first minute, which is normal
+        model = tsad.calibrate(model, pd.concat([frame[:21_600] for frame in late]).drop(columns="label"))
     members = [member["name"] for member in model.describe()["members"]]
     known, unknown = (
-        np.expm1(np.hstack([list(member_scores(model, frame).values()) for frame in frames]))
+        torch.tensor(model.score(pd.concat(frames), details=True).filter(like="member.").to_numpy().T)
         for frames in (early, late)
     )
     variants = {member: ([number], COMBINATIONS["SA"]) for number, member in enumerate(members)}
@@ -74,9 +81,9 @@ def run_thesis(key: str) -> dict[str, list[float]]:
     figures = {}
     for title, (chosen, combine) in variants.items():
         tuning = tune(
-            combine.damp(known[chosen]), _labels(early), combine, np.ones(len(chosen)), seed=int(seed)
+            combine.damp(known[chosen]).numpy(), _labels(early), combine, np.ones(len(chosen)), seed=int(seed)
         )
-        flagged = combine(combine.damp(unknown[chosen]), tuning.weights) > tuning.threshold
+        flagged = combine(combine.damp(unknown[chosen]), tuning.weights.tolist()).numpy() > tuning.threshold
         figures[title] = _measures(_labels(late), flagged)
     return figures | {"flagging every row": _measures(_labels(late), np.ones(unknown.shape[1], bool))}
 

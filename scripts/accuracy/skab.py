@@ -10,7 +10,6 @@ from public_data import DATA, ROOT
 TRAIN_ROWS = 400
 RECIPES = {"`models/pump.toml`": [ROOT / "models/pump.toml"], "default": []}
 OTHERS = [
-    ["target", 0.81, "15.0%"],
     ["Conv-AE, the leaderboard's best", 0.78, "13.55%"],
     ["LSTM-AE", 0.74, "29.96%"],
 ]

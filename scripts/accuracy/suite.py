@@ -1,20 +1,17 @@
 """Label-free VUS-PR by TSB-AD's protocol, with an ablation by member."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import tsad
-from accuracy.common import Results, Section, markdown, member_scores
+from accuracy.common import Results, Section, combined, markdown, networks_of
 from public_data import DATA
 
 GROUPS = ("nasa", "ecg", "servers")
 PEERS = {"LSTMAD": (0.18, 0.11, 0.20), "PCA": (0.12, 0.07, 0.12), "KMeansAD": (0.44, 0.19, 0.22)}
-TARGETS = (0.80, 0.65, 0.45)
 FLAGGED = ("normal rows flagged", "anomalous rows flagged")
-NETWORKS = ("stacked_lstm", "encoder_decoder", "cred")
 
 
 def files() -> pd.DataFrame:
@@ -36,54 +33,18 @@ def run_trained(file: str) -> dict[str, float]:
     frame, label, vus_pr = _load(file)
     normal = frame[: int(files().loc[file, "train_rows"])]
     model = tsad.train(normal)
-    said, weights = member_scores(model, frame), _weights(model)
-    variants = {f"{name} alone": {name: 1.0} for name in said}
-    variants |= {
-        "the three networks": dict.fromkeys(NETWORKS, 1.0),
-        "all but the networks": {name: weight for name, weight in weights.items() if name not in NETWORKS},
-        "all, equal weights": dict.fromkeys(said, 1.0),
-        "all, weights searched on planted faults": _searched_weights(model, normal),
-        "all, the preset's weights, no solo alarms": weights,
-    }
-    scores = model.score(frame)
+    scores = model.score(frame, details=True)
+    members = [member for member in model.describe()["members"] if member["weight"]]
+    variants = {f"{member['name']} alone": [member] for member in members}
+    variants["the three networks"] = networks_of(members)
     later = scores["anomaly"][len(normal) :].groupby(label[len(normal) :]).mean()
     figures = {"tsad train": vus_pr(scores["score"]), FLAGGED[0]: later[0], FLAGGED[1]: later[1]}
-    for variant, chosen in variants.items():
-        damped = np.stack([said[name] for name in chosen])
-        figures[variant] = vus_pr(model._fitted.combination(damped, np.array(list(chosen.values()))))
-    return figures
+    return figures | {variant: vus_pr(combined(scores, chosen)) for variant, chosen in variants.items()}
 
 
 def run_in_place(file: str) -> dict[str, float]:
     frame, _, vus_pr = _load(file)
     return {"tsad detect": vus_pr(tsad.detect(frame)["score"])}
-
-
-def _weights(model: tsad.Model) -> dict[str, float]:
-    """Of the members that count."""
-    return {member["name"]: member["weight"] for member in model.describe()["members"] if member["weight"]}
-
-
-def _searched_weights(model: tsad.Model, normal: pd.DataFrame) -> dict[str, float]:
-    """Directed random search, from equal weights, on faults planted in the normal rows."""
-    random, planted = np.random.default_rng(0), normal.astype(float).assign(label=0)
-    judged = [name for name in model.channels if name not in model.describe()["context"]]
-    slot = (len(normal) - 100) // 10
-    for number, start in enumerate(range(100, len(normal) - slot + 1, slot)):
-        column = normal[judged[random.integers(len(judged))]]
-        part = column[start : start + int(random.integers(4, max(5, min(slot // 4, 200))))]
-        size = column.std() or 1.0
-        faults = (
-            part + 2 * size,
-            part * 0 + part.iloc[0],
-            part + size * random.normal(size=len(part)),
-            part[::-1],
-        )
-        planted.loc[part.index, column.name] = faults[number % len(faults)].to_numpy()
-        planted.loc[part.index, "label"] = 1
-    equal = tsad.Model(replace(model._fitted, weights=tuple(map(np.sign, model._fitted.weights))))
-    searched = _weights(tsad.calibrate(equal, planted, label="label"))
-    return {name: searched.get(name, 0.0) for name in _weights(model)}
 
 
 def show(results: Results) -> str:
@@ -92,7 +53,7 @@ def show(results: Results) -> str:
     ours, *ablation = ([name, *means[name].tolist()] for name in means if name not in FLAGGED)
     if not ablation:
         return markdown(["VUS-PR", *GROUPS], [ours])
-    peers = [[name, *figures] for name, figures in {"target": TARGETS, **PEERS}.items()]
+    peers = [[name, *figures] for name, figures in PEERS.items()]
     flags = [
         [
             name,

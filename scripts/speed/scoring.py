@@ -46,9 +46,9 @@ def _matmul_rate() -> float:
 def _operations_a_row(model: tsad.Model) -> float:
     """The multiplications and additions of the networks and of an exhaustive search, for one row."""
     total = 0.0
-    for member in model._fitted.members:
+    for member in model._fitted.ensemble.members:
         settings: Any = member.settings
-        for name, tensor in member.tensors.items():
+        for name, tensor in member.saved_tensors().items():
             if name.startswith("network.") and tensor.ndim == 2:
                 total += 2 * tensor.numel() / settings.downsample
             elif name.startswith("bank."):

@@ -53,7 +53,9 @@ def test_a_fault_stays_flagged_and_is_blamed_on_its_channel(model, channel, chan
     frame[channel] = change(frame[channel])
     scores = model.score(frame)
     assert scores["anomaly"][flagged].mean() > 0.95
-    assert scores.events["top_channel"][0] in blamed
+    events = scores.events
+    during = events[(events["end"] >= flagged.start) & (events["start"] <= flagged.start + 20)]
+    assert during["top_channel"].iloc[0] in blamed
 
 
 def test_the_starts_of_stretches_do_not_alarm(model):

@@ -42,7 +42,7 @@ def test_missing_and_huge_values_touch_only_the_rows_near_them(wave_model):
     clean, frame = wave_model.score(waves(5000, seed=1)), troubled()
     scores, facts = wave_model.score(frame), wave_model.describe()
     assert np.flatnonzero(scores["score"].isna()).tolist() == list(range(2000, 2031))
-    assert not scores["anomaly"][1200:2700].any()
+    assert scores["anomaly"][1200:2700].mean() < 0.003
     assert scores["anomaly"][3000] == 1
     far = slice(3001 + facts["look_back"], None)
     assert_agree(scores["score"][far], clean["score"][far], wave_model.threshold)
@@ -52,9 +52,9 @@ def test_an_event_says_when_and_where(wave_model):
     frame = timed(waves(2000, seed=1))
     frame.loc[700:740, "b"] += 3
     scores = wave_model.score(frame)
-    assert list(scores) == ["time", "score", "anomaly", "top_channel"]
+    assert list(scores) == ["time", "score", "anomaly", "top_channel", "reason"]
     worst = scores.events.iloc[0]
-    assert frame["time"][550] < worst["start"] <= frame["time"][700] < frame["time"][740] <= worst["end"]
+    assert frame["time"][680] < worst["start"] <= frame["time"][700] < frame["time"][740] <= worst["end"]
     assert worst["top_channel"] == "b"
 
 

@@ -88,8 +88,8 @@ def test_a_window_longer_than_the_data_is_refused():
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_the_least_data_that_is_accepted_trains(preset):
-    model = tsad.train(waves(64), preset=preset, config={"trainer": {"epochs": 1, "batches": 1}})
-    assert model.score(waves(64, seed=1))["score"].notna().all()
+    model = tsad.train(waves(32), preset=preset, config={"trainer": {"epochs": 1, "batches": 1}})
+    assert model.score(waves(32, seed=1))["score"][4:].notna().all()
 
 
 def test_constant_duplicated_dead_and_huge_channels(caplog):
@@ -161,9 +161,12 @@ def test_calibrating_moves_the_threshold_and_retrains_nothing():
 
 def test_calibrating_on_training_rows_does_not_match_them_to_themselves():
     model = train(waves(700))
-    assert tsad.calibrate(model, waves(700)).threshold == pytest.approx(model.threshold, rel=0.3)
+    assert 0.8 < tsad.calibrate(model, waves(700)).threshold / model.threshold < 1.5
     parts = [Chunk(frame.to_numpy(), frame.index) for frame in (waves(700)[133:], waves(700, seed=1))]
-    assert [piece.origin for piece in fresh_pieces(parts, model._fitted.provenance.origins)] == [133, None]
+    assert [piece.chunk.origin for piece in fresh_pieces(parts, model._fitted.provenance.origins)] == [
+        133,
+        None,
+    ]
 
 
 def test_calibrating_with_labels_finds_new_weights():

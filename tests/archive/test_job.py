@@ -13,7 +13,7 @@ from tests.archive.recordings import assert_same_events, assert_same_scores, fau
 from tsad.alarms.model import FittedModel
 from tsad.archive import journal
 from tsad.io import output
-from tsad.io.results import read_results
+from tsad.io.result_files import read_results
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def test_train_export_calibrate_and_inspect(cli, tmp_path, brief):
         ("a,b\n", [], "data.csv"),
         ("a,b\n1,2\n3,5\n", [], "too short"),
         ("a,b\n1,2\n", ["--label", "bad"], "'bad'"),
-        ("a,b\n1,2\n", ["--preset", "best"], "default, fast, paper"),
+        ("a,b\n1,2\n", ["--preset", "best"], "default, fast, live, paper"),
         ("a,b\n1,2\n", ["--false-alarm-rate", "7"], "--false-alarm-rate"),
         ("a,b\n1,2\n", ["--device", "cuda:99"], "--device cpu"),
     ],

@@ -4,7 +4,7 @@ import pytest
 
 from tests.io.reading.files import plant, written
 from tsad.errors import TsadError
-from tsad.io import results
+from tsad.io import result_files, results
 from tsad.io.chunk import Scored
 from tsad.io.options import ReadOptions
 from tsad.io.recording import open_recordings
@@ -36,15 +36,18 @@ def test_rows_come_back_in_the_inputs_order(tmp_path, monkeypatch, case, name, g
     frame, reading = CASES[case]
     (recording,) = open_recordings(frame, ReadOptions.of(**reading))
     with results.ResultWriter(
-        tmp_path / name, recording.plan, channels=CHANNELS, metadata={"a": "b"}
+        tmp_path / name, recording.plan, columns=results.Columns(CHANNELS), metadata={"a": "b"}
     ) as writer:
         for part in scored(recording):
             writer.write(part)
     assert list(tmp_path.iterdir()) == [tmp_path / name]
-    assert results.is_result(tmp_path / name)
-    assert results.result_metadata(tmp_path / name) == ({} if name == "out.csv" else {"a": "b"})
-    stored = pd.concat(results.read_results(tmp_path / name, rows=64))
-    for result in (stored, results.results_frame(scored(recording), recording.plan, CHANNELS)):
+    assert result_files.is_result(tmp_path / name)
+    assert result_files.result_metadata(tmp_path / name) == ({} if name == "out.csv" else {"a": "b"})
+    stored = pd.concat(result_files.read_results(tmp_path / name, rows=64))
+    for result in (
+        stored,
+        results.results_frame(scored(recording), recording.plan, results.Columns(CHANNELS)),
+    ):
         np.testing.assert_array_equal(result["score"], frame["flow"])
         assert result["anomaly"].tolist() == (frame["flow"] > 55).tolist()
         assert result["top_channel"].value_counts()["NA"] == (frame["flow"] > 50).sum()
@@ -59,7 +62,7 @@ def test_a_failure_leaves_no_file(tmp_path, monkeypatch):
 
     def fail():
         with results.ResultWriter(
-            tmp_path / "out.csv", recording.plan, channels=CHANNELS, metadata={}
+            tmp_path / "out.csv", recording.plan, columns=results.Columns(CHANNELS), metadata={}
         ) as writer:
             writer.write(next(scored(recording)))
             raise KeyboardInterrupt
@@ -72,6 +75,6 @@ def test_a_failure_leaves_no_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize("content", [b"", b"time,flow\n1,2\n", b"PAR1 and no more", b"score\nhigh\n"])
 def test_what_is_no_result_is_refused(tmp_path, content):
     path = written(tmp_path, content)
-    assert not results.is_result(path)
+    assert not result_files.is_result(path)
     with pytest.raises(TsadError, match="tsad score"):
-        list(results.read_results(path))
+        list(result_files.read_results(path))

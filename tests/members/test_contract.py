@@ -7,15 +7,24 @@ import pytest
 import torch
 
 from tests.series import waves
-from tsad.alarms.model import span_of
+from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU, Engine
 from tsad.members.member import Normal
-from tsad.members.registry import MEMBERS
+from tsad.members.registry import MEMBERS, REGISTERED
+from tsad.preprocessing.roles import Kinds, learn_channels
 from tsad.preprocessing.scaling import learn_preparation
-from tsad.training.modules import MODULES
+from tsad.training.batches import Batches
+from tsad.training.modules import module_of
 
+KINDS = [kind for kind in MEMBERS if kind not in REGISTERED]
 VARIANTS = [
-    *({"kind": kind} for kind in MEMBERS),
+    *({"kind": kind} for kind in KINDS),
+    {"kind": "neighbours", "sharp": 0.6},
+    {"kind": "neighbours", "causal": True, "longest": 16},
+    {"kind": "stacked_lstm", "linear": True, "layers": 1},
+    {"kind": "encoder_decoder", "linear": True, "window": 1},
+    {"kind": "cred", "linear": True, "window": 7},
+    {"kind": "encoder_decoder", "aligned": True},
     {"kind": "neighbours", "view": "level", "longest": 32},
     {"kind": "stacked_lstm", "horizon": 3, "centre": True, "downsample": 2, "window": 24, "layers": 1},
     {"kind": "stacked_lstm", "segmentation": "peaks", "layers": 1},
@@ -31,23 +40,26 @@ def with_switch(frame):
     return frame.assign(switch=np.arange(len(frame)) // 7 % 2).to_numpy(float, copy=True)
 
 
-PREPARATION = learn_preparation(["a", "b", "c", "switch"], {"": [with_switch(waves(2400))]})
+def chunk(values, origin=None):
+    return Chunk(values, np.arange(len(values)), origin=origin)
+
+
+NORMAL = with_switch(waves(2400))
+CHANNELS = learn_channels(["a", "b", "c", "switch"], {"": [NORMAL]}, Kinds(), ["switch"])
+PREPARATION = learn_preparation(CHANNELS, {"": [chunk(NORMAL)]})
 
 
 def span(values, origin=None):
-    return span_of(PREPARATION.apply(values, ""), 0, CPU, origin)
+    return PREPARATION(PREPARATION.upload(chunk(values, origin), ""))
 
 
-def teach_briefly(member, spans):
+def train_briefly(member, spans):
     torch.manual_seed(0)
-    module, examples = MODULES[member.settings.kind](member, 0.02), member.examples(spans)
+    member.network = member.new_network()
+    module, batches = module_of(member, 0.02), Batches(member.examples(spans), 30, 8, (0,))
     optimizer = torch.optim.Adam(module.parameters(), 0.02)
-    for picks in np.random.default_rng(0).integers(len(examples.starts), size=(30, 8)):
-        rows = (
-            examples.starts[picks, None]
-            + np.arange(member.steps) * examples.lengths[picks, None] // member.steps
-        )
-        output, truth, _ = module.attempt(examples.table[rows], examples.mask[rows])
+    for number in range(len(batches)):
+        output, truth, _ = module.attempt(batches[number])
         optimizer.zero_grad()
         (output - truth).square().mean().backward()
         optimizer.step()
@@ -56,7 +68,9 @@ def teach_briefly(member, spans):
 def fit(variant):
     whole, member_type = span(with_switch(waves(2400)), origin=0), MEMBERS[VARIANTS[variant]["kind"]]
     train = [whole[:1800]]
-    normal = Normal(train, [whole[1800:]], 40, 0, [whole], lambda member: teach_briefly(member, train))
+    normal = Normal(
+        train, [whole[1800:]], 40, 0, [whole], lambda member: train_briefly(member, train), None, 2
+    )
     return member_type.fit(member_type.settings_type(name="it", **VARIANTS[variant]), normal, CPU)
 
 
@@ -81,7 +95,7 @@ def close(ours, theirs):
 def test_answers_for_every_row_of_any_span(variant, rows):
     given = troubled()[2450 : 2450 + rows]
     before = given.values.clone()
-    evidence = fitted(variant).score(given, CPU, expected=True)
+    evidence = fitted(variant)(given, CPU, expected=True)
     assert evidence.score.shape == (rows,)
     assert not (evidence.score < 0).any()
     assert not evidence.score.isinf().any()
@@ -96,47 +110,47 @@ def test_answers_for_every_row_of_any_span(variant, rows):
 @every_member
 def test_a_score_depends_only_on_the_declared_rows(variant):
     member, whole = fitted(variant), troubled()
-    reference = member.score(whole, CPU).score
+    reference = member(whole, CPU).score
     for start in [*np.random.default_rng(3).integers(0, 5800, 6).tolist(), 2590, 3120]:
         lead = min(start, member.look_back)
-        part = member.score(whole[start - lead : start + 37 + member.look_ahead], CPU).score
+        part = member(whole[start - lead : start + 37 + member.look_ahead], CPU).score
         close(part[lead : lead + 37], reference[start : start + 37])
 
 
 @every_member
 def test_back_ends_agree(variant):
     member = fitted(variant)
-    close(member.score(troubled(), CPU).score, member.score(troubled(), Engine(CPU.device, "torch")).score)
+    close(member(troubled(), CPU).score, member(troubled(), Engine(CPU.device, "torch")).score)
 
 
 @every_member
 def test_settings_and_tensors_are_the_whole_member(variant):
     member = fitted(variant)
     settings = member.settings_type.model_validate_json(member.settings.model_dump_json())
-    copy = type(member)(settings, {key: value.clone() for key, value in member.tensors.items()})
-    close(copy.score(troubled(), CPU).score, member.score(troubled(), CPU).score)
+    copy = type(member)(settings, {key: value.clone() for key, value in member.saved_tensors().items()})
+    close(copy(troubled(), CPU).score, member(troubled(), CPU).score)
 
 
-@pytest.mark.parametrize("variant", range(len(MEMBERS)), ids=list(MEMBERS))
+@pytest.mark.parametrize("variant", range(len(KINDS)), ids=KINDS)
 def test_the_same_seed_gives_the_same_member(variant):
-    again = fit(variant).tensors
-    assert all(torch.equal(again[key], value) for key, value in fitted(variant).tensors.items())
+    again = fit(variant).saved_tensors()
+    assert all(torch.equal(again[key], value) for key, value in fitted(variant).saved_tensors().items())
 
 
 @every_member
-def test_a_planted_fault_ranks_first_and_is_blamed_on_its_channel(variant):
+def test_a_planted_fault_ranks_first_and_is_put_down_to_its_channel(variant):
     values = with_switch(waves(2000, seed=4))
     values[1000:1060, 2] += 6 + 3 * np.random.default_rng(5).standard_normal(60)
-    evidence = fitted(variant).score(span(values), CPU)
+    evidence = fitted(variant)(span(values), CPU)
     score = evidence.score.nan_to_num(0)
     assert score[1000:1060].mean() > 2 * torch.cat([score[:700], score[1400:]]).quantile(0.99)
     assert (score[:, None] * evidence.shares)[1000:1060].sum(0).argmax() == 2
 
 
 @every_member
-def test_a_dead_channel_is_not_blamed_and_does_not_silence_the_others(variant):
+def test_a_dead_channel_has_no_share_and_does_not_silence_the_others(variant):
     values = with_switch(waves(2000, seed=4))
     values[:, 1] = np.nan
-    evidence = fitted(variant).score(span(values), CPU)
+    evidence = fitted(variant)(span(values), CPU)
     assert evidence.score[100:1900].isfinite().all()
     assert evidence.shares[:, 1].max() == 0

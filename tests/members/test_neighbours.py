@@ -21,7 +21,8 @@ def fit(values, **settings):
 
 def test_the_bank_does_not_grow_with_the_data():
     sizes = [
-        sum(each.numel() for each in fit(waves(rows), bank=64).tensors.values()) for rows in (2000, 20_000)
+        sum(each.numel() for each in fit(waves(rows), bank=64).saved_tensors().values())
+        for rows in (2000, 20_000)
     ]
     assert sizes[0] == sizes[1]
 
@@ -30,13 +31,13 @@ def test_training_rows_are_not_matched_to_themselves():
     values = waves(1000, 1).to_numpy(copy=True)
     values[500:520] = 3
     member = fit(values, longest=16, bank=2000)
-    assert member.score(span(values), CPU).score.max() == 0
-    assert 480 < member.score(span(values, origin=0), CPU).score.argmax() < 540
+    assert member(span(values), CPU).score.max() == 0
+    assert 480 < member(span(values, origin=0), CPU).score.argmax() < 540
 
 
 @pytest.mark.parametrize(("view", "sees"), [("shape", False), ("level", True)])
 def test_only_the_level_view_sees_a_lasting_offset(view, sees):
-    score = fit(waves(2000), view=view, longest=32).score(span(waves(1000, seed=1) + 3), CPU).score
+    score = fit(waves(2000), view=view, longest=32)(span(waves(1000, seed=1) + 3), CPU).score
     assert (score.median() > 1) == sees
 
 

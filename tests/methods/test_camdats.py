@@ -64,7 +64,7 @@ def test_a_cluster_joins_the_first_pattern_near_it_in_every_channel():
 
 def span(values, offset=0):
     values = torch.as_tensor(values, dtype=torch.float32)
-    return Span(values.nan_to_num(), ~values.isnan(), values[:, :0], offset)
+    return Span(values.nan_to_num(), ~values.isnan(), values[:, :0], offset, values.isnan())
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_the_member_scores_a_new_level_highest_and_blames_its_channel(member):
     values[400:500, 1] += 3
     values[700:710] = np.nan
     values[420:430, 0] = np.nan
-    evidence = member.score(span(values), CPU)
+    evidence = member(span(values), CPU)
     assert evidence.score[410:490].min() > 10 * evidence.score.nanmedian()
     assert (evidence.shares[410:490, 1] > 0.7).all()
     assert evidence.score.isnan().nonzero()[:, 0].tolist() == list(range(700, 710))
@@ -87,5 +87,5 @@ def test_the_member_scores_a_new_level_highest_and_blames_its_channel(member):
 def test_the_member_needs_only_its_halo(member, start, stop):
     whole = span(cycles(1200, seed=2) + np.linspace(0, 4, 1200)[:, None])
     first = max(start - member.look_back, 0)
-    part = member.score(whole[first : stop + member.look_ahead], CPU).score
-    assert torch.equal(part[start - first : stop - first], member.score(whole, CPU).score[start:stop])
+    part = member(whole[first : stop + member.look_ahead], CPU).score
+    assert torch.equal(part[start - first : stop - first], member(whole, CPU).score[start:stop])

@@ -62,7 +62,7 @@ def test_the_member_sees_a_broken_relation_and_says_what_it_expected():
     values = coupled(300, seed=1)
     values[100, 1] += 9
     values[200, 2] = np.nan
-    evidence = fitted(span(coupled(2000))).score(span(values), CPU, expected=True)
+    evidence = fitted(span(coupled(2000)))(span(values), CPU, expected=True)
     assert evidence.score.nan_to_num().argmax() == 100
     assert evidence.shares[100, 1] > 0.8
     assert evidence.shares[200, 2] == 0
@@ -72,12 +72,12 @@ def test_the_member_sees_a_broken_relation_and_says_what_it_expected():
 def test_a_switch_explains_the_jump_it_causes():
     switch = np.random.default_rng(0).random((1000, 1)) < 0.02
     member = fitted(span(coupled(1000) + 20 * switch, switch))
-    assert member.score(span(coupled(1000, 1) + 20 * switch, switch), CPU).score[8:].max() < 6
-    assert member.score(span(coupled(1000, 1) + 20 * switch, 0 * switch), CPU).score[8:].max() > 15
+    assert member(span(coupled(1000, 1) + 20 * switch, switch), CPU).score[8:].max() < 6
+    assert member(span(coupled(1000, 1) + 20 * switch, 0 * switch), CPU).score[8:].max() > 15
 
 
 @pytest.mark.parametrize("row", [0, 5, 8, 77])
 def test_the_member_needs_only_its_halo(row):
     member, whole = fitted(span(coupled(500))), span(coupled(100, seed=1))
-    part = member.score(whole[max(row - member.look_back, 0) : row + 1], CPU).score
-    torch.testing.assert_close(part[-1], member.score(whole, CPU).score[row], equal_nan=True)
+    part = member(whole[max(row - member.look_back, 0) : row + 1], CPU).score
+    torch.testing.assert_close(part[-1], member(whole, CPU).score[row], equal_nan=True)

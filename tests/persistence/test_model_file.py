@@ -9,7 +9,8 @@ import torch
 
 import tsad
 from tests.series import waves
-from tsad.persistence.model_file import model_digest, read_parts, write_parts
+from tsad.persistence.container import read_parts, write_parts
+from tsad.persistence.model_file import model_digest
 
 
 @pytest.fixture
@@ -39,7 +40,7 @@ def test_foreign_and_newer_files_are_named_as_such(saved, tmp_path):
     (tmp_path / "empty").touch()
     torch.save({"a": 1}, tmp_path / "pickle")
     safetensors.torch.save_file({"w": torch.ones(2)}, tmp_path / "tensors")
-    saved.write_bytes(saved.read_bytes().replace(b'"tsad_format":"1"', b'"tsad_format":"9"'))
+    saved.write_bytes(saved.read_bytes().replace(b'"tsad_format":"2"', b'"tsad_format":"9"'))
     for name, words in {
         "empty": "not a tsad model",
         "pickle": "not a tsad model",
@@ -68,13 +69,13 @@ def test_a_cut_or_garbled_file_is_refused(saved):
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda model, tensors: model["members"][3]["settings"].update(hidden=1024, layers=8),
-        lambda model, tensors: model["members"][3]["settings"].update(hidden=10**9),
-        lambda model, tensors: model["members"][3]["settings"].update(kind="os.system"),
-        lambda model, tensors: model["members"][0]["settings"].update(longest=4096),
-        lambda model, tensors: model["members"][0]["gauge"].update(widths=[10**12]),
-        lambda model, tensors: model["members"][0]["gauge"].update(spreads=[0]),
-        lambda model, tensors: model["channels"].update(extra="measured"),
+        lambda model, tensors: model["members"][0]["settings"].update(window=10**6),
+        lambda model, tensors: model["members"][1]["settings"].update(hidden=10**9),
+        lambda model, tensors: model["rules"]["score"].update(thresholds={}),
+        lambda model, tensors: model["members"][3]["settings"].update(longest=4096),
+        lambda model, tensors: model["members"][0]["normaliser"].update(widths=[10**12]),
+        lambda model, tensors: model["members"][0]["normaliser"].update(spreads=[0]),
+        lambda model, tensors: model["channels"]["roles"].update(extra="measured"),
         lambda model, tensors: tensors.pop("centre"),
         lambda model, tensors: tensors.update({"shapes/bank.16": torch.ones(3, 5, 2)}),
         lambda model, tensors: tensors.update({"cred/gaussian.whitening": torch.ones(1, 1)}),
@@ -82,9 +83,9 @@ def test_a_cut_or_garbled_file_is_refused(saved):
     ],
 )
 def test_parts_that_do_not_fit_are_refused_though_the_checksum_holds(saved, edit):
-    description, tensors = read_parts(saved)
-    model = json.loads(description)
-    edit(model, tensors)
-    write_parts(json.dumps(model), tensors, saved)
+    parts = read_parts(saved)
+    model = json.loads(parts.description)
+    edit(model, parts.tensors)
+    write_parts(parts._replace(description=json.dumps(model)), saved)
     with pytest.raises(tsad.TsadError, match="do not fit"):
         tsad.load(saved)

@@ -7,7 +7,7 @@ from scipy.signal import find_peaks
 
 from tests.series import waves
 from tsad.preprocessing.period import dominant_period
-from tsad.preprocessing.segmentation import Cycles, constant_windows, find_cycles
+from tsad.preprocessing.segmentation import Cycles, find_cycles
 
 
 def beats(gaps):
@@ -53,13 +53,10 @@ def test_a_missing_beat_still_gets_a_window():
     assert windows.starts.tolist() == list(range(0, 600, 50))
 
 
-@given(st.integers(1, 900), st.integers(0, 500), st.sampled_from(["constant", "peaks", "wsst"]))
+@given(st.integers(1, 900), st.integers(0, 500), st.sampled_from(["peaks", "wsst"]))
 def test_every_row_belongs_to_one_window_that_starts_before_it(rows, offset, method):
     signal = np.random.default_rng(rows).normal(size=rows).cumsum() % 3
-    if method == "constant":
-        windows = constant_windows(rows, offset, 20)
-    else:
-        windows = Cycles(method, 0, 1.5, 20).windows(signal, offset)
+    windows = Cycles(method, 0, 1.5, 20).windows(signal, offset)
     into = np.arange(rows) - np.repeat(windows.starts, windows.owned)
     assert (into >= 0).all()
     assert (into <= 1.25 * np.repeat(windows.lengths, windows.owned)).all()

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import torch
 
 from tsad.alarms.thresholds import threshold_among_anomalies, threshold_for_events, threshold_for_rows
+from tsad.members.member import Settings
 from tsad.scoring.combination import Combination
 from tsad.scoring.normaliser import Normaliser
 from tsad.training.search import directed_random_search, tune
@@ -22,20 +24,30 @@ TSPME = Combination()
 )
 def test_combinations_by_hand(damping, combine, expected):
     combination = Combination(damping=damping, combine=combine)
-    scores = np.array([[3, np.nan], [8, np.nan], [np.nan, np.nan]])
-    combined = combination(combination.damp(scores), np.array([1, 0.25, 1]))
-    np.testing.assert_allclose(combined, [expected, np.nan])
+    scores = torch.tensor([[3, np.nan], [8, np.nan], [np.nan, np.nan]])
+    combined = combination(combination.damp(scores), [1, 0.25, 1])
+    np.testing.assert_allclose(combined, [expected, np.nan], rtol=1e-6)
 
 
 def test_smoothing_by_hand():
     normaliser = Normaliser(widths=(3,), centres=(1.0,), spreads=(2.0,), usual=1.0)
-    np.testing.assert_allclose(normaliser(np.array([7, 1, 1, np.nan, 13])), [1, 1, 0, np.nan, 2])
+    np.testing.assert_allclose(normaliser(torch.tensor([7, 1, 1, np.nan, 13])), [1, 1, 0, np.nan, 2])
 
 
-def test_a_gauge_puts_the_median_at_0_and_the_99th_percentile_at_1():
-    raw = np.random.default_rng(0).gamma(9, size=5000)
-    level = Normaliser.fit([4], [raw], np.ones(5000, bool), rescale=True)(raw)
-    np.testing.assert_allclose(np.quantile(level, [0.5, 0.99]), [0, 1], atol=0.01)
+def test_a_trailing_mean_gathers_faint_evidence_and_ends_with_its_fault():
+    normaliser = Normaliser((1,), (0.0,), (1.0,), usual=0.0, trailing=8, recent=2)
+    level = normaliser(torch.tensor([0.0] * 3 + [np.e**8 - 1] * 9 + [0.0] * 4)).log1p()
+    np.testing.assert_allclose(level, [0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 8, 6, 0, 0, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("quantile", [0.95, 0.99])
+def test_a_normaliser_puts_the_median_at_0_and_its_quantile_at_1(quantile):
+    raw = torch.tensor(np.random.default_rng(0).gamma(9, size=5000))
+    settings = Settings(kind="any", smooth=(4,), quantile=quantile)
+    level = Normaliser.fit(settings, [raw], np.ones(5000, bool), 0, rescale=True)(raw)
+    np.testing.assert_allclose(np.quantile(level, [0.5, quantile]), [0, 1], atol=0.01)
+    generous = Normaliser.fit(settings, [raw], np.ones(5000, bool), 50, rescale=True)
+    assert generous(torch.full((9,), 50.0))[4] == pytest.approx(1)
 
 
 def test_the_search_finds_a_known_optimum_and_never_loses_its_start():

@@ -44,8 +44,8 @@ def stretch(rows):
     return Chunk(np.random.default_rng(0).integers(1000, size=(rows, 1)).astype(float), np.arange(rows))
 
 
-def scores(verdicts):
-    return [score for each in verdicts for score in each.score]
+def scores(results):
+    return [score for each in results for score in each.score]
 
 
 @given(
@@ -54,22 +54,22 @@ def scores(verdicts):
     st.integers(0, 8),
     st.integers(1, 20),
 )
-def test_borrowed_rows_and_restarts_change_no_score(pieces, look_back, look_ahead, batch_rows):
+def test_halo_rows_and_restarts_change_no_score(pieces, look_back, look_ahead, batch_rows):
     model, whole = WindowSum(look_back, look_ahead), stretch(sum(rows for rows, *_ in pieces))
-    truth, expected, verdicts, start = model.score(whole, CPU).score, [], [], 0
+    truth, expected, results, start = model.score(whole, CPU).score, [], [], 0
     scorer = Scorer(model, CPU, batch_rows)
     for rows, halo, restart in pieces:
         chunk = whole[start : start + rows]
-        verdicts += scorer.push(replace(chunk, offset=min(chunk.offset, 1)) if halo else chunk, halo)
+        results += scorer.push(replace(chunk, offset=min(chunk.offset, 1)) if halo else chunk, halo)
         expected += [] if halo else list(truth[start : start + rows])
         start += rows
         if restart:
             held, scorer = scorer.held(), Scorer(model, CPU, batch_rows)
-            verdicts += [scored for each in held for scored in scorer.push(*each)]
-    assert scores([*verdicts, *scorer.finish()]) == expected
+            results += [scored for each in held for scored in scorer.push(*each)]
+    assert scores([*results, *scorer.finish()]) == expected
 
 
-def test_borrowed_rows_cost_no_work():
+def test_halo_rows_cost_no_work():
     model, whole = WindowSum(), stretch(1000)
     scorer = Scorer(model, CPU, 100)
     for part, halo in (whole[:500], True), (whole[500:510], False), (whole[510:], True):

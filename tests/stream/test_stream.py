@@ -162,7 +162,7 @@ def test_a_slow_feed_is_answered_row_by_row_and_ends_cleanly_on_a_signal(model, 
         finally:
             process.kill()
     stream = tsad.Stream(model, state=state)
-    first = pd.read_csv(io.StringIO("".join(answers)), parse_dates=["time"])
+    first = pd.read_csv(io.StringIO("".join(answers)), parse_dates=["time"], dtype={"reason": str})
     assert_same_scores(
         pd.concat([first, stream.push(frame[ahead + 3 :]), stream.finish()]), model.score(frame)
     )

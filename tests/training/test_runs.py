@@ -45,7 +45,7 @@ def steps(monkeypatch):
     def training_step(self, batch):
         if len(taken) == taken.limit:
             raise RuntimeError("power cut")
-        taken.append(self.settings.kind)
+        taken.append(self.name)
         return original(self, batch)
 
     monkeypatch.setattr(NetworkModule, "training_step", training_step)
@@ -199,5 +199,5 @@ def test_two_processes_on_loopback_write_one_model(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     model = train(tmp_path, members=MEMBERS[:1], devices=2)
     checkpoint = torch.load(tmp_path / "checkpoints/cred/last.ckpt", weights_only=True)
-    assert checkpoint["global_step"] == 4 * 4 // 2  # each process took half of the batches
+    assert checkpoint["global_step"] == 4 * 4  # as many steps as one process takes
     assert scores(tsad.export(tmp_path)).equals(scores(model))

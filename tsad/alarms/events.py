@@ -1,19 +1,29 @@
-"""Merging flagged rows into events, each with its peak and the channels responsible."""
+"""Merging flagged rows into events, each with its peak, its reason and the channels responsible."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field
 
-from tsad.io.chunk import Scored
-from tsad.io.runs import true_runs
+from tsad.io.chunk import Reason, Scored
 
 MERGE_GAP = 10
 """By default, flagged rows with at most this many others between them are one event."""
 _LEAST_SHARE = 0.1
 _MOST_NAMED = 5
+_LEAST_WEIGHT = 1e-12  # a rule may flag a row whose score is 0, or empty
+
+
+class EventRules(BaseModel):
+    """What makes flagged rows an event, in rows."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    merge_gap: int = Field(MERGE_GAP, ge=0)
+    min_duration: int = Field(1, ge=0)
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,20 @@ class Event:
     flagged: int
     attribution: np.ndarray
     """For each channel, the sum over flagged rows of its share times the squared score."""
+    reason: Reason = Reason.SCORE
+    """The most specific among its rows."""
+
+    @property
+    def rows(self) -> int:
+        return self.last - self.first + 1
+
+    @property
+    def is_notice(self) -> bool:
+        """Notices and alarms are never merged."""
+        return self.reason is Reason.MISSING
+
+    def reaches(self, later: "Event", merge_gap: int) -> bool:
+        return later.first - self.last - 1 <= merge_gap
 
     def joined(self, later: "Event") -> "Event":
         higher = self if self.score >= later.score else later
@@ -43,11 +67,16 @@ class Event:
             end=max(self.end, later.end),
             flagged=self.flagged + later.flagged,
             attribution=self.attribution + later.attribution,
+            reason=max(self.reason, later.reason),
         )
+
+    def rank(self) -> tuple[bool, float, Any]:
+        """Sorts the worst first, and notices last."""
+        return self.is_notice, -self.score, self.start
 
 
 class EventFinder:
-    """Collects events from verdicts that come, within each series, in time order.
+    """Collects events from results that come, within each series, in time order.
 
     Events merge across chunks, and never across a long gap or a stop.
     """
@@ -57,7 +86,7 @@ class EventFinder:
         self._channels = channels
         self._merge_gap = merge_gap
         self._seen: dict[str | None, int] = {}
-        self._open: dict[str | None, int] = {}
+        self._open: dict[str | None, dict[bool, int]] = {}
 
     def add(self, scored: Scored) -> None:
         chunk = scored.chunk
@@ -65,56 +94,72 @@ class EventFinder:
         self._seen[chunk.series] = seen + len(chunk)
         if chunk.offset == 0:
             self._open.pop(chunk.series, None)
-        starts, ends = true_runs(scored.anomaly)
-        if not len(starts):
-            return
-        apart = starts[1:] - ends[:-1] > self._merge_gap
-        for start, end in zip(starts[np.r_[True, apart]], ends[np.r_[apart, True]], strict=True):
-            self._take(self._event(scored, start + np.flatnonzero(scored.anomaly[start:end]), seen))
+        for event in events_in(scored, self._channels, self._merge_gap, seen):
+            latest = self._open.setdefault(event.series, {})
+            place = latest.get(event.is_notice)
+            if place is not None and self.events[place].reaches(event, self._merge_gap):
+                self.events[place] = self.events[place].joined(event)
+            else:
+                latest[event.is_notice] = len(self.events)
+                self.events.append(event)
 
-    def _take(self, event: Event) -> None:
-        latest = self._open.get(event.series)
-        if latest is not None and event.first - self.events[latest].last - 1 <= self._merge_gap:
-            self.events[latest] = self.events[latest].joined(event)
-        else:
-            self._open[event.series] = len(self.events)
-            self.events.append(event)
 
-    def _event(self, scored: Scored, rows: np.ndarray, seen: int) -> Event:
-        chunk, score = scored.chunk, scored.score[rows]
-        times = (chunk.rows if chunk.time is None else chunk.time)[rows]
-        if scored.shares is None:  # all that is known of a row is its top channel
-            top = scored.top_channel[rows]
-            attribution = np.bincount(top[top >= 0], score[top >= 0] ** 2, self._channels).astype(float)
-        else:
-            attribution = score**2 @ scored.shares[rows]
-        start, end, peak = (each.item() for each in (times.min(), times.max(), times[score.argmax()]))
-        first, last = int(seen + rows[0]), int(seen + rows[-1])
-        return Event(chunk.series, first, last, start, end, peak, float(score.max()), len(rows), attribution)
+def events_in(scored: Scored, channels: int, merge_gap: int, seen: int) -> Iterator[Event]:
+    """The alarms and then the notices of one chunk, whose first row has `seen` rows before it."""
+    kinds = [scored.anomaly] if scored.reason is None else [scored.anomaly, scored.reason == Reason.MISSING]
+    for flags in kinds:
+        for rows in close_together(flags, merge_gap):
+            yield _event(scored, rows, channels, seen)
+
+
+def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:
+    """The flagged rows, in groups with at most `merge_gap` others between one row and the next."""
+    rows = np.flatnonzero(flags)
+    return np.split(rows, 1 + np.flatnonzero(np.diff(rows) - 1 > merge_gap)) if len(rows) else []
+
+
+def _event(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Event:
+    chunk, score = scored.chunk, np.nan_to_num(scored.score[rows])
+    times, weight = (chunk.rows if chunk.time is None else chunk.time)[rows], score**2 + _LEAST_WEIGHT
+    if scored.shares is None:  # all that is known of a row is its top channel
+        top = scored.top_channel[rows]
+        attribution = np.bincount(top[top >= 0], weight[top >= 0], channels).astype(float)
+    else:
+        attribution = weight @ scored.shares[rows]
+    start, end, peak = (each.item() for each in (times.min(), times.max(), times[score.argmax()]))
+    first, last = int(seen + rows[0]), int(seen + rows[-1])
+    reason = Reason.SCORE if scored.reason is None else Reason(scored.reason[rows].max())
+    return Event(
+        chunk.series, first, last, start, end, peak, float(score.max()), len(rows), attribution, reason
+    )
 
 
 def events_table(
-    events: Iterable[Event], channels: Sequence[str], time_type: Any, *, fleet: bool, min_rows: int = 1
+    events: Iterable[Event],
+    channels: Sequence[str],
+    time_type: Any,
+    *,
+    fleet: bool,
+    min_rows: int = 1,
+    reason: bool = False,
 ) -> pd.DataFrame:
     """Events, worst first. `time_type` is the pandas type of the result's `time` or `row` column."""
-    kept = [event for event in events if event.last - event.first + 1 >= min_rows]
-    kept.sort(key=lambda event: (-event.score, event.start))
+    kept = sorted((event for event in events if event.rows >= min_rows), key=Event.rank)
     table: dict[str, Any] = {"series": pd.array([event.series for event in kept], "string")} if fleet else {}
     for name in ("start", "end", "peak"):
         table[name] = _times([getattr(event, name) for event in kept], time_type)
-    blamed = [causes(event.attribution, channels) for event in kept]
-    return pd.DataFrame(
-        table
-        | {
-            "rows": np.array([event.last - event.first + 1 for event in kept], np.int64),
-            "score": np.array([event.score for event in kept], np.float64),
-            "top_channel": pd.array([next(iter(each), None) for each in blamed], "string"),
-            "channels": pd.array(
-                [", ".join(f"{name} {share:.0%}" for name, share in each.items()) for each in blamed],
-                "string",
-            ),
-        }
-    )
+    named = [causes(event.attribution, channels) for event in kept]
+    table |= {
+        "rows": np.array([event.rows for event in kept], np.int64),
+        "score": np.array([event.score for event in kept], np.float64),
+        "top_channel": pd.array([next(iter(each), None) for each in named], "string"),
+        "channels": pd.array(
+            [", ".join(f"{name} {share:.0%}" for name, share in each.items()) for each in named], "string"
+        ),
+    }
+    if reason:
+        table["reason"] = pd.array([event.reason.word for event in kept], "string")
+    return pd.DataFrame(table)
 
 
 def _times(values: list[Any], time_type: Any) -> Any:

@@ -1,24 +1,22 @@
-"""The model: a preparation, members, their weights and a threshold, and the verdict they give on a span."""
+"""A model: an ensemble and its alarm rules, and the results that they give for a chunk."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict
+from torch import Tensor
 
+from tsad.alarms.events import EventRules
+from tsad.alarms.rules import Observation, Rule, Rules
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, Scored
+from tsad.io.chunk import Chunk, Reason, Scored
+from tsad.io.results import Columns
 from tsad.kernels.engine import Engine
-from tsad.members.member import Evidence, Member, Span
-from tsad.preprocessing.preparation import Preparation, Prepared
-from tsad.scoring.attribution import attribution, attribution_reach
-from tsad.scoring.combination import Combination
-from tsad.scoring.normaliser import Normaliser
-
-_SLOPE_BEFORE, _SLOPE_PAST = 10.0, 0.01  # of a solo alarm's score around its limit, in thresholds
+from tsad.scoring.ensemble import Ensemble
 
 
 class Provenance(BaseModel):
@@ -37,36 +35,38 @@ class Provenance(BaseModel):
     """Digests of a few training rows here and there, and their places in the sample."""
 
 
-@dataclass(frozen=True)
-class Explanation:
-    """Why the rows of a chunk scored as they did."""
+class Alarms(NamedTuple):
+    """For each row, on the device."""
 
-    members: dict[str, np.ndarray]
-    """Each member's damped score, on the scale of the threshold."""
-    expected: np.ndarray
-    """(rows, channels) in the input's units; NaN where no member has an opinion."""
+    score: Tensor
+    reason: Tensor
+    shares: Tensor
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    preparation: Preparation
-    members: tuple[Member[Any], ...]
-    normalisers: tuple[Normaliser, ...]
-    weights: tuple[float, ...]
-    combination: Combination
-    thresholds: dict[str, float]
-    """For each series. Outside a fleet the only series is named ""."""
-    limits: dict[str, tuple[float, ...]]
-    """For each series that has them, the damped score at which each member raises the alarm on its own."""
-    provenance: Provenance
+    """What `tsad.Model` holds."""
+
+    ensemble: Ensemble
+    rules: Rules
+    events: EventRules = field(default_factory=EventRules)
+    provenance: Provenance = field(default_factory=Provenance)
+    details: bool = False
+    """Whether results have each member's score, and each channel's share and expected value."""
+    digest: str | None = field(default=None, init=False)
+    """That of the file that it came from. A changed model has none."""
 
     @property
     def channels(self) -> tuple[str, ...]:
-        return self.preparation.channels
+        return self.ensemble.preparation.names
+
+    @property
+    def thresholds(self) -> dict[str, float]:
+        return self.rules.score.thresholds
 
     @property
     def fleet(self) -> bool:
-        return "" not in self.thresholds
+        return "" not in self.ensemble.preparation.scalings
 
     @property
     def threshold(self) -> float | dict[str, float]:
@@ -74,31 +74,40 @@ class FittedModel:
         return dict(self.thresholds) if self.fleet else self.thresholds[""]
 
     @cached_property
-    def _heard(self) -> list[int]:
-        """The members that count. One of weight 0 is kept for labels to call on, and costs nothing."""
-        weighted = self.combination.combine == "weighted"
-        return [number for number, weight in enumerate(self.weights) if weight > 0 or not weighted]
-
-    @cached_property
     def look_back(self) -> int:
-        """A row's verdict depends on this many rows before it, and on no earlier one."""
-        members = max(self.members[number].look_back for number in self._heard)
-        return self.preparation.look_back + members + attribution_reach(self.normalisers)
+        """A row's result depends on this many rows before it, and on no earlier one."""
+        return self.ensemble.look_back + max((rule.look_back for rule in self.rules.enabled()), default=0)
+
+    @property
+    def look_ahead(self) -> int:
+        return self.ensemble.look_ahead
+
+    @property
+    def timing(self) -> dict[str, int]:
+        """What results keep beside their rows, so that events and lead times can be found from them."""
+        return {"look_ahead": self.look_ahead, **self.events.model_dump()}
 
     @cached_property
-    def look_ahead(self) -> int:
-        members = max(self.members[number].look_ahead for number in self._heard)
-        return self.preparation.look_ahead + members + attribution_reach(self.normalisers)
+    def columns(self) -> Columns:
+        """Of its results."""
+        scored = [self.channels[each] for each in self.ensemble.preparation.channels.scored]
+        details = [f"member.{self.ensemble.members[each].settings.name}" for each in self.ensemble.counted]
+        details += [f"{kind}.{name}" for kind in ("share", "expected") for name in scored]
+        return Columns(self.channels, reason=True, details=tuple(details) if self.details else ())
 
     def to(self, device: torch.device) -> Self:
         """The same model with its tensors on `device`."""
-        if all(tensor.device == device for member in self.members for tensor in member.tensors.values()):
+        here = self.ensemble.preparation.scored.device
+        if here == device or (here.type == device.type and device.index is None):
             return self
-        moved = [
-            type(member)(member.settings, {key: value.to(device) for key, value in member.tensors.items()})
-            for member in self.members
-        ]
-        return replace(self, members=tuple(moved))
+        return replace(self, ensemble=copy.deepcopy(self.ensemble).to(device)).known_as(self.digest)
+
+    def with_details(self, details: bool = True) -> Self:
+        return replace(self, details=details).known_as(self.digest)
+
+    def known_as(self, digest: str | None) -> Self:
+        object.__setattr__(self, "digest", digest)
+        return self
 
     def series_of(self, chunk: Chunk) -> str:
         """The key of a chunk's scaling and threshold."""
@@ -106,7 +115,7 @@ class FittedModel:
             return ""
         if chunk.series is None:
             raise TsadError("the model is of a fleet; say which series the rows are from with --series")
-        if chunk.series not in self.thresholds:
+        if chunk.series not in self.ensemble.preparation.scalings:
             raise TsadError(
                 f"the model has not seen series {chunk.series!r}; "
                 "add it from some of its normal rows with `tsad calibrate MODEL DATA --out MODEL2`"
@@ -114,100 +123,59 @@ class FittedModel:
         return chunk.series
 
     @torch.inference_mode()
-    def score(self, chunk: Chunk, engine: Engine, origin: int | None = None) -> Scored:
+    def score(self, chunk: Chunk, engine: Engine) -> Scored:
         """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end."""
-        series = self.series_of(chunk)
-        prepared = self.preparation.apply(chunk.values, series)
-        span = span_of(prepared, chunk.offset, engine, origin)
-        heard = self._heard
-        evidence = [self.members[number].score(span, engine) for number in heard]
-        normalisers = [self.normalisers[number] for number in heard]
-        damped = self._damped(evidence, normalisers)
-        score = self.combination(damped, np.array(self.weights)[heard])
-        if series in self.limits:
-            _apply_limits(score, damped - np.array(self.limits[series])[heard, None], self.thresholds[series])
-        if prepared.lost is not None:
-            score[prepared.lost.all(axis=1)] = np.nan
-        shares = self._of_all_channels(attribution(evidence, normalisers, chunk.offset).cpu().numpy())
-        if prepared.breaches is not None:
-            _apply_breaches(score, shares, prepared.breaches * self.thresholds[series])
-        top = shares.argmax(axis=1)
-        top[np.isnan(score)] = -1
-        return Scored(chunk, score, score > self.thresholds[series], top, shares)
+        readings = self.ensemble.preparation.upload(chunk, self.series_of(chunk))
+        output = self.ensemble(readings, engine, expected=self.details)
+        alarms = self.alarms(Observation(self.ensemble, readings, output))
+        packed = [alarms.score, alarms.reason.float(), alarms.shares.argmax(1).float()]
+        score, reason, top = torch.stack(packed).cpu().numpy()
+        reason, top = reason.astype(np.int8), top.astype(np.int32)
+        top[np.isnan(score) & (reason == Reason.NONE)] = -1
+        details = None
+        if output.expected is not None:
+            parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), output.expected
+            details = torch.cat([part.double() for part in parts], 1).cpu().numpy()
+        shares = _shares_of_reasons(alarms, reason)
+        return Scored(chunk, score.astype(float), reason > Reason.MISSING, top, shares, reason, details)
 
-    @torch.inference_mode()
-    def explain(self, chunk: Chunk, engine: Engine, origin: int | None = None) -> Explanation:
-        """What each member said of a chunk, taken as its whole stretch, and the values they expected."""
-        series = self.series_of(chunk)
-        prepared = self.preparation.apply(chunk.values, series)
-        span = span_of(prepared, chunk.offset, engine, origin)
-        members = [self.members[number] for number in self._heard]
-        evidence = [member.score(span, engine, expected=True) for member in members]
-        damped = self._damped(evidence, [self.normalisers[number] for number in self._heard])
-        expected = _expected(evidence, damped, prepared.values)
-        return Explanation(
-            {str(member.settings.name): level for member, level in zip(members, damped, strict=True)},
-            self.preparation.restore(expected, prepared.values, chunk.values, series),
+    def alarms(self, seen: Observation) -> Alarms:
+        """The score is left as it is. A rule that knows the channel takes over the row's shares."""
+        score, shares = seen.output.score, seen.output.shares
+        reason = torch.zeros_like(score, dtype=torch.int8)
+        of_channels = []
+        for rule in self.watching(seen.readings.series):
+            trips = rule.trips(seen)
+            if trips.dim() == 2:
+                of_channels.append((rule.reason, trips))
+                trips = trips.view(torch.uint8).amax(1).bool()
+            reason = reason.maximum(trips * reason.new_full((), rule.reason))
+        for code, trips in of_channels:
+            decides = reason == code
+            if shares.is_cuda or decides.any():  # asking is cheaper than the work only on a CPU
+                shares = torch.where(decides[:, None], trips / trips.sum(1, keepdim=True), shares)
+        return Alarms(score, reason, shares)
+
+    def watching(self, series: str) -> list[Rule]:
+        """The rules that can trip in a series."""
+        if series not in self._watching:
+            self._watching[series] = [
+                rule for rule in self.rules.enabled() if rule.watched(self.ensemble, series)
+            ]
+        return self._watching[series]
+
+    @cached_property
+    def _watching(self) -> dict[str, list[Rule]]:
+        return {}
+
+
+def _shares_of_reasons(alarms: Alarms, reason: np.ndarray) -> np.ndarray:
+    """Events need the shares only of rows with a reason, so no others come back from a card."""
+    if not alarms.shares.is_cuda:
+        return alarms.shares.numpy()
+    shares, rows = np.zeros(alarms.shares.shape, np.float32), np.flatnonzero(reason)
+    if len(rows):
+        shares[rows] = (
+            alarms.shares[torch.from_numpy(rows).to(alarms.shares.device, non_blocking=True)].cpu().numpy()
         )
-
-    def _damped(self, evidence: Sequence[Evidence], normalisers: Sequence[Normaliser]) -> np.ndarray:
-        levels = [
-            normaliser(said.score.cpu().numpy())
-            for said, normaliser in zip(evidence, normalisers, strict=True)
-        ]
-        return self.combination.damp(np.stack(levels))
-
-    def _of_all_channels(self, shares: np.ndarray) -> np.ndarray:
-        if shares.shape[1] == len(self.channels):
-            return shares
-        widened = np.zeros((len(shares), len(self.channels)), shares.dtype)
-        widened[:, self.preparation.judged] = shares
-        return widened
-
-
-def span_of(prepared: Prepared, offset: int, engine: Engine, origin: int | None = None) -> Span:
-    """Prepared rows on the engine's device."""
-
-    def sent(array: np.ndarray) -> torch.Tensor:
-        tensor = torch.from_numpy(np.ascontiguousarray(array))
-        return (
-            tensor.pin_memory().to(engine.device, non_blocking=True)
-            if engine.device.type == "cuda"
-            else tensor
-        )
-
-    lost = None if prepared.lost is None else sent(prepared.lost)
-    return Span(sent(prepared.values), sent(prepared.mask), sent(prepared.context), offset, lost, origin)
-
-
-def _expected(evidence: Sequence[Evidence], damped: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The members' expectations, weighted towards those that are usually right and are now surprised."""
-    total, weight = np.zeros((2, *values.shape))
-    for said, level in zip(evidence, damped, strict=True):
-        if said.expected is not None:
-            opinion = said.expected.cpu().numpy()
-            usual_error = np.median(np.nan_to_num(opinion - values, nan=1) ** 2, axis=0) + 1e-4
-            trust = np.nan_to_num(level + 0.5)[:, None] ** 4 / usual_error * ~np.isnan(opinion)
-            total += trust * np.nan_to_num(opinion)
-            weight += trust
-    return total / np.where(weight > 0, weight, np.nan)
-
-
-def _apply_limits(score: np.ndarray, excess: np.ndarray, threshold: float) -> None:
-    """Lift a row just over the threshold where one member is past its limit.
-
-    A mean hides what only one member can see, such as a broken relation. Lifting it no further leaves
-    the top of the ranking to the rows that the members agree on, and having no jump keeps rounding harmless.
-    """
-    most = np.fmax.reduce(excess, axis=0)
-    near = np.flatnonzero(most > -1 / _SLOPE_BEFORE)
-    lift = 1 + most[near] * np.where(most[near] > 0, _SLOPE_PAST, _SLOPE_BEFORE)
-    score[near] = np.maximum(score[near], threshold * lift)
-
-
-def _apply_breaches(score: np.ndarray, shares: np.ndarray, floors: np.ndarray) -> None:
-    """Raise each row to the least score that its channels call for, and blame them where that decides it."""
-    floor = floors.max(axis=1)
-    raised = floor > np.nan_to_num(score)
-    score[raised] = floor[raised]
-    shares[raised] = floors[raised] / floors[raised].sum(axis=1, keepdims=True)
+    return shares

@@ -18,7 +18,7 @@ from tsad.io.chunk import Chunk, Scored
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data
-from tsad.io.results import ResultWriter, results_frame
+from tsad.io.results import Columns, ResultWriter, results_frame
 from tsad.io.table import Table, read_table
 from tsad.kernels.engine import Engine, select_engine
 from tsad.scoring.scorer import unscored
@@ -114,7 +114,7 @@ def detect(
             "threshold": json.dumps(detection.threshold),
         }
         with ResultWriter(
-            out, table.plan, channels=table.channels, metadata=metadata, inputs=inputs
+            out, table.plan, columns=Columns(table.channels), metadata=metadata, inputs=inputs
         ) as writer:
             for part in scored:
                 writer.write(part)
@@ -151,7 +151,7 @@ def _assembled(
     table: Table, results: list[SeriesOutcome], scored: list[Scored], top: int | None
 ) -> Detection:
     plan = table.plan
-    detection = Detection(results_frame(scored, plan, table.channels))
+    detection = Detection(results_frame(scored, plan, Columns(table.channels)))
     thresholds = {str(result.stretches[0].series): result.outcome.threshold for result in results}
     detection.threshold = thresholds if plan.fleet else results[0].outcome.threshold
     finder = EventFinder(len(table.channels))

@@ -95,7 +95,8 @@ def _against_failures(
         raise TsadError("--horizon must be more than 0; write it like 7d")
     rows = served.rows.assign(anomaly=flags.astype(int))
     watched = rows[rows["score"].notna() | flags]
-    alarms = events(rows, max_gap=options.max_gap)
+    rules = {key: results.stored.get(key) for key in ("merge_gap", "min_duration")}
+    alarms = events(rows.drop(columns="reason", errors="ignore"), max_gap=options.max_gap, **rules)
     return backtest(watched, alarms, logged, timeline, span, _look_ahead(look_ahead, scores, results))
 
 

@@ -15,22 +15,23 @@ def events(
     *,
     out: PathLike | None = None,
     threshold: float | None = None,
-    min_duration: int | str = 1,
-    merge_gap: int | str = MERGE_GAP,
+    min_duration: int | str | None = None,
+    merge_gap: int | str | None = None,
     max_gap: str | None = None,
 ) -> pd.DataFrame:
     """Merge flagged rows into events, worst first, without scoring again.
 
     The columns are `file` (for a folder), `series` (for a fleet), `start`, `end`, `peak`, `rows`, `score`,
-    `top_channel` and `channels`. A result keeps only each row's top channel, so the shares in `channels`
-    are those of the rows that each channel led.
+    `top_channel`, `channels` and, if the result has one, `reason`. A result keeps only each row's top
+    channel, so the shares in `channels` are those of the rows that each channel led.
 
     Args:
         scores: A result file, a folder of them, or a DataFrame. Files are read in chunks.
         out: A .csv or .parquet file to write the events to as well.
-        threshold: Flag the scores above this, instead of the rows that were flagged.
-        min_duration: Drop events shorter than this: rows, or a time such as "5min".
-        merge_gap: Join flagged rows that have at most this much between them.
+        threshold: Flag the scores above this, instead of the model's. Other rules' rows stay flagged.
+        min_duration: Drop events shorter than this: rows, or a time such as "5min". By default the model's,
+            where the result knows it, and else 1.
+        merge_gap: Join flagged rows that have at most this much between them; the model's, or 10.
         max_gap: The longest pause in the recording that an event may span; ten steps by default.
 
     >>> events([0, 3, 4, 0, 0, 0, 2], threshold=1, merge_gap=2)[["start", "end", "score"]]
@@ -56,20 +57,27 @@ def events(
 def _events_of(
     results: Results,
     threshold: float | None,
-    min_duration: int | str,
-    merge_gap: int | str,
+    min_duration: int | str | None,
+    merge_gap: int | str | None,
     max_gap: str | None,
 ) -> pd.DataFrame:
-    with results.in_time_order(threshold, max_gap) as verdicts:
+    min_duration = results.stored.get("min_duration", 1) if min_duration is None else min_duration
+    merge_gap = results.stored.get("merge_gap", MERGE_GAP) if merge_gap is None else merge_gap
+    with results.in_time_order(threshold, max_gap) as ordered:
         try:
-            least = to_rows(min_duration, verdicts.step, "--min-duration")
-            finder = EventFinder(len(verdicts.channels), to_rows(merge_gap, verdicts.step, "--merge-gap"))
+            least = to_rows(min_duration, ordered.step, "--min-duration")
+            finder = EventFinder(len(ordered.channels), to_rows(merge_gap, ordered.step, "--merge-gap"))
         except TsadError as error:
             raise TsadError(f"{results.name}: {str(error).removesuffix(', or --time COL')}") from None
-        for scored in verdicts:
+        for scored in ordered:
             finder.add(scored)
     return events_table(
-        finder.events, verdicts.channels, results.position_type, fleet=results.fleet, min_rows=least
+        finder.events,
+        ordered.channels,
+        results.position_type,
+        fleet=results.fleet,
+        min_rows=least,
+        reason="reason" in results.columns,
     )
 
 

@@ -4,23 +4,28 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from tsad.alarms.events import EventFinder, events_table
 from tsad.alarms.model import FittedModel
+from tsad.alarms.rules import Rule
 from tsad.api.scores import Scores
 from tsad.errors import TsadError, log
 from tsad.io.durations import describe_seconds
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
+from tsad.io.reading.notes import plural
 from tsad.io.recording import Data, open_recordings
 from tsad.io.results import results_frame
 from tsad.kernels.engine import select_engine
-from tsad.persistence.model_file import FORMAT, load_model, save_model
+from tsad.persistence.model_file import format_of, load_model, save_model
 from tsad.persistence.reading import check_plan, options_for
-from tsad.preprocessing.preparation import Role
+from tsad.preprocessing.channels import Role
 from tsad.scoring.scorer import Scorer
 
 _MOST_LISTED = 24
+_KINDS = ("inputs", "context", "differenced", "angles", "counters")
+_NEW_LINE = "\n" + " " * 15
 
 
 class Model:
@@ -43,6 +48,8 @@ class Model:
         self,
         data: Data,
         *,
+        details: bool = False,
+        keep_index: bool = False,
         chunk_rows: int | None = None,
         device: str = "auto",
         backend: str = "auto",
@@ -52,8 +59,20 @@ class Model:
 
         The input is read in chunks, but the results are held in memory. `tsad.score` writes them to
         files instead, for archives of any size.
+
+        Args:
+            data: One recording with the model's channels.
+            details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
+            keep_index: Give the results the index of a DataFrame or Series, so that they line up with it.
+            chunk_rows: How many rows are scored at once. It sets memory, not scores.
+            device: "auto", "cpu", "cuda" or "cuda:N".
+            backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+            reading: How to read the data, as in `tsad.train`.
+
+        Returns:
+            A DataFrame that also holds the `threshold` and the `events`.
         """
-        fitted = self._fitted
+        fitted = self._fitted.with_details(details)
         scorer = Scorer(fitted, select_engine(device, backend), chunk_rows)
         options, step = options_for(fitted, reading), fitted.provenance.step
         recording, *others = open_recordings(data, options, channels=fitted.channels, step=step)
@@ -63,14 +82,25 @@ class Model:
                 "continuous=True, or write a result for each with tsad.score(model, inputs, out=folder)"
             )
         check_plan(fitted, recording.plan, recording.name)
-        finder, verdicts = EventFinder(len(fitted.channels)), []
+        finder, parts = EventFinder(len(fitted.channels), fitted.events.merge_gap), []
         for scored in scorer.score(recording.chunks(scorer.batch_rows)):
             finder.add(scored)
-            verdicts.append(replace(scored, chunk=replace(scored.chunk, values=np.empty(0)), shares=None))
-        scores = Scores(results_frame(verdicts, recording.plan, fitted.channels))
+            parts.append(replace(scored, chunk=replace(scored.chunk, values=np.empty(0)), shares=None))
+        scores = Scores(results_frame(parts, recording.plan, fitted.columns))
         time_type = scores["time" if "time" in scores else "row"].dtype
         scores.threshold = self.threshold
-        scores.events = events_table(finder.events, fitted.channels, time_type, fleet=recording.plan.fleet)
+        scores.events = events_table(
+            finder.events,
+            fitted.channels,
+            time_type,
+            fleet=recording.plan.fleet,
+            min_rows=fitted.events.min_duration,
+            reason=fitted.columns.reason,
+        )
+        for key, rows in fitted.timing.items():
+            setattr(scores, key, rows)
+        if keep_index:
+            scores.index = _index_of(data, len(scores))
         if scores.empty:
             log.warning(f"{recording.name}: no rows lie between start and end")
         elif scores["score"].isna().all():
@@ -86,23 +116,30 @@ class Model:
     def describe(self) -> dict[str, Any]:
         """What the model is made of, as plain data."""
         fitted = self._fitted
-        preparation, provenance = fitted.preparation, fitted.provenance
-        by_role = {role: [self.channels[each] for each in preparation.having(role)] for role in Role}
+        ensemble, provenance = fitted.ensemble, fitted.provenance
+        named = ensemble.preparation.channels.named
         return {
-            "format": FORMAT,
+            "format": format_of(fitted),
             "channels": list(self.channels),
-            "differenced": by_role[Role.DIFFERENCED],
-            "context": by_role[Role.CONTEXT] + by_role[Role.IDLE],
+            "differenced": named(Role.DIFFERENCED),
+            "context": named(Role.CONTEXT) + named(Role.IDLE),
             "members": [
                 member.settings.model_dump(mode="json") | {"weight": weight}
-                for member, weight in zip(fitted.members, fitted.weights, strict=True)
+                for member, weight in zip(ensemble.members, ensemble.weights, strict=True)
             ],
-            **fitted.combination.model_dump(),
+            **ensemble.combination.model_dump(),
+            "solo": fitted.rules.member.enabled,
             "threshold": self.threshold,
             "threshold_rule": provenance.threshold_rule,
             "look_back": fitted.look_back,
             "look_ahead": fitted.look_ahead,
             **provenance.model_dump(mode="json", include={"rows", "period", "step", "reading"}),
+            "inputs": named(Role.INPUT, Role.STATE),
+            "angles": named(Role.ANGLE),
+            "counters": named(Role.COUNTER),
+            "calendar": list(ensemble.preparation.channels.calendar),
+            "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
+            **fitted.events.model_dump(),
         }
 
     def __repr__(self) -> str:
@@ -110,15 +147,19 @@ class Model:
         levels = [f"{series} {level:.4g}".strip() for series, level in self._fitted.thresholds.items()]
         pace = f", one every {describe_seconds(facts['step'])}" if facts["step"] else ""
         cycle = f", with a cycle of {facts['period']}" if facts["period"] else ""
+        gap, least = (plural(facts[key], "row") for key in ("merge_gap", "min_duration"))
         lines = {
             "channels": _listed(facts["channels"]),
-            "differenced": _listed(facts["differenced"]),
-            "context": _listed(facts["context"]),
+            **{kind: _listed(facts[kind]) for kind in _KINDS if facts[kind]},
             "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
             "read with": _listed([_flag(key, value) for key, value in facts["reading"].items()]),
-            "members": ("\n" + " " * 15).join(map(_member_line, facts["members"])),
+            "members": _NEW_LINE.join(map(_member_line, facts["members"])),
             "combination": f"{facts['combine']}, damping {facts['damping']}",
             "threshold": f"{_listed(levels)} (for {facts['threshold_rule']})",
+            "alarms when": _NEW_LINE.join(
+                _rule_line(*each) for each in facts["rules"].items() if each[1]["watches"]
+            ),
+            "events": f"join across {gap}, and last at least {least}",
             "a score uses": f"{facts['look_back']:,} rows before and {facts['look_ahead']:,} after",
         }
         return "\n".join(["tsad model", *(f"  {title:<12} {text}" for title, text in lines.items())])
@@ -131,6 +172,27 @@ def load(path: PathLike) -> Model:
 
 def fitted_of(model: Model | PathLike) -> FittedModel:
     return model._fitted if isinstance(model, Model) else load_model(model)
+
+
+def _index_of(data: Data, rows: int) -> pd.Index:
+    if not isinstance(data, pd.DataFrame | pd.Series) or len(data) != rows:
+        raise TsadError(
+            "keep_index needs a DataFrame or Series with one result for each of its rows; "
+            "drop it, or the options that resample or leave out rows"
+        )
+    return data.index
+
+
+def _rule_facts(rule: Rule, fitted: FittedModel) -> dict[str, Any]:
+    watched = (rule.watched(fitted.ensemble, series) for series in fitted.thresholds if rule.enabled)
+    names = list(dict.fromkeys(name for each in watched for name in each))
+    return rule.model_dump(mode="json") | {"meaning": rule.wording(), "watches": names}
+
+
+def _rule_line(name: str, facts: dict[str, Any]) -> str:
+    watches = facts["watches"]
+    where = f": {', '.join(watches)}" if len(watches) <= 3 and name not in ("score", "member") else ""
+    return f"{name:<15} {facts['meaning']}{where}"
 
 
 def _listed(names: list[str]) -> str:

@@ -19,16 +19,18 @@ _EVENTS_SHOWN = 5
 class Scores(pd.DataFrame):
     """A DataFrame with one row for each input row, in input order.
 
-    Its columns are `series` (for a fleet), `time` (or `row`), `score`, `anomaly` and `top_channel`.
-    Anything derived from it, such as a slice, is a plain DataFrame.
+    Its columns are `series` (for a fleet), `time` (or `row`), `score`, `anomaly`, `top_channel` and
+    `reason`. Anything derived from it, such as a slice, is a plain DataFrame.
     """
 
-    _metadata = ["threshold", "events"]  # noqa: RUF012
+    _metadata = ["threshold", "events", "look_ahead", "merge_gap", "min_duration"]  # noqa: RUF012
 
     threshold: float | dict[str, float]
     """The score above which a row is flagged; for a fleet, one for each series."""
     events: pd.DataFrame
     """The flagged rows merged into events, worst first."""
+    look_ahead: int
+    """How many later rows a score waits for, and so how late a live alarm would have come."""
 
     def plot(
         self, data: Data | None = None, *, of: str | None = None, **reading: Unpack[ReadArguments]

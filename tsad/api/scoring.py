@@ -69,6 +69,7 @@ def score(
     *,
     out: PathLike,
     events: PathLike | None = None,
+    details: bool = False,
     chunk_rows: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -86,6 +87,7 @@ def score(
         model: A model, or the path of its file.
         out: A folder for Parquet results, named as the inputs are; or for one input a .csv or .parquet file.
         events: A .csv or .parquet file to write the events of all inputs to.
+        details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
         chunk_rows: How many rows are scored at once. It sets memory, not scores.
         workers: How many processes share the work. They take the GPUs in turn, where there are any.
             By default it is one, or up to four for many hundreds of small files on a CPU.
@@ -99,14 +101,14 @@ def score(
     also_read = [*options.files, *([] if isinstance(model, Model) else [model])]
     events_path = None if events is None else Path(events).expanduser()
     layout = lay_out(inputs, Path(out).expanduser(), events_path, also_read)
-    setup = Setup(model_digest(fitted), options, chunk_rows, device, backend)
+    setup = Setup(model_digest(fitted), options, chunk_rows, device, backend, details)
     statuses = run_job(fitted, layout, setup, workers=workers, scheduler=scheduler)
     if layout.one_file and (error := statuses[layout.inputs[0]].error):
         if isinstance(error, TsadError | OSError):
             raise TsadError(_problem(layout.inputs[0], error)) from None
         raise error
     findings = [status.findings for status in statuses.values() if status.findings]
-    table = all_events(findings, fitted.channels, fleet=options.series is not None)
+    table = all_events(findings, fitted, fleet=options.series is not None)
     counts = Counter(table["file"])
     job = Job(
         pd.DataFrame([_row(file, status, counts[file.name]) for file, status in statuses.items()]),

@@ -14,10 +14,12 @@ from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
 from tsad.persistence.model_file import save_model
 from tsad.persistence.reading import check_plan, options_for, remembered
+from tsad.training.hooks import Hooks
 from tsad.training.material import check_enough, read_sample, training_pieces
+from tsad.training.recalibration import recalibrate
 from tsad.training.recipe import Config, load_recipe
 from tsad.training.run_folder import RunFolder, open_run
-from tsad.training.training import recalibrate, train_ensemble
+from tsad.training.training import train_model
 
 
 def train(
@@ -30,10 +32,14 @@ def train(
     window: int | str | None = None,
     false_alarm_rate: float | None = None,
     false_alarms_per: int | str | None = None,
+    min_duration: int | str | None = None,
+    merge_gap: int | str | None = None,
     max_train_rows: int | None = None,
     seed: int | None = None,
     run_dir: PathLike | None = None,
     resume: bool = False,
+    callbacks: Sequence[Any] = (),
+    logger: Any = None,
     device: str = "auto",
     backend: str = "auto",
     **reading: Unpack[ReadArguments],
@@ -45,20 +51,32 @@ def train(
             anomalous rows are kept from the members, and tune the weights and threshold instead.
         out: A file to save the model to as well.
         validation: Data to hold out, in place of a fifth of `data`.
-        preset: "default", "fast" or "paper".
+        preset: "default", "fast", "live" (no score waits for a later row) or "paper".
         config: TOML recipes, or dicts of the same shape, laid over the preset in order.
         window: The data's cycle, as rows or a time such as "1d". By default it is detected.
         false_alarm_rate: Without labels, the share of normal rows to flag (0.001).
         false_alarms_per: Instead, the time, such as "30d", in which to expect one false event.
+        min_duration: Report no event shorter than this: rows, or a time such as "5min" (1).
+        merge_gap: Join flagged rows that have at most this much between them (10).
         max_train_rows: The size of the sample: by default a million rows, and fewer of many channels.
         seed: The same seed, data and machine give the same model (0).
         run_dir: A folder for checkpoints and TensorBoard logs. By default none are kept.
         resume: Go on with the run in `run_dir`, if its data and recipe are the same.
+        callbacks: Lightning callbacks, which join the fit of each network.
+        logger: A Lightning logger, or a list of them, in place of the run folder's TensorBoard logs.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+        reading: How to read the data, such as `time="Date"`; and `inputs=["load"]`, the channels that
+            explain the others and are never a fault themselves.
+
+    Returns:
+        The model.
     """
-    flags = _threshold_flags(false_alarm_rate, false_alarms_per)
+    flags = _alarm_flags(false_alarm_rate, false_alarms_per, min_duration, merge_gap)
     flags |= {"data.window": window, "data.max_train_rows": max_train_rows, "seed": seed}
     configs = _configs(config)
-    recipe, engine = load_recipe(preset, configs, flags), select_engine(device, backend)
+    earlier = RunFolder(Path(run_dir)).earlier_recipe() if resume and run_dir is not None else None
+    recipe, engine = load_recipe(preset, configs, flags, base=earlier), select_engine(device, backend)
     if resume and run_dir is None:
         raise TsadError("there is no run to resume without run_dir; give the folder of the earlier run")
     options = ReadOptions.of(**reading)
@@ -78,9 +96,9 @@ def train(
     sample = training_pieces(read_sample(recordings, recipe.data.max_train_rows, recipe.seed))
     held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
     check_enough(sample, name)
-    provenance = Provenance(step=plan.step, reading=remembered(options))
+    provenance = Provenance(step=plan.step, reading=remembered(options, plan))
     with open_run(run_dir) as run:
-        fitted = train_ensemble(
+        fitted = train_model(
             sample,
             held_out,
             plan.channels,
@@ -89,6 +107,7 @@ def train(
             run=run,
             resume=resume,
             engine=engine,
+            hooks=Hooks(callbacks, logger),
         )
     return _finished(fitted, out, inputs)
 
@@ -107,6 +126,8 @@ def calibrate(
     config: Config | Sequence[Config] = (),
     false_alarm_rate: float | None = None,
     false_alarms_per: int | str | None = None,
+    min_duration: int | str | None = None,
+    merge_gap: int | str | None = None,
     max_train_rows: int | None = None,
     seed: int | None = None,
     device: str = "auto",
@@ -116,9 +137,9 @@ def calibrate(
     """A model with a new threshold from normal rows, and new weights too if they have labelled anomalies.
 
     No member is retrained. In a fleet, a series that the model has not seen is added. The arguments are
-    as in `train`; of a recipe, `[threshold]`, `screen` and `max_train_rows` apply.
+    as in `train`; of a recipe, `[threshold]`, `[rules]`, `[events]`, `screen` and `max_train_rows` apply.
     """
-    flags = _threshold_flags(false_alarm_rate, false_alarms_per)
+    flags = _alarm_flags(false_alarm_rate, false_alarms_per, min_duration, merge_gap)
     configs = _configs(config)
     recipe = load_recipe("default", configs, flags | {"data.max_train_rows": max_train_rows, "seed": seed})
     fitted, engine = fitted_of(model), select_engine(device, backend)
@@ -146,10 +167,17 @@ def _opened(
     return open_recordings(data, unlabelled, **like), unlabelled
 
 
-def _threshold_flags(rate: float | None, per: int | str | None) -> dict[str, Any]:
+def _alarm_flags(
+    rate: float | None, per: int | str | None, min_duration: int | str | None, merge_gap: int | str | None
+) -> dict[str, Any]:
     if rate is not None and per is not None:
         raise TsadError("give either --false-alarm-rate or --false-alarms-per, not both")
-    return {"threshold.false_alarm_rate": rate, "threshold.false_alarms_per": per}
+    return {
+        "threshold.false_alarm_rate": rate,
+        "threshold.false_alarms_per": per,
+        "events.min_duration": min_duration,
+        "events.merge_gap": merge_gap,
+    }
 
 
 def _configs(config: Config | Sequence[Config]) -> list[Config]:

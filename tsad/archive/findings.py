@@ -1,14 +1,15 @@
 """What is kept of scored rows besides their scores: counts, and events that merge however work was cut."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.events import MERGE_GAP, Event, EventFinder, events_table
-from tsad.io.chunk import Chunk, Scored
+from tsad.alarms.events import Event, events_in, events_table
+from tsad.alarms.model import FittedModel
+from tsad.io.chunk import Chunk, Reason, Scored
 
 
 class Sighting(NamedTuple):
@@ -20,13 +21,14 @@ class Sighting(NamedTuple):
 
     def plain(self) -> list[Any]:
         """As JSON can hold it."""
-        *fields, attribution = vars(self.event).values()
-        return [self.file, self.stretch, *fields, attribution.tolist()]
+        *fields, attribution, reason = vars(self.event).values()
+        return [self.file, self.stretch, *fields, attribution.tolist(), int(reason)]
 
     @classmethod
     def from_plain(cls, plain: list[Any]) -> Self:
         file, stretch, *fields = plain
-        fields[-1] = np.array(fields[-1])
+        reason = Reason.SCORE if isinstance(fields[-1], list) else Reason(fields.pop())  # format 1 has none
+        fields[-1:] = np.array(fields[-1]), reason
         return cls(file, stretch, Event(*fields))
 
 
@@ -37,15 +39,10 @@ class ScoredPart(NamedTuple):
     sightings: list[Sighting]
 
     @classmethod
-    def of(cls, scored: Scored, file: str, stretch: str) -> Self:
-        chunk, finder = scored.chunk, EventFinder(scored.chunk.values.shape[1])
-        finder.add(scored)
-        sightings = [
-            Sighting(
-                file, stretch, replace(each, first=each.first + chunk.offset, last=each.last + chunk.offset)
-            )
-            for each in finder.events
-        ]
+    def of(cls, scored: Scored, file: str, stretch: str, merge_gap: int) -> Self:
+        chunk = scored.chunk
+        events = events_in(scored, chunk.values.shape[1], merge_gap, chunk.offset)
+        sightings = [Sighting(file, stretch, event) for event in events]
         bare = Chunk(np.empty(0), chunk.rows, time=chunk.time, series=chunk.series, source=chunk.source)
         return cls(replace(scored, chunk=bare, shares=None), sightings)
 
@@ -68,38 +65,41 @@ class Findings:
         self.sightings += scored_part.sightings
 
 
-def merged(sightings: Iterable[Sighting]) -> list[Sighting]:
+def merged(sightings: Iterable[Sighting], merge_gap: int) -> list[Sighting]:
     """Whole events, worst first. One that runs on into another file belongs to the file where it starts."""
 
-    def line(sighting: Sighting) -> tuple[str, str]:
-        return sighting.stretch, sighting.event.series or ""
+    def line(sighting: Sighting) -> tuple[str, str, bool]:
+        return sighting.stretch, sighting.event.series or "", sighting.event.is_notice
 
     whole: list[Sighting] = []
     for later in sorted(sightings, key=lambda each: (line(each), each.event.first)):
-        if (
-            whole
-            and line(whole[-1]) == line(later)
-            and later.event.first - whole[-1].event.last <= MERGE_GAP + 1
-        ):
+        if whole and line(whole[-1]) == line(later) and whole[-1].event.reaches(later.event, merge_gap):
             earlier = whole.pop()
             event = earlier.event.joined(later.event)
             if earlier.file != later.file and later.event.last == event.last:  # row numbers start anew
                 event = replace(event, start=earlier.event.start, end=later.event.end)
             later = earlier._replace(event=event)
         whole.append(later)
-    return sorted(whole, key=lambda each: (-each.event.score, each.event.start))
+    return sorted(whole, key=lambda each: each.event.rank())
 
 
-def all_events(findings: Iterable[Findings], channels: Sequence[str], *, fleet: bool) -> pd.DataFrame:
+def all_events(findings: Iterable[Findings], fitted: FittedModel, *, fleet: bool) -> pd.DataFrame:
     """The events of many files, worst first. Where clocks differ in kind or zone, times become text."""
     by_type: dict[str, list[Sighting]] = {}
     for each in findings:
         by_type.setdefault(each.time_type, []).extend(each.sightings)
     tables = []
     for time_type, sightings in (by_type or {"int64": []}).items():
-        whole = merged(sightings)
+        whole = merged(sightings, fitted.events.merge_gap)
+        whole = [each for each in whole if each.event.rows >= fitted.events.min_duration]
         events = [each.event for each in whole]
-        table = events_table(events, channels, pd.api.types.pandas_dtype(time_type), fleet=fleet)
+        table = events_table(
+            events,
+            fitted.channels,
+            pd.api.types.pandas_dtype(time_type),
+            fleet=fleet,
+            reason=fitted.columns.reason,
+        )
         table.insert(0, "file", pd.array([each.file for each in whole], "string"))
         tables.append(table)
     if len(tables) == 1:

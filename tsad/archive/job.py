@@ -14,6 +14,7 @@ from tsad.archive.workers import run_here, workers_for
 from tsad.errors import TsadError, log, resumable, writing
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import open_recordings
+from tsad.members.registry import packed
 from tsad.persistence.model_file import save_model
 
 _DATE_WITNESSES = 50
@@ -36,7 +37,11 @@ def run_job(
         if tasks := planner.tasks():
             if workers > 1:
                 save_model(fitted, model)
-                setup = replace(setup, model=model)
+                setup = replace(
+                    setup,
+                    model=model,
+                    registered=packed(each.settings.kind for each in fitted.ensemble.members),
+                )
             size = sum(file.size for file in layout.inputs if file not in planner.statuses)
             tick = stack.enter_context(progress_bar(size))
         while tasks:

@@ -1,4 +1,4 @@
-"""The verdicts of an unfinished task, kept on disk so that a crash costs seconds of work."""
+"""The results of an unfinished task, kept on disk so that a crash costs seconds of work."""
 
 import json
 import time
@@ -74,7 +74,10 @@ def _write_page(page: list[ScoredPart], path: Path) -> None:
         "score": np.concatenate([each.score for each in scored]),
         "anomaly": np.concatenate([each.anomaly for each in scored]),
         "top_channel": np.concatenate([each.top_channel for each in scored]).astype(np.int16),
+        "reason": np.concatenate([each.reasons() for each in scored]),
     }
+    if width := max(0 if each.details is None else each.details.shape[1] for each in scored):
+        arrays["details"] = np.concatenate([each.details_of(width) for each in scored])
     if times := [each.chunk.time for each in scored if each.chunk.time is not None]:
         arrays["time"] = np.concatenate(times)
     with atomic(path) as temporary:

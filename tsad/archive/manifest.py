@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from tsad.archive.findings import Findings, Sighting
 from tsad.archive.naming import Input, Layout, digest, parquet_schema
 from tsad.errors import TsadError, log
+from tsad.io.object_store import real_name
 from tsad.io.output import atomic
 from tsad.io.result_files import MARKER
 
@@ -105,10 +106,10 @@ class Manifest:
         return self.scratch / f"{secrets.token_hex(8)}{file.result.suffix}"
 
     def publish(self, file: Input, draft: Path, findings: Findings, *, key: str, recording: str) -> None:
-        owner, source = self.owner(file), os.path.realpath(file.path)
+        owner, source = self.owner(file), real_name(file.path)
         file.result.parent.mkdir(parents=True, exist_ok=True)
         draft.replace(file.result)
-        if owner is not None and os.path.realpath(owner) != source:
+        if owner is not None and real_name(owner) != source:
             self.displaced.append((file, owner))
         self._append(Record(self._name(file), key, recording, _stamp(file.result), findings, source))
         self.drop_journals(file)

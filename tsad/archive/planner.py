@@ -53,7 +53,7 @@ class Planner:
         self.statuses: dict[Input, FileStatus] = {}
         self._inputs, self._manifest, self._options = inputs, manifest, setup.options
         self._workers, self._remote = workers, remote
-        self._job = digest(FORMAT, setup.digest, setup.options, setup.backend)
+        self._job = digest(FORMAT, setup.digest, setup.options, setup.backend, *["details"] * setup.details)
         self._size = sum(file.size for file in inputs)
         self._keys: dict[Input, str] = {}
         self._recording_keys: dict[Input, str] = {}

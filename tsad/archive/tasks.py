@@ -159,7 +159,7 @@ class ScoreTask:
             stretch, rows = held.popleft()
             if rows > len(chunk):
                 held.appendleft((stretch, rows - len(chunk)))
-            return ScoredPart.of(scored, self.names[chunk.source], stretch)
+            return ScoredPart.of(scored, self.names[chunk.source], stretch, bench.fitted.events.merge_gap)
 
         for chunk, stretch, halo in pieces:
             if not halo:
@@ -228,7 +228,7 @@ def _results(
         writers = {
             source: stack.enter_context(
                 ResultWriter(
-                    draft.path, plan, channels=bench.fitted.channels, metadata=bench.metadata(draft.source)
+                    draft.path, plan, columns=bench.fitted.columns, metadata=bench.metadata(draft.source)
                 )
             )
             for source, draft in drafts.items()

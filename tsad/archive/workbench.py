@@ -16,12 +16,12 @@ from tsad.archive.cards import card_failure
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.options import ReadOptions
+from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.recording import Recording, open_recording
 from tsad.kernels.engine import select_engine
+from tsad.members.registry import register_packed
 from tsad.persistence.model_file import load_model
 from tsad.persistence.reading import check_plan
-
-_UNNAMED = "(none)"
 
 Tick = Callable[[int, float], None]
 """Told of progress: how many more rows were scored, and how many more bytes of input that amounts to."""
@@ -36,6 +36,9 @@ class Setup:
     chunk_rows: int | None
     device: str
     backend: str
+    details: bool = False
+    registered: bytes = b""
+    """The user's own kinds of member, for other processes to register too."""
     model: Path = Path()
     """A copy in the work folder, made only if other processes take part."""
 
@@ -60,7 +63,9 @@ class Workbench:
     def __init__(self, setup: Setup, fitted: FittedModel | None = None) -> None:
         self.options = setup.options
         self.engine = select_engine(setup.device, setup.backend)
-        self._model = fitted or load_model(setup.model)
+        if fitted is None:
+            register_packed(setup.registered)
+        self._model = (fitted or load_model(setup.model)).with_details(setup.details)
         self.batch_rows = setup.chunk_rows
         """Kept from task to task, since running out of memory lowers it."""
         self._digest = setup.digest
@@ -97,7 +102,7 @@ class Workbench:
         try:
             self.fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
         except TsadError:
-            if series != _UNNAMED:
+            if series != BLANK_SERIES:
                 raise
             return False
         return True
@@ -107,7 +112,8 @@ class Workbench:
 
     @cached_property
     def _common_metadata(self) -> dict[str, str]:
-        return {"threshold": json.dumps(self.fitted.threshold), "model": json.dumps(self._digest)}
+        facts = {"threshold": self.fitted.threshold, "model": self._digest, **self.fitted.timing}
+        return {key: json.dumps(value) for key, value in facts.items()}
 
 
 class Courier(logging.Handler):

@@ -27,6 +27,10 @@ def score(
         Path | None, typer.Option(metavar="FILE", help="Also write the events, as .csv or .parquet.")
     ] = None,
     report: Report = None,
+    details: Annotated[
+        bool,
+        typer.Option("--details", help="Add each member's score, and channels' shares and expected values."),
+    ] = False,
     chunk_rows: Annotated[
         int | None, typer.Option(metavar="N", help="Rows scored at once. It sets memory, not scores.")
     ] = None,
@@ -48,6 +52,7 @@ def score(
             inputs,
             out=out,
             events=events,
+            details=details,
             chunk_rows=chunk_rows,
             workers=workers,
             scheduler=scheduler,

@@ -21,6 +21,12 @@ Rate = Annotated[float | None, typer.Option(metavar="P", help="The share of norm
 Per = Annotated[
     str | None, typer.Option(metavar="TIME", help="Instead: one false event in this long, as 30d.")
 ]
+MinDuration = Annotated[
+    str | None, typer.Option(metavar="N", help="Report no shorter event: rows, or a time (1).")
+]
+MergeGap = Annotated[
+    str | None, typer.Option(metavar="N", help="Join flagged rows this close together (10).")
+]
 MaxRows = Annotated[int | None, typer.Option(metavar="N", help="Sample at most this many rows.")]
 RecipeSeed = Annotated[int | None, typer.Option(metavar="N", help="Seed of every random choice (0).")]
 
@@ -33,7 +39,7 @@ def train(
     validation: Annotated[
         list[Path] | None, typer.Option(metavar="DATA", help="Hold this out, in place of a fifth of DATA.")
     ] = None,
-    preset: Annotated[str, typer.Option(metavar="default|paper|fast", help="The members.")] = "default",
+    preset: Annotated[str, typer.Option(metavar="default|fast|live|paper", help="The members.")] = "default",
     config: Configs = None,
     window: Annotated[
         str | None,
@@ -41,6 +47,8 @@ def train(
     ] = None,
     false_alarm_rate: Rate = None,
     false_alarms_per: Per = None,
+    min_duration: MinDuration = None,
+    merge_gap: MergeGap = None,
     max_train_rows: MaxRows = None,
     seed: RecipeSeed = None,
     run_dir: Annotated[
@@ -60,6 +68,8 @@ def train(
         window=window,
         false_alarm_rate=false_alarm_rate,
         false_alarms_per=false_alarms_per,
+        min_duration=min_duration,
+        merge_gap=merge_gap,
         max_train_rows=max_train_rows,
         seed=seed,
         run_dir=run_dir or f"{out}.run",
@@ -88,6 +98,8 @@ def calibrate(
     config: Configs = None,
     false_alarm_rate: Rate = None,
     false_alarms_per: Per = None,
+    min_duration: MinDuration = None,
+    merge_gap: MergeGap = None,
     max_train_rows: MaxRows = None,
     seed: RecipeSeed = None,
     device: Device = "auto",
@@ -101,6 +113,8 @@ def calibrate(
         config=config or (),
         false_alarm_rate=false_alarm_rate,
         false_alarms_per=false_alarms_per,
+        min_duration=min_duration,
+        merge_gap=merge_gap,
         max_train_rows=max_train_rows,
         seed=seed,
         device=device,

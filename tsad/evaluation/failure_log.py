@@ -52,7 +52,7 @@ def read_failures(given: Any, results: Results, options: ReadOptions) -> list[Fa
 
 
 def _as_list(given: Any) -> list[Any]:
-    times = [given] if isinstance(given, date) or np.isscalar(given) else given
+    times: Any = [given] if isinstance(given, date) or np.isscalar(given) else given
     if not np.iterable(times) or any(np.ndim(time) for time in list(times)):
         raise TsadError("the failures must be a file, a DataFrame, or a list with one time for each failure")
     return list(times)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
-from tsad.io.chunk import Scored
+from tsad.io.chunk import Reason, Scored
 from tsad.io.files import InputFile, find_files
 from tsad.io.options import ReadOptions
 from tsad.io.reading.notes import Notes
@@ -22,8 +22,11 @@ from tsad.io.recording import Recording, open_recordings
 from tsad.io.result_files import is_result, read_results, result_metadata
 
 _ROWS = 1 << 18
+TIMING = ("look_ahead", "merge_gap", "min_duration")
+"""What results keep of their model, in rows."""
 _NO_GAP = "36500d"
-_VERDICT = ("score", "anomaly", "top_channel")
+_RESULT = ("score", "reason", "top_channel")
+_REASONS = {reason.word: int(reason) for reason in Reason if reason}
 
 
 class _NoNotes(Notes):
@@ -49,6 +52,10 @@ class Results:
         self._frame = _as_frame(scores) if self.path is None else None
         self.stored: dict[str, Any] = {} if self.path is None else _stored(self.path)
         """What a Parquet result keeps beside its rows."""
+        if self.path is None:
+            self.stored = {
+                key: getattr(scores, key) for key in TIMING if key in getattr(scores, "__dict__", ())
+            }
         first = next(self.frames(1), None)
         if first is None or first.empty:
             raise TsadError(f"{self.name}: there are no rows; score some data first")
@@ -72,15 +79,20 @@ class Results:
             seen += len(frame)
 
     def whole(self) -> pd.DataFrame:
-        wanted = [name for name in ("series", self.position, "score", "anomaly") if name in self.columns]
+        wanted = [
+            name for name in ("series", self.position, "score", "anomaly", "reason") if name in self.columns
+        ]
         return pd.concat([frame[wanted] for frame in self.frames()], ignore_index=True)
 
     def flags(self, frame: pd.DataFrame, threshold: float | None) -> np.ndarray | None:
-        """Which of some rows are flagged: by `threshold`, or else as they were; None if nothing says."""
+        """Which of some rows are flagged: by `threshold`, or else as they were; None if nothing says.
+
+        A threshold replaces only the rule on the score. What another rule flagged stays flagged.
+        """
         if threshold is not None:
             if not np.isfinite(threshold):
                 raise TsadError(f"--threshold must be a finite number, not {threshold}")
-            return frame["score"].to_numpy(float) > threshold
+            return (frame["score"].to_numpy(float) > threshold) | (_reasons(frame) > Reason.SCORE)
         if "anomaly" not in frame:
             return None
         if not frame["anomaly"].isin([0, 1]).all():
@@ -106,7 +118,7 @@ class Results:
         return open_recordings(table, quiet(options))[0]
 
     def in_time_order(self, threshold: float | None = None, max_gap: str | None = None) -> "OrderedResults":
-        """The verdicts as the model gave them, whatever the order of the file."""
+        """The results as the model gave them, whatever the order of the file."""
         return OrderedResults(self, threshold, ReadOptions.of(max_gap=max_gap))
 
 
@@ -122,7 +134,7 @@ class OrderedResults:
         try:
             copy = Path(self._folder.name, "scores.parquet")
             self._write(copy)
-            self._recording = self._results.as_recording(copy, _VERDICT, self._options)
+            self._recording = self._results.as_recording(copy, _RESULT, self._options)
         except BaseException:
             self._folder.cleanup()
             raise
@@ -142,16 +154,18 @@ class OrderedResults:
 
     def __iter__(self) -> Iterator[Scored]:
         for chunk in self._recording.chunks():
-            score, anomaly, top = chunk.values.T
+            score, reason, top = chunk.values.T
             if self._results.position == "row":
                 assert chunk.time is not None
                 chunk = replace(chunk, rows=chunk.time.astype(np.int64), time=None)
-            yield Scored(chunk, score, anomaly > 0, top.astype(np.int64))
+            yield Scored(
+                chunk, score, reason > Reason.MISSING, top.astype(np.int64), reason=reason.astype(np.int8)
+            )
 
     def _write(self, path: Path) -> None:
         tables = map(self._numeric, self._results.frames())
         first = next(tables)
-        with pq.ParquetWriter(path, first.schema, use_dictionary=["series", *_VERDICT[1:]]) as writer:
+        with pq.ParquetWriter(path, first.schema, use_dictionary=["series", *_RESULT[1:]]) as writer:
             writer.write_table(first)
             for table in tables:
                 writer.write_table(table.cast(first.schema))
@@ -169,7 +183,9 @@ class OrderedResults:
         columns = {"series": pa.array(frame["series"].astype("string"))} if results.fleet else {}
         columns[results.position] = pa.array(frame[results.position])
         score = np.clip(frame["score"].to_numpy(float), -1e150, 1e150)  # the reader takes infinity for a gap
-        return pa.table(columns | dict(zip(_VERDICT, (score, flags.astype(np.int8), top), strict=True)))
+        stated = _reasons(frame)
+        reason = np.where(flags, np.maximum(stated, Reason.SCORE), stated == Reason.MISSING)
+        return pa.table(columns | dict(zip(_RESULT, (score, reason.astype(np.int8), top), strict=True)))
 
 
 def archive_files(scores: Any) -> list[InputFile] | None:
@@ -179,6 +195,14 @@ def archive_files(scores: Any) -> list[InputFile] | None:
     if files := [file for file in find_files(scores) if is_result(file.path)]:
         return files
     raise TsadError(f"{scores} holds no results; give the --out of `tsad score` or `tsad detect`")
+
+
+def _reasons(frame: pd.DataFrame) -> np.ndarray:
+    """Each row's `Reason`, as far as the table says."""
+    if "reason" not in frame:
+        return np.zeros(len(frame), np.int8)
+    which, words = pd.factorize(frame["reason"])
+    return np.array([*(_REASONS.get(word, 0) for word in words), 0], np.int8)[which]
 
 
 def _as_frame(scores: Any) -> pd.DataFrame:

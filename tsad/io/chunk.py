@@ -2,9 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
+
+
+class Reason(IntEnum):
+    """Why a row is flagged, from the least specific to the most. `MISSING` is a notice, and flags nothing."""
+
+    NONE = 0
+    MISSING = 1
+    SCORE = 2
+    MEMBER = 3
+    OUT_OF_RANGE = 4
+    STUCK = 5
+    CONSTANT_MOVED = 6
+    UNKNOWN_STATE = 7
+
+    @property
+    def word(self) -> str | None:
+        """As results spell it."""
+        return self.name.lower() if self else None
 
 
 @dataclass(frozen=True)
@@ -31,20 +50,24 @@ class Chunk:
     """Which of a recording's files the rows are from."""
     active: bool = True
     """False for stopped or excluded rows, which are neither trained on nor scored."""
+    origin: int | None = None
+    """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, part: slice) -> "Chunk":
+        start = part.indices(len(self))[0]
         return Chunk(
             self.values[part],
             self.rows[part],
-            self.offset + part.indices(len(self))[0],
+            self.offset + start,
             None if self.time is None else self.time[part],
             None if self.label is None else self.label[part],
             self.series,
             self.source,
             self.active,
+            None if self.origin is None else self.origin + start,
         )
 
     @property
@@ -55,7 +78,7 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Scored:
-    """A chunk with a verdict on each of its rows."""
+    """A chunk with a result for each of its rows."""
 
     chunk: Chunk
     score: np.ndarray
@@ -65,7 +88,24 @@ class Scored:
     top_channel: np.ndarray
     """The index of the channel most responsible, or -1."""
     shares: np.ndarray | None = None
-    """(rows, channels): each channel's part of the score. A row sums to 1, or to 0 if none is to blame."""
+    """(rows, channels): each channel's part of the score, at least in the rows that have a reason."""
+    reason: np.ndarray | None = None
+    """Each row's `Reason`, from a model that gives them."""
+    details: np.ndarray | None = None
+    """(rows, columns): further columns that were asked for."""
+
+    def reasons(self) -> np.ndarray:
+        """Each row's `Reason`. Where none was given, it is the score."""
+        return self.anomaly * np.int8(Reason.SCORE) if self.reason is None else self.reason
+
+    def details_of(self, columns: int) -> np.ndarray:
+        """The details, which are empty for rows that were not scored."""
+        return np.full((len(self.score), columns), np.nan) if self.details is None else self.details
+
+    def part(self, rows: slice, chunk: Chunk) -> "Scored":
+        """The results for some of the rows, which are those of `chunk`."""
+        arrays: list[Any] = [None if each is None else each[rows] for each in list(vars(self).values())[1:]]
+        return Scored(chunk, *arrays)
 
 
 def join(parts: Sequence[Chunk]) -> Chunk:

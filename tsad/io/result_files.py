@@ -9,20 +9,21 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
+from tsad.io.object_store import as_path
 from tsad.io.output import PathLike, unescape
 
 MARKER = "tsad.result"
 """The key in a Parquet schema that marks a result. Its value is the format's version."""
 
-_CSV_HEADER = re.compile(rb"(series,)?(time|row),score,anomaly,top_channel\r?\n")
+_CSV_HEADER = re.compile(rb"(series,)?(time|row),score,anomaly,top_channel(,reason)?(\r?\n|,member\.)")
 
 
 def is_result(path: PathLike) -> bool:
     """Whether tsad wrote this file as scores, so that it must not be taken for an input."""
     try:
-        start = _first_bytes(path)
-        if start.startswith(b"PAR1"):
-            return MARKER.encode() in (pq.read_schema(path).metadata or {})
+        with as_path(path).open("rb") as file:
+            if (start := file.read(128)).startswith(b"PAR1"):
+                return MARKER.encode() in (pq.read_schema(file).metadata or {})
     except (OSError, ValueError, pa.ArrowException):
         return False
     return _CSV_HEADER.match(start) is not None
@@ -34,7 +35,8 @@ def result_metadata(path: PathLike) -> dict[str, str]:
         next(read_results(path, rows=1), None)
         return {}
     try:
-        schema = pq.read_schema(path)
+        with Path(path).open("rb") as file:
+            schema = pq.read_schema(file)
     except (OSError, ValueError, pa.ArrowException) as error:
         raise _unreadable(path, error) from None
     _check_columns(path, schema.names)
@@ -53,7 +55,7 @@ def read_results(path: PathLike, rows: int = 262_144) -> Iterator[pd.DataFrame]:
 
 
 def _parquet_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
-    with pq.ParquetFile(path, pre_buffer=False) as file:
+    with Path(path).open("rb") as raw, pq.ParquetFile(raw, pre_buffer=False) as file:
         _check_columns(path, file.schema_arrow.names)
         for batch in file.iter_batches(rows):
             yield batch.to_pandas().astype({"score": float})
@@ -65,9 +67,15 @@ def _csv_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
     with pd.read_csv(
         path,
         chunksize=rows,
-        dtype={"series": str, "top_channel": str, "score": float},
+        dtype={"series": str, "top_channel": str, "reason": str, "score": float},
         keep_default_na=False,  # a channel may be called NA
-        na_values={"score": ["", "nan", "NaN"], "series": [""], "top_channel": [""], "time": [""]},
+        na_values={
+            "score": ["", "nan", "NaN"],
+            "series": [""],
+            "top_channel": [""],
+            "reason": [""],
+            "time": [""],
+        },
     ) as frames:
         for frame in frames:
             for name in {"series", "top_channel"}.intersection(frame.columns):
@@ -85,16 +93,12 @@ def _csv_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
             yield frame
 
 
-def _first_bytes(path: PathLike) -> bytes:
-    with Path(path).open("rb") as file:
-        return file.read(64)
-
-
 def _is_parquet(path: PathLike) -> bool:
     if not Path(path).is_file():
         problem = "is a folder; name one result file in it" if Path(path).is_dir() else "does not exist"
         raise TsadError(f"{path} {problem}")
-    return _first_bytes(path).startswith(b"PAR1")
+    with Path(path).open("rb") as file:
+        return file.read(4) == b"PAR1"
 
 
 def _check_columns(path: PathLike, names: list[str]) -> None:

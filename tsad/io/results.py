@@ -1,8 +1,9 @@
-"""Result tables: one verdict for each input row, in the input's own order."""
+"""Result tables: one for each input row, in the input's own order."""
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
 from typing import BinaryIO, Self
@@ -12,17 +13,25 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tsad.io.chunk import Scored
+from tsad.io.chunk import Reason, Scored
 from tsad.io.output import PathLike, atomic, parquet_writer, table_format, write_tables
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.rows import SOURCE_SHIFT
 from tsad.io.result_files import MARKER
-from tsad.io.result_files import is_result as is_result
-from tsad.io.result_files import read_results as read_results
-from tsad.io.result_files import result_metadata as result_metadata
 
 _GROUP_ROWS = 1 << 18
 """Rows held in memory at once, both for a Parquet row group and for sorting."""
+_REASONS = pa.array([reason.name.lower() for reason in Reason])
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a result says of each row, beyond its score and flag."""
+
+    channels: Sequence[str]
+    """The names behind `Scored.top_channel`."""
+    reason: bool = False
+    details: tuple[str, ...] = ()
 
 
 class ResultWriter:
@@ -37,14 +46,14 @@ class ResultWriter:
         path: PathLike,
         plan: ReadPlan,
         *,
-        channels: Sequence[str],
+        columns: Columns,
         metadata: dict[str, str],
         inputs: Iterable[PathLike] = (),
     ) -> None:
         self._kind = table_format(path)
         self._target = atomic(path, inputs=inputs)
-        self._channels = pa.array(channels, pa.string())
-        self._schema = result_schema(plan).with_metadata({**metadata, MARKER: "1"})
+        self._columns = columns
+        self._schema = result_schema(plan, columns).with_metadata({**metadata, MARKER: "1"})
         self._pending: list[Scored] = []
         self._pending_rows = 0
         self._draft: pq.ParquetWriter | None = None
@@ -79,7 +88,7 @@ class ResultWriter:
             self._places = self._cleanup.enter_context((self._folder / "places").open("w+b"))
             self._draft_file = self._cleanup.enter_context(self._temporary.open("wb"))
             self._draft = self._cleanup.enter_context(parquet_writer(self._draft_file, self._schema))
-        table, places = _sorted_table(self._pending, self._schema, self._channels)
+        table, places = _sorted_table(self._pending, self._schema, self._columns)
         self._pending, self._pending_rows = [], 0
         if len(places):
             self._in_order &= bool(places[0] >= self._last_place)
@@ -90,7 +99,7 @@ class ResultWriter:
 
     def _finish(self) -> None:
         if self._draft is None:
-            table, _ = _sorted_table(self._pending, self._schema, self._channels)
+            table, _ = _sorted_table(self._pending, self._schema, self._columns)
             write_tables([table], self._schema, self._temporary, self._kind)
             return
         self._flush()
@@ -105,17 +114,18 @@ class ResultWriter:
             write_tables(tables, self._schema, self._temporary, self._kind)
 
 
-def results_frame(scored: Iterable[Scored], plan: ReadPlan, channels: Sequence[str]) -> pd.DataFrame:
+def results_frame(scored: Iterable[Scored], plan: ReadPlan, columns: Columns) -> pd.DataFrame:
     """The table that `ResultWriter` would write, in memory."""
-    table, _ = _sorted_table(list(scored), result_schema(plan), pa.array(channels, pa.string()))
+    table, _ = _sorted_table(list(scored), result_schema(plan, columns), columns)
     return table.to_pandas()
 
 
-def result_schema(plan: ReadPlan) -> pa.Schema:
+def result_schema(plan: ReadPlan, columns: Columns) -> pa.Schema:
     """The columns of a recording's result."""
     series = [("series", pa.string())] if plan.fleet else []
-    verdict = [("score", pa.float64()), ("anomaly", pa.int8()), ("top_channel", pa.string())]
-    return pa.schema([*series, position_field(plan), *verdict])
+    result = [("score", pa.float64()), ("anomaly", pa.int8()), ("top_channel", pa.string())]
+    result += [("reason", pa.string())] * columns.reason + [(name, pa.float64()) for name in columns.details]
+    return pa.schema([*series, position_field(plan), *result])
 
 
 def position_field(plan: ReadPlan) -> pa.Field:
@@ -125,7 +135,7 @@ def position_field(plan: ReadPlan) -> pa.Field:
     return pa.field("time", pa.timestamp("ns", plan.zone) if plan.clock == "dates" else pa.float64())
 
 
-def _sorted_table(parts: list[Scored], schema: pa.Schema, channels: pa.Array) -> tuple[pa.Table, np.ndarray]:
+def _sorted_table(parts: list[Scored], schema: pa.Schema, wanted: Columns) -> tuple[pa.Table, np.ndarray]:
     """Scored rows in their source's order, and the place of each."""
     if not parts:
         return schema.empty_table(), np.empty(0, np.int64)
@@ -139,8 +149,14 @@ def _sorted_table(parts: list[Scored], schema: pa.Schema, channels: pa.Array) ->
         pa.array(np.concatenate(position)),
         pa.array(np.concatenate([part.score for part in parts]), from_pandas=True),
         pa.array(np.concatenate([part.anomaly for part in parts]).astype(np.int8)),
-        channels.take(pa.array(top, mask=top < 0)),
+        pa.array(wanted.channels, pa.string()).take(pa.array(top, mask=top < 0)),
     ]
+    if wanted.reason:
+        reasons = np.concatenate([part.reasons() for part in parts])
+        columns.append(_REASONS.take(pa.array(reasons, mask=reasons == Reason.NONE)))
+    if width := len(wanted.details):
+        details = np.concatenate([part.details_of(width) for part in parts])
+        columns += [pa.array(np.ascontiguousarray(each), from_pandas=True) for each in details.T]
     if "series" in schema.names:
         owners = np.repeat(np.arange(len(chunks)), [len(chunk) for chunk in chunks])
         columns.insert(0, pa.array([chunk.series for chunk in chunks], pa.string()).take(owners))

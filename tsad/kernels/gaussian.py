@@ -50,11 +50,16 @@ class Moments:
         covariance = (products - sums * means.T) / (counts - 1).clamp(min=1)
         correlation = (covariance / (spreads * spreads.T).sqrt()).clamp(-1, 1)
         trust = (counts / (counts + len(counts))).clamp(max=1 - MIN_SHRINKAGE)
-        factor = torch.linalg.cholesky(_positive_definite((correlation * trust).fill_diagonal_(1)))
-        whitening = torch.linalg.solve_triangular(factor, torch.eye(len(factor)).double(), upper=False)
         scale = spreads.diagonal().where(counts.diagonal() > 1, max(floor, 1.0)).sqrt()
-        parts = (self._origin.cpu() + means.diagonal(), scale, whitening)
-        return Gaussian(*(part.to(self._origin.device, torch.float32).contiguous() for part in parts))
+        mean = self._origin.cpu() + means.diagonal()
+        return gaussian_of(mean, scale, correlation * trust, self._origin.device)
+
+
+def gaussian_of(mean: Tensor, scale: Tensor, correlation: Tensor, device: torch.device) -> Gaussian:
+    """From float64 moments on the CPU. The correlations' diagonal is taken as 1."""
+    factor = torch.linalg.cholesky(_positive_definite(correlation.clone().fill_diagonal_(1)))
+    whitening = torch.linalg.solve_triangular(factor, torch.eye(len(factor)).double(), upper=False)
+    return Gaussian(*(part.to(device, torch.float32).contiguous() for part in (mean, scale, whitening)))
 
 
 def _positive_definite(correlation: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ class CamdatsMember(Member[CamdatsSettings]):
     def look_ahead(self) -> int:
         return _block_rows(self.settings) - 1
 
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         learned = {name: tensor.cpu().numpy() for name, tensor in self.tensors.items()}
         blocks = _grid_blocks(span, _block_rows(self.settings))
         scaled = [(_values(block) - learned["centre"]) / learned["spread"] for block in blocks]

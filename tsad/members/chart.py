@@ -9,10 +9,10 @@ from typing import Annotated, Literal, Self
 import torch
 from pydantic import Field
 from torch import Tensor
-from torch.nn import functional
 
 from tsad.kernels.engine import Engine
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span
+from tsad.preprocessing.moving import centred_mean
 
 _LEAST_SPREAD = 0.2  # of a channel's standard deviation: a mean that is steadier in training will not stay so
 _FEWEST_VALUES = 64  # with fewer, a channel has not shown its spread and is given a wide one
@@ -47,7 +47,7 @@ class ChartMember(Member[ChartSettings]):
     def look_ahead(self) -> int:
         return self.look_back
 
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         pairs = zip(self.settings.windows, self.tensors["spread"], strict=True)
         squares = reduce(
             torch.maximum, ((_local_means(span, window) / spread).square() for window, spread in pairs)
@@ -58,8 +58,4 @@ class ChartMember(Member[ChartSettings]):
 
 def _local_means(span: Span, window: int) -> Tensor:
     """(rows, channels), centred on each row. What is missing, or beyond the span, counts as on centre."""
-    if window == 1:
-        return span.values * span.mask
-    padded = functional.pad((span.values * span.mask).T, (window // 2 + 1, (window - 1) // 2))
-    sums = padded.cumsum(1, dtype=torch.float64)
-    return ((sums[:, window:] - sums[:, :-window]) / window).float().T * span.mask
+    return centred_mean(span.values * span.mask, window) * span.mask

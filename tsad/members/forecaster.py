@@ -9,8 +9,9 @@ from torch import Tensor
 from tsad.kernels.engine import Engine
 from tsad.members.member import Evidence, Normal, Span
 from tsad.members.network import NetworkMember, NetworkSettings
+from tsad.members.windows import Blocks
 from tsad.networks.stacked_lstm import StackedLSTM
-from tsad.preprocessing.segmentation import Windows, constant_windows
+from tsad.preprocessing.moving import lagged, moving_mean
 
 _WARM_UP_SHARE = 8  # a block is this many warm-ups long, so warming up adds an eighth to the work
 _SETTLE = 4  # steps that the network needs, after a stretch starts, before its forecasts count
@@ -21,16 +22,19 @@ class ForecasterSettings(NetworkSettings):
     layers: int = Field(2, ge=1, le=8)
     horizon: int = Field(1, ge=1, le=64)
     """How many rows ahead are predicted."""
+    lags: int = Field(2, ge=1, le=64)
+    """How many earlier rows the linear path reads, if there is one."""
 
 
 class ForecasterMember(NetworkMember[ForecasterSettings]):
     """Runs over grid blocks, each with a short warm-up, so a row costs about one LSTM step."""
 
     settings_type = ForecasterSettings
-    network: StackedLSTM
+    fewest_steps = 4
 
-    def _build(self, inputs: int, outputs: int) -> StackedLSTM:
-        return StackedLSTM(inputs, outputs, self.settings.hidden, self.settings.layers, self.settings.horizon)
+    def new_network(self) -> StackedLSTM:
+        sizes = self.settings.hidden, self.settings.layers, self.settings.horizon
+        return StackedLSTM(self.channels + self.inputs, self.channels, *sizes)
 
     @classmethod
     def _default_window(cls, normal: Normal) -> int:
@@ -42,39 +46,42 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
 
     @property
     def look_back(self) -> int:
-        return self._rows((_WARM_UP_SHARE + 1) * self.lead + self.steps)
+        return (
+            self._rows((_WARM_UP_SHARE + 1) * self.lead + self.steps)
+            + self.settings.lags * self.settings.linear
+        )
 
     @property
     def look_ahead(self) -> int:
         return self._rows(0)
 
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
-        evidence = super().score(span, engine, expected=expected)
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+        evidence = super().forward(span, engine, expected=expected)
         settling = self.steps if self.settings.centre else _SETTLE
-        evidence.score[: max(0, settling * self.factor - span.offset)] = torch.nan
+        evidence.score[: max(0, settling * self.factor - span.offset)].fill_(torch.nan)
         return evidence
 
     def _counted(self, span: Span) -> Tensor:
-        """A value bridged from its neighbours gives the next one away, so that one is no test."""
-        return span.mask & torch.cat([span.mask[:1], span.mask[:-1]])
+        """A forecast that starts from a guess is no test."""
+        return span.mask & lagged(span.mask)
 
-    def _constant_windows(self, span: Span) -> Windows:
-        return constant_windows(len(span), span.offset, _WARM_UP_SHARE * self.lead)
+    def _constant_cut(self, span: Span) -> Blocks:
+        return Blocks(len(span), span.offset, _WARM_UP_SHARE * self.lead, self.lead)
 
     def _table(self, span: Span) -> Tensor:
-        table = super()._table(span)
-        if not self.settings.centre:
-            return table
-        # The mean of the steps before; the stretch's first row stands in for those before it.
-        padded = torch.cat([span.values[:1].expand(self.steps + 1, -1), span.values[:-1]])
-        sums = padded.T.cumsum(1, dtype=torch.float64)
-        means = ((sums[:, self.steps :] - sums[:, : -self.steps]) / self.steps).float().T
-        return table - torch.nn.functional.pad(means, (0, span.context.shape[1]))
+        values, inputs = span.values, span.context
+        if self.settings.centre:  # on the steps before; the stretch's first row stands in for those before it
+            moves = values.double() - values[:1]
+            values = (moves - moving_mean(lagged(moves), self.steps)).float()
+        if self.settings.linear:  # a row's inputs are known when it is forecast
+            inputs = torch.cat([inputs[1:], inputs[-1:]])
+        return torch.cat([values, inputs], dim=1) if inputs.shape[1] else values
 
-    def _errors(self, windows: Tensor, lost: Tensor | None, engine: Engine) -> tuple[Tensor, Tensor | None]:
+    def _outputs(self, windows: Tensor, engine: Engine) -> Tensor:
         horizon, steps = self.settings.horizon, windows.shape[1] - self.lead
         predicted = self.network.infer(windows[:, :-1], engine, warm_up=self.lead - horizon)
-        actual = windows[:, self.lead :, : self.channels]
-        errors = [actual - predicted[:, horizon - 1 - lag :, lag][:, :steps] for lag in range(horizon)]
-        spoilt = None if lost is None else lost.unfold(1, self.lead + 1, 1).any(3)
-        return torch.cat(errors, dim=2) if horizon > 1 else errors[0], spoilt
+        by_lag = [predicted[:, horizon - 1 - lag :, lag][:, :steps] for lag in range(horizon)]
+        return torch.cat(by_lag, dim=2) if horizon > 1 else by_lag[0]
+
+    def _spoilt(self, lost: Tensor) -> Tensor:
+        return lost.unfold(1, self.lead + 1, 1).any(3)

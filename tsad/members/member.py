@@ -1,58 +1,37 @@
 """What the ensemble asks of a member."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
-from torch import Tensor
+from torch import Tensor, nn
 
+from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
+from tsad.preprocessing.span import Span as Span
 
 MAX_WINDOW = 16_384
+_Share = Annotated[float, Field(gt=0, le=1)]
 
 
-@dataclass(frozen=True)
-class Span:
-    """Consecutive prepared rows of one stretch, on the engine's device. It may be as short as one row."""
-
-    values: Tensor
-    """(rows, channels) float32, scaled and finite: missing values are filled with a plausible guess."""
-    mask: Tensor
-    """(rows, channels), False where a value was missing. Such a value is no evidence."""
-    context: Tensor
-    """(rows, switches) float32: on/off channels, which may explain the values but are not judged."""
-    offset: int = 0
-    """How many rows of the stretch came before. Window grids count from the stretch's first row."""
-    lost: Tensor | None = None
-    """(rows, channels), True in gaps too long to bridge, where the guess is poor. None if there is none."""
-    origin: int | None = None
-    """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, part: slice) -> "Span":
-        start = part.indices(len(self))[0]
-        return Span(
-            self.values[part],
-            self.mask[part],
-            self.context[part],
-            self.offset + start,
-            None if self.lost is None else self.lost[part],
-            None if self.origin is None else self.origin + start,
-        )
+class TooLittleData(TsadError):
+    """A member does not fit the rows that there are. Training goes on without it, if another does."""
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """A member's answer for each row of a span."""
+    """A member's answer for each row of a span.
+
+    >>> import torch
+    >>> Evidence(score=torch.tensor([0.5, 9.0]), shares=torch.tensor([[0.5, 0.5], [0.0, 1.0]])).expected
+    """
 
     score: Tensor
     """(rows,) float32, non-negative, and NaN where the member cannot score."""
     shares: Tensor
-    """(rows, channels) float32, finite and non-negative. A row sums to 1, or to 0 if none is to blame."""
+    """(rows, channels) float32, finite and non-negative. A row sums to 1, or to 0 if it names none."""
     expected: Tensor | None = None
     """(rows, channels): the values the member expected, if it was asked and has an opinion."""
 
@@ -70,6 +49,10 @@ class Normal:
     """The training stretches before they were split, for a member that holds rows out by their `origin`."""
     train_network: Callable[[Any], None] | None = None
     """Trains a network member's weights in place. It is passed in so that scoring needs no Lightning."""
+    resolution: Tensor | None = None
+    """(channels,) on the CPU: the finest step of each channel, once scaled; infinite for a constant."""
+    named_inputs: int = 0
+    """How many of the spans' inputs the user named. They come first."""
 
 
 class Settings(BaseModel):
@@ -81,39 +64,101 @@ class Settings(BaseModel):
     name: str | None = Field(None, pattern=r"^[\w-]{1,40}$")
     weight: float = Field(1.0, ge=0, le=1)
     smooth: tuple[Annotated[int, Field(ge=1, le=MAX_WINDOW)], ...] = Field((1,), min_length=1, max_length=8)
-    """The widths, in rows, over which the member's score is averaged."""
+    """The widths, in rows, of the centred means of the member's score."""
+    trailing: int = Field(1, ge=1, le=MAX_WINDOW)
+    """The width of a mean that looks only back, and that falls as soon as the latest rows are normal."""
+    quantile: float = Field(0.99, gt=0.5, lt=1)
+    """The quantile of normal rows that is put at 1 on the members' shared scale."""
+    power: float = Field(1.0, ge=1, le=4)
+    """Above 1, the member is almost silent below that quantile, and is heard alone well above it."""
+    trust: tuple[_Share, _Share] = (1.0, 1.0)
+    """Scales its weight and score where the channels explain nothing of each other, and where all."""
+
+    def trusted(self, explained: float) -> float:
+        """The trust where the other channels and inputs explain that share of a channel's variance."""
+        return float(self.trust[0] ** (1 - explained) * self.trust[1] ** explained)
+
+
+class Tensors(nn.Module):
+    """Buffers under any names, which move with their module."""
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.update(tensors)
+
+    def __getitem__(self, name: str) -> Tensor:
+        tensor = self._buffers[_buffer_name(name)]
+        assert tensor is not None
+        return tensor
+
+    def __setitem__(self, name: str, tensor: Tensor) -> None:
+        self.register_buffer(_buffer_name(name), tensor)
+
+    def __contains__(self, name: str) -> bool:
+        return _buffer_name(name) in self._buffers
+
+    def update(self, tensors: Mapping[str, Tensor]) -> None:
+        for name, tensor in tensors.items():
+            self[name] = tensor
+
+    def items(self) -> Iterator[tuple[str, Tensor]]:
+        for name, tensor in self.named_buffers(remove_duplicate=False):
+            yield name[1:].replace(":", "."), tensor
+
+
+def _buffer_name(name: str) -> str:
+    """Torch allows no dot in one, nor the name of an attribute."""
+    return ":" + name.replace(".", ":")
 
 
 S = TypeVar("S", bound=Settings)
 
 
-class Member(ABC, Generic[S]):
+class Member(nn.Module, ABC, Generic[S]):
     """A fitted scorer: resolved settings and frozen tensors, which are all that a model file keeps of it.
 
     A row's score may depend only on the `look_back` rows before it, the `look_ahead` rows after it and
     its place in the stretch. A member may therefore treat the ends of a span as the ends of the stretch:
     the chunk loop supplies that many extra rows and drops their scores.
+
+    Args:
+        settings: Its table of the recipe, as an instance of `settings_type`.
+        tensors: All that it learnt, by name. They are found in `self.tensors`, on the module's device.
     """
 
-    settings_type: ClassVar[type[Settings]]
+    settings_type: ClassVar[type[Settings]] = Settings
 
-    def __init__(self, settings: S, tensors: dict[str, Tensor]) -> None:
+    def __init__(self, settings: S, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__()
         self.settings = settings
-        self.tensors = tensors
+        self.tensors = Tensors(tensors)
 
     @classmethod
     @abstractmethod
     def fit(cls, settings: S, normal: Normal, engine: Engine) -> Self:
         """Learn from normal rows. The result's settings leave nothing to be detected."""
 
-    @property
-    @abstractmethod
-    def look_back(self) -> int: ...
-
-    @property
-    @abstractmethod
-    def look_ahead(self) -> int: ...
+    def refit(self, normal: Normal, engine: Engine) -> Self:
+        """The member as it would be with only these rows, to score the others for a threshold."""
+        return self.fit(self.settings, normal, engine)
 
     @abstractmethod
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
-        """Score every row of the span, with `tensors` already on the engine's device."""
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+        """Score every row of the span."""
+
+    @property
+    def look_back(self) -> int:
+        return 0
+
+    @property
+    def look_ahead(self) -> int:
+        return 0
+
+    @property
+    def allowance(self) -> float:
+        """A score that is normal even if no training row reached it."""
+        return 0.0
+
+    def saved_tensors(self) -> dict[str, Tensor]:
+        """What a model file keeps, and hands back to the constructor."""
+        return dict(self.tensors.items())

@@ -4,19 +4,21 @@ Each channel is searched on its own, at several window lengths. That keeps a fau
 visible, names it exactly, and lets a dead channel drop out. Relations between channels are the networks' job.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
 import torch
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 from torch import Tensor
 from torch.nn import functional
 
 from tsad.kernels.engine import Engine
 from tsad.kernels.nearest import nearest
-from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span
+from tsad.members.linear import Regression, error_floor, learn_drift, learn_regression
+from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, TooLittleData
 
 _POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
 _OVERLAP = 4  # windows that cover each row
@@ -27,7 +29,10 @@ _LEAST_DEVIATION = 0.01
 _LEAST_SPREAD = 0.25
 _LEFT_OUT = 0.1  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
-_FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not judged at that length
+_FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not scored at that length
+_SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
+_SUPPORT = 1.5
+_MOST_DRIFT = 0.25  # in variances
 
 
 class NeighboursSettings(Settings):
@@ -39,6 +44,12 @@ class NeighboursSettings(Settings):
     """Windows double from `shortest` to this. By default it spans two periods, within 128 to 512 rows."""
     bank: int = Field(1024, ge=16, le=65_536)
     """The windows kept of each length. Those of under 64 rows vary less, and keep half as many."""
+    sharp: float | None = Field(None, gt=0, le=100)
+    """A row's score stays under this, unless every window that covers it is odd."""
+    steady_only: bool = False
+    """In the level view, leave out the level of a channel that drifted in training."""
+    causal: bool = False
+    """Score a row by the latest windows that ended before it, so that nothing waits for later rows."""
 
     @field_validator("shortest", "longest")
     @classmethod
@@ -46,6 +57,12 @@ class NeighboursSettings(Settings):
         if rows is not None and rows & (rows - 1):
             raise ValueError("must be a power of two")
         return rows
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.causal and self.sharp is not None:
+            raise ValueError("sharp waits for later rows, and so does not go with causal")
+        return self
 
     @property
     def windows(self) -> list[int]:
@@ -75,31 +92,51 @@ class NeighboursMember(Member[NeighboursSettings]):
         while longest > _OVERLAP and not _enough(spans, longest):
             longest //= 2
         resolved = {"longest": longest, "shortest": min(settings.shortest, longest)}
+        if not _enough(spans, longest):
+            raise TooLittleData(f"{settings.name}: the stretches are too short to compare windows")
         member = cls(settings.model_copy(update=resolved), {})
+        if named := normal.named_inputs:
+            given = [replace(span, context=span.context[:, :named]) for span in spans]
+            regression = learn_regression(given, 0, torch.empty(0))
+            member.tensors.update({f"inputs.{field}": value for field, value in regression._asdict().items()})
+            spans = [member._less_inputs(span) for span in spans]
+        if settings.steady_only:
+            drift = learn_drift(normal.whole, error_floor(normal.resolution, spans[0].values.shape[1]))
+            member.tensors["drifting"] = (drift.variance > _MOST_DRIFT).float().to(engine.device)
         random = np.random.default_rng(normal.seed)
         for window in member.settings.windows:
             member._fill_bank(spans, window, random)
             member._learn_usual(spans, window, engine)
         return member
 
+    def refit(self, normal: Normal, engine: Engine) -> Self:
+        """Training rows are never matched with their own surroundings."""
+        return self
+
     @property
     def look_back(self) -> int:
-        return self.look_ahead
+        longest = self.settings.windows[0]
+        return longest + longest // _OVERLAP * (1 if self.settings.sharp is None else 2)
 
     @property
     def look_ahead(self) -> int:
-        longest = self.settings.windows[0]
-        return longest + longest // _OVERLAP
+        return 0 if self.settings.causal else self.look_back
 
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+    @property
+    def allowance(self) -> float:
+        """A short recording holds few windows, and has not shown how odd a normal one can be."""
+        return 0.55 + 8 / math.sqrt(1 + float(self.tensors[f"places.{self.settings.shortest}"][-1]))
+
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+        span, causal = self._less_inputs(span), self.settings.causal
+        spread = _latest if causal else _covering
         # Work in a frame that starts on the coarsest grid, so that every finer one nests in it.
         coarsest = self.settings.windows[0] // _OVERLAP
         lead = span.offset % coarsest
         frame = -(-(lead + len(span)) // coarsest) * coarsest
         columns = span.values.T.contiguous()
-        total = columns.new_zeros(frame)
+        total, support, covered = columns.new_zeros(3, frame)
         attribution = columns.new_zeros(len(columns), frame // coarsest)
-        covered = columns.new_zeros(frame)
         for window in self.settings.windows:
             stride = window // _OVERLAP
             attribution = attribution.repeat_interleave(frame // stride // attribution.shape[1], dim=1)
@@ -107,18 +144,34 @@ class NeighboursMember(Member[NeighboursSettings]):
                 continue
             matches = self._match(span, columns, window, engine)
             level, parts = self._excess(matches, window)
-            before = (lead + matches.first) // stride
-            total += _to_rows(_covering(level[None], before, frame // stride), stride).square()
-            attribution += _covering(parts * level.clamp(min=0.1).square(), before, frame // stride)
+            place = (lead + matches.first) // stride, frame // stride
+            total += _to_rows(spread(level[None], *place), stride, causal).square()
+            attribution += spread(parts * level.clamp(min=0.1).square(), *place)
+            if self.settings.sharp is not None:
+                support += _to_rows(
+                    _weakest(level[None], *place, stride > _SHARP_STRIDE), stride, True
+                ).square()
             if window == self.settings.shortest:
-                usable = matches.usable.any(0, keepdim=True).float()
-                covered = _to_rows(_covering(usable, before, frame // stride), stride)
-        shares = (attribution / attribution.sum(0).clamp(min=1e-20)).T.repeat_interleave(
-            frame // attribution.shape[1], dim=0
-        )
+                covered = _to_rows(
+                    spread(matches.usable.any(0, keepdim=True).float(), *place), stride, causal
+                )
+        shares = (attribution / attribution.sum(0).clamp(min=1e-20)).T
+        score, support = ((each / len(self.settings.windows)).sqrt() for each in (total, support))
+        if ceiling := self.settings.sharp:
+            score = score.minimum(score * ceiling / (score + ceiling / 3) + _SUPPORT * support)
         rows = slice(lead, lead + len(span))
-        score = (total / len(self.settings.windows)).sqrt().where(covered > 0, torch.nan)
-        return Evidence(score[rows], shares[rows])
+        return Evidence(
+            score.where(covered > 0, torch.nan)[rows],
+            shares.repeat_interleave(frame // len(shares), dim=0)[rows],
+        )
+
+    def _less_inputs(self, span: Span) -> Span:
+        """The span without what the user's inputs explain, so that a new set-point is no odd shape."""
+        if "inputs.bias" not in self.tensors:
+            return span
+        regression = Regression(self.tensors["inputs.weights"], self.tensors["inputs.bias"])
+        named = regression.weights.shape[1] - len(regression.bias)
+        return replace(span, values=regression.residual(replace(span, context=span.context[:, :named])))
 
     def _match(self, span: Span, columns: Tensor, window: int, engine: Engine, every: int = 1) -> _Matches:
         stride = window // _OVERLAP
@@ -137,7 +190,7 @@ class NeighboursMember(Member[NeighboursSettings]):
             )
         distance, _ = nearest(queries, self.tensors[f"bank.{window}"], engine, exclude=exclude)
         usable = distance < _FAR**2 / 4
-        if not span.mask.all():
+        if not span.whole:
             usable &= _usable(span[first:], window, stride * every)
         return _Matches(first, (distance / queries.shape[2]).where(usable, 0), usable)
 
@@ -150,7 +203,10 @@ class NeighboursMember(Member[NeighboursSettings]):
             mean = windows.mean(1)
             deviation = (windows - mean[:, None]).square_().mean(1).sqrt()
             stillness = (deviation + _LEAST_DEVIATION).log() / 2  # a stuck sensor is far from any live one
-            return torch.stack([mean, stillness, windows.amin(1), windows.amax(1)], dim=2)
+            level = mean * self.tensors["drifting"][:, None] if self.settings.steady_only else 0
+            return torch.stack(
+                [mean - level, stillness, windows.amin(1) - level, windows.amax(1) - level], dim=2
+            )
         cell = max(1, window // _POINTS)
         cells = columns.unfold(1, cell, cell).mean(2) if cell > 1 else columns
         points = cells.unfold(1, window // cell, stride // cell)
@@ -243,5 +299,17 @@ def _covering(of_windows: Tensor, before: int, cells: int) -> Tensor:
     return padded.unfold(1, cells, 1).sum(1).div_(_OVERLAP)
 
 
-def _to_rows(of_cells: Tensor, stride: int) -> Tensor:
-    return functional.interpolate(of_cells.clamp(min=0)[None], scale_factor=stride, mode="linear")[0, 0]
+def _latest(of_windows: Tensor, before: int, cells: int) -> Tensor:
+    """For each cell of the frame, the window that ends where it starts, or 0."""
+    return functional.pad(of_windows, (before + _OVERLAP, cells))[:, :cells]
+
+
+def _weakest(of_windows: Tensor, before: int, cells: int, widely: bool) -> Tensor:
+    """For each cell, the least of the windows that cover it; or `widely`, that cover it or its neighbours."""
+    ends = before + _OVERLAP - 1 + widely, cells - before - of_windows.shape[1] + widely
+    return functional.pad(of_windows, ends, value=torch.inf).unfold(1, cells, 1).amin(1).nan_to_num(0, 0)
+
+
+def _to_rows(of_cells: Tensor, stride: int, stepwise: bool) -> Tensor:
+    mode = "nearest" if stepwise else "linear"
+    return functional.interpolate(of_cells.clamp(min=0)[None], scale_factor=stride, mode=mode)[0, 0]

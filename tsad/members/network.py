@@ -1,22 +1,28 @@
-"""What the three network members share: downsampling, windows, and the Mahalanobis score of their errors."""
+"""What the network members share: windows, a linear path, and the Mahalanobis score of their errors."""
 
+import copy
+import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor, nn
+from torch.nn import functional
 
-from tsad.errors import TsadError, log
+from tsad.errors import log
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian, Moments
 from tsad.kernels.mahalanobis import mahalanobis
+from tsad.members import linear
 from tsad.members.downsampling import downsample, upsample
-from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span
+from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, Tensors, TooLittleData
+from tsad.members.windows import Cut, Resampled, centred
+from tsad.preprocessing.gaps import filled_from_others
+from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.segmentation import Cycles, Windows, find_cycles
 
 NETWORK = "network."
@@ -25,16 +31,30 @@ _MOST_STEPS = 48  # unless told otherwise, a longer window is downsampled to thi
 _FEWEST_STEPS = 16  # and a shorter cycle is taken several times
 _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
+_LEAST_GAIN = 0.02  # of the linear path's held-out loss, for a network to be added to it
 
 
 class NetworkSettings(Settings):
-    window: int | None = Field(None, ge=4, le=MAX_WINDOW)
+    window: int | None = Field(None, ge=1, le=MAX_WINDOW)
     """In input rows, before downsampling."""
     downsample: int | None = Field(None, ge=1, le=MAX_WINDOW)
     segmentation: Literal["constant", "peaks", "wsst"] = "constant"
+    aligned: bool = False
+    """Train only on the constant windows that scoring cuts, and not on windows that start anywhere."""
     hidden: int = Field(32, ge=1, le=1024)
     centre: bool = False
-    """Remove the local mean first, so that the network judges shape and not level."""
+    """Remove the local mean first, so that the network scores shape and not level."""
+    linear: bool = False
+    """Start from a ridge regression, and let the network learn only what that leaves."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        plain = self.segmentation == "constant" and (self.downsample or 1) == 1 and not self.centre
+        if self.linear and not (plain and getattr(self, "horizon", 1) == 1):
+            raise ValueError("linear does not go with segmentation, downsample, centre or horizon")
+        if not self.linear and (self.window or 4) < 4:
+            raise ValueError("window must be at least 4")
+        return self
 
 
 @dataclass(frozen=True)
@@ -42,10 +62,17 @@ class Examples:
     """Downsampled spans laid end to end, and the windows in them that a network may learn from."""
 
     table: Tensor
-    """(rows, channels + switches)."""
+    """(rows, channels + inputs): what the network reads."""
+    targets: Tensor
     mask: Tensor
     starts: np.ndarray
     lengths: np.ndarray
+    steps: int
+    """Each window is resampled to this many."""
+    centre: bool
+    """Whether each window loses its own mean."""
+    disturb: bool
+    """Whether to shift a channel in some windows, so that the network learns not to be led by a fault."""
 
 
 N = TypeVar("N", bound=NetworkSettings)
@@ -54,44 +81,173 @@ N = TypeVar("N", bound=NetworkSettings)
 class NetworkMember(Member[N]):
     """Subclasses supply the network, the way it is cut into windows and its errors on one."""
 
-    @abstractmethod
-    def _build(self, inputs: int, outputs: int) -> nn.Module: ...
+    fewest_steps: ClassVar[int] = 1
+
+    def __init__(self, settings: N, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__(settings, {key: value for key, value in tensors.items() if NETWORK not in key})
+        self.channels, self.inputs = tensors["sizes"].tolist()
+        self._cycles = None
+        if settings.segmentation != "constant":
+            channel, level = tensors["cut"].tolist()
+            self._cycles = Cycles(settings.segmentation, int(channel), level, self.steps)
+        self.network: Any = None
+        """The plain module. None where a linear path does as well without it."""
+        if weights := {key.removeprefix(NETWORK): value for key, value in tensors.items() if NETWORK in key}:
+            with torch.device("meta"):  # nothing is allocated for sizes that the weights do not bear out
+                network = self.new_network()
+            network.load_state_dict(weights, assign=True)
+            self.network = network.eval().requires_grad_(False)
 
     @abstractmethod
-    def _constant_windows(self, span: Span) -> Windows | None:
+    def new_network(self) -> nn.Module:
+        """An untrained network, from `channels + inputs` columns to `channels`."""
+
+    @abstractmethod
+    def _constant_cut(self, span: Span) -> Cut | None:
         """The windows of constant segmentation over a downsampled span; None if it is too short."""
 
     @abstractmethod
-    def _errors(self, windows: Tensor, lost: Tensor | None, engine: Engine) -> tuple[Tensor, Tensor | None]:
-        """(B, lead + T, inputs) to errors (B, T, lags * channels), and where long gaps spoil them."""
+    def _outputs(self, windows: Tensor, engine: Engine) -> Tensor:
+        """(B, lead + T, columns) to what the network expects of the T rows: (B, T, horizon * channels)."""
+
+    @abstractmethod
+    def _spoilt(self, lost: Tensor) -> Tensor:
+        """(B, lead + T, channels) long gaps to the (B, T, channels) errors that they spoil."""
 
     @property
     def lead(self) -> int:
-        """The steps that the network reads before those it is judged on."""
+        """The steps that the network reads before those it is scored on."""
         return 0
 
-    @classmethod
-    def _default_window(cls, normal: Normal) -> int:
-        return normal.window * -(-_FEWEST_STEPS // normal.window)
+    @property
+    def factor(self) -> int:
+        return self.settings.downsample or 1
+
+    @property
+    def steps(self) -> int:
+        """The window's length after downsampling."""
+        return (self.settings.window or 0) // self.factor
+
+    @property
+    def allowance(self) -> float:
+        """The score of errors as large as the Gaussian allows, drift included."""
+        return 1.05 * math.sqrt(int((self.tensors["linear.floor"] < 1).sum())) if self.settings.linear else 0
+
+    def saved_tensors(self) -> dict[str, Tensor]:
+        weights = {} if self.network is None else self.network.state_dict(prefix=NETWORK)
+        return super().saved_tensors() | weights
+
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+        coarse = downsample(span, self.factor)
+        if (found := self._errors(coarse, engine)) is None:
+            return Evidence(span.values.new_full((len(span),), torch.nan), torch.zeros_like(span.values))
+        errors, valid = found
+        gaussian = Gaussian(*(self.tensors[f"gaussian.{field}"] for field in Gaussian._fields))
+        parts = list(mahalanobis(errors, valid, gaussian, self.channels, engine))
+        if expected:
+            own = (
+                _unexplained(errors, valid, gaussian) if self.settings.linear else errors[:, : self.channels]
+            )
+            parts.append(coarse.values - own)
+        return Evidence(*(upsample(part, span, self.factor) for part in parts))
+
+    def _errors(self, span: Span, engine: Engine) -> tuple[Tensor, Tensor | None] | None:
+        """Each downsampled row's error vector, and which entries count; None if the span is too short."""
+        cut = self._cut(span)
+        if self.settings.linear:
+            errors = self._regression.residual(span)
+            if self.network is not None and cut is not None:
+                learnt = cut.rows(self._outputs(cut.windows(self._table(span)), engine))
+                errors.addmm_(learnt, self.tensors["linear.colouring"], alpha=-1)
+            return errors, None if span.whole else self._counted(span) & ~self._misled(span)
+        if cut is None:
+            return None
+        windows = cut.windows(self._table(span))
+        windows = centred(windows, self.channels) if self._centres_windows else windows
+        outputs = self._outputs(windows, engine).unflatten(2, (-1, self.channels))
+        errors = cut.rows((windows[:, self.lead :, None, : self.channels] - outputs).flatten(2))
+        if span.lost is None:
+            return errors, None
+        valid = self._counted(span) & ~cut.rows(self._spoilt(cut.windows(span.lost)))
+        return errors, valid.repeat(1, outputs.shape[2])
+
+    def _misled(self, span: Span) -> Tensor:
+        """The errors that a guess in another channel may have spoilt, in this row or the last few."""
+        missing = ~span.mask
+        for _ in range(self._regression.lags):
+            missing = missing | lagged(missing)
+        return missing.float() @ self.tensors["linear.leans"] > 0
+
+    def _cut(self, span: Span) -> Cut | None:
+        if self._cycles is None:
+            return self._constant_cut(span)
+        if (cycles := self._cycles_in(span)) is None:
+            return None
+        return Resampled(cycles, len(span), self.steps, self.lead, span.values.device)
+
+    def _cycles_in(self, span: Span) -> Windows | None:
+        if self._cycles is None or len(span) < self.steps:
+            return None
+        return self._cycles.windows(span.values[:, self._cycles.channel].cpu().numpy(), span.offset)
 
     def _counted(self, span: Span) -> Tensor:
         """The values of a downsampled span whose errors count."""
         return span.mask
 
     def _table(self, span: Span) -> Tensor:
-        """The network's inputs for each row of a downsampled span."""
-        return torch.cat([span.values, span.context], dim=1) if span.context.shape[1] else span.values
+        """What the network reads of each row of a downsampled span."""
+        return linear.table_of(span)
+
+    @property
+    def _centres_windows(self) -> bool:
+        return False
+
+    def _rows(self, steps: int) -> int:
+        """The rows that a look of `steps` can touch, with the cutting of cycles and a part-filled step."""
+        return (steps + (self._cycles.reach if self._cycles else 0) + 1) * self.factor - 1
+
+    @property
+    def _regression(self) -> linear.Regression:
+        return linear.Regression(self.tensors["linear.weights"], self.tensors["linear.bias"])
 
     @classmethod
     def fit(cls, settings: N, normal: Normal, engine: Engine) -> Self:
         member = cls._untrained(settings, normal)
-        assert normal.train_network is not None
-        normal.train_network(member)
-        member.tensors |= {NETWORK + key: value for key, value in member.network.state_dict().items()}
-        member.tensors = {key: value.to(engine.device) for key, value in member.tensors.items()}
-        member = cls(member.settings, member.tensors)
-        member._learn_errors(normal.held_out, engine)
+        if settings.linear:
+            member._start_linear(normal)
+        member.to(engine.device)
+        has_examples = all(len(member.examples(spans).starts) for spans in (normal.train, normal.held_out))
+        if has_examples and member.steps >= cls.fewest_steps:
+            assert normal.train_network is not None
+            normal.train_network(member)
+            member.network.to(engine.device).eval().requires_grad_(False)
+        elif not settings.linear:
+            raise TooLittleData(
+                f"{settings.name}: the data has no whole window of {member.settings.window} normal rows; "
+                "give a shorter --window, or --resample data that is mostly blank"
+            )
+        if not settings.linear:
+            member._learn_errors(normal.held_out, engine)
+            return member
+        if member.network is not None and not member._network_helps(normal.held_out, engine):
+            member.network = None
+        member._learn_gaussian(normal.whole, engine)
         return member
+
+    def refit(self, normal: Normal, engine: Engine) -> Self:
+        """The network stays, having held rows out itself. A linear path and its Gaussian are fitted anew."""
+        if not self.settings.linear:
+            return self
+        member = copy.copy(self)
+        member._modules = dict(self._modules)
+        member.tensors = Tensors(dict(self.tensors.items()))
+        member._learn_regression(normal.whole, self._regression.lags)
+        member._learn_gaussian(normal.whole, engine)
+        return member
+
+    @classmethod
+    def _default_window(cls, normal: Normal) -> int:
+        return normal.window * -(-_FEWEST_STEPS // normal.window)
 
     @classmethod
     def _untrained(cls, settings: N, normal: Normal) -> Self:
@@ -113,129 +269,110 @@ class NetworkMember(Member[N]):
         if window > room:
             log.info(f"{settings.name}: the window is cut from {window} to {room} rows to fit the data")
             window = room
-        factor = settings.downsample or -(-window // _MOST_STEPS)
-        if window // factor < 4:
-            raise TsadError(
+        if settings.linear:
+            while math.gcd(window, normal.window) > 1:  # or its grid would meet the cycle at only some phases
+                window -= 1
+        factor = 1 if settings.linear else settings.downsample or -(-window // _MOST_STEPS)
+        if window // factor < 4 and not settings.linear:
+            raise TooLittleData(
                 f"{settings.name}: {window} rows downsampled by {factor} leave under 4 steps; "
                 "lower downsample in the recipe, or train on longer stretches"
             )
         resolved |= {"window": window - window % factor, "downsample": factor}
         return cls(settings.model_copy(update=resolved), tensors)
 
-    @cached_property
-    def network(self) -> nn.Module:
-        """The plain module, with the saved weights if there are any yet."""
-        inputs = int(self.tensors["sizes"].sum())
-        saved = {key.removeprefix(NETWORK): value for key, value in self.tensors.items() if NETWORK in key}
-        if not saved:
-            return self._build(inputs, self.channels)
-        with torch.device("meta"):  # nothing is allocated for sizes that the weights do not bear out
-            network = self._build(inputs, self.channels)
-        network.load_state_dict(saved, assign=True)
-        return network.eval()
+    def _start_linear(self, normal: Normal) -> None:
+        """Fit the regression, and the whitening under which the network learns what is left."""
+        spans, floor = normal.whole, linear.error_floor(normal.resolution, self.channels)
+        drift = linear.learn_drift(spans, floor)
+        self.tensors.update({"linear.floor": floor, "linear.drift": drift.variance})
+        self._learn_regression(spans, linear.affordable_lags(getattr(self.settings, "lags", 0), spans))
+        residuals = [self._regression.residual(span) for span in spans]
+        gaussian = linear.learn_gaussian(spans, residuals, self._regression, floor, torch.zeros_like(floor))
+        whitening = (gaussian.whitening / gaussian.scale).T.cpu().double()
+        self.tensors["linear.colouring"] = torch.linalg.inv(whitening).float().contiguous()
 
-    @cached_property
-    def channels(self) -> int:
-        return int(self.tensors["sizes"][0])
+    def _learn_regression(self, spans: Sequence[Span], lags: int) -> None:
+        regression = linear.learn_regression(spans, lags, self.tensors["linear.drift"].cpu())
+        self.tensors.update({f"linear.{field}": value for field, value in regression._asdict().items()})
 
-    @property
-    def factor(self) -> int:
-        return self.settings.downsample or 1
+    def _learn_gaussian(self, spans: Sequence[Span], engine: Engine) -> None:
+        self.tensors["linear.leans"] = spans[0].values.new_zeros(self.channels, self.channels)
+        pieces = list(self._batches(spans))
+        errors = [found[0] for span in pieces if (found := self._errors(span, engine))]
+        floor, drift = (self.tensors[f"linear.{name}"].cpu() for name in ("floor", "drift"))
+        gaussian = linear.learn_gaussian(pieces, errors, self._regression, floor, drift)
+        self.tensors.update({f"gaussian.{field}": value for field, value in gaussian._asdict().items()})
+        self.tensors["linear.leans"] = linear.leans(pieces, self._regression, gaussian)
 
-    @property
-    def steps(self) -> int:
-        """The window's length after downsampling."""
-        return (self.settings.window or 0) // self.factor
+    def _network_helps(self, held_out: Sequence[Span], engine: Engine) -> bool:
+        losses = torch.zeros(2)
+        for span in self._batches(held_out):
+            if (cut := self._cut(span)) is not None:
+                targets = self._targets(span)
+                learnt = cut.rows(self._outputs(cut.windows(self._table(span)), engine))
+                tries = torch.stack([torch.zeros_like(learnt), learnt])
+                each = functional.smooth_l1_loss(tries, targets.expand_as(tries), reduction="none")
+                losses += (each * self._counted(span)).sum((1, 2)).cpu()
+        return bool(losses[1] < (1 - _LEAST_GAIN) * losses[0])
 
-    @cached_property
-    def _cycles(self) -> Cycles | None:
-        if self.settings.segmentation == "constant":
-            return None
-        channel, level = self.tensors["cut"].tolist()
-        return Cycles(self.settings.segmentation, int(channel), level, self.steps)
+    def _learn_errors(self, spans: Sequence[Span], engine: Engine) -> None:
+        moments = None
+        for span in self._batches(spans):
+            if found := self._errors(downsample(span, self.factor), engine):
+                moments = moments or Moments(found[0].shape[1], engine.device)
+                moments.add(*found, engine)
+        assert moments is not None, "the window was cut to fit the held-out rows"
+        gaussian = moments.gaussian(_LEAST_VARIANCE)
+        self.tensors.update({f"gaussian.{field}": value for field, value in gaussian._asdict().items()})
 
-    def _rows(self, steps: int) -> int:
-        """The rows that a look of `steps` can touch, with the cutting of cycles and a part-filled step."""
-        return (steps + (self._cycles.reach if self._cycles else 0) + 1) * self.factor - 1
+    def _batches(self, spans: Sequence[Span]) -> Iterator[Span]:
+        rows = max(_BATCH_VALUES // self.channels, 4 * self.steps * self.factor)
+        return (span[start : start + rows] for span in spans for start in range(0, len(span), rows))
+
+    def _targets(self, span: Span) -> Tensor:
+        """The network's targets: the values, or what the linear path leaves of them, whitened."""
+        if not self.settings.linear:
+            return self._table(span)[:, : self.channels]
+        return self._regression.residual(span) @ torch.linalg.inv(self.tensors["linear.colouring"])
 
     def examples(self, spans: Sequence[Span]) -> Examples:
         """Every window of constant length, or every cycle, that is mostly present."""
-        tables, masks, starts, lengths, base = [], [], [], [], 0
+        tables, targets, masks, starts, lengths, base = [], [], [], [], [], 0
         for span in (downsample(span, self.factor) for span in spans):
             if self._cycles:
-                begin, length, _ = self._windows(span) or Windows(*np.empty((3, 0), int))
+                begin, length, _ = self._cycles_in(span) or Windows(*np.empty((3, 0), int))
             else:
-                begin, length = np.arange(len(span)), np.full(len(span), self.steps)
+                grid = self.steps if self.settings.aligned else 1
+                begin = np.arange(-span.offset % grid, len(span), grid)
+                length = np.full(len(begin), self.steps)
             inside = (begin >= 0) & (begin + length <= len(span))
             begin, length = begin[inside], length[inside]
             seen = np.r_[0, span.mask.any(1).cumsum(0).cpu().numpy()]
             present = seen[begin + length] - seen[begin] >= length / 2
-            tables.append(self._table(span).cpu())
-            masks.append(self._counted(span).cpu())
+            tables.append(self._table(span))
+            targets.append(self._targets(span))
+            masks.append(self._counted(span))
             starts.append(base + begin[present])
             lengths.append(length[present])
             base += len(span)
-        return Examples(torch.cat(tables), torch.cat(masks), np.concatenate(starts), np.concatenate(lengths))
-
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
-        coarse = downsample(span, self.factor)
-        if (found := self._row_errors(coarse, engine)) is None:
-            return Evidence(span.values.new_full((len(span),), torch.nan), torch.zeros_like(span.values))
-        errors, valid = found
-        gaussian = Gaussian(*(self.tensors[f"gaussian.{field}"] for field in Gaussian._fields))
-        parts = list(mahalanobis(errors, valid, gaussian, self.channels, engine))
-        if expected:
-            parts.append(coarse.values - errors[:, : self.channels])
-        return Evidence(*(upsample(part, span, self.factor) for part in parts))
-
-    def _learn_errors(self, spans: Sequence[Span], engine: Engine) -> None:
-        moments = None
-        for span in spans:
-            rows = max(_BATCH_VALUES // self.channels, 4 * self.steps * self.factor)
-            for start in range(0, len(span), rows):
-                if found := self._row_errors(downsample(span[start : start + rows], self.factor), engine):
-                    moments = moments or Moments(found[0].shape[1], engine.device)
-                    moments.add(*found, engine)
-        assert moments is not None, "the window was cut to fit the held-out rows"
-        gaussian = moments.gaussian(_LEAST_VARIANCE)
-        self.tensors |= {f"gaussian.{field}": value for field, value in gaussian._asdict().items()}
-
-    def _windows(self, span: Span) -> Windows | None:
-        if self._cycles is None:
-            return self._constant_windows(span)
-        if len(span) < self.steps:
-            return None
-        return self._cycles.windows(span.values[:, self._cycles.channel].cpu().numpy(), span.offset)
-
-    def _row_errors(self, span: Span, engine: Engine) -> tuple[Tensor, Tensor | None] | None:
-        """Each downsampled row's error vector, and which entries count; None if the span is too short."""
-        if (windows := self._windows(span)) is None:
-            return None
-        steps = self.steps if self._cycles else int(windows.lengths[0])
-        rows = window_rows(windows.starts, windows.lengths, steps, self.lead)
-        if self._cycles:  # a cycle cut off by the stretch's end borrows the rest from its neighbour
-            rows = rows + ((rows < 0).astype(int) - (rows >= len(span))) * windows.lengths[:, None]
-        index = torch.from_numpy(rows.clip(0, len(span) - 1)).to(engine.device)
-        inputs = self._table(span).index_select(0, index.flatten()).unflatten(0, index.shape)
-        errors, spoilt = self._errors(inputs, None if span.lost is None else span.lost[index], engine)
-        picks = torch.from_numpy(_owners(windows, steps)).to(engine.device)
-        errors = errors.flatten(0, 1).index_select(0, picks)
-        if spoilt is None and span.mask.all():
-            return errors, None
-        valid = self._counted(span)
-        if spoilt is not None:
-            valid = valid & ~spoilt.flatten(0, 1)[picks]
-        return errors, valid.repeat(1, errors.shape[1] // self.channels)
+        return Examples(
+            torch.cat(tables),
+            torch.cat(targets),
+            torch.cat(masks),
+            np.concatenate(starts),
+            np.concatenate(lengths),
+            self.steps,
+            self._centres_windows,
+            self.settings.linear,
+        )
 
 
-def window_rows(starts: np.ndarray, lengths: np.ndarray, steps: int, lead: int = 0) -> np.ndarray:
-    """(windows, lead + steps): the row read at each step, when windows are resampled to `steps`."""
-    return starts[:, None] + np.arange(-lead, steps) * lengths[:, None] // steps
-
-
-def _owners(windows: Windows, steps: int) -> np.ndarray:
-    """For each row, its step among all the windows' steps. Rows just past a short cycle take its last."""
-    starts, lengths, number = (
-        np.repeat(each, windows.owned) for each in (*windows[:2], np.arange(len(windows.owned)))
-    )
-    return number * steps + np.minimum(-((starts - np.arange(len(starts))) * steps // lengths), steps - 1)
+def _unexplained(errors: Tensor, valid: Tensor | None, gaussian: Gaussian) -> Tensor:
+    """Each channel's error less what the other channels' errors say that it should be."""
+    scaled = (errors - gaussian.mean) / gaussian.scale
+    precision = gaussian.whitening.T @ gaussian.whitening
+    if valid is not None:
+        scaled = filled_from_others(scaled.masked_fill(~valid, torch.nan), precision.double())
+    own = scaled @ precision / precision.diagonal() * gaussian.scale
+    return own if valid is None else own.masked_fill(~valid, torch.nan)

@@ -2,16 +2,15 @@
 
 from typing import Literal, TypeVar
 
-import numpy as np
 from pydantic import Field
 from torch import Tensor
 
 from tsad.kernels.engine import Engine
 from tsad.members.member import Span
 from tsad.members.network import NetworkMember, NetworkSettings
+from tsad.members.windows import Tiles
 from tsad.networks.cred import CRED
 from tsad.networks.encoder_decoder import EncoderDecoder
-from tsad.preprocessing.segmentation import Windows, constant_windows
 
 
 class EncoderDecoderSettings(NetworkSettings):
@@ -26,20 +25,14 @@ class CredSettings(NetworkSettings):
     """The width of the code, which is kept narrower than the window."""
 
 
-R = TypeVar("R", EncoderDecoderSettings, CredSettings)
+R = TypeVar("R", bound=NetworkSettings)
 
 
-def centred(windows: Tensor, channels: int) -> Tensor:
-    """Windows less their own mean, in the first `channels` columns."""
-    means = windows.mean(1, keepdim=True)
-    means[..., channels:] = 0
-    return windows - means
+class Reconstructor(NetworkMember[R]):
+    """Rebuilds windows that do not overlap, so a row costs one step of each LSTM.
 
-
-class _Reconstructor(NetworkMember[R]):
-    """Rebuilds windows that do not overlap, so a row costs one step of each LSTM."""
-
-    network: EncoderDecoder | CRED
+    A linear path reads only the row's inputs. Unlike a forecast, it does not follow a lasting offset.
+    """
 
     @property
     def look_back(self) -> int:
@@ -47,30 +40,33 @@ class _Reconstructor(NetworkMember[R]):
 
     @property
     def look_ahead(self) -> int:
-        return self._rows(self.steps)
+        return self._rows(self.steps - self.settings.linear)
 
-    def _constant_windows(self, span: Span) -> Windows | None:
-        if len(span) < self.steps:
-            return None
-        windows = constant_windows(len(span), span.offset, self.steps)
-        return windows._replace(starts=np.clip(windows.starts, 0, len(span) - self.steps))
+    def _constant_cut(self, span: Span) -> Tiles | None:
+        return Tiles(len(span), span.offset, self.steps) if len(span) >= self.steps else None
 
-    def _errors(self, windows: Tensor, lost: Tensor | None, engine: Engine) -> tuple[Tensor, Tensor | None]:
-        if self.settings.centre:
-            windows = centred(windows, self.channels)
-        spoilt = None if lost is None else lost.any(1, keepdim=True).expand_as(lost)
-        return windows[..., : self.channels] - self.network.infer(windows, engine), spoilt
+    @property
+    def _centres_windows(self) -> bool:
+        return self.settings.centre
+
+    def _outputs(self, windows: Tensor, engine: Engine) -> Tensor:
+        return self.network.infer(windows, engine)
+
+    def _spoilt(self, lost: Tensor) -> Tensor:
+        return lost.any(1, keepdim=True).expand_as(lost)
 
 
-class EncoderDecoderMember(_Reconstructor[EncoderDecoderSettings]):
+class EncoderDecoderMember(Reconstructor[EncoderDecoderSettings]):
     settings_type = EncoderDecoderSettings
 
-    def _build(self, inputs: int, outputs: int) -> EncoderDecoder:
-        return EncoderDecoder(inputs, outputs, self.settings.hidden)
+    def new_network(self) -> EncoderDecoder:
+        return EncoderDecoder(self.channels + self.inputs, self.channels, self.settings.hidden)
 
 
-class CredMember(_Reconstructor[CredSettings]):
+class CredMember(Reconstructor[CredSettings]):
     settings_type = CredSettings
 
-    def _build(self, inputs: int, outputs: int) -> CRED:
-        return CRED(inputs, outputs, self.settings.hidden, min(self.settings.code, self.steps - 1))
+    def new_network(self) -> CRED:
+        room = self.steps * (self.channels + self.inputs if self.settings.linear else 1) - 1
+        code = max(min(self.settings.code, room), 1)
+        return CRED(self.channels + self.inputs, self.channels, self.settings.hidden, code)

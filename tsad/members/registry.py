@@ -1,33 +1,122 @@
 """Every kind of member, by the name that recipes and model files know it by."""
 
-from typing import Annotated, Any, Union
+import pickle
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any, TypeVar
 
-from pydantic import Field
+import torch
+from pydantic import BeforeValidator, SerializeAsAny
+from torch import Tensor, nn
 
+from tsad.errors import TsadError
+from tsad.kernels.engine import Engine
 from tsad.members.camdats import CamdatsMember
 from tsad.members.chart import ChartMember
 from tsad.members.forecaster import ForecasterMember
-from tsad.members.member import Member
+from tsad.members.member import Member, Settings
 from tsad.members.neighbours import NeighboursMember
-from tsad.members.reconstructors import CredMember, EncoderDecoderMember
+from tsad.members.network import NetworkSettings
+from tsad.members.reconstructors import CredMember, EncoderDecoderMember, Reconstructor
 from tsad.members.seasonal import SeasonalMember
 from tsad.members.zscore import ZScoreMember
 
-_TYPES: list[type[Member[Any]]] = [
-    ForecasterMember,
-    EncoderDecoderMember,
-    CredMember,
-    NeighboursMember,
-    ChartMember,
-    SeasonalMember,
-    ZScoreMember,
-    CamdatsMember,
-]
+MEMBERS: dict[str, type[Member[Any]]] = {
+    "stacked_lstm": ForecasterMember,
+    "encoder_decoder": EncoderDecoderMember,
+    "cred": CredMember,
+    "neighbours": NeighboursMember,
+    "chart": ChartMember,
+    "seasonal": SeasonalMember,
+    "zscore": ZScoreMember,
+    "camdats": CamdatsMember,
+}
+REGISTERED: dict[str, type[nn.Module]] = {}
+"""The classes that users have added, as they gave them."""
 
-MEMBERS = {member.settings_type.model_fields["kind"].default: member for member in _TYPES}
+M = TypeVar("M", bound=type[nn.Module])
 
-AnySettings: Any = Annotated[
-    Union[*(member.settings_type for member in _TYPES)],
-    Field(discriminator="kind"),
-]
+
+class UnknownKind(ValueError):
+    def __init__(self, kind: object) -> None:
+        super().__init__(f"kind must be one of {', '.join(MEMBERS)}")
+        self.kind = kind
+
+
+class _UsersNetwork(Reconstructor[NetworkSettings]):
+    settings_type = NetworkSettings
+
+    def new_network(self) -> nn.Module:
+        return REGISTERED[self.settings.kind](
+            self.channels + self.inputs, self.channels, self.settings.hidden
+        )
+
+    def _outputs(self, windows: Tensor, engine: Engine) -> Tensor:
+        with torch.no_grad():
+            return self.network(windows)
+
+
+def register_member(kind: str) -> Callable[[M], M]:
+    """A class decorator that adds a kind of member, for recipes to name and for model files to hold.
+
+    A model file names only the kind, so the program that loads one must have run this too.
+
+    Args:
+        kind: The name for `kind` in a recipe's `[[members]]`.
+
+    Returns:
+        The decorator. It takes a subclass of `tsad.Member`, or a plain `torch.nn.Module` that is built as
+        `Network(inputs, outputs, hidden)` and maps windows (batch, rows, inputs) to (batch, rows, outputs).
+        It is trained to rebuild its windows, and scored by the Mahalanobis distance of its errors.
+
+    >>> @register_member("bottleneck")
+    ... class Bottleneck(nn.Sequential):
+    ...     def __init__(self, inputs, outputs, hidden):
+    ...         super().__init__(nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, outputs))
+    >>> recipe = {"members": [{"kind": "bottleneck", "hidden": 2}]}
+    """
+    if not isinstance(kind, str) or not re.fullmatch(r"[\w-]{1,32}", kind):
+        raise TsadError('a kind is a short word, given as in @tsad.register_member("my_kind")')
+    if kind in MEMBERS and kind not in REGISTERED:
+        raise TsadError(f"the kind {kind!r} is one of tsad's own; choose another name")
+
+    def register(cls: M) -> M:
+        if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
+            raise TsadError(f"the kind {kind!r} needs a subclass of tsad.Member or of torch.nn.Module")
+        REGISTERED[kind] = cls
+        MEMBERS[kind] = cls if issubclass(cls, Member) else _UsersNetwork
+        return cls
+
+    return register
+
+
+def packed(kinds: Iterable[str]) -> bytes:
+    """The user's classes among these kinds, for a worker of the same job. A script's own go by value."""
+    if not (classes := {kind: REGISTERED[kind] for kind in kinds if kind in REGISTERED}):
+        return b""
+    import cloudpickle
+
+    return pickle.dumps((sys.path, cloudpickle.dumps(classes)))
+
+
+def register_packed(sent: bytes) -> None:
+    """Register what `packed` made. It comes from the job's own process, and never from a file."""
+    if sent:
+        paths, classes = pickle.loads(sent)
+        sys.path += [path for path in paths if path not in sys.path]
+        for kind, cls in pickle.loads(classes).items():
+            register_member(kind)(cls)
+
+
+def _of_its_kind(table: Any) -> Any:
+    if isinstance(table, Settings):
+        return table
+    kind = table.get("kind") if isinstance(table, Mapping) else None
+    if not isinstance(kind, str) or kind not in MEMBERS:
+        raise UnknownKind(kind)
+    return MEMBERS[kind].settings_type.model_validate(table)
+
+
+AnySettings = Annotated[SerializeAsAny[Settings], BeforeValidator(_of_its_kind)]
 """The settings of whichever member a table's `kind` names."""

@@ -46,7 +46,7 @@ class SeasonalMember(Member[SeasonalSettings]):
     def look_ahead(self) -> int:
         return self.look_back
 
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         usual = self._expected(span)
         squares = ((span.values - usual) / self.tensors["spread"]).square()
         shares = squares.nan_to_num(0) / squares.nansum(1, keepdim=True).clamp(min=1e-20)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
-from tsad.members.member import Evidence, Member, Normal, Settings, Span
+from tsad.members.member import Evidence, Member, Normal, Settings, Span, TooLittleData
 
 Combine = Literal["max", "mean", "squares"]
 
@@ -48,11 +48,7 @@ class ZScoreMember(Member[ZScoreSettings]):
     def look_back(self) -> int:
         return len(self.tensors["weights"])
 
-    @property
-    def look_ahead(self) -> int:
-        return 0
-
-    def score(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         errors = forecast_errors(span, self.tensors["weights"]) - self.tensors["mean"]
         judged = forecastable(span, self.look_back)
         judged[1:] &= span.mask[:-1]  # a forecast that starts from a guess says little
@@ -81,7 +77,7 @@ def checked_lags(wanted: int | None, spans: Sequence[Span]) -> int:
             f"a forecast reads at most {_MOST_INPUTS:,} values, not {lags:,} rows of {width:,}; {remedy}"
         )
     if sum(int(forecastable(span, lags).any(1).sum()) for span in spans) < lags * width + 3:
-        raise TsadError(
+        raise TooLittleData(
             f"{rows:,} rows are too few to fit a z-score forecast with a window of {lags:,}; {remedy}"
         )
     return lags

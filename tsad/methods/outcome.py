@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsad.io.runs import true_runs
+from tsad.alarms.events import close_together
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A verdict on each row, and the findings among them."""
+    """A result for each row, and the findings among them."""
 
     score: np.ndarray
     anomaly: np.ndarray
@@ -40,11 +40,8 @@ def flagged_runs(
     """Findings made of the flagged rows of a stretch that lie close together, each known by its peak."""
     found = []
     for first, stop in pairwise(starts):
-        begins, ends = true_runs(anomaly[first:stop])
-        merged = np.flatnonzero(begins[1:] - ends[:-1] <= merge_gap)
-        for start, end in zip(
-            first + np.delete(begins, merged + 1), first + np.delete(ends, merged), strict=True
-        ):
+        for rows in close_together(anomaly[first:stop], merge_gap):
+            start, end = first + rows[0], first + rows[-1] + 1
             peak = start + np.nanargmax(score[start:end])
             found.append((start, end, score[peak], top_channel[peak]))
     return pd.DataFrame(np.array(found, [("start", int), ("end", int), ("score", float), ("channel", int)]))

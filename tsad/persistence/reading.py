@@ -11,10 +11,11 @@ from tsad.io.plan import ReadPlan
 _STEP_TOLERANCE = 1.2
 
 
-def remembered(options: ReadOptions) -> dict[str, Any]:
+def remembered(options: ReadOptions, plan: ReadPlan) -> dict[str, Any]:
     """The options that say what the rows mean. Forgetting one in scoring would silently change the scores."""
     keys = ("missing", "running", "series", "resample", "max_gap", "date_order")
-    return {key: getattr(options, key) for key in keys if getattr(options, key)}
+    kept = {key: getattr(options, key) for key in keys} | {"inputs": plan.inputs}
+    return {key: value for key, value in kept.items() if value}
 
 
 def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:

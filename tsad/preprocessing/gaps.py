@@ -1,41 +1,72 @@
 """Stand-ins for missing values, so that a hole in one channel does not disturb the others."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
-LONGEST_BRIDGE = 5
-"""Runs of missing values up to this long are interpolated."""
+from tsad.preprocessing.moving import lagged
 
-
-def bridge(values: np.ndarray) -> None:
-    """Interpolate, in place, each short run of NaN that has a value on both sides."""
-    for channel in np.flatnonzero(np.isnan(values).any(axis=0)):
-        column = values[:, channel]
-        missing = np.isnan(column)
-        present, holes = np.flatnonzero(~missing), np.flatnonzero(missing)
-        after = np.searchsorted(present, holes)
-        inside = (after > 0) & (after < len(present))
-        holes, after = holes[inside], after[inside]
-        holes = holes[present[after] - present[after - 1] <= LONGEST_BRIDGE + 1]
-        if len(holes):
-            column[holes] = np.interp(holes, present, column[present])
+_SOLVED_AT_ONCE = 1 << 26  # values in a batch of matrices on a card
 
 
-def fill_from_others(values: np.ndarray, precision: np.ndarray) -> None:
-    """Replace NaN, in place, by what the row's other standardised channels predict for it."""
-    missing = np.isnan(values)
-    values[missing] = 0
-    rows = np.flatnonzero(missing.any(axis=1))
-    packed = np.ascontiguousarray(np.packbits(missing[rows], axis=1))
+def carried(values: Tensor, longest: int) -> Tensor:
+    """(rows, channels) with each value carried into the `longest` missing ones after it."""
+    for _ in range(longest):
+        values = torch.where(values.isnan(), lagged(values), values)
+    return values
+
+
+def interpolated(values: Tensor, longest: int | None = None, *, ends: bool = False) -> Tensor:
+    """(rows, channels) with straight lines across gaps of at most `longest` rows.
+
+    With `ends`, such a gap at either end takes the nearest value.
+    """
+    rows, missing = len(values), values.isnan()
+    place = torch.arange(rows, device=values.device)[:, None]
+    before = place.masked_fill(missing, -1).cummax(0).values
+    after = place.masked_fill(missing, rows).flip(0).cummin(0).values.flip(0)
+    first, last = values.gather(0, before.clamp(min=0)), values.gather(0, after.clamp(max=rows - 1))
+    if ends:
+        first, last = first.where(before >= 0, last), last.where(after < rows, first)
+    line = first + (last - first) / (after - before) * (place - before)
+    return torch.where(missing & (after - before - 1 <= (rows if longest is None else longest)), line, values)
+
+
+def filled_from_others(values: Tensor, precision: Tensor) -> Tensor:
+    """Standardised (rows, channels), with NaN replaced by what the row's other channels predict for it."""
+    missing = values.isnan()
+    filled = values.masked_fill(missing, 0)
+    rows = missing.any(1).nonzero()[:, 0]
+    if len(rows):
+        solve = _by_pattern if values.device.type == "cpu" else _row_by_row
+        filled[rows] -= solve(filled[rows].double() @ precision, missing[rows], precision).to(values.dtype)
+    return filled
+
+
+def _by_pattern(pulls: Tensor, missing: Tensor, precision: Tensor) -> Tensor:
+    """Rows that lack the same channels share one small system."""
+    packed = np.ascontiguousarray(np.packbits(missing.numpy(), axis=1))
     _, pattern, counts = np.unique(
         packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True, return_counts=True
     )
-    for alike in np.split(rows[np.argsort(pattern, kind="stable")], counts.cumsum())[:-1]:
-        absent = np.flatnonzero(missing[alike[0]])
-        regression = np.linalg.solve(precision[np.ix_(absent, absent)], precision[absent])
-        values[np.ix_(alike, absent)] = -values[alike] @ regression.T
+    holes, sides, matrix, solved = missing.numpy(), pulls.numpy(), precision.numpy(), np.zeros(pulls.shape)
+    for alike in np.split(np.argsort(pattern, kind="stable"), counts.cumsum())[:-1]:
+        absent = np.flatnonzero(holes[alike[0]])
+        cells = np.ix_(alike, absent)
+        solved[cells] = np.linalg.solve(matrix[np.ix_(absent, absent)], sides[cells].T).T
+    return torch.from_numpy(solved)
 
 
-def standardised_precision(values: np.ndarray) -> np.ndarray:
-    """The inverse covariance that `fill_from_others` needs, with a ridge against duplicated channels."""
-    rows = np.nan_to_num(values[:: max(1, len(values) // 50_000)]).astype(np.float64)
-    return np.linalg.inv(rows.T @ rows / len(rows) + 0.01 * np.eye(rows.shape[1]))
+def _row_by_row(pulls: Tensor, missing: Tensor, precision: Tensor) -> Tensor:
+    """Each row solves a system of full width, so that the host need not learn where the holes are."""
+    batch, parts = 1 + _SOLVED_AT_ONCE // precision.numel(), []
+    for sides, holes in zip(pulls.split(batch), missing.split(batch), strict=True):
+        systems = precision * (holes[:, :, None] & holes[:, None]) + torch.diag_embed((~holes).double())
+        parts.append(torch.linalg.solve_ex(systems, (sides * holes)[..., None]).result[..., 0])
+    return torch.cat(parts)
+
+
+def standardised_precision(values: Tensor) -> Tensor:
+    """The inverse covariance that `filled_from_others` needs, with a ridge against duplicated channels."""
+    rows = values[:: max(1, len(values) // 50_000)].nan_to_num(0).double()
+    return torch.linalg.inv(rows.T @ rows / len(rows) + 0.01 * torch.eye(rows.shape[1])).contiguous()

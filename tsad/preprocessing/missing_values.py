@@ -1,8 +1,9 @@
 """Working round missing values, for methods that see a whole stretch."""
 
 import numpy as np
+import torch
 
-from tsad.io.runs import true_runs
+from tsad.preprocessing.gaps import interpolated
 
 
 def bridged(values: np.ndarray, longest: int | None = None) -> np.ndarray:
@@ -10,17 +11,9 @@ def bridged(values: np.ndarray, longest: int | None = None) -> np.ndarray:
 
     A gap at either end takes the nearest value. A channel with no value stays missing.
     """
-    result = values.copy()
-    for column in result.T:
-        missing = np.isnan(column)
-        if missing.all() or not missing.any():
-            continue
-        rows = np.flatnonzero(missing)
-        if longest is not None:
-            starts, ends = true_runs(missing)
-            rows = rows[np.repeat(ends - starts <= longest, ends - starts)]
-        column[rows] = np.interp(rows, np.flatnonzero(~missing), column[~missing])
-    return result
+    if not np.isnan(values).any():
+        return values.copy()
+    return interpolated(torch.tensor(values), longest, ends=True).numpy()
 
 
 def centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

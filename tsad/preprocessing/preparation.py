@@ -1,191 +1,223 @@
 """Turning raw rows into what members see, by statistics frozen in training."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from enum import StrEnum
-from functools import cached_property
+import math
+from dataclasses import dataclass, fields
+from typing import TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
-from tsad.preprocessing.gaps import LONGEST_BRIDGE, bridge, fill_from_others
+from tsad.io.chunk import Chunk
+from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
+from tsad.preprocessing.gaps import carried, filled_from_others, interpolated
+from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.span import Span
 
-LIMIT = 1e4
-"""Prepared values are clipped here, where float32 still squares and sums them safely."""
-_MOVED = 10.0  # what any move of a constant channel counts as, in standard deviations
-STUCK_ROWS = 32
-_HELD_ROWS = 8  # a command is a pulse; one that stays on this long is a change of state
-_ALARM, _HINT = 1.05, 0.5  # the least score of a row that breaks a rule, or bends one, in thresholds
+STATISTICS = tuple(field.name for field in fields(Scaling))
+_A_MONDAY = np.datetime64("1970-01-05", "ns")
+_WEEK_HOURS = 168
 
-
-class Role(StrEnum):
-    """What a channel is to the model."""
-
-    MEASURED = "measured"
-    DIFFERENCED = "differenced"
-    """It wandered in training, so its steps are judged and not its level."""
-    CONTEXT = "context"
-    """An on/off channel. It may explain the others, and is not judged itself."""
-    IDLE = "idle"
-    """Always 0 in training, beside on/off channels: a command that was never sent."""
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 @dataclass(frozen=True)
-class Scaling:
-    """One series' centre and spread for each channel. A constant channel has spread 0, a dead one NaN."""
+class Readings:
+    """Raw rows on a device, with what the host knows of them."""
 
-    centre: np.ndarray
-    spread: np.ndarray
-    max_deviation: np.ndarray
-    """How far from its centre a differenced channel may stray; infinite for the others."""
-    restless: np.ndarray
-    """True for a channel that never kept one value for long, and so is stuck if it does."""
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """The arrays of a member's `Span`, and what the rules on single channels found."""
-
-    values: np.ndarray
-    mask: np.ndarray
-    context: np.ndarray
-    lost: np.ndarray | None
-    breaches: np.ndarray | None
-    """(rows, all channels): the least score, in thresholds, that each channel's value calls for."""
+    values: Tensor
+    """(rows, channels) float64, NaN where missing."""
+    hours: Tensor | None
+    """(rows, 1): the time since the week began, for a model that reads the clock."""
+    whole: bool
+    """Whether nothing is missing."""
+    series: str
+    offset: int
+    origin: int | None
 
 
-@dataclass(frozen=True)
-class Preparation:
+class Preparation(nn.Module):
     """Each channel's role, and each series' scaling. Outside a fleet the only series is named ""."""
 
-    channels: tuple[str, ...]
-    roles: tuple[Role, ...]
-    scalings: dict[str, Scaling]
-    precision: np.ndarray
-    """Of the judged channels, to fill one that is missing from the others."""
+    scored: Tensor
+    """The indexes of the channels that members score."""
+    precision: Tensor
+    """Of the scored channels and then of the inputs, to fill one that is missing from the others."""
+    input_means: Tensor
+    """Empty for inputs that are taken as they are, and as 0 where missing."""
+    is_switch: Tensor
+    is_idle: Tensor
+    _inputs: Tensor
+    _switches: Tensor
+    _state_channels: Tensor
+    _state_values: Tensor
+    _turns: Tensor
+    _counters: Tensor
+    _differenced: Tensor
+    _frequencies: Tensor
 
-    def having(self, *roles: Role) -> np.ndarray:
-        """The indexes of the channels with any of these roles."""
-        return np.flatnonzero([role in roles for role in self.roles])
-
-    @cached_property
-    def judged(self) -> np.ndarray:
-        """The channels that members score."""
-        return self.having(Role.MEASURED, Role.DIFFERENCED)
+    def __init__(
+        self, channels: Channels, scalings: dict[str, Scaling], precision: Tensor, input_means: Tensor
+    ) -> None:
+        super().__init__()
+        self.channels, self.scalings = channels, scalings
+        self.names = tuple(channels.roles)
+        self._places = {series: place for place, series in enumerate(scalings)}
+        self._roles = set(channels.roles.values())
+        scored = channels.named(*SCORED)
+        states = [(self.names.index(name), each) for name, seen in channels.states.items() for each in seen]
+        buffers = {
+            "scored": channels.scored,
+            "is_switch": np.isin(self.names, channels.named(Role.CONTEXT, Role.IDLE)),
+            "is_idle": np.isin(self.names, channels.named(Role.IDLE)),
+            "precision": precision,
+            "input_means": input_means,
+            "_inputs": channels.having(Role.INPUT),
+            "_switches": channels.having(Role.CONTEXT),
+            "_state_channels": np.array([channel for channel, _ in states], np.int64),
+            "_state_values": np.array([value for _, value in states], float),
+            "_turns": np.array([channels.turns.get(name, 0.0) for name in scored]),
+            "_counters": np.array([channels.roles[name] is Role.COUNTER for name in scored]),
+            "_differenced": np.array([channels.roles[name] is Role.DIFFERENCED for name in scored]),
+            "_frequencies": 2 * math.pi / np.array(channels.calendar, float),
+        }
+        for name in STATISTICS if scalings else ():
+            buffers[name] = np.stack([getattr(each, name) for each in scalings.values()])
+        for name, value in buffers.items():
+            self.register_buffer(name, torch.as_tensor(value), persistent=name[0] != "_")
 
     @property
     def look_back(self) -> int:
-        return LONGEST_BRIDGE + STUCK_ROWS
+        return self.channels.bridge + 1
 
     @property
     def look_ahead(self) -> int:
-        return LONGEST_BRIDGE
+        return self.channels.bridge * self.channels.interpolate
 
-    def apply(self, raw: np.ndarray, series: str) -> Prepared:
-        """Prepare consecutive rows of one stretch."""
-        present = ~np.isnan(raw)
-        whole = present.all() and not np.isnan(self.scalings[series].spread).any()
-        values, mask, lost = self.scaled(raw, series), self._judged_of(present), None
-        breaches = self._breaches(raw, values, series)
-        if not whole and (missing := np.isnan(values)).any():
-            lost, mask = missing, mask & ~missing
-            fill_from_others(values, self.precision)
-        context = np.nan_to_num(raw[:, self.having(Role.CONTEXT)].clip(0, 1)).astype(np.float32)
-        return Prepared(values, mask, context, lost, breaches)
+    @property
+    def named_inputs(self) -> int:
+        """How many of a span's inputs come from channels that the user named. They come first."""
+        return len(self._inputs) + len(self._state_values)
 
-    def scaled(self, raw: np.ndarray, series: str) -> np.ndarray:
-        """The judged channels in standard deviations, as float32. Only long gaps are still NaN."""
-        centre, spread = self._scaling_of_judged(series)
-        with np.errstate(over="ignore"):
-            values = self._judged_of(raw) - centre
-            constant = spread == 0
-            if constant.any():
-                values[:, constant] = _moves(values[:, constant], centre[constant])
-            values *= 1 / np.where(constant, 1, spread)
-        np.clip(values, -(LIMIT**2), LIMIT**2, out=values)
-        if np.isnan(values).any():
-            bridge(values)
-        if (differenced := self._differenced & ~constant).any():
-            values[:, differenced] = difference(values[:, differenced])
-        result = values.astype(np.float32)
-        return np.clip(result, -LIMIT, LIMIT, out=result)
+    def statistic(self, name: str, series: str) -> Tensor:
+        """A field of the series' `Scaling`, on the device."""
+        return self.get_buffer(name)[self._places[series]]
 
-    def restore(self, expected: np.ndarray, actual: np.ndarray, raw: np.ndarray, series: str) -> np.ndarray:
-        """Expected prepared values in the units of `raw`, for all channels; NaN for those not judged."""
-        centre, spread = self._scaling_of_judged(series)
-        relative = self._judged_of(raw) + (expected - actual) * spread
-        result = np.full(raw.shape, np.nan)
-        result[:, self.judged] = np.where(
-            self._differenced & (spread > 0), relative, centre + expected * spread
-        )
-        return result
+    def upload(self, chunk: Chunk, series: str) -> Readings:
+        """A chunk on this module's device, in one copy."""
+        table = chunk.values
+        if self.channels.calendar:
+            table = np.column_stack([table, _hours_of_week(chunk)])
+        whole = not (np.isnan(table).any() or np.isnan(self.scalings[series].spread).any())
+        sent = torch.from_numpy(np.require(table, float, ["C_CONTIGUOUS", "WRITEABLE"]))
+        if self.scored.device.type == "cuda":
+            sent = sent.pin_memory().to(self.scored.device, non_blocking=True)
+        hours = sent[:, -1:] if self.channels.calendar else None
+        return Readings(sent[:, : len(self.names)], hours, whole, series, chunk.offset, chunk.origin)
 
-    @cached_property
-    def _differenced(self) -> np.ndarray:
-        return np.isin(self.judged, self.having(Role.DIFFERENCED))
+    def forward(self, readings: Readings) -> Span:
+        values, mask = self.scaled(readings)
+        inputs, lost = self.inputs(readings), None
+        if len(self.input_means):
+            inputs = inputs - self.input_means
+        if not readings.whole:
+            lost = values.isnan()
+            if len(self.input_means):
+                both = filled_from_others(torch.cat([values, inputs], 1), self.precision)
+                values, inputs = (part.contiguous() for part in both.tensor_split([values.shape[1]], 1))
+            else:
+                values, inputs = filled_from_others(values, self.precision), inputs.nan_to_num(0)
+        return Span(values, mask, inputs, readings.offset, lost, readings.origin)
 
-    def _judged_of(self, table: np.ndarray) -> np.ndarray:
-        return table if len(self.judged) == len(self.channels) else table.take(self.judged, axis=1)
+    def scaled(self, readings: Readings) -> tuple[Tensor, Tensor]:
+        """The scored channels in standard deviations, NaN only in long gaps; and which were present."""
+        centre, spread = (self.of_scored(self.statistic(name, readings.series)) for name in STATISTICS[:2])
+        values, clip = self.of_scored(readings.values), self.channels.clip
+        if self._roles & {Role.ANGLE, Role.COUNTER}:
+            values = as_steps(values, self._turns, self._counters, centre)
+        change, constant = values - centre, spread == 0
+        values = change / spread
+        if (self.scalings[readings.series].spread == 0).any():
+            # A constant has no scale, so every move is large, and a larger one only a little more.
+            moves = change.sign() * (self.channels.moved + change.abs().log1p())
+            values = torch.where(constant, moves.masked_fill(is_still(change, centre), 0), values)
+        if readings.whole:
+            mask = torch.ones_like(values, dtype=torch.bool)
+        else:
+            mask, values = ~values.isnan(), self._bridged(values.clamp_(-(clip**2), clip**2))
+        if Role.DIFFERENCED in self._roles:
+            values = values.clamp_(-(clip**2), clip**2)
+            values = torch.where(self._differenced & ~constant, difference(values), values)
+        return values.float().clamp_(-clip, clip), mask
 
-    def _scaling_of_judged(self, series: str) -> tuple[np.ndarray, np.ndarray]:
-        scaling = self.scalings[series]
-        return scaling.centre[self.judged], scaling.spread[self.judged]
+    def inputs(self, readings: Readings) -> Tensor:
+        """Quantities, a column for each state, the clock, and switches. NaN only in long gaps."""
+        raw = readings.values
+        parts = [raw[:, :0]]
+        if len(self._inputs):
+            centre, spread = (self.statistic(name, readings.series)[self._inputs] for name in STATISTICS[:2])
+            scaled = (raw[:, self._inputs] - centre) / spread.masked_fill(spread == 0, torch.inf)
+            parts.append(scaled.clamp(-self.channels.clip, self.channels.clip))
+        if len(self._state_values):
+            held = raw[:, self._state_channels]
+            parts.append((held == self._state_values).double().masked_fill(held.isnan(), torch.nan))
+        if readings.hours is not None:
+            parts += [wave(readings.hours * self._frequencies) for wave in (torch.sin, torch.cos)]
+        if len(self._switches):
+            parts.append(raw[:, self._switches].clamp(0, 1))
+        inputs = torch.cat(parts, 1).float()
+        return inputs if readings.whole or not len(self.input_means) else self._bridged(inputs)
 
-    def _breaches(self, raw: np.ndarray, values: np.ndarray, series: str) -> np.ndarray | None:
-        floors = None
-        for channels, floor in self._rules(raw, values, series):
-            if floor.any():
-                floors = np.zeros(raw.shape, np.float32) if floors is None else floors
-                floors[:, channels] = np.maximum(floors[:, channels], floor)
-        return floors
+    def restore(self, expected: Tensor, span: Span, readings: Readings) -> Tensor:
+        """Expected prepared values of the scored channels, in their own units."""
+        centre, spread = (self.of_scored(self.statistic(name, readings.series)) for name in STATISTICS[:2])
+        relative = self.of_scored(readings.values) + (expected - span.values) * spread
+        stepwise = (self._differenced & (spread > 0)) | self._counters | (self._turns > 0)
+        return torch.where(stepwise, relative, centre + expected * spread)
 
-    def _rules(
-        self, raw: np.ndarray, values: np.ndarray, series: str
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """What must alarm whatever the members say: each rule's channels, and its floor for their values."""
-        scaling = self.scalings[series]
-        constant = scaling.spread[self.judged] == 0
-        yield self.judged[constant], _ALARM * (np.abs(values[:, constant]) >= _MOVED)
+    def of_scored(self, table: Tensor) -> Tensor:
+        """The scored channels, from all of them along the last dimension."""
+        return table if len(self.scored) == len(self.names) else table.index_select(-1, self.scored)
 
-        bounded = np.flatnonzero(np.isfinite(scaling.max_deviation))
-        yield (
-            bounded,
-            _ALARM * (np.abs(raw[:, bounded] - scaling.centre[bounded]) > scaling.max_deviation[bounded]),
-        )
+    def widened(self, table: Tensor) -> Tensor:
+        """(rows, scored channels) to (rows, channels), with 0 for the others."""
+        if len(self.scored) == len(self.names):
+            return table
+        return table.new_zeros(len(table), len(self.names)).index_copy_(1, self.scored, table)
 
-        glimpses = raw[:: STUCK_ROWS // 2]  # any stuck run holds two of them, so most channels are done here
-        suspect = np.flatnonzero(scaling.restless & (glimpses[1:] == glimpses[:-1]).any(axis=0))
-        yield suspect, _ALARM * is_held(raw[:, suspect], STUCK_ROWS)
+    def is_unknown_state(self, raw: Tensor) -> Tensor:
+        """(rows, channels): where a state holds a value that it never held in training."""
+        matches = (raw[:, self._state_channels] == self._state_values).float()
+        known = matches.new_zeros(raw.shape).index_add_(1, self._state_channels, matches)
+        is_state = matches.new_zeros(raw.shape[1]).index_fill_(0, self._state_channels, 1)
+        return (known < is_state) & ~raw.isnan()
 
-        switches = self.having(Role.CONTEXT, Role.IDLE)
-        states = raw[:, switches]
-        yield switches, _ALARM * ((states != 0) & (states != 1) & ~np.isnan(states))
-
-        idle = self.having(Role.IDLE)
-        if (sent := raw[:, idle] == 1).any():
-            yield idle, sent * np.where(is_held(raw[:, idle], _HELD_ROWS), _ALARM, _HINT)
-
-
-def is_held(values: np.ndarray, rows: int) -> np.ndarray:
-    """Whether each value ends a run of at least `rows` equal ones."""
-    repeats = np.zeros(values.shape, np.int32)
-    repeats[1:] = (values[1:] == values[:-1]).cumsum(axis=0)
-    held = np.zeros(values.shape, bool)
-    held[rows - 1 :] = repeats[rows - 1 :] - repeats[: max(0, len(values) - rows + 1)] == rows - 1
-    return held
+    def _bridged(self, values: Tensor) -> Tensor:
+        return (interpolated if self.channels.interpolate else carried)(values, self.channels.bridge)
 
 
-def difference(values: np.ndarray) -> np.ndarray:
+def as_steps(values: Tensor, turns: Tensor, counters: Tensor, usual: Tensor) -> Tensor:
+    """The values, with steps for angles and counters. A first row, and a restart, take the `usual` step."""
+    before = lagged(values)
+    steps = values - before
+    steps = torch.where(turns > 0, (steps + turns / 2).remainder(turns.clamp(min=1e-9)) - turns / 2, steps)
+    steps = torch.where(counters & (values < before / 2) & (steps < 0), usual, steps)
+    steps[:1] = steps[:1] + usual
+    return torch.where(counters | (turns > 0), steps, values)
+
+
+def difference(values: Tensor) -> Tensor:
     """Each value less the one before it; 0 where there is none before it."""
-    steps = np.diff(values, axis=0, prepend=values[:1])
-    return np.where(np.isnan(steps), values * 0, steps)
+    steps = values - lagged(values)
+    return torch.where(steps.isnan(), values * 0, steps)
 
 
-def is_still(change: np.ndarray, level: np.ndarray) -> np.ndarray:
+def is_still(change: Array, level: Array) -> Array:
     """Whether a change is no more than the rounding of a value that passed through float32 or text."""
-    size = np.abs(level)
-    return np.abs(change) <= np.minimum(2e-7 * size, 1e-3) + 1e-14 * size
+    return abs(change) <= (2e-7 * abs(level)).clip(max=1e-3) + 1e-14 * abs(level)
 
 
-def _moves(change: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """A constant channel has no scale, so every move is large, and a larger one only a little more."""
-    return np.where(is_still(change, level), 0, np.sign(change) * (_MOVED + np.log1p(np.abs(change))))
+def _hours_of_week(chunk: Chunk) -> np.ndarray:
+    if chunk.time is None or chunk.time.dtype.kind != "M":
+        return np.full(len(chunk), np.nan)
+    return (chunk.time - _A_MONDAY) / np.timedelta64(1, "h") % _WEEK_HOURS

@@ -27,12 +27,6 @@ class Windows(NamedTuple):
     """How many consecutive rows each window answers for."""
 
 
-def constant_windows(rows: int, offset: int, length: int) -> Windows:
-    """Windows on the stretch's grid, for a span of `rows` that starts `offset` rows into it."""
-    starts = np.arange(-(offset % length), rows, length)
-    return Windows(starts, np.full(len(starts), length), np.diff(np.r_[0, starts[1:], rows]))
-
-
 @dataclass(frozen=True)
 class Cycles:
     """A rule that starts a window at each cycle of one channel."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ class Explainer:
 
     def __init__(self, fitted: FittedModel, engine: Engine, *, in_place: bool) -> None:
         """`in_place` says that it was fitted on these very rows, which must not be matched to themselves."""
-        self.fitted, self.engine, self.in_place = fitted.to(engine.device), engine, in_place
+        self.fitted, self.engine, self.in_place = fitted.with_details().to(engine.device), engine, in_place
         self._starts: list[Any] = []
         self._rows_before = [0]
         self._has_values = False
@@ -121,17 +121,22 @@ class Detail:
 
     def _explain(self, chunk: Chunk, kept: slice, explainer: Explainer) -> None:
         fitted, channels = explainer.fitted, explainer.fitted.channels
-        verdict = fitted.score(chunk, explainer.engine, explainer.origin(chunk))
-        explanation = fitted.explain(chunk, explainer.engine, explainer.origin(chunk))
+        scored = fitted.score(replace(chunk, origin=explainer.origin(chunk)), explainer.engine)
+        assert scored.details is not None
+        details = dict(zip(fitted.columns.details, scored.details.T, strict=True))
         rows = np.flatnonzero(self._during(places(chunk)))
         rows = rows[(rows >= kept.start) & (rows < kept.stop)]
-        rows = rows[verdict.anomaly[rows]] if verdict.anomaly[rows].any() else rows
-        assert verdict.shares is not None
-        attribution = np.nan_to_num(verdict.score[rows]) ** 2 @ verdict.shares[rows]
+        rows = rows[scored.reasons()[rows] > 0] if scored.reasons()[rows].any() else rows
+        assert scored.shares is not None
+        attribution = (np.nan_to_num(scored.score[rows]) ** 2 + 1e-12) @ scored.shares[rows]
         self.causes = causes(attribution, channels) or self.causes
         likeliest = [channels[each] for each in np.argsort(-attribution, kind="stable")]
         for name in self._shown([name for name in self.causes if name in channels], likeliest):
             self.actual[name] = chunk.values[kept, channels.index(name)].copy()
-            if not np.isnan(expected := explanation.expected[kept, channels.index(name)]).all():
+            if (
+                f"expected.{name}" in details
+                and not np.isnan(expected := details[f"expected.{name}"][kept]).all()
+            ):
                 self.expected[name] = expected.copy()
-        self.members = {name: said[kept].copy() for name, said in explanation.members.items()}
+        members = {name: line for name, line in details.items() if name.startswith("member.")}
+        self.members = {name.removeprefix("member."): line[kept].copy() for name, line in members.items()}

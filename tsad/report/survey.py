@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tsad.alarms.events import Event, EventFinder, causes
+from tsad.alarms.events import MERGE_GAP, Event, EventFinder, causes
 from tsad.evaluation.results import OrderedResults, Results
 from tsad.io.chunk import Scored
 from tsad.report.axis import Axis, places
@@ -43,26 +43,29 @@ class Survey:
     events: list[Event]
     """Worst first."""
     channels: list[str]
-    """The names behind `Event.blame`."""
+    """The names behind `Event.attribution`."""
     stated: float | dict[str, float] | None
     """The threshold, if anything says what it was."""
 
     @classmethod
     def of(
-        cls, results: Results, verdicts: OrderedResults, threshold: float | dict[str, float] | None
+        cls, results: Results, ordered: OrderedResults, threshold: float | dict[str, float] | None
     ) -> "Survey":
-        finder = EventFinder(len(verdicts.channels))
+        finder = EventFinder(len(ordered.channels), results.stored.get("merge_gap", MERGE_GAP))
         extents: dict[str | None, Extent] = {}
-        for scored in verdicts:
+        for scored in ordered:
             first = places(scored.chunk)[0]
             extents.setdefault(scored.chunk.series, Extent(first, first)).add(scored)
             finder.add(scored)
         origin = min(extent.first for extent in extents.values())
         return cls(
-            Axis(results.position, results.has_dates, results.zone, verdicts.step, origin),
+            Axis(results.position, results.has_dates, results.zone, ordered.step, origin),
             dict(sorted(extents.items(), key=lambda item: (not item[1].flagged, -item[1].peak))),
-            sorted(finder.events, key=lambda event: (-event.score, event.start)),
-            verdicts.channels,
+            sorted(
+                (each for each in finder.events if each.rows >= results.stored.get("min_duration", 1)),
+                key=Event.rank,
+            ),
+            ordered.channels,
             threshold,
         )
 

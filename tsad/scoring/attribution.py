@@ -1,4 +1,4 @@
-"""Which channels a row's score is owed to, from what each member said."""
+"""Which channels a row's score is owed to, and what they should have been, from what each member said."""
 
 from collections.abc import Sequence
 
@@ -7,30 +7,56 @@ from torch import Tensor
 from torch.nn import functional
 
 from tsad.members.member import Evidence
+from tsad.preprocessing.moving import lagged
 from tsad.scoring.normaliser import Normaliser
 
 _CELL = 16
 
 
 def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser], offset: int) -> Tensor:
-    """(rows, channels) shares that sum to 1, or to 0 where no member blames any channel.
+    """(rows, channels) shares that sum to 1, or to 0 where no member names any channel.
 
     The loudest member counts most. A row that is flagged only because smoothing spread a fault over it
-    has nothing to say itself, so the blame is spread just as far.
+    has nothing to say itself, so the shares are spread just as far.
     """
     rows, channels = evidence[0].shares.shape
     lead = offset % _CELL
     cells = evidence[0].shares.new_zeros(-(-(lead + rows) // _CELL), _CELL, channels)
     total = cells.view(-1, channels)[lead : lead + rows]
     for said, normaliser in zip(evidence, normalisers, strict=True):
-        loudness = (said.score - normaliser.usual).nan_to_num(0).clamp(min=0) / normaliser.spreads[0] + 0.1
-        total.addcmul_(said.shares, loudness.square()[:, None])
-    if reach := -(-max(normaliser.reach for normaliser in normalisers) // _CELL):
+        total.addcmul_(said.shares, _loudness(said, normaliser))
+    for doubling in range(_trailing_doublings(normalisers)):
+        total += lagged(total, 1 << doubling)
+    if reach := -(-max(each.look_ahead for each in normalisers) // _CELL):
         cells += functional.avg_pool1d(cells.mean(1).T, 2 * reach + 1, 1, reach).T[:, None]
     return total / total.sum(1, keepdim=True).clamp(min=torch.finfo(total.dtype).tiny)
 
 
-def attribution_reach(normalisers: Sequence[Normaliser]) -> int:
-    """How many rows to either side a row's score and blame draw on the members."""
-    reach = max(normaliser.reach for normaliser in normalisers)
-    return reach + 2 * _CELL if reach else 0
+def attribution_reach(normalisers: Sequence[Normaliser]) -> tuple[int, int]:
+    """How many rows before and after it a row's score and shares draw on the members."""
+    ahead = max(each.look_ahead for each in normalisers)
+    ahead += 2 * _CELL if ahead else 0
+    back = max(ahead + (1 << _trailing_doublings(normalisers)) - 1, *(each.look_back for each in normalisers))
+    return back, ahead
+
+
+def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser]) -> Tensor:
+    """(rows, channels), NaN where no member has an opinion. Those that follow a fault are not surprised by
+    it, so the loudest counts most.
+    """
+    total, weight = torch.zeros(2, *evidence[0].shares.shape, device=evidence[0].shares.device).double()
+    for said, normaliser in zip(evidence, normalisers, strict=True):
+        if said.expected is not None:
+            voice = _loudness(said, normaliser).double().square() * ~said.expected.isnan()
+            total += voice * said.expected.nan_to_num(0)
+            weight += voice
+    return (total / weight).float()
+
+
+def _loudness(said: Evidence, normaliser: Normaliser) -> Tensor:
+    excess = (said.score - normaliser.usual).nan_to_num(0).clamp(min=0)
+    return (excess / normaliser.spreads[0] + 0.1).square()[:, None]
+
+
+def _trailing_doublings(normalisers: Sequence[Normaliser]) -> int:
+    return (max(each.recent for each in normalisers) - 1).bit_length()

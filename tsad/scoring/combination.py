@@ -1,17 +1,19 @@
 """Damping the members' scores and combining them into one (Trentini 2021, 4.2 and 4.3)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
-import numpy as np
+import torch
 from pydantic import BaseModel, ConfigDict
+from torch import Tensor
 
-_DAMPINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+_DAMPINGS: dict[str, Callable[[Tensor], Tensor]] = {
     "none": lambda scores: scores,
-    "log": np.log1p,
-    "sqrt": np.sqrt,
+    "log": torch.log1p,
+    "sqrt": torch.sqrt,
     "reciprocal": lambda scores: scores / (1 + scores),
 }
+_HIGHEST = 1e9  # float32 holds its fourth power
 
 
 class Combination(BaseModel):
@@ -21,20 +23,23 @@ class Combination(BaseModel):
 
     damping: Literal["none", "log", "sqrt", "reciprocal"] = "log"
     combine: Literal["weighted", "mean", "max", "min"] = "weighted"
-    solo: bool = True
-    """Without labels, also flag a row where one member is far beyond all that it said of normal rows."""
 
-    def damp(self, scores: np.ndarray) -> np.ndarray:
-        return _DAMPINGS[self.damping](scores)
+    def damp(self, level: Tensor, power: float = 1) -> Tensor:
+        """A normalised score to the power is about one over its tail probability, as in Fisher's method."""
+        return _DAMPINGS[self.damping](level if power == 1 else level.clamp(max=_HIGHEST) ** power)
 
-    def __call__(self, damped: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def __call__(self, damped: Tensor, weights: Sequence[float]) -> Tensor:
         """(members, rows) to (rows,). Members that are NaN at a row are left out of it."""
+        silent = damped.isnan()
         if self.combine in ("max", "min"):
-            return (np.fmax if self.combine == "max" else np.fmin).reduce(damped, axis=0)
-        if self.combine == "mean":
-            weights = np.ones(len(damped))
-        total, weight = np.zeros((2, damped.shape[1]))
-        for scores, share in zip(damped, weights, strict=True):
-            total += share * np.fmax(scores, 0)
-            weight += share * ~np.isnan(scores)
-        return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
+            extreme = (
+                damped.nan_to_num(0).amax(0)
+                if self.combine == "max"
+                else damped.nan_to_num(torch.inf).amin(0)
+            )
+            return extreme.masked_fill(silent.all(0), torch.nan)
+        total, weight = damped.new_zeros(2, damped.shape[1])
+        for scores, speaks, share in zip(damped.nan_to_num(0), ~silent, weights, strict=True):
+            total.add_(scores, alpha=share if self.combine == "weighted" else 1)
+            weight.add_(speaks, alpha=share if self.combine == "weighted" else 1)
+        return total / weight

@@ -1,10 +1,16 @@
 """Smoothing a member's score and putting it on the scale that all members share."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from tsad.members.member import Settings
+from tsad.preprocessing.moving import centred_mean, moving_mean
 
 _LEAST_SPREAD = 0.1
 
@@ -13,7 +19,7 @@ _LEAST_SPREAD = 0.1
 class Normaliser:
     """Averages the score over each of several widths, so that both spikes and faint long faults stand out.
 
-    On the shared scale the median normal row is at 0 and the 99th percentile at 1.
+    On the shared scale the median normal row is at 0, and the member's quantile of normal rows at 1.
     """
 
     widths: tuple[int, ...]
@@ -21,41 +27,63 @@ class Normaliser:
     spreads: tuple[float, ...]
     usual: float
     """The median raw score, which stands in beyond a stretch's ends and where the member cannot score."""
+    trailing: int = 1
+    """The width of a mean of logarithms over the rows before, which is taken first."""
+    recent: int = 1
+    gate: float = 1.5
+    """That mean is at most `gate` times the one over the `recent` rows, so it ends when a fault does."""
+    unused: float = 0.0
+    """The part of the scale below 1 that training left empty, and that the member's allowance keeps free."""
+    gain: float = 1.0
+    """Multiplies the result, for a member that is trusted less."""
 
     def __post_init__(self) -> None:
-        if not self.widths or min(self.widths) < 1 or min(self.spreads) <= 0:
-            raise ValueError("a gauge needs widths and spreads above 0")
+        if not self.widths or min(*self.widths, self.trailing, self.recent) < 1 or min(self.spreads) <= 0:
+            raise ValueError("a normaliser needs widths and spreads above 0")
 
     @classmethod
     def fit(
-        cls, widths: Sequence[int], scores: Sequence[np.ndarray], normal: np.ndarray, *, rescale: bool
+        cls,
+        settings: Settings,
+        scores: Sequence[Tensor],
+        normal: np.ndarray,
+        allowance: float,
+        *,
+        rescale: bool,
     ) -> Self:
         """From the raw scores of several stretches. `normal` picks among their rows, laid end to end."""
-        raw = np.concatenate(scores)
+        raw, widths = torch.cat(list(scores)).numpy(), settings.smooth
         normal = normal & ~np.isnan(raw)
         usual = float(np.median(raw[normal])) if normal.any() else 0.0
-        centres, spreads = np.zeros(len(widths)), np.ones(len(widths))
-        for number, width in enumerate(widths if rescale and normal.any() else ()):
-            averaged = np.concatenate([_averaged(each, width, usual) for each in scores])
-            centres[number], top = np.quantile(averaged[normal], [0.5, 0.99])
-            spreads[number] = max(top - centres[number], _LEAST_SPREAD)
-        return cls(tuple(widths), tuple(centres.tolist()), tuple(spreads.tolist()), usual)
+        ones = (1.0,) * len(widths)
+        plain = cls(widths, (0.0,) * len(widths), ones, usual, settings.trailing, -(-settings.trailing // 4))
+        if not rescale or not normal.any():
+            return plain
+        averaged = torch.cat([torch.stack(plain._averaged(each)) for each in scores], 1).numpy()
+        centres, tops = np.quantile(averaged[:, normal], [0.5, settings.quantile], axis=1)
+        seen = np.maximum(tops - centres, _LEAST_SPREAD)
+        spreads = np.maximum(seen, allowance - centres)
+        unused = float(1 - np.mean(seen / spreads))
+        return replace(plain, centres=tuple(centres.tolist()), spreads=tuple(spreads.tolist()), unused=unused)
 
     @property
-    def reach(self) -> int:
+    def look_back(self) -> int:
+        return self.look_ahead + max(self.trailing, self.recent) - 1
+
+    @property
+    def look_ahead(self) -> int:
         return max(self.widths) // 2
 
-    def __call__(self, raw: np.ndarray) -> np.ndarray:
-        total = raw * np.float64(0)  # NaN where the member cannot score
-        for width, centre, spread in zip(self.widths, self.centres, self.spreads, strict=True):
-            total += np.maximum(_averaged(raw, width, self.usual) - centre, 0) / spread
-        return total / len(self.widths)
+    def __call__(self, raw: Tensor) -> Tensor:
+        total = raw * 0  # NaN where the member cannot score
+        for averaged, centre, spread in zip(self._averaged(raw), self.centres, self.spreads, strict=True):
+            total.add_((averaged - centre).clamp_(min=0), alpha=self.gain / spread / len(self.widths))
+        return total
 
-
-def _averaged(raw: np.ndarray, width: int, usual: float) -> np.ndarray:
-    excess = raw.astype(np.float64) - usual
-    excess[np.isnan(excess)] = 0
-    if width > 1:
-        sums = np.pad(excess, (width // 2 + 1, (width - 1) // 2)).cumsum()
-        excess = (sums[width:] - sums[:-width]) / width
-    return excess + usual
+    def _averaged(self, raw: Tensor) -> list[Tensor]:
+        raw = raw.nan_to_num(self.usual)
+        if self.trailing > 1:
+            logs = raw.log1p() - (usual := math.log1p(self.usual))
+            gated = moving_mean(logs, self.trailing).minimum(self.gate * moving_mean(logs, self.recent))
+            raw = (gated + usual).expm1_()
+        return [centred_mean(raw - self.usual, width) + self.usual for width in self.widths]

@@ -1,4 +1,4 @@
-"""The chunk loop, which is the only way rows are scored: chunks in, verdicts out, in bounded memory."""
+"""The chunk loop, which is the only way rows are scored: chunks in, results out, in bounded memory."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -55,7 +55,7 @@ class _Stretch:
 class Scorer:
     """Holds each row back until its look-ahead has come, so that where chunks end changes nothing.
 
-    Within a series verdicts come in the order of the rows, and each lies within one chunk that was pushed.
+    Within a series results come in the order of the rows, and each lies within one chunk that was pushed.
     """
 
     def __init__(self, fitted: Scorable, engine: Engine, batch_rows: int | None = None) -> None:
@@ -69,7 +69,7 @@ class Scorer:
         self._held = 0
 
     def score(self, chunks: Iterable[Chunk]) -> Iterator[Scored]:
-        """The verdicts on all the chunks of a recording."""
+        """The results for all the chunks of a recording."""
         for chunk in chunks:
             yield from self.push(chunk)
         yield from self.finish()
@@ -77,7 +77,7 @@ class Scorer:
     def push(self, chunk: Chunk, halo: bool = False) -> Iterator[Scored]:
         """Take a chunk, and yield whatever whole batches are then ready.
 
-        `halo` rows get no verdict and cost no work: they are only what other rows look back or ahead
+        `halo` rows get no result and cost no work: they are only what other rows look back or ahead
         on. Of their offsets it matters only which are 0, so scoring can start anywhere in a stretch.
         """
         self._fitted.series_of(chunk)
@@ -131,15 +131,20 @@ class Scorer:
         past = [stretch.past] if stretch.past else []
         ahead = _first_rows(stretch.waiting, rows + self._fitted.look_ahead)
         at, results = sum(map(len, past)), []
-        span = replace(join(past + [part.chunk for part in ahead]), offset=parts[0].chunk.offset - at)
+        first = parts[0].chunk
+        span = replace(
+            join(past + [part.chunk for part in ahead]),
+            offset=first.offset - at,
+            origin=None if first.origin is None else first.origin - at,
+        )
         try:
-            verdict = self._fitted.score(span, self._engine)
+            scored = self._fitted.score(span, self._engine)
         except (torch.OutOfMemoryError, MemoryError):  # CuPy's is a MemoryError
             self._halve(rows)
             return []
         for chunk, halo in parts:
             if not halo:
-                results.append(_verdict_on(chunk, verdict, slice(at, at + len(chunk))))
+                results.append(scored.part(slice(at, at + len(chunk)), chunk))
             at += len(chunk)
         self._advance(stretch, rows)
         return results
@@ -176,7 +181,7 @@ def default_batch_rows(fitted: Scorable, engine: Engine) -> int:
 
 
 def unscored(chunk: Chunk) -> Scored:
-    """The empty verdict on stopped or excluded rows."""
+    """The empty result for stopped or excluded rows."""
     rows = len(chunk)
     return Scored(chunk, np.full(rows, np.nan), np.zeros(rows, bool), np.full(rows, -1))
 
@@ -197,8 +202,3 @@ def _last_rows(chunks: list[Chunk], rows: int) -> list[Chunk]:
         parts.append(chunks.pop()[-rows:])
         rows -= len(parts[-1])
     return parts[::-1]
-
-
-def _verdict_on(chunk: Chunk, verdict: Scored, rows: slice) -> Scored:
-    shares = None if verdict.shares is None else verdict.shares[rows]
-    return Scored(chunk, verdict.score[rows], verdict.anomaly[rows], verdict.top_channel[rows], shares)

@@ -16,11 +16,12 @@ from tsad.io.plan import ReadPlan
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.reading.formats import open_source
 from tsad.io.reading.reader import Reader
+from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.reading.source import SAMPLE_ROWS, Block, Source
-from tsad.io.results import results_frame
+from tsad.io.results import Columns, results_frame
 from tsad.persistence.reading import check_plan
 from tsad.stream.feed import FEW_ROWS, Feed, Memory
-from tsad.stream.scorers import UNNAMED, DasrsScorer, ModelScorer, refusal_of
+from tsad.stream.scorers import DasrsScorer, ModelScorer, refusal_of
 from tsad.stream.state_file import StateFile
 from tsad.stream.text import Pipe, PipedSource, Stopped
 
@@ -147,7 +148,7 @@ class LiveScoring:
         """
         parts, progress = self._feed.rows_of(reader, blocks)
         if self._fitted is not None:
-            names = {part.series for part in parts} - {UNNAMED}
+            names = {part.series for part in parts} - {BLANK_SERIES}
             refusals = [each for name in names if (each := refusal_of(name, self._fitted))]
             is_all_strange = len(refusals) == len(names) and not self._feed.memory.lines
             if refusals and (can_refuse or is_all_strange):
@@ -156,7 +157,8 @@ class LiveScoring:
 
     def _results(self, chunks: Iterable[Chunk], *, end: bool = False) -> pd.DataFrame:
         plan = self._feed.memory.plan or ReadPlan((), fleet=self.options.series is not None)
-        return results_frame(self.scorer.score(chunks, end=end), plan, plan.channels)
+        columns = Columns(plan.channels) if self._fitted is None else self._fitted.columns
+        return results_frame(self.scorer.score(chunks, end=end), plan, columns)
 
 
 def _until_stopped(pipe: Pipe) -> Iterator[bytes]:

@@ -8,14 +8,13 @@ import numpy as np
 from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored
+from tsad.io.reading.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
 from tsad.methods.dasrs import Dasrs
 from tsad.persistence.model_file import model_digest
 from tsad.scoring.scorer import Scorer, unscored
 
 DASRS_SETTINGS = ("low", "high", "theta", "sequence_size", "probation", "rest")
-UNNAMED = "(none)"
-"""The series of a row whose series cell is blank."""
 _STRANGERS_TOLD = 10
 
 
@@ -59,7 +58,7 @@ class ModelScorer:
         refusal = refusal_of(series, self._fitted)
         if refusal and series not in self._strangers and len(self._strangers) < _STRANGERS_TOLD:
             self._strangers.add(series)
-            reason = "their series is blank" if series == UNNAMED else refusal
+            reason = "their series is blank" if series == BLANK_SERIES else refusal
             log.warning(f"some rows get no score, since {reason}")
         return refusal is not None
 

@@ -6,49 +6,74 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from tsad.members.network import Examples, window_rows
+from tsad.members.network import Examples
+from tsad.members.windows import centred, window_rows
 from tsad.training.recipe import TrainerRecipe
 
 _FEWEST_BATCHES = 20
 _VALIDATION_BATCHES = 3
+_FEWEST_STEPS = 20
 
 
-class Batches(Dataset[tuple[Tensor, Tensor]]):
-    """Batch `i` is windows (B, T, inputs) and their mask (B, T, channels), the same for the same seed."""
+class Batches(Dataset[tuple[Tensor, Tensor, Tensor]]):
+    """Batch `i` is windows (B, T, columns), their targets and their mask; the same for the same seed."""
 
-    def __init__(self, examples: Examples, steps: int, count: int, size: int, seed: tuple[int, ...]) -> None:
-        self._examples, self._steps, self._count, self._size, self._seed = examples, steps, count, size, seed
+    def __init__(self, examples: Examples, count: int, size: int, seed: tuple[int, ...]) -> None:
+        self._examples, self._count, self._size, self._seed = examples, count, size, seed
 
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, number: int) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, number: int) -> tuple[Tensor, Tensor, Tensor]:
         examples = self._examples
-        picks = np.random.default_rng([*self._seed, number]).integers(len(examples.starts), size=self._size)
-        rows = torch.from_numpy(window_rows(examples.starts[picks], examples.lengths[picks], self._steps))
-        return examples.table[rows], examples.mask[rows]
+        random = np.random.default_rng([*self._seed, number])
+        picks = random.integers(len(examples.starts), size=self._size)
+        rows = torch.from_numpy(window_rows(examples.starts[picks], examples.lengths[picks], examples.steps))
+        flat = rows.flatten().to(examples.table.device, non_blocking=True)  # batches are cut on the device
+        windows, targets, mask = (
+            table.index_select(0, flat).unflatten(0, rows.shape)
+            for table in (examples.table, examples.targets, examples.mask)
+        )
+        if examples.centre:
+            windows, targets = (centred(each, targets.shape[2]) for each in (windows, targets))
+        if examples.disturb:
+            windows += _offsets(random, windows, targets.shape[2])
+        return windows, targets, mask
+
+
+def _offsets(random: np.random.Generator, windows: Tensor, channels: int) -> Tensor:
+    """(B, 1, columns): for half of the windows, a shift of one channel by 0.3 to 10 standard deviations."""
+    offsets, count = np.zeros((len(windows), 1, windows.shape[2]), np.float32), len(windows) // 2
+    sizes = random.choice([-1, 1], count) * 10 ** random.uniform(-0.5, 1, count)
+    offsets[np.arange(count), 0, random.integers(channels, size=count)] = sizes
+    return torch.from_numpy(offsets).to(windows.device, non_blocking=True)
 
 
 class WindowData(pl.LightningDataModule):
     """Fresh training batches in every epoch, and always the same held-out ones."""
 
-    def __init__(
-        self, train: Examples, held_out: Examples, steps: int, recipe: TrainerRecipe, seed: int
-    ) -> None:
+    def __init__(self, train: Examples, held_out: Examples, recipe: TrainerRecipe, seed: int) -> None:
         super().__init__()
         self._train, self._held_out = train, held_out
-        self._steps, self._recipe, self._seed = steps, recipe, seed
+        self._recipe, self._seed = recipe, seed
+        # Short windows come in greater numbers, so that every step learns from many rows.
+        self._size = recipe.batch_size * -(-_FEWEST_STEPS // train.steps)
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
-        size = self._recipe.batch_size
+        size = self._size
         count = min(
-            self._recipe.batches, max(_FEWEST_BATCHES, len(self._train.table) // (size * self._steps // 2))
+            self._recipe.batches,
+            max(
+                _FEWEST_BATCHES,
+                len(self._train.table)
+                // (self._recipe.batch_size * max(self._train.steps, _FEWEST_STEPS) // 2),
+            ),
         )
-        seed = (self._seed, 1 + self.trainer.current_epoch)
-        return DataLoader(Batches(self._train, self._steps, count, size, seed), batch_size=None)
+        seed = (self._seed, 1 + self.trainer.current_epoch, self.trainer.global_rank)
+        return DataLoader(Batches(self._train, count, size, seed), batch_size=None)
 
     def val_dataloader(self) -> DataLoader:
-        size = 2 * self._recipe.batch_size
-        batches = Batches(self._held_out, self._steps, _VALIDATION_BATCHES, size, (self._seed, 0))
+        size = 2 * self._size
+        batches = Batches(self._held_out, _VALIDATION_BATCHES, size, (self._seed, 0))
         return DataLoader(batches, batch_size=None)

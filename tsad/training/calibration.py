@@ -1,4 +1,4 @@
-"""Setting a model's gauges, weights and thresholds from its members' scores on a sample."""
+"""Setting a model's normalisers, weights and thresholds from its members' scores on a sample."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,148 +6,187 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from tsad.alarms.events import EventRules
 from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
-from tsad.io.runs import overlapping
+from tsad.io.durations import to_rows
 from tsad.kernels.engine import Engine
 from tsad.members.member import Member
-from tsad.preprocessing.preparation import Preparation
+from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
 from tsad.training.material import Piece
-from tsad.training.progress import progress_bar
-from tsad.training.recipe import ThresholdRecipe
+from tsad.training.raw_scores import RawScores, raw_scores
+from tsad.training.recipe import Recipe, ThresholdRecipe
 from tsad.training.search import tune
 from tsad.training.target import Rows, Target
 
-_BATCH_VALUES = 1 << 19
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
-_DRIFT = 0.5  # of the way from the usual score to the threshold
-
-RawScores = list[list[np.ndarray]]
-"""For each member, its raw score on each piece."""
-
-
-@torch.inference_mode()
-def raw_scores(
-    members: Sequence[Member[Any]],
-    preparation: Preparation,
-    pieces: Sequence[Piece],
-    engine: Engine,
-    *,
-    normal: bool = True,
-) -> RawScores:
-    """With `normal`, anomalies are blanked first, so that they do not lift the rows around them."""
-    scores: RawScores = [[] for _ in members]
-    with progress_bar("calibrating", len(members) * sum(len(piece.chunk) for piece in pieces)) as advance:
-        for piece in pieces:
-            span = piece.span(preparation, engine, normal=normal)
-            for member, own in zip(members, scores, strict=True):
-                rows = max(_BATCH_VALUES // span.values.shape[1], 4 * (member.look_back + member.look_ahead))
-                parts = []
-                for outer, inner in overlapping(len(span), rows, member.look_back, member.look_ahead):
-                    parts.append(member.score(span[outer], engine).score[inner].cpu().numpy())
-                    advance(len(parts[-1]))
-                own.append(np.concatenate(parts))
-    return scores
+_MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
+_BLOCKS = 10
+_LOWEST_LIMIT = 2.5  # on the shared scale
+_UNSTEADY = 5  # times the rate that was asked for
 
 
 def fit_normalisers(
-    members: Sequence[Member[Any]], raw: RawScores, pieces: Sequence[Piece], *, rescale: bool
-) -> tuple[Normaliser, ...]:
-    normal = _normal_rows(pieces)
-    return tuple(
-        Normaliser.fit(member.settings.smooth, scores, normal, rescale=rescale)
-        for member, scores in zip(members, raw, strict=True)
+    members: Sequence[Member[Any]],
+    raw: RawScores,
+    pieces: Sequence[Piece],
+    explained: float,
+    *,
+    rescale: bool,
+) -> list[Normaliser]:
+    usable = np.concatenate([piece.usable for piece in pieces])
+    fitted = []
+    for number, member in enumerate(members):
+        scores = [each[number] for each in raw]
+        normaliser = Normaliser.fit(member.settings, scores, usable, member.allowance, rescale=rescale)
+        fitted.append(replace(normaliser, gain=member.settings.trusted(explained)))
+    return fitted
+
+
+def event_rules(rules: EventRules, recipe: Recipe, step: float | None) -> EventRules:
+    """The rules, with what the recipe says of them in rows."""
+    asked = recipe.events.model_dump(exclude_none=True)
+    return rules.model_copy(
+        update={key: to_rows(value, step, "--" + key.replace("_", "-")) for key, value in asked.items()}
     )
 
 
 def calibrated(
-    ensemble: FittedModel,
+    model: FittedModel,
     pieces: Sequence[Piece],
     raw: RawScores,
-    recipe: ThresholdRecipe,
-    seed: int,
+    recipe: Recipe,
     engine: Engine,
+    *,
+    trust_all: bool,
 ) -> FittedModel:
-    """The model with thresholds for the pieces' series, and tuned weights if there are labelled anomalies."""
-    levels = _levels(ensemble, raw)
+    """The model with thresholds for the pieces' series, and tuned weights if there are labelled anomalies.
+
+    With `trust_all` every normal row counts. Otherwise a block that stands out from the others does not.
+    """
+    levels = _levels(model.ensemble, raw)
+    model = _label_free(model, pieces, levels, recipe.threshold, trust_all=trust_all)
     if any(piece.label.any() for piece in pieces):
-        if tuned := _tuned(ensemble, pieces, levels, recipe, seed, engine):
-            return tuned
-        log.warning("the labelled rows look no different from the rest, so the threshold is set without them")
+        if (tuned := _tuned(model, pieces, levels, recipe, engine)) is None:
+            log.warning("the labelled rows look no different from the rest, so they are not used")
+        model = tuned or model
     elif any(piece.chunk.label is not None for piece in pieces):
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
-    return _label_free(ensemble, pieces, levels, recipe)
+    changes = recipe.rule_changes
+    if given := changes.get("score", {}).get("thresholds"):
+        changes["score"]["thresholds"] = model.thresholds | given
+    return replace(model, rules=model.rules.overlaid(changes))
 
 
 def _label_free(
-    ensemble: FittedModel, pieces: Sequence[Piece], levels: np.ndarray, recipe: ThresholdRecipe
+    model: FittedModel, pieces: Sequence[Piece], levels: Tensor, recipe: ThresholdRecipe, *, trust_all: bool
 ) -> FittedModel:
-    combination, target = ensemble.combination, Target.of(recipe, ensemble.provenance.step)
-    score = combination(combination.damp(levels), np.array(ensemble.weights))
-    quiet = float(combination.damp(np.array(_QUIETEST)))
-    thresholds, limits, counts = {}, {}, []
-    for series, rows in _rows_of_series(pieces, score).items():
-        normal = score[rows.normal]
+    ensemble, target = model.ensemble, Target.of(recipe, model.provenance.step)
+    # Rare alarms are set as if the drift that the members allow for had happened. A rate of 1% is just met.
+    rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
+    levels = (
+        levels + rarity * torch.tensor([each.unused * each.gain for each in ensemble.normalisers])[:, None]
+    )
+    score = _score(ensemble, levels)
+    quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
+    thresholds, limits, counts, rates = {}, {}, [], []
+    for series, rows in _rows_of_series(pieces, score, trust_all=trust_all).items():
         threshold = target.level(score, rows)
-        thresholds[series] = recipe.margin * (threshold if normal.max() > quiet else max(threshold, quiet))
-        if combination.solo and combination.combine in ("weighted", "mean") and len(levels) > 1:
-            own = np.array([target.limit(level, rows) for level in levels])
-            limits[series] = tuple((recipe.margin * combination.damp(own)).tolist())
-        _warn_of_drift(normal, thresholds[series], series)
-        counts.append(len(normal))
-    if min(counts) < target.rows_needed:
+        if trust_all and not target.events:
+            threshold = max(
+                threshold, float(np.quantile(score[rows.normal], 1 - 1 / target.rows_apart, method="higher"))
+            )
+        thresholds[series] = recipe.margin * (
+            threshold if score[rows.normal].max() > quiet else max(threshold, quiet)
+        )
+        if ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1:
+            lowest = map(_lowest_limit, ensemble.members, ensemble.normalisers)
+            pairs = zip(levels.double().numpy(), lowest, strict=True)
+            own = torch.tensor([max(target.limit(level, rows), least) for level, least in pairs])
+            limits[series] = tuple(recipe.margin * float(each) for each in ensemble.damped(own))
+        counts.append(len(rows.normal))
+        rates.append(float(np.mean(score[rows.normal] > thresholds[series])))
+    if not any(piece.label.any() for piece in pieces):
+        _tell_of_rate(target, min(counts), float(np.average(rates, weights=counts)))
+    rule = target.wording + (f", times {recipe.margin:g}" if recipe.margin != 1 else "")
+    return _with(model, thresholds, limits, rule)
+
+
+def _lowest_limit(member: Member[Any], normaliser: Normaliser) -> float:
+    """However tame its training was, a lone member must be this far out; farther if it expects drift."""
+    return (
+        _LOWEST_LIMIT * normaliser.gain * (1 + normaliser.unused * getattr(member.settings, "linear", False))
+    )
+
+
+def _tell_of_rate(target: Target, rows: int, rate: float) -> None:
+    """`rate` is the share of rows over the threshold, from members that were not fitted to them."""
+    if rows < target.rows_needed:
         log.warning(
-            f"{min(counts):,} normal rows are too few to be sure of {target.wording}, so the threshold is "
+            f"{rows:,} normal rows are too few to be sure of {target.wording}, so the threshold is "
             f"extrapolated; about {target.rows_needed:,} would do"
         )
-    rule = target.wording + (f", times {recipe.margin:g}" if recipe.margin != 1 else "")
-    return _with(ensemble, thresholds, limits, rule)
+    if target.events:
+        return
+    if rate > _UNSTEADY / target.rows_apart and rate * rows > 10:
+        log.warning(
+            f"the data is unsteady: {rate:.1%} of its rows would be flagged by a model of the others, so "
+            "expect more false alarms than asked for; train on more of it, or --exclude what was not normal"
+        )
+    elif rows >= target.rows_needed:
+        log.info(f"expect about {max(rate, 0.5 / target.rows_apart):.2%} of normal rows to be flagged")
 
 
 def _tuned(
-    ensemble: FittedModel,
-    pieces: Sequence[Piece],
-    normal_levels: np.ndarray,
-    recipe: ThresholdRecipe,
-    seed: int,
-    engine: Engine,
+    model: FittedModel, pieces: Sequence[Piece], normal_levels: Tensor, recipe: Recipe, engine: Engine
 ) -> FittedModel | None:
     """None if no weights do much better than flagging every row.
 
-    One tuned threshold serves a fleet, scaled for each series by how high its own normal rows score.
+    One tuned threshold serves a fleet, scaled for each series by how high its own normal rows score. The
+    members keep their own limits, so labels of one kind of fault do not blind the model to another.
     """
-    combination, weights = ensemble.combination, np.array(ensemble.weights)
-    raw = raw_scores(ensemble.members, ensemble.preparation, pieces, engine, normal=False)
-    damped = combination.damp(_levels(ensemble, raw))
-    scored = ~np.isnan(damped).all(axis=0)
-    damped, label = damped[:, scored], np.concatenate([piece.label for piece in pieces])[scored]
+    ensemble, beta = model.ensemble, recipe.threshold.beta
+    raw = raw_scores(ensemble.members, ensemble.preparation, [piece.chunk for piece in pieces], engine)
+    levels = _levels(ensemble, raw)
+    scored = ~levels.isnan().all(0).numpy()
+    levels, label = levels[:, scored], np.concatenate([piece.label for piece in pieces])[scored]
     if not label.any():
         return None
-    if set(ensemble.thresholds) - {piece.series for piece in pieces}:
+    if set(model.thresholds) - {piece.series for piece in pieces}:
         log.info("the weights stay as they are, since the thresholds of the other series rest on them")
-        tuning = tune(combination(damped, weights)[None], label, combination, np.ones(1), beta=recipe.beta)
+        tuning = tune(_score(ensemble, levels)[None], label, ensemble.combination, np.ones(1), beta=beta)
     else:
-        tuning = tune(damped, label, combination, weights, beta=recipe.beta, seed=seed)
-        weights = tuning.weights
-    flag_all = (1 + recipe.beta**2) * label.sum() / (recipe.beta**2 * label.sum() + len(label))
+        damped, start = torch.stack(list(ensemble.damped(levels))).numpy(), np.array(ensemble.weights)
+        tuning = tune(damped, label, ensemble.combination, start, beta=beta, seed=recipe.seed)
+        # A member that counted goes on counting, however little, so that its limit holds.
+        ensemble = ensemble.changed(weights=np.maximum(tuning.weights, 1e-6 * (start > 0)).tolist())
+    flag_all = (1 + beta**2) * label.sum() / (beta**2 * label.sum() + len(label))
     if tuning.f_beta < flag_all + _LEAST_GAIN * (1 - flag_all):
         return None
-    score = combination(combination.damp(normal_levels), weights)
+    score = _score(ensemble, normal_levels)
     highs = {
         series: max(float(np.quantile(score[rows.normal], 0.99)), 1e-3)
-        for series, rows in _rows_of_series(pieces, score).items()
+        for series, rows in _rows_of_series(pieces, score, trust_all=True).items()
     }
     scale = tuning.threshold / float(np.mean(list(highs.values())))
     thresholds = {series: scale * high for series, high in highs.items()}
-    rule = f"F{recipe.beta:g} of {tuning.f_beta:.2f} on the labelled rows"
-    return _with(replace(ensemble, weights=tuple(weights.tolist())), thresholds, {}, rule)
+    rule = f"F{beta:g} of {tuning.f_beta:.2f} on the labelled rows"
+    normal = torch.stack(list(ensemble.damped(levels[:, ~label]))).nan_to_num(0).numpy()
+    floors = np.quantile(normal, max(1 - _MOST_FALSE * label.sum() / normal.shape[1], 0), axis=1)
+    limits = {
+        series: tuple(np.maximum(own, floors).tolist())
+        for series, own in model.rules.member.limits.items()
+        if series in thresholds
+    }
+    return _with(replace(model, ensemble=ensemble), thresholds, limits, rule)
 
 
-def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray) -> dict[str, Rows]:
-    normal = _normal_rows(pieces) & ~np.isnan(score)
+def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bool) -> dict[str, Rows]:
+    normal = np.concatenate([piece.usable for piece in pieces]) & ~np.isnan(score)
     held_out = np.concatenate([piece.held_out for piece in pieces])
     names, owner = np.unique([piece.series for piece in pieces], return_inverse=True)
     owner = np.repeat(owner, [len(piece.chunk) for piece in pieces])
@@ -157,39 +196,42 @@ def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray) -> dict[str, Row
             raise TsadError(
                 f"{series or 'the data'} is too short for the model's windows; give longer stretches"
             )
-        found[series] = Rows(own, own[held_out[own]])
+        typical = own if trust_all else _typical(own, score)
+        found[series] = Rows(own, typical, typical[held_out[typical]])
     return found
 
 
-def _warn_of_drift(scores: np.ndarray, threshold: float, series: str) -> None:
-    levels = [np.median(part) for part in np.array_split(scores, 5) if len(part)]
-    if max(levels) - min(levels) > _DRIFT * (threshold - min(levels)):
-        log.warning(
-            f"{f'series {series!r}' if series else 'the data'} drifts: some periods of it score far above "
-            "others, so expect more false alarms than asked for; train on more, or on steadier, data"
-        )
+def _typical(rows: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """The rows, without a tenth of their time that stands out from the rest as a fault or rare mode would."""
+    if len(rows) < 10 * _BLOCKS:
+        return rows
+    blocks = np.array_split(rows, _BLOCKS)
+    highest = blocks.pop(int(np.argmax([np.quantile(score[block], 0.9) for block in blocks])))
+    rest = np.concatenate(blocks)
+    return rest if np.quantile(score[highest], 0.9) > np.quantile(score[rest], 0.99) else rows
 
 
-def _levels(ensemble: FittedModel, raw: RawScores) -> np.ndarray:
+def _levels(ensemble: Ensemble, raw: RawScores) -> Tensor:
     """(members, rows of all pieces), on the shared scale."""
-    return np.stack(
+    return torch.stack(
         [
-            np.concatenate(list(map(normaliser, own)))
-            for normaliser, own in zip(ensemble.normalisers, raw, strict=True)
+            torch.cat([normaliser(each[number]) for each in raw])
+            for number, normaliser in enumerate(ensemble.normalisers)
         ]
     )
 
 
-def _normal_rows(pieces: Sequence[Piece]) -> np.ndarray:
-    return np.concatenate([~np.isnan(piece.normal).all(axis=1) for piece in pieces])
+def _score(ensemble: Ensemble, levels: Tensor) -> np.ndarray:
+    return ensemble.combination(torch.stack(list(ensemble.damped(levels))), ensemble.weights).double().numpy()
 
 
 def _with(
-    ensemble: FittedModel, thresholds: dict[str, float], limits: dict[str, tuple[float, ...]], rule: str
+    model: FittedModel, thresholds: dict[str, float], limits: dict[str, tuple[float, ...]], rule: str
 ) -> FittedModel:
-    """The model with these series' alarms replaced, and the other series' kept."""
-    kept = {series: own for series, own in ensemble.limits.items() if series not in thresholds}
-    provenance = ensemble.provenance.model_copy(update={"threshold_rule": rule})
-    return replace(
-        ensemble, thresholds=ensemble.thresholds | thresholds, limits=kept | limits, provenance=provenance
-    )
+    """The model with these series' levels replaced, and the other series' kept."""
+    changes: dict[str, dict[str, Any]] = {
+        "score": {"thresholds": model.thresholds | thresholds},
+        "member": {"limits": model.rules.member.limits | limits},
+    }
+    provenance = model.provenance.model_copy(update={"threshold_rule": rule})
+    return replace(model, rules=model.rules.overlaid(changes), provenance=provenance)

@@ -60,8 +60,8 @@ class PredictionPlot(pl.Callback):
             return
         batch = next(iter(trainer.datamodule.val_dataloader()))  # type: ignore[attr-defined]
         with torch.no_grad():
-            output, truth, _ = module.eval().attempt(*(part[:1].to(module.device) for part in batch))
-        shown = min(module.channels, _PLOTTED_CHANNELS)
+            output, truth, _ = module.eval().attempt([part[:1].to(module.device) for part in batch])
+        shown = min(truth.shape[-1], _PLOTTED_CHANNELS)
         figure = Figure(figsize=(7, 1 + 1.3 * shown), layout="constrained")
         for channel, axes in enumerate(figure.subplots(shown, sharex=True, squeeze=False)[:, 0]):
             for name, rows in (("input", truth), ("prediction", output)):

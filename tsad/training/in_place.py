@@ -1,4 +1,4 @@
-"""Fitting the ensemble on the very recording that it is to judge, anomalies and all."""
+"""Fitting the ensemble on the very recording that it is to score, anomalies and all."""
 
 import logging
 from collections.abc import Sequence
@@ -10,13 +10,12 @@ from tsad.alarms.model import FittedModel, Provenance
 from tsad.alarms.thresholds import threshold_among_anomalies
 from tsad.errors import muted
 from tsad.io.chunk import Chunk
-from tsad.io.runs import overlapping
 from tsad.kernels.engine import Engine
-from tsad.scoring.scorer import default_batch_rows
+from tsad.scoring.scorer import Scorer
 from tsad.training.material import Piece, check_enough, default_max_rows, training_pieces
 from tsad.training.recipe import Recipe
 from tsad.training.run_folder import open_run
-from tsad.training.training import train_ensemble
+from tsad.training.training import train_model
 
 _BLOCK_ROWS = 8192
 _LEAST_FLAGGED = 0.005
@@ -33,7 +32,7 @@ def score_in_place(
     sample = _thinned(pieces, default_max_rows(len(channels)))
     check_enough(sample, "the series")
     with open_run(None) as run, muted(logging.WARNING):  # of data that is not normal, which is the point
-        ensemble = train_ensemble(
+        model = train_model(
             sample,
             [],
             channels,
@@ -43,18 +42,17 @@ def score_in_place(
             resume=False,
             engine=engine,
         )
-    ensemble = replace(ensemble, limits={})  # they rest on a threshold that the anomalies have lifted
-    known = np.array([channels.index(name) for name in ensemble.channels])
-    rows, scores, tops = default_batch_rows(ensemble, engine), [], []
-    for piece in pieces:
-        for outer, inner in overlapping(len(piece.chunk), rows, ensemble.look_back, ensemble.look_ahead):
-            chunk = replace(piece.chunk[outer], values=piece.chunk.values[outer].take(known, axis=1))
-            verdict = ensemble.score(chunk, engine, (piece.origin or 0) + outer.start)
-            scores.append(verdict.score[inner])
-            tops.append(np.where(verdict.top_channel < 0, -1, known[verdict.top_channel])[inner])
-    score = np.concatenate(scores)
+    known = np.array([channels.index(name) for name in model.channels])
+    # Every other rule was learnt from these same rows, and rests on limits that their anomalies have lifted.
+    model = replace(
+        model, rules=model.rules.overlaid({name: {"enabled": name == "score"} for name, _ in model.rules})
+    )
+    chunks = (replace(piece.chunk, values=piece.chunk.values.take(known, axis=1)) for piece in pieces)
+    parts = [(part.score, part.top_channel) for part in Scorer(model, engine).score(chunks)]
+    score, top = map(np.concatenate, zip(*parts, strict=True))
     threshold = threshold_among_anomalies(score[~np.isnan(score)], _LEAST_FLAGGED)
-    return replace(ensemble, thresholds={"": threshold}), score, np.concatenate(tops)
+    model = replace(model, rules=model.rules.overlaid({"score": {"thresholds": {"": threshold}}}))
+    return model, score, np.where(top < 0, -1, known[top])
 
 
 def _thinned(pieces: list[Piece], max_rows: int) -> list[Piece]:
@@ -65,7 +63,6 @@ def _thinned(pieces: list[Piece], max_rows: int) -> list[Piece]:
     return [
         Piece(
             piece.chunk[at : at + _BLOCK_ROWS],
-            (piece.origin or 0) + at,
             piece.held_out[at : at + _BLOCK_ROWS],
         )
         for piece, at in parts

@@ -7,18 +7,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.model import span_of
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.recording import Recording
+from tsad.io.runs import true_runs
 from tsad.io.sample import sample_stretches
-from tsad.kernels.engine import Engine
 from tsad.members.member import Span
 from tsad.preprocessing.preparation import Preparation
 from tsad.training.progress import progress_bar
 
-FEWEST_ROWS = 64
-_SHORTEST_STRETCH = 24
+FEWEST_ROWS = 32
+_SHORTEST_STRETCH = 8
 _MOST_ROWS, _MOST_VALUES = 1_000_000, 12_000_000
 _BLOCKS = 20
 _HOLD_EVERY = 5
@@ -31,8 +30,7 @@ class Piece:
     """One stretch of the sample."""
 
     chunk: Chunk
-    origin: int | None
-    """Its place among the training rows, or None if it is not one of them."""
+    """It has an `origin` if it is among the training rows."""
     held_out: np.ndarray
     """True for rows that no network trains on."""
     suspect: np.ndarray | None = None
@@ -47,14 +45,27 @@ class Piece:
         return np.zeros(len(self.chunk), bool) if self.chunk.label is None else self.chunk.label
 
     @cached_property
-    def normal(self) -> np.ndarray:
-        """The values, with labelled and suspect ones missing."""
+    def normal(self) -> Chunk:
+        """The chunk, with labelled and suspect values missing."""
         blank = self.label[:, None] if self.suspect is None else self.label[:, None] | self.suspect
-        return np.where(blank, np.nan, self.chunk.values) if blank.any() else self.chunk.values
+        return (
+            replace(self.chunk, values=np.where(blank, np.nan, self.chunk.values))
+            if blank.any()
+            else self.chunk
+        )
 
-    def span(self, preparation: Preparation, engine: Engine, *, normal: bool = True) -> Span:
-        prepared = preparation.apply(self.normal if normal else self.chunk.values, self.series)
-        return span_of(prepared, self.chunk.offset, engine, self.origin)
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """True for the rows that have any normal value."""
+        return np.asarray(self.normal.mask.any(axis=1))
+
+    def span(self, preparation: Preparation) -> Span:
+        """The normal rows, on the preparation's device."""
+        return preparation(preparation.upload(self.normal, self.series))
+
+    def scaled(self, preparation: Preparation) -> np.ndarray:
+        """The normal values of the scored channels in standard deviations, NaN in long gaps."""
+        return preparation.scaled(preparation.upload(self.normal, self.series))[0].cpu().numpy()
 
 
 def default_max_rows(channels: int) -> int:
@@ -83,7 +94,7 @@ def check_enough(pieces: Sequence[Piece], name: str) -> None:
     """Refuse data, or a series of it, that is too short to learn anything from."""
     for series, own in (by_series(pieces) or {"": []}).items():
         where = f"{name}, series {series!r}" if series else name
-        counts = [int((~np.isnan(piece.normal).all(axis=1)).sum()) for piece in own]
+        counts = [int(piece.usable.sum()) for piece in own]
         if sum(counts) < FEWEST_ROWS:
             raise TsadError(
                 f"{where}: only {sum(counts)} normal rows, too short for a window; "
@@ -103,13 +114,16 @@ def by_series(pieces: Iterable[Piece]) -> dict[str, list[Piece]]:
     return grouped
 
 
-def normal_rows(pieces: Iterable[Piece]) -> dict[str, list[np.ndarray]]:
+def normal_rows(pieces: Iterable[Piece]) -> dict[str, list[Chunk]]:
     return {series: [piece.normal for piece in own] for series, own in by_series(pieces).items()}
 
 
 def training_pieces(chunks: Sequence[Chunk]) -> list[Piece]:
     origins = np.cumsum([0, *map(len, chunks)]).tolist()
-    return [Piece(chunk, at, np.zeros(len(chunk), bool)) for chunk, at in zip(chunks, origins, strict=False)]
+    return [
+        Piece(replace(chunk, origin=at), np.zeros(len(chunk), bool))
+        for chunk, at in zip(chunks, origins, strict=False)
+    ]
 
 
 def fresh_pieces(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Piece]:
@@ -119,7 +133,7 @@ def fresh_pieces(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Piece
         digests = _digests(chunk.values)
         rows = np.flatnonzero(np.isin(digests, known))[:1].tolist()
         origin = origins[f"{digests[rows[0]]:x}"] - rows[0] if rows else None
-        pieces.append(Piece(chunk, origin, np.ones(len(chunk), bool)))
+        pieces.append(Piece(replace(chunk, origin=origin), np.ones(len(chunk), bool)))
     return pieces
 
 
@@ -127,7 +141,10 @@ def landmarks(pieces: Sequence[Piece]) -> dict[str, int]:
     """Evenly spread rows by which the training sample, or any long part of it, can be known again."""
     digests = [_digests(piece.chunk.values) for piece in pieces]
     places = np.concatenate(
-        [(piece.origin or 0) + np.arange(len(each)) for piece, each in zip(pieces, digests, strict=True)]
+        [
+            (piece.chunk.origin or 0) + np.arange(len(each))
+            for piece, each in zip(pieces, digests, strict=True)
+        ]
     )
     distinct, first, counts = np.unique(np.concatenate(digests), return_index=True, return_counts=True)
     once = np.flatnonzero(counts == 1)
@@ -145,7 +162,7 @@ def _digests(values: np.ndarray) -> np.ndarray:
 
 def hold_out(pieces: Sequence[Piece], window: int) -> list[Piece]:
     """Hold out every fifth block of normal rows, counting back from the last."""
-    usable = [~np.isnan(piece.normal).all(axis=1) for piece in pieces]
+    usable = [piece.usable for piece in pieces]
     total = int(sum(each.sum() for each in usable))
     block = min(max(total // _BLOCKS, 3 * window), total // _HOLD_EVERY)
     split, after = [], total
@@ -154,3 +171,25 @@ def hold_out(pieces: Sequence[Piece], window: int) -> list[Piece]:
         split.append(replace(piece, held_out=from_end // block % _HOLD_EVERY == 0))
         after -= int(counts.sum())
     return split
+
+
+def folds(pieces: Sequence[Piece], count: int) -> list[np.ndarray]:
+    """For each row, which of `count` consecutive parts of its series' normal rows it lies in."""
+    totals = {
+        series: sum(int(piece.usable.sum()) for piece in own) for series, own in by_series(pieces).items()
+    }
+    seen, found = dict.fromkeys(totals, 0), []
+    for piece in pieces:
+        before = seen[piece.series] + piece.usable.cumsum() - piece.usable
+        found.append(np.minimum(before * count // max(totals[piece.series], 1), count - 1))
+        seen[piece.series] += int(piece.usable.sum())
+    return found
+
+
+def parts_where(spans: Sequence[Span], chosen: Sequence[np.ndarray]) -> list[Span]:
+    """Each run of chosen rows."""
+    return [
+        span[start:end]
+        for span, rows in zip(spans, chosen, strict=True)
+        for start, end in zip(*(each.tolist() for each in true_runs(rows)), strict=True)
+    ]

@@ -1,33 +1,44 @@
 """A LightningModule for each network: what it is asked to produce, and the loss on that."""
 
-from abc import abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self, TypeAlias
 
 import pytorch_lightning as pl
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from tsad.members.network import NetworkMember
-from tsad.members.reconstructors import centred
+from tsad.networks.cred import CRED
+from tsad.networks.encoder_decoder import EncoderDecoder
+from tsad.networks.stacked_lstm import StackedLSTM
+
+Batch: TypeAlias = Tensor | Sequence[Tensor]
+"""Windows (B, T, columns); or those, their targets (B, T, channels), and which of the targets count."""
 
 
 class NetworkModule(pl.LightningModule):
-    def __init__(self, member: NetworkMember[Any], learning_rate: float) -> None:
+    """Trains a network to rebuild its windows."""
+
+    def __init__(self, network: nn.Module, learning_rate: float = 0.01, *, name: str = "") -> None:
         super().__init__()
-        self.network = member.network
-        self.settings = member.settings
-        self.channels = member.channels
+        self.network: Any = network
         self.learning_rate = learning_rate
+        self.name = name
+        """The member's, so that a callback can tell the fits of one run apart."""
 
-    @abstractmethod
-    def attempt(self, windows: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.network(windows)
+
+    def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The network's output, the truth, and which entries count, each (B, T, ..., channels)."""
+        windows, targets, mask = _whole(batch)
+        return self(windows), targets, mask
 
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+    def training_step(self, batch: Batch) -> Tensor:
         return self._loss(batch, "train")
 
-    def validation_step(self, batch: tuple[Tensor, Tensor]) -> None:
+    def validation_step(self, batch: Batch) -> None:
         self._loss(batch, "held_out")
 
     def setup(self, stage: str) -> None:
@@ -42,12 +53,12 @@ class NetworkModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, foreach=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
-            optimizer, self.trainer.max_epochs or 1, self.learning_rate / 10
+            optimizer, max(self.trainer.max_epochs or 1, 1), self.learning_rate / 10
         )
         return [optimizer], [schedule]
 
-    def _loss(self, batch: tuple[Tensor, Tensor], stage: str) -> Tensor:
-        output, truth, counts = self.attempt(*batch)
+    def _loss(self, batch: Batch, stage: str) -> Tensor:
+        output, truth, counts = self.attempt(batch)
         # Huber's loss, so that the odd anomaly in the training rows is not worth learning.
         losses = functional.smooth_l1_loss(output.float(), truth, reduction="none")
         loss = (losses * counts).sum() / counts.sum().clamp(min=1)
@@ -56,39 +67,83 @@ class NetworkModule(pl.LightningModule):
 
 
 class StackedLSTMModule(NetworkModule):
-    def attempt(self, windows: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        horizon = self.settings.horizon
+    """The forecaster of Malhotra et al. (2015), for a Lightning trainer of your own.
+
+    A batch is windows (batch, rows, channels). Each step predicts the `horizon` rows after it.
+
+    >>> StackedLSTMModule.of_size(3, horizon=2)(torch.zeros(5, 16, 3)).shape
+    torch.Size([5, 16, 2, 3])
+    """
+
+    @classmethod
+    def of_size(cls, channels: int, *, hidden: int = 32, layers: int = 2, horizon: int = 1) -> Self:
+        """A module with a new network."""
+        return cls(StackedLSTM(channels, channels, hidden, layers, horizon))
+
+    def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        (windows, targets, mask), horizon = _whole(batch), self.network.horizon
 
         def coming(rows: Tensor) -> Tensor:
             """Each step's next `horizon` rows; zero, and so masked, past the window's end."""
             return functional.pad(rows[:, 1:], (0, 0, 0, horizon - 1)).unfold(1, horizon, 1).transpose(2, 3)
 
-        return self.network(windows[:, :-1]), coming(windows[..., : self.channels]), coming(mask)
+        return self(windows[:, :-1]), coming(targets), coming(mask)
 
 
-class _ReconstructorModule(NetworkModule):
-    def attempt(self, windows: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if self.settings.centre:
-            windows = centred(windows, self.channels)
-        truth = windows[..., : self.channels]
-        return self._rebuild(windows, truth), truth, mask
+class EncoderDecoderModule(NetworkModule):
+    """The encoder-decoder of Malhotra et al. (2016), for a Lightning trainer of your own.
 
-    @abstractmethod
-    def _rebuild(self, windows: Tensor, truth: Tensor) -> Tensor: ...
+    A batch is windows (batch, rows, channels), which it rebuilds.
+
+    >>> EncoderDecoderModule.of_size(3)(torch.zeros(5, 16, 3)).shape
+    torch.Size([5, 16, 3])
+    """
+
+    teacher_forcing = False
+    """Feed the decoder the true rows in training."""
+
+    @classmethod
+    def of_size(cls, channels: int, *, hidden: int = 32) -> Self:
+        """A module with a new network."""
+        return cls(EncoderDecoder(channels, channels, hidden))
+
+    def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        windows, targets, mask = _whole(batch)
+        return (
+            self.network(windows, targets if self.training and self.teacher_forcing else None),
+            targets,
+            mask,
+        )
 
 
-class CredModule(_ReconstructorModule):
-    def _rebuild(self, windows: Tensor, truth: Tensor) -> Tensor:
-        return self.network(windows)
+class CredModule(NetworkModule):
+    """CRED (Trentini 2021), for a Lightning trainer of your own.
+
+    A batch is windows (batch, rows, channels), which it rebuilds from a code of `code` numbers.
+
+    >>> CredModule.of_size(3, code=4)(torch.zeros(5, 16, 3)).shape
+    torch.Size([5, 16, 3])
+    """
+
+    @classmethod
+    def of_size(cls, channels: int, *, hidden: int = 32, code: int = 12) -> Self:
+        """A module with a new network."""
+        return cls(CRED(channels, channels, hidden, code))
 
 
-class EncoderDecoderModule(_ReconstructorModule):
-    def _rebuild(self, windows: Tensor, truth: Tensor) -> Tensor:
-        return self.network(windows, truth if self.training and self.settings.teacher_forcing else None)
+_MODULES = {"stacked_lstm": StackedLSTMModule, "encoder_decoder": EncoderDecoderModule, "cred": CredModule}
 
 
-MODULES: dict[str, type[NetworkModule]] = {
-    "stacked_lstm": StackedLSTMModule,
-    "encoder_decoder": EncoderDecoderModule,
-    "cred": CredModule,
-}
+def module_of(member: NetworkMember[Any], learning_rate: float) -> NetworkModule:
+    module = _MODULES.get(member.settings.kind, NetworkModule)(
+        member.network, learning_rate, name=str(member.settings.name)
+    )
+    if isinstance(module, EncoderDecoderModule):
+        module.teacher_forcing = member.settings.teacher_forcing
+    return module
+
+
+def _whole(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    windows, *rest = [batch] if isinstance(batch, Tensor) else batch
+    targets = rest[0] if rest else windows
+    return windows, targets, rest[1] if len(rest) > 1 else torch.ones_like(targets, dtype=torch.bool)

@@ -11,11 +11,12 @@ from typing import Any, Literal, TypeAlias
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
+from tsad.alarms.rules import Rules
 from tsad.errors import TsadError
 from tsad.members.member import Settings
-from tsad.members.registry import MEMBERS, AnySettings
-from tsad.persistence.model_file import MAX_MEMBERS
-from tsad.preprocessing.scaling import Choice
+from tsad.members.registry import MEMBERS, AnySettings, UnknownKind
+from tsad.persistence.container import MAX_MEMBERS
+from tsad.preprocessing.roles import Kinds
 from tsad.scoring.combination import Combination
 
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -27,12 +28,12 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class DataRecipe(_Table):
+class DataRecipe(Kinds):
     window: int | str | None = None
     """The data's cycle, as rows or a time. By default it is detected."""
     max_train_rows: int | None = Field(None, ge=64)
-    context: Choice = "auto"
-    difference: Choice = "auto"
+    calendar: bool = True
+    """Let the time of day and week serve as inputs, where that helps on rows that were held out."""
     screen: bool = True
     """Set aside gross outliers among rows that are supposed to be normal."""
 
@@ -40,6 +41,8 @@ class DataRecipe(_Table):
 class EnsembleRecipe(Combination):
     rescale: bool = True
     """Put every member's score on one scale before damping. The thesis does not."""
+    solo: bool = True
+    """False switches the rule `member` off."""
 
 
 class ThresholdRecipe(_Table):
@@ -49,6 +52,13 @@ class ThresholdRecipe(_Table):
     """Multiplies a threshold found without labels, for data that moves more later than it did in training."""
     beta: float = Field(1.0, gt=0, le=100)
     """With labels, the F-beta to maximise: above 1 favours recall."""
+
+
+class EventsRecipe(_Table):
+    merge_gap: int | str | None = None
+    """Flagged rows with at most this much between them are one event: rows, or a time. 10 by default."""
+    min_duration: int | str | None = None
+    """A shorter event is not reported."""
 
 
 class TrainerRecipe(_Table):
@@ -70,7 +80,29 @@ class Recipe(_Table):
     members: tuple[AnySettings, ...] = Field(min_length=1, max_length=MAX_MEMBERS)
     ensemble: EnsembleRecipe = EnsembleRecipe()
     threshold: ThresholdRecipe = ThresholdRecipe()
+    rules: Rules = Rules()
+    events: EventsRecipe = EventsRecipe()
     trainer: TrainerRecipe = TrainerRecipe()
+
+    @property
+    def kinds(self) -> Kinds:
+        """A linear path allows for drift itself, so beside one a channel is differenced only on request."""
+        kinds = Kinds(**{key: getattr(self.data, key) for key in Kinds.model_fields})
+        if self.has_linear_path and "difference" not in self.data.model_fields_set:
+            return kinds.model_copy(update={"difference": ()})
+        return kinds
+
+    @property
+    def has_linear_path(self) -> bool:
+        return any(getattr(member, "linear", False) for member in self.members)
+
+    @property
+    def rule_changes(self) -> dict[str, dict[str, Any]]:
+        """What the recipe itself says of the rules."""
+        changes = self.rules.model_dump(exclude_unset=True)
+        if "solo" in self.ensemble.model_fields_set:
+            changes["member"] = {"enabled": self.ensemble.solo} | changes.get("member", {})
+        return changes
 
     @field_validator("members")
     @classmethod
@@ -90,16 +122,20 @@ class Recipe(_Table):
 
 
 def load_recipe(
-    preset: str, configs: Iterable[Config] = (), flags: Mapping[str, Any] | None = None
+    preset: str,
+    configs: Iterable[Config] = (),
+    flags: Mapping[str, Any] | None = None,
+    *,
+    base: Config | None = None,
 ) -> Recipe:
     """Later layers win key by key, except that a list of members replaces the one before it.
 
-    `flags` maps dotted keys to values, None meaning not given.
+    `flags` maps dotted keys to values, None meaning not given. A `base` takes the preset's place.
     """
     presets = sorted(path.stem for path in _PRESETS.glob("*.toml"))
     if preset not in presets:
         raise TsadError(f"unknown preset {preset!r}; use {', '.join(presets)}")
-    layers = [_layer(config) for config in (_PRESETS / f"{preset}.toml", *configs)]
+    layers = [_layer(config) for config in (base or _PRESETS / f"{preset}.toml", *configs)]
     for key, value in (flags or {}).items():
         *tables, name = key.split(".")
         if value is not None:
@@ -110,14 +146,19 @@ def load_recipe(
     for source, layer in layers:
         if isinstance(asked := layer.get("threshold"), Mapping) and "false_alarm_rate" in asked:
             merged.get("threshold", {}).pop("false_alarms_per", None)
-        for key, value in layer.items():
-            is_table = isinstance(value, Mapping) and isinstance(merged.get(key, {}), dict)
-            merged[key] = {**merged.get(key, {}), **value} if is_table else value
+        merged = _overlaid(merged, layer)
         try:
             recipe = Recipe.model_validate(merged)
         except ValidationError as error:
-            raise TsadError(f"{source}: {_complaint(error.errors()[0])}") from None
+            raise TsadError(f"{source}: {_complaint(error.errors()[0], merged)}") from None
     return recipe
+
+
+def _overlaid(under: Any, over: Any) -> Any:
+    if not isinstance(over, Mapping):
+        return over
+    under = under if isinstance(under, dict) else {}
+    return under | {key: _overlaid(under.get(key), value) for key, value in over.items()}
 
 
 def _layer(config: Config) -> tuple[str, Mapping[str, Any]]:
@@ -131,17 +172,26 @@ def _layer(config: Config) -> tuple[str, Mapping[str, Any]]:
         raise TsadError(f"{config} is not valid TOML: {error}") from None
 
 
-def _complaint(error: ErrorDetails) -> str:
-    table, *rest = error["loc"]
-    if table == "members" and rest:
-        where = f" of member {int(rest[0]) + 1}"
-        if len(rest) < 3:
+def _complaint(error: ErrorDetails, merged: Mapping[str, Any]) -> str:
+    *tables, key = error["loc"]
+    known: Iterable[str]
+    if tables and tables[0] == "members":
+        number = int([*tables, key][1])
+        where, kind = f" of member {number + 1}", isinstance(error.get("ctx", {}).get("error"), UnknownKind)
+        if kind:
             return f"the kind{where} must be one of {', '.join(MEMBERS)}"
-        key, known = rest[2], MEMBERS[str(rest[1])].settings_type.model_fields
-    elif rest:
-        key, where, known = rest[0], f" in [{table}]", Recipe.model_fields[str(table)].default.__dict__
+        key = [*tables, key, "the settings"][2]
+        known = MEMBERS[merged["members"][number]["kind"]].settings_type.model_fields
     else:
-        key, where, known = table, "", Recipe.model_fields
+        table: Any = Recipe
+        path = []
+        for name in map(str, tables):
+            if not isinstance(inner := table.model_fields[name].default, BaseModel):
+                key = name
+                break
+            table = type(inner)
+            path.append(name)
+        where, known = f" in [{'.'.join(path)}]" * bool(path), table.model_fields
     if error["type"] != "extra_forbidden":
         return f"{key}{where}: {error['msg'].removeprefix('Value error, ')}"
     close = difflib.get_close_matches(str(key), known, 1)

@@ -22,11 +22,13 @@ from filelock import FileLock, Timeout
 
 from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log, resumable, writing
-from tsad.io.output import PathLike, atomic
-from tsad.members.network import NETWORK, NetworkMember
-from tsad.persistence.model_file import assemble, model_parts, read_parts, write_parts
+from tsad.io.output import PathLike, atomic, check_local
+from tsad.members.network import NETWORK
+from tsad.persistence import format_1
+from tsad.persistence.container import read_parts, write_parts
+from tsad.persistence.model_file import assemble, model_parts
 
-FORMAT = 1
+FORMAT = 2
 _RECORD, _CALIBRATION, _CHECKPOINTS, _LOGS = "run.json", "calibration.safetensors", "checkpoints", "logs"
 
 
@@ -82,21 +84,27 @@ class RunFolder:
             record = {"tsad_run_format": FORMAT, "rows": rows_digest, "recipe": recipe}
             temporary.write_text(json.dumps(record, indent=1), "utf-8")
 
-    def finish(self, ensemble: FittedModel) -> None:
-        description, tensors = model_parts(ensemble)
-        rest = {key: value for key, value in tensors.items() if f"/{NETWORK}" not in key}
-        networks = [each.settings.name for each in ensemble.members if isinstance(each, NetworkMember)]
+    def earlier_recipe(self) -> dict[str, Any] | None:
+        """The recipe of a run that an earlier format began, whose preset may since have changed."""
+        if not (self.path / _RECORD).exists() or int((record := self._record())["tsad_run_format"]) > 1:
+            return None
+        return format_1.recipe_of(record["recipe"])
+
+    def finish(self, model: FittedModel) -> None:
+        parts = model_parts(model)
+        rest = {key: value for key, value in parts.tensors.items() if f"/{NETWORK}" not in key}
+        networks = list(dict.fromkeys(key.partition("/")[0] for key in parts.tensors if key not in rest))
         digests = {name: _digest(self.best_weights(str(name))) for name in networks}
-        saved = {"networks": networks, "digests": digests, "model": description}
-        write_parts(json.dumps(saved), rest, self.path / _CALIBRATION)
+        saved = {"networks": networks, "digests": digests, "model": parts.description}
+        write_parts(parts._replace(description=json.dumps(saved), tensors=rest), self.path / _CALIBRATION)
 
     def export(self) -> FittedModel:
         """The model of a finished run, from its best checkpoints."""
         self._record()
         if not (self.path / _CALIBRATION).exists():
             raise TsadError(f"{self.path}: the run did not finish; repeat its `tsad train` with --resume")
-        text, tensors = read_parts(self.path / _CALIBRATION)
-        saved = json.loads(text)
+        parts = read_parts(self.path / _CALIBRATION)
+        saved, tensors = json.loads(parts.description), dict(parts.tensors)
         for name in saved["networks"]:
             weights = self.best_weights(name)
             if "digests" in saved and saved["digests"][name] != _digest(weights):
@@ -105,7 +113,7 @@ class RunFolder:
                     "with; put that one back, or train again"
                 )
             tensors |= {f"{name}/{NETWORK}{key}": value for key, value in weights.items()}
-        return assemble(saved["model"], tensors, source=self.path)
+        return assemble(parts._replace(description=saved["model"], tensors=tensors), source=self.path)
 
     def _record(self) -> dict[str, Any]:
         try:
@@ -139,6 +147,7 @@ def open_run(path: PathLike | None) -> Iterator[RunFolder]:
         with tempfile.TemporaryDirectory(prefix="tsad-run-") as folder, writing(folder):
             yield RunFolder(Path(folder), kept=False)
         return
+    check_local(path)
     if Path(path).is_file():
         raise TsadError(f"{path} is a file; give a folder as --run-dir")
     try:

@@ -5,20 +5,44 @@ to their kind. Only what stands clear of its channel's own tail is set aside, so
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from scipy.ndimage import binary_dilation
 
+from tsad.errors import log
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import CPU
 from tsad.kernels.nearest import nearest
+from tsad.preprocessing.gaps import standardised_precision
+from tsad.preprocessing.preparation import Preparation
+from tsad.training.material import Piece
 
 _DRAWS, _DRAWN = 9, 24  # a draw this small seldom holds a rare window, and most of nine almost never do
 _SPIKE_CLEARANCE, _RELATION_CLEARANCE = 1.4, 1.8
 _WINDOW_CLEARANCES = {32: 2.0, 4: 3.0}
 _MOST = 0.06  # a channel with more suspects than this share is behaving as it does
 _FEWEST_ROWS = 1000
+
+
+def screened(pieces: Sequence[Piece], preparation: Preparation, period: int | None, seed: int) -> list[Piece]:
+    """The pieces, with their suspect values set aside."""
+    scored, scaled = preparation.channels.scored, [piece.scaled(preparation) for piece in pieces]
+    precision = standardised_precision(torch.from_numpy(np.concatenate(scaled))).numpy()
+    kept, counts = [], np.zeros(len(preparation.names), int)
+    for piece, found in zip(pieces, suspects(scaled, precision, period, seed), strict=True):
+        suspect = np.zeros(piece.chunk.values.shape, bool)
+        suspect[:, scored] = found
+        counts += suspect.sum(axis=0)
+        kept.append(replace(piece, suspect=suspect) if found.any() else piece)
+    if counts.any():
+        log.warning(
+            f"the data looks contaminated: {counts.sum():,} values, "
+            f"most in {preparation.names[counts.argmax()]}, "
+            "look like anomalies and were set aside; if they are normal, set screen = false in [data]"
+        )
+    return kept
 
 
 def suspects(

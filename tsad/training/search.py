@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from tsad.scoring.combination import Combination
 
@@ -56,16 +57,16 @@ def tune(
 ) -> Tuning:
     """The weights and threshold with the best F-beta on (members, rows) damped scores.
 
-    Each trial of weights is judged at its own best threshold. A few anomalies are easily overfitted, so
+    Each trial of weights is measured at its own best threshold. A few anomalies are easily overfitted, so
     moving away from `start` has a price, which falls as the labelled anomalies grow in number.
     """
     random = np.random.default_rng(seed)
     anomalies = int(label[0] + (label[1:] & ~label[:-1]).sum())
     rows, stands_for = _thinned(label, random)
-    damped, label = damped[:, rows], label[rows]
+    scores, label = torch.from_numpy(damped[:, rows]), label[rows]
 
     def curve(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _f_curve(np.nan_to_num(combination(damped, weights)), label, stands_for, beta)
+        return _f_curve(np.nan_to_num(combination(scores, weights.tolist()).numpy()), label, stands_for, beta)
 
     def objective(weights: np.ndarray) -> float:
         moved = np.abs(weights / weights.sum() - start / start.sum()).sum() / 2

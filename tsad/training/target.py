@@ -13,14 +13,16 @@ from tsad.training.recipe import ThresholdRecipe
 
 _FEWEST_EXPECTED = 3  # false alarms that the sample should hold at the rate asked for
 _SOLO_RARITY = 50  # so that all the members' own alarms add about a tenth to the ensemble's
-_LOWEST_LIMIT = 2.5  # on the shared scale, where 1 is the 99th percentile
 
 
 class Rows(NamedTuple):
-    """Indexes of one series' normal rows, and of those among them that no network trained on."""
+    """Indexes of one series' normal rows."""
 
     normal: np.ndarray
+    typical: np.ndarray
+    """Those that set the levels. A block that holds a fault or a rare mode is not among them."""
     held_out: np.ndarray
+    """The typical ones that no network trained on."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,12 @@ class Target:
         return round(_FEWEST_EXPECTED * self.rows_apart)
 
     def level(self, scores: np.ndarray, rows: Rows, rarity: int = 1) -> float:
-        """The tail is fitted to all normal rows, since the held-out ones alone are too few.
+        """The tail is fitted to all typical rows, since the held-out ones alone are too few.
 
         Networks do better on rows that they learnt from, so it is raised by as much as the others run higher.
         """
         normal, held_out = (
-            sample[~np.isnan(sample)] for sample in (scores[rows.normal], scores[rows.held_out])
+            sample[~np.isnan(sample)] for sample in (scores[rows.typical], scores[rows.held_out])
         )
         if not len(normal):
             return 0.0
@@ -64,4 +66,4 @@ class Target:
     def limit(self, levels: np.ndarray, rows: Rows) -> float:
         """Where one member may raise the alarm alone: far out on its tail, but within twice its record."""
         record = np.nan_to_num(levels[rows.normal]).max() * max(1, self.rows_apart / len(rows.normal)) ** 0.1
-        return max(min(self.level(levels, rows, _SOLO_RARITY), 2 * record), _LOWEST_LIMIT)
+        return min(self.level(levels, rows, _SOLO_RARITY), 2 * record)

@@ -1,5 +1,6 @@
 """The one trainer for every network."""
 
+import copy
 import io
 import logging
 import signal
@@ -8,11 +9,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, ProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import TorchCheckpointIO
@@ -22,12 +23,13 @@ from torch.utils.serialization import config as serialization
 
 from tsad.errors import TsadError, WriteError, log, out_of_room
 from tsad.io.output import atomic
-from tsad.kernels.engine import Engine
+from tsad.kernels.engine import Engine, usable_cards
 from tsad.members.member import Span
 from tsad.members.network import NetworkMember
 from tsad.training.batches import WindowData
 from tsad.training.callbacks import FiniteLoss, PredictionPlot, Progress
-from tsad.training.modules import MODULES
+from tsad.training.hooks import Hooks
+from tsad.training.modules import module_of
 from tsad.training.recipe import TrainerRecipe
 from tsad.training.run_folder import RunFolder
 
@@ -39,7 +41,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         packed = io.BytesIO()  # torch's own file writer hides why a write failed
-        with serialization.patch({"save.compute_crc32": True}):
+        with serialization.patch({"save.compute_crc32": True}):  # type: ignore[attr-defined]
             torch.save(checkpoint, packed)
         with atomic(path) as temporary:
             temporary.write_bytes(packed.getbuffer())
@@ -54,21 +56,22 @@ def train_network(
     seed: int,
     run: RunFolder,
     engine: Engine,
+    hooks: Hooks,
 ) -> None:
     """Give a member's network the weights of its best epoch, going on from wherever the run had got to."""
     name = str(member.settings.name)
     with torch.random.fork_rng(devices=[]), _quiet():
         torch.manual_seed(seed)
-        module = MODULES[member.settings.kind](member, recipe.learning_rate)
+        member.network = member.new_network()
+        if member.settings.linear and isinstance(
+            head := getattr(member.network, "head", None), torch.nn.Linear
+        ):
+            for weights in head.parameters():  # so that it starts as the linear path alone
+                torch.nn.init.zeros_(weights)
         if not run.is_trained(name):
-            examples = member.examples(train), member.examples(held_out)
-            if not all(len(each.starts) for each in examples):
-                raise TsadError(
-                    f"{name}: the data has no whole window of {member.settings.window} normal rows; "
-                    "give a shorter --window, or --resample data that is mostly blank"
-                )
-            data = WindowData(*examples, member.steps, recipe, seed)
-            _fit(_trainer(name, recipe, run, engine), module, data, run.last_checkpoint(name))
+            data = WindowData(member.examples(train), member.examples(held_out), recipe, seed)
+            module = module_of(member, recipe.learning_rate)
+            _fit(_trainer(name, recipe, run, engine, hooks), module, data, run.last_checkpoint(name))
             run.mark_trained(name)
             log.info(f"trained {name}")
     member.network.cpu().load_state_dict(run.best_weights(name))
@@ -104,7 +107,7 @@ def _interruptible(trainer: pl.Trainer) -> Iterator[None]:
         raise SystemExit(128 + signal.SIGTERM)
 
 
-def _trainer(name: str, recipe: TrainerRecipe, run: RunFolder, engine: Engine) -> pl.Trainer:
+def _trainer(name: str, recipe: TrainerRecipe, run: RunFolder, engine: Engine, hooks: Hooks) -> pl.Trainer:
     folder = run.checkpoint(name, "best").parent
     saving: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
     callbacks = [
@@ -112,37 +115,53 @@ def _trainer(name: str, recipe: TrainerRecipe, run: RunFolder, engine: Engine) -
         EarlyStopping(_MONITOR, min_delta=1e-4, patience=recipe.patience, check_finite=False),
         ModelCheckpoint(filename="best", monitor=_MONITOR, save_weights_only=True, **saving),
         Progress(name),
+        *map(_for_one_fit, hooks.callbacks),
     ]
     if run.kept:
         callbacks += [ModelCheckpoint(filename="last", **saving), PredictionPlot()]
     devices = _devices(recipe, engine)
+    own_logger = run.kept and TensorBoardLogger(run.logs, name, version="", default_hp_metric=False)
     return pl.Trainer(
         accelerator=engine.device.type,
         devices=devices,
         # Spawned, so that reading, calibrating and saving happen once, in this process.
-        strategy="auto" if devices == 1 or isinstance(devices, list) else "ddp_spawn",
+        strategy="auto" if (len(devices) if isinstance(devices, list) else devices) == 1 else "ddp_spawn",
         plugins=[LightningEnvironment(), _AtomicCheckpoints()],
-        precision=recipe.precision,
+        precision=_precision(recipe, engine),
         max_epochs=recipe.epochs,
         gradient_clip_val=recipe.gradient_clip,
         reload_dataloaders_every_n_epochs=1,
         num_sanity_val_steps=0,
         callbacks=callbacks,
-        logger=run.kept and TensorBoardLogger(run.logs, name, version="", default_hp_metric=False),
+        logger=own_logger if hooks.logger is None else hooks.logger,
         default_root_dir=run.path,
-        enable_progress_bar=False,
+        use_distributed_sampler=False,  # each process draws batches of its own, and so takes every step
+        enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
         enable_model_summary=False,
     )
 
 
+def _for_one_fit(callback: pl.Callback) -> pl.Callback:
+    """Each network has a fit of its own, which must not be held to the best loss of the one before."""
+    return copy.deepcopy(callback) if isinstance(callback, EarlyStopping | ModelCheckpoint) else callback
+
+
+def _precision(recipe: TrainerRecipe, engine: Engine) -> Literal["32-true", "16-mixed", "bf16-mixed"]:
+    """Under any autocast cuDNN runs an LSTM in float16, whose gradients need the scaling of "16-mixed"."""
+    return (
+        "16-mixed" if engine.device.type == "cuda" and recipe.precision == "bf16-mixed" else recipe.precision
+    )
+
+
 def _devices(recipe: TrainerRecipe, engine: Engine) -> int | list[int]:
+    """A number of CPU processes, or the cards to use, starting with the engine's."""
     if engine.device.type == "cpu":
         return max(recipe.devices, 1)
-    cards = torch.cuda.device_count()
+    cards = usable_cards()
     if recipe.devices > cards:
         raise TsadError(f"devices in [trainer] is {recipe.devices}, but there are {cards} cards; lower it")
-    wanted = cards if recipe.devices < 0 else recipe.devices
-    return wanted if wanted > 1 else [engine.device.index or 0]
+    wanted = cards if recipe.devices < 0 else max(recipe.devices, 1)
+    return [((engine.device.index or 0) + number) % cards for number in range(wanted)]
 
 
 @contextmanager

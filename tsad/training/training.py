@@ -1,26 +1,36 @@
-"""The run that turns recordings into a model, and the shorter one that calibrates a model anew."""
+"""The run that turns recordings into a model."""
 
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
+import torch
 
+from tsad.alarms.events import EventRules
 from tsad.alarms.model import FittedModel, Provenance
+from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.durations import to_rows
-from tsad.io.runs import true_runs
+from tsad.io.sensor_health import sensor_faults
 from tsad.kernels.engine import Engine
-from tsad.members.member import MAX_WINDOW, Normal, Span
+from tsad.members import linear
+from tsad.members.member import MAX_WINDOW, Member, Normal, TooLittleData
 from tsad.members.registry import MEMBERS
+from tsad.preprocessing.channels import Role
 from tsad.preprocessing.period import dominant_period
-from tsad.preprocessing.preparation import Preparation, Role
-from tsad.preprocessing.scaling import learn_preparation, with_series
+from tsad.preprocessing.preparation import Preparation
+from tsad.preprocessing.roles import learn_channels
+from tsad.preprocessing.scaling import learn_preparation
 from tsad.scoring.combination import Combination
-from tsad.training.calibration import calibrated, fit_normalisers, raw_scores
+from tsad.scoring.ensemble import Ensemble
+from tsad.training.calendar import with_calendar
+from tsad.training.calibration import calibrated, event_rules, fit_normalisers
+from tsad.training.hooks import Hooks
 from tsad.training.material import (
     Piece,
     by_series,
@@ -29,15 +39,19 @@ from tsad.training.material import (
     hold_out,
     landmarks,
     normal_rows,
+    parts_where,
 )
+from tsad.training.raw_scores import out_of_fold_scores, raw_scores
 from tsad.training.recipe import DataRecipe, Recipe
 from tsad.training.run_folder import RunFolder
-from tsad.training.screening import suspects
+from tsad.training.screening import screened
+from tsad.training.target import Target
 
 _FALLBACK_WINDOW = 64
+_MOST_TOLD = 3
 
 
-def train_ensemble(
+def train_model(
     sample: Sequence[Piece],
     validation: Sequence[Chunk],
     channels: Sequence[str],
@@ -47,31 +61,42 @@ def train_ensemble(
     run: RunFolder,
     resume: bool,
     engine: Engine,
+    hooks: Hooks = Hooks(),  # noqa: B008
 ) -> FittedModel:
     """A model of the sample. Without `validation`, some blocks of it are held out instead."""
     from tsad.training.trainer import train_network  # Lightning, which calibrating and exporting do without
 
+    Target.of(recipe.threshold, provenance.step)  # a mistake shows now, not after training
+    events = event_rules(EventRules(), recipe, provenance.step)
     alive = _alive(sample, channels)
     channels = list(compress(channels, alive))
+    inputs = tuple(name for name in provenance.reading.get("inputs", ()) if name in channels)
+    reading = {key: value for key, value in (provenance.reading | {"inputs": inputs}).items() if value}
     pieces = [replace(piece, chunk=_keeping(piece.chunk, alive)) for piece in sample]
     origins = landmarks(pieces)
     extra = fresh_pieces([_keeping(chunk, alive) for chunk in validation], origins)
     _check_validation(extra, pieces)
 
-    preparation = _prepare(channels, pieces, recipe.data)
+    preparation = _prepare(channels, pieces, recipe, inputs)
     period = _period(preparation, pieces, recipe.data, provenance.step)
     if recipe.data.screen:
-        pieces = _screened(pieces, preparation, period, recipe.seed)
+        pieces = screened(pieces, preparation, period, recipe.seed)
         if any(piece.suspect is not None for piece in pieces):
-            preparation = _prepare(channels, pieces, recipe.data)
+            preparation = _prepare(channels, pieces, recipe, inputs)
+    if recipe.data.calendar and recipe.has_linear_path:
+        preparation = with_calendar(preparation, pieces, provenance.step)
     _tell_of(preparation, pieces, period)
     window = period or _FALLBACK_WINDOW
-    pieces = [*pieces, *extra] if extra else hold_out(pieces, window)
-    run.begin(recipe.model_dump(mode="json"), _digest(pieces, channels), resume=resume)
+    pieces = pieces if extra else hold_out(pieces, window)
+    everything = [*pieces, *extra]
+    run.begin(recipe.model_dump(mode="json"), _digest(everything, channels), resume=resume)
 
-    spans = [piece.span(preparation, engine) for piece in pieces]
-    train, held_out = (_blocks(spans, pieces, held_out=side) for side in (False, True))
-    lesson = partial(
+    preparation.to(engine.device)
+    spans = [piece.span(preparation) for piece in everything]
+    train, held_out = (
+        parts_where(spans, [each.held_out == side for each in everything]) for side in (False, True)
+    )
+    trainer = partial(
         train_network,
         train=train,
         held_out=held_out,
@@ -79,62 +104,64 @@ def train_ensemble(
         seed=recipe.seed,
         run=run,
         engine=engine,
+        hooks=hooks,
     )
-    normal = Normal(train, held_out, window, recipe.seed, spans[: len(sample)], lesson)
-    members = tuple(MEMBERS[settings.kind].fit(settings, normal, engine) for settings in recipe.members)
+    whole = spans[: len(pieces)]
+    normal = Normal(
+        train,
+        held_out,
+        window,
+        recipe.seed,
+        whole,
+        trainer,
+        _resolution(preparation),
+        preparation.named_inputs,
+    )
+    members = _fit_members(recipe, normal, engine)
 
-    raw = raw_scores(members, preparation, pieces, engine)
-    rows = sum(len(piece.chunk) for piece in sample)
-    ensemble = FittedModel(
+    raw = out_of_fold_scores(members, preparation, pieces, normal, engine)
+    raw += raw_scores(members, preparation, [piece.normal for piece in extra], engine) if extra else []
+    explained = _explained(normal) if any(each.settings.trust != (1, 1) for each in members) else 0
+    ensemble = Ensemble(
         preparation,
         members,
-        fit_normalisers(members, raw, pieces, rescale=recipe.ensemble.rescale),
-        tuple(settings.weight for settings in recipe.members),
-        Combination(**recipe.ensemble.model_dump(exclude={"rescale"})),
-        {},
-        {},
-        provenance.model_copy(update={"rows": rows, "period": period, "origins": origins}),
+        fit_normalisers(members, raw, everything, explained, rescale=recipe.ensemble.rescale),
+        [member.settings.weight * member.settings.trusted(explained) for member in members],
+        Combination(damping=recipe.ensemble.damping, combine=recipe.ensemble.combine),
     )
-    ensemble = calibrated(ensemble, pieces, raw, recipe.threshold, recipe.seed, engine)
+    rows = sum(len(piece.chunk) for piece in sample)
+    facts = {"rows": rows, "period": period, "origins": origins, "reading": reading}
+    model = FittedModel(ensemble, Rules(), events, provenance.model_copy(update=facts))
+    model = calibrated(model, everything, raw, recipe, engine, trust_all=False)
     if run.kept:
-        run.finish(ensemble)
-    return ensemble
+        run.finish(model)
+    return model
 
 
-def recalibrate(
-    ensemble: FittedModel,
-    chunks: Sequence[Chunk],
-    recipe: Recipe,
-    series_option: str | None,
-    *,
-    name: str,
-    engine: Engine,
-) -> FittedModel:
-    """New weights and thresholds from a sample. A series that the model has not seen gets its scaling too."""
-    pieces = fresh_pieces(chunks, ensemble.provenance.origins)
-    check_enough(pieces, name)
-    if ensemble.fleet and series_option is None:
-        raise TsadError("the model is of a fleet; say which series the rows are from with --series")
-    known, preparation = ensemble.preparation.scalings, ensemble.preparation
-    unseen = {series: rows for series, rows in normal_rows(pieces).items() if series not in known}
-    if unseen and not ensemble.fleet:  # a model of one asset becomes one of the fleet that it is shown
-        reading = ensemble.provenance.reading | {"series": series_option}
-        provenance = ensemble.provenance.model_copy(update={"reading": reading})
-        ensemble = replace(ensemble, thresholds={}, limits={}, provenance=provenance)
-        preparation = replace(preparation, scalings={})
-    preparation = with_series(preparation, unseen)
-    if recipe.data.screen:
-        pieces = _screened(pieces, preparation, ensemble.provenance.period, recipe.seed)
-        preparation = with_series(
-            preparation, normal_rows(piece for piece in pieces if piece.series in unseen)
+def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[Any]]:
+    """Those that fit the data, of which one at least must count."""
+    members, misfits = [], {}
+    for settings in recipe.members:
+        try:
+            members.append(MEMBERS[settings.kind].fit(settings, normal, engine).to(engine.device).eval())
+        except TooLittleData as error:
+            misfits[settings.name] = error
+    if not any(member.settings.weight for member in members):
+        raise next(iter(misfits.values()))
+    if misfits:
+        log.warning(
+            f"left out, since the data is too short for them: the members {', '.join(map(str, misfits))}"
         )
-    ensemble = replace(ensemble, preparation=preparation).to(engine.device)
-    raw = raw_scores(ensemble.members, preparation, pieces, engine)
-    return calibrated(ensemble, pieces, raw, recipe.threshold, recipe.seed, engine)
+    return members
+
+
+def _explained(normal: Normal) -> float:
+    floor = linear.error_floor(normal.resolution, normal.whole[0].values.shape[1])
+    return linear.learn_drift(normal.whole, floor).explained
 
 
 def _alive(pieces: Sequence[Piece], channels: Sequence[str]) -> np.ndarray:
-    alive = np.any([~np.isnan(piece.normal).all(axis=0) for piece in pieces], axis=0)
+    alive = np.any([piece.normal.mask.any(axis=0) for piece in pieces], axis=0)
     if not alive.all():
         log.warning(f"left out, having no values: {', '.join(compress(channels, ~alive))}")
     return alive
@@ -153,20 +180,27 @@ def _check_validation(validation: Sequence[Piece], training: Sequence[Piece]) ->
         )
 
 
-def _prepare(channels: Sequence[str], pieces: Sequence[Piece], recipe: DataRecipe) -> Preparation:
-    return learn_preparation(
-        channels,
-        normal_rows(pieces),
-        context=recipe.context,
-        differenced=recipe.difference,
+def _prepare(
+    names: Sequence[str], pieces: Sequence[Piece], recipe: Recipe, inputs: Sequence[str]
+) -> Preparation:
+    stretches = normal_rows(pieces)
+    values = {series: [chunk.values for chunk in chunks] for series, chunks in stretches.items()}
+    return learn_preparation(learn_channels(names, values, recipe.kinds, inputs), stretches)
+
+
+def _resolution(preparation: Preparation) -> torch.Tensor:
+    """Of each scored channel once scaled, in the middle series that has it."""
+    resolution, spread = (
+        preparation.of_scored(preparation.get_buffer(name)).cpu() for name in ("resolution", "spread")
     )
+    return (resolution / spread).masked_fill(spread == 0, torch.inf).nanmedian(0).values
 
 
 def _period(
     preparation: Preparation, pieces: Sequence[Piece], recipe: DataRecipe, step: float | None
 ) -> int | None:
     if recipe.window is None:
-        return dominant_period([preparation.scaled(piece.normal, piece.series) for piece in pieces])
+        return dominant_period([piece.scaled(preparation) for piece in pieces])
     window, longest = to_rows(recipe.window, step, "--window"), max(len(piece.chunk) for piece in pieces)
     if not 4 <= window <= min(MAX_WINDOW, longest):
         raise TsadError(
@@ -176,47 +210,30 @@ def _period(
     return window
 
 
-def _screened(
-    pieces: Sequence[Piece], preparation: Preparation, period: int | None, seed: int
-) -> list[Piece]:
-    scaled = [preparation.scaled(piece.normal, piece.series) for piece in pieces]
-    screened, counts = [], np.zeros(len(preparation.channels), int)
-    for piece, found in zip(pieces, suspects(scaled, preparation.precision, period, seed), strict=True):
-        suspect = np.zeros(piece.chunk.values.shape, bool)
-        suspect[:, preparation.judged] = found
-        counts += suspect.sum(axis=0)
-        screened.append(replace(piece, suspect=suspect) if found.any() else piece)
-    if counts.any():
-        log.warning(
-            f"the data looks contaminated: {counts.sum():,} values, "
-            f"most in {preparation.channels[counts.argmax()]}, "
-            "look like anomalies and were set aside; if they are normal, set screen = false in [data]"
-        )
-    return screened
-
-
 def _tell_of(preparation: Preparation, pieces: Sequence[Piece], period: int | None) -> None:
-    rows, count = sum(len(piece.chunk) for piece in pieces), len(preparation.channels)
+    rows, count = sum(len(piece.chunk) for piece in pieces), len(preparation.names)
     cycle = f"a cycle of {period} rows" if period else "no clear cycle"
     log.info(f"training on {rows:,} rows of {count} channel{'s' * (count > 1)}, with {cycle}")
     for series, scaling in preparation.scalings.items():
-        if dead := list(compress(preparation.channels, np.isnan(scaling.spread))):
+        if dead := list(compress(preparation.names, np.isnan(scaling.spread))):
             log.warning(
-                f"series {series!r} has no values of {', '.join(dead)}, which will not be judged there"
+                f"series {series!r} has no values of {', '.join(dead)}, which will not be scored there"
             )
-    if wandering := [preparation.channels[each] for each in preparation.having(Role.DIFFERENCED)]:
+    inputs = preparation.channels.named(Role.INPUT, Role.STATE)
+    faults = sensor_faults([piece.chunk for piece in pieces], preparation.names, inputs)
+    if faults:
+        found = "; ".join(f"{name} {fault}" for name, fault in list(faults.items())[:_MOST_TOLD])
+        log.warning(f"check these sensors, which training takes for normal: {found}")
+    for role, noun in ((Role.ANGLE, "angles"), (Role.COUNTER, "counters")):
+        if names := preparation.channels.named(role):
+            log.info(
+                f"scored by their steps, as {noun}: {', '.join(names)} ({noun} = [] in [data] turns that off)"
+            )
+    if wandering := preparation.channels.named(Role.DIFFERENCED):
         log.warning(
-            f"the data drifts in {', '.join(wandering)}; there, changes are judged and a lasting offset "
+            f"the data drifts in {', '.join(wandering)}; there, changes are scored and a lasting offset "
             "only if it is huge (difference = [] in [data] turns that off)"
         )
-
-
-def _blocks(spans: Sequence[Span], pieces: Sequence[Piece], *, held_out: bool) -> list[Span]:
-    return [
-        span[start:end]
-        for span, piece in zip(spans, pieces, strict=True)
-        for start, end in zip(*(each.tolist() for each in true_runs(piece.held_out == held_out)), strict=True)
-    ]
 
 
 def _digest(pieces: Sequence[Piece], channels: Sequence[str]) -> str:

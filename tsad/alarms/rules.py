@@ -1,0 +1,222 @@
+"""The rules that turn scores and values into alarms. Their fields are saved, and are keys of `[rules]`."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from torch import Tensor
+
+from tsad.io.chunk import Reason
+from tsad.preprocessing.channels import Role
+from tsad.preprocessing.moving import ends_run, is_held
+from tsad.preprocessing.preparation import Readings
+from tsad.scoring.ensemble import Ensemble, Output
+
+_LONGEST = 16_384
+
+
+class Observation(NamedTuple):
+    """All that a rule may look at."""
+
+    ensemble: Ensemble
+    readings: Readings
+    output: Output
+
+    def statistic(self, name: str) -> Tensor:
+        return self.ensemble.preparation.statistic(name, self.readings.series)
+
+
+class Rule(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    reason: ClassVar[Reason]
+    enabled: bool = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _switch(cls, table: Any) -> Any:
+        return {"enabled": table} if isinstance(table, bool) else table
+
+    @property
+    def look_back(self) -> int:
+        return 0
+
+    @abstractmethod
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        """The channels or members that can trip it. The host knows, so a rule with none costs nothing."""
+
+    @abstractmethod
+    def trips(self, seen: Observation) -> Tensor:
+        """Booleans: (rows, channels) if the rule can tell the channel, and (rows,) if not."""
+
+    @abstractmethod
+    def wording(self) -> str:
+        """What trips it, for people."""
+
+
+class ScoreRule(Rule):
+    reason = Reason.SCORE
+    thresholds: dict[str, float] = {}
+    """For each series. Outside a fleet the only series is named ""."""
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return [ensemble.preparation.names[each] for each in ensemble.preparation.channels.scored]
+
+    def trips(self, seen: Observation) -> Tensor:
+        return seen.output.score.double() > self.thresholds[seen.readings.series]
+
+    def wording(self) -> str:
+        return "the score is above the threshold"
+
+
+class MemberRule(Rule):
+    """A mean can hide what only one member sees, such as a broken relation."""
+
+    reason = Reason.MEMBER
+    limits: dict[str, tuple[float, ...]] = {}
+    """For each series that has them, the damped score at which each member raises the alarm on its own."""
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return [
+            str(ensemble.members[each].settings.name) for each in ensemble.counted if series in self.limits
+        ]
+
+    def trips(self, seen: Observation) -> Tensor:
+        return (self.excess(seen) > 0) & ~seen.output.score.isnan()
+
+    def excess(self, seen: Observation) -> Tensor:
+        """(rows,): how far past its limit the member is that is farthest past."""
+        limits, pairs = (
+            self.limits[seen.readings.series],
+            zip(seen.output.damped, seen.ensemble.counted, strict=True),
+        )
+        return (
+            torch.stack([damped - limits[number] for damped, number in pairs]).nan_to_num(-torch.inf).amax(0)
+        )
+
+    def wording(self) -> str:
+        return "one member is far beyond all that it said of normal rows"
+
+
+class OutOfRangeRule(Rule):
+    """Members see only the steps of a differenced channel, and so not how far it has gone."""
+
+    reason = Reason.OUT_OF_RANGE
+    margin: float = Field(1.0, gt=0)
+    """Multiplies the distance allowed: 5 training ranges, or 20 for a channel with a trend."""
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return _channels(ensemble, ensemble.preparation.scalings[series].max_deviation < float("inf"))
+
+    def trips(self, seen: Observation) -> Tensor:
+        deviation = (seen.readings.values - seen.statistic("centre")).abs_()
+        return deviation > self.margin * seen.statistic("max_deviation")
+
+    def wording(self) -> str:
+        return f"a drifting channel is over {5 * self.margin:g} training ranges from its centre"
+
+
+class StuckRule(Rule):
+    reason = Reason.STUCK
+    rows: int = Field(32, ge=2, le=_LONGEST)
+
+    @property
+    def look_back(self) -> int:
+        return self.rows - 1
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return _channels(ensemble, ensemble.preparation.scalings[series].restless)
+
+    def trips(self, seen: Observation) -> Tensor:
+        return is_held(seen.readings.values, self.rows) & seen.statistic("restless")
+
+    def wording(self) -> str:
+        return f"a channel that never rested in training keeps one value for {self.rows} rows"
+
+
+class ConstantMovedRule(Rule):
+    reason = Reason.CONSTANT_MOVED
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        preparation = ensemble.preparation
+        spread = preparation.scalings[series].spread
+        return [preparation.names[each] for each in preparation.channels.scored if spread[each] == 0]
+
+    def trips(self, seen: Observation) -> Tensor:
+        preparation, span = seen.ensemble.preparation, seen.output.span
+        moved = span.values.abs() >= preparation.channels.moved
+        moved = moved if span.lost is None else moved & ~span.lost
+        return preparation.widened(moved) & (seen.statistic("spread") == 0)
+
+    def wording(self) -> str:
+        return "a channel that was constant in training has another value"
+
+
+class UnknownStateRule(Rule):
+    reason = Reason.UNKNOWN_STATE
+    rows: int = Field(8, ge=1, le=_LONGEST)
+    """A command is a pulse. One that training never saw counts once it has stayed on this long."""
+
+    @property
+    def look_back(self) -> int:
+        return self.rows - 1
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return ensemble.preparation.channels.named(Role.STATE, Role.CONTEXT, Role.IDLE)
+
+    def trips(self, seen: Observation) -> Tensor:
+        preparation, raw = seen.ensemble.preparation, seen.readings.values
+        is_on = raw == 1
+        unknown = (raw != 0) & ~is_on & ~raw.isnan() & preparation.is_switch
+        unknown |= ends_run(is_on & preparation.is_idle, self.rows)
+        return unknown | preparation.is_unknown_state(raw) if preparation.channels.states else unknown
+
+    def wording(self) -> str:
+        return "a state or switch holds a value that training never saw"
+
+
+class MissingRule(Rule):
+    reason = Reason.MISSING
+    rows: int = Field(6, ge=1, le=_LONGEST)
+
+    @property
+    def look_back(self) -> int:
+        return self.rows - 1
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return _channels(ensemble, ensemble.preparation.scalings[series].reliable)
+
+    def trips(self, seen: Observation) -> Tensor:
+        if seen.readings.whole:
+            return torch.zeros_like(seen.output.score, dtype=torch.bool)
+        return ends_run(seen.readings.values.isnan(), self.rows) & seen.statistic("reliable")
+
+    def wording(self) -> str:
+        return f"a channel has been blank for {self.rows} rows (a notice: it flags no row)"
+
+
+class Rules(BaseModel):
+    """A model's rules, from the least specific to the most. Where several trip, the last gives the reason."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    missing: MissingRule = MissingRule()
+    score: ScoreRule = ScoreRule()
+    member: MemberRule = MemberRule()
+    out_of_range: OutOfRangeRule = OutOfRangeRule()
+    stuck: StuckRule = StuckRule()
+    constant_moved: ConstantMovedRule = ConstantMovedRule()
+    unknown_state: UnknownStateRule = UnknownStateRule()
+
+    def enabled(self) -> Iterator[Rule]:
+        return (rule for _, rule in self if rule.enabled)
+
+    def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
+        """These rules with some of their fields changed."""
+        return Rules.model_validate({name: dict(rule) | tables.get(name, {}) for name, rule in self})
+
+
+def _channels(ensemble: Ensemble, chosen: Any) -> list[str]:
+    return [name for name, is_chosen in zip(ensemble.preparation.names, chosen, strict=True) if is_chosen]

@@ -1,0 +1,106 @@
+"""Cutting a span into the windows that a network reads, and finding each row again in its output."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsad.preprocessing.segmentation import Windows
+
+
+class Cut(Protocol):
+    """Windows that between them answer for each row of a span once."""
+
+    def windows(self, table: Tensor) -> Tensor:
+        """(rows, columns) to (windows, lead + steps, columns)."""
+
+    def rows(self, of_steps: Tensor) -> Tensor:
+        """(windows, steps, columns) to (rows, columns)."""
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks on the stretch's grid, each with `lead` rows before it. The end rows stand in for others."""
+
+    length: int
+    offset: int
+    steps: int
+    lead: int
+
+    def windows(self, table: Tensor) -> Tensor:
+        before = self.offset % self.steps
+        ends = (
+            table[:1].expand(self.lead + before, -1),
+            table[-1:].expand(-(before + self.length) % self.steps, -1),
+        )
+        return torch.cat([ends[0], table, ends[1]]).unfold(0, self.lead + self.steps, self.steps).mT
+
+    def rows(self, of_steps: Tensor) -> Tensor:
+        return of_steps.flatten(0, 1).narrow(0, self.offset % self.steps, self.length)
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """Windows on the stretch's grid. One that would overhang the span is moved inside it."""
+
+    length: int
+    offset: int
+    steps: int
+
+    def windows(self, table: Tensor) -> Tensor:
+        head, tail = self._overhangs
+        parts = [table[: self.steps * (head > 0)], table[head : self.length - tail]]
+        parts += [table[-self.steps :]] * (tail > 0)
+        return (torch.cat(parts) if head or tail else table).unflatten(0, (-1, self.steps))
+
+    def rows(self, of_steps: Tensor) -> Tensor:
+        (head, tail), flat = self._overhangs, of_steps.flatten(0, 1)
+        if not head and not tail:
+            return flat
+        middle = flat.narrow(0, self.steps * (head > 0), self.length - head - tail)
+        return torch.cat([flat[:head], middle, flat[len(flat) - tail :]])
+
+    @property
+    def _overhangs(self) -> tuple[int, int]:
+        """The rows before the first whole window, and after the last."""
+        head = -self.offset % self.steps
+        return head, (self.length - head) % self.steps
+
+
+class Resampled:
+    """A window for each cycle, resampled to `steps`. The cycles were found on the host."""
+
+    def __init__(self, cycles: Windows, length: int, steps: int, lead: int, device: torch.device) -> None:
+        read = window_rows(cycles.starts, cycles.lengths, steps, lead)
+        # A cycle cut off by the stretch's end takes the rest from its neighbour.
+        read = read + ((read < 0).astype(int) - (read >= length)) * cycles.lengths[:, None]
+        self._read = torch.from_numpy(read.clip(0, length - 1)).to(device)
+        self._owners = torch.from_numpy(_owners(cycles, steps)).to(device)
+
+    def windows(self, table: Tensor) -> Tensor:
+        return table.index_select(0, self._read.flatten()).unflatten(0, self._read.shape)
+
+    def rows(self, of_steps: Tensor) -> Tensor:
+        return of_steps.flatten(0, 1).index_select(0, self._owners)
+
+
+def centred(windows: Tensor, channels: int) -> Tensor:
+    """Windows less their own mean, in the first `channels` columns."""
+    means = windows.mean(1, keepdim=True)
+    means[..., channels:].zero_()
+    return windows - means
+
+
+def window_rows(starts: np.ndarray, lengths: np.ndarray, steps: int, lead: int = 0) -> np.ndarray:
+    """(windows, lead + steps): the row read at each step, when windows are resampled to `steps`."""
+    return starts[:, None] + np.arange(-lead, steps) * lengths[:, None] // steps
+
+
+def _owners(windows: Windows, steps: int) -> np.ndarray:
+    """For each row, its step among all the windows' steps. Rows just past a short cycle take its last."""
+    starts, lengths, number = (
+        np.repeat(each, windows.owned) for each in (*windows[:2], np.arange(len(windows.owned)))
+    )
+    return number * steps + np.minimum(-((starts - np.arange(len(starts))) * steps // lengths), steps - 1)

@@ -1,0 +1,42 @@
+"""Prepared rows, as members see them."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Span:
+    """Consecutive prepared rows of one stretch, on the engine's device. It may be as short as one row."""
+
+    values: Tensor
+    """(rows, channels) float32, scaled and finite: missing values are filled with a plausible guess."""
+    mask: Tensor
+    """(rows, channels), False where a value was missing. Such a value is no evidence."""
+    context: Tensor
+    """(rows, inputs) float32: what may explain the values, and is not scored itself."""
+    offset: int = 0
+    """How many rows of the stretch came before. Window grids count from the stretch's first row."""
+    lost: Tensor | None = None
+    """(rows, channels), True in gaps too long to bridge, where the guess is poor. None if all is present."""
+    origin: int | None = None
+    """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, part: slice) -> "Span":
+        start = part.indices(len(self))[0]
+        return Span(
+            self.values[part],
+            self.mask[part],
+            self.context[part],
+            self.offset + start,
+            None if self.lost is None else self.lost[part],
+            None if self.origin is None else self.origin + start,
+        )
+
+    @property
+    def whole(self) -> bool:
+        """Whether no value is missing. The host knows this without asking the device."""
+        return self.lost is None

@@ -140,14 +140,14 @@ def test_only_rows_that_were_watched_count():
 @pytest.mark.parametrize(
     ("failures", "options", "words"),
     [
-        (HOURS[[500]], {"horizon": None}, "--horizon 7d"),
+        (HOURS[[500]], {"horizon": None}, 'horizon="7d"'),
         (HOURS[[500]], {"horizon": 0}, "more than 0"),
         (HOURS[[500]], {"look_ahead": -1}, "0 or more"),
         (HOURS[[500]], {"labels": np.zeros(1000)}, "either"),
         (["soon"], {}, "cannot use 'soon'"),
         (["ongoing"], {}, "cannot use 'ongoing'"),
         ([(HOURS[1], HOURS[2])], {}, "one time for each"),
-        (pd.DataFrame({"a": HOURS[:1], "b": HOURS[:1]}), {}, "--time"),
+        (pd.DataFrame({"a": HOURS[:1], "b": HOURS[:1]}), {}, "time="),
         (pd.DataFrame({"pump": ["a", "b"], "time": HOURS[:2]}), {}, "of one asset"),
     ],
 )

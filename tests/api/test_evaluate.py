@@ -108,7 +108,7 @@ def test_mismatches_are_refused(case):
         (data[:300], "no label for 100 of the 400 rows"),
         (data.assign(time=data["time"] + pd.Timedelta("400D")), "no label for 400"),
         (np.zeros(10), "10 labels for the 400 rows"),
-        (data.drop(columns="is_anomaly"), "--label"),
+        (data.drop(columns="is_anomaly"), "label="),
         (pd.concat([data, data]).drop(columns="time"), "has 800 rows"),
     ]:
         with pytest.raises(TsadError, match=words):

@@ -92,7 +92,7 @@ def test_no_window_spans_a_long_gap(wave_model):
 def test_scoring_at_another_step_warns(caplog):
     model = tsad.train(timed(waves(500)), config=NO_NETWORKS)
     model.score(timed(waves(500), step="10s"))
-    assert "--resample 1min" in caplog.text
+    assert 'resample="1min"' in caplog.text
 
 
 def test_the_meaning_of_a_sentinel_is_remembered():
@@ -104,5 +104,5 @@ def test_the_meaning_of_a_sentinel_is_remembered():
 
 
 def test_a_card_that_is_not_there_is_refused(wave_model):
-    with pytest.raises(tsad.TsadError, match="--device cpu"):
+    with pytest.raises(tsad.TsadError, match='device="cpu"'):
         wave_model.score(waves(100), device="cuda:99")

@@ -82,7 +82,7 @@ def test_data_with_too_few_normal_rows_is_refused(data, words):
 
 
 def test_a_window_longer_than_the_data_is_refused():
-    with pytest.raises(tsad.TsadError, match="--window"):
+    with pytest.raises(tsad.TsadError, match="window="):
         tsad.train(waves(200), window=500)
 
 

@@ -144,7 +144,7 @@ def test_a_resumed_run_goes_on_where_it_stopped_and_ends_the_same(finished, tmp_
     steps.limit = 16 + 9
     with pytest.raises(RuntimeError, match="power cut"):
         train(tmp_path)
-    with pytest.raises(tsad.TsadError, match="--resume"):
+    with pytest.raises(tsad.TsadError, match="resume=True"):
         tsad.export(tmp_path)
     shutil.copytree(tmp_path / "checkpoints", tmp_path / "cut/checkpoints")
     shutil.copy(tmp_path / "run.json", tmp_path / "cut")
@@ -177,7 +177,7 @@ def test_a_loss_that_is_not_finite_stops_the_run(tmp_path):
 def test_a_folder_of_other_files_is_left_alone(tmp_path):
     (tmp_path / "logs").mkdir()
     (tmp_path / "logs/mine.txt").touch()
-    with pytest.raises(tsad.TsadError, match="--run-dir"):
+    with pytest.raises(tsad.TsadError, match="run_dir="):
         train(tmp_path)
     assert (tmp_path / "logs/mine.txt").exists()
 

@@ -68,7 +68,7 @@ def _events_of(
             least = to_rows(min_duration, ordered.step, "--min-duration")
             finder = EventFinder(len(ordered.channels), to_rows(merge_gap, ordered.step, "--merge-gap"))
         except TsadError as error:
-            raise TsadError(f"{results.name}: {str(error).removesuffix(', or --time COL')}") from None
+            raise TsadError(f"{results.name}: {error.args[0].removesuffix(', or --time COL')}") from None
         for scored in ordered:
             finder.add(scored)
     return events_table(

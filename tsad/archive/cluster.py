@@ -15,7 +15,7 @@ from typing import Any
 from tsad.archive.cards import CardFailed, claim_device
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
 from tsad.archive.workers import Finished
-from tsad.errors import TsadError, log
+from tsad.errors import TsadError, log, on_command_line
 
 CONNECT_SECONDS = 15
 _MOST_SUBMITTED = 512
@@ -87,6 +87,7 @@ def _retire(worker: str, failure: CardFailed, retired: set[str], client: Any) ->
     client.retire_workers([worker], close_workers=True)
 
 
+@on_command_line()  # messages go home as written, to be worded there
 def _perform(version: str, job: str, setup: bytes, task: bytes) -> bytes:
     """Runs on a worker. What it is sent stays packed until its version is known to be the same."""
     from distributed import get_worker

@@ -17,7 +17,7 @@ from tsad.alarms.model import FittedModel
 from tsad.archive import processes
 from tsad.archive.cards import CardFailed, devices
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
-from tsad.errors import TsadError, log
+from tsad.errors import TsadError, log, on_command_line
 from tsad.kernels.engine import select_engine
 
 Finished = Callable[[Task, Outcome], Iterable[Task]]
@@ -104,8 +104,9 @@ class Worker:
             processes.end(self._process)
 
 
+@on_command_line()
 def serve() -> None:
-    """A worker process's whole life."""
+    """A worker process's whole life. Its messages go home as written, to be worded there."""
     home = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a stray print must not garble the messages
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()

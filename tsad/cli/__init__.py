@@ -14,7 +14,7 @@ import typer
 import tsad
 from tsad.cli.signals import exiting_on_signals
 from tsad.cli.terminal import guarded_stdout
-from tsad.errors import TsadError, log, out_of_room, printable
+from tsad.errors import TsadError, log, on_command_line, out_of_room, printable
 
 # Each command is the function of its name in the module given.
 _COMMANDS = {
@@ -78,6 +78,7 @@ def _described(error: TsadError | OSError) -> str:
     return str(error) if error.filename is None else f"{error.filename}: {error.strerror}"
 
 
+@on_command_line()
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit.
 

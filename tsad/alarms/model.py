@@ -3,7 +3,7 @@
 import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -17,6 +17,23 @@ from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.results import Columns
 from tsad.kernels.engine import Engine
 from tsad.scoring.ensemble import Ensemble
+
+MOST_ANCESTORS, MOST_STEPS, MOST_FILES = 64, 32, 16
+
+StepKind: TypeAlias = Literal["train", "calibrate", "update"]
+
+
+class Step(BaseModel):
+    """One command in a model's making, and the data that it was given."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    kind: StepKind
+    rows: int
+    start: str | None = None
+    end: str | None = None
+    files: tuple[str, ...] = ()
+    more_files: int = 0
 
 
 class Provenance(BaseModel):
@@ -33,6 +50,10 @@ class Provenance(BaseModel):
     threshold_rule: str = ""
     origins: dict[str, int] = {}
     """Digests of a few training rows here and there, and their places in the sample."""
+    history: tuple[Step, ...] = ()
+    """Oldest first."""
+    ancestors: tuple[str, ...] = ()
+    """The digests of its parent, that one's parent, and so on."""
 
 
 class Alarms(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import EventFinder, events_table
-from tsad.alarms.model import FittedModel
+from tsad.alarms.model import FittedModel, Step
 from tsad.alarms.rules import Rule
 from tsad.api.scores import Scores
 from tsad.errors import TsadError, log
@@ -18,12 +18,13 @@ from tsad.io.reading.notes import plural
 from tsad.io.recording import Data, open_recordings
 from tsad.io.results import results_frame
 from tsad.kernels.engine import select_engine
-from tsad.persistence.model_file import format_of, load_model, save_model
+from tsad.persistence.model_file import format_of, load_model, model_digest, save_model
 from tsad.persistence.reading import check_plan, options_for
 from tsad.preprocessing.channels import Role
 from tsad.scoring.scorer import Scorer
 
 _MOST_LISTED = 24
+_FILES_SHOWN, _DIGITS = 3, 12
 _KINDS = ("inputs", "context", "differenced", "angles", "counters")
 _NEW_LINE = "\n" + " " * 15
 
@@ -140,6 +141,9 @@ class Model:
             "calendar": list(ensemble.preparation.channels.calendar),
             "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
             **fitted.events.model_dump(),
+            "digest": model_digest(fitted),
+            "parent": next(iter(provenance.ancestors), None),
+            "history": [step.model_dump(mode="json") for step in provenance.history],
         }
 
     def __repr__(self) -> str:
@@ -148,10 +152,13 @@ class Model:
         pace = f", one every {describe_seconds(facts['step'])}" if facts["step"] else ""
         cycle = f", with a cycle of {facts['period']}" if facts["period"] else ""
         gap, least = (plural(facts[key], "row") for key in ("merge_gap", "min_duration"))
+        parent = facts["parent"]
         lines = {
             "channels": _listed(facts["channels"]),
             **{kind: _listed(facts[kind]) for kind in _KINDS if facts[kind]},
             "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
+            "history": _NEW_LINE.join(map(_step_line, self._fitted.provenance.history)),
+            "digest": facts["digest"][:_DIGITS] + (f", child of {parent[:_DIGITS]}" if parent else ""),
             "read with": _listed([_flag(key, value) for key, value in facts["reading"].items()]),
             "members": _NEW_LINE.join(map(_member_line, facts["members"])),
             "combination": f"{facts['combine']}, damping {facts['damping']}",
@@ -162,7 +169,7 @@ class Model:
             "events": f"join across {gap}, and last at least {least}",
             "a score uses": f"{facts['look_back']:,} rows before and {facts['look_ahead']:,} after",
         }
-        return "\n".join(["tsad model", *(f"  {title:<12} {text}" for title, text in lines.items())])
+        return "\n".join(["tsad model", *(f"  {title:<12} {text}" for title, text in lines.items() if text)])
 
 
 def load(path: PathLike) -> Model:
@@ -193,6 +200,15 @@ def _rule_line(name: str, facts: dict[str, Any]) -> str:
     watches = facts["watches"]
     where = f": {', '.join(watches)}" if len(watches) <= 3 and name not in ("score", "member") else ""
     return f"{name:<15} {facts['meaning']}{where}"
+
+
+def _step_line(step: Step) -> str:
+    more = len(step.files[_FILES_SHOWN:]) + step.more_files
+    files = f" of {', '.join(step.files[:_FILES_SHOWN])}" * bool(step.files) + f" and {more:,} more" * bool(
+        more
+    )
+    dates = f", {step.start} to {step.end}" if step.start else ""
+    return f"{step.kind:<10} {plural(step.rows, 'row')}{files}{dates}"
 
 
 def _listed(names: list[str]) -> str:

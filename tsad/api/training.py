@@ -15,6 +15,7 @@ from tsad.kernels.engine import CPU, select_engine
 from tsad.persistence.model_file import save_model
 from tsad.persistence.reading import check_plan, options_for, remembered
 from tsad.training.hooks import Hooks
+from tsad.training.lineage import descended, step_of
 from tsad.training.material import check_enough, read_sample, training_pieces
 from tsad.training.recalibration import recalibrate
 from tsad.training.recipe import Config, load_recipe
@@ -96,7 +97,8 @@ def train(
     sample = training_pieces(read_sample(recordings, recipe.data.max_train_rows, recipe.seed))
     held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
     check_enough(sample, name)
-    provenance = Provenance(step=plan.step, reading=remembered(options, plan))
+    history = (step_of("train", recordings, [piece.chunk for piece in sample]),)
+    provenance = Provenance(step=plan.step, reading=remembered(options, plan), history=history)
     with open_run(run_dir) as run:
         fitted = train_model(
             sample,
@@ -150,8 +152,8 @@ def calibrate(
     if out is not None:
         check_output(out, inputs)
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
-    fitted = recalibrate(fitted, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
-    return _finished(fitted, out, inputs)
+    child = recalibrate(fitted, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
+    return _finished(descended(child, fitted, step_of("calibrate", recordings, chunks)), out, inputs)
 
 
 def _opened(

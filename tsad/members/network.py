@@ -141,15 +141,38 @@ class NetworkMember(Member[N]):
         coarse = downsample(span, self.factor)
         if (found := self._errors(coarse, engine)) is None:
             return Evidence(span.values.new_full((len(span),), torch.nan), torch.zeros_like(span.values))
-        errors, valid = found
-        gaussian = Gaussian(*(self.tensors[f"gaussian.{field}"] for field in Gaussian._fields))
-        parts = list(mahalanobis(errors, valid, gaussian, self.channels, engine))
+        parts = self._distance(*found, "gaussian", engine, expected)
+        if self.settings.linear and self.network is not None and not span.whole:
+            # A guess would lead the network astray, so around one the linear path speaks alone.
+            alone = self._distance(
+                self._regression.residual(span), found[1], "linear.gaussian", engine, expected
+            )
+            guessed = self._guessed(span)
+            parts = [
+                torch.where(guessed[:, 0] if own.dim() == 1 else guessed, own, full)
+                for own, full in zip(alone, parts, strict=True)
+            ]
         if expected:
-            own = (
+            parts[2] = coarse.values - parts[2]
+        return Evidence(*(upsample(part, span, self.factor) for part in parts))
+
+    def _distance(
+        self, errors: Tensor, valid: Tensor | None, name: str, engine: Engine, own: bool
+    ) -> list[Tensor]:
+        """The score and shares under the Gaussian of that name, and with `own` each channel's own error."""
+        gaussian = Gaussian(*(self.tensors[f"{name}.{field}"] for field in Gaussian._fields))
+        parts = list(mahalanobis(errors, valid, gaussian, self.channels, engine))
+        if own:
+            parts.append(
                 _unexplained(errors, valid, gaussian) if self.settings.linear else errors[:, : self.channels]
             )
-            parts.append(coarse.values - own)
-        return Evidence(*(upsample(part, span, self.factor) for part in parts))
+        return parts
+
+    def _guessed(self, span: Span) -> Tensor:
+        """(rows, 1): where the network has read a value that was missing."""
+        missing = ~span.mask.all(1, keepdim=True)
+        cut = self._cut(span)
+        return torch.ones_like(missing) if cut is None else cut.rows(self._spoilt(cut.windows(missing)))
 
     def _errors(self, span: Span, engine: Engine) -> tuple[Tensor, Tensor | None] | None:
         """Each downsampled row's error vector, and which entries count; None if the span is too short."""
@@ -299,10 +322,13 @@ class NetworkMember(Member[N]):
     def _learn_gaussian(self, spans: Sequence[Span], engine: Engine) -> None:
         self.tensors["linear.leans"] = spans[0].values.new_zeros(self.channels, self.channels)
         pieces = list(self._batches(spans))
-        errors = [found[0] for span in pieces if (found := self._errors(span, engine))]
         floor, drift = (self.tensors[f"linear.{name}"].cpu() for name in ("floor", "drift"))
-        gaussian = linear.learn_gaussian(pieces, errors, self._regression, floor, drift)
-        self.tensors.update({f"gaussian.{field}": value for field, value in gaussian._asdict().items()})
+        errors = {"gaussian": [found[0] for span in pieces if (found := self._errors(span, engine))]}
+        if self.network is not None:
+            errors["linear.gaussian"] = [self._regression.residual(span) for span in pieces]
+        for name, each in errors.items():
+            gaussian = linear.learn_gaussian(pieces, each, self._regression, floor, drift)
+            self.tensors.update({f"{name}.{field}": value for field, value in gaussian._asdict().items()})
         self.tensors["linear.leans"] = linear.leans(pieces, self._regression, gaussian)
 
     def _network_helps(self, held_out: Sequence[Span], engine: Engine) -> bool:

@@ -13,8 +13,8 @@ from tsad.members.windows import Blocks
 from tsad.networks.stacked_lstm import StackedLSTM
 from tsad.preprocessing.moving import lagged, moving_mean
 
-_WARM_UP_SHARE = 8  # a block is this many warm-ups long, so warming up adds an eighth to the work
-_SETTLE = 4  # steps that the network needs, after a stretch starts, before its forecasts count
+WARM_UP_SHARE = 8  # a block is this many warm-ups long, so warming up adds an eighth to the work
+SETTLE = 4  # steps that the network needs, after a stretch starts, before its forecasts count
 
 
 class ForecasterSettings(NetworkSettings):
@@ -47,7 +47,7 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
     @property
     def look_back(self) -> int:
         return (
-            self._rows((_WARM_UP_SHARE + 1) * self.lead + self.steps)
+            self._rows((WARM_UP_SHARE + 1) * self.lead + self.steps)
             + self.settings.lags * self.settings.linear
         )
 
@@ -57,7 +57,7 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         evidence = super().forward(span, engine, expected=expected)
-        settling = self.steps if self.settings.centre else _SETTLE
+        settling = self.steps if self.settings.centre else SETTLE
         evidence.score[: max(0, settling * self.factor - span.offset)].fill_(torch.nan)
         return evidence
 
@@ -66,7 +66,7 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
         return span.mask & lagged(span.mask)
 
     def _constant_cut(self, span: Span) -> Blocks:
-        return Blocks(len(span), span.offset, _WARM_UP_SHARE * self.lead, self.lead)
+        return Blocks(len(span), span.offset, WARM_UP_SHARE * self.lead, self.lead)
 
     def _table(self, span: Span) -> Tensor:
         values, inputs = span.values, span.context

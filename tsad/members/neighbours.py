@@ -20,18 +20,18 @@ from tsad.kernels.nearest import nearest
 from tsad.members.linear import Regression, error_floor, learn_drift, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, TooLittleData
 
-_POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
-_OVERLAP = 4  # windows that cover each row
+POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
+OVERLAP = 4  # windows that cover each row
 _LEAST_RUN = 32  # torch reduces a shorter run of values slowly, so such windows are laid side by side
-_FAR = 1e6  # stands in the bank for a window with missing values
+FAR = 1e6  # stands in the bank for a window with missing values
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
-_LEAST_DEVIATION = 0.01
+LEAST_DEVIATION = 0.01
 _LEAST_SPREAD = 0.25
 _LEFT_OUT = 0.1  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
 _FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not scored at that length
-_SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
-_SUPPORT = 1.5
+SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
+SUPPORT = 1.5
 _MOST_DRIFT = 0.25  # in variances
 
 
@@ -39,8 +39,8 @@ class NeighboursSettings(Settings):
     kind: Literal["neighbours"] = "neighbours"
     view: Literal["shape", "level"] = "shape"
     """Compare windows less their mean, or their mean, deviation, minimum and maximum."""
-    shortest: int = Field(8, ge=_OVERLAP, le=MAX_WINDOW)
-    longest: int | None = Field(None, ge=_OVERLAP, le=MAX_WINDOW)
+    shortest: int = Field(8, ge=OVERLAP, le=MAX_WINDOW)
+    longest: int | None = Field(None, ge=OVERLAP, le=MAX_WINDOW)
     """Windows double from `shortest` to this. By default it spans two periods, within 128 to 512 rows."""
     bank: int = Field(1024, ge=16, le=65_536)
     """The windows kept of each length. Those of under 64 rows vary less, and keep half as many."""
@@ -89,7 +89,7 @@ class NeighboursMember(Member[NeighboursSettings]):
     def fit(cls, settings: NeighboursSettings, normal: Normal, engine: Engine) -> Self:
         spans = normal.whole
         longest = settings.longest or int(np.clip(1 << (2 * normal.window - 1).bit_length(), 128, 512))
-        while longest > _OVERLAP and not _enough(spans, longest):
+        while longest > OVERLAP and not _enough(spans, longest):
             longest //= 2
         resolved = {"longest": longest, "shortest": min(settings.shortest, longest)}
         if not _enough(spans, longest):
@@ -116,7 +116,7 @@ class NeighboursMember(Member[NeighboursSettings]):
     @property
     def look_back(self) -> int:
         longest = self.settings.windows[0]
-        return longest + longest // _OVERLAP * (1 if self.settings.sharp is None else 2)
+        return longest + longest // OVERLAP * (1 if self.settings.sharp is None else 2)
 
     @property
     def look_ahead(self) -> int:
@@ -131,14 +131,14 @@ class NeighboursMember(Member[NeighboursSettings]):
         span, causal = self._less_inputs(span), self.settings.causal
         spread = _latest if causal else _covering
         # Work in a frame that starts on the coarsest grid, so that every finer one nests in it.
-        coarsest = self.settings.windows[0] // _OVERLAP
+        coarsest = self.settings.windows[0] // OVERLAP
         lead = span.offset % coarsest
         frame = -(-(lead + len(span)) // coarsest) * coarsest
         columns = span.values.T.contiguous()
         total, support, covered = columns.new_zeros(3, frame)
         attribution = columns.new_zeros(len(columns), frame // coarsest)
         for window in self.settings.windows:
-            stride = window // _OVERLAP
+            stride = window // OVERLAP
             attribution = attribution.repeat_interleave(frame // stride // attribution.shape[1], dim=1)
             if len(span) - -span.offset % stride < window:
                 continue
@@ -149,7 +149,7 @@ class NeighboursMember(Member[NeighboursSettings]):
             attribution += spread(parts * level.clamp(min=0.1).square(), *place)
             if self.settings.sharp is not None:
                 support += _to_rows(
-                    _weakest(level[None], *place, stride > _SHARP_STRIDE), stride, True
+                    _weakest(level[None], *place, stride > SHARP_STRIDE), stride, True
                 ).square()
             if window == self.settings.shortest:
                 covered = _to_rows(
@@ -158,7 +158,7 @@ class NeighboursMember(Member[NeighboursSettings]):
         shares = (attribution / attribution.sum(0).clamp(min=1e-20)).T
         score, support = ((each / len(self.settings.windows)).sqrt() for each in (total, support))
         if ceiling := self.settings.sharp:
-            score = score.minimum(score * ceiling / (score + ceiling / 3) + _SUPPORT * support)
+            score = score.minimum(score * ceiling / (score + ceiling / 3) + SUPPORT * support)
         rows = slice(lead, lead + len(span))
         return Evidence(
             score.where(covered > 0, torch.nan)[rows],
@@ -174,7 +174,7 @@ class NeighboursMember(Member[NeighboursSettings]):
         return replace(span, values=regression.residual(replace(span, context=span.context[:, :named])))
 
     def _match(self, span: Span, columns: Tensor, window: int, engine: Engine, every: int = 1) -> _Matches:
-        stride = window // _OVERLAP
+        stride = window // OVERLAP
         first = -span.offset % stride
         queries = self._describe(columns[:, first:], window, stride * every)
         exclude = None
@@ -189,7 +189,7 @@ class NeighboursMember(Member[NeighboursSettings]):
                 torch.searchsorted(places, starts + reach),
             )
         distance, _ = nearest(queries, self.tensors[f"bank.{window}"], engine, exclude=exclude)
-        usable = distance < _FAR**2 / 4
+        usable = distance < FAR**2 / 4
         if not span.whole:
             usable &= _usable(span[first:], window, stride * every)
         return _Matches(first, (distance / queries.shape[2]).where(usable, 0), usable)
@@ -202,12 +202,12 @@ class NeighboursMember(Member[NeighboursSettings]):
                 windows = windows.contiguous()
             mean = windows.mean(1)
             deviation = (windows - mean[:, None]).square_().mean(1).sqrt()
-            stillness = (deviation + _LEAST_DEVIATION).log() / 2  # a stuck sensor is far from any live one
+            stillness = (deviation + LEAST_DEVIATION).log() / 2  # a stuck sensor is far from any live one
             level = mean * self.tensors["drifting"][:, None] if self.settings.steady_only else 0
             return torch.stack(
                 [mean - level, stillness, windows.amin(1) - level, windows.amax(1) - level], dim=2
             )
-        cell = max(1, window // _POINTS)
+        cell = max(1, window // POINTS)
         cells = columns.unfold(1, cell, cell).mean(2) if cell > 1 else columns
         points = cells.unfold(1, window // cell, stride // cell)
         return (points - points.mean(2, keepdim=True)).contiguous()
@@ -244,14 +244,14 @@ class NeighboursMember(Member[NeighboursSettings]):
                     span.values[rows], span.mask[rows], span.context[rows], lost=_take(span.lost, rows)
                 )
                 described = self._describe(laid.values.T.contiguous(), window, window)
-                features.append(described.where(_usable(laid, window, window)[..., None], _FAR))
+                features.append(described.where(_usable(laid, window, window)[..., None], FAR))
                 places.append(batch + (span.origin or 0))
         self.tensors[f"bank.{window}"] = torch.cat(features, dim=1)
         self.tensors[f"places.{window}"] = torch.cat(places)
 
     def _learn_usual(self, spans: Sequence[Span], window: int, engine: Engine) -> None:
         """How far normal windows lie from the bank, their own surroundings left out."""
-        stride = window // _OVERLAP
+        stride = window // OVERLAP
         every = (1 + sum(map(len, spans)) // stride // _CALIBRATION_WINDOWS) | 1
         found = [
             self._match(span, span.values.T.contiguous(), window, engine, every)
@@ -261,7 +261,7 @@ class NeighboursMember(Member[NeighboursSettings]):
         distance = torch.cat([each.distance for each in found], dim=1)
         usable = torch.cat([each.usable for each in found], dim=1)
         too_few = usable.sum(1) < min(_FEWEST_USABLE, usable.shape[1] / 2)
-        self.tensors[f"bank.{window}"] = self.tensors[f"bank.{window}"].where(~too_few[:, None, None], _FAR)
+        self.tensors[f"bank.{window}"] = self.tensors[f"bank.{window}"].where(~too_few[:, None, None], FAR)
         usable &= ~too_few[:, None]
         distance = distance * usable
         usual = distance.sum(1) / usable.sum(1).clamp(min=1)
@@ -280,7 +280,7 @@ def _starts_in(spans: Sequence[Span], window: int) -> np.ndarray:
 def _enough(spans: Sequence[Span], window: int) -> bool:
     """Whether there are rows enough to tell a rare window this long from a usual one."""
     counts = _starts_in(spans, window)
-    return counts.sum() >= 2.5 * window and counts.max() >= window // _OVERLAP
+    return counts.sum() >= 2.5 * window and counts.max() >= window // OVERLAP
 
 
 def _take(table: Tensor | None, rows: Tensor) -> Tensor | None:
@@ -295,18 +295,18 @@ def _usable(span: Span, window: int, stride: int) -> Tensor:
 
 def _covering(of_windows: Tensor, before: int, cells: int) -> Tensor:
     """For each cell of the frame, the mean over the windows that cover it. One that is absent counts as 0."""
-    padded = functional.pad(of_windows, (before + _OVERLAP - 1, cells - before - of_windows.shape[1]))
-    return padded.unfold(1, cells, 1).sum(1).div_(_OVERLAP)
+    padded = functional.pad(of_windows, (before + OVERLAP - 1, cells - before - of_windows.shape[1]))
+    return padded.unfold(1, cells, 1).sum(1).div_(OVERLAP)
 
 
 def _latest(of_windows: Tensor, before: int, cells: int) -> Tensor:
     """For each cell of the frame, the window that ends where it starts, or 0."""
-    return functional.pad(of_windows, (before + _OVERLAP, cells))[:, :cells]
+    return functional.pad(of_windows, (before + OVERLAP, cells))[:, :cells]
 
 
 def _weakest(of_windows: Tensor, before: int, cells: int, widely: bool) -> Tensor:
     """For each cell, the least of the windows that cover it; or `widely`, that cover it or its neighbours."""
-    ends = before + _OVERLAP - 1 + widely, cells - before - of_windows.shape[1] + widely
+    ends = before + OVERLAP - 1 + widely, cells - before - of_windows.shape[1] + widely
     return functional.pad(of_windows, ends, value=torch.inf).unfold(1, cells, 1).amin(1).nan_to_num(0, 0)
 
 

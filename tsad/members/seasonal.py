@@ -14,7 +14,7 @@ from torch.nn import functional
 from tsad.kernels.engine import Engine
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span
 
-_FEWEST_CYCLES = 3  # for their median to outvote an anomaly in one
+FEWEST_CYCLES = 3  # for their median to outvote an anomaly in one
 _LEAST_SPREAD = 0.02
 _MOST_MULTIPLES = 8
 _ROWS_USED = 65_536
@@ -24,7 +24,7 @@ class SeasonalSettings(Settings):
     kind: Literal["seasonal"] = "seasonal"
     window: int | None = Field(None, ge=2, le=MAX_WINDOW)
     """The cycle's exact length. By default the multiple of the period that repeats best, as a week does."""
-    cycles: int = Field(4, ge=_FEWEST_CYCLES, le=16)
+    cycles: int = Field(4, ge=FEWEST_CYCLES, le=16)
     """How many to look at on each side."""
 
 
@@ -60,7 +60,7 @@ class SeasonalMember(Member[SeasonalSettings]):
         )
         shifts = range(0, 2 * reach + 1, self.settings.window or 1)
         others = torch.stack([padded[shift : shift + len(span)] for shift in shifts if shift != reach], dim=2)
-        enough = span.mask & (others.isfinite().sum(2) >= _FEWEST_CYCLES)
+        enough = span.mask & (others.isfinite().sum(2) >= FEWEST_CYCLES)
         return others.nanmedian(2).values.where(enough, torch.nan)
 
 
@@ -68,7 +68,7 @@ def _fullest_cycle(normal: Normal) -> int:
     """The shortest multiple of the period at which the data differs from itself about as little as at any."""
     span = max(normal.whole, key=len)
     values = span.values.where(span.mask, torch.nan)[:_ROWS_USED]
-    longest = min(_MOST_MULTIPLES * normal.window, len(values) // (_FEWEST_CYCLES + 1), MAX_WINDOW)
+    longest = min(_MOST_MULTIPLES * normal.window, len(values) // (FEWEST_CYCLES + 1), MAX_WINDOW)
     lags = range(normal.window, max(longest, normal.window) + 1, normal.window)
     changes = torch.stack([(values[lag:] - values[:-lag]).abs().nanmean() for lag in lags]).nan_to_num(1e9)
     return lags[int((changes <= 1.2 * changes.min()).nonzero()[0])]

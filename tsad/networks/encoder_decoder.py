@@ -29,7 +29,7 @@ class EncoderDecoder(nn.Module):
         hiddens = hidden.transpose(0, 1)
         if (steps := x.shape[1] - 1) > 0:
             if teacher is None:
-                earlier, _ = unroll(_silence(x), [self._folded()], steps, torch.stack([hidden, cell]))
+                earlier, _ = unroll(_silence(x), [self.folded()], steps, torch.stack([hidden, cell]))
             else:
                 earlier, _ = self.decoder(teacher[:, 1:].flip(1), (hidden, cell))
             hiddens = torch.cat([hiddens, earlier], 1)
@@ -42,10 +42,10 @@ class EncoderDecoder(nn.Module):
         last, state = lstm(x, layers_of(self.encoder), head, engine, skip=steps)
         if steps == 0:
             return last
-        earlier, _ = lstm(_silence(x), [self._folded()], head, engine, steps=steps, state=state)
+        earlier, _ = lstm(_silence(x), [self.folded()], head, engine, steps=steps, state=state)
         return torch.cat([earlier.flip(1), last], 1)
 
-    def _folded(self) -> Layer:
+    def folded(self) -> Layer:
         """The free-running decoder as a layer that needs no input: its feedback is linear in its state."""
         ((feedback, hidden_weight, bias),) = layers_of(self.decoder)
         return Layer(

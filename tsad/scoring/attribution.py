@@ -10,7 +10,7 @@ from tsad.members.member import Evidence
 from tsad.preprocessing.moving import lagged
 from tsad.scoring.normaliser import Normaliser
 
-_CELL = 16
+CELL = 16
 
 
 def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser], offset: int) -> Tensor:
@@ -20,14 +20,14 @@ def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser],
     has nothing to say itself, so the shares are spread just as far.
     """
     rows, channels = evidence[0].shares.shape
-    lead = offset % _CELL
-    cells = evidence[0].shares.new_zeros(-(-(lead + rows) // _CELL), _CELL, channels)
+    lead = offset % CELL
+    cells = evidence[0].shares.new_zeros(-(-(lead + rows) // CELL), CELL, channels)
     total = cells.view(-1, channels)[lead : lead + rows]
     for said, normaliser in zip(evidence, normalisers, strict=True):
         total.addcmul_(said.shares, _loudness(said, normaliser))
     for doubling in range(_trailing_doublings(normalisers)):
         total += lagged(total, 1 << doubling)
-    if reach := -(-max(each.look_ahead for each in normalisers) // _CELL):
+    if reach := -(-max(each.look_ahead for each in normalisers) // CELL):
         cells += functional.avg_pool1d(cells.mean(1).T, 2 * reach + 1, 1, reach).T[:, None]
     return total / total.sum(1, keepdim=True).clamp(min=torch.finfo(total.dtype).tiny)
 
@@ -35,7 +35,7 @@ def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser],
 def attribution_reach(normalisers: Sequence[Normaliser]) -> tuple[int, int]:
     """How many rows before and after it a row's score and shares draw on the members."""
     ahead = max(each.look_ahead for each in normalisers)
-    ahead += 2 * _CELL if ahead else 0
+    ahead += 2 * CELL if ahead else 0
     back = max(ahead + (1 << _trailing_doublings(normalisers)) - 1, *(each.look_back for each in normalisers))
     return back, ahead
 

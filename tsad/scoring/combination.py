@@ -13,7 +13,7 @@ _DAMPINGS: dict[str, Callable[[Tensor], Tensor]] = {
     "sqrt": torch.sqrt,
     "reciprocal": lambda scores: scores / (1 + scores),
 }
-_HIGHEST = 1e9  # float32 holds its fourth power
+HIGHEST = 1e9  # float32 holds its fourth power
 
 
 class Combination(BaseModel):
@@ -26,7 +26,7 @@ class Combination(BaseModel):
 
     def damp(self, level: Tensor, power: float = 1) -> Tensor:
         """A normalised score to the power is about one over its tail probability, as in Fisher's method."""
-        return _DAMPINGS[self.damping](level if power == 1 else level.clamp(max=_HIGHEST) ** power)
+        return _DAMPINGS[self.damping](level if power == 1 else level.clamp(max=HIGHEST) ** power)
 
     def __call__(self, damped: Tensor, weights: Sequence[float]) -> Tensor:
         """(members, rows) to (rows,). Members that are NaN at a row are left out of it."""

@@ -149,15 +149,14 @@ class FittedModel:
         readings = self.ensemble.preparation.upload(chunk, self.series_of(chunk))
         output = self.ensemble(readings, engine, expected=self.details)
         alarms = self.alarms(Observation(self.ensemble, readings, output))
-        packed = [alarms.score, alarms.reason.float(), alarms.shares.argmax(1).float()]
-        score, reason, top = torch.stack(packed).cpu().numpy()
-        reason, top = reason.astype(np.int8), top.astype(np.int32)
-        top[np.isnan(score) & (reason == Reason.NONE)] = -1
-        details = None
+        table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.argmax(1).float()])
         if output.expected is not None:
             parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), output.expected
-            details = torch.cat([part.double() for part in parts], 1).cpu().numpy()
-        shares = _shares_of_reasons(alarms, reason)
+            table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
+        columns = table.cpu().numpy()
+        score, reason, top = columns[0], columns[1].astype(np.int8), columns[2].astype(np.int32)
+        top[np.isnan(score) & (reason == Reason.NONE)] = -1
+        shares, details = _shares_of_reasons(alarms, reason), columns[3:].T if self.details else None
         return Scored(chunk, score.astype(float), reason > Reason.MISSING, top, shares, reason, details)
 
     def alarms(self, seen: Observation) -> Alarms:
@@ -196,7 +195,6 @@ def _shares_of_reasons(alarms: Alarms, reason: np.ndarray) -> np.ndarray:
         return alarms.shares.numpy()
     shares, rows = np.zeros(alarms.shares.shape, np.float32), np.flatnonzero(reason)
     if len(rows):
-        shares[rows] = (
-            alarms.shares[torch.from_numpy(rows).to(alarms.shares.device, non_blocking=True)].cpu().numpy()
-        )
+        with_reasons = (alarms.reason == Reason.NONE).byte().argsort(stable=True)[: len(rows)]
+        shares[rows] = alarms.shares[with_reasons].cpu().numpy()
     return shares

@@ -3,7 +3,6 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
@@ -16,7 +15,7 @@ from tsad.errors import log
 from tsad.kernels.cuda import launch
 from tsad.kernels.engine import Engine
 from tsad.kernels.messages import one_line
-from tsad.kernels.precision import full_precision
+from tsad.kernels.precision import full_precision_on
 
 TOLERANCE = 1e-4
 # Odd, so that the last block of every kernel is a partial one.
@@ -45,7 +44,7 @@ class Kernel:
 
     def run(self, backend: str, device: torch.device, *arguments: Any) -> Sequence[Tensor]:
         """Call one back end, with no check and no fallback."""
-        with torch.no_grad(), full_precision() if device.type == "cuda" else nullcontext():
+        with torch.no_grad(), full_precision_on(device):
             return self.routines[backend](*arguments)
 
     def error(self, backend: str, device: torch.device, reference_device: torch.device) -> float:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -10,6 +10,10 @@ import torch
 _lock = threading.Lock()
 _users = 0
 _undo: list[tuple[Any, str, Any]] = []
+
+
+def full_precision_on(device: torch.device) -> AbstractContextManager[None]:
+    return full_precision() if device.type == "cuda" else nullcontext()
 
 
 @contextmanager
@@ -39,8 +43,9 @@ def _switches_that_are_on() -> Iterator[tuple[Any, str, Any, Any]]:
     cudnn: Any = torch.backends.cudnn
     matmul: Any = torch.backends.cuda.matmul
     recent = hasattr(getattr(cudnn, "rnn", None), "fp32_precision")
-    if recent and cudnn.rnn.fp32_precision == "tf32":
-        yield cudnn.rnn, "fp32_precision", "ieee", "tf32"
+    for layers in (cudnn.rnn, cudnn.conv) if recent else ():
+        if layers.fp32_precision == "tf32":
+            yield layers, "fp32_precision", "ieee", "tf32"
     if not recent and cudnn.allow_tf32:
         yield cudnn, "allow_tf32", False, True
     if matmul.fp32_precision == "tf32" if recent else matmul.allow_tf32:

@@ -17,6 +17,7 @@ from tsad.errors import log
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian, Moments
 from tsad.kernels.mahalanobis import mahalanobis
+from tsad.kernels.precision import full_precision_on
 from tsad.members import linear
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, Tensors, TooLittleData
@@ -249,12 +250,13 @@ class NetworkMember(Member[N]):
                 f"{settings.name}: the data has no whole window of {member.settings.window} normal rows; "
                 "give a shorter --window, or --resample data that is mostly blank"
             )
-        if not settings.linear:
-            member._learn_errors(normal.held_out, engine)
-            return member
-        if member.network is not None and not member._network_helps(normal.held_out, engine):
-            member.network = None
-        member._learn_gaussian(normal.whole, engine)
+        with full_precision_on(engine.device):
+            if not settings.linear:
+                member._learn_errors(normal.held_out, engine)
+                return member
+            if member.network is not None and not member._network_helps(normal.held_out, engine):
+                member.network = None
+            member._learn_gaussian(normal.whole, engine)
         return member
 
     def refit(self, normal: Normal, engine: Engine) -> Self:
@@ -399,6 +401,6 @@ def _unexplained(errors: Tensor, valid: Tensor | None, gaussian: Gaussian) -> Te
     scaled = (errors - gaussian.mean) / gaussian.scale
     precision = gaussian.whitening.T @ gaussian.whitening
     if valid is not None:
-        scaled = filled_from_others(scaled.masked_fill(~valid, torch.nan), precision.double())
+        scaled = filled_from_others(scaled.masked_fill(~valid, torch.nan), precision.double(), wait=False)
     own = scaled @ precision / precision.diagonal() * gaussian.scale
     return own if valid is None else own.masked_fill(~valid, torch.nan)

@@ -32,10 +32,15 @@ def interpolated(values: Tensor, longest: int | None = None, *, ends: bool = Fal
     return torch.where(missing & (after - before - 1 <= (rows if longest is None else longest)), line, values)
 
 
-def filled_from_others(values: Tensor, precision: Tensor) -> Tensor:
-    """Standardised (rows, channels), with NaN replaced by what the row's other channels predict for it."""
+def filled_from_others(values: Tensor, precision: Tensor, *, wait: bool = True) -> Tensor:
+    """Standardised (rows, channels), with NaN replaced by what the row's other channels predict for it.
+
+    A card solves every row, unless the host may `wait` to learn which have holes.
+    """
     missing = values.isnan()
     filled = values.masked_fill(missing, 0)
+    if values.is_cuda and not wait:
+        return filled - _row_by_row(filled.double() @ precision, missing, precision).to(values.dtype)
     rows = missing.any(1).nonzero()[:, 0]
     if len(rows):
         solve = _by_pattern if values.device.type == "cpu" else _row_by_row

@@ -11,6 +11,7 @@ import torch
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored, join
 from tsad.kernels.engine import Engine
+from tsad.kernels.precision import full_precision_on
 
 _VALUES_AT_ONCE = 1 << 19
 _MOST_HELD = 8  # passes' worth of rows, over all the series of a fleet
@@ -138,7 +139,8 @@ class Scorer:
             origin=None if first.origin is None else first.origin - at,
         )
         try:
-            scored = self._fitted.score(span, self._engine)
+            with full_precision_on(self._engine.device):
+                scored = self._fitted.score(span, self._engine)
         except (torch.OutOfMemoryError, MemoryError):  # CuPy's is a MemoryError
             self._halve(rows)
             return []

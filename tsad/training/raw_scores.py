@@ -13,6 +13,7 @@ from tsad.errors import TsadError, muted
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import Engine
+from tsad.kernels.precision import full_precision_on
 from tsad.members.member import Member, Normal
 from tsad.preprocessing.preparation import Preparation
 from tsad.scoring.scorer import Scorer
@@ -105,7 +106,7 @@ def _refitted(members: Sequence[Member[Any]], normal: Normal, engine: Engine) ->
     """A member that only just fitted all the rows may not fit fewer, and then stays as it is."""
     for member in members:
         try:
-            with muted(logging.INFO):
+            with muted(logging.INFO), full_precision_on(engine.device):
                 refitted = member.refit(normal, engine).to(engine.device)
         except TsadError:
             refitted = member

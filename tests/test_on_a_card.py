@@ -1,0 +1,169 @@
+"""The whole product on a pretend card: CUDA's device rules, and what a pass costs in copies and waits."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import tsad
+from tests.pretend_card import pretend_cards
+from tests.series import assert_agree, timed, waves
+from tsad.io.chunk import Chunk
+from tsad.kernels.engine import select_engine
+from tsad.scoring.scorer import Scorer
+from tsad.training.recipe import TrainerRecipe
+from tsad.training.trainer import _devices, _precision
+
+FORMAT_1 = Path(__file__).parent / "fixtures/format-1/rules"
+ONE_STEP = {"trainer": {"epochs": 1, "batches": 1}}
+OTHER_MEMBERS = [
+    {"kind": "stacked_lstm", "centre": True, "horizon": 2, "hidden": 4, "smooth": [1, 8]},
+    {"kind": "cred", "segmentation": "peaks", "downsample": 2, "hidden": 4},
+    *({"kind": kind} for kind in ("camdats", "chart", "seasonal", "zscore")),
+]
+
+
+@pytest.fixture
+def cards():
+    with pretend_cards(2) as cards:
+        yield cards
+
+
+@pytest.fixture
+def on_card(cards):
+    """Card 0 is the current one, so whatever is made there by mistake shows on card 1."""
+    return {"device": "cuda:1", "backend": "torch"}
+
+
+def faulty(rows=400, *, holes=False):
+    frame = waves(rows, seed=1)
+    frame.loc[200:220, "b"] += 3
+    if holes:
+        frame.loc[50:52, "a"] = frame.loc[90:130, "c"] = np.nan
+    return frame
+
+
+def plant(rows):
+    """With an input, a state, a switch, a constant and a few holes."""
+    frame = waves(rows).assign(mode=np.arange(rows) // 50 % 3, valve=np.arange(rows) // 70 % 2, level=2.0)
+    frame.loc[100:110, "a"] = np.nan
+    return timed(frame)
+
+
+def assert_same(ours, theirs):
+    assert_agree(ours["score"], theirs["score"], theirs.threshold)
+    assert list(ours.events["top_channel"]) == list(theirs.events["top_channel"])
+
+
+@pytest.mark.parametrize(("device", "recipe"), [("cuda:1", {}), ("cuda:0", {"members": OTHER_MEMBERS})])
+def test_a_model_trained_on_a_card_scores_alike_on_the_cpu(cards, tmp_path, device, recipe):
+    place, frame = {"device": device, "backend": "torch"}, plant(500)
+    frame["label"] = frame.index // 10 == 30
+    frame.loc[frame["label"], "b"] += 3
+    model = tsad.train(
+        frame, inputs=["c", "mode"], config=[ONE_STEP, recipe], out=tmp_path / "m.tsad", **place
+    )
+    assert cards.uploads
+    ours = model.score(frame, details=True, **place)
+    assert_same(ours, tsad.load(tmp_path / "m.tsad").score(frame, device="cpu"))
+
+
+@pytest.mark.parametrize(("device", "holes"), [("cuda:0", True), ("cuda:1", True), ("cuda:1", False)])
+def test_scores_and_details_are_those_of_the_cpu(wave_model, cards, device, holes):
+    ours = wave_model.score(faulty(holes=holes), details=True, device=device, backend="torch")
+    theirs = wave_model.score(faulty(holes=holes), details=True, device="cpu")
+    assert_same(ours, theirs)
+    np.testing.assert_allclose(ours.filter(like="expected"), theirs.filter(like="expected"), atol=1e-2)
+
+
+def test_a_released_model_scores_on_a_card(on_card):
+    model, rows = tsad.load(FORMAT_1 / "default.tsad"), FORMAT_1 / "rows.csv"
+    assert_same(model.score(rows, **on_card), model.score(rows, device="cpu"))
+
+
+def test_calibrating(wave_model, on_card):
+    ours, theirs = (tsad.calibrate(wave_model, waves(500), **place) for place in (on_card, {"device": "cpu"}))
+    assert ours.threshold == pytest.approx(theirs.threshold, rel=1e-2)
+
+
+def test_a_stream(wave_model, on_card):
+    stream, frame = tsad.Stream(wave_model, **on_card), faulty(600, holes=True)
+    scores = pd.concat([stream.push(frame[:500]), stream.push(frame[500:]), stream.finish()])
+    assert_agree(scores["score"], wave_model.score(frame, device="cpu")["score"], wave_model.threshold)
+
+
+def test_camdats(on_card):
+    ours, theirs = (tsad.detect(faulty(), method="camdats", **each) for each in (on_card, {"device": "cpu"}))
+    np.testing.assert_allclose(ours["score"], theirs["score"])
+
+
+@pytest.mark.parametrize("holes", [False, True])
+@pytest.mark.parametrize("details", [False, True])
+def test_a_pass_makes_few_copies_and_seldom_waits(wave_model, cards, kernels_that_never_wait, holes, details):
+    engine, values = select_engine("cuda:1"), faulty(holes=holes).to_numpy()
+    fitted = wave_model._fitted.with_details(details).to(engine.device)
+    cards.reset()
+    (scored,) = Scorer(fitted, engine).score([Chunk(values, np.arange(len(values)))])
+    assert scored.anomaly.any()
+    assert max(cards.uploads, cards.downloads) <= 2, cards.sites
+    assert cards.syncs <= 3, cards.sites
+
+
+@pytest.fixture
+def kernels_that_never_wait(cards, monkeypatch):
+    """The CUDA sources are slow on a host. That they copy nothing and never wait is tested with them."""
+
+    def uncounted(kernel, engine, *arguments):
+        counted = cards.sites.copy()
+        results = kernel.run("torch", engine.device, *arguments)
+        cards.sites = counted
+        return results
+
+    monkeypatch.setattr("tsad.kernels.dispatch.Kernel.__call__", uncounted)
+
+
+def test_no_member_scores_in_tf32(cards, wave_model, monkeypatch, request):
+    torch.set_float32_matmul_precision("high")
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    seen, kind = set(), type(wave_model._fitted.ensemble.members[0])
+
+    def forward(*arguments, original=kind.forward, **keywords):
+        cudnn = torch.backends.cudnn
+        seen.add((torch.backends.cuda.matmul.allow_tf32, cudnn.rnn.fp32_precision, cudnn.conv.fp32_precision))
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(kind, "forward", forward)
+    tsad.calibrate(wave_model, waves(500), device="cuda", backend="torch").score(waves(50), backend="torch")
+    assert seen == {(False, "ieee", "ieee")}
+    assert torch.backends.cuda.matmul.allow_tf32
+
+
+def test_every_lstm_is_in_training_mode_when_it_has_gradients(monkeypatch):
+    """Or cuDNN refuses the backward pass. A resumed or second epoch follows a validation."""
+    modes = set()
+
+    def lstm(*arguments, original=torch.lstm, **keywords):
+        modes.add((torch.is_grad_enabled(), keywords["train"] if keywords else arguments[6]))
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(torch, "lstm", lstm)
+    monkeypatch.setattr(torch._VF, "lstm", lstm, raising=False)
+    tsad.train(waves(500), config={"trainer": {"epochs": 2, "batches": 1}})
+    assert modes == {(True, True), (False, False)}
+
+
+def test_bf16_scales_the_loss_on_a_card(cards):
+    recipe = TrainerRecipe(precision="bf16-mixed")
+    assert [_precision(recipe, select_engine(each)) for each in ("cuda", "cpu")] == ["16-mixed", "bf16-mixed"]
+
+
+@pytest.mark.parametrize(("devices", "wanted"), [(1, [1]), (2, [1, 0]), (-1, [1, 0])])
+def test_training_starts_with_the_card_that_was_named(cards, devices, wanted):
+    assert _devices(TrainerRecipe(devices=devices), select_engine("cuda:1")) == wanted
+
+
+def test_more_devices_than_cards_are_refused(cards):
+    with pytest.raises(tsad.TsadError, match="there are 2 cards"):
+        _devices(TrainerRecipe(devices=3), select_engine("cuda"))

@@ -93,9 +93,10 @@ def _label_free(
     )
     score = _score(ensemble, levels)
     quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
+    beside = rarity * torch.tensor(list(map(_beside_a_fault, ensemble.members, ensemble.normalisers)))
     thresholds, limits, counts, rates = {}, {}, [], []
     for series, rows in _rows_of_series(pieces, score, trust_all=trust_all).items():
-        threshold = target.level(score, rows)
+        threshold = max(target.level(score, rows), float(_score(ensemble, beside[:, None])[0]))
         if trust_all and not target.events:
             threshold = max(
                 threshold, float(np.quantile(score[rows.normal], 1 - 1 / target.rows_apart, method="higher"))
@@ -107,13 +108,22 @@ def _label_free(
             lowest = map(_lowest_limit, ensemble.members, ensemble.normalisers)
             pairs = zip(levels.double().numpy(), lowest, strict=True)
             own = torch.tensor([max(target.limit(level, rows), least) for level, least in pairs])
-            limits[series] = tuple(recipe.margin * float(each) for each in ensemble.damped(own))
+            limits[series] = tuple(
+                recipe.margin * float(each) for each in ensemble.damped(own.maximum(beside))
+            )
         counts.append(len(rows.normal))
         rates.append(float(np.mean(score[rows.normal] > thresholds[series])))
     if not any(piece.label.any() for piece in pieces):
         _tell_of_rate(target, min(counts), float(np.average(rates, weights=counts)))
     rule = target.wording + (f", times {recipe.margin:g}" if recipe.margin != 1 else "")
     return _with(model, thresholds, limits, rule)
+
+
+def _beside_a_fault(member: Member[Any], normaliser: Normaliser) -> float:
+    """The level that a sharp member may give the normal rows around a fault. They rank high, and must not alarm."""
+    if (ceiling := getattr(member.settings, "sharp", None)) is None:
+        return 0.0
+    return normaliser.gain * max(ceiling - normaliser.centres[0], 0) / normaliser.spreads[0]
 
 
 def _lowest_limit(member: Member[Any], normaliser: Normaliser) -> float:

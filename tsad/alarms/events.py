@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from tsad.io.chunk import Reason, Scored
+from tsad.io.chunk import Chunk, Reason, Scored
 
 MERGE_GAP = 10
 """By default, flagged rows with at most this many others between them are one event."""
@@ -106,10 +106,21 @@ class EventFinder:
 
 def events_in(scored: Scored, channels: int, merge_gap: int, seen: int) -> Iterator[Event]:
     """The alarms and then the notices of one chunk, whose first row has `seen` rows before it."""
-    kinds = [scored.anomaly] if scored.reason is None else [scored.anomaly, scored.reason == Reason.MISSING]
-    for flags in kinds:
+    for flags in flags_by_kind(scored).values():
         for rows in close_together(flags, merge_gap):
-            yield _event(scored, rows, channels, seen)
+            yield event_of(scored, rows, channels, seen)
+
+
+def flags_by_kind(scored: Scored) -> dict[bool, np.ndarray]:
+    """The rows that make events, by whether those are notices."""
+    return {False: scored.anomaly, True: scored.reasons() == Reason.MISSING}
+
+
+def places(chunk: Chunk) -> np.ndarray:
+    """Where a chunk's rows lie, as the plain numbers that an `Event` holds."""
+    if chunk.time is None:
+        return chunk.rows
+    return chunk.time.view(np.int64) if chunk.time.dtype.kind == "M" else chunk.time
 
 
 def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:
@@ -118,9 +129,10 @@ def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:
     return np.split(rows, 1 + np.flatnonzero(np.diff(rows) - 1 > merge_gap)) if len(rows) else []
 
 
-def _event(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Event:
+def event_of(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Event:
+    """The event that some rows of a chunk make."""
     chunk, score = scored.chunk, np.nan_to_num(scored.score[rows])
-    times, weight = (chunk.rows if chunk.time is None else chunk.time)[rows], score**2 + _LEAST_WEIGHT
+    times, weight = places(chunk)[rows], score**2 + _LEAST_WEIGHT
     if scored.shares is None:  # all that is known of a row is its top channel
         top = scored.top_channel[rows]
         attribution = np.bincount(top[top >= 0], weight[top >= 0], channels).astype(float)
@@ -160,6 +172,12 @@ def events_table(
     if reason:
         table["reason"] = pd.array([event.reason.word for event in kept], "string")
     return pd.DataFrame(table)
+
+
+def written(values: list[Any], time_type: Any) -> list[Any]:
+    """An event's times for JSON or a feedback file: ISO 8601, or plain numbers."""
+    times = _times(values, time_type).tolist()
+    return [time.isoformat() if isinstance(time, pd.Timestamp) else time for time in times]
 
 
 def _times(values: list[Any], time_type: Any) -> Any:

@@ -29,9 +29,10 @@ class Stream:
         model: A model, the path of its file, or None for DASRS.
         state: A file that every call saves the stream to before it returns. If the file exists, the stream
             goes on from it, with the rows that were held back. Once another stream has saved to it, this
-            one refuses to go on.
+            one refuses to go on. A model that was updated or calibrated goes on from its ancestors' states.
         skip_seen: Drop the first rows if the state has seen them, for a feed that repeats some after a
             restart. They are known by their time and values, or else by counting from the feed's start.
+        events: A file to which a JSON line is added when an event opens and when it clears, once each.
         dasrs: Settings of `tsad.Dasrs`, such as `{"low": 0, "high": 100}`.
 
     >>> stream = Stream(dasrs={"low": 0, "high": 100, "probation": 10})
@@ -45,6 +46,7 @@ class Stream:
         *,
         state: PathLike | None = None,
         skip_seen: bool = False,
+        events: PathLike | None = None,
         dasrs: Mapping[str, Any] | None = None,
         device: str = "auto",
         backend: str = "auto",
@@ -63,12 +65,18 @@ class Stream:
             ReadOptions.of(**reading) if fitted is None else options_for(fitted, reading),
             None if state is None else Path(state).expanduser(),
             skip_seen=skip_seen,
+            events=None if events is None else Path(events).expanduser(),
         )
 
     @property
     def waiting(self) -> int:
         """How many rows are held back."""
         return self._live.scorer.waiting
+
+    @property
+    def open_events(self) -> pd.DataFrame:
+        """The events that have opened and not yet cleared, as far as they have come, worst first."""
+        return self._live.open_events()
 
     def push(self, rows: Any) -> pd.DataFrame:
         """Take a DataFrame, an array, or one row as a dict; and return the result rows that are now ready.
@@ -81,7 +89,10 @@ class Stream:
         return results
 
     def finish(self) -> pd.DataFrame:
-        """Return the rows that are held back, scored as a file's last. Later rows start a new stretch."""
+        """Return the rows that are held back, scored as a file's last, and clear every event.
+
+        Later rows start a new stretch.
+        """
         with self._live.exclusive():
             results = self._live.finish()
             self._live.save()
@@ -110,7 +121,7 @@ def stream_pipe(stream: Stream, source: Any) -> Pipe:
 def relay(stream: Stream, pipe: Pipe, out: Any, *, finish: bool) -> None:
     """Write CSV results to a binary file for all that the pipe brings, until it ends or is stopped.
 
-    Results are written before the state is saved, so a crash between the two loses none.
+    Results and events are written before the state is saved, so a crash in between loses none.
     """
     live, has_header = stream._live, False
 

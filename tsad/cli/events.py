@@ -15,11 +15,17 @@ def events(
         float | None, typer.Option(metavar="X", help="Flag the scores above this instead.")
     ] = None,
     min_duration: Annotated[
-        str, typer.Option(metavar="D", help="Drop shorter events: rows, or a time such as 5min.")
-    ] = "1",
+        str | None,
+        typer.Option(
+            metavar="D", help="Drop shorter events: rows, or a time such as 5min (the model's, or 1)."
+        ),
+    ] = None,
     merge_gap: Annotated[
-        str, typer.Option(metavar="D", help="Join flagged rows with at most this much between them.")
-    ] = "10",
+        str | None,
+        typer.Option(
+            metavar="D", help="Join flagged rows with at most this much between (the model's, or 10)."
+        ),
+    ] = None,
     max_gap: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="The longest pause that an event may span; ten steps by default."),

@@ -23,6 +23,10 @@ def stream(
         Path | None,
         typer.Option(metavar="FILE", help="Save the stream here, and go on from it if it exists."),
     ] = None,
+    events: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Add a JSON line here when an event opens, and when it clears."),
+    ] = None,
     finish: Annotated[
         bool, typer.Option("--finish", help="With --state: score the held-back rows when the input ends.")
     ] = False,
@@ -52,7 +56,14 @@ def stream(
     settings |= {"probation": probation, "rest": rest}
     dasrs = {key: value for key, value in settings.items() if value is not None}
     live = Stream(
-        model, state=state, skip_seen=skip_seen, dasrs=dasrs, device=device, backend=backend, **reading
+        model,
+        state=state,
+        skip_seen=skip_seen,
+        events=events,
+        dasrs=dasrs,
+        device=device,
+        backend=backend,
+        **reading,
     )
     if sys.stdin.isatty():
         log.info("Reading CSV from the keyboard: a header, then rows. Ctrl-D ends it")

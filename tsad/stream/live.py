@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from tsad.alarms.events import EventRules, events_table, written
 from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
@@ -18,12 +19,14 @@ from tsad.io.reading.formats import open_source
 from tsad.io.reading.reader import Reader
 from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.reading.source import SAMPLE_ROWS, Block, Source
-from tsad.io.results import Columns, results_frame
+from tsad.io.results import Columns, position_field, results_frame
 from tsad.persistence.reading import check_plan
+from tsad.stream.event_log import EventLog, entry_of
 from tsad.stream.feed import FEW_ROWS, Feed, Memory
 from tsad.stream.scorers import DasrsScorer, ModelScorer, refusal_of
 from tsad.stream.state_file import StateFile
 from tsad.stream.text import Pipe, PipedSource, Stopped
+from tsad.stream.watch import Change, EventWatch
 
 _PIECE_BYTES = 4 << 20
 
@@ -39,6 +42,7 @@ class LiveScoring:
         state: Path | None,
         *,
         skip_seen: bool,
+        events: Path | None = None,
     ) -> None:
         if skip_seen and state is None:
             raise TsadError("--skip-seen needs to know what was seen; add --state FILE")
@@ -46,7 +50,9 @@ class LiveScoring:
         self._fitted, self._state = fitted, None if state is None else StateFile(state)
         self._reading = {"series": options.series is not None, "resample": options.resample}
         self._is_pace_checked = False
-        memory = Memory()
+        self._watch = EventWatch(fitted.events if fitted else EventRules())
+        self._log = None if events is None else _event_log(events, state, options)
+        memory, saved = Memory(), None
         if self._state is not None:
             check_output(self._state.path, options.files)
             if saved := self._state.load():
@@ -55,6 +61,7 @@ class LiveScoring:
         self._feed = Feed(memory, options, channels, step)
         if skip_seen:
             self._feed.skip_seen()
+        self._mark_log(saved)
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -66,6 +73,11 @@ class LiveScoring:
     def has_begun(self) -> bool:
         """Whether any row has ever come, and so has settled the columns of the results."""
         return self._feed.memory.plan is not None
+
+    def open_events(self) -> pd.DataFrame:
+        events, fleet = self._watch.open_events, self._plan.fleet
+        has_reason = self._fitted is not None and self._fitted.columns.reason
+        return events_table(events, self.channels, self._time_type, fleet=fleet, reason=has_reason)
 
     def take_table(self, table: Any) -> pd.DataFrame:
         source = open_source(table, self.options)
@@ -101,13 +113,41 @@ class LiveScoring:
         return nullcontext() if self._state is None else self._state.held()
 
     def save(self) -> None:
+        """Write the events, and then the state."""
+        if self._log is not None:
+            self._log.flush()
         if self._state is not None and self.has_begun:
-            state = {"scorer": self.scorer.name, "reading": self._reading}
-            self._state.save(state | {"feed": self._feed.memory.plain(), "held": self.scorer.state()})
+            self._state.save(self._snapshot())
+
+    @property
+    def _plan(self) -> ReadPlan:
+        return self._feed.memory.plan or ReadPlan((), fleet=self.options.series is not None)
+
+    @property
+    def _time_type(self) -> Any:
+        return position_field(self._plan).type.to_pandas_dtype()
+
+    def _snapshot(self) -> dict[str, Any]:
+        return {
+            "scorer": self.scorer.name,
+            "reading": self._reading,
+            "feed": self._feed.memory.plain() if self.has_begun else None,
+            "held": self.scorer.state(),
+            "watch": self._watch.state(),
+            "log": self._log and self._log.state(),
+        }
+
+    def _mark_log(self, saved: dict[str, Any] | None) -> None:
+        """Save where the log ends before any line is added, so that even a first batch is written once."""
+        if self._log is not None and self._state is not None:
+            with self._state.held():
+                if saved and saved.get("log"):
+                    self._log.restore(saved["log"])
+                self._state.save((saved or self._snapshot()) | {"log": self._log.state()})
 
     def _restored(self, state: dict[str, Any], path: Path) -> Memory:
         try:
-            if state["scorer"] != self.scorer.name:
+            if not self.scorer.continues(state["scorer"]):
                 owner = "DASRS" if state["scorer"] == DasrsScorer.name else "another model"
                 owner = "a model" if self._fitted is None else owner
                 raise TsadError(f"it is the state of {owner}; go on with that, or name a new file")
@@ -117,7 +157,8 @@ class LiveScoring:
             self.scorer.restore(state["held"])
         except TsadError as error:
             raise TsadError(f"{path}: {error}") from None
-        return Memory.from_plain(state["feed"])
+        self._watch.restore(state.get("watch", []))
+        return Memory.from_plain(state["feed"]) if state["feed"] else Memory()
 
     def _needs_more(self, source: PipedSource) -> bool:
         """Whether the first rows may be too few or too blank to show the layout."""
@@ -156,9 +197,28 @@ class LiveScoring:
         return self._results(self._feed.chunks(parts, progress, reader.source.name))
 
     def _results(self, chunks: Iterable[Chunk], *, end: bool = False) -> pd.DataFrame:
-        plan = self._feed.memory.plan or ReadPlan((), fleet=self.options.series is not None)
-        columns = Columns(plan.channels) if self._fitted is None else self._fitted.columns
-        return results_frame(self.scorer.score(chunks, end=end), plan, columns)
+        scored = [part for part in self.scorer.score(chunks, end=end) if len(part.chunk)]
+        changes = [change for part in scored for change in self._watch.add(part)]
+        self._queue(changes + (self._watch.finish() if end else []))
+        columns = Columns(self._plan.channels) if self._fitted is None else self._fitted.columns
+        return results_frame(scored, self._plan, columns)
+
+    def _queue(self, changes: list[Change]) -> None:
+        if self._log is not None:
+            for change in changes:
+                self._log.add(entry_of(change, self.channels, self._time_type))
+            self._log.clear_lost(self._latest_time)
+
+    def _latest_time(self, series: str | None) -> Any:
+        latest = self._watch.latest(series)
+        return None if latest is None else written([latest], self._time_type)[0]
+
+
+def _event_log(path: Path, state: Path | None, options: ReadOptions) -> EventLog:
+    check_output(path, options.files)
+    if state is not None and path.resolve() == state.resolve():
+        raise TsadError(f"{path} cannot be both the state and the events; give --events a file of its own")
+    return EventLog(path)
 
 
 def _until_stopped(pipe: Pipe) -> Iterator[bytes]:

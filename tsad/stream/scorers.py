@@ -34,12 +34,21 @@ class ModelScorer:
         self.name = model_digest(fitted)
         self._fitted, self._scorer = fitted, Scorer(fitted, engine)
         self._strangers: set[str | None] = set()
+        self._ready: list[Scored] = []
+        """Rows that an earlier model held back, and this one need not."""
+
+    def continues(self, name: str) -> bool:
+        """Whether it can go on from a state of that scorer: itself, or a model that it was made from."""
+        return name == self.name or name in self._fitted.provenance.ancestors
 
     @property
     def waiting(self) -> int:
-        return sum(len(chunk) for chunk, halo in self._scorer.held() if not halo)
+        held = sum(len(chunk) for chunk, halo in self._scorer.held() if not halo)
+        return held + sum(len(scored.chunk) for scored in self._ready)
 
     def score(self, chunks: Iterable[Chunk], *, end: bool) -> Iterator[Scored]:
+        while self._ready:
+            yield self._ready.pop(0)
         for chunk in chunks:
             yield from [unscored(chunk)] if self._is_strange(chunk.series) else self._scorer.push(chunk)
         yield from self._scorer.finish() if end else self._scorer.flush()
@@ -52,7 +61,7 @@ class ModelScorer:
 
     def restore(self, state: list[Any]) -> None:
         for series, offset, values, rows, time, halo in state:
-            list(self._scorer.push(Chunk(values, rows, offset, time, series=series), halo))
+            self._ready += self._scorer.push(Chunk(values, rows, offset, time, series=series), halo)
 
     def _is_strange(self, series: str | None) -> bool:
         refusal = refusal_of(series, self._fitted)
@@ -78,6 +87,9 @@ class DasrsScorer:
         channels = max(np.size(self._settings.get(end, 0)) for end in ("low", "high"))
         Dasrs(channels=channels, **self._settings)  # a mistake shows now, not when the first row comes
         self._detectors: dict[str | None, Dasrs] = {}
+
+    def continues(self, name: str) -> bool:
+        return name == self.name
 
     def score(self, chunks: Iterable[Chunk], *, end: bool) -> Iterator[Scored]:
         for chunk in chunks:

@@ -130,8 +130,10 @@ def test_a_state_serves_only_what_began_it(piped, model, model_path, tmp_path, m
     lines, state, other = faulty(300).to_csv(index=False), tmp_path / "state", tmp_path / "other.tsad"
     tsad.calibrate(model, faulty(2500), out=other)
     piped(lines, model_path, "--state", state)
-    saved = state.read_bytes()
-    assert "another model" in piped(lines, other, "--state", state, status=2)
+    saved, later = state.read_bytes(), tmp_path / "later"
+    later.write_bytes(saved)
+    piped(lines, other, "--state", later, "--skip-seen")
+    assert "another model" in piped(lines, model_path, "--state", later, status=2)
     assert "state of a model" in piped(lines, "--state", state, status=2)
     assert "another --resample" in piped(lines, model_path, "--state", state, "--resample", "2min", status=2)
     assert "not the state of a stream" in piped(lines, model_path, "--state", other, status=2)

@@ -175,7 +175,7 @@ def events_table(
 
 
 def written(values: list[Any], time_type: Any) -> list[Any]:
-    """An event's times for JSON or a feedback file: ISO 8601, or plain numbers."""
+    """An event's times for JSON: ISO 8601, or plain numbers."""
     times = _times(values, time_type).tolist()
     return [time.isoformat() if isinstance(time, pd.Timestamp) else time for time in times]
 

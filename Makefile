@@ -34,5 +34,5 @@ bench: .venv/.setup
 
 # With no card, the tests still compile the CUDA kernels, through CuPy's NVRTC bindings.
 .venv/.dev: .venv/.setup
-	extra=$$($(CUDA_EXTRA)) && $(INSTALL) --editable ".[dev,cluster,formats,$${extra:-cuda12}]"
+	extra=$$($(CUDA_EXTRA)) && $(INSTALL) --editable ".[dev,cluster,formats,onnx,$${extra:-cuda12}]"
 	touch $@

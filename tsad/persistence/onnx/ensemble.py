@@ -1,0 +1,85 @@
+"""The ensemble in a graph, as `tsad.scoring` normalises, combines and attributes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tsad.persistence.onnx.graph import Value, stack, total
+from tsad.persistence.onnx.members import MEMBERS
+from tsad.persistence.onnx.moving import centred_mean, lagged, moving_mean, places, sum_between
+from tsad.persistence.onnx.preparation import Block, Span, prepared
+from tsad.scoring.attribution import CELL
+from tsad.scoring.combination import HIGHEST, Combination
+from tsad.scoring.ensemble import Ensemble
+from tsad.scoring.normaliser import Normaliser
+
+_DAMPINGS: dict[str, Callable[[Value], Value]] = {
+    "none": lambda scores: scores,
+    "log": Value.log1p,
+    "sqrt": Value.sqrt,
+    "reciprocal": lambda scores: scores / (scores + 1),
+}
+
+
+class Output(NamedTuple):
+    ensemble: Ensemble
+    block: Block
+    span: Span
+    score: Value
+    attribution: Value
+    """(rows, channels): in proportion to the shares."""
+    damped: Value
+    """(rows, members that count)."""
+
+
+def scored(ensemble: Ensemble, block: Block) -> Output:
+    span, levels, parts = prepared(block), [], []
+    for number in ensemble.counted:
+        member, normaliser = ensemble.members[number], ensemble.normalisers[number]
+        raw, shares = MEMBERS[type(member)](member, span)
+        level, power = _normalised(raw, normaliser), member.settings.power
+        levels.append(level if power == 1 else level.clip(high=HIGHEST) ** power)
+        excess = (raw - normaliser.usual).fillna(0).clip(0)
+        parts.append(shares * (excess / normaliser.spreads[0] + 0.1).square().unsqueeze(1))
+    damped = _DAMPINGS[ensemble.combination.damping](stack(levels, 1))
+    score = _combined(damped, ensemble.combination, [ensemble.weights[each] for each in ensemble.counted])
+    attribution = _spread(total(parts), [ensemble.normalisers[each] for each in ensemble.counted], span)
+    return Output(
+        ensemble, block, span, score.where(span.mask.any(1), np.nan), block.widened(attribution), damped
+    )
+
+
+def _normalised(raw: Value, normaliser: Normaliser) -> Value:
+    usual, filled = normaliser.usual, raw.fillna(normaliser.usual)
+    if normaliser.trailing > 1:
+        logs = filled.log1p() - math.log1p(usual)
+        most = moving_mean(logs, normaliser.recent) * normaliser.gate
+        filled = (moving_mean(logs, normaliser.trailing).clip(high=most) + math.log1p(usual)).expm1()
+    scales = zip(normaliser.widths, normaliser.centres, normaliser.spreads, strict=True)
+    levels = [
+        (centred_mean(filled - usual, width) + (usual - centre)).clip(0) / spread
+        for width, centre, spread in scales
+    ]
+    return (total(levels) * (normaliser.gain / len(levels))).unless(raw.isnan(), np.nan)
+
+
+def _combined(damped: Value, combination: Combination, weights: Sequence[float]) -> Value:
+    speaks = ~damped.isnan()
+    if combination.combine in ("max", "min"):
+        extreme = damped.fillna(0).max(1) if combination.combine == "max" else damped.fillna(np.inf).min(1)
+        return extreme.where(speaks.any(1), np.nan)
+    voices = speaks.to(float) * (weights if combination.combine == "weighted" else 1)
+    return (damped.fillna(0) * voices).sum(1) / voices.sum(1)
+
+
+def _spread(attribution: Value, normalisers: Sequence[Normaliser], span: Span) -> Value:
+    """As far as smoothing spreads the scores."""
+    for doubling in range((max(each.recent for each in normalisers) - 1).bit_length()):
+        attribution += lagged(attribution, 1 << doubling)
+    if reach := -(-max(each.look_ahead for each in normalisers) // CELL):
+        place, width = places(attribution), (2 * reach + 1) * CELL
+        first = place - (place + span.offset) % CELL - reach * CELL
+        attribution += sum_between(attribution, first, first + width) / width
+    return attribution

@@ -1,0 +1,121 @@
+"""Writing a model as an ONNX file, once its graph is seen to agree with it."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import onnx
+import onnxruntime
+
+from tsad.alarms.model import FittedModel
+from tsad.alarms.rules import Rule
+from tsad.errors import TsadError
+from tsad.io.chunk import Chunk, Reason
+from tsad.io.output import PathLike, atomic
+from tsad.io.reading.words import STATES
+from tsad.kernels.engine import CPU, Engine
+from tsad.persistence.model_file import format_of, model_digest
+from tsad.persistence.onnx.ensemble import scored
+from tsad.persistence.onnx.graph import Graph
+from tsad.persistence.onnx.members import obstacle
+from tsad.persistence.onnx.preparation import Block
+from tsad.persistence.onnx.rules import RULES, results
+
+_TOLERANCE = 1e-3
+_TRIAL_ROWS, _TRIAL_OFFSET = 200, 1001
+_INSTEAD = "or score with `tsad score`"
+_CONTRACT = (
+    "Scores consecutive rows of one stretch. `values` has a column for each of `channels`, with NaN for "
+    "missing; `offset` counts the stretch's rows before the block. `time`, if asked for, is in seconds since "
+    "1970, and `series` is an index into `series`. Keep the results of the rows that have `look_back` rows "
+    "before them and `look_ahead` after them in the block, or as many as the stretch has. Metadata is JSON."
+)
+
+
+def save_onnx(model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
+    proto = onnx_of(model)
+    written = proto.SerializeToString()
+    _try_out(model, written)
+    with atomic(path, inputs=inputs) as temporary:
+        temporary.write_bytes(written)
+
+
+def onnx_of(model: FittedModel) -> onnx.ModelProto:
+    """The graph of `model.score`, for a chunk of any length at any offset."""
+    _check_exportable(model)
+    graph = Graph()
+    seen = scored(model.ensemble, Block.declared(graph, model.ensemble.preparation))
+    proto = graph.model(results(_watching(model), seen), ["rows"])
+    proto.producer_name, proto.doc_string = "tsad", _CONTRACT
+    onnx.helper.set_model_props(proto, {key: json.dumps(fact) for key, fact in _metadata(model).items()})
+    return proto
+
+
+def _metadata(model: FittedModel) -> dict[str, Any]:
+    preparation = model.ensemble.preparation
+    return {
+        "channels": model.channels,
+        "roles": preparation.channels.roles,
+        "states": preparation.channels.states,
+        "words": dict(sorted(STATES.items())),
+        "series": list(preparation.scalings) if model.fleet else [],
+        "look_back": model.look_back,
+        "alignment": 1,
+        **model.timing,
+        "threshold": model.threshold,
+        "reasons": [reason.word for reason in Reason],
+        "step": model.provenance.step,
+        "reading": model.provenance.reading,
+        "digest": model_digest(model),
+    }
+
+
+def _watching(model: FittedModel) -> list[Rule]:
+    return [
+        rule
+        for rule in model.rules.enabled()
+        if any(rule in model.watching(each) for each in model.thresholds)
+    ]
+
+
+def _check_exportable(model: FittedModel) -> None:
+    if format_of(model) == 1 or model.ensemble.preparation.channels.interpolate:
+        raise TsadError(f"a model of format 1 cannot be exported to ONNX; train it again, {_INSTEAD}")
+    members = [model.ensemble.members[number] for number in model.ensemble.counted]
+    parts = [f"member {each.settings.name!r} ({why})" for each in members if (why := obstacle(each))]
+    watching = _watching(model)
+    parts += [f"rule {name!r}" for name, rule in model.rules if rule in watching and type(rule) not in RULES]
+    if parts:
+        them = "them" if len(parts) > 1 else "it"
+        raise TsadError(
+            f"the {' and the '.join(parts)} cannot be exported to ONNX; train without {them}, {_INSTEAD}"
+        )
+
+
+def _try_out(model: FittedModel, written: bytes) -> None:
+    chunk, options = _trial(model), onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(written, options, providers=["CPUExecutionProvider"])
+    assert chunk.time is not None
+    feed = {"values": chunk.values, "offset": chunk.offset, "time": chunk.time.astype(float), "series": 0}
+    (found,) = session.run(
+        ["score"], {each.name: np.asarray(feed[each.name]) for each in session.get_inputs()}
+    )
+    wanted = model.to(CPU.device).score(chunk, Engine(CPU.device, "torch")).score
+    least = _TOLERANCE * model.thresholds[model.series_of(chunk)]
+    if not np.allclose(found, wanted, rtol=_TOLERANCE, atol=least, equal_nan=True):
+        raise TsadError(
+            f"ONNX Runtime {onnxruntime.__version__} does not give this model's scores, "
+            f"so nothing was written; try another version of it, {_INSTEAD}"
+        )
+
+
+def _trial(model: FittedModel) -> Chunk:
+    """Noise with holes, off every grid, and long enough for each member to speak."""
+    series, scaling = next(iter(model.ensemble.preparation.scalings.items()))
+    random, rows = np.random.default_rng(0), np.arange(_TRIAL_ROWS + model.look_ahead)
+    values = scaling.centre + scaling.spread * random.standard_normal((len(rows), len(model.channels)))
+    values[random.random(values.shape) < 0.05 / len(model.channels)] = np.nan
+    values[_TRIAL_ROWS // 4 : _TRIAL_ROWS // 2, 0] = np.nan
+    return Chunk(values, rows, _TRIAL_OFFSET, (rows * 3600).astype("datetime64[s]"), series=series)

@@ -1,0 +1,50 @@
+"""Looking along the rows of an array in a graph, however many there are."""
+
+import numpy as np
+
+from tsad.persistence.onnx.graph import Value, cat
+
+
+def places(rows: Value) -> Value:
+    return rows.size().arange()
+
+
+def at(rows: Value, indexes: Value) -> Value:
+    """The end rows stand in for those beyond them."""
+    return rows.take(indexes.clip(0, rows.size() - 1))
+
+
+def lagged(rows: Value, lag: int = 1) -> Value:
+    return at(rows, places(rows) - lag)
+
+
+def windows(rows: Value, starts: Value, length: int) -> Value:
+    """(starts, length, ...)."""
+    return at(rows, starts.unsqueeze(1) + np.arange(length))
+
+
+def sum_between(rows: Value, starts: Value, stops: Value) -> Value:
+    """Beyond the ends, rows count as 0."""
+    sums = rows.to(float).op("CumSum", rows.graph.constant(0))
+    sums = cat([sums.take([0]) * 0, sums], 0)
+    return at(sums, stops) - at(sums, starts)
+
+
+def moving_mean(rows: Value, width: int, *, ahead: int = 0) -> Value:
+    if width == 1:
+        return rows.to(float)
+    stops = places(rows) + (ahead + 1)
+    return sum_between(rows, stops - width, stops) / width
+
+
+def centred_mean(rows: Value, width: int) -> Value:
+    return moving_mean(rows, width, ahead=(width - 1) // 2)
+
+
+def ends_run(flags: Value, length: int) -> Value:
+    return moving_mean(flags, length) > 1 - 0.5 / length
+
+
+def cells_over(lead: Value, rows: Value, width: int) -> Value:
+    """How many cells of a grid hold the rows, if the first cell has `lead` others before them."""
+    return (lead + rows + (width - 1)) // width

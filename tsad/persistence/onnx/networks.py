@@ -1,0 +1,171 @@
+"""The network members in a graph, as `tsad.members.network` and its subclasses score."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsad.kernels.gaussian import Gaussian
+from tsad.members.forecaster import SETTLE, WARM_UP_SHARE, ForecasterMember
+from tsad.members.member import Tensors
+from tsad.members.network import NetworkMember
+from tsad.members.reconstructors import CredMember, EncoderDecoderMember
+from tsad.networks.weights import head_of, layers_of
+from tsad.persistence.onnx.graph import Value, cat
+from tsad.persistence.onnx.kernels import lstm, mahalanobis
+from tsad.persistence.onnx.moving import cells_over, lagged, moving_mean, places, windows
+from tsad.persistence.onnx.preparation import Span
+
+
+class _Cut(NamedTuple):
+    """Windows that between them answer for each row once."""
+
+    starts: Value
+    lead: int
+    steps: int
+    owners: Value
+    """Each row's step among all the windows' steps."""
+
+    @classmethod
+    def on_grid(cls, span: Span, steps: int, lead: int = 0, *, inside: bool = False) -> "_Cut":
+        """With `inside`, a window that would overhang the span is moved inside it."""
+        before, rows, place = span.offset % steps, span.values.size(), places(span.values)
+        starts = cells_over(before, rows, steps).arange() * steps - before
+        starts = starts.clip(high=rows - steps).clip(0) if inside else starts
+        window = (place + before) // steps
+        return cls(starts, lead, steps, window * steps + place - starts.take(window))
+
+    def windows(self, table: Value) -> Value:
+        return windows(table, self.starts - self.lead, self.lead + self.steps)
+
+    def rows(self, of_steps: Value) -> Value:
+        return of_steps.op("Flatten", axis=2).take(self.owners)
+
+
+def forecast(member: ForecasterMember, span: Span) -> tuple[Value, Value]:
+    settings, lead, coarse = member.settings, member.lead, _downsampled(span, member.factor)
+    cut, values = _Cut.on_grid(coarse, WARM_UP_SHARE * lead, lead), coarse.values
+    if settings.centre:
+        moves = values - values.take([0])
+        values = moves - moving_mean(lagged(moves), member.steps)
+
+    def predicted() -> Value:
+        inputs = coarse.context and lagged(coarse.context, -settings.linear)
+        table = coarse._replace(values=values, context=inputs).table
+        outputs, _ = lstm(cut.windows(table), layers_of(member.network.lstm), head_of(member.network.head))
+        ahead = outputs.reshape(0, 0, settings.horizon, -1)
+        steps = np.arange(cut.steps) + lead - 1
+        return cut.rows(cat([ahead.take(steps - lag, 1).take(lag, 2) for lag in range(settings.horizon)], 2))
+
+    def spoilt(lost: Value) -> Value:
+        return moving_mean(lost, lead + 1) > 0
+
+    counted = coarse.mask & lagged(coarse.mask)
+    if settings.linear:
+        score, shares = _with_linear_path(member, span, counted, predicted, spoilt)
+    else:
+        errors = cat([values] * settings.horizon, 1) - predicted()
+        valid = cat([counted & ~spoilt(coarse.lost)] * settings.horizon, 1)
+        score, shares = _upsampled(_distance(member, errors, valid), span, member.factor)
+    settling = (member.steps if settings.centre else SETTLE) * member.factor
+    return score.unless(places(score) + span.offset < settling, np.nan), shares
+
+
+def encoder_decoder(member: EncoderDecoderMember, span: Span) -> tuple[Value, Value]:
+    def rebuilt(x: Value) -> Value:
+        network, steps = member.network, member.steps - 1
+        outputs, state = lstm(x, layers_of(network.encoder), head_of(network.head))
+        if not steps:
+            return outputs
+        silence = x.take([0], 2).take([0] * steps, 1) * 0
+        earlier, _ = lstm(silence, [network.folded()], head_of(network.head), state)
+        return cat([earlier.take(np.arange(steps)[::-1], 1), outputs.take([steps], 1)], 1)
+
+    return _reconstruction(member, span, rebuilt)
+
+
+def cred(member: CredMember, span: Span) -> tuple[Value, Value]:
+    def rebuilt(x: Value) -> Value:
+        network = member.network
+        codes, _ = lstm(x, layers_of(network.encoder), head_of(network.squeeze))
+        repeated = codes.take([member.steps - 1] * member.steps, 1)
+        return lstm(repeated, layers_of(network.decoder), head_of(network.head))[0]
+
+    return _reconstruction(member, span, rebuilt)
+
+
+def residual(span: Span, tensors: Tensors, name: str) -> Value:
+    """What the regression of that name leaves. It may read only the first of the inputs."""
+    weights, bias = tensors[f"{name}.weights"], tensors[f"{name}.bias"]
+    left = span.values - bias
+    if span.context is not None:
+        left -= span.context.take(np.arange(weights.shape[1] - len(bias)), 1) @ weights[0, len(bias) :]
+    for lag in range(1, len(weights)):
+        left -= lagged(span.table, lag) @ weights[lag]
+    return left
+
+
+def _reconstruction(
+    member: NetworkMember[Any], span: Span, rebuilt: Callable[[Value], Value]
+) -> tuple[Value, Value]:
+    coarse = _downsampled(span, member.factor)
+    cut, fits = _Cut.on_grid(coarse, member.steps, inside=True), coarse.values.size() >= member.steps
+    x, own = cut.windows(coarse.table), np.arange(member.channels)
+
+    def spoilt(lost: Value) -> Value:
+        return cut.windows(lost).any(1).take(cut.owners // member.steps) | ~fits
+
+    if member.settings.linear:
+        return _with_linear_path(member, span, span.mask, lambda: cut.rows(rebuilt(x)), spoilt)
+    if member.settings.centre:
+        x -= x.mean(1, keep=True) * (np.arange(member.channels + member.inputs) < member.channels)
+    errors, valid = cut.rows(x.take(own, 2) - rebuilt(x)), coarse.mask & ~spoilt(coarse.lost)
+    return _upsampled(_distance(member, errors, valid), span, member.factor)
+
+
+def _with_linear_path(
+    member: NetworkMember[Any],
+    span: Span,
+    counted: Value,
+    learnt: Callable[[], Value],
+    spoilt: Callable[[Value], Value],
+) -> tuple[Value, Value]:
+    """Where the network has read a guess, the linear path speaks alone."""
+    tensors = member.tensors
+    errors, missing = (
+        residual(span, tensors, "linear"),
+        moving_mean(~span.mask, len(tensors["linear.weights"])),
+    )
+    valid = counted & ~(missing @ tensors["linear.leans"] > 0)
+    if member.network is None:
+        return _distance(member, errors, valid)
+    guessed = spoilt((~span.mask).any(1))
+    score, shares = _distance(member, errors - learnt() @ tensors["linear.colouring"], valid)
+    alone = _distance(member, errors, valid, "linear.gaussian")
+    return score.unless(guessed, alone[0]), shares.unless(guessed.unsqueeze(1), alone[1])
+
+
+def _distance(
+    member: NetworkMember[Any], errors: Value, valid: Value, name: str = "gaussian"
+) -> tuple[Value, Value]:
+    gaussian = Gaussian(*(member.tensors[f"{name}.{field}"] for field in Gaussian._fields))
+    return mahalanobis(errors, valid, gaussian, member.channels)
+
+
+def _upsampled(evidence: tuple[Value, Value], span: Span, factor: int) -> tuple[Value, Value]:
+    cells = (places(span.values) + span.offset % factor) // factor
+    return evidence[0].take(cells), evidence[1].take(cells)
+
+
+def _downsampled(span: Span, factor: int) -> Span:
+    if factor == 1:
+        return span
+    cells = _Cut.on_grid(span, factor).windows
+    low, high = cells(span.values).min(1), cells(span.values).max(1)
+    return Span(
+        high.where(high >= -low, low),
+        cells(span.mask).any(1),
+        span.context and cells(span.context).max(1),
+        cells(span.lost).any(1),
+        span.offset // factor,
+    )

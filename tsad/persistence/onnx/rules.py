@@ -1,0 +1,81 @@
+"""The alarm rules in a graph, as `tsad.alarms` applies them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tsad.alarms import rules
+from tsad.io.chunk import Reason
+from tsad.persistence.onnx.ensemble import Output
+from tsad.persistence.onnx.graph import Value
+from tsad.persistence.onnx.moving import ends_run, lagged, places
+
+
+def _score(rule: rules.ScoreRule, seen: Output) -> Value:
+    thresholds = [rule.thresholds[series] for series in seen.block.preparation.scalings]
+    return seen.score > seen.score.like(thresholds).take(seen.block.series)
+
+
+def _member(rule: rules.MemberRule, seen: Output) -> Value:
+    none = (np.inf,) * len(seen.ensemble.members)
+    table = np.array([rule.limits.get(series, none) for series in seen.block.preparation.scalings])
+    limits = seen.damped.like(table[:, seen.ensemble.counted]).take(seen.block.series)
+    return (seen.damped > limits).any(1) & ~seen.score.isnan()
+
+
+def _out_of_range(rule: rules.OutOfRangeRule, seen: Output) -> Value:
+    block = seen.block
+    return abs(block.values - block.statistic("centre")) > block.statistic("max_deviation") * rule.margin
+
+
+def _stuck(rule: rules.StuckRule, seen: Output) -> Value:
+    raw = seen.block.values
+    repeats = raw.equals(lagged(raw)) & (places(raw) > 0).unsqueeze(1)
+    return ends_run(repeats, rule.rows - 1) & seen.block.statistic("restless")
+
+
+def _constant_moved(rule: rules.ConstantMovedRule, seen: Output) -> Value:
+    moved = (abs(seen.span.values) >= seen.block.channels.moved) & ~seen.span.lost
+    return (seen.block.widened(moved) > 0) & seen.block.statistic("spread").equals(0)
+
+
+def _unknown_state(rule: rules.UnknownStateRule, seen: Output) -> Value:
+    preparation, raw = seen.block.preparation, seen.block.values
+    unknown = ~raw.equals(0) & ~raw.equals(1) & preparation.is_switch
+    for name, values in preparation.channels.states.items():
+        column = np.array(preparation.names) == name
+        unknown |= ~raw.take(np.flatnonzero(column), 1).equals(values).any(1, keep=True) & column
+    return (unknown & ~raw.isnan()) | ends_run(raw.equals(1) & preparation.is_idle, rule.rows)
+
+
+def _missing(rule: rules.MissingRule, seen: Output) -> Value:
+    return ends_run(seen.block.values.isnan(), rule.rows) & seen.block.statistic("reliable")
+
+
+_OF_ROWS: dict[type, Callable[[Any, Output], Value]] = {rules.ScoreRule: _score, rules.MemberRule: _member}
+_OF_CHANNELS: dict[type, Callable[[Any, Output], Value]] = {
+    rules.OutOfRangeRule: _out_of_range,
+    rules.StuckRule: _stuck,
+    rules.ConstantMovedRule: _constant_moved,
+    rules.UnknownStateRule: _unknown_state,
+    rules.MissingRule: _missing,
+}
+RULES = _OF_ROWS | _OF_CHANNELS
+
+
+def results(watching: Sequence[rules.Rule], seen: Output) -> dict[str, Value]:
+    """The graph's outputs. The most specific rule gives the reason, and the channel too if it knows it."""
+    reason, loudest = places(seen.score) * 0, seen.attribution.argmax(1)
+    top = loudest
+    for rule in sorted(watching, key=lambda rule: rule.reason):
+        trips, channel = RULES[type(rule)](rule, seen), loudest
+        if type(rule) in _OF_CHANNELS:
+            trips, channel = trips.any(1), trips.argmax(1)
+        reason, top = reason.unless(trips, rule.reason), top.unless(trips, channel)
+    return {
+        "score": seen.score,
+        "anomaly": reason > Reason.MISSING,
+        "top_channel": top.unless(seen.score.isnan() & reason.equals(Reason.NONE), -1),
+        "reason": reason,
+    }

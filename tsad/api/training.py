@@ -114,10 +114,33 @@ def train(
     return _finished(fitted, out, inputs)
 
 
-def export(run_dir: PathLike, *, out: PathLike | None = None) -> Model:
-    """The model of a finished run, from its best checkpoints. The data is not needed."""
-    run = RunFolder(Path(run_dir))
-    return _finished(run.export(), out, run.files())
+def export(run_dir: Model | PathLike, *, out: PathLike | None = None) -> Model:
+    """Write a model as ONNX, or make the model of a finished run again. The data is not needed.
+
+    Args:
+        run_dir: A run folder, whose best checkpoints are taken; or a model, or its file.
+        out: A file to write: an ONNX graph if its name ends in `.onnx`, and else a model file.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> tsad.export("model.tsad", out="model.onnx")  # doctest: +SKIP
+    """
+    inputs: Sequence[PathLike]
+    if isinstance(run_dir, Model) or not Path(run_dir).is_dir():
+        fitted, inputs = fitted_of(run_dir), [] if isinstance(run_dir, Model) else [run_dir]
+    else:
+        run = RunFolder(Path(run_dir))
+        fitted, inputs = run.export(), run.files()
+    if out is None or Path(out).suffix.lower() != ".onnx":
+        return _finished(fitted, out, inputs)
+    try:
+        from tsad.persistence.onnx.export import save_onnx
+    except ModuleNotFoundError as error:
+        raise TsadError(f"writing ONNX needs {error.name}; pip install 'tspme-ad[onnx]'") from None
+    save_onnx(fitted, out, inputs=inputs)
+    return _finished(fitted, None, inputs)
 
 
 def calibrate(

@@ -82,10 +82,14 @@ def train(
 
 
 def export(
-    run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The run folder of `tsad train`.")],
-    out: Out,
+    run_dir: Annotated[
+        Path, typer.Argument(metavar="MODEL|RUN_DIR", help="A model file, or the run folder of `tsad train`.")
+    ],
+    out: Annotated[
+        Path, typer.Option("--out", metavar="FILE", help="ONNX if it ends in .onnx, and else a model file.")
+    ],
 ) -> None:
-    """Write a model file from a run's best checkpoints."""
+    """Write a model as ONNX, or a model file from a run's best checkpoints."""
     print(f"{tsad.export(run_dir, out=out)}\nwrote {out}")
 
 

@@ -1,0 +1,231 @@
+"""An exported graph gives the results of the model that it came from."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import onnx
+import onnxruntime
+import pandas as pd
+import pytest
+import torch
+
+import tsad
+from tests.conftest import ROOT
+from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
+from tests.test_docs import blocks
+from tsad.alarms.rules import Rules
+from tsad.api.model import fitted_of
+from tsad.io.chunk import Chunk
+from tsad.kernels.engine import CPU, Engine
+from tsad.members.network import NetworkMember
+from tsad.persistence.onnx import ensemble, rules
+from tsad.persistence.onnx.export import onnx_of
+from tsad.persistence.onnx.graph import Graph
+from tsad.persistence.onnx.kernels import conditioned
+from tsad.scoring.combination import Combination
+from tsad.scoring.ensemble import Ensemble
+
+LOOP, _, STATES = (code for language, code in blocks(ROOT / "docs/onnx.md") if language == "python")
+WITHOUT_TORCH = f"""
+import sys
+sys.modules.update(torch=None, tsad=None, onnx=None, pandas=None)
+{LOOP}
+{STATES}
+meta = onnxruntime.InferenceSession("model.onnx").get_modelmeta().custom_metadata_map
+table = np.genfromtxt("rows.csv", delimiter=",", dtype=str)
+cells = dict(zip(table[0], table[1:].T))
+words = json.loads(meta["words"])
+cells["mode"] = [state_number(text, words) if text else "" for text in cells["mode"]]
+channels = json.loads(meta["channels"])
+values = np.array([[np.nan if x == "" else float(x) for x in cells[name]] for name in channels]).T
+time = cells["time"].astype("datetime64[s]").astype(float)
+cuts = np.cumsum([1, 1, 3, 20, 700, 1, 7, 1, 333, 2, 900, 5, 64, 1500, 1])
+found = score_stretch("model.onnx", zip(np.split(values, cuts), np.split(time, cuts)))
+np.save("found.npy", np.hstack([np.array(each, float) for each in found]))
+"""
+KINDS = {"data": {"angles": ["wind"], "counters": ["meter"], "difference": ["wear"]}}
+
+
+def plant(rows, seed=0):
+    """A channel of every role, and a daily swing."""
+    frame, random, row = waves(rows, 4, seed), np.random.default_rng(seed), np.arange(rows)
+    load, mode = np.sin(row / 23) + 0.1 * random.standard_normal(rows), row // 50 % 3
+    frame += 3 * np.sin(2 * np.pi * row[:, None] / 96 + np.arange(4))
+    frame = frame.assign(
+        a=frame["a"] + load,
+        b=frame["b"] + mode,
+        load=load,
+        mode=np.array(["idle", "Fill", "off"])[mode],
+        meter=np.cumsum(1 + random.random(rows)),
+        wind=(7 * row + random.normal(0, 2, rows)) % 360,
+        wear=np.cumsum(random.standard_normal(rows)),
+        fixed=5.0,
+        valve=row // 30 % 2.0,
+        purge=0.0,
+    )
+    return timed(frame, "15min")
+
+
+def troubled_plant():
+    frame, random = plant(5003, seed=1), np.random.default_rng(2)
+    frame.loc[500:520, "a"] += 4
+    frame.loc[900:960, "c"] = 0.25
+    frame.loc[1300:1305, "fixed"] = 6
+    frame.loc[1700:1705, "mode"] = "drain"
+    frame.loc[2000:2020, "purge"] = 1
+    frame.loc[2400:2410, "wear"] += 1e4
+    frame.loc[2800:, "meter"] -= frame["meter"][2800]
+    channels = frame.columns.drop("time")
+    holes = random.random((len(frame), len(channels))) < 0.003
+    holes[:2, 0] = holes[3200:3600, 1] = holes[3500:3540, 3:7] = holes[4000:4012] = holes[-1, 2] = True
+    frame[channels] = frame[channels].mask(holes)
+    return frame
+
+
+@cache
+def trained(preset):
+    """With every network kept, however little it has learnt."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(NetworkMember, "_network_helps", lambda *_: True)
+        return tsad.train(plant(1500), preset=preset, config=[BRIEF, KINDS], inputs=["load", "mode"])
+
+
+def assert_same_results(fitted, chunks, **feed):
+    session = onnxruntime.InferenceSession(onnx_of(fitted).SerializeToString())
+    for chunk in chunks:
+        wanted = fitted.score(chunk, Engine(CPU.device, "torch"))
+        given = {"values": chunk.values, "offset": chunk.offset, **feed}
+        score, anomaly, top, reason = session.run(None, {key: np.asarray(x) for key, x in given.items()})
+        threshold = fitted.thresholds[fitted.series_of(chunk)]
+        np.testing.assert_allclose(score, wanted.score, rtol=1e-3, atol=1e-3 * threshold)
+        for ours, theirs in (anomaly, wanted.anomaly), (top, wanted.top_channel), (reason, wanted.reason):
+            assert (ours != theirs).sum() <= len(chunk) // 200
+
+
+def pieces(series=None):
+    """Of every awkward length and offset, with a fault and holes."""
+    values = waves(700, seed=3).to_numpy(copy=True)
+    values[300:330, 1] += 1
+    values[[2, 90, 91, 500], [0, 1, 1, 2]] = values[400:440, 0] = values[600:608] = np.nan
+    sizes = [(0, 1), (0, 3), (5, 6), (13, 12), (0, 41), (127, 130), (0, 700), (10**10 + 1, 699)]
+    return [Chunk(values[:rows], np.arange(rows), offset, series=series) for offset, rows in sizes]
+
+
+@pytest.mark.parametrize("preset", ["default", "fast", "live"])
+def test_the_documented_loop_agrees_with_tsad_score_where_there_is_no_torch(
+    preset, cli, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    model = trained(preset)
+    model.save("model.tsad")
+    troubled_plant().to_csv("rows.csv", index=False)
+    assert cli("export", "model.tsad", "--out", "model.onnx").status == 0
+    assert cli("score", "model.tsad", "rows.csv", "--out", "scores.parquet").status == 0
+    subprocess.run([sys.executable, "-c", WITHOUT_TORCH], check=True)
+
+    wanted, (score, anomaly, top, reason) = pd.read_parquet("scores.parquet"), np.load("found.npy")
+    assert_agree(score, wanted["score"], model.threshold)
+    written = onnx.load("model.onnx")
+    onnx.checker.check_model(written, full_check=True)
+    meta = {each.key: json.loads(each.value) for each in written.metadata_props}
+    words = np.array([word or "" for word in meta["reasons"]])[reason.astype(int)]
+    names = np.array([*meta["channels"], ""])[top.astype(int)]
+    for ours, column in (anomaly, "anomaly"), (words, "reason"), (names, "top_channel"):
+        assert (ours != wanted[column].astype(object).fillna("")).sum() <= 3, column
+    assert set(words) >= {"missing", "stuck", "constant_moved", "out_of_range", "unknown_state"}
+    assert [each.name for each in written.graph.input] == ["values", "offset", "time"]
+    assert meta["threshold"] == model.threshold
+
+
+def test_a_block_may_have_any_length_and_offset(wave_model):
+    fitted = fitted_of(wave_model)
+    everyone = fitted.ensemble.changed(weights=[1.0] * len(fitted.ensemble.members))
+    assert_same_results(replace(fitted, ensemble=everyone), pieces())
+
+
+@pytest.fixture(scope="module")
+def unusual():
+    members = [
+        {"kind": "stacked_lstm", "horizon": 3, "window": 16, "hidden": 4, "downsample": 2, "centre": True},
+        {"kind": "encoder_decoder", "window": 24, "hidden": 4, "downsample": 3, "centre": True},
+        {"kind": "cred", "window": 10, "hidden": 4, "smooth": [1, 40]},
+        {"kind": "chart"},
+        *({"kind": "zscore", "name": each, "combine": each} for each in ("max", "mean", "squares")),
+    ]
+    return fitted_of(tsad.train(waves(800), config=[BRIEF, {"members": members}]))
+
+
+@pytest.mark.parametrize(
+    ("damping", "combine"), [("log", "weighted"), ("none", "mean"), ("sqrt", "max"), ("reciprocal", "min")]
+)
+def test_members_and_combinations_outside_the_presets(unusual, damping, combine):
+    old, combination = unusual.ensemble, Combination(damping=damping, combine=combine)
+    new = Ensemble(old.preparation, old.members, old.normalisers, old.weights, combination)
+    assert_same_results(replace(unusual, ensemble=new), pieces())
+
+
+def test_one_graph_serves_a_fleet():
+    fleet = pd.concat([waves(600).assign(pump="p1"), (2 * waves(600, seed=1) + 1).assign(pump="p2")])
+    fitted = fitted_of(tsad.train(fleet, series="pump", config=NO_NETWORKS))
+    (names,) = (json.loads(each.value) for each in onnx_of(fitted).metadata_props if each.key == "series")
+    assert sorted(names) == ["p1", "p2"]
+    for number, name in enumerate(names):
+        assert_same_results(fitted, pieces(name)[-1:], series=number)
+
+
+def test_holes_are_filled_as_a_linear_solve_fills_them():
+    random, graph = np.random.default_rng(0), Graph()
+    covariance = np.cov(random.standard_normal((6, 30)).cumsum(0))
+    values = np.where(random.random((200, 6)) < 0.5, np.nan, random.standard_normal((200, 6)))
+    given = graph.input("values", float, ["rows", 6])
+    found = conditioned(given, given.isnan(), torch.from_numpy(np.linalg.inv(covariance)))
+    model = graph.model(dict(zip(("filled", "diagonal"), found, strict=True)), ["rows", 6])
+    results = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"values": values})
+    for row, filled, diagonal in zip(values, *results, strict=True):
+        there = ~np.isnan(row)
+        marginal = np.linalg.inv(covariance[np.ix_(there, there)])
+        np.testing.assert_allclose(filled, covariance[:, there] @ marginal @ row[there], atol=1e-9)
+        np.testing.assert_allclose(diagonal[there], marginal.diagonal())
+
+
+def test_every_rule_has_a_graph():
+    assert {type(rule) for _, rule in Rules()} <= set(rules.RULES)
+
+
+def test_a_run_folder_and_its_model_give_the_same_file(tmp_path):
+    model = tsad.train(waves(600), config=NO_NETWORKS, run_dir=tmp_path / "run")
+    tsad.export(run_dir=tmp_path / "run", out=tmp_path / "a.onnx")
+    tsad.export(model, out=tmp_path / "b.ONNX")
+    assert onnx.load(tmp_path / "a.onnx").graph == onnx.load(tmp_path / "b.ONNX").graph
+
+
+def test_a_member_that_cannot_be_exported_is_named(tmp_path):
+    model = tsad.train(
+        waves(600), config={"members": [{"kind": "camdats", "name": "levels"}, {"kind": "chart"}]}
+    )
+    with pytest.raises(tsad.TsadError, match=r"member 'levels' \(kind camdats\) cannot be exported"):
+        tsad.export(model, out=tmp_path / "model.onnx")
+
+
+def test_format_1_is_refused(cli, tmp_path):
+    old = ROOT / "tests/fixtures/format-1/model.tsad"
+    assert "train it again" in cli("export", old, "--out", tmp_path / "model.onnx").refusal
+
+
+def test_a_graph_that_disagrees_is_not_written(wave_model, tmp_path, monkeypatch):
+    monkeypatch.setattr(ensemble, "_normalised", lambda raw, _: raw)
+    with pytest.raises(tsad.TsadError, match="nothing was written"):
+        tsad.export(wave_model, out=tmp_path / "model.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+def test_without_the_extra_one_line_says_what_to_install(wave_model, cli, tmp_path, monkeypatch):
+    wave_model.save(tmp_path / "model.tsad")
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    monkeypatch.delitem(sys.modules, "tsad.persistence.onnx.export")
+    outcome = cli("export", tmp_path / "model.tsad", "--out", tmp_path / "model.onnx")
+    assert "pip install 'tspme-ad[onnx]'" in outcome.refusal

@@ -143,7 +143,7 @@ class NetworkMember(Member[N]):
         if (found := self._errors(coarse, engine)) is None:
             return Evidence(span.values.new_full((len(span),), torch.nan), torch.zeros_like(span.values))
         parts = self._distance(*found, "gaussian", engine, expected)
-        if self.settings.linear and self.network is not None and not span.whole:
+        if self.settings.linear and self.network is not None and (not span.whole or len(span) < self.steps):
             # A guess would lead the network astray, so around one the linear path speaks alone.
             alone = self._distance(
                 self._regression.residual(span), found[1], "linear.gaussian", engine, expected

@@ -19,13 +19,16 @@ from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
 from tests.test_docs import blocks
 from tsad.alarms.rules import Rules
 from tsad.api.model import fitted_of
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Chunk, Reason
+from tsad.io.recording import open_recordings
 from tsad.kernels.engine import CPU, Engine
 from tsad.members.network import NetworkMember
 from tsad.persistence.onnx import ensemble, rules
-from tsad.persistence.onnx.export import onnx_of
+from tsad.persistence.onnx.export import feed_of, onnx_of
 from tsad.persistence.onnx.graph import Graph
 from tsad.persistence.onnx.kernels import conditioned
+from tsad.persistence.onnx.preparation import Block, deviations
+from tsad.persistence.reading import options_for
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 
@@ -94,12 +97,11 @@ def trained(preset):
         return tsad.train(plant(1500), preset=preset, config=[BRIEF, KINDS], inputs=["load", "mode"])
 
 
-def assert_same_results(fitted, chunks, **feed):
+def assert_same_results(fitted, chunks):
     session = onnxruntime.InferenceSession(onnx_of(fitted).SerializeToString())
     for chunk in chunks:
         wanted = fitted.score(chunk, Engine(CPU.device, "torch"))
-        given = {"values": chunk.values, "offset": chunk.offset, **feed}
-        score, anomaly, top, reason = session.run(None, {key: np.asarray(x) for key, x in given.items()})
+        score, anomaly, top, reason = session.run(None, feed_of(session, fitted, chunk))
         threshold = fitted.thresholds[fitted.series_of(chunk)]
         np.testing.assert_allclose(score, wanted.score, rtol=1e-3, atol=1e-3 * threshold)
         for ours, theirs in (anomaly, wanted.anomaly), (top, wanted.top_channel), (reason, wanted.reason):
@@ -147,6 +149,21 @@ def test_a_block_may_have_any_length_and_offset(wave_model):
     assert_same_results(replace(fitted, ensemble=everyone), pieces())
 
 
+def test_shares_and_expected_values_agree(unusual):
+    frame = troubled_plant()[2700:3700]
+    for fitted, rows in (fitted_of(trained("default")), frame), (unusual, frame[["a", "b", "c"]]):
+        (chunk,) = open_recordings(rows, options_for(fitted, {}), channels=fitted.channels)[0].chunks()
+        wanted, graph = fitted.with_details().score(chunk, CPU), Graph()
+        seen = ensemble.scored(fitted.ensemble, Block.declared(graph, fitted.ensemble.preparation))
+        outputs = {"shares": seen.shares, "deviations": deviations(seen.block, seen.span, seen.expected)}
+        session = onnxruntime.InferenceSession(graph.model(outputs, ["rows", "any"]).SerializeToString())
+        shares, found = session.run(None, feed_of(session, fitted, chunk))
+        scored, by_score = fitted.ensemble.preparation.channels.scored, wanted.reason == Reason.SCORE
+        np.testing.assert_allclose(shares[by_score], wanted.shares[by_score], atol=1e-3)
+        expected = wanted.details[:, -len(scored) :]
+        np.testing.assert_allclose(found, chunk.values[:, scored] - expected, rtol=1e-3, atol=1e-3)
+
+
 @pytest.fixture(scope="module")
 def unusual():
     members = [
@@ -172,9 +189,8 @@ def test_one_graph_serves_a_fleet():
     fleet = pd.concat([waves(600).assign(pump="p1"), (2 * waves(600, seed=1) + 1).assign(pump="p2")])
     fitted = fitted_of(tsad.train(fleet, series="pump", config=NO_NETWORKS))
     (names,) = (json.loads(each.value) for each in onnx_of(fitted).metadata_props if each.key == "series")
-    assert sorted(names) == ["p1", "p2"]
-    for number, name in enumerate(names):
-        assert_same_results(fitted, pieces(name)[-1:], series=number)
+    assert names == list(fitted.ensemble.preparation.scalings) == ["p1", "p2"]
+    assert_same_results(fitted, [pieces(name)[-1] for name in names])
 
 
 def test_holes_are_filled_as_a_linear_solve_fills_them():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsad.persistence.onnx.graph import Value, stack, total
+from tsad.persistence.onnx.kernels import as_shares
 from tsad.persistence.onnx.members import MEMBERS
 from tsad.persistence.onnx.moving import centred_mean, lagged, moving_mean, places, sum_between
 from tsad.persistence.onnx.preparation import Block, Span, prepared
@@ -28,27 +29,33 @@ class Output(NamedTuple):
     block: Block
     span: Span
     score: Value
-    attribution: Value
-    """(rows, channels): in proportion to the shares."""
+    shares: Value
+    """(rows, channels)."""
     damped: Value
     """(rows, members that count)."""
+    expected: Value
+    """(rows, scored channels), as prepared values; NaN where no member has an opinion."""
 
 
 def scored(ensemble: Ensemble, block: Block) -> Output:
     span, levels, parts = prepared(block), [], []
+    opinions = voices = span.values * 0
     for number in ensemble.counted:
         member, normaliser = ensemble.members[number], ensemble.normalisers[number]
-        raw, shares = MEMBERS[type(member)](member, span)
+        raw, shares, expected = MEMBERS[type(member)](member, span)
         level, power = _normalised(raw, normaliser), member.settings.power
         levels.append(level if power == 1 else level.clip(high=HIGHEST) ** power)
         excess = (raw - normaliser.usual).fillna(0).clip(0)
-        parts.append(shares * (excess / normaliser.spreads[0] + 0.1).square().unsqueeze(1))
+        loudness = (excess / normaliser.spreads[0] + 0.1).square().unsqueeze(1)
+        parts.append(shares * loudness)
+        if expected is not None:
+            voice = loudness.square() * ~expected.isnan()
+            opinions, voices = opinions + voice * expected.fillna(0), voices + voice
     damped = _DAMPINGS[ensemble.combination.damping](stack(levels, 1))
     score = _combined(damped, ensemble.combination, [ensemble.weights[each] for each in ensemble.counted])
     attribution = _spread(total(parts), [ensemble.normalisers[each] for each in ensemble.counted], span)
-    return Output(
-        ensemble, block, span, score.where(span.mask.any(1), np.nan), block.widened(attribution), damped
-    )
+    score, shares = score.where(span.mask.any(1), np.nan), block.widened(as_shares(attribution))
+    return Output(ensemble, block, span, score, shares, damped, opinions / voices)
 
 
 def _normalised(raw: Value, normaliser: Normaliser) -> Value:

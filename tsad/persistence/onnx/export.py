@@ -20,9 +20,10 @@ from tsad.persistence.onnx.ensemble import scored
 from tsad.persistence.onnx.graph import Graph
 from tsad.persistence.onnx.members import obstacle
 from tsad.persistence.onnx.preparation import Block
-from tsad.persistence.onnx.rules import RULES, results
+from tsad.persistence.onnx.rules import RULES, alarms
 
 _TOLERANCE = 1e-3
+_ON_AN_EDGE = 0.02  # of the rows, which rounding may put on the other side of a rule's limit
 _TRIAL_ROWS, _TRIAL_OFFSET = 200, 1001
 _INSTEAD = "or score with `tsad score`"
 _CONTRACT = (
@@ -46,10 +47,26 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
     _check_exportable(model)
     graph = Graph()
     seen = scored(model.ensemble, Block.declared(graph, model.ensemble.preparation))
-    proto = graph.model(results(_watching(model), seen), ["rows"])
+    reason, shares = alarms(_watching(model), seen)
+    top = shares.argmax(1).unless(seen.score.isnan() & reason.equals(Reason.NONE), -1)
+    outputs = {"score": seen.score, "anomaly": reason > Reason.MISSING, "top_channel": top, "reason": reason}
+    proto = graph.model(outputs, ["rows"])
     proto.producer_name, proto.doc_string = "tsad", _CONTRACT
     onnx.helper.set_model_props(proto, {key: json.dumps(fact) for key, fact in _metadata(model).items()})
     return proto
+
+
+def feed_of(session: onnxruntime.InferenceSession, model: FittedModel, chunk: Chunk) -> dict[str, np.ndarray]:
+    """A chunk as the inputs of the model's graph."""
+    series = list(model.ensemble.preparation.scalings).index(model.series_of(chunk))
+    given: dict[str, Any] = {
+        "values": chunk.values,
+        "offset": np.int64(chunk.offset),
+        "series": np.int64(series),
+    }
+    if chunk.time is not None:
+        given["time"] = (chunk.time - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return {each.name: np.asarray(given[each.name]) for each in session.get_inputs()}
 
 
 def _metadata(model: FittedModel) -> dict[str, Any]:
@@ -97,16 +114,13 @@ def _try_out(model: FittedModel, written: bytes) -> None:
     chunk, options = _trial(model), onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(written, options, providers=["CPUExecutionProvider"])
-    assert chunk.time is not None
-    feed = {"values": chunk.values, "offset": chunk.offset, "time": chunk.time.astype(float), "series": 0}
-    (found,) = session.run(
-        ["score"], {each.name: np.asarray(feed[each.name]) for each in session.get_inputs()}
-    )
-    wanted = model.to(CPU.device).score(chunk, Engine(CPU.device, "torch")).score
+    score, reason = session.run(["score", "reason"], feed_of(session, model, chunk))
+    wanted = model.to(CPU.device).score(chunk, Engine(CPU.device, "torch"))
     least = _TOLERANCE * model.thresholds[model.series_of(chunk)]
-    if not np.allclose(found, wanted, rtol=_TOLERANCE, atol=least, equal_nan=True):
+    close = np.allclose(score, wanted.score, rtol=_TOLERANCE, atol=least, equal_nan=True)
+    if not close or np.mean(reason != wanted.reason) > _ON_AN_EDGE:
         raise TsadError(
-            f"ONNX Runtime {onnxruntime.__version__} does not give this model's scores, "
+            f"ONNX Runtime {onnxruntime.__version__} does not give this model's results, "
             f"so nothing was written; try another version of it, {_INSTEAD}"
         )
 

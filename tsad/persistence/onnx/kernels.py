@@ -47,15 +47,17 @@ def conditioned(values: Value, missing: Value, precision: Tensor) -> tuple[Value
     return filled, diagonal
 
 
-def mahalanobis(errors: Value, valid: Value, gaussian: Gaussian, channels: int) -> tuple[Value, Value]:
-    """Each row's rooted marginal distance, and the channels' shares of it."""
+def mahalanobis(errors: Value, valid: Value, gaussian: Gaussian, channels: int) -> tuple[Value, Value, Value]:
+    """Each row's rooted marginal distance, the channels' shares, and the errors that no other explains."""
     whitening = gaussian.whitening.double()
     scaled = (errors - gaussian.mean) / gaussian.scale
     filled, diagonal = conditioned(scaled, ~valid, whitening.T @ whitening)
     white = filled @ gaussian.whitening.T
-    parts = ((white @ gaussian.whitening).square() / diagonal).where(valid, 0)
+    pulls = white @ gaussian.whitening
+    parts = (pulls.square() / diagonal).where(valid, 0)
     distance = (white.square().sum(1) * len(whitening) / valid.sum(1)).sqrt()
-    return distance, as_shares(parts.reshape(0, -1, channels).sum(1))
+    unexplained = (pulls * (gaussian.scale / whitening.square().sum(0))).where(valid, np.nan)
+    return distance, as_shares(parts.reshape(0, -1, channels).sum(1)), unexplained
 
 
 def as_shares(parts: Value) -> Value:

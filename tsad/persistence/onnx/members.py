@@ -1,4 +1,4 @@
-"""Each kind of member in a graph: from a span to each row's score, and the channels' shares of it."""
+"""Each kind of member in a graph."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +13,14 @@ from tsad.members.reconstructors import CredMember, EncoderDecoderMember
 from tsad.members.seasonal import FEWEST_CYCLES, SeasonalMember
 from tsad.members.zscore import ZScoreMember
 from tsad.persistence.onnx import networks
-from tsad.persistence.onnx.graph import Value, stack, total
+from tsad.persistence.onnx.graph import stack, total
 from tsad.persistence.onnx.kernels import as_shares
 from tsad.persistence.onnx.moving import at, centred_mean, lagged, places
 from tsad.persistence.onnx.neighbours import neighbours
-from tsad.persistence.onnx.preparation import Span
+from tsad.persistence.onnx.preparation import Evidence, Span
 
 
-def _seasonal(member: SeasonalMember, span: Span) -> tuple[Value, Value]:
+def _seasonal(member: SeasonalMember, span: Span) -> Evidence:
     cycles = member.settings.cycles
     shifts = np.delete(np.arange(-cycles, cycles + 1), cycles) * (member.settings.window or 1)
     rows = places(span.values).unsqueeze(1) + shifts
@@ -32,31 +32,34 @@ def _seasonal(member: SeasonalMember, span: Span) -> tuple[Value, Value]:
     median = ranked.op("GatherElements", (counts.to(np.int64) - 1).clip(0) // 2, axis=1).take(0, 1)
     counted = span.mask & (counts.take(0, 1) >= FEWEST_CYCLES)
     squares = ((span.values - median) / member.tensors["spread"]).square().where(counted, 0)
-    return (squares.sum(1) / counted.sum(1)).sqrt(), as_shares(squares)
+    score = (squares.sum(1) / counted.sum(1)).sqrt()
+    return Evidence(score, as_shares(squares), median.where(counted, np.nan))
 
 
-def _chart(member: ChartMember, span: Span) -> tuple[Value, Value]:
+def _chart(member: ChartMember, span: Span) -> Evidence:
     pairs = zip(member.settings.windows, member.tensors["spread"], strict=True)
     means = [centred_mean(span.values * span.mask, window) * span.mask / spread for window, spread in pairs]
     squares = stack(means, 0).square().max(0)
-    return squares.max(1).sqrt().where(span.mask.any(1), np.nan), as_shares(squares)
+    return Evidence(squares.max(1).sqrt().where(span.mask.any(1), np.nan), as_shares(squares))
 
 
-def _zscore(member: ZScoreMember, span: Span) -> tuple[Value, Value]:
+def _zscore(member: ZScoreMember, span: Span) -> Evidence:
     tensors, lags = member.tensors, member.look_back
     known = span._replace(context=span.context and lagged(span.context, -1)).table
     forecast = total([lagged(known, lags - lag) @ matrix for lag, matrix in enumerate(tensors["weights"])])
-    counted = span.mask & lagged(span.mask) & (places(known) >= lags).unsqueeze(1)
-    z = abs((span.values - forecast - tensors["mean"]) / tensors["spread"]) * counted
+    has_history = (places(known) >= lags).unsqueeze(1)
+    expected = forecast.where(has_history, span.values) + tensors["mean"]
+    counted = span.mask & lagged(span.mask) & has_history
+    z = abs((span.values - expected) / tensors["spread"]) * counted
     scores = {
         "max": z.max(1).where(counted.any(1), np.nan),
         "mean": z.sum(1) / counted.sum(1),
         "squares": z.square().sum(1) * len(tensors["mean"]) / counted.sum(1),
     }
-    return scores[member.settings.combine], as_shares(z.square())
+    return Evidence(scores[member.settings.combine], as_shares(z.square()), expected)
 
 
-MEMBERS: dict[type, Callable[[Any, Span], tuple[Value, Value]]] = {
+MEMBERS: dict[type, Callable[[Any, Span], Evidence]] = {
     ForecasterMember: networks.forecast,
     EncoderDecoderMember: networks.encoder_decoder,
     CredMember: networks.cred,

@@ -18,10 +18,10 @@ from tsad.persistence.onnx.graph import Value, stack, total
 from tsad.persistence.onnx.kernels import as_shares, nearest
 from tsad.persistence.onnx.moving import at, cells_over, moving_mean, places, sum_between, windows
 from tsad.persistence.onnx.networks import residual
-from tsad.persistence.onnx.preparation import Span
+from tsad.persistence.onnx.preparation import Evidence, Span
 
 
-def neighbours(member: NeighboursMember, span: Span) -> tuple[Value, Value]:
+def neighbours(member: NeighboursMember, span: Span) -> Evidence:
     settings, rows = member.settings, span.values.size()
     if "inputs.bias" in member.tensors:
         span = span._replace(values=residual(span, member.tensors, "inputs"))
@@ -42,7 +42,7 @@ def neighbours(member: NeighboursMember, span: Span) -> tuple[Value, Value]:
     score, support = ((total(each) / len(each)).sqrt() for each in (levels, supports))
     if ceiling := settings.sharp:
         score = score.clip(high=score * ceiling / (score + ceiling / 3) + support * SUPPORT)
-    return score.where(covered, np.nan), as_shares(total(attributions))
+    return Evidence(score.where(covered, np.nan), as_shares(total(attributions)))
 
 
 def _excess(

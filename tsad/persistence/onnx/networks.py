@@ -14,7 +14,7 @@ from tsad.networks.weights import head_of, layers_of
 from tsad.persistence.onnx.graph import Value, cat
 from tsad.persistence.onnx.kernels import lstm, mahalanobis
 from tsad.persistence.onnx.moving import cells_over, lagged, moving_mean, places, windows
-from tsad.persistence.onnx.preparation import Span
+from tsad.persistence.onnx.preparation import Evidence, Span
 
 
 class _Cut(NamedTuple):
@@ -42,7 +42,7 @@ class _Cut(NamedTuple):
         return of_steps.op("Flatten", axis=2).take(self.owners)
 
 
-def forecast(member: ForecasterMember, span: Span) -> tuple[Value, Value]:
+def forecast(member: ForecasterMember, span: Span) -> Evidence:
     settings, lead, coarse = member.settings, member.lead, _downsampled(span, member.factor)
     cut, values = _Cut.on_grid(coarse, WARM_UP_SHARE * lead, lead), coarse.values
     if settings.centre:
@@ -62,16 +62,16 @@ def forecast(member: ForecasterMember, span: Span) -> tuple[Value, Value]:
 
     counted = coarse.mask & lagged(coarse.mask)
     if settings.linear:
-        score, shares = _with_linear_path(member, span, counted, predicted, spoilt)
+        said = _with_linear_path(member, span, counted, predicted, spoilt)
     else:
         errors = cat([values] * settings.horizon, 1) - predicted()
         valid = cat([counted & ~spoilt(coarse.lost)] * settings.horizon, 1)
-        score, shares = _upsampled(_distance(member, errors, valid), span, member.factor)
+        said = _without_linear_path(member, span, errors, valid)
     settling = (member.steps if settings.centre else SETTLE) * member.factor
-    return score.unless(places(score) + span.offset < settling, np.nan), shares
+    return said._replace(score=said.score.unless(places(said.score) + span.offset < settling, np.nan))
 
 
-def encoder_decoder(member: EncoderDecoderMember, span: Span) -> tuple[Value, Value]:
+def encoder_decoder(member: EncoderDecoderMember, span: Span) -> Evidence:
     def rebuilt(x: Value) -> Value:
         network, steps = member.network, member.steps - 1
         outputs, state = lstm(x, layers_of(network.encoder), head_of(network.head))
@@ -84,7 +84,7 @@ def encoder_decoder(member: EncoderDecoderMember, span: Span) -> tuple[Value, Va
     return _reconstruction(member, span, rebuilt)
 
 
-def cred(member: CredMember, span: Span) -> tuple[Value, Value]:
+def cred(member: CredMember, span: Span) -> Evidence:
     def rebuilt(x: Value) -> Value:
         network = member.network
         codes, _ = lstm(x, layers_of(network.encoder), head_of(network.squeeze))
@@ -105,9 +105,7 @@ def residual(span: Span, tensors: Tensors, name: str) -> Value:
     return left
 
 
-def _reconstruction(
-    member: NetworkMember[Any], span: Span, rebuilt: Callable[[Value], Value]
-) -> tuple[Value, Value]:
+def _reconstruction(member: NetworkMember[Any], span: Span, rebuilt: Callable[[Value], Value]) -> Evidence:
     coarse = _downsampled(span, member.factor)
     cut, fits = _Cut.on_grid(coarse, member.steps, inside=True), coarse.values.size() >= member.steps
     x, own = cut.windows(coarse.table), np.arange(member.channels)
@@ -120,7 +118,7 @@ def _reconstruction(
     if member.settings.centre:
         x -= x.mean(1, keep=True) * (np.arange(member.channels + member.inputs) < member.channels)
     errors, valid = cut.rows(x.take(own, 2) - rebuilt(x)), coarse.mask & ~spoilt(coarse.lost)
-    return _upsampled(_distance(member, errors, valid), span, member.factor)
+    return _without_linear_path(member, span, errors.where(fits, np.nan), valid)
 
 
 def _with_linear_path(
@@ -129,32 +127,33 @@ def _with_linear_path(
     counted: Value,
     learnt: Callable[[], Value],
     spoilt: Callable[[Value], Value],
-) -> tuple[Value, Value]:
+) -> Evidence:
     """Where the network has read a guess, the linear path speaks alone."""
-    tensors = member.tensors
-    errors, missing = (
-        residual(span, tensors, "linear"),
-        moving_mean(~span.mask, len(tensors["linear.weights"])),
-    )
+    tensors, errors = member.tensors, residual(span, member.tensors, "linear")
+    missing = moving_mean(~span.mask, len(tensors["linear.weights"]))
     valid = counted & ~(missing @ tensors["linear.leans"] > 0)
     if member.network is None:
-        return _distance(member, errors, valid)
-    guessed = spoilt((~span.mask).any(1))
-    score, shares = _distance(member, errors - learnt() @ tensors["linear.colouring"], valid)
-    alone = _distance(member, errors, valid, "linear.gaussian")
-    return score.unless(guessed, alone[0]), shares.unless(guessed.unsqueeze(1), alone[1])
+        score, shares, own = _distance(member, errors, valid)
+        return Evidence(score, shares, span.values - own)
+    full = _distance(member, errors - learnt() @ tensors["linear.colouring"], valid)
+    alone, guessed = _distance(member, errors, valid, "linear.gaussian"), spoilt((~span.mask).any(1))
+    shares, own = (full[part].unless(guessed.unsqueeze(1), alone[part]) for part in (1, 2))
+    return Evidence(full[0].unless(guessed, alone[0]), shares, span.values - own)
+
+
+def _without_linear_path(member: NetworkMember[Any], span: Span, errors: Value, valid: Value) -> Evidence:
+    """From the errors of the downsampled rows."""
+    score, shares, _ = _distance(member, errors, valid)
+    expected = _downsampled(span, member.factor).values - errors.take(np.arange(member.channels), 1)
+    cells = (places(span.values) + span.offset % member.factor) // member.factor
+    return Evidence(score.take(cells), shares.take(cells), expected.take(cells))
 
 
 def _distance(
     member: NetworkMember[Any], errors: Value, valid: Value, name: str = "gaussian"
-) -> tuple[Value, Value]:
+) -> tuple[Value, Value, Value]:
     gaussian = Gaussian(*(member.tensors[f"{name}.{field}"] for field in Gaussian._fields))
     return mahalanobis(errors, valid, gaussian, member.channels)
-
-
-def _upsampled(evidence: tuple[Value, Value], span: Span, factor: int) -> tuple[Value, Value]:
-    cells = (places(span.values) + span.offset % factor) // factor
-    return evidence[0].take(cells), evidence[1].take(cells)
 
 
 def _downsampled(span: Span, factor: int) -> Span:

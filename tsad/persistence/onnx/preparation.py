@@ -30,6 +30,14 @@ class Span(NamedTuple):
         return self.values if self.context is None else cat([self.values, self.context], 1)
 
 
+class Evidence(NamedTuple):
+    """A member's answer for each row of a span. What no output needs is left out of the graph."""
+
+    score: Value
+    shares: Value
+    expected: Value | None = None
+
+
 @dataclass(frozen=True)
 class Block:
     """The graph's inputs."""
@@ -77,6 +85,16 @@ def prepared(block: Block) -> Span:
     both, _ = conditioned(both, both.isnan(), preparation.precision)
     scored, given = np.split(np.arange(len(preparation.precision)), [len(channels.scored)])
     return Span(both.take(scored, 1), mask, both.take(given, 1), lost, block.offset)
+
+
+def deviations(block: Block, span: Span, expected: Value) -> Value:
+    """How far the scored channels lie above their expected prepared values, in their own units."""
+    channels = block.channels
+    centre, spread = (block.statistic(name, channels.scored) for name in ("centre", "spread"))
+    raw, stepwise = block.values.take(channels.scored, 1), _has(channels, Role.COUNTER, Role.ANGLE)
+    relative = raw + (expected - span.values) * spread
+    by_steps = ((spread > 0) & _has(channels, Role.DIFFERENCED)) | stepwise
+    return raw - relative.where(by_steps, centre + expected * spread)
 
 
 def _scaled(block: Block) -> tuple[Value, Value]:
@@ -129,6 +147,6 @@ def _carried(values: Value, longest: int) -> Value:
     return values
 
 
-def _has(channels: Channels, role: Role) -> np.ndarray:
+def _has(channels: Channels, *roles: Role) -> np.ndarray:
     """For each scored channel."""
-    return np.isin(channels.scored, channels.having(role))
+    return np.isin(channels.scored, channels.having(*roles))

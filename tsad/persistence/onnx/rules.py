@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tsad.alarms import rules
-from tsad.io.chunk import Reason
 from tsad.persistence.onnx.ensemble import Output
 from tsad.persistence.onnx.graph import Value
+from tsad.persistence.onnx.kernels import as_shares
 from tsad.persistence.onnx.moving import ends_run, lagged, places
 
 
@@ -64,18 +64,12 @@ _OF_CHANNELS: dict[type, Callable[[Any, Output], Value]] = {
 RULES = _OF_ROWS | _OF_CHANNELS
 
 
-def results(watching: Sequence[rules.Rule], seen: Output) -> dict[str, Value]:
-    """The graph's outputs. The most specific rule gives the reason, and the channel too if it knows it."""
-    reason, loudest = places(seen.score) * 0, seen.attribution.argmax(1)
-    top = loudest
+def alarms(watching: Sequence[rules.Rule], seen: Output) -> tuple[Value, Value]:
+    """Each row's reason and shares. The most specific rule gives the one, and the other too if it can."""
+    reason, shares = places(seen.score) * 0, seen.shares
     for rule in sorted(watching, key=lambda rule: rule.reason):
-        trips, channel = RULES[type(rule)](rule, seen), loudest
+        trips, own = RULES[type(rule)](rule, seen), seen.shares
         if type(rule) in _OF_CHANNELS:
-            trips, channel = trips.any(1), trips.argmax(1)
-        reason, top = reason.unless(trips, rule.reason), top.unless(trips, channel)
-    return {
-        "score": seen.score,
-        "anomaly": reason > Reason.MISSING,
-        "top_channel": top.unless(seen.score.isnan() & reason.equals(Reason.NONE), -1),
-        "reason": reason,
-    }
+            trips, own = trips.any(1), as_shares(trips.to(float))
+        reason, shares = reason.unless(trips, rule.reason), shares.unless(trips.unsqueeze(1), own)
+    return reason, shares

@@ -15,6 +15,8 @@ _MOST_ROWS = 2**24
 # Scores held at once: what stays in a CPU's cache, and 256 MB on a card.
 _BUDGET = {"cpu": 2**20, "cuda": 2**26}
 _FOLDS = 16
+# The share of a distance that `_rounding` may come to. That is a bound, and some thirty times what is met.
+_TOLERATED = 1e-3
 
 
 def nearest(
@@ -40,6 +42,15 @@ def nearest(
         return distance, torch.zeros_like(distance, dtype=torch.int64)
     distance, index = NEAREST(engine, queries, bank, exclude and (exclude[0].long(), exclude[1].long()))
     return distance, index
+
+
+def nearest_distance(
+    queries: Tensor, bank: Tensor, engine: Engine, *, exclude: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
+    """The distances of `nearest`, which a CPU finds sooner if they may be off in the fifth digit."""
+    if engine.preferred != "numba" or exclude or bank.shape[::2] != queries.shape[::2] or not bank.shape[1]:
+        return nearest(queries, bank, engine, exclude=exclude)[0]
+    return _in_numba(queries, bank, None, _TOLERATED)[0]
 
 
 def _rounding(width: int) -> float:
@@ -130,10 +141,12 @@ def _first_best(scores: Tensor) -> Tensor:
     return fold * folded.shape[2] + column
 
 
-def _in_numba(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+def _in_numba(
+    queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None, tolerated: float = 0
+) -> tuple[Tensor, Tensor]:
     from tsad.kernels.cpu.nearest import run
 
-    return run(queries, bank, exclude, _rounding(queries.shape[2]))
+    return run(queries, bank, exclude, _rounding(queries.shape[2]), tolerated)
 
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:

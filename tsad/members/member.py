@@ -155,6 +155,16 @@ class Member(nn.Module, ABC, Generic[S]):
         return 0
 
     @property
+    def reads_seams(self) -> bool:
+        """Whether it can score several stretches in one call, keeping to `span.seams`."""
+        return False
+
+    @property
+    def shortest_joined(self) -> int:
+        """The fewest rows that each of those stretches must have."""
+        return 1
+
+    @property
     def allowance(self) -> float:
         """A score that is normal even if no training row reached it."""
         return 0.0

@@ -6,8 +6,8 @@ visible, names it exactly, and lets a dead channel drop out. Relations between c
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal, Self
+from dataclasses import replace
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -15,14 +15,15 @@ from pydantic import Field, field_validator, model_validator
 from torch import Tensor
 from torch.nn import functional
 
+from tsad.kernels.descriptions import levels, shapes
 from tsad.kernels.engine import Engine
-from tsad.kernels.nearest import nearest
+from tsad.kernels.nearest import nearest_distance
+from tsad.members.frame import OVERLAP as OVERLAP
+from tsad.members.frame import Frame, halved
 from tsad.members.linear import Regression, error_floor, learn_drift, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, TooLittleData
 
 POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
-OVERLAP = 4  # windows that cover each row
-_LEAST_RUN = 32  # torch reduces a shorter run of values slowly, so such windows are laid side by side
 FAR = 1e6  # stands in the bank for a window with missing values
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
 LEAST_DEVIATION = 0.01
@@ -71,15 +72,13 @@ class NeighboursSettings(Settings):
         return [longest >> halvings for halvings in range((longest // self.shortest).bit_length())]
 
 
-@dataclass(frozen=True)
-class _Matches:
-    """The span's whole windows of one length on the grid, each with its nearest in the bank."""
+class _Matches(NamedTuple):
+    """Windows of one length, each with its nearest in the bank. Both are (channels, windows)."""
 
-    first: int
-    """The first window's first row."""
     distance: Tensor
-    """(channels, windows): mean squared difference."""
+    """The mean squared difference, or 0 where the window is not usable."""
     usable: Tensor
+    """1 or 0."""
 
 
 class NeighboursMember(Member[NeighboursSettings]):
@@ -105,7 +104,7 @@ class NeighboursMember(Member[NeighboursSettings]):
             member.tensors["drifting"] = (drift.variance > _MOST_DRIFT).float().to(engine.device)
         random = np.random.default_rng(normal.seed)
         for window in member.settings.windows:
-            member._fill_bank(spans, window, random)
+            member._fill_bank(spans, window, random, engine)
             member._learn_usual(spans, window, engine)
         return member
 
@@ -127,43 +126,43 @@ class NeighboursMember(Member[NeighboursSettings]):
         """A short recording holds few windows, and has not shown how odd a normal one can be."""
         return 0.55 + 8 / math.sqrt(1 + float(self.tensors[f"places.{self.settings.shortest}"][-1]))
 
+    @property
+    def reads_seams(self) -> bool:
+        return True
+
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
-        span, causal = self._less_inputs(span), self.settings.causal
-        spread = _latest if causal else _covering
-        # Work in a frame that starts on the coarsest grid, so that every finer one nests in it.
-        coarsest = self.settings.windows[0] // OVERLAP
-        lead = span.offset % coarsest
-        frame = -(-(lead + len(span)) // coarsest) * coarsest
-        columns = span.values.T.contiguous()
-        total, support, covered = columns.new_zeros(3, frame)
-        attribution = columns.new_zeros(len(columns), frame // coarsest)
-        for window in self.settings.windows:
-            stride = window // OVERLAP
-            attribution = attribution.repeat_interleave(frame // stride // attribution.shape[1], dim=1)
-            if len(span) - -span.offset % stride < window:
+        span, windows, causal = self._less_inputs(span), self.settings.windows, self.settings.causal
+        frame, trouble = Frame(span, windows[0] // OVERLAP), _trouble(span)
+        spread = frame.latest if causal else frame.covering
+        smooth = span.values.new_zeros(frame.size)
+        # For each cell: every channel's attribution, and last the sum of squares that holds for all its rows.
+        of_cells = span.values.new_zeros(span.values.shape[1] + 1, frame.size * OVERLAP // windows[0])
+        covered = of_cells[0].clone()
+        for window in windows:
+            of_cells = of_cells if window == windows[0] else halved(of_cells)
+            if not len((placed := frame.place(window)).starts):
                 continue
-            matches = self._match(span, columns, window, engine)
-            level, parts = self._excess(matches, window)
-            place = (lead + matches.first) // stride, frame // stride
-            total += _to_rows(spread(level[None], *place), stride, causal).square()
-            attribution += spread(parts * level.clamp(min=0.1).square(), *place)
+            matches = self._match(span, trouble, placed.starts, window, engine)
+            level, parts, has_any = self._excess(matches, window)
+            of_cells[:-1].add_(spread(parts, placed))
+            local = spread(level, placed).clamp_(min=0)
+            if causal:
+                of_cells[-1].addcmul_(local, local)
+            else:
+                local = frame.smoothly(local, placed.stride)
+                smooth.addcmul_(local, local)
             if self.settings.sharp is not None:
-                support += _to_rows(
-                    _weakest(level[None], *place, stride > SHARP_STRIDE), stride, True
-                ).square()
-            if window == self.settings.shortest:
-                covered = _to_rows(
-                    spread(matches.usable.any(0, keepdim=True).float(), *place), stride, causal
-                )
-        shares = (attribution / attribution.sum(0).clamp(min=1e-20)).T
-        score, support = ((each / len(self.settings.windows)).sqrt() for each in (total, support))
+                weakest = frame.weakest(level, placed, widely=placed.stride > SHARP_STRIDE).clamp_(min=0)
+                of_cells[-1].addcmul_(weakest, weakest)
+            if window == windows[-1]:
+                covered = spread(has_any, placed)
+                covered = covered if causal else frame.smoothly(covered, placed.stride)
+        stepwise = frame.of_rows(of_cells[-1].div_(len(windows)).sqrt_())
+        score = stepwise if causal else frame.of_rows(smooth.div_(len(windows)).sqrt_())
         if ceiling := self.settings.sharp:
-            score = score.minimum(score * ceiling / (score + ceiling / 3) + SUPPORT * support)
-        rows = slice(lead, lead + len(span))
-        return Evidence(
-            score.where(covered > 0, torch.nan)[rows],
-            shares.repeat_interleave(frame // len(shares), dim=0)[rows],
-        )
+            score = score.minimum(score * ceiling / (score + ceiling / 3) + SUPPORT * stepwise)
+        shares = of_cells[:-1].div_(of_cells[:-1].sum(0).clamp_(min=1e-20)).T.contiguous()
+        return Evidence(score.masked_fill(frame.of_rows(covered) == 0, torch.nan), frame.of_rows(shares))
 
     def _less_inputs(self, span: Span) -> Span:
         """The span without what the user's inputs explain, so that a new set-point is no odd shape."""
@@ -173,62 +172,60 @@ class NeighboursMember(Member[NeighboursSettings]):
         named = regression.weights.shape[1] - len(regression.bias)
         return replace(span, values=regression.residual(replace(span, context=span.context[:, :named])))
 
-    def _match(self, span: Span, columns: Tensor, window: int, engine: Engine, every: int = 1) -> _Matches:
-        stride = window // OVERLAP
-        first = -span.offset % stride
-        queries = self._describe(columns[:, first:], window, stride * every)
-        exclude = None
+    def _match(
+        self, span: Span, trouble: Tensor | None, starts: Tensor, window: int, engine: Engine
+    ) -> _Matches:
+        queries, exclude = self._describe(span, starts, window, engine), None
         if span.origin is not None:
             places = self.tensors[f"places.{window}"]
-            starts = (
-                span.origin + first + stride * every * torch.arange(queries.shape[1], device=places.device)
-            )
-            reach = max(window, int(_LEFT_OUT * places[-1]))
+            reach = (_LEFT_OUT * places[-1]).long().clamp(min=window)
             exclude = (
-                torch.searchsorted(places, starts - reach + 1),
-                torch.searchsorted(places, starts + reach),
+                torch.searchsorted(places, span.origin + starts - reach + 1),
+                torch.searchsorted(places, span.origin + starts + reach),
             )
-        distance, _ = nearest(queries, self.tensors[f"bank.{window}"], engine, exclude=exclude)
-        usable = distance < FAR**2 / 4
-        if not span.whole:
-            usable &= _usable(span[first:], window, stride * every)
-        return _Matches(first, (distance / queries.shape[2]).where(usable, 0), usable)
+        distance = nearest_distance(queries, self.tensors[f"bank.{window}"], engine, exclude=exclude)
+        usable = (FAR**2 / 4 - distance.clamp_(max=FAR**2 / 4)).sign_()  # comparisons are far slower
+        if trouble is not None:
+            usable *= _usable(trouble, starts, window)
+        return _Matches(distance.mul_(usable).div_(queries.shape[2]), usable)
 
-    def _describe(self, columns: Tensor, window: int, stride: int) -> Tensor:
-        """(channels, windows, features) of the windows that start at every `stride` rows."""
-        if self.settings.view == "level":
-            windows = columns.unfold(1, window, stride).mT
-            if window < _LEAST_RUN:
-                windows = windows.contiguous()
-            mean = windows.mean(1)
-            deviation = (windows - mean[:, None]).square_().mean(1).sqrt()
-            stillness = (deviation + LEAST_DEVIATION).log() / 2  # a stuck sensor is far from any live one
-            level = mean * self.tensors["drifting"][:, None] if self.settings.steady_only else 0
-            return torch.stack(
-                [mean - level, stillness, windows.amin(1) - level, windows.amax(1) - level], dim=2
-            )
-        cell = max(1, window // POINTS)
-        cells = columns.unfold(1, cell, cell).mean(2) if cell > 1 else columns
-        points = cells.unfold(1, window // cell, stride // cell)
-        return (points - points.mean(2, keepdim=True)).contiguous()
+    def _describe(self, span: Span, starts: Tensor, window: int, engine: Engine) -> Tensor:
+        """(channels, windows, features) of the windows that start at those rows."""
+        if self.settings.view == "shape":
+            return shapes(span.values, starts, window, min(window, POINTS), engine)
+        described = levels(span.values, starts, window, engine)
+        mean, deviation, low, high = described.unbind(2)
+        deviation.copy_((deviation + LEAST_DEVIATION).log_().div_(2))  # a stuck sensor is far from a live one
+        if self.settings.steady_only:
+            drift = mean * self.tensors["drifting"][:, None]
+            for feature in mean, low, high:
+                feature.sub_(drift)
+        return described
 
-    def _oddness(self, matches: _Matches, window: int) -> tuple[Tensor, Tensor]:
-        """Each window's distance in units of each channel's usual one, pooled over channels; and its parts.
+    def _oddness(self, matches: _Matches, window: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each window's distance in units of each channel's usual one, pooled over channels; its parts; and
+        how many there are.
 
         Channels are damped before they are pooled, or the spikiest would drown a fault that shows in many.
         """
-        parts = (matches.distance / self.tensors[f"usual.{window}"][:, None]).sqrt().log1p().square()
-        return (parts.sum(0) / matches.usable.sum(0).clamp(min=1)).sqrt().expm1(), parts
+        parts = (matches.distance / self.tensors[f"usual.{window}"][:, None]).sqrt_().add_(1).log_().square_()
+        count = matches.usable.sum(0)
+        return parts.sum(0).div_(count.clamp(min=1)).sqrt_().exp_().sub_(1), parts, count
 
-    def _excess(self, matches: _Matches, window: int) -> tuple[Tensor, Tensor]:
-        """Oddness as 0 for the median normal window and 1 at the 99th percentile, and each channel's part."""
-        oddness, parts = self._oddness(matches, window)
+    def _excess(self, matches: _Matches, window: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Oddness as 0 for the median normal window and 1 at the 99th percentile; each channel's part, the
+        larger the odder the window; and 1 where any channel is usable.
+        """
+        oddness, parts, count = self._oddness(matches, window)
         median, spread = self.tensors[f"gauge.{window}"]
-        parts = parts.square()
-        level = ((oddness - median) / spread).where(matches.usable.any(0), 0)
-        return level, parts / parts.sum(0).clamp(min=1e-20)
+        has_any = count.sign_()
+        level = oddness.sub_(median).div_(spread).mul_(has_any)
+        loudness = level.clamp(min=0.1).square_().div_(parts.square_().sum(0).clamp_(min=1e-20))
+        return level, parts.mul_(loudness), has_any
 
-    def _fill_bank(self, spans: Sequence[Span], window: int, random: np.random.Generator) -> None:
+    def _fill_bank(
+        self, spans: Sequence[Span], window: int, random: np.random.Generator, engine: Engine
+    ) -> None:
         """One window from each of `bank` equal parts of the sample, at random to avoid locking to a cycle."""
         counts, size = _starts_in(spans, window), self.settings.bank // (2 if window < 64 else 1)
         edges = np.linspace(0, counts.sum(), min(size, counts.sum()) + 1).astype(int)
@@ -238,14 +235,13 @@ class NeighboursMember(Member[NeighboursSettings]):
             starts = torch.from_numpy(picks[(picks >= end - count) & (picks < end)] - (end - count))
             if not len(starts):
                 continue
-            for batch in starts.to(span.values.device).split(max(1, 65_536 // window)):
-                rows = (batch[:, None] + torch.arange(window, device=batch.device)).flatten()
-                laid = Span(
-                    span.values[rows], span.mask[rows], span.context[rows], lost=_take(span.lost, rows)
-                )
-                described = self._describe(laid.values.T.contiguous(), window, window)
-                features.append(described.where(_usable(laid, window, window)[..., None], FAR))
-                places.append(batch + (span.origin or 0))
+            starts, trouble = starts.to(span.values.device), _trouble(span)
+            for batch in starts.split(max(1, 65_536 // window)):
+                described = self._describe(span, batch, window, engine)
+                if trouble is not None:
+                    described = described.where(_usable(trouble, batch, window)[..., None], FAR)
+                features.append(described)
+            places.append(starts + (span.origin or 0))
         self.tensors[f"bank.{window}"] = torch.cat(features, dim=1)
         self.tensors[f"places.{window}"] = torch.cat(places)
 
@@ -253,20 +249,17 @@ class NeighboursMember(Member[NeighboursSettings]):
         """How far normal windows lie from the bank, their own surroundings left out."""
         stride = window // OVERLAP
         every = (1 + sum(map(len, spans)) // stride // _CALIBRATION_WINDOWS) | 1
-        found = [
-            self._match(span, span.values.T.contiguous(), window, engine, every)
-            for span in spans
-            if len(span) - -span.offset % stride >= window
-        ]
+        placed = [(span, Frame(span, stride).place(window, every).starts) for span in spans]
+        found = [self._match(span, _trouble(span), at, window, engine) for span, at in placed if len(at)]
         distance = torch.cat([each.distance for each in found], dim=1)
-        usable = torch.cat([each.usable for each in found], dim=1)
+        usable = torch.cat([each.usable for each in found], dim=1) > 0
         too_few = usable.sum(1) < min(_FEWEST_USABLE, usable.shape[1] / 2)
         self.tensors[f"bank.{window}"] = self.tensors[f"bank.{window}"].where(~too_few[:, None, None], FAR)
         usable &= ~too_few[:, None]
         distance = distance * usable
         usual = distance.sum(1) / usable.sum(1).clamp(min=1)
         self.tensors[f"usual.{window}"] = usual + 0.02 * usual.mean() + _LEAST_DISTANCE
-        oddness = self._oddness(_Matches(0, distance, usable), window)[0]
+        oddness = self._oddness(_Matches(distance, usable.float()), window)[0]
         if usable.any():
             oddness = oddness[usable.any(0)]
         median, top = oddness.quantile(oddness.new_tensor([0.5, 0.99]))
@@ -283,33 +276,13 @@ def _enough(spans: Sequence[Span], window: int) -> bool:
     return counts.sum() >= 2.5 * window and counts.max() >= window // OVERLAP
 
 
-def _take(table: Tensor | None, rows: Tensor) -> Tensor | None:
-    return None if table is None else table[rows]
+def _trouble(span: Span) -> Tensor | None:
+    """(1 + rows, channels): how many values were missing so far, where a long gap's count as very many."""
+    if span.lost is None:
+        return None
+    return functional.pad((~span.mask + span.lost * MAX_WINDOW).cumsum(0), (0, 0, 1, 0))
 
 
-def _usable(span: Span, window: int, stride: int) -> Tensor:
+def _usable(trouble: Tensor, starts: Tensor, window: int) -> Tensor:
     """(channels, windows): no long gap, and at most a quarter bridged."""
-    trouble = (~span.mask).float() if span.lost is None else (~span.mask) + span.lost * float(window)
-    return trouble.T.unfold(1, window, stride).sum(2) <= window / 4
-
-
-def _covering(of_windows: Tensor, before: int, cells: int) -> Tensor:
-    """For each cell of the frame, the mean over the windows that cover it. One that is absent counts as 0."""
-    padded = functional.pad(of_windows, (before + OVERLAP - 1, cells - before - of_windows.shape[1]))
-    return padded.unfold(1, cells, 1).sum(1).div_(OVERLAP)
-
-
-def _latest(of_windows: Tensor, before: int, cells: int) -> Tensor:
-    """For each cell of the frame, the window that ends where it starts, or 0."""
-    return functional.pad(of_windows, (before + OVERLAP, cells))[:, :cells]
-
-
-def _weakest(of_windows: Tensor, before: int, cells: int, widely: bool) -> Tensor:
-    """For each cell, the least of the windows that cover it; or `widely`, that cover it or its neighbours."""
-    ends = before + OVERLAP - 1 + widely, cells - before - of_windows.shape[1] + widely
-    return functional.pad(of_windows, ends, value=torch.inf).unfold(1, cells, 1).amin(1).nan_to_num(0, 0)
-
-
-def _to_rows(of_cells: Tensor, stride: int, stepwise: bool) -> Tensor:
-    mode = "nearest" if stepwise else "linear"
-    return functional.interpolate(of_cells.clamp(min=0)[None], scale_factor=stride, mode=mode)[0, 0]
+    return (trouble.index_select(0, starts + window) - trouble.index_select(0, starts) <= window // 4).T

@@ -1,8 +1,11 @@
 """Prepared rows, as members see them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 from torch import Tensor
+
+from tsad.preprocessing.seams import Seams
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,8 @@ class Span:
     """(rows, channels), True in gaps too long to bridge, where the guess is poor. None if all is present."""
     origin: int | None = None
     """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
+    seams: Seams | None = None
+    """Where stretches meet, if the rows are of several. Only a member that `reads_seams` is given those."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -35,6 +40,13 @@ class Span:
             None if self.lost is None else self.lost[part],
             None if self.origin is None else self.origin + start,
         )
+
+    def stretches(self) -> Iterator["Span"]:
+        """The rows of each stretch as a span of their own."""
+        start = 0
+        for length, offset in self.seams.on_host.T.tolist() if self.seams else [(len(self), self.offset)]:
+            yield replace(self[start : start + length], offset=offset)
+            start += length
 
     @property
     def whole(self) -> bool:

@@ -15,6 +15,7 @@ from tsad.kernels.cpu.tiles import TILE
 from tsad.kernels.threads import compiled, in_parallel
 
 _SAMPLE_ROWS = 48
+_BUCKETS = 512
 _kept = WeakIdKeyDictionary()
 
 
@@ -43,17 +44,18 @@ def packed(bank: Tensor, merge: bool) -> PackedBank:
     return entry[1]
 
 
-def by_key(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The keys of `rows` (groups, count, width), and the order that sorts each group's."""
-    keys, order = np.empty(rows.shape[:2], np.float32), np.empty(rows.shape[:2], np.int64)
+def roughly_by_key(
+    queries: np.ndarray, centres: np.ndarray, directions: np.ndarray, facts: np.ndarray, tiles: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The keys of `queries` (groups, count, width), and an order that brings near keys together."""
+    keys, order = np.empty(queries.shape[:2], np.float32), np.empty(queries.shape[:2], np.int64)
 
     def work(start: int, stop: int) -> None:
         some = slice(start, stop)
-        _project(rows[some], centres[some], directions[some], keys[some], order[some])
-        order[some].sort(axis=1)
-        order[some] &= 0xFFFFFFFF
+        _project(queries[some], centres[some], directions[some], keys[some])
+        _deal(keys[some], facts[some], tiles[some], order[some], np.empty(_BUCKETS + 1, np.int64))
 
-    in_parallel(work, len(rows), grain=5_000 // rows.shape[1])
+    in_parallel(work, len(queries), grain=20_000 // max(queries.shape[1], 1))
     return keys, order
 
 
@@ -66,7 +68,9 @@ def _laid_out(bank: np.ndarray, merge: bool) -> PackedBank:
         np.empty((groups, 3, tiles, 1, TILE), np.float32),
         np.empty(groups, np.int64),
     )
-    keys, order = by_key(bank, layout.centres, layout.directions)
+    keys = np.empty((groups, size), np.float32)
+    _project(np.ascontiguousarray(bank), layout.centres, layout.directions, keys)
+    order = keys.argsort(axis=1, kind="stable")
     _pack(bank, keys, order, merge, layout.centres, layout.rows, layout.facts, layout.tiles)
     return layout
 
@@ -86,19 +90,38 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
 
 
-@compiled("void(f4[:, :, :], f4[:, ::1], f4[:, ::1], f4[:, ::1], i8[:, ::1])")
-def _project(
-    rows: np.ndarray, centres: np.ndarray, directions: np.ndarray, keys: np.ndarray, tagged: np.ndarray
-) -> None:
-    """`tagged` sorts as the keys do, with the row in its low half: that takes under half of an `argsort`."""
+@compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1])", fastmath={"contract"})
+def _project(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray, keys: np.ndarray) -> None:
     for group in range(rows.shape[0]):
         for row in range(rows.shape[1]):
             key = np.float32(0)
             for column in range(rows.shape[2]):
                 key += (rows[group, row, column] - centres[group, column]) * directions[group, column]
             keys[group, row] = key
-            bits = np.int64(np.float32(key).view(np.int32))
-            tagged[group, row] = (bits ^ 0x7FFFFFFF if bits < 0 else bits) << 32 | row
+
+
+@compiled("void(f4[:, ::1], f4[:, :, :, :, ::1], i8[::1], i8[:, ::1], i8[::1])")
+def _deal(
+    keys: np.ndarray, facts: np.ndarray, tiles: np.ndarray, order: np.ndarray, ends: np.ndarray
+) -> None:
+    """A counting sort, into buckets that are narrowest where most of the bank's keys lie."""
+    buckets = np.empty(keys.shape[1], np.uint32)
+    for group in range(len(keys)):
+        known, used = facts[group, 1], tiles[group]
+        middle = known[used // 2, 0, 0]
+        width = np.float32(known[3 * used // 4, 0, TILE - 1] - known[used // 4, 0, 0] + 1e-12)
+        for row in range(keys.shape[1]):
+            away = keys[group, row] - middle
+            place = (away / (abs(away) + width) + np.float32(1)) * np.float32(_BUCKETS / 2 - 1)
+            buckets[row] = np.int32(place) & (_BUCKETS - 1)
+        ends[:] = 0
+        for bucket in buckets:
+            ends[bucket + 1] += 1
+        for bucket in range(_BUCKETS):
+            ends[bucket + 1] += ends[bucket]
+        for row, bucket in enumerate(buckets):
+            order[group, ends[bucket]] = row
+            ends[bucket] += 1
 
 
 @compiled(

@@ -146,6 +146,17 @@ def load(typing: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
+def load_from(typing: Any, numbers: Any, index: Any) -> Any:
+    """The vector that starts at any index of a flat array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(context.make_array(numbers)(context, builder, values[0]).data, [values[1]])
+        return builder.load(builder.bitcast(first, FLOATS.as_pointer()), align=4)
+
+    return vector(numbers, types.intp), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], row_pointer(context, builder, array, *values[:2]), align=4)

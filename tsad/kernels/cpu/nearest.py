@@ -1,6 +1,6 @@
 """The exact neighbour search on a CPU, with one query in each vector lane.
 
-Queries are sorted by key as the bank is. A vector of them screens the bank outwards from its own keys by
+Queries are put roughly in order of key. A vector of them screens the bank outwards from its own keys by
 `|b|² - 2·q·b`, one multiply-add a column, until the gap in keys alone rules out the rest. That form cancels,
 so the few tiles that come within its rounding error of the best are measured directly, and that decides.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsad.kernels.cpu.bank import by_key, packed
+from tsad.kernels.cpu.bank import packed, roughly_by_key
 from tsad.kernels.cpu.lanes import (
     LANES,
     any_at_most,
@@ -30,14 +30,23 @@ _TILES_BETWEEN_TESTS = 4
 
 
 def run(
-    queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None, rounding: float
+    queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None, rounding: float, tolerated: float
 ) -> tuple[Tensor, Tensor]:
+    """A distance whose rounding is under that `tolerated` share of it stands as screened, with no index."""
     (groups, count, width), size = queries.shape, bank.shape[1]
     centres, directions, *layout = packed(bank, merge=exclude is None)
-    asked = queries.detach().numpy()
+    asked = np.ascontiguousarray(queries.detach().numpy())
     barred = np.empty((2, 0), np.float32) if exclude is None else torch.stack(exclude).float().numpy()
     distance, index = np.empty((groups, count), np.float32), np.empty((groups, count), np.int64)
-    arrays = (asked, *by_key(asked, centres, directions), barred, centres, *layout, distance, index)
+    arrays = (
+        asked,
+        *roughly_by_key(asked, centres, directions, layout[1], layout[2]),
+        barred,
+        centres,
+        *layout,
+        distance,
+        index,
+    )
 
     def work(start: int, stop: int) -> None:
         tiles = size // TILE + 1
@@ -45,6 +54,7 @@ def run(
             start,
             stop,
             rounding,
+            tolerated,
             *arrays,
             vectors(2, width),
             vectors(TILE + tiles),
@@ -61,13 +71,14 @@ def _unless_barred(distance: Any, index: Any, low: Any, high: Any) -> Any:
 
 
 @compiled(
-    "void(i8, i8, f4, f4[:, :, :], f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, :, :, ::1],"
+    "void(i8, i8, f4, f4, f4[:, :, ::1], f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, :, :, ::1],"
     " f4[:, :, :, :, ::1], i8[::1], f4[:, ::1], i8[:, ::1], f4[:, :, ::1], f4[:, ::1], i8[::1])"
 )
 def _search(
     first_batch: int,
     stop_batch: int,
     rounding: float,
+    tolerated: float,
     queries: np.ndarray,
     query_keys: np.ndarray,
     order: np.ndarray,
@@ -133,10 +144,13 @@ def _search(
                     best = minimum(least, best)
                 reach = maximum(best + norm, 0.0) * (1 + rounding) + norm * rounding
 
-        limit, listed = reach - norm, np.uint64(0)
-        for at in range(left, right):
-            close[listed] = at
-            listed += np.uint64(any_at_most(load(minima, at), limit))
+        screened, listed = maximum(best + norm, 0.0), np.uint64(0)
+        doubt, allowed = (screened + norm) * rounding, screened * tolerated
+        if any_at_most(allowed, doubt) or not tolerated:
+            limit = where_less(doubt, allowed, -np.inf, reach - norm)
+            for at in range(left, right):
+                close[listed] = at
+                listed += np.uint64(any_at_most(load(minima, at), limit))
         best, winner, zero = splat(np.inf), splat(0), splat(0)
         for entry in range(listed):
             at = close[entry]
@@ -152,7 +166,7 @@ def _search(
                 )
                 best = minimum(found, best)
 
-        store(room, 0, best)
+        store(room, 0, where_less(doubt, allowed, screened, best))
         store(room, 1, winner)
         for lane in range(min(LANES, count - first)):
             query = order[group, first + lane]

@@ -1,6 +1,7 @@
 """A model: an ensemble and its alarm rules, and the results that they give for a chunk."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Self, TypeAlias
@@ -16,6 +17,7 @@ from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.results import Columns
 from tsad.kernels.engine import Engine
+from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble
 
 MOST_ANCESTORS, MOST_STEPS, MOST_FILES = 64, 32, 16
@@ -143,13 +145,25 @@ class FittedModel:
             )
         return chunk.series
 
-    @torch.inference_mode()
     def score(self, chunk: Chunk, engine: Engine) -> Scored:
         """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end."""
-        readings = self.ensemble.preparation.upload(chunk, self.series_of(chunk))
+        return self._scored(chunk, self.ensemble.preparation.upload(chunk, self.series_of(chunk)), engine)
+
+    def can_join(self, chunk: Chunk) -> bool:
+        """Whether `score_together` takes it. A subclass's alarms may rest on a single threshold."""
+        is_plain = chunk.origin is None and (type(self) is FittedModel or not self.fleet)
+        return is_plain and len(chunk) >= self.ensemble.shortest_joined
+
+    def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored:
+        """What `score` gives for each chunk, from one pass and laid end to end."""
+        readings = self.ensemble.preparation.upload_together(chunks, [*map(self.series_of, chunks)])
+        return self._scored(chunks[0], readings, engine)
+
+    @torch.inference_mode()
+    def _scored(self, chunk: Chunk, readings: Readings, engine: Engine) -> Scored:
         output = self.ensemble(readings, engine, expected=self.details)
         alarms = self.alarms(Observation(self.ensemble, readings, output))
-        table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.argmax(1).float()])
+        table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.max(1).indices.float()])
         if output.expected is not None:
             parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), output.expected
             table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
@@ -164,7 +178,8 @@ class FittedModel:
         score, shares = seen.output.score, seen.output.shares
         reason = torch.zeros_like(score, dtype=torch.int8)
         of_channels = []
-        for rule in self.watching(seen.readings.series):
+        watching = {rule.reason: rule for each in seen.readings.all_series for rule in self.watching(each)}
+        for rule in watching.values():
             trips = rule.trips(seen)
             if trips.dim() == 2:
                 of_channels.append((rule.reason, trips))

@@ -1,7 +1,9 @@
 """The rules that turn scores and values into alarms. Their fields are saved, and are keys of `[rules]`."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from math import inf
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -25,7 +27,14 @@ class Observation(NamedTuple):
     output: Output
 
     def statistic(self, name: str) -> Tensor:
-        return self.ensemble.preparation.statistic(name, self.readings.series)
+        return self.ensemble.preparation.of_rows(name, self.readings)
+
+    def of_series(self, levels: Mapping[str, Any], absent: Any = inf) -> Any:
+        """The level of the readings' series; or if they are of several, a tensor with each row's last."""
+        if (owners := self.readings.owners) is None:
+            return levels[self.readings.series]
+        in_order = tuple(levels.get(series, absent) for series in self.ensemble.preparation.scalings)
+        return _kept_on(owners.device, in_order).index_select(0, owners).movedim(0, -1)
 
 
 class Rule(BaseModel):
@@ -65,7 +74,7 @@ class ScoreRule(Rule):
         return [ensemble.preparation.names[each] for each in ensemble.preparation.channels.scored]
 
     def trips(self, seen: Observation) -> Tensor:
-        return seen.output.score.double() > self.thresholds[seen.readings.series]
+        return seen.output.score.double() > seen.of_series(self.thresholds)
 
     def wording(self) -> str:
         return "the score is above the threshold"
@@ -88,10 +97,8 @@ class MemberRule(Rule):
 
     def excess(self, seen: Observation) -> Tensor:
         """(rows,): how far past its limit the member is that is farthest past."""
-        limits, pairs = (
-            self.limits[seen.readings.series],
-            zip(seen.output.damped, seen.ensemble.counted, strict=True),
-        )
+        limits = seen.of_series(self.limits, (inf,) * len(seen.ensemble.members))
+        pairs = zip(seen.output.damped, seen.ensemble.counted, strict=True)
         return (
             torch.stack([damped - limits[number] for damped, number in pairs]).nan_to_num(-torch.inf).amax(0)
         )
@@ -130,7 +137,7 @@ class StuckRule(Rule):
         return _channels(ensemble, ensemble.preparation.scalings[series].restless)
 
     def trips(self, seen: Observation) -> Tensor:
-        return is_held(seen.readings.values, self.rows) & seen.statistic("restless")
+        return is_held(seen.readings.values, self.rows, seen.readings.seams) & seen.statistic("restless")
 
     def wording(self) -> str:
         return f"a channel that never rested in training keeps one value for {self.rows} rows"
@@ -170,7 +177,7 @@ class UnknownStateRule(Rule):
         preparation, raw = seen.ensemble.preparation, seen.readings.values
         is_on = raw == 1
         unknown = (raw != 0) & ~is_on & ~raw.isnan() & preparation.is_switch
-        unknown |= ends_run(is_on & preparation.is_idle, self.rows)
+        unknown |= ends_run(is_on & preparation.is_idle, self.rows, seen.readings.seams)
         return unknown | preparation.is_unknown_state(raw) if preparation.channels.states else unknown
 
     def wording(self) -> str:
@@ -191,7 +198,9 @@ class MissingRule(Rule):
     def trips(self, seen: Observation) -> Tensor:
         if seen.readings.whole:
             return torch.zeros_like(seen.output.score, dtype=torch.bool)
-        return ends_run(seen.readings.values.isnan(), self.rows) & seen.statistic("reliable")
+        return ends_run(seen.readings.values.isnan(), self.rows, seen.readings.seams) & seen.statistic(
+            "reliable"
+        )
 
     def wording(self) -> str:
         return f"a channel has been blank for {self.rows} rows (a notice: it flags no row)"
@@ -216,6 +225,11 @@ class Rules(BaseModel):
     def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
         """These rules with some of their fields changed."""
         return Rules.model_validate({name: dict(rule) | tables.get(name, {}) for name, rule in self})
+
+
+@lru_cache(maxsize=16)
+def _kept_on(device: torch.device, numbers: tuple[Any, ...]) -> Tensor:
+    return torch.tensor(numbers, dtype=torch.float64).to(device, non_blocking=True)
 
 
 def _channels(ensemble: Ensemble, chosen: Any) -> list[str]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from tsad.kernels.engine import Engine
 from tsad.members.member import Evidence, Normal, Span
 from tsad.members.network import NetworkMember, NetworkSettings
-from tsad.members.windows import Blocks
+from tsad.members.windows import Blocks, Cut, between_seams
 from tsad.networks.stacked_lstm import StackedLSTM
 from tsad.preprocessing.moving import lagged, moving_mean
 
@@ -58,14 +58,19 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         evidence = super().forward(span, engine, expected=expected)
         settling = self.steps if self.settings.centre else SETTLE
-        evidence.score[: max(0, settling * self.factor - span.offset)].fill_(torch.nan)
+        if seams := span.seams:
+            evidence.score.masked_fill_(seams.of_rows(seams.offsets) + seams.place < settling, torch.nan)
+        else:
+            evidence.score[: max(0, settling * self.factor - span.offset)].fill_(torch.nan)
         return evidence
 
     def _counted(self, span: Span) -> Tensor:
         """A forecast that starts from a guess is no test."""
-        return span.mask & lagged(span.mask)
+        return span.mask & lagged(span.mask, 1, span.seams)
 
-    def _constant_cut(self, span: Span) -> Blocks:
+    def _constant_cut(self, span: Span) -> Cut:
+        if span.seams:
+            return between_seams(span.seams, WARM_UP_SHARE * self.lead, lead=self.lead)
         return Blocks(len(span), span.offset, WARM_UP_SHARE * self.lead, self.lead)
 
     def _table(self, span: Span) -> Tensor:
@@ -74,7 +79,7 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
             moves = values.double() - values[:1]
             values = (moves - moving_mean(lagged(moves), self.steps)).float()
         if self.settings.linear:  # a row's inputs are known when it is forecast
-            inputs = torch.cat([inputs[1:], inputs[-1:]])
+            inputs = torch.cat([inputs[1:], inputs[-1:]])  # no forecast starts from a stretch's last row
         return torch.cat([values, inputs], dim=1) if inputs.shape[1] else values
 
     def _outputs(self, windows: Tensor, engine: Engine) -> Tensor:

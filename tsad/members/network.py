@@ -21,7 +21,7 @@ from tsad.kernels.precision import full_precision_on
 from tsad.members import linear
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, Tensors, TooLittleData
-from tsad.members.windows import Cut, Resampled, centred
+from tsad.members.windows import Cut, centred, resampled
 from tsad.preprocessing.gaps import filled_from_others
 from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.segmentation import Cycles, Windows, find_cycles
@@ -134,6 +134,10 @@ class NetworkMember(Member[N]):
         """The score of errors as large as the Gaussian allows, drift included."""
         return 1.05 * math.sqrt(int((self.tensors["linear.floor"] < 1).sum())) if self.settings.linear else 0
 
+    @property
+    def reads_seams(self) -> bool:
+        return self.factor == 1 and self._cycles is None and not self.settings.centre
+
     def saved_tensors(self) -> dict[str, Tensor]:
         weights = {} if self.network is None else self.network.state_dict(prefix=NETWORK)
         return super().saved_tensors() | weights
@@ -145,9 +149,7 @@ class NetworkMember(Member[N]):
         parts = self._distance(*found, "gaussian", engine, expected)
         if self.settings.linear and self.network is not None and (not span.whole or len(span) < self.steps):
             # A guess would lead the network astray, so around one the linear path speaks alone.
-            alone = self._distance(
-                self._regression.residual(span), found[1], "linear.gaussian", engine, expected
-            )
+            alone = self._distance(self._residual(span), found[1], "linear.gaussian", engine, expected)
             guessed = self._guessed(span)
             parts = [
                 torch.where(guessed[:, 0] if own.dim() == 1 else guessed, own, full)
@@ -177,10 +179,10 @@ class NetworkMember(Member[N]):
 
     def _errors(self, span: Span, engine: Engine) -> tuple[Tensor, Tensor | None] | None:
         """Each downsampled row's error vector, and which entries count; None if the span is too short."""
-        cut = self._cut(span)
+        cut = None if self.network is None else self._cut(span)
         if self.settings.linear:
-            errors = self._regression.residual(span)
-            if self.network is not None and cut is not None:
+            errors = self._residual(span)
+            if cut is not None:
                 learnt = cut.rows(self._outputs(cut.windows(self._table(span)), engine))
                 errors.addmm_(learnt, self.tensors["linear.colouring"], alpha=-1)
             return errors, None if span.whole else self._counted(span) & ~self._misled(span)
@@ -195,11 +197,19 @@ class NetworkMember(Member[N]):
         valid = self._counted(span) & ~cut.rows(self._spoilt(cut.windows(span.lost)))
         return errors, valid.repeat(1, outputs.shape[2])
 
+    def _residual(self, span: Span) -> Tensor:
+        regression = self._regression
+        if span.seams is None or not regression.lags:
+            return regression.residual(span)
+        read, back = span.seams.padded(regression.lags)
+        padded = Span(*(each.index_select(0, read) for each in (span.values, span.mask, span.context)))
+        return regression.residual(padded).index_select(0, back)
+
     def _misled(self, span: Span) -> Tensor:
         """The errors that a guess in another channel may have spoilt, in this row or the last few."""
         missing = ~span.mask
         for _ in range(self._regression.lags):
-            missing = missing | lagged(missing)
+            missing = missing | lagged(missing, 1, span.seams)
         return missing.float() @ self.tensors["linear.leans"] > 0
 
     def _cut(self, span: Span) -> Cut | None:
@@ -207,7 +217,7 @@ class NetworkMember(Member[N]):
             return self._constant_cut(span)
         if (cycles := self._cycles_in(span)) is None:
             return None
-        return Resampled(cycles, len(span), self.steps, self.lead, span.values.device)
+        return resampled(cycles, len(span), self.steps, self.lead, span.values.device)
 
     def _cycles_in(self, span: Span) -> Windows | None:
         if self._cycles is None or len(span) < self.steps:

@@ -8,7 +8,7 @@ from torch import Tensor
 from tsad.kernels.engine import Engine
 from tsad.members.member import Span
 from tsad.members.network import NetworkMember, NetworkSettings
-from tsad.members.windows import Tiles
+from tsad.members.windows import Cut, Tiles, between_seams
 from tsad.networks.cred import CRED
 from tsad.networks.encoder_decoder import EncoderDecoder
 
@@ -42,7 +42,13 @@ class Reconstructor(NetworkMember[R]):
     def look_ahead(self) -> int:
         return self._rows(self.steps - self.settings.linear)
 
-    def _constant_cut(self, span: Span) -> Tiles | None:
+    @property
+    def shortest_joined(self) -> int:
+        return self.steps
+
+    def _constant_cut(self, span: Span) -> Cut | None:
+        if span.seams:
+            return between_seams(span.seams, self.steps, inside=True)
         return Tiles(len(span), span.offset, self.steps) if len(span) >= self.steps else None
 
     @property

@@ -1,12 +1,14 @@
 """Cutting a span into the windows that a network reads, and finding each row again in its output."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tsad.preprocessing.seams import Seams, cells_touched
 from tsad.preprocessing.segmentation import Windows
 
 
@@ -69,21 +71,44 @@ class Tiles:
         return head, (self.length - head) % self.steps
 
 
-class Resampled:
-    """A window for each cycle, resampled to `steps`. The cycles were found on the host."""
+@dataclass(frozen=True)
+class Gathered:
+    """Windows anywhere."""
 
-    def __init__(self, cycles: Windows, length: int, steps: int, lead: int, device: torch.device) -> None:
-        read = window_rows(cycles.starts, cycles.lengths, steps, lead)
-        # A cycle cut off by the stretch's end takes the rest from its neighbour.
-        read = read + ((read < 0).astype(int) - (read >= length)) * cycles.lengths[:, None]
-        self._read = torch.from_numpy(read.clip(0, length - 1)).to(device)
-        self._owners = torch.from_numpy(_owners(cycles, steps)).to(device)
+    read: Tensor
+    """(windows, lead + steps): the row read at each step."""
+    owners: Tensor
+    """For each row, its step among all the windows' steps."""
 
     def windows(self, table: Tensor) -> Tensor:
-        return table.index_select(0, self._read.flatten()).unflatten(0, self._read.shape)
+        return table.index_select(0, self.read.flatten()).unflatten(0, self.read.shape)
 
     def rows(self, of_steps: Tensor) -> Tensor:
-        return of_steps.flatten(0, 1).index_select(0, self._owners)
+        return of_steps.flatten(0, 1).index_select(0, self.owners)
+
+
+def resampled(cycles: Windows, length: int, steps: int, lead: int, device: torch.device) -> Gathered:
+    """A window for each cycle, resampled to `steps`. The cycles were found on the host."""
+    read = window_rows(cycles.starts, cycles.lengths, steps, lead)
+    # A cycle cut off by the stretch's end takes the rest from its neighbour.
+    read = read + ((read < 0).astype(int) - (read >= length)) * cycles.lengths[:, None]
+    indexes = read.clip(0, length - 1), _owners(cycles, steps)
+    return Gathered(*(torch.from_numpy(each).to(device, non_blocking=True) for each in indexes))
+
+
+def between_seams(seams: Seams, steps: int, *, lead: int = 0, inside: bool = False) -> Gathered:
+    """The `Blocks` of each stretch; or with `inside` its `Tiles`, for which it must have `steps` rows."""
+    owner, number, firsts = seams.items(partial(cells_touched, cell=steps))
+    low, high, before = (
+        each.index_select(0, owner)
+        for each in (seams.starts, seams.starts + seams.lengths - 1, seams.offsets % steps)
+    )
+    starts = low - before + number * steps
+    starts = starts.clamp(low, high + 1 - steps) if inside else starts
+    read = starts[:, None] + torch.arange(-lead, steps, device=starts.device)
+    window = (seams.of_rows(firsts * steps + seams.offsets % steps) + seams.place) // steps
+    owners = window * steps + seams.index - starts.index_select(0, window)
+    return Gathered(read.clamp_(low[:, None], high[:, None]), owners)
 
 
 def centred(windows: Tensor, channels: int) -> Tensor:

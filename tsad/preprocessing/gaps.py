@@ -5,18 +5,21 @@ import torch
 from torch import Tensor
 
 from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.seams import Seams
 
 _SOLVED_AT_ONCE = 1 << 26  # values in a batch of matrices on a card
 
 
-def carried(values: Tensor, longest: int) -> Tensor:
+def carried(values: Tensor, longest: int, seams: Seams | None = None) -> Tensor:
     """(rows, channels) with each value carried into the `longest` missing ones after it."""
     for _ in range(longest):
-        values = torch.where(values.isnan(), lagged(values), values)
+        values = torch.where(values.isnan(), lagged(values, 1, seams), values)
     return values
 
 
-def interpolated(values: Tensor, longest: int | None = None, *, ends: bool = False) -> Tensor:
+def interpolated(
+    values: Tensor, longest: int | None = None, seams: Seams | None = None, *, ends: bool = False
+) -> Tensor:
     """(rows, channels) with straight lines across gaps of at most `longest` rows.
 
     With `ends`, such a gap at either end takes the nearest value.
@@ -25,6 +28,8 @@ def interpolated(values: Tensor, longest: int | None = None, *, ends: bool = Fal
     place = torch.arange(rows, device=values.device)[:, None]
     before = place.masked_fill(missing, -1).cummax(0).values
     after = place.masked_fill(missing, rows).flip(0).cummin(0).values.flip(0)
+    if seams:
+        before, after = before.maximum(seams.first[:, None]), after.minimum(seams.last[:, None])
     first, last = values.gather(0, before.clamp(min=0)), values.gather(0, after.clamp(max=rows - 1))
     if ends:
         first, last = first.where(before >= 0, last), last.where(after < rows, first)

@@ -1,39 +1,49 @@
-"""Looking along the rows of a tensor: earlier rows, moving means and runs."""
+"""Looking along the rows of a tensor: earlier rows, moving means and runs. No look crosses the `seams`."""
 
 import torch
 from torch import Tensor
 
+from tsad.preprocessing.seams import Seams
 
-def lagged(rows: Tensor, lag: int = 1) -> Tensor:
+
+def lagged(rows: Tensor, lag: int = 1, seams: Seams | None = None) -> Tensor:
     """For each row, the one `lag` before it. The first row stands in for those before it."""
+    if seams:
+        return rows.index_select(0, (seams.index - lag).maximum(seams.first))
     kept = max(len(rows) - lag, 0)
     return torch.cat([rows[:1].expand(len(rows) - kept, *rows.shape[1:]), rows[:kept]])
 
 
-def moving_mean(rows: Tensor, width: int, *, ahead: int = 0) -> Tensor:
+def moving_mean(rows: Tensor, width: int, *, ahead: int = 0, seams: Seams | None = None) -> Tensor:
     """The mean of the `width` rows that end `ahead` rows after each. Beyond the ends, rows count as 0."""
     if width == 1:
         return rows
-    padded = torch.nn.functional.pad(rows.movedim(0, -1), (width - ahead, ahead))
+    padded = torch.nn.functional.pad(rows.movedim(0, -1), (1, 0) if seams else (width - ahead, ahead))
     sums = padded.cumsum(-1, dtype=torch.float64)
-    return ((sums[..., width:] - sums[..., :-width]) / width).to(rows.dtype).movedim(-1, 0)
+    if seams:
+        to_end = sums.index_select(-1, (seams.index + ahead).minimum(seams.last) + 1)
+        to_start = sums.index_select(-1, (seams.index + (ahead + 1 - width)).maximum(seams.first))
+    else:
+        to_end, to_start = sums[..., width:], sums[..., :-width]
+    return (to_end - to_start).to(rows.dtype).div_(width).movedim(-1, 0)
 
 
-def centred_mean(rows: Tensor, width: int) -> Tensor:
-    return moving_mean(rows, width, ahead=(width - 1) // 2)
+def centred_mean(rows: Tensor, width: int, seams: Seams | None = None) -> Tensor:
+    return moving_mean(rows, width, ahead=(width - 1) // 2, seams=seams)
 
 
-def ends_run(flags: Tensor, length: int) -> Tensor:
-    """Whether each flag is the last of at least `length` in a row."""
-    reached = 1
+def ends_run(flags: Tensor, length: int, seams: Seams | None = None) -> Tensor:
+    """Whether each of the flags (rows, channels) is the last of at least `length` in a row."""
+    runs, reached = flags.view(torch.uint8), 1  # torch combines bytes far faster than booleans
     while reached < length:
         step = min(reached, length - reached)
-        flags = torch.cat([torch.zeros_like(flags[:step]), flags[step:] & flags[:-step]])
+        runs = torch.cat([torch.zeros_like(runs[:step]), runs[step:] & runs[:-step]])
         reached += step
-    return flags
+    return runs.view(torch.bool) & (seams.place >= length - 1)[:, None] if seams else runs.view(torch.bool)
 
 
-def is_held(values: Tensor, length: int) -> Tensor:
+def is_held(values: Tensor, length: int, seams: Seams | None = None) -> Tensor:
     """Whether each value is the last of at least `length` equal ones."""
     first = torch.zeros_like(values[:1], dtype=torch.bool)
-    return ends_run(torch.cat([first, values[1:] == values[:-1]]), length - 1)
+    same = torch.cat([first, values[1:] == values[:-1]])
+    return ends_run(same & (seams.place > 0)[:, None] if seams else same, length - 1)

@@ -1,7 +1,8 @@
 """Turning raw rows into what members see, by statistics frozen in training."""
 
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from tsad.io.chunk import Chunk
 from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
 from tsad.preprocessing.gaps import carried, filled_from_others, interpolated
 from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
 
 STATISTICS = tuple(field.name for field in fields(Scaling))
@@ -34,6 +36,15 @@ class Readings:
     series: str
     offset: int
     origin: int | None
+    seams: Seams | None = None
+    """Where stretches meet, if the rows are of several. `series` and `offset` are then the first one's."""
+    other_series: frozenset[str] = frozenset()
+    owners: Tensor | None = None
+    """If there are other series, the place of each row's own among the model's."""
+
+    @property
+    def all_series(self) -> frozenset[str]:
+        return self.other_series | {self.series}
 
 
 class Preparation(nn.Module):
@@ -63,6 +74,8 @@ class Preparation(nn.Module):
         self.channels, self.scalings = channels, scalings
         self.names = tuple(channels.roles)
         self._places = {series: place for place, series in enumerate(scalings)}
+        self._with_dead = {series for series, each in scalings.items() if np.isnan(each.spread).any()}
+        self._with_constants = {series for series, each in scalings.items() if (each.spread == 0).any()}
         self._roles = set(channels.roles.values())
         scored = channels.named(*SCORED)
         states = [(self.names.index(name), each) for name, seen in channels.states.items() for each in seen]
@@ -103,17 +116,46 @@ class Preparation(nn.Module):
         """A field of the series' `Scaling`, on the device."""
         return self.get_buffer(name)[self._places[series]]
 
+    def of_rows(self, name: str, readings: Readings) -> Tensor:
+        """That field for the readings: (channels,), or (rows, channels) if they are of several series."""
+        if readings.owners is None:
+            return self.statistic(name, readings.series)
+        return self.get_buffer(name).index_select(0, readings.owners)
+
     def upload(self, chunk: Chunk, series: str) -> Readings:
         """A chunk on this module's device, in one copy."""
-        table = chunk.values
-        if self.channels.calendar:
-            table = np.column_stack([table, _hours_of_week(chunk)])
-        whole = not (np.isnan(table).any() or np.isnan(self.scalings[series].spread).any())
-        sent = torch.from_numpy(np.require(table, float, ["C_CONTIGUOUS", "WRITEABLE"]))
-        if self.scored.device.type == "cuda":
-            sent = sent.pin_memory().to(self.scored.device, non_blocking=True)
+        return self._readings(self._table(chunk), chunk, series)
+
+    def upload_together(self, chunks: Sequence[Chunk], series: Sequence[str]) -> Readings:
+        """Chunks of different stretches, laid end to end on this module's device, in two copies."""
+        readings = self._readings(
+            np.concatenate([self._table(each) for each in chunks]), chunks[0], series[0]
+        )
+        pairs = zip(chunks, series, strict=True)
+        facts = np.array(
+            [(len(chunk), chunk.offset, self._places[name]) for chunk, name in pairs], np.int64
+        ).T
+        sent, others = self._sent(facts), frozenset(series) - {series[0]}
+        seams = Seams(facts[:2], sent[:2])
+        whole = readings.whole and self._with_dead.isdisjoint(others)
+        owners = seams.of_rows(sent[2]) if others else None
+        return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners)
+
+    def _table(self, chunk: Chunk) -> np.ndarray:
+        values = chunk.values
+        return np.column_stack([values, _hours_of_week(chunk)]) if self.channels.calendar else values
+
+    def _readings(self, table: np.ndarray, chunk: Chunk, series: str) -> Readings:
+        whole = not (series in self._with_dead or np.isnan(table).any())
+        sent = self._sent(table.astype(float, copy=False))
         hours = sent[:, -1:] if self.channels.calendar else None
         return Readings(sent[:, : len(self.names)], hours, whole, series, chunk.offset, chunk.origin)
+
+    def _sent(self, array: np.ndarray) -> Tensor:
+        tensor = torch.from_numpy(np.require(array, None, ["C_CONTIGUOUS", "WRITEABLE"]))
+        return (
+            tensor.pin_memory().to(self.scored.device, non_blocking=True) if self.scored.is_cuda else tensor
+        )
 
     def forward(self, readings: Readings) -> Span:
         values, mask = self.scaled(readings)
@@ -127,27 +169,28 @@ class Preparation(nn.Module):
                 values, inputs = (part.contiguous() for part in both.tensor_split([values.shape[1]], 1))
             else:
                 values, inputs = filled_from_others(values, self.precision), inputs.nan_to_num(0)
-        return Span(values, mask, inputs, readings.offset, lost, readings.origin)
+        return Span(values, mask, inputs, readings.offset, lost, readings.origin, readings.seams)
 
     def scaled(self, readings: Readings) -> tuple[Tensor, Tensor]:
         """The scored channels in standard deviations, NaN only in long gaps; and which were present."""
-        centre, spread = (self.of_scored(self.statistic(name, readings.series)) for name in STATISTICS[:2])
+        centre, spread = (self.of_scored(self.of_rows(name, readings)) for name in STATISTICS[:2])
         values, clip = self.of_scored(readings.values), self.channels.clip
         if self._roles & {Role.ANGLE, Role.COUNTER}:
-            values = as_steps(values, self._turns, self._counters, centre)
+            values = as_steps(values, self._turns, self._counters, centre, readings.seams)
         change, constant = values - centre, spread == 0
-        values = change / spread
-        if (self.scalings[readings.series].spread == 0).any():
+        if self._with_constants.isdisjoint(readings.all_series):
+            values = change.div_(spread)
+        else:
             # A constant has no scale, so every move is large, and a larger one only a little more.
             moves = change.sign() * (self.channels.moved + change.abs().log1p())
-            values = torch.where(constant, moves.masked_fill(is_still(change, centre), 0), values)
+            values = torch.where(constant, moves.masked_fill(is_still(change, centre), 0), change / spread)
         if readings.whole:
             mask = torch.ones_like(values, dtype=torch.bool)
         else:
-            mask, values = ~values.isnan(), self._bridged(values.clamp_(-(clip**2), clip**2))
+            mask, values = ~values.isnan(), self._bridged(values.clamp_(-(clip**2), clip**2), readings)
         if Role.DIFFERENCED in self._roles:
             values = values.clamp_(-(clip**2), clip**2)
-            values = torch.where(self._differenced & ~constant, difference(values), values)
+            values = torch.where(self._differenced & ~constant, difference(values, readings.seams), values)
         return values.float().clamp_(-clip, clip), mask
 
     def inputs(self, readings: Readings) -> Tensor:
@@ -155,7 +198,7 @@ class Preparation(nn.Module):
         raw = readings.values
         parts = [raw[:, :0]]
         if len(self._inputs):
-            centre, spread = (self.statistic(name, readings.series)[self._inputs] for name in STATISTICS[:2])
+            centre, spread = (self.of_rows(name, readings)[..., self._inputs] for name in STATISTICS[:2])
             scaled = (raw[:, self._inputs] - centre) / spread.masked_fill(spread == 0, torch.inf)
             parts.append(scaled.clamp(-self.channels.clip, self.channels.clip))
         if len(self._state_values):
@@ -166,11 +209,11 @@ class Preparation(nn.Module):
         if len(self._switches):
             parts.append(raw[:, self._switches].clamp(0, 1))
         inputs = torch.cat(parts, 1).float()
-        return inputs if readings.whole or not len(self.input_means) else self._bridged(inputs)
+        return inputs if readings.whole or not len(self.input_means) else self._bridged(inputs, readings)
 
     def restore(self, expected: Tensor, span: Span, readings: Readings) -> Tensor:
         """Expected prepared values of the scored channels, in their own units."""
-        centre, spread = (self.of_scored(self.statistic(name, readings.series)) for name in STATISTICS[:2])
+        centre, spread = (self.of_scored(self.of_rows(name, readings)) for name in STATISTICS[:2])
         relative = self.of_scored(readings.values) + (expected - span.values) * spread
         stepwise = (self._differenced & (spread > 0)) | self._counters | (self._turns > 0)
         return torch.where(stepwise, relative, centre + expected * spread)
@@ -192,23 +235,29 @@ class Preparation(nn.Module):
         is_state = matches.new_zeros(raw.shape[1]).index_fill_(0, self._state_channels, 1)
         return (known < is_state) & ~raw.isnan()
 
-    def _bridged(self, values: Tensor) -> Tensor:
-        return (interpolated if self.channels.interpolate else carried)(values, self.channels.bridge)
+    def _bridged(self, values: Tensor, readings: Readings) -> Tensor:
+        bridge = interpolated if self.channels.interpolate else carried
+        return bridge(values, self.channels.bridge, readings.seams)
 
 
-def as_steps(values: Tensor, turns: Tensor, counters: Tensor, usual: Tensor) -> Tensor:
+def as_steps(
+    values: Tensor, turns: Tensor, counters: Tensor, usual: Tensor, seams: Seams | None = None
+) -> Tensor:
     """The values, with steps for angles and counters. A first row, and a restart, take the `usual` step."""
-    before = lagged(values)
+    before = lagged(values, 1, seams)
     steps = values - before
     steps = torch.where(turns > 0, (steps + turns / 2).remainder(turns.clamp(min=1e-9)) - turns / 2, steps)
     steps = torch.where(counters & (values < before / 2) & (steps < 0), usual, steps)
-    steps[:1] = steps[:1] + usual
+    if seams:
+        steps = torch.where(seams.place[:, None] == 0, steps + usual, steps)
+    else:
+        steps[:1] += usual
     return torch.where(counters | (turns > 0), steps, values)
 
 
-def difference(values: Tensor) -> Tensor:
+def difference(values: Tensor, seams: Seams | None = None) -> Tensor:
     """Each value less the one before it; 0 where there is none before it."""
-    steps = values - lagged(values)
+    steps = values - lagged(values, 1, seams)
     return torch.where(steps.isnan(), values * 0, steps)
 
 

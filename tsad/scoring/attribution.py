@@ -6,30 +6,40 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tsad.members.member import Evidence
+from tsad.members.member import Evidence, Span
 from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.seams import cells_touched
 from tsad.scoring.normaliser import Normaliser
 
 CELL = 16
 
 
-def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser], offset: int) -> Tensor:
+def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser], span: Span) -> Tensor:
     """(rows, channels) shares that sum to 1, or to 0 where no member names any channel.
 
     The loudest member counts most. A row that is flagged only because smoothing spread a fault over it
     has nothing to say itself, so the shares are spread just as far.
     """
-    rows, channels = evidence[0].shares.shape
-    lead = offset % CELL
-    cells = evidence[0].shares.new_zeros(-(-(lead + rows) // CELL), CELL, channels)
-    total = cells.view(-1, channels)[lead : lead + rows]
+    total = torch.zeros_like(evidence[0].shares, memory_format=torch.contiguous_format)
     for said, normaliser in zip(evidence, normalisers, strict=True):
         total.addcmul_(said.shares, _loudness(said, normaliser))
     for doubling in range(_trailing_doublings(normalisers)):
-        total += lagged(total, 1 << doubling)
+        total += lagged(total, 1 << doubling, span.seams)
     if reach := -(-max(each.look_ahead for each in normalisers) // CELL):
-        cells += functional.avg_pool1d(cells.mean(1).T, 2 * reach + 1, 1, reach).T[:, None]
-    return total / total.sum(1, keepdim=True).clamp(min=torch.finfo(total.dtype).tiny)
+        total += _around(total, span, reach)
+    return total.div_(total.sum(1, keepdim=True).clamp_(min=torch.finfo(total.dtype).tiny))
+
+
+def _around(total: Tensor, span: Span, reach: int) -> Tensor:
+    """For each row, the mean over its cell of the stretch's grid and `reach` cells to either side."""
+    if span.seams:
+        size, rows, *_ = span.seams.grid(CELL, spare=reach)
+    else:
+        size = cells_touched(len(span), span.offset, CELL) * CELL
+        rows = torch.arange(len(span), device=total.device) + span.offset % CELL
+    cells = total.new_zeros(size, total.shape[1]).index_copy_(0, rows, total).unflatten(0, (-1, CELL))
+    means = functional.avg_pool1d(cells.mean(1).T, 2 * reach + 1, 1, reach).T.contiguous()
+    return means.index_select(0, rows // CELL)
 
 
 def attribution_reach(normalisers: Sequence[Normaliser]) -> tuple[int, int]:

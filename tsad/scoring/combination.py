@@ -26,7 +26,10 @@ class Combination(BaseModel):
 
     def damp(self, level: Tensor, power: float = 1) -> Tensor:
         """A normalised score to the power is about one over its tail probability, as in Fisher's method."""
-        return _DAMPINGS[self.damping](level if power == 1 else level.clamp(max=HIGHEST) ** power)
+        if power != 1:
+            level = level.clamp(max=HIGHEST)
+            level = level.square_().square_() if power == 4 else level**power  # which is ten times slower
+        return _DAMPINGS[self.damping](level)
 
     def __call__(self, damped: Tensor, weights: Sequence[float]) -> Tensor:
         """(members, rows) to (rows,). Members that are NaN at a row are left out of it."""

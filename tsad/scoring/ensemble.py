@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tsad.kernels.engine import Engine
-from tsad.members.member import Member, Span
+from tsad.members.member import Evidence, Member, Span
 from tsad.preprocessing.preparation import Preparation, Readings
 from tsad.scoring.attribution import attribution, attribution_reach, expectation
 from tsad.scoring.combination import Combination
@@ -51,6 +51,8 @@ class Ensemble(nn.Module):
         self.look_back = preparation.look_back + max(member.look_back for member in counted) + back
         """A row's score depends on this many rows before it, and on no earlier one."""
         self.look_ahead = preparation.look_ahead + max(member.look_ahead for member in counted) + ahead
+        self.shortest_joined = max(member.shortest_joined * member.reads_seams for member in counted)
+        """The fewest rows with which a stretch can be scored together with others."""
 
     def changed(
         self, *, preparation: Preparation | None = None, weights: Sequence[float] | None = None
@@ -67,9 +69,11 @@ class Ensemble(nn.Module):
     def forward(self, readings: Readings, engine: Engine, *, expected: bool = False) -> Output:
         """Score the readings as if they were their whole stretch."""
         span = self.preparation(readings)
-        evidence = [self.members[number](span, engine, expected=expected) for number in self.counted]
+        evidence = [_evidence(self.members[number], span, engine, expected) for number in self.counted]
         normalisers = [self.normalisers[number] for number in self.counted]
-        levels = [normaliser(said.score) for said, normaliser in zip(evidence, normalisers, strict=True)]
+        levels = [
+            normaliser(said.score, span.seams) for said, normaliser in zip(evidence, normalisers, strict=True)
+        ]
         damped = torch.stack(list(self.damped(levels, self.counted)))
         score = self.combination(damped, [self.weights[number] for number in self.counted])
         if span.lost is not None:
@@ -77,7 +81,7 @@ class Ensemble(nn.Module):
                 self.preparation.channels.interpolate
             )  # a value that is only carried is no evidence
             score = score.masked_fill((span.lost if interpolates else ~span.mask).all(1), torch.nan)
-        shares = self.preparation.widened(attribution(evidence, normalisers, span.offset))
+        shares = self.preparation.widened(attribution(evidence, normalisers, span))
         if not expected:
             return Output(span, score, shares, damped, None)
         restored = self.preparation.restore(expectation(evidence, normalisers), span, readings)
@@ -89,3 +93,16 @@ class Ensemble(nn.Module):
         """The normalised scores of these members, or of all, on the scale of the score."""
         for level, number in zip(levels, numbers or range(len(self.members)), strict=True):
             yield self.combination.damp(level, self.members[number].settings.power)
+
+
+def _evidence(member: Member[Any], span: Span, engine: Engine, expected: bool) -> Evidence:
+    """A member that knows nothing of seams is shown one stretch at a time."""
+    if span.seams is None or member.reads_seams:
+        evidence: Evidence = member(span, engine, expected=expected)
+        return evidence
+    parts = [member(each, engine, expected=expected) for each in span.stretches()]
+    score, shares = torch.cat([each.score for each in parts]), torch.cat([each.shares for each in parts])
+    if all(each.expected is None for each in parts):
+        return Evidence(score, shares)
+    opinions = [each.shares * torch.nan if each.expected is None else each.expected for each in parts]
+    return Evidence(score, shares, torch.cat(opinions))

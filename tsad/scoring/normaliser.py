@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tsad.members.member import Settings
 from tsad.preprocessing.moving import centred_mean, moving_mean
+from tsad.preprocessing.seams import Seams
 
 _LEAST_SPREAD = 0.1
 
@@ -74,16 +75,21 @@ class Normaliser:
     def look_ahead(self) -> int:
         return max(self.widths) // 2
 
-    def __call__(self, raw: Tensor) -> Tensor:
+    def __call__(self, raw: Tensor, seams: Seams | None = None) -> Tensor:
         total = raw * 0  # NaN where the member cannot score
-        for averaged, centre, spread in zip(self._averaged(raw), self.centres, self.spreads, strict=True):
+        for averaged, centre, spread in zip(
+            self._averaged(raw, seams), self.centres, self.spreads, strict=True
+        ):
             total.add_((averaged - centre).clamp_(min=0), alpha=self.gain / spread / len(self.widths))
         return total
 
-    def _averaged(self, raw: Tensor) -> list[Tensor]:
+    def _averaged(self, raw: Tensor, seams: Seams | None = None) -> list[Tensor]:
         raw = raw.nan_to_num(self.usual)
         if self.trailing > 1:
             logs = raw.log1p() - (usual := math.log1p(self.usual))
-            gated = moving_mean(logs, self.trailing).minimum(self.gate * moving_mean(logs, self.recent))
-            raw = (gated + usual).expm1_()
-        return [centred_mean(raw - self.usual, width) + self.usual for width in self.widths]
+            trailing, recent = (moving_mean(logs, each, seams=seams) for each in (self.trailing, self.recent))
+            raw = trailing.minimum(self.gate * recent).add_(usual).expm1_()
+        return [
+            centred_mean(raw - self.usual, width, seams) + self.usual if width > 1 else raw
+            for width in self.widths
+        ]

@@ -1,9 +1,10 @@
 """The chunk loop, which is the only way rows are scored: chunks in, results out, in bounded memory."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol, Self
+from itertools import compress
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from tsad.kernels.precision import full_precision_on
 _VALUES_AT_ONCE = 1 << 19
 _MOST_HELD = 8  # passes' worth of rows, over all the series of a fleet
 _LEAST_BATCH = 64
+_FEWEST_JOINED = 4  # a span waits for others if a batch holds this many like it
 
 
 class Scorable(Protocol):
@@ -37,6 +39,15 @@ class Scorable(Protocol):
     def score(self, chunk: Chunk, engine: Engine) -> Scored: ...
 
 
+@runtime_checkable
+class Joining(Protocol):
+    """A model that can score several stretches in one pass."""
+
+    def can_join(self, chunk: Chunk) -> bool: ...
+
+    def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored: ...
+
+
 class Held(NamedTuple):
     """Rows that a scorer holds, as the arguments of the `push` that would put them there."""
 
@@ -51,12 +62,29 @@ class _Stretch:
     past: Chunk | None = None
     waiting: deque[Held] = field(default_factory=deque)
     rows: int = 0
+    is_open: bool = True
+
+
+class _Work(NamedTuple):
+    """Rows to score, within a span that has all that they look back and ahead on."""
+
+    span: Chunk
+    start: int
+    parts: list[Held]
+
+    def results(self, scored: Scored, span_start: int = 0) -> Iterator[Scored]:
+        at = span_start + self.start
+        for chunk, halo in self.parts:
+            if not halo:
+                yield scored.part(slice(at, at + len(chunk)), chunk)
+            at += len(chunk)
 
 
 class Scorer:
     """Holds each row back until its look-ahead has come, so that where chunks end changes nothing.
 
     Within a series results come in the order of the rows, and each lies within one chunk that was pushed.
+    Short spans are queued, and scored in one pass, since a pass costs as much as a thousand rows.
     """
 
     def __init__(self, fitted: Scorable, engine: Engine, batch_rows: int | None = None) -> None:
@@ -68,6 +96,9 @@ class Scorer:
         self.batch_rows = batch_rows or default_batch_rows(fitted, engine)
         self._stretches: dict[str | None, _Stretch] = {}
         self._held = 0
+        self._joining = self._fitted if isinstance(self._fitted, Joining) else None
+        self._queue: list[_Work] = []
+        self._queued = self._pushed_since = 0
 
     def score(self, chunks: Iterable[Chunk]) -> Iterator[Scored]:
         """The results for all the chunks of a recording."""
@@ -85,7 +116,7 @@ class Scorer:
         if chunk.offset == 0 or not chunk.active:
             yield from self._close(chunk.series)
         if not chunk.active and not halo:
-            yield unscored(chunk)
+            yield from self._enqueue(_Work(chunk, 0, [Held(chunk, False)]))
         elif chunk.active and len(chunk):
             stretch = self._stretches.setdefault(chunk.series, _Stretch())
             stretch.waiting.append(Held(chunk, halo))
@@ -97,19 +128,24 @@ class Scorer:
             unready = 2 * self._fitted.look_ahead * len(self._stretches)
             if self._held > _MOST_HELD * self.batch_rows + unready:
                 yield from self.flush()
+        self._pushed_since += len(chunk) if self._queue else 0
+        if self._pushed_since >= self.batch_rows:
+            yield from self._score_queue()
 
     def flush(self) -> Iterator[Scored]:
         """Score every row whose look-ahead has come, however few they are."""
         for stretch in self._stretches.values():
             yield from self._drain(stretch, keep=self._fitted.look_ahead)
+        yield from self._score_queue()
 
     def finish(self) -> Iterator[Scored]:
         """End every stretch, and score the rows that were held back."""
         for series in list(self._stretches):
             yield from self._close(series)
+        yield from self._score_queue()
 
     def held(self) -> list[Held]:
-        """All that this scorer remembers. Pushed into a new one, it makes that one go on alike."""
+        """All that this scorer remembers after a `flush`. Pushed into a new one, it goes on alike."""
         held: list[Held] = []
         for stretch in self._stretches.values():
             held += [Held(stretch.past, True)] if stretch.past else []
@@ -118,38 +154,81 @@ class Scorer:
 
     def _close(self, series: str | None) -> Iterator[Scored]:
         if stretch := self._stretches.pop(series, None):
+            stretch.is_open = False
             yield from self._drain(stretch, keep=0)
 
     def _drain(self, stretch: _Stretch, keep: int) -> Iterator[Scored]:
         while stretch.rows > keep:
             yield from self._pass(stretch, min(stretch.rows - keep, self.batch_rows))
 
-    def _pass(self, stretch: _Stretch, rows: int) -> list[Scored]:
+    def _pass(self, stretch: _Stretch, rows: int) -> Iterator[Scored]:
         """Score the next `rows` waiting rows; or none, if memory calls for a smaller batch."""
         parts = _first_rows(stretch.waiting, rows)
         while parts[-1].halo:
             rows -= len(parts.pop().chunk)
         past = [stretch.past] if stretch.past else []
         ahead = _first_rows(stretch.waiting, rows + self._fitted.look_ahead)
-        at, results = sum(map(len, past)), []
+        at = sum(map(len, past))
         first = parts[0].chunk
         span = replace(
             join(past + [part.chunk for part in ahead]),
             offset=first.offset - at,
             origin=None if first.origin is None else first.origin - at,
         )
+        work = _Work(span, at, parts)
+        if self._joining and _FEWEST_JOINED * len(span) <= self.batch_rows:
+            self._advance(stretch, rows)
+            yield from self._enqueue(work)
+            return
+        yield from self._score_queue()
+        if (results := self._attempt([work])) is None:
+            self._halve(rows)
+        else:
+            self._advance(stretch, rows)
+            yield from results
+
+    def _enqueue(self, work: _Work) -> Iterator[Scored]:
+        """Rows that get no score wait too, if there are others before them."""
+        self._queue.append(work)
+        self._queued += len(work.span)
+        if self._queued >= self.batch_rows or not self._queue[0].span.active:
+            yield from self._score_queue()
+
+    def _score_queue(self) -> list[Scored]:
+        queue, self._queue = self._queue, []
+        self._queued = self._pushed_since = 0
+        return self._in_halves(queue) if queue else []
+
+    def _in_halves(self, works: list[_Work]) -> list[Scored]:
+        """All at once, unless memory runs out."""
+        if (results := self._attempt(works)) is not None:
+            return results
+        if len(works) == 1:
+            raise self._out_of_memory(len(works[0].span))
+        self._halve(sum(len(work.span) for work in works))
+        return self._in_halves(works[: len(works) // 2]) + self._in_halves(works[len(works) // 2 :])
+
+    def _attempt(self, works: list[_Work]) -> list[Scored] | None:
+        """None if memory runs out."""
         try:
             with full_precision_on(self._engine.device):
-                scored = self._fitted.score(span, self._engine)
+                return list(self._results(works))
         except (torch.OutOfMemoryError, MemoryError):  # CuPy's is a MemoryError
-            self._halve(rows)
-            return []
-        for chunk, halo in parts:
-            if not halo:
-                results.append(scored.part(slice(at, at + len(chunk)), chunk))
-            at += len(chunk)
-        self._advance(stretch, rows)
-        return results
+            return None
+
+    def _results(self, works: list[_Work]) -> Iterator[Scored]:
+        model, together, at = self._joining, None, 0
+        joins = [bool(model and work.span.active and model.can_join(work.span)) for work in works]
+        if model and sum(joins) > 1:
+            together = model.score_together([work.span for work in compress(works, joins)], self._engine)
+        for work, is_joined in zip(works, joins, strict=True):
+            if not work.span.active:
+                yield unscored(work.span)
+            elif together and is_joined:
+                yield from work.results(together, at)
+                at += len(work.span)
+            else:
+                yield from work.results(self._fitted.score(work.span, self._engine))
 
     def _advance(self, stretch: _Stretch, rows: int) -> None:
         """Move `rows` waiting rows into the past, and any borrowed ones that then come first."""
@@ -163,17 +242,20 @@ class Scorer:
             rows -= len(chunk)
             stretch.rows -= len(chunk)
             self._held -= len(chunk)
-        if passed and self._fitted.look_back:
+        if passed and self._fitted.look_back and (stretch.is_open or stretch.waiting):
             past = [stretch.past] if stretch.past else []
             stretch.past = join(_last_rows(past + passed, self._fitted.look_back))
 
     def _halve(self, rows: int) -> None:
-        device = self._engine.device
         if rows <= _LEAST_BATCH:
-            remedy = "free some, or use --device cpu" if device.type == "cuda" else "free some"
-            raise TsadError(f"{device} is out of memory even for {rows} rows at once; {remedy}") from None
-        self.batch_rows = rows // 2
-        log.info(f"{device} ran out of memory; going on with {self.batch_rows:,} rows at once")
+            raise self._out_of_memory(rows)
+        self.batch_rows = min(rows // 2, self.batch_rows)
+        log.info(f"{self._engine.device} ran out of memory; going on with {self.batch_rows:,} rows at once")
+
+    def _out_of_memory(self, rows: int) -> TsadError:
+        device = self._engine.device
+        remedy = "free some, or use --device cpu" if device.type == "cuda" else "free some"
+        return TsadError(f"{device} is out of memory even for {rows} rows at once; {remedy}")
 
 
 def default_batch_rows(fitted: Scorable, engine: Engine) -> int:

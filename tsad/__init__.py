@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from tsad.api.training import calibrate as calibrate
     from tsad.api.training import export as export
     from tsad.api.training import train as train
+    from tsad.api.training import update as update
     from tsad.errors import TsadError as TsadError
     from tsad.members.member import Evidence as Evidence
     from tsad.members.member import Member as Member
@@ -42,6 +43,7 @@ _HOMES = {
     "train": "api.training",
     "export": "api.training",
     "calibrate": "api.training",
+    "update": "api.training",
     "score": "api.scoring",
     "Job": "api.scoring",
     "Stream": "api.stream",

@@ -12,7 +12,9 @@ from pydantic import BaseModel, ConfigDict
 from torch import Tensor
 
 from tsad.alarms.events import EventRules
+from tsad.alarms.memory import Memory
 from tsad.alarms.rules import Observation, Rule, Rules
+from tsad.alarms.signatures import Signatures
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.results import Columns
@@ -49,6 +51,9 @@ class Provenance(BaseModel):
     """Seconds from one row to the next."""
     reading: dict[str, str | tuple[str, ...]] = {}
     """The reading options that give the data its meaning, and so hold in scoring unless others are given."""
+    hints: dict[Literal["time_format", "date_order", "tag", "ignore"], str | tuple[str, ...]] = {}
+    """The reading options that say how the data was written, and so hold for the files that they suit."""
+    units: dict[str, str] = {}
     threshold_rule: str = ""
     origins: dict[str, int] = {}
     """Digests of a few training rows here and there, and their places in the sample."""
@@ -74,6 +79,8 @@ class FittedModel:
     rules: Rules
     events: EventRules = field(default_factory=EventRules)
     provenance: Provenance = field(default_factory=Provenance)
+    signatures: Signatures = field(default_factory=Signatures)
+    memory: Memory | None = field(default=None, repr=False)
     details: bool = False
     """Whether results have each member's score, and each channel's share and expected value."""
     digest: str | None = field(default=None, init=False)
@@ -99,11 +106,12 @@ class FittedModel:
     @cached_property
     def look_back(self) -> int:
         """A row's result depends on this many rows before it, and on no earlier one."""
-        return self.ensemble.look_back + max((rule.look_back for rule in self.rules.enabled()), default=0)
+        of_rules = max((rule.look_back for rule in self.rules.enabled()), default=0)
+        return self.ensemble.look_back + of_rules + self.signatures.look_back
 
     @property
     def look_ahead(self) -> int:
-        return self.ensemble.look_ahead
+        return self.ensemble.look_ahead + self.signatures.look_ahead
 
     @property
     def timing(self) -> dict[str, int]:
@@ -150,9 +158,9 @@ class FittedModel:
         return self._scored(chunk, self.ensemble.preparation.upload(chunk, self.series_of(chunk)), engine)
 
     def can_join(self, chunk: Chunk) -> bool:
-        """Whether `score_together` takes it. A subclass's alarms may rest on a single threshold."""
+        """Whether `score_together` takes it. A subclass's alarms, and signatures, rest on one series."""
         is_plain = chunk.origin is None and (type(self) is FittedModel or not self.fleet)
-        return is_plain and len(chunk) >= self.ensemble.shortest_joined
+        return is_plain and not self.signatures.harmless and len(chunk) >= self.ensemble.shortest_joined
 
     def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored:
         """What `score` gives for each chunk, from one pass and laid end to end."""
@@ -161,10 +169,10 @@ class FittedModel:
 
     @torch.inference_mode()
     def _scored(self, chunk: Chunk, readings: Readings, engine: Engine) -> Scored:
-        output = self.ensemble(readings, engine, expected=self.details)
+        output = self.ensemble(readings, engine, expected=self.details or bool(self.signatures.harmless))
         alarms = self.alarms(Observation(self.ensemble, readings, output))
         table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.max(1).indices.float()])
-        if output.expected is not None:
+        if self.details and output.expected is not None:
             parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), output.expected
             table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
         columns = table.cpu().numpy()
@@ -189,6 +197,8 @@ class FittedModel:
             decides = reason == code
             if shares.is_cuda or decides.any():  # asking is cheaper than the work only on a CPU
                 shares = torch.where(decides[:, None], trips / trips.sum(1, keepdim=True), shares)
+        if self.signatures.harmless:
+            reason = self.signatures.withdrawn(seen, reason, shares)
         return Alarms(score, reason, shares)
 
     def watching(self, series: str) -> list[Rule]:

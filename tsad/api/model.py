@@ -1,5 +1,6 @@
 """A trained model, as users hold it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -7,21 +8,24 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import EventFinder, events_table
+from tsad.alarms.mismatch import Mismatch, is_mostly_flagged
 from tsad.alarms.model import FittedModel, Step
 from tsad.alarms.rules import Rule
 from tsad.api.scores import Scores
 from tsad.errors import TsadError, log
+from tsad.io.chunk import Scored
 from tsad.io.durations import describe_seconds
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
 from tsad.io.reading.notes import plural
-from tsad.io.recording import Data, open_recordings
+from tsad.io.reading.rows import BLANK_SERIES
+from tsad.io.recording import Data, Recording, open_recordings
 from tsad.io.results import results_frame
 from tsad.kernels.engine import select_engine
 from tsad.persistence.model_file import format_of, load_model, model_digest, save_model
 from tsad.persistence.reading import check_plan, options_for
 from tsad.preprocessing.channels import Role
-from tsad.scoring.scorer import Scorer
+from tsad.scoring.scorer import Scorer, unscored
 
 _MOST_LISTED = 24
 _FILES_SHOWN, _DIGITS = 3, 12
@@ -84,8 +88,10 @@ class Model:
             )
         check_plan(fitted, recording.plan, recording.name)
         finder, parts = EventFinder(len(fitted.channels), fitted.events.merge_gap), []
-        for scored in scorer.score(recording.chunks(scorer.batch_rows)):
+        mismatch = Mismatch(fitted)
+        for scored in _scored(scorer, fitted, recording):
             finder.add(scored)
+            mismatch.add(scored.chunk)
             parts.append(replace(scored, chunk=replace(scored.chunk, values=np.empty(0)), shares=None))
         scores = Scores(results_frame(parts, recording.plan, fitted.columns))
         time_type = scores["time" if "time" in scores else "row"].dtype
@@ -108,6 +114,8 @@ class Model:
             log.warning(
                 f"{recording.name}: no row could be scored; it is blank, or shorter than the model's windows"
             )
+        elif is_mostly_flagged(flagged := int(scores["anomaly"].sum()), int(scores["score"].count())):
+            mismatch.warn(recording.name, flagged / len(scores), scores.events)
         return scores
 
     def save(self, path: PathLike) -> None:
@@ -141,6 +149,8 @@ class Model:
             "calendar": list(ensemble.preparation.channels.calendar),
             "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
             **fitted.events.model_dump(),
+            "kept_rows": fitted.memory.rows if fitted.memory else 0,
+            "feedback": {"normal": len(fitted.signatures.normal), "fault": len(fitted.signatures.faults)},
             "digest": model_digest(fitted),
             "parent": next(iter(provenance.ancestors), None),
             "history": [step.model_dump(mode="json") for step in provenance.history],
@@ -158,6 +168,12 @@ class Model:
             **{kind: _listed(facts[kind]) for kind in _KINDS if facts[kind]},
             "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
             "history": _NEW_LINE.join(map(_step_line, self._fitted.provenance.history)),
+            "keeps": f"{plural(facts['kept_rows'], 'row')} of data, for updates" * bool(facts["kept_rows"]),
+            "feedback": ", ".join(
+                f"{plural(count, 'event')} marked {verdict}"
+                for verdict, count in facts["feedback"].items()
+                if count
+            ),
             "digest": facts["digest"][:_DIGITS] + (f", child of {parent[:_DIGITS]}" if parent else ""),
             "read with": _listed([_flag(key, value) for key, value in facts["reading"].items()]),
             "members": _NEW_LINE.join(map(_member_line, facts["members"])),
@@ -179,6 +195,20 @@ def load(path: PathLike) -> Model:
 
 def fitted_of(model: Model | PathLike) -> FittedModel:
     return model._fitted if isinstance(model, Model) else load_model(model)
+
+
+def _scored(scorer: Scorer, fitted: FittedModel, recording: Recording) -> Iterator[Scored]:
+    """A fleet has no scaling for rows whose series is blank."""
+    is_told = False
+    for chunk in recording.chunks(scorer.batch_rows):
+        if not fitted.fleet or chunk.series != BLANK_SERIES or chunk.series in fitted.thresholds:
+            yield from scorer.push(chunk)
+            continue
+        if not is_told:
+            log.warning(f"{recording.name}: some rows get no score, since their series is blank")
+        is_told = True
+        yield unscored(chunk)
+    yield from scorer.finish()
 
 
 def _index_of(data: Data, rows: int) -> pd.Index:

@@ -16,6 +16,14 @@ if TYPE_CHECKING:
 _EVENTS_SHOWN = 5
 
 
+def counted(events: pd.DataFrame) -> str:
+    """How many events are alarms, and how many only notices of missing data."""
+    notices = int((events["reason"] == "missing").sum()) if "reason" in events else 0
+    return plural(len(events) - notices, "event") + f", {plural(notices, 'notice')} of missing data" * bool(
+        notices
+    )
+
+
 class Scores(pd.DataFrame):
     """A DataFrame with one row for each input row, in input order.
 
@@ -38,7 +46,7 @@ class Scores(pd.DataFrame):
         """The score with its threshold and events, as a Plotly figure. `tsad.write_report` shows more.
 
         Args:
-            data: The recording that was scored, to draw its most blamed channels too.
+            data: The recording that was scored, to draw its leading channels too.
             of: Which series of a fleet to draw; by default the one with the worst event.
         """
         from plotly.graph_objects import Figure
@@ -85,7 +93,7 @@ class Scores(pd.DataFrame):
     def _headline(self) -> str:
         parts = [
             f"{plural(len(self), 'row')}",
-            f"{self['anomaly'].sum():,} flagged in {plural(len(self.events), 'event')}",
+            f"{self['anomaly'].sum():,} flagged in {counted(self.events)}",
         ]
         if unscored := self["score"].isna().sum():
             parts.append(f"{unscored:,} with no score")

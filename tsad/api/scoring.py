@@ -1,29 +1,37 @@
 """Scoring files of any size into files."""
 
+import logging
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, cast
 
 import pandas as pd
 
+from tsad.alarms.mismatch import Mismatch, is_mostly_flagged
+from tsad.alarms.model import FittedModel
 from tsad.api.model import Model, fitted_of
+from tsad.api.scores import counted
 from tsad.archive.findings import all_events
 from tsad.archive.job import run_job
 from tsad.archive.naming import Input, lay_out
 from tsad.archive.planner import FileStatus
 from tsad.archive.workbench import Setup
-from tsad.errors import TsadError, log, out_of_room, printable
-from tsad.io.options import ReadArguments
+from tsad.errors import TsadError, log, muted, out_of_room, printable
+from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, write_table
 from tsad.io.reading.notes import plural
+from tsad.io.recording import open_recording
 from tsad.kernels.engine import select_engine
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import options_for
 
 _EVENTS_SHOWN = 5
+_CHUNKS_LOOKED_AT, _CHUNK_ROWS = 16, 16_384
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +54,7 @@ class Job:
     def __repr__(self) -> str:
         rows, flagged, unscored = (int(self.files[name].sum()) for name in ("rows", "flagged", "unscored"))
         share = f" ({flagged / rows:.2%})" if flagged else ""
-        events = plural(len(self.events), "event")
+        events = counted(self.events)
         lines = [f"{plural(rows, 'row')}: {flagged:,} flagged{share}, {unscored:,} unscored, {events}"]
         statuses = Counter(self.files["status"])
         if len(self.files) > 1 or not statuses["scored"]:
@@ -117,6 +125,7 @@ def score(
     if events_path is not None:
         write_table(job.events, events_path)
     _warn(job)
+    _warn_of_mismatch(statuses, table, fitted, options)
     return job
 
 
@@ -167,3 +176,23 @@ def _warn(job: Job) -> None:
         )
     for problem in job.failed.values():
         log.warning(f"not scored: {problem}")
+
+
+def _warn_of_mismatch(
+    statuses: Mapping[Input, FileStatus], events: pd.DataFrame, fitted: FittedModel, options: ReadOptions
+) -> None:
+    """Of the first file that is mostly flagged, whose start is read again to see why."""
+    shares = {
+        file: found.flagged / found.rows
+        for file, status in statuses.items()
+        if (found := status.findings) and is_mostly_flagged(found.flagged, found.rows - found.unscored)
+    }
+    if not shares:
+        return
+    first, mismatch = next(iter(shares)), Mismatch(fitted)
+    with suppress(TsadError, OSError), muted(logging.WARNING), muted(logging.INFO):
+        recording = open_recording(first.path, options, channels=fitted.channels, step=fitted.provenance.step)
+        for chunk in islice(recording.chunks(_CHUNK_ROWS), _CHUNKS_LOOKED_AT):
+            mismatch.add(chunk)
+    more = f" (like {len(shares) - 1:,} more)" * (len(shares) > 1)
+    mismatch.warn(f"{first.path}{more}", shares[first], events[events["file"] == first.name])

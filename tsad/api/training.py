@@ -1,5 +1,6 @@
-"""Making models: training, exporting from a run folder, and calibrating."""
+"""Making models: training, exporting from a run folder, calibrating and updating."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +9,14 @@ from typing import Any, Unpack
 from tsad.alarms.model import FittedModel, Provenance
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
+from tsad.io.feedback import Feedback, FeedbackTable
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
 from tsad.persistence.model_file import save_model
 from tsad.persistence.reading import check_plan, options_for, remembered
+from tsad.training.feedback import read_marked
 from tsad.training.hooks import Hooks
 from tsad.training.lineage import descended, step_of
 from tsad.training.material import check_enough, read_sample, training_pieces
@@ -21,6 +24,7 @@ from tsad.training.recalibration import recalibrate
 from tsad.training.recipe import Config, load_recipe
 from tsad.training.run_folder import RunFolder, open_run
 from tsad.training.training import train_model
+from tsad.training.update import update_model
 
 
 def train(
@@ -177,6 +181,59 @@ def calibrate(
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
     child = recalibrate(fitted, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
     return _finished(descended(child, fitted, step_of("calibrate", recordings, chunks)), out, inputs)
+
+
+def update(
+    model: Model | PathLike,
+    data: Data | None = None,
+    *,
+    feedback: FeedbackTable | None = None,
+    out: PathLike | None = None,
+    config: Config | Sequence[Config] = (),
+    seed: int | None = None,
+    device: str = "auto",
+    backend: str = "auto",
+    **reading: Unpack[ReadArguments],
+) -> Model:
+    """A model that knows more than its parent, and forgets nothing. The old files are not needed.
+
+    Args:
+        model: A model, or the path of its file. It is left as it is.
+        data: Mostly normal rows of a new season or set-point; or the recording that `feedback` is about.
+            By default, the files that `feedback` names in a column `file`.
+        feedback: A file or DataFrame of periods with the columns `start`, `end` and `verdict`. Periods
+            marked "normal" stop alarming, also when they come again. Those marked "fault" are never learnt.
+        out: A file to save the model to as well.
+        config: TOML recipes, or dicts of the same shape, laid over the model's own recipe.
+        seed: By default, that of the model's training.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+        reading: How to read the data, as in `train`.
+
+    Returns:
+        The new model.
+
+    Example:
+        >>> model = tsad.update("model.tsad", "summer.csv")  # doctest: +SKIP
+    """
+    fitted, engine, configs = fitted_of(model), select_engine(device, backend), _configs(config)
+    own = [{"events": fitted.events.model_dump()}, *configs]
+    recipe = load_recipe("default", own, {"seed": seed}, base=fitted.memory and fitted.memory.recipe)
+    options = options_for(fitted, reading)
+    verdicts = None if feedback is None else Feedback.read(feedback, options.series)
+    if data is None and not (data := verdicts and verdicts.data()):
+        raise TsadError("give the data to learn from, or the data in which the periods of --feedback lie")
+    tables = [each for each in (model, feedback) if isinstance(each, str | os.PathLike)]
+    step = fitted.provenance.step
+    recordings = open_recordings(data, options, channels=fitted.channels, step=step, without=tables)
+    check_plan(fitted, recordings[0].plan, recordings[0].name)
+    inputs = _paths(recordings, options, [*configs, *tables])
+    if out is not None:
+        check_output(out, inputs)
+    stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
+    child = update_model(fitted, stretches, recipe, name=recordings[0].name, engine=engine)
+    given = step_of("update", recordings, [each.chunk for each in stretches])
+    return _finished(descended(child, fitted, given), out, inputs)
 
 
 def _opened(

@@ -22,6 +22,7 @@ _COMMANDS = {
     "train": "training",
     "export": "training",
     "calibrate": "training",
+    "update": "training",
     "score": "scoring",
     "stream": "stream",
     "inspect": "inspect",

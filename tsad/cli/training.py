@@ -1,4 +1,4 @@
-"""`tsad train`, `tsad export` and `tsad calibrate`."""
+"""`tsad train`, `tsad export`, `tsad calibrate` and `tsad update`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -126,3 +126,36 @@ def calibrate(
         **reading,
     )
     print(f"{calibrated}\nwrote {out}")
+
+
+@reads
+def update(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="The model to start from.")],
+    reading: dict[str, Any],
+    out: Out,
+    data: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[DATA...]", help="New normal rows, or the data that --feedback is about."),
+    ] = None,
+    feedback: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Periods with start, end and a verdict of normal or fault."),
+    ] = None,
+    config: Configs = None,
+    seed: RecipeSeed = None,
+    device: Device = "auto",
+    backend: Backend = "auto",
+) -> None:
+    """Learn a new season or set-point, or which alarms were harmless."""
+    updated = tsad.update(
+        model,
+        data or None,
+        feedback=feedback,
+        out=out,
+        config=config or (),
+        seed=seed,
+        device=device,
+        backend=backend,
+        **reading,
+    )
+    print(f"{updated}\nwrote {out}")

@@ -18,7 +18,7 @@ from tsad.io.durations import describe_seconds, to_seconds
 from tsad.io.files import InputFile as InputFile
 from tsad.io.files import PathLike
 from tsad.io.files import find_files as find_files
-from tsad.io.options import ReadOptions
+from tsad.io.options import Periods, ReadOptions
 from tsad.io.plan import ReadPlan as ReadPlan
 from tsad.io.reading.cadence import FEW_STEPS, LONG_GAP_STEPS, Cadence, seconds_per_unit
 from tsad.io.reading.clock import is_missing
@@ -28,7 +28,7 @@ from tsad.io.reading.layout import note_left_out
 from tsad.io.reading.measurements import EMPTY
 from tsad.io.reading.notes import Tally
 from tsad.io.reading.order import Ordering, Sorter, to_utc
-from tsad.io.reading.periods import Calendar, Dial, Marker
+from tsad.io.reading.periods import Calendar, Dial, Marker, Spans
 from tsad.io.reading.reader import Reader
 from tsad.io.reading.resample import MAX_GROWTH, Resampler
 from tsad.io.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
@@ -68,7 +68,8 @@ class Recording:
         """What was irregular in the last complete pass."""
         self._clock = first.layout.clock
         self._zone = options.zone or self._clock.zone if self._clock and self._clock.has_dates else None
-        self._calendar = Calendar.of(options, Dial(self.name, self._clock, self._zone, options.date_order))
+        self._dial = Dial(self.name, self._clock, self._zone, options.date_order)
+        self._calendar = Calendar.of(options, self._dial)
         self._cadence = self._kept_cadence()
         self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
         self._grid = self._checked_grid()
@@ -92,6 +93,10 @@ class Recording:
     @property
     def timing(self) -> Timing:
         return Timing(self._long_gap, self._unit, self._grid, self._calendar)
+
+    def spans(self, periods: Periods) -> Spans:
+        """The periods on this recording's clock."""
+        return Spans(periods, self._dial)
 
     def seekable_rows(self, source: int) -> int | None:
         """How many rows a file has, if `part` can start at any of them."""
@@ -234,15 +239,22 @@ class Recording:
 
 
 def open_recordings(
-    data: Data, options: ReadOptions, *, channels: Sequence[str] | None = None, step: float | None = None
+    data: Data,
+    options: ReadOptions,
+    *,
+    channels: Sequence[str] | None = None,
+    step: float | None = None,
+    without: Sequence[PathLike] = (),
 ) -> list[Recording]:
     """One recording for each file or frame; with `continuous`, one for each series.
 
     With a model's `channels`, exactly these are read. Its `step` decides what a long gap is, so that
-    rows appended to a short file do not change how the earlier ones are cut.
+    rows appended to a short file do not change how the earlier ones are cut. Files `without` are no data.
     """
     items = _items(data)
-    if logs := {os.path.realpath(path) for path in options.files}:  # they may lie in the data's folder
+    if logs := {
+        os.path.realpath(path) for path in (*options.files, *without)
+    }:  # they may lie in the data's folder
         items = [
             each for each in items if not isinstance(each, InputFile) or os.path.realpath(each) not in logs
         ] or items

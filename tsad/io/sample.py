@@ -29,11 +29,12 @@ def sample_stretches(
     max_rows: int,
     seed: int,
     on_rows: Callable[[int], None] = lambda rows: None,
+    goes_first: Callable[[Chunk], bool] = lambda block: block.label is not None and bool(block.label.any()),
 ) -> list[Chunk]:
     """At most `max_rows` active rows, as whole pieces of stretches in time order.
 
-    Every series gets an equal share, every file a block before any gets a second, and blocks with
-    labelled anomalies go first. Within that, each block has the same chance.
+    Every series gets an equal share, every file a block before any gets a second, and some blocks go
+    first: by default, those with labelled anomalies. Within that, each block has the same chance.
     """
     random = np.random.default_rng(seed)
     block_rows = max(max_rows // _BLOCKS, min(_SMALLEST_BLOCK, max(max_rows // 4, 1)))
@@ -44,7 +45,7 @@ def sample_stretches(
             on_rows(len(chunk))
             if np.isnan(chunk.values).all():
                 continue
-            luck = random.random() * (0.01 if chunk.label is not None and chunk.label.any() else 1)
+            luck = random.random() * (0.01 if goes_first(chunk) else 1)
             place = (chunk.series or "", number, stretch, chunk.offset)
             kept.append(_Block(place, (number, chunk.source), luck, chunk))
             held += len(chunk)

@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from tsad.alarms.events import EventRules
 from tsad.alarms.model import FittedModel, Provenance
 from tsad.alarms.rules import Rules
+from tsad.alarms.signatures import Signatures
 from tsad.members.registry import MEMBERS, AnySettings
+from tsad.persistence import kept_rows
 from tsad.persistence.container import MAX_MEMBERS, Parts, plain
 from tsad.preprocessing.channels import Channels, Scaling
 from tsad.preprocessing.preparation import STATISTICS, Preparation
@@ -35,11 +37,14 @@ class _Description(BaseModel):
     rules: Rules
     events: EventRules
     provenance: Provenance
+    signatures: Signatures = Signatures()
+    memory: kept_rows.SavedMemory | None = None
 
 
 def parts_of(model: FittedModel) -> Parts:
     ensemble, preparation = model.ensemble, model.ensemble.preparation
     members = zip(ensemble.members, ensemble.normalisers, ensemble.weights, strict=True)
+    memory, kept = kept_rows.saved(model.memory) if model.memory else (None, {})
     description = _Description(
         channels=preparation.channels,
         series=list(preparation.scalings),
@@ -51,11 +56,13 @@ def parts_of(model: FittedModel) -> Parts:
         rules=model.rules,
         events=model.events,
         provenance=model.provenance,
+        signatures=model.signatures,
+        memory=memory,
     )
     tensors = {name: preparation.get_buffer(name) for name in (*STATISTICS, "precision", "input_means")}
     for member in ensemble.members:
         tensors |= {f"{member.settings.name}/{key}": value for key, value in member.saved_tensors().items()}
-    return Parts(2, json.dumps(description.model_dump(mode="json")), plain(tensors))
+    return Parts(2, json.dumps(description.model_dump(mode="json")), plain(tensors | kept))
 
 
 def model_of(parts: Parts) -> FittedModel:
@@ -78,4 +85,5 @@ def model_of(parts: Parts) -> FittedModel:
         [each.weight for each in saved.members],
     )
     ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination)
-    return FittedModel(ensemble, saved.rules, saved.events, saved.provenance)
+    memory = saved.memory and kept_rows.loaded(saved.memory, tensors, len(preparation.names))
+    return FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.signatures, memory)

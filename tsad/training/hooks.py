@@ -1,6 +1,6 @@
 """A user's additions to Lightning's trainer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 
@@ -8,3 +8,5 @@ class Hooks(NamedTuple):
     callbacks: Sequence[Any] = ()
     logger: Any = None
     """None keeps the run folder's own."""
+    weights: Mapping[str, Mapping[str, Any]] = {}
+    """Weights for networks to start from, by member. Any of another shape are passed over."""

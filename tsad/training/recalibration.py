@@ -1,17 +1,22 @@
 """Calibrating a model anew, with no member retrained."""
 
+import logging
 from collections.abc import Sequence
 
+from tsad.alarms.memory import Memory
 from tsad.alarms.model import FittedModel
-from tsad.errors import TsadError
+from tsad.errors import TsadError, muted
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.preprocessing.scaling import with_series
 from tsad.training.calibration import calibrated, event_rules
-from tsad.training.material import check_enough, fresh_pieces, normal_rows
+from tsad.training.eras import memory_of, normal_era
+from tsad.training.material import Piece, check_enough, fresh_pieces, normal_rows
+from tsad.training.outcome import tell_of_calibration
 from tsad.training.raw_scores import raw_scores
-from tsad.training.recipe import Recipe
+from tsad.training.recipe import Recipe, load_recipe
 from tsad.training.screening import screened
+from tsad.training.target import Target
 
 
 def recalibrate(
@@ -42,9 +47,28 @@ def recalibrate(
             preparation, normal_rows(piece for piece in pieces if piece.series in unseen)
         )
     events = event_rules(model.events, recipe, provenance.step)
-    model = FittedModel(model.ensemble.changed(preparation=preparation), rules, events, provenance).to(
-        engine.device
+    memory = _memory(
+        model, [piece for piece in pieces if piece.series in unseen], recipe, alone=becomes_fleet
     )
-    ensemble = model.ensemble
+    ensemble = model.ensemble.changed(preparation=preparation)
+    child = FittedModel(ensemble, rules, events, provenance, model.signatures, memory).to(engine.device)
+    ensemble = child.ensemble
     raw = raw_scores(ensemble.members, ensemble.preparation, [piece.normal for piece in pieces], engine)
-    return calibrated(model, pieces, raw, recipe, engine, trust_all=True)
+    has_faults = any(piece.label.any() for piece in pieces)
+    if has_faults or recipe.rules.score.thresholds or recipe.threshold.margin < 1:  # no rate is promised
+        return calibrated(child, pieces, raw, recipe, engine, trust_all=True)
+    with muted(logging.INFO):  # the rate to expect of the score alone
+        child = calibrated(child, pieces, raw, recipe, engine, trust_all=True)
+    tell_of_calibration(model, child, pieces, Target.of(recipe.threshold, provenance.step), engine)
+    return child
+
+
+def _memory(model: FittedModel, unseen: Sequence[Piece], recipe: Recipe, *, alone: bool) -> Memory | None:
+    """With the new series' rows, and the new threshold and rules, so that an update keeps them all."""
+    if model.memory is None:
+        return None
+    asked = recipe.model_dump(mode="json", include={"threshold"}) | {"rules": recipe.rule_changes}
+    own = load_recipe("default", [asked], base=model.memory.recipe)
+    return memory_of(
+        [*(() if alone else model.memory.eras), normal_era(unseen)], own, model.provenance.period
+    )

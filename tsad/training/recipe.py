@@ -36,6 +36,8 @@ class DataRecipe(Kinds):
     """Let the time of day and week serve as inputs, where that helps on rows that were held out."""
     screen: bool = True
     """Set aside gross outliers among rows that are supposed to be normal."""
+    keep_values: int = Field(500_000, ge=0, le=100_000_000)
+    """How many training values the model keeps for `tsad update`, at 8 bytes each. 0 keeps none."""
 
 
 class EnsembleRecipe(Combination):

@@ -63,6 +63,10 @@ def train_network(
     with torch.random.fork_rng(devices=[]), _quiet():
         torch.manual_seed(seed)
         member.network = member.new_network()
+        fresh = member.network.state_dict()
+        earlier = hooks.weights.get(name, {}).items()
+        fitting = {key: value for key, value in earlier if key in fresh and fresh[key].shape == value.shape}
+        member.network.load_state_dict(fresh | fitting)
         if member.settings.linear and isinstance(
             head := getattr(member.network, "head", None), torch.nn.Linear
         ):

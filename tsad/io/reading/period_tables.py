@@ -1,6 +1,7 @@
 """The tables of start and end times behind --exclude and --labels."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any
@@ -29,6 +30,13 @@ class Periods:
 
 def read_periods(given: Any, flag: str, series: str | None) -> Periods:
     """Read a file, a DataFrame or pairs. The table may share `series`, the data's column of assets."""
+    return read_period_table(given, flag, series, ())[0]
+
+
+def read_period_table(
+    given: Any, flag: str, series: str | None, further: Sequence[str]
+) -> tuple[Periods, dict[str, tuple[str, ...]]]:
+    """The periods, and the text of those `further` columns that the table has."""
     is_path = isinstance(given, str | os.PathLike)
     name = os.fspath(given) if is_path else flag
     if not is_path and not isinstance(given, pd.DataFrame):
@@ -36,13 +44,12 @@ def read_periods(given: Any, flag: str, series: str | None) -> Periods:
             pairs = [(_text(start), _text(end)) for start, end in given]
         except (TypeError, ValueError):
             raise TsadError(f"{flag} must be a file, a DataFrame, or a list of (start, end) pairs") from None
-        return Periods(
-            name, tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs), ("",) * len(pairs)
-        )
+        bounds = (tuple(pair[side] for pair in pairs) for side in (0, 1))
+        return Periods(name, next(bounds), next(bounds), ("",) * len(pairs)), {}
     source = open_source(given, SourceOptions(), flag)
     sample, _ = source.sample()
     if not sample or not len(sample[0]):
-        return Periods(name, (), (), ())
+        return Periods(name, (), (), ()), {}
     starts, ends = _bound_columns(source, sample, flag)
     names = [
         " ".join(word for word in words_of(name) if word not in ("id", "name")) for name in source.columns
@@ -51,13 +58,16 @@ def read_periods(given: Any, flag: str, series: str | None) -> Periods:
     assets = (
         [asset] if asset is not None else [index for index, name in enumerate(names) if name in ASSETS][:1]
     )
+    found = {key: [at] for key in further if (at := find_name(key, source.columns)) is not None}
+    parts = (starts, ends, assets, *found.values())
     rows: list[list[str]] = []
     for block in source.scan(*sample):
         cells = {index: [_text(cell) for cell in column.to_pandas()] for index, column in block.items()}
         for row in range(len(block[0])):
-            rows.append([" ".join(cells[at][row] for at in part).strip() for part in (starts, ends, assets)])
+            rows.append([" ".join(cells[at][row] for at in part).strip() for part in parts])
     rows = [row for row in rows if row[0] or row[1]]
-    return Periods(name, *(tuple(row[part] for row in rows) for part in range(3)))
+    columns = [tuple(row[part] for row in rows) for part in range(len(parts))]
+    return Periods(name, *columns[:3]), dict(zip(found, columns[3:], strict=True))
 
 
 def _text(cell: Any) -> str:

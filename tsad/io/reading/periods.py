@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsad.errors import TsadError
+from tsad.io.chunk import Chunk
 from tsad.io.options import Periods, ReadOptions
 from tsad.io.reading.clock import Clock
 from tsad.io.reading.dates import DAY, NAT, SECOND, Stamps, decide_order, to_elapsed
@@ -87,13 +88,16 @@ class Spans:
             )
 
     def contain(self, rows: Rows) -> np.ndarray:
-        about = (
-            slice(None)
-            if rows.series is None
-            else np.isin(self._series, ("", "all", "*", plain(rows.series)))
-        )
-        begun = np.searchsorted(np.sort(self._starts[about]), rows.times, "right")
-        return begun > np.searchsorted(np.sort(self._ends[about]), rows.times, "left")
+        return self._contain(rows.times, rows.series)
+
+    def contain_chunk(self, chunk: Chunk) -> np.ndarray:
+        times = chunk.rows if chunk.time is None else chunk.time
+        return self._contain(times.view(np.int64) if times.dtype.kind == "M" else times, chunk.series)
+
+    def _contain(self, times: np.ndarray, series: str | None) -> np.ndarray:
+        about = slice(None) if series is None else np.isin(self._series, ("", "all", "*", plain(series)))
+        begun = np.searchsorted(np.sort(self._starts[about]), times, "right")
+        return begun > np.searchsorted(np.sort(self._ends[about]), times, "left")
 
 
 @dataclass(frozen=True)

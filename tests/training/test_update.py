@@ -1,0 +1,176 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsad
+from tests.series import NO_NETWORKS, assert_agree, timed, waves
+from tsad.io.chunk import Chunk
+from tsad.training.eras import interleaved, repeated_rows, thinned
+
+
+def second_mode(rows, seed):
+    frame = waves(rows, seed=seed)
+    return frame.assign(a=frame["a"] + 3, b=frame["b"] / 2)
+
+
+def bumped(frame, *starts, by=2.0, rows=12, channel="a"):
+    frame = frame.copy()
+    for start in starts:
+        frame.loc[start : start + rows - 1, channel] += by
+    return frame
+
+
+def flagged(model, frame, start=0, end=None):
+    return model.score(frame)["anomaly"][start:end].mean()
+
+
+def verdicts(*periods):
+    return pd.DataFrame(periods, columns=["start", "end", "verdict"])
+
+
+@pytest.fixture(scope="module")
+def corrected(wave_model, tmp_path_factory):
+    data, path = bumped(waves(2000, seed=7), 500, 1313), tmp_path_factory.mktemp("update") / "model.tsad"
+    feedback = verdicts((500, 511, "normal"), (1313, 1324, "Normal"))
+    tsad.update(wave_model, data, feedback=feedback, out=path)
+    return tsad.load(path)
+
+
+@pytest.fixture(scope="module")
+def small_model():
+    return tsad.train(waves(1500), config=NO_NETWORKS)
+
+
+def test_a_second_mode_is_learnt_and_the_first_is_not_forgotten(wave_model, tmp_path, cli):
+    wave_model.save(tmp_path / "old.tsad")
+    pd.concat([waves(1000, seed=1), second_mode(2000, 2)]).to_csv(tmp_path / "new.csv", index=False)
+    outcome = cli("update", tmp_path / "old.tsad", tmp_path / "new.csv", "--out", tmp_path / "new.tsad")
+    assert "before: 2,0" in outcome.err
+    assert "of new.csv" in outcome.out
+    model = tsad.load(tmp_path / "new.tsad")
+    assert model.describe()["parent"] == wave_model.describe()["digest"]
+    for frame in (waves(1200, seed=3), second_mode(1200, 4)):
+        assert flagged(model, frame) < 0.02
+        for channel in "ac":
+            assert flagged(model, bumped(frame, 600, by=1, rows=60, channel=channel), 600, 660) > 0.6
+
+
+def test_a_harmless_event_marked_twice_does_not_alarm_a_third_time(wave_model, corrected):
+    third = bumped(waves(1200, seed=1), 627, by=1.9)
+    assert flagged(wave_model, third, 627, 639) == 1
+    assert flagged(corrected, third, 560, 700) == 0
+    assert_agree(corrected.score(third)["score"], wave_model.score(third)["score"], wave_model.threshold)
+
+
+@pytest.mark.parametrize(
+    "fault", [{"by": 5}, {"by": -2}, {"rows": 200}, {"by": 0.8, "rows": 60}, {"channel": "b"}], ids=str
+)
+def test_a_real_fault_still_alarms(corrected, fault):
+    assert (
+        flagged(corrected, bumped(waves(1200, seed=1), 600, **fault), 600, 600 + fault.get("rows", 12)) > 0.5
+    )
+
+
+def test_withdrawn_alarms_do_not_depend_on_chunks(corrected):
+    frame = bumped(bumped(waves(1200, seed=2), 300), 700, rows=200)
+    assert corrected.score(frame, chunk_rows=97)["anomaly"].equals(corrected.score(frame)["anomaly"])
+
+
+def test_a_fault_narrows_the_margin_of_a_harmless_event_like_it(corrected):
+    larger = bumped(waves(1200, seed=3), 600, by=2.7)
+    assert flagged(corrected, larger, 600, 612) == 0
+    model = tsad.update(corrected, larger, feedback=verdicts((600, 611, "fault")))
+    assert flagged(model, larger, 600, 612) > 0.5
+    assert flagged(model, bumped(waves(2000, seed=7), 500), 450, 600) == 0
+    assert model.describe()["feedback"] == {"normal": 2, "fault": 1}
+
+
+def test_a_fault_is_not_learnt_with_the_mode_around_it(small_model):
+    data = bumped(second_mode(1500, 1), 700, by=3, rows=300)
+    model = tsad.update(small_model, data, feedback=verdicts((700, 999, "fault")))
+    assert flagged(model, second_mode(1000, 2)) < 0.05
+    assert flagged(model, bumped(second_mode(1000, 2), 300, by=3, rows=300), 300, 600) > 0.8
+
+
+def test_an_events_file_with_verdicts_is_feedback_and_names_its_data(small_model, tmp_path, cli):
+    small_model.save(tmp_path / "model.tsad")
+    for name in ("a.csv", "b.csv"):
+        timed(bumped(waves(900, seed=1), 400, by=4)).to_csv(tmp_path / name, index=False)
+    job = tsad.score(small_model, [tmp_path / "a.csv", tmp_path / "b.csv"], out=tmp_path / "scores")
+    job.events.assign(verdict=job.events["file"].map({"a.csv": "normal"})).to_csv(tmp_path / "marked.csv")
+    outcome = cli(
+        "update", tmp_path / "model.tsad", "--feedback", tmp_path / "marked.csv", "--out", tmp_path / "2"
+    )
+    assert "now:    0 of 900 rows flagged" in outcome.err
+
+
+def test_a_stuck_sensor_can_be_marked_normal(small_model):
+    data = waves(900, seed=1)
+    data.loc[400:449, "b"] = data.loc[400, "b"]
+    assert "stuck" in set(small_model.score(data)["reason"].dropna())
+    model = tsad.update(small_model, data, feedback=verdicts((400, 449, "normal")))
+    assert flagged(model, data, 400, 450) == 0
+
+
+@pytest.mark.parametrize(
+    ("feedback", "complaint"),
+    [
+        (verdicts((1, 5, "maybe")), "write normal or fault"),
+        (verdicts((1, 5, "")), "no period has a verdict"),
+        (pd.DataFrame({"start": [1], "end": [5]}), "add a column verdict"),
+        (verdicts((5000, 5005, "normal")), "none of its marked periods lies in"),
+    ],
+)
+def test_bad_feedback_is_refused(small_model, feedback, complaint):
+    with pytest.raises(tsad.TsadError, match=complaint):
+        tsad.update(small_model, waves(300), feedback=feedback)
+
+
+def test_a_model_that_keeps_no_rows_says_so():
+    model = tsad.train(waves(600), config=[NO_NETWORKS, {"data": {"keep_values": 0}}])
+    with pytest.raises(tsad.TsadError, match="keeps none of its training rows"):
+        tsad.update(model, waves(600, seed=1))
+    with pytest.raises(tsad.TsadError, match="give the data"):
+        tsad.update(model)
+
+
+def test_the_kept_rows_are_bounded_and_shared_between_eras():
+    model = tsad.train(waves(1500), config=[NO_NETWORKS, {"data": {"keep_values": 4000}}])
+    assert 900 < model.describe()["kept_rows"] <= 1000
+    eras = tsad.update(model, second_mode(3000, 1))._fitted.memory.eras
+    assert [450 < sum(map(len, era)) <= 500 for era in eras] == [True, True]
+
+
+def test_an_update_keeps_what_calibrating_added(small_model):
+    fleet = pd.concat([waves(700, seed=1).assign(unit="x"), second_mode(700, 2).assign(unit="y")])
+    model = tsad.calibrate(small_model, fleet, series="unit", false_alarm_rate=0.02, merge_gap=3)
+    facts = tsad.update(model, waves(700, seed=3).assign(unit="x")).describe()
+    assert set(facts["threshold"]) == {"x", "y"}
+    assert (facts["threshold_rule"], facts["merge_gap"]) == ("a false-alarm rate of 0.02", 3)
+
+
+def test_eras_are_mixed_evenly_and_rows_given_again_are_known():
+    old, new = (
+        Chunk(waves(rows, seed=rows).to_numpy(), np.arange(rows), source=rows) for rows in (4000, 2100)
+    )
+    sources = np.concatenate([[each.source] * len(each) for each in interleaved([[old], [new]], None)])
+    assert [abs((part == 2100).mean() - 21 / 61) < 0.02 for part in np.array_split(sources, 16)] == [
+        True
+    ] * 16
+    assert sum(map(len, thinned([old, new], 2048, None))) == 2048
+    (again,) = repeated_rows([old], [new, old[100:200]])
+    assert np.flatnonzero(again).tolist() == list(range(100, 200))
+
+
+def test_calibrating_on_a_new_set_point_points_to_update(wave_model, caplog):
+    tsad.calibrate(wave_model, waves(3000, seed=1))
+    assert "tsad.update" not in caplog.text
+    tsad.calibrate(wave_model, second_mode(1000, 1))
+    assert "will miss faults" in caplog.text
+    assert "tsad.update" in caplog.text
+
+
+def test_calibrating_admits_that_a_rule_still_flags_its_rows(small_model, caplog):
+    tsad.calibrate(small_model, waves(1000, seed=1).assign(b=0.5))
+    assert "is not met" in caplog.text
+    assert "by the rule stuck" in caplog.text

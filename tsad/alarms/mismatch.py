@@ -1,0 +1,68 @@
+"""Explaining why most of a recording is flagged: more often it is unlike the training data than at fault."""
+
+import numpy as np
+import pandas as pd
+
+from tsad.alarms.model import FittedModel
+from tsad.errors import log
+from tsad.io.chunk import Chunk
+from tsad.io.reading.notes import listed
+from tsad.preprocessing.channels import Role
+
+LEARN_THEM = "learn them with `tsad update MODEL DATA --out MODEL2`"
+_FEWEST_ROWS = 100
+_OFTEN = 0.25
+_MOST_NAMED = 3
+
+
+def is_mostly_flagged(flagged: int, scored: int) -> bool:
+    return scored >= _FEWEST_ROWS and 2 * flagged > scored
+
+
+class Mismatch:
+    """Counts the values beyond each channel's training range. A format-1 model has no ranges."""
+
+    def __init__(self, model: FittedModel) -> None:
+        self._model = model
+        self._beyond = np.zeros((2, len(model.channels)), int)
+        self._rows = 0
+
+    def add(self, chunk: Chunk) -> None:
+        series = (chunk.series or "") if self._model.fleet else ""
+        if chunk.active and (scaling := self._model.ensemble.preparation.scalings.get(series)):
+            values = chunk.values[:: 1 + len(chunk) // 1024]
+            share = np.array([(values > scaling.high).sum(0), (values < scaling.low).sum(0)]) / max(
+                len(values), 1
+            )
+            self._beyond += (share * len(chunk)).astype(int)
+            self._rows += len(chunk)
+
+    def warn(self, name: str, share: float, events: pd.DataFrame) -> None:
+        """That this share of a recording is flagged, in these events."""
+        causes = self._outside()
+        if not causes:
+            leading = events.groupby("top_channel")["rows"].sum().nlargest(_MOST_NAMED).index
+            causes = [f"the events are led by {listed(list(leading))}"] * bool(len(leading))
+        log.warning(
+            f"{name}: {share:.0%} of its rows are flagged{''.join(f'; {each}' for each in causes)}; "
+            f"check the units and sensors, and if the rows are normal, {LEARN_THEM}"
+        )
+
+    def _outside(self) -> list[str]:
+        preparation = self._model.ensemble.preparation
+        levels = preparation.channels.having(Role.MEASURED, Role.INPUT)
+        shares = self._beyond.sum(0) / max(self._rows, 1)
+        often = [each for each in levels[np.argsort(-shares[levels], kind="stable")] if shares[each] > _OFTEN]
+        found = []
+        for channel in often[:_MOST_NAMED]:
+            above, below = self._beyond[:, channel]
+            side = "above" if above > 9 * below else "below" if below > 9 * above else "outside"
+            bounds = ""
+            if not self._model.fleet:
+                scaling = preparation.scalings[""]
+                bounds = f" of {scaling.low[channel]:.4g} to {scaling.high[channel]:.4g}"
+            found.append(
+                f"{preparation.names[channel]} is {side} its training range{bounds} in {shares[channel]:.0%}"
+            )
+        more = len(often) - _MOST_NAMED
+        return found + [f"{more} more are outside theirs"] * (more > 0)

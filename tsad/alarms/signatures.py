@@ -1,0 +1,181 @@
+"""Events that an operator marked, and the rule that withdraws the alarm when a harmless one comes again.
+
+A signature says how far an event's channels ran above and below their expected values, how high its score
+went and how long it lasted. An alarm is withdrawn while it stays within a margin of a harmless event in all
+of these. Events marked as faults narrow that margin.
+"""
+
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from pydantic import BaseModel, ConfigDict, Field
+from torch import Tensor
+from torch.nn import functional
+
+from tsad.alarms.events import causes
+from tsad.alarms.rules import Observation
+from tsad.io.chunk import Reason
+
+MOST_SIGNATURES = 256
+_LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may reach by chance
+_TOO_ALIKE = 1.02
+
+
+class Reach(BaseModel):
+    """The rows around an alarm that its signature draws on."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    before: int = Field(64, ge=0, le=4096)
+    after: int = Field(0, ge=0, le=4096)
+    gap: int = Field(10, ge=0, le=4096)
+    """An alarm lasts on through this many quiet rows."""
+    slack: int = Field(16, ge=1, le=4096)
+    """Added to an event's rows, since the length of a short one is mostly chance."""
+    longest: int = Field(2048, ge=1, le=16_384)
+    """Longer alarms are not told apart by their length."""
+
+
+class Traits(NamedTuple):
+    """What signatures are compared with, for each row."""
+
+    deviation: Tensor
+    """(rows, channels, 2): the farthest nearby that a channel ran above and below its expected value."""
+    shares: Tensor
+    score: Tensor
+    reason: Tensor
+    """`MEMBER` counts as `SCORE`."""
+    age: Tensor
+    """How many rows the alarm has lasted."""
+
+    @classmethod
+    def of(cls, seen: Observation, reason: Tensor, shares: Tensor, reach: Reach) -> Self:
+        preparation, expected = seen.ensemble.preparation, seen.output.expected
+        assert expected is not None
+        errors = preparation.widened((preparation.of_scored(seen.readings.values) - expected).nan_to_num(0))
+        sides = (_moving_max(side.clamp(min=0), reach.before, reach.after) for side in (errors, -errors))
+        lasts = _moving_max((reason > 0).float()[:, None], reach.gap, 0)[:, 0] > 0
+        rows = torch.arange(1, len(reason) + 1, device=reason.device)
+        age = (rows - (rows * ~lasts).cummax(0).values).clamp(max=reach.longest)
+        reason = reason.masked_fill(reason == Reason.MEMBER, Reason.SCORE)
+        return cls(torch.stack(list(sides), 2), shares, seen.output.score.nan_to_num(0), reason, age)
+
+
+class Signature(BaseModel):
+    """Of one marked event. Deviations are in the channels' own units."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    series: str
+    """Empty for every series."""
+    reasons: tuple[Reason, ...] = Field(min_length=1)
+    highest: dict[int, tuple[float, float]] = Field(min_length=1)
+    """For each channel responsible, the leading one first: its deviation above and below."""
+    lowest: tuple[float, float]
+    """The deviation above or below that the leading channel showed near every row."""
+    share: float
+    """The least that these channels had of a row's score."""
+    score: float
+    rows: int
+
+    @classmethod
+    def of(cls, traits: Traits, rows: Tensor, series: str) -> Self | None:
+        """Of an event's flagged rows, on the CPU. None if no channel is responsible."""
+        deviation, shares, score, reason, age = (each[rows] for each in traits)
+        attribution = ((score.double().square() + 1e-12) @ shares.double()).numpy()
+        channels = [int(each) for each in causes(attribution, list(map(str, range(len(attribution)))))]
+        if not channels:
+            return None
+        highest = deviation.amax(0)
+        highest = highest.maximum(_LEAST_SIDE * highest.amax(1, keepdim=True))
+        above, below = deviation[:, channels[0]].amin(0).tolist()
+        return cls(
+            series=series,
+            reasons=reason.unique().tolist(),
+            highest={channel: highest[channel].tolist() for channel in channels},
+            lowest=(above, 0) if above > below else (0, below),
+            share=float(shares[:, channels].sum(1).min()),
+            score=float(score.max()),
+            rows=int(age.max()),
+        )
+
+    def matches(self, traits: Traits, margin: float, reach: Reach) -> Tensor:
+        """The rows that are within `margin` of it."""
+        tests = [traits.score <= margin * self.score, traits.age <= margin * (self.rows + reach.slack)]
+        tests.append(torch.stack([traits.reason == each for each in self.reasons]).any(0))
+        share = torch.stack([traits.shares[:, channel] for channel in self.highest]).sum(0)
+        tests.append(share >= self.share / margin**2)
+        for side in (0, 1):
+            tests.append(traits.deviation[:, self._lead, side] >= self.lowest[side] / margin)
+            tests += [
+                traits.deviation[:, channel, side] <= margin * most[side]
+                for channel, most in self.highest.items()
+            ]
+        return torch.stack(tests).all(0)
+
+    def distance(self, other: "Signature", reach: Reach) -> float:
+        """About the least margin at which all of the other event would match."""
+        is_elsewhere = self.series and other.series and self.series != other.series
+        if is_elsewhere or other._lead not in self.highest or not {*other.reasons} <= {*self.reasons}:
+            return torch.inf
+        pairs = [(other.score, self.score), (other.rows, self.rows + reach.slack)]
+        for channel in self.highest.keys() & other.highest.keys():
+            pairs += zip(other.highest[channel], self.highest[channel], strict=True)
+        if self._lead in other.highest:
+            pairs += zip(self.lowest, other.highest[self._lead], strict=True)
+        return max(1.0, *(over / max(under, 1e-300) for over, under in pairs))
+
+    @property
+    def _lead(self) -> int:
+        return next(iter(self.highest))
+
+
+class Signatures(BaseModel):
+    """Marked events, oldest first. They change no score, and cost nothing unless one is normal."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    normal: tuple[Signature, ...] = Field((), max_length=MOST_SIGNATURES)
+    faults: tuple[Signature, ...] = Field((), max_length=MOST_SIGNATURES)
+    margin: float = Field(1.5, ge=1, le=10)
+    reach: Reach = Reach()
+
+    @cached_property
+    def harmless(self) -> list[tuple[Signature, float]]:
+        """Each normal event with a margin that ends half way to the nearest fault. A fault wins a tie."""
+        found = []
+        for each in self.normal:
+            nearest = min((each.distance(fault, self.reach) for fault in self.faults), default=torch.inf)
+            if nearest > _TOO_ALIKE:
+                found.append((each, min(self.margin, nearest**0.5)))
+        return found
+
+    @property
+    def look_back(self) -> int:
+        """Beyond that of the rules whose alarms it withdraws."""
+        if not self.harmless:
+            return 0
+        longest = max(int(margin * (each.rows + self.reach.slack)) for each, margin in self.harmless)
+        return max(self.reach.before, min(longest, self.reach.longest) + self.reach.gap + 1)
+
+    @property
+    def look_ahead(self) -> int:
+        return self.reach.after if self.harmless else 0
+
+    def withdrawn(self, seen: Observation, reason: Tensor, shares: Tensor) -> Tensor:
+        """The reasons, without those of rows that match a harmless event."""
+        traits = Traits.of(seen, reason, shares, self.reach)
+        for each, margin in self.harmless:
+            if each.series in ("", seen.readings.series):
+                reason = reason.masked_fill(each.matches(traits, margin, self.reach), Reason.NONE)
+        return reason
+
+
+def _moving_max(table: Tensor, before: int, after: int) -> Tensor:
+    """Of a table with no negative value, in a number of passes that grows as the window's logarithm."""
+    padded, width, reached = functional.pad(table, (0, 0, before, after)), before + 1 + after, 1
+    while reached < width:
+        step = min(reached, width - reached)
+        padded, reached = padded[step:].maximum(padded[:-step]), reached + step
+    return padded

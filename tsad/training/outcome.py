@@ -1,0 +1,100 @@
+"""What a changed model makes of the rows that it was given, for people."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from tsad.alarms.events import close_together
+from tsad.alarms.mismatch import LEARN_THEM
+from tsad.alarms.model import FittedModel
+from tsad.errors import log
+from tsad.io.chunk import Chunk, Reason
+from tsad.io.reading.notes import plural
+from tsad.io.runs import true_runs
+from tsad.kernels.engine import Engine
+from tsad.scoring.scorer import Scorer
+from tsad.training.feedback import Marked
+from tsad.training.material import Piece
+from tsad.training.target import Target
+
+_STILL_MANY = 0.05
+_TOLERANCE = 2  # times the rate that was asked for
+_UNLIKE, _BLUNTED = 0.25, 1.5  # the share of rows over the old threshold, and the new one as its multiple
+
+
+def flags_of(model: FittedModel, stretches: Sequence[Chunk], engine: Engine) -> list[np.ndarray]:
+    """For each stretch, the rows that any rule flags."""
+    scorer = Scorer(model, engine)
+    return [np.concatenate([part.anomaly for part in scorer.score([chunk])]) for chunk in stretches]
+
+
+def tell_of_changes(
+    stretches: Sequence[Marked], before: Sequence[np.ndarray], after: Sequence[np.ndarray], merge_gap: int
+) -> None:
+    rows = sum(map(len, before))
+    for when, flags in (("before", before), ("now", after)):
+        flagged = sum(int(each.sum()) for each in flags)
+        events = plural(sum(len(close_together(each, merge_gap)) for each in flags), "event")
+        log.info(f"{when + ':':<7} {flagged:,} of {rows:,} rows flagged ({flagged / rows:.2%}), in {events}")
+    normal, faults = [each.normal for each in stretches], [each.fault for each in stretches]
+    for verdict, periods in (("normal", normal), ("fault", faults)):
+        if len(was := _alarmed(periods, before)):
+            now = _alarmed(periods, after).sum()
+            log.info(
+                f"{plural(len(was), 'period')} marked {verdict}: alarms in {was.sum()} before, {now} now"
+            )
+    if count := _alarmed(normal, after).sum():
+        log.warning(f"alarms stay in {plural(count, 'normal period')}, too like a period marked fault")
+    if count := (~_alarmed(faults, after)).sum():
+        log.warning(
+            f"no alarm in {plural(count, 'period')} marked fault; to tune the model to known faults, "
+            "use `tsad calibrate` with --labels"
+        )
+    unmarked = np.concatenate([flags[~each.fault] for each, flags in zip(stretches, after, strict=True)])
+    if len(unmarked) and unmarked.mean() > _STILL_MANY:
+        log.warning(
+            f"{unmarked.mean():.0%} of the rows still alarm and are not marked fault; if they are normal, "
+            "mark them so with --feedback"
+        )
+
+
+def _alarmed(periods: Sequence[np.ndarray], flags: Sequence[np.ndarray]) -> np.ndarray:
+    """For each period, whether a row of it is flagged."""
+    found = [
+        own[start:end].any()
+        for rows, own in zip(periods, flags, strict=True)
+        for start, end in zip(*true_runs(rows), strict=True)
+    ]
+    return np.array(found, bool)
+
+
+def tell_of_calibration(
+    parent: FittedModel, model: FittedModel, pieces: Sequence[Piece], target: Target, engine: Engine
+) -> None:
+    """Say whether the rate holds on these rows by all rules together, and whether the price was blindness."""
+    scorer = Scorer(model, engine)
+    reasons, rows, events, unlike = Counter[int](), 0, 0, 0
+    for piece in pieces:
+        parts = list(scorer.score([piece.normal]))
+        reason = np.concatenate([part.reasons() for part in parts])
+        score = np.concatenate([part.score for part in parts])
+        flags = (reason > Reason.MISSING) & piece.usable
+        reasons.update(reason[flags].tolist())
+        rows += int(piece.usable.sum())
+        events += len(close_together(flags, model.events.merge_gap))
+        if old := parent.thresholds.get(piece.series):
+            unlike += int((score > old).sum()) * (model.thresholds[piece.series] > _BLUNTED * old)
+    share = reasons.total() / rows
+    if (events if target.events else reasons.total()) > _TOLERANCE * rows / target.rows_apart + 1:
+        log.warning(
+            f"{target.wording} is not met: {share:.1%} of these rows are still flagged, most by the rule "
+            f"{Reason(reasons.most_common(1)[0][0]).word}; if they are normal, {LEARN_THEM}"
+        )
+    elif unlike > _UNLIKE * rows:
+        log.warning(
+            f"{unlike / rows:.0%} of these rows were over the old threshold, and the new one is so high that "
+            f"the model will miss faults; if they are a new season or set-point, {LEARN_THEM}"
+        )
+    else:
+        log.info(f"{share:.2%} of these rows are flagged, by all rules together")

@@ -1,0 +1,190 @@
+"""Updating a model: learning new rows beside those that it kept, and taking in an operator's verdicts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import binary_dilation, uniform_filter1d
+
+from tsad.alarms.memory import Era
+from tsad.alarms.model import FittedModel
+from tsad.errors import TsadError, log
+from tsad.io.chunk import Chunk
+from tsad.io.runs import true_runs
+from tsad.kernels.engine import Engine
+from tsad.members.network import NetworkMember
+from tsad.preprocessing.channels import Role
+from tsad.preprocessing.scaling import with_series
+from tsad.training.eras import interleaved, memory_of, normal_era, repeated_rows, runs_of, thinned
+from tsad.training.feedback import BESIDE, Marked, with_signatures
+from tsad.training.hooks import Hooks
+from tsad.training.material import (
+    FEWEST_ROWS,
+    Piece,
+    by_series,
+    check_enough,
+    normal_rows,
+    training_pieces,
+)
+from tsad.training.outcome import flags_of, tell_of_changes
+from tsad.training.recipe import Recipe
+from tsad.training.run_folder import open_run
+from tsad.training.screening import screened
+from tsad.training.training import train_model
+
+_LASTING = 512
+"""A period marked normal is learnt if it has this many rows. A shorter one would only blunt the model."""
+_NEW = 0.25
+"""Where this share of the rows is flagged, they are of a kind that is new to the model."""
+_MOST_GROWTH = 3  # new rows for each kept one, so that the old eras stay common enough to count as normal
+_FEWER_EPOCHS = 3
+
+
+def update_model(
+    model: FittedModel, stretches: Sequence[Marked], recipe: Recipe, *, name: str, engine: Engine
+) -> FittedModel:
+    """Without verdicts all rows are learnt. With them, the members change only if they have to."""
+    chunks = [each.chunk for each in stretches]
+    before = flags_of(model, chunks, engine)
+    if any(each.normal.any() or each.fault.any() for each in stretches):
+        child = FittedModel(
+            model.ensemble, model.rules, model.events, model.provenance, model.signatures, model.memory
+        )
+        if lessons := _lessons(model, stretches, before):
+            child = _refitted(child, chunks, lessons, before, recipe, name, engine)
+        child = with_signatures(child, stretches, engine)
+    else:
+        everything = [np.ones(len(chunk), bool) for chunk in chunks]
+        child = _refitted(model, chunks, everything, before, recipe, name, engine)
+    tell_of_changes(stretches, before, flags_of(child, chunks, engine), child.events.merge_gap)
+    return child
+
+
+def _lessons(
+    model: FittedModel, stretches: Sequence[Marked], flags: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """The rows to learn, if a lasting normal period or much of the rest alarms, or a fault was learnt.
+
+    Faults and brief events are never among them, and alarms that nobody marked only if they are that many.
+    """
+    lasting = [_long_runs(each.normal) for each in stretches]
+    free = [
+        ~_widened(each.fault | (each.normal & ~long)) for each, long in zip(stretches, lasting, strict=True)
+    ]
+    open_flags = np.concatenate([flag[rows] for flag, rows in zip(flags, free, strict=True)])
+    if len(open_flags) >= FEWEST_ROWS and open_flags.mean() > _NEW:
+        return free
+    faults = [part for each in stretches for part in runs_of(each.chunk, _widened(each.fault))]
+    kept = [chunk for era in (model.memory.eras if model.memory else ()) for chunk in era]
+    learnt_fault = any(rows.any() for rows in repeated_rows(kept, faults))
+    alarms_on = any((flag & long).any() for flag, long in zip(flags, lasting, strict=True))
+    if model.memory is None or not (learnt_fault or alarms_on):
+        return []
+    return [rows & (long | ~_widened(flag)) for rows, long, flag in zip(free, lasting, flags, strict=True)]
+
+
+def _refitted(
+    model: FittedModel,
+    chunks: Sequence[Chunk],
+    lessons: Sequence[np.ndarray],
+    flags: Sequence[np.ndarray],
+    recipe: Recipe,
+    name: str,
+    engine: Engine,
+) -> FittedModel:
+    if model.memory is None:
+        raise TsadError(
+            "the model keeps none of its training rows, being of format 1 or trained with keep_values = 0, "
+            "so it cannot learn more; train a new one on the old and the new data"
+        )
+    period, most_rows = model.provenance.period, _MOST_GROWTH * model.memory.rows
+    eras, novel = _without(model.memory.eras, chunks), [_novel(each) for each in flags]
+    check_enough(_pieces(chunks, lessons), name)
+    for side in (False, True):
+        pieces = _pieces(chunks, [rows & (new == side) for rows, new in zip(lessons, novel, strict=True)])
+        eras.append(_new_era(model, pieces, most_rows, recipe))
+    if "labelled" in model.provenance.threshold_rule:
+        log.warning("the weights and threshold were tuned on labels; tune them again with `tsad calibrate`")
+    networks = {
+        str(each.settings.name): each.network.state_dict()
+        for each in model.ensemble.members
+        if isinstance(each, NetworkMember) and each.network is not None
+    }
+    with open_run(None) as run:
+        child = train_model(
+            training_pieces(interleaved(eras, period)),
+            [],
+            model.channels,
+            _going_on(recipe, model),
+            model.provenance,
+            run=run,
+            resume=False,
+            engine=engine,
+            hooks=Hooks(weights=networks),
+        )
+    return replace(child, signatures=model.signatures, memory=memory_of(eras, recipe, period))
+
+
+def _without(eras: Sequence[Era], given: Sequence[Chunk]) -> list[Era]:
+    """A row that is given again replaces its kept copy, which it would otherwise match exactly."""
+    chunks = [chunk for era in eras for chunk in era]
+    repeated = iter(repeated_rows(chunks, given))
+    return [tuple(part for chunk in era for part in runs_of(chunk, ~next(repeated))) for era in eras]
+
+
+def _new_era(model: FittedModel, pieces: Sequence[Piece], most_rows: int, recipe: Recipe) -> Era:
+    """Screened on its own, so that it is not set aside for being unlike the others."""
+    period, series = model.provenance.period, by_series(pieces)
+    pieces = training_pieces(
+        [
+            part
+            for own in series.values()
+            for part in thinned([piece.chunk for piece in own], most_rows // len(series), period)
+        ]
+    )
+    if recipe.data.screen and pieces:
+        pieces = screened(
+            pieces, with_series(model.ensemble.preparation, normal_rows(pieces)), period, recipe.seed
+        )
+    return normal_era(pieces)
+
+
+def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
+    """The recipe for blocks that are screened already, and too short to show what the parent knew."""
+    named = model.ensemble.preparation.channels.named
+    kinds = {"difference": Role.DIFFERENCED, "angles": Role.ANGLE, "counters": Role.COUNTER}
+    data = {key: tuple(named(role)) for key, role in kinds.items()}
+    data |= {"window": model.provenance.period, "screen": False, "keep_values": 0}
+    epochs = -(-recipe.trainer.epochs // _FEWER_EPOCHS)
+    return recipe.model_copy(
+        update={
+            "data": recipe.data.model_copy(update=data),
+            "trainer": recipe.trainer.model_copy(update={"epochs": epochs}),
+        }
+    )
+
+
+def _pieces(chunks: Sequence[Chunk], chosen: Sequence[np.ndarray]) -> list[Piece]:
+    parts = [part for chunk, rows in zip(chunks, chosen, strict=True) for part in runs_of(chunk, rows)]
+    return [piece for piece in training_pieces(parts) if piece.usable.any()]
+
+
+def _novel(flags: np.ndarray) -> np.ndarray:
+    """The long periods that are mostly alarms, to the row."""
+    dense = uniform_filter1d(flags.astype(float), _LASTING) > _NEW
+    for start, end in zip(*true_runs(dense), strict=True):
+        if len(inside := start + np.flatnonzero(flags[start:end])):
+            dense[start : inside[0]] &= inside[0] < BESIDE
+            dense[inside[-1] + 1 : end] &= len(flags) - inside[-1] < BESIDE
+    return dense
+
+
+def _long_runs(rows: np.ndarray) -> np.ndarray:
+    long = np.zeros_like(rows)
+    for start, end in zip(*true_runs(rows), strict=True):
+        long[start:end] = end - start >= _LASTING
+    return long
+
+
+def _widened(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(binary_dilation(rows, iterations=BESIDE // 4))

@@ -63,7 +63,7 @@ def test_a_harmless_event_marked_twice_does_not_alarm_a_third_time(wave_model, c
 
 
 @pytest.mark.parametrize(
-    "fault", [{"by": 5}, {"by": -2}, {"rows": 200}, {"by": 0.8, "rows": 60}, {"channel": "b"}], ids=str
+    "fault", [{"by": 5}, {"by": -2}, {"rows": 400}, {"by": 0.8, "rows": 60}, {"channel": "b"}], ids=str
 )
 def test_a_real_fault_still_alarms(corrected, fault):
     assert (

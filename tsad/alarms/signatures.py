@@ -73,7 +73,9 @@ class Signature(BaseModel):
     highest: dict[int, tuple[float, float]] = Field(min_length=1)
     """For each channel responsible, the leading one first: its deviation above and below."""
     lowest: tuple[float, float]
-    """The deviation above or below that the leading channel showed near every row."""
+    """The deviation above or below that the leading channel showed near the rows of the event itself."""
+    fringe: float
+    """The highest score of the other rows, over which a member's window spread the alarm."""
     share: float
     """The least that these channels had of a row's score."""
     score: float
@@ -89,12 +91,15 @@ class Signature(BaseModel):
             return None
         highest = deviation.amax(0)
         highest = highest.maximum(_LEAST_SIDE * highest.amax(1, keepdim=True))
-        above, below = deviation[:, channels[0]].amin(0).tolist()
+        lead = deviation[:, channels[0]]
+        is_near = lead.amax(1) >= lead.max() / 2
+        above, below = lead[is_near].amin(0).tolist()
         return cls(
             series=series,
             reasons=reason.unique().tolist(),
             highest={channel: highest[channel].tolist() for channel in channels},
             lowest=(above, 0) if above > below else (0, below),
+            fringe=float(score.masked_fill(is_near, 0).max()),
             share=float(shares[:, channels].sum(1).min()),
             score=float(score.max()),
             rows=int(age.max()),
@@ -106,8 +111,9 @@ class Signature(BaseModel):
         tests.append(torch.stack([traits.reason == each for each in self.reasons]).any(0))
         share = torch.stack([traits.shares[:, channel] for channel in self.highest]).sum(0)
         tests.append(share >= self.share / margin**2)
+        is_faint = traits.score < margin * self.fringe
         for side in (0, 1):
-            tests.append(traits.deviation[:, self._lead, side] >= self.lowest[side] / margin)
+            tests.append(is_faint | (traits.deviation[:, self._lead, side] >= self.lowest[side] / margin))
             tests += [
                 traits.deviation[:, channel, side] <= margin * most[side]
                 for channel, most in self.highest.items()

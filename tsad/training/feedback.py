@@ -23,7 +23,6 @@ from tsad.training.material import default_max_rows, read_sample
 BESIDE = 64
 """An alarm that touches a period belongs to it for this many rows beyond either end."""
 _FEWEST = 16_384  # rows of each recording
-_AFTER = 32  # a model that looks ahead flags a few rows before an event begins
 
 
 class Marked(NamedTuple):
@@ -68,7 +67,8 @@ def _marked(recording: Recording, feedback: Feedback, max_rows: int, seed: int) 
 def with_signatures(model: FittedModel, stretches: Sequence[Marked], engine: Engine) -> FittedModel:
     """The model with the signatures of its alarms in the marked rows. A full bank drops its oldest."""
     bank = model.signatures
-    reach = bank.reach.model_copy(update={"after": min(_AFTER, model.ensemble.look_ahead)})
+    spread = min(2 * BESIDE, model.ensemble.look_ahead)  # how far centred windows may carry an alarm
+    reach = bank.reach.model_copy(update={"before": max(BESIDE, spread), "after": spread})
     plain = replace(model, signatures=Signatures(reach=reach)).to(engine.device)
     normal, faults = list(bank.normal), list(bank.faults)
     for each in stretches:

@@ -103,6 +103,7 @@ def _check_exportable(model: FittedModel) -> None:
     parts = [f"member {each.settings.name!r} ({why})" for each in members if (why := obstacle(each))]
     watching = _watching(model)
     parts += [f"rule {name!r}" for name, rule in model.rules if rule in watching and type(rule) not in RULES]
+    parts += ["feedback on harmless events"] * bool(model.signatures.harmless)
     if parts:
         them = "them" if len(parts) > 1 else "it"
         raise TsadError(

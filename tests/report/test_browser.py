@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import tsad
+from tests.series import timed, waves
 
 NAME = "<script>alert(1)</script>"
 
@@ -49,11 +50,15 @@ def test_choosing_an_event_zooms_to_it_and_explains_it(opened, wave_model, fault
     time = faulty["time"]
     assert list(shown(page)) == [time[0], time[1999]]
 
-    page.click("tr[data-event='0']")
+    page.click("tr[data-event='0'] .time")
     start, end = shown(page)
     assert time[0] < start < time[900] < time[919] < end < time[1999]
     assert "expected" in page.text_content("#chart")
-    assert wave_model.describe()["members"][0]["name"] in page.inner_text("#side")
+    member = wave_model.describe()["members"][0]["name"]
+    assert member not in page.inner_text("#side")
+    page.click("#side summary")
+    assert member in page.inner_text("#side")
+    page.wait_for_function("() => chart.textContent.includes('Members')")
 
     box = page.locator("#chart .nsewdrag").first.bounding_box()
     page.mouse.move(box["x"] + 200, box["y"] + 30)
@@ -85,3 +90,43 @@ def test_patterns_have_their_colours_and_a_spike_survives_thinning(opened):
     assert len({trace["line"]["color"] for trace in traces}) >= 3
     assert len(traces[0]["x"]) < 2000
     assert max(y for trace in traces for y in trace["y"] if y is not None) == pytest.approx(levels.max())
+
+
+def downloaded(page, path):
+    with page.expect_download() as download:
+        page.click("#download")
+    download.value.save_as(path)
+    return path
+
+
+@pytest.mark.parametrize("clock", ["zoned", "none"])
+def test_marks_become_the_periods_of_an_events_file(opened, tmp_path, clock):
+    scores = timed(pd.DataFrame({"series": 'a, "b"', "score": np.zeros(400), "top_channel": "flow"}))
+    scores["time"] = scores["time"].dt.tz_localize("Asia/Tokyo")
+    scores.loc[[50, 51, 150, 250, 350], "score"] = [9, 9, 8, 7, 6]
+    scores.loc[350, "top_channel"] = "level"
+    scores = scores.assign(anomaly=(scores["score"] > 1) * 1)
+    scores = scores if clock == "zoned" else scores.drop(columns=["series", "time"])
+    page = opened(scores)
+    assert page.is_disabled("#download")
+    assert page.locator("tr[data-event]:visible").count() == 2
+    page.click("text=2 more like it")
+    page.click("[data-marks='0 1 2'] [value=normal]")
+    page.click("[data-marks='1'] [value=normal]")
+    page.click("[data-marks='3'] [value=fault]")
+    page.reload()
+    feedback = pd.read_csv(downloaded(page, tmp_path / "feedback.csv"))
+
+    tsad.events(scores, out=tmp_path / "events.csv")
+    events = pd.read_csv(tmp_path / "events.csv").loc[[0, 2, 3], :"end"].reset_index(drop=True)
+    pd.testing.assert_frame_equal(feedback, events.assign(verdict=["normal", "normal", "fault"]))
+
+
+def test_no_line_is_drawn_across_a_gap(opened):
+    data = timed(waves(600)).drop(range(300, 400))
+    scores = data[["time"]].assign(score=0.0, anomaly=0, top_channel="a")
+    scores.loc[290:299, ["score", "anomaly"]] = 1
+    for trace in opened(scores, data=data).evaluate("chart.data"):
+        line = pd.Series(trace["y"], pd.to_datetime(trace["x"]), float)
+        assert np.isnan(line[: data["time"][400]].iloc[-2])
+        assert line.isna().sum() == 1

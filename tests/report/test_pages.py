@@ -11,7 +11,7 @@ from tests.series import timed, waves
 from tsad import TsadError
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU
-from tsad.report.details import Explainer
+from tsad.report.explainer import Explainer
 
 
 def unpacked(value):
@@ -44,14 +44,14 @@ def scores_of(data, channel="b", level=2):
 def test_a_model_explains_the_event(report, wave_model, faulty):
     scores = wave_model.score(faulty)
     text, data = report(scores, data=faulty, model=wave_model)
-    assert "b is most responsible" in text
+    assert re.search(r"b ran (up to )?\d\.\d above what was expected, for \d+ min", text)
     assert "1 of 1 labelled events found" in text
     event = data["timeline"]["events"][0]
     assert ", ".join(f"{name} {share:.0%}" for name, share in event["causes"]) == scores.events["channels"][0]
-    detail, blamed = event["detail"], event["detail"]["channels"][0]
+    detail, leader = event["detail"], event["detail"]["channels"][0]
     rows = np.searchsorted(data["timeline"]["series"][0]["at"], detail["at"])
-    np.testing.assert_allclose(blamed["actual"], faulty["b"][rows], atol=1e-6)
-    assert (blamed["actual"] - blamed["expected"])[detail["label"] > 0.5].mean() > 1
+    np.testing.assert_allclose(leader["actual"], faulty["b"][rows], atol=1e-6)
+    assert (leader["actual"] - leader["expected"])[detail["label"] > 0.5].mean() > 1
     said = {each["name"]: each["peak"] for each in detail["members"]}
     assert len(said) > 2
     assert said.keys() <= {each["name"] for each in wave_model.describe()["members"]}
@@ -98,7 +98,7 @@ def test_a_zoned_fleet_with_the_newest_row_first(report, faulty):
     fleet = pd.concat([faulty.assign(series="north", b=0.0), faulty.assign(series="south")])
     fleet = fleet.assign(time=fleet["time"].dt.tz_localize("Asia/Tokyo")).sort_values("time", ascending=False)
     text, charts = report(scores_of(fleet, level=1.5), data=fleet.rename(columns={"series": "pump"}))
-    assert "began at 2024-01-01 15:00 in series south and lasted 20 min" in text
+    assert "began at 2024-01-01 15:00 in series south: b ran 2.3 above its level before, for 20 min" in text
     assert [each["name"] for each in charts["timeline"]["series"]] == ["south", "north"]
     assert charts["timeline"]["events"][0]["start"] == pd.Timestamp("2024-01-01 15:00").value / 1e6
 
@@ -151,7 +151,7 @@ def test_commands_write_reports(cli, wave_model, faulty, tmp_path):
     faulty.to_csv(data.with_name("more.csv"), index=False)
     wave_model.save(model)
     for words, *command in [
-        ("b is most responsible", "score", model, data, "--out", tmp_path / "s.csv", "--report"),
+        ("above what was expected", "score", model, data, "--out", tmp_path / "s.csv", "--report"),
         ("Against the labels", "report", tmp_path / "s.csv", "--data", data, "--out"),
         ("in 2 of 2 files", "score", model, data.parent, "--out", tmp_path / "all", "--report"),
         ("Anomaly index", "detect", data, "--method", "camdats", "--report"),

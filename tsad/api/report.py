@@ -18,7 +18,7 @@ from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import options_for
 from tsad.report.archive_page import archive_page
 from tsad.report.contents import gather
-from tsad.report.details import Explainer
+from tsad.report.explainer import Explainer
 from tsad.report.result_page import result_page
 from tsad.report.scored_data import open_scored
 from tsad.report.sensors_page import sensors_page
@@ -42,7 +42,7 @@ def write_report(
             `tsad.detect` or `tsad.sensors` returned.
         out: The .html file to write.
         data: The recording that was scored, to draw its channels, and its labels if it has any.
-        model: The model that scored it, to show the values it expected and what each member said.
+        model: The model that scored it, to explain each event by the values that it expected.
         threshold: Flag the scores above this, instead of the rows that were flagged.
     """
     files = archive_files(scores)

@@ -42,12 +42,12 @@ def demo(
     tsad.score(model, later, out=scores, events=events, device=device, backend=backend)
     print(f"$ tsad report {scores} --data {later} --model {model} --out {report}", flush=True)
     tsad.write_report(scores, data=later, model=model, out=report, device=device, backend=backend)
-    print(_verdict(next(read_results(scores, _LATER_ROWS)), plant.faults(_NORMAL_ROWS, end)))
+    print(_findings(next(read_results(scores, _LATER_ROWS)), plant.faults(_NORMAL_ROWS, end)))
     print(f"Open {report} in a browser to see them.")
 
 
-def _verdict(scores: "pd.DataFrame", faults: list["Fault"]) -> str:
-    lines = [f"\n{'planted fault':<17}{'in':<14}{'at':<18}{'found':<7}blamed on"]
+def _findings(scores: "pd.DataFrame", faults: list["Fault"]) -> str:
+    lines = [f"\n{'planted fault':<17}{'in':<14}{'at':<18}{'found':<7}attributed to"]
     explained = scores["anomaly"].to_numpy() == 0
     found = 0
     for fault in faults:

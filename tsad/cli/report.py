@@ -40,7 +40,7 @@ def report(
     ] = None,
     model: Annotated[
         Path | None,
-        typer.Option("--model", metavar="MODEL", help="Adds expected values, and what each member said."),
+        typer.Option("--model", metavar="MODEL", help="Explains events by the values that it expected."),
     ] = None,
     threshold: Annotated[
         float | None, typer.Option(metavar="X", help="Flag the scores above this instead.")

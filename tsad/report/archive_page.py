@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tsad.alarms.events import places
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results
 from tsad.io.files import InputFile
 from tsad.io.reading.notes import plural
 from tsad.report import page
-from tsad.report.axis import places
 from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag
 from tsad.report.survey import Survey
 
@@ -66,10 +66,10 @@ def archive_page(
 def _read(file: InputFile, flag_above: float | None, max_gap: str | None) -> tuple[_File, list[_Event]]:
     results, name = Results(file.path), file.relative.as_posix()
     highest, flagged = np.full(_BARS, np.nan), np.zeros(_BARS, bool)
-    with results.in_time_order(flag_above, max_gap) as verdicts:
-        survey = Survey.of(results, verdicts, None)
+    with results.in_time_order(flag_above, max_gap) as ordered:
+        survey = Survey.of(results, ordered, None)
         span = float(max(extent.last for extent in survey.series.values()) - survey.axis.origin) or 1
-        for scored in verdicts:
+        for scored in ordered:
             bars = ((places(scored.chunk) - survey.axis.origin) / span * (_BARS - 1)).round().astype(int)
             np.fmax.at(highest, bars, scored.score)
             flagged[bars[scored.anomaly]] = True
@@ -137,7 +137,16 @@ def _files(files: list[_File]) -> Markup:
         )
         for rank, file in enumerate(files[:_LISTED_FILES], start=1)
     ]
-    titles = ["#", "File", "Peak score", "Score over time", "Events", "Flagged", "Rows", "Blamed at the peak"]
+    titles = [
+        "#",
+        "File",
+        "Peak score",
+        "Score over time",
+        "Events",
+        "Flagged",
+        "Rows",
+        "Channels at the peak",
+    ]
     hint = "Worst first" + f", the first {_LISTED_FILES:,}" * (len(files) > _LISTED_FILES)
     hint += ". To look into one, give its result and its data to tsad report."
     return card("Files", hint, table(titles, rows, right=("#", "Events", "Flagged", "Rows")), id="files")

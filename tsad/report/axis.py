@@ -7,18 +7,11 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import Event
-from tsad.io.chunk import Chunk
 from tsad.io.durations import describe_seconds
 from tsad.io.reading.notes import plural
 
+_UNITS = {"d": "day", "h": "hour"}
 _FINEST_DATES = 2e-4  # seconds; Plotly's dates end at a tenth of a millisecond
-
-
-def places(chunk: Chunk) -> np.ndarray:
-    """Where a chunk's rows lie, as the plain numbers that an `Event` holds."""
-    if chunk.time is None:
-        return chunk.rows
-    return chunk.time.view(np.int64) if chunk.time.dtype.kind == "M" else chunk.time
 
 
 @dataclass(frozen=True)
@@ -63,7 +56,8 @@ class Axis:
             return plural(event.last - event.first + 1, "row")
         text = describe_seconds(float(f"{(event.end - event.start) / 1e9 + self.step:.6g}"))
         number = text.rstrip("dhminsu")
-        return f"{float(f'{float(number):.3g}'):g} {text.removeprefix(number)}"
+        count, unit = float(f"{round(float(number), 1):.3g}"), text.removeprefix(number)
+        return f"{count:g} {_UNITS[unit] + 's' * (count != 1) if unit in _UNITS else unit}"
 
     def _local(self, at: np.ndarray) -> pd.DatetimeIndex:
         times = pd.DatetimeIndex(at.view("datetime64[ns]"))

@@ -7,19 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from tsad.alarms.events import places
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results
 from tsad.io.chunk import Chunk
 from tsad.io.recording import Recording
-from tsad.report.axis import places
-from tsad.report.details import Detail, Explainer
+from tsad.preprocessing.channels import Role
+from tsad.report.details import Detail
 from tsad.report.discords import MOST_DISCORDS, Discord
 from tsad.report.envelope import Envelope
 from tsad.report.excerpts import ExcerptRequest, Excerpts
+from tsad.report.explainer import Explainer
+from tsad.report.legend import Legend
+from tsad.report.sentences import Account, account_of
 from tsad.report.survey import Survey
 
 # With Plotly's own 5 MB, these limits keep a report under 15 MB.
-LISTED_EVENTS = 200
+_LISTED_EVENTS = 200
+_LISTED_NOTICES = 50
 _OVERVIEW_VALUES = 800_000
 _DETAIL_ROWS = 30_000
 _DETAILED_EVENTS = 50
@@ -44,10 +49,13 @@ class Contents:
     detection: dict[str, Any]
     """What `tsad detect` adds to its scores, if they are from it."""
     channels: list[str] = field(default_factory=list)
-    """Those that are drawn, most blamed first."""
+    """Those that are drawn, most responsible first, and inputs last."""
     overviews: dict[str | None, Overview] = field(default_factory=dict)
-    details: dict[int, Detail] = field(default_factory=dict)
-    """By the event's rank, from 0."""
+    details: list[Detail] = field(default_factory=list)
+    """Of the listed alarms, and then of the listed notices."""
+    accounts: list[Account] = field(default_factory=list)
+    """One for each detail."""
+    legend: Legend = field(default_factory=Legend)
     discords: list[Discord] = field(default_factory=list)
     labelled: set[int] = field(default_factory=set)
     """The listed events that touch a labelled row."""
@@ -56,11 +64,6 @@ class Contents:
     @property
     def has_labels(self) -> bool:
         return self.recording is not None and self.recording.plan.labelled
-
-    def causes(self, rank: int) -> dict[str, float]:
-        """A model knows every channel's share; the scores, only each row's top channel."""
-        detail = self.details.get(rank)
-        return self.survey.causes(self.survey.events[rank]) if detail is None else detail.causes
 
     def warn(self, note: str) -> None:
         log.warning(note)
@@ -79,14 +82,25 @@ def gather(
 ) -> Contents:
     """Read the scores, and the recording if there is one. `flag_above` sets new flags."""
     threshold = threshold if flag_above is None else flag_above
-    with results.in_time_order(flag_above, max_gap) as verdicts:
-        contents = Contents(Survey.of(results, verdicts, threshold), recording, detection or {})
+    with results.in_time_order(flag_above, max_gap) as ordered:
+        contents = Contents(Survey.of(results, ordered, threshold), recording, detection or {})
+        contents.legend = _legend(recording, explainer)
         _plan(contents, None if explainer is None else explainer.fitted.provenance.period)
-        _read_scores(contents, (scored.chunk for scored in verdicts))
+        _read_scores(contents, (scored.chunk for scored in ordered))
     if recording is not None:
         _read_data(contents, recording, explainer)
         _check_rows(contents, recording.name, results.name)
+        contents.legend.words = recording.tally.states
+    contents.accounts = [account_of(each, contents.legend, contents.survey) for each in contents.details]
     return contents
+
+
+def _legend(recording: Recording | None, explainer: Explainer | None) -> Legend:
+    units = recording.plan.units if recording else {}
+    if explainer is None:
+        return Legend(units)
+    channels = explainer.channels
+    return Legend(units, explainer.inputs, channels.named(Role.CONTEXT, Role.IDLE), len(channels.scored) > 1)
 
 
 def _plan(contents: Contents, period: int | None) -> None:
@@ -96,7 +110,8 @@ def _plan(contents: Contents, period: int | None) -> None:
     total = sum((event.attribution for event in survey.events), np.zeros(len(survey.channels)))
     attribution = dict(zip(survey.channels, total, strict=True))
     channels = sorted(
-        recording.plan.channels if recording else (), key=lambda name: -attribution.get(name, 0)
+        recording.plan.channels if recording else (),
+        key=lambda name: (contents.legend.is_input(name), -attribution.get(name, 0)),
     )
     contents.channels = channels[: _MOST_LINES // len(series)]
     for noun, drawn, there in (("series", series, survey.series), ("channels", contents.channels, channels)):
@@ -105,15 +120,11 @@ def _plan(contents: Contents, period: int | None) -> None:
     lines = len(contents.channels) + 1
     points = _OVERVIEW_VALUES // (len(series) * (lines + 5))  # the score, and two places of double size
     contents.overviews = {name: Overview(Envelope(points, 1), Envelope(points, lines)) for name in series}
-    details = {
-        rank: Detail(event, survey.causes(event), period)
-        for rank, event in enumerate(survey.events[:_DETAILED_EVENTS])
-        if event.series in series
-    }
-    sizes = accumulate(detail.rows for detail in details.values())
-    contents.details = dict(
-        item for item, rows in zip(details.items(), sizes, strict=True) if rows <= _DETAIL_ROWS
-    )
+    listed = survey.events[:_LISTED_EVENTS] + survey.notices[:_LISTED_NOTICES]
+    contents.details = [Detail(event, survey.causes(event), period) for event in listed]
+    drawable = [detail for detail in contents.details if detail.event.series in series][:_DETAILED_EVENTS]
+    for detail, rows in zip(drawable, accumulate(detail.rows for detail in drawable), strict=True):
+        detail.is_drawn = rows <= _DETAIL_ROWS
     if contents.detection.get("method") == "hotsax":
         normalized, findings = contents.detection["settings"]["normalize"], contents.detection["findings"]
         contents.discords = [Discord(finding, normalized) for finding in findings[:MOST_DISCORDS]]
@@ -121,7 +132,7 @@ def _plan(contents: Contents, period: int | None) -> None:
 
 def _read_scores(contents: Contents, chunks: Iterable[Chunk]) -> None:
     catchers = _catchers(
-        (detail.event.series, detail.score_request()) for detail in contents.details.values()
+        (detail.event.series, detail.score_request(contents.survey.channels)) for detail in contents.details
     )
     for chunk in chunks:
         if chunk.series in contents.overviews:
@@ -136,7 +147,7 @@ def _read_data(contents: Contents, recording: Recording, explainer: Explainer | 
     names = recording.plan.channels
     requests = [
         (detail.event.series, detail.data_request(names, contents.channels, explainer))
-        for detail in contents.details.values()
+        for detail in contents.details
     ]
     if len(recording.paths) < 2:  # a finding counts its rows through joined files, and a chunk does not
         requests += [
@@ -152,7 +163,8 @@ def _read_data(contents: Contents, recording: Recording, explainer: Explainer | 
             _note_labelled(contents, chunk)
         if overview := contents.overviews.get(chunk.series):
             label = np.zeros(len(chunk)) if chunk.label is None else chunk.label
-            overview.data.add(places(chunk), np.column_stack([chunk.values[:, columns], label]))
+            lines = [contents.legend.drawable(names[each], chunk.values[:, each]) for each in columns]
+            overview.data.add(places(chunk), np.column_stack([*lines, label]))
         if chunk.series in catchers:
             catchers[chunk.series].add(chunk)
     for catcher in catchers.values():
@@ -181,7 +193,7 @@ def _catchers(requests: Iterable[tuple[str | None, ExcerptRequest]]) -> dict[str
 
 def _note_labelled(contents: Contents, chunk: Chunk) -> None:
     if len(marked := places(chunk)[chunk.label]):
-        for rank, event in enumerate(contents.survey.events[:LISTED_EVENTS]):
+        for rank, event in enumerate(contents.survey.events[:_LISTED_EVENTS]):
             if event.series == chunk.series and ((marked >= event.start) & (marked <= event.end)).any():
                 contents.labelled.add(rank)
 

@@ -1,96 +1,91 @@
-"""The rows around one event in full, and what a model makes of them."""
+"""The rows around one event in full."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from tsad.alarms.events import Event, causes
-from tsad.alarms.model import FittedModel
-from tsad.io.chunk import Chunk
-from tsad.kernels.engine import Engine
-from tsad.report.axis import places
+from tsad.alarms.events import Event, causes, event_of, flags_by_kind, places
+from tsad.io.chunk import Chunk, Reason
 from tsad.report.envelope import Lines
 from tsad.report.excerpts import ExcerptRequest
+from tsad.report.explainer import Explainer
 
 _MOST_ROWS = 3000
 _LEAST_CONTEXT = 150
 _FEWEST_CHANNELS = 3
-
-
-class Explainer:
-    """A model, and where it computes."""
-
-    def __init__(self, fitted: FittedModel, engine: Engine, *, in_place: bool) -> None:
-        """`in_place` says that it was fitted on these very rows, which must not be matched to themselves."""
-        self.fitted, self.engine, self.in_place = fitted.with_details().to(engine.device), engine, in_place
-        self._starts: list[Any] = []
-        self._rows_before = [0]
-        self._has_values = False
-
-    def follow(self, chunk: Chunk) -> None:
-        """Count rows as fitting did: through the stretches that are active and not blank."""
-        if not self.in_place:
-            return
-        if chunk.offset == 0:
-            self._starts.append(places(chunk)[0])
-            self._rows_before.append(self._rows_before[-1])
-            self._has_values = False
-        self._has_values |= chunk.active and bool(chunk.mask.any())
-        if self._has_values:
-            self._rows_before[-1] = self._rows_before[-2] + chunk.offset + len(chunk)
-
-    def origin(self, chunk: Chunk) -> int | None:
-        """The place in training of some rows that have been followed."""
-        if not self.in_place:
-            return None
-        return self._rows_before[bisect_right(self._starts, places(chunk)[0]) - 1] + chunk.offset
+_MOST_INPUTS = 3
 
 
 @dataclass
 class Detail:
-    """It starts empty, and fills as its wishes are granted."""
+    """It starts empty, and fills as its requests are met."""
 
     event: Event
     causes: dict[str, float]
     period: int | None
     """The recording's cycle, if it is known. An odd cycle shows only beside normal ones."""
+    is_drawn: bool = False
+    """Whether the page has room for its rows. If not, they serve only its sentence."""
+    tripped: str | None = None
+    """The channel that a rule other than the score named, which need not have the largest share."""
     score: Lines | None = None
     at: np.ndarray | None = None
     """The places of all that follows."""
     label: np.ndarray | None = None
     actual: dict[str, np.ndarray] = field(default_factory=dict)
-    """The channels responsible, and if they are few, the next most likely."""
+    """The channels responsible; if they are few, the next most likely; and the inputs."""
     expected: dict[str, np.ndarray] = field(default_factory=dict)
     members: dict[str, np.ndarray] = field(default_factory=dict)
+    blank: list[str] = field(default_factory=list)
+    """The channels that went blank for the event."""
+    training_range: tuple[float, float] | None = None
+    """Of the leading channel."""
+    known_states: tuple[float, ...] = ()
+    """Of the leading channel."""
 
     @property
     def rows(self) -> int:
         return sum(self._reach()[1:]) + 1
 
-    def score_request(self) -> ExcerptRequest:
+    @property
+    def leader(self) -> str | None:
+        """The channel that the event is about."""
+        return self.tripped or next(iter(self.causes), None)
+
+    def during(self, at: np.ndarray) -> np.ndarray:
+        return (at >= self.event.start) & (at <= self.event.end)
+
+    def score_request(self, channels: Sequence[str]) -> ExcerptRequest:
+        """For rows that hold a result's score, reason and top channel, which is one of `channels`."""
+
         def deliver(chunk: Chunk, anchor: int) -> None:
-            self.score = Lines(places(chunk), chunk.values[:, :1])
+            self.score = Lines(places(chunk), chunk.values[:, :1].copy())
+            _, reason, top = chunk.values[self.during(places(chunk))].T
+            named = top[(reason == self.event.reason) & (top >= 0)].astype(int)
+            if self.event.reason > Reason.MEMBER and len(named):
+                self.tripped = channels[np.bincount(named).argmax()]
 
         return ExcerptRequest(*self._reach(), deliver)
 
     def data_request(
         self, channels: Sequence[str], usual: Sequence[str], explainer: Explainer | None
     ) -> ExcerptRequest:
-        """`usual` are the channels to show where too few are to blame."""
+        """`usual` are the channels to show where too few are responsible."""
         anchor, before, after = self._reach()
 
         def deliver(chunk: Chunk, row: int) -> None:
             kept = slice(max(0, row - before), row + after + 1)
             self.at = places(chunk)[kept].copy()
             self.label = None if chunk.label is None else chunk.label[kept].astype(float)
-            if explainer is not None and chunk.active:
-                self._explain(chunk, kept, explainer)
+            present, during = chunk.mask[kept], self.during(self.at)
+            went_blank = present.any(0) & ~present[during].any(0)
+            self.blank = [channels[each] for each in np.flatnonzero(went_blank)]
+            if explainer is not None and chunk.active and during.any():
+                names = self._explain(chunk, kept, explainer)
             else:
-                names = self._shown([name for name in self.causes if name in channels], usual)
-                self.actual = {name: chunk.values[kept, channels.index(name)].copy() for name in names}
+                names = self._shown(channels, usual)
+            self.actual = {name: chunk.values[kept, channels.index(name)].copy() for name in names}
 
         if explainer is None:
             return ExcerptRequest(anchor, before, after, deliver)
@@ -100,11 +95,11 @@ class Detail:
     def peak_of(self, line: np.ndarray) -> float:
         """The highest value during the event; NaN if it has none."""
         assert self.at is not None
-        return float(np.fmax.reduce(line[self._during(self.at)], initial=np.nan))
+        return float(np.fmax.reduce(line[self.during(self.at)], initial=np.nan))
 
     def _reach(self) -> tuple[float, int, int]:
         """The whole event and its surroundings, or of a long event, those of its peak."""
-        length = self.event.last - self.event.first + 1
+        length = self.event.rows
         context = min(
             max(2 * length, min(2 * (self.period or 0), _MOST_ROWS // 4), _LEAST_CONTEXT),
             (_MOST_ROWS - length) // 2,
@@ -113,30 +108,28 @@ class Detail:
             return self.event.peak, _MOST_ROWS // 2, _MOST_ROWS // 2
         return self.event.start, context, length + context - 1
 
-    def _during(self, at: np.ndarray) -> np.ndarray:
-        return (at >= self.event.start) & (at <= self.event.end)
+    def _shown(self, channels: Sequence[str], others: Sequence[str]) -> list[str]:
+        responsible = [name for name in dict.fromkeys([self.leader, *self.causes]) if name in channels]
+        names = dict.fromkeys([*filter(None, responsible), *others])
+        return list(names)[: max(len(responsible), _FEWEST_CHANNELS)]
 
-    def _shown(self, blamed: Sequence[str], others: Sequence[str]) -> list[str]:
-        return list(dict.fromkeys([*blamed, *others]))[: max(len(blamed), _FEWEST_CHANNELS)]
-
-    def _explain(self, chunk: Chunk, kept: slice, explainer: Explainer) -> None:
-        fitted, channels = explainer.fitted, explainer.fitted.channels
-        scored = fitted.score(replace(chunk, origin=explainer.origin(chunk)), explainer.engine)
-        assert scored.details is not None
-        details = dict(zip(fitted.columns.details, scored.details.T, strict=True))
-        rows = np.flatnonzero(self._during(places(chunk)))
-        rows = rows[(rows >= kept.start) & (rows < kept.stop)]
-        rows = rows[scored.reasons()[rows] > 0] if scored.reasons()[rows].any() else rows
-        assert scored.shares is not None
-        attribution = (np.nan_to_num(scored.score[rows]) ** 2 + 1e-12) @ scored.shares[rows]
+    def _explain(self, chunk: Chunk, kept: slice, explainer: Explainer) -> list[str]:
+        """Take what the model says, and return the channels to show."""
+        scored, channels = explainer.score(chunk), explainer.fitted.channels
+        during = np.flatnonzero(self.during(places(chunk)))
+        rows = during[(during >= kept.start) & (during < kept.stop)]
+        flagged = rows[flags_by_kind(scored)[self.event.is_notice][rows]]
+        attribution = event_of(scored, flagged if len(flagged) else rows, len(channels), 0).attribution
         self.causes = causes(attribution, channels) or self.causes
-        likeliest = [channels[each] for each in np.argsort(-attribution, kind="stable")]
-        for name in self._shown([name for name in self.causes if name in channels], likeliest):
-            self.actual[name] = chunk.values[kept, channels.index(name)].copy()
-            if (
-                f"expected.{name}" in details
-                and not np.isnan(expected := details[f"expected.{name}"][kept]).all()
-            ):
-                self.expected[name] = expected.copy()
-        members = {name: line for name, line in details.items() if name.startswith("member.")}
-        self.members = {name.removeprefix("member."): line[kept].copy() for name, line in members.items()}
+        likeliest = sorted(explainer.channels.scored, key=lambda each: -attribution[each])
+        names = self._shown(channels, [channels[each] for each in likeliest])
+        expected = explainer.expected(scored, slice(during[0], during[-1] + 1), names)
+        self.expected = {name: line[kept].copy() for name, line in expected.items()}
+        if self.is_drawn:
+            self.members = {
+                name: line[kept].copy() for name, line in explainer.details(scored, "member").items()
+            }
+        if self.leader is not None and self.leader in channels:
+            self.training_range = explainer.training_range(chunk, self.leader)
+            self.known_states = explainer.known_states(self.leader)
+        return list(dict.fromkeys([*names, *explainer.inputs[:_MOST_INPUTS]]))

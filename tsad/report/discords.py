@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tsad.alarms.events import places
 from tsad.io.chunk import Chunk
-from tsad.report.axis import places
 from tsad.report.envelope import Envelope, Lines
 from tsad.report.excerpts import ExcerptRequest
 

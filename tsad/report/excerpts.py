@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from tsad.alarms.events import places
 from tsad.io.chunk import Chunk, join
-from tsad.report.axis import places
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class _Catch:
 
 
 class Excerpts:
-    """Grants the wishes about one series. It holds only the rows that a wish could still need."""
+    """Meets the requests about one series. It holds only the rows that one could still need."""
 
     def __init__(self, requests: Iterable[ExcerptRequest]) -> None:
         self._waiting = list(requests)

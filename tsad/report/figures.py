@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tsad.report.axis import Axis
@@ -39,14 +40,15 @@ def discord_figure(discord: Discord, axis: Axis) -> Figure:
 
 
 def result_figure(contents: Contents, series: str | None) -> Figure:
-    """One series' score above its most blamed channels, with the events shaded."""
+    """One series' score above its most responsible channels, with the events shaded."""
     survey, overview = contents.survey, contents.overviews[series]
     axis, names = survey.axis, ["score", *contents.channels[:_PLOTTED_CHANNELS]]
 
     def drawn(at: Any) -> Any:
         return pd.to_datetime(axis.drawn(at), unit="ms") if axis.draws_dates else axis.drawn(at)
 
-    score, data = _thinned(overview.score.lines()), _thinned(overview.data.lines())
+    breaks = survey.series[series].breaks
+    score, data = (_broken(_thinned(each.lines()), breaks) for each in (overview.score, overview.data))
     traces, layout = [], {}
     for panel, name in enumerate(names):
         at, values = (data.at, data.values[:, panel - 1]) if panel else (score.at, score.values[:, 0])
@@ -124,6 +126,12 @@ def _thinned(lines: Lines) -> Lines:
     envelope = Envelope(_PLOTTED_POINTS, lines.values.shape[1])
     envelope.add(*lines)
     return envelope.lines()
+
+
+def _broken(lines: Lines, breaks: list[Any]) -> Lines:
+    """With a blank point in each gap, so that no line is drawn across it."""
+    cuts = np.setdiff1d(np.searchsorted(lines.at, breaks), [0, len(lines.at)])
+    return Lines(np.insert(lines.at, cuts, lines.at[cuts]), np.insert(lines.values, cuts, np.nan, axis=0))
 
 
 def _axis(**settings: Any) -> dict[str, Any]:

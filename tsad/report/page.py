@@ -36,11 +36,11 @@ def card(title: str, hint: str | None, *body: Any, **attributes: Any) -> Markup:
 
 
 def summary(sentences: Iterable[Any], facts: dict[str, str], notes: Iterable[str] = ()) -> Markup:
-    """What a page opens with. Its first sentence is the verdict."""
-    verdict, *rest = sentences
+    """What a page opens with. Its first sentence is the headline."""
+    headline, *rest = sentences
     return tag(
         "section",
-        tag("div", tag("h2", verdict), tag("p", *(part for each in rest for part in (each, " ")))),
+        tag("div", tag("h2", headline), tag("p", *(part for each in rest for part in (each, " ")))),
         tag("dl", *(tag("div", tag("dd", value), tag("dt", name)) for name, value in facts.items())),
         *(tag("p", note, class_="note") for note in notes),
         class_="summary",
@@ -111,7 +111,7 @@ def document(
 
         text = json.dumps(data, default=_packed, allow_nan=False, separators=(",", ":"))
         scripts = [tag("script", Markup(text.replace("<", "\\u003c")), type="application/json", id="data")]
-        sources = [get_plotlyjs(), *map(_asset, ("charts.js", "lines.js", "timeline.js"))]
+        sources = [get_plotlyjs(), *map(_asset, ("charts.js", "lines.js", "events.js", "timeline.js"))]
         scripts += [tag("script", Markup(source)) for source in sources]
     head = Markup(
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -1,14 +1,15 @@
 """The report on one recording."""
 
-from collections import Counter
 from typing import Any
 
 from tsad.evaluation.metrics import Figures, comparison, in_words
 from tsad.io.reading.notes import plural
 from tsad.report import page
-from tsad.report.contents import LISTED_EVENTS, Contents
+from tsad.report.contents import Contents
+from tsad.report.event_tables import alarms_card, groups_of, notices_card
+from tsad.report.feedback import feedback_data
 from tsad.report.figures import discord_figure
-from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag
+from tsad.report.page import Markup, card, figure, number, percent, row, table, tag
 from tsad.report.timeline import SHADED_EVENTS, pattern_colours, timeline_data
 
 _METHODS = {"hotsax": "HOT SAX", "camdats": "C-AMDATS", "dasrs": "DASRS", "zscore": "z-scores"}
@@ -20,18 +21,21 @@ def result_page(contents: Contents, subject: str, figures: Figures | None) -> st
     discords, charts = _discords(contents)
     body = [
         page.summary(sentences(contents), _facts(contents, figures), contents.notes),
-        _events(contents),
+        alarms_card(contents),
         _timeline(contents),
+        notices_card(contents),
         discords,
         _patterns(contents.detection),
         None if figures is None else _metrics(figures),
     ]
     kind = "Anomaly report" + (f", by {method}" if method else "")
-    return page.document(kind, subject, body, {"timeline": timeline_data(contents), "figures": charts})
+    alarms = [detail.event for detail in contents.details if not detail.event.is_notice]
+    data = {"timeline": timeline_data(contents), "feedback": feedback_data(contents.survey, alarms)}
+    return page.document(kind, subject, body, data | {"figures": charts})
 
 
 def sentences(contents: Contents) -> list[str]:
-    """The result in plain words, the verdict first."""
+    """The result in plain words, the headline first."""
     survey = contents.survey
     axis, extents, events = survey.axis, survey.series.values(), survey.events
     first, last = min(each.first for each in extents), max(each.last for each in extents)
@@ -45,22 +49,21 @@ def sentences(contents: Contents) -> list[str]:
         worst = events[0]
         where = "" if worst.series is None else f" in series {worst.series}"
         strongest = f"The {'strongest' if events[1:] else 'event'} began at {axis.text(worst.start)}{where}"
-        strongest += f" and lasted {axis.length(worst)}"
-        if times := survey.times_threshold(worst):
-            strongest += f", peaking at {figure(times)} times the threshold"
-        if len(contents.channels) != 1 and (blamed := next(iter(contents.causes(0)), None)):
-            strongest += f"; {blamed} is most responsible"
-        said = [f"{plural(len(events), 'unusual event')} found", f"{strongest}.", *_commonest(contents)]
-        said.append(f"The scores run {period}.")
+        said = [
+            f"{plural(len(events), 'unusual event')} found",
+            f"{strongest}: {contents.accounts[0].sentence}",
+        ]
+        said += [*_commonest(contents), f"The scores run {period}."]
+    if survey.notices:
+        said.append(f"Readings were missing in {plural(len(survey.notices), 'period')}.")
     return said + [f"{plural(unscored, 'row')} could not be scored."] * bool(unscored)
 
 
 def _commonest(contents: Contents) -> list[str]:
-    count = len(contents.survey.events)
-    leaders = Counter(name for rank in range(count) for name in list(contents.causes(rank))[:1])
-    if len(contents.channels) == 1 or not leaders or (leader := leaders.most_common(1)[0])[1] < 3:
+    group = max(groups_of(contents, notices=False), key=len)
+    if len(group) < 3 or (channel := contents.details[group[0]].leader) is None:
         return []
-    return [f"The channel blamed most often is {leader[0]}, in {leader[1]:,} of them."]
+    return [f"{len(group):,} events in {channel} are alike."]
 
 
 def _facts(contents: Contents, figures: Figures | None) -> dict[str, str]:
@@ -77,39 +80,14 @@ def _facts(contents: Contents, figures: Figures | None) -> dict[str, str]:
     return facts
 
 
-def _events(contents: Contents) -> Markup | None:
-    events, axis = contents.survey.events, contents.survey.axis
-    if not events:
-        return None
-    fleet, labelled = None not in contents.survey.series, contents.has_labels
-    titles = ["#", *["Series"] * fleet, "Start", "Length", "Peak score"]
-    blames = len(contents.channels) != 1 and bool(contents.survey.channels)
-    titles += ["Channels responsible"] * blames + ["Labelled"] * labelled
-    rows = [
-        row(
-            number(rank + 1),
-            event.series,
-            tag("td", axis.text(event.start), class_="time"),
-            number(axis.length(event)),
-            meter(event.score, events[0].score),
-            page.shares(contents.causes(rank)) if blames else None,
-            ("yes" if rank in contents.labelled else "no") if labelled else None,
-            **({"data_event": rank, "tabindex": 0} if event.series in contents.overviews else {}),
-        )
-        for rank, event in enumerate(events[:LISTED_EVENTS])
-    ]
-    hint = "Strongest first. Choose one to look closer."
-    if len(events) > LISTED_EVENTS:
-        hint += f" These are {LISTED_EVENTS} of {len(events):,}; tsad events lists all."
-    return card("Events", hint, table(titles, rows, right=("#", "Length")), id="events")
-
-
 def _timeline(contents: Contents) -> Markup:
     hint = "Drag to zoom, and double-click to go back."
     if len(contents.survey.events) > SHADED_EVENTS:
         hint += f" The strongest {SHADED_EVENTS:,} events are shaded."
     elif contents.survey.events:
         hint += " Events are shaded."
+    if contents.survey.notices:
+        hint += " Missing data is grey."
     if any(each.score.is_thinned or each.data.is_thinned for each in contents.overviews.values()):
         hint += " Lines keep their highs and lows, and every row around the top events."
     body = tag("div", tag("div", id="chart"), tag("aside", id="side"), class_="split")
@@ -167,7 +145,7 @@ def _patterns(detection: dict[str, Any]) -> Markup | None:
         "Rows",
         "Runs",
         "Anomaly index",
-        "Verdict",
+        "Kind",
         "Stands out by",
     ]
     hint = "Rarest first. The timeline draws each in its colour; those past the fifth of a kind are grey."

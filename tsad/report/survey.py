@@ -1,14 +1,16 @@
 """A first pass over a result: its counts, its events and its thresholds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from tsad.alarms.events import MERGE_GAP, Event, EventFinder, causes
+from tsad.alarms.events import MERGE_GAP, Event, EventFinder, causes, places
 from tsad.evaluation.results import OrderedResults, Results
 from tsad.io.chunk import Scored
-from tsad.report.axis import Axis, places
+from tsad.report.axis import Axis
+
+_MOST_BREAKS = 5000
 
 
 @dataclass
@@ -23,9 +25,13 @@ class Extent:
     highest_quiet: float = -np.inf
     lowest_flagged: float = np.inf
     peak: float = -np.inf
+    breaks: list[Any] = field(default_factory=list)
+    """The first place of each stretch but the first. No line is drawn up to one."""
 
     def add(self, scored: Scored) -> None:
         at, score = places(scored.chunk), scored.score
+        if self.rows and scored.chunk.offset == 0 and len(self.breaks) < _MOST_BREAKS:
+            self.breaks.append(at[0])
         self.first, self.last = min(self.first, at.min()), max(self.last, at.max())
         self.rows += len(at)
         self.flagged += int(scored.anomaly.sum())
@@ -41,11 +47,15 @@ class Survey:
     series: dict[str | None, Extent]
     """Highest peak first."""
     events: list[Event]
-    """Worst first."""
+    """The alarms, worst first."""
+    notices: list[Event]
+    """Longest first."""
     channels: list[str]
     """The names behind `Event.attribution`."""
     stated: float | dict[str, float] | None
     """The threshold, if anything says what it was."""
+    time_type: Any
+    """That of the result's `time` or `row` column."""
 
     @classmethod
     def of(
@@ -58,15 +68,15 @@ class Survey:
             extents.setdefault(scored.chunk.series, Extent(first, first)).add(scored)
             finder.add(scored)
         origin = min(extent.first for extent in extents.values())
+        kept = [each for each in finder.events if each.rows >= results.stored.get("min_duration", 1)]
         return cls(
             Axis(results.position, results.has_dates, results.zone, ordered.step, origin),
             dict(sorted(extents.items(), key=lambda item: (not item[1].flagged, -item[1].peak))),
-            sorted(
-                (each for each in finder.events if each.rows >= results.stored.get("min_duration", 1)),
-                key=Event.rank,
-            ),
+            sorted((each for each in kept if not each.is_notice), key=Event.rank),
+            sorted((each for each in kept if each.is_notice), key=lambda each: (-each.rows, each.start)),
             ordered.channels,
             threshold,
+            results.position_type,
         )
 
     def total(self, count: str) -> int:

@@ -8,8 +8,10 @@ import pandas as pd
 
 from tsad.alarms.events import Event
 from tsad.report.axis import Axis
-from tsad.report.contents import LISTED_EVENTS, Contents
+from tsad.report.contents import Contents
 from tsad.report.details import Detail
+from tsad.report.event_tables import REASONS
+from tsad.report.legend import Legend
 from tsad.report.page import GREY, PALETTE, exact, figure
 
 SHADED_EVENTS = 5000
@@ -20,15 +22,18 @@ _CALM_COLOURS = ("#3b6ea5", "#3f9b7a", "#49a8c4", "#a3a635", "#28425f")
 
 
 def timeline_data(contents: Contents) -> dict[str, Any]:
-    axis, names = contents.survey.axis, contents.channels
+    axis, names, legend = contents.survey.axis, contents.channels, contents.legend
+    events = [_event(contents, index) for index in range(len(contents.details))]
     return {
         "dated": axis.draws_dates,
         "axisTitle": axis.title,
         "palette": PALETTE,
         "channels": names,
         "firstChannels": names if len(names) <= _FIRST_CHANNELS else names[: _FIRST_CHANNELS - 2],
+        "inputs": [name for name in names if legend.is_input(name)],
+        "states": [list(legend.states(name).items()) for name in names],
         "series": [_series(contents, name) for name in contents.overviews],
-        "events": [_event(contents, rank) for rank in range(min(LISTED_EVENTS, len(contents.survey.events)))],
+        "events": events,
     }
 
 
@@ -47,8 +52,6 @@ def _series(contents: Contents, name: str | None) -> dict[str, Any]:
     survey, overview = contents.survey, contents.overviews[name]
     axis, extent = survey.axis, survey.series[name]
     score, data = overview.score.lines(), overview.data.lines()
-    events = [event for event in survey.events[:SHADED_EVENTS] if event.series == name]
-    events.sort(key=lambda event: event.start)
     return {
         "name": name,
         "range": axis.drawn([extent.first, extent.last]).tolist(),
@@ -61,36 +64,48 @@ def _series(contents: Contents, name: str | None) -> dict[str, Any]:
         "at": exact(axis.drawn(data.at)),
         "channels": list(data.values.T[:-1]),
         "label": data.values[:, -1] if contents.has_labels else None,
-        "starts": exact(axis.drawn([event.start for event in events])),
-        "ends": exact(axis.drawn([event.end for event in events])),
+        "breaks": exact(np.sort(axis.drawn(extent.breaks))),
+        "alarms": _spans(survey.events, name, axis),
+        "notices": _spans(survey.notices, name, axis),
         "patterns": _patterns(contents.detection, name, axis),
     }
 
 
-def _event(contents: Contents, rank: int) -> dict[str, Any]:
-    survey, detail = contents.survey, contents.details.get(rank)
-    event, axis, drawn = survey.events[rank], survey.axis, list(contents.overviews)
+def _spans(events: list[Event], series: str | None, axis: Axis) -> list[dict[str, Any]]:
+    """The starts and the ends, in time order."""
+    spans = sorted((event.start, event.end) for event in events[:SHADED_EVENTS] if event.series == series)
+    return [exact(axis.drawn([span[side] for span in spans])) for side in (0, 1)]
+
+
+def _event(contents: Contents, index: int) -> dict[str, Any]:
+    survey, detail = contents.survey, contents.details[index]
+    event, axis, drawn = detail.event, survey.axis, list(contents.overviews)
     start, end = axis.drawn([event.start, event.end]).tolist()
     facts = {} if event.series is None else {"Series": event.series}
-    facts |= {"Start": axis.text(event.start), "Length": axis.length(event), "Peak": figure(event.score)}
-    if times := survey.times_threshold(event):
-        facts["Peak"] += f" ({figure(times)} × threshold)"
+    facts |= {"Start": axis.text(event.start), "Length": axis.length(event)}
+    if not event.is_notice:
+        times = survey.times_threshold(event)
+        facts["Peak"] = figure(event.score) + (f" ({figure(times)} × threshold)" if times else "")
+    facts["Reason"] = str(event.reason.word)
     return {
         "series": drawn.index(event.series) if event.series in drawn else None,
         "start": start,
         "end": end,
         "view": _view(contents, event, detail),
+        "title": f"{'Notice' if event.is_notice else 'Event'} {index + 1}",
+        "sentence": contents.accounts[index].sentence,
+        "reason": REASONS[event.reason],
         "facts": list(facts.items()),
-        "causes": list(contents.causes(rank).items()),
-        "detail": None if detail is None else _detail(detail, axis),
+        "causes": list(detail.causes.items()),
+        "detail": _detail(detail, axis, contents.legend) if detail.is_drawn else None,
     }
 
 
-def _view(contents: Contents, event: Event, detail: Detail | None) -> list[float]:
+def _view(contents: Contents, event: Event, detail: Detail) -> list[float]:
     """An event with its surroundings."""
     axis, extent = contents.survey.axis, contents.survey.series[event.series]
     start, end, first, last = axis.drawn([event.start, event.end, extent.first, extent.last])
-    if detail is not None and detail.score is not None:
+    if detail.score is not None:
         low, high = axis.drawn(detail.score.at[[0, -1]])
         if low <= start and end <= high:
             return [low, high]
@@ -98,7 +113,7 @@ def _view(contents: Contents, event: Event, detail: Detail | None) -> list[float
     return [max(first, start - margin), min(last, end + margin)]
 
 
-def _detail(detail: Detail, axis: Axis) -> dict[str, Any]:
+def _detail(detail: Detail, axis: Axis, legend: Legend) -> dict[str, Any]:
     peaks = {name: detail.peak_of(line) for name, line in detail.members.items()}
     return {
         "scoreAt": None if detail.score is None else exact(axis.drawn(detail.score.at)),
@@ -106,7 +121,7 @@ def _detail(detail: Detail, axis: Axis) -> dict[str, Any]:
         "at": None if detail.at is None else exact(axis.drawn(detail.at)),
         "label": detail.label,
         "channels": [
-            {"name": name, "actual": values, "expected": detail.expected.get(name)}
+            {"name": name, "actual": legend.drawable(name, values), "expected": detail.expected.get(name)}
             for name, values in detail.actual.items()
         ],
         "members": [

@@ -2,7 +2,6 @@
 "use strict";
 
 const BUCKETS = 900;
-const GAP_STEPS = 10;
 
 // The first index whose place is not before `place`.
 function indexAt(at, place) {
@@ -15,21 +14,14 @@ function indexAt(at, place) {
   return low;
 }
 
-function usualStep(at) {
-  const stride = Math.ceil(at.length / 400) | 1; // odd, since thinned points come in pairs
-  const steps = [];
-  for (let index = 2; index < at.length; index += stride) steps.push((at[index] - at[index - 2]) / 2);
-  return steps.sort((a, b) => a - b)[steps.length >> 1] || Infinity;
-}
-
 // The points of `line` in `range`, with those of `finer` wherever it has any, thinned to highs and lows.
-function visible(line, finer, range) {
+function visible(line, finer, range, breaks) {
   const points = { at: [], values: [] };
-  const longest = GAP_STEPS * usualStep((line ?? finer).at);
+  const width = (range[1] - range[0]) / BUCKETS;
   const take = (source, from, to) => {
     const first = Math.max(from, indexAt(source.at, range[0]) - 1, 0);
     const stop = Math.min(to, indexAt(source.at, range[1]) + 1, source.at.length);
-    thinInto(points, source, first, stop, (range[1] - range[0]) / BUCKETS, longest);
+    thinInto(points, source, first, stop, width);
   };
   if (line) take(line, 0, finer ? indexAt(line.at, finer.at[0]) : Infinity);
   if (finer) take(finer, 0, Infinity);
@@ -37,10 +29,20 @@ function visible(line, finer, range) {
     const next = indexAt(line.at, finer.at.at(-1));
     take(line, next + (line.at[next] === finer.at.at(-1)), Infinity);
   }
-  return points;
+  return broken(points, breaks, width);
 }
 
-function thinInto(points, { at, values }, first, stop, width, longest) {
+// The points, with a blank one in each gap that is wide enough to see. `breaks` are where stretches start.
+function broken({ at, values }, breaks, width) {
+  const stretchOf = (place) => indexAt(breaks, place) + (breaks[indexAt(breaks, place)] === place);
+  const isGap = (index) => at[index] - at[index - 1] > width && stretchOf(at[index]) > stretchOf(at[index - 1]);
+  return {
+    at: at.flatMap((place, index) => (isGap(index) ? [at[index - 1], place] : [place])),
+    values: values.flatMap((value, index) => (isGap(index) ? [null, value] : [value])),
+  };
+}
+
+function thinInto(points, { at, values }, first, stop, width) {
   const add = (place, value) => {
     points.at.push(place);
     points.values.push(Number.isNaN(value) ? null : value);
@@ -51,7 +53,6 @@ function thinInto(points, { at, values }, first, stop, width, longest) {
       if (values[end] < values[low] || Number.isNaN(values[low])) low = end;
       if (values[end] > values[high] || Number.isNaN(values[high])) high = end;
     }
-    if (start > first && at[start] - at[start - 1] > Math.max(longest, width)) add(at[start - 1], NaN);
     for (const index of new Set([Math.min(low, high), Math.max(low, high)])) add(at[index], values[index]);
   }
 }

@@ -5,11 +5,13 @@ if (DATA.timeline) showTimeline(DATA.timeline);
 
 function showTimeline(timeline) {
   const [INK, BLUE, ALARM, EXPECTED, LABEL, GRID] = ["#1f2a37", "#3b6ea5", "#c4362f", "#e08a2e", "#3f9b7a", "#edf0f4"];
+  const GREY = "#6b7787";
+  const MOST_STATE_TICKS = 12;
   const TITLE_HEIGHT = 26;
   const chart = document.getElementById("chart");
   const side = document.getElementById("side");
   const rows = document.querySelectorAll("tr[data-event]");
-  const view = {};
+  const view = { showsMembers: false };
 
   // Plotly would shift a number by the reader's time zone, and leaves a text as it is.
   function toAxis(place) {
@@ -33,9 +35,11 @@ function showTimeline(timeline) {
   function choose(rank) {
     const event = timeline.events[rank];
     const named = event.detail?.channels.length ? event.detail.channels.map((each) => each.name) : null;
-    const blamed = event.causes.map(([name]) => name).filter((name) => timeline.channels.includes(name));
-    const channels = named ?? [...new Set([...blamed, ...timeline.firstChannels])].slice(0, Math.max(3, blamed.length));
+    const responsible = event.causes.map(([name]) => name).filter((name) => timeline.channels.includes(name));
+    const channels = named ?? [...new Set([...responsible, ...timeline.firstChannels])].slice(0, Math.max(3, responsible.length));
     Object.assign(view, { series: timeline.series[event.series], rank, event, range: event.view, channels });
+    const row = document.querySelector(`tr[data-event="${rank}"]`);
+    if (row.hidden) unfold(row.dataset.group, true);
     refresh();
     document.getElementById("timeline").scrollIntoView({ block: "nearest" });
   }
@@ -49,34 +53,38 @@ function showTimeline(timeline) {
 
   // The finest rows that there are of a line: the chosen event's, or those of any event in view.
   function finer(lineOf) {
-    const inView = (event) =>
+    const isNear = (event) =>
       timeline.series[event.series] === view.series && event.end >= view.range[0] && event.start <= view.range[1];
-    const events = [view.event, ...timeline.events.filter(inView)];
+    const events = [view.event, ...timeline.events.filter(isNear)];
     return events.map((event) => event?.detail && lineOf(event.detail)).find((line) => line?.at && line.values);
   }
 
+  function inView(line, finest) {
+    return visible(line, finest, view.range, view.series.breaks);
+  }
+
   function panels() {
-    const { series, event, range } = view;
+    const { series, event } = view;
     const score = finer((detail) => ({ at: detail.scoreAt, values: detail.score }));
     const made = [
       {
         title: "<b>Score</b>",
         height: view.channels.length ? 104 : 240,
         isScore: true,
-        lines: [{ name: "score", colour: INK, ...visible({ at: series.scoreAt, values: series.score }, score, range) }],
+        lines: [{ name: "score", colour: INK, ...inView({ at: series.scoreAt, values: series.score }, score) }],
       },
     ];
     if (series.label) {
       const label = finer((detail) => ({ at: detail.at, values: detail.label }));
-      const points = visible({ at: series.at, values: series.label }, label, range);
+      const points = inView({ at: series.at, values: series.label }, label);
       made.push({ title: "<b>Labelled anomalies</b>", height: 9, lines: [], spans: marked(points) });
     }
     made.push(...view.channels.map(channelPanel));
-    if (event?.detail?.members.length) {
+    if (view.showsMembers && event?.detail?.members.length) {
       const lines = event.detail.members.map(({ name, line }, index) => ({
         name,
         colour: memberColour(index),
-        ...visible(null, { at: event.detail.at, values: line }, range),
+        ...inView(null, { at: event.detail.at, values: line }),
       }));
       made.push({ title: "<b>Members</b>", height: 84, isScore: true, lines });
     }
@@ -84,22 +92,27 @@ function showTimeline(timeline) {
   }
 
   function channelPanel(name) {
-    const { series, event, range } = view;
+    const { series, event } = view;
     const own = (detail) => detail?.channels.find((each) => each.name === name);
     const values = series.channels[timeline.channels.indexOf(name)];
     const detail = finer((each) => ({ at: each.at, values: own(each)?.actual }));
-    const points = visible(values ? { at: series.at, values } : null, detail, range);
-    const lines = series.patterns ? byPattern(points, series.patterns) : [{ colour: BLUE, ...points }];
-    lines.forEach((line) => (line.name = name));
+    const points = inView(values ? { at: series.at, values } : null, detail);
+    const isInput = timeline.inputs.includes(name);
+    const states = new Map(timeline.states[timeline.channels.indexOf(name)]);
+    const lines = series.patterns ? byPattern(points, series.patterns) : [{ colour: isInput ? GREY : BLUE, ...points }];
+    lines.forEach((line) => Object.assign(line, { name, states }));
     let title = `<b>${chartText(name.length > 70 ? name.slice(0, 69) + "…" : name)}</b>`;
+    if (isInput) title += `    <span style="color:${GREY}">input</span>`;
     const expected = own(event?.detail)?.expected;
     if (expected) {
-      const line = visible(null, { at: event.detail.at, values: expected }, range);
-      lines.push({ name: "expected", colour: EXPECTED, ...line });
+      const line = inView(null, { at: event.detail.at, values: expected });
+      lines.unshift({ name: "expected", colour: EXPECTED, ...line });
       title += `    <span style="color:${BLUE}">— actual</span>   <span style="color:#b96a12">— expected</span>`;
     }
-    const few = view.channels.length;
-    return { title, height: few < 3 ? 150 : few < 5 ? 92 : 58, lines };
+    const few = view.channels.filter((each) => !timeline.inputs.includes(each)).length;
+    const height = isInput ? 44 : few < 3 ? 150 : few < 5 ? 92 : 58;
+    const ticks = [...states].slice(0, MOST_STATE_TICKS);
+    return { title, height: Math.max(height, 15 * ticks.length), lines, ticks };
   }
 
   function memberColour(index) {
@@ -112,6 +125,10 @@ function showTimeline(timeline) {
     const below = timeline.axisTitle ? 52 : 38;
     const spare = view.range[0] === view.range[1] ? 1 : 0;
     const band = ([start, end], more) => ({ type: "rect", x0: toAxis(start), x1: toAxis(end), line: { width: 0 }, ...more });
+    const shaded = (spans, fillcolor) =>
+      visibleSpans(...spans, view.range).map((span) =>
+        band(span, { yref: "paper", y0: 0, y1: 1 - TITLE_HEIGHT / height, fillcolor, opacity: 0.13 }),
+      );
     const layout = {
       height: height + below,
       margin: { l: 62, r: 12, t: 0, b: below },
@@ -119,9 +136,7 @@ function showTimeline(timeline) {
       showlegend: false,
       hovermode: "x",
       annotations: [],
-      shapes: visibleSpans(view.series.starts, view.series.ends, view.range).map((span) =>
-        band(span, { yref: "paper", y0: 0, y1: 1 - TITLE_HEIGHT / height, fillcolor: ALARM, opacity: 0.11 }),
-      ),
+      shapes: [...shaded(view.series.notices, GREY), ...shaded(view.series.alarms, ALARM)],
       xaxis: {
         type: timeline.dated ? "date" : "linear",
         range: [toAxis(view.range[0] - spare), toAxis(view.range[1] + spare)],
@@ -144,10 +159,14 @@ function showTimeline(timeline) {
       const domain = [top / height, (top + panel.height) / height];
       const axis = { domain, fixedrange: true, gridcolor: GRID, zeroline: false, nticks: 4, ticklabelstandoff: 5 };
       axis.visible = !panel.spans;
+      if (panel.ticks?.length) {
+        axis.tickvals = panel.ticks.map(([level]) => level);
+        axis.ticktext = panel.ticks.map(([, text]) => chartText(text.length > 9 ? text.slice(0, 8) + "…" : text));
+      }
       layout[yaxis.replace("y", "yaxis")] = axis;
       layout.annotations.push(caption(panel.title, 0, domain[1], INK));
-      traces.push(...panel.lines.map((line) => trace(line, yaxis)));
       if (panel.isScore) scaleScores(panel, axis, yaxis, domain, layout);
+      traces.push(...panel.lines.map((line) => trace(line, yaxis)));
       if (panel.spans) {
         const strip = { yref: "paper", y0: domain[0], y1: domain[1] };
         layout.shapes.push(band(view.range, { ...strip, fillcolor: GRID, layer: "below" }));
@@ -163,7 +182,7 @@ function showTimeline(timeline) {
     return { text, ...place, showarrow: false, font: { size: 12, color } };
   }
 
-  function trace({ name, colour, at, values }, yaxis) {
+  function trace({ name, colour, at, values, states }, yaxis) {
     const alone = (value, index) => value !== null && values[index - 1] == null && values[index + 1] == null;
     const hasDots = values.some(alone);
     return {
@@ -173,7 +192,8 @@ function showTimeline(timeline) {
       name: chartText(name),
       mode: hasDots ? "lines+markers" : "lines",
       marker: { color: colour, size: hasDots ? values.map((value, index) => 4 * alone(value, index)) : 0 },
-      line: { color: colour, width: at.length > 1200 ? 1 : 1.4 },
+      line: { color: colour, width: at.length > 1200 ? 1 : 1.4, shape: states?.size ? "hv" : "linear" },
+      ...(states?.size && { text: values.map((value) => chartText(states.get(value) ?? `${value}`)), hoverinfo: "x+text+name" }),
       yhoverformat: ".6~g",
     };
   }
@@ -188,6 +208,8 @@ function showTimeline(timeline) {
     const isLog = peak > 30 * threshold;
     axis.type = isLog ? "log" : "linear";
     axis.range = isLog ? [Math.log10(threshold / 20), Math.log10(peak * 1.5)] : [lowest, peak * 1.08];
+    const floored = (value) => (value === null ? null : Math.max(value, threshold / 19));
+    if (isLog) panel.lines.forEach((line) => (line.values = line.values.map(floored)));
     const line = { color: ALARM, width: 1, dash: "4px,3px" };
     layout.shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, yref: yaxis, y0: threshold, y1: threshold, line });
     if (yaxis === "y") layout.annotations.push(caption(`- - ${thresholdText}${isLog ? ", log scale" : ""}`, 1, domain[1], ALARM));
@@ -208,40 +230,56 @@ function showTimeline(timeline) {
     const drawn = [...timeline.events.keys()].filter((each) => timeline.events[each].series !== null);
     const step = (label, title, target) =>
       element("button", { title, ariaLabel: title, disabled: target === undefined, onclick: () => choose(target) }, label);
-    const members = event.detail?.members ?? [];
-    const most = Math.max(series.threshold ?? 0, ...members.map((member) => member.peak)) || 1;
     return [
       element(
         "div",
         { className: "steps" },
-        element("b", {}, `Event ${rank + 1}`),
-        step("‹", "Stronger event", drawn[drawn.indexOf(rank) - 1]),
-        step("›", "Weaker event", drawn[drawn.indexOf(rank) + 1]),
+        element("b", {}, event.title),
+        step("‹", "Previous event", drawn[drawn.indexOf(rank) - 1]),
+        step("›", "Next event", drawn[drawn.indexOf(rank) + 1]),
       ),
       element("button", { id: "whole", onclick: () => showWhole(series) }, "Show the whole recording"),
+      element("div", { className: "sentence" }, event.sentence),
       ...event.facts.map(([name, value]) => pair(name, value, "fact")),
+      element("p", {}, event.reason),
       series.isThinned && !event.detail && element("p", {}, "Only the top events keep every row. For this one, score and report a shorter period."),
       event.causes.length && element("h3", {}, "Channels responsible"),
       ...event.causes.flatMap(([name, share]) => [pair(name, `${Math.round(100 * share)}%`), bar(share, BLUE)]),
-      members.length && element("h3", { title: "Each member's peak during the event; the mark is the threshold." }, "What each member said"),
+    ];
+  }
+
+  function memberFold(members) {
+    const { threshold } = view.series;
+    const most = Math.max(threshold ?? 0, ...members.map((member) => member.peak)) || 1;
+    const fold = element(
+      "details",
+      { open: view.showsMembers },
+      element("summary", {}, "Details: the model's members"),
+      element("p", {}, "Each one's peak during the event. The mark is the threshold."),
       ...members.flatMap(({ name, peak, peakText }, index) => [
         pair(name, peakText),
-        bar(peak / most, memberColour(index), series.threshold / most),
+        bar(peak / most, memberColour(index), threshold / most),
       ]),
-    ];
+    );
+    fold.ontoggle = () => {
+      view.showsMembers = fold.open;
+      draw();
+    };
+    return fold;
   }
 
   function controls() {
     const options = timeline.series.map((each) => element("option", { selected: each === view.series }, each.name));
     const fleet = element("select", { ariaLabel: "Series" }, ...options);
     fleet.onchange = () => showWhole(timeline.series[fleet.selectedIndex]);
-    const labels = timeline.channels.map((name) => {
+    const drawnFirst = new Set([...view.channels.filter((name) => timeline.channels.includes(name)), ...timeline.channels]);
+    const labels = [...drawnFirst].map((name) => {
       const box = element("input", { type: "checkbox", checked: view.channels.includes(name) });
       box.onchange = () => {
         view.channels = box.checked ? [...view.channels, name] : view.channels.filter((each) => each !== name);
         draw();
       };
-      return element("label", {}, box, name);
+      return element("label", {}, box, name, timeline.inputs.includes(name) && element("small", {}, "input"));
     });
     const search = element("input", { type: "search", placeholder: "Find a channel" });
     search.oninput = () =>
@@ -251,6 +289,7 @@ function showTimeline(timeline) {
       labels.length ? element("h3", {}, "Channels drawn") : element("p", {}, "Give the report its data to see the channels."),
       labels.length > 12 && search,
       element("div", { className: "picker" }, ...labels),
+      view.event?.detail?.members.length && memberFold(view.event.detail.members),
     ];
   }
 
@@ -263,7 +302,7 @@ function showTimeline(timeline) {
   });
   chart.on("plotly_doubleclick", () => showWhole(view.series));
   for (const row of rows) {
-    row.onclick = () => choose(Number(row.dataset.event));
-    row.onkeydown = (press) => press.key === "Enter" && row.click();
+    row.onclick = (click) => click.target.closest("button") || choose(Number(row.dataset.event));
+    row.onkeydown = (press) => press.key === "Enter" && press.target === row && row.click();
   }
 }

@@ -1,0 +1,117 @@
+"""What the report says of each kind of event."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsad
+from tests.report.test_pages import read
+from tests.series import BRIEF, timed
+from tsad.report.legend import Legend
+
+HOURS = np.arange(2000)
+
+
+def plant(seed):
+    random = np.random.default_rng(seed)
+    load = np.sin(HOURS / 9) + np.sin(HOURS / 23) + random.normal(0, 0.1, len(HOURS))
+    columns = {
+        "supply [K]": 330 + 5 * load + random.normal(0, 0.2, len(HOURS)),
+        "flow": 20 + load + random.normal(0, 0.1, len(HOURS)),
+        "wear": np.cumsum(random.normal(0.02, 0.05, len(HOURS))),
+        "trip": 7.0,
+        "load": load,
+        "mode": np.where(HOURS % 50 < 25, "Day", "Night"),
+    }
+    return timed(pd.DataFrame(columns), "1h")
+
+
+@pytest.fixture(scope="module")
+def told(tmp_path_factory):
+    """The text of a report, its charts' data, and the faulty recording."""
+    config = BRIEF | {"data": {"difference": ["wear"]}}
+    model, data = tsad.train(plant(0), inputs=["load", "mode"], preset="live", config=config), plant(1)
+    data.loc[200:271, "supply [K]"] += 12
+    data.loc[500:547, "flow"] = 20.5
+    data.loc[750:759, "trip"] = 9
+    data.loc[1000:1011, "mode"] = "Purge"
+    data.loc[1200:1415, "flow"] = np.nan
+    data.loc[1600:1604, "wear"] += 8
+    data.loc[1990:, "wear"] += 500
+    out = tmp_path_factory.mktemp("report") / "r.html"
+    return *read(tsad.write_report(model.score(data), data=data, model=model, out=out)), data
+
+
+@pytest.mark.parametrize(
+    ("reason", "sentence"),
+    [
+        (
+            "score|member",
+            r"supply \[K\] ran \d+(\.\d)? K above what load, mode and the other channels explain",
+        ),
+        ("stuck", r"flow was stuck at 20.5, for (\d+ hours|[\d.]+ days)"),
+        ("constant_moved", "trip moved to 9, though it was always 7 in training"),
+        ("unknown_state", "mode was “Purge”, a state that training never saw"),
+        ("missing", "flow had no readings, for 9 days"),
+        ("out_of_range", r"wear rose to \d+, outside its training range of .*, up to the last row"),
+    ],
+)
+def test_each_reason_has_its_sentence(told, reason, sentence):
+    events = told[1]["timeline"]["events"]
+    said = [each["sentence"] for each in events if re.fullmatch(reason, dict(each["facts"])["Reason"])]
+    assert any(re.match(sentence, each) for each in said), said
+
+
+def test_notices_are_kept_apart_from_alarms(told):
+    text, charts, _ = told
+    alarms, notices = text.split("Missing data Longest first")
+    assert "no readings" in notices
+    assert "no readings" not in alarms
+    assert f"{len(charts['feedback']['periods'])} unusual events found" in text
+    assert len(charts["timeline"]["series"][0]["notices"][0]) == 1
+
+
+def test_inputs_come_last_and_states_are_drawn_by_name(told):
+    text, charts, data = told
+    timeline = charts["timeline"]
+    assert timeline["inputs"] == timeline["channels"][-2:]
+    mode = timeline["channels"].index("mode")
+    names = dict(timeline["states"][mode])
+    assert [names[level] for level in timeline["series"][0]["channels"][mode]] == list(data["mode"])
+    details = (each["detail"]["channels"] for each in timeline["events"])
+    assert max(np.nanmax(np.abs(line["actual"])) for lines in details for line in lines) < 1000
+    assert not re.search(r"\d{12}|e\+15", text)
+
+
+def test_expected_does_not_copy_a_spike_in_a_drifting_channel(told):
+    _, charts, data = told
+    spike = data["time"][1602].value / 1e6
+    (event,) = (each for each in charts["timeline"]["events"] if each["start"] <= spike <= each["end"])
+    wear = event["detail"]["channels"][0]
+    assert wear["name"] == "wear"
+    assert np.nanmax(np.abs(wear["expected"] - data["wear"][1599])) < 2
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ([0, 5, 0], "level spiked to 15.0, which is 5.0 above its level before."),
+        ([-2, -2.02] * 6, "level ran 2.0 below its level before, for 12 rows."),
+        ([3, -3] * 6, "level swung up to 3.0 either side of its level before"),
+        ([1] * 12, "level was stuck at 11, for 12 rows."),
+    ],
+)
+def test_without_a_model_the_rows_before_are_the_measure(tmp_path, fault, words):
+    data = pd.DataFrame({"level": 10 + np.sin(np.arange(300)) / 1000})
+    data.loc[200 : 199 + len(fault), "level"] = 10 + np.array(fault, float)
+    flags = data.index.isin(range(200, 200 + len(fault))) * 1
+    scores = pd.DataFrame({"score": flags, "anomaly": flags, "top_channel": "level"})
+    assert words in read(tsad.write_report(scores, data=data, out=tmp_path / "r.html"))[0]
+
+
+def test_a_unit_is_taken_from_the_data_or_the_name():
+    legend = Legend({"p": "bar"})
+    said = [legend.reading(name, 12.34, 5) for name in ("p", "t (°C)", "q [m3/h]", "pump (north)")]
+    assert said == ["12.3 bar", "12.3 °C", "12.3 m3/h", "12.3"]

@@ -1,0 +1,99 @@
+"""The tables of alarms and of notices, in which events that are alike fold under the strongest."""
+
+from tsad.io.chunk import Reason
+from tsad.report.contents import Contents
+from tsad.report.page import Markup, card, meter, number, row, table, tag
+
+REASONS = {
+    Reason.MISSING: "A channel went blank. This is a notice, and flags no row.",
+    Reason.SCORE: "The score passed the threshold.",
+    Reason.MEMBER: "One member of the model went far beyond all that it said of normal rows.",
+    Reason.OUT_OF_RANGE: "A drifting channel went far outside its training range.",
+    Reason.STUCK: "A channel that never rested in training kept one value.",
+    Reason.CONSTANT_MOVED: "A channel that was constant in training took another value.",
+    Reason.UNKNOWN_STATE: "A state or switch held a value that training never saw.",
+}
+
+
+def groups_of(contents: Contents, *, notices: bool) -> list[list[int]]:
+    """The listed events of each kind, by their numbers from 0."""
+    groups: dict[object, list[int]] = {}
+    for index, (detail, account) in enumerate(zip(contents.details, contents.accounts, strict=True)):
+        if detail.event.is_notice == notices:
+            groups.setdefault(account.kind, []).append(index)
+    return list(groups.values())
+
+
+def alarms_card(contents: Contents) -> Markup | None:
+    if not (groups := groups_of(contents, notices=False)):
+        return None
+    titles = [*_titles(contents), "Reason", "Peak score", *["Labelled"] * contents.has_labels, "It was"]
+    rows = []
+    for group in groups:
+        rows += [_row(contents, group, index, *_alarm_cells(contents, index)) for index in group]
+        if group[1:]:
+            label = tag("td", f"All {len(group):,} of these were", colspan=len(titles) - 1, class_="number")
+            rows.append(row(label, _marks(group), data_group=group[0], class_="alike all", hidden=""))
+    hint = "Strongest first. Choose one to look closer." + _left_out(groups, len(contents.survey.events))
+    footer = tag(
+        "footer",
+        tag("button", "Download feedback", id="download", disabled=""),
+        tag("span", id="marked"),
+        tag(
+            "span",
+            "Then run ",
+            tag("code", "tsad update MODEL DATA --feedback feedback.csv --out NEW"),
+        ),
+    )
+    return card("Events", hint, table(titles, rows, right=("#", "Length")), footer, id="events")
+
+
+def notices_card(contents: Contents) -> Markup | None:
+    if not (groups := groups_of(contents, notices=True)):
+        return None
+    rows = [_row(contents, group, index) for group in groups for index in group]
+    hint = "Longest first. These are no alarms, but a fault in a blank channel cannot be seen."
+    hint += _left_out(groups, len(contents.survey.notices))
+    return card("Missing data", hint, table(_titles(contents), rows, right=("#", "Length")), id="notices")
+
+
+def _titles(contents: Contents) -> list[str]:
+    return ["#", *["Series"] * (None not in contents.survey.series), "Start", "Length", "What happened"]
+
+
+def _left_out(groups: list[list[int]], total: int) -> str:
+    listed = sum(map(len, groups))
+    return f" These are {listed} of {total:,}; tsad events lists all." if listed < total else ""
+
+
+def _row(contents: Contents, group: list[int], index: int, *cells: Markup | str | None) -> Markup:
+    event, axis, leads = contents.details[index].event, contents.survey.axis, index == group[0]
+    fold = tag("button", f"{len(group) - 1:,} more like it", class_="fold", aria_expanded="false")
+    account = contents.accounts[index]
+    said = [account.sentence, " ", tag("span", account.aside, class_="faint"), " "]
+    return row(
+        number(index + 1),
+        event.series,
+        tag("td", axis.text(event.start), class_="time"),
+        number(axis.length(event)),
+        tag("td", *said, fold if leads and group[1:] else None, class_="said"),
+        *cells,
+        data_group=group[0],
+        **({} if leads else {"class_": "alike", "hidden": ""}),
+        **({"data_event": index, "tabindex": 0} if event.series in contents.overviews else {}),
+    )
+
+
+def _alarm_cells(contents: Contents, index: int) -> list[Markup | str | None]:
+    event = contents.details[index].event
+    return [
+        tag("td", tag("span", event.reason.word, class_="reason", title=REASONS[event.reason])),
+        meter(event.score, contents.survey.events[0].score),
+        ("yes" if index in contents.labelled else "no") if contents.has_labels else None,
+        _marks([index]),
+    ]
+
+
+def _marks(indexes: list[int]) -> Markup:
+    buttons = (tag("button", word, value=word, aria_pressed="false") for word in ("normal", "fault"))
+    return tag("td", *buttons, class_="marks", data_marks=" ".join(map(str, indexes)))

@@ -1,0 +1,190 @@
+"""What happened in an event, in a sentence that an operator can use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tsad.alarms.events import Event
+from tsad.io.chunk import Reason
+from tsad.io.states import is_state
+from tsad.report.details import Detail
+from tsad.report.legend import Legend
+from tsad.report.survey import Survey
+
+_SPIKE_ROWS = 3
+_FLAT_ROWS = 8
+_ONE_SIDED = 0.6
+"""The share by which the squared deviations on one side must outweigh those on the other."""
+_CLEAR = 1.5
+"""How many times its usual size a deviation must be, to be named as the cause."""
+
+_WITHOUT_VALUES = {
+    Reason.MISSING: "had no readings",
+    Reason.SCORE: "behaved unusually",
+    Reason.MEMBER: "behaved unusually",
+    Reason.OUT_OF_RANGE: "was far outside its training range",
+    Reason.STUCK: "was stuck at one value",
+    Reason.CONSTANT_MOVED: "left the one value that it had in training",
+    Reason.UNKNOWN_STATE: "was in a state that training never saw",
+}
+
+
+class Account(NamedTuple):
+    sentence: str
+    aside: str
+    """The other channels with a share, if there are any."""
+    kind: tuple[Reason, str | None, str]
+    """Events of one kind are alike: they have one reason, channel and manner."""
+
+
+class _Clause(NamedTuple):
+    manner: str
+    text: str
+    rows_before: int = 0
+    """How long it had gone on before a rule could be sure of it."""
+
+
+def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
+    """It says as much as is known: the values if there is data, and what was expected if there is a model."""
+    event, name = detail.event, detail.leader
+    subjects = [name or "The data"]
+    clause = _Clause("", _WITHOUT_VALUES[event.reason])
+    if name in detail.actual and detail.at is not None and (during := detail.during(detail.at)).any():
+        assert name is not None
+        clause = _Channel(name, detail, during, legend).clause() or clause
+    if event.is_notice:
+        subjects = detail.blank or list(detail.causes) or subjects
+    sentence = f"{_listed(subjects)} {clause.text}"
+    if clause.manner not in ("spike", "dip"):
+        sentence += f", for {survey.axis.length(_from_its_onset(event, detail, clause.rows_before))}"
+    sentence += ", up to the last row." if event.end == survey.series[event.series].last else "."
+    others = [each for each in detail.causes if each not in subjects]
+    aside = f"Also involved: {_listed(others)}." if others else ""
+    return Account(sentence, aside, (event.reason, name, clause.manner))
+
+
+def _from_its_onset(event: Event, detail: Detail, rows_before: int) -> Event:
+    if not rows_before or detail.at is None:
+        return event
+    onset = detail.at[detail.during(detail.at).argmax() - rows_before]
+    return replace(event, first=event.first - rows_before, start=onset)
+
+
+@dataclass(frozen=True)
+class _Channel:
+    """The leading channel, around its event."""
+
+    name: str
+    detail: Detail
+    during: np.ndarray
+    legend: Legend
+
+    @property
+    def actual(self) -> np.ndarray:
+        return self.detail.actual[self.name]
+
+    def clause(self) -> _Clause | None:
+        reason, values = self.detail.event.reason, self.actual[self.during]
+        if reason is Reason.MISSING:
+            return _Clause("", _WITHOUT_VALUES[reason], self._rows_before(np.isnan(self.actual)))
+        if not len(values := values[~np.isnan(values)]):
+            return None
+        if reason is Reason.UNKNOWN_STATE:
+            return self._unknown_state(values)
+        if reason is Reason.CONSTANT_MOVED:
+            return self._constant_moved(values)
+        if reason is Reason.OUT_OF_RANGE:
+            return self._out_of_range(values)
+        is_flat = len(values) >= _FLAT_ROWS and np.ptp(values) == 0
+        if reason is Reason.STUCK or (is_flat and self.name not in self.detail.expected):
+            return self._stuck(values)
+        return self._deviation() or self._out_of_range(values)
+
+    def _reading(self, value: float, scale: float | None = None) -> str:
+        return self.legend.reading(self.name, value, scale)
+
+    def _rows_before(self, holds: np.ndarray) -> int:
+        """For how many rows something already held as the event began."""
+        return int(np.cumprod(holds[: self.during.argmax() + 1][::-1])[1:].sum())
+
+    def _stuck(self, values: np.ndarray) -> _Clause:
+        held = _commonest(values)
+        return _Clause("flat", f"was stuck at {self._reading(held)}", self._rows_before(self.actual == held))
+
+    def _unknown_state(self, values: np.ndarray) -> _Clause | None:
+        if not len(unknown := values[~np.isin(values, self.detail.known_states)]):
+            return None
+        if self.detail.known_states == (0,) and not is_state(unknown).any():
+            return self._constant_moved(unknown)
+        state = _commonest(unknown)
+        text = f"was {self._reading(state)}, a state that training never saw"
+        return _Clause(str(state), text, self._rows_before(self.actual == state))
+
+    def _constant_moved(self, values: np.ndarray) -> _Clause | None:
+        if self.detail.training_range is None:
+            return None
+        constant = self.detail.training_range[0]
+        moved = self._reading(values[np.abs(values - constant).argmax()])
+        return _Clause("", f"moved to {moved}, though it was always {self._reading(constant)} in training")
+
+    def _out_of_range(self, values: np.ndarray) -> _Clause | None:
+        if self.detail.training_range is None:
+            return None
+        low, high = self.detail.training_range
+        over, under = values.max() - high, low - values.min()
+        if not max(over, under) > 0:
+            return None
+        manner, verb, extreme = (
+            ("high", "rose", values.max()) if over > under else ("low", "fell", values.min())
+        )
+        extreme, low, high = (self._reading(each, high - low) for each in (extreme, low, high))
+        return _Clause(manner, f"{verb} to {extreme}, outside its training range of {low} to {high}")
+
+    def _deviation(self) -> _Clause | None:
+        expected, basis = self._baseline()
+        error = self.actual - expected
+        rows = np.flatnonzero(self.during & ~np.isnan(error))
+        if not len(rows) or not (peak := np.abs(error[rows]).max()):
+            return None
+        relative = error[rows] / peak
+        lean = (relative * np.abs(relative)).sum() / (relative**2).sum()
+        breadth = (relative**2).sum() ** 2 / (relative**4).sum()  # the rows that bear the deviation
+        is_spike = breadth <= _SPIKE_ROWS and abs(lean) >= _ONE_SIDED
+        size = peak * (1 if is_spike else np.sqrt((relative**4).sum() / (relative**2).sum()))
+        before = error[: rows[0]][~np.isnan(error[: rows[0]])]
+        if len(before) and size < _CLEAR * np.sqrt(np.median(before**2)):
+            return _Clause("pattern", "stayed near its expected level, but moved in an unusual way")
+        if abs(lean) < _ONE_SIDED:
+            return _Clause("swing", f"swung up to {self._reading(peak, peak)} either side of {basis}")
+        sided = error[rows] * np.sign(lean)
+        side, usual = "above" if lean > 0 else "below", float(np.median(sided))
+        if is_spike:
+            reached, off = self._reading(self.actual[rows[sided.argmax()]], peak), self._reading(peak, peak)
+            manner, verb = ("spike", "spiked") if lean > 0 else ("dip", "dipped")
+            return _Clause(manner, f"{verb} to {reached}, which is {off} {side} {basis}")
+        amount = self._reading(usual, usual) if usual > peak / 2 else f"up to {self._reading(peak, peak)}"
+        return _Clause("high" if lean > 0 else "low", f"ran {amount} {side} {basis}")
+
+    def _baseline(self) -> tuple[np.ndarray | float, str]:
+        """What to compare the readings with, and its name."""
+        if self.name not in self.detail.expected:
+            before = self.actual[: self.during.argmax()]
+            return np.nan if np.isnan(before).all() else float(np.nanmedian(before)), "its level before"
+        if not (inputs := self.legend.inputs):
+            return self.detail.expected[self.name], "what was expected"
+        named = [*inputs] if len(inputs) <= 3 else ["the inputs"]
+        named += ["the other channels"] * self.legend.has_peers
+        is_one = len(named) == 1 == len(inputs)
+        return self.detail.expected[self.name], f"what {_listed(named)} explain{'s' * is_one}"
+
+
+def _commonest(values: np.ndarray) -> float:
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[counts.argmax()])
+
+
+def _listed(names: Sequence[str], most: int = 4) -> str:
+    *first, last = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
+    return f"{', '.join(first)} and {last}" if first else last

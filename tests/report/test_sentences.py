@@ -21,6 +21,7 @@ def plant(seed):
         "supply [K]": 330 + 5 * load + random.normal(0, 0.2, len(HOURS)),
         "flow": 20 + load + random.normal(0, 0.1, len(HOURS)),
         "wear": np.cumsum(random.normal(0.02, 0.05, len(HOURS))),
+        "level": np.cumsum(random.normal(0.02, 0.05, len(HOURS))),
         "trip": 7.0,
         "load": load,
         "mode": np.where(HOURS % 50 < 25, "Day", "Night"),
@@ -39,7 +40,8 @@ def told(tmp_path_factory):
     data.loc[1000:1011, "mode"] = "Purge"
     data.loc[1200:1415, "flow"] = np.nan
     data.loc[1600:1604, "wear"] += 8
-    data.loc[1990:, "wear"] += 500
+    data.loc[1800:1804, "level"] += 8
+    data.loc[1990:, "wear"] += 5000
     out = tmp_path_factory.mktemp("report") / "r.html"
     return *read(tsad.write_report(model.score(data), data=data, model=model, out=out)), data
 
@@ -55,7 +57,7 @@ def told(tmp_path_factory):
         ("constant_moved", "trip moved to 9, though it was always 7 in training"),
         ("unknown_state", "mode was “Purge”, a state that training never saw"),
         ("missing", "flow had no readings, for 9 days"),
-        ("out_of_range", r"wear rose to \d+, outside its training range of .*, up to the last row"),
+        ("out_of_range", r"wear rose to [\d,]+, outside its training range of .*, up to the last row"),
     ],
 )
 def test_each_reason_has_its_sentence(told, reason, sentence):
@@ -81,17 +83,20 @@ def test_inputs_come_last_and_states_are_drawn_by_name(told):
     names = dict(timeline["states"][mode])
     assert [names[level] for level in timeline["series"][0]["channels"][mode]] == list(data["mode"])
     details = (each["detail"]["channels"] for each in timeline["events"])
-    assert max(np.nanmax(np.abs(line["actual"])) for lines in details for line in lines) < 1000
+    assert max(np.nanmax(np.abs(line["actual"])) for lines in details for line in lines) < 1e4
     assert not re.search(r"\d{12}|e\+15", text)
 
 
-def test_expected_does_not_copy_a_spike_in_a_drifting_channel(told):
+@pytest.mark.parametrize(("name", "row"), [("wear", 1600), ("level", 1800)], ids=["differenced", "measured"])
+def test_expected_does_not_copy_a_spike_in_a_drifting_channel(told, name, row):
     _, charts, data = told
-    spike = data["time"][1602].value / 1e6
-    (event,) = (each for each in charts["timeline"]["events"] if each["start"] <= spike <= each["end"])
-    wear = event["detail"]["channels"][0]
-    assert wear["name"] == "wear"
-    assert np.nanmax(np.abs(wear["expected"] - data["wear"][1599])) < 2
+    start, end = (data["time"][each].value / 1e6 for each in (row, row + 5))
+    event = next(
+        each for each in charts["timeline"]["events"] if each["start"] <= end and start <= each["end"]
+    )
+    (line,) = (each["expected"] for each in event["detail"]["channels"] if each["name"] == name)
+    at = event["detail"]["at"]
+    assert np.abs(line[(at >= start) & (at <= end)] - data[name][row - 1]).max() < 2
 
 
 @pytest.mark.parametrize(

@@ -123,8 +123,10 @@ class Detail:
         self.causes = causes(attribution, channels) or self.causes
         likeliest = sorted(explainer.channels.scored, key=lambda each: -attribution[each])
         names = self._shown(channels, [channels[each] for each in likeliest])
-        expected = explainer.expected(scored, slice(during[0], during[-1] + 1), names)
-        self.expected = {name: line[kept].copy() for name, line in expected.items()}
+        for name in names:
+            line = explainer.expected(scored, slice(during[0], during[-1] + 1), name, self.causes)
+            if line is not None:
+                self.expected[name] = line[kept].copy()
         if self.is_drawn:
             self.members = {
                 name: line[kept].copy() for name, line in explainer.details(scored, "member").items()

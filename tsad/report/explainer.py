@@ -1,7 +1,7 @@
 """What a model makes of the rows around an event."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from tsad.preprocessing.channels import SCORED, Role
 from tsad.preprocessing.gaps import filled_from_others
 
 _ANCHOR_ROWS = 9
+_FAR = 5
 _STEPWISE = (Role.DIFFERENCED, Role.COUNTER, Role.ANGLE)
 
 
@@ -62,12 +63,22 @@ class Explainer:
         lines = zip(names, scored.details_of(len(names)).T, strict=True)
         return {name.partition(".")[2]: line for name, line in lines if name.startswith(f"{kind}.")}
 
-    def expected(self, scored: Scored, event: slice, names: Sequence[str]) -> dict[str, np.ndarray]:
-        """What each of these channels should have read, if the model has an opinion."""
-        stepwise = [name for name in names if self.channels.roles[name] in _STEPWISE]
-        lines = self.details(scored, "expected") | self._carried_on(scored.chunk, event, stepwise)
-        known = [name for name in names if name in lines and not np.isnan(lines[name]).all()]
-        return {name: lines[name].clip(*self._plausible(scored.chunk, name)) for name in known}
+    def expected(self, scored: Scored, event: slice, name: str, suspects: Iterable[str]) -> np.ndarray | None:
+        """What a channel should have read, if the model has an opinion. `suspects` may be faulty too.
+
+        Members expect a channel that wanders to be where it last was, and so copy a fault one row late. Such
+        a channel is instead carried on from before the event, moved only as the other channels explain.
+        """
+        if (line := self.details(scored, "expected").get(name)) is None:
+            return None
+        chunk = scored.chunk
+        actual = chunk.values[:, self.fitted.channels.index(name)]
+        own = self._unexplained(chunk, name, suspects)
+        if self.channels.roles[name] in _STEPWISE:
+            line = actual - _since_before(np.nancumsum(own), event)
+        elif _persists(own[: event.start], (actual - line)[: event.start], event.stop - event.start):
+            line = actual - _since_before(own, event)
+        return None if np.isnan(line).all() else line.clip(*self._plausible(chunk, name))
 
     def training_range(self, chunk: Chunk, name: str) -> tuple[float, float] | None:
         """None for a counter or an angle, of which training kept only the steps."""
@@ -87,27 +98,32 @@ class Explainer:
         seen = np.r_[limits, chunk.values[:, self.fitted.channels.index(name)]]
         return np.fmin.reduce(seen), np.fmax.reduce(seen)
 
-    def _carried_on(self, chunk: Chunk, event: slice, names: Sequence[str]) -> dict[str, np.ndarray]:
-        """Each channel's level before the event, moved only by the steps that the other channels explain.
-
-        Members expect the last reading plus a step, which would copy a fault one row late.
-        """
-        lines = {name: np.full(len(chunk), np.nan) for name in names}
-        if names and event.start:
-            rows = slice(max(0, event.start - _ANCHOR_ROWS), event.stop)
-            for name, steps in self._unexplained_steps(chunk, names).items():
-                strayed = np.nancumsum(steps[rows])
-                strayed -= np.median(strayed[: event.start - rows.start])
-                lines[name][rows] = chunk.values[rows, self.fitted.channels.index(name)] - strayed
-        return lines
-
     @torch.inference_mode()
-    def _unexplained_steps(self, chunk: Chunk, names: Sequence[str]) -> dict[str, np.ndarray]:
+    def _unexplained(self, chunk: Chunk, name: str, suspects: Iterable[str]) -> np.ndarray:
+        """What the inputs and sound channels leave of each reading, or of each step if those are scored."""
         preparation, scored = self.fitted.ensemble.preparation, self.channels.named(*SCORED)
         readings = preparation.upload(chunk, self.fitted.series_of(chunk))
-        span, hidden = preparation(readings), [scored.index(name) for name in names]
+        span = preparation(readings)
         known = torch.cat([span.values, span.context], 1)[:, : len(preparation.precision)].clone()
-        known[:, hidden] = torch.nan
+        known[:, [scored.index(each) for each in (name, *suspects) if each in scored]] = torch.nan
         guess = filled_from_others(known, preparation.precision)[:, : len(scored)]
-        steps = preparation.of_scored(readings.values) - preparation.restore(guess, span, readings)
-        return dict(zip(names, steps[:, hidden].T.cpu().numpy(), strict=True))
+        left = preparation.of_scored(readings.values) - preparation.restore(guess, span, readings)
+        return left[:, scored.index(name)].cpu().numpy()
+
+
+def _since_before(line: np.ndarray, event: slice) -> np.ndarray:
+    """How far a line is from where it was just before the event. NaN away from the event."""
+    first, change = max(0, event.start - _ANCHOR_ROWS), np.full(len(line), np.nan)
+    change[first : event.stop] = line[first : event.stop] - _median(line[first : event.start])
+    return change
+
+
+def _persists(own: np.ndarray, errors: np.ndarray, rows: int) -> bool:
+    """Whether a channel's own part changes far less in so many rows than the members err."""
+    rows = max(1, min(rows, len(own) // 2))
+    return _FAR * _median(np.abs(own[rows:] - own[:-rows])) < _median(np.abs(errors))
+
+
+def _median(values: np.ndarray) -> float:
+    present = values[~np.isnan(values)]
+    return float(np.median(present)) if len(present) else np.nan

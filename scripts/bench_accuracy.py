@@ -19,7 +19,7 @@ from typing import Any
 
 import torch
 
-from accuracy import labelled, planted, plants, skab, suite
+from accuracy import bearings, labelled, planted, plants, skab, suite
 from public_data import DATA, ROOT
 from tsad.io.output import atomic
 
@@ -27,6 +27,7 @@ SECTIONS = {
     "plants": plants.PLANTS,
     "live": plants.LIVE,
     "fast": plants.FAST,
+    "bearings": bearings.BEARINGS,
     "suite": suite.TRAINED,
     "detect": suite.IN_PLACE,
     "skab": skab.SKAB,

@@ -71,10 +71,9 @@ def run_thesis(key: str) -> dict[str, list[float]]:
     if fleet:  # a record that training has not seen is scaled by its first minute, which is normal
         model = tsad.calibrate(model, pd.concat([frame[:21_600] for frame in late]).drop(columns="label"))
     members = [member["name"] for member in model.describe()["members"]]
-    known, unknown = (
-        torch.tensor(model.score(pd.concat(frames), details=True).filter(like="member.").to_numpy().T)
-        for frames in (early, late)
-    )
+    # Scored as one recording, so that the later windows lie on the grid of the earlier ones.
+    details = model.score(pd.concat([*early, *late]), details=True).filter(like="member.")
+    known, unknown = torch.tensor(details.to_numpy().T).tensor_split([sum(map(len, early))], 1)
     variants = {member: ([number], COMBINATIONS["SA"]) for number, member in enumerate(members)}
     if name in SERIES:
         variants |= {title: (list(range(len(members))), each) for title, each in COMBINATIONS.items()}

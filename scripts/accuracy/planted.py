@@ -1,4 +1,4 @@
-"""The default model on generated data: false alarms, blame, and the faults that it must not trade away."""
+"""The default model on generated data: false alarms, attribution, and the faults that it must not trade away."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from tsad.methods.generator import Plant
 
 NORMAL_ROWS = 10_000
 SEEDS = range(100, 106)
+BESIDE = "rows flagged beside a fault of 1 to 300 rows, at most"
 
 
 def _share(scores: pd.DataFrame, start: int, end: int) -> float:
@@ -32,6 +33,25 @@ def _faults(model: tsad.Model, fresh: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def _sharpness(model: tsad.Model, fresh: pd.DataFrame) -> dict[str, float]:
+    """Offsets of 5σ in one channel, from 1 to 300 rows long."""
+    frame, channel = fresh[:12_000].copy(), model.channels[0]
+    faults = [(2000 * number + 37 * number, rows) for number, rows in enumerate((1, 5, 30, 100, 300), 1)]
+    for start, rows in faults:
+        frame.loc[start : start + rows - 1, channel] += 5 * fresh[channel].std()
+    flags = model.score(frame)["anomaly"]
+    beside = [
+        flags[start - 300 : start].sum() + flags[start + rows : start + rows + 300].sum()
+        for start, rows in faults
+    ]
+    return {
+        BESIDE: float(max(beside)),
+        "of each such fault, the least share flagged": min(
+            flags[start : start + rows].mean() for start, rows in faults
+        ),
+    }
+
+
 def _weekday_as_weekend(seed: int) -> float:
     """The share flagged of the working hours of a Wednesday that looks like a Saturday."""
     day, hour = np.divmod(np.arange(24 * 7 * 20), 24)
@@ -52,19 +72,33 @@ def run(seed: str) -> dict[str, float]:
     figures = {"false rows on fresh normal data, asked for 0.1%": float(model.score(fresh)["anomaly"].mean())}
     if len(plant.channels) == 20:
         later = plant.rows(NORMAL_ROWS, NORMAL_ROWS + 60_000, faults=True)
-        events, blamed = model.score(later).events, []
+        events, named = model.score(later).events, []
         for fault in (faults := plant.faults(NORMAL_ROWS, NORMAL_ROWS + 60_000)):
             start, end = later["time"].iloc[[fault.start - NORMAL_ROWS, fault.end - NORMAL_ROWS - 1]]
             during = events[(events["start"] <= end) & (events["end"] >= start)]
-            blamed += [during["top_channel"].iloc[0] == fault.channel] if len(during) else []
-        figures["faults found in one of 20 channels"] = len(blamed) / len(faults)
-        figures["of those, blamed on the right channel"] = float(np.mean(blamed))
-    return figures | _faults(model, fresh) | {"a weekday like a weekend": _weekday_as_weekend(int(seed))}
+            named += [during["top_channel"].iloc[0] == fault.channel] if len(during) else []
+        figures["faults found in one of 20 channels"] = len(named) / len(faults)
+        figures["of those, put down to the right channel"] = float(np.mean(named))
+    return (
+        figures
+        | _faults(model, fresh)
+        | _sharpness(model, fresh)
+        | {"a weekday like a weekend": _weekday_as_weekend(int(seed))}
+    )
 
 
 def show(results: Results) -> str:
     table = pd.DataFrame(results).T
-    rows = [[name, *(f"{each:.2%}" for each in table[name].agg(["mean", "min", "max"]))] for name in table]
+    rows = [
+        [
+            name,
+            *(
+                f"{each:.0f}" if name == BESIDE else f"{each:.2%}"
+                for each in table[name].agg(["mean", "min", "max"])
+            ),
+        ]
+        for name in table
+    ]
     return markdown(["Generated data", "mean", "least", "most"], rows)
 
 

@@ -42,7 +42,7 @@ def test_a_wrong_option_is_named(given, words):
 
 
 def test_every_keyword_has_a_normal_form():
-    assert {field.name for field in fields(ReadOptions)} == set(OPTIONS)
+    assert {field.name for field in fields(ReadOptions)} == {*OPTIONS, "hints"}
 
 
 def test_lengths_are_rows_or_times():

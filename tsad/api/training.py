@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsad.alarms.model import FittedModel, Provenance
+from tsad.alarms.model import FittedModel
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
 from tsad.io.feedback import Feedback, FeedbackTable
@@ -16,6 +16,7 @@ from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
 from tsad.persistence.model_file import save_model
 from tsad.persistence.reading import check_plan, options_for, remembered
+from tsad.training.checks import check_hooks, check_levels, check_upright, check_writable
 from tsad.training.feedback import read_marked
 from tsad.training.hooks import Hooks
 from tsad.training.lineage import descended, step_of
@@ -84,9 +85,11 @@ def train(
     recipe, engine = load_recipe(preset, configs, flags, base=earlier), select_engine(device, backend)
     if resume and run_dir is None:
         raise TsadError("there is no run to resume without run_dir; give the folder of the earlier run")
-    options = ReadOptions.of(**reading)
+    options, hooks = ReadOptions.of(**reading), Hooks(callbacks, logger)
+    check_hooks(hooks)
     recordings, options_of_data = _opened(data, options, label_optional=validation is not None)
     plan, name = recordings[0].plan, recordings[0].name
+    check_upright(recordings[0])
     if len(recordings) > 1:  # the first names the channels, and the others are read to match
         recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
         name = f"{name} and {len(recordings) - 1} more"
@@ -96,13 +99,13 @@ def train(
             validation, options, label_optional=plan.labelled, channels=plan.channels, step=plan.step
         )
     inputs = _paths([*recordings, *extra], options, configs)
-    if out is not None:
-        check_output(out, inputs)
+    _check_out(out, inputs)
     sample = training_pieces(read_sample(recordings, recipe.data.max_train_rows, recipe.seed))
     held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
     check_enough(sample, name)
+    check_levels(recipe, {piece.series for piece in sample}, len(recipe.members))
     history = (step_of("train", recordings, [piece.chunk for piece in sample]),)
-    provenance = Provenance(step=plan.step, reading=remembered(options, plan), history=history)
+    provenance = remembered(options, plan).model_copy(update={"history": history})
     with open_run(run_dir) as run:
         fitted = train_model(
             sample,
@@ -113,7 +116,7 @@ def train(
             run=run,
             resume=resume,
             engine=engine,
-            hooks=Hooks(callbacks, logger),
+            hooks=hooks,
         )
     return _finished(fitted, out, inputs)
 
@@ -176,9 +179,11 @@ def calibrate(
     recordings = open_recordings(data, options, channels=fitted.channels, step=fitted.provenance.step)
     check_plan(fitted, recordings[0].plan, recordings[0].name)
     inputs = _paths(recordings, options, [*configs, *([] if isinstance(model, Model) else [model])])
-    if out is not None:
-        check_output(out, inputs)
+    _check_out(out, inputs)
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
+    check_levels(
+        recipe, {*fitted.thresholds, *(each.series or "" for each in chunks)}, len(fitted.ensemble.members)
+    )
     child = recalibrate(fitted, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
     return _finished(descended(child, fitted, step_of("calibrate", recordings, chunks)), out, inputs)
 
@@ -228,8 +233,7 @@ def update(
     recordings = open_recordings(data, options, channels=fitted.channels, step=step, without=tables)
     check_plan(fitted, recordings[0].plan, recordings[0].name)
     inputs = _paths(recordings, options, [*configs, *tables])
-    if out is not None:
-        check_output(out, inputs)
+    _check_out(out, inputs)
     stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
     child = update_model(fitted, stretches, recipe, name=recordings[0].name, engine=engine)
     given = step_of("update", recordings, [each.chunk for each in stretches])
@@ -270,6 +274,12 @@ def _paths(recordings: Sequence[Recording], options: ReadOptions, others: Sequen
     """Every file that was read, none of which the model may replace."""
     files = [each for each in others if not isinstance(each, Mapping)]
     return [*(path for recording in recordings for path in recording.paths), *options.files, *files]
+
+
+def _check_out(out: PathLike | None, inputs: Sequence[PathLike]) -> None:
+    if out is not None:
+        check_output(out, inputs)
+        check_writable(out)
 
 
 def _finished(fitted: FittedModel, out: PathLike | None, inputs: Sequence[PathLike]) -> Model:

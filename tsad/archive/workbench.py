@@ -69,7 +69,7 @@ class Workbench:
         self.batch_rows = setup.chunk_rows
         """Kept from task to task, since running out of memory lowers it."""
         self._digest = setup.digest
-        self._steps: set[float | None] = set()
+        self._checked: set[tuple[object, ...]] = set()
 
     @cached_property
     def fitted(self) -> FittedModel:
@@ -91,10 +91,10 @@ class Workbench:
         return recording
 
     def check(self, recording: Recording) -> None:
-        """Warn of an unfit sampling step, but not again for each file that has it."""
+        """Warn of an unfit sampling step or unit, but not again for each file that has it."""
         step = recording.plan.step and float(f"{recording.plan.step:.2g}")
-        if step not in self._steps:
-            self._steps.add(step)
+        if (form := (step, *recording.plan.units.items())) not in self._checked:
+            self._checked.add(form)
             check_plan(self.fitted, recording.plan, recording.name)
 
     def can_score(self, series: str | None) -> bool:

@@ -1,7 +1,7 @@
 """The options with which every command and function reads its data, once they are checked."""
 
 import difflib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 from tsad.errors import TsadError
@@ -15,6 +15,14 @@ from tsad.io.reading.source import SourceOptions
 
 _SHOWN_ONLY_IF_SET = ("inputs",)
 """Unfinished jobs are known by the `repr` of their options, and the oldest of them never had these."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """How a model's training data was written. Unlike options, hints never make a file fail."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    step: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +47,7 @@ class ReadOptions(SourceOptions):
     date_order: str | None = None
     time_format: str | None = None
     zone: str | None = None
+    hints: Hints = field(default_factory=Hints, compare=False)
 
     def __repr__(self) -> str:
         shown = (key for key in OPTIONS if key not in _SHOWN_ONLY_IF_SET or getattr(self, key))
@@ -69,8 +78,11 @@ class ReadOptions(SourceOptions):
         self.notes.suggests_inputs = False
 
     def with_date_order(self, order: str | None) -> "ReadOptions":
+        return self.but(date_order=order)
+
+    def but(self, **changes: Any) -> "ReadOptions":
         """A copy that belongs to the same job."""
-        copy = replace(self, date_order=order)
+        copy = replace(self, **changes)
         vars(copy)["notes"] = self.notes
         return copy
 

@@ -36,7 +36,9 @@ from tsad.io.reading.stretches import Cutter
 from tsad.io.reading.widening import widened
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
-"""A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series."""
+"""A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series,
+and a 3-D array is a list of tables.
+"""
 
 
 class Timing(NamedTuple):
@@ -283,6 +285,8 @@ def open_recording(
 
 def _items(data: Data) -> list[Any]:
     """Each file and table that `data` holds."""
+    if isinstance(data, np.ndarray) and data.ndim == 3:
+        data = list(data)
     if not isinstance(data, list | tuple):
         return list(find_files(data)) if isinstance(data, str | os.PathLike) else [data]
     if not data:

@@ -2,20 +2,23 @@
 
 from typing import Any
 
-from tsad.alarms.model import FittedModel
+from tsad.alarms.model import FittedModel, Provenance
 from tsad.errors import log
 from tsad.io.durations import describe_seconds
-from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
+from tsad.io.reading.units import conversion
 
 _STEP_TOLERANCE = 1.2
 
 
-def remembered(options: ReadOptions, plan: ReadPlan) -> dict[str, Any]:
-    """The options that say what the rows mean. Forgetting one in scoring would silently change the scores."""
+def remembered(options: ReadOptions, plan: ReadPlan) -> Provenance:
+    """What the rows mean and how they were written. Forgetting it would silently change the scores."""
     keys = ("missing", "running", "series", "resample", "max_gap", "date_order")
-    kept = {key: getattr(options, key) for key in keys} | {"inputs": plan.inputs}
-    return {key: value for key, value in kept.items() if value}
+    reading = {key: getattr(options, key) for key in keys} | {"inputs": plan.inputs}
+    hints = {key: getattr(options, key) for key in ("time_format", "tag", "ignore")}
+    hints["date_order"] = plan.date_order
+    return Provenance(step=plan.step, reading=_given(reading), hints=_given(hints), units=plan.units)
 
 
 def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
@@ -25,11 +28,13 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
     for key in fitted.provenance.reading:
         if str(merged[key]) in ("none", "['none']"):
             del merged[key]
-    return ReadOptions.of(**merged)
+    hints = {key: value for key, value in fitted.provenance.hints.items() if key not in given}
+    return ReadOptions.of(**merged).but(hints=Hints(dict(hints), fitted.provenance.step))
 
 
 def check_plan(fitted: FittedModel, plan: ReadPlan, name: str) -> None:
-    """Warn if a recording's rows come at another pace than the training rows did."""
+    """Warn if a recording's rows come in other units, or at another pace, than the training rows did."""
+    _check_units(fitted.provenance.units, plan.units, name)
     ours, theirs = fitted.provenance.step, plan.step
     if ours and theirs and not 1 / _STEP_TOLERANCE < theirs / ours < _STEP_TOLERANCE:
         remedy = f"use --resample {describe_seconds(ours)}" if theirs < ours else "train at this step"
@@ -37,3 +42,17 @@ def check_plan(fitted: FittedModel, plan: ReadPlan, name: str) -> None:
             f"{name}: its sampling step is {describe_seconds(theirs)}, but the model's is "
             f"{describe_seconds(ours)}, so its scores mean little; {remedy}"
         )
+
+
+def _check_units(ours: dict[str, str], theirs: dict[str, str], name: str) -> None:
+    shared = (channel for channel in ours if channel in theirs)
+    if changed := [channel for channel in shared if conversion(theirs[channel], ours[channel]) != 1]:
+        first, more = changed[0], f" (and {len(changed) - 1:,} more differ)" * (len(changed) > 1)
+        log.warning(
+            f"{name}: channel {first!r} is in {theirs[first]}, but the model learnt it in {ours[first]}"
+            f"{more}, so its scores mean little; export it in {ours[first]}"
+        )
+
+
+def _given(options: dict[str, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in options.items() if value}

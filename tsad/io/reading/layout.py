@@ -237,6 +237,11 @@ def _match_by_position(channels: Sequence[str], layout: Layout, source: Source) 
             return dict(zip(channels, columns, strict=True))
     if set(channels) <= set(source.columns) and not _is_numbering(channels):  # trained with --columns 1,3
         return {name: source.columns.index(name) for name in channels}
+    if source.estimated_rows == len(channels) and not source.named:
+        raise TsadError(
+            f"{source.name}: has {plural(len(channels), 'row')} of {len(present):,} channels, and so looks "
+            "transposed; each row must be one time, so give its transpose"
+        )
     raise TsadError(
         f"{source.name}: has {plural(len(present), 'channel')} where {len(channels):,} are needed "
         f"({listed(channels)}); without names they are matched by position, so give exactly those"

@@ -18,7 +18,8 @@ from tsad.io.output import unescape
 from tsad.io.reading.cadence import FEW_STEPS, Cadence
 from tsad.io.reading.clock import is_missing
 from tsad.io.reading.formats import open_source
-from tsad.io.reading.layout import find_layout
+from tsad.io.reading.hints import Attempt, hinted_layout
+from tsad.io.reading.layout import Layout, find_layout
 from tsad.io.reading.long_tables import NO_TAG
 from tsad.io.reading.notes import Tally
 from tsad.io.reading.numbers import NumberStyle, is_number, is_quantity
@@ -53,7 +54,7 @@ class Reader:
             sample, is_whole = long.sample()
         if self.path is not None:
             source.partition = partition_keys(self.path)
-        self.layout = layout = find_layout(source, sample, is_whole, options, channels)
+        self.layout = layout = self._find_layout(sample, is_whole, options, channels)
         self.folder = source.partition_value(options.series) if layout.series is None else None
         if options.series is not None and layout.series is None and self.folder is None:
             if self.path is None:
@@ -68,6 +69,21 @@ class Reader:
         self.cadence = self._cadence(sample)
         if self.cadence.steps < FEW_STEPS and not is_whole and layout.clock is not None:
             self.cadence = self._cadence(next(source.blocks(layout.wanted, Tally())))
+
+    def _find_layout(
+        self, sample: Block, is_whole: bool, options: ReadOptions, channels: Sequence[str] | None
+    ) -> Layout:
+        def attempt(tried: ReadOptions) -> Attempt:
+            layout = find_layout(self.source, sample, is_whole, tried, channels)
+            if layout.clock is None:
+                return Attempt(layout, 0, None)
+            time = layout.clock.read(sample)
+            known = time[~is_missing(time)]
+            return Attempt(layout, len(time) - len(known), Cadence.of([known], known, layout.clock).step)
+
+        if options.hints.options:
+            return hinted_layout(options, attempt)
+        return find_layout(self.source, sample, is_whole, options, channels)
 
     def rows(self, number: int, tally: Tally) -> Iterator[Rows]:
         """All rows, a series and a tag at a time, and oldest first if the file has the newest first."""

@@ -1,0 +1,60 @@
+"""Mistakes that would otherwise show only after a long run, or in a puzzling way."""
+
+import tempfile
+from collections.abc import Collection
+from pathlib import Path
+
+from tsad.errors import TsadError, log
+from tsad.io.output import PathLike
+from tsad.io.recording import Recording
+from tsad.training.hooks import Hooks
+from tsad.training.material import FEWEST_ROWS
+from tsad.training.recipe import Recipe
+
+
+def check_writable(out: PathLike) -> None:
+    folder = next(each for each in Path(out).expanduser().absolute().parents if each.exists())
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise TsadError(f"cannot write {out} ({error.strerror}); choose another --out") from None
+
+
+def check_upright(recording: Recording) -> None:
+    """Some libraries lay an array out as channels by time."""
+    rows, channels = recording.estimated_rows, len(recording.plan.channels)
+    if not recording.plan.named and rows is not None and channels > max(rows, FEWEST_ROWS):
+        message = (
+            f"{recording.name}: has {rows:,} rows of {channels:,} channels, and so looks transposed; "
+            "each row must be one time, so give its transpose"
+        )
+        if rows < FEWEST_ROWS:
+            raise TsadError(message)
+        log.warning(message)
+
+
+def check_levels(recipe: Recipe, series: Collection[str], members: int) -> None:
+    """The thresholds and limits that a recipe sets by hand."""
+    limits = recipe.rules.member.limits
+    if unknown := {*recipe.rules.score.thresholds, *limits} - {*series}:
+        raise TsadError(
+            f"[rules] names the series {min(unknown)!r}, which the data lacks; "
+            'take it out, or outside a fleet name it ""'
+        )
+    if any(len(each) != members for each in limits.values()):
+        raise TsadError(f"limits in [rules.member] needs {members} numbers, one for each member")
+
+
+def check_hooks(hooks: Hooks) -> None:
+    if not hooks.callbacks and not hooks.logger:
+        return
+    from pytorch_lightning import Callback
+    from pytorch_lightning.loggers import Logger
+
+    loggers = hooks.logger if isinstance(hooks.logger, list | tuple) else [hooks.logger or False]
+    if not isinstance(hooks.callbacks, Collection) or not all(
+        isinstance(each, Callback) for each in hooks.callbacks
+    ):
+        raise TsadError("callbacks must be a list of pytorch_lightning callbacks")
+    if not all(isinstance(each, Logger | bool) for each in loggers):
+        raise TsadError("logger must be a pytorch_lightning logger, or a list of them")

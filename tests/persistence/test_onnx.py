@@ -105,7 +105,7 @@ def assert_same_results(fitted, chunks):
         threshold = fitted.thresholds[fitted.series_of(chunk)]
         np.testing.assert_allclose(score, wanted.score, rtol=1e-3, atol=1e-3 * threshold)
         for ours, theirs in (anomaly, wanted.anomaly), (top, wanted.top_channel), (reason, wanted.reason):
-            assert (ours != theirs).sum() <= len(chunk) // 200
+            assert (ours != theirs).sum() <= len(chunk) // 500
 
 
 def pieces(series=None):
@@ -183,6 +183,30 @@ def test_members_and_combinations_outside_the_presets(unusual, damping, combine)
     old, combination = unusual.ensemble, Combination(damping=damping, combine=combine)
     new = Ensemble(old.preparation, old.members, old.normalisers, old.weights, combination)
     assert_same_results(replace(unusual, ensemble=new), pieces())
+
+
+def test_an_alarm_like_an_event_marked_normal_is_withdrawn():
+    model, marked, later = (
+        tsad.train(waves(1500), preset="live", config=BRIEF),
+        waves(900, seed=1),
+        waves(1500, seed=2),
+    )
+    marked.loc[400:411, "a"] += 2
+    feedback = pd.DataFrame({"start": [400], "end": [411], "verdict": ["normal"]})
+    fitted = fitted_of(tsad.update(model, marked, feedback=feedback))
+    for start, rows, channel, by in (
+        (200, 12, "a", 2),
+        (400, 12, "a", 6),
+        (600, 12, "b", 2),
+        (800, 12, "a", -2),
+        (1000, 200, "a", 2),
+    ):
+        later.loc[start : start + rows - 1, channel] += by
+    chunk = Chunk(later.to_numpy(), np.arange(len(later)))
+    wanted = fitted.score(chunk, CPU)
+    assert wanted.anomaly.any()
+    assert ((wanted.score > fitted.threshold) & ~wanted.anomaly).sum() > 10
+    assert_same_results(fitted, [chunk])
 
 
 def test_one_graph_serves_a_fleet():

@@ -21,6 +21,7 @@ from tsad.persistence.onnx.graph import Graph
 from tsad.persistence.onnx.members import obstacle
 from tsad.persistence.onnx.preparation import Block
 from tsad.persistence.onnx.rules import RULES, alarms
+from tsad.persistence.onnx.signatures import withdrawn
 
 _TOLERANCE = 1e-3
 _ON_AN_EDGE = 0.02  # of the rows, which rounding may put on the other side of a rule's limit
@@ -48,6 +49,7 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
     graph = Graph()
     seen = scored(model.ensemble, Block.declared(graph, model.ensemble.preparation))
     reason, shares = alarms(_watching(model), seen)
+    reason = withdrawn(model.signatures, seen, reason, shares)
     top = shares.argmax(1).unless(seen.score.isnan() & reason.equals(Reason.NONE), -1)
     outputs = {"score": seen.score, "anomaly": reason > Reason.MISSING, "top_channel": top, "reason": reason}
     proto = graph.model(outputs, ["rows"])
@@ -103,7 +105,6 @@ def _check_exportable(model: FittedModel) -> None:
     parts = [f"member {each.settings.name!r} ({why})" for each in members if (why := obstacle(each))]
     watching = _watching(model)
     parts += [f"rule {name!r}" for name, rule in model.rules if rule in watching and type(rule) not in RULES]
-    parts += ["feedback on harmless events"] * bool(model.signatures.harmless)
     if parts:
         them = "them" if len(parts) > 1 else "it"
         raise TsadError(

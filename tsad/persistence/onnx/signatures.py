@@ -1,0 +1,74 @@
+"""Withdrawing the alarms that match an event marked normal, as `tsad.alarms.signatures` does."""
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+from tsad.alarms.signatures import Reach, Signature, Signatures
+from tsad.io.chunk import Reason
+from tsad.persistence.onnx.ensemble import Output
+from tsad.persistence.onnx.graph import Value, cat
+from tsad.persistence.onnx.moving import lagged, moving_mean, places
+from tsad.persistence.onnx.preparation import deviations
+
+
+class _Traits(NamedTuple):
+    deviation: tuple[Value, Value]
+    """Above and below, each (rows, channels)."""
+    shares: Value
+    score: Value
+    reason: Value
+    age: Value
+
+
+def withdrawn(signatures: Signatures, seen: Output, reason: Value, shares: Value) -> Value:
+    """The reasons, without those of rows that match a harmless event."""
+    block, reach = seen.block, signatures.reach
+    errors = block.widened(deviations(block, seen.span, seen.expected).fillna(0))
+    traits = _Traits(
+        (_farthest(errors.clip(0), reach), _farthest((-errors).clip(0), reach)),
+        shares,
+        seen.score.fillna(0),
+        reason.unless(reason.equals(Reason.MEMBER), Reason.SCORE),
+        _age(moving_mean(reason > 0, reach.gap + 1) > 0).clip(high=reach.longest),
+    )
+    for each, margin in signatures.harmless:
+        applies = block.values.graph.constant(
+            [each.series in ("", name) for name in block.preparation.scalings]
+        )
+        reason = reason.unless(
+            _matches(each, traits, margin, reach) & applies.take(block.series), Reason.NONE
+        )
+    return reason
+
+
+def _matches(signature: Signature, traits: _Traits, margin: float, reach: Reach) -> Value:
+    channels, is_faint = list(signature.highest), traits.score < margin * signature.fringe
+    tests = [
+        traits.score <= margin * signature.score,
+        traits.age <= margin * (signature.rows + reach.slack),
+        traits.reason.unsqueeze(1).equals(signature.reasons).any(1),
+        traits.shares.take(channels, 1).sum(1) >= signature.share / margin**2,
+    ]
+    for side, deviation in enumerate(traits.deviation):
+        tests.append(is_faint | (deviation.take(channels[0], 1) >= signature.lowest[side] / margin))
+        most = [margin * both[side] for both in signature.highest.values()]
+        tests.append(~(deviation.take(channels, 1) > most).any(1))
+    return reduce(operator.and_, tests)
+
+
+def _farthest(table: Value, reach: Reach) -> Value:
+    """The maximum over the rows within reach of each."""
+    for direction, rows in (1, reach.before), (-1, reach.after):
+        reached = 0
+        while step := min(reached + 1, rows - reached):
+            table, reached = table.clip(lagged(table, direction * step)), reached + step
+    return table
+
+
+def _age(lasts: Value) -> Value:
+    """For how many rows each flag has been on."""
+    graph = lasts.graph
+    breaks = cat([graph.constant([-1]), (~lasts).nonzero()], 0)
+    so_far = (~lasts).to(breaks.dtype).op("CumSum", graph.constant(0))
+    return (places(lasts) - breaks.take(so_far)).to(float)

@@ -1,4 +1,4 @@
-"""The default model on generated data: false alarms, attribution, and the faults that it must not trade away."""
+"""The default model on generated data: false alarms, attribution, and faults not to be traded away."""
 
 import numpy as np
 import pandas as pd

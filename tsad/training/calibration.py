@@ -120,7 +120,7 @@ def _label_free(
 
 
 def _beside_a_fault(member: Member[Any], normaliser: Normaliser) -> float:
-    """The level that a sharp member may give the normal rows around a fault. They rank high, and must not alarm."""
+    """The level that a sharp member may give the normal rows around a fault, which must not alarm."""
     if (ceiling := getattr(member.settings, "sharp", None)) is None:
         return 0.0
     return normaliser.gain * max(ceiling - normaliser.centres[0], 0) / normaliser.spreads[0]

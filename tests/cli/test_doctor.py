@@ -31,7 +31,7 @@ def test_bench_gives_a_rate_for_each_workload_and_engine(cli, monkeypatch):
     outcome = cli("doctor", "--bench")
     assert outcome.status == 0
     for workload in doctor.workloads():
-        assert re.search(rf"{workload.name} +[\d,]+ +1\.0x +[\d,]+ +[\d.]+x", outcome.out)
+        assert re.search(rf"\| {workload.name} +\| +[\d,]+ +1\.0x \| +[\d,]+ +[\d.]+x \|", outcome.out)
 
 
 @pytest.mark.gpu

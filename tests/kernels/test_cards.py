@@ -5,6 +5,7 @@ import torch
 
 from tests.pretend_card import card_of, pretend_cards
 from tsad.kernels.clusters import MOMENTS, REASSIGN
+from tsad.kernels.descriptions import LEVELS, SHAPES
 from tsad.kernels.dispatch import CHECK_ROWS, TOLERANCE
 from tsad.kernels.engine import CPU, select_engine
 from tsad.kernels.gaussian import PAIR_SUMS
@@ -12,7 +13,7 @@ from tsad.kernels.lstm import LSTM, lstm
 from tsad.kernels.mahalanobis import MAHALANOBIS, mahalanobis
 from tsad.kernels.nearest import NEAREST, nearest
 
-KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, NEAREST, MOMENTS, REASSIGN)
+KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN)
 
 
 @pytest.fixture

@@ -46,3 +46,11 @@ def test_a_failure_reaches_the_caller(team, failure):
 
 def test_a_kernel_compiles_where_it_cannot_be_cached():
     assert compiled("i8(i8)")(eval("lambda x: x + 1"))(1) == 2
+
+
+def test_the_pause_to_compile_is_told_once(caplog):
+    threads._tell_of_compiling.cache_clear()
+    with caplog.at_level("INFO", "tsad"):
+        for _ in range(2):
+            assert threads.compiled("i8(i8)")(eval("lambda number: number + 1"))(1) == 2  # no file, no cache
+    assert ["compiling" in message for message in caplog.messages] == [True]

@@ -20,15 +20,16 @@ from tsad.api.training import export, train
 from tsad.errors import muted
 from tsad.kernels.clusters import MOMENTS, REASSIGN
 from tsad.kernels.cuda.launch import load_cupy
+from tsad.kernels.descriptions import LEVELS, SHAPES
 from tsad.kernels.dispatch import TOLERANCE, Kernel, one_line
-from tsad.kernels.engine import CPU, Engine
+from tsad.kernels.engine import CPU, Engine, usable_cards
 from tsad.kernels.gaussian import PAIR_SUMS
 from tsad.kernels.lstm import LSTM
 from tsad.kernels.mahalanobis import MAHALANOBIS
 from tsad.kernels.nearest import NEAREST
 from tsad.methods.generator import Plant
 
-KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, NEAREST, MOMENTS, REASSIGN)
+KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN)
 _LIBRARIES = ("torch", "pytorch-lightning", "numba", "numpy", "pandas", "pyarrow")
 _OPTIONAL_LIBRARIES = ("cupy-cuda12x", "cupy-cuda13x", "dask")
 _BENCH_ROWS = 2**16
@@ -87,7 +88,7 @@ def check_kernels() -> Iterator[Check]:
     for device, backend in places:
         for kernel in KERNELS:
             if backend in kernel.routines:
-                yield Check(kernel.name, str(device), backend, *_verdict(kernel, backend, device))
+                yield Check(kernel.name, str(device), backend, *_compared(kernel, backend, device))
 
 
 def engines() -> list[Engine]:
@@ -147,11 +148,10 @@ def rows_per_second(workload: Workload, engine: Engine) -> float:
 
 
 def _cards() -> list[torch.device]:
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    return [torch.device("cuda", index) for index in range(count)]
+    return [torch.device("cuda", index) for index in range(usable_cards())]
 
 
-def _verdict(kernel: Kernel, backend: str, device: torch.device) -> tuple[bool, str]:
+def _compared(kernel: Kernel, backend: str, device: torch.device) -> tuple[bool, str]:
     try:
         error = kernel.error(backend, device, CPU.device)
     except Exception as failure:  # whatever is broken, the other checks are still wanted

@@ -1,5 +1,6 @@
 """`tsad doctor`."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
@@ -20,8 +21,8 @@ def doctor(
     failed = 0
     for check in check_kernels():
         failed += not check.passed
-        place, verdict = f"{check.device} {check.backend}", "ok" if check.passed else "FAILED"
-        print(f"  {check.kernel:<19}{place:<15}{verdict:<8}{check.detail}", flush=True)
+        place, outcome = f"{check.device} {check.backend}", "ok" if check.passed else "FAILED"
+        print(f"  {check.kernel:<19}{place:<15}{outcome:<8}{check.detail}", flush=True)
     if failed:
         log.warning(
             f"{failed} of the checks failed; avoid a failing numba or cuda kernel with --backend torch, "
@@ -33,11 +34,15 @@ def doctor(
 
 
 def _print_timings() -> None:
+    """As a Markdown table, which reads well both in a terminal and in a bug report."""
     from tsad.api.doctor import engines, rows_per_second, workloads
 
-    print("\nRows a second, and the ratio to torch on the CPU")
-    print(" " * 21 + "".join(f"{f'{engine.device} {engine.backend}':>22}" for engine in engines()))
+    def show(name: str, cells: Iterable[str]) -> None:
+        print(f"| {name:<15} |", *(f"{cell:>20} |" for cell in cells), flush=True)
+
+    print("\nRows a second, and the ratio to torch on the CPU\n")
+    show("Work", (f"{engine.device} {engine.backend}" for engine in engines()))
+    show("-" * 15, ("-" * 19 + ":" for _ in engines()))
     for workload in workloads():
         rates = [rows_per_second(workload, engine) for engine in engines()]
-        cells = (f"{rate:>14,.0f}{rate / rates[0]:>7.1f}x" for rate in rates)
-        print(f"  {workload.name:<19}" + "".join(cells), flush=True)
+        show(workload.name, (f"{rate:,.0f} {rate / rates[0]:>6.1f}x" for rate in rates))

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from tsad.errors import log
+
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -18,17 +20,31 @@ def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable
     delete the `__pycache__` folder.
     """
     import numba
+    from numba.core import event
+
+    class Notice(event.Listener):
+        def on_start(self, _: object) -> None:
+            _tell_of_compiling()
+
+        def on_end(self, _: object) -> None:
+            """Numba asks for this."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        try:
-            return numba.njit(signature, cache=True, **settings)(function)
-        except RuntimeError as error:
-            if "cannot cache" not in str(error):
-                raise
-            return numba.njit(signature, **settings)(function)
+        with event.install_listener("numba:compile", Notice()):
+            try:
+                return numba.njit(signature, cache=True, **settings)(function)
+            except RuntimeError as error:
+                if "cannot cache" not in str(error):
+                    raise
+                return numba.njit(signature, **settings)(function)
 
     return decorate
+
+
+@cache
+def _tell_of_compiling() -> None:
+    log.info("compiling the kernels for this CPU, which takes some seconds; later runs skip this")
 
 
 def in_parallel(kernel: Callable[..., object], count: int, *arguments: Any, grain: int = 1) -> None:

@@ -40,7 +40,7 @@ class CamdatsMember(Member[CamdatsSettings]):
         window = settings.window or max(normal.window, 2)
         settings = settings.model_copy(update={"window": window})
         blocks = [block for span in normal.train for block in _grid_blocks(span, _block_rows(settings))]
-        values = [_values(block) for block in blocks[:: -(-len(blocks) // _TRAINING_BLOCKS)]]
+        values = blocks[:: -(-len(blocks) // _TRAINING_BLOCKS)]
         centre, spread = centre_and_spread(np.vstack(values))
         scaled = [(block - centre) / spread for block in values]
         cluster, levels = cluster_levels(scaled, window, settings.distance == "euclidean", engine)
@@ -70,7 +70,7 @@ class CamdatsMember(Member[CamdatsSettings]):
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         learned = {name: tensor.cpu().numpy() for name, tensor in self.tensors.items()}
         blocks = _grid_blocks(span, _block_rows(self.settings))
-        scaled = [(_values(block) - learned["centre"]) / learned["spread"] for block in blocks]
+        scaled = [(block - learned["centre"]) / learned["spread"] for block in blocks]
         euclidean = self.settings.distance == "euclidean"
         cluster, levels = cluster_levels(scaled, self.settings.window or 2, euclidean, engine)
 
@@ -100,9 +100,7 @@ def _block_rows(settings: CamdatsSettings) -> int:
     return window * max(_CLUSTERS_IN_BLOCK, _SHORTEST_BLOCK // window)
 
 
-def _grid_blocks(span: Span, rows: int) -> list[Span]:
-    return [span[max(start, 0) : start + rows] for start in range(-(span.offset % rows), len(span), rows)]
-
-
-def _values(span: Span) -> np.ndarray:
-    return span.values.double().masked_fill(~span.mask, torch.nan).cpu().numpy()
+def _grid_blocks(span: Span, rows: int) -> list[np.ndarray]:
+    """The values of each block of the stretch's grid, on the host and NaN where missing."""
+    values = span.values.double().masked_fill(~span.mask, torch.nan).cpu().numpy()
+    return np.split(values, range(rows - span.offset % rows, len(span), rows))

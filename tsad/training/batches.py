@@ -44,7 +44,7 @@ class Batches(Dataset[tuple[Tensor, Tensor, Tensor]]):
 def _offsets(random: np.random.Generator, windows: Tensor, channels: int) -> Tensor:
     """(B, 1, columns): for half of the windows, a shift of one channel by 0.3 to 10 standard deviations."""
     offsets, count = np.zeros((len(windows), 1, windows.shape[2]), np.float32), len(windows) // 2
-    sizes = random.choice([-1, 1], count) * 10 ** random.uniform(-0.5, 1, count)
+    sizes = (2 * random.integers(2, size=count) - 1) * 10 ** random.uniform(-0.5, 1, count)
     offsets[np.arange(count), 0, random.integers(channels, size=count)] = sizes
     return torch.from_numpy(offsets).to(windows.device, non_blocking=True)
 
@@ -71,9 +71,13 @@ class WindowData(pl.LightningDataModule):
             ),
         )
         seed = (self._seed, 1 + self.trainer.current_epoch, self.trainer.global_rank)
-        return DataLoader(Batches(self._train, count, size, seed), batch_size=None)
+        return _loader(Batches(self._train, count, size, seed))
 
     def val_dataloader(self) -> DataLoader:
         size = 2 * self._size
         batches = Batches(self._held_out, _VALIDATION_BATCHES, size, (self._seed, 0))
-        return DataLoader(batches, batch_size=None)
+        return _loader(batches)
+
+
+def _loader(batches: Batches) -> DataLoader:
+    return DataLoader(batches, batch_size=None, collate_fn=list)

@@ -26,6 +26,9 @@ class NetworkModule(pl.LightningModule):
         self.learning_rate = learning_rate
         self.name = name
         """The member's, so that a callback can tell the fits of one run apart."""
+        self.logs_each_step = True
+        """Logging costs a fifth of a step, so tsad's own fits log an epoch's losses at its last."""
+        self._losses: list[Tensor] = []
 
     def forward(self, windows: Tensor) -> Tensor:
         return self.network(windows)
@@ -36,10 +39,20 @@ class NetworkModule(pl.LightningModule):
         return self(windows), targets, mask
 
     def training_step(self, batch: Batch) -> Tensor:
-        return self._loss(batch, "train")
+        loss, size = self._loss(batch)
+        self._losses.append(loss.detach())
+        if self.logs_each_step or self.trainer.is_last_batch:
+            self._log("train", torch.stack(self._losses).mean(), size)
+            self._losses.clear()
+        return loss
 
     def validation_step(self, batch: Batch) -> None:
-        self._loss(batch, "held_out")
+        self._log("held_out", *self._loss(batch))
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        if isinstance(batch, list | tuple) and all(getattr(part, "device", None) == device for part in batch):
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def setup(self, stage: str) -> None:
         # oneDNN has no half-precision LSTM on most CPUs, and torch does not fall back by itself.
@@ -51,19 +64,23 @@ class NetworkModule(pl.LightningModule):
         torch.backends.mkldnn.enabled = self._had_onednn
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, foreach=True)
+        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
+        fused = self.trainer.precision == "32-true" and self.device.type in ("cpu", "cuda")
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, foreach=not fused, fused=fused)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
             optimizer, max(self.trainer.max_epochs or 1, 1), self.learning_rate / 10
         )
         return [optimizer], [schedule]
 
-    def _loss(self, batch: Batch, stage: str) -> Tensor:
+    def _loss(self, batch: Batch) -> tuple[Tensor, int]:
         output, truth, counts = self.attempt(batch)
         # Huber's loss, so that the odd anomaly in the training rows is not worth learning.
         losses = functional.smooth_l1_loss(output.float(), truth, reduction="none")
-        loss = (losses * counts).sum() / counts.sum().clamp(min=1)
-        self.log(f"loss/{stage}", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(truth))
-        return loss
+        weights = counts.float()
+        return (losses * (weights / weights.sum().clamp_(min=1))).sum(), len(truth)
+
+    def _log(self, stage: str, loss: Tensor, size: int) -> None:
+        self.log(f"loss/{stage}", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=size)
 
 
 class StackedLSTMModule(NetworkModule):
@@ -138,6 +155,7 @@ def module_of(member: NetworkMember[Any], learning_rate: float) -> NetworkModule
     module = _MODULES.get(member.settings.kind, NetworkModule)(
         member.network, learning_rate, name=str(member.settings.name)
     )
+    module.logs_each_step = False
     if isinstance(module, EncoderDecoderModule):
         module.teacher_forcing = member.settings.teacher_forcing
     return module

@@ -32,7 +32,7 @@ _LEFT_OUT = 0.1  # training rows are not matched within this share of the sample
 _CALIBRATION_WINDOWS = 4096
 _FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not scored at that length
 SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
-SUPPORT = 1.5
+SUPPORT = 3  # what a row gains for each unit by which the least of its windows passes the 99th percentile
 _MOST_DRIFT = 0.25  # in variances
 
 
@@ -152,7 +152,7 @@ class NeighboursMember(Member[NeighboursSettings]):
                 local = frame.smoothly(local, placed.stride)
                 smooth.addcmul_(local, local)
             if self.settings.sharp is not None:
-                weakest = frame.weakest(level, placed, widely=placed.stride > SHARP_STRIDE).clamp_(min=0)
+                weakest = frame.weakest(level - 1, placed, widely=placed.stride > SHARP_STRIDE).clamp_(min=0)
                 of_cells[-1].addcmul_(weakest, weakest)
             if window == windows[-1]:
                 covered = spread(has_any, placed)

@@ -15,6 +15,7 @@ from tsad.errors import log
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import CPU
 from tsad.kernels.nearest import nearest
+from tsad.members.linear import learn_regression
 from tsad.preprocessing.gaps import standardised_precision
 from tsad.preprocessing.preparation import Preparation
 from tsad.training.material import Piece
@@ -28,7 +29,7 @@ _FEWEST_ROWS = 1000
 
 def screened(pieces: Sequence[Piece], preparation: Preparation, period: int | None, seed: int) -> list[Piece]:
     """The pieces, with their suspect values set aside."""
-    scored, scaled = preparation.channels.scored, [piece.scaled(preparation) for piece in pieces]
+    scored, scaled = preparation.channels.scored, _less_inputs(pieces, preparation)
     precision = standardised_precision(torch.from_numpy(np.concatenate(scaled))).numpy()
     kept, counts = [], np.zeros(len(preparation.names), int)
     for piece, found in zip(pieces, suspects(scaled, precision, period, seed), strict=True):
@@ -43,6 +44,16 @@ def screened(pieces: Sequence[Piece], preparation: Preparation, period: int | No
             "look like anomalies and were set aside; if they are normal, set screen = false in [data]"
         )
     return kept
+
+
+def _less_inputs(pieces: Sequence[Piece], preparation: Preparation) -> list[np.ndarray]:
+    """The scaled values without what the user's inputs explain, since a change of mode is no anomaly."""
+    if not (named := preparation.named_inputs):
+        return [piece.scaled(preparation) for piece in pieces]
+    spans = [piece.span(preparation) for piece in pieces]
+    spans = [replace(span, context=span.context[:, :named]) for span in spans]
+    regression = learn_regression(spans, 0, torch.empty(0))
+    return [regression.residual(span).where(span.mask, torch.nan).cpu().numpy() for span in spans]
 
 
 def suspects(

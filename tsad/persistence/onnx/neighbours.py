@@ -37,7 +37,7 @@ def neighbours(member: NeighboursMember, span: Span) -> Evidence:
         level, parts, usable = _excess(member, span, starts, inside, window)
         levels.append(to_rows(spread(level).clip(0), place, stride).square())
         attributions.append(_stepwise(spread(parts * level.clip(0.1).square().unsqueeze(1)), place, stride))
-        supports.append(_stepwise(_weakest(level, inside, stride > SHARP_STRIDE), place, stride).square())
+        supports.append(_stepwise(_weakest(level - 1, inside, stride > SHARP_STRIDE), place, stride).square())
     covered = to_rows(spread(usable), place, stride) > 0
     score, support = ((total(each) / len(each)).sqrt() for each in (levels, supports))
     if ceiling := settings.sharp:

@@ -1,0 +1,125 @@
+"""The default on the kinds of channel and of recording that plants have."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import tsad
+from tests.series import BRIEF, timed, waves
+
+
+def wander(rows, seed):
+    return lfilter([0.3], [1, -0.95], np.random.default_rng(seed).standard_normal(rows))
+
+
+def noise(rows, seed, size=0.05):
+    return size * np.random.default_rng([seed, 1]).standard_normal(rows)
+
+
+def heating(rows, seed):
+    weather = wander(rows, seed)
+    return pd.DataFrame({"weather": weather, "supply": 50 - 8 * weather + noise(rows, seed, 0.5)})
+
+
+def test_a_cold_day_is_no_event_and_a_wrong_response_to_it_is():
+    model, later = tsad.train(heating(3000, 0), inputs="weather", config=BRIEF), heating(1500, 1)
+    cold = 4 * np.exp(-(((later.index - 400) / 60) ** 2))
+    later += np.c_[-cold, 8 * cold]
+    later.loc[1000:1199, "supply"] += 4
+    scores = model.score(later, details=True)
+    assert scores["anomaly"][:950].mean() < 0.005
+    assert scores["anomaly"][1010:1200].mean() > 0.95
+    assert set(scores["top_channel"].dropna()) == {"supply"}
+    assert (later["supply"] - scores["expected.supply"])[1010:1200].mean() == pytest.approx(4, abs=0.7)
+
+
+def test_a_wrong_response_to_a_text_state_is_an_event():
+    def chiller(seed):
+        running = np.repeat(np.random.default_rng(seed).random(30) < 0.5, 50)
+        return pd.DataFrame(
+            {"mode": np.where(running, "cool", "idle"), "kw": 4 * running + noise(1500, seed)}
+        )
+
+    later = chiller(1)
+    later.loc[700:749, "mode"] = "idle" if later["kw"][700] > 2 else "cool"
+    scores = tsad.train(chiller(0), inputs="mode", config=BRIEF).score(later)
+    assert scores["anomaly"][702:750].all()
+    assert scores["anomaly"].sum() < 75
+
+
+def test_a_counter_that_restarts_and_a_vane_that_passes_north_are_quiet():
+    def station(seed):
+        counts = np.random.default_rng(seed).poisson(20, 2000).cumsum()
+        return pd.DataFrame({"requests": counts, "wind_dir": 300 + 5 * wander(2000, seed)})
+
+    later = station(1)
+    later.loc[900:, "requests"] -= later["requests"][900]
+    later["wind_dir"] = (later["wind_dir"] + 60) % 360
+    later.loc[1500:, "requests"] = later["requests"][1500]
+    scores = tsad.train(station(0), config=BRIEF).score(later)
+    assert scores["anomaly"][:1450].sum() <= 3
+    assert scores["anomaly"][1520:].all()
+
+
+def test_a_trend_that_goes_on_is_quiet_and_hides_no_fault_in_its_neighbour():
+    frame = heating(9000, 0).assign(water=lambda rows: rows.index / 3000 + noise(9000, 2))
+    frame.loc[8000:8099, "supply"] += 6
+    scores = tsad.train(frame[:3000], config=BRIEF).score(frame)
+    assert scores["anomaly"][3000:7950].mean() < 0.01
+    assert scores["anomaly"][8010:8100].all()
+
+
+@pytest.mark.parametrize("rows", [1, 5, 30, 300])
+@pytest.mark.parametrize("start", [1000, 1021])
+def test_an_event_starts_and_ends_with_its_fault(wave_model, rows, start):
+    frame = waves(2500, seed=1)
+    frame.loc[start : start + rows - 1, "b"] += 4
+    flags = wave_model.score(frame)["anomaly"][start - 300 : start + rows + 300]
+    assert flags[300:-300].mean() >= 0.8
+    assert flags.sum() - flags[300:-300].sum() <= 20
+
+
+def test_a_dead_sensor_is_not_put_down_to_its_neighbour():
+    def pump(seed):
+        flow = np.sin(np.arange(2000) / 8) + noise(2000, seed)
+        return pd.DataFrame({"flow": flow, "head": flow**2 + noise(2000, seed + 9)})
+
+    later = pump(1)
+    later.loc[500:899, "flow"] = np.nan
+    scores = tsad.train(pump(0), config={"trainer": {"epochs": 3}}).score(later)
+    assert scores["anomaly"][500:920].sum() <= 1
+    assert scores.events[["top_channel", "reason"]].iloc[-1].tolist() == ["flow", "missing"]
+
+
+def test_the_clock_is_an_input_where_it_helps_and_the_first_row_does_not_matter():
+    def shop(rows, seed):
+        hour = np.arange(rows) % 24
+        return timed(pd.DataFrame({"sales": np.sin(hour * np.pi / 12) + noise(rows, seed)}), step="1h")
+
+    model, later = tsad.train(shop(2400, 0), config=BRIEF), shop(1224, 1)
+    assert model.describe()["calendar"][0] == 24
+    assert max(model.score(later[hour : hour + 1200])["anomaly"].mean() for hour in range(0, 24, 5)) <= 0.005
+    assert model.score(later.assign(time=later["time"] + pd.Timedelta("6h")))["anomaly"].mean() > 0.5
+    assert not tsad.train(timed(heating(2400, 0), step="1h"), config=BRIEF).describe()["calendar"]
+
+
+def test_thirteen_rows_a_day_and_four_years_of_months_train():
+    days = pd.bdate_range("2031-03-03", periods=60)
+    times = [day + pd.Timedelta(minutes=570 + 30 * row) for day in days for row in range(13)]
+    shop = heating(780, 0).assign(time=times)
+    shop.loc[700, "supply"] += 15
+    flags = tsad.train(shop[:650], config=BRIEF).score(shop)["anomaly"]
+    assert flags[700] == 1
+    assert flags.sum() < 15
+
+    months = timed(waves(72, period=12), step="MS")
+    months.loc[60, "a"] += 3
+    assert tsad.train(months[:48], config=BRIEF).score(months)["anomaly"][60] == 1
+
+
+def test_a_member_that_does_not_fit_is_left_out_and_named(caplog):
+    members = [{"kind": "chart"}, {"kind": "zscore", "window": 30}]
+    assert len(tsad.train(waves(60), config={"members": members}).describe()["members"]) == 1
+    assert "left out" in caplog.text
+    assert "zscore" in caplog.text

@@ -2,24 +2,36 @@
 
     python scripts/bench_speed.py [SECTION...]
 
-The training section writes 10 GB to the temporary folder.
+With no section it measures the targets, in under five minutes. Their baseline is the first release, which
+is unpacked from git into build/. `all` adds the slower surveys, of which `commands` writes 10 GB to the
+temporary folder.
 """
 
 import argparse
 import logging
 from importlib import import_module
 
-SECTIONS = ("scoring", "archives", "training", "reading", "methods", "reports")
+from speed.targets import TARGETS, bench
+
+SURVEYS = ("archives", "commands", "reading", "methods", "reports")
+SECTIONS = (*TARGETS, *SURVEYS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}")
-    sections = parser.parse_args().sections or SECTIONS
-    if unknown := set(sections) - set(SECTIONS):
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"all, or any of {', '.join(SECTIONS)}"
+    )
+    sections = parser.parse_args().sections or [*TARGETS]
+    if unknown := set(sections) - {"all", *SECTIONS}:
         parser.error(f"no section {min(unknown)}")
+    sections = SECTIONS if "all" in sections else sections
     logging.getLogger("tsad").setLevel(logging.ERROR)
-    for section in sections:
+    with bench() as shared:
+        for section in (each for each in sections if each in TARGETS):
+            print(f"\n## {section}\n", flush=True)
+            TARGETS[section](shared)
+    for section in (each for each in sections if each in SURVEYS):
         print(f"\n## {section}\n", flush=True)
         import_module(f"speed.{section}").run()
 

@@ -1,0 +1,153 @@
+"""The speed targets. Whatever is compared takes turns, and its best time counts.
+
+What a pass costs on a card, in copies and waits, is counted by tests/test_on_a_card.py.
+"""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+from statistics import harmonic_mean
+
+import numpy as np
+import pandas as pd
+
+import tsad
+from speed.lstm import against_onnx_runtime
+from speed.timing import best_seconds
+from speed.versions import ROOT, Version, unpacked_release
+
+_TRAINING_ROWS = 12_000
+_FILES, _FILE_ROWS = 1000, 2000
+_SERIES = 1000
+_CLOCK, _CPU = 0, 1
+
+
+class Bench:
+    """The processes, data and models that sections share, each made when it is first needed."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack, self.folder = stack, Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.training_rates: dict[Path, list[float]] = {}
+
+    @cached_property
+    def ours(self) -> Version:
+        return self._started("checkout", ROOT)
+
+    @cached_property
+    def release(self) -> Version:
+        return self._started("release", unpacked_release())
+
+    def _started(self, name: str, folder: Path) -> Version:
+        version = Version(name, folder)
+        self._stack.callback(version.close)
+        return version
+
+    def data(self, rows: int, channels: int = 8, *, first: int = _TRAINING_ROWS) -> Path:
+        path = self.folder / f"{rows} rows of {channels} from {first}.parquet"
+        if not path.exists():
+            plant = tsad.generate(rows=rows, channels=channels, faults=False, first_row=first)
+            plant.drop(columns="label").to_parquet(path)
+        return path
+
+    def model(self, version: Version, channels: int = 8) -> Path:
+        path = self.folder / f"{version.name} {channels}.tsad"
+        if not path.exists():
+            self.training_rates[path] = version("train", self.data(_TRAINING_ROWS, channels, first=0), path)
+        return path
+
+    def rates(
+        self, data: Path, rows: int, *, channels: int = 8, job: str = "score", by: int = _CLOCK
+    ) -> list[float]:
+        """Our rows a second, and the release's. The first turn may compile."""
+        versions = self.ours, self.release
+        turns = [[each(job, self.model(each, channels), data)[by] for each in versions] for _ in range(4)]
+        return list(rows / np.min(turns, axis=0))
+
+
+@contextmanager
+def bench() -> Iterator[Bench]:
+    with ExitStack() as stack:
+        yield Bench(stack)
+
+
+def _at_least(target: float, measure: str, ours: float, theirs: float, unit: str = "rows a second") -> None:
+    print(f"{measure}: {ours:,.0f} {unit} against the release's {theirs:,.0f}")
+    outcome = "met" if ours >= target * theirs else "missed"
+    print(f"  {ours / theirs:.2f} times; the target of at least {target:g} is {outcome}", flush=True)
+
+
+def _at_most(target: float, measure: str, many: float, one: float) -> None:
+    print(f"{measure}: {1e3 * many:,.1f} ms against {1e3 * one:,.1f}")
+    outcome = "met" if many <= target * one else "missed"
+    print(f"  {many / one:.2f} times as long; the target of at most {target:g} is {outcome}", flush=True)
+
+
+def _default(bench: Bench) -> None:
+    for channels, rows in (8, 600_000), (60, 100_000):
+        rates = bench.rates(bench.data(rows, channels), rows, channels=channels)
+        _at_least(1.5, f"The default model, file to file, {channels} channels", *rates)
+
+
+def _stretches(bench: Bench) -> None:
+    frame, path = pd.read_parquet(bench.data(20_000)), bench.folder / "stretches.parquet"
+    frame["time"] += pd.to_timedelta(30 * (np.arange(len(frame)) // 100), "D")
+    frame.to_parquet(path)
+    _at_least(5, "Stretches of 100 rows", *bench.rates(path, len(frame)))
+
+
+def _files(bench: Bench) -> None:
+    whole, folder, model = bench.data(_FILES * _FILE_ROWS), bench.folder / "files", bench.model(bench.ours)
+    folder.mkdir(exist_ok=True)
+    frame = pd.read_parquet(whole)
+    for start in range(0, len(frame), _FILE_ROWS):
+        frame[start : start + _FILE_ROWS].to_parquet(folder / f"{start}.parquet", index=False)
+    _, many, one = (
+        bench.ours("score", model, data)[_CLOCK] for data in (folder / "0.parquet", folder, whole)
+    )
+    _at_most(1.5, f"{_FILES:,} files of {_FILE_ROWS:,} rows against one file, with one worker", many, one)
+
+
+def _live(bench: Bench) -> None:
+    frame = pd.read_parquet(bench.data(_TRAINING_ROWS, first=0))
+    model = tsad.train(frame, preset="live", device="cpu")
+    past = model.describe()["look_back"]
+
+    def next_row_of(series: int) -> Callable[[], object]:
+        rows = frame.loc[np.arange(past + 10).repeat(series)].assign(
+            unit=np.tile(np.arange(series), past + 10)
+        )
+        stream, starts = tsad.Stream(model, series="unit", device="cpu"), count(past * series, series)
+        stream.push(rows[: past * series])
+        return lambda: stream.push(rows[next(starts) :][:series])
+
+    seconds = best_seconds(next_row_of(_SERIES), next_row_of(1), repeats=5)
+    _at_most(20, f"One new row for each of {_SERIES:,} live series, against one for one", *seconds)
+
+
+def _host(bench: Bench) -> None:
+    rows = _FILES * _FILE_ROWS
+    rates = bench.rates(bench.data(rows), rows, job="score_on_host", by=_CPU)
+    _at_least(
+        3, "The host's work with the device's stubbed out, 8 channels", *rates, unit="rows a CPU second"
+    )
+
+
+def _steps(bench: Bench) -> None:
+    ours, theirs = (
+        harmonic_mean(bench.training_rates[bench.model(each)]) for each in (bench.ours, bench.release)
+    )
+    _at_least(1.5, "A training step of each version's default networks", ours, theirs, "windows a second")
+
+
+TARGETS: dict[str, Callable[[Bench], None]] = {
+    "default": _default,
+    "stretches": _stretches,
+    "files": _files,
+    "live": _live,
+    "host": _host,
+    "steps": _steps,
+    "lstm": lambda _: against_onnx_runtime(),
+}

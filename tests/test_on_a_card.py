@@ -88,6 +88,16 @@ def test_calibrating(wave_model, on_card):
     assert ours.threshold == pytest.approx(theirs.threshold, rel=1e-2)
 
 
+def test_updating_with_new_rows_and_feedback(on_card):
+    model, frame = tsad.train(waves(500), config=ONE_STEP, preset="fast", device="cpu"), faulty()
+    feedback = pd.DataFrame({"start": [200], "end": [220], "verdict": ["normal"]})
+    updated = tsad.update(
+        tsad.update(model, waves(500, seed=2), **on_card), frame, feedback=feedback, **on_card
+    )
+    assert_same(updated.score(frame, **on_card), updated.score(frame, device="cpu"))
+    assert updated.score(frame, **on_card)["anomaly"].sum() < model.score(frame, **on_card)["anomaly"].sum()
+
+
 def test_a_stream(wave_model, on_card):
     stream, frame = tsad.Stream(wave_model, **on_card), faulty(600, holes=True)
     scores = pd.concat([stream.push(frame[:500]), stream.push(frame[500:]), stream.finish()])
@@ -100,13 +110,15 @@ def test_camdats(on_card):
 
 
 @pytest.mark.parametrize("holes", [False, True])
-@pytest.mark.parametrize("details", [False, True])
-def test_a_pass_makes_few_copies_and_seldom_waits(wave_model, cards, kernels_that_never_wait, holes, details):
+@pytest.mark.parametrize(("details", "stretches"), [(False, 1), (True, 1), (False, 3)])
+def test_a_pass_makes_few_copies_and_seldom_waits(
+    wave_model, cards, kernels_that_never_wait, holes, details, stretches
+):
     engine, values = select_engine("cuda:1"), faulty(holes=holes).to_numpy()
     fitted = wave_model._fitted.with_details(details).to(engine.device)
     cards.reset()
-    (scored,) = Scorer(fitted, engine).score([Chunk(values, np.arange(len(values)))])
-    assert scored.anomaly.any()
+    results = Scorer(fitted, engine).score([Chunk(values, np.arange(len(values)))] * stretches)
+    assert [scored.anomaly.any() for scored in results] == [True] * stretches
     assert max(cards.uploads, cards.downloads) <= 2, cards.sites
     assert cards.syncs <= 3, cards.sites
 

@@ -98,7 +98,11 @@ def _release_without_device() -> Iterator[None]:
     def said(_: Any, span: Any, *__: Any, **___: Any) -> Any:
         return evidence(_quiet(len(span)), _quiet(len(span), 1))
 
-    members = {"forecaster": "ForecasterMember", "network": "NetworkMember", "neighbours": "NeighboursMember"}
+    members = {
+        "forecaster": "ForecasterMember",
+        "network_member": "NetworkMember",
+        "neighbours": "NeighboursMember",
+    }
     with ExitStack() as stack:
         for module, name in members.items():
             stack.enter_context(mock.patch(f"tsad.detectors.{module}.{name}.score", said))

@@ -46,6 +46,8 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
 
     @property
     def look_back(self) -> int:
+        if self.settings.linear and self.network is None:
+            return self.settings.lags + 1
         return (
             self._rows((WARM_UP_SHARE + 1) * self.lead + self.steps)
             + self.settings.lags * self.settings.linear

@@ -261,7 +261,8 @@ class Scorer:
 def default_batch_rows(fitted: Scorable, engine: Engine) -> int:
     """Few enough rows to keep memory small, and enough that the rows around them are a small extra."""
     values = _VALUES_AT_ONCE * (16 if engine.device.type == "cuda" else 1)
-    return max(values // max(len(fitted.channels), 8), 8 * (fitted.look_back + fitted.look_ahead))
+    rows, halo = values // max(len(fitted.channels), 8), fitted.look_back + fitted.look_ahead
+    return max(rows, min(32 * halo, 4 * rows), 8 * halo)
 
 
 def unscored(chunk: Chunk) -> Scored:

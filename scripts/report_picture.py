@@ -12,7 +12,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 _PICTURE = Path(__file__).parents[1] / "docs/report.png"
-_WIDTH, _SCALE = 1200, 1.5
+_WIDTH, _SCALE = 1280, 1.5
 _MOST_BYTES = 300_000
 
 
@@ -39,8 +39,8 @@ def _screenshot(report: Path) -> bytes:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": _WIDTH, "height": 1600}, device_scale_factor=_SCALE)
         page.goto(report.resolve().as_uri())
-        page.add_style_tag(content="#events .scroll { max-height: 130px }")
-        page.click("tr[data-event='0']")
+        page.add_style_tag(content="#events .scroll { max-height: 136px }")
+        page.click("tr[data-event='0'] .time")
         box = page.locator("#timeline").bounding_box()
         assert box is not None
         return page.screenshot(

@@ -40,7 +40,7 @@ def told(tmp_path_factory):
     data.loc[1000:1011, "mode"] = "Purge"
     data.loc[1200:1415, "flow"] = np.nan
     data.loc[1600:1604, "wear"] += 8
-    data.loc[1800:1804, "level"] += 8
+    data.loc[1100:1104, "level"] += 8
     data.loc[1990:, "wear"] += 5000
     out = tmp_path_factory.mktemp("report") / "r.html"
     return *read(tsad.write_report(model.score(data), data=data, model=model, out=out)), data
@@ -53,8 +53,8 @@ def told(tmp_path_factory):
             "score|member",
             r"supply \[K\] ran \d+(\.\d)? K above what load, mode and the other channels explain",
         ),
-        ("stuck", r"flow was stuck at 20.5, for (\d+ hours|[\d.]+ days)"),
-        ("constant_moved", "trip moved to 9, though it was always 7 in training"),
+        ("stuck", "flow was stuck at 20.5, for 2 days"),
+        ("constant_moved", "trip moved to 9, though the model knows it only at 7"),
         ("unknown_state", "mode was “Purge”, a state that training never saw"),
         ("missing", "flow had no readings, for 9 days"),
         ("out_of_range", r"wear rose to [\d,]+, outside its training range of .*, up to the last row"),
@@ -87,7 +87,7 @@ def test_inputs_come_last_and_states_are_drawn_by_name(told):
     assert not re.search(r"\d{12}|e\+15", text)
 
 
-@pytest.mark.parametrize(("name", "row"), [("wear", 1600), ("level", 1800)], ids=["differenced", "measured"])
+@pytest.mark.parametrize(("name", "row"), [("wear", 1600), ("level", 1100)], ids=["differenced", "measured"])
 def test_expected_does_not_copy_a_spike_in_a_drifting_channel(told, name, row):
     _, charts, data = told
     start, end = (data["time"][each].value / 1e6 for each in (row, row + 5))

@@ -76,7 +76,7 @@ class Explainer:
         own = self._unexplained(chunk, name, suspects)
         if self.channels.roles[name] in _STEPWISE:
             line = actual - _since_before(np.nancumsum(own), event)
-        elif _persists(own[: event.start], (actual - line)[: event.start], event.stop - event.start):
+        elif _wanders(own[: event.start], (actual - line)[: event.start], event.stop - event.start):
             line = actual - _since_before(own, event)
         return None if np.isnan(line).all() else line.clip(*self._plausible(chunk, name))
 
@@ -118,10 +118,11 @@ def _since_before(line: np.ndarray, event: slice) -> np.ndarray:
     return change
 
 
-def _persists(own: np.ndarray, errors: np.ndarray, rows: int) -> bool:
-    """Whether a channel's own part changes far less in so many rows than the members err."""
-    rows = max(1, min(rows, len(own) // 2))
-    return _FAR * _median(np.abs(own[rows:] - own[:-rows])) < _median(np.abs(errors))
+def _wanders(own: np.ndarray, errors: np.ndarray, rows: int) -> bool:
+    """Whether a channel's own part steps far less than the members err, and stays near for `rows`."""
+    lags = 1, max(1, min(rows, len(own) // 2))
+    step, reach = (_median(np.abs(own[lag:] - own[:-lag])) for lag in lags)
+    return max(_FAR * step, reach / _FAR) < _median(np.abs(errors))
 
 
 def _median(values: np.ndarray) -> float:

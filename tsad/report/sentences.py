@@ -42,8 +42,8 @@ class Account(NamedTuple):
 class _Clause(NamedTuple):
     manner: str
     text: str
-    rows_before: int = 0
-    """How long it had gone on before a rule could be sure of it."""
+    holds: np.ndarray | None = None
+    """The rows of which it is true, if they can be told. A rule starts late, and a score lingers."""
 
 
 def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
@@ -58,18 +58,27 @@ def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
         subjects = detail.blank or list(detail.causes) or subjects
     sentence = f"{_listed(subjects)} {clause.text}"
     if clause.manner not in ("spike", "dip"):
-        sentence += f", for {survey.axis.length(_from_its_onset(event, detail, clause.rows_before))}"
+        sentence += f", for {survey.axis.length(_as_long_as(clause.holds, detail))}"
     sentence += ", up to the last row." if event.end == survey.series[event.series].last else "."
     others = [each for each in detail.causes if each not in subjects]
     aside = f"Also involved: {_listed(others)}." if others else ""
     return Account(sentence, aside, (event.reason, name, clause.manner))
 
 
-def _from_its_onset(event: Event, detail: Detail, rows_before: int) -> Event:
-    if not rows_before or detail.at is None:
+def _as_long_as(holds: np.ndarray | None, detail: Detail) -> Event:
+    """The event, with its ends moved to those of the rows that hold. They may begin before it."""
+    event, at = detail.event, detail.at
+    if holds is None or at is None:
         return event
-    onset = detail.at[detail.during(detail.at).argmax() - rows_before]
-    return replace(event, first=event.first - rows_before, start=onset)
+    during = np.flatnonzero(detail.during(at))
+    if not len(rows := during[holds[during]]):
+        return event
+    first, last = rows[0] - np.cumprod(holds[: rows[0]][::-1]).sum(), rows[-1]
+    if first != during[0]:
+        event = replace(event, first=event.first + first - during[0], start=at[first])
+    if last != during[-1]:
+        event = replace(event, last=event.last + last - during[-1], end=at[last])
+    return event
 
 
 @dataclass(frozen=True)
@@ -88,7 +97,7 @@ class _Channel:
     def clause(self) -> _Clause | None:
         reason, values = self.detail.event.reason, self.actual[self.during]
         if reason is Reason.MISSING:
-            return _Clause("", _WITHOUT_VALUES[reason], self._rows_before(np.isnan(self.actual)))
+            return _Clause("", _WITHOUT_VALUES[reason], np.isnan(self.actual))
         if not len(values := values[~np.isnan(values)]):
             return None
         if reason is Reason.UNKNOWN_STATE:
@@ -105,13 +114,9 @@ class _Channel:
     def _reading(self, value: float, scale: float | None = None) -> str:
         return self.legend.reading(self.name, value, scale)
 
-    def _rows_before(self, holds: np.ndarray) -> int:
-        """For how many rows something already held as the event began."""
-        return int(np.cumprod(holds[: self.during.argmax() + 1][::-1])[1:].sum())
-
     def _stuck(self, values: np.ndarray) -> _Clause:
         held = _commonest(values)
-        return _Clause("flat", f"was stuck at {self._reading(held)}", self._rows_before(self.actual == held))
+        return _Clause("flat", f"was stuck at {self._reading(held)}", self.actual == held)
 
     def _unknown_state(self, values: np.ndarray) -> _Clause | None:
         if not len(unknown := values[~np.isin(values, self.detail.known_states)]):
@@ -120,14 +125,14 @@ class _Channel:
             return self._constant_moved(unknown)
         state = _commonest(unknown)
         text = f"was {self._reading(state)}, a state that training never saw"
-        return _Clause(str(state), text, self._rows_before(self.actual == state))
+        return _Clause(str(state), text, self.actual == state)
 
     def _constant_moved(self, values: np.ndarray) -> _Clause | None:
         if self.detail.training_range is None:
             return None
         constant = self.detail.training_range[0]
         moved = self._reading(values[np.abs(values - constant).argmax()])
-        return _Clause("", f"moved to {moved}, though it was always {self._reading(constant)} in training")
+        return _Clause("", f"moved to {moved}, though the model knows it only at {self._reading(constant)}")
 
     def _out_of_range(self, values: np.ndarray) -> _Clause | None:
         if self.detail.training_range is None:

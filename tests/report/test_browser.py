@@ -122,6 +122,16 @@ def test_marks_become_the_periods_of_an_events_file(opened, tmp_path, clock):
     pd.testing.assert_frame_equal(feedback, events.assign(verdict=["normal", "normal", "fault"]))
 
 
+def test_the_download_updates_the_model(opened, wave_model, faulty, tmp_path):
+    data = faulty.drop(columns="label")
+    before = wave_model.score(data)
+    page = opened(before, data=data, model=wave_model)
+    page.click("[data-marks='0'] [value=normal]")
+    updated = tsad.update(wave_model, data, feedback=downloaded(page, tmp_path / "feedback.csv"))
+    assert before["anomaly"][900:920].all()
+    assert not updated.score(data)["anomaly"][900:920].any()
+
+
 def test_no_line_is_drawn_across_a_gap(opened):
     data = timed(waves(600)).drop(range(300, 400))
     scores = data[["time"]].assign(score=0.0, anomaly=0, top_channel="a")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class Detail:
             _, reason, top = chunk.values[self.during(places(chunk))].T
             named = top[(reason == self.event.reason) & (top >= 0)].astype(int)
             if self.event.reason > Reason.MEMBER and len(named):
-                self.tripped = channels[np.bincount(named).argmax()]
+                self.tripped = channels[int(np.bincount(named).argmax())]
 
         return ExcerptRequest(*self._reach(), deliver)
 
@@ -80,7 +81,7 @@ class Detail:
             self.label = None if chunk.label is None else chunk.label[kept].astype(float)
             present, during = chunk.mask[kept], self.during(self.at)
             went_blank = present.any(0) & ~present[during].any(0)
-            self.blank = [channels[each] for each in np.flatnonzero(went_blank)]
+            self.blank = list(compress(channels, went_blank))
             if explainer is not None and chunk.active and during.any():
                 names = self._explain(chunk, kept, explainer)
             else:

@@ -76,7 +76,7 @@ class Explainer:
         own = self._unexplained(chunk, name, suspects)
         if self.channels.roles[name] in _STEPWISE:
             line = actual - _since_before(np.nancumsum(own), event)
-        elif _wanders(own[: event.start], (actual - line)[: event.start], event.stop - event.start):
+        elif _left_its_path(own, actual - line, event):
             line = actual - _since_before(own, event)
         return None if np.isnan(line).all() else line.clip(*self._plausible(chunk, name))
 
@@ -118,11 +118,13 @@ def _since_before(line: np.ndarray, event: slice) -> np.ndarray:
     return change
 
 
-def _wanders(own: np.ndarray, errors: np.ndarray, rows: int) -> bool:
-    """Whether a channel's own part steps far less than the members err, and stays near for `rows`."""
-    lags = 1, max(1, min(rows, len(own) // 2))
-    step, reach = (_median(np.abs(own[lag:] - own[:-lag])) for lag in lags)
-    return max(_FAR * step, reach / _FAR) < _median(np.abs(errors))
+def _left_its_path(own: np.ndarray, errors: np.ndarray, event: slice) -> bool:
+    """Whether a channel's own part used to step far less than the members err, and moved far in the event."""
+    before = own[: event.start]
+    lags = 1, max(1, min(event.stop - event.start, len(before) // 2))
+    step, reach = (_median(np.abs(before[lag:] - before[:-lag])) for lag in lags)
+    moved = np.fmax.reduce(np.abs(_since_before(own, event)))
+    return bool(_FAR * step < _median(np.abs(errors[: event.start])) and _FAR * reach < moved)
 
 
 def _median(values: np.ndarray) -> float:

@@ -144,8 +144,8 @@ class _Channel:
         manner, verb, extreme = (
             ("high", "rose", values.max()) if over > under else ("low", "fell", values.min())
         )
-        extreme, low, high = (self._reading(each, high - low) for each in (extreme, low, high))
-        return _Clause(manner, f"{verb} to {extreme}, outside its training range of {low} to {high}")
+        reached, least, most = (self._reading(each, high - low) for each in (extreme, low, high))
+        return _Clause(manner, f"{verb} to {reached}, outside its training range of {least} to {most}")
 
     def _deviation(self) -> _Clause | None:
         expected, basis = self._baseline()

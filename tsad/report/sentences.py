@@ -160,7 +160,7 @@ class _Channel:
         size = peak * (1 if is_spike else np.sqrt((relative**4).sum() / (relative**2).sum()))
         before = error[: rows[0]][~np.isnan(error[: rows[0]])]
         if len(before) and size < _CLEAR * np.sqrt(np.median(before**2)):
-            return _Clause("pattern", "stayed near its expected level, but moved in an unusual way")
+            return _Clause("pattern", "stayed near its usual level, but moved in an unusual way")
         if abs(lean) < _ONE_SIDED:
             return _Clause("swing", f"swung up to {self._reading(peak, peak)} either side of {basis}")
         sided = error[rows] * np.sign(lean)

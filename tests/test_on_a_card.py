@@ -179,3 +179,11 @@ def test_training_starts_with_the_card_that_was_named(cards, devices, wanted):
 def test_more_devices_than_cards_are_refused(cards):
     with pytest.raises(tsad.TsadError, match="there are 2 cards"):
         _devices(TrainerRecipe(devices=3), select_engine("cuda"))
+
+
+def test_updating_with_feedback(wave_model, on_card):
+    frame = waves(900, seed=1)
+    frame.loc[400:411, "a"] += 2
+    feedback = pd.DataFrame({"start": [400], "end": [411], "verdict": ["normal"]})
+    model = tsad.update(wave_model, frame, feedback=feedback, **on_card)
+    assert not model.score(frame, **on_card)["anomaly"][400:412].any()

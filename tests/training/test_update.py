@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import tsad
+from tests.conftest import ROOT
 from tests.series import NO_NETWORKS, assert_agree, timed, waves
 from tsad.io.chunk import Chunk
 from tsad.training.eras import interleaved, repeated_rows, thinned
@@ -41,18 +42,19 @@ def small_model():
     return tsad.train(waves(1500), config=NO_NETWORKS)
 
 
-def test_a_second_mode_is_learnt_and_the_first_is_not_forgotten(wave_model, tmp_path, cli):
-    wave_model.save(tmp_path / "old.tsad")
+def test_a_second_mode_is_learnt_and_the_first_is_not_forgotten(corrected, tmp_path, cli):
+    corrected.save(tmp_path / "old.tsad")
     pd.concat([waves(1000, seed=1), second_mode(2000, 2)]).to_csv(tmp_path / "new.csv", index=False)
     outcome = cli("update", tmp_path / "old.tsad", tmp_path / "new.csv", "--out", tmp_path / "new.tsad")
     assert "before: 2,0" in outcome.err
     assert "of new.csv" in outcome.out
     model = tsad.load(tmp_path / "new.tsad")
-    assert model.describe()["parent"] == wave_model.describe()["digest"]
+    assert model.describe()["parent"] == corrected.describe()["digest"]
+    assert flagged(model, bumped(waves(2000, seed=7), 500), 480, 530) == 0  # nor is the feedback
     for frame in (waves(1200, seed=3), second_mode(1200, 4)):
         assert flagged(model, frame) < 0.02
         for channel in "ac":
-            assert flagged(model, bumped(frame, 600, by=1, rows=60, channel=channel), 600, 660) > 0.6
+            assert flagged(model, bumped(frame, 600, by=1, rows=200, channel=channel), 600, 800) > 0.6
 
 
 def test_a_harmless_event_marked_twice_does_not_alarm_a_third_time(wave_model, corrected):
@@ -63,7 +65,7 @@ def test_a_harmless_event_marked_twice_does_not_alarm_a_third_time(wave_model, c
 
 
 @pytest.mark.parametrize(
-    "fault", [{"by": 5}, {"by": -2}, {"rows": 400}, {"by": 0.8, "rows": 60}, {"channel": "b"}], ids=str
+    "fault", [{"by": 5}, {"by": -2}, {"rows": 200}, {"by": 0.8, "rows": 60}, {"channel": "b"}], ids=str
 )
 def test_a_real_fault_still_alarms(corrected, fault):
     assert (
@@ -132,6 +134,16 @@ def test_a_model_that_keeps_no_rows_says_so():
         tsad.update(model, waves(600, seed=1))
     with pytest.raises(tsad.TsadError, match="give the data"):
         tsad.update(model)
+
+
+def test_a_model_of_format_1_takes_feedback_but_no_new_rows():
+    saved = ROOT / "tests/fixtures/format-1/rules"
+    model, rows = tsad.load(saved / "default.tsad"), pd.read_csv(saved / "rows.csv")
+    events = model.score(rows).events
+    updated = tsad.update(model, rows, feedback=events.assign(verdict="normal"))
+    assert flagged(updated, rows) == 0 < flagged(model, rows)
+    with pytest.raises(tsad.TsadError, match="format 1"):
+        tsad.update(model, rows)
 
 
 def test_the_kept_rows_are_bounded_and_shared_between_eras():

@@ -19,6 +19,7 @@ from tsad.io.chunk import Reason
 
 MOST_SIGNATURES = 256
 _LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may reach by chance
+_LOUD = 2 / 3  # of the highest score; above the half that is measured, so that a plateau near it does no harm
 _TOO_ALIKE = 1.02
 
 
@@ -44,6 +45,8 @@ class Traits(NamedTuple):
     """(rows, channels, 2): the farthest nearby that a channel ran above and below its expected value."""
     shares: Tensor
     score: Tensor
+    peak: Tensor
+    """The highest score nearby."""
     reason: Tensor
     """`MEMBER` counts as `SCORE`."""
     age: Tensor
@@ -55,11 +58,16 @@ class Traits(NamedTuple):
         assert expected is not None
         errors = preparation.widened((preparation.of_scored(seen.readings.values) - expected).nan_to_num(0))
         sides = (_moving_max(side.clamp(min=0), reach.before, reach.after) for side in (errors, -errors))
-        lasts = _moving_max((reason > 0).float()[:, None], reach.gap, 0)[:, 0] > 0
-        rows = torch.arange(1, len(reason) + 1, device=reason.device)
-        age = (rows - (rows * ~lasts).cummax(0).values).clamp(max=reach.longest)
+        age = _age(reason > 0, reach)
         reason = reason.masked_fill(reason == Reason.MEMBER, Reason.SCORE)
-        return cls(torch.stack(list(sides), 2), shares, seen.output.score.nan_to_num(0), reason, age)
+        score = seen.output.score.nan_to_num(0)
+        peak = _moving_max(score[:, None], reach.before, reach.after)[:, 0]
+        return cls(torch.stack(list(sides), 2), shares, score, peak, reason, age)
+
+    def loud_rows(self, level: float) -> Tensor:
+        """How many rows of the alarm so far had a score of at least `level`."""
+        counts = functional.pad(((self.reason > 0) & (self.score >= level)).cumsum(0), (1, 0))
+        return counts[1:] - counts[torch.arange(1, len(counts), device=counts.device) - self.age]
 
 
 class Signature(BaseModel):
@@ -67,6 +75,8 @@ class Signature(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    example: str
+    """The name of the marked period that it is from."""
     series: str
     """Empty for every series."""
     reasons: tuple[Reason, ...] = Field(min_length=1)
@@ -74,17 +84,21 @@ class Signature(BaseModel):
     """For each channel responsible, the leading one first: its deviation above and below."""
     lowest: tuple[float, float]
     """The deviation above or below that the leading channel showed near the rows of the event itself."""
+    least_peak: float
+    """The score that was reached near each of those rows."""
     fringe: float
     """The highest score of the other rows, over which a member's window spread the alarm."""
     share: float
     """The least that these channels had of a row's score."""
     score: float
     rows: int
+    loud_rows: int
+    """Those with over half of the highest score. Windows blur this less than its whole length."""
 
     @classmethod
-    def of(cls, traits: Traits, rows: Tensor, series: str) -> Self | None:
+    def of(cls, traits: Traits, rows: Tensor, example: str, series: str) -> Self | None:
         """Of an event's flagged rows, on the CPU. None if no channel is responsible."""
-        deviation, shares, score, reason, age = (each[rows] for each in traits)
+        deviation, shares, score, peak, reason, age = (each[rows] for each in traits)
         attribution = ((score.double().square() + 1e-12) @ shares.double()).numpy()
         channels = [int(each) for each in causes(attribution, list(map(str, range(len(attribution)))))]
         if not channels:
@@ -95,23 +109,28 @@ class Signature(BaseModel):
         is_near = lead.amax(1) >= lead.max() / 2
         above, below = lead[is_near].amin(0).tolist()
         return cls(
+            example=example,
             series=series,
             reasons=reason.unique().tolist(),
             highest={channel: highest[channel].tolist() for channel in channels},
             lowest=(above, 0) if above > below else (0, below),
+            least_peak=float(peak[is_near].min()),
             fringe=float(score.masked_fill(is_near, 0).max()),
             share=float(shares[:, channels].sum(1).min()),
             score=float(score.max()),
             rows=int(age.max()),
+            loud_rows=int(traits.loud_rows(float(score.max()) / 2)[rows].max()),
         )
 
     def matches(self, traits: Traits, margin: float, reach: Reach) -> Tensor:
         """The rows that are within `margin` of it."""
         tests = [traits.score <= margin * self.score, traits.age <= margin * (self.rows + reach.slack)]
+        tests.append(traits.loud_rows(_LOUD * self.score) <= margin * (self.loud_rows + reach.slack / 2))
         tests.append(torch.stack([traits.reason == each for each in self.reasons]).any(0))
         share = torch.stack([traits.shares[:, channel] for channel in self.highest]).sum(0)
         tests.append(share >= self.share / margin**2)
         is_faint = traits.score < margin * self.fringe
+        tests.append(is_faint | (traits.peak >= self.least_peak / margin))
         for side in (0, 1):
             tests.append(is_faint | (traits.deviation[:, self._lead, side] >= self.lowest[side] / margin))
             tests += [
@@ -125,7 +144,12 @@ class Signature(BaseModel):
         is_elsewhere = self.series and other.series and self.series != other.series
         if is_elsewhere or other._lead not in self.highest or not {*other.reasons} <= {*self.reasons}:
             return torch.inf
-        pairs = [(other.score, self.score), (other.rows, self.rows + reach.slack)]
+        pairs = [
+            (other.score, self.score),
+            (self.least_peak, other.score),
+            (other.rows, self.rows + reach.slack),
+        ]
+        pairs.append((other.loud_rows, self.loud_rows + reach.slack / 2))
         for channel in self.highest.keys() & other.highest.keys():
             pairs += zip(other.highest[channel], self.highest[channel], strict=True)
         if self._lead in other.highest:
@@ -176,6 +200,12 @@ class Signatures(BaseModel):
             if each.series in ("", seen.readings.series):
                 reason = reason.masked_fill(each.matches(traits, margin, self.reach), Reason.NONE)
         return reason
+
+
+def _age(flags: Tensor, reach: Reach) -> Tensor:
+    lasts = _moving_max(flags.float()[:, None], reach.gap, 0)[:, 0] > 0
+    rows = torch.arange(1, len(flags) + 1, device=flags.device)
+    return (rows - (rows * ~lasts).cummax(0).values).clamp(max=reach.longest)
 
 
 def _moving_max(table: Tensor, before: int, after: int) -> Tensor:

@@ -85,5 +85,5 @@ def model_of(parts: Parts) -> FittedModel:
         [each.weight for each in saved.members],
     )
     ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination)
-    memory = saved.memory and kept_rows.loaded(saved.memory, tensors, len(preparation.names))
+    memory = kept_rows.loaded(saved.memory, tensors, len(preparation.names)) if saved.memory else None
     return FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.signatures, memory)

@@ -1,12 +1,13 @@
 """A model's memory in its file: the stretches end to end as tensors, and their bounds as JSON."""
 
-from typing import Any, Literal
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field
 
-from tsad.alarms.memory import Memory
+from tsad.alarms.memory import Example, Memory
 from tsad.io.chunk import Chunk
 
 _VALUES, _TIME = "memory.values", "memory.time"
@@ -18,7 +19,12 @@ class _Stretch(BaseModel):
     series: str | None
     offset: int = Field(ge=0)
     rows: int = Field(ge=1)
-    clock: Literal["dates"] | None
+    dated: bool
+    """Only dates can explain a channel, so no other clock is kept."""
+
+    @classmethod
+    def of(cls, chunk: Chunk) -> Self:
+        return cls(series=chunk.series, offset=chunk.offset, rows=len(chunk), dated=len(_dates(chunk)) > 0)
 
 
 class SavedMemory(BaseModel):
@@ -26,39 +32,41 @@ class SavedMemory(BaseModel):
 
     recipe: dict[str, Any]
     eras: list[list[_Stretch]]
+    examples: list[tuple[_Stretch, Literal["normal", "fault"], int, int]] = []
 
 
 def saved(memory: Memory) -> tuple[SavedMemory, dict[str, np.ndarray]]:
-    chunks = [chunk for era in memory.eras for chunk in era]
-    eras = [
-        [_Stretch(series=each.series, offset=each.offset, rows=len(each), clock=_clock(each)) for each in era]
-        for era in memory.eras
-    ]
-    times = [each.time.view(np.int64) for each in chunks if each.time is not None and _clock(each)]
-    tensors = {
-        _VALUES: np.concatenate([each.values for each in chunks]),
-        _TIME: np.concatenate([np.empty(0, np.int64), *times]),
-    }
-    return SavedMemory(recipe=memory.recipe, eras=eras), tensors
+    chunks = [chunk for era in memory.eras for chunk in era] + [each.chunk for each in memory.examples]
+    description = SavedMemory(
+        recipe=memory.recipe,
+        eras=[[*map(_Stretch.of, era)] for era in memory.eras],
+        examples=[
+            (_Stretch.of(chunk), verdict, start, end) for chunk, verdict, start, end in memory.examples
+        ],
+    )
+    values = np.concatenate([each.values for each in chunks])
+    return description, {_VALUES: values, _TIME: np.concatenate([*map(_dates, chunks)])}
 
 
 def loaded(memory: SavedMemory, tensors: dict[str, torch.Tensor], channels: int) -> Memory:
     values, times = tensors[_VALUES].double().numpy(), tensors[_TIME].long().numpy().view("datetime64[ns]")
-    stretches = [each for era in memory.eras for each in era]
-    rows, dated = sum(each.rows for each in stretches), sum(each.rows for each in stretches if each.clock)
+    stretches = [each for era in memory.eras for each in era] + [each[0] for each in memory.examples]
+    rows, dated = sum(each.rows for each in stretches), sum(each.rows * each.dated for each in stretches)
     if not rows or values.shape != (rows, channels) or times.shape != (dated,) or np.isinf(values).any():
         raise ValueError("the kept rows are not those described")
-    eras = []
-    for era in memory.eras:
-        chunks = []
-        for each in era:
-            own, values = np.split(values, [each.rows])
-            time, times = np.split(times, [each.rows]) if each.clock else (None, times)
-            chunks.append(Chunk(own, np.arange(each.rows), each.offset, time, series=each.series))
-        eras.append(tuple(chunks))
-    return Memory(memory.recipe, tuple(eras))
+    chunks = _chunks(stretches, values, times)
+    eras = tuple(tuple(next(chunks) for _ in era) for era in memory.eras)
+    return Memory(memory.recipe, eras, tuple(Example(next(chunks), *each[1:]) for each in memory.examples))
 
 
-def _clock(chunk: Chunk) -> Literal["dates"] | None:
-    """Only dates can explain a channel, so no other clock is kept."""
-    return "dates" if chunk.time is not None and chunk.time.dtype.kind == "M" else None
+def _chunks(stretches: Sequence[_Stretch], values: np.ndarray, times: np.ndarray) -> Iterator[Chunk]:
+    for each in stretches:
+        own, values = np.split(values, [each.rows])
+        time, times = np.split(times, [each.rows]) if each.dated else (None, times)
+        yield Chunk(own, np.arange(each.rows), each.offset, time, series=each.series)
+
+
+def _dates(chunk: Chunk) -> np.ndarray:
+    if chunk.time is None or chunk.time.dtype.kind != "M":
+        return np.empty(0, np.int64)
+    return chunk.time.view(np.int64)

@@ -28,8 +28,8 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
     for key in fitted.provenance.reading:
         if str(merged[key]) in ("none", "['none']"):
             del merged[key]
-    hints = {key: value for key, value in fitted.provenance.hints.items() if key not in given}
-    return ReadOptions.of(**merged).but(hints=Hints(dict(hints), fitted.provenance.step))
+    hints: dict[str, Any] = {key: value for key, value in fitted.provenance.hints.items() if key not in given}
+    return ReadOptions.of(**merged).but(hints=Hints(hints, fitted.provenance.step))
 
 
 def check_plan(fitted: FittedModel, plan: ReadPlan, name: str) -> None:

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import torch
 
 from tsad.alarms.events import close_together
+from tsad.alarms.memory import Example
 from tsad.alarms.model import FittedModel
 from tsad.alarms.rules import Observation
 from tsad.alarms.signatures import MOST_SIGNATURES, Signature, Signatures, Traits
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Chunk, join
 from tsad.io.feedback import Feedback
 from tsad.io.recording import Recording
 from tsad.io.runs import true_runs
@@ -20,7 +21,7 @@ from tsad.io.sample import sample_stretches
 from tsad.kernels.engine import Engine
 from tsad.training.material import default_max_rows, read_sample
 
-BESIDE = 64
+_BESIDE = 64
 """An alarm that touches a period belongs to it for this many rows beyond either end."""
 _FEWEST = 16_384  # rows of each recording
 
@@ -64,43 +65,57 @@ def _marked(recording: Recording, feedback: Feedback, max_rows: int, seed: int) 
         yield Marked(chunk, normal.contain_chunk(chunk) & ~fault, fault)
 
 
-def with_signatures(model: FittedModel, stretches: Sequence[Marked], engine: Engine) -> FittedModel:
-    """The model with the signatures of its alarms in the marked rows. A full bank drops its oldest."""
-    bank = model.signatures
-    spread = min(2 * BESIDE, model.ensemble.look_ahead)  # how far centred windows may carry an alarm
-    reach = bank.reach.model_copy(update={"before": max(BESIDE, spread), "after": spread})
+def examples_in(stretches: Sequence[Marked], model: FittedModel) -> list[Example]:
+    """Each marked period, with enough rows around it to score it as they were."""
+    found = []
+    for chunk, normal, fault in stretches:
+        verdicts: dict[Literal["normal", "fault"], np.ndarray] = {"normal": normal, "fault": fault}
+        for verdict, rows in verdicts.items():
+            for start, end in zip(*(edge.tolist() for edge in true_runs(rows)), strict=True):
+                first = max(start - _BESIDE - model.ensemble.look_back, 0)
+                excerpt = join([chunk[first : end + _BESIDE + model.ensemble.look_ahead]])
+                found.append(Example(replace(excerpt, label=None), verdict, start - first, end - first))
+    return found
+
+
+def with_signatures(model: FittedModel, examples: Sequence[Example], engine: Engine) -> FittedModel:
+    """The model with the signatures of its alarms in these periods, in place of any that it had of them.
+
+    Of two verdicts on one period the later counts, and a full bank drops its oldest signatures.
+    """
+    bank, named = model.signatures, {each.name: each for each in examples}
+    spread = min(2 * _BESIDE, model.ensemble.look_ahead)  # how far centred windows may carry an alarm
+    reach = bank.reach.model_copy(update={"before": max(_BESIDE, spread), "after": spread})
     plain = replace(model, signatures=Signatures(reach=reach)).to(engine.device)
-    normal, faults = list(bank.normal), list(bank.faults)
-    for each in stretches:
-        normal += _signatures(plain, each.chunk, each.normal, each.fault, engine)
-        faults += _signatures(plain, each.chunk, each.fault, each.normal, engine)
-    return replace(
-        model,
-        signatures=Signatures(
-            normal=_latest(normal), faults=_latest(faults), margin=bank.margin, reach=reach
-        ),
-    )
+    kept = {}
+    for verdict, earlier in (("normal", bank.normal), ("fault", bank.faults)):
+        found = [each for each in earlier if each.example not in named]
+        for example in named.values():
+            found += _signatures(plain, example, engine) if example.verdict == verdict else ()
+        kept[verdict] = tuple(found[-MOST_SIGNATURES:])
+    bank = Signatures(normal=kept["normal"], faults=kept["fault"], margin=bank.margin, reach=reach)
+    return replace(model, signatures=bank)
 
 
-def _latest(signatures: list[Signature]) -> tuple[Signature, ...]:
-    distinct = {each.model_dump_json(): each for each in signatures}
-    return tuple(distinct.values())[-MOST_SIGNATURES:]
+def latest_examples(examples: Sequence[Example], values: int) -> tuple[Example, ...]:
+    """As many as there is room for. The signatures of the others stay as they are."""
+    kept = []
+    for example in reversed({each.name: each for each in examples}.values()):
+        if (size := example.chunk.values.size + len(example.chunk)) <= values:
+            kept.append(example)
+            values -= size
+    return tuple(reversed(kept))
 
 
-def _signatures(
-    model: FittedModel, chunk: Chunk, chosen: np.ndarray, barred: np.ndarray, engine: Engine
-) -> Iterator[Signature]:
-    reach = model.signatures.reach
-    for start, end in zip(*(edge.tolist() for edge in true_runs(chosen)), strict=True):
-        first = max(start - BESIDE - model.look_back - reach.before, 0)
-        excerpt = slice(first, end + BESIDE + model.look_ahead + reach.after)
-        traits = _traits(model, chunk[excerpt], engine)
-        rows = np.arange(first, first + len(traits.score))
-        flagged = (traits.reason.numpy() > 0) & (rows >= start - BESIDE) & (rows < end + BESIDE)
-        for event in close_together(flagged & ~barred[excerpt], reach.gap):
-            touches = rows[event[0]] < end and rows[event[-1]] >= start
-            if touches and (found := Signature.of(traits, torch.from_numpy(event), model.series_of(chunk))):
-                yield found
+def _signatures(model: FittedModel, example: Example, engine: Engine) -> Iterator[Signature]:
+    chunk, _, start, end = example
+    series, reach = model.series_of(chunk), model.signatures.reach
+    traits, rows = _traits(model, chunk, engine), np.arange(len(chunk))
+    flagged = (traits.reason.numpy() > 0) & (rows >= start - _BESIDE) & (rows < end + _BESIDE)
+    for event in close_together(flagged, reach.gap):
+        if event[0] < end and event[-1] >= start:
+            found = Signature.of(traits, torch.from_numpy(event), example.name, series)
+            yield from [found] if found else []
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 from tsad.alarms.memory import Memory
 from tsad.alarms.model import FittedModel
@@ -69,6 +70,7 @@ def _memory(model: FittedModel, unseen: Sequence[Piece], recipe: Recipe, *, alon
         return None
     asked = recipe.model_dump(mode="json", include={"threshold"}) | {"rules": recipe.rule_changes}
     own = load_recipe("default", [asked], base=model.memory.recipe)
-    return memory_of(
-        [*(() if alone else model.memory.eras), normal_era(unseen)], own, model.provenance.period
-    )
+    if alone:  # the old rows are of no series
+        return memory_of([normal_era(unseen)], own, model.provenance.period)
+    memory = memory_of([*model.memory.eras, normal_era(unseen)], own, model.provenance.period)
+    return memory and replace(memory, examples=model.memory.examples)

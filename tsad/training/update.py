@@ -16,7 +16,7 @@ from tsad.members.network import NetworkMember
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
 from tsad.training.eras import interleaved, memory_of, normal_era, repeated_rows, runs_of, thinned
-from tsad.training.feedback import BESIDE, Marked, with_signatures
+from tsad.training.feedback import Marked, examples_in, latest_examples, with_signatures
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
     FEWEST_ROWS,
@@ -37,7 +37,9 @@ _LASTING = 512
 _NEW = 0.25
 """Where this share of the rows is flagged, they are of a kind that is new to the model."""
 _MOST_GROWTH = 3  # new rows for each kept one, so that the old eras stay common enough to count as normal
-_FEWER_EPOCHS = 3
+_FEWER_EPOCHS = 4
+_FRINGE = 16  # rows beside an event that it may have touched
+_SHORTEST_ERA = 64
 
 
 def update_model(
@@ -46,16 +48,19 @@ def update_model(
     """Without verdicts all rows are learnt. With them, the members change only if they have to."""
     chunks = [each.chunk for each in stretches]
     before = flags_of(model, chunks, engine)
-    if any(each.normal.any() or each.fault.any() for each in stretches):
-        child = FittedModel(
-            model.ensemble, model.rules, model.events, model.provenance, model.signatures, model.memory
-        )
-        if lessons := _lessons(model, stretches, before):
-            child = _refitted(child, chunks, lessons, before, recipe, name, engine)
-        child = with_signatures(child, stretches, engine)
+    examples, kept = examples_in(stretches, model), model.memory.examples if model.memory else ()
+    lessons = (
+        _lessons(model, stretches, before) if examples else [np.ones(len(each), bool) for each in chunks]
+    )
+    if lessons:
+        child = _refitted(model, chunks, lessons, before, recipe, name, engine)
     else:
-        everything = [np.ones(len(chunk), bool) for chunk in chunks]
-        child = _refitted(model, chunks, everything, before, recipe, name, engine)
+        child = FittedModel(model.ensemble, model.rules, model.events, model.provenance, memory=model.memory)
+    child = replace(child, signatures=model.signatures)
+    child = with_signatures(child, [*kept, *examples] if lessons else examples, engine)
+    if child.memory is not None:
+        latest = latest_examples([*kept, *examples], recipe.data.keep_values // 2)
+        child = replace(child, memory=replace(child.memory, examples=latest))
     tell_of_changes(stretches, before, flags_of(child, chunks, engine), child.events.merge_gap)
     return child
 
@@ -122,7 +127,7 @@ def _refitted(
             engine=engine,
             hooks=Hooks(weights=networks),
         )
-    return replace(child, signatures=model.signatures, memory=memory_of(eras, recipe, period))
+    return replace(child, memory=memory_of(eras, recipe, period))
 
 
 def _without(eras: Sequence[Era], given: Sequence[Chunk]) -> list[Era]:
@@ -153,7 +158,7 @@ def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
     """The recipe for blocks that are screened already, and too short to show what the parent knew."""
     named = model.ensemble.preparation.channels.named
     kinds = {"difference": Role.DIFFERENCED, "angles": Role.ANGLE, "counters": Role.COUNTER}
-    data = {key: tuple(named(role)) for key, role in kinds.items()}
+    data: dict[str, object] = {key: tuple(named(role)) for key, role in kinds.items()}
     data |= {"window": model.provenance.period, "screen": False, "keep_values": 0}
     epochs = -(-recipe.trainer.epochs // _FEWER_EPOCHS)
     return recipe.model_copy(
@@ -174,8 +179,8 @@ def _novel(flags: np.ndarray) -> np.ndarray:
     dense = uniform_filter1d(flags.astype(float), _LASTING) > _NEW
     for start, end in zip(*true_runs(dense), strict=True):
         if len(inside := start + np.flatnonzero(flags[start:end])):
-            dense[start : inside[0]] &= inside[0] < BESIDE
-            dense[inside[-1] + 1 : end] &= len(flags) - inside[-1] < BESIDE
+            dense[start : inside[0]] &= inside[0] < _SHORTEST_ERA
+            dense[inside[-1] + 1 : end] &= len(flags) - inside[-1] < _SHORTEST_ERA
     return dense
 
 
@@ -187,4 +192,4 @@ def _long_runs(rows: np.ndarray) -> np.ndarray:
 
 
 def _widened(rows: np.ndarray) -> np.ndarray:
-    return np.asarray(binary_dilation(rows, iterations=BESIDE // 4))
+    return np.asarray(binary_dilation(rows, iterations=_FRINGE))

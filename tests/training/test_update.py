@@ -186,3 +186,12 @@ def test_calibrating_admits_that_a_rule_still_flags_its_rows(small_model, caplog
     tsad.calibrate(small_model, waves(1000, seed=1).assign(b=0.5))
     assert "is not met" in caplog.text
     assert "by the rule stuck" in caplog.text
+
+
+def test_a_stream_goes_on_with_an_updated_model(wave_model, corrected, tmp_path):
+    frame, state = bumped(waves(1500, seed=1), 1000), tmp_path / "state"
+    first = tsad.Stream(wave_model, state=state).push(frame[:700])
+    stream = tsad.Stream(corrected, state=state)
+    scores = pd.concat([first, stream.push(frame[700:]), stream.finish()])
+    assert len(scores) == len(frame)
+    assert not scores["anomaly"][950:1100].any()

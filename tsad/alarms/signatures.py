@@ -19,7 +19,7 @@ from tsad.io.chunk import Reason
 
 MOST_SIGNATURES = 256
 _LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may reach by chance
-_LOUD = 2 / 3  # of the highest score; above the half that is measured, so that a plateau near it does no harm
+LOUD = 2 / 3  # of the highest score; above the half that is measured, so that a plateau near it does no harm
 _TOO_ALIKE = 1.02
 
 
@@ -125,7 +125,7 @@ class Signature(BaseModel):
     def matches(self, traits: Traits, margin: float, reach: Reach) -> Tensor:
         """The rows that are within `margin` of it."""
         tests = [traits.score <= margin * self.score, traits.age <= margin * (self.rows + reach.slack)]
-        tests.append(traits.loud_rows(_LOUD * self.score) <= margin * (self.loud_rows + reach.slack / 2))
+        tests.append(traits.loud_rows(LOUD * self.score) <= margin * (self.loud_rows + reach.slack / 2))
         tests.append(torch.stack([traits.reason == each for each in self.reasons]).any(0))
         share = torch.stack([traits.shares[:, channel] for channel in self.highest]).sum(0)
         tests.append(share >= self.share / margin**2)

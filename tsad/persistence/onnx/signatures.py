@@ -4,11 +4,11 @@ import operator
 from functools import reduce
 from typing import NamedTuple
 
-from tsad.alarms.signatures import Reach, Signature, Signatures
+from tsad.alarms.signatures import LOUD, Reach, Signature, Signatures
 from tsad.io.chunk import Reason
 from tsad.persistence.onnx.ensemble import Output
 from tsad.persistence.onnx.graph import Value, cat
-from tsad.persistence.onnx.moving import lagged, moving_mean, places
+from tsad.persistence.onnx.moving import lagged, moving_mean, places, sum_between
 from tsad.persistence.onnx.preparation import deviations
 
 
@@ -17,6 +17,7 @@ class _Traits(NamedTuple):
     """Above and below, each (rows, channels)."""
     shares: Value
     score: Value
+    peak: Value
     reason: Value
     age: Value
 
@@ -29,6 +30,7 @@ def withdrawn(signatures: Signatures, seen: Output, reason: Value, shares: Value
         (_farthest(errors.clip(0), reach), _farthest((-errors).clip(0), reach)),
         shares,
         seen.score.fillna(0),
+        _farthest(seen.score.fillna(0), reach),
         reason.unless(reason.equals(Reason.MEMBER), Reason.SCORE),
         _age(moving_mean(reason > 0, reach.gap + 1) > 0).clip(high=reach.longest),
     )
@@ -44,7 +46,12 @@ def withdrawn(signatures: Signatures, seen: Output, reason: Value, shares: Value
 
 def _matches(signature: Signature, traits: _Traits, margin: float, reach: Reach) -> Value:
     channels, is_faint = list(signature.highest), traits.score < margin * signature.fringe
+    stops = places(traits.score) + 1
+    is_loud = (traits.reason > 0) & (traits.score >= LOUD * signature.score)
+    loud_rows = sum_between(is_loud, stops - traits.age.to(stops.dtype), stops)
     tests = [
+        loud_rows <= margin * (signature.loud_rows + reach.slack / 2),
+        is_faint | (traits.peak >= signature.least_peak / margin),
         traits.score <= margin * signature.score,
         traits.age <= margin * (signature.rows + reach.slack),
         traits.reason.unsqueeze(1).equals(signature.reasons).any(1),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tsad.kernels.engine import Engine
+from tsad.kernels.precision import full_precision_on
 from tsad.members.member import Evidence, Member, Span
 from tsad.preprocessing.preparation import Preparation, Readings
 from tsad.scoring.attribution import attribution, attribution_reach, expectation
@@ -67,7 +68,11 @@ class Ensemble(nn.Module):
         )
 
     def forward(self, readings: Readings, engine: Engine, *, expected: bool = False) -> Output:
-        """Score the readings as if they were their whole stretch."""
+        """Score the readings as if they were their whole stretch, or with seams their whole stretches."""
+        with full_precision_on(engine.device):
+            return self._output(readings, engine, expected)
+
+    def _output(self, readings: Readings, engine: Engine, expected: bool) -> Output:
         span = self.preparation(readings)
         evidence = [_evidence(self.members[number], span, engine, expected) for number in self.counted]
         normalisers = [self.normalisers[number] for number in self.counted]

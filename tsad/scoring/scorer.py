@@ -12,7 +12,6 @@ import torch
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored, join
 from tsad.kernels.engine import Engine
-from tsad.kernels.precision import full_precision_on
 
 _VALUES_AT_ONCE = 1 << 19
 _MOST_HELD = 8  # passes' worth of rows, over all the series of a fleet
@@ -190,7 +189,8 @@ class Scorer:
     def _enqueue(self, work: _Work) -> Iterator[Scored]:
         """Rows that get no score wait too, if there are others before them."""
         self._queue.append(work)
-        self._queued += len(work.span)
+        # Each stretch is padded to its members' grids, so that a very short one still takes room.
+        self._queued += len(work.span) + (self._fitted.look_back + self._fitted.look_ahead) // 4
         if self._queued >= self.batch_rows or not self._queue[0].span.active:
             yield from self._score_queue()
 
@@ -205,14 +205,13 @@ class Scorer:
             return results
         if len(works) == 1:
             raise self._out_of_memory(len(works[0].span))
-        self._halve(sum(len(work.span) for work in works))
+        self._halve(max(sum(len(work.span) for work in works), 2 * _LEAST_BATCH))
         return self._in_halves(works[: len(works) // 2]) + self._in_halves(works[len(works) // 2 :])
 
     def _attempt(self, works: list[_Work]) -> list[Scored] | None:
         """None if memory runs out."""
         try:
-            with full_precision_on(self._engine.device):
-                return list(self._results(works))
+            return list(self._results(works))
         except (torch.OutOfMemoryError, MemoryError):  # CuPy's is a MemoryError
             return None
 

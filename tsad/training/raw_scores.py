@@ -54,7 +54,8 @@ class _Members:
     @torch.no_grad()
     def score(self, chunk: Chunk, engine: Engine) -> Scored:
         span = self.preparation(self.preparation.upload(chunk, self.series_of(chunk)))
-        scores = torch.stack([member(span, engine).score for member in self.members], 1).cpu().numpy()
+        with full_precision_on(engine.device):
+            scores = torch.stack([member(span, engine).score for member in self.members], 1).cpu().numpy()
         unused = np.empty(len(chunk), bool)
         return Scored(chunk, unused, unused, unused, details=scores)
 

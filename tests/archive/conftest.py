@@ -33,7 +33,12 @@ def spans(monkeypatch, model, fleet_model):
         lengths.append(len(chunk))
         return original(self, chunk, *others)
 
+    def counting_each(self, chunks, engine, together=FittedModel.score_together):
+        lengths.extend(map(len, chunks))
+        return together(self, chunks, engine)
+
     monkeypatch.setattr(FittedModel, "score", counting)
+    monkeypatch.setattr(FittedModel, "score_together", counting_each)
     return lengths
 
 

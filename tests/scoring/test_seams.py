@@ -59,7 +59,7 @@ def stretches(frames, *, holes):
 
 def assert_as_alone(fitted, chunks):
     scorer = Scorer(fitted, CPU)
-    together = [each for chunk in chunks for each in (*scorer.push(chunk), *scorer._close(chunk.series))]
+    together = [each for chunk in chunks for each in (*scorer.push(chunk), *scorer.end_stretches())]
     assert not together, "short stretches wait for one pass"
     for ours, chunk in zip(scorer.finish(), chunks, strict=True):
         alone = fitted.score(chunk, CPU)

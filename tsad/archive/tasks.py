@@ -13,7 +13,7 @@ from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, p
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
-from tsad.io.chunk import Scored
+from tsad.io.chunk import Chunk, Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import Recording
@@ -86,6 +86,20 @@ class SurveyTask:
 
 
 @dataclass(frozen=True)
+class Prescored:
+    """A file that was read and scored with others. It stands in for the scorer."""
+
+    pieces: list[Piece]
+    results: list[Scored]
+
+    def push(self, chunk: Chunk, halo: bool) -> Iterable[Scored]:
+        return ()
+
+    def finish(self) -> Iterable[Scored]:
+        return self.results
+
+
+@dataclass(frozen=True)
 class ScoreTask:
     """Score a file, or consecutive sections of a recording, going on from the journal."""
 
@@ -99,9 +113,13 @@ class ScoreTask:
     """By `Chunk.source`. Without any, the scores stay in the journal for a `JoinTask`."""
     size: float
     """In bytes of input."""
+    prescored: Prescored | None = None
+
+    def open(self, bench: Workbench) -> Recording:
+        return self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
-        recording = self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
+        recording = self.open(bench)
         guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.fitted.channels))
         meter = _Meter(tick, self.size, self._wanted or recording.estimated_rows or guess)
         journal = Journal(self.journal)
@@ -114,7 +132,11 @@ class ScoreTask:
                 journal.add(scored_part)
                 write(scored_part)
 
-            if journal.done.total() != self._wanted:
+            if self.prescored and not journal.done:
+                for scored_part in self._scored_parts(bench, self.prescored, self.prescored.pieces):
+                    write(scored_part)
+                    meter.add(len(scored_part.scored.chunk))
+            elif journal.done.total() != self._wanted:
                 self._score(bench, recording, journal.done.copy(), keep, meter)
             if not self.drafts:
                 journal.flush()
@@ -150,7 +172,7 @@ class ScoreTask:
         bench.batch_rows = scorer.batch_rows
 
     def _scored_parts(
-        self, bench: Workbench, scorer: Scorer, pieces: Iterable[Piece]
+        self, bench: Workbench, scorer: Scorer | Prescored, pieces: Iterable[Piece]
     ) -> Iterator[ScoredPart]:
         stretches: dict[str | None, deque[tuple[str, int]]] = {}  # of the rows held, and how many are in each
 

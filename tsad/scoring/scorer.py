@@ -139,9 +139,13 @@ class Scorer:
 
     def finish(self) -> Iterator[Scored]:
         """End every stretch, and score the rows that were held back."""
+        yield from self.end_stretches()
+        yield from self._score_queue()
+
+    def end_stretches(self) -> Iterator[Scored]:
+        """As at the end of a recording. Short ones still wait, to share a pass with the next recording's."""
         for series in list(self._stretches):
             yield from self._close(series)
-        yield from self._score_queue()
 
     def held(self) -> list[Held]:
         """All that this scorer remembers after a `flush`. Pushed into a new one, it goes on alike."""

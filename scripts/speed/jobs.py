@@ -28,7 +28,8 @@ def train(data: str, out: str) -> list[float]:
     begin = pl.Trainer.__init__
 
     def with_stopwatch(trainer: pl.Trainer, **options: Any) -> None:
-        begin(trainer, **options | {"callbacks": [*options["callbacks"], _Stopwatch(rates, len(rates))]})
+        options["callbacks"].append(_Stopwatch(rates, len(rates)))
+        begin(trainer, **options)
 
     with mock.patch.object(pl.Trainer, "__init__", with_stopwatch):
         tsad.train(data, out=out, device="cpu")

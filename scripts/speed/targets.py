@@ -60,11 +60,12 @@ class Bench:
 
     def rates(
         self, data: Path, rows: int, *, channels: int = 8, job: str = "score", by: int = _CLOCK
-    ) -> list[float]:
+    ) -> tuple[float, float]:
         """Our rows a second, and the release's. The first turn may compile."""
         versions = self.ours, self.release
         turns = [[each(job, self.model(each, channels), data)[by] for each in versions] for _ in range(4)]
-        return list(rows / np.min(turns, axis=0))
+        ours, theirs = rows / np.min(turns, axis=0)
+        return ours, theirs
 
 
 @contextmanager

@@ -202,8 +202,10 @@ class NetworkMember(Member[N]):
         if span.seams is None or not regression.lags:
             return regression.residual(span)
         read, back = span.seams.padded(regression.lags)
-        padded = Span(*(each.index_select(0, read) for each in (span.values, span.mask, span.context)))
-        return regression.residual(padded).index_select(0, back)
+        values, mask, context = (
+            each.index_select(0, read) for each in (span.values, span.mask, span.context)
+        )
+        return regression.residual(Span(values, mask, context)).index_select(0, back)
 
     def _misled(self, span: Span) -> Tensor:
         """The errors that a guess in another channel may have spoilt, in this row or the last few."""

@@ -117,8 +117,8 @@ def _deal(
         ends[:] = 0
         for bucket in buckets:
             ends[bucket + 1] += 1
-        for bucket in range(_BUCKETS):
-            ends[bucket + 1] += ends[bucket]
+        for number in range(_BUCKETS):
+            ends[number + 1] += ends[number]
         for row, bucket in enumerate(buckets):
             order[group, ends[bucket]] = row
             ends[bucket] += 1

@@ -31,7 +31,8 @@ def run(
     weights = (input_weights[0], square_weights, np.array(biases), *map(_array, head))
     outputs = x.new_empty(len(x), steps - skip, len(head[1]))
     state = state.clone(memory_format=torch.contiguous_format)
-    arrays = (x.detach().numpy(), *weights, skip, state.numpy(), outputs.numpy())
+    is_fresh = not state.numpy().view(np.uint32).max()
+    arrays = (x.detach().numpy(), *weights, skip, is_fresh, state.numpy(), outputs.numpy())
     _, depth, _, size = state.shape
 
     def work(start: int, stop: int) -> None:
@@ -80,7 +81,7 @@ def _update(gates: np.ndarray, hidden: np.ndarray, cell: np.ndarray) -> None:
 
 
 @compiled(
-    "void(i8, i8, f4[:, :, :], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[::1], i8,"
+    "void(i8, i8, f4[:, :, :], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[::1], i8, b1,"
     " f4[:, :, :, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :, :, ::1], f4[:, :, ::1])"
 )
 def _pass(
@@ -93,19 +94,24 @@ def _pass(
     head_weight: np.ndarray,
     head_bias: np.ndarray,
     skip: int,
+    is_fresh: bool,
     state: np.ndarray,
     outputs: np.ndarray,
     inputs: np.ndarray,
     memory: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """`square_weights` holds every layer's hidden weights, then the upper layers' input weights."""
+    """`square_weights` holds every layer's hidden weights, then the upper layers' input weights.
+
+    A state that `is_fresh` is all zeros, and adds nothing to the first step.
+    """
     _, depth, _, size = state.shape
     gates, projected = sums[0], sums[1]
     constant = x.shape[1] == 1
     for first in range(start, stop, LANES):
         windows = min(LANES, stop - first)
-        for lane in range(windows):
+        memory[:] = 0
+        for lane in range(0 if is_fresh else windows):
             for layer in range(depth):
                 for unit in range(size):
                     memory[0, layer, unit, lane] = state[0, layer, first + lane, unit]
@@ -120,7 +126,7 @@ def _pass(
                 weight = square_weights[depth + layer - 1] if layer else input_weight
                 below = memory[0, layer - 1] if layer else inputs
                 hidden, hidden_weight, bias = memory[0, layer], square_weights[layer], biases[layer]
-                reuse = constant and layer == 0
+                reuse, recurrent = constant and layer == 0, 0 if is_fresh and not step else size
                 for row in range(0, 4 * size, TILE):
                     if reuse and step:
                         tile = load_tile(projected, row)
@@ -128,7 +134,7 @@ def _pass(
                         tile = add_products(splat_tile(bias, row), weight, row, below, 0, len(below))
                         if reuse:
                             store_tile(projected, row, tile)
-                    store_tile(gates, row, add_products(tile, hidden_weight, row, hidden, 0, size))
+                    store_tile(gates, row, add_products(tile, hidden_weight, row, hidden, 0, recurrent))
                 _update(gates, hidden, memory[1, layer])
             if step >= skip:
                 top = memory[0, depth - 1]

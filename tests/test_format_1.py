@@ -1,7 +1,8 @@
 """Format-1 files that trip every alarm rule, and work that format 1 left half done.
 
 `rules/rows.csv` has, in turn: a constant that moves, a stuck sensor, a switch at 2, a command that was never
-sent, a broken relation that one member sees alone, gaps, a spike, and a drift out of range.
+sent, a broken relation that one member sees alone, gaps, a spike, and a drift out of range. `lowest` takes
+the lowest of its members, so that only its rule sees the constant move.
 """
 
 import json
@@ -53,7 +54,7 @@ def assert_events_as_released(events, name="default"):
         assert events[column].tolist() == expected[column].tolist()
 
 
-@pytest.mark.parametrize("name", ["default", "others", "fleet"])
+@pytest.mark.parametrize("name", ["default", "others", "fleet", "lowest"])
 @pytest.mark.parametrize("how", [{}, {"backend": "torch", "chunk_rows": 333}])
 def test_a_model_gives_its_scores_flags_and_events(name, how):
     scores = tsad.load(SAVED / f"rules/{name}.tsad").score(rows(name), **how)
@@ -76,6 +77,14 @@ def test_an_unfinished_run_goes_on(saved):
     )
     assert finished.read_bytes() == before
     assert tsad.export(saved / "unfinished-run").score(rows()).equals(model.score(rows()))
+
+
+def test_resuming_a_finished_run_keeps_its_model(saved):
+    run = shutil.copytree(SAVED / "rules/finished-run", saved / "again")
+    before = tsad.export(run).score(rows())
+    resumed = tsad.train(saved / "train.csv", config=saved / "recipe.toml", run_dir=run, resume=True)
+    assert resumed.score(rows()).equals(before)
+    assert tsad.export(run).describe()["format"] == 1
 
 
 def test_an_unfinished_job_goes_on(saved, monkeypatch):

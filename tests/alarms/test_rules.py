@@ -114,10 +114,29 @@ def test_a_higher_threshold_drops_no_event_of_another_rule(model, tmp_path, suff
         assert events["rows"][events["reason"] == "member"].sum() > 0.9 * job.events["rows"].max() > 100
 
 
-def test_a_stricter_rate_changes_no_score(model):
+def test_a_stricter_rate_changes_no_score_and_drops_no_event_of_a_member(model):
     strict = tsad.calibrate(model, plant(4000, 2), false_alarm_rate=1e-6)
     assert strict.threshold > 1.2 * model.threshold
     assert strict.score(faulty("member"))["score"].equals(model.score(faulty("member"))["score"])
+    assert strict.describe()["rules"]["member"]["limits"] == model.describe()["rules"]["member"]["limits"]
+
+
+def test_calibrating_says_when_it_drops_the_rate_that_was_asked_for(model, caplog):
+    strict = tsad.calibrate(model, plant(4000, 2), false_alarm_rate=1e-4)
+    assert "is now for" not in caplog.text
+    tsad.calibrate(strict, plant(4000, 2), config={"rules": {"score": {"thresholds": {}}}})
+    assert "0.0001, and is now for a false-alarm rate of 0.001" in caplog.text
+
+
+def test_notices_come_last_in_the_events_of_a_folder(model, tmp_path):
+    (tmp_path / "in").mkdir()
+    quiet = tsad.calibrate(model, plant(4000, 2), config={"rules": {"score": False, "member": False}})
+    for name in ("missing", "command held"):
+        frame = faulty(name)
+        frame.loc[550:560, "wave"] += 5 * (name == "missing")
+        frame.to_parquet(tmp_path / "in" / f"{name}.parquet")
+    tsad.score(quiet, tmp_path / "in", out=tmp_path / "out")
+    assert tsad.events(tmp_path / "out")["reason"].tolist() == ["unknown_state", "missing"]
 
 
 def test_labels_of_one_fault_do_not_blind_the_model_to_another(model):

@@ -92,6 +92,19 @@ def test_a_dead_sensor_is_not_put_down_to_its_neighbour():
     assert scores.events[["top_channel", "reason"]].iloc[-1].tolist() == ["flow", "missing"]
 
 
+def test_fewer_decimals_in_an_export_are_no_fault_and_hide_none():
+    def network(seed):
+        frame = waves(2000, seed=seed)
+        return frame.assign(pressure=2.972 + 0.0008 * frame["a"] + noise(2000, seed, 0.0002))
+
+    model, later = tsad.train(network(0), config=BRIEF), network(1)
+    later.loc[1500:1599, "pressure"] += 0.05
+    scores = model.score(later.round(2))
+    assert scores["anomaly"][:1450].mean() < 0.01
+    assert scores["anomaly"][1500:1600].all()
+    assert model.score(later.assign(pressure=2.97))["anomaly"][40:].all()  # one round channel is stuck
+
+
 def test_the_clock_is_an_input_where_it_helps_and_the_first_row_does_not_matter():
     def shop(rows, seed):
         hour = np.arange(rows) % 24

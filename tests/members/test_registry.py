@@ -92,7 +92,9 @@ def test_a_model_without_its_class_is_one_line_and_imports_nothing(registered, t
     assert "antigravity" not in sys.modules
 
 
-@pytest.mark.parametrize(("kind", "cls"), [("cred", nn.Linear), ("a b", nn.Linear), ("mine", int)])
+@pytest.mark.parametrize(
+    ("kind", "cls"), [("cred", nn.Linear), ("a b", nn.Linear), ("mine", int), ("mine", nn.ReLU)]
+)
 def test_a_wrong_registration_is_refused(kind, cls):
     with pytest.raises(tsad.TsadError):
         tsad.register_member(kind)(cls)

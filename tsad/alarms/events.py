@@ -180,6 +180,12 @@ def written(values: list[Any], time_type: Any) -> list[Any]:
     return [time.isoformat() if isinstance(time, pd.Timestamp) else time for time in times]
 
 
+def worst_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Tables of events that were laid end to end, in the order of one: by score, with notices last."""
+    notices = table["reason"].isin([Reason.MISSING.word]) if "reason" in table else np.zeros(len(table))
+    return table.iloc[np.lexsort([-table["score"], notices])].reset_index(drop=True)
+
+
 def _times(values: list[Any], time_type: Any) -> Any:
     if not pd.api.types.is_datetime64_any_dtype(time_type):
         return np.array(values, time_type)

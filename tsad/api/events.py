@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from tsad.alarms.events import MERGE_GAP, EventFinder, events_table
+from tsad.alarms.events import MERGE_GAP, EventFinder, events_table, worst_first
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results, archive_files
 from tsad.io.durations import to_rows
@@ -87,4 +87,4 @@ def _together(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         as_text = dict.fromkeys(("start", "end", "peak"), "string")
         tables = {name: table.astype(as_text) for name, table in tables.items()}
     whole = pd.concat(tables, names=["file"]).reset_index("file")
-    return whole.sort_values("score", ascending=False, kind="stable", ignore_index=True)
+    return worst_first(whole)

@@ -278,6 +278,10 @@ def _paths(recordings: Sequence[Recording], options: ReadOptions, others: Sequen
 
 def _check_out(out: PathLike | None, inputs: Sequence[PathLike]) -> None:
     if out is not None:
+        if Path(out).suffix.lower() == ".onnx":
+            raise TsadError(
+                f"{out} would be a model file; name it .tsad, and make ONNX of it with `tsad export`"
+            )
         check_output(out, inputs)
         check_writable(out)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.events import Event, events_in, events_table
+from tsad.alarms.events import Event, events_in, events_table, worst_first
 from tsad.alarms.model import FittedModel
 from tsad.io.chunk import Chunk, Reason, Scored
 
@@ -106,4 +106,4 @@ def all_events(findings: Iterable[Findings], fitted: FittedModel, *, fleet: bool
         return tables[0]
     as_text = dict.fromkeys(("start", "end", "peak"), "string")
     table = pd.concat([table.astype(as_text) for table in tables])
-    return table.sort_values("score", ascending=False, kind="stable", ignore_index=True)
+    return worst_first(table)

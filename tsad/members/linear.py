@@ -20,7 +20,7 @@ _RIDGE = 1e-3
 _LEAST_DEVIATION = 1e-3  # of a scaled channel: a finer error is the arithmetic's, not the data's
 _MOST_ROWS, _MOST_VALUES = 100_000, 1 << 23
 _ROWS_A_WEIGHT = 4
-_BLOCKS = 16
+BLOCKS = 16
 _DRIFT, _TREND = 300, 500
 
 
@@ -81,8 +81,8 @@ def learn_drift(spans: Sequence[Span], floor: Tensor) -> Drift:
     whitening = gaussian.whitening.double() / gaussian.scale
     precision = whitening.T @ whitening
     own = 1 / precision.diagonal()
-    blocks = torch.stack([block.mean(0) for block in (errors @ precision * own).tensor_split(_BLOCKS)])
-    chance = 2 * _BLOCKS / len(errors)  # about what noise alone would leave in the blocks' means
+    blocks = torch.stack([block.mean(0) for block in (errors @ precision * own).tensor_split(BLOCKS)])
+    chance = 2 * BLOCKS / len(errors)  # about what noise alone would leave in the blocks' means
     slow = (blocks.nan_to_num(0).square().mean(0) / own - chance).clamp(0, 1)
     clock = torch.linspace(-(3**0.5), 3**0.5, len(errors), dtype=torch.float64)
     trend = (clock @ errors / len(errors)).square() / variance

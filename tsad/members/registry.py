@@ -1,5 +1,6 @@
 """Every kind of member, by the name that recipes and model files know it by."""
 
+import inspect
 import pickle
 import re
 import sys
@@ -84,6 +85,13 @@ def register_member(kind: str) -> Callable[[M], M]:
     def register(cls: M) -> M:
         if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
             raise TsadError(f"the kind {kind!r} needs a subclass of tsad.Member or of torch.nn.Module")
+        if not issubclass(cls, Member):
+            try:
+                inspect.signature(cls).bind(1, 1, 1)
+            except TypeError:
+                raise TsadError(
+                    f"the kind {kind!r} must be built as {cls.__name__}(inputs, outputs, hidden)"
+                ) from None
         REGISTERED[kind] = cls
         MEMBERS[kind] = cls if issubclass(cls, Member) else _UsersNetwork
         return cls

@@ -13,6 +13,7 @@ from tsad.io.chunk import Chunk
 from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
 from tsad.preprocessing.gaps import carried, filled_from_others, interpolated
 from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.rounding import swampings, without_swamped
 from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
 
@@ -73,6 +74,7 @@ class Preparation(nn.Module):
         super().__init__()
         self.channels, self.scalings = channels, scalings
         self.names = tuple(channels.roles)
+        self.swampings = {series: swampings(channels, each) for series, each in scalings.items()}
         self._places = {series: place for place, series in enumerate(scalings)}
         self._with_dead = {series for series, each in scalings.items() if np.isnan(each.spread).any()}
         self._with_constants = {series for series, each in scalings.items() if (each.spread == 0).any()}
@@ -124,12 +126,12 @@ class Preparation(nn.Module):
 
     def upload(self, chunk: Chunk, series: str) -> Readings:
         """A chunk on this module's device, in one copy."""
-        return self._readings(self._table(chunk), chunk, series)
+        return self._readings(self._table(chunk, series), chunk, series)
 
     def upload_together(self, chunks: Sequence[Chunk], series: Sequence[str]) -> Readings:
         """Chunks of different stretches, laid end to end on this module's device, in two copies."""
         readings = self._readings(
-            np.concatenate([self._table(each) for each in chunks]), chunks[0], series[0]
+            np.concatenate(list(map(self._table, chunks, series))), chunks[0], series[0]
         )
         pairs = zip(chunks, series, strict=True)
         facts = np.array(
@@ -141,8 +143,8 @@ class Preparation(nn.Module):
         owners = seams.of_rows(sent[2]) if others else None
         return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners)
 
-    def _table(self, chunk: Chunk) -> np.ndarray:
-        values = chunk.values
+    def _table(self, chunk: Chunk, series: str) -> np.ndarray:
+        values = without_swamped(chunk.values, self.swampings[series])
         return np.column_stack([values, _hours_of_week(chunk)]) if self.channels.calendar else values
 
     def _readings(self, table: np.ndarray, chunk: Chunk, series: str) -> Readings:

@@ -234,7 +234,7 @@ class Scorer:
                 yield from work.results(self._fitted.score(work.span, self._engine))
 
     def _advance(self, stretch: _Stretch, rows: int) -> None:
-        """Move `rows` waiting rows into the past, and any borrowed ones that then come first."""
+        """Move `rows` waiting rows into the past, and any of the halo that then come first."""
         passed = []
         while stretch.waiting and (rows > 0 or stretch.waiting[0].halo):
             chunk, halo = stretch.waiting.popleft()

@@ -25,6 +25,8 @@ from tsad.training.target import Rows, Target
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
+_OVER_CEILING = 1.4  # beside a fault, a sharp member's own noise comes on top of its ceiling
+_ROUNDING = 1e-3
 _BLOCKS = 10
 _LOWEST_LIMIT = 2.5  # on the shared scale
 _UNSTEADY = 5  # times the rate that was asked for
@@ -77,8 +79,9 @@ def calibrated(
     elif any(piece.chunk.label is not None for piece in pieces):
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
     changes = recipe.rule_changes
-    if given := changes.get("score", {}).get("thresholds"):
-        changes["score"]["thresholds"] = model.thresholds | given
+    for rule, key in (("score", "thresholds"), ("member", "limits")):  # the other series keep theirs
+        if key in changes.get(rule, {}):
+            changes[rule][key] = getattr(getattr(model.rules, rule), key) | changes[rule][key]
     return replace(model, rules=model.rules.overlaid(changes))
 
 
@@ -88,8 +91,9 @@ def _label_free(
     ensemble, target = model.ensemble, Target.of(recipe, model.provenance.step)
     # Rare alarms are set as if the drift that the members allow for had happened. A rate of 1% is just met.
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
-    levels = (
-        levels + rarity * torch.tensor([each.unused * each.gain for each in ensemble.normalisers])[:, None]
+    unshifted, levels = (
+        levels,
+        (levels + rarity * torch.tensor([each.unused * each.gain for each in ensemble.normalisers])[:, None]),
     )
     score = _score(ensemble, levels)
     quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
@@ -104,19 +108,28 @@ def _label_free(
         thresholds[series] = recipe.margin * (
             threshold if score[rows.normal].max() > quiet else max(threshold, quiet)
         )
-        if ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1:
+        if series in model.rules.member.limits:
+            limits[series] = _kept_limits(model, series, unshifted[:, rows.normal], target)
+        elif ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1:
             lowest = map(_lowest_limit, ensemble.members, ensemble.normalisers)
             pairs = zip(levels.double().numpy(), lowest, strict=True)
             own = torch.tensor([max(target.limit(level, rows), least) for level, least in pairs])
-            limits[series] = tuple(
-                recipe.margin * float(each) for each in ensemble.damped(own.maximum(beside))
-            )
+            damped = ensemble.damped(own.maximum(_OVER_CEILING * beside))
+            limits[series] = tuple(recipe.margin * float(each) for each in damped)
         counts.append(len(rows.normal))
         rates.append(float(np.mean(score[rows.normal] > thresholds[series])))
     if not any(piece.label.any() for piece in pieces):
         _tell_of_rate(target, min(counts), float(np.average(rates, weights=counts)))
     rule = target.wording + (f", times {recipe.margin:g}" if recipe.margin != 1 else "")
     return _with(model, thresholds, limits, rule)
+
+
+def _kept_limits(model: FittedModel, series: str, levels: Tensor, target: Target) -> tuple[float, ...]:
+    """A new threshold drops no member's events. A limit rises only if these normal rows pass it."""
+    damped = torch.stack(list(model.ensemble.damped(levels))).nan_to_num(0).double().numpy()
+    share = 0 if target.events else 1 / target.rows_apart / len(damped)
+    needed = np.quantile(damped, 1 - share, axis=1, method="higher") * (1 + _ROUNDING)
+    return tuple(np.maximum(model.rules.member.limits[series], needed).tolist())
 
 
 def _beside_a_fault(member: Member[Any], normaliser: Normaliser) -> float:

@@ -8,10 +8,10 @@ import numpy as np
 from tsad.alarms.memory import Era, Memory
 from tsad.io.chunk import Chunk, join
 from tsad.io.runs import true_runs
-from tsad.training.material import Piece, _digests
+from tsad.members import linear
+from tsad.training.material import Piece, row_digests
 from tsad.training.recipe import Recipe
 
-_PARTS = 16  # as many as the drift of a channel is measured over
 _SHORTEST_BLOCK, _FEWEST_CYCLES = 128, 3
 
 
@@ -69,8 +69,8 @@ def interleaved(eras: Sequence[Sequence[Chunk]], period: int | None) -> list[Chu
 
 def repeated_rows(chunks: Sequence[Chunk], others: Sequence[Chunk]) -> list[np.ndarray]:
     """For each chunk, its rows that the others have too, in a run too long to be chance."""
-    known = np.concatenate([np.empty(0, np.uint64), *(_digests(each.values) for each in others)])
-    digests = [_digests(chunk.values) for chunk in chunks]
+    known = np.concatenate([np.empty(0, np.uint64), *(row_digests(each.values) for each in others)])
+    digests = [row_digests(chunk.values) for chunk in chunks]
     starts = np.isin(np.concatenate([known[:0], *digests]), known)
     found = []
     for chunk, own in zip(chunks, np.split(starts, np.cumsum([*map(len, digests)], dtype=int)), strict=False):
@@ -83,7 +83,7 @@ def repeated_rows(chunks: Sequence[Chunk], others: Sequence[Chunk]) -> list[np.n
 
 
 def _block_count(rows: int, period: int | None) -> int:
-    return int(np.clip(rows // max(_SHORTEST_BLOCK, _FEWEST_CYCLES * (period or 0)), 1, _PARTS))
+    return int(np.clip(rows // max(_SHORTEST_BLOCK, _FEWEST_CYCLES * (period or 0)), 1, linear.BLOCKS))
 
 
 def _between(stretches: Sequence[Chunk], start: int, end: int) -> Iterator[Chunk]:

@@ -130,7 +130,7 @@ def fresh_pieces(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Piece
     """Rows that were not trained on, unless a landmark shows otherwise: those must not match themselves."""
     known, pieces = np.array([int(digest, 16) for digest in origins], np.uint64), []
     for chunk in chunks:
-        digests = _digests(chunk.values)
+        digests = row_digests(chunk.values)
         rows = np.flatnonzero(np.isin(digests, known))[:1].tolist()
         origin = origins[f"{digests[rows[0]]:x}"] - rows[0] if rows else None
         pieces.append(Piece(replace(chunk, origin=origin), np.ones(len(chunk), bool)))
@@ -139,7 +139,7 @@ def fresh_pieces(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Piece
 
 def landmarks(pieces: Sequence[Piece]) -> dict[str, int]:
     """Evenly spread rows by which the training sample, or any long part of it, can be known again."""
-    digests = [_digests(piece.chunk.values) for piece in pieces]
+    digests = [row_digests(piece.chunk.values) for piece in pieces]
     places = np.concatenate(
         [
             (piece.chunk.origin or 0) + np.arange(len(each))
@@ -152,7 +152,7 @@ def landmarks(pieces: Sequence[Piece]) -> dict[str, int]:
     return {f"{distinct[each]:x}": int(places[first[each]]) for each in once}
 
 
-def _digests(values: np.ndarray) -> np.ndarray:
+def row_digests(values: np.ndarray) -> np.ndarray:
     """A 64-bit hash of the rows that start at each row."""
     of_rows = pd.util.hash_pandas_object(pd.DataFrame(values, copy=False), index=False).to_numpy()
     if len(of_rows) < _LANDMARK_ROWS:

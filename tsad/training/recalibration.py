@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from tsad.alarms.memory import Memory
 from tsad.alarms.model import FittedModel
-from tsad.errors import TsadError, muted
+from tsad.errors import TsadError, log, muted
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.preprocessing.scaling import with_series
@@ -56,6 +56,12 @@ def recalibrate(
     ensemble = child.ensemble
     raw = raw_scores(ensemble.members, ensemble.preparation, [piece.normal for piece in pieces], engine)
     has_faults = any(piece.label.any() for piece in pieces)
+    wording = Target.of(recipe.threshold, provenance.step).wording
+    if not has_faults and not recipe.threshold.model_fields_set and provenance.threshold_rule != wording:
+        log.warning(
+            f"the threshold was for {provenance.threshold_rule}, and is now for {wording}; "
+            "give --false-alarm-rate or --false-alarms-per for another"
+        )
     if has_faults or recipe.rules.score.thresholds or recipe.threshold.margin < 1:  # no rate is promised
         return calibrated(child, pieces, raw, recipe, engine, trust_all=True)
     with muted(logging.INFO):  # the rate to expect of the score alone

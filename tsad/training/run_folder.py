@@ -90,6 +90,11 @@ class RunFolder:
             return None
         return format_1.recipe_of(record["recipe"])
 
+    @property
+    def was_finished_earlier(self) -> bool:
+        """Whether an earlier format began the run, and it has its model. That one must not be replaced."""
+        return (self.path / _CALIBRATION).exists() and self.earlier_recipe() is not None
+
     def finish(self, model: FittedModel) -> None:
         parts = model_parts(model)
         rest = {key: value for key, value in parts.tensors.items() if f"/{NETWORK}" not in key}

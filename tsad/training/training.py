@@ -91,6 +91,8 @@ def train_model(
     pieces = pieces if extra else hold_out(pieces, window)
     everything = [*pieces, *extra]
     run.begin(recipe.model_dump(mode="json"), _digest(everything, channels), resume=resume)
+    if run.was_finished_earlier:
+        return run.export()
 
     preparation.to(engine.device)
     spans = [piece.span(preparation) for piece in everything]

@@ -11,6 +11,7 @@ from tsad.persistence.onnx.kernels import conditioned
 from tsad.persistence.onnx.moving import lagged, places
 from tsad.preprocessing.channels import SCORED, Channels, Role
 from tsad.preprocessing.preparation import Preparation
+from tsad.preprocessing.rounding import TOLERANCE
 
 _A_MONDAY = 4 * 86_400
 _WEEK_HOURS = 168
@@ -38,6 +39,16 @@ class Evidence(NamedTuple):
     expected: Value | None = None
 
 
+def _without_swamped(values: Value, preparation: Preparation, series: Value) -> Value:
+    result, nowhere = values, np.full((2, len(preparation.names)), np.nan)
+    of_series = [{step: bounds for step, *bounds in each} for each in preparation.swampings.values()]
+    for step in {step for each in of_series for step in each}:
+        bounds = values.graph.constant(np.array([each.get(step, nowhere) for each in of_series])).take(series)
+        finer = (abs(values / step - (values / step).op("Round")) > TOLERANCE).any(1, keep=True)
+        result = result.unless(~finer & (values >= bounds.take(0)) & (values <= bounds.take(1)), np.nan)
+    return result
+
+
 @dataclass(frozen=True)
 class Block:
     """The graph's inputs."""
@@ -51,13 +62,11 @@ class Block:
     @classmethod
     def declared(cls, graph: Graph, preparation: Preparation) -> "Block":
         values = graph.input("values", float, ["rows", len(preparation.names)])
-        return cls(
-            preparation,
-            values.where(abs(values) < np.inf, np.nan),
-            graph.input("offset", np.int64, []),
-            graph.input("time", float, ["rows"]) if preparation.channels.calendar else None,
-            graph.constant(0) if "" in preparation.scalings else graph.input("series", np.int64, []),
-        )
+        offset = graph.input("offset", np.int64, [])
+        time = graph.input("time", float, ["rows"]) if preparation.channels.calendar else None
+        series = graph.constant(0) if "" in preparation.scalings else graph.input("series", np.int64, [])
+        values = _without_swamped(values.where(abs(values) < np.inf, np.nan), preparation, series)
+        return cls(preparation, values, offset, time, series)
 
     @property
     def channels(self) -> Channels:

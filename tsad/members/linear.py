@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tsad.kernels.gaussian import MIN_SHRINKAGE, Gaussian, gaussian_of
 from tsad.members.member import TooLittleData
-from tsad.preprocessing.gaps import standardised_precision
+from tsad.preprocessing.gaps import filled_from_others, standardised_precision
 from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.span import Span
 
@@ -39,7 +39,7 @@ class Regression(NamedTuple):
             residual.addmm_(span.context, self.weights[0, channels:], alpha=-1)
         table = table_of(span) if self.lags else span.values
         for lag in range(1, self.lags + 1):
-            residual.addmm_(lagged(table, lag), self.weights[lag], alpha=-1)
+            residual.addmm_(lagged(table, lag, span.seams), self.weights[lag], alpha=-1)
         return residual
 
 
@@ -59,6 +59,12 @@ def affordable_lags(wanted: int, spans: Sequence[Span]) -> int:
     """As many as leave several rows for each weight, and most of each stretch to forecast."""
     rows, longest = sum(map(len, spans)), max(map(len, spans))
     return min(wanted, rows // (_ROWS_A_WEIGHT * table_of(spans[0][:1]).shape[1]), longest // 4)
+
+
+def complete_share(spans: Sequence[Span]) -> float:
+    """Of the rows that have any value, those that have all."""
+    mask = torch.cat([span.mask for span in spans])
+    return float(mask.all(1).sum() / mask.any(1).sum().clamp(min=1))
 
 
 def error_floor(resolution: Tensor | None, channels: int) -> Tensor:
@@ -134,6 +140,16 @@ def leans(spans: Sequence[Span], regression: Regression, gaussian: Gaussian) -> 
     return (effect > gaussian.scale / gaussian.whitening.square().sum(0).sqrt() / 2).float()
 
 
+def unexplained(errors: Tensor, valid: Tensor | None, gaussian: Gaussian) -> Tensor:
+    """Each channel's error less what the other channels' errors say that it should be."""
+    scaled = (errors - gaussian.mean) / gaussian.scale
+    precision = gaussian.whitening.T @ gaussian.whitening
+    if valid is not None:
+        scaled = filled_from_others(scaled.masked_fill(~valid, torch.nan), precision.double(), wait=False)
+    own = scaled @ precision / precision.diagonal() * gaussian.scale
+    return own if valid is None else own.masked_fill(~valid, torch.nan)
+
+
 def sample_rows(
     spans: Sequence[Span], tables: Iterable[Tensor], lags: int, *, width: int | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -174,9 +190,13 @@ def _with_lags(span: Span, lags: int) -> Tensor:
 
 
 def _covariance(errors: Tensor, valid: Tensor, floor: Tensor) -> Tensor:
-    """Each pair over the rows that have both. A channel seen fewer than twice gets unit variance."""
-    counts = valid.T @ valid
-    return errors.T @ errors / counts.clamp(min=1) + torch.diag(floor + (counts.diagonal() < 2))
+    """Each pair over the rows that have both. A channel seen fewer than twice gets unit variance.
+
+    Pairs measured on different rows need not agree, so each is shrunk by twice the error of its subset.
+    """
+    counts = (valid.T @ valid).clamp(min=1)
+    trust = (1 - 2 * (1 / counts - 1 / len(valid)).clamp(min=0).sqrt()).clamp(min=0).fill_diagonal_(1)
+    return errors.T @ errors / counts * trust + torch.diag(floor + (counts.diagonal() < 2))
 
 
 def _gaussian(mean: Tensor, covariance: Tensor, rows: int, device: torch.device) -> Gaussian:

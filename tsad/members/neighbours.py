@@ -19,7 +19,7 @@ from tsad.kernels.descriptions import levels, shapes
 from tsad.kernels.engine import Engine
 from tsad.kernels.nearest import nearest_distance
 from tsad.members.frame import OVERLAP as OVERLAP
-from tsad.members.frame import Frame, halved
+from tsad.members.frame import Frame, Placed, halved
 from tsad.members.linear import Regression, error_floor, learn_drift, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, TooLittleData
 
@@ -33,6 +33,7 @@ _CALIBRATION_WINDOWS = 4096
 _FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not scored at that length
 SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
 SUPPORT = 3  # what a row gains for each unit by which the least of its windows passes the 99th percentile
+CLEAR_CAUSE = 1.0  # the level from which the shortest windows explain the longer ones
 _MOST_DRIFT = 0.25  # in variances
 
 
@@ -138,12 +139,16 @@ class NeighboursMember(Member[NeighboursSettings]):
         # For each cell: every channel's attribution, and last the sum of squares that holds for all its rows.
         of_cells = span.values.new_zeros(span.values.shape[1] + 1, frame.size * OVERLAP // windows[0])
         covered = of_cells[0].clone()
+        found = {
+            window: (placed, *self._excess(self._match(span, trouble, placed.starts, window, engine), window))
+            for window in windows
+            if len((placed := frame.place(window)).starts)
+        }
         for window in windows:
             of_cells = of_cells if window == windows[0] else halved(of_cells)
-            if not len((placed := frame.place(window)).starts):
+            if window not in found:
                 continue
-            matches = self._match(span, trouble, placed.starts, window, engine)
-            level, parts, has_any = self._excess(matches, window)
+            placed, level, parts, has_any = found[window]
             of_cells[:-1].add_(spread(parts, placed))
             local = spread(level, placed).clamp_(min=0)
             if causal:
@@ -152,7 +157,7 @@ class NeighboursMember(Member[NeighboursSettings]):
                 local = frame.smoothly(local, placed.stride)
                 smooth.addcmul_(local, local)
             if self.settings.sharp is not None:
-                weakest = frame.weakest(level - 1, placed, widely=placed.stride > SHARP_STRIDE).clamp_(min=0)
+                weakest = _support(frame, placed, level, *found[windows[-1]][:2])
                 of_cells[-1].addcmul_(weakest, weakest)
             if window == windows[-1]:
                 covered = spread(has_any, placed)
@@ -264,6 +269,21 @@ class NeighboursMember(Member[NeighboursSettings]):
             oddness = oddness[usable.any(0)]
         median, top = oddness.quantile(oddness.new_tensor([0.5, 0.99]))
         self.tensors[f"gauge.{window}"] = torch.stack([median, (top - median).clamp(min=_LEAST_SPREAD)])
+
+
+def _support(frame: Frame, placed: Placed, level: Tensor, shortest: Placed, short_level: Tensor) -> Tensor:
+    """For each cell, how far the least of its windows is past the 99th percentile.
+
+    A short, clear cause makes all the long windows over its cell odd, and the rest of that cell is normal.
+    So there, long windows count only if those over the neighbouring cells are odd too.
+    """
+    own = frame.weakest(level - 1, placed, widely=False)
+    if placed.stride > SHARP_STRIDE:
+        if placed is not shortest:
+            cause = frame.covering(short_level, shortest).view(len(own), -1).amax(1)
+            own = own / (cause / CLEAR_CAUSE).clamp(min=1) ** 4
+        own = own.maximum(frame.weakest(level - 1, placed, widely=True))
+    return own.clamp(min=0)
 
 
 def _starts_in(spans: Sequence[Span], window: int) -> np.ndarray:

@@ -4,7 +4,6 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
@@ -21,8 +20,7 @@ from tsad.kernels.precision import full_precision_on
 from tsad.members import linear
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, Tensors, TooLittleData
-from tsad.members.windows import Cut, centred, resampled
-from tsad.preprocessing.gaps import filled_from_others
+from tsad.members.windows import Cut, Examples, centred, resampled
 from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.segmentation import Cycles, Windows, find_cycles
 
@@ -32,6 +30,7 @@ _MOST_STEPS = 48  # unless told otherwise, a longer window is downsampled to thi
 _FEWEST_STEPS = 16  # and a shorter cycle is taken several times
 _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
+_FEWEST_COMPLETE = 0.2
 _LEAST_GAIN = 0.02  # of the linear path's held-out loss, for a network to be added to it
 
 
@@ -56,24 +55,6 @@ class NetworkSettings(Settings):
         if not self.linear and (self.window or 4) < 4:
             raise ValueError("window must be at least 4")
         return self
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Downsampled spans laid end to end, and the windows in them that a network may learn from."""
-
-    table: Tensor
-    """(rows, channels + inputs): what the network reads."""
-    targets: Tensor
-    mask: Tensor
-    starts: np.ndarray
-    lengths: np.ndarray
-    steps: int
-    """Each window is resampled to this many."""
-    centre: bool
-    """Whether each window loses its own mean."""
-    disturb: bool
-    """Whether to shift a channel in some windows, so that the network learns not to be led by a fault."""
 
 
 N = TypeVar("N", bound=NetworkSettings)
@@ -149,7 +130,9 @@ class NetworkMember(Member[N]):
         parts = self._distance(*found, "gaussian", engine, expected)
         if self.settings.linear and self.network is not None and (not span.whole or len(span) < self.steps):
             # A guess would lead the network astray, so around one the linear path speaks alone.
-            alone = self._distance(self._residual(span), found[1], "linear.gaussian", engine, expected)
+            alone = self._distance(
+                self._regression.residual(span), found[1], "linear.gaussian", engine, expected
+            )
             guessed = self._guessed(span)
             parts = [
                 torch.where(guessed[:, 0] if own.dim() == 1 else guessed, own, full)
@@ -167,7 +150,9 @@ class NetworkMember(Member[N]):
         parts = list(mahalanobis(errors, valid, gaussian, self.channels, engine))
         if own:
             parts.append(
-                _unexplained(errors, valid, gaussian) if self.settings.linear else errors[:, : self.channels]
+                linear.unexplained(errors, valid, gaussian)
+                if self.settings.linear
+                else errors[:, : self.channels]
             )
         return parts
 
@@ -181,7 +166,7 @@ class NetworkMember(Member[N]):
         """Each downsampled row's error vector, and which entries count; None if the span is too short."""
         cut = None if self.network is None else self._cut(span)
         if self.settings.linear:
-            errors = self._residual(span)
+            errors = self._regression.residual(span)
             if cut is not None:
                 learnt = cut.rows(self._outputs(cut.windows(self._table(span)), engine))
                 errors.addmm_(learnt, self.tensors["linear.colouring"], alpha=-1)
@@ -196,16 +181,6 @@ class NetworkMember(Member[N]):
             return errors, None
         valid = self._counted(span) & ~cut.rows(self._spoilt(cut.windows(span.lost)))
         return errors, valid.repeat(1, outputs.shape[2])
-
-    def _residual(self, span: Span) -> Tensor:
-        regression = self._regression
-        if span.seams is None or not regression.lags:
-            return regression.residual(span)
-        read, back = span.seams.padded(regression.lags)
-        values, mask, context = (
-            each.index_select(0, read) for each in (span.values, span.mask, span.context)
-        )
-        return regression.residual(Span(values, mask, context)).index_select(0, back)
 
     def _misled(self, span: Span) -> Tensor:
         """The errors that a guess in another channel may have spoilt, in this row or the last few."""
@@ -253,6 +228,8 @@ class NetworkMember(Member[N]):
             member._start_linear(normal)
         member.to(engine.device)
         has_examples = all(len(member.examples(spans).starts) for spans in (normal.train, normal.held_out))
+        if settings.linear:  # its network never scores around a missing value, and cannot learn there
+            has_examples &= linear.complete_share(normal.whole) >= _FEWEST_COMPLETE
         if has_examples and member.steps >= cls.fewest_steps:
             assert normal.train_network is not None
             normal.train_network(member)
@@ -406,13 +383,3 @@ class NetworkMember(Member[N]):
             self._centres_windows,
             self.settings.linear,
         )
-
-
-def _unexplained(errors: Tensor, valid: Tensor | None, gaussian: Gaussian) -> Tensor:
-    """Each channel's error less what the other channels' errors say that it should be."""
-    scaled = (errors - gaussian.mean) / gaussian.scale
-    precision = gaussian.whitening.T @ gaussian.whitening
-    if valid is not None:
-        scaled = filled_from_others(scaled.masked_fill(~valid, torch.nan), precision.double(), wait=False)
-    own = scaled @ precision / precision.diagonal() * gaussian.scale
-    return own if valid is None else own.masked_fill(~valid, torch.nan)

@@ -12,6 +12,24 @@ from tsad.preprocessing.seams import Seams, cells_touched
 from tsad.preprocessing.segmentation import Windows
 
 
+@dataclass(frozen=True)
+class Examples:
+    """Downsampled spans laid end to end, and the windows in them that a network may learn from."""
+
+    table: Tensor
+    """(rows, channels + inputs): what the network reads."""
+    targets: Tensor
+    mask: Tensor
+    starts: np.ndarray
+    lengths: np.ndarray
+    steps: int
+    """Each window is resampled to this many."""
+    centre: bool
+    """Whether each window loses its own mean."""
+    disturb: bool
+    """Whether to shift a channel in some windows, so that the network learns not to be led by a fault."""
+
+
 class Cut(Protocol):
     """Windows that between them answer for each row of a span once."""
 

@@ -66,12 +66,6 @@ class Seams:
         rows = self.of_rows(starts + self.offsets % cell) + self.place
         return Grid(int(room(*self.on_host).sum()), rows, starts, ends - spare * cell)
 
-    def padded(self, before: int) -> tuple[Tensor, Tensor]:
-        """The rows to read so that each stretch's first comes `before` more times, and the way back."""
-        owner, number, starts = self.items(lambda lengths, _: lengths + before)
-        read = self.starts.index_select(0, owner) + (number - before).clamp(min=0)
-        return read, self.of_rows(starts + before) + self.place
-
 
 def cells_touched(length: Any, offset: Any, cell: int) -> Any:
     """How many cells of a stretch's grid hold some of the `length` rows after `offset`."""

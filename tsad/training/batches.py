@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from tsad.members.network import Examples
-from tsad.members.windows import centred, window_rows
+from tsad.members.windows import Examples, centred, window_rows
 from tsad.training.recipe import TrainerRecipe
 
 _FEWEST_BATCHES = 20

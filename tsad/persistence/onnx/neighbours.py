@@ -6,6 +6,7 @@ A window starts at every cell of the frame. One that is not wholly in the span i
 import numpy as np
 
 from tsad.members.neighbours import (
+    CLEAR_CAUSE,
     FAR,
     LEAST_DEVIATION,
     OVERLAP,
@@ -30,15 +31,22 @@ def neighbours(member: NeighboursMember, span: Span) -> Evidence:
     frame, place = cells_over(lead, rows, coarsest) * coarsest, places(span.values) + lead
     spread, to_rows = (_latest, _stepwise) if settings.causal else (_covering, _interpolated)
     levels, supports, attributions = [], [], []
-    for window in settings.windows:
+    short = None
+    for window in reversed(settings.windows):
         stride = window // OVERLAP
         starts = (frame // stride).arange() * stride - lead
         inside = (starts >= 0) & (starts + window <= rows)
         level, parts, usable = _excess(member, span, starts, inside, window)
         levels.append(to_rows(spread(level).clip(0), place, stride).square())
         attributions.append(_stepwise(spread(parts * level.clip(0.1).square().unsqueeze(1)), place, stride))
-        supports.append(_stepwise(_weakest(level - 1, inside, stride > SHARP_STRIDE), place, stride).square())
-    covered = to_rows(spread(usable), place, stride) > 0
+        own = _weakest(level - 1, inside, False)
+        if short is None:
+            short, covered = _covering(level), to_rows(spread(usable), place, stride) > 0
+        elif stride > SHARP_STRIDE:
+            cause = short.reshape(-1, window // settings.shortest).max(1)
+            own = own / (cause / CLEAR_CAUSE).clip(1).square().square()
+            own = own.clip(_weakest(level - 1, inside, True))
+        supports.append(_stepwise(own, place, stride).square())
     score, support = ((total(each) / len(each)).sqrt() for each in (levels, supports))
     if ceiling := settings.sharp:
         score = score.clip(high=score * ceiling / (score + ceiling / 3) + support * SUPPORT)

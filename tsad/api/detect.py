@@ -51,7 +51,7 @@ def detect(
 ) -> Detection:
     """Score every row of one recording against the rest of it, and rank what stands out.
 
-    The recording is held in memory. Each series of a fleet is judged alone. An option of another method
+    The recording is held in memory. Each series of a fleet is scored alone. An option of another method
     than the chosen one is refused.
 
     Args:
@@ -100,9 +100,9 @@ def detect(
 
     table = read_table(data, read_options)
     if np.isnan(table.values).all():
-        raise TsadError(f"{table.name} has no value to judge; check it with `tsad inspect`")
+        raise TsadError(f"{table.name} has no value to score; check it with `tsad inspect`")
     chosen = method_type.of(options, table)
-    results, idle = _judge_each_series(table, chosen, engine)
+    results, idle = _score_each_series(table, chosen, engine)
     scored = [part for result in results for part in result.scored()] + [unscored(chunk) for chunk in idle]
     detection = _assembled(table, results, scored, chosen.top)
     detection.method, detection.settings = method, chosen.model_dump()
@@ -122,10 +122,10 @@ def detect(
     return detection
 
 
-def _judge_each_series(
+def _score_each_series(
     table: Table, method: Method, engine: Engine
 ) -> tuple[list[SeriesOutcome], list[Chunk]]:
-    """The outcomes, and the chunks left unjudged. One unfit series does not stop the rest of a fleet."""
+    """The outcomes, and the chunks left unscored. One unfit series does not stop the rest of a fleet."""
     by_series: dict[str | None, list[Chunk]] = {}
     idle = []
     for chunk in table.chunks:
@@ -170,7 +170,7 @@ def _assembled(
     detection.channel_scores = None
     if parts := [each.outcome.channel_scores for each in results if each.outcome.channel_scores is not None]:
         values = np.full(table.values.shape, np.nan)
-        values[: sum(map(len, parts))] = np.vstack(parts)  # the judged rows come first in `scored`
+        values[: sum(map(len, parts))] = np.vstack(parts)  # the active rows come first in `scored`
         rows = np.concatenate([part.chunk.rows for part in scored])
         detection.channel_scores = pd.DataFrame(
             values[np.argsort(rows, kind="stable")], columns=list(table.channels)

@@ -58,7 +58,7 @@ class Method(BaseModel, ABC):
 
     @abstractmethod
     def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
-        """Judge the active stretches of one series."""
+        """Score the active stretches of one series."""
 
 
 class _Cyclic(Method):
@@ -151,7 +151,7 @@ class DasrsRest(Method):
         probation = probation_rows(len(whole)) if self.probation is None else self.probation
         if len(whole) <= max(probation, self.sequence_size):
             raise TsadError(
-                f"its {len(whole):,} rows end before any can be judged; "
+                f"its {len(whole):,} rows end before any can be scored; "
                 "give more, or a shorter --probation or --sequence-size"
             )
         detector = Dasrs(
@@ -163,11 +163,11 @@ class DasrsRest(Method):
             probation=probation,
             rest=self.rest,
         )
-        verdicts = []
+        results = []
         for stretch in values:
-            verdicts.append(detector.update_many(stretch))
+            results.append(detector.update_many(stretch))
             detector.interrupt()
-        score, anomaly, top_channel = map(np.concatenate, zip(*verdicts, strict=True))
+        score, anomaly, top_channel = map(np.concatenate, zip(*results, strict=True))
         findings = flagged_runs(score, anomaly, top_channel, stretch_starts(values))
         findings["move"] = _moves(whole, findings["start"].to_numpy(), findings["channel"].to_numpy())
         return Outcome(score, anomaly, top_channel, THRESHOLD, findings)

@@ -134,7 +134,7 @@ class ReadArguments(TypedDict, total=False):
     time: Annotated[str | None, Option("COL", "The time column; DATE,TIME for two; 'none' if there is none.")]
     columns: Annotated[Names, Option("A,B", "Use only these channels.", _names)]
     ignore: Annotated[Names, Option("A,B", "Leave these columns out.", _names)]
-    inputs: Annotated[Names, Option("A,B", "Columns that explain the others and are never judged.", _names)]
+    inputs: Annotated[Names, Option("A,B", "Columns that explain the others and are never scored.", _names)]
     missing: Annotated[
         str | float | Sequence[str | float] | None,
         Option("VALUE", "A value that means no reading. Repeatable.", _values, typed_as=list[str] | None),

@@ -72,7 +72,7 @@ class ReadOptions(SourceOptions):
         return cls(**given)
 
     def refuse_inputs(self) -> None:
-        """For the methods that have no model, and judge every channel. Nor are inputs suggested then."""
+        """For the methods that have no model, and score every channel. Nor are inputs suggested then."""
         if self.inputs:
             raise TsadError("--inputs needs a trained model; drop it, and leave columns out with --ignore")
         self.notes.suggests_inputs = False

@@ -33,7 +33,7 @@ class SensorHealth:
     """Watches chunks pass, in memory that does not grow with them. Each series is measured by itself."""
 
     def __init__(self, channels: Sequence[str], inputs: Collection[str] = ()) -> None:
-        self._judged = {index: name for index, name in enumerate(channels) if name not in inputs}
+        self._checked = {index: name for index, name in enumerate(channels) if name not in inputs}
         self._series: dict[str | None, _Readings] = {}
 
     def add(self, chunk: Chunk) -> None:
@@ -46,7 +46,7 @@ class SensorHealth:
         """In a fleet, a channel's faults are those of the first series that has any."""
         faults: dict[str, str] = {}
         for series, readings in self._series.items():
-            for index, name in self._judged.items():
+            for index, name in self._checked.items():
                 if found := " and ".join(filter(None, (readings.dropouts(index), readings.flat_run(index)))):
                     faults.setdefault(name, found + ("" if series is None else f" in series {series!r}"))
         return faults

@@ -42,8 +42,8 @@ def detect_patterns(
 
     runs = _runs(pattern, stretch_starts(stretches))
     runs["score"] = index[runs["pattern"] - 1]
-    blamed = np.nan_to_num(np.abs(means - np.nan_to_num(means[-1])), nan=-1).argmax(axis=1)
-    runs["channel"] = blamed[runs["pattern"] - 1]
+    attribution = np.nan_to_num(np.abs(means - np.nan_to_num(means[-1])), nan=-1).argmax(axis=1)
+    runs["channel"] = attribution[runs["pattern"] - 1]
     patterns = pd.DataFrame(
         {
             "pattern": np.arange(len(sizes)) + 1,
@@ -51,8 +51,8 @@ def detect_patterns(
             "rows": sizes,
             "runs": np.bincount(runs["pattern"] - 1),
             "anomaly": index > 1 / rare,
-            "channel": blamed,
-            "level": (centre + spread * means)[np.arange(len(sizes)), blamed],
+            "channel": attribution,
+            "level": (centre + spread * means)[np.arange(len(sizes)), attribution],
         }
     )
     findings = runs.loc[runs["score"] > 1 / rare, ["start", "end", "score", "channel", "pattern"]]

@@ -21,7 +21,7 @@ _MOST_COUNTER_BITS = 25
 _Count = Annotated[int, Field(ge=0, lt=2**62)]
 
 
-class Verdict(NamedTuple):
+class DasrsResult(NamedTuple):
     """DASRS's answer for one row."""
 
     score: float
@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
 
 
 class DasrsScores(NamedTuple):
-    """The fields of `Verdict`, as one array each."""
+    """The fields of `DasrsResult`, as one array each."""
 
     score: np.ndarray
     anomaly: np.ndarray
@@ -126,10 +126,10 @@ class Dasrs:
         """How many values a row has."""
         return len(self._ranges)
 
-    def update(self, row: ArrayLike) -> Verdict:
+    def update(self, row: ArrayLike) -> DasrsResult:
         """Take the next row: a number, or one for each channel."""
         score, anomaly, top_channel = self.update_many(_numbers(row).reshape(1, -1))
-        return Verdict(float(score[0]), bool(anomaly[0]), int(top_channel[0]))
+        return DasrsResult(float(score[0]), bool(anomaly[0]), int(top_channel[0]))
 
     def update_many(self, rows: ArrayLike) -> DasrsScores:
         """Take the next (rows, channels) values. The result is exactly that of `update` on each row."""
@@ -218,7 +218,7 @@ class Dasrs:
 
     def _advance(self, values: np.ndarray, channels: slice) -> DasrsScores:
         rows, settings = len(values), self._settings
-        verdicts = DasrsScores(np.empty(rows), np.empty(rows, bool), np.empty(rows, np.int32))
+        results = DasrsScores(np.empty(rows), np.empty(rows, bool), np.empty(rows, np.int32))
         kernel.advance(
             np.ascontiguousarray(values),
             self._ranges[channels],
@@ -229,9 +229,9 @@ class Dasrs:
             settings.sequence_size,
             settings.rest,
             settings.probation,
-            *verdicts,
+            *results,
         )
-        return verdicts
+        return results
 
 
 def _numbers(values: ArrayLike) -> np.ndarray:

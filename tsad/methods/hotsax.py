@@ -19,7 +19,7 @@ _FINDING = [("start", int), ("end", int), ("score", float), ("channel", int), ("
 def detect_discords(
     stretches: Sequence[np.ndarray], *, window: int, top: int = 3, neighbours: int = 1, normalize: bool = True
 ) -> Outcome:
-    """The `top` discords of one series. Their rows score their distance, and other judged rows 0.
+    """The `top` discords of one series. Their rows score their distance, and other searched rows 0.
 
     Gaps of up to a tenth of the window are bridged. A window that has an exact twin is no finding.
     """
@@ -40,7 +40,7 @@ def detect_discords(
             f"its {starts[-1]:,} rows hold too few windows of {window:,} rows that have no gap and do not "
             "overlap; give a shorter --window" + (", or fewer --neighbours" if neighbours > 1 else "")
         )
-    score = np.where(np.delete(_judged(values, window), dividers), 0.0, np.nan)
+    score = np.where(np.delete(_searched(values, window), dividers), 0.0, np.nan)
     top_channel = np.full(len(score), -1)
     found = []
     for discord in (discord for discord in discords if discord.distance > 0):
@@ -53,10 +53,10 @@ def detect_discords(
     return Outcome(score, score > 0, top_channel, 0.0, pd.DataFrame(np.array(found, _FINDING)))
 
 
-def _judged(values: np.ndarray, window: int) -> np.ndarray:
+def _searched(values: np.ndarray, window: int) -> np.ndarray:
     """True for the rows that lie in a whole window of some channel."""
-    judged = np.zeros(len(values), bool)
+    searched = np.zeros(len(values), bool)
     for column in values.T:
         for start, end in zip(*true_runs(~np.isnan(column)), strict=True):
-            judged[start:end] |= end - start >= window
-    return judged
+            searched[start:end] |= end - start >= window
+    return searched

@@ -39,16 +39,16 @@ def detect_deviations(
     lags = checked_lags(window, spans)
     weights = regression(spans, lags)
     mean, spread = error_moments(spans, weights)
-    judged = torch.cat([forecastable(span, lags) for span in spans])
-    z = (torch.cat([forecast_errors(span, weights) for span in spans]) - mean) / spread * judged
+    scored = torch.cat([forecastable(span, lags) for span in spans])
+    z = (torch.cat([forecast_errors(span, weights) for span in spans]) - mean) / spread * scored
     evidence = z.abs() if channel_levels is None else z.abs() * z.new_tensor(alarm_level / channel_levels)
 
-    score = combined(evidence, judged, combine).cpu().numpy()
+    score = combined(evidence, scored, combine).cpu().numpy()
     top_channel = np.where(score > 0, evidence.argmax(1).cpu().numpy(), -1)
     threshold = _threshold(alarm_level, len(centre), combine)
     # A stray value upsets the forecasts that read it, so flags that close are one finding.
     findings = flagged_runs(score, score > threshold, top_channel, stretch_starts(stretches), merge_gap=lags)
-    channel_scores = z.masked_fill(~judged, torch.nan).cpu().numpy()
+    channel_scores = z.masked_fill(~scored, torch.nan).cpu().numpy()
     return Outcome(score, score > threshold, top_channel, threshold, findings, channel_scores=channel_scores)
 
 

@@ -26,7 +26,7 @@ def joined_keys(block: Block, keys: Sequence[int]) -> pa.Array:
 
 
 class KeySearch:
-    """Judges candidate columns by how they divide a table's first rows, which it reads only if need be."""
+    """Rates candidate columns by how they divide a table's first rows, which it reads only if need be."""
 
     def __init__(
         self, source: Source, clock: Clock, candidates: Sequence[int], numeric: Sequence[int]

@@ -12,7 +12,7 @@ from tsad.io.options import ReadOptions
 from tsad.io.reading.clock import Clock, from_iso, time_kind
 from tsad.io.reading.clock_search import ClockSearch
 from tsad.io.reading.long_tables import LongTable, find_long_table
-from tsad.io.reading.measurements import EMPTY, LABELS, STATES_AS_TEXT, TEXT, judge_columns
+from tsad.io.reading.measurements import EMPTY, LABELS, STATES_AS_TEXT, TEXT, classify_columns
 from tsad.io.reading.notes import listed, plural, quoted, suggestion
 from tsad.io.reading.numbers import NumberStyle, number_styles
 from tsad.io.reading.source import Block, Source, Wanted, is_text
@@ -191,7 +191,7 @@ def _choose_columns(
             chosen = [index for index in chosen if layout.clock is None or index not in layout.clock.columns]
         else:
             unclaimed = {index: sample[index] for index in free if index not in inputs}
-            reasons = judge_columns(source, unclaimed, is_whole, layout.styles, layout.clock)
+            reasons = classify_columns(source, unclaimed, is_whole, layout.styles, layout.clock)
             for index in unclaimed:
                 if layout.clock and sample[index].equals(sample[layout.clock.columns[0]]):
                     reasons[index] = "another time"

@@ -31,7 +31,7 @@ _MOST_STATES = 20
 _TEXT_SEARCH_ROWS = 1_000_000
 
 
-def judge_columns(
+def classify_columns(
     source: Source, sample: Block, is_whole: bool, styles: dict[int, NumberStyle], clock: Clock | None
 ) -> dict[int, str | None]:
     """Why each column of `sample` is no channel, or None if it is one. Blank, nameless ones are omitted."""

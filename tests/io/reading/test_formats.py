@@ -76,7 +76,7 @@ def test_arrays_lists_and_series(tmp_path):
         np.testing.assert_array_equal(table.values, values)
     np.testing.assert_array_equal(read([1, None, 2.5, np.inf]).values[:, 0], [1, np.nan, 2.5, np.nan])
     assert_reads_as(read(plant().set_index("time")["flow"]), plant()[["time", "flow"]])
-    assert "shape (2, 2, 2)" in refusal(np.zeros((2, 2, 2)))
+    assert "shape (2, 2, 2, 2)" in refusal(np.zeros((2, 2, 2, 2)))
 
 
 def test_the_callers_data_is_not_shared():

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.errors import TsadError
+from tsad.io.reading.notes import FEW_LOST_ROWS
 
 FRAME = plant(1500)
 HEAD = FRAME[:1200].to_csv(index=False)
@@ -35,6 +36,39 @@ def test_an_early_change_of_delimiter_is_refused_too(tmp_path, rows, before, aft
     text = FRAME[:rows].to_csv(index=False, sep=before[0], decimal=before[1])
     text += FRAME[rows:].to_csv(index=False, header=False, sep=after[0], decimal=after[1])
     assert re.search(rf"line (2|{rows + 2})\b", refusal(written(tmp_path, text)))
+
+
+def as_csv(frame, **dialect):
+    return frame.to_csv(index=False, header=False, **dialect)
+
+
+DIALECTS = {
+    "a column fewer": lambda frame: as_csv(frame.iloc[:, :-1], sep=";"),
+    "in quotes": lambda frame: re.sub(".+", r'"\g<0>"', as_csv(frame)),
+    "JSON": lambda frame: frame.to_json(orient="records", lines=True, date_format="iso"),
+    "named fields": lambda frame: as_csv(frame.apply(lambda cells: cells.name + "=" + cells.astype(str))),
+    **{mark: lambda frame, mark=mark: as_csv(frame).replace(",", mark) for mark in ":^~"},
+}
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+@pytest.mark.parametrize("is_timed", [True, False])
+def test_a_change_to_any_dialect_is_refused_at_its_line(tmp_path, dialect, is_timed):
+    frame = FRAME.assign(load=2.5).iloc[:, 1 - is_timed :]
+    path = written(tmp_path, frame[:1200].to_csv(index=False) + DIALECTS[dialect](frame[1200:]))
+    assert re.search("line 1,202 |row 1,200;", refusal(path))
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_a_few_lines_in_another_dialect_are_counted_once(tmp_path, caplog, dialect):
+    assert len(read(written(tmp_path, HEAD + DIALECTS[dialect](FRAME[-4:])))) == 1200
+    assert re.findall(r"(\d+) rows?", caplog.text) == ["4"]
+
+
+def test_exports_may_be_joined_with_their_titles(tmp_path):
+    title = "Logger 7 exported on 2024-04-{:02}\nSerial,4711,v2.1\n"
+    parts = (title.format(day + 1) + FRAME[day * 50 :][:50].to_csv(index=False) for day in range(30))
+    assert_reads_as(read(written(tmp_path, "".join(parts))), FRAME)
 
 
 def test_another_delimiter_within_a_field_is_no_change(tmp_path):
@@ -76,6 +110,23 @@ def test_a_second_header_may_share_no_name_with_the_first(tmp_path, header, row,
     assert "a second header" in refusal(written(tmp_path, f"{header}\n{rows}{second}\n{rows}"))
 
 
+@pytest.mark.parametrize("first", ["time", ""])
+@pytest.mark.parametrize(
+    "second",
+    [",load,wear", "t,load,offset", "Sample,a1,a2", "When,load", "Logged,a,b,c", "ts,A,V", "Logged at,x,y"],
+)
+def test_a_second_header_may_call_its_time_anything(tmp_path, first, second):
+    row = "2024-03-16 06:00:00" + ",1" * second.count(",") + "\n"
+    assert "a second header" in refusal(written(tmp_path, f"{first}{HEAD[4:]}\n{second}\n{row * 2}"))
+
+
+@pytest.mark.parametrize(
+    "lines", [",Sensor fault,Link lost", "pump restarted, see log", "Site,north,hall\ntime,flow,heat\n,l/s,C"]
+)
+def test_remarks_in_several_cells_are_no_header(tmp_path, lines):
+    assert_reads_as(read(written(tmp_path, f"{HEAD}{lines}\n{as_csv(FRAME[1200:])}")), FRAME)
+
+
 def test_complaints_are_no_header(tmp_path):
     rows = "1.5,2.5\n" * 50
     assert len(read(written(tmp_path, f"flow,heat\n{rows}Sensor fault,Link lost\n{rows}"))) == 101
@@ -114,6 +165,9 @@ MUTATIONS = {
     "first field only": lambda line, mark: line.split(mark)[0],
     "one more field": lambda line, mark: line + mark + "7",
     "another delimiter": lambda line, mark: line.replace(mark, "|"),
+    "an unknown delimiter": lambda line, mark: line.replace(mark, "^"),
+    "in quotes": lambda line, mark: f'"{line}"',
+    "named fields": lambda line, mark: "t=" + line.replace(mark, mark + "v="),
     "commented out": lambda line, mark: "# " + line,
     "first field blank": lambda line, mark: mark + line.partition(mark)[2],
     "first field garbled": lambda line, mark: "x" + line[3:],
@@ -136,12 +190,17 @@ MUTATIONS = {
     ),
 )
 @example(rows=30, is_timed=True, mark=",", changes=[(0, 2, "first field garbled")])
+@example(rows=60, is_timed=True, mark=",", changes=[(20, 12, "an unknown delimiter")])
+@example(rows=60, is_timed=True, mark=";", changes=[(20, 12, "named fields")])
 def test_every_line_is_a_row_or_is_counted_in_a_warning(caplog, rows, is_timed, mark, changes):
     header, *lines = FRAME.iloc[:rows, 1 - is_timed :].to_csv(index=False, sep=mark).splitlines()
     for start, count, name in changes:
         for at in range(rows)[start % rows :][: 1 + count // 12 * count]:
             lines[at] = MUTATIONS[name](lines[at], mark)
-    assert_every_line_is_accounted_for("\n".join([header, *lines, ""]), mark, caplog)
+    text = "\n".join([header, *lines, ""])
+    if (found := assert_every_line_is_accounted_for(text, mark, caplog)) is not None:
+        unmarked = [line for line in text.splitlines() if re.match(r'(?!"?(?:#|Total)).*\d', line)]
+        assert len(unmarked) - found <= FEW_LOST_ROWS, text
 
 
 @pytest.mark.parametrize(
@@ -162,12 +221,14 @@ def test_a_tiny_damaged_table_with_no_time_loses_no_line(caplog, rows):
 
 
 def assert_every_line_is_accounted_for(text, mark, caplog):
+    """The number of rows, or None if the text is refused."""
     caplog.clear()
     with tempfile.TemporaryDirectory() as folder, caplog.at_level(logging.WARNING):
         try:
             found = len(read(written(Path(folder), text)))
         except TsadError as error:
             assert "\n" not in str(error)  # noqa: PT017 (either outcome is right)
-            return
+            return None
     counted = sum(map(int, re.findall(r"(?:skipped|too many fields in) (\d+) row", caplog.text)))
     assert found + counted >= sum(bool(line.strip(mark + " ")) for line in text.splitlines()[1:]), text
+    return found

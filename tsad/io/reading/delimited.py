@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
@@ -13,9 +14,10 @@ import pyarrow.csv as arrow_csv
 from tsad.errors import TsadError
 from tsad.io.reading.cells import kind_of
 from tsad.io.reading.dialect import DELIMITERS, HALF_DAY, find_dialect, split_line
-from tsad.io.reading.notes import FEW_LOST_ROWS, Tally, quoted
+from tsad.io.reading.notes import FEW_LOST_ROWS, Lost, Tally, quoted
+from tsad.io.reading.preamble import is_mostly_digits
 from tsad.io.reading.source import SAMPLE_ROWS, Block, Source, SourceOptions, Wanted, first_filled, simplified
-from tsad.io.reading.stray_lines import StrayLines
+from tsad.io.reading.stray_lines import StrayLines, is_time_like, may_hold_readings
 from tsad.io.reading.streams import TextFile, UnendedLine, decoded, is_filled
 from tsad.io.reading.words import letters
 
@@ -25,8 +27,16 @@ _NULLS = ["", "NA", "N/A", "n/a", "null", "NULL", "None", "?", "#N/A"]
 _WRAPPED = re.compile(rb'^"((?:[^"\r\n]|"")*+)"(?=\r?$)', re.MULTILINE)
 """A whole row in quotes, as a spreadsheet saves a file that it opened with the wrong delimiter."""
 
-Parsed = tuple[Block, list[str]]
-"""A block, and those of its lines that are remarks or have the wrong number of fields."""
+
+class Strays(NamedTuple):
+    """The lines of a piece that are remarks or have the wrong number of fields."""
+
+    dropped: list[str]
+    mended: list[str]
+    """Those that still give a row."""
+
+
+Parsed = tuple[Block, Strays]
 
 
 class DelimitedSource(Source):
@@ -49,8 +59,10 @@ class DelimitedSource(Source):
         self._skip = sum(map(len, raw[: header.first_data_row]))
         self._head = b"".join(raw[header.first_data_row :])
         first = decoded(b"".join(lines[header.first_data_row :][:1])).rstrip("\r\n")
-        self._strays = StrayLines(self.delimiter, header.width, [first, decoded(lines[-1])])
+        above = {decoded(line).strip() for line in lines[: header.first_data_row]} - set(self._above)
+        self._strays = StrayLines(self.delimiter, header.width, [first, decoded(lines[-1])], above)
         self._example = [*split_line(first, self.delimiter), "", ""][:2]
+        self._starts_with_time = kind_of(self._example[0]) == "time"
         self._is_whole = is_whole and self._skip + len(self._head) == len(head)
         if is_whole:
             self.estimated_rows = len(every_line) - header.first_data_row
@@ -67,35 +79,49 @@ class DelimitedSource(Source):
         wanted = dict.fromkeys(range(len(self.columns)))
         pieces = list(self._without_blank_end([head])) if self._is_whole else [head]
         block, strays = self._parse(b"".join(pieces), wanted)
-        if len(lost := self._strays.lost(strays)) > FEW_LOST_ROWS:
-            raise self._change_of_delimiter(lost[0])
+        self._count_dropped(strays, Tally())
         return block, self._is_whole
 
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         pieces = self._without_blank_end(self._file.pieces(_PIECE_BYTES, self._skip))
         if self._above:
             tally.add("skipped", len(self._above), quoted(self._above[0]))
-        lost: list[str] = []
+            rows = (line for line in self._above if is_mostly_digits([line]) and may_hold_readings(line))
+            self.count_lost(((None, line) for line in rows), tally)
         for block, strays in _in_threads(lambda piece: self._parse(piece, wanted), pieces):
-            lost += self._strays.lost(strays)
-            if len(lost) > FEW_LOST_ROWS:
-                raise self._change_of_delimiter(lost[0])
+            self._count_dropped(strays, tally)
             self.count_strays(strays, tally)
             yield block
 
-    def count_strays(self, lines: list[str], tally: Tally) -> None:
-        for line in lines:
+    def count_strays(self, strays: Strays, tally: Tally) -> None:
+        for line in strays.dropped:
             tally.add("skipped" if self._strays.is_remark(line) else "ragged", 1, quoted(line))
+        for line in strays.mended:
+            tally.add("ragged", 1, quoted(line))
 
-    def _change_of_delimiter(self, line: str) -> TsadError:
+    def count_lost(self, lines: Iterable[Lost], tally: Tally) -> None:
+        tally.lost += islice(lines, FEW_LOST_ROWS + 1)
+        if len(tally.lost) > FEW_LOST_ROWS:
+            raise TsadError(
+                f"{self.name}: {self._first_of(tally.lost)} and many more do not fit the table, whose "
+                f"delimiter is {DELIMITERS.get(self.delimiter, self.delimiter)}; split the file there, "
+                "export it again, or start such lines with # if they are remarks"
+            )
+
+    def _count_dropped(self, strays: Strays, tally: Tally) -> None:
+        self.count_lost(((None, line) for line in self._strays.lost(strays.dropped)), tally)
+
+    def _first_of(self, lost: list[Lost]) -> str:
+        """Names the earliest of some lines. They are searched for, so that reading need not count lines."""
         pieces = self._file.pieces(_PIECE_BYTES) if self._file.size else ()  # a pipe cannot be read again
-        lines = (each for piece in pieces for each in piece.splitlines())
-        number = next((at for at, each in enumerate(lines, 1) if decoded(each).strip() == line), None)
-        return TsadError(
-            f"{self.name}: {f'line {number:,}' if number else 'a line'} ({quoted(line)}) and many more do "
-            f"not have the table's delimiter ({DELIMITERS.get(self.delimiter, self.delimiter)}); "
-            "split the file there, or export it again"
-        )
+        lines = (decoded(each).strip() for piece in pieces for each in piece.splitlines())
+        suspect = re.compile("|".join(re.escape(text) for _, text in lost))
+        for number, line in enumerate(lines, 1):
+            if suspect.search(line):
+                cells = enumerate(cell.strip() for cell in split_line(line, self.delimiter))
+                if not {(None, line), *cells}.isdisjoint(lost):
+                    return f"line {number:,} ({quoted(line)})"
+        return f"a line ({quoted(lost[0][1])})"
 
     def _without_blank_end(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
         """Drops the rows of bare delimiters that spreadsheets leave below a table."""
@@ -115,7 +141,8 @@ class DelimitedSource(Source):
     def _parse(self, piece: bytes, wanted: Wanted) -> Parsed:
         piece, removed = self._strays.removed(self._mended(piece))
         block, strays = self._parse_rows(piece, wanted)
-        return block, [decoded(line).strip() for line in removed] + strays
+        strays.dropped.extend(decoded(line).strip() for line in removed)
+        return block, strays
 
     def _parse_rows(self, piece: bytes, wanted: Wanted) -> Parsed:
         delimiter = self.delimiter
@@ -127,7 +154,7 @@ class DelimitedSource(Source):
             return self._parse_untidy(piece, wanted)
         for types in [wanted, dict.fromkeys(wanted)] if any(wanted.values()) else [wanted]:
             try:
-                return self._parse_with_arrow(piece, types), []
+                return self._parse_with_arrow(piece, types), Strays([], [])
             except pa.ArrowInvalid:
                 continue
         return self._parse_untidy(piece, wanted)
@@ -168,7 +195,7 @@ class DelimitedSource(Source):
     def _parse_untidy(self, piece: bytes, wanted: Wanted) -> Parsed:
         width = len(self.columns)
         rows: list[list[str]] = []
-        ragged, overfull = [], []
+        strays, overfull = Strays([], []), []
         for line in map(decoded, _joined_in_quotes(piece.splitlines(keepends=True))):
             row = split_line(line.rstrip("\r\n"), self.delimiter)
             is_remark = len(row) != width and line.lstrip().startswith(("#", "//"))
@@ -176,34 +203,46 @@ class DelimitedSource(Source):
                 continue
             if self._is_header(row):
                 row = row[:width]  # left for the reader to compare with the first
-            elif is_remark or line.startswith(("```", "# ")):
-                ragged.append(line.strip())
+            elif is_remark or line.startswith(("```", "# ")) or self._is_fragment(row, rows):
+                strays.dropped.append(line.strip())
                 continue
             elif any(cell.strip(" ,;") for cell in row[width:]):
                 overfull.append(line.strip())
                 row = row[:1] if kind_of(row[0]) == "time" else []  # no other field is surely in its column
-            elif len(row) < width:
-                if len(row) in (1, 2) and _is_cut_time(row[-1], (rows or [self._example])[-1][len(row) - 1]):
-                    ragged.append(line.strip())
+                if not row and self._starts_with_time:
+                    strays.dropped.append(line.strip())
                     continue
-                if len(row) == 1 and kind_of(row[0]) == "word":
-                    ragged.append(line.strip())
-                    continue
-                if len(row) <= max(wanted):
-                    ragged.append(line.strip())
+                strays.mended.append(line.strip())
+            elif len(row) < width and len(row) <= max(wanted):
+                strays.mended.append(line.strip())
             rows.append(row + [""] * (width - len(row)))
         if len(overfull) > max(2, len(rows) / 10):
             raise TsadError(
-                f"{self.name}: the line {quoted(overfull[0])} has more than the table's {width} fields; "
-                "check --delimiter and --header, and that fields holding the delimiter are in quotes"
+                f"{self.name}: {self._first_of([(None, overfull[0])])} has more than the table's {width} "
+                "fields; check --delimiter and --header, and that fields holding the delimiter are in quotes"
             )
         block = {index: pa.array([row[index] or None for row in rows], pa.string()) for index in wanted}
-        return block, overfull + ragged
+        return block, strays
+
+    def _is_fragment(self, row: list[str], earlier: list[list[str]]) -> bool:
+        """True of a short line that has neither a whole time nor a number in a field of its own."""
+        if not 0 < len(row) < len(self.columns):
+            return False
+        above = (earlier or [self._example])[-1]
+        if len(row) < 3 and _is_cut_time(row[-1], above[len(row) - 1]):
+            return True
+        if not self._starts_with_time:
+            are_several = sum(kind_of(word) == "number" for word in row[0].split()) > 1
+            return len(row) == 1 and (are_several or kind_of(row[0]) in ("word", "time"))
+        has_time = kind_of(row[0]) == "blank" or is_time_like(row[0], self._example[0])
+        return not has_time and "number" not in map(kind_of, row[1:])
 
     def _is_header(self, row: list[str]) -> bool:
-        """True of a row of words that starts as the table's own header does."""
-        starts_alike = len(row) > 1 and letters(row[0]) in self.headings.get(0, ())
-        return starts_alike and all(kind_of(cell) in ("word", "blank") for cell in row)
+        """True of a row of words that starts as the table's own header does, or in place of a time."""
+        if len(row) < 2 or not all(kind_of(cell) in ("word", "blank") for cell in row):
+            return False
+        is_untimed = self._starts_with_time and not re.search(r"^\s*(?:#|//|```)|\d", row[0])
+        return letters(row[0]) in self.headings.get(0, ()) or (is_untimed and all(map(letters, row[1:])))
 
 
 def _names_several(header: bytes) -> bool:

@@ -12,6 +12,9 @@ FEW_LOST_ROWS = 10
 """So many rows of readings may be skipped with a warning. More are a refusal."""
 _FILES_PER_WARNING = 3
 
+Lost = tuple[int | None, str]
+"""A dropped line that may hold readings: a column and its cell there, or None and the whole line."""
+
 
 class Notes:
     """The notes of one job. Files that are alike would all give the same ones."""
@@ -57,6 +60,7 @@ class Tally:
     cells: int = 0
     examples: dict[str, str] = field(default_factory=dict)
     """The first case of each kind, by the name of its count."""
+    lost: list[Lost] = field(default_factory=list)
     sentinels: Counter[float] = field(default_factory=Counter)
     states: dict[str, dict[str, str]] = field(default_factory=dict)
     """The first words that each input held, by their plain form."""

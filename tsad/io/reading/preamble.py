@@ -34,7 +34,7 @@ def broken_rows(above: Sequence[Row], names: Row | None, kinds: dict[int, str], 
     spelled = {letters(cell) for cell in names or () if kind_of(cell) == "word"}
     shared = [len(spelled.intersection(map(letters, row[:100]))) for row in above]
     at = shared.index(max(shared)) if any(shared) else len(above)
-    numeric = [row for row in above[:at] if _is_mostly_digits(row) and list(row) != names]
+    numeric = [row for row in above[:at] if is_mostly_digits(row) and list(row) != names]
     if at == len(above) and len(numeric) > FEW_LOST_ROWS:
         raise TsadError(
             f"{name}: the delimiter or the columns change at about line {len(above) + 1:,}; "
@@ -51,18 +51,18 @@ def is_doubtful(names: Row | None, above: Sequence[Row]) -> bool:
     """Whether the names may be a damaged row, so that what stands above them may be rows too, not titles."""
     if names is None or above.count(names) > 1:
         return True
-    are_words = all(kind_of(cell) == "word" and not _is_mostly_digits([cell]) for cell in names if cell)
+    are_words = all(kind_of(cell) == "word" and not is_mostly_digits([cell]) for cell in names if cell)
     return not are_words or plain(re.split("[,;|\t]", cell_at(names, 0))[0]) in SUMMARIES
 
 
 def _is_heading(row: Row, kinds: dict[int, str], width: int) -> bool:
     cells = [cell_at(row, column) for column in kinds]
     seen = Counter(map(kind_of, cells))
-    has_only_words = seen["word"] and not (seen["number"] or seen["time"] or _is_mostly_digits(row))
+    has_only_words = seen["word"] and not (seen["number"] or seen["time"] or is_mostly_digits(row))
     is_remark = plain(row[0]) in SUMMARIES or row[0].startswith("#") or (width > 1 and not any(row[1:]))
     return len(row) > max(kinds, default=0) and bool(is_units(cells) or (has_only_words and not is_remark))
 
 
-def _is_mostly_digits(row: Row) -> bool:
+def is_mostly_digits(row: Row) -> bool:
     text = letters("".join(row[:100]))
     return 2 * sum(map(str.isdigit, text)) > len(text)

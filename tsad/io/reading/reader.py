@@ -23,7 +23,7 @@ from tsad.io.reading.layout import Layout, find_layout
 from tsad.io.reading.long_tables import NO_TAG
 from tsad.io.reading.notes import Tally
 from tsad.io.reading.numbers import NumberStyle, is_number, is_quantity
-from tsad.io.reading.paired_columns import stacked
+from tsad.io.reading.paired_columns import stacked, warn_of_other_clocks
 from tsad.io.reading.rows import BLANK_SERIES, SOURCE_SHIFT, Rows, Spool, groups
 from tsad.io.reading.screening import Progress as Progress
 from tsad.io.reading.screening import Screen
@@ -49,12 +49,13 @@ class Reader:
             raise TsadError(
                 f"{source.name}: has no rows of data; check the export, or --header and --delimiter"
             )
-        if source.is_document and options.time is None and (long := stacked(source, sample)):
+        if source.is_document and options.time is None and (long := stacked(source, sample, options)):
             self.source = source = long
             sample, is_whole = long.sample()
         if self.path is not None:
             source.partition = partition_keys(self.path)
         self.layout = layout = self._find_layout(sample, is_whole, options, channels)
+        warn_of_other_clocks(source, sample, layout, options)
         self.folder = source.partition_value(options.series) if layout.series is None else None
         if options.series is not None and layout.series is None and self.folder is None:
             if self.path is None:

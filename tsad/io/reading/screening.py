@@ -1,7 +1,7 @@
 """Telling a table's rows of data from the totals, remarks and further headers among them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +12,9 @@ from tsad.errors import TsadError
 from tsad.io.reading.cells import is_units, kind_of
 from tsad.io.reading.clock import Clock, is_missing
 from tsad.io.reading.layout import Layout
-from tsad.io.reading.notes import FEW_LOST_ROWS, Tally, quoted
+from tsad.io.reading.notes import FEW_LOST_ROWS, Lost, Tally, quoted
 from tsad.io.reading.source import Block, Source, filtered, is_text
+from tsad.io.reading.stray_lines import form_of, may_hold_readings
 from tsad.io.reading.words import MISSING, SUMMARIES, letters, names_time, plain, words_of
 
 _FOOTER_ROWS = 10
@@ -29,6 +30,8 @@ class Progress:
     last_time: Any = None
     other_header: str | None = None
     """Where a header named other columns, which matters only if rows of data follow."""
+    is_endless: bool = False
+    """True of a stream, in which any number of lines may be lost over the years."""
 
     def cite(self, source: Source, block: Block, index: int, at: Any) -> str:
         cell = block[index].slice(at, 1).cast(pa.string())[0]
@@ -111,7 +114,20 @@ class Screen:
                 f"{self.source.name}: {cell} is no time, and many rows with readings are like it; "
                 "mend or remove them, or pass --time none"
             )
+        if not progress.is_endless:
+            self.source.count_lost(self._lost(block, at[~stays & ~is_total], clock), progress.tally)
         return stays
+
+    def _lost(self, block: Block, at: np.ndarray, clock: Clock) -> Iterator[Lost]:
+        """Those of some skipped rows that may hold readings, and repeat nothing from above the table."""
+        texts = {index: _texts(block[index], at) for index in (*clock.columns, *block)}
+        titles = {form_of(text) for text in self.source.headings.get(0, ()) if not text.isdigit()}
+        for row in zip(*texts.values(), strict=True):
+            cells = [(index, text.strip()) for index, text in zip(texts, row, strict=True) if text.strip()]
+            is_known = any(kind_of(text) == "word" and self._heads(text, index) for index, text in cells)
+            is_title = len(cells) == 1 and form_of(letters(cells[0][1])) in titles
+            if not (is_known or is_title) and may_hold_readings(",".join(text for _, text in cells)):
+                yield cells[0]
 
     def _check_garbled(self, block: Block, at: np.ndarray, clock: Clock, progress: Progress) -> None:
         """A few broken times are borne with; a change of format is not."""
@@ -157,22 +173,36 @@ class Screen:
 
     def _check_headers(self, block: Block, at: np.ndarray, keep: np.ndarray, progress: Progress) -> None:
         """Exports that were pasted together may each have their own columns, or their own order of them."""
-        is_data = keep.copy()
+        start = 0
         if len(at) and self.source.headings:
             at = at[~self._have_numbers(block, at)]
             texts = {index: _texts(cells, at) for index, cells in block.items()}
-            for number, row in enumerate(at if progress.other_header is None else ()):
-                index = self._renamed({index: column[number] for index, column in texts.items()})
-                if index is not None:
-                    progress.other_header = progress.cite(self.source, block, index, row)
-                    keep[row] = is_data[: row + 1] = False
+            last_names = -2
+            for number, row in enumerate(at):
+                if progress.other_header is not None and keep[start:row].any():
                     break
-        if progress.other_header is not None and is_data.any():
+                cells = {index: column[number] for index, column in texts.items()}
+                readings = [cells[index] for index in self.columns]
+                if all(
+                    letters(cells[index]) == letters(self.source.columns[index]) for index in self.columns
+                ):
+                    progress.other_header, last_names = None, row  # what stood above them was a title
+                elif progress.other_header is None and not (row == last_names + 1 and is_units(readings)):
+                    index = self._renamed(cells, self._filled_below(block, row))
+                    if index is not None:
+                        progress.other_header = progress.cite(self.source, block, index, row)
+                        keep[row], start = False, row
+        if progress.other_header is not None and keep[start:].any():
             raise TsadError(
                 f"{self.source.name}: a second header puts {progress.other_header}; split the file there"
             )
 
-    def _renamed(self, row: dict[int, str]) -> int | None:
+    def _filled_below(self, block: Block, row: int) -> list[int]:
+        """The columns of readings that the next rows fill, since a second table may be narrower."""
+        below = {index: block[index].slice(row + 1, _FOOTER_ROWS) for index in self.columns}
+        return [index for index, cells in below.items() if cells.null_count < len(cells)] or list(below)
+
+    def _renamed(self, row: dict[int, str], filled: list[int]) -> int | None:
         """The first column to which a row gives another name, if that row is a header."""
         words = {index: text for index, text in row.items() if kind_of(text) == "word"}
         renamed = [index for index, text in words.items() if not self._heads(text, index)]
@@ -180,18 +210,21 @@ class Screen:
             return None
         names = [letters(name) for name in self.source.columns]
         spelled = {letters(text) for text in words.values()}
-        readings = [words.get(index, "") for index in self.columns]
-        are_names = all(readings) and len(set(readings)) == len(readings) and not is_units(readings)
+        readings = [words.get(index, "") for index in self.columns if index in words or index in filled]
+        are_names = all(readings) and len(set(readings)) == len(readings)
+        complaints = [_COMPLAINT.search(text) for text in readings]
         if (clock := self.layout.clock) is None or self.source.has_stamped_header:
-            is_header = are_names and len(readings) > 1 and not _COMPLAINT.search(" ".join(readings))
+            is_header = are_names and len(readings) > 1 and not any(complaints)
         else:
+            time = row[clock.columns[0]]
+            is_remark = all(complaints) or (len(readings) == 1 and len(time.split()) > 1)
             is_header = names[clock.columns[0]] in spelled or (
-                are_names and names_time(row[clock.columns[0]])
+                are_names and (names_time(time) or not is_remark)
             )
         is_header &= not set(renamed).isdisjoint(self.columns)
         has_moved = any(letters(words[index]) in names for index in renamed)
         is_header |= has_moved and 2 * len(spelled.intersection(names)) > len(row)
-        return renamed[0] if is_header else None
+        return next((index for index in renamed if index in self.columns), renamed[0]) if is_header else None
 
 
 def _texts(cells: pa.Array, at: np.ndarray) -> list[str]:

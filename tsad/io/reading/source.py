@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsad.errors import TsadError
-from tsad.io.reading.notes import Notes, Tally, listed, suggestion
+from tsad.io.reading.notes import Lost, Notes, Tally, listed, suggestion
 from tsad.io.reading.words import distinct_names, find_name
 
 MAX_COLUMNS = 10_000
@@ -83,6 +83,9 @@ class Source(ABC):
     def scan(self, *columns: int) -> Iterator[Block]:
         """A pass over a few columns, to settle what the sample leaves open."""
         return self.blocks(dict.fromkeys(columns), Tally())
+
+    def count_lost(self, lines: Iterable[Lost], tally: Tally) -> None:  # noqa: B027 (only text has dialects)
+        """Refuse a table of which more than a few lines that may hold readings are dropped."""
 
     def find(self, name: str, flag: str) -> int:
         """The position of the column that an option names."""

@@ -31,7 +31,9 @@ LABELS = {
     **dict.fromkeys(_set("outlier bad broken"), 1.0),
     **dict.fromkeys(_set("false no n f falsch normal nominal ok good healthy benign inlier"), 0.0),
 }
-SUMMARIES = _set("total totals grand_total sum average avg mean min minimum max maximum count summe gesamt")
+SUMMARIES = _set(
+    "total totals subtotal grand_total sum average avg mean min minimum max maximum count summe gesamt"
+)
 
 TAGS = _set(
     "tag tagname tag_name tag_id tagid name series sensor sensor_id sensor_name metric metric_name variable "
@@ -48,6 +50,8 @@ REMARKS = _set(
 )
 STARTS = _set("start begin from since started starts von beginn anfang debut début inicio")
 ENDS = _set("end stop to until finish finished ended ends bis ende fin")
+TIME_ROLES = STARTS | ENDS | _set("max min maximum minimum peak high low tmx tmn tmax tmin utc gmt local")
+"""Words that make a further time a row's bound, the moment of an extreme, or the clock in another zone."""
 ASSETS = _set("series asset machine device equipment unit pump turbine host station site anlage maschine")
 
 _TIMES = _set(

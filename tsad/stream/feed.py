@@ -16,6 +16,7 @@ from tsad.io.reading.clock import Clock
 from tsad.io.reading.layout import note_left_out
 from tsad.io.reading.measurements import EMPTY
 from tsad.io.reading.notes import Notes, Tally
+from tsad.io.reading.paired_columns import StackedSource
 from tsad.io.reading.reader import Progress, Reader
 from tsad.io.reading.rows import Rows
 from tsad.io.reading.source import Block, Source
@@ -71,9 +72,13 @@ class Feed:
         self._notes = Notes()
         self._replays: dict[str | None, Replay] = {}
         self._rules: Rules | None = None
+        self._skips_seen = False
+        self._rows_read = memory.rows
+        """Where messages count from: with --skip-seen, the start of a feed that may repeat every row."""
 
     def skip_seen(self) -> None:
         """Drop each series' next rows until they are past those that the memory holds."""
+        self._skips_seen, self._rows_read = True, 0
         lines = self.memory.lines.items()
         self._replays = {series: Replay(line.seen) for series, line in lines if line.seen.count}
         if self.memory.plan is not None and self.memory.plan.clock is None:
@@ -108,22 +113,27 @@ class Feed:
 
     def rows_of(self, reader: Reader, blocks: Iterable[Block]) -> tuple[list[Rows], Progress]:
         """The blocks' rows, which change nothing until they are given to `chunks`."""
-        progress = Progress(self.tally, self.memory.rows, self.memory.time)
+        progress = Progress(self.tally, self._rows_read, self.memory.time, is_endless=True)
         return [rows for block in blocks for rows in reader.rows_of(block, progress)], progress
 
     def chunks(self, parts: list[Rows], progress: Progress, name: str) -> Iterator[Chunk]:
         assert self._rules is not None
-        self.memory.rows, self.memory.time = progress.rows, progress.last_time
+        self._rows_read, self.memory.time = progress.rows, progress.last_time
         late = Tally()
-        for part in parts:
-            line = self.memory.lines.setdefault(part.series, Line())
-            if len(rows := self._unseen(part, self._rules, name)):
-                self._note_steps(rows, line, self._rules.pace.unit)
-                yield from line.take(rows, self._rules, late)
+        unseen = [rows for part in parts if len(rows := self._unseen(part, self._rules, name))]
+        for rows in self._numbered(unseen):
+            line = self.memory.lines.setdefault(rows.series, Line())
+            self._note_steps(rows, line, self._rules.pace.unit)
+            yield from line.take(rows, self._rules, late)
         if late.out_of_order:
+            remedy = (
+                "Check the clock that stamps the feed"
+                if self._skips_seen
+                else "If the feed repeats old rows after a restart, pass --skip-seen"
+            )
             message = (
-                f"{late.examples['out_of_order']} is earlier than one before it; such rows are scored "
-                "as they come. If the feed repeats old rows after a restart, pass --skip-seen"
+                f"{late.examples['out_of_order']} is earlier than one before it; "
+                f"such rows are scored as they come. {remedy}"
             )
             self._notes.report(name, "late", message)
         self.tally.report(name, self._notes)
@@ -155,6 +165,17 @@ class Feed:
             del self._replays[rows.series]
         return unseen
 
+    def _numbered(self, parts: list[Rows]) -> list[Rows]:
+        """New rows take the places that they would have had if the stream had never been restarted."""
+        assert self.memory.plan is not None
+        if not self._skips_seen or self.memory.plan.clock is None:
+            self.memory.rows = self._rows_read
+            return parts
+        first = self.memory.rows
+        places = np.sort(np.concatenate([np.empty(0, int), *(rows.place for rows in parts)]))
+        self.memory.rows += len(places)
+        return [rows.but(place=first + np.searchsorted(places, rows.place)) for rows in parts]
+
     def _note_steps(self, rows: Rows, line: Line, unit: float) -> None:
         if rows.time is not None and (room := _STEPS_KEPT - len(self.memory.steps)):
             pauses = rows.time - preceding(rows.time, line.seen.time)
@@ -179,6 +200,8 @@ def _with_blank_channels(reader: Reader, options: ReadOptions) -> Reader:
 
 def _check(reader: Reader, plan: ReadPlan, known: ReadPlan | None) -> None:
     name = reader.source.name
+    if isinstance(reader.source, StackedSource):
+        raise TsadError(f"{name}: a stream has one time for a row; name it with --time, or score a file")
     if reader.layout.long is not None:
         raise TsadError(f"{name}: a stream needs one column for each channel; score a long table as a file")
     if reader.cadence.newest_first and reader.cadence.steps >= FEW_ROWS:

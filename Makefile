@@ -24,7 +24,7 @@ bench: .venv/.setup
 	$(INSTALL) --editable ".[bench]"
 	$(BIN)/python scripts/bench_accuracy.py
 	$(BIN)/python scripts/bench_methods.py
-	$(BIN)/python scripts/bench_speed.py
+	$(BIN)/python scripts/bench_speed.py all
 
 .venv/.setup: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -47,8 +47,8 @@ def synthesise(scores: Path, data: Path, rows: int, channels: int) -> None:
         pq.ParquetWriter(scores, first[0].schema, use_dictionary=["top_channel"]) as scores_file,
         pq.ParquetWriter(data, first[1].schema, use_dictionary=False) as data_file,
     ):
-        for verdicts, values in chain([first], blocks):
-            scores_file.write_table(verdicts)
+        for results, values in chain([first], blocks):
+            scores_file.write_table(results)
             data_file.write_table(values)
 
 
@@ -60,18 +60,18 @@ def _block(start: int, rows: int, channels: int) -> tuple[pa.Table, pa.Table]:
     random, names = np.random.default_rng(start), [f"sensor {number}" for number in range(channels)]
     row = np.arange(start, min(start + _block_rows(channels), rows))
     fault, within = np.divmod(row, rows // _FAULTS)
-    faulty, blamed = (within >= 500) & (within < 500 + 7 * fault % 400 + 1), (fault + row % 5) % channels
+    faulty, channel = (within >= 500) & (within < 500 + 7 * fault % 400 + 1), (fault + row % 5) % channels
     values = (
         np.sin(row / 50).astype(np.float32) + random.standard_normal((channels, len(row)), np.float32) / 9
     )
-    values[blamed[faulty], np.flatnonzero(faulty)] += 4
+    values[channel[faulty], np.flatnonzero(faulty)] += 4
     time = pa.array(np.datetime64("2024-01-01", "ns") + row * np.timedelta64(1, "s"))
-    verdicts = {
+    results = {
         "score": 0.6 * random.random(len(row)) + faulty * (1 + fault % 17 / 4),
         "anomaly": faulty.astype(np.int8),
-        "top_channel": pa.array(names).take(blamed),
+        "top_channel": pa.array(names).take(channel),
     }
-    return pa.table({"time": time, **verdicts}), pa.table(
+    return pa.table({"time": time, **results}), pa.table(
         {"time": time, **dict(zip(names, values, strict=True))}
     )
 

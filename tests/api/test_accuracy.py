@@ -29,7 +29,7 @@ def test_fresh_normal_rows_seldom_alarm(model):
 
 
 @pytest.mark.parametrize(
-    ("channel", "change", "flagged", "blamed"),
+    ("channel", "change", "flagged", "named"),
     [
         pytest.param("cycle", lambda x: x + 3 * (x.index == 1000), slice(1000, 1001), ["cycle"], id="spike"),
         pytest.param(
@@ -48,14 +48,14 @@ def test_fresh_normal_rows_seldom_alarm(model):
         pytest.param("cycle", lambda x: x.where(x.index < 1000, 0), slice(1050, 2950), ["cycle"], id="stuck"),
     ],
 )
-def test_a_fault_stays_flagged_and_is_blamed_on_its_channel(model, channel, change, flagged, blamed):
+def test_a_fault_stays_flagged_and_is_put_down_to_its_channel(model, channel, change, flagged, named):
     frame = machine()[NORMAL : NORMAL + 3000].reset_index(drop=True)
     frame[channel] = change(frame[channel])
     scores = model.score(frame)
     assert scores["anomaly"][flagged].mean() > 0.95
     events = scores.events
     during = events[(events["end"] >= flagged.start) & (events["start"] <= flagged.start + 20)]
-    assert during["top_channel"].iloc[0] in blamed
+    assert during["top_channel"].iloc[0] in named
 
 
 def test_the_starts_of_stretches_do_not_alarm(model):

@@ -85,7 +85,7 @@ def test_excluded_rows_are_neither_scored_nor_found(method):
 
 
 @every_method
-def test_each_series_of_a_fleet_is_judged_alone(method, caplog):
+def test_each_series_of_a_fleet_is_scored_alone(method, caplog):
     pumps = {"one": recording(), "two": recording(1, faulty=False), "new": recording()[:2]}
     pumps["two"][["a", "b"]] += 100
     fleet = pd.concat(frame.assign(pump=name) for name, frame in pumps.items())

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import tsad
-from tests.series import BRIEF, timed, waves
+from tests.series import BRIEF, NO_NETWORKS, timed, waves
 
 
 def wander(rows, seed):
@@ -103,6 +103,22 @@ def test_fewer_decimals_in_an_export_are_no_fault_and_hide_none():
     assert scores["anomaly"][:1450].mean() < 0.01
     assert scores["anomaly"][1500:1600].all()
     assert model.score(later.assign(pressure=2.97))["anomaly"][40:].all()  # one round channel is stuck
+
+
+def test_a_round_value_beside_channels_that_were_always_round_is_a_reading():
+    def pump(seed):
+        return pd.DataFrame(
+            {
+                "pressure": (50 + noise(2000, seed, 0.03)).round(3),
+                "rpm": (900 + 9 * wander(2000, seed)).round(),
+            }
+        )
+
+    later = pump(1)
+    later.loc[1500:, "pressure"] = 50.0
+    reasons = tsad.train(pump(0), config=NO_NETWORKS).score(later)["reason"]
+    assert "missing" not in reasons.tolist()
+    assert set(reasons[1531:]) == {"stuck"}
 
 
 def test_the_clock_is_an_input_where_it_helps_and_the_first_row_does_not_matter():

@@ -50,17 +50,17 @@ class ZScoreMember(Member[ZScoreSettings]):
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         errors = forecast_errors(span, self.tensors["weights"]) - self.tensors["mean"]
-        judged = forecastable(span, self.look_back)
-        judged[1:] &= span.mask[:-1]  # a forecast that starts from a guess says little
-        z = (errors / self.tensors["spread"]).abs() * judged
+        counted = forecastable(span, self.look_back)
+        counted[1:] &= span.mask[:-1]  # a forecast that starts from a guess says little
+        z = (errors / self.tensors["spread"]).abs() * counted
         shares = z.square() / z.square().sum(1, keepdim=True).clamp(min=torch.finfo(z.dtype).tiny)
         forecast = (span.values - errors).float() if expected else None
-        return Evidence(combined(z, judged, self.settings.combine).float(), shares.float(), forecast)
+        return Evidence(combined(z, counted, self.settings.combine).float(), shares.float(), forecast)
 
 
-def combined(z: Tensor, judged: Tensor, combine: Combine) -> Tensor:
-    """One score from absolute z-scores that are 0 where not judged; NaN for a row with none."""
-    count = judged.sum(1)
+def combined(z: Tensor, counted: Tensor, combine: Combine) -> Tensor:
+    """One score from absolute z-scores that are 0 where not counted; NaN for a row with none."""
+    count = counted.sum(1)
     if combine == "max":
         return z.amax(1).masked_fill(count == 0, torch.nan)
     return z.sum(1) / count if combine == "mean" else z.square().sum(1) * z.shape[1] / count
@@ -84,9 +84,9 @@ def checked_lags(wanted: int | None, spans: Sequence[Span]) -> int:
 
 
 def forecastable(span: Span, lags: int) -> Tensor:
-    judged = span.mask.clone()
-    judged[:lags] = False
-    return judged
+    counted = span.mask.clone()
+    counted[:lags] = False
+    return counted
 
 
 def _inputs(span: Span) -> Tensor:
@@ -127,9 +127,9 @@ def forecast_errors(span: Span, weights: Tensor) -> Tensor:
 def error_moments(spans: Sequence[Span], weights: Tensor) -> tuple[Tensor, Tensor]:
     totals = weights.new_zeros(3, weights.shape[2])
     for span in spans:
-        judged = forecastable(span, len(weights))
-        errors = forecast_errors(span, weights) * judged
-        totals += torch.stack([judged.sum(0), errors.sum(0), errors.square().sum(0)])
+        counted = forecastable(span, len(weights))
+        errors = forecast_errors(span, weights) * counted
+        totals += torch.stack([counted.sum(0), errors.sum(0), errors.square().sum(0)])
     count = totals[0].clamp(min=1)
     mean = totals[1] / count
     return mean, (totals[2] / count - mean.square()).clamp(min=_SMALLEST_SPREAD**2).sqrt()

@@ -40,12 +40,13 @@ class Evidence(NamedTuple):
 
 
 def _without_swamped(values: Value, preparation: Preparation, series: Value) -> Value:
-    result, nowhere = values, np.full((2, len(preparation.names)), np.nan)
+    result, nowhere = values, np.full((3, len(preparation.names)), np.nan)
     of_series = [{step: bounds for step, *bounds in each} for each in preparation.swampings.values()]
     for step in {step for each in of_series for step in each}:
         bounds = values.graph.constant(np.array([each.get(step, nowhere) for each in of_series])).take(series)
-        finer = (abs(values / step - (values / step).op("Round")) > TOLERANCE).any(1, keep=True)
-        result = result.unless(~finer & (values >= bounds.take(0)) & (values <= bounds.take(1)), np.nan)
+        finer = abs(values / step - (values / step).op("Round")) > TOLERANCE
+        unlike = (finer | (values.isnan() & (bounds.take(2) > 0))).any(1, keep=True)
+        result = result.unless(~unlike & (values >= bounds.take(0)) & (values <= bounds.take(1)), np.nan)
     return result
 
 

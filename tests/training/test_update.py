@@ -4,8 +4,9 @@ import pytest
 
 import tsad
 from tests.conftest import ROOT
-from tests.series import NO_NETWORKS, assert_agree, timed, waves
-from tsad.io.chunk import Chunk
+from tests.persistence.test_onnx import assert_same_results
+from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
+from tsad.io.chunk import Chunk, Reason
 from tsad.training.eras import interleaved, repeated_rows, thinned
 
 
@@ -89,9 +90,98 @@ def test_a_fault_narrows_the_margin_of_a_harmless_event_like_it(corrected):
 
 def test_a_fault_is_not_learnt_with_the_mode_around_it(small_model):
     data = bumped(second_mode(1500, 1), 700, by=3, rows=300)
-    model = tsad.update(small_model, data, feedback=verdicts((700, 999, "fault")))
+    model = tsad.update(small_model, data, feedback=verdicts((0, 1499, "normal"), (700, 999, "fault")))
     assert flagged(model, second_mode(1000, 2)) < 0.05
     assert flagged(model, bumped(second_mode(1000, 2), 300, by=3, rows=300), 300, 600) > 0.8
+
+
+def noise(rows, seed):
+    return pd.DataFrame(np.random.default_rng(seed).standard_normal((rows, 3)), columns=[*"abc"])
+
+
+def pulse(seed):
+    return bumped(noise(1200, seed), 500, by=10, rows=15)
+
+
+def blanked(frame):
+    return frame.assign(c=frame["c"].mask((frame.index >= 200) & (frame.index < 900)))
+
+
+@pytest.fixture(scope="module")
+def noise_model():
+    return tsad.train(noise(3000, 0), preset="live", config=BRIEF)
+
+
+@pytest.fixture(scope="module")
+def knows_the_pulse(noise_model):
+    return tsad.update(noise_model, pulse(1), feedback=verdicts((500, 514, "normal")))
+
+
+@pytest.mark.parametrize("by", [7, -10])
+def test_a_fault_in_another_channel_does_not_hide_behind_a_harmless_event(knows_the_pulse, by):
+    frame = bumped(pulse(2), 502, by=by, rows=10, channel="b")
+    assert flagged(knows_the_pulse, pulse(2), 500, 515) < 0.2
+    assert flagged(knows_the_pulse, frame, 502, 512) > 0.7
+
+
+def test_a_blank_sensor_neither_cancels_feedback_nor_loses_its_notice(knows_the_pulse):
+    scores = knows_the_pulse.score(blanked(pulse(2)))
+    assert scores["anomaly"][500:515].mean() < 0.2
+    assert (scores["reason"][400:800] == "missing").mean() > 0.8
+
+
+def test_a_notice_does_not_lengthen_the_signature_of_an_alarm(noise_model):
+    model = tsad.update(noise_model, blanked(pulse(1)), feedback=verdicts((500, 514, "normal")))
+    (alarm,) = (each for each in model._fitted.signatures.normal if Reason.MISSING not in each.reasons)
+    assert alarm.rows < 64
+    assert flagged(model, pulse(2), 500, 515) < 0.2
+
+
+def test_an_exported_model_withdraws_the_same_alarms(knows_the_pulse):
+    frames = blanked(pulse(2)), bumped(pulse(2), 502, by=7, rows=10, channel="b")
+    assert_same_results(knows_the_pulse._fitted, [Chunk(each.to_numpy(), np.arange(1200)) for each in frames])
+
+
+def learnt(model, frame, start, end):
+    """The share of these rows that the model keeps as normal."""
+    kept = np.concatenate([chunk.values for era in model._fitted.memory.eras for chunk in era])
+    return frame["a"][start:end].isin(kept[:, 0]).mean()
+
+
+@pytest.mark.parametrize(("start", "end"), [(600, 1200), (600, 605), (0, 5), (1495, 1500)])
+def test_a_later_update_does_not_learn_a_period_marked_fault(small_model, start, end):
+    data = bumped(waves(1500, seed=1), start, rows=end - start)
+    model = tsad.update(small_model, data, feedback=verdicts((start, end - 1, "fault")))
+    later = tsad.update(model, data, config={"data": {"screen": False}})
+    assert learnt(later, data, start, end) == 0
+    assert learnt(later, data, 100, 500) == 1
+
+
+def test_a_later_verdict_of_normal_overrides_a_fault_for_good(small_model):
+    data = bumped(waves(1500, seed=1), 600, rows=600)
+    model = tsad.update(small_model, data, feedback=verdicts((600, 1199, "fault")))
+    model = tsad.update(model, data, feedback=verdicts((590, 1210, "normal")))
+    assert learnt(model, data, 600, 1200) > 0.8
+    assert learnt(tsad.update(model, data), data, 600, 1200) > 0.8
+
+
+def test_feedback_does_not_teach_a_lasting_alarm_that_nobody_marked(small_model, caplog):
+    data = bumped(bumped(waves(1500, seed=1), 300), 900, by=3, rows=600, channel="b")
+    model = tsad.update(small_model, data, feedback=verdicts((300, 311, "normal")))
+    assert flagged(model, data, 900) > 0.9
+    assert "mark their period normal, or update without" in caplog.text
+
+
+def test_feedback_on_a_file_says_nothing_of_its_namesake(small_model, tmp_path):
+    for folder, channel in zip("AB", "ab", strict=True):
+        (tmp_path / folder).mkdir()
+        bumped(waves(900, seed=1), 400, by=4, channel=channel).to_csv(
+            tmp_path / folder / "day.csv", index=False
+        )
+    model = tsad.update(
+        small_model, tmp_path, feedback=verdicts((400, 411, "normal")).assign(file="A/day.csv")
+    )
+    assert [flagged(model, tmp_path / folder / "day.csv", 400, 412) for folder in "AB"] == [0, 1]
 
 
 def test_an_events_file_with_verdicts_is_feedback_and_names_its_data(small_model, tmp_path, cli):

@@ -20,8 +20,12 @@ class Example(NamedTuple):
     """The period's rows in the chunk, as a slice."""
 
     @property
+    def period(self) -> Chunk:
+        return self.chunk[self.start : self.end]
+
+    @property
     def name(self) -> str:
-        return hashlib.sha256(self.chunk.values[self.start : self.end].tobytes()).hexdigest()[:12]
+        return hashlib.sha256(self.period.values.tobytes()).hexdigest()[:12]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 A signature says how far an event's channels ran above and below their expected values, how high its score
 went and how long it lasted. An alarm is withdrawn while it stays within a margin of a harmless event in all
-of these. Events marked as faults narrow that margin.
+of these, and no other channel strays. Events marked as faults narrow that margin.
 """
 
 from functools import cached_property
@@ -21,6 +21,7 @@ MOST_SIGNATURES = 256
 _LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may reach by chance
 LOUD = 2 / 3  # of the highest score; above the half that is measured, so that a plateau near it does no harm
 _TOO_ALIKE = 1.02
+_CHANCE = 3.5  # normal errors, which any channel may reach during an event
 
 
 class Reach(BaseModel):
@@ -50,15 +51,14 @@ class Traits(NamedTuple):
     reason: Tensor
     """`MEMBER` counts as `SCORE`."""
     age: Tensor
-    """How many rows the alarm has lasted."""
+    """How many rows the alarm has lasted. A `MISSING` notice is no alarm, and has an age of its own."""
 
     @classmethod
     def of(cls, seen: Observation, reason: Tensor, shares: Tensor, reach: Reach) -> Self:
-        preparation, expected = seen.ensemble.preparation, seen.output.expected
-        assert expected is not None
-        errors = preparation.widened((preparation.of_scored(seen.readings.values) - expected).nan_to_num(0))
+        errors = seen.ensemble.preparation.widened(_errors(seen).nan_to_num(0))
         sides = (_moving_max(side.clamp(min=0), reach.before, reach.after) for side in (errors, -errors))
-        age = _age(reason > 0, reach)
+        is_notice = reason == Reason.MISSING
+        age = torch.where(is_notice, _age(is_notice, reach), _age(reason > Reason.MISSING, reach))
         reason = reason.masked_fill(reason == Reason.MEMBER, Reason.SCORE)
         score = seen.output.score.nan_to_num(0)
         peak = _moving_max(score[:, None], reach.before, reach.after)[:, 0]
@@ -66,7 +66,7 @@ class Traits(NamedTuple):
 
     def loud_rows(self, level: float) -> Tensor:
         """How many rows of the alarm so far had a score of at least `level`."""
-        counts = functional.pad(((self.reason > 0) & (self.score >= level)).cumsum(0), (1, 0))
+        counts = functional.pad(((self.reason > Reason.MISSING) & (self.score >= level)).cumsum(0), (1, 0))
         return counts[1:] - counts[torch.arange(1, len(counts), device=counts.device) - self.age]
 
 
@@ -82,6 +82,8 @@ class Signature(BaseModel):
     reasons: tuple[Reason, ...] = Field(min_length=1)
     highest: dict[int, tuple[float, float]] = Field(min_length=1)
     """For each channel responsible, the leading one first: its deviation above and below."""
+    ceilings: dict[int, float] = {}
+    """For each other scored channel: its deviation to either side, or what chance gives if that is more."""
     lowest: tuple[float, float]
     """The deviation above or below that the leading channel showed near the rows of the event itself."""
     least_peak: float
@@ -96,7 +98,9 @@ class Signature(BaseModel):
     """Those with over half of the highest score. Windows blur this less than its whole length."""
 
     @classmethod
-    def of(cls, traits: Traits, rows: Tensor, example: str, series: str) -> Self | None:
+    def of(
+        cls, traits: Traits, rows: Tensor, normal_errors: dict[int, float], example: str, series: str
+    ) -> Self | None:
         """Of an event's flagged rows, on the CPU. None if no channel is responsible."""
         deviation, shares, score, peak, reason, age = (each[rows] for each in traits)
         attribution = ((score.double().square() + 1e-12) @ shares.double()).numpy()
@@ -113,6 +117,11 @@ class Signature(BaseModel):
             series=series,
             reasons=reason.unique().tolist(),
             highest={channel: highest[channel].tolist() for channel in channels},
+            ceilings={
+                channel: max(float(highest[channel].max()), _CHANCE * error)
+                for channel, error in normal_errors.items()
+                if channel not in channels
+            },
             lowest=(above, 0) if above > below else (0, below),
             least_peak=float(peak[is_near].min()),
             fringe=float(score.masked_fill(is_near, 0).max()),
@@ -129,6 +138,8 @@ class Signature(BaseModel):
         tests.append(torch.stack([traits.reason == each for each in self.reasons]).any(0))
         share = torch.stack([traits.shares[:, channel] for channel in self.highest]).sum(0)
         tests.append(share >= self.share / margin**2)
+        others = traits.deviation[:, list(self.ceilings)].amax(2)
+        tests.append((others <= margin * others.new_tensor([*self.ceilings.values()])).all(1))
         is_faint = traits.score < margin * self.fringe
         tests.append(is_faint | (traits.peak >= self.least_peak / margin))
         for side in (0, 1):
@@ -152,6 +163,8 @@ class Signature(BaseModel):
         pairs.append((other.loud_rows, self.loud_rows + reach.slack / 2))
         for channel in self.highest.keys() & other.highest.keys():
             pairs += zip(other.highest[channel], self.highest[channel], strict=True)
+        for channel in self.ceilings.keys() & other.highest.keys():
+            pairs.append((max(other.highest[channel]), self.ceilings[channel]))
         if self._lead in other.highest:
             pairs += zip(self.lowest, other.highest[self._lead], strict=True)
         return max(1.0, *(over / max(under, 1e-300) for over, under in pairs))
@@ -200,6 +213,26 @@ class Signatures(BaseModel):
             if each.series in ("", seen.readings.series):
                 reason = reason.masked_fill(each.matches(traits, margin, self.reach), Reason.NONE)
         return reason
+
+
+def normal_errors(seen: Observation, reason: Tensor) -> dict[int, float]:
+    """How far each scored channel usually is from its expected value, in the rows without an alarm.
+
+    One with no such rows takes its spread. A constant has no scale, and is left to its own rule.
+    """
+    preparation = seen.ensemble.preparation
+    spread, resolution = (
+        preparation.of_scored(preparation.of_rows(name, seen.readings)) for name in ("spread", "resolution")
+    )
+    errors = _errors(seen)[reason <= Reason.MISSING].square().nanmean(0).sqrt()
+    errors = torch.where(errors.isnan(), spread, errors).fmax(resolution.minimum(spread) / 2)
+    return dict(zip(preparation.scored[spread > 0].tolist(), errors[spread > 0].tolist(), strict=True))
+
+
+def _errors(seen: Observation) -> Tensor:
+    """(rows, scored channels): each value less its expected one."""
+    assert seen.output.expected is not None
+    return seen.ensemble.preparation.of_scored(seen.readings.values) - seen.output.expected
 
 
 def _age(flags: Tensor, reach: Reach) -> Tensor:

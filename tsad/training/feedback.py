@@ -11,9 +11,9 @@ from tsad.alarms.events import close_together
 from tsad.alarms.memory import Example
 from tsad.alarms.model import FittedModel
 from tsad.alarms.rules import Observation
-from tsad.alarms.signatures import MOST_SIGNATURES, Signature, Signatures, Traits
+from tsad.alarms.signatures import MOST_SIGNATURES, Signature, Signatures, Traits, normal_errors
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, join
+from tsad.io.chunk import Chunk, Reason, join
 from tsad.io.feedback import Feedback
 from tsad.io.recording import Recording
 from tsad.io.runs import true_runs
@@ -45,6 +45,7 @@ def read_marked(
     if feedback is None:
         return [Marked.unmarked(chunk) for chunk in read_sample(recordings, max_rows, seed)]
     share = max((max_rows or default_max_rows(len(recordings[0].plan.channels))) // len(recordings), _FEWEST)
+    feedback = feedback.among([path for recording in recordings for path in recording.paths])
     stretches = [each for recording in recordings for each in _marked(recording, feedback, share, seed)]
     if not any(each.normal.any() or each.fault.any() for each in stretches):
         raise TsadError(
@@ -66,14 +67,22 @@ def _marked(recording: Recording, feedback: Feedback, max_rows: int, seed: int) 
 
 
 def examples_in(stretches: Sequence[Marked], model: FittedModel) -> list[Example]:
-    """Each marked period, with enough rows around it to score it as they were."""
+    """Each marked period, with enough rows around it to score it as they were.
+
+    Those of a normal period stop short of a fault, whose alarm would otherwise pass for the period's own.
+    """
     found = []
     for chunk, normal, fault in stretches:
         verdicts: dict[Literal["normal", "fault"], np.ndarray] = {"normal": normal, "fault": fault}
         for verdict, rows in verdicts.items():
             for start, end in zip(*(edge.tolist() for edge in true_runs(rows)), strict=True):
                 first = max(start - _BESIDE - model.ensemble.look_back, 0)
-                excerpt = join([chunk[first : end + _BESIDE + model.ensemble.look_ahead]])
+                last = end + _BESIDE + model.ensemble.look_ahead
+                if verdict == "normal":
+                    faults = first + np.flatnonzero(fault[first:last])
+                    first = int(faults[faults < start].max(initial=first - 1)) + 1
+                    last = int(faults[faults >= end].min(initial=last))
+                excerpt = join([chunk[first:last]])
                 found.append(Example(replace(excerpt, label=None), verdict, start - first, end - first))
     return found
 
@@ -99,8 +108,10 @@ def with_signatures(model: FittedModel, examples: Sequence[Example], engine: Eng
 
 def latest_examples(examples: Sequence[Example], values: int) -> tuple[Example, ...]:
     """As many as there is room for. The signatures of the others stay as they are."""
-    kept = []
-    for example in reversed({each.name: each for each in examples}.values()):
+    kept, latest = [], dict[str, Example]()
+    for example in reversed(examples):
+        latest.setdefault(example.name, example)
+    for example in latest.values():
         if (size := example.chunk.values.size + len(example.chunk)) <= values:
             kept.append(example)
             values -= size
@@ -110,19 +121,21 @@ def latest_examples(examples: Sequence[Example], values: int) -> tuple[Example, 
 def _signatures(model: FittedModel, example: Example, engine: Engine) -> Iterator[Signature]:
     chunk, _, start, end = example
     series, reach = model.series_of(chunk), model.signatures.reach
-    traits, rows = _traits(model, chunk, engine), np.arange(len(chunk))
-    flagged = (traits.reason.numpy() > 0) & (rows >= start - _BESIDE) & (rows < end + _BESIDE)
-    for event in close_together(flagged, reach.gap):
-        if event[0] < end and event[-1] >= start:
-            found = Signature.of(traits, torch.from_numpy(event), example.name, series)
-            yield from [found] if found else []
+    traits, errors = _observed(model, chunk, engine)
+    reason, rows = traits.reason.numpy(), np.arange(len(chunk))
+    is_near = (rows >= start - _BESIDE) & (rows < end + _BESIDE)
+    for alarms_or_notices in (reason > Reason.MISSING, reason == Reason.MISSING):
+        for event in close_together(alarms_or_notices & is_near, reach.gap):
+            if event[0] < end and event[-1] >= start:
+                found = Signature.of(traits, torch.from_numpy(event), errors, example.name, series)
+                yield from [found] if found else []
 
 
 @torch.no_grad()
-def _traits(model: FittedModel, chunk: Chunk, engine: Engine) -> Traits:
+def _observed(model: FittedModel, chunk: Chunk, engine: Engine) -> tuple[Traits, dict[int, float]]:
+    """The traits of a chunk's rows, on the CPU, and its channels' normal errors."""
     readings = model.ensemble.preparation.upload(chunk, model.series_of(chunk))
     seen = Observation(model.ensemble, readings, model.ensemble(readings, engine, expected=True))
     alarms = model.alarms(seen)
-    return Traits(
-        *(each.cpu() for each in Traits.of(seen, alarms.reason, alarms.shares, model.signatures.reach))
-    )
+    traits = Traits.of(seen, alarms.reason, alarms.shares, model.signatures.reach)
+    return Traits(*(each.cpu() for each in traits)), normal_errors(seen, alarms.reason)

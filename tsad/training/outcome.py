@@ -51,11 +51,15 @@ def tell_of_changes(
             f"no alarm in {plural(count, 'period')} marked fault; to tune the model to known faults, "
             "use `tsad calibrate` with --labels"
         )
-    unmarked = np.concatenate([flags[~each.fault] for each, flags in zip(stretches, after, strict=True)])
-    if len(unmarked) and unmarked.mean() > _STILL_MANY:
+
+
+def tell_of_unmarked(stretches: Sequence[Marked], flags: Sequence[np.ndarray], *, feedback: bool) -> None:
+    """Warn if many rows alarm that have no verdict."""
+    unmarked = [own & ~each.normal & ~each.fault for each, own in zip(stretches, flags, strict=True)]
+    if (share := np.concatenate(unmarked).mean()) > _STILL_MANY:
+        remedy = "mark their period normal, or update without" if feedback else "mark them so with"
         log.warning(
-            f"{unmarked.mean():.0%} of the rows still alarm and are not marked fault; if they are normal, "
-            "mark them so with --feedback"
+            f"{share:.0%} of the rows still alarm and are unmarked; if they are normal, {remedy} --feedback"
         )
 
 

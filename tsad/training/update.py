@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from scipy.ndimage import binary_dilation, uniform_filter1d
 
-from tsad.alarms.memory import Era
+from tsad.alarms.memory import Era, Example
 from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
@@ -19,14 +20,13 @@ from tsad.training.eras import interleaved, memory_of, normal_era, repeated_rows
 from tsad.training.feedback import Marked, examples_in, latest_examples, with_signatures
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
-    FEWEST_ROWS,
     Piece,
     by_series,
     check_enough,
     normal_rows,
     training_pieces,
 )
-from tsad.training.outcome import flags_of, tell_of_changes
+from tsad.training.outcome import flags_of, tell_of_changes, tell_of_unmarked
 from tsad.training.recipe import Recipe
 from tsad.training.run_folder import open_run
 from tsad.training.screening import screened
@@ -45,14 +45,16 @@ _SHORTEST_ERA = 64
 def update_model(
     model: FittedModel, stretches: Sequence[Marked], recipe: Recipe, *, name: str, engine: Engine
 ) -> FittedModel:
-    """Without verdicts all rows are learnt. With them, the members change only if they have to."""
+    """Without verdicts all rows but known faults are learnt. With them, members change only if they must."""
     chunks = [each.chunk for each in stretches]
     before = flags_of(model, chunks, engine)
     examples, kept = examples_in(stretches, model), model.memory.examples if model.memory else ()
     lessons = (
         _lessons(model, stretches, before) if examples else [np.ones(len(each), bool) for each in chunks]
     )
+    known = _with_earlier_faults(stretches, kept)
     if lessons:
+        lessons = [rows & ~each.fault for rows, each in zip(lessons, known, strict=True)]
         child = _refitted(model, chunks, lessons, before, recipe, name, engine)
     else:
         child = FittedModel(model.ensemble, model.rules, model.events, model.provenance, memory=model.memory)
@@ -61,31 +63,55 @@ def update_model(
     if child.memory is not None:
         latest = latest_examples([*kept, *examples], recipe.data.keep_values // 2)
         child = replace(child, memory=replace(child.memory, examples=latest))
-    tell_of_changes(stretches, before, flags_of(child, chunks, engine), child.events.merge_gap)
+    after = flags_of(child, chunks, engine)
+    tell_of_changes(stretches, before, after, child.events.merge_gap)
+    tell_of_unmarked(known, after, feedback=bool(examples))
     return child
+
+
+def _with_earlier_faults(stretches: Sequence[Marked], kept: Sequence[Example]) -> list[Marked]:
+    """The stretches with the faults of earlier feedback too, widened. The latest verdict on a row counts."""
+    chunks = [each.chunk for each in stretches]
+    faults = [np.zeros(len(chunk), bool) for chunk in chunks]
+    for verdict, examples in groupby(kept, lambda each: each.verdict):
+        periods = [_with_fringe(each) if verdict == "fault" else each.period for each in examples]
+        for fault, rows in zip(faults, repeated_rows(chunks, periods), strict=True):
+            fault[rows] = verdict == "fault"
+    if count := sum(
+        int((rows & ~each.normal & ~each.fault).sum()) for rows, each in zip(faults, stretches, strict=True)
+    ):
+        log.info(f"{count:,} rows in or beside a period that was marked fault earlier are not learnt")
+    return [
+        each._replace(fault=each.fault | (rows & ~each.normal))
+        for each, rows in zip(stretches, faults, strict=True)
+    ]
+
+
+def _with_fringe(example: Example) -> Chunk:
+    """Even at the edge of a file it has two fringes' rows, which are enough to know it again."""
+    chunk, _, start, end = example
+    return chunk[max(min(start - _FRINGE, len(chunk) - 2 * _FRINGE), 0) : max(end + _FRINGE, 2 * _FRINGE)]
 
 
 def _lessons(
     model: FittedModel, stretches: Sequence[Marked], flags: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """The rows to learn, if a lasting normal period or much of the rest alarms, or a fault was learnt.
+    """The rows to learn, if a lasting normal period alarms or a fault was learnt.
 
-    Faults and brief events are never among them, and alarms that nobody marked only if they are that many.
+    Faults, brief events and alarms that nobody marked are never among them.
     """
     lasting = [_long_runs(each.normal) for each in stretches]
     free = [
         ~_widened(each.fault | (each.normal & ~long)) for each, long in zip(stretches, lasting, strict=True)
     ]
-    open_flags = np.concatenate([flag[rows] for flag, rows in zip(flags, free, strict=True)])
-    if len(open_flags) >= FEWEST_ROWS and open_flags.mean() > _NEW:
-        return free
     faults = [part for each in stretches for part in runs_of(each.chunk, _widened(each.fault))]
     kept = [chunk for era in (model.memory.eras if model.memory else ()) for chunk in era]
     learnt_fault = any(rows.any() for rows in repeated_rows(kept, faults))
     alarms_on = any((flag & long).any() for flag, long in zip(flags, lasting, strict=True))
     if model.memory is None or not (learnt_fault or alarms_on):
         return []
-    return [rows & (long | ~_widened(flag)) for rows, long, flag in zip(free, lasting, flags, strict=True)]
+    quiet = [~_widened(flag | _novel(flag)) for flag in flags]
+    return [rows & (long | calm) for rows, long, calm in zip(free, lasting, quiet, strict=True)]
 
 
 def _refitted(

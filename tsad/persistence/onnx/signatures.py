@@ -26,13 +26,14 @@ def withdrawn(signatures: Signatures, seen: Output, reason: Value, shares: Value
     """The reasons, without those of rows that match a harmless event."""
     block, reach = seen.block, signatures.reach
     errors = block.widened(deviations(block, seen.span, seen.expected).fillna(0))
+    is_notice = reason.equals(Reason.MISSING)
     traits = _Traits(
         (_farthest(errors.clip(0), reach), _farthest((-errors).clip(0), reach)),
         shares,
         seen.score.fillna(0),
         _farthest(seen.score.fillna(0), reach),
         reason.unless(reason.equals(Reason.MEMBER), Reason.SCORE),
-        _age(moving_mean(reason > 0, reach.gap + 1) > 0).clip(high=reach.longest),
+        _age(is_notice, reach).where(is_notice, _age(reason > Reason.MISSING, reach)),
     )
     for each, margin in signatures.harmless:
         applies = block.values.graph.constant(
@@ -47,7 +48,7 @@ def withdrawn(signatures: Signatures, seen: Output, reason: Value, shares: Value
 def _matches(signature: Signature, traits: _Traits, margin: float, reach: Reach) -> Value:
     channels, is_faint = list(signature.highest), traits.score < margin * signature.fringe
     stops = places(traits.score) + 1
-    is_loud = (traits.reason > 0) & (traits.score >= LOUD * signature.score)
+    is_loud = (traits.reason > Reason.MISSING) & (traits.score >= LOUD * signature.score)
     loud_rows = sum_between(is_loud, stops - traits.age.to(stops.dtype), stops)
     tests = [
         loud_rows <= margin * (signature.loud_rows + reach.slack / 2),
@@ -61,6 +62,9 @@ def _matches(signature: Signature, traits: _Traits, margin: float, reach: Reach)
         tests.append(is_faint | (deviation.take(channels[0], 1) >= signature.lowest[side] / margin))
         most = [margin * both[side] for both in signature.highest.values()]
         tests.append(~(deviation.take(channels, 1) > most).any(1))
+        if signature.ceilings:
+            most = [margin * ceiling for ceiling in signature.ceilings.values()]
+            tests.append(~(deviation.take(list(signature.ceilings), 1) > most).any(1))
     return reduce(operator.and_, tests)
 
 
@@ -73,9 +77,9 @@ def _farthest(table: Value, reach: Reach) -> Value:
     return table
 
 
-def _age(lasts: Value) -> Value:
-    """For how many rows each flag has been on."""
-    graph = lasts.graph
+def _age(flags: Value, reach: Reach) -> Value:
+    """For how many rows each flag has been on, through short gaps."""
+    graph, lasts = flags.graph, moving_mean(flags, reach.gap + 1) > 0
     breaks = cat([graph.constant([-1]), (~lasts).nonzero()], 0)
     so_far = (~lasts).to(breaks.dtype).op("CumSum", graph.constant(0))
-    return (places(lasts) - breaks.take(so_far)).to(float)
+    return (places(lasts) - breaks.take(so_far)).to(float).clip(high=reach.longest)

@@ -1,5 +1,13 @@
 """Find when something went wrong in multivariate time series, and in which channel.
 
+`train` learns what is normal, and the `Model` that it returns scores other data. With one recording and no
+history, use `detect`.
+
+>>> import tsad
+>>> normal = tsad.generate(rows=3000, faults=False).drop(columns="label")
+>>> scores = tsad.train(normal, preset="fast").score(tsad.generate(rows=5000, first_row=5000))
+>>> worst = scores.events.iloc[0]
+
 The names in `__all__` are the public API. Every submodule is private and may change.
 """
 

@@ -81,7 +81,15 @@ log.addFilter(_reword)
 
 
 class TsadError(ValueError):
-    """A mistake in the input or the options. The message is one line, and names the remedy."""
+    """A mistake in the input or the options. The message is one line, and names the remedy.
+
+    Example:
+        >>> try:
+        ...     tsad.generate(rows=0)
+        ... except tsad.TsadError as error:
+        ...     print(error)
+        rows= must be a whole number from 1 to 7,000,000,000, not 0
+    """
 
     def __str__(self) -> str:
         return worded(super().__str__())

@@ -15,8 +15,8 @@ import torch
 
 import tsad
 from tests.conftest import ROOT
+from tests.docs.test_manual import blocks
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
-from tests.test_docs import blocks
 from tsad.alarms.rules import Rules
 from tsad.api.model import fitted_of
 from tsad.io.chunk import Chunk, Reason

@@ -73,13 +73,20 @@ def detect(
         channel_levels: For "zscore", other alarm levels for some channels, by name.
         theta, sequence_size, probation, rest, low, high: For "dasrs", as in `tsad.Dasrs`. By default the
             range is the series' own, and probation is 15% of it, up to 750 rows.
+        device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
+        backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+        **reading: How to read the data, such as `time="Date"`. `tsad.inspect` lists the keywords.
 
-    >>> import numpy as np
-    >>> wave = np.sin(np.arange(2000) * np.pi / 25)
-    >>> wave[1210:1220] = 0
-    >>> best = detect(wave, method="hotsax", window=50).findings.iloc[0]
-    >>> bool(best["start"] <= 1210 < best["end"])
-    True
+    Returns:
+        A `Detection`: a DataFrame with a score for each row, which also holds the ranked `findings`.
+
+    Example:
+        >>> import numpy as np
+        >>> wave = np.sin(np.arange(2000) * np.pi / 25)
+        >>> wave[1210:1220] = 0
+        >>> best = tsad.detect(wave, method="hotsax", window=50).findings.iloc[0]
+        >>> bool(best["start"] <= 1210 < best["end"])
+        True
     """
     given = {
         "window": window, "top": top, "neighbours": neighbours, "normalize": normalize, "phi": phi,

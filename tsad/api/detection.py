@@ -18,10 +18,25 @@ METADATA_KEY = "tsad.detection"
 
 
 class Detection(Scores):
-    """The scores of one recording, with what the method found in it.
+    """What `tsad.detect` returns: the `Scores` of one recording, with what the method found in it.
 
     In its tables `start` and the exclusive `end` are 0-based rows of the source, and `start_time` and
     `end_time` are those of the first and the last row. A fleet's tables also have `series`.
+
+    Attributes:
+        method: The method's name, or None for the default.
+        settings: The method's options, with the defaults filled in.
+        findings: `start`, `end`, `score` and `channel`, best first. HOT SAX adds `neighbour`, the start of
+            the window that the distance is measured to; C-AMDATS `pattern`; and DASRS `move`, the step that
+            raised the alarm as a share of its channel's range.
+        details: For C-AMDATS, the tables "patterns", rarest first, and "runs".
+        channel_scores: For z-scores, each channel's signed z-score on each row; otherwise None.
+
+    Example:
+        >>> detection = tsad.detect(tsad.generate(rows=2000), method="zscore", alarm_level=6)
+        >>> detection.findings[["start", "channel"]]
+           start channel
+        0    777   level
     """
 
     _metadata = [  # noqa: RUF012
@@ -36,15 +51,9 @@ class Detection(Scores):
 
     method: str | None
     settings: dict[str, Any]
-    """The method's options, with the defaults filled in."""
     findings: pd.DataFrame
-    """`start`, `end`, `score` and `channel`, best first. HOT SAX adds `neighbour`, the start of the window
-    that the distance is measured to; C-AMDATS `pattern`; and DASRS `move`, the step that raised the
-    alarm as a share of its channel's range."""
     details: dict[str, pd.DataFrame]
-    """For C-AMDATS, its `patterns`, rarest first, and their `runs`."""
     channel_scores: pd.DataFrame | None
-    """For z-scores, each channel's signed z-score on each row."""
 
 
 @dataclass(frozen=True)

@@ -41,11 +41,12 @@ class Detector(BaseEstimator):
         decision_scores_: The scores of the training rows.
         labels_: The flags of the training rows.
 
-    >>> import tsad
-    >>> normal = tsad.generate(rows=2000, faults=False).drop(columns="label")
-    >>> detector = tsad.Detector(config={"members": [{"kind": "chart"}]}).fit(normal)
-    >>> detector.predict(normal).shape
-    (2000,)
+    Example:
+        >>> plant = tsad.generate(rows=5000, faults=False).drop(columns="label").set_index("time")
+        >>> normal, later = plant[:3000], plant[3000:]
+        >>> detector = tsad.Detector(preset="fast").fit(normal)
+        >>> detector.decision_function(later).shape, detector.predict(later).shape
+        ((2000,), (2000,))
     """
 
     def __init__(
@@ -68,7 +69,15 @@ class Detector(BaseEstimator):
         self.device = device
 
     def fit(self, X: Rows, y: object = None) -> Self:
-        """Learn what is normal from `X`, a DataFrame or an array of rows by channels. `y` is ignored."""
+        """Learn what is normal.
+
+        Args:
+            X: A DataFrame or an array of rows by channels, in time order. NaN is a missing value.
+            y: Ignored.
+
+        Returns:
+            The detector itself.
+        """
         rows = self._checked(X, reset=True)
         given = {name: _plain(value) for name, value in self.get_params().items() if value is not None}
         self.model_: Model = train(rows, **given)
@@ -77,17 +86,44 @@ class Detector(BaseEstimator):
         return self
 
     def decision_function(self, X: Rows) -> np.ndarray:
-        """A score for each row of `X`. A row that cannot be scored gets 0, the lowest score there is."""
+        """Score rows.
+
+        Args:
+            X: Rows in time order, with the columns that `fit` had.
+
+        Returns:
+            A score for each row. One that cannot be scored gets 0, the lowest score there is.
+        """
         check_is_fitted(self, "model_")
         return self._scores_and_flags(self._checked(X, reset=False))[0]
 
     def predict(self, X: Rows) -> np.ndarray:
-        """1 for each row of `X` that the model flags, and 0 for the others."""
+        """Flag rows.
+
+        Args:
+            X: Rows in time order, with the columns that `fit` had.
+
+        Returns:
+            1 for each row that the model flags, and 0 for the others. A rule, such as that on stuck
+            sensors, may flag a row whose score is under `threshold_`.
+        """
         check_is_fitted(self, "model_")
         return self._scores_and_flags(self._checked(X, reset=False))[1]
 
     def fit_predict(self, X: Rows, y: object = None) -> np.ndarray:
-        """Fit on `X`, and return its flags. `y` is ignored."""
+        """Learn what is normal, and flag the same rows.
+
+        Args:
+            X: A DataFrame or an array of rows by channels, in time order. NaN is a missing value.
+            y: Ignored.
+
+        Returns:
+            `labels_`: 1 for each flagged row, and 0 for the others.
+
+        Example:
+            >>> import pandas as pd
+            >>> flags = tsad.Detector(preset="fast").fit_predict(pd.read_csv("normal.csv"))
+        """
         return self.fit(X).labels_
 
     def _checked(self, X: Rows, *, reset: bool) -> pd.DataFrame | np.ndarray:

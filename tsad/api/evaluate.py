@@ -40,7 +40,7 @@ def evaluate(
         threshold: Flag the scores above this, instead of the rows that were flagged.
         beta: How many times more recall counts than precision in `f_beta`.
         vus_window: The widest buffer around an anomaly, in rows or as a time.
-        reading: How to read `labels` or `failures`, as in `tsad.train`. `label` names the column of
+        **reading: How to read `labels` or `failures`, as in `tsad.inspect`. `label` names the column of
             labels, and `time` and `series` name a log's columns.
 
     Returns:
@@ -54,11 +54,12 @@ def evaluate(
         With failures, they include `failures`, `failures_warned`, `leads` (a dict for each failure),
         `median_lead_seconds`, `false_events` and `false_events_per_30_days`.
 
-    >>> figures = evaluate([0.1, 0.9, 0.8, 0.2], [0, 1, 0, 0], threshold=0.5)
-    >>> figures["precision"], figures["recall"], figures["flag_all_precision"]
-    (0.5, 1.0, 0.25)
-    >>> evaluate([0, 0, 3, 4, 5, 6], failures=[5], horizon=4, look_ahead=1, threshold=1)["leads"]
-    [{'time': 5, 'warned': True, 'lead_rows': 2.0, 'lead_seconds': None}]
+    Example:
+        >>> figures = tsad.evaluate([0.1, 0.9, 0.8, 0.2], [0, 1, 0, 0], threshold=0.5)
+        >>> figures["precision"], figures["recall"], figures["flag_all_precision"]
+        (0.5, 1.0, 0.25)
+        >>> tsad.evaluate([0, 0, 3, 4, 5, 6], failures=[5], horizon=4, look_ahead=1, threshold=1)["leads"]
+        [{'time': 5, 'warned': True, 'lead_rows': 2.0, 'lead_seconds': None}]
     """
     options = ReadOptions.of(**reading)
     if (labels is None) == (failures is None):

@@ -19,11 +19,7 @@ def events(
     merge_gap: int | str | None = None,
     max_gap: str | None = None,
 ) -> pd.DataFrame:
-    """Merge flagged rows into events, worst first, without scoring again.
-
-    The columns are `file` (for a folder), `series` (for a fleet), `start`, `end`, `peak`, `rows`, `score`,
-    `top_channel`, `channels` and, if the result has one, `reason`. A result keeps only each row's top
-    channel, so the shares in `channels` are those of the rows that each channel led.
+    """Merge flagged rows into events, without scoring again.
 
     Args:
         scores: A result file, a folder of them, or a DataFrame. Files are read in chunks.
@@ -32,12 +28,18 @@ def events(
         min_duration: Drop events shorter than this: rows, or a time such as "5min". By default the model's,
             where the result knows it, and else 1.
         merge_gap: Join flagged rows that have at most this much between them; the model's, or 10.
-        max_gap: The longest pause in the recording that an event may span; ten steps by default.
+        max_gap: The longest pause in the recording that an event may span; 20 steps by default.
 
-    >>> events([0, 3, 4, 0, 0, 0, 2], threshold=1, merge_gap=2)[["start", "end", "score"]]
-       start  end  score
-    0      1    2    4.0
-    1      6    6    2.0
+    Returns:
+        A row for each event, worst first: `file` (for a folder), `series` (for a fleet), `start`, `end`,
+        `peak`, `rows`, `score`, `top_channel`, `channels` and, if the result has one, `reason`. A result
+        keeps only each row's top channel, so the shares in `channels` are those of the rows that each led.
+
+    Example:
+        >>> tsad.events([0, 3, 4, 0, 0, 0, 2], threshold=1, merge_gap=2)[["start", "end", "score"]]
+           start  end  score
+        0      1    2    4.0
+        1      6    6    2.0
     """
     files = archive_files(scores)
     results = [Results(scores)] if files is None else [Results(file.path) for file in files]

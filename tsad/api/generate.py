@@ -37,10 +37,14 @@ def generate(
         kind: "plant" has cyclic, correlated channels. "paper" is SyTSBox's set of independent sensors
             with trends, peaks and shifts of level (Rodrigues and Zárate 2020), and has no labels.
 
-    >>> normal = generate(rows=5000, faults=False)
-    >>> later = generate(rows=5000, first_row=5000)
-    >>> int(normal["label"].sum()), bool(later["label"].any())
-    (0, True)
+    Returns:
+        A DataFrame with `time`, the channels and, for the plant, `label`.
+
+    Example:
+        >>> normal = tsad.generate(rows=5000, faults=False)
+        >>> later = tsad.generate(rows=5000, first_row=5000)
+        >>> int(normal["label"].sum()), bool(later["label"].any())
+        (0, True)
     """
     make, wanted, _ = _source(rows, channels, seed, faults, first_row, kind)
     return make(wanted.start, wanted.stop)

@@ -21,11 +21,43 @@ def inspect(
     Args:
         data: A file, folder or pattern, a DataFrame, an array, or a list of those.
         out: A .csv or .parquet file for the clean table: the time and the channels, in time order.
-        **reading: How to read the data, such as `time="Date"` or `missing=-9999`.
+        **reading: The keywords below. Every function that reads data takes them, and works out from the data
+            whatever is not given.
+
+    Keyword Args:
+        time: The time column; "DATE,TIME" for two; "none" if there is none.
+        columns: Use only these channels.
+        ignore: Leave these columns out.
+        inputs: Columns such as load or weather, which explain the others and are never a fault themselves.
+        missing: A value that means no reading, such as -9999, or a list of them.
+        label: The column that marks anomalous rows.
+        labels: The periods of known anomalies: a file or DataFrame of starts and ends, or a list of pairs.
+        exclude: Periods, in the same forms, to neither train on nor score.
+        start, end: Drop the rows before and after these times. A bare date includes its day.
+        running: A column that is 0, false or off while the machine is stopped.
+        series: The column that tells the assets of a fleet apart, or "folder".
+        continuous: Join the files of a series in time order.
+        resample: Average the rows onto a grid, such as "1min".
+        max_gap: The longest pause that a window may span, such as "6h"; 20 steps by default.
+        tag: The columns that name the channels of a table with a row for each reading, or "none".
+        date_order: "dmy", "mdy" or "ymd", for a date such as 01/02/03.
+        time_format: A strptime pattern; or for numbers "s", "ms", "us", "ns", "excel" or "number".
+        zone: The time zone of times that carry none, such as "Europe/Berlin".
+        decimal: The decimal mark, "." or ",".
+        delimiter: What separates fields: a character, "tab" or "space".
+        header: The line of the column names, from 1; 0 for none.
+        sheet: The sheet of a workbook, or the group of a TDMS or HDF5 file.
+        encoding: The text encoding, such as "cp1251".
 
     Returns:
         Plain values, ready for JSON. For data, the keys include `rows`, `channels`, `time_column`, `start`,
-        `end`, `step_seconds`, `gaps`, `missing`, `sensor_faults`, `left_out` and `dialect`.
+        `end`, `step_seconds`, `gaps`, `missing`, `sensor_faults`, `left_out` and `dialect`. For a model,
+        they are those of `Model.describe`.
+
+    Example:
+        >>> found = tsad.inspect(tsad.generate(rows=100, channels=3), ignore=["flow"])
+        >>> found["rows"], found["channels"], found["step_seconds"]
+        (100, ['temperature', 'pressure'], 1.0)
     """
     options = ReadOptions.of(**reading)
     if (path := model_path(data, out)) is not None:

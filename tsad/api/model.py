@@ -34,7 +34,15 @@ _NEW_LINE = "\n" + " " * 15
 
 
 class Model:
-    """What `tsad.train` and `tsad.load` return. It never changes, and holds no device."""
+    """A trained model. It never changes, and holds no device. Printing it shows what it is made of.
+
+    Do not build one yourself: `tsad.train`, `tsad.load`, `tsad.calibrate` and `tsad.update` return it.
+
+    Example:
+        >>> model = tsad.load("model.tsad")
+        >>> model.channels[:2]
+        ('temperature', 'pressure')
+    """
 
     def __init__(self, ensemble: FittedModel) -> None:
         self._fitted = ensemble
@@ -70,12 +78,16 @@ class Model:
             details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
             keep_index: Give the results the index of a DataFrame or Series, so that they line up with it.
             chunk_rows: How many rows are scored at once. It sets memory, not scores.
-            device: "auto", "cpu", "cuda" or "cuda:N".
+            device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
             backend: "auto" for the fastest kernels, or "torch" for the plain ones.
-            reading: How to read the data, as in `tsad.train`.
+            **reading: How to read the data, such as `time="Date"`. `tsad.inspect` lists the keywords.
 
         Returns:
-            A DataFrame that also holds the `threshold` and the `events`.
+            `Scores`: a DataFrame that also holds the `threshold` and the `events`.
+
+        Example:
+            >>> frame = tsad.generate(rows=1000, first_row=5000).set_index("time")
+            >>> frame["score"] = tsad.load("model.tsad").score(frame, keep_index=True)["score"]
         """
         fitted = self._fitted.with_details(details)
         scorer = Scorer(fitted, select_engine(device, backend), chunk_rows)
@@ -119,11 +131,29 @@ class Model:
         return scores
 
     def save(self, path: PathLike) -> None:
-        """Write the one file that `tsad.load` and `tsad score` need."""
+        """Write the one file that `tsad.load` and `tsad.score` need.
+
+        Args:
+            path: The file, by custom ending in `.tsad`. For ONNX, use `tsad.export`.
+
+        Example:
+            >>> tsad.load("model.tsad").save("copy.tsad")
+        """
         save_model(self._fitted, path)
 
     def describe(self) -> dict[str, Any]:
-        """What the model is made of, as plain data."""
+        """What the model is made of.
+
+        Returns:
+            Plain values, ready for JSON. The keys include `channels`, `inputs`, `members`, `threshold`,
+            `rules`, `merge_gap` and `min_duration`; `look_back` and `look_ahead`, the rows before and after
+            it that a row's score reads; `history`, the files and dates that it learnt from; and `digest`
+            and `parent`, the checksums of this model and of the one that it was made from.
+
+        Example:
+            >>> [step["kind"] for step in tsad.load("model.tsad").describe()["history"]]
+            ['train']
+        """
         fitted = self._fitted
         ensemble, provenance = fitted.ensemble, fitted.provenance
         named = ensemble.preparation.channels.named
@@ -189,7 +219,17 @@ class Model:
 
 
 def load(path: PathLike) -> Model:
-    """Open a model file. That needs neither Lightning nor a GPU, and runs no code from the file."""
+    """Open a model file. That needs neither Lightning nor a GPU, and runs no code from the file.
+
+    Args:
+        path: A file that any release of tsad saved, up to this one.
+
+    Returns:
+        The `Model`.
+
+    Example:
+        >>> scores = tsad.load("model.tsad").score("new.csv")
+    """
     return Model(load_model(path))
 
 

@@ -35,7 +35,7 @@ def write_report(
     backend: str = "auto",
     **reading: Unpack[ReadArguments],
 ) -> Path:
-    """Write an interactive report, and return its path. Inputs of any size give a file under 15 MB.
+    """Write an interactive report: one HTML file that works offline, under 15 MB for inputs of any size.
 
     Args:
         scores: A result file or DataFrame; a folder of results, for an overview that ranks them; or what
@@ -44,6 +44,17 @@ def write_report(
         data: The recording that was scored, to draw its channels, and its labels if it has any.
         model: The model that scored it, to explain each event by the values that it expected.
         threshold: Flag the scores above this, instead of the rows that were flagged.
+        device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
+        backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+        **reading: How `data` was read when it was scored. `tsad.inspect` lists the keywords.
+
+    Returns:
+        The report's path.
+
+    Example:
+        >>> model = tsad.load("model.tsad")
+        >>> tsad.write_report(model.score("new.csv"), data="new.csv", model=model, out="report.html").name
+        'report.html'
     """
     files = archive_files(scores)
     given = [each for each in (scores, model) if isinstance(each, str | os.PathLike)]

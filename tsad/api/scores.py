@@ -25,29 +25,44 @@ def counted(events: pd.DataFrame) -> str:
 
 
 class Scores(pd.DataFrame):
-    """A DataFrame with one row for each input row, in input order.
+    """What `Model.score` returns: a DataFrame with one row for each input row, in input order.
 
     Its columns are `series` (for a fleet), `time` (or `row`), `score`, `anomaly`, `top_channel` and
     `reason`. Anything derived from it, such as a slice, is a plain DataFrame.
+
+    Attributes:
+        threshold: The score above which a row is flagged; for a fleet, a dict with one for each series.
+        events: The flagged rows merged into events, worst first, with the columns of `tsad.events`.
+        look_ahead: How many later rows a score waits for, and so how late a live alarm would have come.
+
+    Example:
+        >>> scores = tsad.load("model.tsad").score("new.csv")
+        >>> list(scores.columns)
+        ['time', 'score', 'anomaly', 'top_channel', 'reason']
+        >>> worst = scores.events.head(3)
     """
 
     _metadata = ["threshold", "events", "look_ahead", "merge_gap", "min_duration"]  # noqa: RUF012
 
     threshold: float | dict[str, float]
-    """The score above which a row is flagged; for a fleet, one for each series."""
     events: pd.DataFrame
-    """The flagged rows merged into events, worst first."""
     look_ahead: int
-    """How many later rows a score waits for, and so how late a live alarm would have come."""
 
     def plot(
         self, data: Data | None = None, *, of: str | None = None, **reading: Unpack[ReadArguments]
     ) -> "Figure":
-        """The score with its threshold and events, as a Plotly figure. `tsad.write_report` shows more.
+        """Draw the score with its threshold and events. `tsad.write_report` shows more.
 
         Args:
             data: The recording that was scored, to draw its leading channels too.
             of: Which series of a fleet to draw; by default the one with the worst event.
+            **reading: How `data` was read when it was scored. `tsad.inspect` lists the keywords.
+
+        Returns:
+            A Plotly figure, which a notebook shows.
+
+        Example:
+            >>> figure = tsad.load("model.tsad").score("new.csv").plot("new.csv")
         """
         from plotly.graph_objects import Figure
 

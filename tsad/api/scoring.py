@@ -36,14 +36,22 @@ _CHUNKS_LOOKED_AT, _CHUNK_ROWS = 16, 16_384
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Job:
-    """What `tsad.score` did. Printing it gives the totals and the worst events."""
+    """What `tsad.score` did. Printing it gives the totals and the worst events.
+
+    Attributes:
+        files: One row for each input: its `source` and `result` paths; a `status` of "scored", "skipped"
+            (finished by an earlier run) or "failed"; its counts of `rows`, `flagged`, `unscored` and
+            `events`; and the `error`.
+        events: The events of all inputs, worst first, with a `file` column if there are several.
+
+    Example:
+        >>> job = tsad.score("model.tsad", "new.csv", out="scores.csv")
+        >>> job.files["status"].tolist(), job.failed
+        (['scored'], {})
+    """
 
     files: pd.DataFrame
-    """One row for each input: its `source` and `result` paths; a `status` of "scored", "skipped" (finished
-    by an earlier run) or "failed"; its counts of `rows`, `flagged`, `unscored` and `events`; and the `error`.
-    """
     events: pd.DataFrame
-    """The events of all inputs, worst first, with a `file` column if there are several."""
 
     @property
     def failed(self) -> dict[Path, str]:
@@ -93,6 +101,7 @@ def score(
 
     Args:
         model: A model, or the path of its file.
+        inputs: A file, folder or pattern, or a list of them. For data in memory, use `Model.score`.
         out: A folder for Parquet results, named as the inputs are; or for one input a .csv or .parquet file.
         events: A .csv or .parquet file to write the events of all inputs to.
         details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
@@ -100,7 +109,15 @@ def score(
         workers: How many processes share the work. They take the GPUs in turn, where there are any.
             By default it is one, or up to four for many hundreds of small files on a CPU.
         scheduler: The address of a Dask scheduler, whose workers then do the work.
-        reading: How to read the files, as in `tsad.train`. The model knows which channels are its inputs.
+        device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
+        backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+        **reading: How to read the files, such as `time="Date"`. `tsad.inspect` lists the keywords.
+
+    Returns:
+        A `Job`, with each file's outcome and the events of all.
+
+    Example:
+        >>> job = tsad.score("model.tsad", "archive/", out="scores/", events="events.csv")
     """
     _check(inputs, chunk_rows, workers, scheduler)
     select_engine(device if scheduler is None else "auto", backend)  # a cluster's cards are not seen here

@@ -26,29 +26,43 @@ _PICTURE = "sensors.png"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SensorClusters:
-    """How sensors moved between clusters, under two strategies.
+    """What `tsad.sensors` returns: how sensors moved between clusters, under two strategies.
 
     A column that ends in `_fixed` is from the strategy that keeps the reference's number of clusters, and
     one that ends in `_free` from the strategy that chooses it in each window.
+
+    Attributes:
+        window: The rows in a window.
+        instability: A row for each `sensor`, least stable first: its `reference` cluster, its instability
+            (the entropy in bits of its clusters), its `drift`, and the `score` that it is ranked by,
+            drift × (1 + mean instability).
+        stability: A row for each `window`: where it lies, its stability (the share of sensors in their
+            reference cluster), and how many `clusters` the free strategy found.
+        clusters: The cluster of each `sensor` in each `window` in which it has values.
+        changes: Each `cluster` of the free strategy that appeared or vanished, with its `sensors`.
+        hotelling: Hotelling's `t_squared` and `p_value` for each pair of reference clusters; NaN for under
+            7 sensors.
+
+    Example:
+        >>> fleet = tsad.sensors(tsad.generate(kind="paper"))
+        >>> fleet.window, len(fleet.instability)
+        (6, 40)
+        >>> figure = fleet.plot()
     """
 
     window: int
-    """The rows in a window."""
     instability: pd.DataFrame
-    """A row for each `sensor`, least stable first: its `reference` cluster, its instability (the entropy
-    in bits of its clusters), its `drift`, and the `score` it is ranked by, drift × (1 + mean instability)."""
     stability: pd.DataFrame
-    """A row for each `window`: where it lies, its stability (the share of sensors in their reference
-    cluster), and how many `clusters` the free strategy found."""
     clusters: pd.DataFrame
-    """The cluster of each `sensor` in each `window` in which it has values."""
     changes: pd.DataFrame
-    """Each `cluster` of the free strategy that appeared or vanished, with its `sensors`."""
     hotelling: pd.DataFrame
-    """Hotelling's `t_squared` and `p_value` for each pair of reference clusters; NaN for under 7 sensors."""
 
     def plot(self) -> "Figure":
-        """Each sensor's cluster in each window under the fixed strategy, as a Plotly figure."""
+        """Draw each sensor's cluster in each window, under the fixed strategy.
+
+        Returns:
+            A Plotly figure, which a notebook shows.
+        """
         from plotly.graph_objects import Figure
 
         from tsad.report.figures import cluster_figure
@@ -95,12 +109,18 @@ def sensors(
         data: A path, a DataFrame or an array, with at least three sensors.
         window: Rows, or a time such as "1h". By default 6 rows, or as many as make about 200 windows.
         out: A folder for the tables, as CSV, and the picture.
+        **reading: How to read the data, such as `time="Date"`. `tsad.inspect` lists the keywords.
 
-    >>> import numpy as np
-    >>> fleet = np.random.default_rng(0).normal(size=(240, 8)) + [0, 0, 0, 0, 9, 9, 9, 9]
-    >>> fleet[120:, 2] += 9
-    >>> sensors(pd.DataFrame(fleet, columns=list("abcdefgh"))).instability["sensor"][0]
-    'c'
+    Returns:
+        `SensorClusters`, whose `instability` ranks the sensors.
+
+    Example:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> fleet = np.random.default_rng(0).normal(size=(240, 8)) + [0, 0, 0, 0, 9, 9, 9, 9]
+        >>> fleet[120:, 2] += 9
+        >>> tsad.sensors(pd.DataFrame(fleet, columns=list("abcdefgh"))).instability["sensor"][0]
+        'c'
     """
     options = ReadOptions.of(**reading)
     inputs: list[PathLike] = [*input_files(data), *options.files]

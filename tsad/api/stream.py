@@ -34,10 +34,18 @@ class Stream:
             restart. They are known by their time and values, or else by counting from the feed's start.
         events: A file to which a JSON line is added when an event opens and when it clears, once each.
         dasrs: Settings of `tsad.Dasrs`, such as `{"low": 0, "high": 100}`.
+        device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
+        backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+        **reading: How to read the rows, such as `time="Date"`. `tsad.inspect` lists the keywords.
 
-    >>> stream = Stream(dasrs={"low": 0, "high": 100, "probation": 10})
-    >>> len(stream.push([20, 21] * 10)), stream.push([95])["anomaly"].tolist()
-    (20, [1])
+    Example:
+        >>> stream, rows = tsad.Stream("model.tsad"), tsad.generate(rows=1000, first_row=5000)
+        >>> ready = stream.push(rows)
+        >>> len(ready) + len(stream.finish())
+        1000
+        >>> stream = tsad.Stream(dasrs={"low": 0, "high": 100, "probation": 10})
+        >>> len(stream.push([20, 21] * 10)), stream.push([95])["anomaly"].tolist()
+        (20, [1])
     """
 
     def __init__(
@@ -79,9 +87,14 @@ class Stream:
         return self._live.open_events()
 
     def push(self, rows: Any) -> pd.DataFrame:
-        """Take a DataFrame, an array, or one row as a dict; and return the result rows that are now ready.
+        """Take the next rows.
 
-        Their columns are those of `Model.score`. Each series' rows come out in the order they went in.
+        Args:
+            rows: A DataFrame, an array, or one row as a dict.
+
+        Returns:
+            The result rows that are now ready, with the columns of `Model.score`. Each series' rows come out
+            in the order they went in.
         """
         with self._live.exclusive():
             results = self._live.take_table(self._as_table(rows))
@@ -89,9 +102,10 @@ class Stream:
         return results
 
     def finish(self) -> pd.DataFrame:
-        """Return the rows that are held back, scored as a file's last, and clear every event.
+        """End the stretch, and clear every event. Later rows start a new stretch.
 
-        Later rows start a new stretch.
+        Returns:
+            The results of the rows that were held back, scored as a file's last.
         """
         with self._live.exclusive():
             results = self._live.finish()

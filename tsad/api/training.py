@@ -70,13 +70,19 @@ def train(
         resume: Go on with the run in `run_dir`, if its data and recipe are the same.
         callbacks: Lightning callbacks, which join the fit of each network.
         logger: A Lightning logger, or a list of them, in place of the run folder's TensorBoard logs.
-        device: "auto", "cpu", "cuda" or "cuda:N".
+        device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto" for the fastest kernels, or "torch" for the plain ones.
-        reading: How to read the data, such as `time="Date"`; and `inputs=["load"]`, the channels that
-            explain the others and are never a fault themselves.
+        **reading: How to read the data, such as `time="Date"`; and `inputs=["load"]`, the channels that
+            explain the others and are never a fault themselves. `tsad.inspect` lists the keywords.
 
     Returns:
-        The model.
+        The `Model`.
+
+    Example:
+        >>> normal = tsad.generate(rows=3000, faults=False).drop(columns="label")
+        >>> model = tsad.train(normal, preset="live", min_duration="5s", out="plant.tsad")
+        >>> model.describe()["look_ahead"]
+        0
     """
     flags = _alarm_flags(false_alarm_rate, false_alarms_per, min_duration, merge_gap)
     flags |= {"data.window": window, "data.max_train_rows": max_train_rows, "seed": seed}
@@ -129,10 +135,10 @@ def export(run_dir: Model | PathLike, *, out: PathLike | None = None) -> Model:
         out: A file to write: an ONNX graph if its name ends in `.onnx`, and else a model file.
 
     Returns:
-        The model.
+        The `Model`.
 
     Example:
-        >>> tsad.export("model.tsad", out="model.onnx")  # doctest: +SKIP
+        >>> model = tsad.export("model.tsad", out="model.onnx")
     """
     inputs: Sequence[PathLike]
     if isinstance(run_dir, Model) or not Path(run_dir).is_dir():
@@ -166,10 +172,34 @@ def calibrate(
     backend: str = "auto",
     **reading: Unpack[ReadArguments],
 ) -> Model:
-    """A model with a new threshold from normal rows, and new weights too if they have labelled anomalies.
+    """Set a model's threshold anew from normal rows, and its weights too if they have labelled anomalies.
 
-    No member is retrained. In a fleet, a series that the model has not seen is added. The arguments are
-    as in `train`; of a recipe, `[threshold]`, `[rules]`, `[events]`, `screen` and `max_train_rows` apply.
+    No member is retrained: for a new season or set-point, use `tsad.update`. In a fleet, a series that the
+    model has not seen is added.
+
+    Args:
+        model: A model, or the path of its file. It is left as it is.
+        data: Paths, folders, DataFrames or arrays of mostly normal rows.
+        out: A file to save the new model to as well.
+        config: TOML recipes, or dicts of the same shape. Of these, `[threshold]`, `[rules]`, `[events]`,
+            `screen` and `max_train_rows` apply.
+        false_alarm_rate: Without labels, the share of normal rows to flag (0.001).
+        false_alarms_per: Instead, the time, such as "30d", in which to expect one false event.
+        min_duration: Report no event shorter than this: rows, or a time such as "5min" (the model's).
+        merge_gap: Join flagged rows that have at most this much between them (the model's).
+        max_train_rows: The size of the sample: by default a million rows, and fewer of many channels.
+        seed: Chooses that sample (0).
+        device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
+        backend: "auto" for the fastest kernels, or "torch" for the plain ones.
+        **reading: How to read the data, such as `label="fault"`. `tsad.inspect` lists the keywords.
+
+    Returns:
+        The new `Model`.
+
+    Example:
+        >>> eager = tsad.calibrate("model.tsad", "normal.csv", false_alarm_rate=0.05)
+        >>> eager.threshold < tsad.load("model.tsad").threshold
+        True
     """
     flags = _alarm_flags(false_alarm_rate, false_alarms_per, min_duration, merge_gap)
     configs = _configs(config)
@@ -211,15 +241,18 @@ def update(
         out: A file to save the model to as well.
         config: TOML recipes, or dicts of the same shape, laid over the model's own recipe.
         seed: By default, that of the model's training.
-        device: "auto", "cpu", "cuda" or "cuda:N".
+        device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto" for the fastest kernels, or "torch" for the plain ones.
-        reading: How to read the data, as in `train`.
+        **reading: How to read the data, such as `time="Date"`. `tsad.inspect` lists the keywords.
 
     Returns:
-        The new model.
+        The new `Model`.
 
     Example:
-        >>> model = tsad.update("model.tsad", "summer.csv")  # doctest: +SKIP
+        >>> model = tsad.load("model.tsad")
+        >>> harmless = model.score("new.csv").events.head(1).assign(verdict="normal")
+        >>> tsad.update(model, "new.csv", feedback=harmless).describe()["feedback"]
+        {'normal': 1, 'fault': 0}
     """
     fitted, engine, configs = fitted_of(model), select_engine(device, backend), _configs(config)
     own = [{"events": fitted.events.model_dump()}, *configs]
@@ -227,7 +260,7 @@ def update(
     options = options_for(fitted, reading)
     verdicts = None if feedback is None else Feedback.read(feedback, options.series)
     if data is None and not (data := verdicts and verdicts.data()):
-        raise TsadError("give the data to learn from, or the data in which the periods of --feedback lie")
+        raise TsadError("give the data to learn from, or the data that --feedback is about")
     tables = [each for each in (model, feedback) if isinstance(each, str | os.PathLike)]
     step = fitted.provenance.step
     recordings = open_recordings(data, options, channels=fitted.channels, step=step, without=tables)

@@ -28,7 +28,7 @@ def events(
     ] = None,
     max_gap: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="The longest pause that an event may span; ten steps by default."),
+        typer.Option(metavar="TIME", help="The longest pause that an event may span; 20 steps by default."),
     ] = None,
 ) -> None:
     """Make new alarms from saved scores, without scoring again."""

@@ -24,16 +24,19 @@ class TooLittleData(TsadError):
 class Evidence:
     """A member's answer for each row of a span.
 
-    >>> import torch
-    >>> Evidence(score=torch.tensor([0.5, 9.0]), shares=torch.tensor([[0.5, 0.5], [0.0, 1.0]])).expected
+    Args:
+        score: (rows,) float32, non-negative, and NaN where the member cannot score.
+        shares: (rows, channels) float32, finite and non-negative. A row sums to 1, or to 0 if it names none.
+        expected: (rows, channels): the values that the member expected, if it was asked and has an opinion.
+
+    Example:
+        >>> import torch
+        >>> evidence = tsad.Evidence(torch.tensor([0.5, 9.0]), torch.tensor([[0.5, 0.5], [0.0, 1.0]]))
     """
 
     score: Tensor
-    """(rows,) float32, non-negative, and NaN where the member cannot score."""
     shares: Tensor
-    """(rows, channels) float32, finite and non-negative. A row sums to 1, or to 0 if it names none."""
     expected: Tensor | None = None
-    """(rows, channels): the values the member expected, if it was asked and has an opinion."""
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,20 @@ class Member(nn.Module, ABC, Generic[S]):
     Args:
         settings: Its table of the recipe, as an instance of `settings_type`.
         tensors: All that it learnt, by name. They are found in `self.tensors`, on the module's device.
+
+    Example:
+        >>> import torch
+        >>> @tsad.register_member("reach")
+        ... class Reach(tsad.Member):
+        ...     @classmethod
+        ...     def fit(cls, settings, normal, engine):
+        ...         values = torch.cat([span.values for span in normal.train])
+        ...         return cls(settings, {"largest": values.abs().amax(0)})
+        ...
+        ...     def forward(self, span, engine, *, expected=False):
+        ...         parts = (span.values / self.tensors["largest"]).square() * span.mask
+        ...         return tsad.Evidence(parts.sum(1), parts / parts.sum(1, keepdim=True).clamp(min=1e-9))
+        >>> model = tsad.train("normal.csv", config={"members": [{"kind": "reach"}]})
     """
 
     settings_type: ClassVar[type[Settings]] = Settings
@@ -136,22 +153,51 @@ class Member(nn.Module, ABC, Generic[S]):
     @classmethod
     @abstractmethod
     def fit(cls, settings: S, normal: Normal, engine: Engine) -> Self:
-        """Learn from normal rows. The result's settings leave nothing to be detected."""
+        """Learn from normal rows.
+
+        Args:
+            settings: Its table of the recipe.
+            normal: The rows, as lists of spans in `normal.train` and `normal.held_out`.
+            engine: Where to compute: `engine.device` is a torch device.
+
+        Returns:
+            The member, with settings that leave nothing to be detected.
+        """
 
     def refit(self, normal: Normal, engine: Engine) -> Self:
-        """The member as it would be with only these rows, to score the others for a threshold."""
+        """Learn from a part of the normal rows, to score the others for a threshold. By default it is `fit`.
+
+        Args:
+            normal: That part.
+            engine: Where to compute: `engine.device` is a torch device.
+
+        Returns:
+            The member as it would be with only these rows; or itself, if that costs too much.
+        """
         return self.fit(self.settings, normal, engine)
 
     @abstractmethod
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
-        """Score every row of the span."""
+        """Score every row of a span.
+
+        Args:
+            span: Consecutive rows: standardised `values` (rows, channels), a `mask` that is False where one
+                is only a guess for a missing reading, and the inputs as `context`.
+            engine: Where to compute: `engine.device` is a torch device.
+            expected: Whether the values that it expected are wanted too.
+
+        Returns:
+            The `Evidence` for each row.
+        """
 
     @property
     def look_back(self) -> int:
+        """How many rows before it a row's score reads."""
         return 0
 
     @property
     def look_ahead(self) -> int:
+        """How many rows after it a row's score reads."""
         return 0
 
     @property
@@ -170,5 +216,9 @@ class Member(nn.Module, ABC, Generic[S]):
         return 0.0
 
     def saved_tensors(self) -> dict[str, Tensor]:
-        """What a model file keeps, and hands back to the constructor."""
+        """What a model file keeps.
+
+        Returns:
+            The tensors by name, which loading hands back to the constructor.
+        """
         return dict(self.tensors.items())

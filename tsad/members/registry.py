@@ -71,11 +71,13 @@ def register_member(kind: str) -> Callable[[M], M]:
         `Network(inputs, outputs, hidden)` and maps windows (batch, rows, inputs) to (batch, rows, outputs).
         It is trained to rebuild its windows, and scored by the Mahalanobis distance of its errors.
 
-    >>> @register_member("bottleneck")
-    ... class Bottleneck(nn.Sequential):
-    ...     def __init__(self, inputs, outputs, hidden):
-    ...         super().__init__(nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, outputs))
-    >>> recipe = {"members": [{"kind": "bottleneck", "hidden": 2}]}
+    Example:
+        >>> from torch import nn
+        >>> @tsad.register_member("bottleneck")
+        ... class Bottleneck(nn.Sequential):
+        ...     def __init__(self, inputs, outputs, hidden):
+        ...         super().__init__(nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, outputs))
+        >>> model = tsad.train("normal.csv", config={"members": [{"kind": "bottleneck", "hidden": 2}]})
     """
     if not isinstance(kind, str) or not re.fullmatch(r"[\w-]{1,32}", kind):
         raise TsadError('a kind is a short word, given as in @tsad.register_member("my_kind")')

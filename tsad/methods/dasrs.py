@@ -78,9 +78,14 @@ class Dasrs:
         probation: How many values of a channel pass before it may raise an alarm.
         rest: How long scores stay damped; a fifth of the probation by default.
 
-    >>> detector = Dasrs(low=0, high=100, probation=10)
-    >>> [detector.update(value).anomaly for value in [20, 21] * 10 + [95]][-2:]
-    [False, True]
+    Example:
+        >>> detector = tsad.Dasrs(low=0, high=100, probation=10)
+        >>> detector.update_many([20, 21] * 10).anomaly.any(), detector.update(95).anomaly
+        (np.False_, True)
+        >>> detector.interrupt()
+        >>> detector.save("state.json")
+        >>> tsad.Dasrs.load("state.json").state() == tsad.Dasrs.from_state(detector.state()).state()
+        True
     """
 
     def __init__(
@@ -127,12 +132,27 @@ class Dasrs:
         return len(self._ranges)
 
     def update(self, row: ArrayLike) -> DasrsResult:
-        """Take the next row: a number, or one for each channel."""
+        """Take the next row.
+
+        Args:
+            row: A number, or one for each channel. NaN is a missing value.
+
+        Returns:
+            A named tuple: the `score`, from 0 to 1 or NaN if there is none yet; whether it is an `anomaly`;
+            and the index of the `top_channel`, or -1.
+        """
         score, anomaly, top_channel = self.update_many(_numbers(row).reshape(1, -1))
         return DasrsResult(float(score[0]), bool(anomaly[0]), int(top_channel[0]))
 
     def update_many(self, rows: ArrayLike) -> DasrsScores:
-        """Take the next (rows, channels) values. The result is exactly that of `update` on each row."""
+        """Take the next rows, with exactly the results of `update` on each.
+
+        Args:
+            rows: An array of rows by channels; for one channel, also a flat one.
+
+        Returns:
+            A named tuple of arrays: `score`, `anomaly` and `top_channel`.
+        """
         values = _numbers(rows)
         if values.ndim == 1 and (self.channels == 1 or not values.size):
             values = values.reshape(-1, self.channels)
@@ -147,7 +167,11 @@ class Dasrs:
         self._registers[:, kernel.RUN_LENGTH] = 0
 
     def state(self) -> dict[str, Any]:
-        """All that the detector has learned, as plain data that JSON can hold."""
+        """All that the detector has learned.
+
+        Returns:
+            Plain values, ready for JSON and for `from_state`.
+        """
         channels = [
             _ChannelState(
                 limits=self._ranges[channel].tolist(),
@@ -161,7 +185,14 @@ class Dasrs:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The detector that gave this `state()`, ready for its next row."""
+        """Go on from a state.
+
+        Args:
+            state: What `state()` gave.
+
+        Returns:
+            That detector, ready for its next row.
+        """
         if not isinstance(state, dict) or state.get("method") != "dasrs":
             raise TsadError("this is not a DASRS state; give one that tsad saved")
         if state.get("format") != STATE_FORMAT:
@@ -186,13 +217,24 @@ class Dasrs:
         return detector
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the state as JSON. A crash leaves the old file whole."""
+        """Write the state as JSON. A crash leaves the old file whole.
+
+        Args:
+            path: The file to write.
+        """
         with atomic(Path(path)) as temporary:
             temporary.write_text(json.dumps(self.state()))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a state that `save` wrote."""
+        """Go on from a saved state.
+
+        Args:
+            path: A file that `save` wrote.
+
+        Returns:
+            That detector, ready for its next row.
+        """
         try:
             return cls.from_state(json.loads(Path(path).read_bytes()))
         except TsadError as error:

@@ -88,13 +88,30 @@ class StackedLSTMModule(NetworkModule):
 
     A batch is windows (batch, rows, channels). Each step predicts the `horizon` rows after it.
 
-    >>> StackedLSTMModule.of_size(3, horizon=2)(torch.zeros(5, 16, 3)).shape
-    torch.Size([5, 16, 2, 3])
+    Args:
+        network: The torch module to train. `of_size` makes one.
+        learning_rate: Adam's, which decays to a tenth over the trainer's epochs.
+        name: The member's, for callbacks.
+
+    Example:
+        >>> import torch
+        >>> tsad.StackedLSTMModule.of_size(3, horizon=2)(torch.zeros(5, 16, 3)).shape
+        torch.Size([5, 16, 2, 3])
     """
 
     @classmethod
     def of_size(cls, channels: int, *, hidden: int = 32, layers: int = 2, horizon: int = 1) -> Self:
-        """A module with a new network."""
+        """Make a module with a new network.
+
+        Args:
+            channels: How many values a row has.
+            hidden: The size of each LSTM's state.
+            layers: How many LSTMs are stacked.
+            horizon: How many rows each step predicts.
+
+        Returns:
+            The module, untrained.
+        """
         return cls(StackedLSTM(channels, channels, hidden, layers, horizon))
 
     def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -112,8 +129,15 @@ class EncoderDecoderModule(NetworkModule):
 
     A batch is windows (batch, rows, channels), which it rebuilds.
 
-    >>> EncoderDecoderModule.of_size(3)(torch.zeros(5, 16, 3)).shape
-    torch.Size([5, 16, 3])
+    Args:
+        network: The torch module to train. `of_size` makes one.
+        learning_rate: Adam's, which decays to a tenth over the trainer's epochs.
+        name: The member's, for callbacks.
+
+    Example:
+        >>> import torch
+        >>> tsad.EncoderDecoderModule.of_size(3)(torch.zeros(5, 16, 3)).shape
+        torch.Size([5, 16, 3])
     """
 
     teacher_forcing = False
@@ -121,7 +145,15 @@ class EncoderDecoderModule(NetworkModule):
 
     @classmethod
     def of_size(cls, channels: int, *, hidden: int = 32) -> Self:
-        """A module with a new network."""
+        """Make a module with a new network.
+
+        Args:
+            channels: How many values a row has.
+            hidden: The size of each LSTM's state.
+
+        Returns:
+            The module, untrained.
+        """
         return cls(EncoderDecoder(channels, channels, hidden))
 
     def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -138,13 +170,29 @@ class CredModule(NetworkModule):
 
     A batch is windows (batch, rows, channels), which it rebuilds from a code of `code` numbers.
 
-    >>> CredModule.of_size(3, code=4)(torch.zeros(5, 16, 3)).shape
-    torch.Size([5, 16, 3])
+    Args:
+        network: The torch module to train. `of_size` makes one.
+        learning_rate: Adam's, which decays to a tenth over the trainer's epochs.
+        name: The member's, for callbacks.
+
+    Example:
+        >>> import torch
+        >>> tsad.CredModule.of_size(3, code=4)(torch.zeros(5, 16, 3)).shape
+        torch.Size([5, 16, 3])
     """
 
     @classmethod
     def of_size(cls, channels: int, *, hidden: int = 32, code: int = 12) -> Self:
-        """A module with a new network."""
+        """Make a module with a new network.
+
+        Args:
+            channels: How many values a row has.
+            hidden: The size of each LSTM's state.
+            code: How many numbers a window is rebuilt from.
+
+        Returns:
+            The module, untrained.
+        """
         return cls(CRED(channels, channels, hidden, code))
 
 

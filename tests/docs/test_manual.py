@@ -3,18 +3,15 @@
 import io
 import re
 import shlex
-import shutil
 import tomllib
 
 import pytest
 
 import tsad
 from tests.conftest import ROOT
-from tsad.api import training
 from tsad.training.recipe import load_recipe
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BRIEF = {"trainer": {"epochs": 1, "batches": 2}}
 
 
 def blocks(page):
@@ -28,26 +25,6 @@ def commands(block):
         words = shlex.split(command, comments=True)
         if words[:1] == ["tsad"] and "--scheduler" not in words:
             yield words[1:], bool(feed)
-
-
-@pytest.fixture
-def desk(tmp_path, monkeypatch):
-    """A folder with the files that the pages speak of."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        training,
-        "load_recipe",
-        lambda preset, configs, *rest, **base: load_recipe(preset, [*configs, BRIEF], *rest, **base),
-    )
-    shutil.copytree(ROOT / "training", "training")
-    (tmp_path / "archive").mkdir()
-    tsad.generate(rows=1500, faults=False).drop(columns="label").to_csv("normal.csv", index=False)
-    later = tsad.generate(rows=3000, first_row=1500)
-    for name in ("data.csv", "day.csv", "new.csv", "archive/a.csv"):
-        later.to_csv(name, index=False)
-    tsad.train("normal.csv", out="model.tsad", preset="fast")
-    tsad.score("model.tsad", "data.csv", out="scores.parquet")
-    return later
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)

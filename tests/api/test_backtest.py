@@ -73,6 +73,12 @@ def test_the_look_ahead_comes_off_the_lead(tmp_path, caplog):
     assert not caplog.messages
 
 
+def test_an_event_warns_only_once_it_has_lasted_its_least_duration():
+    scores = tsad.Scores(flagged((420, 425), (437, 500)))
+    scores.min_duration = 6
+    assert leads(backtest(scores, HOURS[[500]])) == [58]
+
+
 @pytest.mark.parametrize(
     "text",
     [

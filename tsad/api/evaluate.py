@@ -98,11 +98,12 @@ def _against_failures(
     watched = rows[rows["score"].notna() | flags]
     rules = {key: results.stored.get(key) for key in ("merge_gap", "min_duration")}
     alarms = events(rows.drop(columns="reason", errors="ignore"), max_gap=options.max_gap, **rules)
-    return backtest(watched, alarms, logged, timeline, span, _look_ahead(look_ahead, scores, results))
+    ahead = _look_ahead(look_ahead, results)
+    return backtest(watched, alarms, logged, timeline, span, ahead, rules["min_duration"] or 1)
 
 
-def _look_ahead(given: int | None, scores: Data, results: Results) -> int:
-    rows = results.stored.get("look_ahead", getattr(scores, "look_ahead", None)) if given is None else given
+def _look_ahead(given: int | None, results: Results) -> int:
+    rows = results.stored.get("look_ahead") if given is None else given
     if rows is None:
         log.warning(
             f"{results.name}: the model's look-ahead is not recorded, so it is taken as 0 and leads may be "

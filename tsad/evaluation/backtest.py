@@ -50,6 +50,10 @@ class Timeline:
             return to_seconds(given, what) * _NANOSECONDS
         return to_rows(given, self.step, what) * self.row
 
+    def exact(self, length: float) -> float:
+        """A length that can be added to a moment. A float cannot hold a date to the nanosecond."""
+        return round(length) if self.has_dates else length
+
     def seconds(self, length: float) -> float | None:
         return length / _NANOSECONDS if self.has_dates else None
 
@@ -66,23 +70,28 @@ def backtest(
     timeline: Timeline,
     horizon: float,
     look_ahead: int,
+    min_duration: int,
 ) -> Figures:
-    """All figures for `rows`, which have a score and an `anomaly` flag, and for the `events` among them."""
+    """All figures for `rows`, which have a score and an `anomaly` flag, and for the `events` among them.
+
+    Nobody hears of an event before it has lasted `min_duration` rows, and `look_ahead` more have come.
+    """
     outcomes: list[Figures] = []
     false_events = healthy_rows = false_rows = 0
     counted: set[Failure] = set()
+    wait = timeline.exact(max(min_duration - 1, 0) * timeline.row)
     for series, own_rows, own_events in _by_series(rows, events):
         times, flags = instants(own_rows[timeline.position]), own_rows["anomaly"].to_numpy(bool)
         starts, ends = instants(own_events["start"]), instants(own_events["end"])
         healthy, false = np.ones(len(times), bool), np.ones(len(starts), bool)
         previous = -math.inf
         for failure in (each for each in failures if _concerns(each, series)):
-            opens = failure.time - (round(horizon) if timeline.has_dates else horizon)
+            opens = failure.time - timeline.exact(horizon)
             within = (times >= opens) & (times > previous) & (times <= failure.latest)
             if within.any():
                 healthy &= ~within
                 false &= (starts < opens) | (starts <= previous) | (starts > failure.latest)
-                warnings = np.maximum(starts[(starts > previous) & (ends >= opens)], opens)
+                warnings = np.maximum(starts[(starts > previous) & (ends >= opens)] + wait, opens)
                 lead = float(failure.time - warnings.min(initial=failure.time)) - look_ahead * timeline.row
                 outcomes.append(_outcome(series, failure, lead, timeline))
                 counted.add(failure)

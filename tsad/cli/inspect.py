@@ -1,7 +1,6 @@
 """`tsad inspect`."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,6 +31,4 @@ def inspect(
         print(tsad.load(path))
         return
     found = tsad.inspect(data, out=out, **reading)
-    text = json.dumps(found, indent=2) if as_json else summary_text(found)
-    encoding = sys.stdout.encoding or "utf-8"  # a channel's name may not fit the terminal's
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print(json.dumps(found, indent=2) if as_json else summary_text(found))

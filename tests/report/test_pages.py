@@ -58,6 +58,21 @@ def test_a_model_explains_the_event(report, wave_model, faulty):
     assert max(said.values()) > wave_model.threshold
 
 
+def test_the_models_least_duration_holds_for_a_csv_result(report, wave_model, faulty, tmp_path):
+    patient = tsad.calibrate(wave_model, waves(1000, seed=2), min_duration=500)
+    patient.score(faulty).to_csv(tmp_path / "scores.csv", index=False)
+    assert "unusual event" in report(tmp_path / "scores.csv")[0]
+    text, _ = report(tmp_path / "scores.csv", model=patient)
+    assert re.search("Nothing unusual was found No alarm from .* lasts long enough to be an event", text)
+
+
+def test_a_brief_event_does_not_fold_under_a_lasting_one(report):
+    data = pd.DataFrame({"b": np.zeros(2000)})
+    for start, rows in (100, 80), (500, 70), (900, 5), (1300, 5), (1700, 5):
+        data.loc[start : start + rows - 1, "b"] = 3
+    assert re.findall(r"(\d) more like it", report(scores_of(data))[0]) == ["1", "2"]
+
+
 def test_a_model_fitted_in_place_is_told_where_rows_were_in_training(wave_model):
     explainer, rows = Explainer(wave_model._fitted, CPU, in_place=True), np.arange(100)
     first, stopped, blank, last = (

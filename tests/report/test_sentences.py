@@ -30,10 +30,15 @@ def plant(seed):
 
 
 @pytest.fixture(scope="module")
-def told(tmp_path_factory):
-    """The text of a report, its charts' data, and the faulty recording."""
+def model():
     config = BRIEF | {"data": {"difference": ["wear"]}}
-    model, data = tsad.train(plant(0), inputs=["load", "mode"], preset="live", config=config), plant(1)
+    return tsad.train(plant(0), inputs=["load", "mode"], preset="live", config=config)
+
+
+@pytest.fixture(scope="module")
+def told(model, tmp_path_factory):
+    """The text of a report, its charts' data, and the faulty recording."""
+    data = plant(1)
     data.loc[200:271, "supply [K]"] += 12
     data.loc[500:547, "flow"] = 20.5
     data.loc[750:759, "trip"] = 9
@@ -97,6 +102,40 @@ def test_expected_does_not_copy_a_spike_in_a_drifting_channel(told, name, row):
     (line,) = (each["expected"] for each in event["detail"]["channels"] if each["name"] == name)
     at = event["detail"]["at"]
     assert np.abs(line[(at >= start) & (at <= end)] - data[name][row - 1]).max() < 2
+
+
+def event_of(model, data, rows, tmp_path):
+    """What a report makes of an alarm on just these rows."""
+    flags = data.index.isin(rows) * 1
+    scores = data[["time"]].assign(score=flags, anomaly=flags, top_channel="flow")
+    _, charts = read(tsad.write_report(scores, data=data, model=model, out=tmp_path / "r.html"))
+    return charts["timeline"]["events"][0]
+
+
+def test_a_spike_is_not_expected_a_row_later_or_in_another_channel(model, tmp_path):
+    healthy, data = plant(1), plant(1)
+    data.loc[500, "flow"] += 9
+    event = event_of(model, data, range(500, 505), tmp_path)
+    assert re.match(r"flow spiked to [\d.]+, which is (8|9)\.\d above", event["sentence"])
+    at = event["detail"]["at"]
+    lines = {each["name"]: each["expected"] for each in event["detail"]["channels"]}
+    drawn = lines.pop("flow")[(at >= event["start"]) & (at <= event["end"])]
+    assert np.abs(drawn - healthy["flow"][500:505]).max() < 0.5
+    assert lines["supply [K]"] is None
+
+
+def test_a_fault_is_measured_from_before_it_began_and_not_from_before_its_alarm(model, tmp_path):
+    data = plant(1)
+    data.loc[500:571, "flow"] -= 2
+    sentence = event_of(model, data, range(520, 573), tmp_path)["sentence"]
+    assert re.fullmatch(r"flow ran (1\.9|2\.0|2\.1) below .*, for 3 days\.", sentence)
+
+
+def test_what_comes_and_goes_is_told_so(model, tmp_path):
+    data = plant(1)
+    data.loc[[*range(500, 506), *range(512, 514), *range(520, 524)], "trip"] = 9
+    text, _ = read(tsad.write_report(model.score(data), data=data, model=model, out=tmp_path / "r.html"))
+    assert "trip moved to 9, though the model knows it only at 7, on and off for 1 day" in text
 
 
 @pytest.mark.parametrize(

@@ -95,6 +95,7 @@ def _result_report(
         if results.stored.get("model", digest := model_digest(fitted)) != digest:
             raise TsadError(f"{results.name} was scored by another model; give that one, or drop --model")
         stated = fitted.threshold if stated is None else stated
+        results.stored = fitted.timing | results.stored
     scored = None if data is None else open_scored(results, data, options, fitted, threshold)
     contents = gather(
         results,

@@ -37,6 +37,7 @@ class Detail:
     actual: dict[str, np.ndarray] = field(default_factory=dict)
     """The channels responsible; if they are few, the next most likely; and the inputs."""
     expected: dict[str, np.ndarray] = field(default_factory=dict)
+    """Of the channels responsible. Beside a fault, a sound channel would be expected to be faulty too."""
     members: dict[str, np.ndarray] = field(default_factory=dict)
     blank: list[str] = field(default_factory=list)
     """The channels that went blank for the event."""
@@ -109,10 +110,13 @@ class Detail:
             return self.event.peak, _MOST_ROWS // 2, _MOST_ROWS // 2
         return self.event.start, context, length + context - 1
 
+    @property
+    def _responsible(self) -> list[str]:
+        return list(filter(None, dict.fromkeys([self.leader, *self.causes])))
+
     def _shown(self, channels: Sequence[str], others: Sequence[str]) -> list[str]:
-        responsible = [name for name in dict.fromkeys([self.leader, *self.causes]) if name in channels]
-        names = dict.fromkeys([*filter(None, responsible), *others])
-        return list(names)[: max(len(responsible), _FEWEST_CHANNELS)]
+        responsible = [name for name in self._responsible if name in channels]
+        return list(dict.fromkeys([*responsible, *others]))[: max(len(responsible), _FEWEST_CHANNELS)]
 
     def _explain(self, chunk: Chunk, kept: slice, explainer: Explainer) -> list[str]:
         """Take what the model says, and return the channels to show."""
@@ -124,10 +128,8 @@ class Detail:
         self.causes = causes(attribution, channels) or self.causes
         likeliest = sorted(explainer.channels.scored, key=lambda each: -attribution[each])
         names = self._shown(channels, [channels[each] for each in likeliest])
-        for name in names:
-            line = explainer.expected(scored, slice(during[0], during[-1] + 1), name, self.causes)
-            if line is not None:
-                self.expected[name] = line[kept].copy()
+        expected = explainer.expected(scored, slice(during[0], during[-1] + 1), self._responsible)
+        self.expected = {name: line[kept].copy() for name, line in expected.items()}
         if self.is_drawn:
             self.members = {
                 name: line[kept].copy() for name, line in explainer.details(scored, "member").items()

@@ -7,7 +7,7 @@ from tsad.report.page import Markup, card, meter, number, row, table, tag
 REASONS = {
     Reason.MISSING: "A channel went blank. This is a notice, and flags no row.",
     Reason.SCORE: "The score passed the threshold.",
-    Reason.MEMBER: "One member of the model went far beyond all that it said of normal rows.",
+    Reason.MEMBER: "One of the model's detectors, which are called members, passed its own limit.",
     Reason.OUT_OF_RANGE: "A drifting channel went far outside its training range.",
     Reason.STUCK: "A channel that never rested in training kept one value.",
     Reason.CONSTANT_MOVED: "A channel that was constant in training took another value.",

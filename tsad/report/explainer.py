@@ -1,7 +1,7 @@
 """What a model makes of the rows around an event."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from tsad.preprocessing.channels import SCORED, Role
 from tsad.preprocessing.gaps import filled_from_others
 
 _ANCHOR_ROWS = 9
-_FAR = 5
+_FAR = 4  # times what is usual
 _STEPWISE = (Role.DIFFERENCED, Role.COUNTER, Role.ANGLE)
 
 
@@ -63,22 +63,24 @@ class Explainer:
         lines = zip(names, scored.details_of(len(names)).T, strict=True)
         return {name.partition(".")[2]: line for name, line in lines if name.startswith(f"{kind}.")}
 
-    def expected(self, scored: Scored, event: slice, name: str, suspects: Iterable[str]) -> np.ndarray | None:
-        """What a channel should have read, if the model has an opinion. `suspects` may be faulty too.
+    def expected(self, scored: Scored, event: slice, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """What an event's channels should have read, where the model has an opinion. The first leads it.
 
-        Members expect a channel that wanders to be where it last was, and so copy a fault one row late. Such
-        a channel is instead carried on from before the event, moved only as the other channels explain.
+        Members read the faulty values, and so copy a fault one row late. If it shows without them, the
+        channels are instead carried on from their last usual rows, moved only as the other channels explain.
         """
-        if (line := self.details(scored, "expected").get(name)) is None:
-            return None
-        chunk = scored.chunk
-        actual = chunk.values[:, self.fitted.channels.index(name)]
-        own = self._unexplained(chunk, name, suspects)
-        if self.channels.roles[name] in _STEPWISE:
-            line = actual - _since_before(np.nancumsum(own), event)
-        elif _left_its_path(own, actual - line, event):
-            line = actual - _since_before(own, event)
-        return None if np.isnan(line).all() else line.clip(*self._plausible(chunk, name))
+        chunk, said = scored.chunk, self.details(scored, "expected")
+        own = {name: self._unexplained(chunk, name, names) for name in names if name in said}
+        shows = bool(own) and _left_its_path(next(iter(own.values())), event)
+        lines = {}
+        for name, part in own.items():
+            line = said[name]
+            if shows or self.channels.roles[name] in _STEPWISE:
+                carried = chunk.values[:, self.fitted.channels.index(name)] - _since_usual(part, event)
+                line = np.where(np.isnan(carried), line, carried)
+            if not np.isnan(line).all():
+                lines[name] = line.clip(*self._plausible(chunk, name))
+        return lines
 
     def training_range(self, chunk: Chunk, name: str) -> tuple[float, float] | None:
         """None for a counter or an angle, of which training kept only the steps."""
@@ -99,32 +101,38 @@ class Explainer:
         return np.fmin.reduce(seen), np.fmax.reduce(seen)
 
     @torch.inference_mode()
-    def _unexplained(self, chunk: Chunk, name: str, suspects: Iterable[str]) -> np.ndarray:
-        """What the inputs and sound channels leave of each reading, or of each step if those are scored."""
+    def _unexplained(self, chunk: Chunk, name: str, suspects: Sequence[str]) -> np.ndarray:
+        """What the inputs and sound channels leave of each reading; if steps are scored, of their sum."""
         preparation, scored = self.fitted.ensemble.preparation, self.channels.named(*SCORED)
         readings = preparation.upload(chunk, self.fitted.series_of(chunk))
         span = preparation(readings)
         known = torch.cat([span.values, span.context], 1)[:, : len(preparation.precision)].clone()
-        known[:, [scored.index(each) for each in (name, *suspects) if each in scored]] = torch.nan
+        known[:, [scored.index(each) for each in suspects if each in scored]] = torch.nan
         guess = filled_from_others(known, preparation.precision)[:, : len(scored)]
         left = preparation.of_scored(readings.values) - preparation.restore(guess, span, readings)
-        return left[:, scored.index(name)].cpu().numpy()
+        own = left[:, scored.index(name)].cpu().numpy()
+        return np.nancumsum(own) if self.channels.roles[name] in _STEPWISE else own
 
 
-def _since_before(line: np.ndarray, event: slice) -> np.ndarray:
-    """How far a line is from where it was just before the event. NaN away from the event."""
-    first, change = max(0, event.start - _ANCHOR_ROWS), np.full(len(line), np.nan)
-    change[first : event.stop] = line[first : event.stop] - _median(line[first : event.start])
+def _since_usual(line: np.ndarray, event: slice) -> np.ndarray:
+    """How far a line is from its last usual rows, from those to the event's end; NaN elsewhere.
+
+    A fault often begins before its alarm does, so the rows just before an event may not be usual.
+    """
+    before, change = line[: event.start], np.full(len(line), np.nan)
+    distance = np.abs(before - _median(before))
+    if len(usual := np.flatnonzero(distance <= _FAR * _median(distance))[-_ANCHOR_ROWS:]):
+        since = slice(usual[-1] + 1, event.stop)
+        change[since] = line[since] - _median(line[usual])
     return change
 
 
-def _left_its_path(own: np.ndarray, errors: np.ndarray, event: slice) -> bool:
-    """Whether a channel's own part used to step far less than the members err, and moved far in the event."""
-    before = own[: event.start]
-    lags = 1, max(1, min(event.stop - event.start, len(before) // 2))
-    step, reach = (_median(np.abs(before[lag:] - before[:-lag])) for lag in lags)
-    moved = np.fmax.reduce(np.abs(_since_before(own, event)))
-    return bool(_FAR * step < _median(np.abs(errors[: event.start])) and _FAR * reach < moved)
+def _left_its_path(line: np.ndarray, event: slice) -> bool:
+    """Whether a line moved far more in the event than it used to in as many rows, or in fewer."""
+    before = line[: event.start]
+    longest = max(1, min(event.stop - event.start + _ANCHOR_ROWS // 2, len(before) // 2))
+    reach = max(_median(np.abs(before[lag:] - before[:-lag])) for lag in (longest, -(-longest // 2)))
+    return bool(_FAR * reach < np.fmax.reduce(np.abs(_since_usual(line, event))))
 
 
 def _median(values: np.ndarray) -> float:

@@ -44,7 +44,10 @@ def sentences(contents: Contents) -> list[str]:
     if unscored == rows:
         return ["No row could be scored", f"The recording {period} is blank, or too short for the method."]
     if not events:
-        said = ["Nothing unusual was found", f"No row {period} is flagged."]
+        quiet = (
+            "alarm {} lasts long enough to be an event" if survey.total("flagged") else "row {} is flagged"
+        )
+        said = ["Nothing unusual was found", f"No {quiet.format(period)}."]
     else:
         worst = events[0]
         where = "" if worst.series is None else f" in series {worst.series}"

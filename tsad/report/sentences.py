@@ -15,6 +15,8 @@ from tsad.report.survey import Survey
 
 _SPIKE_ROWS = 3
 _FLAT_ROWS = 8
+_BRIEF_ROWS = 16
+_MOSTLY = 0.75
 _ONE_SIDED = 0.6
 """The share by which the squared deviations on one side must outweigh those on the other."""
 _CLEAR = 1.5
@@ -35,8 +37,8 @@ class Account(NamedTuple):
     sentence: str
     aside: str
     """The other channels with a share, if there are any."""
-    kind: tuple[Reason, str | None, str]
-    """Events of one kind are alike: they have one reason, channel and manner."""
+    kind: tuple[Reason, str | None, str, bool]
+    """Events of one kind are alike: they have one reason, channel and manner, and are all brief or not."""
 
 
 class _Clause(NamedTuple):
@@ -44,6 +46,8 @@ class _Clause(NamedTuple):
     text: str
     holds: np.ndarray | None = None
     """The rows of which it is true, if they can be told. A rule starts late, and a score lingers."""
+    size: float = 0
+    """How far the channel was off, in its own units."""
 
 
 def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
@@ -57,28 +61,32 @@ def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
     if event.is_notice:
         subjects = detail.blank or list(detail.causes) or subjects
     sentence = f"{_listed(subjects)} {clause.text}"
+    lasting, is_unbroken = _as_long_as(clause.holds, detail)
     if clause.manner not in ("spike", "dip"):
-        sentence += f", for {survey.axis.length(_as_long_as(clause.holds, detail))}"
-    sentence += ", up to the last row." if event.end == survey.series[event.series].last else "."
+        sentence += f", {'for' if is_unbroken else 'on and off for'} {survey.axis.length(lasting)}"
+    sentence += ", up to the last row." if lasting.end == survey.series[event.series].last else "."
     others = [each for each in detail.causes if each not in subjects]
     aside = f"Also involved: {_listed(others)}." if others else ""
-    return Account(sentence, aside, (event.reason, name, clause.manner))
+    return Account(sentence, aside, (event.reason, name, clause.manner, event.rows <= _BRIEF_ROWS))
 
 
-def _as_long_as(holds: np.ndarray | None, detail: Detail) -> Event:
-    """The event, with its ends moved to those of the rows that hold. They may begin before it."""
+def _as_long_as(holds: np.ndarray | None, detail: Detail) -> tuple[Event, bool]:
+    """The event with its ends moved to those of the rows that hold, and whether most rows between do.
+
+    They may begin before it. An end that lies beyond the rows at hand stays.
+    """
     event, at = detail.event, detail.at
     if holds is None or at is None:
-        return event
+        return event, True
     during = np.flatnonzero(detail.during(at))
     if not len(rows := during[holds[during]]):
-        return event
+        return event, True
     first, last = rows[0] - np.cumprod(holds[: rows[0]][::-1]).sum(), rows[-1]
-    if first != during[0]:
+    if at[0] <= event.start:
         event = replace(event, first=event.first + first - during[0], start=at[first])
-    if last != during[-1]:
+    if at[-1] >= event.end:
         event = replace(event, last=event.last + last - during[-1], end=at[last])
-    return event
+    return event, holds[first : last + 1].mean() > _MOSTLY
 
 
 @dataclass(frozen=True)
@@ -109,7 +117,9 @@ class _Channel:
         is_flat = len(values) >= _FLAT_ROWS and np.ptp(values) == 0
         if reason is Reason.STUCK or (is_flat and self.name not in self.detail.expected):
             return self._stuck(values)
-        return self._deviation() or self._out_of_range(values)
+        deviation, beyond = self._deviation(), self._out_of_range(values)
+        # Channels that leave their range together still explain each other.
+        return beyond if not deviation or (beyond and beyond.size > _CLEAR * deviation.size) else deviation
 
     def _reading(self, value: float, scale: float | None = None) -> str:
         return self.legend.reading(self.name, value, scale)
@@ -132,7 +142,8 @@ class _Channel:
             return None
         constant = self.detail.training_range[0]
         moved = self._reading(values[np.abs(values - constant).argmax()])
-        return _Clause("", f"moved to {moved}, though the model knows it only at {self._reading(constant)}")
+        text = f"moved to {moved}, though the model knows it only at {self._reading(constant)}"
+        return _Clause("", text, np.abs(self.actual - constant) > 0)
 
     def _out_of_range(self, values: np.ndarray) -> _Clause | None:
         if self.detail.training_range is None:
@@ -145,7 +156,8 @@ class _Channel:
             ("high", "rose", values.max()) if over > under else ("low", "fell", values.min())
         )
         reached, least, most = (self._reading(each, high - low) for each in (extreme, low, high))
-        return _Clause(manner, f"{verb} to {reached}, outside its training range of {least} to {most}")
+        text = f"{verb} to {reached}, outside its training range of {least} to {most}"
+        return _Clause(manner, text, (self.actual > high) | (self.actual < low), max(over, under))
 
     def _deviation(self) -> _Clause | None:
         expected, basis = self._baseline()
@@ -162,15 +174,20 @@ class _Channel:
         if len(before) and size < _CLEAR * np.sqrt(np.median(before**2)):
             return _Clause("pattern", "stayed near its usual level, but moved in an unusual way")
         if abs(lean) < _ONE_SIDED:
-            return _Clause("swing", f"swung up to {self._reading(peak, peak)} either side of {basis}")
+            return _Clause(
+                "swing", f"swung up to {self._reading(peak, peak)} either side of {basis}", size=peak
+            )
         sided = error[rows] * np.sign(lean)
         side, usual = "above" if lean > 0 else "below", float(np.median(sided))
         if is_spike:
             reached, off = self._reading(self.actual[rows[sided.argmax()]], peak), self._reading(peak, peak)
             manner, verb = ("spike", "spiked") if lean > 0 else ("dip", "dipped")
-            return _Clause(manner, f"{verb} to {reached}, which is {off} {side} {basis}")
-        amount = self._reading(usual, usual) if usual > peak / 2 else f"up to {self._reading(peak, peak)}"
-        return _Clause("high" if lean > 0 else "low", f"ran {amount} {side} {basis}")
+            return _Clause(manner, f"{verb} to {reached}, which is {off} {side} {basis}", size=peak)
+        manner = "high" if lean > 0 else "low"
+        if usual > peak / 2:
+            holds = error * np.sign(lean) > usual / 2
+            return _Clause(manner, f"ran {self._reading(usual, usual)} {side} {basis}", holds, peak)
+        return _Clause(manner, f"ran up to {self._reading(peak, peak)} {side} {basis}", size=peak)
 
     def _baseline(self) -> tuple[np.ndarray | float, str]:
         """What to compare the readings with, and its name."""

@@ -57,3 +57,11 @@ def test_command_on_a_folder_of_unlike_results(cli, tmp_path):
     assert "is an input" in cli("events", tmp_path / "in", "--out", tmp_path / "in/b.csv").refusal
     refusal = cli("events", tmp_path / "in/b.csv", "--out", tmp_path / "e.csv", "--merge-gap", "5min").refusal
     assert "b.csv: --merge-gap: 5min needs data with a time column" in refusal
+
+
+def test_a_new_threshold_does_not_bring_back_what_feedback_withdrew():
+    scores = tsad.Scores(result())
+    scores.loc[100, "anomaly"] = 0
+    scores["reason"], scores.threshold = np.where(scores["anomaly"], "score", None), 1.0
+    assert list(tsad.events(scores, threshold=4.5)["score"]) == [5]
+    assert tsad.events(scores, threshold=0.1)["score"].max() == 5

@@ -1,6 +1,7 @@
 """What a model remembers of how its data was written, and what scoring says of data that is unlike it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tsad
@@ -93,10 +94,27 @@ def test_keep_index_lines_results_up_with_the_frame(model):
         model.score(waves(200).to_numpy(), keep_index=True)
 
 
+@pytest.mark.parametrize("index", [["time"], ["series", "time"]])
+def test_results_with_a_kept_index_are_an_ordinary_frame(index):
+    data = pd.concat([timed(waves(300, seed=seed)).assign(series=name) for seed, name in enumerate("AB")])
+    data.loc[150, "b"] += 9
+    options = {"series": "series", "method": "zscore"}
+    plain, kept = tsad.detect(data, **options), tsad.detect(data.set_index(index), keep_index=True, **options)
+    assert kept.reset_index()["time"].tolist() == plain["time"].tolist()
+    assert kept.sort_values("time").index.names == index
+    pd.testing.assert_frame_equal(tsad.events(kept), tsad.events(plain))
+    assert kept.plot(of="B").layout.title.text == "B"
+
+
+def test_a_model_is_not_saved_under_a_name_that_promises_onnx(model, tmp_path):
+    with pytest.raises(tsad.TsadError, match=r"`tsad\.export`"):
+        model.save(tmp_path / "model.onnx")
+
+
 def test_a_3d_array_is_recordings_and_a_transposed_one_is_named(model):
     array = waves(600).to_numpy()
     assert tsad.train(array.reshape(3, 200, 3), config=NO_NETWORKS).describe()["rows"] == 600
-    for use in (model.score, tsad.train):
+    for use in (model.score, tsad.train, tsad.detect):
         with pytest.raises(tsad.TsadError, match="looks transposed"):
             use(array.T)
 

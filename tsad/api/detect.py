@@ -12,6 +12,7 @@ from tsad.alarms.events import EventFinder, events_table
 from tsad.api.detect_methods import Method, method_named
 from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
 from tsad.api.input_files import input_files
+from tsad.api.scores import take_index
 from tsad.archive.naming import lay_out
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored
@@ -22,6 +23,7 @@ from tsad.io.results import Columns, ResultWriter, results_frame
 from tsad.io.table import Table, read_table
 from tsad.kernels.engine import Engine, select_engine
 from tsad.scoring.scorer import unscored
+from tsad.training.checks import check_upright
 
 
 def detect(
@@ -29,6 +31,7 @@ def detect(
     *,
     method: str | None = None,
     out: PathLike | None = None,
+    keep_index: bool = False,
     window: int | str | None = None,
     top: int | None = None,
     neighbours: int | None = None,
@@ -60,6 +63,7 @@ def detect(
             "hotsax" for unusual shapes, "camdats" for rare levels, "zscore" for spikes and jumps, or
             "dasrs" for moves that had not been seen before.
         out: A .csv or .parquet file, or a folder, to write the scores to as well.
+        keep_index: Give the results the index of a DataFrame or Series, as in `Model.score`.
         window: Rows, or a time such as "15min". A discord's or a first cluster's length, by default the
             recording's cycle; for "zscore", how many earlier rows a forecast reads, by default up to 8.
         top: The most findings in each series: 3 for "hotsax", and otherwise all.
@@ -126,6 +130,8 @@ def detect(
             for part in scored:
                 writer.write(part)
         log.info(f"Wrote {out}")
+    if keep_index:
+        take_index(detection, data)
     return detection
 
 
@@ -148,6 +154,7 @@ def _score_each_series(
             refusals.append(f"{table.name}{'' if series is None else f', series {series}'}: {error}")
             idle += stretches
     if not results:
+        check_upright(table.name, table.plan, len(table))
         raise TsadError(refusals[0])
     for refusal in refusals:
         log.warning(refusal)

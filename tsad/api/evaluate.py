@@ -107,7 +107,7 @@ def _look_ahead(given: int | None, results: Results) -> int:
     if rows is None:
         log.warning(
             f"{results.name}: the model's look-ahead is not recorded, so it is taken as 0 and leads may be "
-            "too long; give it with --look-ahead (`tsad inspect MODEL` shows it)"
+            "too long; score to a .parquet file, or give --look-ahead (`tsad inspect MODEL` shows it)"
         )
         return 0
     if not isinstance(rows, Integral) or int(rows) < 0:

@@ -5,13 +5,12 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 
 from tsad.alarms.events import EventFinder, events_table
 from tsad.alarms.mismatch import Mismatch, is_mostly_flagged
 from tsad.alarms.model import FittedModel, Step
 from tsad.alarms.rules import Rule
-from tsad.api.scores import Scores
+from tsad.api.scores import Scores, take_index
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Scored
 from tsad.io.durations import describe_seconds
@@ -29,7 +28,9 @@ from tsad.scoring.scorer import Scorer, unscored
 
 _MOST_LISTED = 24
 _FILES_SHOWN, _DIGITS = 3, 12
-_KINDS = ("inputs", "context", "differenced", "angles", "counters")
+_KINDS = {"inputs": "inputs", "switches": "context"} | {
+    key: key for key in ("differenced", "angles", "counters")
+}
 _NEW_LINE = "\n" + " " * 15
 
 
@@ -77,6 +78,7 @@ class Model:
             data: One recording with the model's channels.
             details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
             keep_index: Give the results the index of a DataFrame or Series, so that they line up with it.
+                A column that the index already holds, such as `time`, is then left out.
             chunk_rows: How many rows are scored at once. It sets memory, not scores.
             device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
             backend: "auto" for the fastest kernels, or "torch" for the plain ones.
@@ -119,7 +121,7 @@ class Model:
         for key, rows in fitted.timing.items():
             setattr(scores, key, rows)
         if keep_index:
-            scores.index = _index_of(data, len(scores))
+            take_index(scores, data)
         if scores.empty:
             log.warning(f"{recording.name}: no rows lie between start and end")
         elif scores["score"].isna().all():
@@ -195,7 +197,7 @@ class Model:
         parent = facts["parent"]
         lines = {
             "channels": _listed(facts["channels"]),
-            **{kind: _listed(facts[kind]) for kind in _KINDS if facts[kind]},
+            **{title: _listed(facts[key]) for title, key in _KINDS.items()},
             "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
             "history": _NEW_LINE.join(map(_step_line, self._fitted.provenance.history)),
             "keeps": f"{plural(facts['kept_rows'], 'row')} of data, for updates" * bool(facts["kept_rows"]),
@@ -205,7 +207,7 @@ class Model:
                 if count
             ),
             "digest": facts["digest"][:_DIGITS] + (f", child of {parent[:_DIGITS]}" if parent else ""),
-            "read with": _listed([_flag(key, value) for key, value in facts["reading"].items()]),
+            "read with": _listed([_flag(*each) for each in facts["reading"].items() if each[0] != "inputs"]),
             "members": _NEW_LINE.join(map(_member_line, facts["members"])),
             "combination": f"{facts['combine']}, damping {facts['damping']}",
             "threshold": f"{_listed(levels)} (for {facts['threshold_rule']})",
@@ -251,15 +253,6 @@ def _scored(scorer: Scorer, fitted: FittedModel, recording: Recording) -> Iterat
     yield from scorer.finish()
 
 
-def _index_of(data: Data, rows: int) -> pd.Index:
-    if not isinstance(data, pd.DataFrame | pd.Series) or len(data) != rows:
-        raise TsadError(
-            "keep_index needs a DataFrame or Series with one result for each of its rows; "
-            "drop it, or the options that resample or leave out rows"
-        )
-    return data.index
-
-
 def _rule_facts(rule: Rule, fitted: FittedModel) -> dict[str, Any]:
     watched = (rule.watched(fitted.ensemble, series) for series in fitted.thresholds if rule.enabled)
     names = list(dict.fromkeys(name for each in watched for name in each))
@@ -283,7 +276,7 @@ def _step_line(step: Step) -> str:
 
 def _listed(names: list[str]) -> str:
     more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-    return ", ".join(names[:_MOST_LISTED]) + more or "none"
+    return ", ".join(names[:_MOST_LISTED]) + more
 
 
 def _flag(key: str, value: str | list[str]) -> str:
@@ -292,5 +285,6 @@ def _flag(key: str, value: str | list[str]) -> str:
 
 
 def _member_line(member: dict[str, Any]) -> str:
-    window = f"{member['shortest']} to {member['longest']}" if "longest" in member else member.get("window")
+    lengths = dict.fromkeys(member.get(key) for key in ("window", "shortest", "longest"))
+    window = " to ".join(str(length) for length in lengths if length)
     return f"{member['name']:<20} weight {member['weight']:.2f}" + (f"  window {window}" if window else "")

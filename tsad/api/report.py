@@ -90,12 +90,11 @@ def _result_report(
     scores: Any, data: Data | None, options: ReadOptions, explainer: Explainer | None, threshold: float | None
 ) -> str:
     results, fitted = Results(scores), None if explainer is None else explainer.fitted
-    stated = results.stored.get("threshold", getattr(scores, "threshold", None))
     if fitted is not None:
         if results.stored.get("model", digest := model_digest(fitted)) != digest:
             raise TsadError(f"{results.name} was scored by another model; give that one, or drop --model")
-        stated = fitted.threshold if stated is None else stated
-        results.stored = fitted.timing | results.stored
+        results.stored = {"threshold": fitted.threshold, **fitted.timing, **results.stored}
+    stated = results.stored.get("threshold")
     scored = None if data is None else open_scored(results, data, options, fitted, threshold)
     contents = gather(
         results,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Unpack
 import pandas as pd
 
 from tsad.errors import TsadError
+from tsad.evaluation.results import PLACES, Results
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.reading.notes import listed, plural
 from tsad.io.recording import Data
@@ -22,6 +23,19 @@ def counted(events: pd.DataFrame) -> str:
     return plural(len(events) - notices, "event") + f", {plural(notices, 'notice')} of missing data" * bool(
         notices
     )
+
+
+def take_index(scores: pd.DataFrame, data: Data) -> None:
+    """Give results the index of their data. pandas cannot sort by a name that is both index and column."""
+    if not isinstance(data, pd.DataFrame | pd.Series) or len(data) != len(scores):
+        raise TsadError(
+            "keep_index needs a DataFrame or Series with one result for each of its rows; "
+            "drop it, or the options that resample or leave out rows"
+        )
+    scores.index = data.index
+    for name in {*PLACES} & {*scores.columns} & {*data.index.names}:
+        if data.index.get_level_values(name).equals(pd.Index(scores[name])):
+            del scores[name]
 
 
 class Scores(pd.DataFrame):
@@ -67,20 +81,18 @@ class Scores(pd.DataFrame):
         from plotly.graph_objects import Figure
 
         from tsad.evaluation.labels import like_results
-        from tsad.evaluation.results import Results
         from tsad.report.contents import gather
         from tsad.report.figures import result_figure
         from tsad.report.scored_data import open_like
 
-        names = list(self["series"].unique()) if "series" in self else []
+        results, options = Results(self), ReadOptions.of(**reading)
+        names = list(results.whole()["series"].unique()) if results.fleet else []
         if of is not None and of not in names:
             raise TsadError(f"there is no series {of!r}; the scores have {listed(names) or 'none'}")
-        options, recording = ReadOptions.of(**reading), None
-        if data is not None:
-            whole = Results(self)
-            recording = open_like(whole, data, like_results(whole, data, options))
-        results = Results(self if of is None else self[self["series"] == of])
-        threshold = getattr(self, "threshold", None)
+        recording = None if data is None else open_like(results, data, like_results(results, data, options))
+        if of is not None:
+            results = results.of_series(of)
+        threshold = results.stored.get("threshold")
         contents = gather(results, recording, threshold=threshold, max_gap=options.max_gap)
         return Figure(result_figure(contents, next(iter(contents.overviews))))
 

@@ -14,7 +14,7 @@ from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
-from tsad.persistence.model_file import save_model
+from tsad.persistence.model_file import check_model_name, save_model
 from tsad.persistence.reading import check_plan, options_for, remembered
 from tsad.training.checks import check_hooks, check_levels, check_upright, check_writable
 from tsad.training.feedback import read_marked
@@ -95,7 +95,7 @@ def train(
     check_hooks(hooks)
     recordings, options_of_data = _opened(data, options, label_optional=validation is not None)
     plan, name = recordings[0].plan, recordings[0].name
-    check_upright(recordings[0])
+    check_upright(name, plan, recordings[0].estimated_rows)
     if len(recordings) > 1:  # the first names the channels, and the others are read to match
         recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
         name = f"{name} and {len(recordings) - 1} more"
@@ -311,10 +311,7 @@ def _paths(recordings: Sequence[Recording], options: ReadOptions, others: Sequen
 
 def _check_out(out: PathLike | None, inputs: Sequence[PathLike]) -> None:
     if out is not None:
-        if Path(out).suffix.lower() == ".onnx":
-            raise TsadError(
-                f"{out} would be a model file; name it .tsad, and make ONNX of it with `tsad export`"
-            )
+        check_model_name(out)
         check_output(out, inputs)
         check_writable(out)
 

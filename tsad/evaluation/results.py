@@ -22,8 +22,9 @@ from tsad.io.recording import Recording, open_recordings
 from tsad.io.result_files import is_result, read_results, result_metadata
 
 _ROWS = 1 << 18
-TIMING = ("look_ahead", "merge_gap", "min_duration")
-"""What results keep of their model, in rows."""
+PLACES = ("series", "time", "row")
+"""The columns that say which row a result is of. A frame may hold them in its index."""
+_OF_THE_MODEL = ("threshold", "look_ahead", "merge_gap", "min_duration")
 _NO_GAP = "36500d"
 _RESULT = ("score", "reason", "top_channel")
 _REASONS = {reason.word: int(reason) for reason in Reason if reason}
@@ -50,12 +51,13 @@ class Results:
         self.path = Path(scores) if isinstance(scores, str | os.PathLike) else None
         self.name = "the scores" if self.path is None else str(self.path)
         self._frame = _as_frame(scores) if self.path is None else None
-        self.stored: dict[str, Any] = {} if self.path is None else _stored(self.path)
-        """What a Parquet result keeps beside its rows."""
-        if self.path is None:
-            self.stored = {
-                key: getattr(scores, key) for key in TIMING if key in getattr(scores, "__dict__", ())
-            }
+        attributes = getattr(scores, "__dict__", {})
+        self.stored: dict[str, Any] = (
+            _stored(self.path)
+            if self.path
+            else {key: attributes[key] for key in _OF_THE_MODEL if key in attributes}
+        )
+        """What a Parquet result, or `Scores`, keeps beside its rows."""
         first = next(self.frames(1), None)
         if first is None or first.empty:
             raise TsadError(f"{self.name}: there are no rows; score some data first")
@@ -78,6 +80,12 @@ class Results:
             yield frame if placed else frame.assign(row=np.arange(seen, seen + len(frame)))
             seen += len(frame)
 
+    def of_series(self, name: str) -> "Results":
+        """One series of a fleet, in memory."""
+        part = Results(pd.concat(frame[frame["series"] == name] for frame in self.frames()))
+        part.stored = self.stored
+        return part
+
     def whole(self) -> pd.DataFrame:
         wanted = [
             name for name in ("series", self.position, "score", "anomaly", "reason") if name in self.columns
@@ -87,17 +95,28 @@ class Results:
     def flags(self, frame: pd.DataFrame, threshold: float | None) -> np.ndarray | None:
         """Which of some rows are flagged: by `threshold`, or else as they were; None if nothing says.
 
-        A threshold replaces only the rule on the score. What another rule flagged stays flagged.
+        A threshold replaces only the rule on the score. What another rule flagged stays flagged, and what
+        feedback withdrew stays withdrawn.
         """
         if threshold is not None:
             if not np.isfinite(threshold):
                 raise TsadError(f"--threshold must be a finite number, not {threshold}")
-            return (frame["score"].to_numpy(float) > threshold) | (_reasons(frame) > Reason.SCORE)
+            is_over = frame["score"].to_numpy(float) > threshold
+            return (is_over & ~self._withdrawn(frame)) | (_reasons(frame) > Reason.SCORE)
         if "anomaly" not in frame:
             return None
         if not frame["anomaly"].isin([0, 1]).all():
             raise TsadError(f"{self.name}: the 'anomaly' column must hold only 0 and 1; or give --threshold")
         return frame["anomaly"].to_numpy(bool)
+
+    def _withdrawn(self, frame: pd.DataFrame) -> np.ndarray:
+        """The rows that passed the model's threshold and have no reason, if that threshold is known."""
+        level = self.stored.get("threshold")
+        if level is None or "reason" not in frame:
+            return np.zeros(len(frame), bool)
+        if isinstance(level, dict):
+            level = frame["series"].map(level).to_numpy(float)
+        return (frame["score"].to_numpy(float) > level) & (_reasons(frame) == Reason.NONE)
 
     def as_recording(self, table: Any, channels: tuple[str, ...], options: ReadOptions) -> Recording:
         """Open a table with our `series` and position, so that it is ordered and cut as the data was."""
@@ -215,9 +234,10 @@ def _as_frame(scores: Any) -> pd.DataFrame:
         raise TsadError(
             "the scores must be a result file, a DataFrame with a 'score' column, or one number for each row"
         ) from None
-    if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
-        return frame.reset_index(names="time")
-    return frame.reset_index(drop=True)
+    if isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.rename_axis("time")
+    indexed = [name for name in frame.index.names if name in PLACES and name not in frame]
+    return frame.reset_index(indexed).reset_index(drop=True)
 
 
 def _stored(path: Path) -> dict[str, Any]:

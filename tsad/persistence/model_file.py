@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from pydantic import ValidationError
@@ -32,7 +33,15 @@ def model_digest(model: FittedModel) -> str:
     return model.digest or model_parts(model).digest
 
 
+def check_model_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() == ".onnx":
+        raise TsadError(
+            f"{path} would be a model file; name it .tsad, and make ONNX of it with `tsad export`"
+        )
+
+
 def save_model(model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
+    check_model_name(path)
     write_parts(model_parts(model), path, inputs=inputs)
 
 

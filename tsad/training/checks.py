@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tsad.errors import TsadError, log
 from tsad.io.output import PathLike
-from tsad.io.recording import Recording
+from tsad.io.plan import ReadPlan
 from tsad.training.hooks import Hooks
 from tsad.training.material import FEWEST_ROWS
 from tsad.training.recipe import Recipe
@@ -20,12 +20,12 @@ def check_writable(out: PathLike) -> None:
         raise TsadError(f"cannot write {out} ({error.strerror}); choose another --out") from None
 
 
-def check_upright(recording: Recording) -> None:
+def check_upright(name: str, plan: ReadPlan, rows: int | None) -> None:
     """Some libraries lay an array out as channels by time."""
-    rows, channels = recording.estimated_rows, len(recording.plan.channels)
-    if not recording.plan.named and rows is not None and channels > max(rows, FEWEST_ROWS):
+    channels = len(plan.channels)
+    if not plan.named and rows is not None and channels > max(rows, FEWEST_ROWS):
         message = (
-            f"{recording.name}: has {rows:,} rows of {channels:,} channels, and so looks transposed; "
+            f"{name}: has {rows:,} rows of {channels:,} channels, and so looks transposed; "
             "each row must be one time, so give its transpose"
         )
         if rows < FEWEST_ROWS:

@@ -8,6 +8,7 @@ from tsad.io import result_files, results
 from tsad.io.chunk import Scored
 from tsad.io.options import ReadOptions
 from tsad.io.recording import open_recordings
+from tsad.io.result_tables import Columns, results_frame
 
 CHANNELS = ["=flow", "NA"]
 FRAME = plant(300, step="1500ms").assign(flow=lambda frame: frame["flow"].mask(frame.index == 5))
@@ -36,7 +37,7 @@ def test_rows_come_back_in_the_inputs_order(tmp_path, monkeypatch, case, name, g
     frame, reading = CASES[case]
     (recording,) = open_recordings(frame, ReadOptions.of(**reading))
     with results.ResultWriter(
-        tmp_path / name, recording.plan, columns=results.Columns(CHANNELS), metadata={"a": "b"}
+        tmp_path / name, recording.plan, columns=Columns(CHANNELS), metadata={"a": "b"}
     ) as writer:
         for part in scored(recording):
             writer.write(part)
@@ -44,10 +45,10 @@ def test_rows_come_back_in_the_inputs_order(tmp_path, monkeypatch, case, name, g
     assert result_files.is_result(tmp_path / name)
     assert result_files.result_metadata(tmp_path / name) == ({} if name == "out.csv" else {"a": "b"})
     stored = pd.concat(result_files.read_results(tmp_path / name, rows=64))
-    for result in (
-        stored,
-        results.results_frame(scored(recording), recording.plan, results.Columns(CHANNELS)),
-    ):
+    in_memory = results_frame(scored(recording), recording.plan, Columns(CHANNELS))
+    if name == "out.parquet":
+        pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / name), in_memory)
+    for result in stored, in_memory:
         np.testing.assert_array_equal(result["score"], frame["flow"])
         assert result["anomaly"].tolist() == (frame["flow"] > 55).tolist()
         assert result["top_channel"].value_counts()["NA"] == (frame["flow"] > 50).sum()
@@ -62,7 +63,7 @@ def test_a_failure_leaves_no_file(tmp_path, monkeypatch):
 
     def fail():
         with results.ResultWriter(
-            tmp_path / "out.csv", recording.plan, columns=results.Columns(CHANNELS), metadata={}
+            tmp_path / "out.csv", recording.plan, columns=Columns(CHANNELS), metadata={}
         ) as writer:
             writer.write(next(scored(recording)))
             raise KeyboardInterrupt

@@ -17,7 +17,7 @@ from tsad.alarms.rules import Observation, Rule, Rules
 from tsad.alarms.signatures import Signatures
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
-from tsad.io.results import Columns
+from tsad.io.result_tables import Columns
 from tsad.kernels.engine import Engine
 from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble

@@ -19,7 +19,8 @@ from tsad.io.chunk import Chunk, Scored
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data
-from tsad.io.results import Columns, ResultWriter, results_frame
+from tsad.io.result_tables import Columns, results_frame
+from tsad.io.results import ResultWriter
 from tsad.io.table import Table, read_table
 from tsad.kernels.engine import Engine, select_engine
 from tsad.scoring.scorer import unscored

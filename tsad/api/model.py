@@ -19,7 +19,7 @@ from tsad.io.output import PathLike
 from tsad.io.reading.notes import plural
 from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.recording import Data, Recording, open_recordings
-from tsad.io.results import results_frame
+from tsad.io.result_tables import results_frame
 from tsad.kernels.engine import select_engine
 from tsad.persistence.model_file import format_of, load_model, model_digest, save_model
 from tsad.persistence.reading import check_plan, options_for

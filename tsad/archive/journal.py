@@ -17,6 +17,8 @@ from tsad.io.output import atomic
 
 PAGE_ROWS = 1 << 18
 PAGE_SECONDS = 2.0
+_COUNTING = frozenset({"rows", "time"})
+"""Arrays that mostly rise in even steps. A page then holds their first two values only."""
 
 
 class Journal:
@@ -71,17 +73,35 @@ def _write_page(page: list[ScoredPart], path: Path) -> None:
     arrays: dict[str, Any] = {
         "contents": np.frombuffer(json.dumps(contents).encode(), np.uint8),
         "rows": np.concatenate([each.chunk.rows for each in scored]),
-        "score": np.concatenate([each.score for each in scored]),
+        "score": _narrowed(np.concatenate([each.score for each in scored])),
         "anomaly": np.concatenate([each.anomaly for each in scored]),
-        "top_channel": np.concatenate([each.top_channel for each in scored]).astype(np.int16),
+        "top_channel": np.concatenate([each.top_channel for each in scored], dtype=np.int16),
         "reason": np.concatenate([each.reasons() for each in scored]),
     }
     if width := max(0 if each.details is None else each.details.shape[1] for each in scored):
         arrays["details"] = np.concatenate([each.details_of(width) for each in scored])
     if times := [each.chunk.time for each in scored if each.chunk.time is not None]:
         arrays["time"] = np.concatenate(times)
-    with atomic(path) as temporary:
+    for name in _COUNTING.intersection(arrays):
+        if _is_even(arrays[name]):
+            arrays[f"{name}_start"] = arrays.pop(name)[:2]
+    with atomic(path, durable=False) as temporary:  # its checksums show what a power cut did
         np.savez(temporary, **arrays)
+
+
+def _narrowed(scores: np.ndarray) -> np.ndarray:
+    """In float32, if that loses nothing."""
+    with np.errstate(over="ignore"):
+        narrow = scores.astype(np.float32)
+    return narrow if ((narrow == scores) | np.isnan(narrow)).all() else scores
+
+
+def _is_even(values: np.ndarray) -> bool:
+    """Floats never count as such, since their steps would not add up exactly."""
+    if values.dtype.kind == "f" or len(values) < 2:
+        return False
+    steps = np.diff(values.view(np.int64))
+    return bool(steps.min() == steps.max())
 
 
 def _read_page(path: Path) -> list[ScoredPart]:
@@ -91,6 +111,10 @@ def _read_page(path: Path) -> list[ScoredPart]:
         contents = json.loads(arrays.pop("contents").tobytes())
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return []
+    for name in _COUNTING:
+        if (two := arrays.pop(f"{name}_start", None)) is not None:
+            arrays[name] = two[0] + (two[1] - two[0]) * np.arange(len(arrays["score"]))
+    arrays["score"] = arrays["score"].astype(float)
     page, start = [], 0
     for series, source, rows, sightings in contents:
         part = {name: array[start : start + rows] for name, array in arrays.items()}

@@ -17,7 +17,8 @@ from tsad.io.chunk import Chunk, Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import Recording
-from tsad.io.results import ResultWriter, position_field
+from tsad.io.result_tables import position_field
+from tsad.io.results import ResultWriter
 from tsad.scoring.scorer import Scorer, unscored
 
 _PACKED_BYTES_PER_VALUE = 3  # for the progress bar, where compression hides the number of rows

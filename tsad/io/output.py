@@ -56,8 +56,11 @@ def table_format(path: PathLike) -> str:
 
 
 @contextmanager
-def atomic(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """Yield a hidden path beside `path`, with the same suffix, that replaces it if all goes well."""
+def atomic(path: PathLike, *, inputs: Iterable[PathLike] = (), durable: bool = True) -> Iterator[Path]:
+    """Yield a hidden path beside `path`, with the same suffix, that replaces it if all goes well.
+
+    A file need not be `durable` if its reader checks it, and can do without it.
+    """
     path = Path(path)
     check_output(path, inputs)
     temporary = path.with_name(f".{path.stem[:40]}.{secrets.token_hex(6)}.partial{path.suffix}")
@@ -65,11 +68,17 @@ def atomic(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[Path]
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
-            with temporary.open("rb+") as written:
-                os.fsync(written.fileno())  # or a power cut could leave the new name on an empty file
+            if durable:
+                sync(temporary)
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Wait until a file is on the disk. Renamed before that, it could be found empty after a power cut."""
+    with path.open("rb+", buffering=0) as written:
+        os.fsync(written.fileno())
 
 
 def write_table(frame: pd.DataFrame, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:

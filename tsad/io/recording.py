@@ -159,8 +159,7 @@ class Recording:
         """How often rows come between --from and --to; in the first file that has enough of them to tell."""
         best = Cadence()
         for reader in self._readers:
-            is_cut = self._calendar.start is not None or self._calendar.end is not None
-            cadence = reader.cadence_among(self._are_kept) if is_cut else reader.cadence
+            cadence = reader.cadence_among(self._are_kept) if self._calendar.is_cut else reader.cadence
             if (best := max(best, cadence, key=lambda each: each.steps)).steps >= FEW_STEPS:
                 break
         return best if best.steps else self._readers[0].cadence

@@ -13,7 +13,7 @@ from tsad.io.durations import describe_seconds
 from tsad.io.reading.notes import listed, plural
 from tsad.io.reading.words import distinct_names
 from tsad.io.recording import Recording
-from tsad.io.results import position_field
+from tsad.io.result_tables import position_field
 from tsad.io.sensor_health import SensorHealth
 from tsad.io.states import is_state
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from tsad.alarms.model import Alarms, FittedModel
 from tsad.alarms.rules import MemberRule, Observation, ScoreRule
 from tsad.io.chunk import Reason
-from tsad.io.results import Columns
+from tsad.io.result_tables import Columns
 from tsad.persistence import format_2
 from tsad.persistence.container import Parts
 

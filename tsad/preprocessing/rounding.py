@@ -57,4 +57,5 @@ def without_swamped(values: np.ndarray, steps: list[Swamping]) -> np.ndarray:
 def _is_finer(values: np.ndarray, step: float) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         multiples = values / step
-        return np.abs(multiples - np.rint(multiples)) > TOLERANCE
+        multiples -= np.rint(multiples)
+        return np.abs(multiples, out=multiples) > TOLERANCE

@@ -19,7 +19,7 @@ from tsad.io.reading.formats import open_source
 from tsad.io.reading.reader import Reader
 from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.reading.source import SAMPLE_ROWS, Block, Source
-from tsad.io.results import Columns, position_field, results_frame
+from tsad.io.result_tables import Columns, position_field, results_frame
 from tsad.persistence.reading import check_plan
 from tsad.stream.event_log import EventLog, entry_of
 from tsad.stream.feed import FEW_ROWS, Feed, Memory

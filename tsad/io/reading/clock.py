@@ -256,6 +256,8 @@ def _native(cells: pa.Array) -> np.ndarray:
     if per_unit == 1:
         return counts
     farthest = int(_FARTHEST) // per_unit
+    if -farthest < counts.min(initial=0) and counts.max(initial=0) < farthest:
+        return counts * per_unit
     return np.where((counts > -farthest) & (counts < farthest), counts * per_unit, NAT)
 
 

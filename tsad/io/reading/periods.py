@@ -118,6 +118,10 @@ class Calendar:
         exclude, labels = (Spans(each, dial) if each else None for each in (options.exclude, options.labels))
         return cls(start, end, exclude, labels)
 
+    @property
+    def is_cut(self) -> bool:
+        return self.start is not None or self.end is not None
+
     def keeps(self, time: np.ndarray) -> np.ndarray:
         """True of the times from --from to --to."""
         kept = np.ones(len(time), bool) if self.start is None else time >= self.start
@@ -137,7 +141,7 @@ class Marker:
             known = np.maximum.accumulate(np.where(np.isnan(rows.running), -1, np.arange(len(rows))))
             running = np.where(known < 0, self._was_running, rows.running[known] != 0)
             rows, self._was_running = rows.but(running=running), running[-1]
-        if not (kept := calendar.keeps(rows.times)).all():
+        if calendar.is_cut and not (kept := calendar.keeps(rows.times)).all():
             rows = rows[kept]
         if calendar.exclude is not None:
             allowed = ~calendar.exclude.contain(rows)

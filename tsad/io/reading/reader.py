@@ -112,9 +112,10 @@ class Reader:
         block, time = self._screen.data_rows(block, is_last, progress)
         count = len(block[self._columns[0]])
         if count:
+            first = progress.rows + (number << SOURCE_SHIFT)
             rows = Rows(
                 self._values(block, progress),
-                np.arange(count) + (progress.rows + (number << SOURCE_SHIFT)),
+                np.arange(first, first + count),
                 time,
                 label=None if self.layout.label is None else self._labels(block, progress),
                 running=self._states(block, self.layout.running, RUNNING, "--running", progress),
@@ -171,9 +172,10 @@ class Reader:
                 )
             columns.append(self._sentinels.removed(numbers, progress.tally))
         values = np.empty((len(columns[0]), len(columns)))
-        strip = max(256, 32_768 // len(columns))  # turned while in the cache, which is several times faster
+        strip = max(256, 65_536 // len(columns))  # turned while in the cache, which is several times faster
         for start in range(0, len(values), strip):
-            values[start : start + strip] = np.array([column[start : start + strip] for column in columns]).T
+            part = slice(start, start + strip)
+            np.stack([column[part] for column in columns], 1, out=values[part])
         return values
 
     def _input_rows(self, block: Block, index: int) -> Iterator[tuple[str, np.ndarray]]:

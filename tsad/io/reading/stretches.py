@@ -26,23 +26,26 @@ class Cutter:
     def cut(self, rows: Rows, most: int) -> Iterator[Chunk]:
         self._tally.rows += len(rows)
         starts = self._after_gap(rows)
-        active = np.ones(len(rows), bool) if rows.running is None else rows.running
-        starts[0] |= self._active != active[0]
-        starts[1:] |= active[1:] != active[:-1]
-        self._active = bool(active[-1])
-        source = rows.place >> SOURCE_SHIFT
-        cuts = np.flatnonzero(starts[1:] | (source[1:] != source[:-1])) + 1
-        for start, end in pairwise([0, *cuts, len(rows)]):
+        if rows.running is not None:
+            starts[1:] |= rows.running[1:] != rows.running[:-1]
+        starts[0] |= self._active != _is_active(rows, 0)
+        self._active = _is_active(rows, -1)
+        cuts = starts[1:]
+        if rows.place.min() >> SOURCE_SHIFT != rows.place.max() >> SOURCE_SHIFT:
+            cuts = cuts | (np.diff(rows.place >> SOURCE_SHIFT) != 0)
+        for start, end in pairwise([0, *np.flatnonzero(cuts) + 1, len(rows)]):
             if starts[start]:
                 self._offset = 0
-            chunk = self._chunk(rows[start:end], int(source[start]), bool(active[start]))
+            chunk = self._chunk(rows if end - start == len(rows) else rows[start:end])
             self._offset += len(chunk)
             yield from (chunk[first : first + most] for first in range(0, len(chunk), most))
 
     def _after_gap(self, rows: Rows) -> np.ndarray:
         if rows.time is None:
             return np.zeros(len(rows), bool)
-        pauses = np.diff(rows.time, prepend=rows.time[0] if self._time is None else self._time)
+        pauses = np.empty_like(rows.time)
+        pauses[0] = 0 if self._time is None else (rows.time[:1] - self._time)[0]
+        np.subtract(rows.time[1:], rows.time[:-1], out=pauses[1:])
         self._time = rows.time[-1]
         after_gap = pauses > self._long_gap
         if after_gap.any():
@@ -50,8 +53,9 @@ class Cutter:
             self._tally.longest_gap = max(self._tally.longest_gap, float(pauses.max()) * self._unit)
         return after_gap
 
-    def _chunk(self, rows: Rows, source: int, active: bool) -> Chunk:
-        numbers = rows.place & ROW_MASK
+    def _chunk(self, rows: Rows) -> Chunk:
+        source, active = int(rows.place[0]) >> SOURCE_SHIFT, _is_active(rows, 0)
+        numbers = rows.place & ROW_MASK if source else rows.place
         if self._numbering is not None:
             numbers = np.arange(len(rows)) + self._numbering[source]
             self._numbering[source] += len(rows)
@@ -59,3 +63,7 @@ class Cutter:
         if time is not None and time.dtype.kind == "i":
             time = time.view("datetime64[ns]")
         return Chunk(rows.values, numbers, self._offset, time, rows.label, rows.series, source, active)
+
+
+def _is_active(rows: Rows, at: int) -> bool:
+    return rows.running is None or bool(rows.running[at])

@@ -1,6 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# Quicker than pip's own: it uses every core, and passes over the packages' tests.
+# Like pip, it forgives a file that is for another version of Python.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
+# Or each of the many processes that the tests start would compile tsad anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 # Prints the CuPy extra that matches torch's CUDA, if torch sees a card.
 CUDA_EXTRA := $(BIN)/python -c \
@@ -22,6 +27,7 @@ test: .venv/.dev
 
 bench: .venv/.setup
 	$(INSTALL) --editable ".[bench]"
+	$(COMPILE)
 	$(BIN)/python scripts/bench_accuracy.py
 	$(BIN)/python scripts/bench_methods.py
 	$(BIN)/python scripts/bench_speed.py all
@@ -29,10 +35,12 @@ bench: .venv/.setup
 .venv/.setup: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
-	extra=$$($(CUDA_EXTRA)) && { [ -z "$$extra" ] || $(INSTALL) --editable ".[$$extra]"; }
+	$(COMPILE)
+	extra=$$($(CUDA_EXTRA)) && { [ -z "$$extra" ] || $(INSTALL) --editable ".[$$extra]" --compile; }
 	touch $@
 
 # With no card, the tests still compile the CUDA kernels, through CuPy's NVRTC bindings.
 .venv/.dev: .venv/.setup
 	extra=$$($(CUDA_EXTRA)) && $(INSTALL) --editable ".[dev,cluster,formats,onnx,$${extra:-cuda12}]"
+	$(COMPILE)
 	touch $@

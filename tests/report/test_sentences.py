@@ -131,6 +131,14 @@ def test_a_fault_is_measured_from_before_it_began_and_not_from_before_its_alarm(
     assert re.fullmatch(r"flow ran (1\.9|2\.0|2\.1) below .*, for 3 days\.", sentence)
 
 
+def test_a_fault_that_was_there_from_the_first_row_is_not_taken_for_usual(model, tmp_path):
+    data = plant(1)
+    data.loc[:99, "flow"] -= 2
+    assert re.match(
+        r"flow ran (1\.[89]|2\.[012]) below", event_of(model, data, range(4, 100), tmp_path)["sentence"]
+    )
+
+
 def test_what_comes_and_goes_is_told_so(model, tmp_path):
     data = plant(1)
     data.loc[[*range(500, 506), *range(512, 514), *range(520, 524)], "trip"] = 9
@@ -159,3 +167,4 @@ def test_a_unit_is_taken_from_the_data_or_the_name():
     legend = Legend({"p": "bar"})
     said = [legend.reading(name, 12.34, 5) for name in ("p", "t (°C)", "q [m3/h]", "pump (north)")]
     assert said == ["12.3 bar", "12.3 °C", "12.3 m3/h", "12.3"]
+    assert legend.reading("p", 20_767_480.0) == "20,767,480 bar"

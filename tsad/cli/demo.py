@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tsad.methods.generator import Fault
 
 _NORMAL_ROWS, _LATER_ROWS = 15_000, 10_000
-_NEAR = 300  # a window that holds a fault can flag rows this far from it
+_NEAR = 20  # rows beside a fault that count as part of its alarm
 
 
 def demo(

@@ -15,6 +15,9 @@ from tsad.kernels.engine import Engine
 from tsad.preprocessing.channels import SCORED, Role
 from tsad.preprocessing.gaps import filled_from_others
 
+FEWEST_BEFORE = 20
+"""With fewer rows before an event, they may all be part of its fault, and say nothing of what is usual."""
+
 _ANCHOR_ROWS = 9
 _FAR = 4  # times what is usual
 _STEPWISE = (Role.DIFFERENCED, Role.COUNTER, Role.ANGLE)
@@ -121,7 +124,8 @@ def _since_usual(line: np.ndarray, event: slice) -> np.ndarray:
     """
     before, change = line[: event.start], np.full(len(line), np.nan)
     distance = np.abs(before - _median(before))
-    if len(usual := np.flatnonzero(distance <= _FAR * _median(distance))[-_ANCHOR_ROWS:]):
+    usual = np.flatnonzero(distance <= _FAR * _median(distance))[-_ANCHOR_ROWS:]
+    if len(usual) and len(before) >= FEWEST_BEFORE:
         since = slice(usual[-1] + 1, event.stop)
         change[since] = line[since] - _median(line[usual])
     return change

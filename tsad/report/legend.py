@@ -60,5 +60,5 @@ class Legend:
 
 def _digits(value: float, scale: float | None) -> str:
     if not scale or not 1e-7 < scale < 1e9 or abs(value) >= 1e12:
-        return f"{value:,.6g}"
+        return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:,.6g}"
     return f"{value:z,.{max(0, 1 - math.floor(math.log10(scale)))}f}"

@@ -10,6 +10,7 @@ from tsad.alarms.events import Event
 from tsad.io.chunk import Reason
 from tsad.io.states import is_state
 from tsad.report.details import Detail
+from tsad.report.explainer import FEWEST_BEFORE
 from tsad.report.legend import Legend
 from tsad.report.survey import Survey
 
@@ -171,7 +172,7 @@ class _Channel:
         is_spike = breadth <= _SPIKE_ROWS and abs(lean) >= _ONE_SIDED
         size = peak * (1 if is_spike else np.sqrt((relative**4).sum() / (relative**2).sum()))
         before = error[: rows[0]][~np.isnan(error[: rows[0]])]
-        if len(before) and size < _CLEAR * np.sqrt(np.median(before**2)):
+        if len(before) >= FEWEST_BEFORE and size < _CLEAR * np.sqrt(np.median(before**2)):
             return _Clause("pattern", "stayed near its usual level, but moved in an unusual way")
         if abs(lean) < _ONE_SIDED:
             return _Clause(

@@ -93,6 +93,11 @@ def test_logs_as_people_keep_them(text, tmp_path):
     assert leads(backtest(flagged((437, 500)), tmp_path / "log.csv")) == [63]
 
 
+def test_a_log_given_as_labels_is_sent_to_failures():
+    with pytest.raises(TsadError, match="a log of failure times as failures="):
+        tsad.evaluate(flagged(), pd.DataFrame({"failure": HOURS[[500]].astype(str)}))
+
+
 def test_every_form_of_failures_gives_the_same():
     scores, time = flagged((437, 500)), HOURS[500]
     forms = [

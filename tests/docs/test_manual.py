@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -15,7 +16,7 @@ from tests.conftest import ROOT
 from tsad.training.recipe import load_recipe
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LIFE, EXTENDING = ROOT / "docs/life-cycle.md", ROOT / "docs/extending.md"
+LIFE, EXTENDING, ONNX = (ROOT / f"docs/{name}.md" for name in ("life-cycle", "extending", "onnx"))
 
 
 def blocks(page):
@@ -55,7 +56,7 @@ def follow(desk, cli, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page) and page not in (LIFE, EXTENDING)],
+    [page for page in PAGES if blocks(page) and page not in (LIFE, EXTENDING, ONNX)],
     ids=lambda page: page.name,
 )
 def test_the_examples_run(page, follow):
@@ -72,6 +73,13 @@ def test_a_live_alarm_is_corrected_as_the_life_cycle_says(follow):
     assert not starts.between(*page.tuesday.index[[290, 330]]).any()
     for season in ("spring.csv", "summer.csv"):
         assert tsad.load("third.tsad").score(season)["anomaly"].mean() < 0.01
+
+
+def test_the_onnx_page_reads_any_name_and_a_blank_among_whole_numbers(follow):
+    page = follow(ONNX)
+    Path("whole.csv").write_text("time,Bearing 1\n1970-01-01 00:00:00,3\n1970-01-01 00:01:00,\n")
+    ((values, time),) = page.csv_blocks("whole.csv", ["Bearing 1"])
+    np.testing.assert_array_equal(np.column_stack([time, values]), [[0, 3], [60, np.nan]])
 
 
 def test_a_network_of_ones_own_finds_faults(follow):

@@ -67,7 +67,11 @@ def in_service(results: Results, options: ReadOptions) -> Labelled:
 
 def label_column(source: Source, sample: Block) -> str | None:
     """The column whose name says that it holds labels. Of several, the one with the plainest name."""
-    names = [source.columns[index] for index in sample if names_label(source.columns[index])]
+    names = [
+        source.columns[index]
+        for index, cells in sample.items()
+        if names_label(source.columns[index]) and time_kind(cells) != "dates"
+    ]
     if len(names) < 2:
         return next(iter(names), None)
     plain = [name for wanted in _PLAINEST_NAMES for name in names if phrase(name) == wanted]

@@ -70,6 +70,30 @@ def test_a_trend_that_goes_on_is_quiet_and_hides_no_fault_in_its_neighbour():
     assert scores["anomaly"][8010:8100].all()
 
 
+def test_drift_that_is_not_forgiven_ranks_higher_and_still_does_not_alarm():
+    frame = heating(9000, 0).assign(water=lambda rows: rows.index / 3000 + noise(9000, 2))
+
+    def scores(drift):
+        members = [{"kind": "cred", "linear": True, "window": 7, "trailing": 16, "drift": drift}]
+        return tsad.train(frame[:3000], config=[BRIEF, {"members": members}]).score(frame)[3000:]
+
+    lenient, strict = scores(1), scores(0.01)
+    assert strict["score"][-500:].median() > 3 * lenient["score"][-500:].median()
+    assert strict["anomaly"].mean() < 0.01
+
+
+def test_the_networks_count_for_less_where_normal_rows_are_full_of_bursts():
+    def weights(frame):
+        members = tsad.train(frame, config=BRIEF).describe()["members"]
+        weight = {member["name"]: member["weight"] for member in members}
+        return weight["cred"] / weight["shapes"]
+
+    frame = heating(3000, 0)
+    bursts = 3 * np.random.default_rng(1).standard_normal(3000) * (frame.index % 23 == 0)
+    assert weights(frame) > 1.5
+    assert weights(frame.assign(supply=frame["supply"] + bursts)) < 0.5
+
+
 @pytest.mark.parametrize("rows", [1, 5, 30, 300])
 @pytest.mark.parametrize("start", [1000, 1021])
 def test_an_event_starts_and_ends_with_its_fault(wave_model, rows, start):

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -44,10 +46,17 @@ def test_a_trailing_mean_gathers_faint_evidence_and_ends_with_its_fault():
 def test_a_normaliser_puts_the_median_at_0_and_its_quantile_at_1(quantile):
     raw = torch.tensor(np.random.default_rng(0).gamma(9, size=5000))
     settings = Settings(kind="any", smooth=(4,), quantile=quantile)
-    level = Normaliser.fit(settings, [raw], np.ones(5000, bool), 0, rescale=True)(raw)
-    np.testing.assert_allclose(np.quantile(level, [0.5, quantile]), [0, 1], atol=0.01)
-    generous = Normaliser.fit(settings, [raw], np.ones(5000, bool), 50, rescale=True)
+
+    def fitted(allowance, drifted):
+        member = SimpleNamespace(settings=settings, allowance=allowance, drifted=drifted)
+        return Normaliser.fit(member, [raw], np.ones(5000, bool), rescale=True)
+
+    plain, generous = fitted(0, 0), fitted(50, 90)
+    np.testing.assert_allclose(np.quantile(plain(raw), [0.5, quantile]), [0, 1], atol=0.01)
+    assert plain.headroom == 0
     assert generous(torch.full((9,), 50.0))[4] == pytest.approx(1)
+    risen = np.quantile(generous(raw), quantile) + generous.headroom
+    assert risen == pytest.approx(generous(torch.full((9,), 90.0))[4].item(), abs=0.01)
 
 
 def test_the_search_finds_a_known_optimum_and_never_loses_its_start():

@@ -5,8 +5,8 @@ import numpy as np
 from tsad.io.runs import true_runs
 
 _TAIL = 0.1  # the share of rows that the tail is fitted to
-_MARGIN = 1.3  # in standard errors
-_LIGHTEST, _HEAVIEST = 0.0, 0.2  # bounds on the tail's shape, which few excursions cannot pin down
+_MARGIN = 1.6  # in standard errors
+_LIGHTEST, _HEAVIEST = 0.0, 0.3  # bounds on the tail's shape, which few excursions cannot pin down
 
 
 def threshold_for_rows(scores: np.ndarray, rate: float, reach: int) -> float:

@@ -124,9 +124,14 @@ def learn_gaussian(
     """Of each span's errors, with room for the errors that drift would add."""
     sampled, valid = sample_rows(spans, errors, regression.lags)
     mean = (sampled * valid).sum(0) / valid.sum(0).clamp(min=1)
-    response = torch.eye(len(mean)) - regression.weights[1:, : len(mean)].sum(0).cpu().double()
-    covariance = _covariance((sampled - mean) * valid, valid, floor) + response.T * drift @ response
+    covariance = _covariance((sampled - mean) * valid, valid, floor) + _errors_of_drift(regression, drift)
     return _gaussian(mean, covariance, len(sampled), regression.bias.device)
+
+
+def cost_of_drift(regression: Regression, gaussian: Gaussian, drift: Tensor) -> float:
+    """What drift of those variances adds to the squared distance, on average."""
+    whitening = (gaussian.whitening / gaussian.scale).cpu().double()
+    return float((whitening @ _errors_of_drift(regression, drift) * whitening).sum())
 
 
 def leans(spans: Sequence[Span], regression: Regression, gaussian: Gaussian) -> Tensor:
@@ -172,6 +177,12 @@ def sample_rows(
     chosen = torch.zeros_like(some).index_fill_(0, rows, True).split([len(each) for each in present])
     parts = [table[picks.to(table.device)].cpu() for table, picks in zip(tables, chosen, strict=True)]
     return torch.cat(parts).double(), mask[rows].double()
+
+
+def _errors_of_drift(regression: Regression, drift: Tensor) -> Tensor:
+    """Their covariance. A forecast follows a level, and so passes on only a part of its move."""
+    response = torch.eye(len(drift)) - regression.weights[1:, : len(drift)].sum(0).cpu().double()
+    return response.T * drift @ response
 
 
 def _present(span: Span, lags: int) -> Tensor:

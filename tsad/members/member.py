@@ -75,11 +75,11 @@ class Settings(BaseModel):
     power: float = Field(1.0, ge=1, le=4)
     """Above 1, the member is almost silent below that quantile, and is heard alone well above it."""
     trust: tuple[_Share, _Share] = (1.0, 1.0)
-    """Scales its weight and score where the channels explain nothing of each other, and where all."""
+    """Scales its weight and score: on unrelated or bursty channels, and on calm, closely related ones."""
 
-    def trusted(self, explained: float) -> float:
-        """The trust where the other channels and inputs explain that share of a channel's variance."""
-        return float(self.trust[0] ** (1 - explained) * self.trust[1] ** explained)
+    def trusted(self, suitability: float) -> float:
+        """The trust for data that lies that far, from 0 to 1, between the two."""
+        return float(self.trust[0] ** (1 - suitability) * self.trust[1] ** suitability)
 
 
 class Tensors(nn.Module):
@@ -214,6 +214,11 @@ class Member(nn.Module, ABC, Generic[S]):
     def allowance(self) -> float:
         """A score that is normal even if no training row reached it."""
         return 0.0
+
+    @property
+    def drifted(self) -> float:
+        """A score above the allowance that drift may bring. It ranks high, but must not alarm."""
+        return self.allowance
 
     def saved_tensors(self) -> dict[str, Tensor]:
         """What a model file keeps.

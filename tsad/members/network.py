@@ -31,6 +31,7 @@ _FEWEST_STEPS = 16  # and a shorter cycle is taken several times
 _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
 _FEWEST_COMPLETE = 0.2
+_DRIFT_DEVIATIONS = 2  # of unforgiven drift, that thresholds leave room for
 _LEAST_GAIN = 0.02  # of the linear path's held-out loss, for a network to be added to it
 
 
@@ -46,6 +47,8 @@ class NetworkSettings(Settings):
     """Remove the local mean first, so that the network scores shape and not level."""
     linear: bool = False
     """Start from a ridge regression, and let the network learn only what that leaves."""
+    drift: float = Field(1.0, gt=0, le=1)
+    """The share of the expected drift that a linear path forgives. Thresholds leave room for the rest."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -116,6 +119,14 @@ class NetworkMember(Member[N]):
         return 1.05 * math.sqrt(int((self.tensors["linear.floor"] < 1).sum())) if self.settings.linear else 0
 
     @property
+    def drifted(self) -> float:
+        if not self.settings.linear:
+            return 0.0
+        unforgiven = self.tensors["linear.drift"].cpu() * (1 / self.settings.drift - 1)
+        cost = linear.cost_of_drift(self._regression, self._gaussian("gaussian"), unforgiven)
+        return math.sqrt(self.allowance**2 + _DRIFT_DEVIATIONS**2 * cost)
+
+    @property
     def reads_seams(self) -> bool:
         return self.factor == 1 and self._cycles is None and not self.settings.centre
 
@@ -146,7 +157,7 @@ class NetworkMember(Member[N]):
         self, errors: Tensor, valid: Tensor | None, name: str, engine: Engine, own: bool
     ) -> list[Tensor]:
         """The score and shares under the Gaussian of that name, and with `own` each channel's own error."""
-        gaussian = Gaussian(*(self.tensors[f"{name}.{field}"] for field in Gaussian._fields))
+        gaussian = self._gaussian(name)
         parts = list(mahalanobis(errors, valid, gaussian, self.channels, engine))
         if own:
             parts.append(
@@ -155,6 +166,9 @@ class NetworkMember(Member[N]):
                 else errors[:, : self.channels]
             )
         return parts
+
+    def _gaussian(self, name: str) -> Gaussian:
+        return Gaussian(*(self.tensors[f"{name}.{field}"] for field in Gaussian._fields))
 
     def _guessed(self, span: Span) -> Tensor:
         """(rows, 1): where the network has read a value that was missing."""
@@ -299,7 +313,7 @@ class NetworkMember(Member[N]):
         """Fit the regression, and the whitening under which the network learns what is left."""
         spans, floor = normal.whole, linear.error_floor(normal.resolution, self.channels)
         drift = linear.learn_drift(spans, floor)
-        self.tensors.update({"linear.floor": floor, "linear.drift": drift.variance})
+        self.tensors.update({"linear.floor": floor, "linear.drift": self.settings.drift * drift.variance})
         self._learn_regression(spans, linear.affordable_lags(getattr(self.settings, "lags", 0), spans))
         residuals = [self._regression.residual(span) for span in spans]
         gaussian = linear.learn_gaussian(spans, residuals, self._regression, floor, torch.zeros_like(floor))

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tsad.members.member import Settings
+from tsad.members.member import Member
 from tsad.preprocessing.moving import centred_mean, moving_mean
 from tsad.preprocessing.seams import Seams
 
@@ -33,8 +33,8 @@ class Normaliser:
     recent: int = 1
     gate: float = 1.5
     """That mean is at most `gate` times the one over the `recent` rows, so it ends when a fault does."""
-    unused: float = 0.0
-    """The part of the scale below 1 that training left empty, and that the member's allowance keeps free."""
+    headroom: float = 0.0
+    """How far normal rows may rise on the scale beyond what training showed, since the member expects it."""
     gain: float = 1.0
     """Multiplies the result, for a member that is trusted less."""
 
@@ -45,14 +45,14 @@ class Normaliser:
     @classmethod
     def fit(
         cls,
-        settings: Settings,
+        member: Member[Any],
         scores: Sequence[Tensor],
         normal: np.ndarray,
-        allowance: float,
         *,
         rescale: bool,
     ) -> Self:
         """From the raw scores of several stretches. `normal` picks among their rows, laid end to end."""
+        settings = member.settings
         raw, widths = torch.cat(list(scores)).numpy(), settings.smooth
         normal = normal & ~np.isnan(raw)
         usual = float(np.median(raw[normal])) if normal.any() else 0.0
@@ -63,9 +63,11 @@ class Normaliser:
         averaged = torch.cat([torch.stack(plain._averaged(each)) for each in scores], 1).numpy()
         centres, tops = np.quantile(averaged[:, normal], [0.5, settings.quantile], axis=1)
         seen = np.maximum(tops - centres, _LEAST_SPREAD)
-        spreads = np.maximum(seen, allowance - centres)
-        unused = float(1 - np.mean(seen / spreads))
-        return replace(plain, centres=tuple(centres.tolist()), spreads=tuple(spreads.tolist()), unused=unused)
+        spreads = np.maximum(seen, member.allowance - centres)
+        headroom = float(np.mean(np.maximum(member.drifted - centres - seen, 0) / spreads))
+        return replace(
+            plain, centres=tuple(centres.tolist()), spreads=tuple(spreads.tolist()), headroom=headroom
+        )
 
     @property
     def look_back(self) -> int:

@@ -28,7 +28,7 @@ _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled 
 _OVER_CEILING = 1.4  # beside a fault, a sharp member's own noise comes on top of its ceiling
 _ROUNDING = 1e-3
 _BLOCKS = 10
-_LOWEST_LIMIT = 2.5  # on the shared scale
+_LOWEST_LIMIT = 2.3  # on the shared scale
 _UNSTEADY = 5  # times the rate that was asked for
 
 
@@ -36,7 +36,7 @@ def fit_normalisers(
     members: Sequence[Member[Any]],
     raw: RawScores,
     pieces: Sequence[Piece],
-    explained: float,
+    suitability: float,
     *,
     rescale: bool,
 ) -> list[Normaliser]:
@@ -44,8 +44,8 @@ def fit_normalisers(
     fitted = []
     for number, member in enumerate(members):
         scores = [each[number] for each in raw]
-        normaliser = Normaliser.fit(member.settings, scores, usable, member.allowance, rescale=rescale)
-        fitted.append(replace(normaliser, gain=member.settings.trusted(explained)))
+        normaliser = Normaliser.fit(member, scores, usable, rescale=rescale)
+        fitted.append(replace(normaliser, gain=member.settings.trusted(suitability)))
     return fitted
 
 
@@ -91,10 +91,8 @@ def _label_free(
     ensemble, target = model.ensemble, Target.of(recipe, model.provenance.step)
     # Rare alarms are set as if the drift that the members allow for had happened. A rate of 1% is just met.
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
-    unshifted, levels = (
-        levels,
-        (levels + rarity * torch.tensor([each.unused * each.gain for each in ensemble.normalisers])[:, None]),
-    )
+    headroom = torch.tensor([each.headroom * each.gain for each in ensemble.normalisers])
+    unshifted, levels = levels, levels + rarity * headroom[:, None]
     score = _score(ensemble, levels)
     quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
     beside = rarity * torch.tensor(list(map(_beside_a_fault, ensemble.members, ensemble.normalisers)))
@@ -140,10 +138,12 @@ def _beside_a_fault(member: Member[Any], normaliser: Normaliser) -> float:
 
 
 def _lowest_limit(member: Member[Any], normaliser: Normaliser) -> float:
-    """However tame its training was, a lone member must be this far out; farther if it expects drift."""
-    return (
-        _LOWEST_LIMIT * normaliser.gain * (1 + normaliser.unused * getattr(member.settings, "linear", False))
-    )
+    """However tame its training was, a lone member must be this far out; farther if it expects more.
+
+    A linear path knows the scale of its errors, and needs no margin.
+    """
+    margin = 1 if getattr(member.settings, "linear", False) else _LOWEST_LIMIT
+    return margin * normaliser.gain * (1 + normaliser.headroom)
 
 
 def _tell_of_rate(target: Target, rows: int, rate: float) -> None:

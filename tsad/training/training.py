@@ -18,7 +18,6 @@ from tsad.io.chunk import Chunk
 from tsad.io.durations import to_rows
 from tsad.io.sensor_health import sensor_faults
 from tsad.kernels.engine import Engine
-from tsad.members import linear
 from tsad.members.member import MAX_WINDOW, Member, Normal, TooLittleData
 from tsad.members.registry import MEMBERS
 from tsad.preprocessing.channels import Role
@@ -47,6 +46,7 @@ from tsad.training.recipe import DataRecipe, Recipe
 from tsad.training.run_folder import RunFolder
 from tsad.training.screening import screened
 from tsad.training.target import Target
+from tsad.training.trust import suitability
 
 _FALLBACK_WINDOW = 64
 _MOST_TOLD = 3
@@ -124,12 +124,12 @@ def train_model(
 
     raw = out_of_fold_scores(members, preparation, pieces, normal, engine)
     raw += raw_scores(members, preparation, [piece.normal for piece in extra], engine) if extra else []
-    explained = _explained(normal) if any(each.settings.trust != (1, 1) for each in members) else 0
+    suited = suitability(normal) if any(each.settings.trust != (1, 1) for each in members) else 0
     ensemble = Ensemble(
         preparation,
         members,
-        fit_normalisers(members, raw, everything, explained, rescale=recipe.ensemble.rescale),
-        [member.settings.weight * member.settings.trusted(explained) for member in members],
+        fit_normalisers(members, raw, everything, suited, rescale=recipe.ensemble.rescale),
+        [member.settings.weight * member.settings.trusted(suited) for member in members],
         Combination(damping=recipe.ensemble.damping, combine=recipe.ensemble.combine),
     )
     rows = sum(len(piece.chunk) for piece in sample)
@@ -157,11 +157,6 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
             f"left out, since the data is too short for them: the members {', '.join(map(str, misfits))}"
         )
     return members
-
-
-def _explained(normal: Normal) -> float:
-    floor = linear.error_floor(normal.resolution, normal.whole[0].values.shape[1])
-    return linear.learn_drift(normal.whole, floor).explained
 
 
 def _alive(pieces: Sequence[Piece], channels: Sequence[str]) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Cards that fail, and workers that share them. The cards and their errors are made up."""
 
 import threading
+from unittest import mock
 
 import pytest
 import torch
 
 import tsad
 from tests.archive.recordings import faulty, write
+from tsad.alarms.model import FittedModel
 from tsad.archive import cards, workers
 from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Workbench
@@ -61,10 +63,13 @@ def test_a_worker_whose_card_fails_leaves_its_task_to_the_other(
     assert "illegal memory access" in caplog.text
 
 
-def test_the_job_stops_when_its_last_card_fails(cli, model_path, archive, tmp_path, break_card):
-    failed = break_card(lambda: True)
-    assert "no worker is left" in cli("score", model_path, archive, "--out", tmp_path / "out").refusal
-    assert len(failed) == 1
+def test_the_job_stops_when_its_last_card_fails(model, archive, tmp_path):
+    with (
+        mock.patch.object(FittedModel, "_scored", side_effect=FATAL) as passes,
+        pytest.raises(tsad.TsadError, match="no worker is left"),
+    ):
+        tsad.score(model, archive, out=tmp_path / "out")
+    assert passes.call_count == 1
 
 
 def test_a_cluster_retires_a_worker_whose_card_fails(

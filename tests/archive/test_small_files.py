@@ -1,10 +1,13 @@
 from unittest import mock
 
 import pandas as pd
+import pytest
 
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty, fleet, write
 from tsad.alarms.model import FittedModel
+from tsad.archive.small_files import SmallFiles, gathered
+from tsad.archive.tasks import ScoreTask
 
 
 def test_small_files_share_a_pass_and_a_bad_one_fails_alone(model, tmp_path):
@@ -24,3 +27,19 @@ def test_each_file_of_a_fleet_keeps_its_own_rows(fleet_model, tmp_path):
     job = tsad.score(fleet_model, files, out=tmp_path / "out", series="unit", workers=1, chunk_rows=900)
     for file, result in zip(job.files["source"], job.files["result"], strict=True):
         assert_same_scores(pd.read_parquet(result), fleet_model.score(file, series="unit"))
+
+
+def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):
+    files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 2500, 400)]
+    job = tsad.score(model, files, out=tmp_path / "out", workers=1, chunk_rows=2000)
+    for file, result in zip(files, job.files["result"], strict=True):
+        assert_same_scores(pd.read_parquet(result), model.score(file))
+
+
+@pytest.mark.parametrize(("workers", "lengths"), [(1, [256, 44]), (5, [15] * 20), (100, [])])
+def test_small_files_are_shared_among_all_workers(tmp_path, workers, lengths):
+    large, *small = (ScoreTask(tmp_path, [], [], tmp_path / "none", {}, size) for size in [1e9] + [1e4] * 300)
+    first, *rest = gathered([*small, large], workers)
+    assert first is large
+    assert [len(task.tasks) for task in rest if isinstance(task, SmallFiles)] == lengths
+    assert [each for task in rest for each in getattr(task, "tasks", [task])] == small

@@ -113,7 +113,7 @@ def events_in(scored: Scored, channels: int, merge_gap: int, seen: int) -> Itera
 
 def flags_by_kind(scored: Scored) -> dict[bool, np.ndarray]:
     """The rows that make events, by whether those are notices."""
-    return {False: scored.anomaly, True: scored.reasons() == Reason.MISSING}
+    return {False: scored.anomaly, True: scored.reasons() == Reason.MISSING.value}
 
 
 def places(chunk: Chunk) -> np.ndarray:

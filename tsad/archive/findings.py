@@ -10,6 +10,8 @@ import pandas as pd
 from tsad.alarms.events import Event, events_in, events_table, worst_first
 from tsad.alarms.model import FittedModel
 from tsad.io.chunk import Chunk, Reason, Scored
+from tsad.io.plan import ReadPlan
+from tsad.io.result_tables import position_field
 
 
 class Sighting(NamedTuple):
@@ -57,6 +59,12 @@ class Findings:
     flagged: int = 0
     unscored: int = 0
     sightings: list[Sighting] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, plan: ReadPlan) -> Self:
+        """Of a file with this plan, before any row."""
+        time_type = position_field(plan).type.to_pandas_dtype()
+        return cls(str(time_type) if plan.clock == "dates" else time_type.__name__)
 
     def add(self, scored_part: ScoredPart) -> None:
         self.rows += len(scored_part.scored.chunk)

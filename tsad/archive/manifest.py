@@ -64,7 +64,7 @@ class Manifest:
         self._is_named = is_named
         self.scratch = folder / "scratch"
         """For files that mean nothing once the job has ended."""
-        self._folder = folder
+        self._unfinished = folder / "unfinished"
         self._path = folder / "manifest.jsonl"
         lines = self._path.read_bytes().splitlines(keepends=True) if self._path.exists() else []
         records = filter(None, map(Record.from_line, lines))
@@ -78,7 +78,7 @@ class Manifest:
 
     def find(self, file: Input) -> Record | None:
         """The record of a file's result, if that is still as it was written."""
-        record = self._records.get(self._name(file))
+        record = self._records.get(file.result_name)
         return record if record and file.result.is_file() and record.stamp == _stamp(file.result) else None
 
     def owner(self, file: Input) -> str | None:
@@ -90,7 +90,7 @@ class Manifest:
         schema = parquet_schema(file.result)
         if schema is not None and MARKER.encode() in (schema.metadata or {}):
             return json.loads(schema.metadata.get(b"source", b"null"))
-        if schema is None and self._name(file) in self._records and _is_cut_short(file.result):
+        if schema is None and file.result_name in self._records and _is_cut_short(file.result):
             return None
         raise TsadError(
             f"{file.result} is not a result of tsad's, and would be overwritten; "
@@ -99,23 +99,30 @@ class Manifest:
 
     def journals(self, file: Input) -> Path:
         """The folder for the journals of a file's tasks. It lasts until the result is published."""
-        return self._folder / "unfinished" / digest(self._name(file))
+        return self._unfinished / digest(file.result_name)
+
+    def was_begun_in_parts(self, file: Input) -> bool:
+        return self._unfinished.exists() and any(self.journals(file).glob("part-*"))
 
     def draft(self, file: Input) -> Path:
         """A new place to write a file's result."""
         return self.scratch / f"{secrets.token_hex(8)}{file.result.suffix}"
 
     def publish(self, file: Input, draft: Path, findings: Findings, *, key: str, recording: str) -> None:
-        owner, source = self.owner(file), real_name(file.path)
-        file.result.parent.mkdir(parents=True, exist_ok=True)
-        draft.replace(file.result)
+        owner, source = self.owner(file), file.real_name
+        try:
+            draft.replace(file.result)
+        except (FileNotFoundError, NotADirectoryError):
+            file.result.parent.mkdir(parents=True, exist_ok=True)
+            draft.replace(file.result)
         if owner is not None and real_name(owner) != source:
             self.displaced.append((file, owner))
-        self._append(Record(self._name(file), key, recording, _stamp(file.result), findings, source))
+        self._append(Record(file.result_name, key, recording, _stamp(file.result), findings, source))
         self.drop_journals(file)
 
     def drop_journals(self, file: Input) -> None:
-        shutil.rmtree(self.journals(file), ignore_errors=True)
+        if self._unfinished.exists():
+            shutil.rmtree(self.journals(file), ignore_errors=True)
 
     def confirm(self, record: Record, *, recording: str) -> None:
         """Note that a result still holds, though other files of its recording have changed."""
@@ -125,9 +132,6 @@ class Manifest:
         self._records[record.result] = record
         with self._path.open("a") as file:
             file.write(record.line())
-
-    def _name(self, file: Input) -> str:
-        return file.result.relative_to(self._folder.parent).as_posix()
 
 
 @contextmanager

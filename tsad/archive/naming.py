@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 
 from tsad.errors import TsadError, log
 from tsad.io.files import COMPRESSED, InputFile, find_files, is_table
-from tsad.io.object_store import real_name
 from tsad.io.output import PathLike, check_local, check_output, table_format
 from tsad.io.result_files import is_result
 
@@ -39,7 +38,10 @@ class Input:
     path: Path
     name: str
     """Its path below the folder that was named, which is unique in the job, as valid Unicode."""
+    real_name: str
     result: Path
+    result_name: str
+    """The result's path below the folder that holds the job's records."""
     size: int
     identity: str
     """It changes whenever the file does, even if its time of modification is set back."""
@@ -62,7 +64,7 @@ def lay_out(
     check_local(out)
     found = find_files(given)
     others = {os.path.realpath(path) for path in also_read}
-    files = [file for file in found if os.path.realpath(file) not in others and not is_result(file)]
+    files = [file for file in found if file.real_name not in others and not is_result(file.path)]
     if events is not None:
         table_format(events)
         files = [file for file in files if not _is_earlier_events(file.path, events)]
@@ -72,14 +74,18 @@ def lay_out(
     one_file = out.suffix.lower() in (".csv", ".parquet") and len(files) == 1
     if not one_file:
         _check_folder(out, len(files))
-    results = [out] if one_file else _result_paths(files, out)
-    _check_outputs(results if events is None else [*results, events], [*files, *also_read])
+    folder, names = (out.parent, [Path(out.name)]) if one_file else (out, _result_names(files, out))
+    inputs = [_input(file, folder, name) for file, name in zip(files, names, strict=True)]
+    results = [file.result for file in inputs]
+    _check_outputs(
+        results if events is None else [*results, events], [*(file.path for file in files), *also_read]
+    )
     check_output(results[0])
     if events is not None:
         check_output(events)
         if os.path.realpath(events) in map(os.path.realpath, [out, *results]):
             raise TsadError(f"{events} would hold both scores and events; give --events another name")
-    return Layout([_input(file, result) for file, result in zip(files, results, strict=True)], out, one_file)
+    return Layout(inputs, out, one_file)
 
 
 def digest(*parts: object) -> str:
@@ -94,15 +100,15 @@ def parquet_schema(path: Path) -> pa.Schema | None:
     return None
 
 
-def _input(file: InputFile, result: Path) -> Input:
+def _input(file: InputFile, folder: Path, result: Path) -> Input:
     try:
         facts = file.path.stat()
         size, times = facts.st_size, (facts.st_mtime_ns, facts.st_ctime_ns)
     except (OSError, TsadError):  # a dead link or a forbidden object, which is reported when it is read
         size, times = 0, (0, 0)
-    identity = digest(real_name(file), size, times)
+    identity = digest(file.real_name, size, times)
     name = os.fsencode(file.relative.as_posix()).decode(errors="backslashreplace")
-    return Input(file.path, name, result, size, identity)
+    return Input(file.path, name, file.real_name, folder / result, result.as_posix(), size, identity)
 
 
 def _is_earlier_events(path: Path, events: Path) -> bool:
@@ -130,7 +136,7 @@ def _check_folder(out: Path, inputs: int) -> None:
 def _check_outputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
     def inode(path: PathLike) -> tuple[int, int] | None:
         try:
-            facts = Path(path).stat()
+            facts = os.stat(path)  # noqa: PTH116 (an object of a store must not be asked)
         except OSError:
             return None
         return facts.st_dev, facts.st_ino
@@ -141,15 +147,15 @@ def _check_outputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
             raise TsadError(f"{output} is an input, and would be overwritten; choose another output")
 
 
-def _result_paths(files: Iterable[InputFile], folder: Path) -> list[Path]:
+def _result_names(files: Iterable[InputFile], folder: Path) -> list[Path]:
     """Names that differ only in case collide too, as they do on many disks."""
     owners: dict[str, Path] = {}
     results = []
     for file in files:
-        result = folder / _result_name(file.relative)
+        result = _result_name(file.relative)
         if (owner := owners.setdefault(str(result).casefold(), file.path)) != file.path:
             raise TsadError(
-                f"{owner} and {file.path} would both be written to {result}; "
+                f"{owner} and {file.path} would both be written to {folder / result}; "
                 "rename one, name a folder above both, or score them into different folders"
             )
         results.append(result)

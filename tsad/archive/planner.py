@@ -11,6 +11,7 @@ from tsad.archive.findings import Findings
 from tsad.archive.manifest import FORMAT, Manifest
 from tsad.archive.naming import Input, digest
 from tsad.archive.outline import Misread, Section
+from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.snapshot import Snapshot
 from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
 from tsad.archive.workbench import Outcome, Setup, Task
@@ -79,15 +80,17 @@ class Planner:
                 tasks.append(self._expect(survey, files, partial(self._surveyed, files)))
             else:
                 tasks.append(self.whole(files[0], self.path(files[0].path)))
-        return tasks
+        return gathered(tasks, self._workers)
 
     def finished(self, task: Task, outcome: Outcome) -> list[Task]:
         """Take in a task's outcome, and return the tasks that follow from it."""
-        files, then, second_try = self._pending.pop(id(task))
         for level, note in outcome.notes:
             if note not in self._said:
                 self._said.add(note)
                 log.log(level, note)
+        if isinstance(task, SmallFiles):
+            return self._left_over(task, outcome.value or {})
+        files, then, second_try = self._pending.pop(id(task))
         if isinstance(outcome.error, Misread) and second_try is not None:
             return [self._expect(second_try, files, then)]
         try:
@@ -109,6 +112,12 @@ class Planner:
     def path(self, path: Path) -> Path:
         return path.absolute() if self._remote else path
 
+    def _left_over(self, small: SmallFiles, found: dict[int, Findings]) -> list[Task]:
+        """Publish the files that were scored together. The others are tried alone, to say what is wrong."""
+        for number, findings in found.items():
+            self.finished(small.tasks[number], Outcome({0: findings}))
+        return [task for number, task in enumerate(small.tasks) if number not in found]
+
     def _recordings(self) -> list[list[Input]]:
         if not self._options.continuous:
             return [[file] for file in self._inputs]
@@ -124,7 +133,7 @@ class Planner:
     def _is_shared_out(self, file: Input) -> bool:
         """Whether a file would keep one worker busy while the others idle, or was begun in parts."""
         is_large = file.size > max(SPLIT_BYTES, self._size / (4 * self._workers))
-        return (self._workers > 1 and is_large) or any(self._manifest.journals(file).glob("part-*"))
+        return (self._workers > 1 and is_large) or self._manifest.was_begun_in_parts(file)
 
     def _surveyed(self, given: list[Input], survey: Survey) -> list[Task]:
         by_path = {self.path(file.path): file for file in given}

@@ -1,78 +1,123 @@
-"""Scoring a run of small files in one pass, ahead of the tasks that write their results."""
+"""Scoring many small files as one task, in which they share passes and waits for the disk."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import replace
-from typing import TypeGuard
+from dataclasses import dataclass, field
+from pathlib import Path
 
+import pyarrow as pa
+
+from tsad.archive.findings import Findings
 from tsad.archive.outline import Piece, all_pieces
-from tsad.archive.tasks import Prescored, ScoreTask
-from tsad.archive.workbench import Outcome, Task, Tick, Workbench
+from tsad.archive.tasks import Namer, ScoreTask
+from tsad.archive.workbench import Task, Tick, Workbench
 from tsad.io.chunk import Scored
-from tsad.io.recording import Recording
+from tsad.io.output import write_durably
+from tsad.io.plan import ReadPlan
+from tsad.io.result_tables import parquet_bytes
 from tsad.scoring.scorer import Scorer
 
 _SMALL_BYTES = 1 << 20
-_MOST_FILES = 64
+_TASK_BYTES = 16 << 20
+_TASK_FILES = 256
+_TASKS_A_WORKER = 4
+_WRITES_AT_ONCE = 4  # a file system syncs those that wait together in one go
+_MOST_UNWRITTEN = 32
 
 
+@dataclass
+class _File:
+    """One that was read whole, and waits for its scores."""
+
+    number: int
+    task: ScoreTask
+    plan: ReadPlan
+    pieces: list[Piece]
+    rows_left: int
+    results: list[Scored] = field(default_factory=list)
+
+    def result(self, bench: Workbench) -> tuple[Findings, pa.Buffer]:
+        findings, namer = Findings.of(self.plan), Namer(self.task.names, bench.fitted.events.merge_gap)
+        for piece in self.pieces:
+            namer.expect(piece)
+        for scored in self.results:
+            findings.add(namer.named(scored))
+        metadata = bench.metadata(self.task.drafts[0].source)
+        return findings, parquet_bytes(self.results, self.plan, bench.fitted.columns, metadata)
+
+
+@dataclass(frozen=True)
 class SmallFiles:
-    """Carries out a lone worker's tasks. A file that gives any trouble is left to its own task to report."""
+    """Does what its tasks would, without their journals. It leaves out any file that gives trouble."""
 
-    def __init__(self, tasks: Iterable[Task], bench: Workbench) -> None:
-        self._bench, self._coming = bench, deque(tasks)
-        self._ready: dict[int, ScoreTask] = {}
+    tasks: Sequence[ScoreTask]
 
-    def perform(self, task: Task, tick: Tick) -> Outcome:
-        if self._coming and self._coming[0] is task:
-            if len(self._coming) > 1 and _is_small(task):
-                with suppress(Exception):
-                    self._ready |= self._score_run()
-            if self._coming and self._coming[0] is task:
-                self._coming.popleft()
-        return self._bench.perform(self._ready.pop(id(task), task), tick)
+    def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
+        """The findings of the files whose drafts are on the disk, by their tasks' numbers."""
+        written: list[tuple[int, Findings, Future[None]]] = []
+        with ThreadPoolExecutor(_WRITES_AT_ONCE, "tsad-write") as threads:
+            for file in self._scored(bench):
+                findings, content = file.result(bench)
+                write = threads.submit(write_durably, file.task.drafts[0].path, memoryview(content))
+                written.append((file.number, findings, write))
+                tick(findings.rows, file.task.size)
+                if len(written) > _MOST_UNWRITTEN:
+                    written[-_MOST_UNWRITTEN][2].exception()
+        return {number: findings for number, findings, write in written if not write.exception()}
 
-    def _score_run(self) -> dict[int, ScoreTask]:
-        bench = self._bench
-        scorer = Scorer(bench.fitted, bench.engine, bench.batch_rows)
-        files, results = list(self._read_run(scorer.batch_rows)), deque[Scored]()
-        for _, _, pieces in files:
-            for piece in pieces:
-                results += scorer.push(piece.chunk)
-            results += scorer.end_stretches()
-        results += scorer.finish()
-        ready = {}
-        for task, recording, pieces in files:
-            own, rows = [], sum(len(piece.chunk) for piece in pieces)
-            while rows:
-                own.append(results.popleft())
-                rows -= len(own[-1].chunk)
-            ready[id(task)] = replace(task, recording=recording, prescored=Prescored(pieces, own))
+    def _scored(self, bench: Workbench) -> Iterator[_File]:
+        """Each file once it is scored. All its results come before any of the next file's."""
+        scorer, waiting = Scorer(bench.fitted, bench.engine, bench.batch_rows), deque[_File]()
+
+        def results() -> Iterator[Scored]:
+            for number, task in enumerate(self.tasks):
+                if file := _read(number, task, bench, scorer.batch_rows):
+                    waiting.append(file)
+                    for piece in file.pieces:
+                        yield from scorer.push(piece.chunk)
+                    yield from scorer.end_stretches()
+            yield from scorer.finish()
+
+        for scored in results():
+            waiting[0].results.append(scored)
+            waiting[0].rows_left -= len(scored.chunk)
+            if not waiting[0].rows_left:
+                yield waiting.popleft()
         bench.batch_rows = scorer.batch_rows
-        return ready
-
-    def _read_run(self, room: int) -> Iterator[tuple[ScoreTask, Recording, list[Piece]]]:
-        """The next files, until they fill that many rows. One that alone would fill them ends the run."""
-        rows = 0
-        for _ in range(_MOST_FILES):
-            if rows >= room or not self._coming or not _is_small(task := self._coming[0]):
-                return
-            self._coming.popleft()
-            with suppress(Exception):
-                recording, pieces, own = task.open(self._bench), [], 0
-                for piece in all_pieces(recording, task.names, room):
-                    if (own := own + len(piece.chunk)) >= room or not self._bench.can_score(
-                        piece.chunk.series
-                    ):
-                        return
-                    pieces.append(piece)
-                rows += own
-                yield task, recording, pieces
 
 
-def _is_small(task: Task) -> TypeGuard[ScoreTask]:
+def gathered(tasks: Sequence[Task], workers: int) -> list[Task]:
+    """The tasks, with those of small files put together, though not so many that a worker would idle."""
+    small = [task for task in tasks if isinstance(task, ScoreTask) and _is_small(task)]
+    most = _TASK_FILES if workers == 1 else min(_TASK_FILES, len(small) // (_TASKS_A_WORKER * workers))
+    runs: list[list[ScoreTask]] = []
+    size = 0.0
+    for task in small:
+        if not runs or len(runs[-1]) >= most or size >= _TASK_BYTES:
+            runs.append([])
+            size = 0
+        runs[-1].append(task)
+        size += task.size
+    taken = set(map(id, small))
+    others = [task for task in tasks if id(task) not in taken]
+    return others + [SmallFiles(run) if run[1:] else run[0] for run in runs]
+
+
+def _is_small(task: ScoreTask) -> bool:
     """A whole file that has not been begun."""
-    if not isinstance(task, ScoreTask) or task.sections or isinstance(task.recording, Recording):
-        return False
-    return task.size <= _SMALL_BYTES and not task.journal.exists()
+    is_whole = isinstance(task.recording, Path) and not task.sections
+    return is_whole and task.size <= _SMALL_BYTES and not task.journal.exists()
+
+
+def _read(number: int, task: ScoreTask, bench: Workbench, most_rows: int) -> _File | None:
+    """None for a file that has no rows, too many, or anything that its own task would have to report."""
+    with suppress(Exception):
+        recording, pieces, rows = task.open(bench), [], 0
+        for piece in all_pieces(recording, task.names, most_rows):
+            if (rows := rows + len(piece.chunk)) >= most_rows or not bench.can_score(piece.chunk.series):
+                return None
+            pieces.append(piece)
+        return _File(number, task, recording.plan, pieces, rows) if rows else None
+    return None

@@ -13,11 +13,10 @@ from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, p
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, Scored
+from tsad.io.chunk import Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import Recording
-from tsad.io.result_tables import position_field
 from tsad.io.results import ResultWriter
 from tsad.scoring.scorer import Scorer, unscored
 
@@ -86,18 +85,24 @@ class SurveyTask:
         return outline(recording, names, self.section_rows, bench.fitted.look_back, bench.fitted.look_ahead)
 
 
-@dataclass(frozen=True)
-class Prescored:
-    """A file that was read and scored with others. It stands in for the scorer."""
+class Namer:
+    """Tells the events of a scorer's results which file and stretch they are in."""
 
-    pieces: list[Piece]
-    results: list[Scored]
+    def __init__(self, names: list[str], merge_gap: int) -> None:
+        self._names, self._merge_gap = names, merge_gap
+        self._stretches: dict[str | None, deque[tuple[str, int]]] = {}
+        """Of the rows whose results have not come, and how many are in each."""
 
-    def push(self, chunk: Chunk, halo: bool) -> Iterable[Scored]:
-        return ()
+    def expect(self, piece: Piece) -> None:
+        if not piece.halo:
+            self._stretches.setdefault(piece.chunk.series, deque()).append((piece.stretch, len(piece.chunk)))
 
-    def finish(self) -> Iterable[Scored]:
-        return self.results
+    def named(self, scored: Scored) -> ScoredPart:
+        chunk, held = scored.chunk, self._stretches[scored.chunk.series]
+        stretch, rows = held.popleft()
+        if rows > len(chunk):
+            held.appendleft((stretch, rows - len(chunk)))
+        return ScoredPart.of(scored, self._names[chunk.source], stretch, self._merge_gap)
 
 
 @dataclass(frozen=True)
@@ -114,7 +119,6 @@ class ScoreTask:
     """By `Chunk.source`. Without any, the scores stay in the journal for a `JoinTask`."""
     size: float
     """In bytes of input."""
-    prescored: Prescored | None = None
 
     def open(self, bench: Workbench) -> Recording:
         return self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
@@ -133,11 +137,7 @@ class ScoreTask:
                 journal.add(scored_part)
                 write(scored_part)
 
-            if self.prescored and not journal.done:
-                for scored_part in self._scored_parts(bench, self.prescored, self.prescored.pieces):
-                    write(scored_part)
-                    meter.add(len(scored_part.scored.chunk))
-            elif journal.done.total() != self._wanted:
+            if journal.done.total() != self._wanted:
                 self._score(bench, recording, journal.done.copy(), keep, meter)
             if not self.drafts:
                 journal.flush()
@@ -173,27 +173,19 @@ class ScoreTask:
         bench.batch_rows = scorer.batch_rows
 
     def _scored_parts(
-        self, bench: Workbench, scorer: Scorer | Prescored, pieces: Iterable[Piece]
+        self, bench: Workbench, scorer: Scorer, pieces: Iterable[Piece]
     ) -> Iterator[ScoredPart]:
-        stretches: dict[str | None, deque[tuple[str, int]]] = {}  # of the rows held, and how many are in each
-
-        def named(scored: Scored) -> ScoredPart:
-            chunk, held = scored.chunk, stretches[scored.chunk.series]
-            stretch, rows = held.popleft()
-            if rows > len(chunk):
-                held.appendleft((stretch, rows - len(chunk)))
-            return ScoredPart.of(scored, self.names[chunk.source], stretch, bench.fitted.events.merge_gap)
-
-        for chunk, stretch, halo in pieces:
-            if not halo:
-                stretches.setdefault(chunk.series, deque()).append((stretch, len(chunk)))
+        namer = Namer(self.names, bench.fitted.events.merge_gap)
+        for piece in pieces:
+            chunk = piece.chunk
+            namer.expect(piece)
             if bench.can_score(chunk.series):
-                yield from map(named, scorer.push(chunk, halo))
-            elif not halo:
+                yield from map(namer.named, scorer.push(chunk, piece.halo))
+            elif not piece.halo:
                 message = "some rows get no score, since their series is blank"
                 bench.options.notes.report(self.names[chunk.source], "unnamed", message)
-                yield named(unscored(chunk))
-        yield from map(named, scorer.finish())
+                yield namer.named(unscored(chunk))
+        yield from map(namer.named, scorer.finish())
 
 
 @dataclass(frozen=True)
@@ -244,9 +236,7 @@ def _results(
     bench: Workbench, plan: ReadPlan, drafts: dict[int, Draft]
 ) -> Iterator[tuple[Callable[[ScoredPart], None], dict[int, Findings]]]:
     """A function that adds scores to the drafts, and the findings that it gathers."""
-    time_type = position_field(plan).type.to_pandas_dtype()
-    name = str(time_type) if plan.clock == "dates" else time_type.__name__
-    findings = {source: Findings(name) for source in drafts}
+    findings = {source: Findings.of(plan) for source in drafts}
     with ExitStack() as stack:
         writers = {
             source: stack.enter_context(

@@ -16,7 +16,6 @@ import torch
 from tsad.alarms.model import FittedModel
 from tsad.archive import processes
 from tsad.archive.cards import CardFailed, devices
-from tsad.archive.small_files import SmallFiles
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
 from tsad.errors import TsadError, log, on_command_line
 from tsad.kernels.engine import select_engine
@@ -31,7 +30,6 @@ def run_here(
     tasks: Iterable[Task], finished: Finished, tick: Tick, setup: Setup, fitted: FittedModel, workers: int
 ) -> None:
     """Carry out tasks and all that follow from them. This process is one of the `workers`."""
-    tasks = list(tasks)
     agenda = _Agenda(tasks, finished)
     own, *others = (replace(setup, device=device) for device in devices(setup.device, workers))
     threads = max(1, torch.get_num_threads() // workers)
@@ -42,8 +40,7 @@ def run_here(
             driver.start()
         with _limited_to(threads) if helpers else nullcontext():
             bench = Workbench(own, fitted)
-            performer = bench if helpers else SmallFiles(tasks, bench)
-            agenda.work_off(lambda task: performer.perform(task, tick))
+            agenda.work_off(lambda task: bench.perform(task, tick))
         if agenda.card_failure is not None:  # it may have been this process's, and the others go on
             for driver in drivers:
                 driver.join()

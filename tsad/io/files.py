@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -29,6 +30,10 @@ class InputFile:
     relative: Path
     """Its place below the folder that was named, or just its name. Never absolute, and free of `..`."""
 
+    @cached_property
+    def real_name(self) -> str:
+        return real_name(self.path)
+
     def __fspath__(self) -> str:
         return str(self.path)
 
@@ -42,13 +47,14 @@ def find_files(inputs: PathLike | Iterable[PathLike]) -> list[InputFile]:
     found: dict[str, InputFile] = {}
     for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
         for file in [given] if isinstance(given, InputFile) else _expand(as_path(given).expanduser()):
-            found.setdefault(real_name(file.path), file)
+            found.setdefault(file.real_name, file)
     return list(found.values())
 
 
 def partition_keys(path: Path) -> dict[str, str]:
     """What folders such as `asset=pump-2` say of the file below them."""
-    folders = (name.partition("=") for name in Path(os.path.normpath(path.absolute())).parent.parts)
+    names = os.path.normpath(path.absolute()).split(os.sep)[:-1]  # noqa: PTH206 (many times faster)
+    folders = (name.partition("=") for name in names)
     return {unquote(key): unquote(value) for key, mark, value in folders if key and mark}
 
 

@@ -105,6 +105,8 @@ class ObjectPath(_SystemPath):
 
 def as_path(given: str | os.PathLike[str]) -> Path:
     """An `ObjectPath` for `s3://...`, and for the `s3:/...` that `Path` makes of it."""
+    if isinstance(given, Path) and given.parts[:1] != (_SCHEME,):
+        return given
     path = Path(given)
     return ObjectPath(path) if path.parts and path.parts[0] == _SCHEME else path
 

@@ -69,13 +69,21 @@ def atomic(path: PathLike, *, inputs: Iterable[PathLike] = (), durable: bool = T
             path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
             if durable:
-                sync(temporary)
+                _sync(temporary)
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def sync(path: Path) -> None:
+def write_durably(path: Path, content: memoryview) -> None:
+    """Write a file that is hidden, and may be renamed into place once this returns."""
+    with path.open("xb", buffering=0) as file:
+        while content:
+            content = content[file.write(content) :]
+        os.fsync(file.fileno())
+
+
+def _sync(path: Path) -> None:
     """Wait until a file is on the disk. Renamed before that, it could be found empty after a power cut."""
     with path.open("rb+", buffering=0) as written:
         os.fsync(written.fileno())

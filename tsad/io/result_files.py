@@ -1,8 +1,10 @@
 """Recognising result files, and reading them back."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 import pyarrow as pa
@@ -15,6 +17,7 @@ from tsad.io.output import PathLike, unescape
 MARKER = "tsad.result"
 """The key in a Parquet schema that marks a result. Its value is the format's version."""
 
+_MOST_FOOTER = 1 << 20
 _CSV_HEADER = re.compile(rb"(series,)?(time|row),score,anomaly,top_channel(,reason)?(\r?\n|,member\.)")
 
 
@@ -23,7 +26,9 @@ def is_result(path: PathLike) -> bool:
     try:
         with as_path(path).open("rb") as file:
             if (start := file.read(128)).startswith(b"PAR1"):
-                return MARKER.encode() in (pq.read_schema(file).metadata or {})
+                return _footer_mentions(file, MARKER) and MARKER.encode() in (
+                    pq.read_schema(file).metadata or {}
+                )
     except (OSError, ValueError, pa.ArrowException):
         return False
     return _CSV_HEADER.match(start) is not None
@@ -52,6 +57,14 @@ def read_results(path: PathLike, rows: int = 262_144) -> Iterator[pd.DataFrame]:
         raise
     except (OSError, ValueError, pa.ArrowException) as error:
         raise _unreadable(path, error) from None
+
+
+def _footer_mentions(file: BinaryIO, text: str) -> bool:
+    """A Parquet file ends in its footer, the footer's length and a mark. Searching it beats parsing it."""
+    end = file.seek(-8, os.SEEK_END)
+    length = min(int.from_bytes(file.read(4), "little"), end, _MOST_FOOTER)
+    file.seek(end - length)
+    return length == _MOST_FOOTER or text.encode() in file.read(length)
 
 
 def _parquet_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:

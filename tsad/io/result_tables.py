@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from tsad.io.chunk import Reason, Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.rows import SOURCE_SHIFT
+from tsad.io.result_files import MARKER
 
 _REASONS = pa.array([reason.name.lower() for reason in Reason])
 _CODED = pa.dictionary(pa.int32(), pa.string())
@@ -39,6 +40,21 @@ def results_frame(scored: Iterable[Scored], plan: ReadPlan, columns: Columns) ->
     """The table that a result file would hold, in memory."""
     schema = result_schema(plan, columns)
     return sorted_table(list(scored), schema, columns)[0].cast(schema).to_pandas()
+
+
+def parquet_bytes(
+    scored: list[Scored], plan: ReadPlan, columns: Columns, metadata: dict[str, str]
+) -> pa.Buffer:
+    """A whole result's file, in memory."""
+    schema, file = stored_schema(plan, columns, metadata), pa.BufferOutputStream()
+    with coded_writer(file, schema) as writer:
+        writer.write_table(sorted_table(scored, schema, columns)[0])
+    return file.getvalue()
+
+
+def stored_schema(plan: ReadPlan, columns: Columns, metadata: dict[str, str]) -> pa.Schema:
+    """With what is kept beside the rows, and the mark by which a file is known as a result."""
+    return result_schema(plan, columns).with_metadata({**metadata, MARKER: "1"})
 
 
 def result_schema(plan: ReadPlan, columns: Columns) -> pa.Schema:

@@ -14,8 +14,7 @@ import pyarrow.parquet as pq
 from tsad.io.chunk import Scored
 from tsad.io.output import PathLike, atomic, table_format, write_tables
 from tsad.io.plan import ReadPlan
-from tsad.io.result_files import MARKER
-from tsad.io.result_tables import Columns, coded_writer, result_schema, sorted_table
+from tsad.io.result_tables import Columns, coded_writer, sorted_table, stored_schema
 
 _GROUP_ROWS = 1 << 18
 """Rows held in memory at once, both for a Parquet row group and for sorting."""
@@ -40,7 +39,7 @@ class ResultWriter:
         self._kind = table_format(path)
         self._target = atomic(path, inputs=inputs)
         self._columns = columns
-        self._schema = result_schema(plan, columns).with_metadata({**metadata, MARKER: "1"})
+        self._schema = stored_schema(plan, columns, metadata)
         self._pending: list[Scored] = []
         self._pending_rows = 0
         self._draft: pq.ParquetWriter | None = None

@@ -39,7 +39,9 @@ class Cadence:
         if not moves.any():
             return cls(start=start, end=end)
         newest_first = np.count_nonzero(moves < 0) > 2 * np.count_nonzero(moves > 0)
-        steps = np.concatenate([np.diff(np.sort(times)) for times in series]) * seconds_per_unit(clock)
+        if moves.min() < 0:
+            moves = np.concatenate([np.diff(np.sort(times)) for times in series])
+        steps = moves * seconds_per_unit(clock)
         ticks = steps[steps > 0]
         tick = float(np.sort(ticks)[(len(ticks) - 1) // 2])
         near = ticks[(ticks > 0.6 * tick) & (ticks < 1.6 * tick)]

@@ -2,9 +2,10 @@
 
 import copy
 import os
+import threading
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -27,6 +28,9 @@ from tsad.io.reading.source import (
     simplified,
 )
 from tsad.io.reading.streams import DAMAGE, damaged
+
+_SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
+_KEPT = threading.local()
 
 
 class ColumnarSource(Source):
@@ -76,9 +80,17 @@ class ParquetSource(_ArrowFile):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with self._opened() as file:
-            parquet = pq.ParquetFile(file)
+            parquet = pq.ParquetFile(file, pre_buffer=False)
             self._describe(parquet.schema_arrow, "Parquet")
             self.estimated_rows = self._end_row = parquet.metadata.num_rows
+            if _is_small(parquet.metadata):
+                self._keep(parquet)
+
+    def _keep(self, parquet: pq.ParquetFile) -> None:
+        """Opening a small file takes longer than reading it, so the latest is kept for the passes to come."""
+        with suppress(*DAMAGE):  # which matters only in a column that is read
+            columns = parquet.read(use_threads=False).columns
+            _KEPT.source, _KEPT.block = self, dict(enumerate(map(simplified, columns)))
 
     def within(self, rows: range) -> Self:
         """A source of these rows only, which passes over the row groups before them."""
@@ -87,6 +99,9 @@ class ParquetSource(_ArrowFile):
         return part
 
     def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
+        if getattr(_KEPT, "source", None) is self:
+            yield from _in_parts({index: _KEPT.block[index] for index in columns}, self._end_row, rows)
+            return
         names = [self._stored[index] for index in columns]
         by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
         buffer = READ_AHEAD_BYTES if isinstance(self._path, ObjectPath) else 1 << 16
@@ -183,6 +198,16 @@ class ArraySource(ColumnarSource):
                 yield {index: from_numpy(part[fields[index]]) for index in columns}
             else:
                 yield {index: from_numpy(part[:, index] if part.ndim == 2 else part) for index in columns}
+
+
+def _is_small(metadata: pq.FileMetaData) -> bool:
+    sizes = (metadata.row_group(each).total_byte_size for each in range(metadata.num_row_groups))
+    return metadata.num_rows * metadata.num_columns <= _SMALL_VALUES and sum(sizes) <= _SMALL_BYTES
+
+
+def _in_parts(block: Block, count: int, rows: int) -> Iterator[Block]:
+    for start in range(0, count, rows):
+        yield {index: cells.slice(start, rows) for index, cells in block.items()}
 
 
 def from_numpy(cells: Any) -> pa.Array:

@@ -16,6 +16,8 @@ from tsad.io.reading.source import Block, Source, SourceOptions, is_numeric, is_
 from tsad.io.reading.units import conversion
 from tsad.io.reading.words import MISSING, STATES, plain
 
+_FLOAT = pa.float64()
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _OTHER = {".": ",", ",": "."}
 _PLAIN = {mark: rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?" for mark in _OTHER}
 _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{_OTHER[mark]}]\d{{3}})+(?:[{mark}]\d*)?" for mark in _OTHER}
@@ -49,6 +51,8 @@ class NumberStyle:
     def read(self, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, which may be read-only, and the positions of cells that hold unknown text."""
         nowhere = np.empty(0, np.intp)
+        if cells.type == _FLOAT:
+            return cells.to_numpy(zero_copy_only=False), nowhere
         if is_text(cells):
             numbers = self.read_clean(cells)
             if numbers is None:
@@ -58,8 +62,8 @@ class NumberStyle:
             return cells.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), nowhere
         elif not (is_numeric(cells) or pa.types.is_boolean(cells.type)):
             return np.full(len(cells), np.nan), np.flatnonzero(cells.is_valid())
-        if cells.type != pa.float64():
-            cells = cells.cast(pa.float64(), safe=False)
+        if cells.type != _FLOAT:
+            cells = cells.cast(_FLOAT, safe=False)
         return cells.to_numpy(zero_copy_only=False), nowhere
 
     def present(self, cells: pa.Array) -> np.ndarray:
@@ -160,11 +164,15 @@ def number_styles(source: Source, sample: Block, options: SourceOptions) -> dict
         usual = votes[0][0] if votes else _likely_mark(source, texts, options)
     missing = {plain(text): np.nan for text in options.missing}
     styles = {}
+    of_typed = NumberStyle(usual or ".", usual is not None or source.delimiter == ",", "", _TRUTHS | missing)
     for index, cells in sample.items():
+        if index not in texts and cells.null_count < len(cells):
+            styles[index] = of_typed
+            continue
         mark = marks.get(index) or usual
         distinct = untidy.get(index, [])
         has_numbers = any(map(is_number, distinct)) if index in untidy else cells.null_count < len(cells)
-        words = {"true": 1.0, "false": 0.0} if has_numbers else STATES  # among readings, "Off" is not 0
+        words = _TRUTHS if has_numbers else STATES  # among readings, "Off" is not 0
         grouped = mark is not None or source.delimiter == ","
         unit, *others = _units(distinct) or [""]
         if others:

@@ -3,7 +3,7 @@
 import tempfile
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -57,7 +57,7 @@ class Rows:
         return self.times if self.rank is None else self.rank
 
     def but(self, **changes: Any) -> "Rows":
-        return replace(self, **changes)
+        return Rows(**vars(self) | changes)
 
 
 def joined(parts: Sequence[Rows]) -> Rows:

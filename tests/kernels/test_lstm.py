@@ -57,7 +57,10 @@ def test_matches_a_step_by_step_lstm(engine, shape):
 
 def test_one_step_of_input_is_repeated(engine):
     x, layers, head, state = make(engine, 35, 1, 5, 9, 2, 3)
-    check(lstm(x, layers, head, engine, steps=12), naive(x.expand(-1, 12, -1), layers, head, 0 * state))
+    found = lstm(x, layers, head, engine, steps=12)
+    check(found, naive(x.expand(-1, 12, -1), layers, head, 0 * state))
+    outputs, no_state = lstm(x, layers, head, engine, steps=12, stateless=True)
+    assert (outputs.equal(found[0]), no_state.numel()) == (True, 0)
 
 
 def test_huge_inputs_saturate(engine):

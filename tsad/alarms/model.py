@@ -94,7 +94,7 @@ class FittedModel:
     def thresholds(self) -> dict[str, float]:
         return self.rules.score.thresholds
 
-    @property
+    @cached_property
     def fleet(self) -> bool:
         return "" not in self.ensemble.preparation.scalings
 
@@ -107,9 +107,9 @@ class FittedModel:
     def look_back(self) -> int:
         """A row's result depends on this many rows before it, and on no earlier one."""
         of_rules = max((rule.look_back for rule in self.rules.enabled()), default=0)
-        return self.ensemble.look_back + of_rules + self.signatures.look_back
+        return max(self.ensemble.look_back, of_rules) + self.signatures.look_back
 
-    @property
+    @cached_property
     def look_ahead(self) -> int:
         return self.ensemble.look_ahead + self.signatures.look_ahead
 

@@ -50,6 +50,7 @@ class Rule(BaseModel):
 
     @property
     def look_back(self) -> int:
+        """How many earlier rows' readings it needs. Of the ensemble's output it sees only the row's own."""
         return 0
 
     @abstractmethod

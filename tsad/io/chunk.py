@@ -1,7 +1,7 @@
 """The pieces in which a recording travels: read as a `Chunk`, returned as `Scored`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -111,9 +111,14 @@ class Scored:
 def join(parts: Sequence[Chunk]) -> Chunk:
     """Consecutive chunks of one stretch, copied into one. It has the first one's `source`."""
     first = parts[0]
-
-    def joined(field: str) -> Any:
-        arrays = [getattr(part, field) for part in parts]
-        return None if arrays[0] is None else np.concatenate(arrays)
-
-    return replace(first, **{field: joined(field) for field in ("values", "rows", "time", "label")})
+    return Chunk(
+        np.concatenate([part.values for part in parts]),
+        np.concatenate([part.rows for part in parts]),
+        first.offset,
+        None if first.time is None else np.concatenate([np.asarray(part.time) for part in parts]),
+        None if first.label is None else np.concatenate([np.asarray(part.label) for part in parts]),
+        first.series,
+        first.source,
+        first.active,
+        first.origin,
+    )

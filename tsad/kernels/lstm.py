@@ -60,15 +60,17 @@ def lstm(
     steps: int | None = None,
     skip: int = 0,
     state: Tensor | None = None,
+    stateless: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The head's outputs (B, steps - skip, outputs) and the last state, without gradients.
 
     `x` is (B, steps, inputs) in any layout, or (B, 1, inputs) for the same input at each of `steps` steps.
     A state is (2, layers, B, hidden): the hidden states, then the cells. It starts as zeros by default.
+    A `stateless` run starts so, and returns the state of no window: for short ones it outweighs the outputs.
     """
     steps = x.shape[1] if steps is None else steps
     inputs, size = layers[0].input_weight.shape[1], layers[0].hidden_weight.shape[1]
-    shape = (2, len(layers), len(x), size)
+    shape = (2, len(layers), 0 if stateless else len(x), size)
     state = x.new_zeros(shape) if state is None else state
     if x.shape[1:] not in ((steps, inputs), (1, inputs)) or state.shape != shape or skip < 0:
         raise ValueError(f"input {tuple(x.shape)} does not fit {steps} steps of an LSTM with {inputs} inputs")
@@ -89,15 +91,15 @@ def _in_torch(
         state.clone(),
         x.expand(-1, steps, -1),
     )
-    widest = max(x.shape[2], state.shape[3], len(head.bias) // 4)
+    size = state.shape[3]
+    widest = max(x.shape[2], size, len(head.bias) // 4)
     batch = 1 + _BUDGET.get(x.device.type, _BUDGET["cuda"]) // (min(steps, _MOST_STEPS) * widest)
     for first in range(0, len(x), batch):
         windows = slice(first, first + batch)
+        own = state[:, :, windows] if state.shape[2] else x.new_zeros(2, len(layers), len(x[windows]), size)
         for start in range(0, steps, _MOST_STEPS):
             stop = min(start + _MOST_STEPS, steps)
-            hiddens, state[:, :, windows] = unroll(
-                x[windows, start:stop], layers, stop - start, state[:, :, windows]
-            )
+            hiddens, own[:] = unroll(x[windows, start:stop], layers, stop - start, own)
             if (kept := max(start, skip)) < stop:
                 # Torch stores steps first, and in that order the head needs no copy of its input.
                 by_step = torch.nn.functional.linear(hiddens.transpose(0, 1)[kept - start :], *head)

@@ -35,5 +35,7 @@ class CRED(nn.Module):
     def infer(self, x: Tensor, engine: Engine) -> Tensor:
         """`forward` on the fastest kernel, without gradients."""
         steps = x.shape[1]
-        code, _ = lstm(x, layers_of(self.encoder), head_of(self.squeeze), engine, skip=steps - 1)
-        return lstm(code, layers_of(self.decoder), head_of(self.head), engine, steps=steps)[0]
+        code, _ = lstm(
+            x, layers_of(self.encoder), head_of(self.squeeze), engine, skip=steps - 1, stateless=True
+        )
+        return lstm(code, layers_of(self.decoder), head_of(self.head), engine, steps=steps, stateless=True)[0]

@@ -39,7 +39,7 @@ class EncoderDecoder(nn.Module):
     def infer(self, x: Tensor, engine: Engine) -> Tensor:
         """The free-running `forward` on the fastest kernel, without gradients."""
         head, steps = head_of(self.head), x.shape[1] - 1
-        last, state = lstm(x, layers_of(self.encoder), head, engine, skip=steps)
+        last, state = lstm(x, layers_of(self.encoder), head, engine, skip=steps, stateless=steps == 0)
         if steps == 0:
             return last
         earlier, _ = lstm(_silence(x), [self.folded()], head, engine, steps=steps, state=state)

@@ -28,5 +28,5 @@ class StackedLSTM(nn.Module):
     @torch.no_grad()
     def infer(self, x: Tensor, engine: Engine, warm_up: int = 0) -> Tensor:
         """`forward` on the fastest kernel, without gradients and without the first `warm_up` steps."""
-        predicted, _ = lstm(x, layers_of(self.lstm), head_of(self.head), engine, skip=warm_up)
+        predicted, _ = lstm(x, layers_of(self.lstm), head_of(self.head), engine, skip=warm_up, stateless=True)
         return predicted.unflatten(2, (self.horizon, self.outputs))

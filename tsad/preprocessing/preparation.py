@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import groupby
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
@@ -126,13 +128,13 @@ class Preparation(nn.Module):
 
     def upload(self, chunk: Chunk, series: str) -> Readings:
         """A chunk on this module's device, in one copy."""
-        return self._readings(self._table(chunk, series), chunk, series)
+        return self._readings(self._table([chunk], series), chunk, series)
 
     def upload_together(self, chunks: Sequence[Chunk], series: Sequence[str]) -> Readings:
         """Chunks of different stretches, laid end to end on this module's device, in two copies."""
-        readings = self._readings(
-            np.concatenate(list(map(self._table, chunks, series))), chunks[0], series[0]
-        )
+        runs = groupby(zip(chunks, series, strict=True), key=itemgetter(1))
+        tables = [self._table([chunk for chunk, _ in run], name) for name, run in runs]
+        readings = self._readings(_end_to_end(tables), chunks[0], series[0])
         pairs = zip(chunks, series, strict=True)
         facts = np.array(
             [(len(chunk), chunk.offset, self._places[name]) for chunk, name in pairs], np.int64
@@ -143,9 +145,11 @@ class Preparation(nn.Module):
         owners = seams.of_rows(sent[2]) if others else None
         return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners)
 
-    def _table(self, chunk: Chunk, series: str) -> np.ndarray:
-        values = without_swamped(chunk.values, self.swampings[series])
-        return np.column_stack([values, _hours_of_week(chunk)]) if self.channels.calendar else values
+    def _table(self, chunks: Sequence[Chunk], series: str) -> np.ndarray:
+        values = without_swamped(_end_to_end([chunk.values for chunk in chunks]), self.swampings[series])
+        if not self.channels.calendar:
+            return values
+        return np.column_stack([values, _end_to_end(list(map(_hours_of_week, chunks)))])
 
     def _readings(self, table: np.ndarray, chunk: Chunk, series: str) -> Readings:
         whole = not (series in self._with_dead or np.isnan(table).any())
@@ -266,6 +270,10 @@ def difference(values: Tensor, seams: Seams | None = None) -> Tensor:
 def is_still(change: Array, level: Array) -> Array:
     """Whether a change is no more than the rounding of a value that passed through float32 or text."""
     return abs(change) <= (2e-7 * abs(level)).clip(max=1e-3) + 1e-14 * abs(level)
+
+
+def _end_to_end(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(arrays) if arrays[1:] else arrays[0]
 
 
 def _hours_of_week(chunk: Chunk) -> np.ndarray:

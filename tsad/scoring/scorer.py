@@ -71,6 +71,17 @@ class _Work(NamedTuple):
     start: int
     parts: list[Held]
 
+    @classmethod
+    def of(cls, past: Chunk | None, parts: list[Held], ahead: list[Chunk]) -> Self:
+        """`ahead` starts with the parts' rows. The past may be a halo, whose own offset says little."""
+        if past is None:
+            return cls(join(ahead), 0, parts)
+        start, first = len(past), ahead[0]
+        offset, origin = first.offset - start, None if first.origin is None else first.origin - start
+        if (past.offset, past.origin) != (offset, origin):
+            past = replace(past, offset=offset, origin=origin)
+        return cls(join([past, *ahead]), start, parts)
+
     def results(self, scored: Scored, span_start: int = 0) -> Iterator[Scored]:
         at = span_start + self.start
         for chunk, halo in self.parts:
@@ -117,11 +128,12 @@ class Scorer:
         if not chunk.active and not halo:
             yield from self._enqueue(_Work(chunk, 0, [Held(chunk, False)]))
         elif chunk.active and len(chunk):
-            stretch = self._stretches.setdefault(chunk.series, _Stretch())
+            if (stretch := self._stretches.get(chunk.series)) is None:
+                stretch = self._stretches[chunk.series] = _Stretch()
             stretch.waiting.append(Held(chunk, halo))
             stretch.rows += len(chunk)
             self._held += len(chunk)
-            self._advance(stretch, 0)
+            self._pass_halo(stretch)
             while stretch.rows >= self.batch_rows + self._fitted.look_ahead:
                 yield from self._pass(stretch, self.batch_rows)
             unready = 2 * self._fitted.look_ahead * len(self._stretches)
@@ -169,25 +181,17 @@ class Scorer:
         parts = _first_rows(stretch.waiting, rows)
         while parts[-1].halo:
             rows -= len(parts.pop().chunk)
-        past = [stretch.past] if stretch.past else []
         ahead = _first_rows(stretch.waiting, rows + self._fitted.look_ahead)
-        at = sum(map(len, past))
-        first = parts[0].chunk
-        span = replace(
-            join(past + [part.chunk for part in ahead]),
-            offset=first.offset - at,
-            origin=None if first.origin is None else first.origin - at,
-        )
-        work = _Work(span, at, parts)
-        if self._joining and _FEWEST_JOINED * len(span) <= self.batch_rows:
-            self._advance(stretch, rows)
+        work = _Work.of(stretch.past, parts, [part.chunk for part in ahead])
+        if self._joining and _FEWEST_JOINED * len(work.span) <= self.batch_rows:
+            self._advance(stretch, work, rows)
             yield from self._enqueue(work)
             return
         yield from self._score_queue()
         if (results := self._attempt([work])) is None:
             self._halve(rows)
         else:
-            self._advance(stretch, rows)
+            self._advance(stretch, work, rows)
             yield from results
 
     def _enqueue(self, work: _Work) -> Iterator[Scored]:
@@ -233,21 +237,28 @@ class Scorer:
             else:
                 yield from work.results(self._fitted.score(work.span, self._engine))
 
-    def _advance(self, stretch: _Stretch, rows: int) -> None:
-        """Move `rows` waiting rows into the past, and any of the halo that then come first."""
-        passed = []
-        while stretch.waiting and (rows > 0 or stretch.waiting[0].halo):
+    def _advance(self, stretch: _Stretch, work: _Work, rows: int) -> None:
+        """Move the first `rows` waiting rows, which are the work's, into the past."""
+        for part in work.parts:
             chunk, halo = stretch.waiting.popleft()
-            if not halo and rows < len(chunk):
-                stretch.waiting.appendleft(Held(chunk[rows:], False))
-                chunk = chunk[:rows]
-            passed.append(chunk)
-            rows -= len(chunk)
+            if len(part.chunk) < len(chunk):
+                stretch.waiting.appendleft(Held(chunk[len(part.chunk) :], halo))
+        stretch.rows -= rows
+        self._held -= rows
+        if (back := self._fitted.look_back) and (stretch.is_open or stretch.waiting):
+            past = work.span[max(work.start + rows - back, 0) : work.start + rows]
+            stretch.past = join([past]) if len(work.span) > 2 * back else past  # a copy lets go of the rest
+        self._pass_halo(stretch)
+
+    def _pass_halo(self, stretch: _Stretch) -> None:
+        """Halo rows that come first have nothing to wait for."""
+        while stretch.waiting and stretch.waiting[0].halo:
+            chunk = stretch.waiting.popleft().chunk
             stretch.rows -= len(chunk)
             self._held -= len(chunk)
-        if passed and self._fitted.look_back and (stretch.is_open or stretch.waiting):
-            past = [stretch.past] if stretch.past else []
-            stretch.past = join(_last_rows(past + passed, self._fitted.look_back))
+            if self._fitted.look_back:
+                past = [stretch.past] if stretch.past else []
+                stretch.past = join(_last_rows([*past, chunk], self._fitted.look_back))
 
     def _halve(self, rows: int) -> None:
         if rows <= _LEAST_BATCH:
@@ -279,7 +290,7 @@ def _first_rows(waiting: Iterable[Held], rows: int) -> list[Held]:
     for chunk, halo in waiting:
         if rows <= 0:
             break
-        parts.append(Held(chunk[:rows], halo))
+        parts.append(Held(chunk[:rows] if rows < len(chunk) else chunk, halo))
         rows -= len(chunk)
     return parts
 

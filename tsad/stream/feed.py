@@ -122,7 +122,8 @@ class Feed:
         late = Tally()
         unseen = [rows for part in parts if len(rows := self._unseen(part, self._rules, name))]
         for rows in self._numbered(unseen):
-            line = self.memory.lines.setdefault(rows.series, Line())
+            if (line := self.memory.lines.get(rows.series)) is None:
+                line = self.memory.lines[rows.series] = Line()
             self._note_steps(rows, line, self._rules.pace.unit)
             yield from line.take(rows, self._rules, late)
         if late.out_of_order:

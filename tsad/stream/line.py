@@ -7,6 +7,7 @@ each stage depends on, and shows them to a new stage before the rows that have j
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from math import inf
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,10 +18,12 @@ from tsad.io.reading.order import Ordering, Sorter, to_utc
 from tsad.io.reading.periods import Calendar, Marker
 from tsad.io.reading.resample import Resampler
 from tsad.io.reading.rows import Rows, joined, pushed
-from tsad.io.reading.stretches import Cutter
+from tsad.io.reading.stretches import Cutter, chunk_of
 from tsad.stream.seen import Seen, preceding
 
 _NAME = "the stream"
+_FEW_ROWS = 16
+"""So many are quicker to check one by one than to send through the stages."""
 _LATEST_SECONDS = 7200
 """A row that is later than this, and than a long gap, is not late: the clock was set, or was wrong."""
 
@@ -43,6 +46,11 @@ class Rules(NamedTuple):
     zone: str | None
     """The zone from which to turn times into UTC."""
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether rows are taken with the times that they have, and none is dropped, marked or merged."""
+        return self.calendar.is_empty and not self.is_daytime and self.zone is None and self.pace.grid is None
+
 
 @dataclass
 class Line:
@@ -62,7 +70,11 @@ class Line:
 
     def plain(self) -> dict[str, Any]:
         """As a state file can hold it."""
-        return vars(self) | {"seen": vars(self.seen), "cell": _plain(self.cell), "last": _plain(self.last)}
+        return vars(self) | {
+            "seen": dict(vars(self.seen)),
+            "cell": _plain(self.cell),
+            "last": _plain(self.last),
+        }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
@@ -70,8 +82,31 @@ class Line:
         held["seen"] = Seen(**plain["seen"])
         return cls(**plain | held)
 
-    def take(self, rows: Rows, rules: Rules, tally: Tally) -> Iterator[Chunk]:
+    def take(self, rows: Rows, rules: Rules, tally: Tally) -> Iterable[Chunk]:
         """Rows are taken in the order in which they come, since no later one can be waited for."""
+        if len(rows) <= _FEW_ROWS and self._goes_on_with(rows, times := rows.times.tolist(), rules):
+            return [self._added(rows, times)]
+        return self._through_stages(rows, rules, tally)
+
+    def _goes_on_with(self, rows: Rows, times: list[Any], rules: Rules) -> bool:
+        """Whether the rows simply continue the stretch, so that every stage would leave them as they are."""
+        last, seen = self.last, self.seen
+        if last is None or not (
+            rules.is_plain and seen.is_at_end and last.running is None and rows.running is None
+        ):
+            return False
+        longest = inf if rows.time is None else rules.pace.long_gap / rules.pace.unit
+        is_in_step = rows.time is None or self.latest == seen.time == last.times[0]
+        return is_in_step and all(0 < now - then <= longest for then, now in pairwise([seen.time, *times]))
+
+    def _added(self, rows: Rows, times: list[Any]) -> Chunk:
+        self.seen.add_next(rows, times)
+        offset, self.offset, self.last = self.offset, self.offset + len(times), rows.last()
+        if rows.time is not None:
+            self.latest = times[-1]
+        return chunk_of(rows, offset)
+
+    def _through_stages(self, rows: Rows, rules: Rules, tally: Tally) -> Iterator[Chunk]:
         before = preceding(rows.times, self.seen.time)
         self.seen.add(rows)
         rows, resets = self._with_known_state(rows), []
@@ -148,7 +183,7 @@ class Line:
                 time = None if chunk.time is None else rows.times[start:end].view(chunk.time.dtype)
                 start, self.offset = end, chunk.offset + earlier + len(chunk)
                 yield replace(chunk, offset=chunk.offset + earlier, time=time)
-            self.last = ranked[[-1]]
+            self.last = ranked.last()
 
 
 def _by_rank(rows: Rows) -> Rows:

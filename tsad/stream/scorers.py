@@ -20,6 +20,8 @@ _STRANGERS_TOLD = 10
 
 def refusal_of(series: str | None, fitted: FittedModel) -> TsadError | None:
     """Why a model cannot score a series, if it cannot."""
+    if not fitted.fleet or series in fitted.thresholds:
+        return None
     try:
         fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
     except TsadError as refusal:

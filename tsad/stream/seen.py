@@ -7,6 +7,7 @@ last row is known by its values too, and the earlier ones by the spans of time i
 import zlib
 from copy import copy
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,25 @@ class Seen:
         self.first = self.first if self.count else _checksum(rows, 0)
         self.count, self.last, self.time = self.count + len(rows), last, times[-1].item()
         self._cover(times)
+
+    def add_next(self, rows: Rows, times: list[Any]) -> None:
+        """As `add` does, for a few rows whose `times` rise from the latest that was seen."""
+        self.count, self.last, self.time, self.repeats = (
+            self.count + len(times),
+            _checksum(rows, -1),
+            times[-1],
+            1,
+        )
+        self.spans = spans = self.spans + [[time, time] for time in times]
+        while len(spans) > _MOST_SPANS:
+            gaps = [float(later[0]) - earlier[1] for earlier, later in pairwise(spans[:-1])]
+            at = gaps.index(min(gaps))
+            spans[at : at + 2] = [[spans[at][0], spans[at + 1][1]]]
+
+    @property
+    def is_at_end(self) -> bool:
+        """Whether no row was later than the last."""
+        return bool(self.spans) and self.spans[-1][1] == self.time
 
     def covers(self, times: np.ndarray) -> np.ndarray:
         starts, ends = np.array(self.spans, times.dtype).T

@@ -72,15 +72,13 @@ class EventWatch:
 
     def add(self, scored: Scored) -> list[Change]:
         """What some rows change, in time order."""
-        series, at = self._series.setdefault(scored.chunk.series, _Series()), places(scored.chunk)
-        changes = series.clear_all(at[0].item(), "gap") if scored.chunk.offset == 0 else []
-        for is_notice, flags in flags_by_kind(scored).items():
-            for rows in close_together(flags, self._rules.merge_gap):
-                changes += self._clear_before(series, is_notice, at, rows[0])
-                changes += self._extend(series, is_notice, scored, rows)
-            changes += self._clear_before(series, is_notice, at, len(at))
-        series.rows, series.latest = series.rows + len(at), at[-1].item()
-        return sorted(changes, key=lambda change: change.at)
+        if (series := self._series.get(scored.chunk.series)) is None:
+            series = self._series[scored.chunk.series] = _Series()
+        at = places(scored.chunk)
+        is_quiet = not series.running and not np.count_nonzero(scored.reasons())
+        changes = [] if is_quiet else self._changes(series, scored, at)
+        series.rows, series.latest = series.rows + len(at), at.item(-1)
+        return changes
 
     def finish(self) -> list[Change]:
         return [change for each in self._series.values() for change in each.clear_all(each.latest, "end")]
@@ -90,6 +88,15 @@ class EventWatch:
 
     def restore(self, state: list[Any]) -> None:
         self._series = {name: _Series.from_plain(*plain) for name, *plain in state}
+
+    def _changes(self, series: _Series, scored: Scored, at: np.ndarray) -> list[Change]:
+        changes = series.clear_all(at[0].item(), "gap") if scored.chunk.offset == 0 else []
+        for is_notice, flags in flags_by_kind(scored).items():
+            for rows in close_together(flags, self._rules.merge_gap):
+                changes += self._clear_before(series, is_notice, at, rows[0])
+                changes += self._extend(series, is_notice, scored, rows)
+            changes += self._clear_before(series, is_notice, at, len(at))
+        return sorted(changes, key=lambda change: change.at)
 
     def _clear_before(self, series: _Series, is_notice: bool, at: np.ndarray, row: int) -> list[Change]:
         """Clear the running event if the chunk's rows before `row` put it out of reach."""

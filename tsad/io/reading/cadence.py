@@ -32,7 +32,7 @@ class Cadence:
         if not len(overall):
             return cls()
         start, end = float(overall.min()), float(overall.max())
-        moves = np.concatenate([np.diff(times) for times in series])
+        moves = _moves(series)
         if not moves.any():
             series = [overall[np.sort(np.unique(overall, return_index=True)[1])]]
             moves = np.diff(series[0])
@@ -40,7 +40,7 @@ class Cadence:
             return cls(start=start, end=end)
         newest_first = np.count_nonzero(moves < 0) > 2 * np.count_nonzero(moves > 0)
         if moves.min() < 0:
-            moves = np.concatenate([np.diff(np.sort(times)) for times in series])
+            moves = _moves([np.sort(times) for times in series])
         steps = moves * seconds_per_unit(clock)
         ticks = steps[steps > 0]
         tick = float(np.sort(ticks)[(len(ticks) - 1) // 2])
@@ -63,6 +63,12 @@ class Cadence:
             return np.inf
         shared_tick = self.tick if self.step and self.tick > 1.3 * self.step else 0
         return max(LONG_GAP_STEPS * step, 2 * shared_tick) * 1.001
+
+
+def _moves(series: list[np.ndarray]) -> np.ndarray:
+    """From each time to the next of its own series."""
+    moves = [times[1:] - times[:-1] for times in series if len(times) > 1]
+    return np.concatenate(moves) if moves else np.empty(0)
 
 
 def seconds_per_unit(clock: Clock) -> float:

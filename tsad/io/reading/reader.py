@@ -144,19 +144,24 @@ class Reader:
         if self.layout.clock is None:
             return Cadence()
         time = self.layout.clock.read(block)
-        rows = Rows(time, np.arange(len(time)), time)
-        times = [part.times[~is_missing(part.times)] for part in self._split(rows, block)]
-        return Cadence.of(times, time[~is_missing(time)], self.layout.clock)
+        is_known = ~is_missing(time)
+        lines = [time[is_known] if at is None else time[at[is_known[at]]] for *_, at in self._lines(block)]
+        return Cadence.of(lines, time[is_known], self.layout.clock)
 
     def _split(self, rows: Rows, block: Block) -> Iterator[Rows]:
-        series, long = self.layout.series, self.layout.long
-        for name, at in [(rows.series, None)] if series is None else groups(block[series]):
-            part = rows if at is None else rows[at].but(series=unescape(name or "") or BLANK_SERIES)
+        for series, tag, at in self._lines(block):
+            yield rows if at is None else rows[at].but(series=series, tag=tag)
+
+    def _lines(self, block: Block) -> Iterator[tuple[str | None, str | None, np.ndarray | None]]:
+        """Each series and tag, and which rows are its own; or None if the table has only one."""
+        column, long = self.layout.series, self.layout.long
+        for name, at in [(None, None)] if column is None else groups(block[column]):
+            series = self.folder if name is None else unescape(name) or BLANK_SERIES
             if long is None:
-                yield part
-            else:
-                tags = groups(long.tags_of(block) if at is None else long.tags_of(block).take(at))
-                yield from (part[where].but(tag=unescape(tag) or NO_TAG) for tag, where in tags)
+                yield series, None, at
+                continue
+            for tag, where in groups(long.tags_of(block) if at is None else long.tags_of(block).take(at)):
+                yield series, unescape(tag) or NO_TAG, where if at is None else at[where]
 
     def _values(self, block: Block, progress: Progress) -> np.ndarray:
         columns = []

@@ -2,8 +2,10 @@
 
 import tempfile
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -41,7 +43,17 @@ class Rows:
         return len(self.place)
 
     def __getitem__(self, part: Any) -> "Rows":
-        return self.but(**{name: array[part] for name, array in self.arrays.items()})
+        return self._each(itemgetter(part))
+
+    def last(self) -> "Rows":
+        """A copy of the last row, which lets go of the others."""
+        return self._each(lambda array: array[-1:].copy())
+
+    def _each(self, change: Callable[[np.ndarray], np.ndarray]) -> "Rows":
+        others = self.time, self.rank, self.label, self.running
+        time, rank, label, running = [None if array is None else change(array) for array in others]
+        values, place = change(self.values), change(self.place)
+        return Rows(values, place, time, rank, label, running, self.series, self.tag, self.inputs)
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -77,8 +89,8 @@ def groups(cells: pa.Array) -> Iterator[tuple[str, np.ndarray]]:
     texts = (" ".join(unicodedata.normalize("NFC", text).split()) for text in coded.dictionary.to_pylist())
     tidy = [numbers.setdefault(text, len(numbers)) for text in texts]
     codes = np.array(tidy, np.min_scalar_type(len(tidy)))[coded.indices.to_numpy()]
-    ends = np.cumsum(np.bincount(codes, minlength=len(numbers)))
-    return zip(numbers, np.split(np.argsort(codes, kind="stable"), ends[:-1]), strict=False)
+    order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=len(numbers)))
+    return zip(numbers, (order[start:end] for start, end in pairwise([0, *ends.tolist()])), strict=True)
 
 
 class Stage(Protocol):

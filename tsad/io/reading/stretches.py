@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from tsad.io.chunk import Chunk
 from tsad.io.reading.notes import Tally
 from tsad.io.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows
+
+_DATES = np.dtype("datetime64[ns]")
 
 
 class Cutter:
@@ -54,15 +57,21 @@ class Cutter:
         return after_gap
 
     def _chunk(self, rows: Rows) -> Chunk:
-        source, active = int(rows.place[0]) >> SOURCE_SHIFT, _is_active(rows, 0)
-        numbers = rows.place & ROW_MASK if source else rows.place
-        if self._numbering is not None:
-            numbers = np.arange(len(rows)) + self._numbering[source]
-            self._numbering[source] += len(rows)
-        time = rows.time
-        if time is not None and time.dtype.kind == "i":
-            time = time.view("datetime64[ns]")
-        return Chunk(rows.values, numbers, self._offset, time, rows.label, rows.series, source, active)
+        chunk = chunk_of(rows, self._offset)
+        if self._numbering is None:
+            return chunk
+        first = self._numbering[chunk.source]
+        self._numbering[chunk.source] += len(rows)
+        return replace(chunk, rows=np.arange(first, first + len(rows)))
+
+
+def chunk_of(rows: Rows, offset: int) -> Chunk:
+    """Marked rows that are all of one stretch and one file."""
+    source, time = int(rows.place[0]) >> SOURCE_SHIFT, rows.time
+    numbers = rows.place & ROW_MASK if source else rows.place
+    if time is not None and time.dtype.kind == "i":
+        time = time.view(_DATES)
+    return Chunk(rows.values, numbers, offset, time, rows.label, rows.series, source, _is_active(rows, 0))
 
 
 def _is_active(rows: Rows, at: int) -> bool:

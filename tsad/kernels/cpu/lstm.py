@@ -31,7 +31,7 @@ def run(
     weights = (input_weights[0], square_weights, np.array(biases), *map(_array, head))
     outputs = x.new_empty(len(x), steps - skip, len(head[1]))
     state = state.clone(memory_format=torch.contiguous_format)
-    is_fresh = not state.numpy().view(np.uint32).max()
+    is_fresh = not state.numpy().view(np.uint32).max(initial=0)
     arrays = (x.detach().numpy(), *weights, skip, is_fresh, state.numpy(), outputs.numpy())
     _, depth, _, size = state.shape
 
@@ -105,7 +105,7 @@ def _pass(
 
     A state that `is_fresh` is all zeros, and adds nothing to the first step.
     """
-    _, depth, _, size = state.shape
+    _, depth, kept, size = state.shape
     gates, projected = sums[0], sums[1]
     constant = x.shape[1] == 1
     for first in range(start, stop, LANES):
@@ -147,7 +147,7 @@ def _pass(
                     for column in range(len(output)):
                         output[column] = gates[column, lane]
 
-        for lane in range(windows):
+        for lane in range(windows if kept else 0):
             for layer in range(depth):
                 for unit in range(size):
                     state[0, layer, first + lane, unit] = memory[0, layer, unit, lane]

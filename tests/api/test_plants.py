@@ -157,6 +157,20 @@ def test_the_clock_is_an_input_where_it_helps_and_the_first_row_does_not_matter(
     assert not tsad.train(timed(heating(2400, 0), step="1h"), config=BRIEF).describe()["calendar"]
 
 
+def test_aligned_windows_keep_to_the_clock_wherever_a_recording_starts_or_skips(tmp_path):
+    members = [{"kind": "encoder_decoder", "window": 40, "downsample": 2, "aligned": True}]
+    frame = timed(waves(3000))
+    tsad.train(frame[:2000], config=[BRIEF, {"members": members}], out=tmp_path / "aligned.tsad")
+    model, later = tsad.load(tmp_path / "aligned.tsad"), frame[2000:]
+    whole = model.score(later, keep_index=True)["score"]
+    torn = model.score(later[17:-9].drop(2500), keep_index=True, chunk_rows=128)["score"]
+    untouched = np.r_[2040:2480, 2520:2960]
+    np.testing.assert_allclose(torn[untouched], whole[untouched], rtol=1e-3, atol=1e-4)
+    assert torn.max() < 3 * whole.max()
+    with pytest.raises(tsad.TsadError, match=r"\(aligned\) cannot be exported"):
+        tsad.export(model, out=tmp_path / "aligned.onnx")
+
+
 def test_thirteen_rows_a_day_and_four_years_of_months_train():
     days = pd.bdate_range("2031-03-03", periods=60)
     times = [day + pd.Timedelta(minutes=570 + 30 * row) for day in days for row in range(13)]

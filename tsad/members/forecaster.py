@@ -8,7 +8,8 @@ from torch import Tensor
 
 from tsad.kernels.engine import Engine
 from tsad.members.member import Evidence, Normal, Span
-from tsad.members.network import NetworkMember, NetworkSettings
+from tsad.members.network import NetworkMember
+from tsad.members.network_settings import NetworkSettings
 from tsad.members.windows import Blocks, Cut, between_seams
 from tsad.networks.stacked_lstm import StackedLSTM
 from tsad.preprocessing.moving import lagged, moving_mean

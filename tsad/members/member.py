@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
+import torch
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
 
@@ -37,6 +38,15 @@ class Evidence:
     score: Tensor
     shares: Tensor
     expected: Tensor | None = None
+
+
+def joined(parts: Sequence[Evidence]) -> Evidence:
+    """The evidence of consecutive spans as one."""
+    score, shares = torch.cat([each.score for each in parts]), torch.cat([each.shares for each in parts])
+    if all(each.expected is None for each in parts):
+        return Evidence(score, shares)
+    opinions = [each.shares * torch.nan if each.expected is None else each.expected for each in parts]
+    return Evidence(score, shares, torch.cat(opinions))
 
 
 @dataclass(frozen=True)

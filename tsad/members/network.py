@@ -3,64 +3,43 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from pydantic import Field, model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tsad.errors import log
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian, Moments
 from tsad.kernels.mahalanobis import mahalanobis
 from tsad.kernels.precision import full_precision_on
 from tsad.members import linear
+from tsad.members.anchor import Anchor
 from tsad.members.downsampling import downsample, upsample
-from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, Tensors, TooLittleData
+from tsad.members.member import (
+    Evidence,
+    Member,
+    Normal,
+    Span,
+    Tensors,
+    TooLittleData,
+    joined,
+)
+from tsad.members.network_settings import N, resolved
 from tsad.members.windows import Cut, Examples, centred, resampled
 from tsad.preprocessing.moving import lagged
-from tsad.preprocessing.segmentation import Cycles, Windows, find_cycles
+from tsad.preprocessing.segmentation import Cycles, Windows
 
 NETWORK = "network."
 """What the names of the network's weights start with, among a member's tensors and in a checkpoint."""
-_MOST_STEPS = 48  # unless told otherwise, a longer window is downsampled to this many
-_FEWEST_STEPS = 16  # and a shorter cycle is taken several times
+_FEWEST_STEPS = 16  # a shorter cycle is taken several times
 _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
 _FEWEST_COMPLETE = 0.2
 _DRIFT_DEVIATIONS = 2  # of unforgiven drift, that thresholds leave room for
 _LEAST_GAIN = 0.02  # of the linear path's held-out loss, for a network to be added to it
-
-
-class NetworkSettings(Settings):
-    window: int | None = Field(None, ge=1, le=MAX_WINDOW)
-    """In input rows, before downsampling."""
-    downsample: int | None = Field(None, ge=1, le=MAX_WINDOW)
-    segmentation: Literal["constant", "peaks", "wsst"] = "constant"
-    aligned: bool = False
-    """Train only on the constant windows that scoring cuts, and not on windows that start anywhere."""
-    hidden: int = Field(32, ge=1, le=1024)
-    centre: bool = False
-    """Remove the local mean first, so that the network scores shape and not level."""
-    linear: bool = False
-    """Start from a ridge regression, and let the network learn only what that leaves."""
-    drift: float = Field(1.0, gt=0, le=1)
-    """The share of the expected drift that a linear path forgives. Thresholds leave room for the rest."""
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        plain = self.segmentation == "constant" and (self.downsample or 1) == 1 and not self.centre
-        if self.linear and not (plain and getattr(self, "horizon", 1) == 1):
-            raise ValueError("linear does not go with segmentation, downsample, centre or horizon")
-        if not self.linear and (self.window or 4) < 4:
-            raise ValueError("window must be at least 4")
-        return self
-
-
-N = TypeVar("N", bound=NetworkSettings)
 
 
 class NetworkMember(Member[N]):
@@ -75,6 +54,7 @@ class NetworkMember(Member[N]):
         if settings.segmentation != "constant":
             channel, level = tensors["cut"].tolist()
             self._cycles = Cycles(settings.segmentation, int(channel), level, self.steps)
+        self._anchor = Anchor(*tensors["anchor"].tolist()) if "anchor" in tensors else None
         self.network: Any = None
         """The plain module. None where a linear path does as well without it."""
         if weights := {key.removeprefix(NETWORK): value for key, value in tensors.items() if NETWORK in key}:
@@ -128,13 +108,24 @@ class NetworkMember(Member[N]):
 
     @property
     def reads_seams(self) -> bool:
-        return self.factor == 1 and self._cycles is None and not self.settings.centre
+        return (
+            self.factor == 1 and self._cycles is None and not (self.settings.centre or self.settings.aligned)
+        )
 
     def saved_tensors(self) -> dict[str, Tensor]:
         weights = {} if self.network is None else self.network.state_dict(prefix=NETWORK)
         return super().saved_tensors() | weights
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+        parts = [self._evidence(each, engine, expected) for each in self._placed([span])]
+        return parts[0] if len(parts) == 1 else joined(parts)
+
+    def _placed(self, spans: Iterable[Span]) -> Iterator[Span]:
+        """The spans, or their parts, with offsets on this member's grid."""
+        for span in spans:
+            yield from self._anchor.placed(span) if self._anchor else [span]
+
+    def _evidence(self, span: Span, engine: Engine, expected: bool) -> Evidence:
         coarse = downsample(span, self.factor)
         if (found := self._errors(coarse, engine)) is None:
             return Evidence(span.values.new_full((len(span),), torch.nan), torch.zeros_like(span.values))
@@ -279,35 +270,10 @@ class NetworkMember(Member[N]):
 
     @classmethod
     def _untrained(cls, settings: N, normal: Normal) -> Self:
-        room = min(max(map(len, spans)) for spans in (normal.train, normal.held_out))
-        window = settings.window or cls._default_window(normal)
         first = normal.train[0]
-        tensors = {"sizes": torch.tensor([first.values.shape[1], first.context.shape[1]])}
-        resolved: dict[str, Any] = {}
-        if settings.segmentation != "constant":
-            stretches = [span.values.cpu().numpy() for span in normal.train]
-            if cycles := find_cycles(stretches, settings.segmentation, settings.window or normal.window):
-                window = settings.window or min(cycles.length, MAX_WINDOW)
-                tensors["cut"] = torch.tensor([cycles.channel, cycles.level])
-            else:
-                log.warning(
-                    f"{settings.name}: {settings.segmentation} found no cycles; using constant windows"
-                )
-                resolved["segmentation"] = "constant"
-        if window > room:
-            log.info(f"{settings.name}: the window is cut from {window} to {room} rows to fit the data")
-            window = room
-        if settings.linear:
-            while math.gcd(window, normal.window) > 1:  # or its grid would meet the cycle at only some phases
-                window -= 1
-        factor = 1 if settings.linear else settings.downsample or -(-window // _MOST_STEPS)
-        if window // factor < 4 and not settings.linear:
-            raise TooLittleData(
-                f"{settings.name}: {window} rows downsampled by {factor} leave under 4 steps; "
-                "lower downsample in the recipe, or train on longer stretches"
-            )
-        resolved |= {"window": window - window % factor, "downsample": factor}
-        return cls(settings.model_copy(update=resolved), tensors)
+        sizes = {"sizes": torch.tensor([first.values.shape[1], first.context.shape[1]])}
+        settings, cutting = resolved(settings, normal, cls._default_window(normal))
+        return cls(settings, sizes | cutting)
 
     def _start_linear(self, normal: Normal) -> None:
         """Fit the regression, and the whitening under which the network learns what is left."""
@@ -359,7 +325,9 @@ class NetworkMember(Member[N]):
 
     def _batches(self, spans: Sequence[Span]) -> Iterator[Span]:
         rows = max(_BATCH_VALUES // self.channels, 4 * self.steps * self.factor)
-        return (span[start : start + rows] for span in spans for start in range(0, len(span), rows))
+        return (
+            span[start : start + rows] for span in self._placed(spans) for start in range(0, len(span), rows)
+        )
 
     def _targets(self, span: Span) -> Tensor:
         """The network's targets: the values, or what the linear path leaves of them, whitened."""
@@ -370,7 +338,7 @@ class NetworkMember(Member[N]):
     def examples(self, spans: Sequence[Span]) -> Examples:
         """Every window of constant length, or every cycle, that is mostly present."""
         tables, targets, masks, starts, lengths, base = [], [], [], [], [], 0
-        for span in (downsample(span, self.factor) for span in spans):
+        for span in (downsample(span, self.factor) for span in self._placed(spans)):
             if self._cycles:
                 begin, length, _ = self._cycles_in(span) or Windows(*np.empty((3, 0), int))
             else:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from tsad.kernels.engine import Engine
 from tsad.members.member import Span
-from tsad.members.network import NetworkMember, NetworkSettings
-from tsad.members.windows import Cut, Tiles, between_seams
+from tsad.members.network import NetworkMember
+from tsad.members.network_settings import NetworkSettings
+from tsad.members.windows import Cut, Tiles, between_seams, in_phase
 from tsad.networks.cred import CRED
 from tsad.networks.encoder_decoder import EncoderDecoder
 
@@ -49,7 +50,11 @@ class Reconstructor(NetworkMember[R]):
     def _constant_cut(self, span: Span) -> Cut | None:
         if span.seams:
             return between_seams(span.seams, self.steps, inside=True)
-        return Tiles(len(span), span.offset, self.steps) if len(span) >= self.steps else None
+        if len(span) < self.steps:
+            return None
+        if self.settings.aligned:
+            return in_phase(len(span), span.offset, self.steps, span.values.device)
+        return Tiles(len(span), span.offset, self.steps)
 
     @property
     def _centres_windows(self) -> bool:

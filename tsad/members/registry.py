@@ -18,7 +18,7 @@ from tsad.members.chart import ChartMember
 from tsad.members.forecaster import ForecasterMember
 from tsad.members.member import Member, Settings
 from tsad.members.neighbours import NeighboursMember
-from tsad.members.network import NetworkSettings
+from tsad.members.network_settings import NetworkSettings
 from tsad.members.reconstructors import CredMember, EncoderDecoderMember, Reconstructor
 from tsad.members.seasonal import SeasonalMember
 from tsad.members.zscore import ZScoreMember

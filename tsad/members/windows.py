@@ -114,6 +114,14 @@ def resampled(cycles: Windows, length: int, steps: int, lead: int, device: torch
     return Gathered(*(torch.from_numpy(each).to(device, non_blocking=True) for each in indexes))
 
 
+def in_phase(length: int, offset: int, steps: int, device: torch.device) -> Gathered:
+    """Windows on the grid. One that would overhang the span takes the rest from its neighbour."""
+    before = offset % steps
+    read = torch.arange(-before, length + -(before + length) % steps, device=device)
+    read += steps * ((read < 0).long() - (read >= length).long())
+    return Gathered(read.view(-1, steps), torch.arange(before, before + length, device=device))
+
+
 def between_seams(seams: Seams, steps: int, *, lead: int = 0, inside: bool = False) -> Gathered:
     """The `Blocks` of each stretch; or with `inside` its `Tiles`, for which it must have `steps` rows."""
     owner, number, firsts = seams.items(partial(cells_touched, cell=steps))

@@ -44,6 +44,7 @@ class Readings:
     other_series: frozenset[str] = frozenset()
     owners: Tensor | None = None
     """If there are other series, the place of each row's own among the model's."""
+    time: np.ndarray | None = None
 
     @property
     def all_series(self) -> frozenset[str]:
@@ -143,7 +144,9 @@ class Preparation(nn.Module):
         seams = Seams(facts[:2], sent[:2])
         whole = readings.whole and self._with_dead.isdisjoint(others)
         owners = seams.of_rows(sent[2]) if others else None
-        return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners)
+        times = [chunk.time for chunk in chunks if chunk.time is not None]
+        time = np.concatenate(times) if len(times) == len(chunks) else None
+        return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners, time=time)
 
     def _table(self, chunks: Sequence[Chunk], series: str) -> np.ndarray:
         values = without_swamped(_end_to_end([chunk.values for chunk in chunks]), self.swampings[series])
@@ -155,7 +158,9 @@ class Preparation(nn.Module):
         whole = not (series in self._with_dead or np.isnan(table).any())
         sent = self._sent(table.astype(float, copy=False))
         hours = sent[:, -1:] if self.channels.calendar else None
-        return Readings(sent[:, : len(self.names)], hours, whole, series, chunk.offset, chunk.origin)
+        return Readings(
+            sent[:, : len(self.names)], hours, whole, series, chunk.offset, chunk.origin, time=chunk.time
+        )
 
     def _sent(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.require(array, None, ["C_CONTIGUOUS", "WRITEABLE"]))
@@ -175,7 +180,9 @@ class Preparation(nn.Module):
                 values, inputs = (part.contiguous() for part in both.tensor_split([values.shape[1]], 1))
             else:
                 values, inputs = filled_from_others(values, self.precision), inputs.nan_to_num(0)
-        return Span(values, mask, inputs, readings.offset, lost, readings.origin, readings.seams)
+        return Span(
+            values, mask, inputs, readings.offset, lost, readings.origin, readings.seams, readings.time
+        )
 
     def scaled(self, readings: Readings) -> tuple[Tensor, Tensor]:
         """The scored channels in standard deviations, NaN only in long gaps; and which were present."""

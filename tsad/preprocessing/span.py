@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 from torch import Tensor
 
 from tsad.preprocessing.seams import Seams
@@ -26,6 +27,8 @@ class Span:
     """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
     seams: Seams | None = None
     """Where stretches meet, if the rows are of several. Only a member that `reads_seams` is given those."""
+    time: np.ndarray | None = None
+    """The rows' times on the host, if they have any."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -39,6 +42,7 @@ class Span:
             self.offset + start,
             None if self.lost is None else self.lost[part],
             None if self.origin is None else self.origin + start,
+            time=None if self.time is None else self.time[part],
         )
 
     def stretches(self) -> Iterator["Span"]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from tsad.kernels.engine import Engine
 from tsad.kernels.precision import full_precision_on
-from tsad.members.member import Evidence, Member, Span
+from tsad.members.member import Evidence, Member, Span, joined
 from tsad.preprocessing.preparation import Preparation, Readings
 from tsad.scoring.attribution import attribution, attribution_reach, expectation
 from tsad.scoring.combination import Combination
@@ -105,9 +105,4 @@ def _evidence(member: Member[Any], span: Span, engine: Engine, expected: bool) -
     if span.seams is None or member.reads_seams:
         evidence: Evidence = member(span, engine, expected=expected)
         return evidence
-    parts = [member(each, engine, expected=expected) for each in span.stretches()]
-    score, shares = torch.cat([each.score for each in parts]), torch.cat([each.shares for each in parts])
-    if all(each.expected is None for each in parts):
-        return Evidence(score, shares)
-    opinions = [each.shares * torch.nan if each.expected is None else each.expected for each in parts]
-    return Evidence(score, shares, torch.cat(opinions))
+    return joined([member(each, engine, expected=expected) for each in span.stretches()])

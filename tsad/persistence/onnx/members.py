@@ -74,5 +74,7 @@ def obstacle(member: Member[Any]) -> str | None:
     """The setting that keeps a member out of a graph, if any does."""
     if type(member) not in MEMBERS:
         return f"kind {member.settings.kind}"
+    if getattr(member.settings, "aligned", False):
+        return "aligned"
     segmentation = getattr(member.settings, "segmentation", "constant")
     return None if segmentation == "constant" else f"segmentation {segmentation}"

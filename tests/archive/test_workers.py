@@ -6,6 +6,8 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import psutil
@@ -140,9 +142,34 @@ def test_a_second_job_waits_for_the_first(model, model_path, archive, undisturbe
         ([10**5] * 1000, 8, {"continuous": True}, 1),
     ],
 )
-def test_only_many_small_files_get_workers_unasked(monkeypatch, sizes, threads, reading, count):
+def test_on_a_cpu_only_many_small_files_get_workers_unasked(monkeypatch, sizes, threads, reading, count):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    assert workers.workers_for(sizes, Setup("", ReadOptions.of(**reading), None, "cpu", "auto")) == count
+    assert workers_for({"a.csv": sizes}, "cpu", **reading) == count
+
+
+@pytest.mark.parametrize(
+    ("files", "device", "cores", "count"),
+    [
+        ({"a.parquet": [10**8]}, "auto", 16, 1),
+        ({"a.parquet": [10**11]}, "auto", 64, 8),
+        ({"a.parquet": [10**11]}, "cuda:1", 64, 4),
+        ({"a.parquet": [10**11]}, "cuda", 6, 3),
+        ({"a.parquet": [10**11]}, "cuda", 1, 1),
+        ({"a.csv": [10**11], "b.parquet": [10**9]}, "cuda", 16, 1),
+        ({"a.csv": [10**11] * 3}, "cuda", 16, 3),
+        ({"a.csv": [10**4] * 5000}, "cuda", 16, 5),
+    ],
+)
+def test_cards_get_as_many_workers_as_have_work(monkeypatch, files, device, cores, count):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: cores)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert workers_for(files, device) == count
+
+
+def workers_for(files, device, **reading):
+    inputs = [SimpleNamespace(path=Path(name), size=size) for name, sizes in files.items() for size in sizes]
+    return workers.workers_for(inputs, Setup("", ReadOptions.of(**reading), None, device, "auto"))
 
 
 def test_workers_for_a_folder_of_small_files_start_early_and_are_ended(tmp_path, monkeypatch):

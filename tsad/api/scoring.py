@@ -107,7 +107,7 @@ def score(
         details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
         chunk_rows: How many rows are scored at once. It sets memory, not scores.
         workers: How many processes share the work. They take the GPUs in turn, where there are any.
-            By default it is one, or up to four for many hundreds of small files on a CPU.
+            By default a large job gets up to four for each GPU, and many small files up to four on a CPU.
         scheduler: The address of a Dask scheduler, whose workers then do the work.
         device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto" for the fastest kernels, or "torch" for the plain ones.

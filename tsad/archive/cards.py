@@ -1,13 +1,15 @@
-"""Which card each worker takes, and knowing when one has failed."""
+"""How many workers feed the cards, which card each worker takes, and knowing when one has failed."""
 
 import re
 import socket
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
 import torch
 
+from tsad.archive.naming import Input
 from tsad.errors import TsadError
 from tsad.kernels.engine import select_engine
 
@@ -15,6 +17,10 @@ _FAILED = re.compile(
     r"CUDA (\w+ )?error|cudaError[A-Z]|CUDA_ERROR_|CU(BLAS|DNN|SOLVER)_STATUS_(EXEC|INTERNAL)"
 )
 _ONLY_FULL = re.compile(r"out.of.memory|MemoryAllocation|ALLOC_FAILED|ALLOCATION_FAILED", re.IGNORECASE)
+_WORKERS_A_CARD = 4  # each keeps a CUDA context and a batch on it
+_CORES_A_WORKER = 2  # it reads and writes in threads of their own
+_BYTES_A_WORKER = 500 << 20  # about what one reads while another starts
+_LEAST_FILE_BYTES = 512 << 10  # opening a file and writing its result take as long as reading so many
 
 
 class CardFailed(TsadError):
@@ -33,6 +39,19 @@ def card_failure(error: Exception, device: object) -> CardFailed | None:
     if isinstance(error, RuntimeError) and _FAILED.search(text) and not _ONLY_FULL.search(text):
         return CardFailed(f"{device} failed ({text.strip().splitlines()[0]})")
     return None
+
+
+def feeders(inputs: Sequence[Input], cards: int, cores: int) -> int:
+    """How many workers read and write for the cards. A core does that far more slowly than a card can score.
+
+    Each must have enough to do to be worth starting, and only Parquet can be read in parts.
+    """
+    sizes = [max(file.size, _LEAST_FILE_BYTES) for file in inputs]
+    whole = [
+        size for file, size in zip(inputs, sizes, strict=True) if file.path.suffix not in (".parquet", ".pq")
+    ]
+    with_work = round(sum(sizes) / max([_BYTES_A_WORKER, *whole]))
+    return max(1, min(with_work, cores // _CORES_A_WORKER, cards * _WORKERS_A_CARD))
 
 
 def devices(device: str, workers: int) -> list[str]:

@@ -31,7 +31,7 @@ def run_job(
         stack.enter_context(resumable("score the same inputs to the same output again to go on from here"))
         if client is not None:
             workers = max(2, sum(client.nthreads().values()))  # more may join
-        workers = workers or workers_for([file.size for file in layout.inputs], setup)
+        workers = workers or workers_for(layout.inputs, setup)
         model = (manifest.scratch / "model.tsad").absolute()
         planner = Planner(layout.inputs, setup, manifest, workers=workers, remote=client is not None)
         if tasks := planner.tasks():

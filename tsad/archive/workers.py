@@ -15,10 +15,11 @@ import torch
 
 from tsad.alarms.model import FittedModel
 from tsad.archive import processes
-from tsad.archive.cards import CardFailed, devices
+from tsad.archive.cards import CardFailed, devices, feeders
+from tsad.archive.naming import Input
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
 from tsad.errors import TsadError, log, on_command_line
-from tsad.kernels.engine import select_engine
+from tsad.kernels.engine import select_engine, usable_cards
 
 Finished = Callable[[Task, Outcome], Iterable[Task]]
 """Takes in a task's outcome, and returns the tasks that follow from it."""
@@ -55,11 +56,14 @@ def run_here(
         raise agenda.card_failure.with_no_worker_left()
 
 
-def workers_for(sizes: Sequence[int], setup: Setup) -> int:
-    """How many processes score files of these sizes in bytes, where the user did not say."""
-    if setup.options.continuous or select_engine(setup.device).device.type != "cpu":
+def workers_for(inputs: Sequence[Input], setup: Setup) -> int:
+    """How many processes score these files, where the user did not say."""
+    if setup.options.continuous:
         return 1
-    return processes.suited_to(sizes, torch.get_num_threads())
+    device, cores = select_engine(setup.device).device, torch.get_num_threads()
+    if device.type == "cuda":
+        return feeders(inputs, usable_cards() if device.index is None else 1, cores)
+    return processes.suited_to([file.size for file in inputs], cores)
 
 
 class Worker:

@@ -1,0 +1,57 @@
+"""Reading and writing go on while a batch is scored."""
+
+import threading
+
+import pytest
+
+import tsad
+from tests.archive.recordings import faulty, write
+from tsad.alarms.model import FittedModel
+from tsad.archive import tasks
+from tsad.archive.overlap import behind
+from tsad.io.results import ResultWriter
+
+
+def test_a_pass_overlaps_with_reading_and_with_writing(model, tmp_path, monkeypatch):
+    """Neither a later chunk is read nor the first result written until the second pass has begun."""
+    scoring, read, written, passes = threading.Event(), threading.Event(), threading.Event(), []
+
+    def pieces(*arguments, original=tasks.all_pieces):
+        for number, piece in enumerate(original(*arguments)):
+            if number == 3:
+                assert scoring.wait(20)
+                read.set()
+            yield piece
+
+    def writing(writer, scored, original=ResultWriter.write):
+        assert scoring.wait(20)
+        original(writer, scored)
+        written.set()
+
+    def score(*arguments, original=FittedModel.score):
+        passes.append(original(*arguments))
+        if len(passes) == 2:
+            scoring.set()
+            assert read.wait(20)
+            assert written.wait(20)
+        return passes[-1]
+
+    monkeypatch.setattr(tasks, "all_pieces", pieces)
+    monkeypatch.setattr(ResultWriter, "write", writing)
+    monkeypatch.setattr(FittedModel, "score", score)
+    data = write(faulty(9000)[:6000].drop(columns="time"), tmp_path / "long.parquet")
+    tsad.score(model, data, out=tmp_path / "scores.parquet", chunk_rows=1000)
+    assert read.is_set()
+
+
+def test_nothing_is_written_after_a_failure():
+    done = []
+
+    def hand_over_all():
+        with behind(lambda number: done.append(6 // number)) as hand_over:
+            for number in 1, 2, 0, 3:
+                hand_over(number)
+
+    with pytest.raises(ZeroDivisionError):
+        hand_over_all()
+    assert done == [6, 3]

@@ -25,6 +25,7 @@ VARIANTS = [
     {"kind": "encoder_decoder", "linear": True, "window": 1},
     {"kind": "cred", "linear": True, "window": 7},
     {"kind": "encoder_decoder", "aligned": True},
+    {"kind": "stacked_lstm", "aligned": True, "horizon": 2, "layers": 1},
     {"kind": "neighbours", "view": "level", "longest": 32},
     {"kind": "stacked_lstm", "horizon": 3, "centre": True, "downsample": 2, "window": 24, "layers": 1},
     {"kind": "stacked_lstm", "segmentation": "peaks", "layers": 1},

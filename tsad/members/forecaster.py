@@ -43,7 +43,8 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
 
     @property
     def lead(self) -> int:
-        return self.steps // 2 + self.settings.horizon
+        """An aligned window is scored as it was learnt, with no warm-up."""
+        return (0 if self.settings.aligned else self.steps // 2) + self.settings.horizon
 
     @property
     def look_back(self) -> int:
@@ -74,7 +75,8 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
     def _constant_cut(self, span: Span) -> Cut:
         if span.seams:
             return between_seams(span.seams, WARM_UP_SHARE * self.lead, lead=self.lead)
-        return Blocks(len(span), span.offset, WARM_UP_SHARE * self.lead, self.lead)
+        steps = self.steps if self.settings.aligned else WARM_UP_SHARE * self.lead
+        return Blocks(len(span), span.offset, steps, self.lead)
 
     def _table(self, span: Span) -> Tensor:
         values, inputs = span.values, span.context

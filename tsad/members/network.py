@@ -338,13 +338,13 @@ class NetworkMember(Member[N]):
     def examples(self, spans: Sequence[Span]) -> Examples:
         """Every window of constant length, or every cycle, that is mostly present."""
         tables, targets, masks, starts, lengths, base = [], [], [], [], [], 0
+        grid, lead = (self.steps, self.lead) if self.settings.aligned else (1, 0)
         for span in (downsample(span, self.factor) for span in self._placed(spans)):
             if self._cycles:
                 begin, length, _ = self._cycles_in(span) or Windows(*np.empty((3, 0), int))
             else:
-                grid = self.steps if self.settings.aligned else 1
-                begin = np.arange(-span.offset % grid, len(span), grid)
-                length = np.full(len(begin), self.steps)
+                begin = np.arange(-(span.offset + lead) % grid, len(span), grid)
+                length = np.full(len(begin), lead + self.steps)
             inside = (begin >= 0) & (begin + length <= len(span))
             begin, length = begin[inside], length[inside]
             seen = np.r_[0, span.mask.any(1).cumsum(0).cpu().numpy()]
@@ -361,7 +361,7 @@ class NetworkMember(Member[N]):
             torch.cat(masks),
             np.concatenate(starts),
             np.concatenate(lengths),
-            self.steps,
+            lead + self.steps,
             self._centres_windows,
             self.settings.linear,
         )

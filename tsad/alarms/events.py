@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,11 @@ class Event:
     score: float
     """At the peak."""
     flagged: int
-    attribution: np.ndarray
-    """For each channel, the sum over flagged rows of its share times the squared score."""
+    attribution: tuple[float, ...]
+    """For each channel, the sum over flagged rows of its share times the squared score.
+
+    A small array would settle among a pass's large ones, and keep glibc from reusing some 40 kB around it.
+    """
     reason: Reason = Reason.SCORE
     """The most specific among its rows."""
 
@@ -66,7 +70,7 @@ class Event:
             start=min(self.start, later.start),
             end=max(self.end, later.end),
             flagged=self.flagged + later.flagged,
-            attribution=self.attribution + later.attribution,
+            attribution=tuple(map(add, self.attribution, later.attribution)),
             reason=max(self.reason, later.reason),
         )
 
@@ -141,9 +145,8 @@ def event_of(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Even
     start, end, peak = (each.item() for each in (times.min(), times.max(), times[score.argmax()]))
     first, last = int(seen + rows[0]), int(seen + rows[-1])
     reason = Reason.SCORE if scored.reason is None else Reason(scored.reason[rows].max())
-    return Event(
-        chunk.series, first, last, start, end, peak, float(score.max()), len(rows), attribution, reason
-    )
+    sums = tuple(attribution.tolist())
+    return Event(chunk.series, first, last, start, end, peak, float(score.max()), len(rows), sums, reason)
 
 
 def events_table(
@@ -194,11 +197,11 @@ def _times(values: list[Any], time_type: Any) -> Any:
     return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
 
 
-def causes(attribution: np.ndarray, channels: Sequence[str]) -> dict[str, float]:
+def causes(attribution: Sequence[float] | np.ndarray, channels: Sequence[str]) -> dict[str, float]:
     """The channel most responsible, and any others with a real part."""
-    if not attribution.sum() > 0:
+    if not (total := np.sum(attribution)) > 0:
         return {}
-    shares = attribution / attribution.sum()
+    shares = np.divide(attribution, total)
     order = np.argsort(-shares, kind="stable")[:_MOST_NAMED]
     return {
         channels[each]: float(shares[each])

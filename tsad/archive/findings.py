@@ -24,13 +24,13 @@ class Sighting(NamedTuple):
     def plain(self) -> list[Any]:
         """As JSON can hold it."""
         *fields, attribution, reason = vars(self.event).values()
-        return [self.file, self.stretch, *fields, attribution.tolist(), int(reason)]
+        return [self.file, self.stretch, *fields, list(attribution), int(reason)]
 
     @classmethod
     def from_plain(cls, plain: list[Any]) -> Self:
         file, stretch, *fields = plain
         reason = Reason.SCORE if isinstance(fields[-1], list) else Reason(fields.pop())  # format 1 has none
-        fields[-1:] = np.array(fields[-1]), reason
+        fields[-1:] = tuple(fields[-1]), reason
         return cls(file, stretch, Event(*fields))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from tsad.archive.findings import ScoredPart, Sighting
 from tsad.archive.naming import digest
+from tsad.io.arrays import concatenated
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import atomic
 
@@ -72,16 +73,16 @@ def _write_page(page: list[ScoredPart], path: Path) -> None:
     scored = [scored_part.scored for scored_part in page]
     arrays: dict[str, Any] = {
         "contents": np.frombuffer(json.dumps(contents).encode(), np.uint8),
-        "rows": np.concatenate([each.chunk.rows for each in scored]),
-        "score": _narrowed(np.concatenate([each.score for each in scored])),
-        "anomaly": np.concatenate([each.anomaly for each in scored]),
-        "top_channel": np.concatenate([each.top_channel for each in scored], dtype=np.int16),
-        "reason": np.concatenate([each.reasons() for each in scored]),
+        "rows": concatenated([each.chunk.rows for each in scored]),
+        "score": _narrowed(concatenated([each.score for each in scored])),
+        "anomaly": concatenated([each.anomaly for each in scored]),
+        "top_channel": concatenated([each.top_channel for each in scored], dtype=np.int16),
+        "reason": concatenated([each.reasons() for each in scored]),
     }
     if width := max(0 if each.details is None else each.details.shape[1] for each in scored):
-        arrays["details"] = np.concatenate([each.details_of(width) for each in scored])
+        arrays["details"] = concatenated([each.details_of(width) for each in scored])
     if times := [each.chunk.time for each in scored if each.chunk.time is not None]:
-        arrays["time"] = np.concatenate(times)
+        arrays["time"] = concatenated(times)
     for name in _COUNTING.intersection(arrays):
         if _is_even(arrays[name]):
             arrays[f"{name}_start"] = arrays.pop(name)[:2]

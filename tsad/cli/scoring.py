@@ -35,7 +35,8 @@ def score(
         int | None, typer.Option(metavar="N", help="Rows scored at once. It sets memory, not scores.")
     ] = None,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Processes that share the work. They take the GPUs in turn.")
+        int | None,
+        typer.Option(metavar="N", help="Processes that share the work. They take the GPUs in turn."),
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Let this Dask scheduler's workers do the work.")

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tsad.io.arrays import concatenated
 from tsad.io.chunk import Reason, Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.rows import SOURCE_SHIFT
@@ -77,22 +78,22 @@ def sorted_table(parts: list[Scored], schema: pa.Schema, wanted: Columns) -> tup
     if not parts:
         return _coded(schema).empty_table(), np.empty(0, np.int64)
     chunks, is_timed = [part.chunk for part in parts], "row" not in schema.names
-    places = np.concatenate([chunk.rows for chunk in chunks], dtype=np.int64)
+    places = concatenated([chunk.rows for chunk in chunks], dtype=np.int64)
     if any(sources := [chunk.source << SOURCE_SHIFT for chunk in chunks]):
         places += np.repeat(sources, list(map(len, chunks)))
     position = [chunk.time if is_timed and chunk.time is not None else chunk.rows for chunk in chunks]
-    top = np.concatenate([part.top_channel for part in parts], dtype=np.int32)
+    top = concatenated([part.top_channel for part in parts], dtype=np.int32)
     columns = [
-        pa.array(np.concatenate(position)),
-        _numbers(np.concatenate([part.score for part in parts], dtype=float)),
-        pa.array(np.concatenate([part.anomaly for part in parts], dtype=np.int8)),
+        pa.array(concatenated(position)),
+        _numbers(concatenated([part.score for part in parts], dtype=float)),
+        pa.array(concatenated([part.anomaly for part in parts], dtype=np.int8)),
         _words(top, top >= 0, wanted.names),
     ]
     if wanted.reason:
-        reasons = np.concatenate([part.reasons() for part in parts], dtype=np.int32)
+        reasons = concatenated([part.reasons() for part in parts], dtype=np.int32)
         columns.append(_words(reasons, reasons > 0, _REASONS))
     if width := len(wanted.details):
-        details = np.concatenate([part.details_of(width) for part in parts], dtype=float)
+        details = concatenated([part.details_of(width) for part in parts], dtype=float)
         columns += [_numbers(np.ascontiguousarray(each)) for each in details.T]
     if "series" in schema.names:
         owners = np.repeat(np.arange(len(chunks)), list(map(len, chunks)))

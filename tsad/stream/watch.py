@@ -40,10 +40,13 @@ class _Series:
 
     @classmethod
     def from_plain(cls, rows: int, latest: Any, running: list[Any]) -> Self:
-        restored = [
-            _Running(Event(**event | {"reason": Reason(event["reason"])}), is_open)
-            for event, is_open in running
-        ]
+        restored = []
+        for event, is_open in running:
+            typed = {
+                "reason": Reason(event["reason"]),
+                "attribution": tuple(map(float, event["attribution"])),
+            }
+            restored.append(_Running(Event(**event | typed), is_open))
         return cls(rows, latest, {each.event.is_notice: each for each in restored})
 
     def clear(self, is_notice: bool, at: Any, ending: Ending) -> list[Change]:

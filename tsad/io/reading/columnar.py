@@ -107,7 +107,7 @@ class ParquetSource(_ArrowFile):
         buffer = READ_AHEAD_BYTES if isinstance(self._path, ObjectPath) else 1 << 16
         with self._opened() as file:
             parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=buffer)
-            threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000
+            threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
             keys = names if by_name else columns
             for batch in self._batches(parquet, rows, names if by_name else None, threads):
                 yield {index: simplified(batch.column(key)) for index, key in zip(columns, keys, strict=True)}

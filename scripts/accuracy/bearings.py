@@ -8,7 +8,7 @@ from public_data import DATA
 
 # The first day that is not trained on, and the first on which an event is no longer false.
 TESTS = {"test_2": ("02-15", "02-15"), "test_3": ("03-19", "04-10")}
-DURATIONS = (1, 3, 6)
+DURATIONS = (1, 3, 6, 18)
 
 
 def run(name: str) -> dict[str, list[float]]:

@@ -31,10 +31,10 @@ def cards():
         yield cards
 
 
-@pytest.fixture
-def on_card(cards):
+@pytest.fixture(params=["cuda:0", "cuda:1"])
+def on_card(cards, request):
     """Card 0 is the current one, so whatever is made there by mistake shows on card 1."""
-    return {"device": "cuda:1", "backend": "torch"}
+    return {"device": request.param, "backend": "torch"}
 
 
 def faulty(rows=400, *, holes=False):
@@ -102,6 +102,15 @@ def test_a_stream(wave_model, on_card):
     stream, frame = tsad.Stream(wave_model, **on_card), faulty(600, holes=True)
     scores = pd.concat([stream.push(frame[:500]), stream.push(frame[500:]), stream.finish()])
     assert_agree(scores["score"], wave_model.score(frame, device="cpu")["score"], wave_model.threshold)
+
+
+def test_small_files(wave_model, on_card, tmp_path):
+    for holes in False, True:
+        faulty(holes=holes).to_parquet(tmp_path / f"{holes}.parquet")
+    job = tsad.score(wave_model, tmp_path, out=tmp_path / "out", **on_card)
+    for file in job.files.itertuples():
+        theirs = wave_model.score(file.source, device="cpu")
+        assert_agree(pd.read_parquet(file.result)["score"], theirs["score"], wave_model.threshold)
 
 
 def test_camdats(on_card):

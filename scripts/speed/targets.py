@@ -59,11 +59,23 @@ class Bench:
         return path
 
     def rates(
-        self, data: Path, rows: int, *, channels: int = 8, job: str = "score", by: int = _CLOCK
+        self,
+        data: Path,
+        rows: int,
+        *,
+        channels: int = 8,
+        job: str = "score",
+        by: int = _CLOCK,
+        model: Path | None = None,
     ) -> tuple[float, float]:
-        """Our rows a second, and the release's. The first turn may compile."""
+        """Our rows a second, and the release's. The first turn may compile.
+
+        Each scores with the default model that it trained, unless one is given for both.
+        """
         versions = self.ours, self.release
-        turns = [[each(job, self.model(each, channels), data)[by] for each in versions] for _ in range(4)]
+        turns = [
+            [each(job, model or self.model(each, channels), data)[by] for each in versions] for _ in range(4)
+        ]
         ours, theirs = rows / np.min(turns, axis=0)
         return ours, theirs
 
@@ -90,6 +102,11 @@ def _default(bench: Bench) -> None:
     for channels, rows in (8, 600_000), (60, 100_000):
         rates = bench.rates(bench.data(rows, channels), rows, channels=channels)
         _at_least(1.5, f"The default model, file to file, {channels} channels", *rates)
+
+
+def _format_1(bench: Bench) -> None:
+    rates = bench.rates(bench.data(600_000), 600_000, model=bench.model(bench.release))
+    _at_least(1, "A model that the release trained, file to file, 8 channels", *rates)
 
 
 def _stretches(bench: Bench) -> None:
@@ -145,6 +162,7 @@ def _steps(bench: Bench) -> None:
 
 TARGETS: dict[str, Callable[[Bench], None]] = {
     "default": _default,
+    "format-1": _format_1,
     "stretches": _stretches,
     "files": _files,
     "live": _live,

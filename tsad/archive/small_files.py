@@ -1,16 +1,16 @@
 """Scoring many small files as one task, in which they share passes and waits for the disk."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
-
-import pyarrow as pa
 
 from tsad.archive.findings import Findings
 from tsad.archive.outline import Piece, all_pieces
+from tsad.archive.overlap import ahead
 from tsad.archive.tasks import Namer, ScoreTask
 from tsad.archive.workbench import Task, Tick, Workbench
 from tsad.io.chunk import Scored
@@ -24,7 +24,7 @@ _TASK_BYTES = 16 << 20
 _TASK_FILES = 256
 _TASKS_A_WORKER = 4
 _WRITES_AT_ONCE = 4  # a file system syncs those that wait together in one go
-_MOST_UNWRITTEN = 32
+_MOST_UNWRITTEN = 64
 
 
 @dataclass
@@ -38,14 +38,16 @@ class _File:
     rows_left: int
     results: list[Scored] = field(default_factory=list)
 
-    def result(self, bench: Workbench) -> tuple[Findings, pa.Buffer]:
+    def write(self, bench: Workbench) -> Findings:
         findings, namer = Findings.of(self.plan), Namer(self.task.names, bench.fitted.events.merge_gap)
         for piece in self.pieces:
             namer.expect(piece)
         for scored in self.results:
             findings.add(namer.named(scored))
-        metadata = bench.metadata(self.task.drafts[0].source)
-        return findings, parquet_bytes(self.results, self.plan, bench.fitted.columns, metadata)
+        draft = self.task.drafts[0]
+        content = parquet_bytes(self.results, self.plan, bench.fitted.columns, bench.metadata(draft.source))
+        write_durably(draft.path, memoryview(content))
+        return findings
 
 
 @dataclass(frozen=True)
@@ -56,36 +58,51 @@ class SmallFiles:
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
         """The findings of the files whose drafts are on the disk, by their tasks' numbers."""
-        written: list[tuple[int, Findings, Future[None]]] = []
-        with ThreadPoolExecutor(_WRITES_AT_ONCE, "tsad-write") as threads:
-            for file in self._scored(bench):
-                findings, content = file.result(bench)
-                write = threads.submit(write_durably, file.task.drafts[0].path, memoryview(content))
-                written.append((file.number, findings, write))
-                tick(findings.rows, file.task.size)
-                if len(written) > _MOST_UNWRITTEN:
-                    written[-_MOST_UNWRITTEN][2].exception()
-        return {number: findings for number, findings, write in written if not write.exception()}
-
-    def _scored(self, bench: Workbench) -> Iterator[_File]:
-        """Each file once it is scored. All its results come before any of the next file's."""
-        scorer, waiting = Scorer(bench.fitted, bench.engine, bench.batch_rows), deque[_File]()
-
-        def results() -> Iterator[Scored]:
-            for number, task in enumerate(self.tasks):
-                if file := _read(number, task, bench, scorer.batch_rows):
-                    waiting.append(file)
-                    for piece in file.pieces:
-                        yield from scorer.push(piece.chunk)
-                    yield from scorer.end_stretches()
-            yield from scorer.finish()
-
-        for scored in results():
-            waiting[0].results.append(scored)
-            waiting[0].rows_left -= len(scored.chunk)
-            if not waiting[0].rows_left:
-                yield waiting.popleft()
+        scorer, writes = (
+            Scorer(bench.fitted, bench.engine, bench.batch_rows),
+            list[tuple[int, Future[Findings]]](),
+        )
+        with (
+            ahead(self._batches(bench, scorer.batch_rows), depth=1) as batches,
+            ThreadPoolExecutor(_WRITES_AT_ONCE, "tsad-write") as threads,
+        ):
+            for file in _scored(chain.from_iterable(batches), scorer):
+                writes.append((file.number, threads.submit(file.write, bench)))
+                tick(sum(len(piece.chunk) for piece in file.pieces), file.task.size)
+                if len(writes) > _MOST_UNWRITTEN:
+                    wait([writes[-_MOST_UNWRITTEN][1]])
         bench.batch_rows = scorer.batch_rows
+        return {number: write.result() for number, write in writes if not write.exception()}
+
+    def _batches(self, bench: Workbench, rows: int) -> Iterator[list[_File]]:
+        """The files that can be read, about so many rows at a time."""
+        batch, room = [], rows
+        for number, task in enumerate(self.tasks):
+            if file := _read(number, task, bench, rows):
+                batch.append(file)
+                if (room := room - file.rows_left) <= 0:
+                    yield batch
+                    batch, room = [], rows
+        yield batch
+
+
+def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
+    """Each file once it is scored. All its results come before any of the next file's."""
+    waiting = deque[_File]()
+
+    def results() -> Iterator[Scored]:
+        for file in files:
+            waiting.append(file)
+            for piece in file.pieces:
+                yield from scorer.push(piece.chunk)
+            yield from scorer.end_stretches()
+        yield from scorer.finish()
+
+    for scored in results():
+        waiting[0].results.append(scored)
+        waiting[0].rows_left -= len(scored.chunk)
+        if not waiting[0].rows_left:
+            yield waiting.popleft()
 
 
 def gathered(tasks: Sequence[Task], workers: int) -> list[Task]:

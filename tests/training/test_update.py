@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,6 +124,23 @@ def test_a_fault_in_another_channel_does_not_hide_behind_a_harmless_event(knows_
     frame = bumped(pulse(2), 502, by=by, rows=10, channel="b")
     assert flagged(knows_the_pulse, pulse(2), 500, 515) < 0.2
     assert flagged(knows_the_pulse, frame, 502, 512) > 0.7
+
+
+def test_a_harmless_event_is_known_again_at_any_phase_among_channels_that_explain_each_other():
+    plant = tsad.generate(rows=16_000, channels=4, faults=False).drop(columns=["time", "label"])
+    first, second = plant.columns[:2]
+    cleaned = partial(bumped, by=2.5 * plant[first].std(), rows=15, channel=first)
+    model = tsad.train(plant[:6000], preset="live", config=BRIEF)
+    past = cleaned(plant[6000:8000].reset_index(drop=True), 500, 1400)
+    model = tsad.update(model, past, feedback=verdicts((500, 514, "normal"), (1400, 1414, "normal")))
+    starts = np.arange(8200, 15_800, 377)
+    later = cleaned(plant, *starts)
+    both = bumped(later, *starts, by=3 * plant[second].std(), rows=15, channel=second)
+    alone, beside = (
+        model.score(frame)["anomaly"].to_numpy()[starts[:, None] + np.arange(15)] for frame in (later, both)
+    )
+    assert alone.any(axis=1).mean() <= 0.1
+    assert beside.any(axis=1).mean() >= 0.9
 
 
 def test_a_blank_sensor_neither_cancels_feedback_nor_loses_its_notice(knows_the_pulse):

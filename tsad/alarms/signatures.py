@@ -22,6 +22,7 @@ _LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may
 LOUD = 2 / 3  # of the highest score; above the half that is measured, so that a plateau near it does no harm
 _TOO_ALIKE = 1.02
 _CHANCE = 3.5  # normal errors, which any channel may reach during an event
+_LEAK = 0.5  # of an event's size, by which it may move the expected value of a channel that it explains
 
 
 class Reach(BaseModel):
@@ -37,6 +38,17 @@ class Reach(BaseModel):
     """Added to an event's rows, since the length of a short one is mostly chance."""
     longest: int = Field(2048, ge=1, le=16_384)
     """Longer alarms are not told apart by their length."""
+
+
+class Usual(NamedTuple):
+    """How far a channel usually is from its expected value, and from its mean."""
+
+    error: float
+    spread: float
+
+    def stray(self, size: float) -> float:
+        """The deviation that is no fault of its own, beside an event of `size` spreads in another channel."""
+        return max(_CHANCE * self.error, _LEAK * size * (self.spread - self.error))
 
 
 class Traits(NamedTuple):
@@ -99,7 +111,7 @@ class Signature(BaseModel):
 
     @classmethod
     def of(
-        cls, traits: Traits, rows: Tensor, normal_errors: dict[int, float], example: str, series: str
+        cls, traits: Traits, rows: Tensor, usual: dict[int, Usual], example: str, series: str
     ) -> Self | None:
         """Of an event's flagged rows, on the CPU. None if no channel is responsible."""
         deviation, shares, score, peak, reason, age = (each[rows] for each in traits)
@@ -110,6 +122,9 @@ class Signature(BaseModel):
         highest = deviation.amax(0)
         highest = highest.maximum(_LEAST_SIDE * highest.amax(1, keepdim=True))
         lead = deviation[:, channels[0]]
+        size = float(lead.max()) / usual[channels[0]].spread if channels[0] in usual else 0
+        for channel in usual.keys() - {channels[0]}:
+            highest[channel].clamp_(min=usual[channel].stray(size))
         is_near = lead.amax(1) >= lead.max() / 2
         above, below = lead[is_near].amin(0).tolist()
         return cls(
@@ -117,11 +132,7 @@ class Signature(BaseModel):
             series=series,
             reasons=reason.unique().tolist(),
             highest={channel: highest[channel].tolist() for channel in channels},
-            ceilings={
-                channel: max(float(highest[channel].max()), _CHANCE * error)
-                for channel, error in normal_errors.items()
-                if channel not in channels
-            },
+            ceilings={channel: float(highest[channel].max()) for channel in usual if channel not in channels},
             lowest=(above, 0) if above > below else (0, below),
             least_peak=float(peak[is_near].min()),
             fringe=float(score.masked_fill(is_near, 0).max()),
@@ -215,8 +226,8 @@ class Signatures(BaseModel):
         return reason
 
 
-def normal_errors(seen: Observation, reason: Tensor) -> dict[int, float]:
-    """How far each scored channel usually is from its expected value, in the rows without an alarm.
+def usual_of(seen: Observation, reason: Tensor) -> dict[int, Usual]:
+    """For each scored channel, from the rows without an alarm.
 
     One with no such rows takes its spread. A constant has no scale, and is left to its own rule.
     """
@@ -226,7 +237,8 @@ def normal_errors(seen: Observation, reason: Tensor) -> dict[int, float]:
     )
     errors = _errors(seen)[reason <= Reason.MISSING].square().nanmean(0).sqrt()
     errors = torch.where(errors.isnan(), spread, errors).fmax(resolution.minimum(spread) / 2)
-    return dict(zip(preparation.scored[spread > 0].tolist(), errors[spread > 0].tolist(), strict=True))
+    rows = zip(preparation.scored.tolist(), errors.tolist(), spread.tolist(), strict=True)
+    return {channel: Usual(error, own) for channel, error, own in rows if own > 0}
 
 
 def _errors(seen: Observation) -> Tensor:

@@ -11,7 +11,7 @@ from tsad.alarms.events import close_together
 from tsad.alarms.memory import Example
 from tsad.alarms.model import FittedModel
 from tsad.alarms.rules import Observation
-from tsad.alarms.signatures import MOST_SIGNATURES, Signature, Signatures, Traits, normal_errors
+from tsad.alarms.signatures import MOST_SIGNATURES, Signature, Signatures, Traits, Usual, usual_of
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, join
 from tsad.io.feedback import Feedback
@@ -121,21 +121,21 @@ def latest_examples(examples: Sequence[Example], values: int) -> tuple[Example, 
 def _signatures(model: FittedModel, example: Example, engine: Engine) -> Iterator[Signature]:
     chunk, _, start, end = example
     series, reach = model.series_of(chunk), model.signatures.reach
-    traits, errors = _observed(model, chunk, engine)
+    traits, usual = _observed(model, chunk, engine)
     reason, rows = traits.reason.numpy(), np.arange(len(chunk))
     is_near = (rows >= start - _BESIDE) & (rows < end + _BESIDE)
     for alarms_or_notices in (reason > Reason.MISSING, reason == Reason.MISSING):
         for event in close_together(alarms_or_notices & is_near, reach.gap):
             if event[0] < end and event[-1] >= start:
-                found = Signature.of(traits, torch.from_numpy(event), errors, example.name, series)
+                found = Signature.of(traits, torch.from_numpy(event), usual, example.name, series)
                 yield from [found] if found else []
 
 
 @torch.no_grad()
-def _observed(model: FittedModel, chunk: Chunk, engine: Engine) -> tuple[Traits, dict[int, float]]:
-    """The traits of a chunk's rows, on the CPU, and its channels' normal errors."""
+def _observed(model: FittedModel, chunk: Chunk, engine: Engine) -> tuple[Traits, dict[int, Usual]]:
+    """The traits of a chunk's rows, on the CPU, and what is usual for its channels."""
     readings = model.ensemble.preparation.upload(chunk, model.series_of(chunk))
     seen = Observation(model.ensemble, readings, model.ensemble(readings, engine, expected=True))
     alarms = model.alarms(seen)
     traits = Traits.of(seen, alarms.reason, alarms.shares, model.signatures.reach)
-    return Traits(*(each.cpu() for each in traits)), normal_errors(seen, alarms.reason)
+    return Traits(*(each.cpu() for each in traits)), usual_of(seen, alarms.reason)

@@ -30,6 +30,8 @@ SECTIONS = {
     "bearings": bearings.BEARINGS,
     "suite": suite.TRAINED,
     "detect": suite.IN_PLACE,
+    "card-plants": plants.FOR_A_CARD,
+    "card-suite": suite.FOR_A_CARD,
     "skab": skab.SKAB,
     "planted": planted.PLANTED,
     "labelled": labelled.RECIPES,

@@ -1,6 +1,8 @@
 import pytest
 
+import tsad
 from tests.conftest import ROOT
+from tests.series import BRIEF, waves
 from tsad.errors import TsadError
 from tsad.training.recipe import load_recipe
 
@@ -28,6 +30,11 @@ def test_the_presets_hold_what_they_say():
         128,
     ]
     assert {each.weight for each in paper} == {1}
+
+
+def test_a_bank_scale_enlarges_the_searches_of_any_preset():
+    model = tsad.train(waves(1500), preset="live", config=[BRIEF, {"ensemble": {"bank_scale": 2}}])
+    assert model._fitted.ensemble.members[-1].tensors["bank.4"].shape[1] == 2 * 512
 
 
 def test_later_layers_win_key_by_key():

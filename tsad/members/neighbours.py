@@ -23,6 +23,7 @@ from tsad.members.frame import Frame, Placed, halved
 from tsad.members.linear import Regression, error_floor, learn_drift, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, TooLittleData
 
+MAX_BANK = 65_536
 POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
 FAR = 1e6  # stands in the bank for a window with missing values
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
@@ -44,7 +45,7 @@ class NeighboursSettings(Settings):
     shortest: int = Field(8, ge=OVERLAP, le=MAX_WINDOW)
     longest: int | None = Field(None, ge=OVERLAP, le=MAX_WINDOW)
     """Windows double from `shortest` to this. By default it spans two periods, within 128 to 512 rows."""
-    bank: int = Field(1024, ge=16, le=65_536)
+    bank: int = Field(1024, ge=16, le=MAX_BANK)
     """The windows kept of each length. Those of under 64 rows vary less, and keep half as many."""
     sharp: float | None = Field(None, gt=0, le=100)
     """A row's score stays under this, unless every window that covers it is odd."""

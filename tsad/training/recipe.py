@@ -14,6 +14,7 @@ from pydantic_core import ErrorDetails
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError
 from tsad.members.member import Settings
+from tsad.members.neighbours import MAX_BANK, NeighboursSettings
 from tsad.members.registry import MEMBERS, AnySettings, UnknownKind
 from tsad.persistence.container import MAX_MEMBERS
 from tsad.preprocessing.roles import Kinds
@@ -45,6 +46,8 @@ class EnsembleRecipe(Combination):
     """Put every member's score on one scale before damping. The thesis does not."""
     solo: bool = True
     """False switches the rule `member` off."""
+    bank_scale: int = Field(1, ge=1, le=64)
+    """Multiplies the `bank` of every search for the nearest window."""
 
 
 class ThresholdRecipe(_Table):
@@ -105,6 +108,16 @@ class Recipe(_Table):
         if "solo" in self.ensemble.model_fields_set:
             changes["member"] = {"enabled": self.ensemble.solo} | changes.get("member", {})
         return changes
+
+    @property
+    def scaled_members(self) -> list[Settings]:
+        """The members, with `bank_scale` applied."""
+        return [
+            each.model_copy(update={"bank": min(each.bank * self.ensemble.bank_scale, MAX_BANK)})
+            if isinstance(each, NeighboursSettings)
+            else each
+            for each in self.members
+        ]
 
     @field_validator("members")
     @classmethod

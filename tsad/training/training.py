@@ -145,7 +145,7 @@ def train_model(
 def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[Any]]:
     """Those that fit the data, of which one at least must count."""
     members, misfits = [], {}
-    for settings in recipe.members:
+    for settings in recipe.scaled_members:
         try:
             members.append(MEMBERS[settings.kind].fit(settings, normal, engine).to(engine.device).eval())
         except TooLittleData as error:

@@ -80,7 +80,7 @@ def learn_drift(spans: Sequence[Span], floor: Tensor) -> Drift:
     """
     regression = learn_regression(spans, 0, torch.zeros_like(floor))
     errors, valid = sample_rows(spans, [regression.residual(span) for span in spans], 0)
-    errors = errors * valid
+    errors *= valid
     covariance = _covariance(errors, valid, floor)
     variance = covariance.diagonal()
     gaussian = _gaussian(torch.zeros_like(floor), covariance, len(errors), errors.device)
@@ -104,7 +104,7 @@ def learn_regression(spans: Sequence[Span], lags: int, drift: Tensor) -> Regress
         spans, (_with_lags(span, lags) for span in spans), lags, width=(1 + lags) * width
     )
     mean = sampled.mean(0)
-    values, known = (sampled - mean).tensor_split([channels], 1)
+    values, known = sampled.sub_(mean).tensor_split([channels], 1)
     weights = torch.zeros(1 + lags, width, channels, dtype=torch.float64)
     if lags:
         weights[1, :channels] = torch.diag(drift / (1 + drift))
@@ -123,8 +123,10 @@ def learn_gaussian(
 ) -> Gaussian:
     """Of each span's errors, with room for the errors that drift would add."""
     sampled, valid = sample_rows(spans, errors, regression.lags)
-    mean = (sampled * valid).sum(0) / valid.sum(0).clamp(min=1)
-    covariance = _covariance((sampled - mean) * valid, valid, floor) + _errors_of_drift(regression, drift)
+    mean = sampled.mul_(valid).sum(0) / valid.sum(0).clamp(min=1)
+    covariance = _covariance(sampled.sub_(mean).mul_(valid), valid, floor) + _errors_of_drift(
+        regression, drift
+    )
     return _gaussian(mean, covariance, len(sampled), regression.bias.device)
 
 

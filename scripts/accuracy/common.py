@@ -11,8 +11,6 @@ import pandas as pd
 from public_data import ROOT
 
 Results = dict[str, Any]
-ONE_GPU = [ROOT / "training/one-gpu.toml", {"trainer": {"precision": "32-true"}}]
-"""The recipe for a card, in the precision that a CPU has."""
 
 
 @dataclass(frozen=True)

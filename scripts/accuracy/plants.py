@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tsad
-from accuracy.common import ONE_GPU, Results, Section, combined, markdown, networks_of, preset_members
+from accuracy.common import Results, Section, combined, markdown, networks_of, preset_members
 from public_data import DATA
 
 GROUPS = ("tep", "batadal", "gecco", "cranfield", "hvac", "wells", "heating")
@@ -117,9 +117,9 @@ def run(name: str) -> dict[str, list[float]]:
     }
 
 
-def run_with(title: str, name: str, **options: object) -> dict[str, list[float]]:
+def run_preset(preset: str, name: str) -> dict[str, list[float]]:
     case = load(name)
-    return {title: _measure_all(case, _scored(case, **options)[1])}
+    return {f"`--preset {preset}`": _measure_all(case, _scored(case, preset=preset)[1])}
 
 
 def _tables(results: Results) -> Iterator[str]:
@@ -144,6 +144,5 @@ def _cases() -> list[str]:
 
 
 PLANTS = Section(_cases, run, show)
-LIVE = Section(_cases, partial(run_with, "`--preset live`", preset="live"), show)
-FAST = Section(_cases, partial(run_with, "`--preset fast`", preset="fast"), show)
-FOR_A_CARD = Section(_cases, partial(run_with, "`training/one-gpu.toml`", config=ONE_GPU), show)
+LIVE = Section(_cases, partial(run_preset, "live"), show)
+FAST = Section(_cases, partial(run_preset, "fast"), show)

@@ -1,13 +1,12 @@
 """Label-free VUS-PR by TSB-AD's protocol, with an ablation by member."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import tsad
-from accuracy.common import ONE_GPU, Results, Section, combined, markdown, networks_of
+from accuracy.common import Results, Section, combined, markdown, networks_of
 from public_data import DATA
 
 GROUPS = ("nasa", "ecg", "servers")
@@ -43,10 +42,11 @@ def run_trained(file: str) -> dict[str, float]:
     return figures | {variant: vus_pr(combined(scores, chosen)) for variant, chosen in variants.items()}
 
 
-def run_recipe(title: str, config: Any, file: str) -> dict[str, float]:
+def run_larger_search(file: str) -> dict[str, float]:
     frame, _, vus_pr = _load(file)
-    model = tsad.train(frame[: int(files().loc[file, "train_rows"])], config=config)
-    return {title: vus_pr(model.score(frame)["score"])}
+    normal = frame[: int(files().loc[file, "train_rows"])]
+    model = tsad.train(normal, config={"ensemble": {"bank_scale": 4}})
+    return {"with `bank_scale = 4`": vus_pr(model.score(frame)["score"])}
 
 
 def run_in_place(file: str) -> dict[str, float]:
@@ -74,4 +74,4 @@ def show(results: Results) -> str:
 
 TRAINED = Section(lambda: files().index, run_trained, show)
 IN_PLACE = Section(lambda: files().index, run_in_place, show)
-FOR_A_CARD = Section(lambda: files().index, partial(run_recipe, "`training/one-gpu.toml`", ONE_GPU), show)
+LARGER_SEARCH = Section(lambda: files().index, run_larger_search, show)

@@ -1,13 +1,18 @@
 """What each release saved must open, whole, in this one. These fixtures are never made again."""
 
+import json
 import shutil
 
 import pandas as pd
 import pytest
 
 import tsad
+from tests import interface
 from tests.conftest import ROOT
 from tests.series import assert_agree
+from tsad.io.options import ReadArguments
+from tsad.members.registry import MEMBERS
+from tsad.training.recipe import Recipe
 
 
 @pytest.fixture(params=sorted((ROOT / "tests/fixtures").glob("format-*")), ids=lambda folder: folder.name)
@@ -54,3 +59,30 @@ def test_a_result_gives_events_and_a_report(saved):
     assert tsad.write_report(
         saved / "scores.parquet", data=saved / "rows.csv", out=saved / "report.html"
     ).exists()
+
+
+def test_the_released_interface_is_still_there(saved):
+    released, signatures = json.loads((saved / "interface.json").read_text()), interface.signatures()
+    for name, parameters in released["signatures"].items():
+        required = {key for key, _, default in parameters if "_empty" in default}
+        for each in signatures[name]:  # gaining a default breaks no call
+            if each[0] in required:
+                each[2] = "<class 'inspect._empty'>"
+        # A default may become None, which stands for the model's own value and is the old one in old models.
+        today = [
+            [key, kind] if default == "None" else [key, kind, default]
+            for key, kind, default in signatures[name]
+        ]
+        assert all(each in today or each[:2] in today for each in parameters), name
+        positional = [each for each in parameters if "POSITIONAL" in each[1]]
+        assert signatures[name][: len(positional)] == positional, name
+        added = [each for each in signatures[name] if each not in parameters and "VAR" not in each[1]]
+        assert not parameters or all("_empty" not in default for _, _, default in added), name
+    today = {
+        "flags": interface.flags(),
+        "recipe": interface.recipe_keys(Recipe, MEMBERS),
+        "reading": {"keywords": ReadArguments.__annotations__},
+    }
+    for part, tables in today.items():
+        for name, keys in released[part].items():
+            assert set(keys) <= set(tables[name]), name

@@ -5,7 +5,6 @@ sent, a broken relation that one member sees alone, gaps, a spike, and a drift o
 the lowest of its members, so that only its rule sees the constant move.
 """
 
-import json
 import shutil
 from dataclasses import replace
 
@@ -13,14 +12,10 @@ import pandas as pd
 import pytest
 
 import tsad
-from tests import interface
 from tests.conftest import ROOT
 from tests.series import assert_agree
 from tsad.archive import manifest, naming
-from tsad.io.options import ReadArguments
-from tsad.members.registry import MEMBERS
 from tsad.scoring.scorer import Scorer
-from tsad.training.recipe import Recipe
 
 SAVED = ROOT / "tests/fixtures/format-1"
 
@@ -107,30 +102,3 @@ def test_an_unfinished_job_goes_on(saved, monkeypatch):
     for name in ("1", "2"):
         assert_as_released(pd.read_parquet(saved / f"unfinished-job/{name}.parquet"))
         assert_events_as_released(job.events[job.events["file"] == f"{name}.csv"].drop(columns="file"))
-
-
-def test_the_released_interface_is_still_there():
-    released, signatures = json.loads((SAVED / "interface.json").read_text()), interface.signatures()
-    for name, parameters in released["signatures"].items():
-        required = {key for key, _, default in parameters if "_empty" in default}
-        for each in signatures[name]:  # gaining a default breaks no call
-            if each[0] in required:
-                each[2] = "<class 'inspect._empty'>"
-        # A default may become None, which stands for the model's own value and is the old one in old models.
-        today = [
-            [key, kind] if default == "None" else [key, kind, default]
-            for key, kind, default in signatures[name]
-        ]
-        assert all(each in today or each[:2] in today for each in parameters), name
-        positional = [each for each in parameters if "POSITIONAL" in each[1]]
-        assert signatures[name][: len(positional)] == positional, name
-        added = [each for each in signatures[name] if each not in parameters and "VAR" not in each[1]]
-        assert not parameters or all("_empty" not in default for _, _, default in added), name
-    today = {
-        "flags": interface.flags(),
-        "recipe": interface.recipe_keys(Recipe, MEMBERS),
-        "reading": {"keywords": ReadArguments.__annotations__},
-    }
-    for part, tables in today.items():
-        for name, keys in released[part].items():
-            assert set(keys) <= set(tables[name]), name

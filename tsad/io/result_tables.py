@@ -116,7 +116,8 @@ def coded_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
         file,
         _coded(schema),
         store_schema=False,
-        write_batch_size=16_384,
+        write_batch_size=8192,
+        data_page_size=1 << 16,  # which stays in the cache while it is copied
         use_dictionary=words,
         compression={name: "none" if name in _SELDOM_ALIKE else "snappy" for name in schema.names},
         write_statistics=[name for name in schema.names if name not in ("top_channel", "reason")],

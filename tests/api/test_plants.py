@@ -185,6 +185,16 @@ def test_thirteen_rows_a_day_and_four_years_of_months_train():
     assert tsad.train(months[:48], config=BRIEF).score(months)["anomaly"][60] == 1
 
 
+def test_rows_with_regular_blanks_train_without_the_forecaster(caplog):
+    frame = heating(600, 0)
+    frame.loc[::3] = np.nan
+    model = tsad.train(frame[:400], config=BRIEF)
+    assert "the members stacked_lstm" in caplog.text
+    assert "resample" in caplog.text
+    frame.loc[500:505, "supply"] += 100
+    assert model.score(frame)["anomaly"][500:506].any()
+
+
 def test_a_member_that_does_not_fit_is_left_out_and_named(caplog):
     members = [{"kind": "chart"}, {"kind": "zscore", "window": 30}]
     assert len(tsad.train(waves(60), config={"members": members}).describe()["members"]) == 1

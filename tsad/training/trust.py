@@ -3,8 +3,9 @@
 import numpy as np
 import torch
 
+from tsad.errors import log
 from tsad.members import linear
-from tsad.members.member import Normal
+from tsad.members.member import Normal, TooLittleData
 
 _LAGS = 2
 _BLOCKS = 10
@@ -14,14 +15,19 @@ _CALM, _BURSTY = 2.75, 3.6  # one and a half times, and twice, the tail ratio of
 def suitability(normal: Normal) -> float:
     """From 0 to 1: the share of a channel that the others explain, unless normal rows are full of bursts."""
     floor = linear.error_floor(normal.resolution, normal.whole[0].values.shape[1])
-    calm = np.interp(_tail_ratio(_forecast_distances(normal, floor)), [_CALM, _BURSTY], [1, 0])
+    try:
+        distances = _forecast_distances(normal, floor, linear.affordable_lags(_LAGS, normal.whole))
+    except TooLittleData:
+        log.warning("blanks break up every channel, so the model may miss faults; try --resample")
+        distances = _forecast_distances(normal, floor, 0)
+    calm = np.interp(_tail_ratio(distances), [_CALM, _BURSTY], [1, 0])
     return float(calm * linear.learn_drift(normal.whole, floor).explained)
 
 
-def _forecast_distances(normal: Normal, floor: torch.Tensor) -> np.ndarray:
+def _forecast_distances(normal: Normal, floor: torch.Tensor, lags: int) -> np.ndarray:
     """The Mahalanobis distances of a linear forecast's errors, in time order."""
     spans, no_drift = normal.whole, torch.zeros_like(floor)
-    regression = linear.learn_regression(spans, linear.affordable_lags(_LAGS, spans), no_drift)
+    regression = linear.learn_regression(spans, lags, no_drift)
     residuals = [regression.residual(span) for span in spans]
     mean, scale, whitening = (
         part.cpu().double() for part in linear.learn_gaussian(spans, residuals, regression, floor, no_drift)

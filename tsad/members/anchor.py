@@ -10,6 +10,7 @@ import numpy as np
 from tsad.preprocessing.span import Span
 
 _MOST_SKIPS = 0.01  # of the rows, for a clock to count as regular
+_OFF_THE_HALF = 0.05  # of a step; hourly rows stamped at half past must all round the same way
 
 
 class Anchor(NamedTuple):
@@ -29,7 +30,7 @@ class Anchor(NamedTuple):
             yield replace(span[first:end], offset=int(ticks[first]))
 
     def _ticks(self, time: np.ndarray) -> np.ndarray:
-        return np.rint((_as_numbers(time) - self.start) / self.step).astype(np.int64)
+        return np.rint((_as_numbers(time) - self.start) / self.step - _OFF_THE_HALF).astype(np.int64)
 
 
 def find_anchor(spans: Sequence[Span]) -> Anchor | None:
@@ -37,7 +38,7 @@ def find_anchor(spans: Sequence[Span]) -> Anchor | None:
     times = [span.time for span in spans if span.time is not None and len(span) > 1]
     if not times:
         return None
-    step = float(np.median(np.concatenate([np.diff(_as_numbers(time)) for time in times])))
+    step = float(np.median(np.concatenate([_as_numbers(np.diff(time)) for time in times])))
     if step <= 0:
         return None
     anchor = Anchor(float(_as_numbers(times[0])[0]), step)
@@ -46,4 +47,6 @@ def find_anchor(spans: Sequence[Span]) -> Anchor | None:
 
 
 def _as_numbers(time: np.ndarray) -> np.ndarray:
-    return time.astype("datetime64[ns]").view(np.int64) / 1e9 if time.dtype.kind == "M" else time
+    """Of times or their differences. A date keeps only microseconds, too few to take a step from."""
+    kind = time.dtype.kind
+    return time.astype(f"{kind}8[ns]").view(np.int64) / 1e9 if kind in "mM" else time

@@ -304,3 +304,11 @@ def test_a_stream_goes_on_with_an_updated_model(wave_model, corrected, tmp_path)
     scores = pd.concat([first, stream.push(frame[700:]), stream.finish()])
     assert len(scores) == len(frame)
     assert not scores["anomaly"][950:1100].any()
+
+
+def test_a_saved_model_keeps_a_numeric_clock_for_its_aligned_windows(tmp_path):
+    members = [{"kind": "encoder_decoder", "window": 40, "downsample": 2, "aligned": True}]
+    frame = waves(1600).assign(time=np.arange(1600) / 8)
+    model = tsad.train(frame[:800], config=[BRIEF, {"members": members}], out=tmp_path / "aligned.tsad")
+    ours, saved = (tsad.update(each, frame[817:]) for each in (model, tmp_path / "aligned.tsad"))
+    assert_agree(saved.score(frame)["score"], ours.score(frame)["score"], ours.threshold)

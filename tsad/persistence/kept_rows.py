@@ -20,11 +20,19 @@ class _Stretch(BaseModel):
     offset: int = Field(ge=0)
     rows: int = Field(ge=1)
     dated: bool
-    """Only dates can explain a channel, so no other clock is kept."""
+    numbered: bool = False
+    """Whether its clock is a plain number. The bits of those times lie among the dates."""
 
     @classmethod
     def of(cls, chunk: Chunk) -> Self:
-        return cls(series=chunk.series, offset=chunk.offset, rows=len(chunk), dated=len(_dates(chunk)) > 0)
+        kind = None if chunk.time is None else chunk.time.dtype.kind
+        return cls(
+            series=chunk.series, offset=chunk.offset, rows=len(chunk), dated=kind == "M", numbered=kind == "f"
+        )
+
+    @property
+    def times(self) -> int:
+        return self.rows if self.dated or self.numbered else 0
 
 
 class SavedMemory(BaseModel):
@@ -45,14 +53,14 @@ def saved(memory: Memory) -> tuple[SavedMemory, dict[str, np.ndarray]]:
         ],
     )
     values = np.concatenate([each.values for each in chunks])
-    return description, {_VALUES: values, _TIME: np.concatenate([*map(_dates, chunks)])}
+    return description, {_VALUES: values, _TIME: np.concatenate([*map(_times, chunks)])}
 
 
 def loaded(memory: SavedMemory, tensors: dict[str, torch.Tensor], channels: int) -> Memory:
-    values, times = tensors[_VALUES].double().numpy(), tensors[_TIME].long().numpy().view("datetime64[ns]")
+    values, times = tensors[_VALUES].double().numpy(), tensors[_TIME].long().numpy()
     stretches = [each for era in memory.eras for each in era] + [each[0] for each in memory.examples]
-    rows, dated = sum(each.rows for each in stretches), sum(each.rows * each.dated for each in stretches)
-    if not rows or values.shape != (rows, channels) or times.shape != (dated,) or np.isinf(values).any():
+    rows, timed = sum(each.rows for each in stretches), sum(each.times for each in stretches)
+    if not rows or values.shape != (rows, channels) or times.shape != (timed,) or np.isinf(values).any():
         raise ValueError("the kept rows are not those described")
     chunks = _chunks(stretches, values, times)
     eras = tuple(tuple(next(chunks) for _ in era) for era in memory.eras)
@@ -62,11 +70,10 @@ def loaded(memory: SavedMemory, tensors: dict[str, torch.Tensor], channels: int)
 def _chunks(stretches: Sequence[_Stretch], values: np.ndarray, times: np.ndarray) -> Iterator[Chunk]:
     for each in stretches:
         own, values = np.split(values, [each.rows])
-        time, times = np.split(times, [each.rows]) if each.dated else (None, times)
+        bits, times = np.split(times, [each.times])
+        time = bits.view("datetime64[ns]" if each.dated else "float64") if each.times else None
         yield Chunk(own, np.arange(each.rows), each.offset, time, series=each.series)
 
 
-def _dates(chunk: Chunk) -> np.ndarray:
-    if chunk.time is None or chunk.time.dtype.kind != "M":
-        return np.empty(0, np.int64)
-    return chunk.time.view(np.int64)
+def _times(chunk: Chunk) -> np.ndarray:
+    return np.empty(0, np.int64) if chunk.time is None else chunk.time.view(np.int64)

@@ -312,3 +312,10 @@ def test_a_saved_model_keeps_a_numeric_clock_for_its_aligned_windows(tmp_path):
     model = tsad.train(frame[:800], config=[BRIEF, {"members": members}], out=tmp_path / "aligned.tsad")
     ours, saved = (tsad.update(each, frame[817:]) for each in (model, tmp_path / "aligned.tsad"))
     assert_agree(saved.score(frame)["score"], ours.score(frame)["score"], ours.threshold)
+
+
+def test_a_fleet_too_large_for_its_kept_rows_is_not_forgotten():
+    fleet = pd.concat([waves(400, seed=seed).assign(unit=f"pump {seed}") for seed in range(3)])
+    model = tsad.train(fleet, series="unit", config=[NO_NETWORKS, {"data": {"keep_values": 200}}])
+    with pytest.raises(tsad.TsadError, match=r"keeps only \d+ rows of a series.*keep_values = \d"):
+        tsad.update(model, waves(400, seed=5).assign(unit="pump 0"))

@@ -10,9 +10,11 @@ from tsad.io.chunk import Chunk, join
 from tsad.io.runs import true_runs
 from tsad.members import linear
 from tsad.training.material import Piece, row_digests
-from tsad.training.recipe import Recipe
+from tsad.training.recipe import DataRecipe, Recipe
 
 _SHORTEST_BLOCK, _FEWEST_CYCLES = 128, 3
+_FEWEST_KEPT = 64
+_WHOLE_SHARE = 0.9  # a series that has less of its share was short to begin with
 
 
 def memory_of(eras: Sequence[Sequence[Chunk]], recipe: Recipe, period: int | None) -> Memory | None:
@@ -27,6 +29,22 @@ def memory_of(eras: Sequence[Sequence[Chunk]], recipe: Recipe, period: int | Non
         for era in groups
     )
     return Memory(recipe.model_dump(mode="json", exclude_unset=True), kept)
+
+
+def shortfall(memory: Memory, period: int | None) -> str | None:
+    """Words for a full memory with so few rows of a series that learning from them would forget it."""
+    sizes = [_rows(own) for era in memory.eras for own in _by_series(era)]
+    width, least = memory.eras[0][0].values.shape[1] + 1, max(period or 0, _FEWEST_KEPT)
+    room = memory.recipe.get("data", {}).get("keep_values", DataRecipe().keep_values) // width
+    totals = [_rows(own) for own in _by_series(chunk for era in memory.eras for chunk in era)]
+    fewest = min(total for total in totals if total >= _WHOLE_SHARE * max(sizes))
+    if fewest >= least or 2 * memory.rows < room:
+        return None
+    enough = len(sizes) * width * max(_SHORTEST_BLOCK, _FEWEST_CYCLES * (period or 0))
+    return (
+        f"the model keeps only {fewest:,} rows of a series, too few for `tsad update` to learn from; "
+        f"train with keep_values = {enough:_} in [data]"
+    )
 
 
 def normal_era(pieces: Iterable[Piece]) -> Era:

@@ -29,7 +29,7 @@ from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 from tsad.training.calendar import with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
-from tsad.training.eras import memory_of, normal_era
+from tsad.training.eras import memory_of, normal_era, shortfall
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
     Piece,
@@ -137,6 +137,8 @@ def train_model(
     model = FittedModel(ensemble, Rules(), events, provenance.model_copy(update=facts))
     model = calibrated(model, everything, raw, recipe, engine, trust_all=False)
     model = replace(model, memory=memory_of([normal_era(pieces)], recipe, period))
+    if model.memory and (complaint := shortfall(model.memory, period)):
+        log.info(complaint)
     if run.kept:
         run.finish(model)
     return model

@@ -16,7 +16,7 @@ from tsad.kernels.engine import Engine
 from tsad.members.network import NetworkMember
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
-from tsad.training.eras import interleaved, memory_of, normal_era, repeated_rows, runs_of, thinned
+from tsad.training.eras import interleaved, memory_of, normal_era, repeated_rows, runs_of, shortfall, thinned
 from tsad.training.feedback import Marked, examples_in, latest_examples, with_signatures
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
@@ -108,7 +108,9 @@ def _lessons(
     kept = [chunk for era in (model.memory.eras if model.memory else ()) for chunk in era]
     learnt_fault = any(rows.any() for rows in repeated_rows(kept, faults))
     alarms_on = any((flag & long).any() for flag, long in zip(flags, lasting, strict=True))
-    if model.memory is None or not (learnt_fault or alarms_on):
+    if model.memory is None or shortfall(model.memory, model.provenance.period):
+        return []
+    if not (learnt_fault or alarms_on):
         return []
     quiet = [~_widened(flag | _novel(flag)) for flag in flags]
     return [rows & (long | calm) for rows, long, calm in zip(free, lasting, quiet, strict=True)]
@@ -129,6 +131,8 @@ def _refitted(
             "so it cannot learn more; train a new one on the old and the new data"
         )
     period, most_rows = model.provenance.period, _MOST_GROWTH * model.memory.rows
+    if complaint := shortfall(model.memory, period):
+        raise TsadError(complaint)
     eras, novel = _without(model.memory.eras, chunks), [_novel(each) for each in flags]
     check_enough(_pieces(chunks, lessons), name)
     for side in (False, True):

@@ -195,6 +195,15 @@ def test_rows_with_regular_blanks_train_without_the_forecaster(caplog):
     assert model.score(frame)["anomaly"][500:506].any()
 
 
+def test_a_limit_that_was_set_by_hand_is_left_out_with_its_member(tmp_path):
+    members = [{"kind": "zscore", "window": 30}, {"kind": "chart"}, {"kind": "chart"}]
+    config = {"members": members, "rules": {"member": {"limits": {"": [0, 50, 50]}}}}
+    tsad.train(waves(60), config=config, out=tmp_path / "model.tsad")
+    assert "member" not in set(tsad.load(tmp_path / "model.tsad").score(waves(60))["reason"])
+    with pytest.raises(tsad.TsadError, match="one for each member"):
+        tsad.update(tmp_path / "model.tsad", waves(60), config={"rules": {"member": {"limits": {"": [1]}}}})
+
+
 def test_a_member_that_does_not_fit_is_left_out_and_named(caplog):
     members = [{"kind": "chart"}, {"kind": "zscore", "window": 30}]
     assert len(tsad.train(waves(60), config={"members": members}).describe()["members"]) == 1

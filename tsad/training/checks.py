@@ -35,13 +35,16 @@ def check_upright(name: str, plan: ReadPlan, rows: int | None) -> None:
 
 def check_levels(recipe: Recipe, series: Collection[str], members: int) -> None:
     """The thresholds and limits that a recipe sets by hand."""
-    limits = recipe.rules.member.limits
-    if unknown := {*recipe.rules.score.thresholds, *limits} - {*series}:
+    if unknown := {*recipe.rules.score.thresholds, *recipe.rules.member.limits} - {*series}:
         raise TsadError(
             f"[rules] names the series {min(unknown)!r}, which the data lacks; "
             'take it out, or outside a fleet name it ""'
         )
-    if any(len(each) != members for each in limits.values()):
+    check_limits(recipe, members)
+
+
+def check_limits(recipe: Recipe, members: int) -> None:
+    if any(len(each) != members for each in recipe.rules.member.limits.values()):
         raise TsadError(f"limits in [rules.member] needs {members} numbers, one for each member")
 
 

@@ -29,6 +29,7 @@ from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 from tsad.training.calendar import with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
+from tsad.training.checks import check_limits
 from tsad.training.eras import memory_of, normal_era, shortfall
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
@@ -121,6 +122,8 @@ def train_model(
         preparation.named_inputs,
     )
     members = _fit_members(recipe, normal, engine)
+    settled = _with_limits_of(members, recipe)
+    check_limits(settled, len(members))
 
     raw = out_of_fold_scores(members, preparation, pieces, normal, engine)
     raw += raw_scores(members, preparation, [piece.normal for piece in extra], engine) if extra else []
@@ -135,7 +138,7 @@ def train_model(
     rows = sum(len(piece.chunk) for piece in sample)
     facts = {"rows": rows, "period": period, "origins": origins, "reading": reading}
     model = FittedModel(ensemble, Rules(), events, provenance.model_copy(update=facts))
-    model = calibrated(model, everything, raw, recipe, engine, trust_all=False)
+    model = calibrated(model, everything, raw, settled, engine, trust_all=False)
     model = replace(model, memory=memory_of([normal_era(pieces)], recipe, period))
     if model.memory and (complaint := shortfall(model.memory, period)):
         log.info(complaint)
@@ -159,6 +162,20 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
             f"left out, since the data is too short for them: the members {', '.join(map(str, misfits))}"
         )
     return members
+
+
+def _with_limits_of(members: Sequence[Member[Any]], recipe: Recipe) -> Recipe:
+    """The recipe without the limits that it sets for members that were left out."""
+    names, rule = {each.settings.name for each in members}, recipe.rules.member
+    if not rule.limits:
+        return recipe
+    fitted = [each.name in names for each in recipe.members]
+    limits = {
+        series: tuple(compress(own, fitted)) if len(own) == len(fitted) else own
+        for series, own in rule.limits.items()
+    }
+    rules = recipe.rules.model_copy(update={"member": rule.model_copy(update={"limits": limits})})
+    return recipe.model_copy(update={"rules": rules})
 
 
 def _alive(pieces: Sequence[Piece], channels: Sequence[str]) -> np.ndarray:

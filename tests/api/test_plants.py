@@ -204,6 +204,12 @@ def test_a_limit_that_was_set_by_hand_is_left_out_with_its_member(tmp_path):
         tsad.update(tmp_path / "model.tsad", waves(60), config={"rules": {"member": {"limits": {"": [1]}}}})
 
 
+def test_a_narrow_training_range_is_told_with_both_its_ends(caplog):
+    well = pd.DataFrame({"heat": 111.8 + noise(600, 0, 0.002)})
+    tsad.train(well, config=NO_NETWORKS).score(well - 1)
+    assert "range of 111.79 to 111.81" in caplog.text
+
+
 def test_a_member_that_does_not_fit_is_left_out_and_named(caplog):
     members = [{"kind": "chart"}, {"kind": "zscore", "window": 30}]
     assert len(tsad.train(waves(60), config={"members": members}).describe()["members"]) == 1

@@ -60,9 +60,15 @@ class Mismatch:
             bounds = ""
             if not self._model.fleet:
                 scaling = preparation.scalings[""]
-                bounds = f" of {scaling.low[channel]:.4g} to {scaling.high[channel]:.4g}"
+                bounds = f" of {_span(scaling.low[channel], scaling.high[channel])}"
             found.append(
                 f"{preparation.names[channel]} is {side} its training range{bounds} in {shares[channel]:.0%}"
             )
         more = len(often) - _MOST_NAMED
         return found + [f"{more} more are outside theirs"] * (more > 0)
+
+
+def _span(low: float, high: float) -> str:
+    """With enough digits to tell the ends apart."""
+    digits = next((count for count in range(4, 13) if f"{low:.{count}g}" != f"{high:.{count}g}"), 4)
+    return f"{low:.{digits}g} to {high:.{digits}g}"

@@ -291,6 +291,11 @@ def test_calibrating_on_a_new_set_point_points_to_update(wave_model, caplog):
     assert "tsad.update" in caplog.text
 
 
+def test_calibrating_on_rows_that_hold_a_fault_warns_of_blindness(wave_model, caplog):
+    tsad.calibrate(wave_model, bumped(waves(3000, seed=1), 1000, by=8, rows=100))
+    assert "will miss faults" in caplog.text
+
+
 def test_calibrating_admits_that_a_rule_still_flags_its_rows(small_model, caplog):
     tsad.calibrate(small_model, waves(1000, seed=1).assign(b=0.5))
     assert "is not met" in caplog.text

@@ -21,6 +21,7 @@ from tsad.training.target import Target
 _STILL_MANY = 0.05
 _TOLERANCE = 2  # times the rate that was asked for
 _UNLIKE, _BLUNTED = 0.25, 1.5  # the share of rows over the old threshold, and the new one as its multiple
+_BLIND = 4  # times the old threshold, however few rows were over it
 
 
 def flags_of(model: FittedModel, stretches: Sequence[Chunk], engine: Engine) -> list[np.ndarray]:
@@ -78,7 +79,7 @@ def tell_of_calibration(
 ) -> None:
     """Say whether the rate holds on these rows by all rules together, and whether the price was blindness."""
     scorer = Scorer(model, engine)
-    reasons, rows, events, unlike = Counter[int](), 0, 0, 0
+    reasons, rows, events, unlike, rise = Counter[int](), 0, 0, 0, 0.0
     for piece in pieces:
         parts = list(scorer.score([piece.normal]))
         reason = np.concatenate([part.reasons() for part in parts])
@@ -89,16 +90,18 @@ def tell_of_calibration(
         events += len(close_together(flags, model.events.merge_gap))
         if old := parent.thresholds.get(piece.series):
             unlike += int((score > old).sum()) * (model.thresholds[piece.series] > _BLUNTED * old)
+            rise = max(rise, model.thresholds[piece.series] / old)
     share = reasons.total() / rows
     if (events if target.events else reasons.total()) > _TOLERANCE * rows / target.rows_apart + 1:
         log.warning(
             f"{target.wording} is not met: {share:.1%} of these rows are still flagged, most by the rule "
             f"{Reason(reasons.most_common(1)[0][0]).word}; if they are normal, {LEARN_THEM}"
         )
-    elif unlike > _UNLIKE * rows:
+    elif unlike > (0 if rise > _BLIND else _UNLIKE * rows):
         log.warning(
-            f"{unlike / rows:.0%} of these rows were over the old threshold, and the new one is so high that "
-            f"the model will miss faults; if they are a new season or set-point, {LEARN_THEM}"
+            f"{unlike / rows:.1%} of these rows were over the old threshold, and the new one is so high that "
+            "the model will miss faults; --exclude any that were not normal, and if they are a new season or "
+            f"set-point, {LEARN_THEM}"
         )
     else:
         log.info(f"{share:.2%} of these rows are flagged, by all rules together")

@@ -6,15 +6,14 @@ the lowest of its members, so that only its rule sees the constant move.
 """
 
 import shutil
-from dataclasses import replace
 
 import pandas as pd
 import pytest
 
 import tsad
 from tests.conftest import ROOT
+from tests.released import as_fleet, resumed_job
 from tests.series import assert_agree
-from tsad.archive import manifest, naming
 from tsad.scoring.scorer import Scorer
 
 SAVED = ROOT / "tests/fixtures/format-1"
@@ -27,10 +26,7 @@ def saved(tmp_path):
 
 def rows(name="default"):
     frame = pd.read_csv(SAVED / "rules/rows.csv", parse_dates=["time"])
-    if name != "fleet":
-        return frame
-    north, south = frame[:1000], frame[1000:]
-    return pd.concat([north.assign(unit="north"), south.assign(unit="south", wave=south["wave"] * 2 + 1)])
+    return as_fleet(frame, 1000) if name == "fleet" else frame
 
 
 def assert_as_released(scores, name="default", first=0):
@@ -83,20 +79,14 @@ def test_resuming_a_finished_run_keeps_its_model(saved):
 
 
 def test_an_unfinished_job_goes_on(saved, monkeypatch):
-    # A checkout gives files new places and times, so the job was saved knowing them by name and size.
-    describe, push, scored = naming._input, Scorer.push, []
-    monkeypatch.setattr(naming, "_input", lambda *its: replace(describe(*its), identity=its[0].path.name))
-    monkeypatch.setattr(manifest, "_stamp", lambda path: [path.stat().st_size, 0])
+    push, scored = Scorer.push, []
 
     def counting(self, chunk, halo=False):
         scored.append(0 if halo else len(chunk))
         return push(self, chunk, halo)
 
     monkeypatch.setattr(Scorer, "push", counting)
-    (saved / "in").mkdir()
-    for name in ("1.csv", "2.csv"):
-        shutil.copy(saved / "rows.csv", saved / "in" / name)
-    job = tsad.score(saved / "default.tsad", saved / "in", out=saved / "unfinished-job", workers=1)
+    job = resumed_job(saved, "default.tsad", monkeypatch)
     assert job.files["status"].tolist() == ["skipped", "scored"]
     assert 0 < sum(scored) < len(rows())
     for name in ("1", "2"):

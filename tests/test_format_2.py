@@ -5,15 +5,14 @@ that moves, a new state, a stuck sensor, a blank one, a counter's restart, a spi
 """
 
 import shutil
-from dataclasses import replace
 
 import pandas as pd
 import pytest
 
 import tsad
 from tests.conftest import ROOT
+from tests.released import as_fleet, resumed_job
 from tests.series import assert_agree
-from tsad.archive import manifest, naming
 
 SAVED = ROOT / "tests/fixtures/format-2/plant"
 
@@ -25,10 +24,7 @@ def saved(tmp_path):
 
 def rows(name="default"):
     frame = pd.read_csv(SAVED / "rows.csv", parse_dates=["time"])
-    if name != "fleet":
-        return frame
-    north, south = frame[: len(frame) // 2], frame[len(frame) // 2 :]
-    return pd.concat([north.assign(unit="north"), south.assign(unit="south", wave=south["wave"] * 2 + 1)])
+    return as_fleet(frame, len(frame) // 2) if name == "fleet" else frame
 
 
 def assert_as_released(scores, name, first=0):
@@ -82,14 +78,7 @@ def test_an_unfinished_run_goes_on(saved):
 
 
 def test_an_unfinished_job_goes_on(saved, monkeypatch):
-    # A checkout gives files new places and times, so the job was saved knowing them by name and size.
-    describe = naming._input
-    monkeypatch.setattr(naming, "_input", lambda *its: replace(describe(*its), identity=its[0].path.name))
-    monkeypatch.setattr(manifest, "_stamp", lambda path: [path.stat().st_size, 0])
-    (saved / "in").mkdir()
-    for name in ("1.csv", "2.csv"):
-        shutil.copy(saved / "rows.csv", saved / "in" / name)
-    job = tsad.score(saved / "live.tsad", saved / "in", out=saved / "unfinished-job", workers=1)
+    job = resumed_job(saved, "live.tsad", monkeypatch)
     assert job.files["status"].tolist() == ["skipped", "scored"]
     for name in ("1", "2"):
         assert_as_released(pd.read_parquet(saved / f"unfinished-job/{name}.parquet"), "live")

@@ -95,7 +95,7 @@ class Signature(BaseModel):
     highest: dict[int, tuple[float, float]] = Field(min_length=1)
     """For each channel responsible, the leading one first: its deviation above and below."""
     ceilings: dict[int, float] = {}
-    """For each other scored channel: its deviation to either side, or what chance gives if that is more."""
+    """For each other scored channel: its deviation to either side, or its `Usual.stray` if that is more."""
     lowest: tuple[float, float]
     """The deviation above or below that the leading channel showed near the rows of the event itself."""
     least_peak: float

@@ -58,10 +58,8 @@ class SmallFiles:
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
         """The findings of the files whose drafts are on the disk, by their tasks' numbers."""
-        scorer, writes = (
-            Scorer(bench.fitted, bench.engine, bench.batch_rows),
-            list[tuple[int, Future[Findings]]](),
-        )
+        scorer = Scorer(bench.fitted, bench.engine, bench.batch_rows)
+        writes: list[tuple[int, Future[Findings]]] = []
         with (
             ahead(self._batches(bench, scorer.batch_rows), depth=1) as batches,
             ThreadPoolExecutor(_WRITES_AT_ONCE, "tsad-write") as threads,

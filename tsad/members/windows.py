@@ -115,11 +115,10 @@ def resampled(cycles: Windows, length: int, steps: int, lead: int, device: torch
 
 
 def in_phase(length: int, offset: int, steps: int, device: torch.device) -> Gathered:
-    """Windows on the grid. One that would overhang the span takes the rest from its neighbour."""
-    before = offset % steps
-    read = torch.arange(-before, length + -(before + length) % steps, device=device)
-    read += steps * ((read < 0).long() - (read >= length).long())
-    return Gathered(read.view(-1, steps), torch.arange(before, before + length, device=device))
+    """The grid's windows as cycles, so that one that overhangs the span is not moved."""
+    edges = np.arange(-(offset % steps), length + steps, steps)
+    cycles = Windows(edges[:-1], np.diff(edges), np.diff(edges.clip(0, length)))
+    return resampled(cycles, length, steps, 0, device)
 
 
 def between_seams(seams: Seams, steps: int, *, lead: int = 0, inside: bool = False) -> Gathered:

@@ -55,12 +55,8 @@ class Seen:
 
     def add_next(self, rows: Rows, times: list[Any]) -> None:
         """As `add` does, for a few rows whose `times` rise from the latest that was seen."""
-        self.count, self.last, self.time, self.repeats = (
-            self.count + len(times),
-            _checksum(rows, -1),
-            times[-1],
-            1,
-        )
+        self.count += len(times)
+        self.last, self.time, self.repeats = _checksum(rows, -1), times[-1], 1
         self.spans = spans = self.spans + [[time, time] for time in times]
         while len(spans) > _MOST_SPANS:
             gaps = [float(later[0]) - earlier[1] for earlier, later in pairwise(spans[:-1])]

@@ -42,7 +42,7 @@ def inspect(
         tag: The columns that name the channels of a table with a row for each reading, or "none".
         date_order: "dmy", "mdy" or "ymd", for a date such as 01/02/03.
         time_format: A strptime pattern; or for numbers "s", "ms", "us", "ns", "excel" or "number".
-        zone: The time zone of times that carry none, such as "Europe/Berlin".
+        zone: The data's time zone, such as "Europe/Berlin". Times that carry none are in it.
         decimal: The decimal mark, "." or ",".
         delimiter: What separates fields: a character, "tab" or "space".
         header: The line of the column names, from 1; 0 for none.

@@ -179,6 +179,7 @@ class Model:
             "angles": named(Role.ANGLE),
             "counters": named(Role.COUNTER),
             "calendar": list(ensemble.preparation.channels.calendar),
+            "zone": ensemble.preparation.channels.zone,
             "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
             **fitted.events.model_dump(),
             "kept_rows": fitted.memory.rows if fitted.memory else 0,
@@ -199,6 +200,7 @@ class Model:
             "channels": _listed(facts["channels"]),
             **{title: _listed(facts[key]) for title, key in _KINDS.items()},
             "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
+            "time of day": f"in {facts['zone']}" * bool(facts["calendar"] and facts["zone"]),
             "history": _NEW_LINE.join(map(_step_line, self._fitted.provenance.history)),
             "keeps": f"{plural(facts['kept_rows'], 'row')} of data, for updates" * bool(facts["kept_rows"]),
             "feedback": ", ".join(

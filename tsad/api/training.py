@@ -264,7 +264,7 @@ def update(
     tables = [each for each in (model, feedback) if isinstance(each, str | os.PathLike)]
     step = fitted.provenance.step
     recordings = open_recordings(data, options, channels=fitted.channels, step=step, without=tables)
-    check_plan(fitted, recordings[0].plan, recordings[0].name)
+    check_plan(fitted, recordings[0].plan, recordings[0].name, to_learn=True)
     inputs = _paths(recordings, options, [*configs, *tables])
     _check_out(out, inputs)
     stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)

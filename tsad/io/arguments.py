@@ -172,7 +172,10 @@ class ReadArguments(TypedDict, total=False):
         str | None, Option("FORMAT", "A strptime pattern, or s, ms, us, ns, excel or number.", _time_format)
     ]
     zone: Annotated[
-        str | None, Option("ZONE", "The time zone of times that carry none, such as Europe/Berlin.", _zone)
+        str | None,
+        Option(
+            "ZONE", "The data's time zone, such as Europe/Berlin. Times that carry none are in it.", _zone
+        ),
     ]
     decimal: Annotated[str | None, Option(".|,", "The decimal mark.", _one_of(".", ","))]
     delimiter: Annotated[

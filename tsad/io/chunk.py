@@ -52,6 +52,8 @@ class Chunk:
     """False for stopped or excluded rows, which are neither trained on nor scored."""
     origin: int | None = None
     """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
+    zone: str | None = None
+    """The source's time zone, if `time` is UTC."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -68,6 +70,7 @@ class Chunk:
             self.source,
             self.active,
             None if self.origin is None else self.origin + start,
+            self.zone,
         )
 
     @property
@@ -121,4 +124,5 @@ def join(parts: Sequence[Chunk]) -> Chunk:
         first.source,
         first.active,
         first.origin,
+        first.zone,
     )

@@ -49,6 +49,8 @@ class Timing(NamedTuple):
     """Of the clock."""
     grid: float | None
     calendar: Calendar
+    zone: str | None
+    """As chunks have it. Seconds since 1970 are UTC, though they are shown without a zone."""
 
 
 class Recording:
@@ -94,7 +96,9 @@ class Recording:
 
     @property
     def timing(self) -> Timing:
-        return Timing(self._long_gap, self._unit, self._grid, self._calendar)
+        is_epoch = self._clock is not None and self._clock.kind == "epoch"
+        zone = self._zone or ("UTC" if is_epoch else None)
+        return Timing(self._long_gap, self._unit, self._grid, self._calendar, zone)
 
     def spans(self, periods: Periods) -> Spans:
         """The periods on this recording's clock."""
@@ -140,7 +144,8 @@ class Recording:
                 stages.append(Marker(self._calendar))
                 if self._grid:
                     stages.append(Resampler(self._grid / self._unit, self._long_gap / self._unit, self.name))
-                lines[part.series] = stages, Cutter(self._long_gap, self._unit, numbering, tally)
+                cutter = Cutter(self._long_gap, self._unit, self.timing.zone, numbering, tally)
+                lines[part.series] = stages, cutter
             stages, cutter = lines[part.series]
             for ready in pushed(stages, [part]):
                 yield from cutter.cut(ready, rows)

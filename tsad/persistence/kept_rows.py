@@ -22,12 +22,18 @@ class _Stretch(BaseModel):
     dated: bool
     numbered: bool = False
     """Whether its clock is a plain number. The bits of those times lie among the dates."""
+    zone: str | None = None
 
     @classmethod
     def of(cls, chunk: Chunk) -> Self:
         kind = None if chunk.time is None else chunk.time.dtype.kind
         return cls(
-            series=chunk.series, offset=chunk.offset, rows=len(chunk), dated=kind == "M", numbered=kind == "f"
+            series=chunk.series,
+            offset=chunk.offset,
+            rows=len(chunk),
+            dated=kind == "M",
+            numbered=kind == "f",
+            zone=chunk.zone,
         )
 
     @property
@@ -72,7 +78,7 @@ def _chunks(stretches: Sequence[_Stretch], values: np.ndarray, times: np.ndarray
         own, values = np.split(values, [each.rows])
         bits, times = np.split(times, [each.times])
         time = bits.view("datetime64[ns]" if each.dated else "float64") if each.times else None
-        yield Chunk(own, np.arange(each.rows), each.offset, time, series=each.series)
+        yield Chunk(own, np.arange(each.rows), each.offset, time, series=each.series, zone=each.zone)
 
 
 def _times(chunk: Chunk) -> np.ndarray:

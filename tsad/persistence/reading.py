@@ -8,13 +8,15 @@ from tsad.io.durations import describe_seconds
 from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.units import conversion
+from tsad.preprocessing.channels import Channels
+from tsad.preprocessing.wall_clock import is_bare_offset
 
 _STEP_TOLERANCE = 1.2
 
 
 def remembered(options: ReadOptions, plan: ReadPlan) -> Provenance:
     """What the rows mean and how they were written. Forgetting it would silently change the scores."""
-    keys = ("missing", "running", "series", "resample", "max_gap", "date_order")
+    keys = ("missing", "running", "series", "resample", "max_gap", "date_order", "zone")
     reading = {key: getattr(options, key) for key in keys} | {"inputs": plan.inputs}
     hints = {key: getattr(options, key) for key in ("time_format", "tag", "ignore")}
     hints["date_order"] = plan.date_order
@@ -32,9 +34,11 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
     return ReadOptions.of(**merged).but(hints=Hints(hints, fitted.provenance.step))
 
 
-def check_plan(fitted: FittedModel, plan: ReadPlan, name: str) -> None:
-    """Warn if a recording's rows come in other units, or at another pace, than the training rows did."""
+def check_plan(fitted: FittedModel, plan: ReadPlan, name: str, *, to_learn: bool = False) -> None:
+    """Warn if a recording has other units, another offset or another pace than the training rows had."""
     _check_units(fitted.provenance.units, plan.units, name)
+    if not to_learn and "zone" not in fitted.provenance.reading:
+        _check_zone(fitted.ensemble.preparation.channels, plan.zone, name)
     ours, theirs = fitted.provenance.step, plan.step
     if ours and theirs and not 1 / _STEP_TOLERANCE < theirs / ours < _STEP_TOLERANCE:
         remedy = f"use --resample {describe_seconds(ours)}" if theirs < ours else "train at this step"
@@ -51,6 +55,24 @@ def _check_units(ours: dict[str, str], theirs: dict[str, str], name: str) -> Non
         log.warning(
             f"{name}: channel {first!r} is in {theirs[first]}, but the model learnt it in {ours[first]}"
             f"{more}, so its scores mean little; export it in {ours[first]}"
+        )
+
+
+def _check_zone(channels: Channels, theirs: str | None, name: str) -> None:
+    """With no more than offsets to go by, the model cannot follow clocks that change."""
+    ours = channels.zone
+    if not channels.calendar or theirs is None or theirs in (ours, "UTC"):
+        return
+    if ours is None and is_bare_offset(theirs):
+        log.warning(
+            f"{name}: the time of day is counted at {theirs}, as in its first row; if its clocks change "
+            "in summer, name their zone, as in --zone Europe/Berlin"
+        )
+    elif ours and is_bare_offset(ours):
+        log.warning(
+            f"{name}: its time zone is {theirs}, but the model counts the time of day at {ours} all year; "
+            "if it should follow clocks that change, train or update it with their zone, "
+            "as in --zone Europe/Berlin"
         )
 
 

@@ -44,6 +44,8 @@ class Channels(BaseModel):
     """A full turn of each angle."""
     calendar: tuple[Annotated[float, Field(gt=0)], ...] = Field((), max_length=32)
     """The cycles of the clock, in hours, that serve as inputs."""
+    zone: str | None = "UTC"
+    """Whose wall clock it reads, for these and for aligned windows. With None, each recording's own."""
     bridge: int = Field(5, ge=0, le=64)
     """How many missing values in a row take after their own channel. Later ones take after the others."""
     interpolate: bool = False

@@ -18,6 +18,7 @@ from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.rounding import swampings, without_swamped
 from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
+from tsad.preprocessing.wall_clock import wall_time
 
 STATISTICS = tuple(field.name for field in fields(Scaling))
 _A_MONDAY = np.datetime64("1970-01-05", "ns")
@@ -45,6 +46,7 @@ class Readings:
     owners: Tensor | None = None
     """If there are other series, the place of each row's own among the model's."""
     time: np.ndarray | None = None
+    """Dates are on the wall clock."""
 
     @property
     def all_series(self) -> frozenset[str]:
@@ -129,13 +131,16 @@ class Preparation(nn.Module):
 
     def upload(self, chunk: Chunk, series: str) -> Readings:
         """A chunk on this module's device, in one copy."""
-        return self._readings(self._table([chunk], series), chunk, series)
+        time = wall_time(chunk, self.channels.zone)
+        return self._readings(self._table([chunk], series), chunk, series, time)
 
     def upload_together(self, chunks: Sequence[Chunk], series: Sequence[str]) -> Readings:
         """Chunks of different stretches, laid end to end on this module's device, in two copies."""
         runs = groupby(zip(chunks, series, strict=True), key=itemgetter(1))
         tables = [self._table([chunk for chunk, _ in run], name) for name, run in runs]
-        readings = self._readings(_end_to_end(tables), chunks[0], series[0])
+        times = [each for chunk in chunks if (each := wall_time(chunk, self.channels.zone)) is not None]
+        time = np.concatenate(times) if len(times) == len(chunks) else None
+        readings = self._readings(_end_to_end(tables), chunks[0], series[0], time)
         pairs = zip(chunks, series, strict=True)
         facts = np.array(
             [(len(chunk), chunk.offset, self._places[name]) for chunk, name in pairs], np.int64
@@ -144,22 +149,22 @@ class Preparation(nn.Module):
         seams = Seams(facts[:2], sent[:2])
         whole = readings.whole and self._with_dead.isdisjoint(others)
         owners = seams.of_rows(sent[2]) if others else None
-        times = [chunk.time for chunk in chunks if chunk.time is not None]
-        time = np.concatenate(times) if len(times) == len(chunks) else None
-        return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners, time=time)
+        return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners)
 
     def _table(self, chunks: Sequence[Chunk], series: str) -> np.ndarray:
         values = without_swamped(_end_to_end([chunk.values for chunk in chunks]), self.swampings[series])
         if not self.channels.calendar:
             return values
-        return np.column_stack([values, _end_to_end(list(map(_hours_of_week, chunks)))])
+        return np.column_stack(
+            [values, _end_to_end([_hours_of_week(each, self.channels.zone) for each in chunks])]
+        )
 
-    def _readings(self, table: np.ndarray, chunk: Chunk, series: str) -> Readings:
+    def _readings(self, table: np.ndarray, chunk: Chunk, series: str, time: np.ndarray | None) -> Readings:
         whole = not (series in self._with_dead or np.isnan(table).any())
         sent = self._sent(table.astype(float, copy=False))
         hours = sent[:, -1:] if self.channels.calendar else None
         return Readings(
-            sent[:, : len(self.names)], hours, whole, series, chunk.offset, chunk.origin, time=chunk.time
+            sent[:, : len(self.names)], hours, whole, series, chunk.offset, chunk.origin, time=time
         )
 
     def _sent(self, array: np.ndarray) -> Tensor:
@@ -283,7 +288,7 @@ def _end_to_end(arrays: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(arrays) if arrays[1:] else arrays[0]
 
 
-def _hours_of_week(chunk: Chunk) -> np.ndarray:
-    if chunk.time is None or chunk.time.dtype.kind != "M":
+def _hours_of_week(chunk: Chunk, zone: str | None) -> np.ndarray:
+    if (time := wall_time(chunk, zone)) is None or time.dtype.kind != "M":
         return np.full(len(chunk), np.nan)
-    return (chunk.time - _A_MONDAY) / np.timedelta64(1, "h") % _WEEK_HOURS
+    return (time - _A_MONDAY) / np.timedelta64(1, "h") % _WEEK_HOURS

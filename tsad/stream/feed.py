@@ -101,7 +101,7 @@ class Feed:
         recording = Recording([reader], options, self._step or step)
         _check(reader, recording.plan, known)
         timing = recording.timing
-        pace = Pace(timing.long_gap, timing.unit, timing.grid)
+        pace = Pace(timing.long_gap, timing.unit, timing.grid, (known.zone if known else None) or timing.zone)
         if pace.grid and options.max_gap is None and reader.cadence.steps < FEW_ROWS:
             pace = pace._replace(long_gap=LONG_GAP_STEPS * 1.001 * max(pace.grid, step or 0))
         is_daytime = clock is not None and clock.kind == "daytime"

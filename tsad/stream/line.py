@@ -34,6 +34,7 @@ class Pace(NamedTuple):
     long_gap: float
     unit: float
     grid: float | None
+    zone: str | None = None
 
 
 class Rules(NamedTuple):
@@ -85,7 +86,7 @@ class Line:
     def take(self, rows: Rows, rules: Rules, tally: Tally) -> Iterable[Chunk]:
         """Rows are taken in the order in which they come, since no later one can be waited for."""
         if len(rows) <= _FEW_ROWS and self._goes_on_with(rows, times := rows.times.tolist(), rules):
-            return [self._added(rows, times)]
+            return [self._added(rows, times, rules.pace)]
         return self._through_stages(rows, rules, tally)
 
     def _goes_on_with(self, rows: Rows, times: list[Any], rules: Rules) -> bool:
@@ -99,12 +100,12 @@ class Line:
         is_in_step = rows.time is None or self.latest == seen.time == last.times[0]
         return is_in_step and all(0 < now - then <= longest for then, now in pairwise([seen.time, *times]))
 
-    def _added(self, rows: Rows, times: list[Any]) -> Chunk:
+    def _added(self, rows: Rows, times: list[Any], pace: Pace) -> Chunk:
         self.seen.add_next(rows, times)
         offset, self.offset, self.last = self.offset, self.offset + len(times), rows.last()
         if rows.time is not None:
             self.latest = times[-1]
-        return chunk_of(rows, offset)
+        return chunk_of(rows, offset, pace.zone)
 
     def _through_stages(self, rows: Rows, rules: Rules, tally: Tally) -> Iterator[Chunk]:
         before = preceding(rows.times, self.seen.time)
@@ -173,7 +174,7 @@ class Line:
 
     def _cut(self, parts: Iterable[Rows], pace: Pace) -> Iterator[Chunk]:
         for rows in parts:
-            cutter, ranked = Cutter(pace.long_gap, pace.unit, None, Tally()), _by_rank(rows)
+            cutter, ranked = Cutter(pace.long_gap, pace.unit, pace.zone, None, Tally()), _by_rank(rows)
             start = earlier = 0
             if self.last is not None:
                 list(cutter.cut(self.last, 1))

@@ -57,13 +57,14 @@ class ModelScorer:
 
     def state(self) -> list[Any]:
         return [
-            [chunk.series, chunk.offset, chunk.values, chunk.rows, chunk.time, halo]
+            [chunk.series, chunk.offset, chunk.values, chunk.rows, chunk.time, halo, chunk.zone]
             for chunk, halo in self._scorer.held()
         ]
 
     def restore(self, state: list[Any]) -> None:
-        for series, offset, values, rows, time, halo in state:
-            self._ready += self._scorer.push(Chunk(values, rows, offset, time, series=series), halo)
+        for series, offset, values, rows, time, halo, *zone in state:  # older states have no zone
+            chunk = Chunk(values, rows, offset, time, series=series, zone=next(iter(zone), None))
+            self._ready += self._scorer.push(chunk, halo)
 
     def _is_strange(self, series: str | None) -> bool:
         refusal = refusal_of(series, self._fitted)

@@ -7,8 +7,10 @@ import torch
 from tsad.errors import log
 from tsad.members import linear
 from tsad.members.member import TooLittleData
+from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.scaling import learn_preparation
+from tsad.preprocessing.wall_clock import is_bare_offset
 from tsad.training.material import Piece, folds, normal_rows, parts_where
 
 _DAY, _WEEK = (24.0, 12.0, 8.0, 6.0), (168.0, 84.0, 56.0, 28.0, 21.0)
@@ -44,6 +46,15 @@ def with_calendar(preparation: Preparation, pieces: Sequence[Piece], step: float
             log.info(f"the time of {name} explains the channels, and serves as an input")
             preparation, left = trial, after
     return preparation
+
+
+def tell_of_zone(channels: Channels, *, was_given: bool) -> None:
+    """One season's data cannot show whether the clocks change."""
+    if channels.calendar and channels.zone and is_bare_offset(channels.zone) and not was_given:
+        log.warning(
+            f"the time of day is counted at {channels.zone} all year; if the data keeps to clocks that "
+            "change in summer, name their zone, as in --zone Europe/Berlin"
+        )
 
 
 def _unexplained(preparation: Preparation, pieces: Sequence[Piece]) -> torch.Tensor:

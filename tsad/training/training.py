@@ -20,14 +20,15 @@ from tsad.io.sensor_health import sensor_faults
 from tsad.kernels.engine import Engine
 from tsad.members.member import MAX_WINDOW, Member, Normal, TooLittleData
 from tsad.members.registry import MEMBERS
-from tsad.preprocessing.channels import Role
+from tsad.preprocessing.channels import Channels, Role
 from tsad.preprocessing.period import dominant_period
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.roles import learn_channels
 from tsad.preprocessing.scaling import learn_preparation
+from tsad.preprocessing.wall_clock import best_zone
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
-from tsad.training.calendar import with_calendar
+from tsad.training.calendar import tell_of_zone, with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
 from tsad.training.checks import check_limits
 from tsad.training.eras import memory_of, normal_era, shortfall
@@ -64,8 +65,12 @@ def train_model(
     resume: bool,
     engine: Engine,
     hooks: Hooks = Hooks(),  # noqa: B008
+    zone: str | None = None,
 ) -> FittedModel:
-    """A model of the sample. Without `validation`, some blocks of it are held out instead."""
+    """A model of the sample. Without `validation`, some blocks of it are held out instead.
+
+    `zone` is that of a parent, which it keeps unless the sample has a better one.
+    """
     from tsad.training.trainer import train_network  # Lightning, which calibrating and exporting do without
 
     Target.of(recipe.threshold, provenance.step)  # a mistake shows now, not after training
@@ -79,19 +84,21 @@ def train_model(
     extra = fresh_pieces([_keeping(chunk, alive) for chunk in validation], origins)
     _check_validation(extra, pieces)
 
-    preparation = _prepare(channels, pieces, recipe, inputs)
+    zone = best_zone([zone, *(piece.chunk.zone for piece in pieces)])
+    preparation = _prepare(channels, pieces, recipe, inputs, zone)
     period = _period(preparation, pieces, recipe.data, provenance.step)
     if recipe.data.screen:
         pieces = screened(pieces, preparation, period, recipe.seed)
         if any(piece.suspect is not None for piece in pieces):
-            preparation = _prepare(channels, pieces, recipe, inputs)
+            preparation = _prepare(channels, pieces, recipe, inputs, zone)
     if recipe.data.calendar and recipe.has_linear_path:
         preparation = with_calendar(preparation, pieces, provenance.step)
+        tell_of_zone(preparation.channels, was_given="zone" in reading)
     _tell_of(preparation, pieces, period)
     window = period or _FALLBACK_WINDOW
     pieces = pieces if extra else hold_out(pieces, window)
     everything = [*pieces, *extra]
-    run.begin(recipe.model_dump(mode="json"), _digest(everything, channels), resume=resume)
+    run.begin(recipe.model_dump(mode="json"), _digest(everything, preparation.channels), resume=resume)
     if run.was_finished_earlier:
         return run.export()
 
@@ -199,11 +206,12 @@ def _check_validation(validation: Sequence[Piece], training: Sequence[Piece]) ->
 
 
 def _prepare(
-    names: Sequence[str], pieces: Sequence[Piece], recipe: Recipe, inputs: Sequence[str]
+    names: Sequence[str], pieces: Sequence[Piece], recipe: Recipe, inputs: Sequence[str], zone: str | None
 ) -> Preparation:
     stretches = normal_rows(pieces)
     values = {series: [chunk.values for chunk in chunks] for series, chunks in stretches.items()}
-    return learn_preparation(learn_channels(names, values, recipe.kinds, inputs), stretches)
+    channels = learn_channels(names, values, recipe.kinds, inputs)
+    return learn_preparation(channels.model_copy(update={"zone": zone}), stretches)
 
 
 def _resolution(preparation: Preparation) -> torch.Tensor:
@@ -254,8 +262,10 @@ def _tell_of(preparation: Preparation, pieces: Sequence[Piece], period: int | No
         )
 
 
-def _digest(pieces: Sequence[Piece], channels: Sequence[str]) -> str:
-    digest = hashlib.sha256(repr(list(channels)).encode())
+def _digest(pieces: Sequence[Piece], channels: Channels) -> str:
+    digest = hashlib.sha256(repr(list(channels.roles)).encode())
+    if channels.calendar and channels.zone:
+        digest.update(channels.zone.encode())
     for piece in pieces:
         digest.update(f"{piece.series}/{piece.chunk.offset}".encode())
         digest.update(np.ascontiguousarray(piece.chunk.values).data)

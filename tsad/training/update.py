@@ -156,6 +156,7 @@ def _refitted(
             resume=False,
             engine=engine,
             hooks=Hooks(weights=networks),
+            zone=model.ensemble.preparation.channels.zone,
         )
     return replace(child, memory=memory_of(eras, recipe, period))
 

@@ -17,11 +17,16 @@ _DATES = np.dtype("datetime64[ns]")
 
 class Cutter:
     def __init__(
-        self, long_gap: float, seconds_per_unit: float, numbering: Counter[int] | None, tally: Tally
+        self,
+        long_gap: float,
+        seconds_per_unit: float,
+        zone: str | None,
+        numbering: Counter[int] | None,
+        tally: Tally,
     ) -> None:
         """`long_gap` is in seconds. `numbering` counts each file's rows, if they are to be numbered anew."""
         self._long_gap, self._unit = long_gap / seconds_per_unit, seconds_per_unit
-        self._numbering, self._tally = numbering, tally
+        self._zone, self._numbering, self._tally = zone, numbering, tally
         self._time: Any = None
         self._active: bool | None = None
         self._offset = 0
@@ -57,7 +62,7 @@ class Cutter:
         return after_gap
 
     def _chunk(self, rows: Rows) -> Chunk:
-        chunk = chunk_of(rows, self._offset)
+        chunk = chunk_of(rows, self._offset, self._zone)
         if self._numbering is None:
             return chunk
         first = self._numbering[chunk.source]
@@ -65,13 +70,14 @@ class Cutter:
         return replace(chunk, rows=np.arange(first, first + len(rows)))
 
 
-def chunk_of(rows: Rows, offset: int) -> Chunk:
+def chunk_of(rows: Rows, offset: int, zone: str | None) -> Chunk:
     """Marked rows that are all of one stretch and one file."""
     source, time = int(rows.place[0]) >> SOURCE_SHIFT, rows.time
     numbers = rows.place & ROW_MASK if source else rows.place
     if time is not None and time.dtype.kind == "i":
         time = time.view(_DATES)
-    return Chunk(rows.values, numbers, offset, time, rows.label, rows.series, source, _is_active(rows, 0))
+    active = _is_active(rows, 0)
+    return Chunk(rows.values, numbers, offset, time, rows.label, rows.series, source, active, zone=zone)
 
 
 def _is_active(rows: Rows, at: int) -> bool:

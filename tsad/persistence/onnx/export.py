@@ -26,12 +26,14 @@ from tsad.persistence.onnx.signatures import withdrawn
 _TOLERANCE = 1e-3
 _ON_AN_EDGE = 0.02  # of the rows, which rounding may put on the other side of a rule's limit
 _TRIAL_ROWS, _TRIAL_OFFSET = 200, 1001
+_TRIAL_START = np.datetime64("2024-03-28", "ns")  # Europe's clocks change three days later
 _INSTEAD = "or score with `tsad score`"
 _CONTRACT = (
     "Scores consecutive rows of one stretch. `values` has a column for each of `channels`, with NaN for "
     "missing; `offset` counts the stretch's rows before the block. `time`, if asked for, is in seconds since "
-    "1970, and `series` is an index into `series`. Keep the results of the rows that have `look_back` rows "
-    "before them and `look_ahead` after them in the block, or as many as the stretch has. Metadata is JSON."
+    "1970: in UTC if there is a `zone`, and else by the wall clock. `series` is an index into `series`. "
+    "Keep the results of the rows that have `look_back` rows before them and `look_ahead` after them in the "
+    "block, or as many as the stretch has. Metadata is JSON."
 )
 
 
@@ -85,6 +87,7 @@ def _metadata(model: FittedModel) -> dict[str, Any]:
         "threshold": model.threshold,
         "reasons": [reason.word for reason in Reason],
         "step": model.provenance.step,
+        "zone": preparation.channels.zone,
         "reading": model.provenance.reading,
         "digest": model_digest(model),
     }
@@ -134,4 +137,5 @@ def _trial(model: FittedModel) -> Chunk:
     values = scaling.centre + scaling.spread * random.standard_normal((len(rows), len(model.channels)))
     values[random.random(values.shape) < 0.05 / len(model.channels)] = np.nan
     values[_TRIAL_ROWS // 4 : _TRIAL_ROWS // 2, 0] = np.nan
-    return Chunk(values, rows, _TRIAL_OFFSET, (rows * 3600).astype("datetime64[s]"), series=series)
+    time, zone = _TRIAL_START + rows.astype("timedelta64[h]"), model.ensemble.preparation.channels.zone
+    return Chunk(values, rows, _TRIAL_OFFSET, time, series=series, zone=zone)

@@ -12,6 +12,7 @@ from tsad.persistence.onnx.moving import lagged, places
 from tsad.preprocessing.channels import SCORED, Channels, Role
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.rounding import TOLERANCE
+from tsad.preprocessing.wall_clock import clock_changes
 
 _A_MONDAY = 4 * 86_400
 _WEEK_HOURS = 168
@@ -143,12 +144,19 @@ def _inputs(block: Block) -> Value | None:
         held = raw.take([block.preparation.names.index(name)], 1)
         parts.append(held.equals(seen).to(float).unless(held.isnan(), np.nan))
     if block.time is not None:
-        hours = (block.time.unsqueeze(1) - _A_MONDAY) / 3600 % _WEEK_HOURS
+        hours = (_on_the_wall(block.time, channels.zone).unsqueeze(1) - _A_MONDAY) / 3600 % _WEEK_HOURS
         angles = hours * (2 * math.pi / np.array(channels.calendar))
         parts += [(angles + phase).op("Sin") for phase in (0, math.pi / 2)]
     if len(switches := channels.having(Role.CONTEXT)):
         parts.append(raw.take(switches, 1).clip(0, 1))
     return cat(parts, 1) if parts else None
+
+
+def _on_the_wall(time: Value, zone: str | None) -> Value:
+    changes, offsets = clock_changes(zone or "UTC")
+    second = np.timedelta64(1, "s")
+    passed = (time.unsqueeze(1) >= (changes - np.datetime64(0, "s")) / second).sum(1) if len(changes) else 0
+    return time + time.like(offsets / second).take(time.like(passed).to(np.int64))
 
 
 def _carried(values: Value, longest: int) -> Value:

@@ -106,12 +106,27 @@ def test_a_blank_channel_is_a_notice_on_itself_and_flags_nothing(model):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
-def test_a_higher_threshold_drops_no_event_of_another_rule(model, tmp_path, suffix):
-    faulty("member").to_parquet(tmp_path / "data.parquet")
-    job = tsad.score(model, tmp_path / "data.parquet", out=tmp_path / f"scores.{suffix}")
-    for times in (1.1, 100):
-        events = tsad.events(tmp_path / f"scores.{suffix}", threshold=times * model.threshold)
-        assert events["rows"][events["reason"] == "member"].sum() > 0.9 * job.events["rows"].max() > 100
+def test_a_higher_threshold_leaves_stronger_events_and_those_of_the_values(model, tmp_path, suffix):
+    frame, out = faulty("member"), tmp_path / f"scores.{suffix}"
+    frame.loc[100:120, "wave"] += 3
+    frame.loc[900, "pump"] = 2
+    frame.to_parquet(tmp_path / "data.parquet")
+    job = tsad.score(model, tmp_path / "data.parquet", out=out)
+    assert tsad.events(out, threshold=model.threshold)["rows"].tolist() == job.events["rows"].tolist()
+    top = job.events["score"].max()
+    for level, reasons in ((0.95 * top, ["score", "unknown_state"]), (1.05 * top, ["unknown_state"])):
+        assert tsad.events(out, threshold=level)["reason"].tolist() == reasons
+
+
+def test_a_member_is_the_reason_only_for_what_the_score_would_miss(model):
+    frame = faulty("member")
+    frame.loc[600:605, "flow"] += 3
+    for rows in (None, 50):
+        scores = model.score(frame, chunk_rows=rows)
+        assert set(scores["reason"][scores["score"] > model.threshold]) == {"score"}
+        event = scores.events.iloc[0]
+        assert event["reason"] == "score"
+        assert "member" in scores["reason"][event["start"] : event["end"]].tolist()
 
 
 def test_a_stricter_rate_changes_no_score_and_drops_no_event_of_a_member(model):

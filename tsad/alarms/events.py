@@ -47,7 +47,7 @@ class Event:
     A small array would settle among a pass's large ones, and keep glibc from reusing some 40 kB around it.
     """
     reason: Reason = Reason.SCORE
-    """The most specific among its rows."""
+    """The most specific among its rows; between `SCORE` and `MEMBER`, that of its peak."""
 
     @property
     def rows(self) -> int:
@@ -71,7 +71,7 @@ class Event:
             end=max(self.end, later.end),
             flagged=self.flagged + later.flagged,
             attribution=tuple(map(add, self.attribution, later.attribution)),
-            reason=max(self.reason, later.reason),
+            reason=_reason(max(self.reason, later.reason), higher.reason),
         )
 
     def rank(self) -> tuple[bool, float, Any]:
@@ -144,9 +144,15 @@ def event_of(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Even
         attribution = weight @ scored.shares[rows]
     start, end, peak = (each.item() for each in (times.min(), times.max(), times[score.argmax()]))
     first, last = int(seen + rows[0]), int(seen + rows[-1])
-    reason = Reason.SCORE if scored.reason is None else Reason(scored.reason[rows].max())
+    reasons = np.full(len(rows), Reason.SCORE) if scored.reason is None else scored.reason[rows]
+    reason = _reason(Reason(reasons.max()), Reason(reasons[score.argmax()]))
     sums = tuple(attribution.tolist())
     return Event(chunk.series, first, last, start, end, peak, float(score.max()), len(rows), sums, reason)
+
+
+def _reason(most_specific: Reason, at_peak: Reason) -> Reason:
+    """A strong event often begins or ends with rows that only one member flags."""
+    return most_specific if most_specific > Reason.MEMBER else at_peak
 
 
 def events_table(

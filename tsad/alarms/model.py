@@ -187,12 +187,12 @@ class FittedModel:
         reason = torch.zeros_like(score, dtype=torch.int8)
         of_channels = []
         watching = {rule.reason: rule for each in seen.readings.all_series for rule in self.watching(each)}
-        for rule in watching.values():
+        for rule in sorted(watching.values(), key=self.rules.rank):
             trips = rule.trips(seen)
             if trips.dim() == 2:
                 of_channels.append((rule.reason, trips))
                 trips = trips.view(torch.uint8).amax(1).bool()
-            reason = reason.maximum(trips * reason.new_full((), rule.reason))
+            reason.masked_fill_(trips, rule.reason)
         for code, trips in of_channels:
             decides = reason == code
             if shares.is_cuda or decides.any():  # asking is cheaper than the work only on a CPU

@@ -1,7 +1,7 @@
 """The rules that turn scores and values into alarms. Their fields are saved, and are keys of `[rules]`."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 from math import inf
 from typing import Any, ClassVar, NamedTuple
@@ -87,6 +87,8 @@ class MemberRule(Rule):
     reason = Reason.MEMBER
     limits: dict[str, tuple[float, ...]] = {}
     """For each series that has them, the damped score at which each member raises the alarm on its own."""
+    outranks_score: bool = False
+    """Whether it is the reason even where the score is above the threshold, as in the first models."""
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         return [
@@ -208,7 +210,7 @@ class MissingRule(Rule):
 
 
 class Rules(BaseModel):
-    """A model's rules, from the least specific to the most. Where several trip, the last gives the reason."""
+    """A model's rules, of which several may trip in one row."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -220,8 +222,14 @@ class Rules(BaseModel):
     constant_moved: ConstantMovedRule = ConstantMovedRule()
     unknown_state: UnknownStateRule = UnknownStateRule()
 
-    def enabled(self) -> Iterator[Rule]:
-        return (rule for _, rule in self if rule.enabled)
+    def enabled(self) -> list[Rule]:
+        """Where several trip, the last of these gives the reason."""
+        return sorted((rule for _, rule in self if rule.enabled), key=self.rank)
+
+    def rank(self, rule: Rule) -> float:
+        """The most specific comes last. A member is the reason only for what the score would miss."""
+        yields = rule.reason is Reason.MEMBER and not self.member.outranks_score
+        return Reason.SCORE - 0.5 if yields else rule.reason
 
     def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
         """These rules with some of their fields changed."""

@@ -24,7 +24,8 @@ def events(
     Args:
         scores: A result file, a folder of them, or a DataFrame. Files are read in chunks.
         out: A .csv or .parquet file to write the events to as well.
-        threshold: Flag the scores above this, instead of the model's. Other rules' rows stay flagged.
+        threshold: Flag the scores above this, instead of the model's. Rows that a rule on the values
+            flagged, such as `stuck`, stay flagged.
         min_duration: Drop events shorter than this: rows, or a time such as "5min". By default the model's,
             where the result knows it, and else 1.
         merge_gap: Join flagged rows that have at most this much between them; the model's, or 10.

@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -95,14 +96,17 @@ class Results:
     def flags(self, frame: pd.DataFrame, threshold: float | None) -> np.ndarray | None:
         """Which of some rows are flagged: by `threshold`, or else as they were; None if nothing says.
 
-        A threshold replaces only the rule on the score. What another rule flagged stays flagged, and what
-        feedback withdrew stays withdrawn.
+        What a rule on the values flagged stays flagged, and what feedback withdrew stays withdrawn. Rows
+        that only a member flagged score lower than any other alarm, so a raised threshold drops them.
         """
         if threshold is not None:
             if not np.isfinite(threshold):
                 raise TsadError(f"--threshold must be a finite number, not {threshold}")
-            is_over = frame["score"].to_numpy(float) > threshold
-            return (is_over & ~self._withdrawn(frame)) | (_reasons(frame) > Reason.SCORE)
+            is_over, reasons = frame["score"].to_numpy(float) > threshold, _reasons(frame)
+            if (by_member := reasons == Reason.MEMBER).any():
+                level = self._stored_threshold(frame)
+                by_member &= threshold <= (self._apparent_threshold if level is None else level)
+            return (is_over & ~self._withdrawn(frame)) | by_member | (reasons > Reason.MEMBER)
         if "anomaly" not in frame:
             return None
         if not frame["anomaly"].isin([0, 1]).all():
@@ -111,12 +115,24 @@ class Results:
 
     def _withdrawn(self, frame: pd.DataFrame) -> np.ndarray:
         """The rows that passed the model's threshold and have no reason, if that threshold is known."""
-        level = self.stored.get("threshold")
+        level = self._stored_threshold(frame)
         if level is None or "reason" not in frame:
             return np.zeros(len(frame), bool)
-        if isinstance(level, dict):
-            level = frame["series"].map(level).to_numpy(float)
         return (frame["score"].to_numpy(float) > level) & (_reasons(frame) == Reason.NONE)
+
+    def _stored_threshold(self, frame: pd.DataFrame) -> float | np.ndarray | None:
+        level = self.stored.get("threshold")
+        return frame["series"].map(level).to_numpy(float) if isinstance(level, dict) else level
+
+    @cached_property
+    def _apparent_threshold(self) -> float:
+        """Where none is stored: the lowest score that was flagged as such, or else the highest of all."""
+        ends = [
+            (frame["score"][_reasons(frame) == Reason.SCORE].min(), frame["score"].max())
+            for frame in self.frames()
+        ]
+        lowest, highest = np.array(ends, float).T
+        return float(np.fmin(np.fmin.reduce(lowest), np.fmax.reduce(highest)))
 
     def as_recording(self, table: Any, channels: tuple[str, ...], options: ReadOptions) -> Recording:
         """Open a table with our `series` and position, so that it is ordered and cut as the data was."""
@@ -203,6 +219,8 @@ class OrderedResults:
         columns[results.position] = pa.array(frame[results.position])
         score = np.clip(frame["score"].to_numpy(float), -1e150, 1e150)  # the reader takes infinity for a gap
         stated = _reasons(frame)
+        if self._threshold is not None:
+            stated[(stated == Reason.MEMBER) & (score > self._threshold)] = Reason.SCORE
         reason = np.where(flags, np.maximum(stated, Reason.SCORE), stated == Reason.MISSING)
         return pa.table(columns | dict(zip(_RESULT, (score, reason.astype(np.int8), top), strict=True)))
 

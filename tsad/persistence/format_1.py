@@ -67,7 +67,7 @@ def _lifted(score: Tensor, excess: Tensor, threshold: float) -> Tensor:
 
 def model_of(parts: Parts) -> Format1Model:
     old, tensors = json.loads(parts.description), dict(parts.tensors)
-    solo = old["combination"].pop("solo")
+    member = {"enabled": old["combination"].pop("solo"), "limits": old["limits"], "outranks_score": False}
     description = {
         "channels": {"roles": old["channels"], **_CHANNELS},
         "series": list(old["thresholds"]),
@@ -76,8 +76,7 @@ def model_of(parts: Parts) -> Format1Model:
             for each in old["members"]
         ],
         "combination": old["combination"],
-        "rules": _RULES
-        | {"score": {"thresholds": old["thresholds"]}, "member": {"enabled": solo, "limits": old["limits"]}},
+        "rules": _RULES | {"score": {"thresholds": old["thresholds"]}, "member": member},
         "events": _EVENTS,
         "provenance": old["provenance"],
     }

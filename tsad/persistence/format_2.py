@@ -86,4 +86,7 @@ def model_of(parts: Parts) -> FittedModel:
     )
     ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination)
     memory = kept_rows.loaded(saved.memory, tensors, len(preparation.names)) if saved.memory else None
-    return FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.signatures, memory)
+    rules = saved.rules
+    if "outranks_score" not in rules.member.model_fields_set:
+        rules = rules.overlaid({"member": {"outranks_score": True}})
+    return FittedModel(ensemble, rules, saved.events, saved.provenance, saved.signatures, memory)

@@ -65,9 +65,9 @@ RULES = _OF_ROWS | _OF_CHANNELS
 
 
 def alarms(watching: Sequence[rules.Rule], seen: Output) -> tuple[Value, Value]:
-    """Each row's reason and shares. The most specific rule gives the one, and the other too if it can."""
+    """Each row's reason and shares. The last rule that trips gives the one, and the other too if it can."""
     reason, shares = places(seen.score) * 0, seen.shares
-    for rule in sorted(watching, key=lambda rule: rule.reason):
+    for rule in watching:
         trips, own = RULES[type(rule)](rule, seen), seen.shares
         if type(rule) in _OF_CHANNELS:
             trips, own = trips.any(1), as_shares(trips.to(float))

@@ -114,7 +114,10 @@ def test_a_higher_threshold_leaves_stronger_events_and_those_of_the_values(model
     job = tsad.score(model, tmp_path / "data.parquet", out=out)
     assert tsad.events(out, threshold=model.threshold)["rows"].tolist() == job.events["rows"].tolist()
     top = job.events["score"].max()
-    for level, reasons in ((0.95 * top, ["score", "unknown_state"]), (1.05 * top, ["unknown_state"])):
+    for level, reasons in (
+        (1.1 * model.threshold, ["score", "unknown_state"]),
+        (1.05 * top, ["unknown_state"]),
+    ):
         assert tsad.events(out, threshold=level)["reason"].tolist() == reasons
 
 

@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import tsad
 from tests.conftest import ROOT
@@ -141,6 +142,35 @@ def test_a_harmless_event_is_known_again_at_any_phase_among_channels_that_explai
     )
     assert alone.any(axis=1).mean() <= 0.1
     assert beside.any(axis=1).mean() >= 0.9
+
+
+def test_the_last_rows_of_a_harmless_event_are_withdrawn_with_it(knows_the_pulse):
+    starts = np.arange(200, 30_000, 300)
+    flags = knows_the_pulse.score(bumped(noise(30_000, 5), *starts, by=10, rows=15))["anomaly"].to_numpy()
+    assert flags[starts[:, None] + np.arange(40)].any(axis=1).mean() <= 0.02
+    for fault in ({"by": 25, "rows": 15}, {"by": -10, "rows": 15}, {"by": 10, "rows": 150}):
+        assert flagged(knows_the_pulse, bumped(noise(1200, 2), 500, **fault), 500, 500 + fault["rows"]) > 0.5
+
+
+def twins(rows, seed):
+    random = np.random.default_rng(seed)
+    load = lfilter([0.3], [1, -0.95], random.standard_normal(rows))
+    return pd.DataFrame({name: load + 0.05 * random.standard_normal(rows) for name in "ab"})
+
+
+@pytest.mark.parametrize("preset", ["live", "default"])
+def test_of_two_redundant_channels_a_harmless_rise_in_one_does_not_hide_a_fall_in_the_other(preset):
+    model = tsad.train(twins(3000, 0), preset=preset, config=BRIEF)
+    model = tsad.update(model, bumped(twins(1200, 1), 500), feedback=verdicts((500, 511, "normal")))
+    starts = np.arange(300, 6000, 400)
+    rises, falls = bumped(twins(6000, 2), *starts), bumped(twins(6000, 2), *starts, by=-2, channel="b")
+    rows = starts[:, None] + np.arange(12)
+    assert model.score(rises)["anomaly"].to_numpy()[rows].mean() < 0.1
+    assert model.score(falls)["anomaly"].to_numpy()[rows].mean() > 0.9
+    assert model.score(falls, chunk_rows=97)["anomaly"].equals(model.score(falls)["anomaly"])
+    assert_same_results(model._fitted, [Chunk(each.to_numpy(), np.arange(6000)) for each in (rises, falls)])
+    told = tsad.update(model, falls, feedback=verdicts((300, 311, "fault")))
+    assert told.score(rises)["anomaly"].to_numpy()[rows].mean() < 0.2
 
 
 def test_a_blank_sensor_neither_cancels_feedback_nor_loses_its_notice(knows_the_pulse):

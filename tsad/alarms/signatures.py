@@ -2,7 +2,7 @@
 
 A signature says how far an event's channels ran above and below their expected values, how high its score
 went and how long it lasted. An alarm is withdrawn while it stays within a margin of a harmless event in all
-of these, and no other channel strays. Events marked as faults narrow that margin.
+of these, and no other channel strays or jumps. Events marked as faults narrow that margin.
 """
 
 from functools import cached_property
@@ -22,6 +22,8 @@ _LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may
 LOUD = 2 / 3  # of the highest score; above the half that is measured, so that a plateau near it does no harm
 _TOO_ALIKE = 1.02
 _CHANCE = 3.5  # normal errors, which any channel may reach during an event
+_CHANCE_STEP = 1.75  # usual steps; with the margin, what a channel may take just as an event begins
+_RIVAL = 0.4  # of the leading channel's share, with which another could as well have been the cause
 _LEAK = 0.5  # of an event's size, by which it may move the expected value of a channel that it explains
 
 
@@ -41,10 +43,11 @@ class Reach(BaseModel):
 
 
 class Usual(NamedTuple):
-    """How far a channel usually is from its expected value, and from its mean."""
+    """How far a channel usually is from its expected value, from its mean, and from its last value."""
 
     error: float
     spread: float
+    step: float
 
     def stray(self, size: float) -> float:
         """The deviation that is no fault of its own, beside an event of `size` spreads in another channel."""
@@ -56,6 +59,8 @@ class Traits(NamedTuple):
 
     deviation: Tensor
     """(rows, channels, 2): the farthest nearby that a channel ran above and below its expected value."""
+    jump: Tensor
+    """(rows, channels): the largest step nearby by which a channel itself left or met its expected value."""
     shares: Tensor
     score: Tensor
     peak: Tensor
@@ -74,12 +79,27 @@ class Traits(NamedTuple):
         reason = reason.masked_fill(reason == Reason.MEMBER, Reason.SCORE)
         score = seen.output.score.nan_to_num(0)
         peak = _moving_max(score[:, None], reach.before, reach.after)[:, 0]
-        return cls(torch.stack(list(sides), 2), shares, score, peak, reason, age)
+        own, apart = _steps(seen.readings.values).nan_to_num(0), _steps(errors)
+        jump = _moving_max(own.abs().minimum(apart.abs()) * (own * apart > 0), reach.before, reach.after)
+        return cls(torch.stack(list(sides), 2), jump, shares, score, peak, reason, age)
 
     def loud_rows(self, level: float) -> Tensor:
         """How many rows of the alarm so far had a score of at least `level`."""
-        counts = functional.pad(((self.reason > Reason.MISSING) & (self.score >= level)).cumsum(0), (1, 0))
-        return counts[1:] - counts[torch.arange(1, len(counts), device=counts.device) - self.age]
+        return self._so_far((self.reason > Reason.MISSING) & (self.score >= level))
+
+    def has_share(self, channels: list[int], least: float) -> Tensor:
+        """Whether the channels have that share of the row's score, or of the alarm's so far.
+
+        An alarm outlasts its event by some rows, whose own shares are mostly chance.
+        """
+        excess = self.shares[:, channels].sum(1).double() - least
+        is_echo = (self.reason == Reason.SCORE) & (self.score < self.peak)
+        weights = (self.reason == Reason.SCORE) * self.score.double().square()
+        return (excess >= 0) | (is_echo & (self._so_far(weights * excess) > 0))
+
+    def _so_far(self, amounts: Tensor) -> Tensor:
+        sums = functional.pad(amounts.cumsum(0), (1, 0))
+        return sums[1:] - sums[torch.arange(1, len(sums), device=sums.device) - self.age]
 
 
 class Signature(BaseModel):
@@ -96,6 +116,11 @@ class Signature(BaseModel):
     """For each channel responsible, the leading one first: its deviation above and below."""
     ceilings: dict[int, float] = {}
     """For each other scored channel: its deviation to either side, or its `Usual.stray` if that is more."""
+    jumps: dict[int, float] = {}
+    """If the event came suddenly, how far each channel that could have been its cause may jump.
+
+    Where two channels explain each other, the one's rise and the other's fall differ only in this.
+    """
     lowest: tuple[float, float]
     """The deviation above or below that the leading channel showed near the rows of the event itself."""
     least_peak: float
@@ -114,7 +139,7 @@ class Signature(BaseModel):
         cls, traits: Traits, rows: Tensor, usual: dict[int, Usual], example: str, series: str
     ) -> Self | None:
         """Of an event's flagged rows, on the CPU. None if no channel is responsible."""
-        deviation, shares, score, peak, reason, age = (each[rows] for each in traits)
+        deviation, jump, shares, score, peak, reason, age = (each[rows] for each in traits)
         attribution = ((score.double().square() + 1e-12) @ shares.double()).numpy()
         channels = [int(each) for each in causes(attribution, list(map(str, range(len(attribution)))))]
         if not channels:
@@ -127,12 +152,14 @@ class Signature(BaseModel):
             highest[channel].clamp_(min=usual[channel].stray(size))
         is_near = lead.amax(1) >= lead.max() / 2
         above, below = lead[is_near].amin(0).tolist()
+        rivals = [c for c in channels if attribution[c] >= _RIVAL * attribution[channels[0]]]
         return cls(
             example=example,
             series=series,
             reasons=reason.unique().tolist(),
             highest={channel: highest[channel].tolist() for channel in channels},
             ceilings={channel: float(highest[channel].max()) for channel in usual if channel not in channels},
+            jumps=_jumps(jump.amax(0), deviation.amax((0, 2)), {c: usual[c] for c in rivals if c in usual}),
             lowest=(above, 0) if above > below else (0, below),
             least_peak=float(peak[is_near].min()),
             fringe=float(score.masked_fill(is_near, 0).max()),
@@ -147,12 +174,13 @@ class Signature(BaseModel):
         tests = [traits.score <= margin * self.score, traits.age <= margin * (self.rows + reach.slack)]
         tests.append(traits.loud_rows(LOUD * self.score) <= margin * (self.loud_rows + reach.slack / 2))
         tests.append(torch.stack([traits.reason == each for each in self.reasons]).any(0))
-        share = torch.stack([traits.shares[:, channel] for channel in self.highest]).sum(0)
-        tests.append(share >= self.share / margin**2)
+        tests.append(traits.has_share(list(self.highest), self.share / margin**2))
+        tests += [traits.jump[:, channel] <= margin * most for channel, most in self.jumps.items()]
         others = traits.deviation[:, list(self.ceilings)].amax(2)
         tests.append((others <= margin * others.new_tensor([*self.ceilings.values()])).all(1))
         is_faint = traits.score < margin * self.fringe
-        tests.append(is_faint | (traits.peak >= self.least_peak / margin))
+        is_rising = traits.age + reach.after <= 1  # one row does not show how high a score will go
+        tests.append(is_faint | is_rising | (traits.peak >= self.least_peak / margin))
         for side in (0, 1):
             tests.append(is_faint | (traits.deviation[:, self._lead, side] >= self.lowest[side] / margin))
             tests += [
@@ -176,6 +204,7 @@ class Signature(BaseModel):
             pairs += zip(other.highest[channel], self.highest[channel], strict=True)
         for channel in self.ceilings.keys() & other.highest.keys():
             pairs.append((max(other.highest[channel]), self.ceilings[channel]))
+        pairs += [(other.jumps[each], most) for each, most in self.jumps.items() if each in other.jumps]
         if self._lead in other.highest:
             pairs += zip(self.lowest, other.highest[self._lead], strict=True)
         return max(1.0, *(over / max(under, 1e-300) for over, under in pairs))
@@ -211,7 +240,8 @@ class Signatures(BaseModel):
         if not self.harmless:
             return 0
         longest = max(int(margin * (each.rows + self.reach.slack)) for each, margin in self.harmless)
-        return max(self.reach.before, min(longest, self.reach.longest) + self.reach.gap + 1)
+        before = self.reach.before + any(each.jumps for each, _ in self.harmless)
+        return max(before, min(longest, self.reach.longest) + self.reach.gap + 1)
 
     @property
     def look_ahead(self) -> int:
@@ -237,8 +267,24 @@ def usual_of(seen: Observation, reason: Tensor) -> dict[int, Usual]:
     )
     errors = _errors(seen)[reason <= Reason.MISSING].square().nanmean(0).sqrt()
     errors = torch.where(errors.isnan(), spread, errors).fmax(resolution.minimum(spread) / 2)
-    rows = zip(preparation.scored.tolist(), errors.tolist(), spread.tolist(), strict=True)
-    return {channel: Usual(error, own) for channel, error, own in rows if own > 0}
+    steps = _steps(preparation.of_scored(seen.readings.values))[reason <= Reason.MISSING]
+    steps = steps.square().nanmean(0).sqrt().fmin(2 * spread)
+    rows = zip(preparation.scored.tolist(), errors.tolist(), spread.tolist(), steps.tolist(), strict=True)
+    return {channel: Usual(error, own, step) for channel, error, own, step in rows if own > 0}
+
+
+def _jumps(jump: Tensor, deviation: Tensor, rivals: dict[int, Usual]) -> dict[int, float]:
+    """The channel that jumped may do so by its whole deviation, and one that it only left behind may not."""
+    slight = {c: max(float(deviation[c]) * _LEAST_SIDE, _CHANCE_STEP * its.step) for c, its in rivals.items()}
+    mover = max(rivals, key=lambda c: float(jump[c] / deviation[c]), default=None)
+    if mover is None or len(rivals) < 2 or jump[mover] <= slight[mover]:
+        return {}
+    most = slight | {mover: float(deviation[mover])}
+    return {c: max(most[c], float(jump[c])) for c in rivals}
+
+
+def _steps(table: Tensor) -> Tensor:
+    return table.diff(dim=0, prepend=table[:1])
 
 
 def _errors(seen: Observation) -> Tensor:

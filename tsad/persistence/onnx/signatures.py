@@ -15,6 +15,7 @@ from tsad.persistence.onnx.preparation import deviations
 class _Traits(NamedTuple):
     deviation: tuple[Value, Value]
     """Above and below, each (rows, channels)."""
+    jump: Value
     shares: Value
     score: Value
     peak: Value
@@ -27,8 +28,10 @@ def withdrawn(signatures: Signatures, seen: Output, reason: Value, shares: Value
     block, reach = seen.block, signatures.reach
     errors = block.widened(deviations(block, seen.span, seen.expected).fillna(0))
     is_notice = reason.equals(Reason.MISSING)
+    own, apart = (block.values - lagged(block.values)).fillna(0), errors - lagged(errors)
     traits = _Traits(
         (_farthest(errors.clip(0), reach), _farthest((-errors).clip(0), reach)),
+        _farthest(abs(own).clip(high=abs(apart)).where(own * apart > 0, 0), reach),
         shares,
         seen.score.fillna(0),
         _farthest(seen.score.fillna(0), reach),
@@ -49,14 +52,18 @@ def _matches(signature: Signature, traits: _Traits, margin: float, reach: Reach)
     channels, is_faint = list(signature.highest), traits.score < margin * signature.fringe
     stops = places(traits.score) + 1
     is_loud = (traits.reason > Reason.MISSING) & (traits.score >= LOUD * signature.score)
-    loud_rows = sum_between(is_loud, stops - traits.age.to(stops.dtype), stops)
+    starts, is_scored = stops - traits.age.to(stops.dtype), traits.reason.equals(Reason.SCORE)
+    loud_rows = sum_between(is_loud, starts, stops)
+    excess = traits.shares.take(channels, 1).sum(1) - signature.share / margin**2
+    weighted = sum_between((traits.score.square() * excess).where(is_scored, 0), starts, stops)
     tests = [
         loud_rows <= margin * (signature.loud_rows + reach.slack / 2),
-        is_faint | (traits.peak >= signature.least_peak / margin),
+        is_faint | (traits.age + reach.after <= 1) | (traits.peak >= signature.least_peak / margin),
         traits.score <= margin * signature.score,
         traits.age <= margin * (signature.rows + reach.slack),
         traits.reason.unsqueeze(1).equals(signature.reasons).any(1),
-        traits.shares.take(channels, 1).sum(1) >= signature.share / margin**2,
+        (excess >= 0) | (is_scored & (traits.score < traits.peak) & (weighted > 0)),
+        *(traits.jump.take(each, 1) <= margin * most for each, most in signature.jumps.items()),
     ]
     for side, deviation in enumerate(traits.deviation):
         tests.append(is_faint | (deviation.take(channels[0], 1) >= signature.lowest[side] / margin))

@@ -45,6 +45,14 @@ def test_healthy_channels_may_rest_or_be_zero():
     assert tsad.inspect(frame)["sensor_faults"] == {}
 
 
+@pytest.mark.parametrize(("turn", "step"), [(360, 1), (360, 10), (2 * np.pi, 0.01)])
+def test_an_angle_may_pass_north_but_not_drop_to_it(turn, step):
+    degrees = pd.DataFrame({"north": 335 + 8 * NOISE, "south": 180 + 8 * NOISE})
+    degrees.loc[[100, 2000]] = 360
+    frame = (degrees % 360 * turn / 360 / step).round() * step % turn
+    assert tsad.inspect(frame)["sensor_faults"] == {"south": "drops to 0 in 2 rows"}
+
+
 def test_inputs_and_stopped_rows_are_passed_over():
     frame = plant().assign(on=ROWS < 2900)
     assert list(tsad.inspect(frame, inputs="heat", running="on", ignore="on")["sensor_faults"]) == ["flow"]

@@ -1,5 +1,6 @@
 """Signs that a sensor, not the machine, was at fault: dropouts to zero, and long flat runs."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
@@ -11,6 +12,9 @@ _FEWEST_READINGS = 50
 _MOST_ZEROS = 0.2
 """A channel that is zero for a greater share of its rows is switched off at times."""
 _DEVIATIONS_FROM_ZERO = 5
+_TURNS = (360, 2 * math.pi)
+_DEVIATIONS_FROM_TURN = 2
+"""Readings whose highest is this near below a full turn are of an angle, for which 0 is just the next."""
 _ROUNDING = 1e-11
 """A variance below this share of the squared mean is none: the channel is a switch."""
 _SHORTEST_FLAT_RUN = 30
@@ -58,7 +62,7 @@ class _Readings:
     def __init__(self, channels: int) -> None:
         self._zeros, self._others, self._changes, self._length = np.zeros((4, channels), np.int64)
         self._sum, self._squares, self._flat_value = np.zeros((3, channels))
-        self._last = np.full(channels, np.nan)
+        self._last, self._highest = np.full((2, channels), np.nan)
         self._runs = np.zeros((_RUNS_KEPT, channels), np.int64)
         """The lengths of the longest runs that have ended. `_length` is that of the open one."""
 
@@ -67,6 +71,7 @@ class _Readings:
         zeros = np.count_nonzero(values == 0, axis=0)
         self._zeros += zeros
         self._others += np.count_nonzero(present, axis=0) - zeros
+        self._highest = np.fmax(self._highest, np.fmax.reduce(values))
         with np.errstate(over="ignore", invalid="ignore"):
             self._sum += values.sum(axis=0, where=present)
             self._squares += np.square(values).sum(axis=0, where=present)
@@ -87,15 +92,17 @@ class _Readings:
         self._runs[:, index] = np.sort(np.append(self._runs[:, index], ended[ended > 1]))[-_RUNS_KEPT:]
 
     def dropouts(self, index: int) -> str | None:
-        """Zeros among readings that vary, and never come near zero."""
+        """Zeros among readings that vary, and never come near zero, not even by wrapping round."""
         zeros, others = int(self._zeros[index]), int(self._others[index])
         if others < _FEWEST_READINGS or not 0 < zeros <= _MOST_ZEROS * (zeros + others):
             return None
         mean = float(self._sum[index]) / others
         variance = float(self._squares[index]) / others - mean * mean
-        if _DEVIATIONS_FROM_ZERO**2 * variance < mean * mean < variance / _ROUNDING:
-            return f"drops to 0 in {plural(zeros, 'row')}"
-        return None
+        if not _DEVIATIONS_FROM_ZERO**2 * variance < mean * mean < variance / _ROUNDING:
+            return None
+        near = _DEVIATIONS_FROM_TURN * math.sqrt(variance)
+        wraps = any(0 <= turn - self._highest[index] <= near for turn in _TURNS)
+        return None if wraps else f"drops to 0 in {plural(zeros, 'row')}"
 
     def flat_run(self, index: int) -> str | None:
         """One value, for far longer than the channel otherwise rests."""

@@ -215,3 +215,12 @@ def test_a_member_that_does_not_fit_is_left_out_and_named(caplog):
     assert len(tsad.train(waves(60), config={"members": members}).describe()["members"]) == 1
     assert "left out" in caplog.text
     assert "zscore" in caplog.text
+
+
+@pytest.mark.parametrize("members", [{}, {"members": [{"kind": "cred", "linear": True, "window": 1}]}])
+def test_blanks_all_through_the_data_draw_a_warning_with_any_members(members, caplog):
+    frame = waves(900)
+    tsad.train(frame, config=[BRIEF, members])
+    frame[1::2] = np.nan
+    tsad.train(frame, config=[BRIEF, members])
+    assert caplog.text.count("blanks break up every channel") == 1

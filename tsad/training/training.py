@@ -30,7 +30,7 @@ from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 from tsad.training.calendar import tell_of_zone, with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
-from tsad.training.checks import check_limits
+from tsad.training.checks import check_blanks, check_limits
 from tsad.training.eras import memory_of, normal_era, shortfall
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
@@ -118,6 +118,7 @@ def train_model(
         hooks=hooks,
     )
     whole = spans[: len(pieces)]
+    check_blanks(whole)
     normal = Normal(
         train,
         held_out,

@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from tsad.errors import log
 from tsad.members import linear
 from tsad.members.member import Normal, TooLittleData
 
@@ -18,7 +17,6 @@ def suitability(normal: Normal) -> float:
     try:
         distances = _forecast_distances(normal, floor, linear.affordable_lags(_LAGS, normal.whole))
     except TooLittleData:
-        log.warning("blanks break up every channel, so the model may miss faults; try --resample")
         distances = _forecast_distances(normal, floor, 0)
     calm = np.interp(_tail_ratio(distances), [_CALM, _BURSTY], [1, 0])
     return float(calm * linear.learn_drift(normal.whole, floor).explained)

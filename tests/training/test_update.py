@@ -326,6 +326,20 @@ def test_calibrating_on_rows_that_hold_a_fault_warns_of_blindness(wave_model, ca
     assert "will miss faults" in caplog.text
 
 
+def test_a_stricter_rate_on_healthy_rows_is_not_taken_for_blindness(wave_model, caplog):
+    eager = tsad.calibrate(wave_model, waves(3000, seed=1), false_alarm_rate=0.2)
+    assert tsad.calibrate(eager, waves(3000, seed=2), false_alarm_rate=0.001).threshold > 4 * eager.threshold
+    assert "will miss faults" not in caplog.text
+
+
+def test_the_warning_of_blindness_names_the_series(wave_model, caplog):
+    units = [waves(1000, seed=seed).assign(unit=f"pump {seed}") for seed in range(6)]
+    fleet = tsad.calibrate(wave_model, pd.concat(units), series="unit")
+    units[4] = second_mode(1000, 9).assign(unit="pump 4")
+    tsad.calibrate(fleet, pd.concat(units))
+    assert caplog.text.count("will miss faults") == caplog.text.count("in series 'pump 4', ") == 1
+
+
 def test_calibrating_admits_that_a_rule_still_flags_its_rows(small_model, caplog):
     tsad.calibrate(small_model, waves(1000, seed=1).assign(b=0.5))
     assert "is not met" in caplog.text

@@ -16,7 +16,7 @@ from tsad.kernels.engine import Engine
 from tsad.scoring.scorer import Scorer
 from tsad.training.feedback import Marked
 from tsad.training.material import Piece
-from tsad.training.target import Target
+from tsad.training.target import Target, rate_in
 
 _STILL_MANY = 0.05
 _TOLERANCE = 2  # times the rate that was asked for
@@ -79,29 +79,37 @@ def tell_of_calibration(
 ) -> None:
     """Say whether the rate holds on these rows by all rules together, and whether the price was blindness."""
     scorer = Scorer(model, engine)
-    reasons, rows, events, unlike, rise = Counter[int](), 0, 0, 0, 0.0
+    reasons, rows, over, events = Counter[int](), Counter[str](), Counter[str](), 0
     for piece in pieces:
         parts = list(scorer.score([piece.normal]))
         reason = np.concatenate([part.reasons() for part in parts])
         score = np.concatenate([part.score for part in parts])
         flags = (reason > Reason.MISSING) & piece.usable
         reasons.update(reason[flags].tolist())
-        rows += int(piece.usable.sum())
+        rows[piece.series] += int(piece.usable.sum())
+        over[piece.series] += int((score[piece.usable] > parent.thresholds.get(piece.series, np.inf)).sum())
         events += len(close_together(flags, model.events.merge_gap))
-        if old := parent.thresholds.get(piece.series):
-            unlike += int((score > old).sum()) * (model.thresholds[piece.series] > _BLUNTED * old)
-            rise = max(rise, model.thresholds[piece.series] / old)
-    share = reasons.total() / rows
-    if (events if target.events else reasons.total()) > _TOLERANCE * rows / target.rows_apart + 1:
+    share = reasons.total() / rows.total()
+    if (events if target.events else reasons.total()) > _TOLERANCE * rows.total() / target.rows_apart + 1:
         log.warning(
             f"{target.wording} is not met: {share:.1%} of these rows are still flagged, most by the rule "
             f"{Reason(reasons.most_common(1)[0][0]).word}; if they are normal, {LEARN_THEM}"
         )
-    elif unlike > (0 if rise > _BLIND else _UNLIKE * rows):
-        log.warning(
-            f"{unlike / rows:.1%} of these rows were over the old threshold, and the new one is so high that "
-            "the model will miss faults; --exclude any that were not normal, and if they are a new season or "
-            f"set-point, {LEARN_THEM}"
-        )
     else:
         log.info(f"{share:.2%} of these rows are flagged, by all rules together")
+    if blinded := [each for each in +over if _is_blinded(parent, model, each, over[each] / rows[each])]:
+        series, more = blinded[0], f" (and {len(blinded) - 1:,} more)" * (len(blinded) > 1)
+        where = f"in series {series!r}{more}, " * bool(series)
+        log.warning(
+            f"{where}{over[series]:,} of {rows[series]:,} rows were over the old threshold, and the new one "
+            "is so high that the model will miss faults; --exclude any that were not normal, and if they "
+            f"are a new season or set-point, {LEARN_THEM}"
+        )
+
+
+def _is_blinded(parent: FittedModel, model: FittedModel, series: str, share_over: float) -> bool:
+    """Whether the rows raised a series' threshold far, and not just a stricter rate than the parent's."""
+    if share_over <= _TOLERANCE * rate_in(parent.provenance.threshold_rule):
+        return False
+    factor = _BLUNTED if share_over > _UNLIKE else _BLIND
+    return model.thresholds[series] > factor * parent.thresholds[series]

@@ -1,5 +1,6 @@
 """How rare a false alarm should be, and the levels that make it so."""
 
+import re
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -23,6 +24,12 @@ class Rows(NamedTuple):
     """Those that set the levels. A block that holds a fault or a rare mode is not among them."""
     held_out: np.ndarray
     """The typical ones that no network trained on."""
+
+
+def rate_in(wording: str) -> float:
+    """The share of false rows that a saved `Target.wording` names, or 0."""
+    found = re.match(r"a false-alarm rate of ([\d.e-]+)", wording)
+    return float(found[1]) if found else 0.0
 
 
 @dataclass(frozen=True)

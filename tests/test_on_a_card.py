@@ -1,4 +1,4 @@
-"""The whole product on a pretend card: CUDA's device rules, and what a pass costs in copies and waits."""
+"""The whole product on pretend cards and on a real one, and what a pass costs in copies and waits."""
 
 from pathlib import Path
 
@@ -31,9 +31,12 @@ def cards():
         yield cards
 
 
-@pytest.fixture(params=["cuda:0", "cuda:1"])
-def on_card(cards, request):
+@pytest.fixture(params=["cuda:0", "cuda:1", pytest.param("real", marks=pytest.mark.gpu)])
+def on_card(request):
     """Card 0 is the current one, so whatever is made there by mistake shows on card 1."""
+    if request.param == "real":
+        return {"device": "cuda", "backend": "auto"}
+    request.getfixturevalue("cards")
     return {"device": request.param, "backend": "torch"}
 
 
@@ -130,6 +133,32 @@ def test_a_pass_makes_few_copies_and_seldom_waits(
     assert [scored.anomaly.any() for scored in results] == [True] * stretches
     assert max(cards.uploads, cards.downloads) <= 2, cards.sites
     assert cards.syncs <= 3, cards.sites
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("holes", [False, True])
+def test_a_pass_on_a_real_card_seldom_waits(wave_model, holes):
+    engine, values = select_engine("cuda"), faulty(holes=holes).to_numpy()
+    fitted, chunk = wave_model._fitted.to(engine.device), Chunk(values, np.arange(len(values)))
+    fitted.score(chunk, engine)  # the first use checks each kernel
+    torch.cuda.set_sync_debug_mode("warn")
+    try:
+        with pytest.warns(UserWarning, match="synchronizing") as waits:
+            fitted.score(chunk, engine)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert len(waits) <= 3, [f"{each.filename}:{each.lineno}" for each in waits]
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("precision", ["32-true", "16-mixed", "bf16-mixed"])
+@pytest.mark.parametrize("recipe", [{}, {"members": OTHER_MEMBERS}])
+def test_a_real_card_trains_at_each_precision(recipe, precision):
+    trainer = {"trainer": {"epochs": 3, "precision": precision}}
+    model = tsad.train(waves(2000), config=[trainer, recipe], device="cuda")
+    ours, theirs = (model.score(faulty(holes=True), device=each) for each in ("cuda", "cpu"))
+    assert_agree(ours["score"], theirs["score"], model.threshold)
+    assert 190 <= ours["score"].idxmax() <= 230
 
 
 @pytest.fixture

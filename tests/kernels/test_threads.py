@@ -1,10 +1,11 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 from tsad.kernels import threads
-from tsad.kernels.threads import compiled, in_parallel
+from tsad.kernels.threads import compiled, in_parallel, pair_of_threads
 
 
 @pytest.fixture(params=["openmp", "pool"])
@@ -42,6 +43,19 @@ def test_a_failure_reaches_the_caller(team, failure):
 
     with pytest.raises(failure):
         in_parallel(kernel, 100)
+
+
+def test_a_pair_divides_torchs_threads_and_gives_them_back(three_threads):
+    with pair_of_threads() as pair:
+        assert pair.submit(torch.get_num_threads).result() == 1
+    with ThreadPoolExecutor(1) as later:
+        assert later.submit(torch.get_num_threads).result() == torch.get_num_threads() == 3
+
+
+def test_one_thread_makes_no_pair(three_threads):
+    torch.set_num_threads(1)
+    with pair_of_threads() as pair:
+        assert pair is None
 
 
 def test_a_kernel_compiles_where_it_cannot_be_cached():

@@ -1,5 +1,8 @@
 """The chunk loop, around a model whose score is plain to work out."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -69,6 +72,40 @@ def test_halo_rows_and_restarts_change_no_score(pieces, look_back, look_ahead, b
     assert scores([*results, *scorer.finish()]) == expected
 
 
+@given(
+    st.lists(st.tuples(st.integers(1, 40), st.booleans()), min_size=1, max_size=15),
+    st.integers(1, 30),
+    st.booleans(),
+)
+def test_a_pair_of_threads_gives_the_same_results_in_order(pieces, batch_rows, flushes):
+    whole, chunks, start = stretch(sum(rows for rows, _ in pieces)), [], 0
+    for rows, active in pieces:
+        chunks.append(replace(whole[start : start + rows], offset=0, active=active))
+        start += rows
+    with ThreadPoolExecutor(2) as pair:
+        scorer = Scorer(WindowSum(look_ahead=0), CPU, batch_rows, pair)
+        results = [scored for chunk in chunks for scored in scorer.push(chunk)]
+        results += scorer.flush() if flushes else scorer.finish()
+    alone = Scorer(WindowSum(look_ahead=0), CPU, batch_rows).score(chunks)
+    np.testing.assert_equal(scores(results), scores(alone))
+
+
+def test_a_pair_of_threads_holds_a_batch_at_once_and_reads_little_ahead():
+    together, pushed = threading.Barrier(2), []
+
+    class Meeting(WindowSum):
+        def score(self, chunk, engine):
+            together.wait(20)
+            return super().score(chunk, engine)
+
+    model, whole = Meeting(), stretch(1000)
+    chunks = (pushed.append(at) or whole[at : at + 50] for at in range(0, 1000, 50))
+    with ThreadPoolExecutor(2) as pair:
+        ahead = [pushed[-1] - each.chunk.rows[0] for each in Scorer(model, CPU, 100, pair).score(chunks)]
+    assert max(model.spans) == model.look_back + 50 + model.look_ahead
+    assert max(ahead) <= 200
+
+
 def test_halo_rows_cost_no_work():
     model, whole = WindowSum(), stretch(1000)
     scorer = Scorer(model, CPU, 100)
@@ -78,9 +115,15 @@ def test_halo_rows_cost_no_work():
     assert model.spans == [model.look_back + 10 + model.look_ahead]
 
 
-def test_running_out_of_memory_halves_the_batch():
-    scorer = Scorer(WindowSum(most_rows=300), CPU, 1000)
-    assert scores(scorer.score([stretch(2500)])) == list(WindowSum().score(stretch(2500), CPU).score)
+@pytest.mark.parametrize("is_paired", [False, True])
+@pytest.mark.parametrize("rows", [2500, 125, 77])
+def test_running_out_of_memory_halves_the_batch(is_paired, rows):
+    whole = stretch(2500)
+    with ThreadPoolExecutor(2) if is_paired else nullcontext() as pair:
+        scorer = Scorer(WindowSum(most_rows=300), CPU, 1000, pair)
+        results = list(scorer.score(whole[at : at + rows] for at in range(0, 2500, rows)))
+        with pytest.raises(TsadError, match="out of memory"):
+            list(Scorer(WindowSum(most_rows=5), CPU, 1000, pair).score([whole]))
+    assert scores(results) == list(WindowSum().score(whole, CPU).score)
+    assert all(len(each.chunk) for each in results)
     assert scorer.batch_rows == 250
-    with pytest.raises(TsadError, match="out of memory"):
-        list(Scorer(WindowSum(most_rows=5), CPU, 1000).score([stretch(2500)]))

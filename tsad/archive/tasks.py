@@ -156,21 +156,20 @@ class ScoreTask:
         keep: Callable[[ScoredPart], None],
         meter: "_Meter",
     ) -> None:
-        scorer = Scorer(bench.fitted, bench.engine, bench.batch_rows)
-        pieces = all_pieces(recording, self.names, scorer.batch_rows)
+        pieces = all_pieces(recording, self.names, bench.batch_rows)
         if self.sections:
             pieces = pieces_of(self.sections, pieces, bench.fitted.look_back)
         left = self._wanted - done.total() if self._wanted else math.inf
         pieces = _after(done, pieces)
         with ExitStack() as stack:
-            if meter.rows > scorer.batch_rows:  # one batch has nothing to overlap with
+            scorer = stack.enter_context(bench.scorer(meter.rows))
+            if meter.rows > bench.batch_rows:  # one batch has nothing to overlap with
                 pieces, keep = stack.enter_context(ahead(pieces)), stack.enter_context(behind(keep))
             for scored_part in self._scored_parts(bench, scorer, pieces):
                 keep(scored_part)
                 meter.add(len(scored_part.scored.chunk))
                 if not (left := left - len(scored_part.scored.chunk)):
                     break
-        bench.batch_rows = scorer.batch_rows
 
     def _scored_parts(
         self, bench: Workbench, scorer: Scorer, pieces: Iterable[Piece]

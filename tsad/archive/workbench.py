@@ -2,8 +2,10 @@
 
 import json
 import logging
+import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -19,9 +21,13 @@ from tsad.io.options import ReadOptions
 from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.recording import Recording, open_recording
 from tsad.kernels.engine import select_engine
+from tsad.kernels.threads import pair_of_threads
 from tsad.members.registry import register_packed
 from tsad.persistence.model_file import load_model
 from tsad.persistence.reading import check_plan
+from tsad.scoring.scorer import Scorer, default_batch_rows
+
+_LEAST_PAIRED_ROWS = 4096
 
 Tick = Callable[[int, float], None]
 """Told of progress: how many more rows were scored, and how many more bytes of input that amounts to."""
@@ -66,7 +72,7 @@ class Workbench:
         if fitted is None:
             register_packed(setup.registered)
         self._model = (fitted or load_model(setup.model)).with_details(setup.details)
-        self.batch_rows = setup.chunk_rows
+        self.batch_rows = setup.chunk_rows or default_batch_rows(self._model, self.engine)
         """Kept from task to task, since running out of memory lowers it."""
         self._digest = setup.digest
         self._checked: set[tuple[object, ...]] = set()
@@ -75,6 +81,15 @@ class Workbench:
     def fitted(self) -> FittedModel:
         """It goes to the card within the first task, where the card's failure is known for what it is."""
         return self._model.to(self.engine.device)
+
+    @contextmanager
+    def scorer(self, rows: float = math.inf) -> Iterator[Scorer]:
+        """For about so many rows. On a CPU it scores two passes at once, if they are many and long enough."""
+        is_paired = self.engine.device.type == "cpu" and rows > self.batch_rows >= _LEAST_PAIRED_ROWS
+        with pair_of_threads() if is_paired else nullcontext() as pair:
+            scorer = Scorer(self.fitted, self.engine, self.batch_rows, pair)
+            yield scorer
+            self.batch_rows = scorer.batch_rows
 
     def perform(self, task: Task, tick: Tick) -> Outcome:
         """Whatever goes wrong with one file must not stop the others."""

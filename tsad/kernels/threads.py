@@ -1,8 +1,9 @@
 """Compiling CPU kernels, and running them on as many threads as torch uses."""
 
 import ctypes
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -78,6 +79,23 @@ def in_parallel(kernel: Callable[..., object], count: int, *arguments: Any, grai
             drain()
     if failures:
         raise failures[0]
+
+
+@contextmanager
+def pair_of_threads() -> Iterator[Executor | None]:
+    """Two threads that divide torch's between them, for tasks of many short operations. None on one core.
+
+    Threads that share an operation wait for one another at its end, and so for any that was displaced.
+    """
+    if (threads := torch.get_num_threads()) < 2:
+        yield None
+        return
+    pair = ThreadPoolExecutor(2, "tsad-score", torch.set_num_threads, (threads // 2,))
+    try:
+        yield pair
+    finally:
+        pair.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)  # the latest number is that of any thread that starts later
 
 
 @cache

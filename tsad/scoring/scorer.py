@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import NamedTuple, Protocol, Self, runtime_checkable
@@ -17,6 +18,7 @@ _VALUES_AT_ONCE = 1 << 19
 _MOST_HELD = 8  # passes' worth of rows, over all the series of a fleet
 _LEAST_BATCH = 64
 _FEWEST_JOINED = 4  # a span waits for others if a batch holds this many like it
+_MOST_BEGUN = 3  # passes, of which one waits so that neither thread of a pair has to
 
 
 class Scorable(Protocol):
@@ -82,6 +84,21 @@ class _Work(NamedTuple):
             past = replace(past, offset=offset, origin=origin)
         return cls(join([past, *ahead]), start, parts)
 
+    @property
+    def rows(self) -> int:
+        return sum(len(part.chunk) for part in self.parts)
+
+    def halves(self, look_back: int, look_ahead: int) -> list["_Work"]:
+        first = _first_rows(self.parts, self.rows // 2)
+        cut, *whole = self.parts[len(first) - 1 :]
+        rest = cut.chunk[len(first[-1].chunk) :]
+        middle = self.start + self.rows // 2
+        past = min(look_back, middle)
+        return [
+            _Work(self.span[: middle + look_ahead], self.start, first),
+            _Work(self.span[middle - past :], past, [Held(rest, cut.halo), *whole] if len(rest) else whole),
+        ]
+
     def results(self, scored: Scored, span_start: int = 0) -> Iterator[Scored]:
         at = span_start + self.start
         for chunk, halo in self.parts:
@@ -97,8 +114,13 @@ class Scorer:
     Short spans are queued, and scored in one pass, since a pass costs as much as a thousand rows.
     """
 
-    def __init__(self, fitted: Scorable, engine: Engine, batch_rows: int | None = None) -> None:
-        """`batch_rows` is how many rows one pass scores; small chunks are gathered up to it."""
+    def __init__(
+        self, fitted: Scorable, engine: Engine, batch_rows: int | None = None, pair: Executor | None = None
+    ) -> None:
+        """`batch_rows` are scored at once, and small chunks are gathered up to that.
+
+        With a `pair` of threads, each scores half of them, and results may come a few pushes later.
+        """
         if batch_rows is not None and batch_rows < 1:
             raise TsadError(f"--chunk-rows must be at least 1, not {batch_rows}")
         self._fitted = fitted.to(engine.device)
@@ -109,6 +131,11 @@ class Scorer:
         self._joining = self._fitted if isinstance(self._fitted, Joining) else None
         self._queue: list[_Work] = []
         self._queued = self._pushed_since = 0
+        self._pair, self._begun = pair, deque[Future[list[Scored]]]()
+
+    @property
+    def _pass_rows(self) -> int:
+        return -(-self.batch_rows // 2) if self._pair else self.batch_rows
 
     def score(self, chunks: Iterable[Chunk]) -> Iterator[Scored]:
         """The results for all the chunks of a recording."""
@@ -134,25 +161,28 @@ class Scorer:
             stretch.rows += len(chunk)
             self._held += len(chunk)
             self._pass_halo(stretch)
-            while stretch.rows >= self.batch_rows + self._fitted.look_ahead:
-                yield from self._pass(stretch, self.batch_rows)
+            while stretch.rows >= self._pass_rows + self._fitted.look_ahead:
+                yield from self._pass(stretch, self._pass_rows)
             unready = 2 * self._fitted.look_ahead * len(self._stretches)
             if self._held > _MOST_HELD * self.batch_rows + unready:
                 yield from self.flush()
         self._pushed_since += len(chunk) if self._queue else 0
         if self._pushed_since >= self.batch_rows:
             yield from self._score_queue()
+        yield from self._ended(_MOST_BEGUN)
 
     def flush(self) -> Iterator[Scored]:
         """Score every row whose look-ahead has come, however few they are."""
         for stretch in self._stretches.values():
             yield from self._drain(stretch, keep=self._fitted.look_ahead)
         yield from self._score_queue()
+        yield from self._ended(0)
 
     def finish(self) -> Iterator[Scored]:
         """End every stretch, and score the rows that were held back."""
         yield from self.end_stretches()
         yield from self._score_queue()
+        yield from self._ended(0)
 
     def end_stretches(self) -> Iterator[Scored]:
         """As at the end of a recording. Short ones still wait, to share a pass with the next recording's."""
@@ -174,46 +204,57 @@ class Scorer:
 
     def _drain(self, stretch: _Stretch, keep: int) -> Iterator[Scored]:
         while stretch.rows > keep:
-            yield from self._pass(stretch, min(stretch.rows - keep, self.batch_rows))
+            yield from self._pass(stretch, min(stretch.rows - keep, self._pass_rows))
 
     def _pass(self, stretch: _Stretch, rows: int) -> Iterator[Scored]:
-        """Score the next `rows` waiting rows; or none, if memory calls for a smaller batch."""
+        """Score the next `rows` waiting rows."""
         parts = _first_rows(stretch.waiting, rows)
         while parts[-1].halo:
             rows -= len(parts.pop().chunk)
         ahead = _first_rows(stretch.waiting, rows + self._fitted.look_ahead)
         work = _Work.of(stretch.past, parts, [part.chunk for part in ahead])
-        if self._joining and _FEWEST_JOINED * len(work.span) <= self.batch_rows:
-            self._advance(stretch, work, rows)
+        self._advance(stretch, work, rows)
+        if self._joining and _FEWEST_JOINED * len(work.span) <= self._pass_rows:
             yield from self._enqueue(work)
-            return
-        yield from self._score_queue()
-        if (results := self._attempt([work])) is None:
-            self._halve(rows)
         else:
-            self._advance(stretch, work, rows)
-            yield from results
+            yield from self._score_queue()
+            yield from self._begin([work])
 
     def _enqueue(self, work: _Work) -> Iterator[Scored]:
         """Rows that get no score wait too, if there are others before them."""
         self._queue.append(work)
         # Each stretch is padded to its members' grids, so that a very short one still takes room.
         self._queued += len(work.span) + (self._fitted.look_back + self._fitted.look_ahead) // 4
-        if self._queued >= self.batch_rows or not self._queue[0].span.active:
+        if self._queued >= self._pass_rows or not self._queue[0].span.active:
             yield from self._score_queue()
 
     def _score_queue(self) -> list[Scored]:
         queue, self._queue = self._queue, []
         self._queued = self._pushed_since = 0
-        return self._in_halves(queue) if queue else []
+        return self._begin(queue) if queue else []
+
+    def _begin(self, works: list[_Work]) -> list[Scored]:
+        """The results that are ready, which with a pair of threads are those of earlier passes."""
+        if not self._pair:
+            return self._in_halves(works)
+        self._begun.append(self._pair.submit(self._in_halves, works))
+        return self._ended(_MOST_BEGUN)
+
+    def _ended(self, most_left: int) -> list[Scored]:
+        results = []
+        while self._begun and (len(self._begun) > most_left or self._begun[0].done()):
+            results += self._begun.popleft().result()
+        return results
 
     def _in_halves(self, works: list[_Work]) -> list[Scored]:
         """All at once, unless memory runs out."""
         if (results := self._attempt(works)) is not None:
             return results
         if len(works) == 1:
-            raise self._out_of_memory(len(works[0].span))
-        self._halve(max(sum(len(work.span) for work in works), 2 * _LEAST_BATCH))
+            self._halve(works[0].rows)
+            works = works[0].halves(self._fitted.look_back, self._fitted.look_ahead)
+        else:
+            self._halve(max(sum(len(work.span) for work in works), 2 * _LEAST_BATCH))
         return self._in_halves(works[: len(works) // 2]) + self._in_halves(works[len(works) // 2 :])
 
     def _attempt(self, works: list[_Work]) -> list[Scored] | None:
@@ -263,8 +304,9 @@ class Scorer:
     def _halve(self, rows: int) -> None:
         if rows <= _LEAST_BATCH:
             raise self._out_of_memory(rows)
-        self.batch_rows = min(rows // 2, self.batch_rows)
-        log.info(f"{self._engine.device} ran out of memory; going on with {self.batch_rows:,} rows at once")
+        if rows // 2 < self.batch_rows:
+            self.batch_rows = rows // 2
+            log.info(f"{self._engine.device} ran out of memory; going on with {rows // 2:,} rows at once")
 
     def _out_of_memory(self, rows: int) -> TsadError:
         device = self._engine.device

@@ -1,13 +1,15 @@
 """Reading and writing go on while a batch is scored."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import pandas as pd
 import pytest
 
 import tsad
-from tests.archive.recordings import faulty, write
+from tests.archive.recordings import assert_same_scores, faulty, write
 from tsad.alarms.model import FittedModel
-from tsad.archive import tasks
+from tsad.archive import tasks, workbench
 from tsad.archive.overlap import behind
 from tsad.io.results import ResultWriter
 
@@ -42,6 +44,24 @@ def test_a_pass_overlaps_with_reading_and_with_writing(model, tmp_path, monkeypa
     data = write(faulty(9000)[:6000].drop(columns="time"), tmp_path / "long.parquet")
     tsad.score(model, data, out=tmp_path / "scores.parquet", chunk_rows=1000)
     assert read.is_set()
+
+
+@pytest.mark.parametrize("files", [1, 12])
+def test_two_passes_at_once_change_no_score(model, tmp_path, monkeypatch, files):
+    threads = set()
+
+    def scored(*arguments, original=FittedModel._scored):
+        threads.add(threading.current_thread().name.split("_")[0])
+        return original(*arguments)
+
+    paths = [write(faulty(24_000 // files, seed), tmp_path / f"{seed}.parquet") for seed in range(files)]
+    with monkeypatch.context() as patch:
+        patch.setattr(workbench, "pair_of_threads", lambda: ThreadPoolExecutor(2, "pair"))
+        patch.setattr(FittedModel, "_scored", scored)
+        job = tsad.score(model, paths, out=tmp_path / "out", chunk_rows=8000, workers=1, device="cpu")
+    assert threads == {"pair"}
+    for path, result in zip(paths, job.files["result"], strict=True):
+        assert_same_scores(pd.read_parquet(result), model.score(path))
 
 
 def test_nothing_is_written_after_a_failure():

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 import tsad
-from tests.archive.recordings import assert_same_scores, faulty, fleet, write
+from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, fleet, write
+from tests.series import timed, waves
 from tsad.alarms.model import FittedModel
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.tasks import ScoreTask
@@ -27,6 +28,20 @@ def test_each_file_of_a_fleet_keeps_its_own_rows(fleet_model, tmp_path):
     job = tsad.score(fleet_model, files, out=tmp_path / "out", series="unit", workers=1, chunk_rows=900)
     for file, result in zip(job.files["source"], job.files["result"], strict=True):
         assert_same_scores(pd.read_parquet(result), fleet_model.score(file, series="unit"))
+
+
+def test_files_like_the_first_are_read_by_its_plan(model, tmp_path):
+    frames = [timed(waves(300 + day, seed=day), start=f"2024-01-0{day}") for day in range(1, 7)]
+    frames[1].loc[100:130, "a"] += 3
+    frames[3].loc[150:, "time"] += pd.Timedelta("2h")
+    files = [write(frame, tmp_path / "in" / f"{day}.parquet") for day, frame in enumerate(frames)]
+    with mock.patch.object(ScoreTask, "open", autospec=True, side_effect=ScoreTask.open) as opened:
+        job = tsad.score(model, files, out=tmp_path / "out", workers=1)
+    assert [call.args[0].recording for call in opened.call_args_list] == [files[0], files[3], files[4]]
+    for file, result in zip(files, job.files["result"], strict=True):
+        assert_same_scores(pd.read_parquet(result), model.score(file))
+    events = job.events[job.events["file"] == "1.parquet"].reset_index(drop=True)
+    assert_same_events(events, model.score(files[1]).events)
 
 
 def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):

@@ -13,6 +13,7 @@ import numpy as np
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
+from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
 
 _MOST_SECTIONS = 2048  # of one file
@@ -81,7 +82,7 @@ def outline(
             number = firsts[chunk.source] + int(chunk.rows[0]) // size
             section, line = sections[number], lines.setdefault(chunk.series, _Line())
             if chunk.offset == 0:
-                line.stretch, line.ends = _stretch_name(chunk, recording, names), {}
+                line.stretch, line.ends = stretch_name(chunk, recording.plan, names), {}
             section.anchors.setdefault(chunk.series, Anchor(line.seen, line.stretch, chunk.offset))
             section.count += len(chunk)
             section.checksum += _checksum(chunk)
@@ -100,7 +101,7 @@ def all_pieces(recording: Recording, names: Sequence[str], rows: int) -> Iterato
     stretches: dict[str | None, str] = {}
     for chunk in recording.chunks(rows):
         if chunk.offset == 0:
-            stretches[chunk.series] = _stretch_name(chunk, recording, names)
+            stretches[chunk.series] = stretch_name(chunk, recording.plan, names)
         yield Piece(chunk, stretches[chunk.series], False)
 
 
@@ -166,9 +167,9 @@ def _widen(section: Section, other: int) -> None:
     section.needs = min(section.needs[0], other), max(section.needs[1], other)
 
 
-def _stretch_name(first: Chunk, recording: Recording, names: Sequence[str]) -> str:
+def stretch_name(first: Chunk, plan: ReadPlan, names: Sequence[str]) -> str:
     """The same however much of the recording is read, and whatever is appended to it."""
-    numbered = recording.plan.own_rows or first.time is None
+    numbered = plan.own_rows or first.time is None
     return f"{names[first.source]} {(first.rows if numbered else np.asarray(first.time))[0]}"
 
 

@@ -2,29 +2,28 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 from tsad.archive.findings import Findings
-from tsad.archive.outline import Piece, all_pieces
-from tsad.archive.overlap import ahead
+from tsad.archive.outline import Piece, all_pieces, stretch_name
+from tsad.archive.overlap import ahead, behind
 from tsad.archive.tasks import Namer, ScoreTask
 from tsad.archive.workbench import Task, Tick, Workbench
 from tsad.io.chunk import Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
-from tsad.io.result_tables import parquet_bytes
+from tsad.io.reading.precedent import Precedent
+from tsad.io.result_tables import parquet_bytes, sorted_table, stored_schema
 from tsad.scoring.scorer import Scorer
 
 _SMALL_BYTES = 1 << 20
-_TASK_BYTES = 16 << 20
+_TASK_BYTES = 64 << 20
 _TASK_FILES = 256
 _TASKS_A_WORKER = 4
-_WRITES_AT_ONCE = 4  # a file system syncs those that wait together in one go
-_MOST_UNWRITTEN = 64
+_WRITTEN_TOGETHER = 32
 
 
 @dataclass
@@ -38,16 +37,18 @@ class _File:
     rows_left: int
     results: list[Scored] = field(default_factory=list)
 
-    def write(self, bench: Workbench) -> Findings:
+    def findings(self, bench: Workbench) -> Findings:
         findings, namer = Findings.of(self.plan), Namer(self.task.names, bench.fitted.events.merge_gap)
         for piece in self.pieces:
             namer.expect(piece)
         for scored in self.results:
             findings.add(namer.named(scored))
-        draft = self.task.drafts[0]
-        content = parquet_bytes(self.results, self.plan, bench.fitted.columns, bench.metadata(draft.source))
-        write_durably(draft.path, memoryview(content))
         return findings
+
+    def content(self, bench: Workbench) -> memoryview:
+        columns = bench.fitted.columns
+        schema = stored_schema(self.plan, columns, bench.metadata(self.task.drafts[0].source))
+        return parquet_bytes(sorted_table(self.results, schema, columns)[0], schema)
 
 
 @dataclass(frozen=True)
@@ -58,30 +59,44 @@ class SmallFiles:
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
         """The findings of the files whose drafts are on the disk, by their tasks' numbers."""
-        scorer = Scorer(bench.fitted, bench.engine, bench.batch_rows)
-        writes: list[tuple[int, Future[Findings]]] = []
+        found: dict[int, Findings] = {}
+
+        def write(files: list[_File]) -> None:
+            with suppress(Exception):
+                write_durably({file.task.drafts[0].path: file.content(bench) for file in files})
+                found.update({file.number: file.findings(bench) for file in files})
+
         with (
+            bench.scorer() as scorer,
             ahead(self._batches(bench, scorer.batch_rows), depth=1) as batches,
-            ThreadPoolExecutor(_WRITES_AT_ONCE, "tsad-write") as threads,
+            behind(write, depth=1) as hand_over,
         ):
-            for file in _scored(chain.from_iterable(batches), scorer):
-                writes.append((file.number, threads.submit(file.write, bench)))
-                tick(sum(len(piece.chunk) for piece in file.pieces), file.task.size)
-                if len(writes) > _MOST_UNWRITTEN:
-                    wait([writes[-_MOST_UNWRITTEN][1]])
-        bench.batch_rows = scorer.batch_rows
-        return {number: write.result() for number, write in writes if not write.exception()}
+            scored = _scored(chain.from_iterable(batches), scorer)
+            while files := list(islice(scored, _WRITTEN_TOGETHER)):
+                hand_over(files)
+                for file in files:
+                    tick(sum(len(piece.chunk) for piece in file.pieces), file.task.size)
+        return found
 
     def _batches(self, bench: Workbench, rows: int) -> Iterator[list[_File]]:
         """The files that can be read, about so many rows at a time."""
         batch, room = [], rows
-        for number, task in enumerate(self.tasks):
-            if file := _read(number, task, bench, rows):
-                batch.append(file)
-                if (room := room - file.rows_left) <= 0:
-                    yield batch
-                    batch, room = [], rows
+        for file in self._files(bench, rows):
+            batch.append(file)
+            if (room := room - file.rows_left) <= 0:
+                yield batch
+                batch, room = [], rows
         yield batch
+
+    def _files(self, bench: Workbench, most_rows: int) -> Iterator[_File]:
+        precedent = None
+        for number, task in enumerate(self.tasks):
+            if precedent and (file := _read_alike(number, task, precedent, most_rows)):
+                yield file
+            elif file := _read(number, task, bench, most_rows):
+                first, *others = file.pieces
+                precedent = None if others else Precedent.of(file.plan, first.chunk, bench.options)
+                yield file
 
 
 def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
@@ -124,6 +139,14 @@ def _is_small(task: ScoreTask) -> bool:
     """A whole file that has not been begun."""
     is_whole = isinstance(task.recording, Path) and not task.sections
     return is_whole and task.size <= _SMALL_BYTES and not task.journal.exists()
+
+
+def _read_alike(number: int, task: ScoreTask, precedent: Precedent, most_rows: int) -> _File | None:
+    assert isinstance(task.recording, Path)
+    if (chunk := precedent.read(task.recording)) is None or len(chunk) >= most_rows:
+        return None
+    piece = Piece(chunk, stretch_name(chunk, precedent.plan, task.names), False)
+    return _File(number, task, precedent.plan, [piece], len(chunk))
 
 
 def _read(number: int, task: ScoreTask, bench: Workbench, most_rows: int) -> _File | None:

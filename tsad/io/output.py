@@ -3,8 +3,8 @@
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -75,12 +75,18 @@ def atomic(path: PathLike, *, inputs: Iterable[PathLike] = (), durable: bool = T
         temporary.unlink(missing_ok=True)
 
 
-def write_durably(path: Path, content: memoryview) -> None:
-    """Write a file that is hidden, and may be renamed into place once this returns."""
-    with path.open("xb", buffering=0) as file:
-        while content:
-            content = content[file.write(content) :]
-        os.fsync(file.fileno())
+def write_durably(contents: Mapping[Path, memoryview]) -> None:
+    """Write a few hidden files, which may be renamed into place once this returns.
+
+    All are written before the first is synced, so that the file system commits them together.
+    """
+    with ExitStack() as stack:
+        files = [stack.enter_context(path.open("xb", buffering=0)) for path in contents]
+        for file, content in zip(files, contents.values(), strict=True):
+            while content:
+                content = content[file.write(content) :]
+        for file in files:
+            os.fsync(file.fileno())
 
 
 def _sync(path: Path) -> None:

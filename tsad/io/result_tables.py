@@ -43,14 +43,12 @@ def results_frame(scored: Iterable[Scored], plan: ReadPlan, columns: Columns) ->
     return sorted_table(list(scored), schema, columns)[0].cast(schema).to_pandas()
 
 
-def parquet_bytes(
-    scored: list[Scored], plan: ReadPlan, columns: Columns, metadata: dict[str, str]
-) -> pa.Buffer:
-    """A whole result's file, in memory."""
-    schema, file = stored_schema(plan, columns, metadata), pa.BufferOutputStream()
+def parquet_bytes(table: pa.Table, schema: pa.Schema) -> memoryview:
+    """The whole file for a table of `sorted_table`."""
+    file = pa.BufferOutputStream()
     with coded_writer(file, schema) as writer:
-        writer.write_table(sorted_table(scored, schema, columns)[0])
-    return file.getvalue()
+        writer.write_table(table)
+    return memoryview(file.getvalue())
 
 
 def stored_schema(plan: ReadPlan, columns: Columns, metadata: dict[str, str]) -> pa.Schema:

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from tsad.io.chunk import Scored
 from tsad.io.output import PathLike, atomic, table_format, write_tables
 from tsad.io.plan import ReadPlan
-from tsad.io.result_tables import Columns, coded_writer, sorted_table, stored_schema
+from tsad.io.result_tables import Columns, coded_writer, parquet_bytes, sorted_table, stored_schema
 
 _GROUP_ROWS = 1 << 18
 """Rows held in memory at once, both for a Parquet row group and for sorting."""
@@ -86,9 +86,8 @@ class ResultWriter:
     def _write_whole(self, table: pa.Table) -> None:
         if self._kind == "csv":
             write_tables([table], self._schema, self._temporary, self._kind)
-            return
-        with self._temporary.open("wb") as file, coded_writer(file, self._schema) as writer:
-            writer.write_table(table)
+        else:
+            self._temporary.write_bytes(parquet_bytes(table, self._schema))
 
     def _finish(self) -> None:
         if self._draft is None:

@@ -30,6 +30,7 @@ from tsad.io.reading.source import (
 from tsad.io.reading.streams import DAMAGE, damaged
 
 _SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
+_ENOUGH_ROWS, _ENOUGH_VALUES = 8192, 600_000
 _KEPT = threading.local()
 
 
@@ -40,7 +41,9 @@ class ColumnarSource(Source):
     def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]: ...
 
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
-        return self._read(list(wanted), block_rows(len(wanted)))
+        """Several blocks are held at once, and beyond some thousand rows a larger one is no faster."""
+        enough = max(_ENOUGH_ROWS, _ENOUGH_VALUES // max(1, len(wanted)))
+        return self._read(list(wanted), min(block_rows(len(wanted)), enough))
 
     def sample(self) -> tuple[Block, bool]:
         with closing(self._read(range(len(self.columns)), SAMPLE_ROWS)) as blocks:
@@ -62,24 +65,13 @@ class _ArrowFile(ColumnarSource):
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.index_columns = tuple(at for at, name in enumerate(schema.names) if name in index)
 
-    @contextmanager
-    def _opened(self) -> Iterator[pa.NativeFile]:
-        path = self._path
-        try:
-            with path.open_native() if isinstance(path, ObjectPath) else pa.OSFile(os.fsencode(path)) as file:
-                yield file
-        except TsadError:
-            raise
-        except (*DAMAGE, ValueError, KeyError, AttributeError, TypeError, MemoryError) as error:
-            raise damaged(self.name, error) from None
-
 
 class ParquetSource(_ArrowFile):
     """Pages are read through a small buffer, so that a huge row group needs no more memory than a small."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        with self._opened() as file:
+        with _opened(self._path) as file:
             parquet = pq.ParquetFile(file, pre_buffer=False)
             self._describe(parquet.schema_arrow, "Parquet")
             self.estimated_rows = self._end_row = parquet.metadata.num_rows
@@ -105,7 +97,7 @@ class ParquetSource(_ArrowFile):
         names = [self._stored[index] for index in columns]
         by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
         buffer = READ_AHEAD_BYTES if isinstance(self._path, ObjectPath) else 1 << 16
-        with self._opened() as file:
+        with _opened(self._path) as file:
             parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=buffer)
             threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
             keys = names if by_name else columns
@@ -130,14 +122,14 @@ class FeatherSource(_ArrowFile):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        with self._opened() as file:
+        with _opened(self._path) as file:
             reader = pa.ipc.open_file(file)
             self._describe(reader.schema, "Feather")
             if reader.num_record_batches == 1:
                 self.estimated_rows = len(reader.get_batch(0))
 
     def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
-        with self._opened() as file:
+        with _opened(self._path) as file:
             reader = pa.ipc.open_file(file)
             for number in range(reader.num_record_batches):
                 batch = reader.get_batch(number)
@@ -198,6 +190,26 @@ class ArraySource(ColumnarSource):
                 yield {index: from_numpy(part[fields[index]]) for index in columns}
             else:
                 yield {index: from_numpy(part[:, index] if part.ndim == 2 else part) for index in columns}
+
+
+def small_table(path: Path) -> pa.Table | None:
+    """All of a Parquet file, unless it is large, damaged or of another format."""
+    with suppress(TsadError), _opened(path) as file:
+        parquet = pq.ParquetFile(file, pre_buffer=False)
+        if _is_small(parquet.metadata):
+            return parquet.read(use_threads=False)
+    return None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[pa.NativeFile]:
+    try:
+        with path.open_native() if isinstance(path, ObjectPath) else pa.OSFile(os.fsencode(path)) as file:
+            yield file
+    except TsadError:
+        raise
+    except (*DAMAGE, ValueError, KeyError, AttributeError, TypeError, MemoryError) as error:
+        raise damaged(str(path), error) from None
 
 
 def _is_small(metadata: pq.FileMetaData) -> bool:

@@ -39,6 +39,12 @@ class Sentinels:
         return numbers
 
 
+def may_hold_sentinels(columns: np.ndarray) -> bool:
+    """Whether `Sentinels` with none named could remove or count anything in (columns, rows)."""
+    extremes = {*np.fmin.reduce(columns, 1).tolist(), *np.fmax.reduce(columns, 1).tolist()}
+    return bool(extremes & _USUAL or extremes & {-np.inf, np.inf})
+
+
 def _likely_sentinels(numbers: np.ndarray) -> Iterator[tuple[float, int]]:
     """Each of the usual sentinels that lies far beyond all other numbers, and how often it occurs."""
     is_usual = np.isin(numbers, list(_USUAL))

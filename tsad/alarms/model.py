@@ -164,7 +164,8 @@ class FittedModel:
 
     def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored:
         """What `score` gives for each chunk, from one pass and laid end to end."""
-        readings = self.ensemble.preparation.upload_together(chunks, [*map(self.series_of, chunks)])
+        series = [*map(self.series_of, chunks)]
+        readings = self.ensemble.preparation.upload_together(chunks, series, timed=self.ensemble.reads_time)
         return self._scored(chunks[0], readings, engine)
 
     @torch.inference_mode()

@@ -134,12 +134,14 @@ class Preparation(nn.Module):
         time = wall_time(chunk, self.channels.zone)
         return self._readings(self._table([chunk], series), chunk, series, time)
 
-    def upload_together(self, chunks: Sequence[Chunk], series: Sequence[str]) -> Readings:
-        """Chunks of different stretches, laid end to end on this module's device, in two copies."""
+    def upload_together(self, chunks: Sequence[Chunk], series: Sequence[str], *, timed: bool) -> Readings:
+        """Chunks of different stretches, laid end to end on this module's device, in two copies.
+
+        They keep their times only if `timed`.
+        """
         runs = groupby(zip(chunks, series, strict=True), key=itemgetter(1))
         tables = [self._table([chunk for chunk, _ in run], name) for name, run in runs]
-        times = [each for chunk in chunks if (each := wall_time(chunk, self.channels.zone)) is not None]
-        time = np.concatenate(times) if len(times) == len(chunks) else None
+        time = _wall_times(chunks, self.channels.zone) if timed else None
         readings = self._readings(_end_to_end(tables), chunks[0], series[0], time)
         pairs = zip(chunks, series, strict=True)
         facts = np.array(
@@ -286,6 +288,11 @@ def is_still(change: Array, level: Array) -> Array:
 
 def _end_to_end(arrays: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(arrays) if arrays[1:] else arrays[0]
+
+
+def _wall_times(chunks: Sequence[Chunk], zone: str | None) -> np.ndarray | None:
+    times = [each for chunk in chunks if (each := wall_time(chunk, zone)) is not None]
+    return np.concatenate(times) if len(times) == len(chunks) else None
 
 
 def _hours_of_week(chunk: Chunk, zone: str | None) -> np.ndarray:

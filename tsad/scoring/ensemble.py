@@ -54,6 +54,8 @@ class Ensemble(nn.Module):
         self.look_ahead = preparation.look_ahead + max(member.look_ahead for member in counted) + ahead
         self.shortest_joined = max(member.shortest_joined * member.reads_seams for member in counted)
         """The fewest rows with which a stretch can be scored together with others."""
+        self.reads_time = not all(member.reads_seams for member in counted)
+        """Whether a member may ask for the rows' times. None that reads seams does."""
 
     def changed(
         self, *, preparation: Preparation | None = None, weights: Sequence[float] | None = None

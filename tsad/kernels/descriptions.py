@@ -20,21 +20,20 @@ def levels(values: Tensor, starts: Tensor, window: int, engine: Engine) -> Tenso
 
 
 def _windows(values: Tensor, starts: Tensor, window: int) -> Tensor:
-    """(starts, window, channels)."""
-    rows = starts[:, None] + torch.arange(window, device=starts.device)
-    return values.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    """(channels, starts, window). A card gathers whole rows slowly when they are this narrow."""
+    return values.T.contiguous()[:, starts[:, None] + torch.arange(window, device=starts.device)]
 
 
 def _shapes_in_torch(values: Tensor, starts: Tensor, window: int, points: int) -> tuple[Tensor]:
-    means = _windows(values, starts, window).unflatten(1, (points, -1)).mean(2)
-    return ((means - means.mean(1, keepdim=True)).permute(2, 0, 1).contiguous(),)
+    means = _windows(values, starts, window).unflatten(2, (points, -1)).mean(3)
+    return (means.sub_(means.mean(2, keepdim=True)),)
 
 
 def _levels_in_torch(values: Tensor, starts: Tensor, window: int) -> tuple[Tensor]:
     windows = _windows(values, starts, window)
-    mean = windows.mean(1)
-    deviation = (windows - mean[:, None]).square_().mean(1).sqrt()
-    return (torch.stack([each.T for each in (mean, deviation, windows.amin(1), windows.amax(1))], 2),)
+    mean = windows.mean(2)
+    deviation = (windows - mean[..., None]).square_().mean(2).sqrt()
+    return (torch.stack([mean, deviation, *windows.aminmax(dim=2)], 2),)
 
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:

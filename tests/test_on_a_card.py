@@ -143,11 +143,12 @@ def test_a_pass_on_a_real_card_seldom_waits(wave_model, holes):
     fitted.score(chunk, engine)  # the first use checks each kernel
     torch.cuda.set_sync_debug_mode("warn")
     try:
-        with pytest.warns(UserWarning, match="synchronizing") as waits:
+        with pytest.warns(UserWarning, match="synchronizing") as caught:
             fitted.score(chunk, engine)
     finally:
         torch.cuda.set_sync_debug_mode("default")
-    assert len(waits) <= 3, [f"{each.filename}:{each.lineno}" for each in waits]
+    waits = [f"{each.filename}:{each.lineno}" for each in caught if "synchronizing" in str(each.message)]
+    assert len(waits) <= 3, "\n".join(waits)
 
 
 @pytest.mark.gpu

@@ -18,9 +18,10 @@ from tsad.training.modules import NetworkModule
 MEMBERS = [{"kind": "cred", "hidden": 8}, {"kind": "stacked_lstm", "hidden": 8, "layers": 1}]
 
 
-def train(run_dir, data=None, resume=False, members=MEMBERS, **trainer):
+def train(run_dir, data=None, resume=False, members=MEMBERS, device="auto", **trainer):
     config = {"members": members, "trainer": {"epochs": 4, "batches": 4, "patience": 9} | trainer}
-    return tsad.train(waves(800) if data is None else data, config=config, run_dir=run_dir, resume=resume)
+    data = waves(800) if data is None else data
+    return tsad.train(data, config=config, run_dir=run_dir, resume=resume, device=device)
 
 
 def scores(model):
@@ -197,7 +198,7 @@ def test_mixed_precision_trains(finished):
 def test_two_processes_on_loopback_write_one_model(tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    model = train(tmp_path, members=MEMBERS[:1], devices=2)
+    model = train(tmp_path, members=MEMBERS[:1], device="cpu", devices=2)
     checkpoint = torch.load(tmp_path / "checkpoints/cred/last.ckpt", weights_only=True)
     assert checkpoint["global_step"] == 4 * 4  # as many steps as one process takes
     assert scores(tsad.export(tmp_path)).equals(scores(model))

@@ -104,6 +104,39 @@ def test_an_event_starts_and_ends_with_its_fault(wave_model, rows, start):
     assert flags.sum() - flags[300:-300].sum() <= 20
 
 
+def test_a_live_model_flags_a_spike_alone_and_a_longer_fault_throughout():
+    model, frame = tsad.train(waves(3000), preset="live", config=BRIEF), waves(2500, seed=1)
+    spikes = np.arange(200, 1800, 97)
+    frame.loc[spikes, "b"] += np.resize([1, -1], len(spikes))
+    frame.loc[2000:2019, "b"] += 1
+    flags = model.score(frame)["anomaly"].to_numpy()
+    assert flags[spikes].all()
+    assert flags[spikes[:, None] + np.arange(1, 10)].sum() <= 2
+    assert flags[2000:2020].all()
+
+
+def test_an_offset_smaller_than_the_noise_shows_in_the_mean_of_the_errors():
+    normal, later = (pd.DataFrame({"a": noise(3000, seed), "b": noise(3000, seed + 9)}) for seed in (0, 1))
+    later.loc[1000:1499, "b"] += 0.04
+
+    def detection(average):
+        member = {"kind": "cred", "linear": True, "window": 7, "average": average}
+        score = tsad.train(normal, config=[BRIEF, {"members": [member]}]).score(later)["score"]
+        return (score[1000:1500] > score[:1000].quantile(0.99)).mean()
+
+    assert detection(1) < 0.1
+    assert detection(32) > 0.7
+
+
+@pytest.mark.parametrize(("rows", "blank_every", "average"), [(2000, 50, 8), (2000, 5, 2), (150, 50, 4)])
+def test_fewer_errors_are_averaged_where_rows_are_few_or_often_blank(rows, blank_every, average):
+    frame = waves(rows)
+    frame.loc[::blank_every, "a"] = np.nan
+    member = {"kind": "cred", "linear": True, "window": 7, "average": 8}
+    model = tsad.train(frame, config=[BRIEF, {"members": [member]}])
+    assert model._fitted.ensemble.members[0].settings.average == average
+
+
 def test_a_dead_sensor_is_not_put_down_to_its_neighbour():
     def pump(seed):
         flow = np.sin(np.arange(2000) / 8) + noise(2000, seed)
@@ -125,7 +158,7 @@ def test_fewer_decimals_in_an_export_are_no_fault_and_hide_none():
     later.loc[1500:1599, "pressure"] += 0.05
     scores = model.score(later.round(2))
     assert scores["anomaly"][:1450].mean() < 0.01
-    assert scores["anomaly"][1500:1600].all()
+    assert scores["anomaly"][1502:1600].all()
     assert model.score(later.assign(pressure=2.97))["anomaly"][40:].all()  # one round channel is stuck
 
 

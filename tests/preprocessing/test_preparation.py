@@ -7,7 +7,7 @@ from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.preprocessing import gaps
 from tsad.preprocessing.channels import Role
-from tsad.preprocessing.moving import ends_run, moving_mean
+from tsad.preprocessing.moving import ends_run, moving_mean, trailing_sum
 from tsad.preprocessing.preparation import difference
 from tsad.preprocessing.roles import Kinds, learn_channels
 from tsad.preprocessing.scaling import learn_preparation
@@ -124,3 +124,11 @@ def test_runs_and_moving_means_match_a_loop(length):
     assert ends_run(torch.tensor(flags), length).tolist() == [each.sum() == length for each in windows]
     means = moving_mean(torch.tensor(flags).double(), length)
     np.testing.assert_allclose(means, [each.sum() / length for each in windows])
+
+
+@pytest.mark.parametrize("width", [1, 2, 8, 32])
+def test_trailing_sums_match_a_loop(width):
+    rows = torch.from_numpy(np.random.default_rng(width).standard_normal((20, 3)))
+    windows = [rows[max(row - width + 1, 0) : row + 1] for row in range(20)]
+    np.testing.assert_allclose(trailing_sum(rows, width), [each.sum(0) for each in windows])
+    assert trailing_sum(rows > 1, width).tolist() == [(each > 1).any(0).tolist() for each in windows]

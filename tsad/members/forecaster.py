@@ -1,6 +1,6 @@
 """The stacked LSTM as a member: a row is odd when the rows before it did not foretell it."""
 
-from typing import Literal
+from typing import Literal, Self
 
 import torch
 from pydantic import Field
@@ -12,7 +12,8 @@ from tsad.members.network import NetworkMember
 from tsad.members.network_settings import NetworkSettings
 from tsad.members.windows import Blocks, Cut, between_seams
 from tsad.networks.stacked_lstm import StackedLSTM
-from tsad.preprocessing.moving import lagged, moving_mean
+from tsad.preprocessing.moving import lagged, leading, moving_mean
+from tsad.preprocessing.spikes import despiked, spike_heights
 
 WARM_UP_SHARE = 8  # a block is this many warm-ups long, so warming up adds an eighth to the work
 SETTLE = 4  # steps that the network needs, after a stretch starts, before its forecasts count
@@ -25,6 +26,8 @@ class ForecasterSettings(NetworkSettings):
     """How many rows ahead are predicted."""
     lags: int = Field(2, ge=1, le=64)
     """How many earlier rows the linear path reads, if there is one."""
+    average: Literal[1] = 1
+    """A forecast follows an offset, so a mean of its errors would show none."""
 
 
 class ForecasterMember(NetworkMember[ForecasterSettings]):
@@ -41,6 +44,13 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
     def _default_window(cls, normal: Normal) -> int:
         return 48  # the length of a training sequence; scoring runs on for much longer
 
+    @classmethod
+    def _untrained(cls, settings: ForecasterSettings, normal: Normal) -> Self:
+        member = super()._untrained(settings, normal)
+        if settings.despike:
+            member.tensors["spikes"] = spike_heights(normal.whole)
+        return member
+
     @property
     def lead(self) -> int:
         """An aligned window is scored as it was learnt, with no warm-up."""
@@ -48,12 +58,11 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
 
     @property
     def look_back(self) -> int:
-        if self.settings.linear and self.network is None:
-            return self.settings.lags + 1
-        return (
-            self._rows((WARM_UP_SHARE + 1) * self.lead + self.steps)
-            + self.settings.lags * self.settings.linear
-        )
+        settings = self.settings
+        of_linear_path = settings.lags + settings.despike if settings.linear else 0
+        if settings.linear and self.network is None:
+            return of_linear_path + 1
+        return of_linear_path + self._rows((WARM_UP_SHARE + 1) * self.lead + self.steps)
 
     @property
     def look_ahead(self) -> int:
@@ -78,13 +87,19 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
         steps = self.steps if self.settings.aligned else WARM_UP_SHARE * self.lead
         return Blocks(len(span), span.offset, steps, self.lead)
 
+    def _past(self, span: Span) -> Span:
+        return despiked(span, self.tensors["spikes"]) if self.settings.despike else span
+
+    def _residual(self, span: Span) -> Tensor:
+        return self._regression.residual(span, self._past(span))
+
     def _table(self, span: Span) -> Tensor:
-        values, inputs = span.values, span.context
+        values, inputs = self._past(span).values, span.context
         if self.settings.centre:  # on the steps before; the stretch's first row stands in for those before it
             moves = values.double() - values[:1]
             values = (moves - moving_mean(lagged(moves), self.steps)).float()
         if self.settings.linear:  # a row's inputs are known when it is forecast
-            inputs = torch.cat([inputs[1:], inputs[-1:]])  # no forecast starts from a stretch's last row
+            inputs = leading(inputs)  # no forecast starts from a stretch's last row
         return torch.cat([values, inputs], dim=1) if inputs.shape[1] else values
 
     def _outputs(self, windows: Tensor, engine: Engine) -> Tensor:

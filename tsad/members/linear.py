@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from tsad.kernels.gaussian import MIN_SHRINKAGE, Gaussian, gaussian_of
+from tsad.members.averaging import averaged
 from tsad.members.member import TooLittleData
 from tsad.preprocessing.gaps import filled_from_others, standardised_precision
 from tsad.preprocessing.moving import lagged
@@ -33,11 +34,12 @@ class Regression(NamedTuple):
     def lags(self) -> int:
         return len(self.weights) - 1
 
-    def residual(self, span: Span) -> Tensor:
+    def residual(self, span: Span, past: Span | None = None) -> Tensor:
+        """`past` is the span as later rows read it, if that differs."""
         residual, channels = span.values - self.bias, len(self.bias)
         if span.context.shape[1]:
             residual.addmm_(span.context, self.weights[0, channels:], alpha=-1)
-        table = table_of(span) if self.lags else span.values
+        table = table_of(span if past is None else past) if self.lags else span.values
         for lag in range(1, self.lags + 1):
             residual.addmm_(lagged(table, lag, span.seams), self.weights[lag], alpha=-1)
         return residual
@@ -119,10 +121,16 @@ def learn_regression(spans: Sequence[Span], lags: int, drift: Tensor) -> Regress
 
 
 def learn_gaussian(
-    spans: Sequence[Span], errors: Sequence[Tensor], regression: Regression, floor: Tensor, drift: Tensor
+    spans: Sequence[Span],
+    errors: Iterable[Tensor],
+    regression: Regression,
+    floor: Tensor,
+    drift: Tensor,
+    average: int = 1,
 ) -> Gaussian:
-    """Of each span's errors, with room for the errors that drift would add."""
-    sampled, valid = sample_rows(spans, errors, regression.lags)
+    """Of the means of each span's errors over `average` rows, with room for those that drift would add."""
+    means = (averaged(each, None, average)[0] for each in errors)
+    sampled, valid = sample_rows(spans, means, regression.lags + average - 1)
     mean = sampled.mul_(valid).sum(0) / valid.sum(0).clamp(min=1)
     covariance = _covariance(sampled.sub_(mean).mul_(valid), valid, floor) + _errors_of_drift(
         regression, drift

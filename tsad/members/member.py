@@ -80,6 +80,8 @@ class Settings(BaseModel):
     """The widths, in rows, of the centred means of the member's score."""
     trailing: int = Field(1, ge=1, le=MAX_WINDOW)
     """The width of a mean that looks only back, and that falls as soon as the latest rows are normal."""
+    despike: bool = False
+    """Keep a one-row spike from echoing in later rows: in that mean, a forecast or a causal search."""
     quantile: float = Field(0.99, gt=0.5, lt=1)
     """The quantile of normal rows that is put at 1 on the members' shared scale."""
     power: float = Field(1.0, ge=1, le=4)

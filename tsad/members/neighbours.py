@@ -22,6 +22,7 @@ from tsad.members.frame import OVERLAP as OVERLAP
 from tsad.members.frame import Frame, Placed, halved
 from tsad.members.linear import Regression, error_floor, learn_drift, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, TooLittleData
+from tsad.preprocessing.spikes import despiked, spike_heights
 
 MAX_BANK = 65_536
 POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
@@ -65,6 +66,8 @@ class NeighboursSettings(Settings):
     def _consistent(self) -> Self:
         if self.causal and self.sharp is not None:
             raise ValueError("sharp waits for later rows, and so does not go with causal")
+        if self.despike and not self.causal:
+            raise ValueError("despike needs causal")
         return self
 
     @property
@@ -101,6 +104,9 @@ class NeighboursMember(Member[NeighboursSettings]):
             regression = learn_regression(given, 0, torch.empty(0))
             member.tensors.update({f"inputs.{field}": value for field, value in regression._asdict().items()})
             spans = [member._less_inputs(span) for span in spans]
+        if settings.despike:
+            member.tensors["spikes"] = spike_heights(spans)
+            spans = [despiked(span, member.tensors["spikes"]) for span in spans]
         if settings.steady_only:
             drift = learn_drift(normal.whole, error_floor(normal.resolution, spans[0].values.shape[1]))
             member.tensors["drifting"] = (drift.variance > _MOST_DRIFT).float().to(engine.device)
@@ -117,7 +123,9 @@ class NeighboursMember(Member[NeighboursSettings]):
     @property
     def look_back(self) -> int:
         longest = self.settings.windows[0]
-        return longest + longest // OVERLAP * (1 if self.settings.sharp is None else 2)
+        return (
+            longest + longest // OVERLAP * (1 if self.settings.sharp is None else 2) + self.settings.despike
+        )
 
     @property
     def look_ahead(self) -> int:
@@ -134,6 +142,7 @@ class NeighboursMember(Member[NeighboursSettings]):
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         span, windows, causal = self._less_inputs(span), self.settings.windows, self.settings.causal
+        span = despiked(span, self.tensors["spikes"]) if self.settings.despike else span
         frame, trouble = Frame(span, windows[0] // OVERLAP), _trouble(span)
         spread = frame.latest if causal else frame.covering
         smooth = span.values.new_zeros(frame.size)

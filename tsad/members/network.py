@@ -17,6 +17,7 @@ from tsad.kernels.mahalanobis import mahalanobis
 from tsad.kernels.precision import full_precision_on
 from tsad.members import linear
 from tsad.members.anchor import Anchor
+from tsad.members.averaging import averaged
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import (
     Evidence,
@@ -29,7 +30,7 @@ from tsad.members.member import (
 )
 from tsad.members.network_settings import N, resolved
 from tsad.members.windows import Cut, Examples, centred, resampled
-from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.moving import lagged, trailing_sum
 from tsad.preprocessing.segmentation import Cycles, Windows
 
 NETWORK = "network."
@@ -129,13 +130,11 @@ class NetworkMember(Member[N]):
         coarse = downsample(span, self.factor)
         if (found := self._errors(coarse, engine)) is None:
             return Evidence(span.values.new_full((len(span),), torch.nan), torch.zeros_like(span.values))
-        parts = self._distance(*found, "gaussian", engine, expected)
+        parts = self._distance(*found, span, "gaussian", engine, expected)
         if self.settings.linear and self.network is not None and (not span.whole or len(span) < self.steps):
             # A guess would lead the network astray, so around one the linear path speaks alone.
-            alone = self._distance(
-                self._regression.residual(span), found[1], "linear.gaussian", engine, expected
-            )
-            guessed = self._guessed(span)
+            alone = self._distance(self._residual(span), found[1], span, "linear.gaussian", engine, expected)
+            guessed = trailing_sum(self._guessed(span), self.settings.average, span.seams)
             parts = [
                 torch.where(guessed[:, 0] if own.dim() == 1 else guessed, own, full)
                 for own, full in zip(alone, parts, strict=True)
@@ -145,11 +144,12 @@ class NetworkMember(Member[N]):
         return Evidence(*(upsample(part, span, self.factor) for part in parts))
 
     def _distance(
-        self, errors: Tensor, valid: Tensor | None, name: str, engine: Engine, own: bool
+        self, errors: Tensor, valid: Tensor | None, span: Span, name: str, engine: Engine, own: bool
     ) -> list[Tensor]:
         """The score and shares under the Gaussian of that name, and with `own` each channel's own error."""
         gaussian = self._gaussian(name)
-        parts = list(mahalanobis(errors, valid, gaussian, self.channels, engine))
+        means = averaged(errors, valid, self.settings.average, span.seams)
+        parts = list(mahalanobis(*means, gaussian, self.channels, engine))
         if own:
             parts.append(
                 linear.unexplained(errors, valid, gaussian)
@@ -171,7 +171,7 @@ class NetworkMember(Member[N]):
         """Each downsampled row's error vector, and which entries count; None if the span is too short."""
         cut = None if self.network is None else self._cut(span)
         if self.settings.linear:
-            errors = self._regression.residual(span)
+            errors = self._residual(span)
             if cut is not None:
                 learnt = cut.rows(self._outputs(cut.windows(self._table(span)), engine))
                 errors.addmm_(learnt, self.tensors["linear.colouring"], alpha=-1)
@@ -221,6 +221,10 @@ class NetworkMember(Member[N]):
     def _rows(self, steps: int) -> int:
         """The rows that a look of `steps` can touch, with the cutting of cycles and a part-filled step."""
         return (steps + (self._cycles.reach if self._cycles else 0) + 1) * self.factor - 1
+
+    def _residual(self, span: Span) -> Tensor:
+        """What the linear path leaves."""
+        return self._regression.residual(span)
 
     @property
     def _regression(self) -> linear.Regression:
@@ -281,7 +285,7 @@ class NetworkMember(Member[N]):
         drift = linear.learn_drift(spans, floor)
         self.tensors.update({"linear.floor": floor, "linear.drift": self.settings.drift * drift.variance})
         self._learn_regression(spans, linear.affordable_lags(getattr(self.settings, "lags", 0), spans))
-        residuals = [self._regression.residual(span) for span in spans]
+        residuals = [self._residual(span) for span in spans]
         gaussian = linear.learn_gaussian(spans, residuals, self._regression, floor, torch.zeros_like(floor))
         whitening = (gaussian.whitening / gaussian.scale).T.cpu().double()
         self.tensors["linear.colouring"] = torch.linalg.inv(whitening).float().contiguous()
@@ -296,9 +300,11 @@ class NetworkMember(Member[N]):
         floor, drift = (self.tensors[f"linear.{name}"].cpu() for name in ("floor", "drift"))
         errors = {"gaussian": [found[0] for span in pieces if (found := self._errors(span, engine))]}
         if self.network is not None:
-            errors["linear.gaussian"] = [self._regression.residual(span) for span in pieces]
+            errors["linear.gaussian"] = [self._residual(span) for span in pieces]
         for name, each in errors.items():
-            gaussian = linear.learn_gaussian(pieces, each, self._regression, floor, drift)
+            gaussian = linear.learn_gaussian(
+                pieces, each, self._regression, floor, drift, self.settings.average
+            )
             self.tensors.update({f"{name}.{field}": value for field, value in gaussian._asdict().items()})
         self.tensors["linear.leans"] = linear.leans(pieces, self._regression, gaussian)
 
@@ -333,7 +339,7 @@ class NetworkMember(Member[N]):
         """The network's targets: the values, or what the linear path leaves of them, whitened."""
         if not self.settings.linear:
             return self._table(span)[:, : self.channels]
-        return self._regression.residual(span) @ torch.linalg.inv(self.tensors["linear.colouring"])
+        return self._residual(span) @ torch.linalg.inv(self.tensors["linear.colouring"])
 
     def examples(self, spans: Sequence[Span]) -> Examples:
         """Every window of constant length, or every cycle, that is mostly present."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tsad.errors import log
 from tsad.members.anchor import find_anchor
+from tsad.members.averaging import affordable_width
 from tsad.members.member import MAX_WINDOW, Normal, Settings, TooLittleData
 from tsad.preprocessing.segmentation import find_cycles
 
@@ -29,6 +30,8 @@ class NetworkSettings(Settings):
     """Start from a ridge regression, and let the network learn only what that leaves."""
     drift: float = Field(1.0, gt=0, le=1)
     """The share of the expected drift that a linear path forgives. Thresholds leave room for the rest."""
+    average: Literal[1, 2, 4, 8, 16, 32] = 1
+    """With a linear path, score the mean of so many rows' errors, in which a faint offset stands out."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -37,6 +40,8 @@ class NetworkSettings(Settings):
             raise ValueError("linear does not go with segmentation, downsample, centre or horizon")
         if self.aligned and (self.linear or self.segmentation != "constant"):
             raise ValueError("aligned does not go with linear or segmentation")
+        if not self.linear and (self.average > 1 or self.despike):
+            raise ValueError("average and despike need linear")
         if not self.linear and (self.window or 4) < 4:
             raise ValueError("window must be at least 4")
         return self
@@ -65,6 +70,7 @@ def resolved(settings: N, normal: Normal, default_window: int) -> tuple[N, dict[
     if settings.linear:
         while math.gcd(window, normal.window) > 1:  # or its grid would meet the cycle at only some phases
             window -= 1
+        changes["average"] = affordable_width(settings.average, normal.whole)
     factor = 1 if settings.linear else settings.downsample or -(-window // _MOST_STEPS)
     if window // factor < 4 and not settings.linear:
         raise TooLittleData(

@@ -37,7 +37,7 @@ class Reconstructor(NetworkMember[R]):
 
     @property
     def look_back(self) -> int:
-        return self._rows(self.steps)
+        return self._rows(self.steps) + self.settings.average - 1
 
     @property
     def look_ahead(self) -> int:

@@ -14,6 +14,24 @@ def lagged(rows: Tensor, lag: int = 1, seams: Seams | None = None) -> Tensor:
     return torch.cat([rows[:1].expand(len(rows) - kept, *rows.shape[1:]), rows[:kept]])
 
 
+def leading(rows: Tensor, seams: Seams | None = None) -> Tensor:
+    """For each row, the next. The last row stands in for the one after it."""
+    if seams:
+        return rows.index_select(0, (seams.index + 1).minimum(seams.last))
+    return torch.cat([rows[1:], rows[-1:]])
+
+
+def trailing_sum(rows: Tensor, width: int, seams: Seams | None = None) -> Tensor:
+    """Of (rows, channels), over the latest `width` rows, a power of two. For flags, whether any is set."""
+    for step in (1 << doubling for doubling in range(width.bit_length() - 1)):
+        earlier = rows[:-step] * (seams.place[step:, None] >= step) if seams else rows[:-step]
+        sums = torch.empty_like(rows)
+        sums[:step] = rows[:step]
+        torch.add(rows[step:], earlier, out=sums[step:])
+        rows = sums
+    return rows
+
+
 def moving_mean(rows: Tensor, width: int, *, ahead: int = 0, seams: Seams | None = None) -> Tensor:
     """The mean of the `width` rows that end `ahead` rows after each. Beyond the ends, rows count as 0."""
     if width == 1:

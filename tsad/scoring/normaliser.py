@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from tsad.members.member import Member
-from tsad.preprocessing.moving import centred_mean, moving_mean
+from tsad.preprocessing.moving import centred_mean, lagged, leading, moving_mean
 from tsad.preprocessing.seams import Seams
 
 _LEAST_SPREAD = 0.1
+HIGHEST_SPIKE = 0.3  # what is left of one, above its higher neighbour, in logarithms
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Normaliser:
     """How far normal rows may rise on the scale beyond what training showed, since the member expects it."""
     gain: float = 1.0
     """Multiplies the result, for a member that is trusted less."""
+    despike: bool = False
+    """Whether a one-row spike counts in the trailing mean only for its own row."""
 
     def __post_init__(self) -> None:
         if not self.widths or min(*self.widths, self.trailing, self.recent) < 1 or min(self.spreads) <= 0:
@@ -58,6 +61,7 @@ class Normaliser:
         usual = float(np.median(raw[normal])) if normal.any() else 0.0
         ones = (1.0,) * len(widths)
         plain = cls(widths, (0.0,) * len(widths), ones, usual, settings.trailing, -(-settings.trailing // 4))
+        plain = replace(plain, despike=settings.despike)
         if not rescale or not normal.any():
             return plain
         averaged = torch.cat([torch.stack(plain._averaged(each)) for each in scores], 1).numpy()
@@ -71,7 +75,7 @@ class Normaliser:
 
     @property
     def look_back(self) -> int:
-        return self.look_ahead + max(self.trailing, self.recent) - 1
+        return self.look_ahead + max(self.trailing, self.recent) - 1 + self.despike
 
     @property
     def look_ahead(self) -> int:
@@ -89,9 +93,15 @@ class Normaliser:
         raw = raw.nan_to_num(self.usual)
         if self.trailing > 1:
             logs = raw.log1p() - (usual := math.log1p(self.usual))
-            trailing, recent = (moving_mean(logs, each, seams=seams) for each in (self.trailing, self.recent))
+            trailing, recent = (self._mean(logs, each, seams) for each in (self.trailing, self.recent))
             raw = trailing.minimum(self.gate * recent).add_(usual).expm1_()
         return [
             centred_mean(raw - self.usual, width, seams) + self.usual if width > 1 else raw
             for width in self.widths
         ]
+
+    def _mean(self, logs: Tensor, width: int, seams: Seams | None) -> Tensor:
+        if not self.despike:
+            return moving_mean(logs, width, seams=seams)
+        steady = logs.minimum(lagged(logs, 1, seams).maximum(leading(logs, seams)) + HIGHEST_SPIKE)
+        return moving_mean(steady, width, seams=seams) + (logs - steady) / width

@@ -1,5 +1,6 @@
 """Setting a model's normalisers, weights and thresholds from its members' scores on a sample."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -28,7 +29,8 @@ _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled 
 _OVER_CEILING = 1.4  # beside a fault, a sharp member's own noise comes on top of its ceiling
 _ROUNDING = 1e-3
 _BLOCKS = 10
-_LOWEST_LIMIT = 2.3  # on the shared scale
+_LOWEST_LIMIT = 4  # on the shared scale
+_MOST_OPTIMISM = 1.25  # a greater ratio tells of an odd held-out block, which the tail's fit sees anyway
 _UNSTEADY = 5  # times the rate that was asked for
 
 
@@ -71,7 +73,7 @@ def calibrated(
     With `trust_all` every normal row counts. Otherwise a block that stands out from the others does not.
     """
     levels = _levels(model.ensemble, raw)
-    model = _label_free(model, pieces, levels, recipe.threshold, trust_all=trust_all)
+    model = _label_free(model, pieces, _as_if_unseen(levels, pieces), recipe.threshold, trust_all=trust_all)
     if any(piece.label.any() for piece in pieces):
         if (tuned := _tuned(model, pieces, levels, recipe, engine)) is None:
             log.warning("the labelled rows look no different from the rest, so they are not used")
@@ -85,6 +87,23 @@ def calibrated(
     return replace(model, rules=model.rules.overlaid(changes))
 
 
+def _as_if_unseen(levels: Tensor, pieces: Sequence[Piece]) -> Tensor:
+    """Networks do better on rows that they learnt from, and the held-out ones are too few to fit a tail to.
+
+    So each member's levels on the former are scaled up, by as much as the latter run higher.
+    """
+    usable, held_out = (
+        torch.from_numpy(np.concatenate([getattr(piece, name) for piece in pieces]))
+        for name in ("usable", "held_out")
+    )
+    sides = [levels[:, usable & side] for side in (held_out, ~held_out)]
+    if not all(side.numel() for side in sides):
+        return levels
+    unseen, learnt = (torch.stack([each.nanquantile(0.9) for each in side]) for side in sides)
+    optimism = (unseen / learnt).nan_to_num(1).clamp(1, _MOST_OPTIMISM)
+    return levels.where(held_out, levels * optimism[:, None])
+
+
 def _label_free(
     model: FittedModel, pieces: Sequence[Piece], levels: Tensor, recipe: ThresholdRecipe, *, trust_all: bool
 ) -> FittedModel:
@@ -96,9 +115,10 @@ def _label_free(
     score = _score(ensemble, levels)
     quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
     beside = rarity * torch.tensor(list(map(_beside_a_fault, ensemble.members, ensemble.normalisers)))
+    lowest_threshold = float(_score(ensemble, beside[:, None])[0])
     thresholds, limits, counts, rates = {}, {}, [], []
     for series, rows in _rows_of_series(pieces, score, trust_all=trust_all).items():
-        threshold = max(target.level(score, rows), float(_score(ensemble, beside[:, None])[0]))
+        threshold = max(_threshold(ensemble, score, rows, target), lowest_threshold)
         if trust_all and not target.events:
             threshold = max(
                 threshold, float(np.quantile(score[rows.normal], 1 - 1 / target.rows_apart, method="higher"))
@@ -122,6 +142,15 @@ def _label_free(
     return _with(model, thresholds, limits, rule)
 
 
+def _threshold(ensemble: Ensemble, score: np.ndarray, rows: Rows, target: Target) -> float:
+    """A low score grows with the members' `power`, faster than a fit allows, so its root is fitted too."""
+    threshold = target.level(score, rows)
+    power = max(ensemble.members[number].settings.power for number in ensemble.counted)
+    if power == 1 or ensemble.combination.damping != "log":
+        return threshold
+    return max(threshold, math.log1p(target.level(np.expm1(score) ** (1 / power), rows) ** power))
+
+
 def _kept_limits(model: FittedModel, series: str, levels: Tensor, target: Target) -> tuple[float, ...]:
     """A new threshold drops no member's events. A limit rises only if these normal rows pass it."""
     damped = torch.stack(list(model.ensemble.damped(levels))).nan_to_num(0).double().numpy()
@@ -140,9 +169,9 @@ def _beside_a_fault(member: Member[Any], normaliser: Normaliser) -> float:
 def _lowest_limit(member: Member[Any], normaliser: Normaliser) -> float:
     """However tame its training was, a lone member must be this far out; farther if it expects more.
 
-    A linear path knows the scale of its errors, and needs no margin.
+    A linear path knows the scale of its errors, and needs half the margin.
     """
-    margin = 1 if getattr(member.settings, "linear", False) else _LOWEST_LIMIT
+    margin = _LOWEST_LIMIT / 2 if getattr(member.settings, "linear", False) else _LOWEST_LIMIT
     return margin * normaliser.gain * (1 + normaliser.headroom)
 
 
@@ -210,7 +239,6 @@ def _tuned(
 
 def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bool) -> dict[str, Rows]:
     normal = np.concatenate([piece.usable for piece in pieces]) & ~np.isnan(score)
-    held_out = np.concatenate([piece.held_out for piece in pieces])
     names, owner = np.unique([piece.series for piece in pieces], return_inverse=True)
     owner = np.repeat(owner, [len(piece.chunk) for piece in pieces])
     found = {}
@@ -219,8 +247,7 @@ def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bo
             raise TsadError(
                 f"{series or 'the data'} is too short for the model's windows; give longer stretches"
             )
-        typical = own if trust_all else _typical(own, score)
-        found[series] = Rows(own, typical, typical[held_out[typical]])
+        found[series] = Rows(own, own if trust_all else _typical(own, score))
     return found
 
 

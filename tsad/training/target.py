@@ -22,8 +22,6 @@ class Rows(NamedTuple):
     normal: np.ndarray
     typical: np.ndarray
     """Those that set the levels. A block that holds a fault or a rare mode is not among them."""
-    held_out: np.ndarray
-    """The typical ones that no network trained on."""
 
 
 def rate_in(wording: str) -> float:
@@ -53,22 +51,14 @@ class Target:
         return round(_FEWEST_EXPECTED * self.rows_apart)
 
     def level(self, scores: np.ndarray, rows: Rows, rarity: int = 1) -> float:
-        """The tail is fitted to all typical rows, since the held-out ones alone are too few.
-
-        Networks do better on rows that they learnt from, so it is raised by as much as the others run higher.
-        """
-        normal, held_out = (
-            sample[~np.isnan(sample)] for sample in (scores[rows.typical], scores[rows.held_out])
-        )
-        if not len(normal):
+        """What normal rows pass as seldom as is wanted, or `rarity` times more seldom."""
+        typical = scores[rows.typical]
+        if not len(typical := typical[~np.isnan(typical)]):
             return 0.0
         apart = self.rows_apart * rarity
         if self.events:
-            level = threshold_for_events(normal, apart, MERGE_GAP)
-        else:
-            level = threshold_for_rows(normal, 1 / apart, MERGE_GAP)
-        optimism = np.quantile(held_out, 0.9) - np.quantile(normal, 0.9) if len(held_out) else 0
-        return level + max(0.0, float(optimism))
+            return threshold_for_events(typical, apart, MERGE_GAP)
+        return threshold_for_rows(typical, 1 / apart, MERGE_GAP)
 
     def limit(self, levels: np.ndarray, rows: Rows) -> float:
         """Where one member may raise the alarm alone: far out on its tail, but within twice its record."""

@@ -14,7 +14,7 @@ from tsad.persistence.onnx.preparation import Block, Span, prepared
 from tsad.scoring.attribution import CELL
 from tsad.scoring.combination import HIGHEST, Combination
 from tsad.scoring.ensemble import Ensemble
-from tsad.scoring.normaliser import Normaliser
+from tsad.scoring.normaliser import HIGHEST_SPIKE, Normaliser
 
 _DAMPINGS: dict[str, Callable[[Value], Value]] = {
     "none": lambda scores: scores,
@@ -62,14 +62,23 @@ def _normalised(raw: Value, normaliser: Normaliser) -> Value:
     usual, filled = normaliser.usual, raw.fillna(normaliser.usual)
     if normaliser.trailing > 1:
         logs = filled.log1p() - math.log1p(usual)
-        most = moving_mean(logs, normaliser.recent) * normaliser.gate
-        filled = (moving_mean(logs, normaliser.trailing).clip(high=most) + math.log1p(usual)).expm1()
+        trailing, recent = (
+            _mean(logs, each, normaliser) for each in (normaliser.trailing, normaliser.recent)
+        )
+        filled = (trailing.clip(high=recent * normaliser.gate) + math.log1p(usual)).expm1()
     scales = zip(normaliser.widths, normaliser.centres, normaliser.spreads, strict=True)
     levels = [
         (centred_mean(filled - usual, width) + (usual - centre)).clip(0) / spread
         for width, centre, spread in scales
     ]
     return (total(levels) * (normaliser.gain / len(levels))).unless(raw.isnan(), np.nan)
+
+
+def _mean(logs: Value, width: int, normaliser: Normaliser) -> Value:
+    if not normaliser.despike:
+        return moving_mean(logs, width)
+    steady = logs.clip(high=lagged(logs).clip(lagged(logs, -1)) + HIGHEST_SPIKE)
+    return moving_mean(steady, width) + (logs - steady) / width
 
 
 def _combined(damped: Value, combination: Combination, weights: Sequence[float]) -> Value:

@@ -1,6 +1,7 @@
 """Looking along the rows of an array in a graph, however many there are."""
 
 import numpy as np
+from torch import Tensor
 
 from tsad.persistence.onnx.graph import Value, cat
 
@@ -39,6 +40,12 @@ def moving_mean(rows: Value, width: int, *, ahead: int = 0) -> Value:
 
 def centred_mean(rows: Value, width: int) -> Value:
     return moving_mean(rows, width, ahead=(width - 1) // 2)
+
+
+def despiked(rows: Value, heights: Tensor) -> Value:
+    before, after = lagged(rows), lagged(rows, -1)
+    between = (before + after) / 2
+    return between.where(abs(rows - between) - abs(after - before) > heights, rows)
 
 
 def ends_run(flags: Value, length: int) -> Value:

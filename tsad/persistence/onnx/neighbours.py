@@ -17,7 +17,7 @@ from tsad.members.neighbours import (
 )
 from tsad.persistence.onnx.graph import Value, stack, total
 from tsad.persistence.onnx.kernels import as_shares, nearest
-from tsad.persistence.onnx.moving import at, cells_over, moving_mean, places, sum_between, windows
+from tsad.persistence.onnx.moving import at, cells_over, despiked, moving_mean, places, sum_between, windows
 from tsad.persistence.onnx.networks import residual
 from tsad.persistence.onnx.preparation import Evidence, Span
 
@@ -26,6 +26,8 @@ def neighbours(member: NeighboursMember, span: Span) -> Evidence:
     settings, rows = member.settings, span.values.size()
     if "inputs.bias" in member.tensors:
         span = span._replace(values=residual(span, member.tensors, "inputs"))
+    if settings.despike:
+        span = span._replace(values=despiked(span.values, member.tensors["spikes"]))
     coarsest = settings.windows[0] // OVERLAP
     lead = span.offset % coarsest
     frame, place = cells_over(lead, rows, coarsest) * coarsest, places(span.values) + lead

@@ -13,7 +13,7 @@ from tsad.members.reconstructors import CredMember, EncoderDecoderMember
 from tsad.networks.weights import head_of, layers_of
 from tsad.persistence.onnx.graph import Value, cat
 from tsad.persistence.onnx.kernels import lstm, mahalanobis
-from tsad.persistence.onnx.moving import cells_over, lagged, moving_mean, places, windows
+from tsad.persistence.onnx.moving import cells_over, despiked, lagged, moving_mean, places, windows
 from tsad.persistence.onnx.preparation import Evidence, Span
 
 
@@ -45,6 +45,8 @@ class _Cut(NamedTuple):
 def forecast(member: ForecasterMember, span: Span) -> Evidence:
     settings, lead, coarse = member.settings, member.lead, _downsampled(span, member.factor)
     cut, values = _Cut.on_grid(coarse, WARM_UP_SHARE * lead, lead), coarse.values
+    if settings.despike:
+        values = despiked(values, member.tensors["spikes"])
     if settings.centre:
         moves = values - values.take([0])
         values = moves - moving_mean(lagged(moves), member.steps)
@@ -62,7 +64,7 @@ def forecast(member: ForecasterMember, span: Span) -> Evidence:
 
     counted = coarse.mask & lagged(coarse.mask)
     if settings.linear:
-        said = _with_linear_path(member, span, counted, predicted, spoilt)
+        said = _with_linear_path(member, span, counted, predicted, spoilt, span._replace(values=values))
     else:
         errors = cat([values] * settings.horizon, 1) - predicted()
         valid = cat([counted & ~spoilt(coarse.lost)] * settings.horizon, 1)
@@ -94,14 +96,14 @@ def cred(member: CredMember, span: Span) -> Evidence:
     return _reconstruction(member, span, rebuilt)
 
 
-def residual(span: Span, tensors: Tensors, name: str) -> Value:
+def residual(span: Span, tensors: Tensors, name: str, past: Span | None = None) -> Value:
     """What the regression of that name leaves. It may read only the first of the inputs."""
     weights, bias = tensors[f"{name}.weights"], tensors[f"{name}.bias"]
     left = span.values - bias
     if span.context is not None:
         left -= span.context.take(np.arange(weights.shape[1] - len(bias)), 1) @ weights[0, len(bias) :]
     for lag in range(1, len(weights)):
-        left -= lagged(span.table, lag) @ weights[lag]
+        left -= lagged((past or span).table, lag) @ weights[lag]
     return left
 
 
@@ -127,16 +129,18 @@ def _with_linear_path(
     counted: Value,
     learnt: Callable[[], Value],
     spoilt: Callable[[Value], Value],
+    past: Span | None = None,
 ) -> Evidence:
     """Where the network has read a guess, the linear path speaks alone."""
-    tensors, errors = member.tensors, residual(span, member.tensors, "linear")
+    tensors, errors = member.tensors, residual(span, member.tensors, "linear", past)
     missing = moving_mean(~span.mask, len(tensors["linear.weights"]))
     valid = counted & ~(missing @ tensors["linear.leans"] > 0)
     if member.network is None:
         score, shares, own = _distance(member, errors, valid)
         return Evidence(score, shares, span.values - own)
     full = _distance(member, errors - learnt() @ tensors["linear.colouring"], valid)
-    alone, guessed = _distance(member, errors, valid, "linear.gaussian"), spoilt((~span.mask).any(1))
+    alone = _distance(member, errors, valid, "linear.gaussian")
+    guessed = moving_mean(spoilt((~span.mask).any(1)), member.settings.average) > 0
     shares, own = (full[part].unless(guessed.unsqueeze(1), alone[part]) for part in (1, 2))
     return Evidence(full[0].unless(guessed, alone[0]), shares, span.values - own)
 
@@ -153,7 +157,12 @@ def _distance(
     member: NetworkMember[Any], errors: Value, valid: Value, name: str = "gaussian"
 ) -> tuple[Value, Value, Value]:
     gaussian = Gaussian(*(member.tensors[f"{name}.{field}"] for field in Gaussian._fields))
-    return mahalanobis(errors, valid, gaussian, member.channels)
+    of_row, width = mahalanobis(errors, valid, gaussian, member.channels), member.settings.average
+    if width == 1:
+        return of_row
+    whole = ~(moving_mean(~valid, width) > 0)
+    score, shares, _ = mahalanobis(moving_mean(errors, width), whole, gaussian, member.channels)
+    return score, shares, of_row[2]
 
 
 def _downsampled(span: Span, factor: int) -> Span:

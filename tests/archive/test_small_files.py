@@ -1,3 +1,5 @@
+import errno
+import os
 from unittest import mock
 
 import pandas as pd
@@ -42,6 +44,15 @@ def test_files_like_the_first_are_read_by_its_plan(model, tmp_path):
         assert_same_scores(pd.read_parquet(result), model.score(file))
     events = job.events[job.events["file"] == "1.parquet"].reset_index(drop=True)
     assert_same_events(events, model.score(files[1]).events)
+
+
+def test_files_that_could_not_be_synced_are_written_again(model, tmp_path, monkeypatch):
+    files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 400)]
+    synced = mock.Mock(side_effect=[None, OSError(errno.EIO, "lost"), None, OSError(errno.EIO, "lost")])
+    monkeypatch.setattr(os, "fsync", synced)
+    job = tsad.score(model, files, out=tmp_path / "out", workers=1)
+    assert job.files["status"].tolist() == ["scored", "failed"]
+    assert [path.name for path in (tmp_path / "out").rglob("*.parquet")] == ["300.parquet"]
 
 
 def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):

@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -85,6 +86,8 @@ def write_durably(contents: Mapping[Path, memoryview]) -> None:
         for file, content in zip(files, contents.values(), strict=True):
             while content:
                 content = content[file.write(content) :]
+            if sys.platform == "linux":  # which starts the writing, and does not wait for it
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         for file in files:
             os.fsync(file.fileno())
 

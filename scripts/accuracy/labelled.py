@@ -16,6 +16,7 @@ from tsad.training.search import tune
 SEEDS = range(3)
 SERIES = {"power": "papers/power_1997.csv", "ecg": "papers/ecg_108.csv"}
 TABLES = {"power": "table-1-power", "ecg": "table-2-ecg-108", "ecgs": "table-3-ecgs"}
+BEATS = {"ecg": 372, "ecgs": 320}  # the recipes' windows
 COMBINATIONS = {
     "SA": Combination(damping="none", combine="mean"),
     "DA": Combination(damping="log", combine="mean"),
@@ -70,9 +71,18 @@ def run_thesis(key: str) -> dict[str, list[float]]:
     )
     if fleet:  # a record that training has not seen is scaled by its first minute, which is normal
         model = tsad.calibrate(model, pd.concat([frame[:21_600] for frame in late]).drop(columns="label"))
-    members = [member["name"] for member in model.describe()["members"]]
     # Scored as one recording, so that the later windows lie on the grid of the earlier ones.
     details = model.score(pd.concat([*early, *late]), details=True).filter(like="member.")
+    figures = _tuned(name, details, int(seed))
+    if name in BEATS:  # not the thesis's way, but what `smooth` does: our labels cover whole beats
+        smoothed = _tuned(name, details.rolling(BEATS[name], 1, center=True).mean(), int(seed))
+        figures |= {f"{title}, smoothed": each for title, each in smoothed.items()}
+    return figures | {"flagging every row": _measures(_labels(late), np.ones_like(_labels(late)))}
+
+
+def _tuned(name: str, details: pd.DataFrame, seed: int) -> dict[str, list[float]]:
+    """Each member and each combination, tuned on the early rows and measured on the late ones."""
+    (early, late), members = _split(name), details.columns.str.removeprefix("member.")
     known, unknown = torch.tensor(details.to_numpy().T).tensor_split([sum(map(len, early))], 1)
     variants = {member: ([number], COMBINATIONS["SA"]) for number, member in enumerate(members)}
     if name in SERIES:
@@ -80,11 +90,11 @@ def run_thesis(key: str) -> dict[str, list[float]]:
     figures = {}
     for title, (chosen, combine) in variants.items():
         tuning = tune(
-            combine.damp(known[chosen]).numpy(), _labels(early), combine, np.ones(len(chosen)), seed=int(seed)
+            combine.damp(known[chosen]).numpy(), _labels(early), combine, np.ones(len(chosen)), seed=seed
         )
         flagged = combine(combine.damp(unknown[chosen]), tuning.weights.tolist()).numpy() > tuning.threshold
         figures[title] = _measures(_labels(late), flagged)
-    return figures | {"flagging every row": _measures(_labels(late), np.ones(unknown.shape[1], bool))}
+    return figures
 
 
 def show(results: Results) -> str:

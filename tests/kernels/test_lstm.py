@@ -43,8 +43,9 @@ def make(engine, windows, steps, inputs, size, depth, outputs):
 
 
 def check(found, wanted, skip=0):
-    np.testing.assert_allclose(found[0].cpu(), wanted[0][:, skip:], atol=1e-5)
-    np.testing.assert_allclose(found[1].cpu(), wanted[1], atol=1e-5)
+    tolerance = 1e-4 if found[0].is_cuda else 1e-5  # cuDNN is the less exact, as `tsad doctor` shows
+    np.testing.assert_allclose(found[0].cpu(), wanted[0][:, skip:], atol=tolerance)
+    np.testing.assert_allclose(found[1].cpu(), wanted[1], atol=tolerance)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1, 1, 1), (37, 20, 3, 7, 3, 50), (16, 60, 70, 64, 2, 8)])

@@ -128,6 +128,21 @@ def test_an_offset_smaller_than_the_noise_shows_in_the_mean_of_the_errors():
     assert detection(32) > 0.7
 
 
+@pytest.mark.parametrize("blank", [["b"], ["a", "b"]])
+def test_scattered_blanks_hide_no_offset_from_a_mean_and_raise_no_alarm(blank):
+    def pump(seed):
+        flow = np.sin(np.arange(3000) / 2) + wander(3000, seed)
+        return pd.DataFrame({"a": flow + noise(3000, seed), "b": flow + noise(3000, seed + 9)})
+
+    member = {"kind": "cred", "linear": True, "window": 7, "average": 8}
+    model, later = tsad.train(pump(0), config=[BRIEF, {"members": [member]}]), pump(1)
+    later.loc[2000:2499, "b"] += 0.5
+    later.loc[::6, blank] = np.nan
+    flags = model.score(later)["anomaly"][later["b"].notna()]
+    assert flags.loc[:1990].mean() < 0.005
+    assert flags.loc[2010:2499].mean() > 0.95
+
+
 @pytest.mark.parametrize(("rows", "blank_every", "average"), [(2000, 50, 8), (2000, 5, 2), (150, 50, 4)])
 def test_fewer_errors_are_averaged_where_rows_are_few_or_often_blank(rows, blank_every, average):
     frame = waves(rows)

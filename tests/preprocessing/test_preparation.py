@@ -109,6 +109,7 @@ def test_filling_is_the_conditional_mean(solver, monkeypatch):
     random = np.random.default_rng(1)
     covariance = np.cov(random.normal(size=(11, 20)))
     values = np.where(random.random((50, 11)) < 0.3, np.nan, random.normal(size=(50, 11)))
+    values = np.r_[values, values[[3, 7] * 10] * random.normal(size=(20, 11))]  # some holes are common
     filled = gaps.filled_from_others(torch.tensor(values), torch.tensor(np.linalg.inv(covariance)))
     for row, ours in zip(values, filled, strict=True):
         seen = ~np.isnan(row)

@@ -129,7 +129,7 @@ def learn_gaussian(
     average: int = 1,
 ) -> Gaussian:
     """Of the means of each span's errors over `average` rows, with room for those that drift would add."""
-    means = (averaged(each, None, average)[0] for each in errors)
+    means = (averaged(each, average) for each in errors)
     sampled, valid = sample_rows(spans, means, regression.lags + average - 1)
     mean = sampled.mul_(valid).sum(0) / valid.sum(0).clamp(min=1)
     covariance = _covariance(sampled.sub_(mean).mul_(valid), valid, floor) + _errors_of_drift(

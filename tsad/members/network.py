@@ -17,7 +17,7 @@ from tsad.kernels.mahalanobis import mahalanobis
 from tsad.kernels.precision import full_precision_on
 from tsad.members import linear
 from tsad.members.anchor import Anchor
-from tsad.members.averaging import averaged
+from tsad.members.averaging import averaged, completed
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import (
     Evidence,
@@ -147,9 +147,10 @@ class NetworkMember(Member[N]):
         self, errors: Tensor, valid: Tensor | None, span: Span, name: str, engine: Engine, own: bool
     ) -> list[Tensor]:
         """The score and shares under the Gaussian of that name, and with `own` each channel's own error."""
-        gaussian = self._gaussian(name)
-        means = averaged(errors, valid, self.settings.average, span.seams)
-        parts = list(mahalanobis(*means, gaussian, self.channels, engine))
+        gaussian, width = self._gaussian(name), self.settings.average
+        if self.network is None or name == "linear.gaussian":  # a network's means never span a hole
+            errors = completed(errors, valid, width, gaussian)
+        parts = list(mahalanobis(averaged(errors, width, span.seams), valid, gaussian, self.channels, engine))
         if own:
             parts.append(
                 linear.unexplained(errors, valid, gaussian)

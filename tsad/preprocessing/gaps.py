@@ -8,6 +8,8 @@ from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.seams import Seams
 
 _SOLVED_AT_ONCE = 1 << 26  # values in a batch of matrices on a card
+_SOLVED_ON_HOST = 1 << 20
+_FEWEST_ALIKE = 8
 
 
 def carried(values: Tensor, longest: int, seams: Seams | None = None) -> Tensor:
@@ -54,16 +56,27 @@ def filled_from_others(values: Tensor, precision: Tensor, *, wait: bool = True) 
 
 
 def _by_pattern(pulls: Tensor, missing: Tensor, precision: Tensor) -> Tensor:
-    """Rows that lack the same channels share one small system."""
+    """Rows that lack the same channels share one small system. Rare ones are solved in batches."""
     packed = np.ascontiguousarray(np.packbits(missing.numpy(), axis=1))
     _, pattern, counts = np.unique(
         packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True, return_counts=True
     )
     holes, sides, matrix, solved = missing.numpy(), pulls.numpy(), precision.numpy(), np.zeros(pulls.shape)
-    for alike in np.split(np.argsort(pattern, kind="stable"), counts.cumsum())[:-1]:
+    is_common = counts >= _FEWEST_ALIKE
+    common, rare = np.flatnonzero(is_common[pattern]), np.flatnonzero(~is_common[pattern])
+    for alike in np.split(common[np.argsort(pattern[common], kind="stable")], counts[is_common].cumsum())[
+        :-1
+    ]:
         absent = np.flatnonzero(holes[alike[0]])
         cells = np.ix_(alike, absent)
         solved[cells] = np.linalg.solve(matrix[np.ix_(absent, absent)], sides[cells].T).T
+    sizes = holes[rare].sum(1)
+    for size in np.unique(sizes).tolist():
+        rows = rare[sizes == size]
+        for batch in np.array_split(rows, min(len(rows), 1 + len(rows) * size**2 // _SOLVED_ON_HOST)):
+            absent = holes[batch].nonzero()[1].reshape(-1, size)
+            cells, systems = (batch[:, None], absent), matrix[absent[:, :, None], absent[:, None]]
+            solved[cells] = np.linalg.solve(systems, sides[cells][..., None])[..., 0]
     return torch.from_numpy(solved)
 
 

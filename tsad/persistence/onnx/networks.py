@@ -12,7 +12,7 @@ from tsad.members.network import NetworkMember
 from tsad.members.reconstructors import CredMember, EncoderDecoderMember
 from tsad.networks.weights import head_of, layers_of
 from tsad.persistence.onnx.graph import Value, cat
-from tsad.persistence.onnx.kernels import lstm, mahalanobis
+from tsad.persistence.onnx.kernels import conditioned, lstm, mahalanobis
 from tsad.persistence.onnx.moving import cells_over, despiked, lagged, moving_mean, places, windows
 from tsad.persistence.onnx.preparation import Evidence, Span
 
@@ -160,8 +160,10 @@ def _distance(
     of_row, width = mahalanobis(errors, valid, gaussian, member.channels), member.settings.average
     if width == 1:
         return of_row
-    whole = ~(moving_mean(~valid, width) > 0)
-    score, shares, _ = mahalanobis(moving_mean(errors, width), whole, gaussian, member.channels)
+    whitening = gaussian.whitening.double()
+    filled, _ = conditioned((errors - gaussian.mean) / gaussian.scale, ~valid, whitening.T @ whitening)
+    means = moving_mean(filled * gaussian.scale + gaussian.mean, width)
+    score, shares, _ = mahalanobis(means, valid, gaussian, member.channels)
     return score, shares, of_row[2]
 
 

@@ -99,9 +99,15 @@ def _as_if_unseen(levels: Tensor, pieces: Sequence[Piece]) -> Tensor:
     sides = [levels[:, usable & side] for side in (held_out, ~held_out)]
     if not all(side.numel() for side in sides):
         return levels
-    unseen, learnt = (torch.stack([each.nanquantile(0.9) for each in side]) for side in sides)
+    unseen, learnt = (torch.tensor([_upper_decile(each) for each in side.numpy()]) for side in sides)
     optimism = (unseen / learnt).nan_to_num(1).clamp(1, _MOST_OPTIMISM)
     return levels.where(held_out, levels * optimism[:, None])
+
+
+def _upper_decile(levels: np.ndarray) -> float:
+    """Torch's quantile refuses more than 2**24 values."""
+    present = levels[~np.isnan(levels)]
+    return float(np.quantile(present, 0.9)) if len(present) else math.nan
 
 
 def _label_free(

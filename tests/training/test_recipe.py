@@ -55,6 +55,8 @@ def test_later_layers_win_key_by_key():
         ('[[members]]\nkind = "cred"\nhiden = 3', "'hiden' of member 1; did you mean 'hidden'"),
         ('[[members]]\nkind = "lstm"', "kind of member 1 must be one of stacked_lstm"),
         ('[[members]]\nkind = "neighbours"\nlongest = 100', "longest of member 1: must be a power of two"),
+        ('[[members]]\nkind = "cred"\naverage = 4', "average and despike need linear"),
+        ('[[members]]\nkind = "cred"\nlinear = true\naverage = 4\ndespike = true', "not go with despike"),
         ('[[members]]\nkind = "cred"\nweight = 0', "one weight"),
         ("[threshold]\nfalse_alarm_rate = 2", "false_alarm_rate"),
         ("trainer = 3", "trainer"),

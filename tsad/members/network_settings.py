@@ -42,6 +42,8 @@ class NetworkSettings(Settings):
             raise ValueError("aligned does not go with linear or segmentation")
         if not self.linear and (self.average > 1 or self.despike):
             raise ValueError("average and despike need linear")
+        if self.average > 1 and self.despike:
+            raise ValueError("average spreads a spike over its rows, and so does not go with despike")
         if not self.linear and (self.window or 4) < 4:
             raise ValueError("window must be at least 4")
         return self

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.tz import tzoffset
 
 import tsad
 from tests.series import BRIEF, assert_agree
+from tsad.persistence.container import Parts, read_parts, write_parts
 
 BERLIN = "Europe/Berlin"
 
@@ -63,10 +65,33 @@ def test_hours_that_do_not_move_with_the_clocks_are_flagged(model):
 
 @pytest.mark.parametrize("written", [in_utc, as_text, as_epoch, naive])
 def test_the_zone_of_training_is_remembered(written, caplog):
-    scores = trained(written(WINTER), zone=BERLIN).score(written(YEAR))
-    assert scores["anomaly"].mean() < 0.005
-    assert scores["time"].tolist() == YEAR["time"].tolist()
+    assert flagged(trained(written(WINTER), zone=BERLIN), written(YEAR)) < 0.005
     assert "zone=" not in caplog.text
+
+
+def test_the_zone_of_training_leaves_later_times_as_they_are_written():
+    later = naive(YEAR[:200])
+    assert trained(naive(WINTER), zone=BERLIN).score(later)["time"].tolist() == later["time"].tolist()
+
+
+def test_an_offset_that_was_asked_for_draws_no_warning(caplog):
+    trained(as_text(WINTER), zone="+01:00").score(as_text(office("2024-06-01", 5)))
+    assert "zone=" not in caplog.text
+
+
+def test_times_in_a_zone_with_a_made_up_name_keep_their_moments(model):
+    later = YEAR[:200].assign(time=YEAR["time"][:200].dt.tz_convert(tzoffset("plant time", 3600)))
+    scores = model.score(later)
+    assert scores["time"].tolist() == later["time"].tolist()
+    assert_agree(scores["score"], model.score(YEAR[:200])["score"], model.threshold)
+
+
+def test_a_model_of_a_zone_that_is_not_known_here_is_refused(model, tmp_path):
+    model.save(path := tmp_path / "far.tsad")
+    parts = read_parts(path)
+    write_parts(Parts(2, parts.description.replace(BERLIN, "Mars/Olympus"), parts.tensors), path)
+    with pytest.raises(tsad.TsadError, match=r"Mars/Olympus.*tzdata"):
+        tsad.load(path)
 
 
 def test_a_model_without_a_zone_takes_that_of_the_data(caplog):

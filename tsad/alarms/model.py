@@ -54,6 +54,8 @@ class Provenance(BaseModel):
     hints: dict[Literal["time_format", "date_order", "tag", "ignore"], str | tuple[str, ...]] = {}
     """The reading options that say how the data was written, and so hold for the files that they suit."""
     units: dict[str, str] = {}
+    zone_given: bool = False
+    """Whether the user named the channels' zone, so that a bare offset is meant."""
     threshold_rule: str = ""
     origins: dict[str, int] = {}
     """Digests of a few training rows here and there, and their places in the sample."""

@@ -83,13 +83,18 @@ def _time_format(value: Any, flag: str) -> str:
     return text
 
 
-def _zone(value: Any, flag: str) -> str:
+def is_known_zone(name: str) -> bool:
     import pandas as pd
 
     try:
-        pd.Timestamp(0, tz=str(value))
+        return pd.Timestamp(0, tz=name).tz is not None
     except (LookupError, ValueError, OSError):
-        raise TsadError(f"{flag} {value!r} is not known; write it like Europe/Berlin or +02:00") from None
+        return False
+
+
+def _zone(value: Any, flag: str) -> str:
+    if not is_known_zone(str(value)):
+        raise TsadError(f"{flag} {value!r} is not known; write it like Europe/Berlin or +02:00")
     return str(value)
 
 

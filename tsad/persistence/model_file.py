@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError
+from tsad.io.arguments import is_known_zone
 from tsad.io.chunk import Chunk
 from tsad.io.output import PathLike
 from tsad.kernels.engine import CPU, Engine
@@ -72,6 +73,10 @@ def assemble(parts: Parts, *, source: PathLike) -> FittedModel:
                     "import the code that registers it with tsad.register_member, then load the model"
                 ) from None
         raise damaged(source, "its parts do not fit together") from error
+    if (zone := model.ensemble.preparation.channels.zone) and not is_known_zone(zone):
+        raise TsadError(
+            f"{source} keeps to the time zone {zone[:40]!r}, which is not known here; upgrade tzdata"
+        )
     return model.known_as(parts.digest)
 
 

@@ -16,11 +16,17 @@ _STEP_TOLERANCE = 1.2
 
 def remembered(options: ReadOptions, plan: ReadPlan) -> Provenance:
     """What the rows mean and how they were written. Forgetting it would silently change the scores."""
-    keys = ("missing", "running", "series", "resample", "max_gap", "date_order", "zone")
+    keys = ("missing", "running", "series", "resample", "max_gap", "date_order")
     reading = {key: getattr(options, key) for key in keys} | {"inputs": plan.inputs}
     hints = {key: getattr(options, key) for key in ("time_format", "tag", "ignore")}
     hints["date_order"] = plan.date_order
-    return Provenance(step=plan.step, reading=_given(reading), hints=_given(hints), units=plan.units)
+    return Provenance(
+        step=plan.step,
+        reading=_given(reading),
+        hints=_given(hints),
+        units=plan.units,
+        zone_given=bool(options.zone),
+    )
 
 
 def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
@@ -37,7 +43,7 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
 def check_plan(fitted: FittedModel, plan: ReadPlan, name: str, *, to_learn: bool = False) -> None:
     """Warn if a recording has other units, another offset or another pace than the training rows had."""
     _check_units(fitted.provenance.units, plan.units, name)
-    if not to_learn and "zone" not in fitted.provenance.reading:
+    if not to_learn and not fitted.provenance.zone_given:
         _check_zone(fitted.ensemble.preparation.channels, plan.zone, name)
     ours, theirs = fitted.provenance.step, plan.step
     if ours and theirs and not 1 / _STEP_TOLERANCE < theirs / ours < _STEP_TOLERANCE:

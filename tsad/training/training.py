@@ -93,7 +93,7 @@ def train_model(
             preparation = _prepare(channels, pieces, recipe, inputs, zone)
     if recipe.data.calendar and recipe.has_linear_path:
         preparation = with_calendar(preparation, pieces, provenance.step)
-        tell_of_zone(preparation.channels, was_given="zone" in reading)
+        tell_of_zone(preparation.channels, was_given=provenance.zone_given)
     _tell_of(preparation, pieces, period)
     window = period or _FALLBACK_WINDOW
     pieces = pieces if extra else hold_out(pieces, window)

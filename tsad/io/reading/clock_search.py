@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsad.errors import TsadError
+from tsad.io.arguments import is_known_zone
 from tsad.io.options import ReadOptions
 from tsad.io.reading.clock import Clock, as_text, from_iso, is_missing, time_kind
 from tsad.io.reading.date_parts import CALENDAR_PARTS, DateParts
@@ -261,7 +262,8 @@ class ClockSearch:
             return replace(clock, zone="UTC") if clock.kind == "epoch" and self.options.zone else clock
         cells = clock.dates(self.sample)
         if not (is_text(cells) or is_numeric(cells)):
-            return replace(clock, zone=getattr(cells.type, "tz", None))
+            zone = getattr(cells.type, "tz", None)  # whatever it is called, the values are UTC
+            return replace(clock, zone=zone if zone is None or is_known_zone(zone) else "UTC")
         text = as_text(cells)
         if from_iso(text, zoned=False) is not None:
             return clock

@@ -4,7 +4,7 @@ import torch
 
 from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.gaussian import Gaussian, Moments
-from tsad.kernels.mahalanobis import mahalanobis
+from tsad.kernels.mahalanobis import conditional_means, mahalanobis
 
 
 def naive(errors, valid, gaussian, channels):
@@ -61,6 +61,20 @@ def test_missing_entries_are_marginalised_exactly(any_engine, scattered, dead):
     valid[40], valid[50] = False, True
     errors[::7, 1] = 1e6
     check(np.where(valid, errors, np.float32("nan")), valid, gaussian, 6, any_engine)
+
+
+def test_conditional_means_match_the_definition(any_engine):
+    errors, gaussian = sample(60, 9)
+    valid = np.random.default_rng(2).random(errors.shape) > np.linspace(0, 1, 60)[:, None]
+    mean, scale, whitening = (part.double().numpy() for part in gaussian)
+    covariance, wanted = np.linalg.inv(whitening.T @ whitening) * np.outer(scale, scale), errors.copy()
+    for row, seen in zip(wanted, valid, strict=True):
+        pull = np.linalg.solve(covariance[seen][:, seen], (row - mean)[seen])
+        row[~seen] = mean[~seen] + covariance[~seen][:, seen] @ pull
+    given = (np.where(valid, errors, np.float32("nan")), valid, *gaussian)
+    holed, mask, *moved = (torch.as_tensor(part).to(any_engine.device) for part in given)
+    found = conditional_means(holed, mask, Gaussian(*moved), any_engine)
+    np.testing.assert_allclose(found.cpu(), wanted, atol=1e-4)
 
 
 def test_holes_are_filled_whatever_the_layout_and_width(any_engine):

@@ -38,11 +38,11 @@ def _print_timings() -> None:
     from tsad.api.doctor import engines, rows_per_second, workloads
 
     def show(name: str, cells: Iterable[str]) -> None:
-        print(f"| {name:<15} |", *(f"{cell:>20} |" for cell in cells), flush=True)
+        print(f"| {name:<17} |", *(f"{cell:>20} |" for cell in cells), flush=True)
 
     print("\nRows a second, and the ratio to torch on the CPU\n")
     show("Work", (f"{engine.device} {engine.backend}" for engine in engines()))
-    show("-" * 15, ("-" * 19 + ":" for _ in engines()))
+    show("-" * 17, ("-" * 19 + ":" for _ in engines()))
     for workload in workloads():
         rates = [rows_per_second(workload, engine) for engine in engines()]
         show(workload.name, (f"{rate:,.0f} {rate / rates[0]:>6.1f}x" for rate in rates))

@@ -47,6 +47,20 @@ def mahalanobis(
     return distance, shares
 
 
+def conditional_means(errors: Tensor, valid: Tensor, gaussian: Gaussian, engine: Engine) -> Tensor:
+    """The errors (N, D), with what its row's others predict in place of each that is not `valid`."""
+    whitening = gaussian.whitening.double()
+    scaled = (errors - gaussian.mean).div_(gaussian.scale)
+    (filled,) = CONDITIONAL_MEANS(engine, scaled, valid, whitening.T @ whitening)
+    return errors.where(valid, filled.mul_(gaussian.scale).add_(gaussian.mean))
+
+
+def _filled(fill: Fill, x: Tensor, valid: Tensor, precision: Tensor) -> tuple[Tensor]:
+    x = x.where(valid, 0).contiguous()
+    fill(x, x.new_ones(x.shape), valid, precision)
+    return (x,)
+
+
 def _in_steps(
     fill: Fill, whiten: Whiten, errors: Tensor, valid: Tensor | None, gaussian: Gaussian, channels: int
 ) -> tuple[Tensor, Tensor]:
@@ -127,6 +141,16 @@ def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     return errors.to(device), noise(device, 35, rows).T < 2.5, gaussian, 7
 
 
+def _example_with_holes(rows: int, device: torch.device) -> tuple[Any, ...]:
+    errors, valid, gaussian, _ = _example(rows, device)
+    return errors / gaussian.scale, valid, gaussian.whitening.double().T @ gaussian.whitening.double()
+
+
+CONDITIONAL_MEANS = Kernel(
+    "conditional_means",
+    {"torch": partial(_filled, _fill_in_torch), "cuda": partial(_filled, routines.fill_holes)},
+    _example_with_holes,
+)
 MAHALANOBIS = Kernel(
     "mahalanobis",
     {

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
-from tsad.preprocessing.gaps import filled_from_others
+from tsad.kernels.mahalanobis import conditional_means
 from tsad.preprocessing.moving import trailing_sum
 from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
@@ -18,7 +19,7 @@ def averaged(errors: Tensor, width: int, seams: Seams | None = None) -> Tensor:
     return errors if width == 1 else trailing_sum(errors, width, seams).div_(width)
 
 
-def completed(errors: Tensor, valid: Tensor | None, width: int, gaussian: Gaussian) -> Tensor:
+def completed(errors: Tensor, valid: Tensor | None, width: int, gaussian: Gaussian, engine: Engine) -> Tensor:
     """The errors, with what its row's others predict in place of each missing one that a mean will read.
 
     It cannot just be left out: over different rows, two channels' means need not agree.
@@ -26,11 +27,7 @@ def completed(errors: Tensor, valid: Tensor | None, width: int, gaussian: Gaussi
     if width == 1 or valid is None:
         return errors
     is_read = trailing_sum(valid.flip(0), width).flip(0)  # a dead channel's are not, and so cost nothing
-    holes = ~valid & (is_read & ~valid).any(1, keepdim=True)
-    scaled = (errors - gaussian.mean).div_(gaussian.scale).masked_fill_(holes, torch.nan)
-    whitening = gaussian.whitening.double()
-    filled = filled_from_others(scaled, whitening.T @ whitening)
-    return filled.mul_(gaussian.scale).add_(gaussian.mean).where(holes, errors)
+    return conditional_means(errors, valid | ~(is_read & ~valid).any(1, keepdim=True), gaussian, engine)
 
 
 def affordable_width(wanted: int, spans: Sequence[Span]) -> int:

@@ -149,7 +149,7 @@ class NetworkMember(Member[N]):
         """The score and shares under the Gaussian of that name, and with `own` each channel's own error."""
         gaussian, width = self._gaussian(name), self.settings.average
         if self.network is None or name == "linear.gaussian":  # a network's means never span a hole
-            errors = completed(errors, valid, width, gaussian)
+            errors = completed(errors, valid, width, gaussian, engine)
         parts = list(mahalanobis(averaged(errors, width, span.seams), valid, gaussian, self.channels, engine))
         if own:
             parts.append(

@@ -64,9 +64,8 @@ def _by_pattern(pulls: Tensor, missing: Tensor, precision: Tensor) -> Tensor:
     holes, sides, matrix, solved = missing.numpy(), pulls.numpy(), precision.numpy(), np.zeros(pulls.shape)
     is_common = counts >= _FEWEST_ALIKE
     common, rare = np.flatnonzero(is_common[pattern]), np.flatnonzero(~is_common[pattern])
-    for alike in np.split(common[np.argsort(pattern[common], kind="stable")], counts[is_common].cumsum())[
-        :-1
-    ]:
+    in_order = common[np.argsort(pattern[common], kind="stable")]
+    for alike in np.split(in_order, counts[is_common].cumsum())[:-1]:
         absent = np.flatnonzero(holes[alike[0]])
         cells = np.ix_(alike, absent)
         solved[cells] = np.linalg.solve(matrix[np.ix_(absent, absent)], sides[cells].T).T

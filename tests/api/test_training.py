@@ -51,13 +51,13 @@ def test_the_labels_may_be_in_the_validation_data_alone():
         train(waves(2000), validation=faulty(3000, 1), label="fault")
 
 
-@pytest.mark.parametrize("holes", ["scattered", "mostly", "alternate"])
+@pytest.mark.parametrize("holes", ["scattered", "mostly", 2, 5])
 def test_training_on_sparse_data_does_not_make_whole_data_alarm(holes):
     frame, random = waves(4000), np.random.default_rng(0)
     if holes == "scattered":
         frame = frame.mask(random.random(frame.shape) < 0.35)
     else:
-        frame.loc[slice(45, None) if holes == "mostly" else slice(None, None, 2), "b"] = np.nan
+        frame.loc[slice(45, None) if holes == "mostly" else slice(None, None, holes), "b"] = np.nan
     assert train(frame, config=BRIEF).score(waves(4000, seed=1))["anomaly"].mean() < 0.02
 
 

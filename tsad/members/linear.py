@@ -63,12 +63,6 @@ def affordable_lags(wanted: int, spans: Sequence[Span]) -> int:
     return min(wanted, rows // (_ROWS_A_WEIGHT * table_of(spans[0][:1]).shape[1]), longest // 4)
 
 
-def complete_share(spans: Sequence[Span]) -> float:
-    """Of the rows that have any value, those that have all."""
-    mask = torch.cat([span.mask for span in spans])
-    return float(mask.all(1).sum() / mask.any(1).sum().clamp(min=1))
-
-
 def error_floor(resolution: Tensor | None, channels: int) -> Tensor:
     """The variance of rounding to each channel's resolution; 1 for a constant."""
     steps = torch.zeros(channels) if resolution is None else resolution

@@ -38,7 +38,7 @@ NETWORK = "network."
 _FEWEST_STEPS = 16  # a shorter cycle is taken several times
 _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
-_FEWEST_COMPLETE = 0.2
+_FEWEST_UNGUESSED = 0.2
 _DRIFT_DEVIATIONS = 2  # of unforgiven drift, that thresholds leave room for
 _LEAST_GAIN = 0.02  # of the linear path's held-out loss, for a network to be added to it
 
@@ -168,6 +168,11 @@ class NetworkMember(Member[N]):
         cut = self._cut(span)
         return torch.ones_like(missing) if cut is None else cut.rows(self._spoilt(cut.windows(missing)))
 
+    def _unguessed_share(self, spans: Sequence[Span]) -> float:
+        """Of the rows that have any value, those for which the network reads no missing one."""
+        unguessed = sum(int((~self._guessed(span)).sum()) for span in self._batches(spans))
+        return unguessed / max(sum(int(span.mask.any(1).sum()) for span in spans), 1)
+
     def _errors(self, span: Span, engine: Engine) -> tuple[Tensor, Tensor | None] | None:
         """Each downsampled row's error vector, and which entries count; None if the span is too short."""
         cut = None if self.network is None else self._cut(span)
@@ -238,8 +243,8 @@ class NetworkMember(Member[N]):
             member._start_linear(normal)
         member.to(engine.device)
         has_examples = all(len(member.examples(spans).starts) for spans in (normal.train, normal.held_out))
-        if settings.linear:  # its network never scores around a missing value, and cannot learn there
-            has_examples &= linear.complete_share(normal.whole) >= _FEWEST_COMPLETE
+        if settings.linear:  # its network never scores around a missing value, so is not calibrated there
+            has_examples &= member._unguessed_share(normal.whole) >= _FEWEST_UNGUESSED
         if has_examples and member.steps >= cls.fewest_steps:
             assert normal.train_network is not None
             normal.train_network(member)

@@ -80,6 +80,24 @@ def test_an_unlike_file_is_left_to_the_reader(tmp_path, change):
     assert precedent_of(frame(1), tmp_path).read(saved(change(frame()), tmp_path / "next.parquet")) is None
 
 
+@pytest.mark.parametrize("zone", [None, "UTC", "+02:00"])
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda time: time.dt.as_unit("s").astype("int64"),
+        lambda time: time.dt.as_unit("ms").astype("int64"),
+        lambda time: time.astype(str),
+        lambda time: time.dt.tz_localize("UTC").astype(str),
+        lambda time: time.dt.tz_localize("+02:00").astype(str),
+    ],
+)
+def test_times_written_otherwise_lend_no_zone_to_the_next_file(tmp_path, written, zone):
+    precedent = precedent_of(frame(1).assign(time=written(frame(1)["time"])), tmp_path)
+    path = saved(zoned(frame(), zone), tmp_path / "next.parquet")
+    if precedent and (chunk := precedent.read(path)):
+        np.testing.assert_equal(vars(chunk), vars(read_usually(path, ReadOptions())[1]))
+
+
 def test_what_is_not_whole_parquet_is_left_to_the_reader(tmp_path):
     precedent = precedent_of(frame(1), tmp_path)
     frame().to_csv(tmp_path / "text.csv")

@@ -38,6 +38,8 @@ class Precedent:
         is_plain = plan.dialect.get("format") == "Parquet" and plan.own_rows and not plan.left_out
         if not is_plain or plan.clock != "dates" or options != ReadOptions(inputs=options.inputs):
             return None
+        if chunk.zone != plan.zone:  # seconds since 1970 are UTC, and timestamps without a zone are not
+            return None
         step = _even_step(np.asarray(chunk.time).view(np.int64))
         return cls(plan, chunk, step) if step else None
 

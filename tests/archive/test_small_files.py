@@ -7,7 +7,7 @@ import pytest
 
 import tsad
 from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, fleet, write
-from tests.series import timed, waves
+from tests.series import BRIEF, timed, waves
 from tsad.alarms.model import FittedModel
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.tasks import ScoreTask
@@ -44,6 +44,17 @@ def test_files_like_the_first_are_read_by_its_plan(model, tmp_path):
         assert_same_scores(pd.read_parquet(result), model.score(file))
     events = job.events[job.events["file"] == "1.parquet"].reset_index(drop=True)
     assert_same_events(events, model.score(files[1]).events)
+
+
+def test_a_file_keeps_its_clock_beside_files_with_another_or_none(tmp_path):
+    member = {"kind": "encoder_decoder", "aligned": True, "window": 40}
+    model = tsad.train(timed(waves(2000)), config=[BRIEF, {"members": [member]}])
+    dated, bare = timed(waves(613, seed=2))[13:], waves(600, seed=3)
+    frames = [dated, dated, bare, bare.assign(time=range(0, 36_000, 60)), dated]
+    files = [write(frame, tmp_path / "in" / f"{at}.parquet") for at, frame in enumerate(frames)]
+    job = tsad.score(model, files, out=tmp_path / "out", workers=1)
+    for file, result in zip(files, job.files["result"], strict=True):
+        assert_same_scores(pd.read_parquet(result), model.score(file))
 
 
 def test_files_that_could_not_be_synced_are_written_again(model, tmp_path, monkeypatch):

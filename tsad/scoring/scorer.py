@@ -222,6 +222,8 @@ class Scorer:
 
     def _enqueue(self, work: _Work) -> Iterator[Scored]:
         """Rows that get no score wait too, if there are others before them."""
+        if self._queue and _clock(work.span) != _clock(self._queue[0].span):  # a pass has one array of times
+            yield from self._score_queue()
         self._queue.append(work)
         # Each stretch is padded to its members' grids, so that a very short one still takes room.
         self._queued += len(work.span) + (self._fitted.look_back + self._fitted.look_ahead) // 4
@@ -325,6 +327,10 @@ def unscored(chunk: Chunk) -> Scored:
     """The empty result for stopped or excluded rows."""
     rows = len(chunk)
     return Scored(chunk, np.full(rows, np.nan), np.zeros(rows, bool), np.full(rows, -1))
+
+
+def _clock(chunk: Chunk) -> str | None:
+    return None if chunk.time is None else chunk.time.dtype.kind
 
 
 def _first_rows(waiting: Iterable[Held], rows: int) -> list[Held]:

@@ -9,6 +9,7 @@ import tsad
 from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, fleet, write
 from tests.series import BRIEF, timed, waves
 from tsad.alarms.model import FittedModel
+from tsad.archive import small_files
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.tasks import ScoreTask
 
@@ -64,6 +65,14 @@ def test_files_that_could_not_be_synced_are_written_again(model, tmp_path, monke
     job = tsad.score(model, files, out=tmp_path / "out", workers=1)
     assert job.files["status"].tolist() == ["scored", "failed"]
     assert [path.name for path in (tmp_path / "out").rglob("*.parquet")] == ["300.parquet"]
+
+
+@pytest.mark.parametrize(("rows", "groups"), [(900, [3] * 12), (30, [32, 4])])
+def test_about_a_batch_of_rows_at_most_waits_to_be_written(model, tmp_path, rows, groups):
+    files = [write(timed(waves(rows)), tmp_path / "in" / f"{at}.parquet") for at in range(36)]
+    with mock.patch.object(small_files, "write_durably", side_effect=small_files.write_durably) as written:
+        tsad.score(model, files, out=tmp_path / "out", workers=1, chunk_rows=2000)
+    assert [len(call.args[0]) for call in written.call_args_list] == groups
 
 
 def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 from tsad.archive.findings import Findings
@@ -37,6 +37,10 @@ class _File:
     rows_left: int
     results: list[Scored] = field(default_factory=list)
 
+    @property
+    def rows(self) -> int:
+        return sum(len(piece.chunk) for piece in self.pieces)
+
     def findings(self, bench: Workbench) -> Findings:
         findings, namer = Findings.of(self.plan), Namer(self.task.names, bench.fitted.events.merge_gap)
         for piece in self.pieces:
@@ -66,29 +70,20 @@ class SmallFiles:
                 write_durably({file.task.drafts[0].path: file.content(bench) for file in files})
                 found.update({file.number: file.findings(bench) for file in files})
 
+        rows = bench.batch_rows
         with (
             bench.scorer() as scorer,
-            ahead(self._batches(bench, scorer.batch_rows), depth=1) as batches,
+            ahead(_batches(self._files(bench, rows), rows), depth=1) as batches,
             behind(write, depth=1) as hand_over,
         ):
-            scored = _scored(chain.from_iterable(batches), scorer)
-            while files := list(islice(scored, _WRITTEN_TOGETHER)):
+            for files in _batches(_scored(chain.from_iterable(batches), scorer), rows, _WRITTEN_TOGETHER):
                 hand_over(files)
                 for file in files:
-                    tick(sum(len(piece.chunk) for piece in file.pieces), file.task.size)
+                    tick(file.rows, file.task.size)
         return found
 
-    def _batches(self, bench: Workbench, rows: int) -> Iterator[list[_File]]:
-        """The files that can be read, about so many rows at a time."""
-        batch, room = [], rows
-        for file in self._files(bench, rows):
-            batch.append(file)
-            if (room := room - file.rows_left) <= 0:
-                yield batch
-                batch, room = [], rows
-        yield batch
-
     def _files(self, bench: Workbench, most_rows: int) -> Iterator[_File]:
+        """Those that can be read."""
         precedent = None
         for number, task in enumerate(self.tasks):
             if precedent and (file := _read_alike(number, task, precedent, most_rows)):
@@ -97,6 +92,18 @@ class SmallFiles:
                 first, *others = file.pieces
                 precedent = None if others else Precedent.of(file.plan, first.chunk, bench.options)
                 yield file
+
+
+def _batches(files: Iterable[_File], rows: int, most_files: int = _TASK_FILES) -> Iterator[list[_File]]:
+    """About so many rows at a time. A file's size on the disk says little of its size in memory."""
+    batch, room = [], rows
+    for file in files:
+        batch.append(file)
+        if (room := room - file.rows) <= 0 or len(batch) == most_files:
+            yield batch
+            batch, room = [], rows
+    if batch:
+        yield batch
 
 
 def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:

@@ -1,7 +1,9 @@
 """A researcher's own network and member, defined outside the package."""
 
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
@@ -11,7 +13,8 @@ from pytorch_lightning.loggers import CSVLogger
 from torch import nn
 
 import tsad
-from tests.series import BRIEF, assert_agree, waves
+from tests.series import BRIEF, assert_agree, timed, waves
+from tsad.archive import workbench
 from tsad.members import registry
 
 
@@ -81,6 +84,37 @@ def test_own_members_train_save_load_score_and_report_with_two_workers(registere
         assert_agree(saved["member.gru"], scores["member.gru"], 1)
     page = tsad.write_report(scores, data=faulty(), model=trained, out=tmp_path / "report.html")
     assert "reach" in page.read_text()
+
+
+@pytest.mark.parametrize("kind", ["gru", "reach"])
+def test_own_members_are_called_by_one_thread(registered, tmp_path, monkeypatch, kind):
+    model, threads = tsad.train(waves(1000), config=[BRIEF, {"members": [{"kind": kind}]}]), set()
+
+    def forward(*arguments, original=registry.REGISTERED[kind].forward, **options):
+        threads.add(threading.current_thread())
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(registry.REGISTERED[kind], "forward", forward)
+    monkeypatch.setattr(workbench, "pair_of_threads", lambda: ThreadPoolExecutor(2))
+    waves(20_000).to_parquet(tmp_path / "data.parquet")
+    tsad.score(model, tmp_path / "data.parquet", out=tmp_path / "out", chunk_rows=5000, device="cpu")
+    assert threads == {threading.current_thread()}
+
+
+def test_an_own_member_that_reads_seams_is_given_the_times(registered, monkeypatch):
+    reach, spans = registry.REGISTERED["reach"], []
+
+    def forward(self, span, engine, original=reach.forward, **options):
+        spans.append(span)
+        return original(self, span, engine, **options)
+
+    monkeypatch.setattr(reach, "reads_seams", True)
+    model = tsad.train(timed(waves(1000)), config={"members": [{"kind": "reach"}]})
+    monkeypatch.setattr(reach, "forward", forward)
+    model.score(timed(waves(600)).drop(range(200, 300)))
+    (span,) = spans
+    assert span.seams
+    assert span.time is not None
 
 
 def test_a_model_without_its_class_is_one_line_and_imports_nothing(registered, tmp_path):

@@ -86,7 +86,7 @@ class Workbench:
     def scorer(self, rows: float = math.inf) -> Iterator[Scorer]:
         """For about so many rows. On a CPU it scores two passes at once, if they are many and long enough."""
         is_paired = self.engine.device.type == "cpu" and rows > self.batch_rows >= _LEAST_PAIRED_ROWS
-        with pair_of_threads() if is_paired else nullcontext() as pair:
+        with pair_of_threads() if is_paired and self.fitted.ensemble.is_built_in else nullcontext() as pair:
             scorer = Scorer(self.fitted, self.engine, self.batch_rows, pair)
             yield scorer
             self.batch_rows = scorer.batch_rows

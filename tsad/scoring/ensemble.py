@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tsad.kernels.engine import Engine
 from tsad.kernels.precision import full_precision_on
 from tsad.members.member import Evidence, Member, Span, joined
+from tsad.members.registry import REGISTERED
 from tsad.preprocessing.preparation import Preparation, Readings
 from tsad.scoring.attribution import attribution, attribution_reach, expectation
 from tsad.scoring.combination import Combination
@@ -54,8 +55,10 @@ class Ensemble(nn.Module):
         self.look_ahead = preparation.look_ahead + max(member.look_ahead for member in counted) + ahead
         self.shortest_joined = max(member.shortest_joined * member.reads_seams for member in counted)
         """The fewest rows with which a stretch can be scored together with others."""
-        self.reads_time = not all(member.reads_seams for member in counted)
-        """Whether a member may ask for the rows' times. None that reads seams does."""
+        self.is_built_in = not any(member.settings.kind in REGISTERED for member in counted)
+        """False if it runs a user's code, which may keep state on itself and so needs one call at a time."""
+        self.reads_time = not (self.is_built_in and all(member.reads_seams for member in counted))
+        """Whether a member may ask for the rows' times. No built-in one that reads seams does."""
 
     def changed(
         self, *, preparation: Preparation | None = None, weights: Sequence[float] | None = None

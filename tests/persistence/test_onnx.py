@@ -143,6 +143,14 @@ def test_the_documented_loop_agrees_with_tsad_score_where_there_is_no_torch(
     assert meta["threshold"] == model.threshold
 
 
+def test_a_score_that_stays_high(wave_model):
+    fitted, chunk = fitted_of(wave_model), pieces()[-1]
+    level = float(np.nanquantile(fitted.score(chunk, CPU).score, 0.3))
+    fitted = replace(fitted, rules=fitted.rules.overlaid({"lasting": {"levels": {"": level}, "rows": 5}}))
+    assert (fitted.score(chunk, CPU).reason == Reason.LASTING).sum() > 50
+    assert_same_results(fitted, [chunk])
+
+
 def test_a_block_may_have_any_length_and_offset(wave_model):
     fitted = fitted_of(wave_model)
     everyone = fitted.ensemble.changed(weights=[1.0] * len(fitted.ensemble.members))

@@ -1,6 +1,6 @@
 """Merging flagged rows into events, each with its peak, its reason and the channels responsible."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import add
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from tsad.io.chunk import Chunk, Reason, Scored
+from tsad.io.chunk import OF_VALUES, Chunk, Reason, Scored
 
 MERGE_GAP = 10
 """By default, flagged rows with at most this many others between them are one event."""
@@ -47,7 +47,7 @@ class Event:
     A small array would settle among a pass's large ones, and keep glibc from reusing some 40 kB around it.
     """
     reason: Reason = Reason.SCORE
-    """The most specific among its rows; between `SCORE` and `MEMBER`, that of its peak."""
+    """The most specific that a rule on the values gave its rows, or else that of its peak."""
 
     @property
     def rows(self) -> int:
@@ -71,7 +71,7 @@ class Event:
             end=max(self.end, later.end),
             flagged=self.flagged + later.flagged,
             attribution=tuple(map(add, self.attribution, later.attribution)),
-            reason=_reason(max(self.reason, later.reason), higher.reason),
+            reason=_reason((self.reason, later.reason), higher.reason),
         )
 
     def rank(self) -> tuple[bool, float, Any]:
@@ -145,14 +145,14 @@ def event_of(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Even
     start, end, peak = (each.item() for each in (times.min(), times.max(), times[score.argmax()]))
     first, last = int(seen + rows[0]), int(seen + rows[-1])
     reasons = np.full(len(rows), Reason.SCORE) if scored.reason is None else scored.reason[rows]
-    reason = _reason(Reason(reasons.max()), Reason(reasons[score.argmax()]))
+    reason = _reason(set(reasons.tolist()), Reason(reasons[score.argmax()]))
     sums = tuple(attribution.tolist())
     return Event(chunk.series, first, last, start, end, peak, float(score.max()), len(rows), sums, reason)
 
 
-def _reason(most_specific: Reason, at_peak: Reason) -> Reason:
-    """A strong event often begins or ends with rows that only one member flags."""
-    return most_specific if most_specific > Reason.MEMBER else at_peak
+def _reason(of_rows: Collection[int], at_peak: Reason) -> Reason:
+    """A strong event often begins or ends with rows that the threshold would not flag."""
+    return max((each for each in OF_VALUES if each in of_rows), default=at_peak)
 
 
 def events_table(

@@ -108,8 +108,9 @@ class FittedModel:
     @cached_property
     def look_back(self) -> int:
         """A row's result depends on this many rows before it, and on no earlier one."""
-        of_rules = max((rule.look_back for rule in self.rules.enabled()), default=0)
-        return max(self.ensemble.look_back, of_rules) + self.signatures.look_back
+        of_scores = self.ensemble.look_back
+        of_rules = (max(rule.look_back, of_scores + rule.scores_back) for rule in self.rules.enabled())
+        return max(of_rules, default=of_scores) + self.signatures.look_back
 
     @cached_property
     def look_ahead(self) -> int:

@@ -10,7 +10,7 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from torch import Tensor
 
-from tsad.io.chunk import Reason
+from tsad.io.chunk import UNDER_THRESHOLD, Reason
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.moving import ends_run, is_held
 from tsad.preprocessing.preparation import Readings
@@ -50,7 +50,12 @@ class Rule(BaseModel):
 
     @property
     def look_back(self) -> int:
-        """How many earlier rows' readings it needs. Of the ensemble's output it sees only the row's own."""
+        """How many earlier rows' readings it needs."""
+        return 0
+
+    @property
+    def scores_back(self) -> int:
+        """How many earlier rows' scores it needs."""
         return 0
 
     @abstractmethod
@@ -72,7 +77,7 @@ class ScoreRule(Rule):
     """For each series. Outside a fleet the only series is named ""."""
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
-        return [ensemble.preparation.names[each] for each in ensemble.preparation.channels.scored]
+        return _scored(ensemble)
 
     def trips(self, seen: Observation) -> Tensor:
         return seen.output.score.double() > seen.of_series(self.thresholds)
@@ -108,6 +113,29 @@ class MemberRule(Rule):
 
     def wording(self) -> str:
         return "one member is far beyond all that it said of normal rows"
+
+
+class LastingRule(Rule):
+    """An on-delay alarm. Bursts in normal rows set a threshold that a steady fault may stay under."""
+
+    reason = Reason.LASTING
+    levels: dict[str, float] = {}
+    """For each series that has one, a level under the threshold at which normal scores never stay."""
+    rows: int = Field(16, ge=2, le=_LONGEST)
+
+    @property
+    def scores_back(self) -> int:
+        return self.rows - 1 if self.levels else 0
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return _scored(ensemble) if series in self.levels else []
+
+    def trips(self, seen: Observation) -> Tensor:
+        is_over = seen.output.score.double() > seen.of_series(self.levels)
+        return ends_run(is_over[:, None], self.rows, seen.readings.seams)[:, 0]
+
+    def wording(self) -> str:
+        return f"the score has been unusually high for {self.rows} rows"
 
 
 class OutOfRangeRule(Rule):
@@ -217,6 +245,7 @@ class Rules(BaseModel):
     missing: MissingRule = MissingRule()
     score: ScoreRule = ScoreRule()
     member: MemberRule = MemberRule()
+    lasting: LastingRule = LastingRule()
     out_of_range: OutOfRangeRule = OutOfRangeRule()
     stuck: StuckRule = StuckRule()
     constant_moved: ConstantMovedRule = ConstantMovedRule()
@@ -227,9 +256,9 @@ class Rules(BaseModel):
         return sorted((rule for _, rule in self if rule.enabled), key=self.rank)
 
     def rank(self, rule: Rule) -> float:
-        """The most specific comes last. A member is the reason only for what the score would miss."""
-        yields = rule.reason is Reason.MEMBER and not self.member.outranks_score
-        return Reason.SCORE - 0.5 if yields else rule.reason
+        """The most specific comes last. Some are the reason only for what the threshold would miss."""
+        yields = rule.reason in UNDER_THRESHOLD and not (rule is self.member and self.member.outranks_score)
+        return Reason.SCORE - rule.reason / len(Reason) if yields else rule.reason
 
     def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
         """These rules with some of their fields changed."""
@@ -239,6 +268,10 @@ class Rules(BaseModel):
 @lru_cache(maxsize=16)
 def _kept_on(device: torch.device, numbers: tuple[Any, ...]) -> Tensor:
     return torch.tensor(numbers, dtype=torch.float64).to(device, non_blocking=True)
+
+
+def _scored(ensemble: Ensemble) -> list[str]:
+    return [ensemble.preparation.names[each] for each in ensemble.preparation.channels.scored]
 
 
 def _channels(ensemble: Ensemble, chosen: Any) -> list[str]:

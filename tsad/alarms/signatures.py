@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from tsad.alarms.events import causes
 from tsad.alarms.rules import Observation
-from tsad.io.chunk import Reason
+from tsad.io.chunk import UNDER_THRESHOLD, Reason
 
 MOST_SIGNATURES = 256
 _LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may reach by chance
@@ -66,7 +66,7 @@ class Traits(NamedTuple):
     peak: Tensor
     """The highest score nearby."""
     reason: Tensor
-    """`MEMBER` counts as `SCORE`."""
+    """Those `UNDER_THRESHOLD` count as `SCORE`."""
     age: Tensor
     """How many rows the alarm has lasted. A `MISSING` notice is no alarm, and has an age of its own."""
 
@@ -76,7 +76,8 @@ class Traits(NamedTuple):
         sides = (_moving_max(side.clamp(min=0), reach.before, reach.after) for side in (errors, -errors))
         is_notice = reason == Reason.MISSING
         age = torch.where(is_notice, _age(is_notice, reach), _age(reason > Reason.MISSING, reach))
-        reason = reason.masked_fill(reason == Reason.MEMBER, Reason.SCORE)
+        for faint in UNDER_THRESHOLD:
+            reason = reason.masked_fill(reason == faint, Reason.SCORE)
         score = seen.output.score.nan_to_num(0)
         peak = _moving_max(score[:, None], reach.before, reach.after)[:, 0]
         own, apart = _steps(seen.readings.values).nan_to_num(0), _steps(errors)

@@ -263,7 +263,9 @@ def _rule_facts(rule: Rule, fitted: FittedModel) -> dict[str, Any]:
 
 def _rule_line(name: str, facts: dict[str, Any]) -> str:
     watches = facts["watches"]
-    where = f": {', '.join(watches)}" if len(watches) <= 3 and name not in ("score", "member") else ""
+    where = (
+        f": {', '.join(watches)}" if len(watches) <= 3 and name not in ("score", "member", "lasting") else ""
+    )
     return f"{name:<15} {facts['meaning']}{where}"
 
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
-from tsad.io.chunk import Reason, Scored
+from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason, Scored
 from tsad.io.files import InputFile, find_files
 from tsad.io.options import ReadOptions
 from tsad.io.reading.notes import Notes
@@ -97,16 +97,16 @@ class Results:
         """Which of some rows are flagged: by `threshold`, or else as they were; None if nothing says.
 
         What a rule on the values flagged stays flagged, and what feedback withdrew stays withdrawn. Rows
-        that only a member flagged score lower than any other alarm, so a raised threshold drops them.
+        that were flagged under the threshold score lower than any other alarm, so a raised one drops them.
         """
         if threshold is not None:
             if not np.isfinite(threshold):
                 raise TsadError(f"--threshold must be a finite number, not {threshold}")
             is_over, reasons = frame["score"].to_numpy(float) > threshold, _reasons(frame)
-            if (by_member := reasons == Reason.MEMBER).any():
+            if (is_faint := np.isin(reasons, UNDER_THRESHOLD)).any():
                 level = self._stored_threshold(frame)
-                by_member &= threshold <= (self._apparent_threshold if level is None else level)
-            return (is_over & ~self._withdrawn(frame)) | by_member | (reasons > Reason.MEMBER)
+                is_faint &= threshold <= (self._apparent_threshold if level is None else level)
+            return (is_over & ~self._withdrawn(frame)) | is_faint | np.isin(reasons, OF_VALUES)
         if "anomaly" not in frame:
             return None
         if not frame["anomaly"].isin([0, 1]).all():
@@ -220,7 +220,7 @@ class OrderedResults:
         score = np.clip(frame["score"].to_numpy(float), -1e150, 1e150)  # the reader takes infinity for a gap
         stated = _reasons(frame)
         if self._threshold is not None:
-            stated[(stated == Reason.MEMBER) & (score > self._threshold)] = Reason.SCORE
+            stated[np.isin(stated, UNDER_THRESHOLD) & (score > self._threshold)] = Reason.SCORE
         reason = np.where(flags, np.maximum(stated, Reason.SCORE), stated == Reason.MISSING)
         return pa.table(columns | dict(zip(_RESULT, (score, reason.astype(np.int8), top), strict=True)))
 

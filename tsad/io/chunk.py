@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Reason(IntEnum):
-    """Why a row is flagged, from the least specific to the most. `MISSING` is a notice, and flags nothing."""
+    """Why a row is flagged. `MISSING` is a notice, and flags nothing. Saved files hold these numbers."""
 
     NONE = 0
     MISSING = 1
@@ -19,11 +19,18 @@ class Reason(IntEnum):
     STUCK = 5
     CONSTANT_MOVED = 6
     UNKNOWN_STATE = 7
+    LASTING = 8
 
     @property
     def word(self) -> str | None:
         """As results spell it."""
         return self.name.lower() if self else None
+
+
+UNDER_THRESHOLD = (Reason.MEMBER, Reason.LASTING)
+"""The reasons of rows that the scores flag, though the threshold would not."""
+OF_VALUES = (Reason.OUT_OF_RANGE, Reason.STUCK, Reason.CONSTANT_MOVED, Reason.UNKNOWN_STATE)
+"""Those that a rule on the values gives, from the least specific to the most."""
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _CHANNELS = {"bridge": 5, "interpolate": True, "clip": 1e4, "moved": 10.0}
 _MEMBER = {"trailing": 1, "quantile": 0.99, "power": 1.0}
 _RULES = {
     "missing": False,
+    "lasting": False,
     "out_of_range": {"margin": 1},
     "stuck": {"rows": 32},
     "unknown_state": {"rows": 8},

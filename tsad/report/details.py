@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from tsad.alarms.events import Event, causes, event_of, flags_by_kind, places
-from tsad.io.chunk import Chunk, Reason
+from tsad.io.chunk import OF_VALUES, Chunk
 from tsad.report.envelope import Lines
 from tsad.report.excerpts import ExcerptRequest
 from tsad.report.explainer import Explainer
@@ -65,7 +65,7 @@ class Detail:
             self.score = Lines(places(chunk), chunk.values[:, :1].copy())
             _, reason, top = chunk.values[self.during(places(chunk))].T
             named = top[(reason == self.event.reason) & (top >= 0)].astype(int)
-            if self.event.reason > Reason.MEMBER and len(named):
+            if self.event.reason in OF_VALUES and len(named):
                 self.tripped = channels[int(np.bincount(named).argmax())]
 
         return ExcerptRequest(*self._reach(), deliver)

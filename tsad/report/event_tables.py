@@ -8,6 +8,7 @@ REASONS = {
     Reason.MISSING: "A channel went blank. This is a notice, and flags no row.",
     Reason.SCORE: "The score passed the threshold.",
     Reason.MEMBER: "One of the model's detectors, which are called members, passed its own limit.",
+    Reason.LASTING: "The score stayed under the threshold, but high for longer than is normal.",
     Reason.OUT_OF_RANGE: "A drifting channel went far outside its training range.",
     Reason.STUCK: "A channel that never rested in training kept one value.",
     Reason.CONSTANT_MOVED: "A channel that was constant in training took another value.",

@@ -27,6 +27,7 @@ _WITHOUT_VALUES = {
     Reason.MISSING: "had no readings",
     Reason.SCORE: "behaved unusually",
     Reason.MEMBER: "behaved unusually",
+    Reason.LASTING: "behaved unusually",
     Reason.OUT_OF_RANGE: "was far outside its training range",
     Reason.STUCK: "was stuck at one value",
     Reason.CONSTANT_MOVED: "left the one value that it had in training",

@@ -19,7 +19,7 @@ from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
 from tsad.training.material import Piece
 from tsad.training.raw_scores import RawScores, raw_scores
-from tsad.training.recipe import Recipe, ThresholdRecipe
+from tsad.training.recipe import Recipe
 from tsad.training.search import tune
 from tsad.training.target import Rows, Target
 
@@ -28,6 +28,7 @@ _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
 _OVER_CEILING = 1.4  # beside a fault, a sharp member's own noise comes on top of its ceiling
 _ROUNDING = 1e-3
+_LOWEST_LASTING = 0.5  # of the threshold, since a sample holds few long runs to fit a tail to
 _BLOCKS = 10
 _LOWEST_LIMIT = 4  # on the shared scale
 _MOST_OPTIMISM = 1.25  # a greater ratio tells of an odd held-out block, which the tail's fit sees anyway
@@ -73,7 +74,7 @@ def calibrated(
     With `trust_all` every normal row counts. Otherwise a block that stands out from the others does not.
     """
     levels = _levels(model.ensemble, raw)
-    model = _label_free(model, pieces, _as_if_unseen(levels, pieces), recipe.threshold, trust_all=trust_all)
+    model = _label_free(model, pieces, _as_if_unseen(levels, pieces), recipe, trust_all=trust_all)
     if any(piece.label.any() for piece in pieces):
         if (tuned := _tuned(model, pieces, levels, recipe, engine)) is None:
             log.warning("the labelled rows look no different from the rest, so they are not used")
@@ -81,8 +82,9 @@ def calibrated(
     elif any(piece.chunk.label is not None for piece in pieces):
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
     changes = recipe.rule_changes
-    for rule, key in (("score", "thresholds"), ("member", "limits")):  # the other series keep theirs
-        if key in changes.get(rule, {}):
+    model = _with(model, recipe.rules.score.thresholds, {}, {}, model.provenance.threshold_rule)
+    for rule, key in (("score", "thresholds"), ("member", "limits"), ("lasting", "levels")):
+        if key in changes.get(rule, {}):  # the other series keep theirs
             changes[rule][key] = getattr(getattr(model.rules, rule), key) | changes[rule][key]
     return replace(model, rules=model.rules.overlaid(changes))
 
@@ -111,9 +113,10 @@ def _upper_decile(levels: np.ndarray) -> float:
 
 
 def _label_free(
-    model: FittedModel, pieces: Sequence[Piece], levels: Tensor, recipe: ThresholdRecipe, *, trust_all: bool
+    model: FittedModel, pieces: Sequence[Piece], levels: Tensor, recipe: Recipe, *, trust_all: bool
 ) -> FittedModel:
-    ensemble, target = model.ensemble, Target.of(recipe, model.provenance.step)
+    ensemble, target = model.ensemble, Target.of(recipe.threshold, model.provenance.step)
+    margin, run = recipe.threshold.margin, model.rules.overlaid(recipe.rule_changes).lasting.rows
     # Rare alarms are set as if the drift that the members allow for had happened. A rate of 1% is just met.
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
     headroom = torch.tensor([each.headroom * each.gain for each in ensemble.normalisers])
@@ -122,16 +125,19 @@ def _label_free(
     quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
     beside = rarity * torch.tensor(list(map(_beside_a_fault, ensemble.members, ensemble.normalisers)))
     lowest_threshold = float(_score(ensemble, beside[:, None])[0])
-    thresholds, limits, counts, rates = {}, {}, [], []
+    thresholds, limits, lasting, counts, rates = {}, {}, {}, [], []
     for series, rows in _rows_of_series(pieces, score, trust_all=trust_all).items():
         threshold = max(_threshold(ensemble, score, rows, target), lowest_threshold)
         if trust_all and not target.events:
             threshold = max(
                 threshold, float(np.quantile(score[rows.normal], 1 - 1 / target.rows_apart, method="higher"))
             )
-        thresholds[series] = recipe.margin * (
+        thresholds[series] = margin * (
             threshold if score[rows.normal].max() > quiet else max(threshold, quiet)
         )
+        steady = target.lasting_level(score, rows, run, trust_all=trust_all)
+        if (steady := max(steady, _LOWEST_LASTING * threshold, lowest_threshold, quiet)) < threshold:
+            lasting[series] = margin * steady
         if series in model.rules.member.limits:
             limits[series] = _kept_limits(model, series, unshifted[:, rows.normal], target)
         elif ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1:
@@ -139,13 +145,13 @@ def _label_free(
             pairs = zip(levels.double().numpy(), lowest, strict=True)
             own = torch.tensor([max(target.limit(level, rows), least) for level, least in pairs])
             damped = ensemble.damped(own.maximum(_OVER_CEILING * beside))
-            limits[series] = tuple(recipe.margin * float(each) for each in damped)
+            limits[series] = tuple(margin * float(each) for each in damped)
         counts.append(len(rows.normal))
         rates.append(float(np.mean(score[rows.normal] > thresholds[series])))
     if not any(piece.label.any() for piece in pieces):
         _tell_of_rate(target, min(counts), float(np.average(rates, weights=counts)))
-    rule = target.wording + (f", times {recipe.margin:g}" if recipe.margin != 1 else "")
-    return _with(model, thresholds, limits, rule)
+    rule = target.wording + (f", times {margin:g}" if margin != 1 else "")
+    return _with(model, thresholds, limits, lasting, rule)
 
 
 def _threshold(ensemble: Ensemble, score: np.ndarray, rows: Rows, target: Target) -> float:
@@ -240,7 +246,7 @@ def _tuned(
         for series, own in model.rules.member.limits.items()
         if series in thresholds
     }
-    return _with(replace(model, ensemble=ensemble), thresholds, limits, rule)
+    return _with(replace(model, ensemble=ensemble), thresholds, limits, {}, rule)
 
 
 def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bool) -> dict[str, Rows]:
@@ -282,12 +288,23 @@ def _score(ensemble: Ensemble, levels: Tensor) -> np.ndarray:
 
 
 def _with(
-    model: FittedModel, thresholds: dict[str, float], limits: dict[str, tuple[float, ...]], rule: str
+    model: FittedModel,
+    thresholds: dict[str, float],
+    limits: dict[str, tuple[float, ...]],
+    lasting: dict[str, float],
+    rule: str,
 ) -> FittedModel:
-    """The model with these series' levels replaced, and the other series' kept."""
+    """The model with these series' levels replaced, and the other series' kept.
+
+    A lasting level belongs to the threshold that it was set under, and goes with it.
+    """
+    others = {
+        series: level for series, level in model.rules.lasting.levels.items() if series not in thresholds
+    }
     changes: dict[str, dict[str, Any]] = {
         "score": {"thresholds": model.thresholds | thresholds},
         "member": {"limits": model.rules.member.limits | limits},
+        "lasting": {"levels": others | lasting},
     }
     provenance = model.provenance.model_copy(update={"threshold_rule": rule})
     return replace(model, rules=model.rules.overlaid(changes), provenance=provenance)

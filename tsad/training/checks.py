@@ -48,7 +48,8 @@ def check_blanks(spans: Sequence[Span]) -> None:
 
 def check_levels(recipe: Recipe, series: Collection[str], members: int) -> None:
     """The thresholds and limits that a recipe sets by hand."""
-    if unknown := {*recipe.rules.score.thresholds, *recipe.rules.member.limits} - {*series}:
+    rules = recipe.rules
+    if unknown := {*rules.score.thresholds, *rules.member.limits, *rules.lasting.levels} - {*series}:
         raise TsadError(
             f"[rules] names the series {min(unknown)!r}, which the data lacks; "
             'take it out, or outside a fleet name it ""'

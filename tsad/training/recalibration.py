@@ -38,7 +38,9 @@ def recalibrate(
     unseen = {series: rows for series, rows in normal_rows(pieces).items() if series not in known.scalings}
     if becomes_fleet := bool(unseen) and not model.fleet:
         provenance = provenance.model_copy(update={"reading": provenance.reading | {"series": series_option}})
-        rules = rules.overlaid({"score": {"thresholds": {}}, "member": {"limits": {}}})
+        rules = rules.overlaid(
+            {"score": {"thresholds": {}}, "member": {"limits": {}}, "lasting": {"levels": {}}}
+        )
     preparation = with_series(known, unseen, alone=becomes_fleet)
     if recipe.data.screen and unseen:  # a known series is as its rows are, or the rate would not hold on them
         pieces = [piece for piece in pieces if piece.series not in unseen] + screened(

@@ -24,6 +24,12 @@ def _member(rule: rules.MemberRule, seen: Output) -> Value:
     return (seen.damped > limits).any(1) & ~seen.score.isnan()
 
 
+def _lasting(rule: rules.LastingRule, seen: Output) -> Value:
+    levels = [rule.levels.get(series, np.inf) for series in seen.block.preparation.scalings]
+    is_over = seen.score > seen.score.like(levels).take(seen.block.series)
+    return ends_run(is_over.unsqueeze(1), rule.rows).any(1)
+
+
 def _out_of_range(rule: rules.OutOfRangeRule, seen: Output) -> Value:
     block = seen.block
     return abs(block.values - block.statistic("centre")) > block.statistic("max_deviation") * rule.margin
@@ -53,7 +59,11 @@ def _missing(rule: rules.MissingRule, seen: Output) -> Value:
     return ends_run(seen.block.values.isnan(), rule.rows) & seen.block.statistic("reliable")
 
 
-_OF_ROWS: dict[type, Callable[[Any, Output], Value]] = {rules.ScoreRule: _score, rules.MemberRule: _member}
+_OF_ROWS: dict[type, Callable[[Any, Output], Value]] = {
+    rules.ScoreRule: _score,
+    rules.MemberRule: _member,
+    rules.LastingRule: _lasting,
+}
 _OF_CHANNELS: dict[type, Callable[[Any, Output], Value]] = {
     rules.OutOfRangeRule: _out_of_range,
     rules.StuckRule: _stuck,

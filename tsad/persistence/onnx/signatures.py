@@ -5,7 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from tsad.alarms.signatures import LOUD, Reach, Signature, Signatures
-from tsad.io.chunk import Reason
+from tsad.io.chunk import UNDER_THRESHOLD, Reason
 from tsad.persistence.onnx.ensemble import Output
 from tsad.persistence.onnx.graph import Value, cat
 from tsad.persistence.onnx.moving import lagged, moving_mean, places, sum_between
@@ -35,7 +35,7 @@ def withdrawn(signatures: Signatures, seen: Output, reason: Value, shares: Value
         shares,
         seen.score.fillna(0),
         _farthest(seen.score.fillna(0), reach),
-        reason.unless(reason.equals(Reason.MEMBER), Reason.SCORE),
+        reason.unless(reason.unsqueeze(1).equals(UNDER_THRESHOLD).any(1), Reason.SCORE),
         _age(is_notice, reach).where(is_notice, _age(reason > Reason.MISSING, reach)),
     )
     for each, margin in signatures.harmless:

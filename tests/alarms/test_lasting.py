@@ -1,0 +1,116 @@
+"""A steady fault is found, though it stays under a threshold that the bursts of normal running have set."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import tsad
+from tests.series import BRIEF, timed
+from tsad.training.target import Rows, Target
+
+RECIPE = {
+    "members": [{"kind": "cred", "linear": True, "window": 7, "trailing": 1, "quantile": 0.95, "power": 4}],
+    **BRIEF,
+}
+FAULT = slice(500, 700)
+
+
+def plant(rows, seed):
+    """The flow overshoots for three rows at every start."""
+    random = np.random.default_rng(seed)
+    load = lfilter([0.3], [1, -0.95], random.standard_normal(rows))
+    overshoot = (np.arange(rows) % 120 < 3) * random.uniform(0.5, 1, rows)
+    noise = 0.01 * random.standard_normal((2, rows))
+    return pd.DataFrame({"speed": load + noise[0], "flow": load + noise[1] + overshoot})
+
+
+def faulty(seed=1):
+    frame = plant(1000, seed)
+    frame.iloc[FAULT, 1] += 2
+    return frame
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tsad.train(plant(6000, 0), config=RECIPE)
+
+
+def levels(model):
+    return model.describe()["rules"]["lasting"]["levels"]
+
+
+def test_it_alarms_from_the_sixteenth_row_to_the_last_and_bursts_do_not(model):
+    scores = model.score(faulty())
+    assert np.flatnonzero(scores["anomaly"]).tolist() == list(range(FAULT.start + 15, FAULT.stop))
+    assert set(scores["reason"].dropna()) == {"lasting"}
+    assert model.score(faulty()[:590]).events["reason"].tolist() == ["lasting"]
+    assert model.score(plant(20_000, 2))["anomaly"].mean() < 0.002
+
+
+def test_a_score_above_the_threshold_gives_the_reason(model):
+    frame = faulty()
+    frame.loc[600:602, "flow"] += 20
+    scores = model.score(frame)
+    assert set(scores["reason"][scores["score"] > model.threshold]) == {"score"}
+    assert scores.events["reason"].tolist() == model.score(frame, chunk_rows=50).events["reason"].tolist()
+    assert scores.events["reason"].tolist() == ["score"]
+
+
+def test_a_rule_on_the_values_names_the_event(model):
+    frame = faulty()
+    frame.loc[560:599, "speed"] = frame["speed"][560]
+    for rows in None, 50:
+        scores = model.score(frame[:600], chunk_rows=rows)
+        assert scores["reason"][520] == "lasting"
+        assert scores.events["reason"].tolist() == ["stuck"]
+
+
+def test_chunks_and_streams_change_no_reason(model):
+    frame, stream = faulty(), tsad.Stream(model)
+    streamed = pd.concat([*(stream.push(frame[at : at + 7]) for at in range(0, 1000, 7)), stream.finish()])
+    for other in streamed, model.score(frame, chunk_rows=9):
+        assert other["reason"].tolist() == model.score(frame)["reason"].tolist()
+
+
+def test_a_run_does_not_go_on_across_a_gap(model):
+    frame = timed(faulty())
+    frame.loc[550:, "time"] += pd.Timedelta("30D")
+    flags = model.score(frame)["anomaly"]
+    assert flags[535:580].tolist() == [1] * 15 + [0] * 15 + [1] * 15
+
+
+def test_a_threshold_of_the_users_own_takes_its_place(model):
+    scores = model.score(faulty()[:590])
+    assert len(tsad.events(scores, threshold=model.threshold)) == 1
+    assert tsad.events(scores, threshold=1.01 * model.threshold).empty
+    by_hand = {"rules": {"score": {"thresholds": {"": 2 * model.threshold}}}}
+    assert not levels(tsad.calibrate(model, plant(3000, 2), config=by_hand))
+
+
+def test_a_recipe_sets_its_rows_or_switches_it_off(model):
+    def flagged(rule):
+        calibrated = tsad.calibrate(model, plant(6000, 2), config={"rules": {"lasting": rule}})
+        return np.flatnonzero(calibrated.score(faulty()[:590])["anomaly"][FAULT.start :])
+
+    assert flagged({"rows": 40})[0] == 39
+    assert not len(flagged(False))
+
+
+def test_calibrating_on_such_rows_and_marking_them_normal_both_quiet_it(model):
+    rows, feedback = faulty()[:590], pd.DataFrame({"start": [500], "end": [589], "verdict": ["normal"]})
+    for quieted in tsad.calibrate(model, rows), tsad.update(model, rows, feedback=feedback):
+        assert model.score(rows)["anomaly"][FAULT].any()
+        assert not quieted.score(rows)["anomaly"][FAULT].any()
+
+
+@pytest.mark.parametrize("length", [2, 5, 16])
+def test_the_level_rests_on_the_rows_that_end_a_run(length):
+    scores = np.zeros(200)
+    scores[50 : 50 + length] = 1
+    ends = [
+        row
+        for row in range(200)
+        if Target(1e3, False, "").lasting_level(scores, Rows(*np.full((2, 1), row)), length, trust_all=True)
+    ]
+    assert ends == [49 + length]

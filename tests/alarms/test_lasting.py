@@ -104,6 +104,19 @@ def test_calibrating_on_such_rows_and_marking_them_normal_both_quiet_it(model):
         assert not quieted.score(rows)["anomaly"][FAULT].any()
 
 
+@pytest.mark.parametrize("rule", ["lasting", "stuck"])
+def test_feedback_quiets_a_rule_that_waits_long(model, rule):
+    slow = tsad.calibrate(model, plant(6000, 2), config={"rules": {rule: {"rows": 150}}})
+    frame = faulty()[:699]
+    if rule == "stuck":
+        frame = plant(699, 1)
+        frame.iloc[FAULT] = frame.iloc[FAULT.start].to_numpy()
+    events = slow.score(frame).events
+    assert events["reason"].tolist() == [rule]
+    quieted = tsad.update(slow, frame, feedback=events.assign(verdict="normal"))
+    assert not quieted.score(frame)["anomaly"].any()
+
+
 @pytest.mark.parametrize("length", [2, 5, 16])
 def test_the_level_rests_on_the_rows_that_end_a_run(length):
     scores = np.zeros(200)

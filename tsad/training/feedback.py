@@ -71,12 +71,12 @@ def examples_in(stretches: Sequence[Marked], model: FittedModel) -> list[Example
 
     Those of a normal period stop short of a fault, whose alarm would otherwise pass for the period's own.
     """
-    found = []
+    found, look_back = [], replace(model, signatures=Signatures()).look_back
     for chunk, normal, fault in stretches:
         verdicts: dict[Literal["normal", "fault"], np.ndarray] = {"normal": normal, "fault": fault}
         for verdict, rows in verdicts.items():
             for start, end in zip(*(edge.tolist() for edge in true_runs(rows)), strict=True):
-                first = max(start - _BESIDE - model.ensemble.look_back, 0)
+                first = max(start - _BESIDE - look_back, 0)
                 last = end + _BESIDE + model.ensemble.look_ahead
                 if verdict == "normal":
                     faults = first + np.flatnonzero(fault[first:last])

@@ -117,6 +117,18 @@ def test_feedback_quiets_a_rule_that_waits_long(model, rule):
     assert not quieted.score(frame)["anomaly"].any()
 
 
+def test_fewer_rows_leave_no_level_in_the_series_that_were_not_calibrated(model, caplog):
+    def calibrated(parent, units, rows):
+        frame = pd.concat([plant(6000, 5).assign(unit=each) for each in units], ignore_index=True)
+        config = {"rules": {"lasting": {"rows": rows}}}
+        return tsad.calibrate(parent, frame, series="unit", false_alarm_rate=0.005, config=config)
+
+    fleet = calibrated(model, "ab", 16)
+    assert levels(calibrated(fleet, "a", 20))["b"] == levels(fleet)["b"]
+    assert calibrated(fleet, "a", 2).score(plant(9000, 9).assign(unit="b"))["anomaly"].mean() < 0.005
+    assert "lasting is now off in series 'b'" in caplog.text
+
+
 @pytest.mark.parametrize("length", [2, 5, 16])
 def test_the_level_rests_on_the_rows_that_end_a_run(length):
     scores = np.zeros(200)

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 from tsad.alarms.memory import Memory
 from tsad.alarms.model import FittedModel
+from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log, muted
 from tsad.io.chunk import Chunk
+from tsad.io.reading.notes import listed
 from tsad.kernels.engine import Engine
 from tsad.preprocessing.scaling import with_series
 from tsad.training.calibration import calibrated, event_rules
@@ -41,6 +43,7 @@ def recalibrate(
         rules = rules.overlaid(
             {"score": {"thresholds": {}}, "member": {"limits": {}}, "lasting": {"levels": {}}}
         )
+    rules = _without_stale_levels(rules, recipe, {piece.series for piece in pieces})
     preparation = with_series(known, unseen, alone=becomes_fleet)
     if recipe.data.screen and unseen:  # a known series is as its rows are, or the rate would not hold on them
         pieces = [piece for piece in pieces if piece.series not in unseen] + screened(
@@ -70,6 +73,19 @@ def recalibrate(
         child = calibrated(child, pieces, raw, recipe, engine, trust_all=True)
     tell_of_calibration(model, child, pieces, Target.of(recipe.threshold, provenance.step), engine)
     return child
+
+
+def _without_stale_levels(rules: Rules, recipe: Recipe, given: set[str]) -> Rules:
+    """Normal scores can stay above a lasting level for fewer rows than it was set for."""
+    asked = rules.overlaid(recipe.rule_changes).lasting
+    if asked.rows >= rules.lasting.rows:
+        return rules
+    if asked.enabled and (lost := rules.lasting.levels.keys() - given - recipe.rules.lasting.levels.keys()):
+        log.warning(
+            f"the rule lasting is now off in series {listed(sorted(lost))}, whose level was for "
+            f"{rules.lasting.rows} rows; calibrate on rows of every series"
+        )
+    return rules.overlaid({"lasting": {"levels": {}}})
 
 
 def _memory(model: FittedModel, unseen: Sequence[Piece], recipe: Recipe, *, alone: bool) -> Memory | None:

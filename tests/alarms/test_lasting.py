@@ -129,6 +129,19 @@ def test_fewer_rows_leave_no_level_in_the_series_that_were_not_calibrated(model,
     assert "lasting is now off in series 'b'" in caplog.text
 
 
+def test_blank_rows_that_break_every_run_set_no_level(model):
+    def with_spells(rows, seed):
+        frame = plant(rows, seed)
+        frame["flow"] += 2 * (np.arange(rows) % 600 < 30)
+        return frame
+
+    sparse = with_spells(6000, 0)
+    sparse.iloc[::10] = np.nan
+    calibrated = tsad.calibrate(model, sparse, false_alarm_rate=0.01)
+    assert calibrated.score(with_spells(20_000, 1))["anomaly"].mean() < 0.02
+    assert not levels(tsad.train(sparse, config=RECIPE))
+
+
 @pytest.mark.parametrize("length", [2, 5, 16])
 def test_the_level_rests_on_the_rows_that_end_a_run(length):
     scores = np.zeros(200)

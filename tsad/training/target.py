@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from tsad.alarms.events import MERGE_GAP
 from tsad.alarms.thresholds import threshold_for_events, threshold_for_rows
@@ -16,6 +16,7 @@ from tsad.training.recipe import ThresholdRecipe
 _FEWEST_EXPECTED = 3  # false alarms that the sample should hold at the rate asked for
 _SOLO_RARITY = 50  # so that all the members' own alarms add about a tenth to the ensemble's
 _LASTING_RARITY = 10  # and so do scores that stay high
+_MOST_BROKEN = 0.8
 
 
 class Rows(NamedTuple):
@@ -63,8 +64,12 @@ class Target:
         return threshold_for_rows(typical, 1 / apart, MERGE_GAP)
 
     def lasting_level(self, scores: np.ndarray, rows: Rows, length: int, *, trust_all: bool) -> float:
-        """What normal rows seldom stay above for `length` rows."""
-        least = minimum_filter1d(np.nan_to_num(scores), length, mode="constant", origin=(length - 1) // 2)
+        """What normal rows seldom stay above for `length` rows; infinite if blanks break up most runs."""
+        origin = (length - 1) // 2
+        is_broken = maximum_filter1d(np.isnan(scores), length, mode="constant", origin=origin)
+        if is_broken[rows.normal].mean() > _MOST_BROKEN:
+            return np.inf
+        least = minimum_filter1d(np.nan_to_num(scores), length, mode="constant", origin=origin)
         level = self.level(least, rows, _LASTING_RARITY)
         return max(level, float(least[rows.normal].max())) if trust_all else level
 

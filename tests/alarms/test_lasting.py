@@ -142,6 +142,12 @@ def test_blank_rows_that_break_every_run_set_no_level(model):
     assert not levels(tsad.train(sparse, config=RECIPE))
 
 
+def test_a_member_names_the_event_though_the_peak_only_lasted():
+    reasons = [None, "member", "lasting", "lasting", None]
+    scores = pd.DataFrame({"score": [0, 1, 2, 1, 0.0], "anomaly": [0, 1, 1, 1, 0], "reason": reasons})
+    assert tsad.events(scores)["reason"].tolist() == ["member"]
+
+
 @pytest.mark.parametrize("length", [2, 5, 16])
 def test_the_level_rests_on_the_rows_that_end_a_run(length):
     scores = np.zeros(200)

@@ -47,7 +47,7 @@ class Event:
     A small array would settle among a pass's large ones, and keep glibc from reusing some 40 kB around it.
     """
     reason: Reason = Reason.SCORE
-    """The most specific that a rule on the values gave its rows, or else that of its peak."""
+    """The most specific that a rule on the values gave its rows, or else its peak's; `LASTING` comes last."""
 
     @property
     def rows(self) -> int:
@@ -152,6 +152,8 @@ def event_of(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Even
 
 def _reason(of_rows: Collection[int], at_peak: Reason) -> Reason:
     """A strong event often begins or ends with rows that the threshold would not flag."""
+    if at_peak is Reason.LASTING and Reason.MEMBER in of_rows:
+        at_peak = Reason.MEMBER
     return max((each for each in OF_VALUES if each in of_rows), default=at_peak)
 
 

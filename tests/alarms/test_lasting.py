@@ -148,6 +148,12 @@ def test_a_member_names_the_event_though_the_peak_only_lasted():
     assert tsad.events(scores)["reason"].tolist() == ["member"]
 
 
+@pytest.mark.parametrize(("rule", "key"), [("lasting", "levels"), ("score", "thresholds")])
+def test_an_update_refuses_a_level_for_an_unknown_series(model, rule, key):
+    with pytest.raises(tsad.TsadError, match="names the series 'x'"):
+        tsad.update(model, plant(3000, 2), config={"rules": {rule: {key: {"x": 1}}}})
+
+
 @pytest.mark.parametrize("length", [2, 5, 16])
 def test_the_level_rests_on_the_rows_that_end_a_run(length):
     scores = np.zeros(200)

@@ -257,6 +257,7 @@ def update(
     fitted, engine, configs = fitted_of(model), select_engine(device, backend), _configs(config)
     own = [{"events": fitted.events.model_dump()}, *configs]
     recipe = load_recipe("default", own, {"seed": seed}, base=fitted.memory.recipe if fitted.memory else None)
+    check_levels(load_recipe("default", configs), fitted.thresholds, len(recipe.members))
     options = options_for(fitted, reading)
     verdicts = None if feedback is None else Feedback.read(feedback, options.series)
     if data is None and not (data := verdicts and verdicts.data()):

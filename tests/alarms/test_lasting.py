@@ -154,6 +154,15 @@ def test_an_update_refuses_a_level_for_an_unknown_series(model, rule, key):
         tsad.update(model, plant(3000, 2), config={"rules": {rule: {key: {"x": 1}}}})
 
 
+def test_levels_set_by_hand_do_not_follow_a_model_into_a_fleet(model, tmp_path):
+    rules = {"score": {"thresholds": {"": 9}}, "lasting": {"levels": {"": 5}}}
+    by_hand, unit = tsad.calibrate(model, plant(3000, 2), config={"rules": rules}), {"unit": "a"}
+    fleet = tsad.calibrate(by_hand, plant(3000, 2).assign(**unit), series="unit")
+    tsad.update(fleet, plant(3000, 3).assign(**unit), out=tmp_path / "updated.tsad")
+    updated = tsad.load(tmp_path / "updated.tsad")
+    assert {*updated.threshold, *levels(updated)} == {"a"}
+
+
 @pytest.mark.parametrize("length", [2, 5, 16])
 def test_the_level_rests_on_the_rows_that_end_a_run(length):
     scores = np.zeros(200)

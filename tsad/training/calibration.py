@@ -23,6 +23,8 @@ from tsad.training.recipe import Recipe
 from tsad.training.search import tune
 from tsad.training.target import Rows, Target
 
+OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
+"""For each rule that has one, its key with a value for each series."""
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
@@ -83,7 +85,7 @@ def calibrated(
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
     changes = recipe.rule_changes
     model = _with(model, recipe.rules.score.thresholds, {}, {}, model.provenance.threshold_rule)
-    for rule, key in (("score", "thresholds"), ("member", "limits"), ("lasting", "levels")):
+    for rule, key in OF_SERIES.items():
         if key in changes.get(rule, {}):  # the other series keep theirs
             changes[rule][key] = getattr(getattr(model.rules, rule), key) | changes[rule][key]
     return replace(model, rules=model.rules.overlaid(changes))

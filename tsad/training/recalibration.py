@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 
 from tsad.alarms.memory import Memory
@@ -12,7 +13,7 @@ from tsad.io.chunk import Chunk
 from tsad.io.reading.notes import listed
 from tsad.kernels.engine import Engine
 from tsad.preprocessing.scaling import with_series
-from tsad.training.calibration import calibrated, event_rules
+from tsad.training.calibration import OF_SERIES, calibrated, event_rules
 from tsad.training.eras import memory_of, normal_era
 from tsad.training.material import Piece, check_enough, fresh_pieces, normal_rows
 from tsad.training.outcome import tell_of_calibration
@@ -40,9 +41,7 @@ def recalibrate(
     unseen = {series: rows for series, rows in normal_rows(pieces).items() if series not in known.scalings}
     if becomes_fleet := bool(unseen) and not model.fleet:
         provenance = provenance.model_copy(update={"reading": provenance.reading | {"series": series_option}})
-        rules = rules.overlaid(
-            {"score": {"thresholds": {}}, "member": {"limits": {}}, "lasting": {"levels": {}}}
-        )
+        rules = rules.overlaid({rule: {key: {}} for rule, key in OF_SERIES.items()})
     rules = _without_stale_levels(rules, recipe, {piece.series for piece in pieces})
     preparation = with_series(known, unseen, alone=becomes_fleet)
     if recipe.data.screen and unseen:  # a known series is as its rows are, or the rate would not hold on them
@@ -93,7 +92,11 @@ def _memory(model: FittedModel, unseen: Sequence[Piece], recipe: Recipe, *, alon
     if model.memory is None:
         return None
     asked = recipe.model_dump(mode="json", include={"threshold"}) | {"rules": recipe.rule_changes}
-    own = load_recipe("default", [asked], base=model.memory.recipe)
+    base = deepcopy(model.memory.recipe)
+    if alone:  # levels set by hand were for no series
+        for rule, key in OF_SERIES.items():
+            base.get("rules", {}).get(rule, {}).pop(key, None)
+    own = load_recipe("default", [asked], base=base)
     if alone:  # the old rows are of no series
         return memory_of([normal_era(unseen)], own, model.provenance.period)
     memory = memory_of([*model.memory.eras, normal_era(unseen)], own, model.provenance.period)

@@ -120,7 +120,7 @@ class LastingRule(Rule):
 
     reason = Reason.LASTING
     levels: dict[str, float] = {}
-    """For each series that has one, a level under the threshold at which normal scores never stay."""
+    """For each series that has one, a level under the threshold at which normal scores seldom stay."""
     rows: int = Field(16, ge=2, le=_LONGEST)
 
     @property

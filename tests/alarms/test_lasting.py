@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import tsad
 from tests.series import BRIEF, timed
-from tsad.training.target import Rows, Target
+from tsad.training.target import Rows, Runs, Target
 
 RECIPE = {
     "members": [{"kind": "cred", "linear": True, "window": 7, "trailing": 1, "quantile": 0.95, "power": 4}],
@@ -167,9 +167,10 @@ def test_levels_set_by_hand_do_not_follow_a_model_into_a_fleet(model, tmp_path):
 def test_the_level_rests_on_the_rows_that_end_a_run(length):
     scores = np.zeros(200)
     scores[50 : 50 + length] = 1
+    runs = Runs.of(scores, length)
     ends = [
         row
         for row in range(200)
-        if Target(1e3, False, "").lasting_level(scores, Rows(*np.full((2, 1), row)), length, trust_all=True)
+        if Target(1e3, False, "").lasting_level(runs, Rows(*np.full((2, 1), row)), trust_all=True)
     ]
     assert ends == [49 + length]

@@ -10,7 +10,7 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from torch import Tensor
 
-from tsad.io.chunk import UNDER_THRESHOLD, Reason
+from tsad.io.chunk import OF_VALUES, Reason
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.moving import ends_run, is_held
 from tsad.preprocessing.preparation import Readings
@@ -255,10 +255,10 @@ class Rules(BaseModel):
         """Where several trip, the last of these gives the reason."""
         return sorted((rule for _, rule in self if rule.enabled), key=self.rank)
 
-    def rank(self, rule: Rule) -> float:
+    def rank(self, rule: Rule) -> int:
         """The most specific comes last. Some are the reason only for what the threshold would miss."""
-        yields = rule.reason in UNDER_THRESHOLD and not (rule is self.member and self.member.outranks_score)
-        return Reason.SCORE - rule.reason / len(Reason) if yields else rule.reason
+        pair = (Reason.SCORE, Reason.MEMBER) if self.member.outranks_score else (Reason.MEMBER, Reason.SCORE)
+        return (Reason.MISSING, Reason.LASTING, *pair, *OF_VALUES).index(rule.reason)
 
     def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
         """These rules with some of their fields changed."""

@@ -21,7 +21,7 @@ from tsad.training.material import Piece
 from tsad.training.raw_scores import RawScores, raw_scores
 from tsad.training.recipe import Recipe
 from tsad.training.search import tune
-from tsad.training.target import Rows, Target
+from tsad.training.target import Rows, Runs, Target
 
 OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
 """For each rule that has one, its key with a value for each series."""
@@ -118,12 +118,13 @@ def _label_free(
     model: FittedModel, pieces: Sequence[Piece], levels: Tensor, recipe: Recipe, *, trust_all: bool
 ) -> FittedModel:
     ensemble, target = model.ensemble, Target.of(recipe.threshold, model.provenance.step)
-    margin, run = recipe.threshold.margin, model.rules.overlaid(recipe.rule_changes).lasting.rows
+    margin = recipe.threshold.margin
     # Rare alarms are set as if the drift that the members allow for had happened. A rate of 1% is just met.
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
     headroom = torch.tensor([each.headroom * each.gain for each in ensemble.normalisers])
     unshifted, levels = levels, levels + rarity * headroom[:, None]
     score = _score(ensemble, levels)
+    runs = Runs.of(score, model.rules.overlaid(recipe.rule_changes).lasting.rows)
     quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
     beside = rarity * torch.tensor(list(map(_beside_a_fault, ensemble.members, ensemble.normalisers)))
     lowest_threshold = float(_score(ensemble, beside[:, None])[0])
@@ -137,7 +138,7 @@ def _label_free(
         thresholds[series] = margin * (
             threshold if score[rows.normal].max() > quiet else max(threshold, quiet)
         )
-        steady = target.lasting_level(score, rows, run, trust_all=trust_all)
+        steady = target.lasting_level(runs, rows, trust_all=trust_all)
         if (steady := max(steady, _LOWEST_LASTING * threshold, lowest_threshold, quiet)) < threshold:
             lasting[series] = margin * steady
         if series in model.rules.member.limits:

@@ -27,6 +27,22 @@ class Rows(NamedTuple):
     """Those that set the levels. A block that holds a fault or a rare mode is not among them."""
 
 
+class Runs(NamedTuple):
+    """For each row, the run of rows that ends with it."""
+
+    least: np.ndarray
+    is_broken: np.ndarray
+    """Whether one of its rows has no score."""
+
+    @classmethod
+    def of(cls, scores: np.ndarray, length: int) -> Self:
+        origin = (length - 1) // 2
+        return cls(
+            minimum_filter1d(np.nan_to_num(scores), length, mode="constant", origin=origin),
+            maximum_filter1d(np.isnan(scores), length, mode="constant", origin=origin),
+        )
+
+
 def rate_in(wording: str) -> float:
     """The share of false rows that a saved `Target.wording` names, or 0."""
     found = re.match(r"a false-alarm rate of ([\d.e-]+)", wording)
@@ -63,15 +79,12 @@ class Target:
             return threshold_for_events(typical, apart, MERGE_GAP)
         return threshold_for_rows(typical, 1 / apart, MERGE_GAP)
 
-    def lasting_level(self, scores: np.ndarray, rows: Rows, length: int, *, trust_all: bool) -> float:
-        """What normal rows seldom stay above for `length` rows; infinite if blanks break up most runs."""
-        origin = (length - 1) // 2
-        is_broken = maximum_filter1d(np.isnan(scores), length, mode="constant", origin=origin)
-        if is_broken[rows.normal].mean() > _MOST_BROKEN:
+    def lasting_level(self, runs: Runs, rows: Rows, *, trust_all: bool) -> float:
+        """What normal rows seldom stay above for a whole run; infinite if blanks break up most runs."""
+        if runs.is_broken[rows.normal].mean() > _MOST_BROKEN:
             return np.inf
-        least = minimum_filter1d(np.nan_to_num(scores), length, mode="constant", origin=origin)
-        level = self.level(least, rows, _LASTING_RARITY)
-        return max(level, float(least[rows.normal].max())) if trust_all else level
+        level = self.level(runs.least, rows, _LASTING_RARITY)
+        return max(level, float(runs.least[rows.normal].max())) if trust_all else level
 
     def limit(self, levels: np.ndarray, rows: Rows) -> float:
         """Where one member may raise the alarm alone: far out on its tail, but within twice its record."""

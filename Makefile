@@ -21,7 +21,7 @@ demo: .venv/.setup
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
@@ -40,7 +40,9 @@ bench: .venv/.setup
 	touch $@
 
 # With no card, the tests still compile the CUDA kernels, through CuPy's NVRTC bindings.
-.venv/.dev: .venv/.setup
-	extra=$$($(CUDA_EXTRA)) && $(INSTALL) --editable ".[dev,cluster,formats,onnx,$${extra:-cuda12}]"
-	$(COMPILE)
+# Nothing is compiled ahead, since the tests import a small part of what is installed.
+.venv/.dev: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) --editable ".[dev,cluster,formats,onnx]"
+	extra=$$($(CUDA_EXTRA)) && $(INSTALL) "cupy-$${extra:-cuda12}x"
 	touch $@

@@ -129,10 +129,11 @@ def between_seams(seams: Seams, steps: int, *, lead: int = 0, inside: bool = Fal
         for each in (seams.starts, seams.starts + seams.lengths - 1, seams.offsets % steps)
     )
     starts = low - before + number * steps
-    starts = starts.clamp(low, high + 1 - steps) if inside else starts
+    owners = seams.of_rows(firsts * steps + seams.offsets % steps) + seams.place
+    if inside:
+        on_grid, starts = starts, starts.clamp(low, high + 1 - steps)
+        owners += (on_grid - starts).repeat_interleave(steps).index_select(0, owners)
     read = starts[:, None] + torch.arange(-lead, steps, device=starts.device)
-    window = (seams.of_rows(firsts * steps + seams.offsets % steps) + seams.place) // steps
-    owners = window * steps + seams.index - starts.index_select(0, window)
     return Gathered(read.clamp_(low[:, None], high[:, None]), owners)
 
 

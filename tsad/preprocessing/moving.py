@@ -24,10 +24,9 @@ def leading(rows: Tensor, seams: Seams | None = None) -> Tensor:
 def trailing_sum(rows: Tensor, width: int, seams: Seams | None = None) -> Tensor:
     """Of (rows, channels), over the latest `width` rows, a power of two. For flags, whether any is set."""
     for step in (1 << doubling for doubling in range(width.bit_length() - 1)):
-        earlier = rows[:-step] * (seams.place[step:, None] >= step) if seams else rows[:-step]
-        sums = torch.empty_like(rows)
-        sums[:step] = rows[:step]
-        torch.add(rows[step:], earlier, out=sums[step:])
+        sums, heads = torch.empty_like(rows), seams.heads(step) if seams else slice(step)
+        torch.add(rows[step:], rows[:-step], out=sums[step:])
+        sums[heads] = rows[heads]
         rows = sums
     return rows
 

@@ -49,6 +49,11 @@ class Seams:
     def of_rows(self, of_stretches: Tensor) -> Tensor:
         return of_stretches.index_select(0, self.owner)
 
+    def heads(self, rows: int) -> Tensor:
+        """The indexes of each stretch's first `rows` rows, or of as many as it has."""
+        owner, number, _ = self.items(lambda lengths, _: lengths.clip(max=rows))
+        return self.starts.index_select(0, owner) + number
+
     def items(self, count: Count) -> Items:
         counts, total = count(self.lengths, self.offsets), int(count(*self.on_host).sum())
         owner, starts = torch.repeat_interleave(counts, output_size=total), counts.cumsum(0) - counts

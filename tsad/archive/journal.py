@@ -5,6 +5,7 @@ import time
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +74,7 @@ def _write_page(page: list[ScoredPart], path: Path) -> None:
     scored = [scored_part.scored for scored_part in page]
     arrays: dict[str, Any] = {
         "contents": np.frombuffer(json.dumps(contents).encode(), np.uint8),
-        "rows": concatenated([each.chunk.rows for each in scored]),
+        **_counted("rows", [each.chunk.rows for each in scored]),
         "score": _narrowed(concatenated([each.score for each in scored])),
         "anomaly": concatenated([each.anomaly for each in scored]),
         "top_channel": concatenated([each.top_channel for each in scored], dtype=np.int16),
@@ -82,10 +83,7 @@ def _write_page(page: list[ScoredPart], path: Path) -> None:
     if width := max(0 if each.details is None else each.details.shape[1] for each in scored):
         arrays["details"] = concatenated([each.details_of(width) for each in scored])
     if times := [each.chunk.time for each in scored if each.chunk.time is not None]:
-        arrays["time"] = concatenated(times)
-    for name in _COUNTING.intersection(arrays):
-        if _is_even(arrays[name]):
-            arrays[f"{name}_start"] = arrays.pop(name)[:2]
+        arrays |= _counted("time", times)
     with atomic(path, durable=False) as temporary:  # its checksums show what a power cut did
         np.savez(temporary, **arrays)
 
@@ -97,12 +95,18 @@ def _narrowed(scores: np.ndarray) -> np.ndarray:
     return narrow if ((narrow == scores) | np.isnan(narrow)).all() else scores
 
 
-def _is_even(values: np.ndarray) -> bool:
+def _counted(name: str, parts: list[np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"{name}_start": parts[0][:2]} if _is_even(parts) else {name: concatenated(parts)}
+
+
+def _is_even(parts: list[np.ndarray]) -> bool:
     """Floats never count as such, since their steps would not add up exactly."""
-    if values.dtype.kind == "f" or len(values) < 2:
+    if parts[0].dtype.kind == "f" or len(parts[0]) < 2:
         return False
-    steps = np.diff(values.view(np.int64))
-    return bool(steps.min() == steps.max())
+    counts = [part.view(np.int64) for part in parts if len(part)]
+    step = counts[0][1] - counts[0][0]
+    meet = all(later[0] - earlier[-1] == step for earlier, later in pairwise(counts))
+    return meet and all((each[1:] - each[:-1] == step).all() for each in counts)
 
 
 def _read_page(path: Path) -> list[ScoredPart]:

@@ -20,7 +20,10 @@ from tsad.io.result_files import MARKER
 _REASONS = pa.array([reason.name.lower() for reason in Reason])
 _CODED = pa.dictionary(pa.int32(), pa.string())
 _SELDOM_ALIKE = ("time", "row", "score")
-"""Compressing these would save a quarter of their size, and take three times as long as writing them."""
+"""Compressing these would save a quarter of their size, and take three times as long as writing them.
+
+Delta encoding would shrink times for nothing, but fastparquet reads wrong ones from it.
+"""
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ def sorted_table(parts: list[Scored], schema: pa.Schema, wanted: Columns) -> tup
     chunks, is_timed = [part.chunk for part in parts], "row" not in schema.names
     places = concatenated([chunk.rows for chunk in chunks], dtype=np.int64)
     if any(sources := [chunk.source << SOURCE_SHIFT for chunk in chunks]):
-        places += np.repeat(sources, list(map(len, chunks)))
+        places = places + np.repeat(sources, list(map(len, chunks)))
     position = [chunk.time if is_timed and chunk.time is not None else chunk.rows for chunk in chunks]
     top = concatenated([part.top_channel for part in parts], dtype=np.int32)
     columns = [

@@ -67,6 +67,23 @@ def test_files_that_could_not_be_synced_are_written_again(model, tmp_path, monke
     assert [path.name for path in (tmp_path / "out").rglob("*.parquet")] == ["300.parquet"]
 
 
+@pytest.mark.parametrize(("rewrites", "status"), [(1, "scored"), (2, "failed")])
+def test_a_file_rewritten_while_it_is_scored_is_read_again_once(model, tmp_path, rewrites, status):
+    files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 400)]
+    versions, scored = [faulty(350 - 50 * number, seed=5) for number in range(rewrites)], FittedModel._scored
+
+    def rewriting(*arguments):
+        if versions:
+            write(versions.pop(0), files[1])
+        return scored(*arguments)
+
+    with mock.patch.object(FittedModel, "_scored", rewriting):
+        job = tsad.score(model, files, out=tmp_path / "out", workers=1)
+    assert job.files["status"].tolist() == ["scored", status]
+    if status == "scored":
+        assert_same_scores(pd.read_parquet(job.files["result"][1]), model.score(files[1]))
+
+
 @pytest.mark.parametrize(("rows", "groups"), [(900, [3] * 12), (30, [32, 4])])
 def test_about_a_batch_of_rows_at_most_waits_to_be_written(model, tmp_path, rows, groups):
     files = [write(timed(waves(rows)), tmp_path / "in" / f"{at}.parquet") for at in range(36)]

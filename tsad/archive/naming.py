@@ -31,7 +31,7 @@ _OTHER_FILES = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Input:
     """One file of a job."""
 

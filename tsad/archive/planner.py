@@ -74,13 +74,12 @@ class Planner:
                     self.statuses[file] = FileStatus(record.findings, skipped=True)
                     self._manifest.drop_journals(file)  # a crash may have come just before that
                 continue
-            self._snapshots |= {file: Snapshot.of(file.path) for file in files}
             if self._options.continuous or self._is_shared_out(files[0]):
                 survey = SurveyTask({self.path(file.path): file.name for file in files}, SECTION_ROWS)
                 tasks.append(self._expect(survey, files, partial(self._surveyed, files)))
             else:
                 tasks.append(self.whole(files[0], self.path(files[0].path)))
-        return gathered(tasks, self._workers)
+        return self._watched(gathered(tasks, self._workers))
 
     def finished(self, task: Task, outcome: Outcome) -> list[Task]:
         """Take in a task's outcome, and return the tasks that follow from it."""
@@ -116,7 +115,14 @@ class Planner:
         """Publish the files that were scored together. The others are tried alone, to say what is wrong."""
         for number, findings in found.items():
             self.finished(small.tasks[number], Outcome({0: findings}))
-        return [task for number, task in enumerate(small.tasks) if number not in found]
+        return self._watched([task for number, task in enumerate(small.tasks) if number not in found])
+
+    def _watched(self, tasks: list[Task]) -> list[Task]:
+        """Take snapshots of the tasks' files. `SmallFiles` takes its own, so that no job waits for them."""
+        for task in tasks:
+            if not isinstance(task, SmallFiles):
+                self._snapshots |= {file: Snapshot.of(file.path) for file in self._pending[id(task)][0]}
+        return tasks
 
     def _recordings(self) -> list[list[Input]]:
         if not self._options.continuous:

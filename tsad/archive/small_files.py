@@ -10,6 +10,7 @@ from pathlib import Path
 from tsad.archive.findings import Findings
 from tsad.archive.outline import Piece, all_pieces, stretch_name
 from tsad.archive.overlap import ahead, behind
+from tsad.archive.snapshot import Snapshot
 from tsad.archive.tasks import Namer, ScoreTask
 from tsad.archive.workbench import Task, Tick, Workbench
 from tsad.io.chunk import Scored
@@ -32,14 +33,13 @@ class _File:
 
     number: int
     task: ScoreTask
+    snapshot: Snapshot
     plan: ReadPlan
     pieces: list[Piece]
-    rows_left: int
     results: list[Scored] = field(default_factory=list)
 
-    @property
-    def rows(self) -> int:
-        return sum(len(piece.chunk) for piece in self.pieces)
+    def __post_init__(self) -> None:
+        self.rows = self.rows_left = sum(len(piece.chunk) for piece in self.pieces)
 
     def findings(self, bench: Workbench) -> Findings:
         findings, namer = Findings.of(self.plan), Namer(self.task.names, bench.fitted.events.merge_gap)
@@ -67,6 +67,7 @@ class SmallFiles:
 
         def write(files: list[_File]) -> None:
             with suppress(Exception):
+                files = [file for file in files if not file.snapshot.is_rewritten()]
                 write_durably({file.task.drafts[0].path: file.content(bench) for file in files})
                 found.update({file.number: file.findings(bench) for file in files})
 
@@ -86,12 +87,16 @@ class SmallFiles:
         """Those that can be read."""
         precedent = None
         for number, task in enumerate(self.tasks):
-            if precedent and (file := _read_alike(number, task, precedent, most_rows)):
-                yield file
-            elif file := _read(number, task, bench, most_rows):
-                first, *others = file.pieces
-                precedent = None if others else Precedent.of(file.plan, first.chunk, bench.options)
-                yield file
+            assert isinstance(task.recording, Path)
+            if (snapshot := Snapshot.of(task.recording)) is None:
+                continue
+            if precedent and (chunk := precedent.read(task.recording)) and len(chunk) < most_rows:
+                piece = Piece(chunk, stretch_name(chunk, precedent.plan, task.names), False)
+                yield _File(number, task, snapshot, precedent.plan, [piece])
+            elif read := _read(task, bench, most_rows):
+                plan, pieces = read
+                precedent = None if pieces[1:] else Precedent.of(plan, pieces[0].chunk, bench.options)
+                yield _File(number, task, snapshot, plan, pieces)
 
 
 def _batches(files: Iterable[_File], rows: int, most_files: int = _TASK_FILES) -> Iterator[list[_File]]:
@@ -148,15 +153,7 @@ def _is_small(task: ScoreTask) -> bool:
     return is_whole and task.size <= _SMALL_BYTES and not task.journal.exists()
 
 
-def _read_alike(number: int, task: ScoreTask, precedent: Precedent, most_rows: int) -> _File | None:
-    assert isinstance(task.recording, Path)
-    if (chunk := precedent.read(task.recording)) is None or len(chunk) >= most_rows:
-        return None
-    piece = Piece(chunk, stretch_name(chunk, precedent.plan, task.names), False)
-    return _File(number, task, precedent.plan, [piece], len(chunk))
-
-
-def _read(number: int, task: ScoreTask, bench: Workbench, most_rows: int) -> _File | None:
+def _read(task: ScoreTask, bench: Workbench, most_rows: int) -> tuple[ReadPlan, list[Piece]] | None:
     """None for a file that has no rows, too many, or anything that its own task would have to report."""
     with suppress(Exception):
         recording, pieces, rows = task.open(bench), [], 0
@@ -164,5 +161,5 @@ def _read(number: int, task: ScoreTask, bench: Workbench, most_rows: int) -> _Fi
             if (rows := rows + len(piece.chunk)) >= most_rows or not bench.can_score(piece.chunk.series):
                 return None
             pieces.append(piece)
-        return _File(number, task, recording.plan, pieces, rows) if rows else None
+        return (recording.plan, pieces) if rows else None
     return None

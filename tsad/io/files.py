@@ -84,9 +84,10 @@ def _expand(path: Path) -> list[InputFile]:
             raise TsadError(f"{path}: no data file matches; check the path")
     else:
         raise TsadError(f"{path}: no such file or folder; check the path")
+    below = {each.parts[len(root.parts) :]: each for each in paths}
     return [
-        InputFile(each, Path(*(part for part in each.relative_to(root).parts if part != "..")))
-        for each in sorted(paths, key=_natural_order)
+        InputFile(below[parts], Path(*(part for part in parts if part != "..")))
+        for parts in sorted(below, key=_natural_order)
     ]
 
 
@@ -161,7 +162,7 @@ def _files_in(folder: Path) -> Iterator[Path]:
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith((".", "_")))
-        yield from (Path(parent, name) for name in names)
+        yield from map(Path(parent).joinpath, names)
 
 
 def is_table(name: str) -> bool:
@@ -174,7 +175,7 @@ def is_table(name: str) -> bool:
     return f".{last}" in _TEXT + _BINARY
 
 
-def _natural_order(path: Path) -> list[list[str | int]]:
+def _natural_order(parts: Sequence[str]) -> list[list[str | int]]:
     """Puts day2 before day10."""
-    pieces = (re.split("([0-9]+)", part) for part in path.parts)
+    pieces = (re.split("([0-9]+)", part) for part in parts)
     return [[int(piece) if index % 2 else piece for index, piece in enumerate(part)] for part in pieces]

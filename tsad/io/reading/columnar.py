@@ -193,11 +193,12 @@ class ArraySource(ColumnarSource):
 
 
 def small_table(path: Path) -> pa.Table | None:
-    """All of a Parquet file, unless it is large, damaged or of another format."""
+    """All of a Parquet file, fetched in one request, unless it is large, damaged or of another format."""
     with suppress(TsadError), _opened(path) as file:
-        parquet = pq.ParquetFile(file, pre_buffer=False)
-        if _is_small(parquet.metadata):
-            return parquet.read(use_threads=False)
+        if file.size() <= _SMALL_BYTES:
+            parquet = pq.ParquetFile(pa.BufferReader(file.read_buffer()), pre_buffer=False)
+            if _is_small(parquet.metadata):
+                return parquet.read(use_threads=False)
     return None
 
 

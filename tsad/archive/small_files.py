@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
 from pathlib import Path
 
 from tsad.archive.findings import Findings
@@ -17,7 +17,7 @@ from tsad.io.chunk import Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
 from tsad.io.reading.precedent import Precedent
-from tsad.io.result_tables import parquet_bytes, sorted_table, stored_schema
+from tsad.io.result_tables import marked, parquet_bytes, result_schema, sorted_table
 from tsad.scoring.scorer import Scorer
 
 _SMALL_BYTES = 1 << 20
@@ -49,11 +49,6 @@ class _File:
             findings.add(namer.named(scored))
         return findings
 
-    def content(self, bench: Workbench) -> memoryview:
-        columns = bench.fitted.columns
-        schema = stored_schema(self.plan, columns, bench.metadata(self.task.drafts[0].source))
-        return parquet_bytes(sorted_table(self.results, schema, columns)[0], schema)
-
 
 @dataclass(frozen=True)
 class SmallFiles:
@@ -68,7 +63,7 @@ class SmallFiles:
         def write(files: list[_File]) -> None:
             with suppress(Exception):
                 files = [file for file in files if not file.snapshot.is_rewritten()]
-                write_durably({file.task.drafts[0].path: file.content(bench) for file in files})
+                write_durably(dict(_contents(files, bench)))
                 found.update({file.number: file.findings(bench) for file in files})
 
         rows = bench.batch_rows
@@ -128,6 +123,22 @@ def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
         waiting[0].rows_left -= len(scored.chunk)
         if not waiting[0].rows_left:
             yield waiting.popleft()
+
+
+def _contents(files: list[_File], bench: Workbench) -> Iterator[tuple[Path, memoryview]]:
+    """Each draft. Files that were read by one plan are made into one table, which is then cut."""
+    columns = bench.fitted.columns
+    for _, (*alike,) in groupby(files, lambda file: id(file.plan)):
+        parts = [
+            replace(scored, chunk=replace(scored.chunk, source=file.number))
+            for file in alike
+            for scored in file.results
+        ]
+        schema = result_schema(alike[0].plan, columns)
+        table, _ = sorted_table(parts, schema, columns)
+        for file in alike:
+            own, table, draft = table[: file.rows], table[file.rows :], file.task.drafts[0]
+            yield draft.path, parquet_bytes(own, marked(schema, bench.metadata(draft.source)))
 
 
 def gathered(tasks: Sequence[Task], workers: int) -> list[Task]:

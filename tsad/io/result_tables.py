@@ -54,9 +54,9 @@ def parquet_bytes(table: pa.Table, schema: pa.Schema) -> memoryview:
     return memoryview(file.getvalue())
 
 
-def stored_schema(plan: ReadPlan, columns: Columns, metadata: dict[str, str]) -> pa.Schema:
+def marked(schema: pa.Schema, metadata: dict[str, str]) -> pa.Schema:
     """With what is kept beside the rows, and the mark by which a file is known as a result."""
-    return result_schema(plan, columns).with_metadata({**metadata, MARKER: "1"})
+    return schema.with_metadata({**metadata, MARKER: "1"})
 
 
 def result_schema(plan: ReadPlan, columns: Columns) -> pa.Schema:

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from tsad.io.chunk import Scored
 from tsad.io.output import PathLike, atomic, table_format, write_tables
 from tsad.io.plan import ReadPlan
-from tsad.io.result_tables import Columns, coded_writer, parquet_bytes, sorted_table, stored_schema
+from tsad.io.result_tables import Columns, coded_writer, marked, parquet_bytes, result_schema, sorted_table
 
 _GROUP_ROWS = 1 << 18
 """Rows held in memory at once, both for a Parquet row group and for sorting."""
@@ -39,7 +39,7 @@ class ResultWriter:
         self._kind = table_format(path)
         self._target = atomic(path, inputs=inputs)
         self._columns = columns
-        self._schema = stored_schema(plan, columns, metadata)
+        self._schema = marked(result_schema(plan, columns), metadata)
         self._pending: list[Scored] = []
         self._pending_rows = 0
         self._draft: pq.ParquetWriter | None = None

@@ -21,7 +21,7 @@ from tsad.io.reading.numbers import NumberStyle
 from tsad.io.reading.sentinels import may_hold_sentinels
 from tsad.io.reading.source import is_numeric, simplified
 
-_CLOCK, _STYLE = Clock((0,), "dates"), NumberStyle()
+_CLOCK, _STYLE, _FLOAT = Clock((0,), "dates"), NumberStyle(), pa.float64()
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,12 @@ class Precedent:
         names, table = [str(self.plan.time_column), *self.plan.channels], small_table(path)
         if table is None or sorted(table.schema.names) != sorted(names):
             return None
-        stamps, *channels = map(simplified, table.select(names).columns)
-        is_dated = pa.types.is_timestamp(stamps.type) and stamps.type.tz == self.plan.zone
-        if not (is_dated and all(map(is_numeric, channels))):
+        stamps, numbers = simplified(table[names[0]]), table.select(names[1:])
+        if not (pa.types.is_timestamp(stamps.type) and stamps.type.tz == self.plan.zone):
             return None
-        time, columns = _CLOCK.read({0: stamps}), np.array([_STYLE.read(cells)[0] for cells in channels])
+        if (columns := _columns(numbers)) is None:
+            return None
+        time = _CLOCK.read({0: stamps})
         if _even_step(time) != self.step or may_hold_sentinels(columns):
             return None
         rows = np.arange(len(time))
@@ -62,3 +63,11 @@ class Precedent:
 def _even_step(time: np.ndarray) -> int | None:
     steps = time[1:] - time[:-1]
     return int(steps[0]) if len(steps) >= FEW_STEPS and steps[0] > 0 and (steps == steps[0]).all() else None
+
+
+def _columns(table: pa.Table) -> np.ndarray | None:
+    """(columns, rows), if all are numbers. Floats, the usual kind, are converted in one call."""
+    if all(kind == _FLOAT for kind in table.schema.types) and len(batches := table.to_batches()) == 1:
+        return batches[0].to_tensor(null_to_nan=True, row_major=False).to_numpy().T
+    columns = list(map(simplified, table.columns))
+    return np.array([_STYLE.read(cells)[0] for cells in columns]) if all(map(is_numeric, columns)) else None

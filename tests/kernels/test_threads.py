@@ -1,3 +1,5 @@
+import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -50,6 +52,14 @@ def test_a_pair_divides_torchs_threads_and_gives_them_back(three_threads):
         assert pair.submit(torch.get_num_threads).result() == 1
     with ThreadPoolExecutor(1) as later:
         assert later.submit(torch.get_num_threads).result() == torch.get_num_threads() == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has the batch policy")
+def test_only_the_pair_is_scheduled_as_a_batch(three_threads):
+    own = os.sched_getscheduler(0)
+    with pair_of_threads() as pair:
+        theirs = pair.submit(os.sched_getscheduler, 0).result()
+    assert (os.sched_getscheduler(0), theirs) == (own, os.SCHED_BATCH if own == os.SCHED_OTHER else own)
 
 
 def test_one_thread_makes_no_pair(three_threads):

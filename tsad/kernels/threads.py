@@ -1,9 +1,11 @@
 """Compiling CPU kernels, and running them on as many threads as torch uses."""
 
 import ctypes
+import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -90,12 +92,20 @@ def pair_of_threads() -> Iterator[Executor | None]:
     if (threads := torch.get_num_threads()) < 2:
         yield None
         return
-    pair = ThreadPoolExecutor(2, "tsad-score", torch.set_num_threads, (threads // 2,))
+    pair = ThreadPoolExecutor(2, "tsad-score", _join_pair, (threads // 2,))
     try:
         yield pair
     finally:
         pair.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)  # the latest number is that of any thread that starts later
+
+
+def _join_pair(threads: int) -> None:
+    """Such a thread wakes whenever another lets go of the GIL. Linux's batch policy lets that one run on."""
+    torch.set_num_threads(threads)
+    with suppress(OSError):
+        if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 @cache

@@ -1,5 +1,7 @@
 import errno
 import os
+from contextlib import suppress
+from itertools import count
 from unittest import mock
 
 import pandas as pd
@@ -92,6 +94,24 @@ def test_about_a_batch_of_rows_at_most_waits_to_be_written(model, tmp_path, rows
     assert [len(call.args[0]) for call in written.call_args_list] == groups
 
 
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError])
+def test_files_written_before_a_fault_are_not_scored_again(model, tmp_path, fault):
+    files = [write(timed(waves(900)), tmp_path / "in" / f"{at}.parquet") for at in range(18)]
+    passes, scored = count(), FittedModel._scored
+
+    def failing(*arguments):
+        if next(passes) == 15:
+            raise fault
+        return scored(*arguments)
+
+    with mock.patch.object(FittedModel, "_scored", failing), suppress(KeyboardInterrupt):
+        tsad.score(model, files, out=tmp_path / "out", workers=1, chunk_rows=2000)
+    statuses = tsad.score(model, files, out=tmp_path / "out", workers=1).files["status"].tolist()
+    assert statuses[:9] == ["skipped"] * 9
+    assert statuses[-1] == ("skipped" if fault is RuntimeError else "scored")
+    assert next(passes) < 26
+
+
 def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):
     files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 2500, 400)]
     job = tsad.score(model, files, out=tmp_path / "out", workers=1, chunk_rows=2000)
@@ -99,10 +119,11 @@ def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):
         assert_same_scores(pd.read_parquet(result), model.score(file))
 
 
-@pytest.mark.parametrize(("workers", "lengths"), [(1, [256, 44]), (5, [15] * 20), (100, [])])
+@pytest.mark.parametrize(("workers", "lengths"), [(1, [300]), (5, [15] * 20), (100, [])])
 def test_small_files_are_shared_among_all_workers(tmp_path, workers, lengths):
     large, *small = (ScoreTask(tmp_path, [], [], tmp_path / "none", {}, size) for size in [1e9] + [1e4] * 300)
-    first, *rest = gathered([*small, large], workers)
+    first, *rest = gathered([*small, large], workers, print)
     assert first is large
+    assert all(bool(getattr(task, "publish", None)) == (workers == 1) for task in rest)
     assert [len(task.tasks) for task in rest if isinstance(task, SmallFiles)] == lengths
     assert [each for task in rest for each in getattr(task, "tasks", [task])] == small

@@ -79,7 +79,7 @@ class Planner:
                 tasks.append(self._expect(survey, files, partial(self._surveyed, files)))
             else:
                 tasks.append(self.whole(files[0], self.path(files[0].path)))
-        return self._watched(gathered(tasks, self._workers))
+        return self._watched(gathered(tasks, self._workers, self._publish_small))
 
     def finished(self, task: Task, outcome: Outcome) -> list[Task]:
         """Take in a task's outcome, and return the tasks that follow from it."""
@@ -114,8 +114,11 @@ class Planner:
     def _left_over(self, small: SmallFiles, found: dict[int, Findings]) -> list[Task]:
         """Publish the files that were scored together. The others are tried alone, to say what is wrong."""
         for number, findings in found.items():
-            self.finished(small.tasks[number], Outcome({0: findings}))
-        return self._watched([task for number, task in enumerate(small.tasks) if number not in found])
+            self._publish_small(small.tasks[number], findings)
+        return self._watched([task for task in small.tasks if id(task) in self._pending])
+
+    def _publish_small(self, task: ScoreTask, findings: Findings) -> None:
+        self.finished(task, Outcome({0: findings}))
 
     def _watched(self, tasks: list[Task]) -> list[Task]:
         """Take snapshots of the tasks' files. `SmallFiles` takes its own, so that no job waits for them."""

@@ -1,7 +1,8 @@
 """Scoring many small files as one task, in which they share passes and waits for the disk."""
 
+import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
@@ -23,8 +24,12 @@ from tsad.scoring.scorer import Scorer
 _SMALL_BYTES = 1 << 20
 _TASK_BYTES = 64 << 20
 _TASK_FILES = 256
+_PUBLISHING_FILES = 4096
+"""In a task that publishes as it goes, so that a crash costs little. If it fails, the rest go one by one."""
 _TASKS_A_WORKER = 4
 _WRITTEN_TOGETHER = 32
+
+Publish = Callable[[ScoreTask, Findings], object]
 
 
 @dataclass
@@ -55,9 +60,11 @@ class SmallFiles:
     """Does what its tasks would, without their journals. It leaves out any file that gives trouble."""
 
     tasks: Sequence[ScoreTask]
+    publish: Publish | None = None
+    """Takes each file as soon as it is written, where the task stays in the job's own process."""
 
     def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
-        """The findings of the files whose drafts are on the disk, by their tasks' numbers."""
+        """The findings of the files whose drafts are left to publish, by their tasks' numbers."""
         found: dict[int, Findings] = {}
 
         def write(files: list[_File]) -> None:
@@ -65,6 +72,9 @@ class SmallFiles:
                 files = [file for file in files if not file.snapshot.is_rewritten()]
                 write_durably(dict(_contents(files, bench)))
                 found.update({file.number: file.findings(bench) for file in files})
+            while self.publish and found:
+                number = min(found)
+                self.publish(self.tasks[number], found.pop(number))
 
         rows = bench.batch_rows
         with (
@@ -141,21 +151,29 @@ def _contents(files: list[_File], bench: Workbench) -> Iterator[tuple[Path, memo
             yield draft.path, parquet_bytes(own, marked(schema, bench.metadata(draft.source)))
 
 
-def gathered(tasks: Sequence[Task], workers: int) -> list[Task]:
+def gathered(tasks: Sequence[Task], workers: int, publish: Publish) -> list[Task]:
     """The tasks, with those of small files put together, though not so many that a worker would idle."""
     small = [task for task in tasks if isinstance(task, ScoreTask) and _is_small(task)]
-    most = _TASK_FILES if workers == 1 else min(_TASK_FILES, len(small) // (_TASKS_A_WORKER * workers))
+    if workers == 1:
+        runs, at_once = _runs(small, _PUBLISHING_FILES, math.inf), publish
+    else:
+        most = min(_TASK_FILES, len(small) // (_TASKS_A_WORKER * workers))
+        runs, at_once = _runs(small, most, _TASK_BYTES), None
+    taken = set(map(id, small))
+    others = [task for task in tasks if id(task) not in taken]
+    return others + [SmallFiles(run, at_once) if run[1:] else run[0] for run in runs]
+
+
+def _runs(tasks: list[ScoreTask], most_files: int, most_bytes: float) -> list[list[ScoreTask]]:
     runs: list[list[ScoreTask]] = []
     size = 0.0
-    for task in small:
-        if not runs or len(runs[-1]) >= most or size >= _TASK_BYTES:
+    for task in tasks:
+        if not runs or len(runs[-1]) >= most_files or size >= most_bytes:
             runs.append([])
             size = 0
         runs[-1].append(task)
         size += task.size
-    taken = set(map(id, small))
-    others = [task for task in tasks if id(task) not in taken]
-    return others + [SmallFiles(run) if run[1:] else run[0] for run in runs]
+    return runs
 
 
 def _is_small(task: ScoreTask) -> bool:

@@ -122,7 +122,7 @@ def _files(bench: Bench) -> None:
     frame = pd.read_parquet(whole)
     for start in range(0, len(frame), _FILE_ROWS):
         frame[start : start + _FILE_ROWS].to_parquet(folder / f"{start}.parquet", index=False)
-    turns = [[bench.ours("score", model, data)[_CLOCK] for data in (folder, whole)] for _ in range(3)]
+    turns = [[bench.ours("score", model, data)[_CLOCK] for data in (folder, whole)] for _ in range(7)]
     many, one = np.min(turns, axis=0)
     _at_most(1.5, f"{_FILES:,} files of {_FILE_ROWS:,} rows against one file, with one worker", many, one)
 

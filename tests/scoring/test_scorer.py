@@ -115,6 +115,18 @@ def test_halo_rows_cost_no_work():
     assert model.spans == [model.look_back + 10 + model.look_ahead]
 
 
+@pytest.mark.parametrize("allocate", [torch.empty, np.empty])
+def test_the_hosts_own_refusal_of_memory_halves_the_batch(allocate):
+    class Greedy(WindowSum):
+        def score(self, chunk, engine):
+            allocate(1 << 55 if len(chunk) > 300 else 0)
+            return super().score(chunk, engine)
+
+    scorer = Scorer(Greedy(), CPU, 1000)
+    assert len(scores(scorer.score([stretch(2500)]))) == 2500
+    assert scorer.batch_rows == 250
+
+
 @pytest.mark.parametrize("is_paired", [False, True])
 @pytest.mark.parametrize("rows", [2500, 125, 77])
 def test_running_out_of_memory_halves_the_batch(is_paired, rows):

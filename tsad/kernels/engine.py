@@ -27,6 +27,11 @@ class Engine:
 CPU = Engine(torch.device("cpu"))
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """NumPy and CuPy raise a `MemoryError`. Torch has a class for a card's memory, but none for the host's."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
 def usable_cards() -> int:
     """How many NVIDIA cards can run. `device_count` alone also counts those whose driver is too old."""
     return torch.cuda.device_count() if torch.cuda.is_available() else 0

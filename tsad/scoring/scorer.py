@@ -12,7 +12,7 @@ import torch
 
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored, join
-from tsad.kernels.engine import Engine
+from tsad.kernels.engine import Engine, is_out_of_memory
 
 _VALUES_AT_ONCE = 1 << 19
 _MOST_HELD = 8  # passes' worth of rows, over all the series of a fleet
@@ -263,8 +263,10 @@ class Scorer:
         """None if memory runs out."""
         try:
             return list(self._results(works))
-        except (torch.OutOfMemoryError, MemoryError):  # CuPy's is a MemoryError
-            return None
+        except (MemoryError, RuntimeError) as error:
+            if is_out_of_memory(error):
+                return None
+            raise
 
     def _results(self, works: list[_Work]) -> Iterator[Scored]:
         model, together, at = self._joining, None, 0

@@ -12,6 +12,8 @@ from tests.archive.recordings import assert_same_events, assert_same_scores, fau
 from tests.series import BRIEF, timed, waves
 from tsad.alarms.model import FittedModel
 from tsad.archive import small_files
+from tsad.archive.manifest import Manifest
+from tsad.archive.planner import Planner
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.tasks import ScoreTask
 
@@ -84,6 +86,33 @@ def test_a_file_rewritten_while_it_is_scored_is_read_again_once(model, tmp_path,
     assert job.files["status"].tolist() == ["scored", status]
     if status == "scored":
         assert_same_scores(pd.read_parquet(job.files["result"][1]), model.score(files[1]))
+
+
+@pytest.mark.parametrize("names", ["a", "abc"])
+def test_a_file_swapped_after_the_listing_is_scored_again_once_it_is_back(model, tmp_path, names):
+    for folder, rows in ("old", 300), ("new", 400):
+        for name in names:
+            write(faulty(rows), tmp_path / folder / f"{name}.parquet")
+    link, plan = tmp_path / "current", Planner.tasks
+
+    def point_at(folder):
+        link.unlink(missing_ok=True)
+        link.symlink_to(tmp_path / folder)
+
+    point_at("old")
+    with mock.patch.object(Planner, "tasks", lambda planner: point_at("new") or plan(planner)):
+        assert set(tsad.score(model, link, out=tmp_path / "out").files["rows"]) == {400}
+    point_at("old")
+    assert set(tsad.score(model, link, out=tmp_path / "out").files["rows"]) == {300}
+
+
+def test_an_unforeseen_error_in_publishing_is_not_lost(model, tmp_path):
+    files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 400)]
+    with (
+        mock.patch.object(Manifest, "publish", side_effect=ZeroDivisionError),
+        pytest.raises(ZeroDivisionError),
+    ):
+        tsad.score(model, files, out=tmp_path / "out", workers=1)
 
 
 @pytest.mark.parametrize(("rows", "groups"), [(900, [3] * 12), (30, [32, 4])])

@@ -10,6 +10,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tsad.archive.snapshot import Stamp
 from tsad.errors import TsadError, log
 from tsad.io.files import COMPRESSED, InputFile, find_files, is_table
 from tsad.io.output import PathLike, check_local, check_output, table_format
@@ -42,9 +43,14 @@ class Input:
     result: Path
     result_name: str
     """The result's path below the folder that holds the job's records."""
-    size: int
+    stamp: Stamp
+    """From when the inputs were listed."""
     identity: str
-    """It changes whenever the file does, even if its time of modification is set back."""
+    """Stands for the real name and the stamp."""
+
+    @property
+    def size(self) -> int:
+        return self.stamp.size
 
 
 @dataclass(frozen=True)
@@ -102,13 +108,12 @@ def parquet_schema(path: Path) -> pa.Schema | None:
 
 def _input(file: InputFile, folder: Path, result: Path) -> Input:
     try:
-        facts = file.path.stat()
-        size, times = facts.st_size, (facts.st_mtime_ns, facts.st_ctime_ns)
+        stamp = Stamp.of(file.path)
     except (OSError, TsadError):  # a dead link or a forbidden object, which is reported when it is read
-        size, times = 0, (0, 0)
-    identity = digest(file.real_name, size, times)
+        stamp = Stamp(0, 0, 0)
+    identity = digest(file.real_name, stamp.size, (stamp.modified, stamp.changed))
     name = os.fsencode(file.relative.as_posix()).decode(errors="backslashreplace")
-    return Input(file.path, name, file.real_name, folder / result, result.as_posix(), size, identity)
+    return Input(file.path, name, file.real_name, folder / result, result.as_posix(), stamp, identity)
 
 
 def _is_earlier_events(path: Path, events: Path) -> bool:

@@ -105,7 +105,7 @@ class Planner:
         """The task that scores a file on its own."""
         self._keys[file] = key = self._recording_keys[file]
         journal, drafts = self.path(self._manifest.journals(file) / key), {0: self._draft(file)}
-        task = ScoreTask(recording, [file.name], [], journal, drafts, file.size)
+        task = ScoreTask(recording, [file.name], [], journal, drafts, file.size, file.stamp)
         return self._expect(task, [file], partial(self._publish, [file], drafts))
 
     def path(self, path: Path) -> Path:
@@ -118,10 +118,13 @@ class Planner:
         return self._watched([task for task in small.tasks if id(task) in self._pending])
 
     def _publish_small(self, task: ScoreTask, findings: Findings) -> None:
-        self.finished(task, Outcome({0: findings}))
+        """With one worker, the task's writing thread calls this, while nothing else uses the planner."""
+        _, publish, _ = self._pending[id(task)]
+        publish({0: findings})
+        del self._pending[id(task)]
 
     def _watched(self, tasks: list[Task]) -> list[Task]:
-        """Take snapshots of the tasks' files. `SmallFiles` takes its own, so that no job waits for them."""
+        """Take snapshots of the tasks' files. `SmallFiles` takes its own, so that the job starts sooner."""
         for task in tasks:
             if not isinstance(task, SmallFiles):
                 self._snapshots |= {file: Snapshot.of(file.path) for file in self._pending[id(task)][0]}
@@ -272,6 +275,8 @@ class Planner:
             if self._is_rewritten(file):
                 self._fail(file, Misread())
                 continue
+            if (snapshot := self._snapshots.get(file)) and snapshot.stamp != file.stamp:
+                keys = dict.fromkeys(keys, "")  # they stand for the file that was listed, which may come back
             try:
                 self._manifest.publish(file, draft.path, found[source], **keys)
                 self.statuses[file] = FileStatus(found[source])

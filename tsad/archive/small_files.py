@@ -25,7 +25,7 @@ _SMALL_BYTES = 1 << 20
 _TASK_BYTES = 64 << 20
 _TASK_FILES = 256
 _PUBLISHING_FILES = 4096
-"""In a task that publishes as it goes, so that a crash costs little. If it fails, the rest go one by one."""
+"""The most in a task that publishes as it goes. A crash costs it little, so it can be long."""
 _TASKS_A_WORKER = 4
 _WRITTEN_TOGETHER = 32
 
@@ -89,11 +89,11 @@ class SmallFiles:
         return found
 
     def _files(self, bench: Workbench, most_rows: int) -> Iterator[_File]:
-        """Those that can be read."""
+        """Those that are as they were listed, and can be read."""
         precedent = None
         for number, task in enumerate(self.tasks):
             assert isinstance(task.recording, Path)
-            if (snapshot := Snapshot.of(task.recording)) is None:
+            if (snapshot := Snapshot.of(task.recording)) is None or snapshot.stamp != task.stamp:
                 continue
             if precedent and (chunk := precedent.read(task.recording)) and len(chunk) < most_rows:
                 piece = Piece(chunk, stretch_name(chunk, precedent.plan, task.names), False)
@@ -138,8 +138,9 @@ def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
 def _contents(files: list[_File], bench: Workbench) -> Iterator[tuple[Path, memoryview]]:
     """Each draft. Files that were read by one plan are made into one table, which is then cut."""
     columns = bench.fitted.columns
-    for _, (*alike,) in groupby(files, lambda file: id(file.plan)):
-        parts = [
+    for _, group in groupby(files, lambda file: id(file.plan)):
+        alike = list(group)
+        parts = [  # as sources of their own, the files stay apart when the rows are sorted
             replace(scored, chunk=replace(scored.chunk, source=file.number))
             for file in alike
             for scored in file.results

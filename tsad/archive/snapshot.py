@@ -3,7 +3,7 @@
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from tsad.errors import TsadError
 from tsad.io.object_store import ObjectPath
@@ -11,13 +11,25 @@ from tsad.io.object_store import ObjectPath
 _SAMPLES, _SAMPLE_BYTES = 64, 4096
 
 
+class Stamp(NamedTuple):
+    """It changes whenever the file does, even if its time of modification is set back."""
+
+    size: int
+    modified: int
+    changed: int
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        facts = path.stat()
+        return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """A file as it was before any of it was read."""
 
     path: Path
-    size: int
-    modified: int
+    stamp: Stamp
     checksum: int
     """Of samples from end to end, so that it costs the same at any size."""
 
@@ -25,21 +37,18 @@ class Snapshot:
     def of(cls, path: Path) -> Self | None:
         """None for a file that cannot be read, which its reader reports."""
         try:
-            facts = path.stat()
-            return cls(path, facts.st_size, facts.st_mtime_ns, _checksum(path, facts.st_size))
+            stamp = Stamp.of(path)
+            return cls(path, stamp, _checksum(path, stamp.size))
         except (OSError, TsadError):
             return None
 
     def is_rewritten(self) -> bool:
         """Whether the file has changed other than by growing. One that was moved away has not."""
         try:
-            facts = self.path.stat()
-            if facts.st_size <= self.size and (facts.st_size, facts.st_mtime_ns) != (
-                self.size,
-                self.modified,
-            ):
+            then, now = self.stamp, Stamp.of(self.path)
+            if now.size < then.size or (now.size == then.size and now.modified != then.modified):
                 return True
-            return _checksum(self.path, self.size) != self.checksum
+            return _checksum(self.path, then.size) != self.checksum
         except (OSError, TsadError):
             return False
 

@@ -11,6 +11,7 @@ from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.journal import Journal
 from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, pieces_of
 from tsad.archive.overlap import ahead, behind
+from tsad.archive.snapshot import Stamp
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
 from tsad.io.chunk import Scored
@@ -119,6 +120,8 @@ class ScoreTask:
     """By `Chunk.source`. Without any, the scores stay in the journal for a `JoinTask`."""
     size: float
     """In bytes of input."""
+    stamp: Stamp | None = None
+    """Of a whole file, when it was listed."""
 
     def open(self, bench: Workbench) -> Recording:
         return self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])

@@ -28,7 +28,7 @@ CPU = Engine(torch.device("cpu"))
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """NumPy and CuPy raise a `MemoryError`. Torch has a class for a card's memory, but none for the host's."""
+    """NumPy and CuPy raise a `MemoryError`. Torch has a class for a card's memory, but not the host's."""
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
 
 

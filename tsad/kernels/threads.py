@@ -101,7 +101,7 @@ def pair_of_threads() -> Iterator[Executor | None]:
 
 
 def _join_pair(threads: int) -> None:
-    """Such a thread wakes whenever another lets go of the GIL. Linux's batch policy lets that one run on."""
+    """Under Linux's batch policy, this thread does not displace every thread that lets go of the GIL."""
     torch.set_num_threads(threads)
     with suppress(OSError):
         if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:

@@ -115,6 +115,14 @@ def test_halo_rows_cost_no_work():
     assert model.spans == [model.look_back + 10 + model.look_ahead]
 
 
+@pytest.mark.parametrize("rows", [4, 500])
+def test_the_past_does_not_keep_a_pushed_block_alive(rows):
+    block, scorer = stretch(1000), Scorer(WindowSum(look_ahead=0), CPU, 1000)
+    assert len(scores([*scorer.push(block[:rows]), *scorer.flush()])) == rows
+    ((past, _),) = scorer.held()
+    assert not np.shares_memory(past.values, block.values)
+
+
 @pytest.mark.parametrize("allocate", [torch.empty, np.empty])
 def test_the_hosts_own_refusal_of_memory_halves_the_batch(allocate):
     class Greedy(WindowSum):

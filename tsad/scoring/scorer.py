@@ -77,7 +77,7 @@ class _Work(NamedTuple):
     def of(cls, past: Chunk | None, parts: list[Held], ahead: list[Chunk]) -> Self:
         """`ahead` starts with the parts' rows. The past may be a halo, whose own offset says little."""
         if past is None:
-            return cls(join(ahead), 0, parts)
+            return cls(join(ahead) if ahead[1:] else ahead[0], 0, parts)
         start, first = len(past), ahead[0]
         offset, origin = first.offset - start, None if first.origin is None else first.origin - start
         if (past.offset, past.origin) != (offset, origin):
@@ -292,7 +292,8 @@ class Scorer:
         self._held -= rows
         if (back := self._fitted.look_back) and (stretch.is_open or stretch.waiting):
             past = work.span[max(work.start + rows - back, 0) : work.start + rows]
-            stretch.past = join([past]) if len(work.span) > 2 * back else past  # a copy lets go of the rest
+            may_hold_more = len(work.span) > 2 * back or not work.start  # a first span may be a view
+            stretch.past = join([past]) if may_hold_more else past
         self._pass_halo(stretch)
 
     def _pass_halo(self, stretch: _Stretch) -> None:

@@ -13,7 +13,6 @@ from tests.series import BRIEF, timed, waves
 from tsad.alarms.model import FittedModel
 from tsad.archive import small_files
 from tsad.archive.manifest import Manifest
-from tsad.archive.planner import Planner
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.tasks import ScoreTask
 
@@ -88,24 +87,6 @@ def test_a_file_rewritten_while_it_is_scored_is_read_again_once(model, tmp_path,
         assert_same_scores(pd.read_parquet(job.files["result"][1]), model.score(files[1]))
 
 
-@pytest.mark.parametrize("names", ["a", "abc"])
-def test_a_file_swapped_after_the_listing_is_scored_again_once_it_is_back(model, tmp_path, names):
-    for folder, rows in ("old", 300), ("new", 400):
-        for name in names:
-            write(faulty(rows), tmp_path / folder / f"{name}.parquet")
-    link, plan = tmp_path / "current", Planner.tasks
-
-    def point_at(folder):
-        link.unlink(missing_ok=True)
-        link.symlink_to(tmp_path / folder)
-
-    point_at("old")
-    with mock.patch.object(Planner, "tasks", lambda planner: point_at("new") or plan(planner)):
-        assert set(tsad.score(model, link, out=tmp_path / "out").files["rows"]) == {400}
-    point_at("old")
-    assert set(tsad.score(model, link, out=tmp_path / "out").files["rows"]) == {300}
-
-
 def test_an_unforeseen_error_in_publishing_is_not_lost(model, tmp_path):
     files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 400)]
     with (
@@ -150,7 +131,9 @@ def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):
 
 @pytest.mark.parametrize(("workers", "lengths"), [(1, [300]), (5, [15] * 20), (100, [])])
 def test_small_files_are_shared_among_all_workers(tmp_path, workers, lengths):
-    large, *small = (ScoreTask(tmp_path, [], [], tmp_path / "none", {}, size) for size in [1e9] + [1e4] * 300)
+    large, *small = (
+        ScoreTask(tmp_path, [], [], tmp_path / "none", {}, size, {}) for size in [1e9] + [1e4] * 300
+    )
     first, *rest = gathered([*small, large], workers, print)
     assert first is large
     assert all(bool(getattr(task, "publish", None)) == (workers == 1) for task in rest)

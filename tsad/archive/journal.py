@@ -1,6 +1,7 @@
 """The results of an unfinished task, kept on disk so that a crash costs seconds of work."""
 
 import json
+import shutil
 import time
 import zipfile
 from collections import Counter
@@ -37,6 +38,15 @@ class Journal:
         self._waiting: list[ScoredPart] = []
         self._rows = 0
         self._since = time.monotonic()
+
+    def begin(self, *, is_as_listed: bool) -> None:
+        """The folder is named for the files that were listed. Pages of any others serve one task only."""
+        stray = self._folder / "stray"
+        if stray.exists() or not is_as_listed:
+            shutil.rmtree(self._folder, ignore_errors=True)
+        if not is_as_listed:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            stray.touch()
 
     def replay(self) -> Iterator[ScoredPart]:
         """What is on disk, up to the first page that is missing or damaged."""

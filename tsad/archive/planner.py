@@ -1,7 +1,7 @@
 """Deciding what is left to do in a job, cutting it into tasks, and taking in what they bring."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from tsad.archive.manifest import FORMAT, Manifest
 from tsad.archive.naming import Input, digest
 from tsad.archive.outline import Misread, Section
 from tsad.archive.small_files import SmallFiles, gathered
-from tsad.archive.snapshot import Snapshot
+from tsad.archive.snapshot import Snapshot, Stamp, are_unchanged
 from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
 from tsad.archive.workbench import Outcome, Setup, Task
 from tsad.errors import TsadError, log
@@ -58,6 +58,7 @@ class Planner:
         self._size = sum(file.size for file in inputs)
         self._keys: dict[Input, str] = {}
         self._recording_keys: dict[Input, str] = {}
+        self._needed: dict[Input, list[Input]] = {}
         self._pending: dict[int, tuple[list[Input], Callable[[Any], list[Task]], Task | None]] = {}
         self._said: set[str] = set()
         self._snapshots: dict[Input, Snapshot | None] = {}
@@ -105,7 +106,7 @@ class Planner:
         """The task that scores a file on its own."""
         self._keys[file] = key = self._recording_keys[file]
         journal, drafts = self.path(self._manifest.journals(file) / key), {0: self._draft(file)}
-        task = ScoreTask(recording, [file.name], [], journal, drafts, file.size, file.stamp)
+        task = ScoreTask(recording, [file.name], [], journal, drafts, file.size, self._listed([file]))
         return self._expect(task, [file], partial(self._publish, [file], drafts))
 
     def path(self, path: Path) -> Path:
@@ -124,7 +125,7 @@ class Planner:
         del self._pending[id(task)]
 
     def _watched(self, tasks: list[Task]) -> list[Task]:
-        """Take snapshots of the tasks' files. `SmallFiles` takes its own, so that the job starts sooner."""
+        """Take snapshots of the tasks' files. `SmallFiles` needs none: it leaves out any that changed."""
         for task in tasks:
             if not isinstance(task, SmallFiles):
                 self._snapshots |= {file: Snapshot.of(file.path) for file in self._pending[id(task)][0]}
@@ -176,7 +177,8 @@ class Planner:
             self._keys[file] = self._recording_keys[file]
             if self._options.continuous:
                 own = whole.of_source[source]
-                needed = dict.fromkeys(whole.files[each.source].identity for each in _needs(whole, own))
+                self._needed[file] = [whole.files[each.source] for each in _needs(whole, own)]
+                needed = dict.fromkeys(each.identity for each in self._needed[file])
                 anchors = [sorted((series, *at[1:]) for series, at in each.anchors.items()) for each in own]
                 checksums = [each.checksum % 2**64 for each in own]
                 self._keys[file] = digest(self._job, file.identity, list(needed), anchors, checksums)
@@ -248,8 +250,9 @@ class Planner:
         for section in _needs(whole, sections):
             rows[section.source] = range(rows.get(section.source, section.rows).start, section.rows.stop)
         names = [file.name for file in whole.files]
-        task = ScoreTask(whole.recording.part(rows), names, sections, self.path(journal), drafts, size)
         files = list(dict.fromkeys(whole.files[section.source] for section in sections))
+        part, listed = whole.recording.part(rows), self._listed(files)
+        task = ScoreTask(part, names, sections, self.path(journal), drafts, size, listed)
         return self._expect(task, files, then, second_try=replace(task, recording=whole.recording, size=0))
 
     def _expect(
@@ -263,6 +266,10 @@ class Planner:
         self._pending[id(task)] = files, then, second_try
         return task
 
+    def _listed(self, files: Iterable[Input]) -> dict[Path, Stamp]:
+        """The stamps of the files, and of the neighbours that their scores rest on."""
+        return {self.path(each.path): each.stamp for file in files for each in self._needed.get(file, [file])}
+
     def _draft(self, file: Input) -> Draft:
         return Draft(self.path(self._manifest.draft(file)), str(file.path))
 
@@ -275,8 +282,8 @@ class Planner:
             if self._is_rewritten(file):
                 self._fail(file, Misread())
                 continue
-            if (snapshot := self._snapshots.get(file)) and snapshot.stamp != file.stamp:
-                keys = dict.fromkeys(keys, "")  # they stand for the file that was listed, which may come back
+            if not are_unchanged(self._listed([file])):
+                keys = dict.fromkeys(keys, "")  # they stand for what was listed, which may come back
             try:
                 self._manifest.publish(file, draft.path, found[source], **keys)
                 self.statuses[file] = FileStatus(found[source])

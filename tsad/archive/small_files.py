@@ -11,7 +11,7 @@ from pathlib import Path
 from tsad.archive.findings import Findings
 from tsad.archive.outline import Piece, all_pieces, stretch_name
 from tsad.archive.overlap import ahead, behind
-from tsad.archive.snapshot import Snapshot
+from tsad.archive.snapshot import are_unchanged
 from tsad.archive.tasks import Namer, ScoreTask
 from tsad.archive.workbench import Task, Tick, Workbench
 from tsad.io.chunk import Scored
@@ -38,7 +38,6 @@ class _File:
 
     number: int
     task: ScoreTask
-    snapshot: Snapshot
     plan: ReadPlan
     pieces: list[Piece]
     results: list[Scored] = field(default_factory=list)
@@ -69,7 +68,7 @@ class SmallFiles:
 
         def write(files: list[_File]) -> None:
             with suppress(Exception):
-                files = [file for file in files if not file.snapshot.is_rewritten()]
+                files = [file for file in files if are_unchanged(file.task.listed)]
                 write_durably(dict(_contents(files, bench)))
                 found.update({file.number: file.findings(bench) for file in files})
             while self.publish and found:
@@ -93,15 +92,15 @@ class SmallFiles:
         precedent = None
         for number, task in enumerate(self.tasks):
             assert isinstance(task.recording, Path)
-            if (snapshot := Snapshot.of(task.recording)) is None or snapshot.stamp != task.stamp:
+            if not are_unchanged(task.listed):
                 continue
             if precedent and (chunk := precedent.read(task.recording)) and len(chunk) < most_rows:
                 piece = Piece(chunk, stretch_name(chunk, precedent.plan, task.names), False)
-                yield _File(number, task, snapshot, precedent.plan, [piece])
+                yield _File(number, task, precedent.plan, [piece])
             elif read := _read(task, bench, most_rows):
                 plan, pieces = read
                 precedent = None if pieces[1:] else Precedent.of(plan, pieces[0].chunk, bench.options)
-                yield _File(number, task, snapshot, plan, pieces)
+                yield _File(number, task, plan, pieces)
 
 
 def _batches(files: Iterable[_File], rows: int, most_files: int = _TASK_FILES) -> Iterator[list[_File]]:

@@ -1,6 +1,7 @@
 """Telling an input that grew while it was scored from one that was rewritten."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -22,6 +23,13 @@ class Stamp(NamedTuple):
     def of(cls, path: Path) -> Self:
         facts = path.stat()
         return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+
+
+def are_unchanged(stamps: Mapping[Path, Stamp]) -> bool:
+    try:
+        return all(Stamp.of(path) == stamp for path, stamp in stamps.items())
+    except (OSError, TsadError):
+        return False
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.journal import Journal
 from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, pieces_of
 from tsad.archive.overlap import ahead, behind
-from tsad.archive.snapshot import Stamp
+from tsad.archive.snapshot import Stamp, are_unchanged
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
 from tsad.io.chunk import Scored
@@ -120,8 +120,8 @@ class ScoreTask:
     """By `Chunk.source`. Without any, the scores stay in the journal for a `JoinTask`."""
     size: float
     """In bytes of input."""
-    stamp: Stamp | None = None
-    """Of a whole file, when it was listed."""
+    listed: dict[Path, Stamp]
+    """The files that it needs, as they were when the job listed them."""
 
     def open(self, bench: Workbench) -> Recording:
         return self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
@@ -131,6 +131,7 @@ class ScoreTask:
         guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.fitted.channels))
         meter = _Meter(tick, self.size, self._wanted or recording.estimated_rows or guess)
         journal = Journal(self.journal)
+        journal.begin(is_as_listed=are_unchanged(self.listed))
         with _results(bench, recording.plan, self.drafts) as (write, findings):
             for scored_part in journal.replay():
                 write(scored_part)

@@ -63,6 +63,18 @@ def test_a_restart_before_every_push_changes_nothing(model, fleet_model, tmp_pat
     assert restarted().waiting == 0
 
 
+@pytest.mark.parametrize("clock", ["M8[ns]", "M8[us]", "int64", "float64"])
+def test_the_caller_may_refill_its_buffers_after_a_push(model, clock):
+    frame = faulty(9000)[:400].assign(on=1.0, label=False)
+    frame["time"] = frame["time"].to_numpy().astype("M8[ns]").astype(clock)
+    buffers = {name: cells.to_numpy().copy() for name, cells in frame.items()}
+    stream = tsad.Stream(model, running="on")
+    ready = stream.push(pd.DataFrame(buffers, copy=False))
+    for buffer in buffers.values():
+        buffer[:] = np.zeros_like(buffer)
+    assert_same_scores(pd.concat([ready, stream.finish()]), model.score(frame, running="on"))
+
+
 def test_rows_are_late_by_the_look_ahead(model):
     stream, ahead = tsad.Stream(model), model.describe()["look_ahead"]
     frame = faulty(9000)[: ahead + 2]

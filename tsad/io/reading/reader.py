@@ -110,6 +110,8 @@ class Reader:
     ) -> Iterator[Rows]:
         """The rows of the next block, in its own order."""
         block, time = self._screen.data_rows(block, is_last, progress)
+        if time is not None and progress.is_endless:
+            time = time.copy()  # a stream holds rows back, while its caller may refill the buffer
         count = len(block[self._columns[0]])
         if count:
             first = progress.rows + (number << SOURCE_SHIFT)

@@ -123,7 +123,9 @@ def test_the_past_does_not_keep_a_pushed_block_alive(rows):
     assert not np.shares_memory(past.values, block.values)
 
 
-@pytest.mark.parametrize("allocate", [torch.empty, np.empty])
+@pytest.mark.parametrize(
+    "allocate", [torch.empty, np.empty, lambda size: torch.empty(1).expand(size).unbind()]
+)
 def test_the_hosts_own_refusal_of_memory_halves_the_batch(allocate):
     class Greedy(WindowSum):
         def score(self, chunk, engine):

@@ -29,7 +29,8 @@ CPU = Engine(torch.device("cpu"))
 
 def is_out_of_memory(error: Exception) -> bool:
     """NumPy and CuPy raise a `MemoryError`. Torch has a class for a card's memory, but not the host's."""
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+    is_hosts = any(sign in str(error) for sign in ("DefaultCPUAllocator", "std::bad_alloc"))
+    return is_hosts or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def usable_cards() -> int:

@@ -4,6 +4,7 @@ Command modules import the API inside their functions, so that `--help` stays qu
 """
 
 import logging
+import os
 import sys
 import tempfile
 from importlib import import_module
@@ -86,6 +87,7 @@ def main(arguments: list[str] | None = None) -> None:
     The status is 0 on success, 1 if part of a job failed, 2 on a user's mistake, 130 after Ctrl-C and 143
     after SIGTERM.
     """
+    os.environ.setdefault("MIMALLOC_ALLOW_THP", "0")  # huge pages cost Arrow 35 MB, and gain it no time
     notes, level = _Notes(), log.level
     log.addHandler(notes)
     log.setLevel(logging.INFO)

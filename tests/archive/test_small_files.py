@@ -87,6 +87,19 @@ def test_a_file_rewritten_while_it_is_scored_is_read_again_once(model, tmp_path,
         assert_same_scores(pd.read_parquet(job.files["result"][1]), model.score(files[1]))
 
 
+def test_a_file_that_is_moved_away_once_it_is_read_gets_its_result(model, tmp_path):
+    files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 400, 500)]
+    scored = FittedModel._scored
+
+    def move_and_score(*arguments, **keywords):
+        files[1].rename(tmp_path / "archived")
+        return scored(*arguments, **keywords)
+
+    with mock.patch.object(FittedModel, "_scored", move_and_score):
+        job = tsad.score(model, files, out=tmp_path / "out", workers=1)
+    assert job.files["rows"].tolist() == [300, 400, 500]
+
+
 def test_an_unforeseen_error_in_publishing_is_not_lost(model, tmp_path):
     files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 400)]
     with (

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -10,7 +11,11 @@ import tsad
 from tests.archive.recordings import assert_same_scores, write
 from tests.series import assert_agree, timed, waves
 from tsad.archive import journal
+from tsad.archive.findings import ScoredPart
 from tsad.archive.planner import Planner
+from tsad.archive.snapshot import Stamp
+from tsad.io.chunk import Chunk
+from tsad.scoring.scorer import unscored
 
 ROWS = timed(waves(3000))
 
@@ -83,3 +88,24 @@ def test_an_interrupted_job_does_not_go_on_from_the_other_files_scores(model, tm
     assert list(out.rglob("*.npz"))
     tsad.score(model, link, out=out, workers=1)
     assert_same_scores(pd.read_parquet(out / "a.parquet"), model.score(old))
+
+
+def test_pages_written_after_a_swap_in_the_middle_of_a_task_are_dropped(tmp_path):
+    write(ROWS, tmp_path / "old")
+    write(ROWS[:10], tmp_path / "new")
+    point(link := tmp_path / "current", "old")
+    listed, folder = {link: Stamp.of(link)}, tmp_path / "journal"
+    scored = unscored(Chunk(np.zeros((5, 1)), np.arange(5)))
+
+    def rows_kept(target):
+        written = journal.Journal(folder, listed)
+        written.drop_strays()
+        point(link, target)
+        written.add(ScoredPart(scored, []))
+        written.flush()
+        point(link, "old")
+        resumed = journal.Journal(folder, listed)
+        resumed.drop_strays()
+        return sum(len(part.scored.chunk) for part in resumed.replay())
+
+    assert [rows_kept("new"), rows_kept("old")] == [0, 5]

@@ -5,7 +5,7 @@ import shutil
 import time
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 
 from tsad.archive.findings import ScoredPart, Sighting
 from tsad.archive.naming import digest
+from tsad.archive.snapshot import Stamp, are_as_listed
 from tsad.io.arrays import concatenated
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import atomic
@@ -31,22 +32,20 @@ class Journal:
     that was given up for lost, cut its pages elsewhere.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, listed: Mapping[Path, Stamp] | None = None) -> None:
+        """The folder is named for the `listed` files. Pages of any others are strays, good for one job."""
         self.done: Counter[str | None] = Counter()
         """The rows of each series, in time order, that are on the pages read or written so far."""
-        self._folder = folder
+        self._folder, self._listed = folder, listed or {}
+        self._stray_mark = folder / "stray"
         self._waiting: list[ScoredPart] = []
         self._rows = 0
         self._since = time.monotonic()
 
-    def begin(self, *, is_as_listed: bool) -> None:
-        """The folder is named for the files that were listed. Pages of any others serve one task only."""
-        stray = self._folder / "stray"
-        if stray.exists() or not is_as_listed:
+    def drop_strays(self) -> None:
+        """Start afresh unless both the pages and the files are those that were listed."""
+        if self._stray_mark.exists() or not are_as_listed(self._listed):
             shutil.rmtree(self._folder, ignore_errors=True)
-        if not is_as_listed:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            stray.touch()
 
     def replay(self) -> Iterator[ScoredPart]:
         """What is on disk, up to the first page that is missing or damaged."""
@@ -64,6 +63,9 @@ class Journal:
 
     def flush(self) -> None:
         if self._waiting:
+            if not are_as_listed(self._listed):
+                self._folder.mkdir(parents=True, exist_ok=True)
+                self._stray_mark.touch()
             _write_page(self._waiting, self._next_page())
             self._count(self._waiting)
             self._waiting, self._rows, self._since = [], 0, time.monotonic()

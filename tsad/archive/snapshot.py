@@ -25,10 +25,22 @@ class Stamp(NamedTuple):
         return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
 
 
-def are_unchanged(stamps: Mapping[Path, Stamp]) -> bool:
+def has_changed(path: Path, stamp: Stamp) -> bool:
+    """A file that was moved away has not."""
     try:
-        return all(Stamp.of(path) == stamp for path, stamp in stamps.items())
+        return Stamp.of(path) != stamp
     except (OSError, TsadError):
+        return False
+
+
+def are_as_listed(stamps: Mapping[Path, Stamp]) -> bool:
+    """Whether work may be kept under these stamps, which return if a link is pointed back.
+
+    Objects are not asked, since each takes a request and no upload brings a stamp back.
+    """
+    try:
+        return all(isinstance(path, ObjectPath) or Stamp.of(path) == stamp for path, stamp in stamps.items())
+    except OSError:
         return False
 
 

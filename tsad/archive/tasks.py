@@ -11,7 +11,7 @@ from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.journal import Journal
 from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, pieces_of
 from tsad.archive.overlap import ahead, behind
-from tsad.archive.snapshot import Stamp, are_unchanged
+from tsad.archive.snapshot import Stamp
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
 from tsad.io.chunk import Scored
@@ -130,8 +130,8 @@ class ScoreTask:
         recording = self.open(bench)
         guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.fitted.channels))
         meter = _Meter(tick, self.size, self._wanted or recording.estimated_rows or guess)
-        journal = Journal(self.journal)
-        journal.begin(is_as_listed=are_unchanged(self.listed))
+        journal = Journal(self.journal, self.listed)
+        journal.drop_strays()
         with _results(bench, recording.plan, self.drafts) as (write, findings):
             for scored_part in journal.replay():
                 write(scored_part)

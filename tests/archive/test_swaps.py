@@ -43,11 +43,13 @@ def swapped(link, before_snapshot, after_snapshot):
 
 
 @pytest.mark.parametrize("names", ["a", "abc"])
-@pytest.mark.parametrize("before_snapshot", ["old", "new", "nowhere"])
-def test_a_file_is_scored_again_once_it_is_back(model, tmp_path, names, before_snapshot):
+@pytest.mark.parametrize(
+    ("suffix", "before_snapshot"), [("csv", "old"), ("csv", "new"), ("csv", "nowhere"), ("parquet", "new")]
+)
+def test_a_file_is_scored_again_once_it_is_back(model, tmp_path, names, suffix, before_snapshot):
     for folder, rows in ("old", 300), ("new", 400):
         for name in names:
-            write(ROWS[:rows], tmp_path / folder / f"{name}.csv")
+            write(ROWS[:rows], tmp_path / folder / f"{name}.{suffix}")
     link, out = tmp_path / "current", tmp_path / "out"
     with swapped(link, before_snapshot, "new"):
         assert set(tsad.score(model, link, out=out).files["rows"]) == {400}

@@ -68,7 +68,7 @@ class SmallFiles:
 
         def write(files: list[_File]) -> None:
             with suppress(Exception):
-                files = [file for file in files if not _has_changed(file.task)]
+                files = [file for file in files if not has_changed(file.task.listed)]
                 write_durably(dict(_contents(files, bench)))
                 found.update({file.number: file.findings(bench) for file in files})
             while self.publish and found:
@@ -92,7 +92,7 @@ class SmallFiles:
         precedent = None
         for number, task in enumerate(self.tasks):
             assert isinstance(task.recording, Path)
-            if _has_changed(task):
+            if has_changed(task.listed):
                 continue
             if precedent and (chunk := precedent.read(task.recording)) and len(chunk) < most_rows:
                 piece = Piece(chunk, stretch_name(chunk, precedent.plan, task.names), False)
@@ -101,10 +101,6 @@ class SmallFiles:
                 plan, pieces = read
                 precedent = None if pieces[1:] else Precedent.of(plan, pieces[0].chunk, bench.options)
                 yield _File(number, task, plan, pieces)
-
-
-def _has_changed(task: ScoreTask) -> bool:
-    return any(has_changed(path, stamp) for path, stamp in task.listed.items())
 
 
 def _batches(files: Iterable[_File], rows: int, most_files: int = _TASK_FILES) -> Iterator[list[_File]]:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -25,12 +26,13 @@ class Stamp(NamedTuple):
         return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
 
 
-def has_changed(path: Path, stamp: Stamp) -> bool:
-    """A file that was moved away has not."""
-    try:
-        return Stamp.of(path) != stamp
-    except (OSError, TsadError):
-        return False
+def has_changed(stamps: Mapping[Path, Stamp]) -> bool:
+    """Whether any of the files has. One that was moved away has not."""
+    for path, stamp in stamps.items():
+        with suppress(OSError, TsadError):
+            if Stamp.of(path) != stamp:
+                return True
+    return False
 
 
 def are_as_listed(stamps: Mapping[Path, Stamp]) -> bool:

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pyarrow.fs import S3FileSystem
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty
 from tests.series import NO_NETWORKS, timed, waves
+from tsad.archive.planner import Planner
 from tsad.archive.snapshot import Snapshot
 from tsad.io.files import find_files
 from tsad.io.object_store import as_path
@@ -199,3 +201,12 @@ def test_nothing_is_written_to_a_store(put, model_path, cli, tmp_path, monkeypat
     ]:
         assert "writes only to a file system" in cli(*arguments).refusal
     assert not list(tmp_path.iterdir())
+
+
+def test_an_object_that_is_rolled_back_is_scored_again(model, put, tmp_path):
+    rows, plan = timed(waves(400)), Planner.tasks
+    url = put("rolled/a.csv", rows[:300])
+    with mock.patch.object(Planner, "tasks", lambda planner: put("rolled/a.csv", rows) and plan(planner)):
+        assert tsad.score(model, url, out=tmp_path / "out").files["rows"].tolist() == [400]
+    put("rolled/a.csv", rows[:300])
+    assert tsad.score(model, url, out=tmp_path / "out").files["rows"].tolist() == [300]

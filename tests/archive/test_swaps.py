@@ -14,6 +14,7 @@ from tsad.archive import journal
 from tsad.archive.findings import ScoredPart
 from tsad.archive.planner import Planner
 from tsad.archive.snapshot import Stamp
+from tsad.archive.tasks import ScoreTask
 from tsad.io.chunk import Chunk
 from tsad.scoring.scorer import unscored
 
@@ -111,3 +112,31 @@ def test_pages_written_after_a_swap_in_the_middle_of_a_task_are_dropped(tmp_path
         return sum(len(part.scored.chunk) for part in resumed.replay())
 
     assert [rows_kept("new"), rows_kept("old")] == [0, 5]
+
+
+@pytest.mark.parametrize("is_back_before_a_page", [False, True])
+def test_a_result_joined_from_a_stray_part_is_made_again(model, tmp_path, is_back_before_a_page):
+    old = write(ROWS, tmp_path / "old" / "a.parquet")
+    write(ROWS.assign(a=9.0), tmp_path / "new" / "a.parquet")
+    link, out, run, flush = tmp_path / "current", tmp_path / "out", ScoreTask.run, journal.Journal.flush
+
+    def run_on_the_other_file(task, *arguments):
+        point(link, "new")
+        found = run(task, *arguments)
+        point(link, "old")
+        return found
+
+    def back_and_flush(self):
+        point(link, "old")
+        flush(self)
+
+    point(link, "old")
+    with (
+        mock.patch("tsad.archive.planner.SECTION_ROWS", 100),
+        mock.patch.object(Planner, "_is_shared_out", return_value=True),
+        mock.patch.object(ScoreTask, "run", run_on_the_other_file),
+        mock.patch.object(journal.Journal, "flush", back_and_flush if is_back_before_a_page else flush),
+    ):
+        assert not tsad.score(model, link, out=out, workers=1).failed
+    tsad.score(model, link, out=out, workers=1)
+    assert_same_scores(pd.read_parquet(out / "a.parquet"), model.score(old))

@@ -14,13 +14,16 @@ import numpy as np
 
 from tsad.archive.findings import ScoredPart, Sighting
 from tsad.archive.naming import digest
-from tsad.archive.snapshot import Stamp, are_as_listed
+from tsad.archive.snapshot import Stamp, as_listed
 from tsad.io.arrays import concatenated
 from tsad.io.chunk import Chunk, Scored
+from tsad.io.object_store import ObjectPath
 from tsad.io.output import atomic
 
 PAGE_ROWS = 1 << 18
 PAGE_SECONDS = 2.0
+STRAY_MARK = "stray"
+"""A file beside pages that may not be of the files that were listed."""
 _COUNTING = frozenset({"rows", "time"})
 """Arrays that mostly rise in even steps. A page then holds their first two values only."""
 
@@ -37,14 +40,15 @@ class Journal:
         self.done: Counter[str | None] = Counter()
         """The rows of each series, in time order, that are on the pages read or written so far."""
         self._folder, self._listed = folder, listed or {}
-        self._stray_mark = folder / "stray"
+        self._is_stray = False
         self._waiting: list[ScoredPart] = []
         self._rows = 0
         self._since = time.monotonic()
 
     def drop_strays(self) -> None:
         """Start afresh unless both the pages and the files are those that were listed."""
-        if self._stray_mark.exists() or not are_as_listed(self._listed):
+        self._is_stray = as_listed(self._listed) != self._listed.keys()
+        if self._is_stray or (self._folder / STRAY_MARK).exists():
             shutil.rmtree(self._folder, ignore_errors=True)
 
     def replay(self) -> Iterator[ScoredPart]:
@@ -63,12 +67,17 @@ class Journal:
 
     def flush(self) -> None:
         if self._waiting:
-            if not are_as_listed(self._listed):
-                self._folder.mkdir(parents=True, exist_ok=True)
-                self._stray_mark.touch()
+            self._mark_strays()
             _write_page(self._waiting, self._next_page())
             self._count(self._waiting)
             self._waiting, self._rows, self._since = [], 0, time.monotonic()
+
+    def _mark_strays(self) -> None:
+        """Objects are not asked again, since each would take a request for every page."""
+        local = {path: stamp for path, stamp in self._listed.items() if not isinstance(path, ObjectPath)}
+        if self._is_stray or as_listed(local) != local.keys():
+            self._folder.mkdir(parents=True, exist_ok=True)
+            (self._folder / STRAY_MARK).touch()
 
     def _next_page(self) -> Path:
         return self._folder / f"{digest(sorted(self.done.items()))}.npz"

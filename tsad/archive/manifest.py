@@ -13,6 +13,7 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from tsad.archive.findings import Findings, Sighting
+from tsad.archive.journal import STRAY_MARK
 from tsad.archive.naming import Input, Layout, digest, parquet_schema
 from tsad.errors import TsadError, log
 from tsad.io.object_store import real_name
@@ -103,6 +104,9 @@ class Manifest:
 
     def was_begun_in_parts(self, file: Input) -> bool:
         return self._unfinished.exists() and any(self.journals(file).glob("part-*"))
+
+    def has_strays(self, file: Input) -> bool:
+        return self._unfinished.exists() and any(self.journals(file).glob(f"*/{STRAY_MARK}"))
 
     def draft(self, file: Input) -> Path:
         """A new place to write a file's result."""

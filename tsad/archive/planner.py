@@ -12,7 +12,7 @@ from tsad.archive.manifest import FORMAT, Manifest
 from tsad.archive.naming import Input, digest
 from tsad.archive.outline import Misread, Section
 from tsad.archive.small_files import SmallFiles, gathered
-from tsad.archive.snapshot import Snapshot, Stamp, are_as_listed
+from tsad.archive.snapshot import Snapshot, Stamp, as_listed
 from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
 from tsad.archive.workbench import Outcome, Setup, Task
 from tsad.errors import TsadError, log
@@ -276,13 +276,15 @@ class Planner:
     def _publish(
         self, files: list[Input], drafts: dict[int, Draft], found: dict[int, Findings]
     ) -> list[Task]:
+        scored = [files[source] for source in drafts]
+        trusted = set() if self._manifest.has_strays(scored[0]) else as_listed(self._listed(scored))
         for source, draft in drafts.items():
             file = files[source]
             keys = {"key": self._keys[file], "recording": self._recording_keys[file]}
             if self._is_rewritten(file):
                 self._fail(file, Misread())
                 continue
-            if not are_as_listed(self._listed([file])):
+            if not trusted.issuperset(self._listed([file])):
                 keys = dict.fromkeys(keys, "")  # they stand for what was listed, which may come back
             try:
                 self._manifest.publish(file, draft.path, found[source], **keys)

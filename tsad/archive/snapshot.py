@@ -35,15 +35,14 @@ def has_changed(stamps: Mapping[Path, Stamp]) -> bool:
     return False
 
 
-def are_as_listed(stamps: Mapping[Path, Stamp]) -> bool:
-    """Whether work may be kept under these stamps, which return if a link is pointed back.
-
-    Objects are not asked, since each takes a request and no upload brings a stamp back.
-    """
-    try:
-        return all(isinstance(path, ObjectPath) or Stamp.of(path) == stamp for path, stamp in stamps.items())
-    except OSError:
-        return False
+def as_listed(stamps: Mapping[Path, Stamp]) -> set[Path]:
+    """The files that bear their stamps now. A stamp returns if a link or an object is rolled back."""
+    found = set()
+    for path, stamp in stamps.items():
+        with suppress(OSError, TsadError):
+            if Stamp.of(path) == stamp:
+                found.add(path)
+    return found
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ def _quiet(*shape: int) -> torch.Tensor:
 @contextmanager
 def _without_device() -> Iterator[None]:
     """A card does everything between the upload and the download."""
-    from tsad.alarms.model import Alarms, FittedModel
+    from tsad.model.fitted import Alarms, FittedModel
     from tsad.scoring.ensemble import Ensemble
 
     def output(*_: Any, **__: Any) -> Any:

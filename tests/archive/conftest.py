@@ -3,8 +3,8 @@ import pytest
 import tsad
 from tests.archive.recordings import fleet
 from tests.series import NO_NETWORKS, timed, waves
-from tsad.alarms.model import FittedModel
 from tsad.archive import planner
+from tsad.model.fitted import FittedModel
 
 
 @pytest.fixture(scope="session")

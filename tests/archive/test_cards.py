@@ -8,11 +8,11 @@ import torch
 
 import tsad
 from tests.archive.recordings import faulty, write
-from tsad.alarms.model import FittedModel
 from tsad.archive import cards, workers
 from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Workbench
 from tsad.errors import log
+from tsad.model.fitted import FittedModel
 
 FATAL = RuntimeError("CUDA error: an illegal memory access was encountered\nCUDA kernel errors might be...")
 

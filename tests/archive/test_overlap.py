@@ -8,10 +8,10 @@ import pytest
 
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty, write
-from tsad.alarms.model import FittedModel
 from tsad.archive import tasks, workbench
 from tsad.archive.overlap import behind
 from tsad.io.results import ResultWriter
+from tsad.model.fitted import FittedModel
 
 
 def test_a_pass_overlaps_with_reading_and_with_writing(model, tmp_path, monkeypatch):

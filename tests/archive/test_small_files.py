@@ -10,11 +10,11 @@ import pytest
 import tsad
 from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, fleet, write
 from tests.series import BRIEF, timed, waves
-from tsad.alarms.model import FittedModel
 from tsad.archive import small_files
 from tsad.archive.manifest import Manifest
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.tasks import ScoreTask
+from tsad.model.fitted import FittedModel
 
 
 def test_small_files_share_a_pass_and_a_bad_one_fails_alone(model, tmp_path):

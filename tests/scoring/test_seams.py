@@ -9,9 +9,9 @@ import pytest
 
 import tsad
 from tests.series import timed, waves
-from tsad.alarms.model import FittedModel
 from tsad.io.chunk import Chunk, Reason
 from tsad.kernels.engine import CPU
+from tsad.model.fitted import FittedModel
 from tsad.scoring.scorer import Scorer
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures/format-1/rules"

@@ -7,8 +7,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from tsad.alarms.events import EventFinder, events_table
-from tsad.alarms.mismatch import Mismatch, is_mostly_flagged
-from tsad.alarms.model import FittedModel, Step
 from tsad.alarms.rules import Rule
 from tsad.api.scores import Scores, take_index
 from tsad.errors import TsadError, log
@@ -21,6 +19,8 @@ from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.recording import Data, Recording, open_recordings
 from tsad.io.result_tables import results_frame
 from tsad.kernels.engine import select_engine
+from tsad.model.fitted import FittedModel, Step
+from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.persistence.model_file import format_of, load_model, model_digest, save_model
 from tsad.persistence.reading import check_plan, options_for
 from tsad.preprocessing.channels import Role

@@ -12,8 +12,6 @@ from typing import Any, cast
 
 import pandas as pd
 
-from tsad.alarms.mismatch import Mismatch, is_mostly_flagged
-from tsad.alarms.model import FittedModel
 from tsad.api.model import Model, fitted_of
 from tsad.api.scores import counted
 from tsad.archive.findings import all_events
@@ -27,6 +25,8 @@ from tsad.io.output import PathLike, write_table
 from tsad.io.reading.notes import plural
 from tsad.io.recording import open_recording
 from tsad.kernels.engine import select_engine
+from tsad.model.fitted import FittedModel
+from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import options_for
 

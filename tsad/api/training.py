@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsad.alarms.model import FittedModel
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
 from tsad.io.feedback import Feedback, FeedbackTable
@@ -14,6 +13,7 @@ from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
+from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import check_model_name, save_model
 from tsad.persistence.reading import check_plan, options_for, remembered
 from tsad.training.checks import check_hooks, check_levels, check_upright, check_writable

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import Event, events_in, events_table, worst_first
-from tsad.alarms.model import FittedModel
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import position_field
+from tsad.model.fitted import FittedModel
 
 
 class Sighting(NamedTuple):

@@ -3,7 +3,6 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
-from tsad.alarms.model import FittedModel
 from tsad.archive.cluster import connect, run_on_cluster
 from tsad.archive.manifest import open_manifest
 from tsad.archive.naming import Input, Layout
@@ -15,6 +14,7 @@ from tsad.errors import TsadError, log, resumable, writing
 from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import open_recordings
 from tsad.members.registry import packed
+from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import save_model
 
 _DATE_WITNESSES = 50

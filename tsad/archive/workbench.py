@@ -13,7 +13,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tsad.alarms.model import FittedModel
 from tsad.archive.cards import card_failure
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
@@ -23,6 +22,7 @@ from tsad.io.recording import Recording, open_recording
 from tsad.kernels.engine import select_engine
 from tsad.kernels.threads import pair_of_threads
 from tsad.members.registry import register_packed
+from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import load_model
 from tsad.persistence.reading import check_plan
 from tsad.scoring.scorer import Scorer, default_batch_rows

@@ -13,13 +13,13 @@ from typing import IO, Any
 import pyarrow as pa
 import torch
 
-from tsad.alarms.model import FittedModel
 from tsad.archive import processes
 from tsad.archive.cards import CardFailed, devices, feeders
 from tsad.archive.naming import Input
 from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
 from tsad.errors import TsadError, log, on_command_line
 from tsad.kernels.engine import select_engine, usable_cards
+from tsad.model.fitted import FittedModel
 
 Finished = Callable[[Task, Outcome], Iterable[Task]]
 """Takes in a task's outcome, and returns the tasks that follow from it."""

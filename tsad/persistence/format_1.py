@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsad.alarms.model import Alarms, FittedModel
 from tsad.alarms.rules import MemberRule, Observation, ScoreRule
 from tsad.io.chunk import Reason
 from tsad.io.result_tables import Columns
+from tsad.model.fitted import Alarms, FittedModel
 from tsad.persistence import format_2
 from tsad.persistence.container import Parts
 

@@ -5,10 +5,10 @@ import json
 from pydantic import BaseModel, ConfigDict, Field
 
 from tsad.alarms.events import EventRules
-from tsad.alarms.model import FittedModel, Provenance
 from tsad.alarms.rules import Rules
 from tsad.alarms.signatures import Signatures
 from tsad.members.registry import MEMBERS, AnySettings
+from tsad.model.fitted import FittedModel, Provenance
 from tsad.persistence import kept_rows
 from tsad.persistence.container import MAX_MEMBERS, Parts, plain
 from tsad.preprocessing.channels import Channels, Scaling

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError
 from tsad.io.arguments import is_known_zone
 from tsad.io.chunk import Chunk
 from tsad.io.output import PathLike
 from tsad.kernels.engine import CPU, Engine
 from tsad.members.registry import UnknownKind
+from tsad.model.fitted import FittedModel
 from tsad.persistence import format_1, format_2
 from tsad.persistence.container import FORMAT, Parts, damaged, read_parts, write_parts
 

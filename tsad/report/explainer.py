@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from tsad.alarms.events import places
-from tsad.alarms.model import FittedModel
 from tsad.io.chunk import Chunk, Scored
 from tsad.kernels.engine import Engine
+from tsad.model.fitted import FittedModel
 from tsad.preprocessing.channels import SCORED, Role
 from tsad.preprocessing.gaps import filled_from_others
 

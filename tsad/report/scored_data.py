@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
 from tsad.evaluation.assess import assess
 from tsad.evaluation.labels import label_column, like_results
@@ -12,6 +11,7 @@ from tsad.evaluation.results import Results, quiet
 from tsad.io.options import ReadOptions
 from tsad.io.reading.formats import open_source
 from tsad.io.recording import Recording, open_recordings
+from tsad.model.fitted import FittedModel
 
 _MOST_MEASURED = 2_000_000  # rows; ranking needs all of them in memory
 

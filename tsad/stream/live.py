@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from tsad.alarms.events import EventRules, events_table, written
-from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.options import ReadOptions
@@ -20,6 +19,7 @@ from tsad.io.reading.reader import Reader
 from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.reading.source import SAMPLE_ROWS, Block, Source
 from tsad.io.result_tables import Columns, position_field, results_frame
+from tsad.model.fitted import FittedModel
 from tsad.persistence.reading import check_plan
 from tsad.stream.event_log import EventLog, entry_of
 from tsad.stream.feed import FEW_ROWS, Feed, Memory

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.reading.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
 from tsad.methods.dasrs import Dasrs
+from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import model_digest
 from tsad.scoring.scorer import Scorer, unscored
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from tsad.alarms.events import EventRules
-from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
 from tsad.io.durations import to_rows
 from tsad.kernels.engine import Engine
 from tsad.members.member import Member
+from tsad.model.fitted import FittedModel
 from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
 from tsad.training.material import Piece

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsad.alarms.model import FittedModel, Provenance
 from tsad.alarms.thresholds import threshold_among_anomalies
 from tsad.errors import muted
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
+from tsad.model.fitted import FittedModel, Provenance
 from tsad.scoring.scorer import Scorer
 from tsad.training.material import Piece, check_enough, default_max_rows, training_pieces
 from tsad.training.recipe import Recipe

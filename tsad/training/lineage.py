@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsad.alarms.model import MOST_ANCESTORS, MOST_FILES, MOST_STEPS, FittedModel, Step, StepKind
 from tsad.errors import printable
 from tsad.io.chunk import Chunk
 from tsad.io.recording import Recording
+from tsad.model.fitted import MOST_ANCESTORS, MOST_FILES, MOST_STEPS, FittedModel, Step, StepKind
 from tsad.persistence.model_file import model_digest
 
 

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from tsad.alarms.events import close_together
-from tsad.alarms.mismatch import LEARN_THEM
-from tsad.alarms.model import FittedModel
 from tsad.errors import log
 from tsad.io.chunk import Chunk, Reason
 from tsad.io.reading.notes import plural
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import Engine
+from tsad.model.fitted import FittedModel
+from tsad.model.mismatch import LEARN_THEM
 from tsad.scoring.scorer import Scorer
 from tsad.training.feedback import Marked
 from tsad.training.material import Piece

@@ -6,12 +6,12 @@ from copy import deepcopy
 from dataclasses import replace
 
 from tsad.alarms.memory import Memory
-from tsad.alarms.model import FittedModel
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log, muted
 from tsad.io.chunk import Chunk
 from tsad.io.reading.notes import listed
 from tsad.kernels.engine import Engine
+from tsad.model.fitted import FittedModel
 from tsad.preprocessing.scaling import with_series
 from tsad.training.calibration import OF_SERIES, calibrated, event_rules
 from tsad.training.eras import memory_of, normal_era

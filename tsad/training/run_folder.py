@@ -20,10 +20,10 @@ from typing import Any
 import torch
 from filelock import FileLock, Timeout
 
-from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log, resumable, writing
 from tsad.io.output import PathLike, atomic, check_local
 from tsad.members.network import NETWORK
+from tsad.model.fitted import FittedModel
 from tsad.persistence import format_1
 from tsad.persistence.container import read_parts, write_parts
 from tsad.persistence.model_file import assemble, model_parts

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from tsad.alarms.events import EventRules
-from tsad.alarms.model import FittedModel, Provenance
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
@@ -20,6 +19,7 @@ from tsad.io.sensor_health import sensor_faults
 from tsad.kernels.engine import Engine
 from tsad.members.member import MAX_WINDOW, Member, Normal, TooLittleData
 from tsad.members.registry import MEMBERS
+from tsad.model.fitted import FittedModel, Provenance
 from tsad.preprocessing.channels import Channels, Role
 from tsad.preprocessing.period import dominant_period
 from tsad.preprocessing.preparation import Preparation

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.ndimage import binary_dilation, uniform_filter1d
 
 from tsad.alarms.memory import Era, Example
-from tsad.alarms.model import FittedModel
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import Engine
 from tsad.members.network import NetworkMember
+from tsad.model.fitted import FittedModel
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
 from tsad.training.eras import interleaved, memory_of, normal_era, repeated_rows, runs_of, shortfall, thinned

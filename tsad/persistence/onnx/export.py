@@ -8,13 +8,13 @@ import numpy as np
 import onnx
 import onnxruntime
 
-from tsad.alarms.model import FittedModel
 from tsad.alarms.rules import Rule
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason
 from tsad.io.output import PathLike, atomic
 from tsad.io.reading.words import STATES
 from tsad.kernels.engine import CPU, Engine
+from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import format_of, model_digest
 from tsad.persistence.onnx.ensemble import scored
 from tsad.persistence.onnx.graph import Graph

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.model import FittedModel
 from tsad.errors import log
 from tsad.io.chunk import Chunk
 from tsad.io.reading.notes import listed
+from tsad.model.fitted import FittedModel
 from tsad.preprocessing.channels import Role
 
 LEARN_THEM = "learn them with `tsad update MODEL DATA --out MODEL2`"

@@ -1,0 +1,1 @@
+"""Private: the model, and the one pipeline that scores rows with it."""

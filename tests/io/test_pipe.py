@@ -2,8 +2,8 @@
 
 import io
 
+from tsad.io.notes import Tally
 from tsad.io.options import ReadOptions
-from tsad.io.reading.notes import Tally
 from tsad.stream.text import Pipe, PipedSource
 
 

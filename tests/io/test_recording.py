@@ -14,7 +14,7 @@ from tsad.io.recording import find_files, open_recording, open_recordings
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("tsad.io.reading.columnar.block_rows", lambda columns: 7)
+    monkeypatch.setattr("tsad.io.formats.columnar.block_rows", lambda columns: 7)
 
 
 def runs(table):

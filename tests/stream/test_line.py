@@ -6,9 +6,9 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tsad.io.reading.notes import Tally
-from tsad.io.reading.periods import Calendar
-from tsad.io.reading.rows import Rows
+from tsad.io.notes import Tally
+from tsad.io.rows import Rows
+from tsad.io.time.periods import Calendar
 from tsad.stream import line
 from tsad.stream.line import Line, Pace, Rules
 

@@ -12,12 +12,12 @@ from tsad.api.scores import Scores, take_index
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Scored
 from tsad.io.durations import describe_seconds
+from tsad.io.notes import plural
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
-from tsad.io.reading.notes import plural
-from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.recording import Data, Recording, open_recordings
 from tsad.io.result_tables import results_frame
+from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import select_engine
 from tsad.model.fitted import FittedModel, Step
 from tsad.model.mismatch import Mismatch, is_mostly_flagged

@@ -7,8 +7,8 @@ import pandas as pd
 
 from tsad.errors import TsadError
 from tsad.evaluation.results import PLACES, Results
+from tsad.io.notes import listed, plural
 from tsad.io.options import ReadArguments, ReadOptions
-from tsad.io.reading.notes import listed, plural
 from tsad.io.recording import Data
 
 if TYPE_CHECKING:

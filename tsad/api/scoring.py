@@ -20,9 +20,9 @@ from tsad.archive.naming import Input, lay_out
 from tsad.archive.planner import FileStatus
 from tsad.archive.workbench import Setup
 from tsad.errors import TsadError, log, muted, out_of_room, printable
+from tsad.io.notes import plural
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, write_table
-from tsad.io.reading.notes import plural
 from tsad.io.recording import open_recording
 from tsad.kernels.engine import select_engine
 from tsad.model.fitted import FittedModel

@@ -11,8 +11,8 @@ from tsad.archive.progress import progress_bar
 from tsad.archive.workbench import Setup, Task
 from tsad.archive.workers import run_here, workers_for
 from tsad.errors import TsadError, log, resumable, writing
-from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import open_recordings
+from tsad.io.time.dates import AmbiguousDates
 from tsad.members.registry import packed
 from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import save_model

@@ -17,8 +17,8 @@ from tsad.archive.workbench import Task, Tick, Workbench
 from tsad.io.chunk import Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
-from tsad.io.reading.precedent import Precedent
 from tsad.io.result_tables import marked, parquet_bytes, result_schema, sorted_table
+from tsad.io.tables.plan_cache import Precedent
 from tsad.scoring.scorer import Scorer
 
 _SMALL_BYTES = 1 << 20

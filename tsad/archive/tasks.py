@@ -16,9 +16,9 @@ from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
 from tsad.io.chunk import Scored
 from tsad.io.plan import ReadPlan
-from tsad.io.reading.dates import AmbiguousDates
 from tsad.io.recording import Recording
 from tsad.io.results import ResultWriter
+from tsad.io.time.dates import AmbiguousDates
 from tsad.scoring.scorer import Scorer, unscored
 
 _PACKED_BYTES_PER_VALUE = 3  # for the progress bar, where compression hides the number of rows

@@ -17,8 +17,8 @@ from tsad.archive.cards import card_failure
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.options import ReadOptions
-from tsad.io.reading.rows import BLANK_SERIES
 from tsad.io.recording import Recording, open_recording
+from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import select_engine
 from tsad.kernels.threads import pair_of_threads
 from tsad.members.registry import register_packed

@@ -17,8 +17,8 @@ from tsad.evaluation.failure_log import Failure
 from tsad.evaluation.labels import instants
 from tsad.evaluation.metrics import Figures
 from tsad.io.durations import describe_seconds, to_rows, to_seconds
-from tsad.io.reading.notes import listed, plural
-from tsad.io.reading.words import plain
+from tsad.io.notes import listed, plural
+from tsad.io.text.words import plain
 
 _NANOSECONDS = 1e9
 _MONTH = 30 * 86_400.0

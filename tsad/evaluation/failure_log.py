@@ -9,14 +9,14 @@ import pandas as pd
 
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results
+from tsad.io.formats.detection import open_source
+from tsad.io.notes import listed, quoted
 from tsad.io.options import ReadOptions
-from tsad.io.reading.clock import Clock
-from tsad.io.reading.clock_search import time_kind
-from tsad.io.reading.formats import open_source
-from tsad.io.reading.notes import listed, quoted
-from tsad.io.reading.periods import Dial
-from tsad.io.reading.source import Block, Source
-from tsad.io.reading.words import ASSETS, MISSING, STARTS, plain, words_of
+from tsad.io.source import Block, Source
+from tsad.io.text.words import ASSETS, MISSING, STARTS, plain, words_of
+from tsad.io.time.clock import Clock
+from tsad.io.time.clock_search import time_kind
+from tsad.io.time.periods import Dial
 
 _FAILING = STARTS | {"failure", "failed", "fault", "breakdown", "outage", "trip", "ausfall"}
 _PLACES = frozenset({"time", "row", "index", "cycle"})

@@ -10,13 +10,13 @@ import pyarrow as pa
 
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results, quiet
+from tsad.io.formats.detection import open_source
+from tsad.io.notes import listed, plural
 from tsad.io.options import ReadOptions
-from tsad.io.reading.clock_search import time_kind
-from tsad.io.reading.formats import open_source
-from tsad.io.reading.notes import listed, plural
-from tsad.io.reading.source import Block, Source
-from tsad.io.reading.words import ENDS, STARTS, names_label, phrase, words_of
 from tsad.io.recording import Recording, open_recordings
+from tsad.io.source import Block, Source
+from tsad.io.text.words import ENDS, STARTS, names_label, phrase, words_of
+from tsad.io.time.clock_search import time_kind
 
 _PLAINEST_NAMES = ("label", "labels", "anomaly", "is anomaly")
 

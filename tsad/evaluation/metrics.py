@@ -6,7 +6,7 @@ import numpy as np
 
 from tsad.evaluation.vus import vus
 from tsad.io.durations import describe_seconds
-from tsad.io.reading.notes import plural
+from tsad.io.notes import plural
 
 Figures = dict[str, Any]
 """None stands for a figure that is undefined, such as the recall of labels that hold no anomaly."""

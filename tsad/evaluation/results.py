@@ -17,8 +17,8 @@ import pyarrow.parquet as pq
 from tsad.errors import TsadError
 from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason, Scored
 from tsad.io.files import InputFile, find_files
+from tsad.io.notes import Notes
 from tsad.io.options import ReadOptions
-from tsad.io.reading.notes import Notes
 from tsad.io.recording import Recording, open_recordings
 from tsad.io.result_files import is_result, read_results, result_metadata
 

@@ -10,10 +10,10 @@ from typing import Any, Self, TypeAlias
 import pandas as pd
 
 from tsad.errors import TsadError
+from tsad.io.notes import quoted
 from tsad.io.object_store import real_name
-from tsad.io.reading.notes import quoted
-from tsad.io.reading.period_tables import Periods, read_period_table
-from tsad.io.reading.words import plain
+from tsad.io.text.words import plain
+from tsad.io.time.period_tables import Periods, read_period_table
 
 FeedbackTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

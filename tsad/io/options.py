@@ -9,9 +9,9 @@ from tsad.io.arguments import OPTIONS, flag_of
 from tsad.io.arguments import Moment as Moment
 from tsad.io.arguments import ReadArguments as ReadArguments
 from tsad.io.arguments import Times as Times
-from tsad.io.reading.period_tables import Periods as Periods
-from tsad.io.reading.period_tables import read_periods
-from tsad.io.reading.source import SourceOptions
+from tsad.io.source import SourceOptions
+from tsad.io.time.period_tables import Periods as Periods
+from tsad.io.time.period_tables import read_periods
 
 _SHOWN_ONLY_IF_SET = ("inputs",)
 """Unfinished jobs are known by the `repr` of their options, and the oldest of them never had these."""

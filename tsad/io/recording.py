@@ -18,22 +18,22 @@ from tsad.io.durations import describe_seconds, to_seconds
 from tsad.io.files import InputFile as InputFile
 from tsad.io.files import PathLike
 from tsad.io.files import find_files as find_files
+from tsad.io.formats.columnar import ParquetSource
+from tsad.io.notes import Tally
 from tsad.io.options import Periods, ReadOptions
 from tsad.io.plan import ReadPlan as ReadPlan
-from tsad.io.reading.cadence import FEW_STEPS, LONG_GAP_STEPS, Cadence, seconds_per_unit
-from tsad.io.reading.clock import is_missing
-from tsad.io.reading.columnar import ParquetSource
-from tsad.io.reading.dates import AmbiguousDates, decide_order
-from tsad.io.reading.layout import note_left_out
-from tsad.io.reading.measurements import EMPTY
-from tsad.io.reading.notes import Tally
 from tsad.io.reading.order import Ordering, Sorter, to_utc
-from tsad.io.reading.periods import Calendar, Dial, Marker, Spans
-from tsad.io.reading.reader import Reader
 from tsad.io.reading.resample import MAX_GROWTH, Resampler
-from tsad.io.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
 from tsad.io.reading.stretches import Cutter
-from tsad.io.reading.widening import widened
+from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
+from tsad.io.tables.layout import note_left_out
+from tsad.io.tables.measurements import EMPTY
+from tsad.io.tables.reader import Reader
+from tsad.io.tables.widening import widened
+from tsad.io.time.cadence import FEW_STEPS, LONG_GAP_STEPS, Cadence, seconds_per_unit
+from tsad.io.time.clock import is_missing
+from tsad.io.time.dates import AmbiguousDates, decide_order
+from tsad.io.time.periods import Calendar, Dial, Marker, Spans
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
 """A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series,

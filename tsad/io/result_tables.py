@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 from tsad.io.arrays import concatenated
 from tsad.io.chunk import Reason, Scored
 from tsad.io.plan import ReadPlan
-from tsad.io.reading.rows import SOURCE_SHIFT
 from tsad.io.result_files import MARKER
+from tsad.io.rows import SOURCE_SHIFT
 
 _REASONS = pa.array([reason.name.lower() for reason in Reason])
 _CODED = pa.dictionary(pa.int32(), pa.string())

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from tsad.io.chunk import Chunk
-from tsad.io.reading.notes import plural
+from tsad.io.notes import plural
 
 _FEWEST_READINGS = 50
 _MOST_ZEROS = 0.2

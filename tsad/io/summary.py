@@ -10,12 +10,12 @@ import pyarrow as pa
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.durations import describe_seconds
-from tsad.io.reading.notes import listed, plural
-from tsad.io.reading.words import distinct_names
+from tsad.io.notes import listed, plural
 from tsad.io.recording import Recording
 from tsad.io.result_tables import position_field
 from tsad.io.sensor_health import SensorHealth
 from tsad.io.states import is_state
+from tsad.io.text.words import distinct_names
 
 _COUNTS = {
     "gaps": "long gaps",

@@ -5,7 +5,7 @@ import pandas as pd
 
 from tsad.errors import log
 from tsad.io.chunk import Chunk
-from tsad.io.reading.notes import listed
+from tsad.io.notes import listed
 from tsad.model.fitted import FittedModel
 from tsad.preprocessing.channels import Role
 

@@ -6,7 +6,7 @@ from tsad.errors import log
 from tsad.io.durations import describe_seconds
 from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
-from tsad.io.reading.units import conversion
+from tsad.io.text.units import conversion
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.wall_clock import is_bare_offset

@@ -9,7 +9,7 @@ from tsad.alarms.events import places
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results
 from tsad.io.files import InputFile
-from tsad.io.reading.notes import plural
+from tsad.io.notes import plural
 from tsad.report import page
 from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag
 from tsad.report.survey import Survey

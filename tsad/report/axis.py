@@ -8,7 +8,7 @@ import pandas as pd
 
 from tsad.alarms.events import Event
 from tsad.io.durations import describe_seconds
-from tsad.io.reading.notes import plural
+from tsad.io.notes import plural
 
 _UNITS = {"d": "day", "h": "hour"}
 _FINEST_DATES = 2e-4  # seconds; Plotly's dates end at a tenth of a millisecond

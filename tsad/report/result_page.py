@@ -3,7 +3,7 @@
 from typing import Any
 
 from tsad.evaluation.metrics import Figures, comparison, in_words
-from tsad.io.reading.notes import plural
+from tsad.io.notes import plural
 from tsad.report import page
 from tsad.report.contents import Contents
 from tsad.report.event_tables import alarms_card, groups_of, notices_card

@@ -8,8 +8,8 @@ from tsad.evaluation.assess import assess
 from tsad.evaluation.labels import label_column, like_results
 from tsad.evaluation.metrics import Figures
 from tsad.evaluation.results import Results, quiet
+from tsad.io.formats.detection import open_source
 from tsad.io.options import ReadOptions
-from tsad.io.reading.formats import open_source
 from tsad.io.recording import Recording, open_recordings
 from tsad.model.fitted import FittedModel
 

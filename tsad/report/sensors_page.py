@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from tsad.io.reading.notes import plural
+from tsad.io.notes import plural
 from tsad.report import page
 from tsad.report.figures import cluster_figure
 from tsad.report.page import card, meter, number, row, table, tag

@@ -9,18 +9,18 @@ import numpy as np
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
+from tsad.io.notes import Notes, Tally
 from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
-from tsad.io.reading.cadence import LONG_GAP_STEPS, Cadence, seconds_per_unit
-from tsad.io.reading.clock import Clock
-from tsad.io.reading.layout import note_left_out
-from tsad.io.reading.measurements import EMPTY
-from tsad.io.reading.notes import Notes, Tally
-from tsad.io.reading.paired_columns import StackedSource
-from tsad.io.reading.reader import Progress, Reader
-from tsad.io.reading.rows import Rows
-from tsad.io.reading.source import Block, Source
 from tsad.io.recording import Recording
+from tsad.io.rows import Rows
+from tsad.io.source import Block, Source
+from tsad.io.tables.layout import note_left_out
+from tsad.io.tables.measurements import EMPTY
+from tsad.io.tables.paired_columns import StackedSource
+from tsad.io.tables.reader import Progress, Reader
+from tsad.io.time.cadence import LONG_GAP_STEPS, Cadence, seconds_per_unit
+from tsad.io.time.clock import Clock
 from tsad.stream.line import Line, Pace, Rules
 from tsad.stream.seen import Replay, preceding
 

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tsad.io.chunk import Chunk
-from tsad.io.reading.notes import Tally
+from tsad.io.notes import Tally
 from tsad.io.reading.order import Ordering, Sorter, to_utc
-from tsad.io.reading.periods import Calendar, Marker
 from tsad.io.reading.resample import Resampler
-from tsad.io.reading.rows import Rows, joined, pushed
 from tsad.io.reading.stretches import Cutter, chunk_of
+from tsad.io.rows import Rows, joined, pushed
+from tsad.io.time.periods import Calendar, Marker
 from tsad.stream.seen import Seen, preceding
 
 _NAME = "the stream"

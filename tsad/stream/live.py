@@ -10,15 +10,15 @@ import pandas as pd
 from tsad.alarms.events import EventRules, events_table, written
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
+from tsad.io.formats.detection import open_source
 from tsad.io.options import ReadOptions
 from tsad.io.output import check_output
 from tsad.io.plan import ReadPlan
-from tsad.io.reading.dates import AmbiguousDates
-from tsad.io.reading.formats import open_source
-from tsad.io.reading.reader import Reader
-from tsad.io.reading.rows import BLANK_SERIES
-from tsad.io.reading.source import SAMPLE_ROWS, Block, Source
 from tsad.io.result_tables import Columns, position_field, results_frame
+from tsad.io.rows import BLANK_SERIES
+from tsad.io.source import SAMPLE_ROWS, Block, Source
+from tsad.io.tables.reader import Reader
+from tsad.io.time.dates import AmbiguousDates
 from tsad.model.fitted import FittedModel
 from tsad.persistence.reading import check_plan
 from tsad.stream.event_log import EventLog, entry_of

@@ -7,7 +7,7 @@ import numpy as np
 
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored
-from tsad.io.reading.rows import BLANK_SERIES
+from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
 from tsad.methods.dasrs import Dasrs
 from tsad.model.fitted import FittedModel

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tsad.io.reading.rows import Rows
+from tsad.io.rows import Rows
 
 _MOST_SPANS = 16
 _LONGEST_HISTORY = 10 * 365 * 86_400 * 10**9

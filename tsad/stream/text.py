@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from tsad.errors import TsadError
+from tsad.io.formats.delimited import DelimitedSource
+from tsad.io.notes import Tally
 from tsad.io.options import ReadOptions
-from tsad.io.reading.delimited import DelimitedSource
-from tsad.io.reading.notes import Tally
-from tsad.io.reading.source import Block, Wanted
-from tsad.io.reading.streams import TextFile
+from tsad.io.source import Block, Wanted
+from tsad.io.text.streams import TextFile
 
 _READ_BYTES = 1 << 16
 _READS_AHEAD = 64

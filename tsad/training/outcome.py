@@ -8,7 +8,7 @@ import numpy as np
 from tsad.alarms.events import close_together
 from tsad.errors import log
 from tsad.io.chunk import Chunk, Reason
-from tsad.io.reading.notes import plural
+from tsad.io.notes import plural
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel

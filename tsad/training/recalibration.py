@@ -9,7 +9,7 @@ from tsad.alarms.memory import Memory
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log, muted
 from tsad.io.chunk import Chunk
-from tsad.io.reading.notes import listed
+from tsad.io.notes import listed
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.preprocessing.scaling import with_series

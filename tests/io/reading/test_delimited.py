@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
+from tsad.io.formats import delimited
 from tsad.io.options import ReadOptions
-from tsad.io.reading import delimited
 from tsad.io.recording import open_recordings
 
 NAN = np.nan

@@ -9,7 +9,7 @@ import pytest
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.errors import TsadError
-from tsad.io.reading import streams
+from tsad.io.text import streams
 
 
 def zstd(frame, path):

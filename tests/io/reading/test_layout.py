@@ -96,8 +96,8 @@ def test_a_long_table_loses_no_reading_at_repeated_times(tmp_path):
 
 
 def test_a_long_table_larger_than_a_block_is_merged_in_turns(monkeypatch):
-    monkeypatch.setattr("tsad.io.reading.widening.block_rows", lambda columns: 14)
-    monkeypatch.setattr("tsad.io.reading.columnar.block_rows", lambda columns: 100)
+    monkeypatch.setattr("tsad.io.tables.widening.block_rows", lambda columns: 14)
+    monkeypatch.setattr("tsad.io.formats.columnar.block_rows", lambda columns: 100)
     frame = plant(900).mask(np.random.default_rng(0).random((900, 3)) < [0, 0, 0.5])
     assert_reads_as(read(frame.melt("time").dropna()[::-1], columns="flow,heat"), frame)
 

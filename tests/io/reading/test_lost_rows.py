@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.errors import TsadError
-from tsad.io.reading.notes import FEW_LOST_ROWS
+from tsad.io.notes import FEW_LOST_ROWS
 
 FRAME = plant(1500)
 HEAD = FRAME[:1200].to_csv(index=False)

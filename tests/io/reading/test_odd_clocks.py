@@ -50,7 +50,7 @@ def test_date_parts_need_no_header(tmp_path, pattern):
 
 @pytest.mark.parametrize("pattern", ["%m/%d  %H:%M:%S", "%d-%m %H:%M", "%d.%m. %H:%M", "%b %d %H:%M:%S"])
 def test_dates_with_no_year_take_the_titles_and_pass_new_year(tmp_path, monkeypatch, pattern):
-    monkeypatch.setattr("tsad.io.reading.delimited._PIECE_BYTES", 500)
+    monkeypatch.setattr("tsad.io.formats.delimited._PIECE_BYTES", 500)
     frame = plant(120, start="2023-12-30", step="1h")
     text = stamped(pattern, frame, "Started: 30 Dec 2023\n\ntime,flow,heat\n")
     assert_reads_as(read(written(tmp_path, text)), frame)

@@ -6,8 +6,8 @@ import pytest
 
 from tests.series import timed, waves
 from tsad.io.options import ReadOptions
-from tsad.io.reading.precedent import Precedent
 from tsad.io.recording import open_recording
+from tsad.io.tables.plan_cache import Precedent
 
 
 def frame(seed=2):

@@ -105,7 +105,7 @@ WRITERS = [tdms, edf, wfdb, matlab, new_matlab, hdf5, netcdf, classic_netcdf]
 
 @pytest.mark.parametrize("write", WRITERS)
 def test_a_signal_file_reads_as_its_table_in_blocks(tmp_path, monkeypatch, write):
-    monkeypatch.setattr("tsad.io.reading.columnar.block_rows", lambda columns: 256)
+    monkeypatch.setattr("tsad.io.formats.columnar.block_rows", lambda columns: 256)
     path = write(tmp_path)
     table = read(tmp_path)
     assert table.channels == ("flow", "heat")

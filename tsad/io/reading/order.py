@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tsad.errors import TsadError
-from tsad.io.reading.dates import DAY, HOUR
-from tsad.io.reading.notes import Tally
-from tsad.io.reading.rows import Rows, joined
+from tsad.io.notes import Tally
+from tsad.io.rows import Rows, joined
+from tsad.io.time.dates import DAY, HOUR
 
 BUFFER_ROWS = 100_000
 BUFFER_VALUES = 6_000_000

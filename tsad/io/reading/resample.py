@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from tsad.errors import TsadError
-from tsad.io.reading.rows import Rows
-from tsad.io.reading.source import block_rows
+from tsad.io.rows import Rows
+from tsad.io.source import block_rows
 from tsad.io.states import is_state
 
 MAX_GROWTH = 10

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tsad.io.chunk import Chunk
-from tsad.io.reading.notes import Tally
-from tsad.io.reading.rows import ROW_MASK, SOURCE_SHIFT, Rows
+from tsad.io.notes import Tally
+from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows
 
 _DATES = np.dtype("datetime64[ns]")
 

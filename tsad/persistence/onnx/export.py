@@ -12,7 +12,7 @@ from tsad.alarms.rules import Rule
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason
 from tsad.io.output import PathLike, atomic
-from tsad.io.reading.words import STATES
+from tsad.io.text.words import STATES
 from tsad.kernels.engine import CPU, Engine
 from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import format_of, model_digest

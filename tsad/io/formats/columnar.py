@@ -1,0 +1,245 @@
+"""Sources whose columns have types already: Parquet, Feather, DataFrames and arrays."""
+
+import copy
+import os
+import threading
+from abc import abstractmethod
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tsad.errors import TsadError
+from tsad.io.notes import Tally
+from tsad.io.object_store import READ_AHEAD_BYTES, ObjectPath
+from tsad.io.source import (
+    SAMPLE_ROWS,
+    Block,
+    Source,
+    Wanted,
+    block_rows,
+    check_width,
+    from_objects,
+    simplified,
+)
+from tsad.io.text.streams import DAMAGE, damaged
+
+_SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
+_ENOUGH_ROWS, _ENOUGH_VALUES = 8192, 600_000
+_KEPT = threading.local()
+
+
+class ColumnarSource(Source):
+    """A source that can read any number of rows as cheaply as a block."""
+
+    @abstractmethod
+    def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]: ...
+
+    def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
+        """Several blocks are held at once, and beyond some thousand rows a larger one is no faster."""
+        enough = max(_ENOUGH_ROWS, _ENOUGH_VALUES // max(1, len(wanted)))
+        return self._read(list(wanted), min(block_rows(len(wanted)), enough))
+
+    def sample(self) -> tuple[Block, bool]:
+        with closing(self._read(range(len(self.columns)), SAMPLE_ROWS)) as blocks:
+            block = first = next(blocks, {})
+            while block and all(cells.null_count == len(cells) for cells in block.values()):
+                block = next(blocks, {})
+        block = block or first
+        return block, not block or len(block[0]) == self.estimated_rows
+
+
+class _ArrowFile(ColumnarSource):
+    def __init__(self, path: Path) -> None:
+        self.name, self._path = str(path), path
+
+    def _describe(self, schema: pa.Schema, kind: str) -> None:
+        self._stored = schema.names
+        self.set_columns(schema.names, len(schema))
+        self.dialect = {"format": kind}
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        self.index_columns = tuple(at for at, name in enumerate(schema.names) if name in index)
+
+
+class ParquetSource(_ArrowFile):
+    """Pages are read through a small buffer, so that a huge row group needs no more memory than a small."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with _opened(self._path) as file:
+            parquet = pq.ParquetFile(file, pre_buffer=False)
+            self._describe(parquet.schema_arrow, "Parquet")
+            self.estimated_rows = self._end_row = parquet.metadata.num_rows
+            if _is_small(parquet.metadata):
+                self._keep(parquet)
+
+    def _keep(self, parquet: pq.ParquetFile) -> None:
+        """Opening a small file takes longer than reading it, so the latest is kept for the passes to come."""
+        with suppress(*DAMAGE):  # which matters only in a column that is read
+            columns = parquet.read(use_threads=False).columns
+            _KEPT.source, _KEPT.block = self, dict(enumerate(map(simplified, columns)))
+
+    def within(self, rows: range) -> Self:
+        """A source of these rows only, which passes over the row groups before them."""
+        part = copy.copy(self)
+        part.first_row, part._end_row = rows.start, rows.stop
+        return part
+
+    def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
+        if getattr(_KEPT, "source", None) is self:
+            yield from _in_parts({index: _KEPT.block[index] for index in columns}, self._end_row, rows)
+            return
+        names = [self._stored[index] for index in columns]
+        by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
+        buffer = READ_AHEAD_BYTES if isinstance(self._path, ObjectPath) else 1 << 16
+        with _opened(self._path) as file:
+            parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=buffer)
+            threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
+            keys = names if by_name else columns
+            for batch in self._batches(parquet, rows, names if by_name else None, threads):
+                yield {index: simplified(batch.column(key)) for index, key in zip(columns, keys, strict=True)}
+
+    def _batches(
+        self, parquet: pq.ParquetFile, rows: int, names: list[str] | None, threads: bool
+    ) -> Iterator[pa.RecordBatch]:
+        group, at, count = 0, 0, parquet.num_row_groups
+        while group < count and at + (size := parquet.metadata.row_group(group).num_rows) <= self.first_row:
+            group, at = group + 1, at + size
+        for batch in parquet.iter_batches(rows, range(group, count), names, threads) if group < count else ():
+            if at + len(batch) > self.first_row:
+                yield batch[max(0, self.first_row - at) : self._end_row - at]
+            if (at := at + len(batch)) >= self._end_row:
+                return
+
+
+class FeatherSource(_ArrowFile):
+    """Read one record batch at a time, which is the least that the format allows."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with _opened(self._path) as file:
+            reader = pa.ipc.open_file(file)
+            self._describe(reader.schema, "Feather")
+            if reader.num_record_batches == 1:
+                self.estimated_rows = len(reader.get_batch(0))
+
+    def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
+        with _opened(self._path) as file:
+            reader = pa.ipc.open_file(file)
+            for number in range(reader.num_record_batches):
+                batch = reader.get_batch(number)
+                batch.validate(full=True)  # the format has no checks of its own, and bad offsets would crash
+                for start in range(0, len(batch), rows):
+                    yield {index: simplified(batch.column(index).slice(start, rows)) for index in columns}
+
+
+class FrameSource(ColumnarSource):
+    """A DataFrame. Its index counts among the columns if it has a name or holds times."""
+
+    def __init__(self, frame: pd.DataFrame, name: str) -> None:
+        self.name, self.dialect, self.estimated_rows = name, {"format": "DataFrame"}, len(frame)
+        check_width(name, frame.shape[1])
+        levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+        levels = [level for level in levels if level.name is not None or level.dtype.kind not in "iuf"]
+        self._series = [column for _, column in frame.items()] + [pd.Series(level) for level in levels]
+        self.index_columns = tuple(range(frame.shape[1], len(self._series)))
+        names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frame.columns]
+        numbered = names == [str(number) for number in range(len(names))]
+        names += ["index" if level.name is None else str(level.name) for level in levels]
+        self.set_columns(names, len(names))
+        self.named = not numbered
+
+    def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
+        for start in range(0, self.estimated_rows or 0, rows):
+            yield {index: _from_pandas(self._series[index].iloc[start : start + rows]) for index in columns}
+
+
+class ArraySource(ColumnarSource):
+    """An array of rows by channels, in memory or in a .npy file."""
+
+    def __init__(self, array: np.ndarray | Path, name: str) -> None:
+        self.name, self._array = name, array
+        self.dialect = {"format": "npy" if isinstance(array, Path) else "array"}
+        values = self._load()
+        if values.ndim not in (1, 2) or (values.dtype.names and values.ndim == 2) or values.dtype.kind == "c":
+            raise TsadError(
+                f"{name}: expected real numbers as (rows,) or (rows, channels), "
+                f"not {values.dtype} of shape {values.shape}; reshape or convert it"
+            )
+        self.estimated_rows = len(values)
+        fields = values.dtype.names
+        self.set_columns(fields, len(fields) if fields else values.shape[1] if values.ndim == 2 else 1)
+
+    def _load(self) -> np.ndarray:
+        if not isinstance(self._array, Path):
+            return self._array
+        try:
+            return np.load(self._array, mmap_mode="r", allow_pickle=False)
+        except Exception as error:  # the header is parsed as Python text, which can fail in any way
+            raise damaged(self.name, error) from None
+
+    def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
+        for start in range(0, self.estimated_rows or 0, rows):
+            part = self._load()[start : start + rows]  # mapped anew, so that pages already read are let go
+            if fields := part.dtype.names:
+                yield {index: from_numpy(part[fields[index]]) for index in columns}
+            else:
+                yield {index: from_numpy(part[:, index] if part.ndim == 2 else part) for index in columns}
+
+
+def small_table(path: Path) -> pa.Table | None:
+    """All of a Parquet file, fetched in one request, unless it is large, damaged or of another format."""
+    with suppress(TsadError), _opened(path) as file:
+        if file.size() <= _SMALL_BYTES:
+            parquet = pq.ParquetFile(pa.BufferReader(file.read_buffer()), pre_buffer=False)
+            if _is_small(parquet.metadata):
+                return parquet.read(use_threads=False)
+    return None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[pa.NativeFile]:
+    try:
+        with path.open_native() if isinstance(path, ObjectPath) else pa.OSFile(os.fsencode(path)) as file:
+            yield file
+    except TsadError:
+        raise
+    except (*DAMAGE, ValueError, KeyError, AttributeError, TypeError, MemoryError) as error:
+        raise damaged(str(path), error) from None
+
+
+def _is_small(metadata: pq.FileMetaData) -> bool:
+    sizes = (metadata.row_group(each).total_byte_size for each in range(metadata.num_row_groups))
+    return metadata.num_rows * metadata.num_columns <= _SMALL_VALUES and sum(sizes) <= _SMALL_BYTES
+
+
+def _in_parts(block: Block, count: int, rows: int) -> Iterator[Block]:
+    for start in range(0, count, rows):
+        yield {index: cells.slice(start, rows) for index, cells in block.items()}
+
+
+def from_numpy(cells: Any) -> pa.Array:
+    if cells.ndim == 1 and cells.dtype.kind in "iubf":
+        kind = np.float64 if cells.dtype.itemsize > 8 else cells.dtype.newbyteorder("=")
+        return simplified(pa.array(cells.astype(kind)))
+    if cells.ndim == 1 and cells.dtype.kind in "mM":
+        return _from_pandas(pd.Series(cells))
+    return from_objects(
+        [each.decode(errors="replace") if isinstance(each, bytes) else each for each in cells.tolist()]
+    )
+
+
+def _from_pandas(cells: pd.Series) -> pa.Array:
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        cells = cells.dt.to_timestamp()
+    if cells.dtype != object:
+        try:
+            return simplified(pa.array(cells))
+        except (pa.ArrowException, TypeError):
+            pass
+    return from_objects(cells.tolist())

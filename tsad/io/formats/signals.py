@@ -1,0 +1,170 @@
+"""From the arrays that a library finds in a file to the columns of one table."""
+
+import importlib
+import logging
+import math
+import posixpath
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsad.errors import TsadError
+from tsad.io.formats.columnar import ColumnarSource, from_numpy
+from tsad.io.notes import listed
+from tsad.io.source import Block, SourceOptions, check_width
+from tsad.io.text.streams import damaged
+from tsad.io.text.words import find_name, names_time
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One column of an open file."""
+
+    length: int
+    read: Callable[[int, int], np.ndarray]
+    """The samples from a start to an exclusive end."""
+    unit: str = ""
+
+
+Signals = dict[str, Signal]
+"""By name, with a slash after each group that holds them."""
+
+
+class SignalSource(ColumnarSource):
+    """The signals of the commonest length. Where groups have times of their own, those of one group."""
+
+    format: str
+    library: str
+    """The module that reads the format."""
+
+    def __init__(self, path: Path, options: SourceOptions) -> None:
+        self.name, self._path, self.dialect = str(path), path, {"format": self.format}
+        with self._opened() as signals:
+            self._stored = self._one_length(self._one_group(signals, options), options)
+            self.estimated_rows = signals[self._stored[0]].length
+            self.units = {at: signals[name].unit for at, name in enumerate(self._stored)}
+        group = posixpath.commonpath([posixpath.dirname(name).strip("/") for name in self._stored])
+        names = [name.removeprefix(group + "/") for name in self._stored]
+        self.set_columns(names, len(names))
+
+    @abstractmethod
+    def _signals(self, library: Any) -> AbstractContextManager[Signals]:
+        """Open the file."""
+
+    def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
+        with self._opened() as signals:
+            length = self.estimated_rows or 0
+            for start in range(0, length, rows):
+                end = min(start + rows, length)
+                yield {index: from_numpy(signals[self._stored[index]].read(start, end)) for index in columns}
+
+    @contextmanager
+    def _opened(self) -> Iterator[Signals]:
+        try:
+            library = importlib.import_module(self.library)
+        except ImportError:
+            raise TsadError(
+                f"{self.name}: reading {self.format} needs {self.library}; pip install 'tspme-ad[formats]'"
+            ) from None
+        try:
+            with self._signals(library) as signals:
+                yield signals
+        except TsadError:
+            raise
+        except Exception as error:  # the libraries let through whatever their parsers raise
+            raise damaged(self.name, error) from None
+
+    def _one_group(self, signals: Signals, options: SourceOptions) -> Signals:
+        def within(group: str) -> Signals:
+            return {name: each for name, each in signals.items() if name.startswith(group + "/")}
+
+        groups = list(dict.fromkeys(posixpath.dirname(name) for name in signals if "/" in name))
+        if options.sheet is not None:
+            if (index := find_name(options.sheet.strip("/"), groups)) is None:
+                raise TsadError(
+                    f"{self.name}: no group {options.sheet!r} for --sheet; it has {listed(groups) or 'none'}"
+                )
+            return within(groups[index])
+        timed = [group for group in groups if any(map(names_time, _leaves(signals, group)))]
+        if len(timed) < 2:
+            return signals
+        best = max(timed, key=lambda group: sum(each.length for each in within(group).values()))
+        message = f"reading group {best!r} of {listed(timed)}; --sheet picks another"
+        options.notes.note(self.name, message, logging.WARNING)
+        return within(best)
+
+    def _one_length(self, signals: Signals, options: SourceOptions) -> list[str]:
+        counts = Counter(signal.length for signal in signals.values() if signal.length > 1)
+        if not counts:
+            raise TsadError(f"{self.name}: holds no arrays of readings; export the table as CSV or Parquet")
+        length = max(counts, key=lambda length: length * counts[length])
+        if others := [name for name, signal in signals.items() if signal.length not in (0, 1, length)]:
+            message = f"left out {listed(others)}, whose length is not {length:,} as that of the rest"
+            options.notes.note(self.name, message, logging.WARNING)
+        return [name for name, signal in signals.items() if signal.length == length]
+
+
+def _leaves(signals: Signals, group: str) -> Iterator[str]:
+    return (posixpath.basename(name) for name in signals if posixpath.dirname(name) == group)
+
+
+def columns_of(name: str, array: Any, unit: str = "", axis: int | None = None) -> Signals:
+    """A signal for each field or column of anything that slices as an array does.
+
+    Time runs along `axis`, or else along the longest.
+    """
+    if not array.shape or not math.prod(array.shape):
+        return {}
+    along = int(np.argmax(array.shape)) if axis is None else axis
+    others = [size for at, size in enumerate(array.shape) if at != along]
+    check_width(name, math.prod(others))
+
+    @lru_cache(maxsize=1)  # the columns of a block are asked for one after another
+    def rows(start: int, end: int) -> Any:
+        return np.moveaxis(array[(slice(None),) * along + (slice(start, end),)], along, 0)
+
+    def column(start: int, end: int, place: tuple[int, ...], field: str | None) -> np.ndarray:
+        cells = rows(start, end)[(slice(None), *place)]
+        return cells if field is None else cells[field]
+
+    signals = {}
+    for place in np.ndindex(*others):
+        number = "".join(f".{at}" for at, size in zip(place, others, strict=True) if size > 1)
+        for field in getattr(array.dtype, "names", None) or [None]:
+            key = name + number if field is None else f"{name}{number}/{field}"
+            signals[key] = Signal(array.shape[along], partial(column, place=place, field=field), unit)
+    return signals
+
+
+def ticks(length: int, step: float, start: Any = None, offset: float = 0.0) -> Signal:
+    """The times of evenly spaced samples: dates if they have a `start`, and else seconds."""
+
+    def read(first: int, end: int) -> np.ndarray:
+        seconds = offset + np.arange(first, end) * step
+        if start is None:
+            return seconds
+        return np.datetime64(start, "ns") + np.rint(seconds * 1e9).astype("timedelta64[ns]")
+
+    return Signal(length, read)
+
+
+def held(signal: Signal, length: int, ratio: float, delay: float = 0.0) -> Signal:
+    """A signal on a grid, where each sample lasts `ratio` rows and the first is at row `delay`."""
+    if (signal.length, ratio, delay) == (length, 1, 0):
+        return signal
+
+    def read(start: int, end: int) -> np.ndarray:
+        at = np.floor((np.arange(start, end) - delay) / ratio + 1e-6).astype(np.int64)
+        values, inside = np.full(len(at), np.nan), (at >= 0) & (at < signal.length)
+        if len(at := at[inside]):
+            values[inside] = signal.read(int(at[0]), int(at[-1]) + 1)[at - at[0]]
+        return values
+
+    return Signal(length, read, signal.unit)

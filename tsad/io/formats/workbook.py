@@ -1,0 +1,129 @@
+"""Excel workbooks."""
+
+import warnings
+import zipfile
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from datetime import datetime, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+
+from tsad.errors import TsadError
+from tsad.io.notes import Tally, listed, quoted
+from tsad.io.source import (
+    SAMPLE_ROWS,
+    Block,
+    Source,
+    SourceOptions,
+    Wanted,
+    check_width,
+    first_filled,
+    from_objects,
+)
+from tsad.io.text.cells import kind_of
+from tsad.io.text.header import find_header
+from tsad.io.text.streams import check_expansion, damaged
+from tsad.io.text.words import find_name
+
+_MAX_SHEET_ROWS = 1 << 20
+
+
+class WorkbookSource(Source):
+    """One sheet: the one asked for, or else the one that starts with the most numbers and times."""
+
+    is_document = True
+
+    def __init__(self, path: Path, options: SourceOptions) -> None:
+        self.name, self._path = str(path), path
+        with self._opened() as book:
+            self._sheet = self._choose_sheet(book, options)
+            rows = first_filled(_rows_of(book[self._sheet]), SAMPLE_ROWS, bool)
+        width = max(map(len, rows), default=0)
+        check_width(self.name, width)
+        texts = [
+            ["" if cell is None else str(cell) for cell in row] + [""] * (width - len(row)) for row in rows
+        ]
+        header = find_header(texts, options.header, self.name)
+        header.describe(self)
+        self._skip, self._above = header.first_data_row, [" ".join(row).strip() for row in header.strays]
+        self._head, self._is_whole = rows[self._skip :], sum(map(bool, rows)) < SAMPLE_ROWS
+        self.estimated_rows = len(self._head) if self._is_whole else None
+        self.dialect = {"format": "xlsx", "sheet": self._sheet, "header lines": str(self._skip)}
+
+    def sample(self) -> tuple[Block, bool]:
+        head, self._head = self._head, []
+        return _block([row for row in head if row], range(len(self.columns))), self._is_whole
+
+    def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
+        if self._above:
+            tally.add("skipped", len(self._above), quoted(self._above[0]))
+        with closing(self._data_rows()) as rows:
+            while part := list(islice(rows, 8192)):
+                yield _block(part, list(wanted))
+
+    def _data_rows(self) -> Generator[list[Any], None, None]:
+        with self._opened() as book:
+            yield from filter(None, islice(_rows_of(book[self._sheet]), self._skip, None))
+
+    def _choose_sheet(self, book: Any, options: SourceOptions) -> str:
+        names = [sheet.title for sheet in book.worksheets]
+        if options.sheet is not None:
+            index = find_name(options.sheet, names)
+            if index is None:
+                raise TsadError(
+                    f"{self.name}: no sheet {options.sheet!r} for --sheet; it has {listed(names)}"
+                )
+            return names[index]
+        shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"] or names
+        if len(shown) == 1:
+            return shown[0]
+        best = max(shown, key=lambda name: _rows_with_values(book[name]))
+        options.notes.note(self.name, f"reading sheet {best!r} of {listed(names)}; --sheet picks another")
+        return best
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        try:
+            with self._path.open("rb") as file:
+                check_expansion(self._path, sum(each.file_size for each in zipfile.ZipFile(file).infolist()))
+                with warnings.catch_warnings(action="ignore"):  # about styles and other things of no concern
+                    book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+                yield book
+        except TsadError:
+            raise
+        except Exception as error:  # openpyxl lets through whatever its parsers raise
+            raise damaged(self.name, error) from None
+
+
+def _rows_of(sheet: Any) -> Iterator[list[Any]]:
+    """Each row's values, without the empty cells at its end."""
+    sheet.reset_dimensions()  # which many exporters get wrong
+    for cells in islice(sheet.iter_rows(), _MAX_SHEET_ROWS):
+        row = [_value(cell) for cell in cells]
+        while row and row[-1] is None:
+            row.pop()
+        yield row
+
+
+def _value(cell: Any) -> Any:
+    value = cell.value
+    if isinstance(value, datetime):
+        is_day = value.time() == datetime.min.time() and "h" not in cell.number_format.lower()
+        return str(value.date() if is_day else value)
+    if isinstance(value, timedelta):
+        return str(value)
+    return None if value == "" else value
+
+
+def _rows_with_values(sheet: Any) -> int:
+    rows = islice(_rows_of(sheet), 200)
+    return sum(any(kind_of(str(cell)) in ("number", "time") for cell in row[:20]) for row in rows)
+
+
+def _block(rows: list[list[Any]], columns: Sequence[int]) -> Block:
+    return {
+        index: from_objects([row[index] if index < len(row) else None for row in rows]) for index in columns
+    }

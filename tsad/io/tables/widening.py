@@ -1,0 +1,97 @@
+"""From the readings of a long table to rows with a column for each channel."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from tsad.io.notes import Tally
+from tsad.io.rows import Receipt, Rows, Spool, Stage, joined, pushed
+from tsad.io.source import block_rows
+from tsad.io.tables.long_tables import LongTable
+
+
+def widened(
+    parts: Iterable[Rows],
+    tables: Sequence[LongTable],
+    channels: int,
+    sorter: Callable[[], Stage],
+    tally: Tally,
+) -> Iterator[Rows]:
+    """Wide rows in time order, series by series. The readings wait on disk, as tags may come one by one."""
+    places = {tag: place for table in tables for tag, place in table.places.items()}
+    running = {table.running for table in tables} - {None}
+    inputs = sorted({places[tag] for table in tables for tag in table.inputs})
+    with closing(Spool()) as spool:
+        waiting: dict[str | None, dict[str, list[Receipt]]] = {}
+        sorters: dict[tuple[str | None, str], Stage] = {}
+        for rows in parts:
+            if rows.tag is not None and (rows.tag in places or rows.tag in running):
+                receipts = waiting.setdefault(rows.series, {}).setdefault(rows.tag, [])
+                stage = sorters.get((rows.series, rows.tag)) or sorters.setdefault(
+                    (rows.series, rows.tag), sorter()
+                )
+                receipts += map(spool.put, pushed([stage], [rows]))
+        for (series, tag), stage in sorters.items():
+            waiting[series][tag] += map(spool.put, stage.finish())
+        sorters.clear()
+        for streams in waiting.values():
+            for readings in _in_step([map(spool.get, receipts) for receipts in streams.values()], channels):
+                wide = _pivot(readings, places, channels, running)
+                tally.readings += sum(map(len, readings))
+                tally.cells += len(wide) * len(streams)
+                yield wide.but(inputs=inputs)
+
+
+def _in_step(streams: list[Iterator[Rows]], channels: int) -> Iterator[list[Rows]]:
+    """Pieces of sorted streams that cover the same time, with no time divided between two turns."""
+    turn = max(2, block_rows(channels) // len(streams))
+    held = {number: next(stream) for number, stream in enumerate(streams)}
+    while held:
+        limits = []
+        for number, rows in held.items():
+            while not (len(rows) > turn and rows.ranks[-1] > rows.ranks[turn - 1]):
+                if (more := next(streams[number], None)) is None:
+                    break
+                rows = held[number] = joined([rows, more])
+            if len(rows) > turn:
+                limits.append(rows.ranks[turn - 1])
+        cuts = {
+            number: np.searchsorted(rows.ranks, min(limits), "right") if limits else len(rows)
+            for number, rows in held.items()
+        }
+        yield [held[number][:cut] for number, cut in cuts.items() if cut]
+        held = {number: held[number][cut:] for number, cut in cuts.items() if cut < len(held[number])}
+
+
+def _pivot(readings: list[Rows], places: dict[str, int], channels: int, running: set[str | None]) -> Rows:
+    """One row for each time; and where a tag has several readings at a time, one for each of those."""
+    ranks = np.unique(np.concatenate([rows.ranks for rows in readings]))
+    depth = np.zeros(len(ranks), np.int64)
+    positions = []
+    for rows in readings:
+        moment = np.searchsorted(ranks, rows.ranks)
+        repeat = np.arange(len(rows)) - np.searchsorted(moment, moment)
+        np.maximum.at(depth, moment, repeat + 1)
+        positions.append((moment, repeat))
+    starts, count, first = np.cumsum(depth) - depth, int(depth.sum()), readings[0]
+    values, place, time = (
+        np.full((count, channels), np.nan),
+        np.zeros(count, np.int64),
+        np.repeat(ranks, depth),
+    )
+    label = None if first.label is None else np.zeros(count, bool)
+    state = np.full(count, np.nan) if running or first.running is not None else None
+    for rows, (moment, repeat) in zip(readings, positions, strict=True):
+        at = starts[moment] + repeat
+        place[at], time[at] = rows.place, rows.times
+        if rows.tag in places:
+            values[at, places[rows.tag]] = rows.values[:, 0]
+        if label is not None:
+            label[at] |= rows.label
+        if (
+            state is not None
+            and (known := rows.values[:, 0] if rows.tag in running else rows.running) is not None
+        ):
+            state[at] = np.where(np.isnan(known), state[at], known != 0)
+    return Rows(values, place, time, None, label, state, first.series)

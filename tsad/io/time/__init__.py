@@ -1,0 +1,1 @@
+"""Time columns, and the times that users give."""

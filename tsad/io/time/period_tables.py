@@ -1,0 +1,101 @@
+"""The tables of start and end times behind --exclude and --labels."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
+
+import pandas as pd
+
+from tsad.errors import TsadError
+from tsad.io.formats.detection import open_source
+from tsad.io.notes import listed
+from tsad.io.source import Block, Source, SourceOptions
+from tsad.io.text.words import ASSETS, ENDS, STARTS, find_name, words_of
+from tsad.io.time.clock import time_kind
+
+
+@dataclass(frozen=True)
+class Periods:
+    """A table of start and end times, kept as text until it meets a recording's clock."""
+
+    name: str
+    """The file's path, or the option's name if the times were given directly."""
+    starts: tuple[str, ...]
+    ends: tuple[str, ...]
+    series: tuple[str, ...]
+    """The asset that each period is about; empty text for all of them."""
+
+
+def read_periods(given: Any, flag: str, series: str | None) -> Periods:
+    """Read a file, a DataFrame or pairs. The table may share `series`, the data's column of assets."""
+    return read_period_table(given, flag, series, ())[0]
+
+
+def read_period_table(
+    given: Any, flag: str, series: str | None, further: Sequence[str]
+) -> tuple[Periods, dict[str, tuple[str, ...]]]:
+    """The periods, and the text of those `further` columns that the table has."""
+    is_path = isinstance(given, str | os.PathLike)
+    name = os.fspath(given) if is_path else flag
+    if not is_path and not isinstance(given, pd.DataFrame):
+        try:
+            pairs = [(_text(start), _text(end)) for start, end in given]
+        except (TypeError, ValueError):
+            raise TsadError(f"{flag} must be a file, a DataFrame, or a list of (start, end) pairs") from None
+        bounds = (tuple(pair[side] for pair in pairs) for side in (0, 1))
+        return Periods(name, next(bounds), next(bounds), ("",) * len(pairs)), {}
+    source = open_source(given, SourceOptions(), flag)
+    sample, _ = source.sample()
+    if not sample or not len(sample[0]):
+        return Periods(name, (), (), ()), {}
+    starts, ends = _bound_columns(source, sample, flag)
+    names = [
+        " ".join(word for word in words_of(name) if word not in ("id", "name")) for name in source.columns
+    ]
+    asset = find_name(series, source.columns) if series else None
+    assets = (
+        [asset] if asset is not None else [index for index, name in enumerate(names) if name in ASSETS][:1]
+    )
+    found = {key: [at] for key in further if (at := find_name(key, source.columns)) is not None}
+    parts = (starts, ends, assets, *found.values())
+    rows: list[list[str]] = []
+    for block in source.scan(*sample):
+        cells = {index: [_text(cell) for cell in column.to_pandas()] for index, column in block.items()}
+        for row in range(len(block[0])):
+            rows.append([" ".join(cells[at][row] for at in part).strip() for part in parts])
+    rows = [row for row in rows if row[0] or row[1]]
+    columns = [tuple(row[part] for row in rows) for part in range(len(parts))]
+    return Periods(name, *columns[:3]), dict(zip(found, columns[3:], strict=True))
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, datetime | date | str) and cell is not pd.NaT:
+        return str(cell).strip()
+    return "" if pd.isna(cell) else str(cell)
+
+
+def _bound_columns(source: Source, sample: Block, flag: str) -> tuple[list[int], list[int]]:
+    """The column, or the date and time columns, of the starts and of the ends."""
+    kinds = {index: time_kind(cells) for index, cells in sample.items()}
+    dated = [index for index, kind in kinds.items() if kind == "dates"]
+    bounds = []
+    for words in (STARTS, ENDS):
+        named = [index for index, name in enumerate(source.columns) if words.intersection(words_of(name))]
+        days = [index for index in named if kinds[index] == "dates"][:1]
+        times = [index for index in named if kinds[index] == "daytime"][:1]
+        bounds.append((days or dated[:1] if times else days) + times or named[:1])
+    if all(bounds) and bounds[0] != bounds[1]:
+        return bounds[0], bounds[1]
+    for columns in (dated, [index for index, kind in kinds.items() if kind == "daytime"]):
+        if len(columns) == 2:
+            first, second = (
+                [at] + [at + 1] * (kinds.get(at + 1) == "daytime" and at in dated) for at in columns
+            )
+            return first, second
+    if not source.named and len(sample) >= 2 and not dated:
+        return [0], [1]
+    raise TsadError(
+        f"{source.name}: {flag} needs columns named start and end; it has {listed(source.columns)}"
+    )

@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from tsad.errors import TsadError, log, writing
 from tsad.io.output import atomic
-from tsad.stream import format_1
+from tsad.persistence.migrations import stream_states
 
 FORMAT = 2
 _WAIT_SECONDS = 0.5
@@ -120,7 +120,7 @@ def _load(path: Path) -> dict[str, Any]:
     if metadata.get("sha256") != _digest(metadata.get("state", ""), arrays):
         raise foreign
     state = dict(json.loads(metadata["state"], object_hook=put_back))
-    return format_1.upgraded(state) if metadata[_MARK] == "1" else state
+    return stream_states.upgraded(state) if metadata[_MARK] == "1" else state
 
 
 def _digest(text: str, arrays: dict[str, np.ndarray]) -> str:

@@ -10,7 +10,7 @@ from tests.conftest import ROOT
 from tests.persistence.test_onnx import assert_same_results
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
 from tsad.io.chunk import Chunk, Reason
-from tsad.training.eras import interleaved, repeated_rows, thinned
+from tsad.training.replay import interleaved, repeated_rows, thinned
 
 
 def second_mode(rows, seed):

@@ -12,13 +12,13 @@ from pydantic import BaseModel, ConfigDict
 from torch import Tensor
 
 from tsad.alarms.events import EventRules
-from tsad.alarms.memory import Memory
 from tsad.alarms.rules import Observation, Rule, Rules
-from tsad.alarms.signatures import Signatures
+from tsad.alarms.suppression import Signatures
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.result_tables import Columns
 from tsad.kernels.engine import Engine
+from tsad.model.replay import Memory
 from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble
 

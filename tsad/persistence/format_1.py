@@ -12,7 +12,7 @@ from tsad.alarms.rules import MemberRule, Observation, ScoreRule
 from tsad.io.chunk import Reason
 from tsad.io.result_tables import Columns
 from tsad.model.fitted import Alarms, FittedModel
-from tsad.persistence import format_2
+from tsad.persistence import model_parts
 from tsad.persistence.container import Parts
 
 _SLOPE_BEFORE, _SLOPE_PAST = 10.0, 0.01  # of a lone member's alarm around its limit, in thresholds
@@ -84,7 +84,7 @@ def model_of(parts: Parts) -> Format1Model:
     unknown = torch.full_like(tensors["centre"], torch.nan)
     tensors |= {"low": unknown, "high": unknown, "resolution": torch.zeros_like(unknown)}
     tensors |= {"max_deviation": tensors.pop("leash"), "reliable": ~tensors["spread"].isnan()}
-    new = format_2.model_of(Parts(2, json.dumps(description), tensors | {"input_means": torch.empty(0)}))
+    new = model_parts.model_of(Parts(2, json.dumps(description), tensors | {"input_means": torch.empty(0)}))
     return Format1Model(new.ensemble, new.rules, new.events, new.provenance, parts=parts)
 
 

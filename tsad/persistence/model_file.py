@@ -14,7 +14,8 @@ from tsad.io.output import PathLike
 from tsad.kernels.engine import CPU, Engine
 from tsad.members.registry import UnknownKind
 from tsad.model.fitted import FittedModel
-from tsad.persistence import format_1, format_2
+from tsad.persistence import format_1
+from tsad.persistence import model_parts as format_2
 from tsad.persistence.container import FORMAT, Parts, damaged, read_parts, write_parts
 
 _MAX_REACH = 1 << 20

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 
 from tsad.alarms.events import close_together
-from tsad.alarms.memory import Example
 from tsad.alarms.rules import Observation
-from tsad.alarms.signatures import MOST_SIGNATURES, Signature, Signatures, Traits, Usual, usual_of
+from tsad.alarms.suppression import MOST_SIGNATURES, Signature, Signatures, Traits, Usual, usual_of
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, join
 from tsad.io.feedback import Feedback
@@ -19,6 +18,7 @@ from tsad.io.runs import true_runs
 from tsad.io.sample import sample_stretches
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
+from tsad.model.replay import Example
 from tsad.training.material import default_max_rows, read_sample
 
 _BESIDE = 64

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 
-from tsad.alarms.memory import Memory
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log, muted
 from tsad.io.chunk import Chunk
 from tsad.io.notes import listed
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
+from tsad.model.replay import Memory
 from tsad.preprocessing.scaling import with_series
 from tsad.training.calibration import OF_SERIES, calibrated, event_rules
-from tsad.training.eras import memory_of, normal_era
+from tsad.training.effects import tell_of_calibration
 from tsad.training.material import Piece, check_enough, fresh_pieces, normal_rows
-from tsad.training.outcome import tell_of_calibration
 from tsad.training.raw_scores import raw_scores
 from tsad.training.recipe import Recipe, load_recipe
+from tsad.training.replay import memory_of, normal_era
 from tsad.training.screening import screened
 from tsad.training.target import Target
 

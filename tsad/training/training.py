@@ -31,7 +31,6 @@ from tsad.scoring.ensemble import Ensemble
 from tsad.training.calendar import tell_of_zone, with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
 from tsad.training.checks import check_blanks, check_limits
-from tsad.training.eras import memory_of, normal_era, shortfall
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
     Piece,
@@ -45,6 +44,7 @@ from tsad.training.material import (
 )
 from tsad.training.raw_scores import out_of_fold_scores, raw_scores
 from tsad.training.recipe import DataRecipe, Recipe
+from tsad.training.replay import memory_of, normal_era, shortfall
 from tsad.training.run_folder import RunFolder
 from tsad.training.screening import screened
 from tsad.training.target import Target

@@ -7,16 +7,16 @@ from itertools import groupby
 import numpy as np
 from scipy.ndimage import binary_dilation, uniform_filter1d
 
-from tsad.alarms.memory import Era, Example
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import Engine
 from tsad.members.network import NetworkMember
 from tsad.model.fitted import FittedModel
+from tsad.model.replay import Era, Example
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
-from tsad.training.eras import interleaved, memory_of, normal_era, repeated_rows, runs_of, shortfall, thinned
+from tsad.training.effects import flags_of, tell_of_changes, tell_of_unmarked
 from tsad.training.feedback import Marked, examples_in, latest_examples, with_signatures
 from tsad.training.hooks import Hooks
 from tsad.training.material import (
@@ -26,8 +26,16 @@ from tsad.training.material import (
     normal_rows,
     training_pieces,
 )
-from tsad.training.outcome import flags_of, tell_of_changes, tell_of_unmarked
 from tsad.training.recipe import Recipe
+from tsad.training.replay import (
+    interleaved,
+    memory_of,
+    normal_era,
+    repeated_rows,
+    runs_of,
+    shortfall,
+    thinned,
+)
 from tsad.training.run_folder import open_run
 from tsad.training.screening import screened
 from tsad.training.training import train_model

@@ -21,7 +21,7 @@ from tsad.persistence.onnx.graph import Graph
 from tsad.persistence.onnx.members import obstacle
 from tsad.persistence.onnx.preparation import Block
 from tsad.persistence.onnx.rules import RULES, alarms
-from tsad.persistence.onnx.signatures import withdrawn
+from tsad.persistence.onnx.suppression import withdrawn
 
 _TOLERANCE = 1e-3
 _ON_AN_EDGE = 0.02  # of the rows, which rounding may put on the other side of a rule's limit

@@ -6,10 +6,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
-from tsad.alarms.signatures import Signatures
+from tsad.alarms.suppression import Signatures
 from tsad.members.registry import MEMBERS, AnySettings
 from tsad.model.fitted import FittedModel, Provenance
-from tsad.persistence import kept_rows
+from tsad.persistence import replay_file
 from tsad.persistence.container import MAX_MEMBERS, Parts, plain
 from tsad.preprocessing.channels import Channels, Scaling
 from tsad.preprocessing.preparation import STATISTICS, Preparation
@@ -38,13 +38,13 @@ class _Description(BaseModel):
     events: EventRules
     provenance: Provenance
     signatures: Signatures = Signatures()
-    memory: kept_rows.SavedMemory | None = None
+    memory: replay_file.SavedMemory | None = None
 
 
 def parts_of(model: FittedModel) -> Parts:
     ensemble, preparation = model.ensemble, model.ensemble.preparation
     members = zip(ensemble.members, ensemble.normalisers, ensemble.weights, strict=True)
-    memory, kept = kept_rows.saved(model.memory) if model.memory else (None, {})
+    memory, kept = replay_file.saved(model.memory) if model.memory else (None, {})
     description = _Description(
         channels=preparation.channels,
         series=list(preparation.scalings),
@@ -85,7 +85,7 @@ def model_of(parts: Parts) -> FittedModel:
         [each.weight for each in saved.members],
     )
     ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination)
-    memory = kept_rows.loaded(saved.memory, tensors, len(preparation.names)) if saved.memory else None
+    memory = replay_file.loaded(saved.memory, tensors, len(preparation.names)) if saved.memory else None
     rules = saved.rules
     if "outranks_score" not in rules.member.model_fields_set:
         rules = rules.overlaid({"member": {"outranks_score": True}})

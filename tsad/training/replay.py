@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsad.alarms.memory import Era, Memory
 from tsad.io.chunk import Chunk, join
 from tsad.io.runs import true_runs
 from tsad.members import linear
+from tsad.model.replay import Era, Memory
 from tsad.training.material import Piece, row_digests
 from tsad.training.recipe import DataRecipe, Recipe
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field
 
-from tsad.alarms.memory import Example, Memory
 from tsad.io.chunk import Chunk
+from tsad.model.replay import Example, Memory
 
 _VALUES, _TIME = "memory.values", "memory.time"
 

@@ -1,10 +1,10 @@
-"""Withdrawing the alarms that match an event marked normal, as `tsad.alarms.signatures` does."""
+"""Withdrawing the alarms that match an event marked normal, as `tsad.alarms.suppression` does."""
 
 import operator
 from functools import reduce
 from typing import NamedTuple
 
-from tsad.alarms.signatures import LOUD, Reach, Signature, Signatures
+from tsad.alarms.suppression import LOUD, Reach, Signature, Signatures
 from tsad.io.chunk import UNDER_THRESHOLD, Reason
 from tsad.persistence.onnx.ensemble import Output
 from tsad.persistence.onnx.graph import Value, cat

@@ -18,7 +18,7 @@ def test_a_pass_overlaps_with_reading_and_with_writing(model, tmp_path, monkeypa
     """Neither a later chunk is read nor the first result written until the second pass has begun."""
     scoring, read, written, passes = threading.Event(), threading.Event(), threading.Event(), []
 
-    def pieces(*arguments, original=tasks.all_pieces):
+    def pieces(*arguments, original=tasks.named_chunks):
         for number, piece in enumerate(original(*arguments)):
             if number == 3:
                 assert scoring.wait(20)
@@ -38,7 +38,7 @@ def test_a_pass_overlaps_with_reading_and_with_writing(model, tmp_path, monkeypa
             assert written.wait(20)
         return passes[-1]
 
-    monkeypatch.setattr(tasks, "all_pieces", pieces)
+    monkeypatch.setattr(tasks, "named_chunks", pieces)
     monkeypatch.setattr(ResultWriter, "write", writing)
     monkeypatch.setattr(FittedModel, "score", score)
     data = write(faulty(9000)[:6000].drop(columns="time"), tmp_path / "long.parquet")

@@ -67,8 +67,8 @@ def test_halo_rows_and_restarts_change_no_score(pieces, look_back, look_ahead, b
         expected += [] if halo else list(truth[start : start + rows])
         start += rows
         if restart:
-            held, scorer = scorer.held(), Scorer(model, CPU, batch_rows)
-            results += [scored for each in held for scored in scorer.push(*each)]
+            state, scorer = scorer.state(), Scorer(model, CPU, batch_rows)
+            scorer.restore(state)
     assert scores([*results, *scorer.finish()]) == expected
 
 
@@ -119,8 +119,8 @@ def test_halo_rows_cost_no_work():
 def test_the_past_does_not_keep_a_pushed_block_alive(rows):
     block, scorer = stretch(1000), Scorer(WindowSum(look_ahead=0), CPU, 1000)
     assert len(scores([*scorer.push(block[:rows]), *scorer.flush()])) == rows
-    ((past, _),) = scorer.held()
-    assert not np.shares_memory(past.values, block.values)
+    (held,) = scorer.state()["stretches"]
+    assert not np.shares_memory(held["past"]["values"], block.values)
 
 
 @pytest.mark.parametrize(

@@ -41,10 +41,10 @@ class ScoredPart(NamedTuple):
     sightings: list[Sighting]
 
     @classmethod
-    def of(cls, scored: Scored, file: str, stretch: str, merge_gap: int) -> Self:
+    def of(cls, scored: Scored, file: str, merge_gap: int) -> Self:
         chunk = scored.chunk
         events = events_in(scored, chunk.values.shape[1], merge_gap, chunk.offset)
-        sightings = [Sighting(file, stretch, event) for event in events]
+        sightings = [Sighting(file, chunk.stretch, event) for event in events]
         bare = Chunk(np.empty(0), chunk.rows, time=chunk.time, series=chunk.series, source=chunk.source)
         return cls(replace(scored, chunk=bare, shares=None), sightings)
 

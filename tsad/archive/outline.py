@@ -7,7 +7,7 @@ finds both for each section: a file, or a range of rows of a large Parquet file.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,12 @@ from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
+from tsad.io.rows import ROW_MASK, SOURCE_SHIFT
+from tsad.model.fitted import FittedModel
+from tsad.scoring.scorer import Held
 
 _MOST_SECTIONS = 2048  # of one file
-_ALL_ROWS = range(1 << 62)
+_ALL_ROWS = range(ROW_MASK)
 
 
 class Misread(TsadError):
@@ -27,7 +30,7 @@ class Misread(TsadError):
     """
 
 
-class Anchor(NamedTuple):
+class SeriesStart(NamedTuple):
     """Where a series' first row in a section lies."""
 
     seen: int
@@ -38,35 +41,31 @@ class Anchor(NamedTuple):
 
 @dataclass
 class Section:
+    number: int
     source: int
     rows: range
     needs: tuple[int, int]
-    """The first and last section that its scores depend on."""
+    """The first and last section that its rows look back and ahead on."""
+    warm_up: int
+    """The first section within the model's warm-up before it, or else itself."""
     count: int = 0
     checksum: int = 0
-    anchors: dict[str | None, Anchor] = field(default_factory=dict)
+    starts: dict[str | None, SeriesStart] = field(default_factory=dict)
 
 
 @dataclass
-class _Line:
+class _Series:
     """How far a series has come."""
 
     seen: int = 0
-    stretch: str = ""
     ends: dict[int, int] = field(default_factory=dict)
     """For each section that the stretch was lately in, the offset after its last row there."""
-
-
-class Piece(NamedTuple):
-    """Rows on their way to the scorer."""
-
-    chunk: Chunk
-    stretch: str
-    halo: bool
+    latest: dict[int, float] = field(default_factory=dict)
+    """For each section within the warm-up, when the series' last row there came."""
 
 
 def outline(
-    recording: Recording, names: Sequence[str], section_rows: int, look_back: int, look_ahead: int
+    recording: Recording, names: Sequence[str], section_rows: int, model: FittedModel
 ) -> list[Section]:
     """The sections of a recording whose files have these names, in the order of files and rows."""
     sections: list[Section] = []
@@ -74,21 +73,28 @@ def outline(
     for source in range(len(recording.paths)):
         firsts.append(len(sections))
         for rows in _ranges(recording.seekable_rows(source), section_rows):
-            sections.append(Section(source, rows, (len(sections), len(sections))))
-    lines: dict[str | None, _Line] = {}
-    for whole in recording.chunks():
+            number = len(sections)
+            sections.append(Section(number, source, rows, (number, number), number))
+    fleet: dict[str | None, _Series] = {}
+    reach = model.warm_up + 1  # with a second or a row to spare
+    for whole in named_chunks(recording, names):
         size = sections[firsts[whole.source]].rows.stop
         for chunk in _cut(whole, whole.rows // size):
             number = firsts[chunk.source] + int(chunk.rows[0]) // size
-            section, line = sections[number], lines.setdefault(chunk.series, _Line())
+            section, series = sections[number], fleet.setdefault(chunk.series, _Series())
             if chunk.offset == 0:
-                line.stretch, line.ends = stretch_name(chunk, recording.plan, names), {}
-            section.anchors.setdefault(chunk.series, Anchor(line.seen, line.stretch, chunk.offset))
+                series.ends = {}
+            section.starts.setdefault(chunk.series, SeriesStart(series.seen, chunk.stretch, chunk.offset))
             section.count += len(chunk)
             section.checksum += _checksum(chunk)
-            line.seen += len(chunk)
             if chunk.active:
-                _link(sections, line.ends, number, chunk, look_back, look_ahead)
+                _link(sections, series.ends, number, chunk, model.look_back, model.look_ahead)
+            if model.warm_up:
+                first, last = moments(chunk, series.seen)
+                series.latest = {at: end for at, end in series.latest.items() if first - end <= reach}
+                section.warm_up = min([section.warm_up, *series.latest])
+                series.latest[number] = last
+            series.seen += len(chunk)
     if not recording.plan.own_rows:  # one row may then be made of readings from two files
         for earlier, later in pairwise(range(len(sections))):
             _widen(sections[earlier], later)
@@ -96,43 +102,76 @@ def outline(
     return sections
 
 
-def all_pieces(recording: Recording, names: Sequence[str], rows: int) -> Iterator[Piece]:
-    """A whole recording, which needs no outline."""
+def named_chunks(recording: Recording, names: Sequence[str], rows: int = 65_536) -> Iterator[Chunk]:
+    """A recording's chunks, each with the name of its stretch."""
     stretches: dict[str | None, str] = {}
     for chunk in recording.chunks(rows):
         if chunk.offset == 0:
             stretches[chunk.series] = stretch_name(chunk, recording.plan, names)
-        yield Piece(chunk, stretches[chunk.series], False)
+        yield replace(chunk, stretch=stretches[chunk.series])
 
 
-def pieces_of(sections: Sequence[Section], pieces: Iterable[Piece], look_back: int) -> Iterator[Piece]:
-    """Consecutive sections with their true offsets, among their halo, from a reading of their needs."""
-    anchors: dict[str | None, Anchor] = {}
-    for section in sections:
-        anchors |= {series: min(each, anchors.get(series, each)) for series, each in section.anchors.items()}
-    sources, rows = range(sections[0].source, sections[-1].source + 1), sections[0].rows
-    rows = range(rows.start, sections[-1].rows.stop) if len(sources) == 1 else _ALL_ROWS
-    left, checksum = sum(each.count for each in sections), sum(each.checksum for each in sections)
+def among_halo(
+    wanted: Sequence[Section], warm_up: Sequence[Section], chunks: Iterable[Chunk], look_back: int
+) -> Iterator[Held]:
+    """The rows of consecutive sections and of those before them, with their true offsets, among their halo.
+
+    `chunks` are a reading of what all those sections need, in which stretches start where the reading does.
+    """
+    starts: dict[str | None, SeriesStart] = {}
+    for section in (*warm_up, *wanted):
+        starts |= {series: min(each, starts.get(series, each)) for series, each in section.starts.items()}
+    own, earlier = _Expected(wanted), _Expected(warm_up)
     mended: dict[str | None, tuple[str, int]] = {}
-    for whole, stretch, _ in pieces:
+    for whole in chunks:
         if whole.offset == 0:
             mended.pop(whole.series, None)
-        for chunk in _cut(whole, (whole.rows >= rows.start) & (whole.rows < rows.stop)):
-            if chunk.source not in sources or int(chunk.rows[0]) not in rows:
-                yield Piece(chunk, stretch, True)
-                continue
-            if (anchor := anchors.pop(chunk.series, None)) and chunk.active:
-                if anchor.offset != chunk.offset and not look_back < chunk.offset < anchor.offset:
+        for chunk in _cut(whole, own.holds(whole) * 2 + earlier.holds(whole)):
+            expected = next((each for each in (own, earlier) if each.holds(chunk[:1]).any()), None)
+            if expected and (start := starts.pop(chunk.series, None)) and chunk.active:
+                if start.offset != chunk.offset and not look_back < chunk.offset < start.offset:
                     raise Misread
-                mended[chunk.series] = anchor.stretch, anchor.offset - chunk.offset
-            name, shift = mended.get(chunk.series, (stretch, 0))
-            chunk = replace(chunk, offset=chunk.offset + shift)
-            left, checksum = left - len(chunk), checksum - _checksum(chunk)
-            if left < 0 or (left == 0 and checksum % 2**64):
-                raise Misread
-            yield Piece(chunk, name, False)
-    if left:
+                mended[chunk.series] = start.stretch, start.offset - chunk.offset
+            stretch, shift = mended.get(chunk.series, (chunk.stretch, 0))
+            chunk = replace(chunk, offset=chunk.offset + shift, stretch=stretch)
+            if expected:
+                expected.take(chunk)
+            yield Held(chunk, expected is not own)
+    if own.left or earlier.left:
         raise Misread
+
+
+class _Expected:
+    """The rows that the outline found in consecutive sections."""
+
+    def __init__(self, sections: Sequence[Section]) -> None:
+        self.left = sum(each.count for each in sections)
+        self._checksum = sum(each.checksum for each in sections)
+        self._first = min((_place(each.source, each.rows[0]) for each in sections), default=0)
+        self._last = max((_place(each.source, each.rows[-1]) for each in sections), default=-1)
+
+    def holds(self, chunk: Chunk) -> np.ndarray:
+        places = _place(chunk.source, chunk.rows)
+        return (places >= self._first) & (places <= self._last)
+
+    def take(self, chunk: Chunk) -> None:
+        self.left -= len(chunk)
+        self._checksum -= _checksum(chunk)
+        if self.left < 0 or (self.left == 0 and self._checksum % 2**64):
+            raise Misread
+
+
+def moments(chunk: Chunk, seen: int) -> tuple[float, float]:
+    """When a chunk begins and ends, in the unit of a warm-up. Its series has had `seen` rows before it."""
+    if chunk.time is None:
+        return seen, seen + len(chunk) - 1
+    ends = chunk.time[[0, -1]]
+    first, last = ends.view(np.int64) / 1e9 if ends.dtype.kind == "M" else ends
+    return first, last
+
+
+def _place(source: int, rows: Any) -> Any:
+    return (source << SOURCE_SHIFT) + rows
 
 
 def _ranges(rows: int | None, least: int) -> list[range]:

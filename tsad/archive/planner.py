@@ -25,6 +25,7 @@ _TASK_ROWS = 1 << 21
 _TASK_FILES = 64
 _PARTS_OF_A_FILE = 16
 _LEAST_SECTIONS = 8  # in a part, which reads two more
+_TIMES_WARM_UP = 2  # a task scores at least so many times the rows that it must first warm up on
 
 
 @dataclass
@@ -176,12 +177,12 @@ class Planner:
         for source, file in enumerate(whole.files):
             self._keys[file] = self._recording_keys[file]
             if self._options.continuous:
-                own = whole.of_source[source]
+                own = [*_warm_up(whole, whole.of_source[source]), *whole.of_source[source]]
                 self._needed[file] = [whole.files[each.source] for each in _needs(whole, own)]
                 needed = dict.fromkeys(each.identity for each in self._needed[file])
-                anchors = [sorted((series, *at[1:]) for series, at in each.anchors.items()) for each in own]
+                starts = [sorted((series, *at[1:]) for series, at in each.starts.items()) for each in own]
                 checksums = [each.checksum % 2**64 for each in own]
-                self._keys[file] = digest(self._job, file.identity, list(needed), anchors, checksums)
+                self._keys[file] = digest(self._job, file.identity, list(needed), starts, checksums)
             record = self._manifest.find(file)
             if record and record.key == self._keys[file]:
                 self._manifest.confirm(record, recording=self._recording_keys[file])
@@ -195,6 +196,7 @@ class Planner:
         most = min(
             _TASK_ROWS, sum(counts.values()) / (4 * self._workers) if self._workers > 1 else _TASK_ROWS
         )
+        most = max(most, _TIMES_WARM_UP * sum(each.count for each in _warm_up(whole, whole.sections[-1:])))
         run: list[int] = []
         for source in sources:
             is_full = len(run) == _TASK_FILES or sum(map(counts.__getitem__, [*run, source])) > most
@@ -217,7 +219,7 @@ class Planner:
     def _in_parts(self, whole: _Surveyed, source: int) -> list[Task]:
         """The parts depend on the file alone, so that a job can go on with any number of workers."""
         file, sections = whole.files[source], whole.of_source[source]
-        parts = list(_parts(sections))
+        parts = list(_parts(sections, len(_warm_up(whole, sections[-1:]))))
         journals: list[Path] = []
 
         def scored(folder: Path) -> list[Task]:
@@ -247,12 +249,13 @@ class Planner:
     ) -> Task:
         """A task that reads what the sections need; and, should that mislead it, one that reads all."""
         rows: dict[int, range] = {}
-        for section in _needs(whole, sections):
+        warm_up = _warm_up(whole, sections)
+        for section in _needs(whole, [*warm_up, *sections]):
             rows[section.source] = range(rows.get(section.source, section.rows).start, section.rows.stop)
         names = [file.name for file in whole.files]
         files = list(dict.fromkeys(whole.files[section.source] for section in sections))
         part, listed = whole.recording.part(rows), self._listed(files)
-        task = ScoreTask(part, names, sections, self.path(journal), drafts, size, listed)
+        task = ScoreTask(part, names, sections, self.path(journal), drafts, size, listed, warm_up)
         return self._expect(task, files, then, second_try=replace(task, recording=whole.recording, size=0))
 
     def _expect(
@@ -304,13 +307,18 @@ class Planner:
         self.statuses.setdefault(file, FileStatus(error=error))
 
 
-def _parts(sections: list[Section]) -> Iterator[list[Section]]:
+def _parts(sections: list[Section], warm_up: int) -> Iterator[list[Section]]:
     """The last parts shrink, so that workers end together."""
     most = min(len(sections) // _PARTS_OF_A_FILE, 2 * _TASK_ROWS // len(sections[0].rows))
     while sections:
-        step = max(_LEAST_SECTIONS, min(most, len(sections) // 3))
+        step = max(_LEAST_SECTIONS, _TIMES_WARM_UP * warm_up, min(most, len(sections) // 3))
         yield sections[:step]
         sections = sections[step:]
+
+
+def _warm_up(whole: _Surveyed, sections: list[Section]) -> list[Section]:
+    """The sections before these consecutive ones, on whose rows their baseline rests."""
+    return whole.sections[min(each.warm_up for each in sections) : sections[0].number]
 
 
 def _needs(whole: _Surveyed, sections: list[Section]) -> list[Section]:

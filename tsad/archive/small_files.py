@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
 from pathlib import Path
 
-from tsad.archive.findings import Findings
-from tsad.archive.outline import Piece, all_pieces, stretch_name
+from tsad.archive.findings import Findings, ScoredPart
+from tsad.archive.outline import named_chunks, stretch_name
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.snapshot import has_changed
-from tsad.archive.tasks import Namer, ScoreTask
+from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Task, Tick, Workbench
-from tsad.io.chunk import Scored
+from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import marked, parquet_bytes, result_schema, sorted_table
@@ -39,18 +39,16 @@ class _File:
     number: int
     task: ScoreTask
     plan: ReadPlan
-    pieces: list[Piece]
+    chunks: list[Chunk]
     results: list[Scored] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.rows = self.rows_left = sum(len(piece.chunk) for piece in self.pieces)
+        self.rows = self.rows_left = sum(len(chunk) for chunk in self.chunks)
 
     def findings(self, bench: Workbench) -> Findings:
-        findings, namer = Findings.of(self.plan), Namer(self.task.names, bench.fitted.events.merge_gap)
-        for piece in self.pieces:
-            namer.expect(piece)
+        findings = Findings.of(self.plan)
         for scored in self.results:
-            findings.add(namer.named(scored))
+            findings.add(ScoredPart.of(scored, self.task.names[0], bench.fitted.events.merge_gap))
         return findings
 
 
@@ -95,12 +93,12 @@ class SmallFiles:
             if has_changed(task.listed):
                 continue
             if precedent and (chunk := precedent.read(task.recording)) and len(chunk) < most_rows:
-                piece = Piece(chunk, stretch_name(chunk, precedent.plan, task.names), False)
-                yield _File(number, task, precedent.plan, [piece])
+                chunk = replace(chunk, stretch=stretch_name(chunk, precedent.plan, task.names))
+                yield _File(number, task, precedent.plan, [chunk])
             elif read := _read(task, bench, most_rows):
-                plan, pieces = read
-                precedent = None if pieces[1:] else Precedent.of(plan, pieces[0].chunk, bench.options)
-                yield _File(number, task, plan, pieces)
+                plan, chunks = read
+                precedent = None if chunks[1:] else Precedent.of(plan, chunks[0], bench.options)
+                yield _File(number, task, plan, chunks)
 
 
 def _batches(files: Iterable[_File], rows: int, most_files: int = _TASK_FILES) -> Iterator[list[_File]]:
@@ -122,8 +120,8 @@ def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
     def results() -> Iterator[Scored]:
         for file in files:
             waiting.append(file)
-            for piece in file.pieces:
-                yield from scorer.push(piece.chunk)
+            for chunk in file.chunks:
+                yield from scorer.push(chunk)
             yield from scorer.end_stretches()
         yield from scorer.finish()
 
@@ -182,13 +180,13 @@ def _is_small(task: ScoreTask) -> bool:
     return is_whole and task.size <= _SMALL_BYTES and not task.journal.exists()
 
 
-def _read(task: ScoreTask, bench: Workbench, most_rows: int) -> tuple[ReadPlan, list[Piece]] | None:
+def _read(task: ScoreTask, bench: Workbench, most_rows: int) -> tuple[ReadPlan, list[Chunk]] | None:
     """None for a file that has no rows, too many, or anything that its own task would have to report."""
     with suppress(Exception):
-        recording, pieces, rows = task.open(bench), [], 0
-        for piece in all_pieces(recording, task.names, most_rows):
-            if (rows := rows + len(piece.chunk)) >= most_rows or not bench.can_score(piece.chunk.series):
+        recording, chunks, rows = task.open(bench), [], 0
+        for chunk in named_chunks(recording, task.names, most_rows):
+            if (rows := rows + len(chunk)) >= most_rows or not bench.can_score(chunk.series):
                 return None
-            pieces.append(piece)
-        return (recording.plan, pieces) if rows else None
+            chunks.append(chunk)
+        return (recording.plan, chunks) if rows else None
     return None

@@ -1,25 +1,26 @@
 """The three kinds of work in a job: outlining a recording, scoring it or part of it, and joining parts."""
 
 import math
-from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.journal import Journal
-from tsad.archive.outline import Misread, Piece, Section, all_pieces, outline, pieces_of
+from tsad.archive.outline import Misread, Section, among_halo, moments, named_chunks, outline
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.snapshot import Stamp
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
-from tsad.io.chunk import Scored
+from tsad.io.chunk import Chunk, Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
 from tsad.io.results import ResultWriter
 from tsad.io.time.dates import AmbiguousDates
-from tsad.scoring.scorer import Scorer, unscored
+from tsad.model.fitted import FittedModel
+from tsad.scoring.scorer import Held, Scorer, unscored
 
 _PACKED_BYTES_PER_VALUE = 3  # for the progress bar, where compression hides the number of rows
 
@@ -66,7 +67,7 @@ class SurveyTask:
     def _survey(self, bench: Workbench, paths: list[Path], bad: dict[Path, Exception]) -> Survey:
         recording = bench.open(paths)
         sections = self._outline(bench, recording)
-        for series in {series for section in sections for series in section.anchors}:
+        for series in {series for section in sections for series in section.starts}:
             bench.can_score(series)
         return Survey(recording, sections, bad)
 
@@ -83,27 +84,7 @@ class SurveyTask:
 
     def _outline(self, bench: Workbench, recording: Recording) -> list[Section]:
         names = [self.names[path] for path in recording.paths]
-        return outline(recording, names, self.section_rows, bench.fitted.look_back, bench.fitted.look_ahead)
-
-
-class Namer:
-    """Tells the events of a scorer's results which file and stretch they are in."""
-
-    def __init__(self, names: list[str], merge_gap: int) -> None:
-        self._names, self._merge_gap = names, merge_gap
-        self._stretches: dict[str | None, deque[tuple[str, int]]] = {}
-        """Of the rows whose results have not come, and how many are in each."""
-
-    def expect(self, piece: Piece) -> None:
-        if not piece.halo:
-            self._stretches.setdefault(piece.chunk.series, deque()).append((piece.stretch, len(piece.chunk)))
-
-    def named(self, scored: Scored) -> ScoredPart:
-        chunk, held = scored.chunk, self._stretches[scored.chunk.series]
-        stretch, rows = held.popleft()
-        if rows > len(chunk):
-            held.appendleft((stretch, rows - len(chunk)))
-        return ScoredPart.of(scored, self._names[chunk.source], stretch, self._merge_gap)
+        return outline(recording, names, self.section_rows, bench.fitted)
 
 
 @dataclass(frozen=True)
@@ -122,6 +103,8 @@ class ScoreTask:
     """In bytes of input."""
     listed: dict[Path, Stamp]
     """The files that it needs, as they were when the job listed them."""
+    warm_up: Sequence[Section] = ()
+    """The sections just before its own, whose rows the scorer must have seen."""
 
     def open(self, bench: Workbench) -> Recording:
         return self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
@@ -133,8 +116,10 @@ class ScoreTask:
         journal = Journal(self.journal, self.listed)
         journal.drop_strays()
         with _results(bench, recording.plan, self.drafts) as (write, findings):
+            reached = {}
             for scored_part in journal.replay():
                 write(scored_part)
+                reached[scored_part.scored.chunk.series] = moments(scored_part.scored.chunk, 0)[1]
             meter.skip(journal.done.total())
 
             def keep(scored_part: ScoredPart) -> None:
@@ -142,7 +127,9 @@ class ScoreTask:
                 write(scored_part)
 
             if journal.done.total() != self._wanted:
-                self._score(bench, recording, journal.done.copy(), keep, meter)
+                pieces = _after(journal.done.copy(), self._pieces(bench, recording))
+                left = self._wanted - journal.done.total() if self._wanted else math.inf
+                self._score(bench, _from_warm_up(reached, pieces, bench.fitted), left, keep, meter)
             if not self.drafts:
                 journal.flush()
         meter.finish()
@@ -152,19 +139,20 @@ class ScoreTask:
     def _wanted(self) -> int | None:
         return sum(section.count for section in self.sections) if self.sections else None
 
+    def _pieces(self, bench: Workbench, recording: Recording) -> Iterator[Held]:
+        chunks = named_chunks(recording, self.names, bench.batch_rows)
+        if not self.sections:
+            return (Held(chunk, False) for chunk in chunks)
+        return among_halo(self.sections, self.warm_up, chunks, bench.fitted.look_back)
+
     def _score(
         self,
         bench: Workbench,
-        recording: Recording,
-        done: Counter[str | None],
+        pieces: Iterator[Held],
+        left: float,
         keep: Callable[[ScoredPart], None],
         meter: "_Meter",
     ) -> None:
-        pieces = all_pieces(recording, self.names, bench.batch_rows)
-        if self.sections:
-            pieces = pieces_of(self.sections, pieces, bench.fitted.look_back)
-        left = self._wanted - done.total() if self._wanted else math.inf
-        pieces = _after(done, pieces)
         with ExitStack() as stack:
             scorer = stack.enter_context(bench.scorer(meter.rows))
             if meter.rows > bench.batch_rows:  # one batch has nothing to overlap with
@@ -175,20 +163,18 @@ class ScoreTask:
                 if not (left := left - len(scored_part.scored.chunk)):
                     break
 
-    def _scored_parts(
-        self, bench: Workbench, scorer: Scorer, pieces: Iterable[Piece]
-    ) -> Iterator[ScoredPart]:
-        namer = Namer(self.names, bench.fitted.events.merge_gap)
-        for piece in pieces:
-            chunk = piece.chunk
-            namer.expect(piece)
+    def _scored_parts(self, bench: Workbench, scorer: Scorer, pieces: Iterable[Held]) -> Iterator[ScoredPart]:
+        def named(scored: Scored) -> ScoredPart:
+            return ScoredPart.of(scored, self.names[scored.chunk.source], bench.fitted.events.merge_gap)
+
+        for chunk, halo in pieces:
             if bench.can_score(chunk.series):
-                yield from map(namer.named, scorer.push(chunk, piece.halo))
-            elif not piece.halo:
+                yield from map(named, scorer.push(chunk, halo))
+            elif not halo:
                 message = "some rows get no score, since their series is blank"
                 bench.options.notes.report(self.names[chunk.source], "unnamed", message)
-                yield namer.named(unscored(chunk))
-        yield from map(namer.named, scorer.finish())
+                yield named(unscored(chunk))
+        yield from map(named, scorer.finish())
 
 
 @dataclass(frozen=True)
@@ -258,15 +244,38 @@ def _results(
         yield write, findings
 
 
-def _after(done: Counter[str | None], pieces: Iterable[Piece]) -> Iterator[Piece]:
+def _after(done: Counter[str | None], pieces: Iterable[Held]) -> Iterator[Held]:
     """The pieces, with the first rows of each series, which are scored already, as a halo."""
-    for chunk, stretch, halo in pieces:
+    for chunk, halo in pieces:
         if not halo and (rows := min(done[chunk.series], len(chunk))):
             done[chunk.series] -= rows
-            yield Piece(chunk[:rows], stretch, True)
+            yield Held(chunk[:rows], True)
             chunk = chunk[rows:]
         if len(chunk):
-            yield Piece(chunk, stretch, halo)
+            yield Held(chunk, halo)
+
+
+def _from_warm_up(
+    reached: dict[str | None, float], pieces: Iterable[Held], model: FittedModel
+) -> Iterator[Held]:
+    """The pieces without the halo that lies too far before the moments that their series had `reached`."""
+    tails = defaultdict[str | None, deque[Chunk]](deque)
+    for chunk, halo in pieces:
+        tail = tails[chunk.series]
+        if halo and chunk.series in reached and _is_before_warm_up(chunk, reached[chunk.series], model):
+            tail.append(chunk)
+            needed = model.look_back + (model.warm_up if chunk.time is None else 0)
+            while tail and sum(map(len, tail)) - len(tail[0]) >= needed:
+                tail.popleft()
+        else:
+            reached.pop(chunk.series, None)
+            yield from (Held(each, True) for each in tails.pop(chunk.series))
+            yield Held(chunk, halo)
+
+
+def _is_before_warm_up(chunk: Chunk, reached: float, model: FittedModel) -> bool:
+    """Without a clock, only the rows after it tell, so it is taken to be."""
+    return chunk.time is None or moments(chunk, 0)[1] < reached - model.warm_up - 1
 
 
 def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:

@@ -61,6 +61,8 @@ class Chunk:
     """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
     zone: str | None = None
     """The source's time zone, if `time` is UTC."""
+    stretch: str = ""
+    """In a job, the name by which all workers know the stretch."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -78,6 +80,7 @@ class Chunk:
             self.active,
             None if self.origin is None else self.origin + start,
             self.zone,
+            self.stretch,
         )
 
     @property
@@ -132,4 +135,5 @@ def join(parts: Sequence[Chunk]) -> Chunk:
         first.active,
         first.origin,
         first.zone,
+        first.stretch,
     )

@@ -117,6 +117,14 @@ class FittedModel:
         return self.ensemble.look_ahead + self.signatures.look_ahead
 
     @property
+    def warm_up(self) -> float:
+        """How long before a row its series' rows bear on its score, across gaps and stops.
+
+        It is in seconds for dates, in a numeric clock's own unit, and in rows where there is no clock.
+        """
+        return 0
+
+    @property
     def timing(self) -> dict[str, int]:
         """What results keep beside their rows, so that events and lead times can be found from them."""
         return {"look_ahead": self.look_ahead, **self.events.model_dump()}

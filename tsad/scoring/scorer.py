@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
@@ -50,7 +50,7 @@ class Joining(Protocol):
 
 
 class Held(NamedTuple):
-    """Rows that a scorer holds, as the arguments of the `push` that would put them there."""
+    """Rows for a scorer, as the arguments of its `push`."""
 
     chunk: Chunk
     halo: bool
@@ -189,13 +189,37 @@ class Scorer:
         for series in list(self._stretches):
             yield from self._close(series)
 
-    def held(self) -> list[Held]:
-        """All that this scorer remembers after a `flush`. Pushed into a new one, it goes on alike."""
-        held: list[Held] = []
-        for stretch in self._stretches.values():
-            held += [Held(stretch.past, True)] if stretch.past else []
-            held += stretch.waiting
-        return held
+    def release(self, series: str | None) -> Iterator[Scored]:
+        """Score the held rows of a series that has fallen silent. Should it go on, so does its stretch."""
+        if stretch := self._stretches.get(series):
+            yield from self._drain(stretch, keep=0)
+
+    @property
+    def waiting(self) -> int:
+        """How many rows are held back, after a `flush`."""
+        held = (each for stretch in self._stretches.values() for each in stretch.waiting)
+        return sum(len(chunk) for chunk, halo in held if not halo)
+
+    def state(self) -> dict[str, Any]:
+        """All that this scorer remembers after a `flush`, as JSON values and arrays."""
+        stretches = [
+            {
+                "series": series,
+                "past": None if stretch.past is None else vars(stretch.past),
+                "waiting": [[vars(chunk), halo] for chunk, halo in stretch.waiting],
+            }
+            for series, stretch in self._stretches.items()
+        ]
+        return {"stretches": stretches}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on from the `state` of a scorer of this model, or of one that this model was made from."""
+        for saved in state["stretches"]:
+            waiting = deque(Held(Chunk(**chunk), halo) for chunk, halo in saved["waiting"])
+            rows = sum(len(each.chunk) for each in waiting)
+            past = Chunk(**saved["past"]) if saved["past"] and self._fitted.look_back else None
+            self._stretches[saved["series"]] = _Stretch(past, waiting, rows)
+            self._held += rows
 
     def _close(self, series: str | None) -> Iterator[Scored]:
         if stretch := self._stretches.pop(series, None):

@@ -36,8 +36,6 @@ class ModelScorer:
         self.name = model_digest(fitted)
         self._fitted, self._scorer = fitted, Scorer(fitted, engine)
         self._strangers: set[str | None] = set()
-        self._ready: list[Scored] = []
-        """Rows that an earlier model held back, and this one need not."""
 
     def continues(self, name: str) -> bool:
         """Whether it can go on from a state of that scorer: itself, or a model that it was made from."""
@@ -45,26 +43,18 @@ class ModelScorer:
 
     @property
     def waiting(self) -> int:
-        held = sum(len(chunk) for chunk, halo in self._scorer.held() if not halo)
-        return held + sum(len(scored.chunk) for scored in self._ready)
+        return self._scorer.waiting
 
     def score(self, chunks: Iterable[Chunk], *, end: bool) -> Iterator[Scored]:
-        while self._ready:
-            yield self._ready.pop(0)
         for chunk in chunks:
             yield from [unscored(chunk)] if self._is_strange(chunk.series) else self._scorer.push(chunk)
         yield from self._scorer.finish() if end else self._scorer.flush()
 
-    def state(self) -> list[Any]:
-        return [
-            [chunk.series, chunk.offset, chunk.values, chunk.rows, chunk.time, halo, chunk.zone]
-            for chunk, halo in self._scorer.held()
-        ]
+    def state(self) -> dict[str, Any]:
+        return self._scorer.state()
 
-    def restore(self, state: list[Any]) -> None:
-        for series, offset, values, rows, time, halo, *zone in state:  # older states have no zone
-            chunk = Chunk(values, rows, offset, time, series=series, zone=next(iter(zone), None))
-            self._ready += self._scorer.push(chunk, halo)
+    def restore(self, state: dict[str, Any]) -> None:
+        self._scorer.restore(state)
 
     def _is_strange(self, series: str | None) -> bool:
         refusal = refusal_of(series, self._fitted)

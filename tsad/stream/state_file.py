@@ -17,7 +17,7 @@ from tsad.errors import TsadError, log, writing
 from tsad.io.output import atomic
 from tsad.persistence.migrations import stream_states
 
-FORMAT = 2
+FORMAT = 3
 _WAIT_SECONDS = 0.5
 _MARK = "tsad_stream_format"
 
@@ -120,7 +120,7 @@ def _load(path: Path) -> dict[str, Any]:
     if metadata.get("sha256") != _digest(metadata.get("state", ""), arrays):
         raise foreign
     state = dict(json.loads(metadata["state"], object_hook=put_back))
-    return stream_states.upgraded(state) if metadata[_MARK] == "1" else state
+    return stream_states.upgraded(state, int(metadata[_MARK]))
 
 
 def _digest(text: str, arrays: dict[str, np.ndarray]) -> str:

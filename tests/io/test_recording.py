@@ -29,7 +29,7 @@ def test_newest_first_is_read_in_time_order(small_blocks):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_disorder_is_a_stable_sort(small_blocks, monkeypatch, caplog, seed):
-    monkeypatch.setattr("tsad.io.reading.order.BUFFER_ROWS", 256)
+    monkeypatch.setattr("tsad.io.stages.order.BUFFER_ROWS", 256)
     frame = plant(1200)
     frame["time"] += pd.to_timedelta(np.random.default_rng(seed).integers(0, 3 + 20 * seed, 1200), "min")
     assert read(frame).rows.tolist() == sorted(range(1200), key=frame["time"].tolist().__getitem__)

@@ -22,10 +22,10 @@ from tsad.io.formats.columnar import ParquetSource
 from tsad.io.notes import Tally
 from tsad.io.options import Periods, ReadOptions
 from tsad.io.plan import ReadPlan as ReadPlan
-from tsad.io.reading.order import Ordering, Sorter, to_utc
-from tsad.io.reading.resample import MAX_GROWTH, Resampler
-from tsad.io.reading.stretches import Cutter
 from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
+from tsad.io.stages.order import Ordering, Sorter, to_utc
+from tsad.io.stages.resample import MAX_GROWTH, Resampler
+from tsad.io.stages.stretches import Cutter
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
 from tsad.io.tables.reader import Reader

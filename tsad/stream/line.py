@@ -14,10 +14,10 @@ import numpy as np
 
 from tsad.io.chunk import Chunk
 from tsad.io.notes import Tally
-from tsad.io.reading.order import Ordering, Sorter, to_utc
-from tsad.io.reading.resample import Resampler
-from tsad.io.reading.stretches import Cutter, chunk_of
 from tsad.io.rows import Rows, joined, pushed
+from tsad.io.stages.order import Ordering, Sorter, to_utc
+from tsad.io.stages.resample import Resampler
+from tsad.io.stages.stretches import Cutter, chunk_of
 from tsad.io.time.periods import Calendar, Marker
 from tsad.stream.seen import Seen, preceding
 

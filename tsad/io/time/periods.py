@@ -11,8 +11,8 @@ from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.notes import quoted
 from tsad.io.options import Periods, ReadOptions
-from tsad.io.reading.order import to_utc
 from tsad.io.rows import Rows
+from tsad.io.stages.order import to_utc
 from tsad.io.text.numbers import NumberStyle
 from tsad.io.text.words import MISSING, plain
 from tsad.io.time.clock import Clock

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 from tsad.errors import TsadError
 from tsad.io.object_store import ObjectPath, as_path, real_name
+from tsad.io.rows import BLANK_SERIES
 
 PathLike = str | os.PathLike[str]
 
@@ -19,6 +20,7 @@ COMPRESSED = (".gz", ".zst", ".zip", ".bz2", ".xz")
 _TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".dat", ".jsonl", ".ndjson")
 _BINARY = (".parquet", ".pq", ".feather", ".arrow", ".npy", ".xlsx", ".xlsm")
 _SIGNALS = (".tdms", ".edf", ".hea", ".mat", ".nc", ".nc4", ".h5", ".hdf5")
+_NULL_KEYS = ("", "__HIVE_DEFAULT_PARTITION__")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changelog|notes)(\.\w+)?\.txt", re.IGNORECASE)
 
 
@@ -55,7 +57,8 @@ def partition_keys(path: Path) -> dict[str, str]:
     """What folders such as `asset=pump-2` say of the file below them."""
     names = os.path.normpath(path.absolute()).split(os.sep)[:-1]  # noqa: PTH206 (many times faster)
     folders = (name.partition("=") for name in names)
-    return {unquote(key): unquote(value) for key, mark, value in folders if key and mark}
+    values = {unquote(key): unquote(value) for key, mark, value in folders if key and mark}
+    return {key: BLANK_SERIES if value in _NULL_KEYS else value for key, value in values.items()}
 
 
 def wfdb_header(path: Path) -> Path | None:

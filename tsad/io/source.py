@@ -114,6 +114,15 @@ def check_width(name: str, columns: int) -> None:
         )
 
 
+def largest_table(name: str, sizes: Mapping[str, int], options: SourceOptions) -> str:
+    """The sheet or group to read, of a file that has several. Others must be small, as summaries are."""
+    best, second = sorted(sizes, key=lambda table: -sizes[table])[:2]
+    if 2 * sizes[second] > sizes[best]:
+        raise TsadError(f"{name}: holds several tables, {listed(sizes)}; name one with --sheet")
+    options.notes.note(name, f"reading {best!r}, the largest of {listed(sizes)}; --sheet picks another")
+    return best
+
+
 def block_rows(columns: int) -> int:
     """Rows in a block: enough to hide the cost of Python, and few enough to keep memory small."""
     return max(256, min(65_536, 2_000_000 // max(1, columns)))

@@ -27,7 +27,7 @@ class Pipe(TextFile):
     """Its `pieces` are all that has come so far: one line of a slow feed, or megabytes of a fast one."""
 
     def __init__(self, file: Any, encoding: str | None) -> None:
-        self.path, self.size, self.compression, self.encoding = Path("stdin"), 0, None, encoding or "utf-8"
+        self.path, self.size, self.compression, self.encoding = Path("stdin"), 0, None, encoding
         self._arrived: queue.Queue[bytes | OSError] = queue.Queue(_READS_AHEAD)
         self._stopping = self._ended = False
         threading.Thread(target=self._take_in, args=(file,), daemon=True).start()

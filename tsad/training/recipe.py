@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -23,6 +24,9 @@ from tsad.scoring.combination import Combination
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 _PRESETS = Path(__file__).with_name("presets")
+_MAX_BYTES, _MAX_DEPTH = 1 << 16, 20
+_DEEP_KEY = re.compile(rf"""(?:\.\s*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}""")
+"""A dotted key, which costs the parser memory by the square of its depth."""
 
 
 class _Table(BaseModel):
@@ -177,14 +181,35 @@ def _overlaid(under: Any, over: Any) -> Any:
 
 
 def _layer(config: Config) -> tuple[str, Mapping[str, Any]]:
-    if isinstance(config, Mapping):
-        return "config", config
+    name = "config" if isinstance(config, Mapping) else str(config)
     try:
-        return str(config), tomllib.loads(Path(config).read_text("utf-8-sig"))
+        layer = config if isinstance(config, Mapping) else _read_toml(Path(config))
+        _check_depth(layer, _MAX_DEPTH)
+    except RecursionError:
+        raise TsadError(f"{name}: is nested past the limit of {_MAX_DEPTH} levels; flatten it") from None
+    return name, layer
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > _MAX_BYTES:
+            raise TsadError(f"{path}: is larger than the limit of {_MAX_BYTES >> 10} kB for a recipe")
+        text = path.read_text("utf-8-sig")
+        if _DEEP_KEY.search(text):
+            raise RecursionError
+        return tomllib.loads(text)
     except FileNotFoundError:
-        raise TsadError(f"{config}: no such recipe file") from None
+        raise TsadError(f"{path}: no such recipe file") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise TsadError(f"{config} is not valid TOML: {error}") from None
+        raise TsadError(f"{path} is not valid TOML: {error}") from None
+
+
+def _check_depth(value: Any, room: int) -> None:
+    if room < 0:
+        raise RecursionError
+    if isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            _check_depth(each, room - 1)
 
 
 def _complaint(error: ErrorDetails, merged: Mapping[str, Any]) -> str:

@@ -139,7 +139,7 @@ def test_what_is_no_table_is_refused(tmp_path, content, words):
 
 
 def test_archives_that_unpack_absurdly_or_hold_many_tables_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "ALWAYS_ALLOWED_BYTES", 1 << 20)
+    monkeypatch.setattr(streams, "EXPANSION", (500, 1 << 20))
     assert "500 times" in refusal(written(tmp_path, gzip.compress(b"0,0\n" * 2_000_000), "a.csv.gz"))
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a.csv", "1\n2\n")
@@ -177,3 +177,82 @@ def test_public_exports(public_data, name, shape, start, missing):
 def test_a_json_line_may_end_in_a_comma(tmp_path):
     table = read(written(tmp_path, '{"flow": 1.5,}\n{"flow": 2.5, }\n{"flow": 4.0}\n', "log.jsonl"))
     assert table.values[:, 0].tolist() == [1.5, 2.5, 4.0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", ["Größe", "Débit (m³/h) €", "µS/cm", "°C"])
+def test_the_manuals_encodings_need_no_flag(tmp_path, encoding, name):
+    frame = plant().rename(columns={"flow": name})
+    assert_reads_as(read(written(tmp_path, frame.to_csv(index=False).encode(encoding))), frame)
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"), [(["圧力", "流量"], "cp932"), (["Напор", "Температура"], "cp1251")]
+)
+def test_another_encoding_must_be_named(tmp_path, names, encoding):
+    frame = plant(3000).set_axis(["time", *names], axis=1)
+    path = written(tmp_path, frame.to_csv(index=False).encode(encoding))
+    assert "--encoding" in refusal(path)
+    assert_reads_as(read(path, encoding=encoding), frame)
+
+
+def test_the_first_accent_may_come_late_but_the_encoding_may_not_change(tmp_path):
+    north, south = (plant(2000).assign(site=site).to_csv(index=False) for site in ("Nord", "Süd"))
+    path = written(tmp_path, (north + south).encode("cp1252"))
+    assert [chunk.series for chunk in read(path, series="site").chunks] == ["Nord", "Süd"]
+    assert "--encoding" in refusal(written(tmp_path, south.encode() + south.encode("cp1252")))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"\x03|\x03\x0e" + (b"Value" + bytes(6) + b"N\x11" + bytes(19)) * 4 + b"\r" + b" 20240314 1.5" * 300,
+        np.random.default_rng(0).normal(size=999).tobytes(),
+        np.arange(2000, dtype="<i2").tobytes(),
+    ],
+    ids=["dBase", "floats", "integers"],
+)
+def test_a_binary_file_is_called_so_and_not_shown(tmp_path, content):
+    assert refusal(written(tmp_path, content)).endswith(
+        "data.csv: a binary file, not a table that tsad can read; export it as CSV, Parquet or xlsx"
+    )
+
+
+def test_a_parquet_page_that_fails_its_checksum_is_refused(tmp_path):
+    plain = {"write_page_checksum": True, "use_dictionary": False, "compression": None}
+    data = bytearray(plant().to_parquet(**plain))
+    data[data.find(plant()["flow"][20].tobytes())] ^= 1
+    assert "checksum" in refusal(written(tmp_path, bytes(data), "a.parquet"))
+
+
+def test_a_json_key_may_first_appear_late(tmp_path, monkeypatch):
+    monkeypatch.setattr("tsad.io.formats.json_lines._HEAD_LINES", 10)
+    table = read(written(tmp_path, '{"flow": 1.5}\n' * 30_000 + '{"flow": 2.5, "heat": 7}\n'))
+    assert (table.channels, table.values[-1].tolist()) == (("flow", "heat"), [2.5, 7])
+
+
+def test_more_than_a_few_broken_json_lines_are_refused(tmp_path):
+    assert "not a JSON object" in refusal(written(tmp_path, ('{"flow": 1.5}\n' * 50 + '{"flow": 2\n') * 11))
+
+
+def workbook(folder, **sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "a.xlsx")
+    return folder / "a.xlsx"
+
+
+@pytest.mark.parametrize(("marks", "split_at"), [(",.", "\n"), (";,", "\n"), (";,", ","), ("\t.", "\n")])
+def test_whole_lines_in_one_column_of_a_sheet_are_read_as_text(tmp_path, marks, split_at):
+    lines = plant().to_csv(index=False, sep=marks[0], decimal=marks[1]).splitlines()
+    assert_reads_as(read(workbook(tmp_path, data=[line.split(split_at) for line in lines])), plant())
+
+
+def test_of_two_full_sheets_one_must_be_named(tmp_path):
+    rows = [list(plant()), *plant().itertuples(index=False)]
+    path = workbook(tmp_path, March=rows, April=rows)
+    assert "'March', 'April'; name one with --sheet" in refusal(path)
+    assert_reads_as(read(path, sheet="april"), plant())

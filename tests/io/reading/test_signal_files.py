@@ -137,6 +137,8 @@ def test_a_slower_signal_is_held(tmp_path):
 
 
 def test_one_of_several_groups_is_read_and_another_can_be_picked(tmp_path, caplog):
+    caplog.set_level("INFO")
+    assert "--sheet" in refusal(tdms(tmp_path, {"one": {"heat": (HEAT, 2.0)}, "two": {"flow": (FLOW, 1.0)}}))
     path = tdms(tmp_path, {"warm-up": {"heat": (HEAT[:99], 2.0)}, "test": {"flow": (FLOW, 1.0)}})
     assert read(path).channels == ("flow",)
     assert "--sheet picks another" in caplog.text
@@ -177,7 +179,7 @@ def test_prometheus_series_are_named_by_the_labels_that_tell_them_apart(tmp_path
 
 
 def test_a_partition_key_names_the_series_and_is_no_channel(tmp_path):
-    fleet = pd.concat([FRAME.assign(asset="pump 1/a"), FRAME[:100].assign(asset="fan")])
+    fleet = pd.concat([FRAME.assign(asset="pump 1/a"), FRAME[:100].assign(asset=None)])
     fleet.assign(day=datetime.date(2024, 3, 14)).to_parquet(
         tmp_path, partition_cols=["asset", "day"], index=False
     )
@@ -186,5 +188,83 @@ def test_a_partition_key_names_the_series_and_is_no_channel(tmp_path):
         FRAME[:50].assign(asset=7).to_parquet(tmp_path / folder / "part.parquet")
     for data in (tmp_path, tmp_path / "**" / "*.parquet"):
         found = tsad.inspect(data, series="asset")
-        assert found["series"] == {"7": 50, "fan": 100, "pump 1/a": 600}
+        assert found["series"] == {"7": 50, "(none)": 100, "pump 1/a": 600}
     assert found["channels"] == tsad.inspect(tmp_path)["channels"] == ["flow", "heat"]
+
+
+def counted(folder, units, counts, form="NETCDF4", unit="K"):
+    with pytest.importorskip("netCDF4").Dataset(folder / "a.nc", "w", format=form) as file:
+        file.createDimension("time", len(counts))
+        for name, values, about in (("time", np.array(counts), units), ("rain", FLOW[: len(counts)], unit)):
+            variable = file.createVariable(name, values.dtype, ("time",))
+            variable.units, variable[:] = about, values
+    return folder / "a.nc"
+
+
+@pytest.mark.parametrize(
+    ("units", "counts", "second"),
+    [
+        ("nanoseconds since 1970-01-01", [17 * 10**17, 17 * 10**17 + 1], "2023-11-14T22:13:20.000000001"),
+        ("months since 1990-01-01", [0, 1], "1990-02-01"),
+        ("months since 1990-01-01", [0.5, 1.5], "1990-02-15"),
+        ("years since 2000-07-01", [0, 1], "2001-07-01"),
+        ("minutes since 2024-07-01 12:00:00 +02:00", [0, 1], "2024-07-01T10:01"),
+        ("hours since 1-1-1 00:00:0.0", [17_067_066, 17_067_072], "1948-01-01"),
+    ],
+)
+def test_cf_times(tmp_path, units, counts, second):
+    table = read(counted(tmp_path, units, counts, unit="mm since midnight"))
+    assert (table.time[1], table.channels) == (np.datetime64(second), ("rain",))
+
+
+@pytest.mark.parametrize("write", [tdms, netcdf])
+def test_times_that_are_utc_by_their_format_stay_so_under_a_zone(tmp_path, write):
+    assert read(write(tmp_path), zone="Europe/Berlin").time[0] == np.datetime64(START)
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"])
+def test_a_classic_netcdf_file_that_is_cut_short_is_refused(tmp_path, form):
+    for path in (lambda: netcdf(tmp_path, form), lambda: counted(tmp_path, "s", np.arange(600.0), form)):
+        whole = path().read_bytes()
+        assert len(read(tmp_path / "a.nc")) == 600
+        assert "cut short" in refusal(written(tmp_path, whole[:-8], "a.nc"))
+
+
+def test_wfdb_differences_and_frames_keep_every_sample(tmp_path, monkeypatch):
+    pytest.importorskip("wfdb")
+    monkeypatch.setattr("tsad.io.formats.columnar.block_rows", lambda columns: 250)
+    wave = (np.sin(np.arange(600) / 50) * 1000).astype(int)
+    np.diff(wave, prepend=0).astype("i1").tofile(tmp_path / "a.dat")
+    table = read(written(tmp_path, "a 1 250 600\na.dat 8 1/mV 12 0 0 0 0 ECG\n", "a.hea"))
+    np.testing.assert_array_equal(table.values[:, 0], wave)
+    np.c_[wave.reshape(-1, 4), np.arange(150)].astype("<i2").tofile(tmp_path / "b.dat")
+    header = "b 2 125 150\nb.dat 16x4 1/mV 16 0 0 0 0 ECG\nb.dat 16 1/mmHg 16 0 0 0 0 ABP\n"
+    table = read(written(tmp_path, header, "b.hea"))
+    np.testing.assert_array_equal(table.values.T, [wave, np.arange(150).repeat(4)])
+    assert table.plan.step == 1 / 500
+
+
+def test_prometheus_histograms_warnings_and_errors(tmp_path, caplog):
+    answer = json.loads(prometheus({"__name__": "load"})) | {"warnings": ["remote read failed"]}
+    points = [[int(time), {"count": "3", "sum": "1.5"}] for time in EPOCH]
+    answer["data"]["result"].append({"metric": {"__name__": "delay"}, "histograms": points})
+    table = read(written(tmp_path, json.dumps(answer)))
+    assert (table.channels, *table.values[0]) == (("load", "delay_count", "delay_sum"), FLOW[0], 3, 1.5)
+    assert "remote read failed" in caplog.text
+    assert "too slow" in refusal(written(tmp_path, prometheus({}) + '{"status":"error","error":"too slow"}'))
+
+
+def flux(field, tags, values):
+    lines = ["#group,false,false,false", "#datatype,string,long,double", "#default,_result,,"]
+    lines.append(",result,table,_time,_value,_field," + ",".join(tags))
+    for time, value in zip(FRAME["time"], values, strict=True):
+        lines.append(f",,0,{time.isoformat()}Z,{value},{field}," + ",".join(tags.values()))
+    return "\r\n".join(lines) + "\r\n\r\n"
+
+
+def test_influx_tables_may_each_have_their_own_tags(tmp_path):
+    text = flux("flow", {"host": "a"}, FLOW) + flux("heat", {"cpu": "c0", "host": "a"}, HEAT)
+    assert_reads_as(read(written(tmp_path, text)), FRAME)
+    table = read(written(tmp_path, text + flux("heat", {"cpu": "c1", "host": "a"}, FLOW)))
+    assert table.channels == ("flow", "heat c0", "heat c1")
+    assert "error" in refusal(written(tmp_path, text + ",error,reference\r\n,out of memory,897\r\n"))

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
@@ -25,9 +26,10 @@ from tsad.io.source import (
     block_rows,
     check_width,
     from_objects,
+    is_text,
     simplified,
 )
-from tsad.io.text.streams import DAMAGE, damaged
+from tsad.io.text.streams import DAMAGE, check_expansion, damaged
 
 _SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
 _ENOUGH_ROWS, _ENOUGH_VALUES = 8192, 600_000
@@ -65,6 +67,13 @@ class _ArrowFile(ColumnarSource):
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.index_columns = tuple(at for at, name in enumerate(schema.names) if name in index)
 
+    def _block(self, stored: dict[int, Any]) -> Block:
+        """A text that is stored once may stand in every row, so it is measured before it is copied."""
+        coded = [cells for cells in stored.values() if pa.types.is_dictionary(cells.type)]
+        parts = (part for cells in coded for part in getattr(cells, "chunks", [cells]))
+        check_expansion(self._path, sum(map(_text_bytes, parts)), "bytes of text")
+        return {index: simplified(cells) for index, cells in stored.items()}
+
 
 class ParquetSource(_ArrowFile):
     """Pages are read through a small buffer, so that a huge row group needs no more memory than a small."""
@@ -72,7 +81,8 @@ class ParquetSource(_ArrowFile):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with _opened(self._path) as file:
-            parquet = pq.ParquetFile(file, pre_buffer=False)
+            parquet = _parquet(file)
+            _check_size(path, parquet.metadata)
             self._describe(parquet.schema_arrow, "Parquet")
             self.estimated_rows = self._end_row = parquet.metadata.num_rows
             if _is_small(parquet.metadata):
@@ -82,7 +92,7 @@ class ParquetSource(_ArrowFile):
         """Opening a small file takes longer than reading it, so the latest is kept for the passes to come."""
         with suppress(*DAMAGE):  # which matters only in a column that is read
             columns = parquet.read(use_threads=False).columns
-            _KEPT.source, _KEPT.block = self, dict(enumerate(map(simplified, columns)))
+            _KEPT.source, _KEPT.block = self, self._block(dict(enumerate(columns)))
 
     def within(self, rows: range) -> Self:
         """A source of these rows only, which passes over the row groups before them."""
@@ -98,11 +108,11 @@ class ParquetSource(_ArrowFile):
         by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
         buffer = READ_AHEAD_BYTES if isinstance(self._path, ObjectPath) else 1 << 16
         with _opened(self._path) as file:
-            parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=buffer)
+            parquet = _parquet(file, buffer)
             threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
             keys = names if by_name else columns
             for batch in self._batches(parquet, rows, names if by_name else None, threads):
-                yield {index: simplified(batch.column(key)) for index, key in zip(columns, keys, strict=True)}
+                yield self._block(dict(zip(columns, map(batch.column, keys), strict=True)))
 
     def _batches(
         self, parquet: pq.ParquetFile, rows: int, names: list[str] | None, threads: bool
@@ -135,7 +145,7 @@ class FeatherSource(_ArrowFile):
                 batch = reader.get_batch(number)
                 batch.validate(full=True)  # the format has no checks of its own, and bad offsets would crash
                 for start in range(0, len(batch), rows):
-                    yield {index: simplified(batch.column(index).slice(start, rows)) for index in columns}
+                    yield self._block({index: batch.column(index).slice(start, rows) for index in columns})
 
 
 class FrameSource(ColumnarSource):
@@ -196,7 +206,7 @@ def small_table(path: Path) -> pa.Table | None:
     """All of a Parquet file, fetched in one request, unless it is large, damaged or of another format."""
     with suppress(TsadError), _opened(path) as file:
         if file.size() <= _SMALL_BYTES:
-            parquet = pq.ParquetFile(pa.BufferReader(file.read_buffer()), pre_buffer=False)
+            parquet = _parquet(pa.BufferReader(file.read_buffer()))
             if _is_small(parquet.metadata):
                 return parquet.read(use_threads=False)
     return None
@@ -211,6 +221,42 @@ def _opened(path: Path) -> Iterator[pa.NativeFile]:
         raise
     except (*DAMAGE, ValueError, KeyError, AttributeError, TypeError, MemoryError) as error:
         raise damaged(str(path), error) from None
+
+
+def _parquet(file: pa.NativeFile, buffer: int = 0) -> pq.ParquetFile:
+    """Checksums are verified where the writer left any, and text in a dictionary stays there."""
+    settings = {"pre_buffer": False, "buffer_size": buffer, "page_checksum_verification": True}
+    parquet = pq.ParquetFile(file, **settings)
+    texts = [at for at, column in enumerate(parquet.schema) if column.physical_type == "BYTE_ARRAY"]
+    coded = [at for at in texts if _has_dictionary(_column_chunks(parquet.metadata, at))]
+    if not coded:
+        return parquet
+    return pq.ParquetFile(file, metadata=parquet.metadata, read_dictionary=coded, **settings)
+
+
+def _column_chunks(metadata: pq.FileMetaData, column: int) -> list[pq.ColumnChunkMetaData]:
+    return [metadata.row_group(group).column(column) for group in range(metadata.num_row_groups)]
+
+
+def _has_dictionary(chunks: list[pq.ColumnChunkMetaData]) -> bool:
+    """Arrow cannot keep one for a column that is partly stored as differences."""
+    encodings = " ".join(encoding for chunk in chunks for encoding in chunk.encodings)
+    return "DICTIONARY" in encodings and "DELTA" not in encodings
+
+
+def _text_bytes(cells: pa.DictionaryArray) -> int:
+    words = simplified(cells.dictionary)
+    return pc.sum(pc.binary_length(words).take(cells.indices), min_count=0).as_py() if is_text(words) else 0
+
+
+def _check_size(path: Path, metadata: pq.FileMetaData) -> None:
+    """Constant numbers may well shrink further than text, so they are counted and not measured."""
+    columns = enumerate(metadata.schema)
+    odd = [at for at, each in columns if each.max_repetition_level or "BYTE" in each.physical_type]
+    chunks = [chunk for at in odd for chunk in _column_chunks(metadata, at)]
+    check_expansion(path, sum(chunk.total_uncompressed_size for chunk in chunks), "bytes of text")
+    values = metadata.num_rows * (metadata.num_columns - len(odd)) + sum(each.num_values for each in chunks)
+    check_expansion(path, values, "values")
 
 
 def _is_small(metadata: pq.FileMetaData) -> bool:

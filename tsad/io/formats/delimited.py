@@ -18,7 +18,7 @@ from tsad.io.text.cells import kind_of
 from tsad.io.text.dialect import DELIMITERS, HALF_DAY, find_dialect, split_line
 from tsad.io.text.preamble import is_mostly_digits
 from tsad.io.text.stray_lines import StrayLines, is_time_like, may_hold_readings
-from tsad.io.text.streams import TextFile, UnendedLine, decoded, is_filled
+from tsad.io.text.streams import TextFile, UnendedLine, is_filled
 from tsad.io.text.words import letters
 
 _PIECE_BYTES = 2 << 20
@@ -58,16 +58,16 @@ class DelimitedSource(Source):
         self._above = [self.delimiter.join(row) for row in header.strays]
         self._skip = sum(map(len, raw[: header.first_data_row]))
         self._head = b"".join(raw[header.first_data_row :])
-        first = decoded(b"".join(lines[header.first_data_row :][:1])).rstrip("\r\n")
-        above = {decoded(line).strip() for line in lines[: header.first_data_row]} - set(self._above)
-        self._strays = StrayLines(self.delimiter, header.width, [first, decoded(lines[-1])], above)
+        first = b"".join(lines[header.first_data_row :][:1]).decode().rstrip("\r\n")
+        above = {line.decode().strip() for line in lines[: header.first_data_row]} - set(self._above)
+        self._strays = StrayLines(self.delimiter, header.width, [first, lines[-1].decode()], above)
         self._example = [*split_line(first, self.delimiter), "", ""][:2]
         self._starts_with_time = kind_of(self._example[0]) == "time"
         self._is_whole = is_whole and self._skip + len(self._head) == len(head)
         if is_whole:
             self.estimated_rows = len(every_line) - header.first_data_row
         elif not file.compression:
-            width = {"utf-16": 2, "utf-32": 4}.get(file.encoding[:6], 1)
+            width = {"utf-16": 2, "utf-32": 4}.get(str(file.encoding)[:6], 1)
             self.estimated_rows = len(every_line) * file.size // (len(head) * width)
         self.dialect = file.describe("text") | {
             "delimiter": DELIMITERS.get(self.delimiter, self.delimiter) if header.width > 1 else "none",
@@ -114,7 +114,7 @@ class DelimitedSource(Source):
     def _first_of(self, lost: list[Lost]) -> str:
         """Names the earliest of some lines. They are searched for, so that reading need not count lines."""
         pieces = self._file.pieces(_PIECE_BYTES) if self._file.size else ()  # a pipe cannot be read again
-        lines = (decoded(each).strip() for piece in pieces for each in piece.splitlines())
+        lines = (each.decode().strip() for piece in pieces for each in piece.splitlines())
         suspect = re.compile("|".join(re.escape(text) for _, text in lost))
         for number, line in enumerate(lines, 1):
             if suspect.search(line):
@@ -141,7 +141,7 @@ class DelimitedSource(Source):
     def _parse(self, piece: bytes, wanted: Wanted) -> Parsed:
         piece, removed = self._strays.removed(self._mended(piece))
         block, strays = self._parse_rows(piece, wanted)
-        strays.dropped.extend(decoded(line).strip() for line in removed)
+        strays.dropped.extend(line.decode().strip() for line in removed)
         return block, strays
 
     def _parse_rows(self, piece: bytes, wanted: Wanted) -> Parsed:
@@ -196,7 +196,7 @@ class DelimitedSource(Source):
         width = len(self.columns)
         rows: list[list[str]] = []
         strays, overfull = Strays([], []), []
-        for line in map(decoded, _joined_in_quotes(piece.splitlines(keepends=True))):
+        for line in map(bytes.decode, _joined_in_quotes(piece.splitlines(keepends=True))):
             row = split_line(line.rstrip("\r\n"), self.delimiter)
             is_remark = len(row) != width and line.lstrip().startswith(("#", "//"))
             if not line.strip():

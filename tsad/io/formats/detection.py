@@ -15,6 +15,7 @@ from tsad.io.formats.columnar import ArraySource, FeatherSource, FrameSource, Pa
 from tsad.io.formats.delimited import DelimitedSource
 from tsad.io.formats.edf import EdfSource
 from tsad.io.formats.hdf5 import Hdf5Source
+from tsad.io.formats.influx import InfluxSource, is_flux_answer
 from tsad.io.formats.json_lines import JsonLinesSource
 from tsad.io.formats.matlab import MatlabSource, NewMatlabSource
 from tsad.io.formats.netcdf import NetcdfSource
@@ -88,9 +89,9 @@ def _open_file(path: Path, options: SourceOptions) -> Source:
     if magic.startswith(b"\x93NUMPY"):
         return ArraySource(_on_disk(path), str(path))
     if is_workbook:
-        from tsad.io.formats.workbook import WorkbookSource  # openpyxl is slow to import
+        from tsad.io.formats.workbook import open_workbook  # openpyxl is slow to import
 
-        return WorkbookSource(path, options)
+        return open_workbook(path, options)
     if (header := wfdb_header(path)) is not None:
         return WfdbSource(_on_disk(header), options)
     if (adapter := _kind_of_signal_file(path, magic)) is not None:
@@ -120,7 +121,9 @@ def _kind_of_signal_file(path: Path, start: bytes) -> type[SignalSource] | None:
 
 def _open_text(file: TextFile, options: SourceOptions) -> Source:
     if is_range_answer(file.start):
-        return PrometheusSource(file)
+        return PrometheusSource(file, options)
+    if is_flux_answer(file.start):
+        return InfluxSource(file)
     head, is_whole = file.head(200 + (options.header or 0))
     if not head.strip():
         raise TsadError(f"{file.path}: the file is empty; check the export that wrote it")

@@ -3,26 +3,29 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from tsad.errors import TsadError
-from tsad.io.notes import Tally, listed, quoted
-from tsad.io.source import Block, Source, SourceOptions, Wanted, from_objects
-from tsad.io.text.streams import TextFile, decoded
+from tsad.io.notes import FEW_LOST_ROWS, Tally, quoted
+from tsad.io.source import Block, Source, SourceOptions, Wanted, check_width, from_objects
+from tsad.io.text.streams import TextFile
 
-_KEY_SEARCH_LINES = 10_000
+_HEAD_LINES, _PIECE_BYTES = 10_000, 2 << 20
+_KEY = re.compile(rb'"([^"]*)"\s*:')
 _LONGEST_LIST = 64
 
 
 class JsonLinesSource(Source):
-    """The columns are the keys of the first lines; a later key is pointed out."""
+    """The columns are the keys of all lines."""
 
     def __init__(self, file: TextFile, options: SourceOptions) -> None:
-        self.name, self._file, self._notes = str(file.path), file, options.notes
+        self.name, self._file = str(file.path), file
         self.dialect = file.describe("JSON Lines")
-        head, self._is_whole = file.head(_KEY_SEARCH_LINES)
+        head, self._is_whole = file.head(_HEAD_LINES)
         self._head = self._records(head, Tally())
-        self._keys = list({key: None for record in self._head for key in record})
+        records = self._head if self._is_whole else chain(self._head, self._with_new_keys(head))
+        self._keys = list({key: None for record in records for key in record})
         self.set_columns(self._keys, len(self._keys))
         self.estimated_rows = len(self._head) if self._is_whole else None
 
@@ -31,14 +34,26 @@ class JsonLinesSource(Source):
         return self._block(head, range(len(self._keys))), self._is_whole
 
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
-        for piece in self._file.pieces(2 << 20):
+        for piece in self._file.pieces(_PIECE_BYTES):
             records = self._records(piece, tally)
-            if late := set().union(*records).difference(self._keys):
-                message = (
-                    f"left out {listed(sorted(late))}, absent from the first {_KEY_SEARCH_LINES:,} lines"
-                )
-                self._notes.report(self.name, "late keys", message)
+            if tally.broken > FEW_LOST_ROWS:
+                raise self._not_json(tally.examples["broken"])
             yield self._block(records, list(wanted))
+
+    def _with_new_keys(self, head: bytes) -> Iterator[dict[str, Any]]:
+        """The records of those pieces that hold a new key. A search for keys is far faster than parsing."""
+        seen = set(_KEY.findall(head))
+        for piece in self._file.pieces(_PIECE_BYTES):
+            if not seen.issuperset(keys := _KEY.findall(piece)):
+                seen.update(keys)
+                check_width(self.name, len(seen))
+                yield from self._records(piece, Tally())
+
+    def _not_json(self, line: str) -> TsadError:
+        return TsadError(
+            f"{self.name}: the line {line} is not a JSON object; "
+            "write one object on each line (JSON Lines), or export the table as CSV"
+        )
 
     def _block(self, records: list[dict[str, Any]], columns: Sequence[int]) -> Block:
         return {index: from_objects([each.get(self._keys[index]) for each in records]) for index in columns}
@@ -49,14 +64,11 @@ class JsonLinesSource(Source):
             if not line or line.startswith((b"//", b"#", b"```")):
                 continue
             try:
-                records.append(_flat(_loaded(decoded(line))))
+                records.append(_flat(_loaded(line.decode())))
             except (ValueError, RecursionError, AttributeError):
-                broken.append(decoded(line))
+                broken.append(line.decode())
         if len(broken) > max(1, len(records) / 10) or (broken and not records and len(piece) > 1000):
-            raise TsadError(
-                f"{self.name}: the line {quoted(broken[0])} is not a JSON object; "
-                "write one object on each line (JSON Lines), or export the table as CSV"
-            )
+            raise self._not_json(quoted(broken[0]))
         if broken:
             tally.add("broken", len(broken), quoted(broken[0]))
         return records

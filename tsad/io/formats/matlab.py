@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tsad.io.formats.hdf5 import Hdf5Source
-from tsad.io.formats.signals import Signal, Signals, SignalSource, columns_of
+from tsad.io.formats.signals import Signals, SignalSource, columns_of
 from tsad.io.text.words import names_time
 
 _DATENUM_1970 = 719_529
@@ -50,14 +49,11 @@ def _arrays(variables: dict[str, Any], group: str = "") -> Signals:
 def _with_dates(signals: Signals) -> Signals:
     """Times of the years 1900 to 2100 as `datenum` gives them, in days since the year 0, become dates."""
 
-    def dated(days: Signal) -> Signal:
-        def read(start: int, end: int) -> np.ndarray:
-            return np.rint((days.read(start, end) - _DATENUM_1970) * 86_400_000).astype("datetime64[ms]")
-
-        return replace(days, read=read)
+    def dates(days: np.ndarray) -> np.ndarray:
+        return np.rint((days - _DATENUM_1970) * 86_400_000).astype("datetime64[ms]")
 
     return {
-        name: dated(each)
+        name: each.converted(dates)
         if names_time(name.rpartition("/")[2]) and 693_962 < each.read(0, 1)[0] < 767_011
         else each
         for name, each in signals.items()

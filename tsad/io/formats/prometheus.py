@@ -2,14 +2,15 @@
 
 import json
 import re
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 
 from tsad.errors import TsadError
 from tsad.io.formats.columnar import ColumnarSource
-from tsad.io.source import Block
+from tsad.io.notes import listed, quoted
+from tsad.io.source import Block, SourceOptions
 from tsad.io.text.streams import TextFile, damaged
 
 _NAME = "__name__"
@@ -23,8 +24,9 @@ def is_range_answer(start: str) -> bool:
 class PrometheusSource(ColumnarSource):
     """One answer, or several one after another. The file is parsed whole, as Prometheus keeps them small."""
 
-    def __init__(self, file: TextFile) -> None:
+    def __init__(self, file: TextFile, options: SourceOptions) -> None:
         self.name, self._file, self.dialect = str(file.path), file, file.describe("Prometheus range JSON")
+        self._notes = options.notes
         table = self._table()
         self.set_columns(table.column_names, table.num_columns)
         self.estimated_rows, self.key_columns = len(table), tuple(range(2, table.num_columns))
@@ -54,8 +56,23 @@ class PrometheusSource(ColumnarSource):
         text, series = self._file.text().strip(), []
         while text:
             answer, end = json.JSONDecoder().raw_decode(text)
-            series += answer.get("data", answer)["result"]
+            if answer.get("status") == "error":
+                raise TsadError(f"{self.name}: a query failed ({quoted(answer.get('error'))}); repeat it")
+            if answer.get("warnings"):
+                message = f"Prometheus warns that its answer may lack data: {listed(answer['warnings'])}"
+                self._notes.report(self.name, "partial", message)
+            series += [part for each in answer.get("data", answer)["result"] for part in _numeric(each)]
             text = text[end:].lstrip()
-        if not all("values" in each for each in series):
+        if not series:
             raise TsadError(f"{self.name}: holds no series of numbers; save the answer to a range query")
         return series
+
+
+def _numeric(series: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A series' numbers; and of its native histograms the count and the sum, named as classic ones are."""
+    if "values" in series:
+        yield series
+    for part in ("count", "sum") if "histograms" in series else ():
+        name = f"{series['metric'].get(_NAME, 'value')}_{part}"
+        values = [(time, histogram[part]) for time, histogram in series["histograms"]]
+        yield {"metric": series["metric"] | {_NAME: name}, "values": values}

@@ -14,12 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tsad.errors import TsadError
 from tsad.io.formats.columnar import ColumnarSource, from_numpy
 from tsad.io.notes import listed
-from tsad.io.source import Block, SourceOptions, check_width
-from tsad.io.text.streams import damaged
+from tsad.io.source import Block, SourceOptions, check_width, largest_table
+from tsad.io.text.streams import check_expansion, damaged
 from tsad.io.text.words import find_name, names_time
 
 
@@ -32,6 +33,9 @@ class Signal:
     """The samples from a start to an exclusive end."""
     unit: str = ""
 
+    def converted(self, convert: Callable[[np.ndarray], np.ndarray]) -> "Signal":
+        return Signal(self.length, lambda start, end: convert(self.read(start, end)))
+
 
 Signals = dict[str, Signal]
 """By name, with a slash after each group that holds them."""
@@ -43,12 +47,15 @@ class SignalSource(ColumnarSource):
     format: str
     library: str
     """The module that reads the format."""
+    is_utc = False
+    """True of a format that defines its times as UTC."""
 
     def __init__(self, path: Path, options: SourceOptions) -> None:
         self.name, self._path, self.dialect = str(path), path, {"format": self.format}
         with self._opened() as signals:
             self._stored = self._one_length(self._one_group(signals, options), options)
             self.estimated_rows = signals[self._stored[0]].length
+            self._check_size(len(self._stored) * self.estimated_rows)
             self.units = {at: signals[name].unit for at, name in enumerate(self._stored)}
         group = posixpath.commonpath([posixpath.dirname(name).strip("/") for name in self._stored])
         names = [name.removeprefix(group + "/") for name in self._stored]
@@ -63,7 +70,15 @@ class SignalSource(ColumnarSource):
             length = self.estimated_rows or 0
             for start in range(0, length, rows):
                 end = min(start + rows, length)
-                yield {index: from_numpy(signals[self._stored[index]].read(start, end)) for index in columns}
+                yield {index: self._cells(signals[self._stored[index]].read(start, end)) for index in columns}
+
+    def _cells(self, samples: np.ndarray) -> pa.Array:
+        cells = from_numpy(samples)
+        is_zoned = self.is_utc and pa.types.is_timestamp(cells.type)
+        return cells.cast(pa.timestamp(cells.type.unit, "UTC")) if is_zoned else cells
+
+    def _check_size(self, values: int) -> None:
+        check_expansion(self._path, values, "values")
 
     @contextmanager
     def _opened(self) -> Iterator[Signals]:
@@ -95,10 +110,8 @@ class SignalSource(ColumnarSource):
         timed = [group for group in groups if any(map(names_time, _leaves(signals, group)))]
         if len(timed) < 2:
             return signals
-        best = max(timed, key=lambda group: sum(each.length for each in within(group).values()))
-        message = f"reading group {best!r} of {listed(timed)}; --sheet picks another"
-        options.notes.note(self.name, message, logging.WARNING)
-        return within(best)
+        sizes = {group: sum(each.length for each in within(group).values()) for group in timed}
+        return within(largest_table(self.name, sizes, options))
 
     def _one_length(self, signals: Signals, options: SourceOptions) -> list[str]:
         counts = Counter(signal.length for signal in signals.values() if signal.length > 1)

@@ -15,6 +15,7 @@ _UNSET = np.datetime64("1904-01-02")
 
 class TdmsSource(SignalSource):
     format, library = "TDMS", "nptdms"
+    is_utc = True
 
     @contextmanager
     def _signals(self, library: Any) -> Iterator[Signals]:
@@ -31,7 +32,9 @@ def _group(channels: list[Any]) -> Signals:
     signals = {channel.name: _signal(channel) for channel in channels}
     waves = [each for each in channels if each.properties.get("wf_increment", 0) > 0]
     if not waves or any(map(names_time, signals)):
-        return signals
+        length = max(map(len, channels), default=0)  # a logger may have stopped between two channels
+        short = [each for each in channels if each.dtype.kind in "biuf" and len(each) > 0.9 * length]
+        return signals | {each.name: held(signals[each.name], length, 1) for each in short}
     fastest = min(waves, key=_step)
     step, start = _step(fastest), _start(fastest)
     delays = [(_lag(wave, start) - _lag(fastest, start)) / step for wave in waves]

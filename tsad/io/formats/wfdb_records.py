@@ -7,31 +7,39 @@ from typing import Any
 
 import numpy as np
 
-from tsad.io.formats.signals import Signal, Signals, SignalSource, ticks
+from tsad.io.formats.signals import Signal, Signals, SignalSource, held, ticks
 from tsad.io.text.words import distinct_names
 
 
 class WfdbSource(SignalSource):
+    """Signals with fewer samples in a frame are held on the grid of the fastest."""
+
     format, library = "WFDB", "wfdb"
 
     @contextmanager
     def _signals(self, library: Any) -> Iterator[Signals]:
         record = str(self._path.absolute().with_suffix(""))
         header = library.rdheader(record)
-        first = library.rdrecord(record, sampto=1 if header.sig_len else None)
-        length = header.sig_len or first.sig_len
+        first = library.rdrecord(record, sampto=1 if header.sig_len else None, smooth_frames=False)
+        frames, counts = header.sig_len or first.sig_len, first.samps_per_frame
+        can_seek = header.sig_len and "8" not in first.fmt  # format 8 stores each sample as a difference
 
         @lru_cache(maxsize=1)
-        def samples(start: int, end: int) -> np.ndarray:
-            if not header.sig_len:  # which the library needs in order to seek
-                return first.p_signal[start:end]
-            return library.rdrecord(record, sampfrom=start, sampto=end).p_signal
+        def samples(start: int, end: int | None) -> list[np.ndarray]:
+            return library.rdrecord(record, start, end, smooth_frames=False).e_p_signal
 
         def column(start: int, end: int, index: int) -> np.ndarray:
-            return samples(start, end)[:, index]
+            count = counts[index]
+            begin, stop = (start // count, -(-end // count)) if can_seek else (0, None)
+            return samples(begin, stop)[index][start - begin * count : end - begin * count]
 
         names = [name or str(index) for index, name in enumerate(first.sig_name)]
-        units = first.units or [""] * len(names)
-        signals = [ticks(length, 1 / header.fs, header.base_datetime)]
-        signals += [Signal(length, partial(column, index=at), unit or "") for at, unit in enumerate(units)]
+        units, most = first.units or [""] * len(names), max(counts)
+        signals = [ticks(frames * most, 1 / (header.fs * most), header.base_datetime)]
+        for index, (count, unit) in enumerate(zip(counts, units, strict=True)):
+            signal = Signal(frames * count, partial(column, index=index), unit or "")
+            signals.append(held(signal, frames * most, most / count))
         yield dict(zip(distinct_names(["time", *names]), signals, strict=True))
+
+    def _check_size(self, values: int) -> None:
+        """The samples are in other files than the header, and are never compressed far."""

@@ -1,5 +1,6 @@
 """Excel workbooks."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Generator, Iterator, Sequence
@@ -12,6 +13,7 @@ from typing import Any
 import openpyxl
 
 from tsad.errors import TsadError
+from tsad.io.formats.delimited import DelimitedSource
 from tsad.io.notes import Tally, listed, quoted
 from tsad.io.source import (
     SAMPLE_ROWS,
@@ -22,13 +24,25 @@ from tsad.io.source import (
     check_width,
     first_filled,
     from_objects,
+    largest_table,
 )
 from tsad.io.text.cells import kind_of
-from tsad.io.text.header import find_header
-from tsad.io.text.streams import check_expansion, damaged
+from tsad.io.text.header import find_header, probes
+from tsad.io.text.streams import TextInMemory, check_expansion, damaged
 from tsad.io.text.words import find_name
 
 _MAX_SHEET_ROWS = 1 << 20
+_EXPANSION = (100, 8 << 20)
+"""Every cell has its own address, so sheets shrink less than text does; and they are far slower to read."""
+
+
+def open_workbook(path: Path, options: SourceOptions) -> Source:
+    """A sheet that holds whole lines of CSV in one column is read as the text that it was."""
+    sheet = WorkbookSource(path, options)
+    if not sheet.holds_lines:
+        return sheet
+    file = TextInMemory(path, sheet.text())
+    return DelimitedSource(file, *file.head(200 + (options.header or 0)), options)
 
 
 class WorkbookSource(Source):
@@ -40,12 +54,15 @@ class WorkbookSource(Source):
         self.name, self._path = str(path), path
         with self._opened() as book:
             self._sheet = self._choose_sheet(book, options)
-            rows = first_filled(_rows_of(book[self._sheet]), SAMPLE_ROWS, bool)
+            rows = first_filled(self._rows_of(book[self._sheet]), SAMPLE_ROWS, bool)
         width = max(map(len, rows), default=0)
         check_width(self.name, width)
         texts = [
             ["" if cell is None else str(cell) for cell in row] + [""] * (width - len(row)) for row in rows
         ]
+        self.holds_lines = _are_lines(rows)
+        if self.holds_lines:
+            return
         header = find_header(texts, options.header, self.name)
         header.describe(self)
         self._skip, self._above = header.first_data_row, [" ".join(row).strip() for row in header.strays]
@@ -64,9 +81,15 @@ class WorkbookSource(Source):
             while part := list(islice(rows, 8192)):
                 yield _block(part, list(wanted))
 
+    def text(self) -> str:
+        """A spreadsheet that split lines at their decimal commas left the pieces in further cells."""
+        with self._opened() as book:
+            rows = self._rows_of(book[self._sheet])
+            return "".join(",".join("" if cell is None else str(cell) for cell in row) + "\n" for row in rows)
+
     def _data_rows(self) -> Generator[list[Any], None, None]:
         with self._opened() as book:
-            yield from filter(None, islice(_rows_of(book[self._sheet]), self._skip, None))
+            yield from filter(None, islice(self._rows_of(book[self._sheet]), self._skip, None))
 
     def _choose_sheet(self, book: Any, options: SourceOptions) -> str:
         names = [sheet.title for sheet in book.worksheets]
@@ -80,15 +103,31 @@ class WorkbookSource(Source):
         shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"] or names
         if len(shown) == 1:
             return shown[0]
-        best = max(shown, key=lambda name: _rows_with_values(book[name]))
-        options.notes.note(self.name, f"reading sheet {best!r} of {listed(names)}; --sheet picks another")
-        return best
+        sizes = {name: self._values_in(book[name]) for name in shown}
+        return largest_table(self.name, sizes, options)
+
+    def _values_in(self, sheet: Any) -> int:
+        """How many of its first rows hold a number or a time."""
+        rows = islice(self._rows_of(sheet), SAMPLE_ROWS)
+        return sum(any(kind_of(str(cell)) in ("number", "time") for cell in row[:20]) for row in rows)
+
+    def _rows_of(self, sheet: Any) -> Iterator[list[Any]]:
+        """Each row's values, without the empty cells at its end."""
+        sheet.reset_dimensions()  # which many exporters get wrong
+        count = 0
+        for cells in islice(sheet.iter_rows(), _MAX_SHEET_ROWS):
+            check_expansion(self._path, count := count + len(cells), "cells", _EXPANSION)
+            row = [_value(cell) for cell in cells]
+            while row and row[-1] is None:
+                row.pop()
+            yield row
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         try:
             with self._path.open("rb") as file:
-                check_expansion(self._path, sum(each.file_size for each in zipfile.ZipFile(file).infolist()))
+                unpacked = sum(each.file_size for each in zipfile.ZipFile(file).infolist())
+                check_expansion(self._path, unpacked, limit=_EXPANSION)
                 with warnings.catch_warnings(action="ignore"):  # about styles and other things of no concern
                     book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
                 yield book
@@ -98,14 +137,12 @@ class WorkbookSource(Source):
             raise damaged(self.name, error) from None
 
 
-def _rows_of(sheet: Any) -> Iterator[list[Any]]:
-    """Each row's values, without the empty cells at its end."""
-    sheet.reset_dimensions()  # which many exporters get wrong
-    for cells in islice(sheet.iter_rows(), _MAX_SHEET_ROWS):
-        row = [_value(cell) for cell in cells]
-        while row and row[-1] is None:
-            row.pop()
-        yield row
+def _are_lines(rows: list[list[Any]]) -> bool:
+    """True if rows start with a text that has digits and delimiters, and is no number or time."""
+    body = probes([row for row in rows if row])
+    texts = [row[0] for row in body if isinstance(row[0], str) and kind_of(row[0]) == "word"]
+    marks = "[,;\t|]" if all(len(row) == 1 for row in body) else ";"
+    return 2 * sum(bool(re.search(rf"\d\S*{marks}|{marks}-?\d", text)) for text in texts) > len(body)
 
 
 def _value(cell: Any) -> Any:
@@ -116,11 +153,6 @@ def _value(cell: Any) -> Any:
     if isinstance(value, timedelta):
         return str(value)
     return None if value == "" else value
-
-
-def _rows_with_values(sheet: Any) -> int:
-    rows = islice(_rows_of(sheet), 200)
-    return sum(any(kind_of(str(cell)) in ("number", "time") for cell in row[:20]) for row in rows)
 
 
 def _block(rows: list[list[Any]], columns: Sequence[int]) -> Block:

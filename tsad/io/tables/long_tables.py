@@ -97,7 +97,8 @@ def find_long_table(
         return None
     value = values[0]
     whole = [index for index in others if index not in texts and _holds_codes(sample[index], styles[index])]
-    candidates = [index for index in dict.fromkeys([*tagged, *texts, *whole]) if index != value]
+    blank = [index for index in others if sample[index].null_count == len(sample[index])]
+    candidates = [index for index in dict.fromkeys([*tagged, *texts, *whole, *blank]) if index != value]
     if not candidates:
         return None
     first = tagged or [index for index in texts if index != value and names[index] not in REMARKS]

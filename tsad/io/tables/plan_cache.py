@@ -48,12 +48,12 @@ class Precedent:
         names, table = [str(self.plan.time_column), *self.plan.channels], small_table(path)
         if table is None or sorted(table.schema.names) != sorted(names):
             return None
-        stamps, numbers = simplified(table[names[0]]), table.select(names[1:])
+        stamps, numbers = table[names[0]], table.select(names[1:])
         if not (pa.types.is_timestamp(stamps.type) and stamps.type.tz == self.plan.zone):
             return None
         if (columns := _columns(numbers)) is None:
             return None
-        time = _CLOCK.read({0: stamps})
+        time = _CLOCK.read({0: simplified(stamps)})
         if _even_step(time) != self.step or may_hold_sentinels(columns):
             return None
         rows = np.arange(len(time))
@@ -69,5 +69,6 @@ def _columns(table: pa.Table) -> np.ndarray | None:
     """(columns, rows), if all are numbers. Floats, the usual kind, are converted in one call."""
     if all(kind == _FLOAT for kind in table.schema.types) and len(batches := table.to_batches()) == 1:
         return batches[0].to_tensor(null_to_nan=True, row_major=False).to_numpy().T
-    columns = list(map(simplified, table.columns))
-    return np.array([_STYLE.read(cells)[0] for cells in columns]) if all(map(is_numeric, columns)) else None
+    if not all(map(is_numeric, table.columns)):
+        return None
+    return np.array([_STYLE.read(simplified(cells))[0] for cells in table.columns])

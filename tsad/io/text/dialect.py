@@ -7,7 +7,6 @@ from collections import Counter
 from tsad.io.source import SourceOptions, check_width
 from tsad.io.text.cells import kind_of
 from tsad.io.text.header import Header, find_header, probes
-from tsad.io.text.streams import decoded
 from tsad.io.text.words import mentions_time
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "spaces"}
@@ -23,7 +22,7 @@ def find_dialect(lines: list[bytes], options: SourceOptions, name: str) -> tuple
         delimiter, header = _study(lines[:_GLANCE_LINES], options, name)
         if header.first_data_row < 5:
             compared = (lines[header.first_data_row], lines[_GLANCE_LINES], lines[-1])
-            rows = [split_line(decoded(line).rstrip("\r\n"), delimiter) for line in compared]
+            rows = [split_line(line.decode().rstrip("\r\n"), delimiter) for line in compared]
             shapes = {(len(row), *map(kind_of, row[:3])) for row in rows}
             if len(shapes) == 1 and len(rows[0]) == header.width:
                 return delimiter, header
@@ -31,7 +30,7 @@ def find_dialect(lines: list[bytes], options: SourceOptions, name: str) -> tuple
 
 
 def _study(raw: list[bytes], options: SourceOptions, name: str) -> tuple[str, Header]:
-    lines = [decoded(line).rstrip("\r\n") for line in raw]
+    lines = [line.decode().rstrip("\r\n") for line in raw]
     declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\s]*', lines[0], re.IGNORECASE)
     delimiter = options.delimiter or (declared[1] if declared else _guess_delimiter(lines))
     rows = [split_line(line, delimiter) for line in lines]

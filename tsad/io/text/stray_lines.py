@@ -6,7 +6,6 @@ from functools import partial
 
 from tsad.io.text.cells import kind_of
 from tsad.io.text.dialect import split_line
-from tsad.io.text.streams import decoded
 from tsad.io.text.words import SUMMARIES, words_of
 
 _DELIMITERS = ";\t|"
@@ -56,7 +55,7 @@ class StrayLines:
         lines: list[bytes] = []
 
         def take(found: re.Match[bytes], mark: str | None = None) -> bytes:
-            if mark is not None and not self._is_split_better(decoded(found[0]).strip(), mark):
+            if mark is not None and not self._is_split_better(found[0].decode().strip(), mark):
                 return found[0]
             lines.append(found[0])
             return b""

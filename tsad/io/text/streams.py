@@ -3,7 +3,9 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator
@@ -12,6 +14,7 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import charset_normalizer
 import pyarrow as pa
 
 from tsad.errors import TsadError
@@ -20,9 +23,11 @@ from tsad.io.notes import listed
 from tsad.io.object_store import store_failure
 
 MAX_LINE_BYTES = 4 << 20
-MAX_EXPANSION = 500
+
+Expansion = tuple[int, int]
+"""How many times its own size a file may unpack to, and the amount that is allowed whatever its size."""
+EXPANSION = (500, 128 << 20)
 """Real tables shrink to a tenth or so, and even idle ones to no less than a hundredth."""
-ALWAYS_ALLOWED_BYTES = 128 << 20
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -31,13 +36,10 @@ _COMPRESSIONS = {
     b"\xfd7zXZ\x00": "xz",
     **{b"BZh%d1AY" % level: "bzip2" for level in range(1, 10)},
 }
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
+"""Where bytes fit several, the first is meant. Left to choose among all, the library misreads short names."""
+_NOT_ASCII = re.compile(rb"^.?\0|[\x80-\xff]", re.DOTALL)
+_CONTROL_CODES = re.compile(r"\0+|[\x01-\x08\x0e-\x19]")
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException, RuntimeError)
 """What libraries raise on a file that is cut short, corrupt or locked by a password."""
 
@@ -47,7 +49,10 @@ class UnendedLine(bytes):
 
 
 class TextFile:
-    """A text file, possibly compressed."""
+    """A text file, possibly compressed. Its encoding is open until a byte is met that is not ASCII."""
+
+    _errors = "replace"
+    """Stray bytes stop a file whose encoding was worked out, but no stream, and none whose was given."""
 
     def __init__(self, path: Path, magic: bytes, encoding: str | None) -> None:
         self.path = path
@@ -55,22 +60,25 @@ class TextFile:
         self.compression = next(
             (kind for mark, kind in _COMPRESSIONS.items() if magic.startswith(mark)), None
         )
+        self.encoding = encoding
         with self._open() as stream:
-            start = stream.read(1 << 16)
-        guess = _guess_encoding(start)
-        self.encoding = guess if encoding is None or guess.startswith(encoding + "-") else encoding
-        text = start.decode(self.encoding, "replace").strip("\0")
-        self.start = text[:1000].removeprefix("\ufeff")
-        if sum(map(text[:2000].count, "\1\2\3\4\5\6\7\x0e\x0f\x10\x11\x12\x14\x15")) > len(text[:2000]) / 100:
-            raise TsadError(f"{path}: not a table that tsad can read; export it as CSV, Parquet or xlsx")
+            start = stream.read(4096)
+        if encoding is None:
+            self._errors = "strict"
+            self.encoding = _encoding_of(start) if _NOT_ASCII.search(start) else None
+        self.start = start.decode(self.encoding or "latin-1", "replace").strip("\0").removeprefix("\ufeff")
+        if len(_CONTROL_CODES.findall(self.start[:500])) > 5:
+            raise TsadError(
+                f"{path}: a binary file, not a table that tsad can read; export it as CSV, Parquet or xlsx"
+            )
 
     def describe(self, kind: str) -> dict[str, str]:
         compression = {"compression": self.compression} if self.compression else {}
-        return {"format": kind, **compression, "encoding": self.encoding}
+        return {"format": kind, **compression, "encoding": self.encoding or "utf-8"}
 
     def text(self) -> str:
         """All of it at once, for formats that have no lines."""
-        return b"".join(self._utf8(1 << 20)).decode(errors="replace")
+        return b"".join(self._utf8(1 << 20)).decode()
 
     def head(self, lines: int) -> tuple[bytes, bool]:
         """The start of the text, with at least so many filled lines, and whether that is all of it."""
@@ -87,10 +95,10 @@ class TextFile:
         """The text after its first `skip` bytes, in pieces that end where a row does."""
         rest = b""
         for data in self._utf8(size):
-            if skip:
-                data, skip = data[skip:], max(0, skip - len(data))
             if b"\0" in data:  # padding, which loggers leave after a power cut
                 data = data.replace(b"\0", b"")
+            if skip:
+                data, skip = data[skip:], max(0, skip - len(data))
             end = _last_row_end(rest, data)
             if len(rest) + (_first_line_length(data) if end else len(data)) > MAX_LINE_BYTES:
                 raise TsadError(
@@ -105,16 +113,22 @@ class TextFile:
             yield UnendedLine(rest + b"\n")
 
     def _utf8(self, size: int) -> Iterator[bytes]:
-        decoder = codecs.getincrementaldecoder(self.encoding)("replace")
-        total = 0
+        decoder, total = None, 0
         with self._open() as stream:
             while data := stream.read(size):
                 is_first, total = total == 0, total + len(data)
                 if self.compression:
                     check_expansion(self.path, total)
-                if self.encoding != "utf-8":
+                if self.encoding not in (None, "utf-8") or not data.isascii():
+                    decoder = decoder or self._decoder(data)
                     data = decoder.decode(data).encode(errors="replace")
                 yield data.removeprefix(codecs.BOM_UTF8) if is_first else data
+
+    def _decoder(self, data: bytes) -> codecs.IncrementalDecoder:
+        self.encoding = self.encoding or _encoding_of(data)
+        if self.encoding is None and self._errors == "strict":
+            raise UnicodeError
+        return codecs.getincrementaldecoder(self.encoding or "utf-8")(self._errors)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -132,6 +146,11 @@ class TextFile:
                 yield stack.enter_context(stream)
         except TsadError:
             raise
+        except UnicodeError:
+            raise TsadError(
+                f"{self.path}: its text is not all in one of UTF-8, UTF-16 and Windows-1252; "
+                "name its encoding, as in --encoding cp932"
+            ) from None
         except (*DAMAGE, ValueError) as error:
             raise damaged(self.path, error) from None
 
@@ -145,11 +164,25 @@ class TextFile:
         return tables[0]
 
 
-def check_expansion(path: Path, unpacked: int) -> None:
-    if unpacked > ALWAYS_ALLOWED_BYTES and unpacked > MAX_EXPANSION * path.stat().st_size:
+class TextInMemory(TextFile):
+    """Text that was taken out of the file at `path`."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self._bytes = text.encode(errors="replace")
+        self.path, self.size, self.compression, self.encoding = path, len(self._bytes), None, "utf-8"
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        yield io.BytesIO(self._bytes)
+
+
+def check_expansion(path: Path, unpacked: int, of: str = "bytes", limit: Expansion | None = None) -> None:
+    """Refuse a small file that claims to hold far more than a real recording of its size could."""
+    ratio, always_allowed = limit or EXPANSION
+    if unpacked > always_allowed and unpacked > ratio * path.stat().st_size:
         raise TsadError(
-            f"{path}: unpacks to more than the limit of {MAX_EXPANSION} times its size; "
-            "if that is right, unpack it yourself"
+            f"{path}: unpacks to {unpacked:,} {of} or more, past the limit of {ratio} times its size; "
+            "if that is right, save it as plain CSV"
         )
 
 
@@ -170,29 +203,16 @@ def is_filled(line: bytes) -> bytes:
     return line.strip(b' \t\r\n,;|"')
 
 
-def decoded(data: bytes) -> str:
-    """Text that was meant to be UTF-8, but may have been added to in Windows-1252."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        lines = data.splitlines(keepends=True)
-        return data.decode("cp1252", "replace") if len(lines) == 1 else "".join(map(decoded, lines))
-
-
-def _guess_encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[0:400:2], start[1:400:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def _encoding_of(data: bytes) -> str | None:
+    """Judged by the bytes around the first that is not ASCII, since rows of digits fit any encoding."""
+    found = _NOT_ASCII.search(data)
+    start = max(0, found.start() - 128) // 4 * 4 if found else 0
+    end = next((at for at in range(start + 512, len(data), 4) if data[at - 1] < 128), None)  # whole letters
+    matches = charset_normalizer.from_bytes(
+        data[start:end], cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    fitting = {name for match in matches for name in match.could_be_from_charset}
+    return next((codecs.lookup(name).name for name in _ENCODINGS if name in fitting), None)
 
 
 def _first_line_length(data: bytes) -> int:

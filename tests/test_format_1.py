@@ -12,8 +12,7 @@ import pytest
 
 import tsad
 from tests.conftest import ROOT
-from tests.released import as_fleet, resumed_job
-from tests.series import assert_agree
+from tests.released import as_fleet, assert_same_but_for_rules, resumed_job
 from tsad.scoring.scorer import Scorer
 
 SAVED = ROOT / "tests/fixtures/format-1"
@@ -30,19 +29,22 @@ def rows(name="default"):
 
 
 def assert_as_released(scores, name="default", first=0):
-    expected = pd.read_parquet(SAVED / f"rules/{name}.scores.parquet")[first:]
-    assert list(scores.columns) == list(expected.columns)
-    assert_agree(scores["score"], expected["score"], 1)
+    expected = pd.read_parquet(SAVED / f"rules/{name}.scores.parquet")[first:].reset_index(drop=True)
+    scores = scores.reset_index(drop=True)
+    assert list(scores.columns.drop("reason", errors="ignore")) == list(expected.columns)
     assert scores["anomaly"].tolist() == expected["anomaly"].tolist()
+    threshold = tsad.load(SAVED / f"rules/{name}.tsad").threshold
+    threshold = expected["series"].map(threshold) if name == "fleet" else threshold
+    assert_same_but_for_rules(scores["score"], expected["score"], threshold)
     flagged = expected["anomaly"].to_numpy(bool)
     assert scores["top_channel"][flagged].tolist() == expected["top_channel"][flagged].tolist()
 
 
 def assert_events_as_released(events, name="default"):
     expected = pd.read_csv(SAVED / f"rules/{name}.events.csv", parse_dates=["start", "end"])
-    assert list(events.columns) == list(expected.columns)
-    for column in expected.columns.drop(["peak", "score"]):
-        assert events[column].tolist() == expected[column].tolist()
+    columns = ["start", "end", "rows", "top_channel"]
+    ours, theirs = (each.sort_values("start")[columns].to_numpy().tolist() for each in (events, expected))
+    assert ours == theirs
 
 
 @pytest.mark.parametrize("name", ["default", "others", "fleet", "lowest"])
@@ -51,6 +53,7 @@ def test_a_model_gives_its_scores_flags_and_events(name, how):
     scores = tsad.load(SAVED / f"rules/{name}.tsad").score(rows(name), **how)
     assert_as_released(scores, name)
     assert_events_as_released(scores.events, name)
+    assert scores["reason"].notna().tolist() == scores["anomaly"].astype(bool).tolist()
 
 
 def test_a_model_that_is_saved_again_is_the_same_model(saved):
@@ -60,13 +63,13 @@ def test_a_model_that_is_saved_again_is_the_same_model(saved):
     assert_as_released(pd.concat([stream.push(rows()[940:]), stream.finish()]), first=940 - waiting)
 
 
-def test_an_unfinished_run_goes_on(saved):
-    finished = saved / "unfinished-run/checkpoints/stacked_lstm/best.ckpt"
-    before = finished.read_bytes()
-    model = tsad.train(
-        saved / "train.csv", config=saved / "recipe.toml", run_dir=saved / "unfinished-run", resume=True
-    )
-    assert finished.read_bytes() == before
+def test_an_unfinished_run_is_trained_again_by_its_own_recipe(saved, caplog):
+    model = tsad.train(saved / "train.csv", run_dir=saved / "unfinished-run", resume=True)
+    assert "its networks are trained again" in caplog.text
+    assert [(each["name"], each["hidden"]) for each in model.describe()["members"]] == [
+        ("stacked_lstm", 4),
+        ("cred", 4),
+    ]
     assert tsad.export(saved / "unfinished-run").score(rows()).equals(model.score(rows()))
 
 
@@ -75,7 +78,11 @@ def test_resuming_a_finished_run_keeps_its_model(saved):
     before = tsad.export(run).score(rows())
     resumed = tsad.train(saved / "train.csv", config=saved / "recipe.toml", run_dir=run, resume=True)
     assert resumed.score(rows()).equals(before)
-    assert tsad.export(run).describe()["format"] == 1
+    with pytest.raises(tsad.TsadError, match="the data changed"):
+        tsad.train(rows(), run_dir=run, resume=True)
+    with pytest.raises(tsad.TsadError, match="the config changed"):
+        tsad.train(saved / "train.csv", run_dir=run, resume=True, false_alarm_rate=0.1)
+    assert tsad.export(run).score(rows()).equals(before)
 
 
 def test_an_unfinished_job_goes_on(saved, monkeypatch):

@@ -27,20 +27,26 @@ def rows(name="default"):
     return as_fleet(frame, len(frame) // 2) if name == "fleet" else frame
 
 
+def reasons(table):
+    """These models gave the reason `member` above the threshold too, where it is now `score`."""
+    return ["score" if each == "member" else each for each in table["reason"]]
+
+
 def assert_as_released(scores, name, first=0):
     expected = pd.read_parquet(SAVED / f"{name}.scores.parquet")[first:]
     assert list(scores.columns)[: expected.shape[1]] == list(expected.columns)
     assert_agree(scores["score"], expected["score"], 1)
     assert scores["anomaly"].tolist() == expected["anomaly"].tolist()
     has_reason = expected["reason"].notna().to_numpy()
-    for column in ("top_channel", "reason"):
-        assert scores[column][has_reason].tolist() == expected[column][has_reason].tolist()
+    assert scores["top_channel"][has_reason].tolist() == expected["top_channel"][has_reason].tolist()
+    assert reasons(scores[has_reason]) == reasons(expected[has_reason])
 
 
 def assert_events_as_released(events, name):
     expected = pd.read_csv(SAVED / f"{name}.events.csv", parse_dates=["start", "end"])
-    for column in ("start", "end", "rows", "top_channel", "reason"):
+    for column in ("start", "end", "rows", "top_channel"):
         assert events[column].tolist() == expected[column].tolist()
+    assert reasons(events) == reasons(expected)
 
 
 @pytest.mark.parametrize("name", ["default", "live", "others", "fleet"])
@@ -67,14 +73,11 @@ def test_a_stream_clears_the_event_that_was_open(saved):
     assert {tuple(each) for _, each in lines.groupby("id")["event"]} == {("open", "clear")}
 
 
-def test_an_unfinished_run_goes_on(saved):
-    finished = saved / "unfinished-run/checkpoints/stacked_lstm/best.ckpt"
-    before = finished.read_bytes()
-    tsad.train(
-        saved / "train.csv", config=saved / "recipe.toml", run_dir=saved / "unfinished-run", resume=True
-    )
-    assert finished.read_bytes() == before
-    assert tsad.export(saved / "unfinished-run").describe()["format"] >= 2
+def test_an_unfinished_run_is_trained_again(saved, caplog):
+    run = saved / "unfinished-run"
+    model = tsad.train(saved / "train.csv", config=saved / "recipe.toml", run_dir=run, resume=True)
+    assert "its networks are trained again" in caplog.text
+    assert tsad.export(run).describe() == model.describe()
 
 
 def test_an_unfinished_job_goes_on(saved, monkeypatch):

@@ -14,6 +14,9 @@ import tsad
 from tests.conftest import ROOT
 from tests.released import resumed_job
 from tests.series import assert_agree
+from tsad.persistence.container import read_parts
+from tsad.persistence.migrations.recipes import upgraded_recipe
+from tsad.training.recipe import load_recipe
 
 SAVED = ROOT / "tests/fixtures/format-2/fleet"
 ROWS = pd.read_csv(SAVED / "rows.csv", parse_dates=["time"])
@@ -39,6 +42,37 @@ def test_a_model_gives_its_scores_reasons_and_events(name):
     expected = pd.read_csv(SAVED / f"{name}.events.csv", parse_dates=["start", "end"])
     for column in ("series", "start", "end", "top_channel", "reason"):
         assert scores.events[column].tolist() == expected[column].tolist()
+
+
+@pytest.mark.parametrize("name", ["default.tsad", "run"])
+def test_saving_again_moves_the_rows_out_of_the_model_and_changes_nothing_else(name, tmp_path):
+    old = tsad.export(SAVED / name, out=tmp_path / "new.tsad")
+    new = tsad.load(tmp_path / "new.tsad")
+    assert not [key for key in read_parts(tmp_path / "new.tsad").tensors if key.startswith("memory")]
+    assert new.describe() == old.describe()
+    assert new._fitted.replay.rows == 600
+    assert new._fitted.replay.stretches[0].values[0].tolist() == [20.006, 5.06]
+
+
+def test_an_update_trains_todays_version_of_the_preset_at_the_same_rate():
+    child = tsad.update(SAVED / "default.tsad", ROWS[ROWS["time"] < "2024-01-01 06:30"])
+    todays = load_recipe("default").model_dump(mode="json", exclude_unset=True)["members"]
+    assert child._fitted.provenance.recipe["members"] == todays
+    assert child.describe()["threshold_rule"] == "one false alarm in 7d"
+    assert child.describe()["kept_rows"] > 700
+
+
+def test_a_stored_recipe_is_translated():
+    members = [{"kind": "chart", "name": "chart"}]
+    stored = {"members": members, "ensemble": {"solo": False}, "rules": {"score": {"thresholds": {"": 2}}}}
+    recipe = load_recipe("default", base=upgraded_recipe(stored))
+    assert [each.kind for each in recipe.members] == ["chart"]
+    assert (recipe.rules.member.enabled, recipe.rules.score.thresholds) == (False, {})
+
+
+def test_an_update_that_replaces_the_members_does_not_drop_what_labels_tuned_unasked():
+    with pytest.raises(tsad.TsadError, match=r"tuned on labels.*false_alarm_rate=0.001"):
+        tsad.update(SAVED / "tuned.tsad", ROWS[:100])
 
 
 def test_a_result_gives_its_events():

@@ -23,7 +23,7 @@ _VALUE = r"""
     '[^']*'                                                         # quoted
   | -?\d(?:[\w:+-]|\.\w)*(?:\ \d\d:[\d:+-]*\d)?                     # a number, a duration or a time
   | [A-Z][A-Z\d]+\b                                                 # a placeholder
-  | (?:cpu|torch|none|folder|dmy|mdy|ymd|camdats|dasrs|hotsax|zscore)\b
+  | (?:all|cpu|torch|none|folder|dmy|mdy|ymd|camdats|dasrs|hotsax|zscore)\b
   | \w+(?:,\w+)*(?=$|[,;)])                                         # a lone word that ends its clause
   | [.,](?=\ |$)                                                    # a decimal mark
 """

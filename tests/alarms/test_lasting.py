@@ -117,7 +117,7 @@ def test_feedback_quiets_a_rule_that_waits_long(model, rule):
     assert not quieted.score(frame)["anomaly"].any()
 
 
-def test_fewer_rows_leave_no_level_in_the_series_that_were_not_calibrated(model, caplog):
+def test_fewer_rows_need_rows_of_every_series(model):
     def calibrated(parent, units, rows):
         frame = pd.concat([plant(6000, 5).assign(unit=each) for each in units], ignore_index=True)
         config = {"rules": {"lasting": {"rows": rows}}}
@@ -125,8 +125,8 @@ def test_fewer_rows_leave_no_level_in_the_series_that_were_not_calibrated(model,
 
     fleet = calibrated(model, "ab", 16)
     assert levels(calibrated(fleet, "a", 20))["b"] == levels(fleet)["b"]
-    assert calibrated(fleet, "a", 2).score(plant(9000, 9).assign(unit="b"))["anomaly"].mean() < 0.005
-    assert "lasting is now off in series 'b'" in caplog.text
+    with pytest.raises(tsad.TsadError, match="lasting would be off in series 'b'"):
+        calibrated(fleet, "a", 2)
 
 
 def test_blank_rows_that_break_every_run_set_no_level(model):

@@ -139,11 +139,9 @@ def test_a_stricter_rate_changes_no_score_and_drops_no_event_of_a_member(model):
     assert strict.describe()["rules"]["member"]["limits"] == model.describe()["rules"]["member"]["limits"]
 
 
-def test_calibrating_says_when_it_drops_the_rate_that_was_asked_for(model, caplog):
+def test_calibrating_keeps_the_rate_that_was_asked_for(model):
     strict = tsad.calibrate(model, plant(4000, 2), false_alarm_rate=1e-4)
-    assert "is now for" not in caplog.text
-    tsad.calibrate(strict, plant(4000, 2), config={"rules": {"score": {"thresholds": {}}}})
-    assert "0.0001, and is now for a false-alarm rate of 0.001" in caplog.text
+    assert tsad.calibrate(strict, plant(4000, 2)).threshold == strict.threshold
 
 
 def test_notices_come_last_in_the_events_of_a_folder(model, tmp_path):

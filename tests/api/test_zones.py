@@ -7,7 +7,7 @@ from dateutil.tz import tzoffset
 
 import tsad
 from tests.series import BRIEF, assert_agree
-from tsad.persistence.container import Parts, read_parts, write_parts
+from tsad.persistence.container import read_parts, write_parts
 
 BERLIN = "Europe/Berlin"
 
@@ -89,7 +89,7 @@ def test_times_in_a_zone_with_a_made_up_name_keep_their_moments(model):
 def test_a_model_of_a_zone_that_is_not_known_here_is_refused(model, tmp_path):
     model.save(path := tmp_path / "far.tsad")
     parts = read_parts(path)
-    write_parts(Parts(2, parts.description.replace(BERLIN, "Mars/Olympus"), parts.tensors), path)
+    write_parts(parts._replace(description=parts.description.replace(BERLIN, "Mars/Olympus")), path)
     with pytest.raises(tsad.TsadError, match=r"Mars/Olympus.*tzdata"):
         tsad.load(path)
 
@@ -109,7 +109,7 @@ def test_a_bare_offset_draws_warnings_until_an_update_names_the_zone(caplog):
     fixed.score(summer)
     assert "its time zone is +02:00" in caplog.text
     caplog.clear()
-    assert flagged(tsad.update(fixed, summer, zone=BERLIN), YEAR) < 0.005
+    assert flagged(tsad.update(fixed, summer, zone=BERLIN, accept="all"), YEAR) < 0.005
     assert "zone=" not in caplog.text
 
 

@@ -80,7 +80,7 @@ def test_only_what_changed_is_redone(model, fleet_model, archive, tmp_path, span
     assert statuses(tsad.score(model, archive, out=out)) == expected
     assert set(tsad.score(model, archive, out=out).files["status"]) == {"skipped"}
     assert set(tsad.score(model, archive, out=out, missing=-1).files["status"]) == {"scored"}
-    other = tsad.calibrate(model, faulty(2500))
+    other = tsad.calibrate(model, faulty(2500), accept="all")
     assert set(tsad.score(other, archive, out=out, missing=-1).files["status"]) == {"scored"}
 
 

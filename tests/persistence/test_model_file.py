@@ -40,7 +40,7 @@ def test_foreign_and_newer_files_are_named_as_such(saved, tmp_path):
     (tmp_path / "empty").touch()
     torch.save({"a": 1}, tmp_path / "pickle")
     safetensors.torch.save_file({"w": torch.ones(2)}, tmp_path / "tensors")
-    saved.write_bytes(saved.read_bytes().replace(b'"tsad_format":"2"', b'"tsad_format":"9"'))
+    saved.write_bytes(saved.read_bytes().replace(b'"tsad_format":"3"', b'"tsad_format":"9"'))
     for name, words in {
         "empty": "not a tsad model",
         "pickle": "not a tsad model",

@@ -140,7 +140,7 @@ def test_a_column_that_starts_blank_is_still_watched():
 
 def test_a_state_serves_only_what_began_it(piped, model, model_path, tmp_path, monkeypatch):
     lines, state, other = faulty(300).to_csv(index=False), tmp_path / "state", tmp_path / "other.tsad"
-    tsad.calibrate(model, faulty(2500), out=other)
+    tsad.calibrate(model, faulty(2500), accept="all", out=other)
     piped(lines, model_path, "--state", state)
     saved, later = state.read_bytes(), tmp_path / "later"
     later.write_bytes(saved)

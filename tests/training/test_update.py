@@ -49,7 +49,15 @@ def small_model():
 def test_a_second_mode_is_learnt_and_the_first_is_not_forgotten(corrected, tmp_path, cli):
     corrected.save(tmp_path / "old.tsad")
     pd.concat([waves(1000, seed=1), second_mode(2000, 2)]).to_csv(tmp_path / "new.csv", index=False)
-    outcome = cli("update", tmp_path / "old.tsad", tmp_path / "new.csv", "--out", tmp_path / "new.tsad")
+    outcome = cli(
+        "update",
+        tmp_path / "old.tsad",
+        tmp_path / "new.csv",
+        "--accept",
+        "all",
+        "--out",
+        tmp_path / "new.tsad",
+    )
     assert "before: 2,0" in outcome.err
     assert "of new.csv" in outcome.out
     model = tsad.load(tmp_path / "new.tsad")
@@ -193,7 +201,7 @@ def test_an_exported_model_withdraws_the_same_alarms(knows_the_pulse):
 
 def learnt(model, frame, start, end):
     """The share of these rows that the model keeps as normal."""
-    kept = np.concatenate([chunk.values for era in model._fitted.memory.eras for chunk in era])
+    kept = np.concatenate([chunk.values for chunk in model._fitted.replay.stretches])
     return frame["a"][start:end].isin(kept[:, 0]).mean()
 
 
@@ -201,7 +209,7 @@ def learnt(model, frame, start, end):
 def test_a_later_update_does_not_learn_a_period_marked_fault(small_model, start, end):
     data = bumped(waves(1500, seed=1), start, rows=end - start)
     model = tsad.update(small_model, data, feedback=verdicts((start, end - 1, "fault")))
-    later = tsad.update(model, data, config={"data": {"screen": False}})
+    later = tsad.update(model, data, accept="all", config={"data": {"screen": False}})
     assert learnt(later, data, start, end) == 0
     assert learnt(later, data, 100, 500) == 1
 
@@ -214,11 +222,10 @@ def test_a_later_verdict_of_normal_overrides_a_fault_for_good(small_model):
     assert learnt(tsad.update(model, data), data, 600, 1200) > 0.8
 
 
-def test_feedback_does_not_teach_a_lasting_alarm_that_nobody_marked(small_model, caplog):
+def test_feedback_does_not_teach_a_lasting_alarm_that_nobody_marked(small_model):
     data = bumped(bumped(waves(1500, seed=1), 300), 900, by=3, rows=600, channel="b")
     model = tsad.update(small_model, data, feedback=verdicts((300, 311, "normal")))
     assert flagged(model, data, 900) > 0.9
-    assert "mark their period normal, or update without" in caplog.text
 
 
 def test_feedback_on_a_file_says_nothing_of_its_namesake(small_model, tmp_path):
@@ -269,7 +276,7 @@ def test_bad_feedback_is_refused(small_model, feedback, complaint):
 
 def test_a_model_that_keeps_no_rows_says_so():
     model = tsad.train(waves(600), config=[NO_NETWORKS, {"data": {"keep_values": 0}}])
-    with pytest.raises(tsad.TsadError, match="keeps none of its training rows"):
+    with pytest.raises(tsad.TsadError, match="no replay buffer"):
         tsad.update(model, waves(600, seed=1))
     with pytest.raises(tsad.TsadError, match="give the data"):
         tsad.update(model)
@@ -281,15 +288,15 @@ def test_a_model_of_format_1_takes_feedback_but_no_new_rows():
     events = model.score(rows).events
     updated = tsad.update(model, rows, feedback=events.assign(verdict="normal"))
     assert flagged(updated, rows) == 0 < flagged(model, rows)
-    with pytest.raises(tsad.TsadError, match="format 1"):
+    with pytest.raises(tsad.TsadError, match="give those too"):
         tsad.update(model, rows)
 
 
-def test_the_kept_rows_are_bounded_and_shared_between_eras():
+def test_the_kept_rows_are_bounded_and_shared_between_regimes():
     model = tsad.train(waves(1500), config=[NO_NETWORKS, {"data": {"keep_values": 4000}}])
     assert 900 < model.describe()["kept_rows"] <= 1000
-    eras = tsad.update(model, second_mode(3000, 1))._fitted.memory.eras
-    assert [450 < sum(map(len, era)) <= 500 for era in eras] == [True, True]
+    regimes = tsad.update(model, second_mode(3000, 1), accept="all")._fitted.replay.regimes
+    assert [450 < sum(map(len, each)) <= 500 for each in regimes] == [True, True]
 
 
 def test_an_update_keeps_what_calibrating_added(small_model):
@@ -300,7 +307,7 @@ def test_an_update_keeps_what_calibrating_added(small_model):
     assert (facts["threshold_rule"], facts["merge_gap"]) == ("a false-alarm rate of 0.02", 3)
 
 
-def test_eras_are_mixed_evenly_and_rows_given_again_are_known():
+def test_regimes_are_mixed_evenly_and_rows_given_again_are_known():
     old, new = (
         Chunk(waves(rows, seed=rows).to_numpy(), np.arange(rows), source=rows) for rows in (4000, 2100)
     )
@@ -313,35 +320,32 @@ def test_eras_are_mixed_evenly_and_rows_given_again_are_known():
     assert np.flatnonzero(again).tolist() == list(range(100, 200))
 
 
-def test_calibrating_on_a_new_set_point_points_to_update(wave_model, caplog):
-    tsad.calibrate(wave_model, waves(3000, seed=1))
-    assert "tsad.update" not in caplog.text
-    tsad.calibrate(wave_model, second_mode(1000, 1))
-    assert "will miss faults" in caplog.text
-    assert "tsad.update" in caplog.text
+def test_calibrating_on_a_new_set_point_points_to_update(wave_model):
+    with pytest.raises(tsad.TsadError, match=r"would miss faults.*tsad.update"):
+        tsad.calibrate(wave_model, second_mode(1000, 1))
+    assert tsad.calibrate(wave_model, second_mode(1000, 1), accept="all").threshold > wave_model.threshold
 
 
-def test_calibrating_on_rows_that_hold_a_fault_warns_of_blindness(wave_model, caplog):
-    tsad.calibrate(wave_model, bumped(waves(3000, seed=1), 1000, by=8, rows=100))
-    assert "will miss faults" in caplog.text
+def test_calibrating_on_rows_that_hold_a_fault_is_refused(wave_model):
+    with pytest.raises(tsad.TsadError, match="would miss faults"):
+        tsad.calibrate(wave_model, bumped(waves(3000, seed=1), 1000, by=8, rows=100))
 
 
-def test_a_stricter_rate_on_healthy_rows_is_not_taken_for_blindness(wave_model, caplog):
+def test_a_stricter_rate_on_healthy_rows_is_not_taken_for_blindness(wave_model):
     eager = tsad.calibrate(wave_model, waves(3000, seed=1), false_alarm_rate=0.2)
     assert tsad.calibrate(eager, waves(3000, seed=2), false_alarm_rate=0.001).threshold > 4 * eager.threshold
-    assert "will miss faults" not in caplog.text
 
 
-def test_the_warning_of_blindness_names_the_series(wave_model, caplog):
+def test_the_refusal_to_go_blind_names_the_series(wave_model):
     units = [waves(1000, seed=seed).assign(unit=f"pump {seed}") for seed in range(6)]
     fleet = tsad.calibrate(wave_model, pd.concat(units), series="unit")
     units[4] = second_mode(1000, 9).assign(unit="pump 4")
-    tsad.calibrate(fleet, pd.concat(units))
-    assert caplog.text.count("will miss faults") == caplog.text.count("in series 'pump 4', ") == 1
+    with pytest.raises(tsad.TsadError, match="in series 'pump 4', "):
+        tsad.calibrate(fleet, pd.concat(units))
 
 
 def test_calibrating_admits_that_a_rule_still_flags_its_rows(small_model, caplog):
-    tsad.calibrate(small_model, waves(1000, seed=1).assign(b=0.5))
+    tsad.calibrate(small_model, waves(1000, seed=1).assign(b=0.5), accept="all")
     assert "is not met" in caplog.text
     assert "by the rule stuck" in caplog.text
 

@@ -92,8 +92,6 @@ class MemberRule(Rule):
     reason = Reason.MEMBER
     limits: dict[str, tuple[float, ...]] = {}
     """For each series that has them, the damped score at which each member raises the alarm on its own."""
-    outranks_score: bool = False
-    """Whether it is the reason even where the score is above the threshold, as in the first models."""
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         return [
@@ -101,15 +99,10 @@ class MemberRule(Rule):
         ]
 
     def trips(self, seen: Observation) -> Tensor:
-        return (self.excess(seen) > 0) & ~seen.output.score.isnan()
-
-    def excess(self, seen: Observation) -> Tensor:
-        """(rows,): how far past its limit the member is that is farthest past."""
         limits = seen.of_series(self.limits, (inf,) * len(seen.ensemble.members))
         pairs = zip(seen.output.damped, seen.ensemble.counted, strict=True)
-        return (
-            torch.stack([damped - limits[number] for damped, number in pairs]).nan_to_num(-torch.inf).amax(0)
-        )
+        is_past = torch.stack([damped - limits[number] for damped, number in pairs]) > 0
+        return is_past.any(0) & ~seen.output.score.isnan()
 
     def wording(self) -> str:
         return "one member is far beyond all that it said of normal rows"
@@ -257,8 +250,7 @@ class Rules(BaseModel):
 
     def rank(self, rule: Rule) -> int:
         """The most specific comes last. Some are the reason only for what the threshold would miss."""
-        pair = (Reason.SCORE, Reason.MEMBER) if self.member.outranks_score else (Reason.MEMBER, Reason.SCORE)
-        return (Reason.MISSING, Reason.LASTING, *pair, *OF_VALUES).index(rule.reason)
+        return (Reason.MISSING, Reason.LASTING, Reason.MEMBER, Reason.SCORE, *OF_VALUES).index(rule.reason)
 
     def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
         """These rules with some of their fields changed."""

@@ -21,7 +21,8 @@ from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import select_engine
 from tsad.model.fitted import FittedModel, Step
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
-from tsad.persistence.model_file import format_of, load_model, model_digest, save_model
+from tsad.persistence.container import FORMAT
+from tsad.persistence.model_file import load_model, model_digest, save_with_replay
 from tsad.persistence.reading import check_plan, options_for
 from tsad.preprocessing.channels import Role
 from tsad.scoring.scorer import Scorer, unscored
@@ -133,7 +134,9 @@ class Model:
         return scores
 
     def save(self, path: PathLike) -> None:
-        """Write the one file that `tsad.load` and `tsad.score` need.
+        """Write the one file that `tsad.load` and `tsad.score` need. It holds no rows of your data.
+
+        The rows that `tsad.update` learns again go to a second file, with `.replay` added to the name.
 
         Args:
             path: The file, by custom ending in `.tsad`. For ONNX, use `tsad.export`.
@@ -141,7 +144,7 @@ class Model:
         Example:
             >>> tsad.load("model.tsad").save("copy.tsad")
         """
-        save_model(self._fitted, path)
+        save_with_replay(self._fitted, path)
 
     def describe(self) -> dict[str, Any]:
         """What the model is made of.
@@ -160,7 +163,7 @@ class Model:
         ensemble, provenance = fitted.ensemble, fitted.provenance
         named = ensemble.preparation.channels.named
         return {
-            "format": format_of(fitted),
+            "format": FORMAT,
             "channels": list(self.channels),
             "differenced": named(Role.DIFFERENCED),
             "context": named(Role.CONTEXT) + named(Role.IDLE),
@@ -169,7 +172,6 @@ class Model:
                 for member, weight in zip(ensemble.members, ensemble.weights, strict=True)
             ],
             **ensemble.combination.model_dump(),
-            "solo": fitted.rules.member.enabled,
             "threshold": self.threshold,
             "threshold_rule": provenance.threshold_rule,
             "look_back": fitted.look_back,
@@ -182,7 +184,7 @@ class Model:
             "zone": ensemble.preparation.channels.zone,
             "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
             **fitted.events.model_dump(),
-            "kept_rows": fitted.memory.rows if fitted.memory else 0,
+            "kept_rows": fitted.replay.rows if fitted.replay else 0,
             "feedback": {"normal": len(fitted.signatures.normal), "fault": len(fitted.signatures.faults)},
             "digest": model_digest(fitted),
             "parent": next(iter(provenance.ancestors), None),
@@ -202,7 +204,8 @@ class Model:
             "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
             "time of day": f"in {facts['zone']}" * bool(facts["calendar"] and facts["zone"]),
             "history": _NEW_LINE.join(map(_step_line, self._fitted.provenance.history)),
-            "keeps": f"{plural(facts['kept_rows'], 'row')} of data, for updates" * bool(facts["kept_rows"]),
+            "for updates": f"{plural(facts['kept_rows'], 'row')} in a replay buffer"
+            * bool(facts["kept_rows"]),
             "feedback": ", ".join(
                 f"{plural(count, 'event')} marked {verdict}"
                 for verdict, count in facts["feedback"].items()

@@ -14,11 +14,14 @@ from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
 from tsad.model.fitted import FittedModel
-from tsad.persistence.model_file import check_model_name, save_model
+from tsad.persistence.model_file import check_model_name, save_with_replay
 from tsad.persistence.reading import check_plan, options_for, remembered
+from tsad.persistence.replay_file import check_replay_path
 from tsad.training.checks import check_hooks, check_levels, check_upright, check_writable
 from tsad.training.feedback import read_marked
 from tsad.training.hooks import Hooks
+from tsad.training.lessons import Accepted
+from tsad.training.levels import asks_for_a_threshold, recipe_to_store, set_by_hand
 from tsad.training.lineage import descended, step_of
 from tsad.training.material import check_enough, read_sample, training_pieces
 from tsad.training.recalibration import recalibrate
@@ -55,7 +58,8 @@ def train(
     Args:
         data: Paths, folders, DataFrames or arrays of mostly normal rows. With `label` or `labels`, the
             anomalous rows are kept from the members, and tune the weights and threshold instead.
-        out: A file to save the model to as well.
+        out: A file to save the model to as well. The rows that `tsad.update` needs go to a second file,
+            with `.replay` added to that name.
         validation: Data to hold out, in place of a fifth of `data`.
         preset: "default", "fast", "live" (no score waits for a later row) or "paper".
         config: TOML recipes, or dicts of the same shape, laid over the preset in order.
@@ -111,7 +115,12 @@ def train(
     check_enough(sample, name)
     check_levels(recipe, {piece.series for piece in sample}, len(recipe.members))
     history = (step_of("train", recordings, [piece.chunk for piece in sample]),)
-    provenance = remembered(options, plan).model_copy(update={"history": history})
+    facts = {
+        "history": history,
+        "recipe": recipe_to_store(recipe),
+        "own_levels": tuple(sorted(set_by_hand(recipe))),
+    }
+    provenance = remembered(options, plan).model_copy(update=facts)
     with open_run(run_dir) as run:
         fitted = train_model(
             sample,
@@ -161,6 +170,7 @@ def calibrate(
     data: Data,
     *,
     out: PathLike | None = None,
+    accept: str | None = None,
     config: Config | Sequence[Config] = (),
     false_alarm_rate: float | None = None,
     false_alarms_per: int | str | None = None,
@@ -175,15 +185,16 @@ def calibrate(
     """Set a model's threshold anew from normal rows, and its weights too if they have labelled anomalies.
 
     No member is retrained: for a new season or set-point, use `tsad.update`. In a fleet, a series that the
-    model has not seen is added.
+    model has not seen is added. A threshold that labels tuned stays, unless you give a rate or new labels.
 
     Args:
         model: A model, or the path of its file. It is left as it is.
         data: Paths, folders, DataFrames or arrays of mostly normal rows.
         out: A file to save the new model to as well.
+        accept: "all" takes the rows for normal even if they raise the threshold until faults are missed.
         config: TOML recipes, or dicts of the same shape. Of these, `[threshold]`, `[rules]`, `[events]`,
-            `screen` and `max_train_rows` apply.
-        false_alarm_rate: Without labels, the share of normal rows to flag (0.001).
+            `screen`, `keep_values` and `max_train_rows` apply.
+        false_alarm_rate: Without labels, the share of normal rows to flag (the model's).
         false_alarms_per: Instead, the time, such as "30d", in which to expect one false event.
         min_duration: Report no event shorter than this: rows, or a time such as "5min" (the model's).
         merge_gap: Join flagged rows that have at most this much between them (the model's).
@@ -203,18 +214,32 @@ def calibrate(
     """
     flags = _alarm_flags(false_alarm_rate, false_alarms_per, min_duration, merge_gap)
     configs = _configs(config)
-    recipe = load_recipe("default", configs, flags | {"data.max_train_rows": max_train_rows, "seed": seed})
+    flags |= {"data.max_train_rows": max_train_rows, "seed": seed}
+    anew = asks_for_a_threshold(load_recipe("default", configs, flags))
+    if accept not in (None, "all"):
+        raise TsadError("calibrating takes only --accept all; to accept one channel, use `tsad update`")
     fitted, engine = fitted_of(model), select_engine(device, backend)
+    recipe = load_recipe("default", [_calibration_keys(fitted), *configs], flags)
     options = options_for(fitted, reading)
     recordings = open_recordings(data, options, channels=fitted.channels, step=fitted.provenance.step)
-    check_plan(fitted, recordings[0].plan, recordings[0].name)
+    for recording in recordings:
+        check_plan(fitted, recording.plan, recording.name)
     inputs = _paths(recordings, options, [*configs, *([] if isinstance(model, Model) else [model])])
     _check_out(out, inputs)
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
     check_levels(
         recipe, {*fitted.thresholds, *(each.series or "" for each in chunks)}, len(fitted.ensemble.members)
     )
-    child = recalibrate(fitted, chunks, recipe, options.series, name=recordings[0].name, engine=engine)
+    child = recalibrate(
+        fitted,
+        chunks,
+        recipe,
+        options.series,
+        anew=anew,
+        accept_all=bool(accept),
+        name=recordings[0].name,
+        engine=engine,
+    )
     return _finished(descended(child, fitted, step_of("calibrate", recordings, chunks)), out, inputs)
 
 
@@ -223,8 +248,11 @@ def update(
     data: Data | None = None,
     *,
     feedback: FeedbackTable | None = None,
+    accept: str | Sequence[str] | None = None,
     out: PathLike | None = None,
     config: Config | Sequence[Config] = (),
+    false_alarm_rate: float | None = None,
+    false_alarms_per: int | str | None = None,
     seed: int | None = None,
     device: str = "auto",
     backend: str = "auto",
@@ -232,14 +260,21 @@ def update(
 ) -> Model:
     """A model that knows more than its parent, and forgets nothing. The old files are not needed.
 
+    Episodes that the model flags are not learnt, unless `feedback` marks them normal or you `accept` them.
+    The old rows come from the model's replay buffer, which lies beside its file.
+
     Args:
         model: A model, or the path of its file. It is left as it is.
         data: Mostly normal rows of a new season or set-point; or the recording that `feedback` is about.
             By default, the files that `feedback` names in a column `file`.
         feedback: A file or DataFrame of periods with the columns `start`, `end` and `verdict`. Periods
             marked "normal" stop alarming, also when they come again. Those marked "fault" are never learnt.
+        accept: The alarms to learn as the new normal: "all", as for a new season, or those that are blamed on
+            some channels, such as ["flow"], or ["north/flow"] for one series of a fleet.
         out: A file to save the model to as well.
         config: TOML recipes, or dicts of the same shape, laid over the model's own recipe.
+        false_alarm_rate: Set every threshold anew for this rate, also those that labels tuned.
+        false_alarms_per: Instead, the time, such as "30d", in which to expect one false event.
         seed: By default, that of the model's training.
         device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto" for the fastest kernels, or "torch" for the plain ones.
@@ -256,8 +291,10 @@ def update(
     """
     fitted, engine, configs = fitted_of(model), select_engine(device, backend), _configs(config)
     own = [{"events": fitted.events.model_dump()}, *configs]
-    recipe = load_recipe("default", own, {"seed": seed}, base=fitted.memory.recipe if fitted.memory else None)
-    check_levels(load_recipe("default", configs), fitted.thresholds, len(recipe.members))
+    flags = _alarm_flags(false_alarm_rate, false_alarms_per, None, None) | {"seed": seed}
+    recipe = load_recipe("default", own, flags, base=fitted.provenance.recipe)
+    anew, accepted = asks_for_a_threshold(load_recipe("default", configs, flags)), Accepted.of(accept, fitted)
+    check_levels(recipe, fitted.thresholds, len(recipe.members))
     options = options_for(fitted, reading)
     verdicts = None if feedback is None else Feedback.read(feedback, options.series)
     if data is None and not (data := verdicts and verdicts.data()):
@@ -265,13 +302,23 @@ def update(
     tables = [each for each in (model, feedback) if isinstance(each, str | os.PathLike)]
     step = fitted.provenance.step
     recordings = open_recordings(data, options, channels=fitted.channels, step=step, without=tables)
-    check_plan(fitted, recordings[0].plan, recordings[0].name, to_learn=True)
+    for recording in recordings:
+        check_plan(fitted, recording.plan, recording.name, to_learn=True)
     inputs = _paths(recordings, options, [*configs, *tables])
     _check_out(out, inputs)
     stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
-    child = update_model(fitted, stretches, recipe, name=recordings[0].name, engine=engine)
+    child = update_model(
+        fitted, stretches, recipe, accepted, anew=anew, name=recordings[0].name, engine=engine
+    )
     given = step_of("update", recordings, [each.chunk for each in stretches])
     return _finished(descended(child, fitted, given), out, inputs)
+
+
+def _calibration_keys(fitted: FittedModel) -> dict[str, Any]:
+    """What a model's own recipe says that bears on calibrating it."""
+    stored = fitted.provenance.recipe
+    data = {key: value for key, value in stored.get("data", {}).items() if key == "keep_values"}
+    return {"threshold": stored.get("threshold", {}), "data": data}
 
 
 def _opened(
@@ -314,10 +361,11 @@ def _check_out(out: PathLike | None, inputs: Sequence[PathLike]) -> None:
     if out is not None:
         check_model_name(out)
         check_output(out, inputs)
+        check_replay_path(out)
         check_writable(out)
 
 
 def _finished(fitted: FittedModel, out: PathLike | None, inputs: Sequence[PathLike]) -> Model:
     if out is not None:
-        save_model(fitted, out, inputs=inputs)
+        save_with_replay(fitted, out, inputs=inputs)
     return Model(fitted.to(CPU.device))

@@ -18,6 +18,9 @@ Configs = Annotated[
     typer.Option("--config", metavar="FILE", help="A TOML recipe. Repeatable; later ones win."),
 ]
 Rate = Annotated[float | None, typer.Option(metavar="P", help="The share of normal rows to flag (0.001).")]
+NewRate = Annotated[
+    float | None, typer.Option(metavar="P", help="The share of normal rows to flag (the model's).")
+]
 Per = Annotated[
     str | None, typer.Option(metavar="TIME", help="Instead: one false event in this long, as 30d.")
 ]
@@ -78,7 +81,7 @@ def train(
         backend=backend,
         **reading,
     )
-    print(f"{model}\nwrote {out}")
+    _report(model, out)
 
 
 def export(
@@ -90,7 +93,7 @@ def export(
     ],
 ) -> None:
     """Write a model as ONNX, or a model file from a run's best checkpoints."""
-    print(f"{tsad.export(run_dir, out=out)}\nwrote {out}")
+    _report(tsad.export(run_dir, out=out), out)
 
 
 @reads
@@ -99,8 +102,11 @@ def calibrate(
     data: Recordings,
     reading: dict[str, Any],
     out: Out,
+    accept: Annotated[
+        str | None, typer.Option(metavar="all", help="Take rows for normal even if they blind the model.")
+    ] = None,
     config: Configs = None,
-    false_alarm_rate: Rate = None,
+    false_alarm_rate: NewRate = None,
     false_alarms_per: Per = None,
     min_duration: MinDuration = None,
     merge_gap: MergeGap = None,
@@ -114,6 +120,7 @@ def calibrate(
         model,
         data,
         out=out,
+        accept=accept,
         config=config or (),
         false_alarm_rate=false_alarm_rate,
         false_alarms_per=false_alarms_per,
@@ -125,7 +132,7 @@ def calibrate(
         backend=backend,
         **reading,
     )
-    print(f"{calibrated}\nwrote {out}")
+    _report(calibrated, out)
 
 
 @reads
@@ -141,7 +148,13 @@ def update(
         Path | None,
         typer.Option(metavar="FILE", help="Periods with start, end and a verdict of normal or fault."),
     ] = None,
+    accept: Annotated[
+        list[str] | None,
+        typer.Option(metavar="all|[SERIES/]CHANNEL,...", help="Learn these alarms as the new normal."),
+    ] = None,
     config: Configs = None,
+    false_alarm_rate: NewRate = None,
+    false_alarms_per: Per = None,
     seed: RecipeSeed = None,
     device: Device = "auto",
     backend: Backend = "auto",
@@ -151,11 +164,22 @@ def update(
         model,
         data or None,
         feedback=feedback,
+        accept=accept,
         out=out,
         config=config or (),
+        false_alarm_rate=false_alarm_rate,
+        false_alarms_per=false_alarms_per,
         seed=seed,
         device=device,
         backend=backend,
         **reading,
     )
-    print(f"{updated}\nwrote {out}")
+    _report(updated, out)
+
+
+def _report(model: "tsad.Model", out: Path) -> None:
+    from tsad.persistence.replay_file import replay_path  # which needs torch, as --help does not
+
+    print(f"{model}\nwrote {out}")
+    if replay_path(out).exists():
+        print(f"{replay_path(out)} holds rows of your data, which only `tsad update` needs")

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.result_tables import Columns
 from tsad.kernels.engine import Engine
-from tsad.model.replay import Memory
+from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble
 
@@ -56,7 +56,12 @@ class Provenance(BaseModel):
     units: dict[str, str] = {}
     zone_given: bool = False
     """Whether the user named the channels' zone, so that a bare offset is meant."""
+    recipe: dict[str, Any] = {}
+    """The keys that the preset and the user set, but for levels such as thresholds. `update` trains by it."""
     threshold_rule: str = ""
+    tuned_on_labels: bool = False
+    own_levels: tuple[str, ...] = ()
+    """The series whose levels do not follow from the recipe: they were set by hand, or for another rate."""
     origins: dict[str, int] = {}
     """Digests of a few training rows here and there, and their places in the sample."""
     history: tuple[Step, ...] = ()
@@ -82,7 +87,7 @@ class FittedModel:
     events: EventRules = field(default_factory=EventRules)
     provenance: Provenance = field(default_factory=Provenance)
     signatures: Signatures = field(default_factory=Signatures)
-    memory: Memory | None = field(default=None, repr=False)
+    replay: ReplayBuffer | AbsentBuffer | None = field(default=None, repr=False)
     details: bool = False
     """Whether results have each member's score, and each channel's share and expected value."""
     digest: str | None = field(default=None, init=False)
@@ -169,8 +174,8 @@ class FittedModel:
         return self._scored(chunk, self.ensemble.preparation.upload(chunk, self.series_of(chunk)), engine)
 
     def can_join(self, chunk: Chunk) -> bool:
-        """Whether `score_together` takes it. A subclass's alarms, and signatures, rest on one series."""
-        is_plain = chunk.origin is None and (type(self) is FittedModel or not self.fleet)
+        """Whether `score_together` takes it. Signatures rest on one series."""
+        is_plain = chunk.origin is None
         return is_plain and not self.signatures.harmless and len(chunk) >= self.ensemble.shortest_joined
 
     def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored:

@@ -9,7 +9,7 @@ from tsad.io.notes import listed
 from tsad.model.fitted import FittedModel
 from tsad.preprocessing.channels import Role
 
-LEARN_THEM = "learn them with `tsad update MODEL DATA --out MODEL2`"
+LEARN_THEM = "learn them with `tsad update MODEL DATA --accept all --out MODEL2`"
 _FEWEST_ROWS = 100
 _OFTEN = 0.25
 _MOST_NAMED = 3
@@ -20,7 +20,7 @@ def is_mostly_flagged(flagged: int, scored: int) -> bool:
 
 
 class Mismatch:
-    """Counts the values beyond each channel's training range. A format-1 model has no ranges."""
+    """Counts the values beyond each channel's training range. One that is unknown is NaN."""
 
     def __init__(self, model: FittedModel) -> None:
         self._model = model

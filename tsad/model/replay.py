@@ -1,17 +1,20 @@
-"""What a model keeps of its training, so that it can be updated without the files."""
+"""The replay buffer: training rows that `update` learns again, so that it needs none of the old files.
+
+No score depends on it, and it is never saved inside a model file.
+"""
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from tsad.io.chunk import Chunk
 
-Era = tuple[Chunk, ...]
+Regime = tuple[Chunk, ...]
 """Stretches of normal rows that were learnt together, such as a season or a set-point."""
 
 
 class Example(NamedTuple):
-    """A period that an operator marked, with the rows around it. New members take its signatures anew."""
+    """A period that an operator marked, with the rows around it, for retrained members to look at again."""
 
     chunk: Chunk
     verdict: Literal["normal", "fault"]
@@ -29,14 +32,23 @@ class Example(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Memory:
-    """No score depends on it."""
-
-    recipe: dict[str, Any]
-    """The keys that the preset and the user set."""
-    eras: tuple[Era, ...]
+class ReplayBuffer:
+    regimes: tuple[Regime, ...]
     examples: tuple[Example, ...] = ()
 
     @property
+    def stretches(self) -> list[Chunk]:
+        return [chunk for regime in self.regimes for chunk in regime]
+
+    @property
     def rows(self) -> int:
-        return sum(len(chunk) for era in self.eras for chunk in era)
+        return sum(map(len, self.stretches))
+
+
+@dataclass(frozen=True)
+class AbsentBuffer:
+    """What a model knows of a replay buffer that did not come with it."""
+
+    digest: str
+    rows: int
+    complaint: str = "the model's replay buffer was not loaded"

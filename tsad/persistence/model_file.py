@@ -1,4 +1,4 @@
-"""Saving a model, and loading one of any format."""
+"""Saving and loading a model, and the replay buffer beside it."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,29 +10,23 @@ from pydantic import ValidationError
 from tsad.errors import TsadError
 from tsad.io.arguments import is_known_zone
 from tsad.io.chunk import Chunk
-from tsad.io.output import PathLike
+from tsad.io.output import PathLike, atomic
 from tsad.kernels.engine import CPU, Engine
 from tsad.members.registry import UnknownKind
 from tsad.model.fitted import FittedModel
-from tsad.persistence import format_1
-from tsad.persistence import model_parts as format_2
-from tsad.persistence.container import FORMAT, Parts, damaged, read_parts, write_parts
+from tsad.model.replay import AbsentBuffer, ReplayBuffer
+from tsad.persistence.container import REPLAY, Parts, damaged, holds, read_parts, write_parts
+from tsad.persistence.migrations.models import upgraded_model
+from tsad.persistence.model_parts import model_of, parts_of
+from tsad.persistence.replay_file import check_replay_path, read_replay, replay_of, replay_parts, replay_path
 
 _MAX_REACH = 1 << 20
 _TRIAL_ROWS = 64
 
 
-def format_of(model: FittedModel) -> int:
-    return 1 if isinstance(model, format_1.Format1Model) else FORMAT
-
-
-def model_parts(model: FittedModel) -> Parts:
-    return model.parts if isinstance(model, format_1.Format1Model) else format_2.parts_of(model)
-
-
 def model_digest(model: FittedModel) -> str:
-    """What a model is known by: the checksum in its file, or else the one that its file would have."""
-    return model.digest or model_parts(model).digest
+    """What a model is known by: the checksum of its first file, or else the one that its file would have."""
+    return model.digest or parts_of(model).digest
 
 
 def check_model_name(path: PathLike) -> None:
@@ -43,20 +37,42 @@ def check_model_name(path: PathLike) -> None:
 
 
 def save_model(model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
+    """The model file alone, which is all that scoring needs."""
     check_model_name(path)
-    write_parts(model_parts(model), path, inputs=inputs)
+    write_parts(parts_of(model), path, inputs=inputs)
+
+
+def save_with_replay(model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
+    check_model_name(path)
+    write_with_replay(parts_of(model), model, path, inputs=inputs)
+
+
+def write_with_replay(
+    parts: Parts, model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] = ()
+) -> None:
+    """Both files are written in full before either replaces an earlier one."""
+    with atomic(path, inputs=inputs) as temporary:
+        temporary.write_bytes(parts.packed())
+        if isinstance(model.replay, ReplayBuffer):
+            check_replay_path(path)
+            write_parts(replay_parts(model.replay), replay_path(path))
+    if model.replay is None and holds(replay_path(path), REPLAY):  # that of the model which was replaced
+        replay_path(path).unlink()
 
 
 def load_model(path: PathLike) -> FittedModel:
-    """The model in a file, on the CPU."""
+    """The model in a file, on the CPU, with its replay buffer if that lies beside it."""
     return assemble(read_parts(path), source=path)
 
 
 def assemble(parts: Parts, *, source: PathLike) -> FittedModel:
-    """The model that these parts describe, tried on a few rows so that it cannot fail later."""
+    """The model that the parts of the file `source` describe, tried out so that it cannot fail later."""
     try:
-        model = (format_1 if parts.format == 1 else format_2).model_of(parts)
+        parts, replay = upgraded_model(parts, source)
+        model = model_of(parts)
         _try_out(model)
+        if replay is not None:
+            model = replace(model, replay=replay_of(replay, len(model.channels))).known_as(model.digest)
     except (
         ValueError,
         LookupError,
@@ -78,7 +94,11 @@ def assemble(parts: Parts, *, source: PathLike) -> FittedModel:
         raise TsadError(
             f"{source} keeps to the time zone {zone[:40]!r}, which is not known here; upgrade tzdata"
         )
-    return model.known_as(parts.digest)
+    if not isinstance(model.replay, AbsentBuffer):
+        return model
+    return replace(model, replay=read_replay(model.replay, source, len(model.channels))).known_as(
+        model.digest
+    )
 
 
 def _try_out(model: FittedModel) -> None:

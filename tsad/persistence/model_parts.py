@@ -1,6 +1,7 @@
-"""The current format: every number that affects a result, as JSON or as a tensor."""
+"""What a model file holds: every number that affects a result, as JSON or as a tensor."""
 
 import json
+from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -9,8 +10,9 @@ from tsad.alarms.rules import Rules
 from tsad.alarms.suppression import Signatures
 from tsad.members.registry import MEMBERS, AnySettings
 from tsad.model.fitted import FittedModel, Provenance
-from tsad.persistence import replay_file
-from tsad.persistence.container import MAX_MEMBERS, Parts, plain
+from tsad.model.replay import AbsentBuffer, ReplayBuffer
+from tsad.persistence.container import FORMAT, MAX_MEMBERS, Parts, plain
+from tsad.persistence.replay_file import replay_parts
 from tsad.preprocessing.channels import Channels, Scaling
 from tsad.preprocessing.preparation import STATISTICS, Preparation
 from tsad.scoring.combination import Combination
@@ -26,6 +28,20 @@ class _Member(BaseModel):
     weight: float = Field(ge=0, le=1)
 
 
+class _Replay(BaseModel):
+    """By which a model knows its replay buffer's file."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    digest: str
+    rows: int = Field(ge=0)
+
+    @classmethod
+    def of(cls, buffer: ReplayBuffer | AbsentBuffer) -> Self:
+        digest = replay_parts(buffer).digest if isinstance(buffer, ReplayBuffer) else buffer.digest
+        return cls(digest=digest, rows=buffer.rows)
+
+
 class _Description(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
@@ -38,13 +54,14 @@ class _Description(BaseModel):
     events: EventRules
     provenance: Provenance
     signatures: Signatures = Signatures()
-    memory: replay_file.SavedMemory | None = None
+    replay: _Replay | None = None
+    known_as: str | None = None
+    """The checksum of the file that it was first saved in, if that is not this file's."""
 
 
 def parts_of(model: FittedModel) -> Parts:
     ensemble, preparation = model.ensemble, model.ensemble.preparation
     members = zip(ensemble.members, ensemble.normalisers, ensemble.weights, strict=True)
-    memory, kept = replay_file.saved(model.memory) if model.memory else (None, {})
     description = _Description(
         channels=preparation.channels,
         series=list(preparation.scalings),
@@ -57,12 +74,16 @@ def parts_of(model: FittedModel) -> Parts:
         events=model.events,
         provenance=model.provenance,
         signatures=model.signatures,
-        memory=memory,
+        replay=_Replay.of(model.replay) if model.replay else None,
     )
     tensors = {name: preparation.get_buffer(name) for name in (*STATISTICS, "precision", "input_means")}
     for member in ensemble.members:
         tensors |= {f"{member.settings.name}/{key}": value for key, value in member.saved_tensors().items()}
-    return Parts(2, json.dumps(description.model_dump(mode="json")), plain(tensors | kept))
+    saved = description.model_dump(mode="json")
+    parts = Parts(FORMAT, json.dumps(saved), plain(tensors))
+    if model.digest in (None, parts.digest):
+        return parts
+    return parts._replace(description=json.dumps(saved | {"known_as": model.digest}))
 
 
 def model_of(parts: Parts) -> FittedModel:
@@ -85,8 +106,6 @@ def model_of(parts: Parts) -> FittedModel:
         [each.weight for each in saved.members],
     )
     ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination)
-    memory = replay_file.loaded(saved.memory, tensors, len(preparation.names)) if saved.memory else None
-    rules = saved.rules
-    if "outranks_score" not in rules.member.model_fields_set:
-        rules = rules.overlaid({"member": {"outranks_score": True}})
-    return FittedModel(ensemble, rules, saved.events, saved.provenance, saved.signatures, memory)
+    replay = AbsentBuffer(saved.replay.digest, saved.replay.rows) if saved.replay else None
+    model = FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.signatures, replay)
+    return model.known_as(saved.known_as or parts.digest)

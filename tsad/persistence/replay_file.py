@@ -1,16 +1,19 @@
-"""A model's memory in its file: the stretches end to end as tensors, and their bounds as JSON."""
+"""A replay buffer's file, beside its model's: the stretches end to end as tensors, their bounds as JSON."""
 
+import os
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, Self
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, Self
 
 import numpy as np
-import torch
 from pydantic import BaseModel, ConfigDict, Field
 
+from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
-from tsad.model.replay import Example, Memory
-
-_VALUES, _TIME = "memory.values", "memory.time"
+from tsad.io.output import PathLike, check_output
+from tsad.model.replay import AbsentBuffer, Example, ReplayBuffer
+from tsad.persistence.container import FORMAT, REPLAY, Parts, holds, plain, read_parts
 
 
 class _Stretch(BaseModel):
@@ -41,36 +44,69 @@ class _Stretch(BaseModel):
         return self.rows if self.dated or self.numbered else 0
 
 
-class SavedMemory(BaseModel):
+class _Description(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    recipe: dict[str, Any]
-    eras: list[list[_Stretch]]
+    regimes: list[list[_Stretch]]
     examples: list[tuple[_Stretch, Literal["normal", "fault"], int, int]] = []
 
 
-def saved(memory: Memory) -> tuple[SavedMemory, dict[str, np.ndarray]]:
-    chunks = [chunk for era in memory.eras for chunk in era] + [each.chunk for each in memory.examples]
-    description = SavedMemory(
-        recipe=memory.recipe,
-        eras=[[*map(_Stretch.of, era)] for era in memory.eras],
+def replay_path(model: PathLike) -> Path:
+    return Path(f"{os.fspath(model)}.replay")
+
+
+def check_replay_path(model: PathLike) -> None:
+    """The user did not name this file, so only an earlier replay buffer may give way to it."""
+    if os.path.lexists(path := replay_path(model)) and not holds(path, REPLAY):
+        raise TsadError(
+            f"{path} would be overwritten by the model's replay buffer; move it, or choose another --out"
+        )
+    check_output(path)
+
+
+def replay_parts(buffer: ReplayBuffer) -> Parts:
+    chunks = buffer.stretches + [each.chunk for each in buffer.examples]
+    description = _Description(
+        regimes=[[*map(_Stretch.of, regime)] for regime in buffer.regimes],
         examples=[
-            (_Stretch.of(chunk), verdict, start, end) for chunk, verdict, start, end in memory.examples
+            (_Stretch.of(chunk), verdict, start, end) for chunk, verdict, start, end in buffer.examples
         ],
     )
-    values = np.concatenate([each.values for each in chunks])
-    return description, {_VALUES: values, _TIME: np.concatenate([*map(_times, chunks)])}
+    tensors = {
+        "values": np.concatenate([each.values for each in chunks]),
+        "time": np.concatenate([*map(_times, chunks)]),
+    }
+    return Parts(FORMAT, description.model_dump_json(), plain(tensors), REPLAY)
 
 
-def loaded(memory: SavedMemory, tensors: dict[str, torch.Tensor], channels: int) -> Memory:
-    values, times = tensors[_VALUES].double().numpy(), tensors[_TIME].long().numpy()
-    stretches = [each for era in memory.eras for each in era] + [each[0] for each in memory.examples]
+def replay_of(parts: Parts, channels: int) -> ReplayBuffer:
+    saved = _Description.model_validate_json(parts.description)
+    values, times = parts.tensors["values"].double().numpy(), parts.tensors["time"].long().numpy()
+    stretches = [each for regime in saved.regimes for each in regime] + [each[0] for each in saved.examples]
     rows, timed = sum(each.rows for each in stretches), sum(each.times for each in stretches)
     if not rows or values.shape != (rows, channels) or times.shape != (timed,) or np.isinf(values).any():
-        raise ValueError("the kept rows are not those described")
+        raise ValueError("the rows are not those described")
     chunks = _chunks(stretches, values, times)
-    eras = tuple(tuple(next(chunks) for _ in era) for era in memory.eras)
-    return Memory(memory.recipe, eras, tuple(Example(next(chunks), *each[1:]) for each in memory.examples))
+    regimes = tuple(tuple(next(chunks) for _ in regime) for regime in saved.regimes)
+    return ReplayBuffer(regimes, tuple(Example(next(chunks), *each[1:]) for each in saved.examples))
+
+
+def read_replay(wanted: AbsentBuffer, model: PathLike, channels: int) -> ReplayBuffer | AbsentBuffer:
+    """The buffer beside a model's file, or why it is absent. Only `update` cannot do without it."""
+    path = replay_path(Path(model).resolve() if Path(model).is_symlink() else model)
+    try:
+        if not path.exists():
+            raise TsadError(
+                f"the model's replay buffer {path} is missing, and without it an update would forget the "
+                "old rows; put it there, or train a new model on the old and the new data"
+            )
+        if (parts := read_parts(path, REPLAY)).digest != wanted.digest:
+            raise TsadError(f"{path} is the replay buffer of another model; {REPLAY.remedy}")
+        return replay_of(parts, channels)
+    except (ValueError, LookupError, OSError) as error:
+        return replace(
+            wanted, complaint=error.args[0] if isinstance(error, TsadError) else f"{path}: {error}"
+        )
 
 
 def _chunks(stretches: Sequence[_Stretch], values: np.ndarray, times: np.ndarray) -> Iterator[Chunk]:

@@ -80,7 +80,8 @@ def calibrated(
     if any(piece.label.any() for piece in pieces):
         if (tuned := _tuned(model, pieces, levels, recipe, engine)) is None:
             log.warning("the labelled rows look no different from the rest, so they are not used")
-        model = tuned or model
+        else:
+            model = replace(tuned, provenance=tuned.provenance.model_copy(update={"tuned_on_labels": True}))
     elif any(piece.chunk.label is not None for piece in pieces):
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
     changes = recipe.rule_changes

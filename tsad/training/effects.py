@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tsad.alarms.events import close_together
-from tsad.errors import log
+from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Reason
 from tsad.io.notes import plural
 from tsad.io.runs import true_runs
@@ -18,21 +19,39 @@ from tsad.training.feedback import Marked
 from tsad.training.material import Piece
 from tsad.training.target import Target, rate_in
 
-_STILL_MANY = 0.05
 _TOLERANCE = 2  # times the rate that was asked for
 _UNLIKE, _BLUNTED = 0.25, 1.5  # the share of rows over the old threshold, and the new one as its multiple
 _BLIND = 4  # times the old threshold, however few rows were over it
 
 
-def flags_of(model: FittedModel, stretches: Sequence[Chunk], engine: Engine) -> list[np.ndarray]:
-    """For each stretch, the rows that any rule flags."""
-    scorer = Scorer(model, engine)
-    return [np.concatenate([part.anomaly for part in scorer.score([chunk])]) for chunk in stretches]
+class Flags(NamedTuple):
+    """What a model says of each row of a stretch."""
+
+    chunk: Chunk
+    series: str
+    anomaly: np.ndarray
+    top_channel: np.ndarray
+
+    def place(self, row: int) -> str:
+        time = self.chunk.time
+        if time is None or time.dtype.kind != "M":
+            return f"row {self.chunk.rows[row]:,}"
+        return f"{time[row].astype('datetime64[s]')}".replace("T", " ") + " UTC" * bool(self.chunk.zone)
+
+
+def flags_of(model: FittedModel, stretches: Sequence[Chunk], engine: Engine) -> list[Flags]:
+    scorer, found = Scorer(model, engine), []
+    for chunk in stretches:
+        parts = [(part.anomaly, part.top_channel) for part in scorer.score([chunk])]
+        anomaly, top_channel = map(np.concatenate, zip(*parts, strict=True))
+        found.append(Flags(chunk, model.series_of(chunk), anomaly, top_channel))
+    return found
 
 
 def tell_of_changes(
-    stretches: Sequence[Marked], before: Sequence[np.ndarray], after: Sequence[np.ndarray], merge_gap: int
+    stretches: Sequence[Marked], old: Sequence[Flags], new: Sequence[Flags], merge_gap: int
 ) -> None:
+    before, after = [each.anomaly for each in old], [each.anomaly for each in new]
     rows = sum(map(len, before))
     for when, flags in (("before", before), ("now", after)):
         flagged = sum(int(each.sum()) for each in flags)
@@ -46,21 +65,13 @@ def tell_of_changes(
                 f"{plural(len(was), 'period')} marked {verdict}: alarms in {was.sum()} before, {now} now"
             )
     if count := _alarmed(normal, after).sum():
-        log.warning(f"alarms stay in {plural(count, 'normal period')}, too like a period marked fault")
+        log.warning(
+            f"alarms stay in {plural(count, 'normal period')}, too like a period marked fault or too long"
+        )
     if count := (~_alarmed(faults, after)).sum():
         log.warning(
             f"no alarm in {plural(count, 'period')} marked fault; to tune the model to known faults, "
             "use `tsad calibrate` with --labels"
-        )
-
-
-def tell_of_unmarked(stretches: Sequence[Marked], flags: Sequence[np.ndarray], *, feedback: bool) -> None:
-    """Warn if many rows alarm that have no verdict."""
-    unmarked = [own & ~each.normal & ~each.fault for each, own in zip(stretches, flags, strict=True)]
-    if (share := np.concatenate(unmarked).mean()) > _STILL_MANY:
-        remedy = "mark their period normal, or update without" if feedback else "mark them so with"
-        log.warning(
-            f"{share:.0%} of the rows still alarm and are unmarked; if they are normal, {remedy} --feedback"
         )
 
 
@@ -74,10 +85,16 @@ def _alarmed(periods: Sequence[np.ndarray], flags: Sequence[np.ndarray]) -> np.n
     return np.array(found, bool)
 
 
-def tell_of_calibration(
-    parent: FittedModel, model: FittedModel, pieces: Sequence[Piece], target: Target, engine: Engine
+def check_calibration(
+    parent: FittedModel,
+    model: FittedModel,
+    pieces: Sequence[Piece],
+    target: Target,
+    engine: Engine,
+    *,
+    accept_all: bool,
 ) -> None:
-    """Say whether the rate holds on these rows by all rules together, and whether the price was blindness."""
+    """Say whether the rate holds by all rules together, and refuse if the price is blindness."""
     scorer = Scorer(model, engine)
     reasons, rows, over, events = Counter[int](), Counter[str](), Counter[str](), 0
     for piece in pieces:
@@ -89,6 +106,15 @@ def tell_of_calibration(
         rows[piece.series] += int(piece.usable.sum())
         over[piece.series] += int((score[piece.usable] > parent.thresholds.get(piece.series, np.inf)).sum())
         events += len(close_together(flags, model.events.merge_gap))
+    blinded = [each for each in +over if _is_blinded(parent, model, each, over[each] / rows[each])]
+    if blinded and not accept_all:
+        series, more = blinded[0], f" (and {len(blinded) - 1:,} more)" * (len(blinded) > 1)
+        where = f"in series {series!r}{more}, " * bool(series)
+        raise TsadError(
+            f"{where}{over[series]:,} of {rows[series]:,} rows are over the old threshold, and one above "
+            "them would miss faults; --exclude any that were not normal, learn a new season with "
+            "`tsad update`, or give --accept all"
+        )
     share = reasons.total() / rows.total()
     if (events if target.events else reasons.total()) > _TOLERANCE * rows.total() / target.rows_apart + 1:
         log.warning(
@@ -97,14 +123,6 @@ def tell_of_calibration(
         )
     else:
         log.info(f"{share:.2%} of these rows are flagged, by all rules together")
-    if blinded := [each for each in +over if _is_blinded(parent, model, each, over[each] / rows[each])]:
-        series, more = blinded[0], f" (and {len(blinded) - 1:,} more)" * (len(blinded) > 1)
-        where = f"in series {series!r}{more}, " * bool(series)
-        log.warning(
-            f"{where}{over[series]:,} of {rows[series]:,} rows were over the old threshold, and the new one "
-            "is so high that the model will miss faults; --exclude any that were not normal, and if they "
-            f"are a new season or set-point, {LEARN_THEM}"
-        )
 
 
 def _is_blinded(parent: FittedModel, model: FittedModel, series: str, share_over: float) -> bool:

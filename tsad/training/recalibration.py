@@ -2,8 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log, muted
@@ -11,14 +11,15 @@ from tsad.io.chunk import Chunk
 from tsad.io.notes import listed
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
-from tsad.model.replay import Memory
+from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.scaling import with_series
 from tsad.training.calibration import OF_SERIES, calibrated, event_rules
-from tsad.training.effects import tell_of_calibration
+from tsad.training.effects import check_calibration
+from tsad.training.levels import held_series, recipe_to_store, set_by_hand, with_facts, with_levels_of
 from tsad.training.material import Piece, check_enough, fresh_pieces, normal_rows
 from tsad.training.raw_scores import raw_scores
-from tsad.training.recipe import Recipe, load_recipe
-from tsad.training.replay import memory_of, normal_era
+from tsad.training.recipe import DataRecipe, Recipe
+from tsad.training.replay import normal_regime, replay_buffer
 from tsad.training.screening import screened
 from tsad.training.target import Target
 
@@ -29,75 +30,117 @@ def recalibrate(
     recipe: Recipe,
     series_option: str | None,
     *,
+    anew: bool,
+    accept_all: bool,
     name: str,
     engine: Engine,
 ) -> FittedModel:
-    """New weights and thresholds from a sample. A series that the model has not seen gets its scaling too."""
+    """New levels from a sample. A series that the model has not seen gets its scaling too.
+
+    Levels that labels or the user chose stay, unless the user asks for them `anew` or gives new labels.
+    """
     pieces = fresh_pieces(chunks, model.provenance.origins)
     check_enough(pieces, name)
     if model.fleet and series_option is None:
         raise TsadError("the model is of a fleet; say which series the rows are from with --series")
-    rules, provenance, known = model.rules, model.provenance, model.ensemble.preparation
-    unseen = {series: rows for series, rows in normal_rows(pieces).items() if series not in known.scalings}
-    if becomes_fleet := bool(unseen) and not model.fleet:
-        provenance = provenance.model_copy(update={"reading": provenance.reading | {"series": series_option}})
-        rules = rules.overlaid({rule: {key: {}} for rule, key in OF_SERIES.items()})
-    rules = _without_stale_levels(rules, recipe, {piece.series for piece in pieces})
-    preparation = with_series(known, unseen, alone=becomes_fleet)
-    if recipe.data.screen and unseen:  # a known series is as its rows are, or the rate would not hold on them
-        pieces = [piece for piece in pieces if piece.series not in unseen] + screened(
-            [piece for piece in pieces if piece.series in unseen], preparation, provenance.period, recipe.seed
-        )
-        preparation = with_series(
-            preparation, normal_rows(piece for piece in pieces if piece.series in unseen)
-        )
-    events = event_rules(model.events, recipe, provenance.step)
-    memory = _memory(
-        model, [piece for piece in pieces if piece.series in unseen], recipe, alone=becomes_fleet
-    )
-    ensemble = model.ensemble.changed(preparation=preparation)
-    child = FittedModel(ensemble, rules, events, provenance, model.signatures, memory).to(engine.device)
+    child, pieces = _with_new_series(model, pieces, recipe, series_option)
+    given = {piece.series for piece in pieces}
+    rules = _without_stale_levels(child.rules, recipe, given - (set() if anew else held_series(model)))
+    child = replace(child, rules=rules, events=event_rules(model.events, recipe, model.provenance.step))
+    child = with_facts(child, tuned_on_labels=False).to(engine.device)
     ensemble = child.ensemble
     raw = raw_scores(ensemble.members, ensemble.preparation, [piece.normal for piece in pieces], engine)
-    has_faults = any(piece.label.any() for piece in pieces)
-    wording = Target.of(recipe.threshold, provenance.step).wording
-    if not has_faults and not recipe.threshold.model_fields_set and provenance.threshold_rule != wording:
-        log.warning(
-            f"the threshold was for {provenance.threshold_rule}, and is now for {wording}; "
-            "give --false-alarm-rate or --false-alarms-per for another"
-        )
-    if has_faults or recipe.rules.score.thresholds or recipe.threshold.margin < 1:  # no rate is promised
-        return calibrated(child, pieces, raw, recipe, engine, trust_all=True)
-    with muted(logging.INFO):  # the rate to expect of the score alone
+    promises_a_rate = not (
+        any(piece.label.any() for piece in pieces)
+        or recipe.rules.score.thresholds
+        or recipe.threshold.margin < 1
+    )
+    with muted(logging.INFO if promises_a_rate else logging.NOTSET):  # the rate of the score alone
         child = calibrated(child, pieces, raw, recipe, engine, trust_all=True)
-    tell_of_calibration(model, child, pieces, Target.of(recipe.threshold, provenance.step), engine)
-    return child
+    held = set() if anew or child.provenance.tuned_on_labels else given & held_series(model)
+    if held:
+        child = with_levels_of(model, held, child, recipe)
+        log.info("thresholds that labels or you chose are kept; --false-alarm-rate sets them anew")
+    elif promises_a_rate:
+        target = Target.of(recipe.threshold, model.provenance.step)
+        check_calibration(model, child, pieces, target, engine, accept_all=accept_all)
+    return _recorded(child, model, recipe, given - held, anew=anew)
 
 
-def _without_stale_levels(rules: Rules, recipe: Recipe, given: set[str]) -> Rules:
+def _with_new_series(
+    model: FittedModel, pieces: Sequence[Piece], recipe: Recipe, series_option: str | None
+) -> tuple[FittedModel, list[Piece]]:
+    """The model with their scaling and their rows, and the pieces with theirs screened.
+
+    A known series is taken as its rows are, or the rate would not hold on them.
+    """
+    known, period = model.ensemble.preparation, model.provenance.period
+    new = [piece for piece in pieces if piece.series not in known.scalings]
+    if becomes_fleet := bool(new) and not model.fleet:
+        model = with_facts(model, reading=model.provenance.reading | {"series": series_option}, own_levels=())
+        model = replace(
+            model, rules=model.rules.overlaid({rule: {key: {}} for rule, key in OF_SERIES.items()})
+        )
+    preparation = with_series(known, normal_rows(new), alone=becomes_fleet)
+    if recipe.data.screen and new:
+        new = screened(new, preparation, period, recipe.seed)
+        preparation = with_series(preparation, normal_rows(new))
+    replay = ReplayBuffer(()) if becomes_fleet and model.replay else model.replay  # old rows are of no series
+    child = replace(
+        model,
+        ensemble=model.ensemble.changed(preparation=preparation),
+        replay=_with_rows(replay, new, recipe.data, period),
+    )
+    return child, [piece for piece in pieces if piece.series in known.scalings] + new
+
+
+def _with_rows(
+    replay: ReplayBuffer | AbsentBuffer | None, new: Sequence[Piece], data: DataRecipe, period: int | None
+) -> ReplayBuffer | AbsentBuffer | None:
+    if not isinstance(replay, ReplayBuffer):
+        return replay if data.keep_values else None
+    grown = replay_buffer([*replay.regimes, normal_regime(new)], data, period)
+    return grown and replace(grown, examples=replay.examples)
+
+
+def _without_stale_levels(rules: Rules, recipe: Recipe, renewed: set[str]) -> Rules:
     """Normal scores can stay above a lasting level for fewer rows than it was set for."""
     asked = rules.overlaid(recipe.rule_changes).lasting
     if asked.rows >= rules.lasting.rows:
         return rules
-    if asked.enabled and (lost := rules.lasting.levels.keys() - given - recipe.rules.lasting.levels.keys()):
-        log.warning(
-            f"the rule lasting is now off in series {listed(sorted(lost))}, whose level was for "
-            f"{rules.lasting.rows} rows; calibrate on rows of every series"
+    if asked.enabled and (lost := rules.lasting.levels.keys() - renewed - recipe.rules.lasting.levels.keys()):
+        raise TsadError(
+            f"the rule lasting would be off in series {listed(sorted(lost))}, whose level was for "
+            f"{rules.lasting.rows} rows; calibrate on rows of every series, with a --false-alarm-rate"
         )
     return rules.overlaid({"lasting": {"levels": {}}})
 
 
-def _memory(model: FittedModel, unseen: Sequence[Piece], recipe: Recipe, *, alone: bool) -> Memory | None:
-    """With the new series' rows, and the new threshold and rules, so that an update keeps them all."""
-    if model.memory is None:
-        return None
-    asked = recipe.model_dump(mode="json", include={"threshold"}) | {"rules": recipe.rule_changes}
-    base = deepcopy(model.memory.recipe)
-    if alone:  # levels set by hand were for no series
-        for rule, key in OF_SERIES.items():
-            base.get("rules", {}).get(rule, {}).pop(key, None)
-    own = load_recipe("default", [asked], base=base)
-    if alone:  # the old rows are of no series
-        return memory_of([normal_era(unseen)], own, model.provenance.period)
-    memory = memory_of([*model.memory.eras, normal_era(unseen)], own, model.provenance.period)
-    return memory and replace(memory, examples=model.memory.examples)
+def _recorded(
+    model: FittedModel, parent: FittedModel, recipe: Recipe, renewed: set[str], *, anew: bool
+) -> FittedModel:
+    """The model with what a later update must know. A rate for some of a fleet is not the fleet's."""
+    before, asked = parent.provenance, recipe_to_store(recipe)
+    is_everyone, is_tuned = renewed == {*model.thresholds}, model.provenance.tuned_on_labels
+    stored = _overlaid(before.recipe, {"rules": asked.get("rules", {})})
+    if "keep_values" in asked.get("data", {}):
+        stored = _overlaid(stored, {"data": {"keep_values": recipe.data.keep_values}})
+    if is_everyone:
+        stored["threshold"] = asked.get("threshold", {})
+    own = {*model.provenance.own_levels} - renewed | set_by_hand(recipe)
+    if anew and not is_everyone and model.provenance.threshold_rule != before.threshold_rule:
+        own |= renewed
+    return with_facts(
+        model,
+        recipe=stored,
+        own_levels=tuple(sorted(own)),
+        tuned_on_labels=is_tuned or before.tuned_on_labels,
+        threshold_rule=(model.provenance if is_everyone or is_tuned else before).threshold_rule,
+    )
+
+
+def _overlaid(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    return under | {
+        key: _overlaid(under.get(key, {}), value) if isinstance(value, dict) else value
+        for key, value in over.items()
+    }

@@ -42,14 +42,12 @@ class DataRecipe(Kinds):
     screen: bool = True
     """Set aside gross outliers among rows that are supposed to be normal."""
     keep_values: int = Field(500_000, ge=0, le=100_000_000)
-    """How many training values the model keeps for `tsad update`, at 8 bytes each. 0 keeps none."""
+    """How many training values the replay buffer keeps for `tsad update`, at 8 bytes each. 0 keeps none."""
 
 
 class EnsembleRecipe(Combination):
     rescale: bool = True
     """Put every member's score on one scale before damping. The thesis does not."""
-    solo: bool = True
-    """False switches the rule `member` off."""
     bank_scale: int = Field(1, ge=1, le=64)
     """Multiplies the `bank` of every search for the nearest window."""
 
@@ -108,10 +106,7 @@ class Recipe(_Table):
     @property
     def rule_changes(self) -> dict[str, dict[str, Any]]:
         """What the recipe itself says of the rules."""
-        changes = self.rules.model_dump(exclude_unset=True)
-        if "solo" in self.ensemble.model_fields_set:
-            changes["member"] = {"enabled": self.ensemble.solo} | changes.get("member", {})
-        return changes
+        return self.rules.model_dump(exclude_unset=True)
 
     @property
     def scaled_members(self) -> list[Settings]:
@@ -145,12 +140,16 @@ def load_recipe(
     configs: Iterable[Config] = (),
     flags: Mapping[str, Any] | None = None,
     *,
-    base: Config | None = None,
+    base: Mapping[str, Any] | None = None,
 ) -> Recipe:
     """Later layers win key by key, except that a list of members replaces the one before it.
 
-    `flags` maps dotted keys to values, None meaning not given. A `base` takes the preset's place.
+    `flags` maps dotted keys to values, None meaning not given. A `base` takes the preset's place,
+    or names one under the key "preset" and is laid over that.
     """
+    if base is not None and "preset" in base:
+        own = dict(base)
+        return load_recipe(own.pop("preset"), [own, *configs], flags)
     presets = sorted(path.stem for path in _PRESETS.glob("*.toml"))
     if preset not in presets:
         raise TsadError(f"unknown preset {preset!r}; use {', '.join(presets)}")

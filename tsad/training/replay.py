@@ -1,53 +1,61 @@
-"""Keeping a bounded sample of each era, and mixing the eras for a run that learns them all."""
+"""Keeping a bounded sample of each regime, and mixing the regimes for a run that learns them all."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, join
 from tsad.io.runs import true_runs
-from tsad.members import linear
-from tsad.model.replay import Era, Memory
+from tsad.model.fitted import Provenance
+from tsad.model.replay import Regime, ReplayBuffer
 from tsad.training.material import Piece, row_digests
-from tsad.training.recipe import DataRecipe, Recipe
+from tsad.training.recipe import DataRecipe
 
 _SHORTEST_BLOCK, _FEWEST_CYCLES = 128, 3
+_MOST_BLOCKS = 16
 _FEWEST_KEPT = 64
 _WHOLE_SHARE = 0.9  # a series that has less of its share was short to begin with
 
 
-def memory_of(eras: Sequence[Sequence[Chunk]], recipe: Recipe, period: int | None) -> Memory | None:
-    """Every series of every era gets an equal share of the room, and leaves what it does not need."""
-    groups = [[*_by_series(era)] for era in eras if era]
-    if not (recipe.data.keep_values and groups):
+def replay_buffer(
+    regimes: Sequence[Sequence[Chunk]], data: DataRecipe, period: int | None
+) -> ReplayBuffer | None:
+    """Every series of every regime gets an equal share of the room, and leaves what it does not need.
+
+    Unless the user set its size, the room grows to a few cycles for each series.
+    """
+    groups = [[*_by_series(regime)] for regime in regimes if regime]
+    if not (data.keep_values and groups):
         return None
-    room = recipe.data.keep_values // (groups[0][0][0].values.shape[1] + 1)
-    share = _fair_share([_rows(each) for era in groups for each in era], room)
-    kept = tuple(
-        tuple(join([replace(each, label=None)]) for own in era for each in thinned(own, share, period))
-        for era in groups
+    room = data.keep_values // (groups[0][0][0].values.shape[1] + 1)
+    if "keep_values" not in data.model_fields_set:
+        room = max(room, len({own[0].series for regime in groups for own in regime}) * _block_rows(period))
+    share = _fair_share([_rows(each) for regime in groups for each in regime], room)
+    return ReplayBuffer(
+        tuple(
+            tuple(join([replace(each, label=None)]) for own in regime for each in thinned(own, share, period))
+            for regime in groups
+        )
     )
-    return Memory(recipe.model_dump(mode="json", exclude_unset=True), kept)
 
 
-def shortfall(memory: Memory, period: int | None) -> str | None:
-    """Words for a full memory with so few rows of a series that learning from them would forget it."""
-    sizes = [_rows(own) for era in memory.eras for own in _by_series(era)]
-    width, least = memory.eras[0][0].values.shape[1] + 1, max(period or 0, _FEWEST_KEPT)
-    room = memory.recipe.get("data", {}).get("keep_values", DataRecipe().keep_values) // width
-    totals = [_rows(own) for own in _by_series(chunk for era in memory.eras for chunk in era)]
+def check_room(replay: ReplayBuffer, provenance: Provenance) -> None:
+    """Refuse a full buffer with so few rows of a series that learning from them would forget it."""
+    sizes = [_rows(own) for regime in replay.regimes for own in _by_series(regime)]
+    width, least = replay.stretches[0].values.shape[1] + 1, max(provenance.period or 0, _FEWEST_KEPT)
+    room = provenance.recipe.get("data", {}).get("keep_values", DataRecipe().keep_values) // width
+    totals = [_rows(own) for own in _by_series(replay.stretches)]
     fewest = min(total for total in totals if total >= _WHOLE_SHARE * max(sizes))
-    if fewest >= least or 2 * memory.rows < room:
-        return None
-    enough = len(sizes) * width * max(_SHORTEST_BLOCK, _FEWEST_CYCLES * (period or 0))
-    return (
-        f"the model keeps only {fewest:,} rows of a series, too few for `tsad update` to learn from; "
-        f"train with keep_values = {enough:_} in [data]"
-    )
+    if fewest < least and 2 * replay.rows >= room:
+        raise TsadError(
+            f"the replay buffer keeps only {fewest:,} rows of a series, too few to learn from; "
+            f"train with keep_values = {len(sizes) * width * _block_rows(provenance.period):_} in [data]"
+        )
 
 
-def normal_era(pieces: Iterable[Piece]) -> Era:
+def normal_regime(pieces: Iterable[Piece]) -> Regime:
     """Without the rows that were labelled or set aside."""
     return tuple(part for piece in pieces for part in runs_of(piece.normal, piece.usable, bridge=True))
 
@@ -70,14 +78,14 @@ def thinned(stretches: Sequence[Chunk], rows: int, period: int | None) -> list[C
     return [part for start in starts for part in _between(stretches, start, start + rows // count)]
 
 
-def interleaved(eras: Sequence[Sequence[Chunk]], period: int | None) -> list[Chunk]:
-    """Blocks of all eras in turn, each era in its own order.
+def interleaved(regimes: Sequence[Sequence[Chunk]], period: int | None) -> list[Chunk]:
+    """Blocks of all regimes in turn, each regime in its own order.
 
     End to end, two set-points would pass for a drift to be forgiven, and a fold of the calibration would
     hold one that the other folds lack. Either would blind the model.
     """
     blocks = []
-    for own in (own for era in eras for own in _by_series(era)):
+    for own in (own for regime in regimes for own in _by_series(regime)):
         count = _block_count(total := _rows(own), period)
         for number in range(count):
             parts = _between(own, total * number // count, total * (number + 1) // count)
@@ -100,8 +108,12 @@ def repeated_rows(chunks: Sequence[Chunk], others: Sequence[Chunk]) -> list[np.n
     return found
 
 
+def _block_rows(period: int | None) -> int:
+    return max(_SHORTEST_BLOCK, _FEWEST_CYCLES * (period or 0))
+
+
 def _block_count(rows: int, period: int | None) -> int:
-    return int(np.clip(rows // max(_SHORTEST_BLOCK, _FEWEST_CYCLES * (period or 0)), 1, linear.BLOCKS))
+    return int(np.clip(rows // _block_rows(period), 1, _MOST_BLOCKS))
 
 
 def _between(stretches: Sequence[Chunk], start: int, end: int) -> Iterator[Chunk]:

@@ -4,6 +4,7 @@ run.json                      the format, the recipe and a digest of the rows
 checkpoints/NAME/best.ckpt    each network's best epoch; last.ckpt is where --resume goes on from
 logs/NAME/                    for TensorBoard
 calibration.safetensors       the model without its networks' weights, once the run has finished
+calibration.safetensors.replay   its replay buffer
 """
 
 import hashlib
@@ -24,11 +25,12 @@ from tsad.errors import TsadError, log, resumable, writing
 from tsad.io.output import PathLike, atomic, check_local
 from tsad.members.network import NETWORK
 from tsad.model.fitted import FittedModel
-from tsad.persistence import format_1
-from tsad.persistence.container import read_parts, write_parts
-from tsad.persistence.model_file import assemble, model_parts
+from tsad.persistence.container import FORMAT, read_parts
+from tsad.persistence.migrations import runs
+from tsad.persistence.model_file import assemble, write_with_replay
+from tsad.persistence.model_parts import parts_of
+from tsad.persistence.replay_file import replay_path
 
-FORMAT = 2
 _RECORD, _CALIBRATION, _CHECKPOINTS, _LOGS = "run.json", "calibration.safetensors", "checkpoints", "logs"
 
 
@@ -47,7 +49,8 @@ class RunFolder:
 
     def files(self) -> list[Path]:
         """What `export` reads."""
-        return [self.path / _RECORD, self.path / _CALIBRATION, *(self.path / _CHECKPOINTS).glob("*/*.ckpt")]
+        model, checkpoints = self.path / _CALIBRATION, (self.path / _CHECKPOINTS).glob("*/*.ckpt")
+        return [self.path / _RECORD, model, replay_path(model), *checkpoints]
 
     def is_trained(self, member: str) -> bool:
         return self.checkpoint(member, "best").with_name("done").exists()
@@ -69,15 +72,19 @@ class RunFolder:
         """Start afresh, or check that the run to resume is of this recipe and these rows."""
         if resume and (self.path / _RECORD).exists():
             record = self._record()
-            if changed := _differences(record.get("recipe"), recipe):
+            if changed := _differences(runs.binding_recipe(record), recipe):
                 raise TsadError(
                     f"{self.path}: cannot resume, since the config changed ({changed[0]}); "
                     "change it back or train without --resume"
                 )
-            if record.get("rows") != rows_digest:
-                raise TsadError(f"{self.path}: cannot resume, since the data changed; train without --resume")
-            return
-        if resume:
+            if runs.is_current(record) or self.is_final:
+                if record.get("rows") != rows_digest:
+                    raise TsadError(
+                        f"{self.path}: cannot resume, since the data changed; train without --resume"
+                    )
+                return
+            log.warning(f"an earlier release began {self.path}, so its networks are trained again")
+        elif resume:
             log.info(f"{self.path} holds no run yet; starting one")
         self._clear()
         with atomic(self.path / _RECORD) as temporary:
@@ -85,23 +92,24 @@ class RunFolder:
             temporary.write_text(json.dumps(record, indent=1), "utf-8")
 
     def earlier_recipe(self) -> dict[str, Any] | None:
-        """The recipe of a run that an earlier format began, whose preset may since have changed."""
-        if not (self.path / _RECORD).exists() or int((record := self._record())["tsad_run_format"]) > 1:
+        """What to train by, if an earlier release began the run and did not finish it."""
+        if not (self.path / _RECORD).exists() or self.is_final:
             return None
-        return format_1.recipe_of(record["recipe"])
+        return runs.recipe_to_restart(self._record())
 
     @property
-    def was_finished_earlier(self) -> bool:
-        """Whether an earlier format began the run, and it has its model. That one must not be replaced."""
-        return (self.path / _CALIBRATION).exists() and self.earlier_recipe() is not None
+    def is_final(self) -> bool:
+        """Whether the run has a model that today's code would not make again, and so must not replace."""
+        return (self.path / _CALIBRATION).exists() and not runs.is_current(self._record())
 
     def finish(self, model: FittedModel) -> None:
-        parts = model_parts(model)
+        parts = parts_of(model)
         rest = {key: value for key, value in parts.tensors.items() if f"/{NETWORK}" not in key}
         networks = list(dict.fromkeys(key.partition("/")[0] for key in parts.tensors if key not in rest))
         digests = {name: _digest(self.best_weights(str(name))) for name in networks}
         saved = {"networks": networks, "digests": digests, "model": parts.description}
-        write_parts(parts._replace(description=json.dumps(saved), tensors=rest), self.path / _CALIBRATION)
+        parts = parts._replace(description=json.dumps(saved), tensors=rest)
+        write_with_replay(parts, model, self.path / _CALIBRATION)
 
     def export(self) -> FittedModel:
         """The model of a finished run, from its best checkpoints."""
@@ -118,7 +126,8 @@ class RunFolder:
                     "with; put that one back, or train again"
                 )
             tensors |= {f"{name}/{NETWORK}{key}": value for key, value in weights.items()}
-        return assemble(parts._replace(description=saved["model"], tensors=tensors), source=self.path)
+        parts = parts._replace(description=saved["model"], tensors=tensors)
+        return assemble(parts, source=self.path / _CALIBRATION)
 
     def _record(self) -> dict[str, Any]:
         try:
@@ -141,6 +150,7 @@ class RunFolder:
                     f"{self.path} holds other files than a run's; choose another --run-dir"
                 ) from None
         ours[0].unlink(missing_ok=True)
+        replay_path(ours[0]).unlink(missing_ok=True)
         for folder in ours[1:3]:
             shutil.rmtree(folder, ignore_errors=True)
 

@@ -44,7 +44,7 @@ from tsad.training.material import (
 )
 from tsad.training.raw_scores import out_of_fold_scores, raw_scores
 from tsad.training.recipe import DataRecipe, Recipe
-from tsad.training.replay import memory_of, normal_era, shortfall
+from tsad.training.replay import normal_regime, replay_buffer
 from tsad.training.run_folder import RunFolder
 from tsad.training.screening import screened
 from tsad.training.target import Target
@@ -99,7 +99,7 @@ def train_model(
     pieces = pieces if extra else hold_out(pieces, window)
     everything = [*pieces, *extra]
     run.begin(recipe.model_dump(mode="json"), _digest(everything, preparation.channels), resume=resume)
-    if run.was_finished_earlier:
+    if run.is_final:
         return run.export()
 
     preparation.to(engine.device)
@@ -147,9 +147,7 @@ def train_model(
     facts = {"rows": rows, "period": period, "origins": origins, "reading": reading}
     model = FittedModel(ensemble, Rules(), events, provenance.model_copy(update=facts))
     model = calibrated(model, everything, raw, settled, engine, trust_all=False)
-    model = replace(model, memory=memory_of([normal_era(pieces)], recipe, period))
-    if model.memory and (complaint := shortfall(model.memory, period)):
-        log.info(complaint)
+    model = replace(model, replay=replay_buffer([normal_regime(pieces)], recipe.data, period))
     if run.kept:
         run.finish(model)
     return model

@@ -1,196 +1,177 @@
-"""Updating a model: learning new rows beside those that it kept, and taking in an operator's verdicts."""
+"""Updating a model: learning new rows beside those of its replay buffer, and taking in verdicts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
-from scipy.ndimage import binary_dilation, uniform_filter1d
 
+from tsad.alarms.suppression import Signatures
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
-from tsad.io.runs import true_runs
 from tsad.kernels.engine import Engine
 from tsad.members.network import NetworkMember
 from tsad.model.fitted import FittedModel
-from tsad.model.replay import Era, Example
+from tsad.model.replay import AbsentBuffer, Regime, ReplayBuffer
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
-from tsad.training.effects import flags_of, tell_of_changes, tell_of_unmarked
+from tsad.training.effects import Flags, flags_of, tell_of_changes
 from tsad.training.feedback import Marked, examples_in, latest_examples, with_signatures
 from tsad.training.hooks import Hooks
-from tsad.training.material import (
-    Piece,
-    by_series,
-    check_enough,
-    normal_rows,
-    training_pieces,
+from tsad.training.lessons import Accepted, needs_retraining, novel_rows, rows_to_learn, with_earlier_verdicts
+from tsad.training.levels import (
+    check_same_members,
+    held_series,
+    recipe_to_store,
+    set_by_hand,
+    with_facts,
+    with_levels_of,
 )
+from tsad.training.material import Piece, by_series, check_enough, normal_rows, row_digests, training_pieces
 from tsad.training.recipe import Recipe
 from tsad.training.replay import (
+    check_room,
     interleaved,
-    memory_of,
-    normal_era,
+    normal_regime,
     repeated_rows,
+    replay_buffer,
     runs_of,
-    shortfall,
     thinned,
 )
 from tsad.training.run_folder import open_run
 from tsad.training.screening import screened
 from tsad.training.training import train_model
 
-_LASTING = 512
-"""A period marked normal is learnt if it has this many rows. A shorter one would only blunt the model."""
-_NEW = 0.25
-"""Where this share of the rows is flagged, they are of a kind that is new to the model."""
-_MOST_GROWTH = 3  # new rows for each kept one, so that the old eras stay common enough to count as normal
+_MOST_GROWTH = 3  # new rows for each kept one, so that the old regimes stay common enough to count as normal
 _FEWER_EPOCHS = 4
-_FRINGE = 16  # rows beside an event that it may have touched
-_SHORTEST_ERA = 64
+_ENOUGH_AGAIN = 0.8  # of the training rows, which stand in for a replay buffer if they are given again
 
 
 def update_model(
-    model: FittedModel, stretches: Sequence[Marked], recipe: Recipe, *, name: str, engine: Engine
-) -> FittedModel:
-    """Without verdicts all rows but known faults are learnt. With them, members change only if they must."""
-    chunks = [each.chunk for each in stretches]
-    before = flags_of(model, chunks, engine)
-    examples, kept = examples_in(stretches, model), model.memory.examples if model.memory else ()
-    lessons = (
-        _lessons(model, stretches, before) if examples else [np.ones(len(each), bool) for each in chunks]
-    )
-    known = _with_earlier_faults(stretches, kept)
-    if lessons:
-        lessons = [rows & ~each.fault for rows, each in zip(lessons, known, strict=True)]
-        child = _refitted(model, chunks, lessons, before, recipe, name, engine)
-    else:
-        child = FittedModel(model.ensemble, model.rules, model.events, model.provenance, memory=model.memory)
-    child = replace(child, signatures=model.signatures)
-    child = with_signatures(child, [*kept, *examples] if lessons else examples, engine)
-    if child.memory is not None:
-        latest = latest_examples([*kept, *examples], recipe.data.keep_values // 2)
-        child = replace(child, memory=replace(child.memory, examples=latest))
-    after = flags_of(child, chunks, engine)
-    tell_of_changes(stretches, before, after, child.events.merge_gap)
-    tell_of_unmarked(known, after, feedback=bool(examples))
-    return child
-
-
-def _with_earlier_faults(stretches: Sequence[Marked], kept: Sequence[Example]) -> list[Marked]:
-    """The stretches with the faults of earlier feedback too, widened. The latest verdict on a row counts."""
-    chunks = [each.chunk for each in stretches]
-    faults = [np.zeros(len(chunk), bool) for chunk in chunks]
-    for verdict, examples in groupby(kept, lambda each: each.verdict):
-        periods = [_with_fringe(each) if verdict == "fault" else each.period for each in examples]
-        for fault, rows in zip(faults, repeated_rows(chunks, periods), strict=True):
-            fault[rows] = verdict == "fault"
-    if count := sum(
-        int((rows & ~each.normal & ~each.fault).sum()) for rows, each in zip(faults, stretches, strict=True)
-    ):
-        log.info(f"{count:,} rows in or beside a period that was marked fault earlier are not learnt")
-    return [
-        each._replace(fault=each.fault | (rows & ~each.normal))
-        for each, rows in zip(stretches, faults, strict=True)
-    ]
-
-
-def _with_fringe(example: Example) -> Chunk:
-    """Even at the edge of a file it has two fringes' rows, which are enough to know it again."""
-    chunk, _, start, end = example
-    return chunk[max(min(start - _FRINGE, len(chunk) - 2 * _FRINGE), 0) : max(end + _FRINGE, 2 * _FRINGE)]
-
-
-def _lessons(
-    model: FittedModel, stretches: Sequence[Marked], flags: Sequence[np.ndarray]
-) -> list[np.ndarray]:
-    """The rows to learn, if a lasting normal period alarms or a fault was learnt.
-
-    Faults, brief events and alarms that nobody marked are never among them.
-    """
-    lasting = [_long_runs(each.normal) for each in stretches]
-    free = [
-        ~_widened(each.fault | (each.normal & ~long)) for each, long in zip(stretches, lasting, strict=True)
-    ]
-    faults = [part for each in stretches for part in runs_of(each.chunk, _widened(each.fault))]
-    kept = [chunk for era in (model.memory.eras if model.memory else ()) for chunk in era]
-    learnt_fault = any(rows.any() for rows in repeated_rows(kept, faults))
-    alarms_on = any((flag & long).any() for flag, long in zip(flags, lasting, strict=True))
-    if model.memory is None or shortfall(model.memory, model.provenance.period):
-        return []
-    if not (learnt_fault or alarms_on):
-        return []
-    quiet = [~_widened(flag | _novel(flag)) for flag in flags]
-    return [rows & (long | calm) for rows, long, calm in zip(free, lasting, quiet, strict=True)]
-
-
-def _refitted(
     model: FittedModel,
-    chunks: Sequence[Chunk],
-    lessons: Sequence[np.ndarray],
-    flags: Sequence[np.ndarray],
+    stretches: Sequence[Marked],
     recipe: Recipe,
+    accepted: Accepted,
+    *,
+    anew: bool,
     name: str,
     engine: Engine,
 ) -> FittedModel:
-    if model.memory is None:
-        raise TsadError(
-            "the model keeps none of its training rows, being of format 1 or trained with keep_values = 0, "
-            "so it cannot learn more; train a new one on the old and the new data"
+    """With verdicts alone, the members are retrained only if they must be.
+
+    Levels that labels or the user chose stay, unless the user asks for them `anew`.
+    """
+    chunks = [each.chunk for each in stretches]
+    before, examples = flags_of(model, chunks, engine), examples_in(stretches, model)
+    kept = model.replay.examples if isinstance(model.replay, ReplayBuffer) else ()
+    if not examples or accepted or anew or needs_retraining(model, stretches, before):
+        parent = with_facts(model, tuned_on_labels=False, own_levels=()) if anew else model
+        regimes = _old_regimes(model, chunks)
+        check_same_members(
+            parent, [each.name for each in recipe.members], replaced="preset" in model.provenance.recipe
         )
-    period, most_rows = model.provenance.period, _MOST_GROWTH * model.memory.rows
-    if complaint := shortfall(model.memory, period):
-        raise TsadError(complaint)
-    eras, novel = _without(model.memory.eras, chunks), [_novel(each) for each in flags]
-    check_enough(_pieces(chunks, lessons), name)
+        flags = before
+        if model.signatures.harmless:  # a harmless event is still no part of what is normal
+            flags = flags_of(replace(model, signatures=Signatures()), chunks, engine)
+        lessons = rows_to_learn(model, with_earlier_verdicts(stretches, kept), flags, accepted)
+        check_enough(_pieces(chunks, lessons), name)
+        regimes += _new_regimes(model, chunks, lessons, flags, recipe)
+        child = replace(_retrained(parent, regimes, recipe, engine), signatures=model.signatures)
+        child = with_signatures(child, [*kept, *examples], engine)
+    else:
+        child = with_signatures(model, examples, engine)
+    if not recipe.data.keep_values:
+        child = replace(child, replay=None)
+    elif isinstance(child.replay, ReplayBuffer):
+        latest = latest_examples([*kept, *examples], recipe.data.keep_values // 2)
+        child = replace(child, replay=replace(child.replay, examples=latest))
+    tell_of_changes(stretches, before, flags_of(child, chunks, engine), child.events.merge_gap)
+    return child
+
+
+def _old_regimes(model: FittedModel, given: Sequence[Chunk]) -> list[Regime]:
+    """The rows not to forget, less any that are given again and would match their kept copies exactly."""
+    if isinstance(model.replay, AbsentBuffer):
+        raise TsadError(model.replay.complaint)
+    if model.replay is None:
+        landmarks = np.array([int(digest, 16) for digest in model.provenance.origins], np.uint64)
+        found = np.isin(landmarks, np.concatenate([row_digests(chunk.values) for chunk in given]))
+        if found.sum() <= _ENOUGH_AGAIN * len(found):
+            raise TsadError(
+                "the model has no replay buffer, so it would forget its training rows; "
+                "give those too, or train a new model on the old and the new data"
+            )
+        return []
+    check_room(model.replay, model.provenance)
+    repeated = iter(repeated_rows(model.replay.stretches, given))
+    return [
+        tuple(part for chunk in regime for part in runs_of(chunk, ~next(repeated)))
+        for regime in model.replay.regimes
+    ]
+
+
+def _new_regimes(
+    model: FittedModel,
+    chunks: Sequence[Chunk],
+    lessons: Sequence[np.ndarray],
+    flags: Sequence[Flags],
+    recipe: Recipe,
+) -> list[Regime]:
+    """The familiar rows and the novel ones, screened apart so that neither is set aside as odd."""
+    period, novel = model.provenance.period, [novel_rows(each.anomaly) for each in flags]
+    most_rows = _MOST_GROWTH * (model.replay.rows if model.replay else model.provenance.rows)
+    regimes = []
     for side in (False, True):
-        pieces = _pieces(chunks, [rows & (new == side) for rows, new in zip(lessons, novel, strict=True)])
-        eras.append(_new_era(model, pieces, most_rows, recipe))
-    if "labelled" in model.provenance.threshold_rule:
-        log.warning("the weights and threshold were tuned on labels; tune them again with `tsad calibrate`")
-    networks = {
-        str(each.settings.name): each.network.state_dict()
-        for each in model.ensemble.members
-        if isinstance(each, NetworkMember) and each.network is not None
-    }
+        chosen = [rows & (new == side) for rows, new in zip(lessons, novel, strict=True)]
+        series = [[piece.chunk for piece in own] for own in by_series(_pieces(chunks, chosen)).values()]
+        pieces = training_pieces(
+            [part for own in series for part in thinned(own, most_rows // len(series), period)]
+        )
+        if recipe.data.screen and pieces:
+            preparation = with_series(model.ensemble.preparation, normal_rows(pieces))
+            pieces = screened(pieces, preparation, period, recipe.seed)
+        regimes.append(normal_regime(pieces))
+    return regimes
+
+
+def _retrained(parent: FittedModel, regimes: Sequence[Regime], recipe: Recipe, engine: Engine) -> FittedModel:
+    period, held = parent.provenance.period, held_series(parent)
+    pieces = training_pieces(interleaved(regimes, period))
+    if parent.fleet and (lost := parent.thresholds.keys() - by_series(pieces).keys()):
+        raise TsadError(
+            f"no normal rows of series {min(lost)!r} are left, so the model would forget it; give some too"
+        )
     with open_run(None) as run:
         child = train_model(
-            training_pieces(interleaved(eras, period)),
+            pieces,
             [],
-            model.channels,
-            _going_on(recipe, model),
-            model.provenance,
+            parent.channels,
+            _going_on(recipe, parent),
+            parent.provenance,
             run=run,
             resume=False,
             engine=engine,
-            hooks=Hooks(weights=networks),
-            zone=model.ensemble.preparation.channels.zone,
+            hooks=Hooks(weights=_networks(parent)),
+            zone=parent.ensemble.preparation.channels.zone,
         )
-    return replace(child, memory=memory_of(eras, recipe, period))
+    check_same_members(parent, [each.settings.name for each in child.ensemble.members])
+    child = with_levels_of(parent, held, child, recipe)
+    if parent.provenance.tuned_on_labels:
+        log.info("the weights and thresholds that labels tuned are kept")
+        child = replace(child, ensemble=child.ensemble.changed(weights=parent.ensemble.weights))
+        child = with_facts(child, threshold_rule=parent.provenance.threshold_rule)
+    own_levels = tuple(sorted({*parent.provenance.own_levels, *set_by_hand(recipe)}))
+    child = with_facts(child, recipe=recipe_to_store(recipe), own_levels=own_levels)
+    return replace(child, replay=replay_buffer(regimes, recipe.data, period))
 
 
-def _without(eras: Sequence[Era], given: Sequence[Chunk]) -> list[Era]:
-    """A row that is given again replaces its kept copy, which it would otherwise match exactly."""
-    chunks = [chunk for era in eras for chunk in era]
-    repeated = iter(repeated_rows(chunks, given))
-    return [tuple(part for chunk in era for part in runs_of(chunk, ~next(repeated))) for era in eras]
-
-
-def _new_era(model: FittedModel, pieces: Sequence[Piece], most_rows: int, recipe: Recipe) -> Era:
-    """Screened on its own, so that it is not set aside for being unlike the others."""
-    period, series = model.provenance.period, by_series(pieces)
-    pieces = training_pieces(
-        [
-            part
-            for own in series.values()
-            for part in thinned([piece.chunk for piece in own], most_rows // len(series), period)
-        ]
-    )
-    if recipe.data.screen and pieces:
-        pieces = screened(
-            pieces, with_series(model.ensemble.preparation, normal_rows(pieces)), period, recipe.seed
-        )
-    return normal_era(pieces)
+def _networks(model: FittedModel) -> dict[str, dict[str, object]]:
+    """The weights to start from. There are none if today's version of a preset replaces the members."""
+    members = () if "preset" in model.provenance.recipe else model.ensemble.members
+    return {
+        str(each.settings.name): each.network.state_dict()
+        for each in members
+        if isinstance(each, NetworkMember) and each.network is not None
+    }
 
 
 def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
@@ -199,7 +180,7 @@ def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
     kinds = {"difference": Role.DIFFERENCED, "angles": Role.ANGLE, "counters": Role.COUNTER}
     data: dict[str, object] = {key: tuple(named(role)) for key, role in kinds.items()}
     data |= {"window": model.provenance.period, "screen": False, "keep_values": 0}
-    epochs = -(-recipe.trainer.epochs // _FEWER_EPOCHS)
+    epochs = -(-recipe.trainer.epochs // _FEWER_EPOCHS) if _networks(model) else recipe.trainer.epochs
     return recipe.model_copy(
         update={
             "data": recipe.data.model_copy(update=data),
@@ -211,24 +192,3 @@ def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
 def _pieces(chunks: Sequence[Chunk], chosen: Sequence[np.ndarray]) -> list[Piece]:
     parts = [part for chunk, rows in zip(chunks, chosen, strict=True) for part in runs_of(chunk, rows)]
     return [piece for piece in training_pieces(parts) if piece.usable.any()]
-
-
-def _novel(flags: np.ndarray) -> np.ndarray:
-    """The long periods that are mostly alarms, to the row."""
-    dense = uniform_filter1d(flags.astype(float), _LASTING) > _NEW
-    for start, end in zip(*true_runs(dense), strict=True):
-        if len(inside := start + np.flatnonzero(flags[start:end])):
-            dense[start : inside[0]] &= inside[0] < _SHORTEST_ERA
-            dense[inside[-1] + 1 : end] &= len(flags) - inside[-1] < _SHORTEST_ERA
-    return dense
-
-
-def _long_runs(rows: np.ndarray) -> np.ndarray:
-    long = np.zeros_like(rows)
-    for start, end in zip(*true_runs(rows), strict=True):
-        long[start:end] = end - start >= _LASTING
-    return long
-
-
-def _widened(rows: np.ndarray) -> np.ndarray:
-    return np.asarray(binary_dilation(rows, iterations=_FRINGE))

@@ -15,7 +15,7 @@ from tsad.io.output import PathLike, atomic
 from tsad.io.text.words import STATES
 from tsad.kernels.engine import CPU, Engine
 from tsad.model.fitted import FittedModel
-from tsad.persistence.model_file import format_of, model_digest
+from tsad.persistence.model_file import model_digest
 from tsad.persistence.onnx.ensemble import scored
 from tsad.persistence.onnx.graph import Graph
 from tsad.persistence.onnx.members import obstacle
@@ -102,8 +102,10 @@ def _watching(model: FittedModel) -> list[Rule]:
 
 
 def _check_exportable(model: FittedModel) -> None:
-    if format_of(model) == 1 or model.ensemble.preparation.channels.interpolate:
-        raise TsadError(f"a model of format 1 cannot be exported to ONNX; train it again, {_INSTEAD}")
+    if model.ensemble.preparation.channels.interpolate:
+        raise TsadError(
+            f"a model that interpolates gaps cannot be exported to ONNX; train it again, {_INSTEAD}"
+        )
     members = [model.ensemble.members[number] for number in model.ensemble.counted]
     parts = [f"member {each.settings.name!r} ({why})" for each in members if (why := obstacle(each))]
     watching = _watching(model)

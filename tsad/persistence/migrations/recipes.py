@@ -1,0 +1,49 @@
+"""A recipe that a model or a run folder of format 1 or 2 stored, as one of today's."""
+
+from copy import deepcopy
+from typing import Any
+
+LEVELS = {"score": "thresholds", "member": "limits", "lasting": "levels"}
+"""For each rule of those formats that has one, its key with a value for each series."""
+
+_NETWORKS = ("stacked_lstm", "encoder_decoder", "cred")
+_PRESETS: list[tuple[str, tuple[str, ...], tuple[float, ...]]] = [
+    # The released presets, known by their members' names and weights: those of format 1, then of format 2.
+    ("default", ("shapes", "levels", "chart", *_NETWORKS, "seasonal"), (1, 0.15, 0.02, 0.05, 0.05, 0.05, 0)),
+    ("fast", ("shapes", "levels", "chart", "stacked_lstm"), (1, 0.2, 0.02, 0.1)),
+    ("default", (*_NETWORKS, "shapes", "levels", "seasonal"), (0.4, 0.6, 1, 1, 0.07, 0)),
+    ("fast", ("stacked_lstm", "encoder_decoder", "shapes"), (0.4, 0.8, 0.7)),
+    ("live", (*_NETWORKS, "shapes"), (0.4, 0.8, 0.8, 1)),
+]
+_EPOCHS_OF_FAST = 5
+
+
+def upgraded_recipe(stored: dict[str, Any]) -> dict[str, Any]:
+    """Members that came from a preset give way to the key "preset", and so to today's version of it.
+
+    Levels that were set by hand are left out, since the model itself has them.
+    """
+    recipe = deepcopy(stored)
+    recipe["rules"] = rules = upgraded_rules(recipe.get("rules", {}))
+    for rule, key in LEVELS.items():
+        rules.get(rule, {}).pop(key, None)
+    if not recipe.get("ensemble", {}).pop("solo", True):
+        rules["member"] = {"enabled": False}
+    if preset := _preset_of(recipe["members"]):
+        del recipe["members"]
+        recipe["preset"] = preset
+    if preset == "fast" and recipe.get("trainer", {}).get("epochs") == _EPOCHS_OF_FAST:
+        del recipe["trainer"]["epochs"]
+    return recipe
+
+
+def upgraded_rules(stored: dict[str, Any]) -> dict[str, Any]:
+    """Those of a recipe or of a model."""
+    rules = deepcopy(stored)
+    rules.get("member", {}).pop("outranks_score", None)
+    return rules
+
+
+def _preset_of(members: list[dict[str, Any]]) -> str | None:
+    outline = tuple(each["name"] for each in members), tuple(each.get("weight", 1) for each in members)
+    return next((preset for preset, names, weights in _PRESETS if (names, weights) == outline), None)

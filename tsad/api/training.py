@@ -27,6 +27,7 @@ from tsad.training.material import check_enough, read_sample, training_pieces
 from tsad.training.recalibration import recalibrate
 from tsad.training.recipe import Config, load_recipe
 from tsad.training.run_folder import RunFolder, open_run
+from tsad.training.sentinels import sentinels_in
 from tsad.training.training import train_model
 from tsad.training.update import update_model
 
@@ -97,12 +98,20 @@ def train(
         raise TsadError("there is no run to resume without run_dir; give the folder of the earlier run")
     options, hooks = ReadOptions.of(**reading), Hooks(callbacks, logger)
     check_hooks(hooks)
+    options.notes.suggests_missing = False
     recordings, options_of_data = _opened(data, options, label_optional=validation is not None)
     plan, name = recordings[0].plan, recordings[0].name
     check_upright(name, plan, recordings[0].estimated_rows)
+    options, options_of_data = (each.but(series=plan.series) for each in (options, options_of_data))
     if len(recordings) > 1:  # the first names the channels, and the others are read to match
         recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
         name = f"{name} and {len(recordings) - 1} more"
+    _check_out(out, _paths(recordings, options, configs))
+    chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
+    if found := sentinels_in(data, options_of_data, plan.channels, chunks):
+        options, options_of_data = (each.with_missing(found) for each in (options, options_of_data))
+        recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
+        chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
     extra: list[Recording] = []
     if validation is not None:
         extra, _ = _opened(
@@ -110,7 +119,7 @@ def train(
         )
     inputs = _paths([*recordings, *extra], options, configs)
     _check_out(out, inputs)
-    sample = training_pieces(read_sample(recordings, recipe.data.max_train_rows, recipe.seed))
+    sample = training_pieces(chunks)
     held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
     check_enough(sample, name)
     check_levels(recipe, {piece.series for piece in sample}, len(recipe.members))

@@ -142,7 +142,12 @@ class ReadArguments(TypedDict, total=False):
     inputs: Annotated[Names, Option("A,B", "Columns that explain the others and are never scored.", _names)]
     missing: Annotated[
         str | float | Sequence[str | float] | None,
-        Option("VALUE", "A value that means no reading. Repeatable.", _values, typed_as=list[str] | None),
+        Option(
+            "VALUE",
+            "A value, or CHANNEL=VALUE, that means no reading. Repeatable.",
+            _values,
+            typed_as=list[str] | None,
+        ),
     ]
     label: Annotated[str | None, Option("COL", "The column that marks anomalous rows.")]
     labels: Annotated[

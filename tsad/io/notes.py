@@ -20,7 +20,7 @@ class Notes:
     """The notes of one job. Files that are alike would all give the same ones."""
 
     def __init__(self) -> None:
-        self.suggests_inputs = True
+        self.suggests_inputs = self.suggests_missing = True
         self._files: dict[str, set[str]] = {}
 
     def note(self, name: str, message: str, level: int = logging.INFO) -> None:
@@ -52,6 +52,7 @@ class Tally:
     skipped: int = 0
     empty: int = 0
     invalid: int = 0
+    overloads: int = 0
     ragged: int = 0
     broken: int = 0
     unreadable: int = 0
@@ -75,7 +76,7 @@ class Tally:
             if count := getattr(self, kind):
                 words = {"rows": plural(count, "row"), "values": plural(count, "value")}
                 notes.report(name, kind, message.format(example=self.examples.get(kind), **words), level)
-        for value, count in self.sentinels.items():
+        for value, count in self.sentinels.items() if notes.suggests_missing else ():
             message = f"{value:.10g} occurs {plural(count, 'time')}, far from the other values"
             notes.report(name, f"{value}", f"{message}; if it means no reading, pass --missing {value:.10g}")
         if self.gaps > max(10, self.rows / 100):
@@ -94,6 +95,7 @@ _MESSAGES = {
     "skipped": (logging.WARNING, "skipped {rows} of totals or remarks, such as {example}"),
     "empty": (logging.WARNING, "skipped {rows} with neither a time nor readings, first at {example}"),
     "invalid": (logging.WARNING, "read {values} marked invalid as missing; {example}"),
+    "overloads": (logging.WARNING, "read {values} beyond any measurement as missing, such as {example}"),
     "out_of_order": (logging.WARNING, "put {rows} back in time order, first {example}"),
     "duplicates": (logging.INFO, "kept {rows} with the same time as another, in file order"),
     "repeated_hours": (logging.INFO, "the clock goes back an hour {example}; both hours are kept, in order"),

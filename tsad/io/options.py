@@ -1,6 +1,7 @@
 """The options with which every command and function reads its data, once they are checked."""
 
 import difflib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -79,6 +80,9 @@ class ReadOptions(SourceOptions):
 
     def with_date_order(self, order: str | None) -> "ReadOptions":
         return self.but(date_order=order)
+
+    def with_missing(self, values: Iterable[str]) -> "ReadOptions":
+        return self.but(missing=tuple(dict.fromkeys([*self.missing, *values])))
 
     def but(self, **changes: Any) -> "ReadOptions":
         """A copy that belongs to the same job."""

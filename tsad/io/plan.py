@@ -21,6 +21,8 @@ class ReadPlan:
     zone: str | None = None
     """The zone in which to show times. If there is one, `Chunk.time` is UTC."""
     fleet: bool = False
+    series: str | None = None
+    """What tells a fleet's assets apart, given or worked out, as --series takes it."""
     labelled: bool = False
     named: bool = True
     """False if the source has no column names, so that the channels were numbered."""

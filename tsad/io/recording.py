@@ -26,6 +26,7 @@ from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
 from tsad.io.stages.order import Ordering, Sorter, to_utc
 from tsad.io.stages.resample import MAX_GROWTH, Resampler
 from tsad.io.stages.stretches import Cutter
+from tsad.io.tables.keys import Interleaved
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
 from tsad.io.tables.reader import Reader
@@ -228,7 +229,8 @@ class Recording:
             clock=None if clock is None else "dates" if clock.has_dates else "number",
             step=self._grid or self._cadence.step,
             zone=self._zone,
-            fleet=options.series is not None,
+            fleet=first.series is not None,
+            series=first.series,
             labelled=options.label is not None or options.labels is not None,
             named=source.named,
             own_rows=layout.long is None and self._grid is None,
@@ -317,6 +319,11 @@ def _open_readers(
             opened[number] = reader(number, options, channels)
         except AmbiguousDates as doubt:
             doubts[number] = doubt
+        except Interleaved as fleet:
+            if channels is not None or options.series is not None:
+                raise
+            options.notes.note("the data", f"each value of {fleet.columns!r} is an asset, as with --series")
+            return _open_readers(items, options.but(series=fleet.columns), channels, will_join)
     if doubts:
         options = options.with_date_order(_shared_date_order(opened, doubts))
         opened |= {number: reader(number, options, channels) for number in doubts}

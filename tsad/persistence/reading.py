@@ -6,6 +6,7 @@ from tsad.errors import log
 from tsad.io.durations import describe_seconds
 from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
+from tsad.io.tables.sentinels import channel_of
 from tsad.io.text.units import conversion
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.preprocessing.channels import Channels
@@ -30,14 +31,19 @@ def remembered(options: ReadOptions, plan: ReadPlan) -> Provenance:
 
 
 def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
-    """The given options over the remembered ones. "none" turns a remembered one off."""
+    """The given options over the remembered ones. "none" turns a remembered one off.
+
+    A further value for --missing leaves those of single channels in force.
+    """
     given = {key: value for key, value in reading.items() if value is not None}
     merged: dict[str, Any] = fitted.provenance.reading | given
     for key in fitted.provenance.reading:
         if str(merged[key]) in ("none", "['none']"):
             del merged[key]
     hints: dict[str, Any] = {key: value for key, value in fitted.provenance.hints.items() if key not in given}
-    return ReadOptions.of(**merged).but(hints=Hints(hints, fitted.provenance.step))
+    options = ReadOptions.of(**merged).but(hints=Hints(hints, fitted.provenance.step))
+    learnt = filter(channel_of, fitted.provenance.reading.get("missing", ()))
+    return options.with_missing(learnt) if options.missing else options
 
 
 def check_plan(fitted: FittedModel, plan: ReadPlan, name: str, *, to_learn: bool = False) -> None:

@@ -160,3 +160,64 @@ def test_daily_files_lend_their_date_order_to_the_users_times(tmp_path):
         written(tmp_path, "time,flow,heat\n" + rows, f"{day}.csv")
     recordings = open_recordings(tmp_path, ReadOptions.of(start="03/02/2024"))
     assert [sum(map(len, each.chunks())) for each in recordings] == [0, 0, 24]
+
+
+@pytest.mark.parametrize(
+    ("names", "first"),
+    [
+        ([f"{hour:02}:00-{(hour + 1) % 24:02}:00" for hour in range(24)], "00:00"),
+        ([f"{hour % 12 or 12}:00 {'AP'[hour // 12]}M" for hour in range(24)], "00:00"),
+        ([f"{hour % 24}:00" for hour in range(1, 25)], "01:00"),
+        ([f"HE{hour:02}" for hour in range(1, 25)], "00:00"),
+        ([str(hour) for hour in range(1, 25)], "00:00"),
+    ],
+    ids=["intervals", "halves", "ends", "hours ending", "numbers"],
+)
+def test_a_row_for_each_day_gives_one_channel(tmp_path, names, first):
+    frame = plant(24 * 5, f"2024-03-14 {first}", "1h")[["time", "flow"]].rename(columns={"flow": "value"})
+    days = pd.DataFrame(frame["value"].to_numpy().reshape(-1, 24), columns=names).assign(Total=1.5)
+    days.insert(0, "Day", pd.date_range("2024-03-14", periods=5))
+    path = written(tmp_path, days.to_csv(index=False) + "Total" + ",1" * 25 + "\n")
+    for data in (days, path):
+        assert_reads_as(read(data), frame)
+    assert read(path, names).channels == tuple(names)
+    meters = pd.concat([days.assign(meter=name) for name in "ab"])[["meter", *days]]
+    assert read(meters).channels == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        (",Time,1,2\nS/N,,111,111\nType,,XL-20,XL-20\nProperty,,flow,heat", "{i},{t},{a},{b}"),
+        ("Time,1,2\nSerial,111,112\nName,flow,heat\nUnit,l/s,K", ROW),
+        ("time,flow,heat\n" + "Low limit,0,0\nHigh limit,99,99\n" * 6 + "Description,inlet,wall", ROW),
+        ("Name,flow,heat\nType,REAL,INT\nAddress,100,104", ROW),
+        (",north,north,north\ntime,flow,flow,heat\n,,quality,", "{t},{a},8,{b}"),
+    ],
+)
+def test_rows_of_properties_name_the_channels_and_are_no_data(tmp_path, caplog, head, row):
+    table = read(written(tmp_path, f"{head}\n{lines(row)}"))
+    assert_reads_as(table, HOURLY)
+    assert "skipped" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "step"),
+    [
+        (
+            "Name;flow;Name;heat\nType;REAL;Type;INT\nSampleTime[ms];1;SampleTime[ms];1\n",
+            "{i};{a};{i};{b}",
+            0.001,
+        ),
+        ("Model,DL\nTraceName,flow,heat\nBlockSize,40,40\nVUnit,V,A\nHOffset,0,0", ",{a},{b}", None),
+    ],
+)
+def test_a_header_of_keys_and_values(tmp_path, head, row, step):
+    table = read(written(tmp_path, f"{head}\n{lines(row)}"))
+    assert (table.channels, table.plan.step) == (("flow", "heat"), step)
+    np.testing.assert_array_equal(table.values, HOURLY[["flow", "heat"]])
+
+
+def test_an_instruments_overload_is_missing(tmp_path):
+    table = read(written(tmp_path, "a,b\n+9.9E+37,1.5\n2.5,-9.90000000E+37\n9.91e37,3.4028235e38\n"))
+    np.testing.assert_array_equal(table.values, [[np.nan, 1.5], [2.5, np.nan], [np.nan, np.nan]])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.io.reading.files import plant, read, written
+from tests.io.reading.files import plant, read, refusal, written
 
 
 def sites(column="site", lag="0s"):
@@ -46,9 +46,8 @@ def test_a_batch_or_a_remark_is_no_key(caplog):
     assert not caplog.records
 
 
-def test_a_key_that_is_not_used_is_pointed_out(caplog):
-    assert read(sites(lag="7s"), tag="_field").channels == ("flow", "heat")
-    assert "--series site" in caplog.text
+def test_a_key_that_is_not_used_is_refused():
+    assert "--series 'site'" in refusal(sites(lag="7s"), tag="_field")
     assert len(read(sites(), tag="site,_field").channels) == 4
 
 
@@ -86,3 +85,73 @@ def test_a_tag_spelled_in_two_ways_is_pointed_out(caplog, slip):
     long.loc[3, "tag"] = slip
     read(long)
     assert f"'flow', '{slip}' are two channels" in caplog.text
+
+
+def fleet(names, column, rows=50, lag="0s"):
+    """Assets one below another, whose flows are about 50, 150 and so on."""
+    parts = [plant(rows).assign(**{column: name}) for name in names]
+    for number, part in enumerate(parts):
+        part["flow"] += 100 * number
+        part["time"] += number * pd.Timedelta(lag)
+    return pd.concat(parts, ignore_index=True)
+
+
+def flows(table):
+    return {chunk.series: round(chunk.values[:, 0].mean(), -1) for chunk in table.chunks}
+
+
+@pytest.mark.parametrize(
+    ("column", "names", "lag"),
+    [
+        ("itemid", [40117, 40123], "0s"),
+        ("WTG", [1, 2], "0s"),
+        ("Pumpe", ["P1", "P2"], "7s"),
+        ("unit", [3, 4], "0s"),
+    ],
+)
+@pytest.mark.parametrize(("rows", "by_time"), [(50, True), (50, False), (1200, False)])
+def test_interleaved_assets_are_series(tmp_path, column, names, lag, rows, by_time):
+    frame = fleet(names, column, rows, lag)[[column, "time", "flow", "heat"]]
+    path = written(tmp_path, (frame.sort_values("time") if by_time else frame).to_csv(index=False))
+    table = read(path)
+    assert (table.channels, table.plan.series) == (("flow", "heat"), column)
+    assert flows(table) == dict(zip(map(str, names), (50, 150), strict=True))
+    assert f"--series '{column}'" in refusal(path, channels=["flow", "heat"])
+
+
+def test_two_columns_may_name_an_asset():
+    frame = pd.concat([fleet(["a", "b"], "disk").assign(host=host) for host in ("north", "south")])
+    assert flows(read(frame)) == {"a north": 50, "b north": 150, "a south": 50, "b south": 150}
+    assert "--series 'host,disk'" in refusal(frame, series="host")
+
+
+def test_modes_batches_and_fast_loggers_are_one_asset():
+    frame = plant(600).assign(mode=["fill", "mix", "drain"] * 200, part_id=range(600), line=["a", "b"] * 300)
+    assert not read(frame.assign(line=sorted(frame["line"]))).plan.fleet
+    counts = np.random.default_rng(0).integers(0, 30, 600)
+    fast = plant(600).assign(
+        time=plant(60)["time"].repeat(10).to_numpy(), sample=[*range(10)] * 60, adc=counts
+    )
+    assert not read(fast).plan.fleet
+
+
+@pytest.mark.parametrize("registers", [["Import", "Export"], [180, 280]])
+@pytest.mark.parametrize("tag", [None, "Register"])
+def test_a_serial_number_beside_the_key_is_no_reading(tmp_path, registers, tag):
+    frame = (
+        fleet(registers, "Register").drop(columns="heat").assign(Connection=990011223344556677, Meter=4711)
+    )
+    table = read(written(tmp_path, frame.to_csv(index=False)), tag=tag)
+    assert table.channels == tuple(map(str, registers))
+    np.testing.assert_array_equal(table.values[:, 0], plant()["flow"])
+
+
+@pytest.mark.parametrize(
+    "marks", [("flow_qc", "heat_qc"), ("Q_flow", "Q_heat"), ("Flag", "Flag"), ("flowQuality", "heat status")]
+)
+def test_quality_codes_beside_each_reading_are_no_channels(tmp_path, marks):
+    frame = plant().assign(one=[8] * 49 + [5], other=8, air_quality=[1, 2] * 25)
+    frame = frame[["time", "flow", "one", "heat", "other", "air_quality"]]
+    names = ["time", "flow (l/s)", marks[0], "heat", marks[1], "air_quality"]
+    table = read(written(tmp_path, frame.to_csv(index=False, header=names)))
+    assert table.channels == ("flow (l/s)", "heat", "air_quality")

@@ -110,3 +110,9 @@ def test_a_long_table_may_have_further_numeric_columns():
     table = read(plant().melt("time", var_name="parameter").assign(latitude=52.5))
     assert_reads_as(table, plant())
     assert list(table.plan.left_out) == ["latitude"]
+
+
+def test_a_value_may_be_missing_in_one_channel_only():
+    frame = plant().assign(flow=[0, 1.5] * 25, heat=[0, 2.5] * 25)
+    for data in (frame, frame.melt("time", var_name="tag")):
+        assert np.isnan(read(data, missing="Flow=0").values).sum(axis=0).tolist() == [25, 0]

@@ -134,3 +134,27 @@ def test_a_time_that_spaces_cut_into_words_is_one_clock(tmp_path, header, form):
     lines = [f"{time:{form}} {flow} {heat}" for time, flow, heat in frame.itertuples(index=False)]
     table = read(written(tmp_path, "\n".join([header, *lines, ""]).lstrip()))
     assert_reads_as(table, frame if header else frame.rename(columns={"flow": "3", "heat": "4"}))
+
+
+@pytest.mark.parametrize("reading", [{}, {"time": "date"}, {"time": "date", "series": "site"}])
+@pytest.mark.parametrize("order", ["site", "date"])
+def test_in_a_daily_fleet_the_column_after_the_date_is_no_hour(reading, order):
+    days = plant(60, "2024-03-14", "1D").rename(columns={"time": "date"})
+    parts = [days.assign(flow=days["flow"] / 10 + 12 * site, site=site) for site in (0, 1)]
+    frame = pd.concat(parts).sort_values(order, kind="stable")
+    for columns in (["date", "flow", "heat", "site"], ["date", "site", "flow", "heat"]):
+        plan = read(frame[columns], **reading).plan
+        assert (plan.time_column, plan.channels) == ("date", ("flow", "heat"))
+
+
+@pytest.mark.parametrize("days", [0.25, 0.5, 7])
+def test_spreadsheet_dates_may_be_a_round_step_apart(days):
+    table = read(plant().assign(time=45_365 + days * np.arange(50)))
+    assert (table.time[0], table.plan.step) == (np.datetime64("2024-03-14"), days * 86_400)
+    assert read(plant().assign(time=days * np.arange(50))).plan.step == days
+
+
+def test_whole_numbers_that_could_be_days_or_seconds_are_asked_about():
+    frame = plant().assign(time=45_365 + np.arange(50))
+    assert "--time-format excel" in refusal(frame)
+    assert [read(frame, time_format=form).plan.step for form in ("excel", "number")] == [86_400, 1]

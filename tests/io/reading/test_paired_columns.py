@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.io.reading.files import assert_reads_as, plant, read, written
+from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 
 FRAME = plant(200)
 TIME, FLOW, HEAT = (FRAME[name] for name in FRAME)
@@ -73,27 +73,20 @@ def test_bounds_and_times_of_extremes_are_left_out(tmp_path, caplog, header, col
 
 
 @pytest.mark.parametrize("channels", [None, ["flow", "heat"]])
-@pytest.mark.parametrize(
-    ("header", "columns"),
-    [
-        ("time,other,flow,heat", [TIME, LATER, FLOW, HEAT]),
-        ("time,flow,heat,other", [TIME, FLOW, HEAT, LATER]),
-        ("time,flow,other,heat", [TIME, FLOW, WITHIN, HEAT]),
-    ],
-)
-def test_an_unused_time_that_may_be_a_channels_own_is_pointed_out(
-    tmp_path, caplog, header, columns, channels
-):
-    path = table_of(tmp_path, header, *columns)
-    assert_reads_as(read(path, channels, ignore="other"), FRAME)
-    assert not warnings(caplog)
-    assert_reads_as(read(path, channels), FRAME)
-    assert "those in 'other' differ" in warnings(caplog)[0]
+def test_a_further_time_is_left_out_unless_it_is_named_as_a_channels_own(tmp_path, channels):
+    columns = [TIME, LATER, FLOW, HEAT]
+    assert_reads_as(read(table_of(tmp_path, "time,received,flow,heat", *columns), channels), FRAME)
+    for header in ("time_flow,time_heat,flow,heat", "Time 1,Time 2,flow,heat"):
+        assert "differ" in refusal(table_of(tmp_path, header, *columns), channels=channels)
+    assert_reads_as(read(tmp_path / "data.csv", channels, time="Time 1"), FRAME)
 
 
-def test_a_frame_with_a_second_time_is_pointed_out(caplog):
-    assert_reads_as(read(FRAME.assign(other=LATER)[["time", "flow", "other", "heat"]]), FRAME)
-    assert "those in 'other' differ" in warnings(caplog)[0]
+def test_a_frame_is_paired_only_by_its_names():
+    frame = FRAME.assign(other=LATER)[["time", "flow", "other", "heat"]]
+    assert_reads_as(read(frame), FRAME)
+    assert_is_at(
+        read(frame.set_axis(["flow_time", "flow", "heat_time", "heat"], axis=1)), "heat", LATER, HEAT
+    )
 
 
 def test_a_named_or_ignored_time_undoes_the_pairs(tmp_path):

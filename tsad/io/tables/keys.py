@@ -1,7 +1,6 @@
-"""The key columns of a long table: those that together say which series a reading belongs to."""
+"""Key columns: those that together say which tag or asset a row belongs to."""
 
-import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import chain, permutations
 
@@ -9,13 +8,84 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.io.notes import Notes, quoted
-from tsad.io.source import MAX_COLUMNS, Block, Source
-from tsad.io.text.words import ASSETS, REMARKS, TAGS, TIME_UNITS, mentions_time, phrase, plain, words_of
-from tsad.io.time.clock import Clock, is_missing
+from tsad.errors import TsadError
+from tsad.io.notes import listed
+from tsad.io.source import MAX_COLUMNS, Block, Source, is_text
+from tsad.io.text.numbers import NumberStyle, are_whole
+from tsad.io.text.words import (
+    REMARKS,
+    TAGS,
+    TIME_UNITS,
+    mentions_time,
+    names_asset,
+    names_counter,
+    names_key,
+    phrase,
+    plain,
+    words_of,
+)
+from tsad.io.time.clock import Clock, is_missing, time_kind
 
 _SEARCH_ROWS = 1_000_000
-_KEY_WORDS = (ASSETS | {"location", "instance", "node", "line", "room", "plant"}) - REMARKS
+
+
+class Interleaved(TsadError):
+    """The rows are of several assets, which nobody has told apart."""
+
+    columns = ""
+    """What --series takes to do so."""
+
+
+def holds_names(cells: pa.Array, style: NumberStyle) -> bool:
+    return is_text(cells) and 2 * len(style.read(cells[:100])[1]) > len(cells[:100]) and not time_kind(cells)
+
+
+def holds_codes(cells: pa.Array, style: NumberStyle) -> bool:
+    numbers = style.present(cells)
+    return len(numbers) > 0 and are_whole(numbers)
+
+
+def interleaving_keys(
+    source: Source,
+    sample: Block,
+    clock: Clock,
+    styles: dict[int, NumberStyle],
+    columns: Sequence[int],
+    known: Sequence[int],
+) -> list[int]:
+    """Those of some columns that tell apart rows of one period, which the `known` keys leave mixed.
+
+    A key whose name says nothing, and that holds numbers, is looked for at the table's edges only. The rows
+    beyond the sample are searched only if its times repeat or turn back, or if it shows but one of a key.
+    """
+    names = source.columns
+    texts = [index for index in columns if holds_names(sample[index], styles[index])]
+    edges = {*columns[:3], *columns[-1:]}
+    codes = [
+        index
+        for index in columns
+        if (index in edges or names_key(names[index])) and holds_codes(sample[index], styles[index])
+    ]
+    if not texts and not codes:
+        return []
+    search = KeySearch(source, clock, [*known, *texts, *codes], codes, [sample])
+    likely = [index for index in texts if phrase(names[index]) not in REMARKS]
+    likely += [index for index in codes if names_key(names[index]) or index == 0]
+    if not search.is_in_order(known) or _changes_later(source, sample, likely):
+        search = KeySearch(source, clock, [*known, *texts, *codes], codes)
+    return search.interleaving(known)
+
+
+def _changes_later(source: Source, sample: Block, columns: Sequence[int]) -> bool:
+    """Whether a column that is constant in the sample holds anything else further down."""
+    constant = [index for index in columns if len(sample[index].unique()) == 1]
+    rows = 0
+    for block in source.scan(*constant) if constant and source.estimated_rows != len(sample[0]) else ():
+        if any(not block[at].unique().equals(sample[at].unique()) for at in constant):
+            return True
+        if (rows := rows + len(block[constant[0]])) > _SEARCH_ROWS:
+            break
+    return False
 
 
 def joined_keys(block: Block, keys: Sequence[int]) -> pa.Array:
@@ -29,9 +99,14 @@ class KeySearch:
     """Rates candidate columns by how they divide a table's first rows, which it reads only if need be."""
 
     def __init__(
-        self, source: Source, clock: Clock, candidates: Sequence[int], numeric: Sequence[int]
+        self,
+        source: Source,
+        clock: Clock,
+        candidates: Sequence[int],
+        numeric: Sequence[int],
+        blocks: Iterable[Block] | None = None,
     ) -> None:
-        self._source, self._clock, self._numeric = source, clock, numeric
+        self._source, self._clock, self._numeric, self._blocks = source, clock, numeric, blocks
         self._candidates = [index for index in candidates if not self._is_time(index)]
 
     def first_key(self, likely: Sequence[int], texts: Sequence[int], is_named: bool) -> list[int]:
@@ -66,22 +141,57 @@ class KeySearch:
                 return list(choice)
         return keys
 
-    def warn_of_others(self, keys: Sequence[int], notes: Notes) -> None:
-        """Point out an unused column whose values take turns within one tag."""
+    def check_complete(self, keys: Sequence[int]) -> None:
+        """Refuse keys that leave the readings of several series in one tag."""
         for index in self._candidates:
             if index in keys or not self._divides(index, keys):
                 continue
             is_text = index not in self._numeric and self._name(index) not in REMARKS
-            if self._is_key(index, keys) or (
-                is_text and self._repeats(index) and self._turns(index, keys) > 0.2
-            ):
+            takes_turns = is_text and self._repeats(index) and self._turns(index, keys) > 0.2
+            if self._is_key(index, keys) or (takes_turns and self._steadiness(keys) < 0.5):
                 name = self._source.columns[index]
                 every = ",".join(self._source.columns[at] for at in self._by_name([*keys, index]))
-                message = (
-                    f"the readings of one tag differ in column {quoted(name)}, which is not used; "
-                    f"if it tells assets apart pass --series {name}, and if channels, --tag {every}"
+                raise TsadError(
+                    f"{self._source.name}: the readings of one tag differ in column {listed([name])}; pass "
+                    f"--series {name!r} if it names assets, --tag {every!r} if channels, or --ignore {name!r}"
                 )
-                notes.note(self._source.name, message, logging.WARNING)
+
+    def interleaving(self, known: Sequence[int]) -> list[int]:
+        """The further keys of a table that has several channels in each row."""
+        keys = list(known)
+        ranked = sorted(self._candidates, key=lambda index: (self._is_bare(index), -self._moments([index])))
+        for index in ranked:
+            if self._divides(index, keys) and self._repeats(index) and self._separates(index, keys):
+                keys.append(index)
+        return self._by_name(keys[len(known) :])
+
+    def describes(self, index: int, keys: Sequence[int]) -> bool:
+        """True of a column that has one value for each tag, such as a serial number."""
+        return index in self._candidates and not self._divides(index, keys)
+
+    def is_in_order(self, keys: Sequence[int]) -> bool:
+        """Whether each tag's times run one way, and never repeat."""
+        codes = self._codes(keys)
+        order = np.argsort(codes, kind="stable")
+        steps = np.diff(self._time[order])[np.diff(codes[order]) == 0]
+        return bool((steps > 0).all() or (steps < 0).all())
+
+    def _separates(self, index: int, keys: Sequence[int]) -> bool:
+        """Stricter than `_is_key`, since most such tables are of one asset, and have modes and batches."""
+        name, rows = self._source.columns[index], len(self._time)
+        before, after = self._moments(keys), self._moments([*keys, index])
+        if self._is_bare(index):  # a reading may tell rows apart too, but not by the same values every time
+            is_roster = after > max(0.95 * rows, 0.8 * before * (self._codes([index]).max() + 1))
+            return is_roster and after > 1.4 * before and not names_counter(name)
+        if after > 1.4 * before or after - before > max(0.1 * before, 0.9 * (rows - before)):
+            return True
+        if self._name(index) in REMARKS:
+            return False
+        return self._is_interleaved(index, keys) or (names_asset(name) and self._turns(index, keys) > 0.1)
+
+    def _is_bare(self, index: int) -> bool:
+        """True of numbers whose name does not say that they are a key."""
+        return index in self._numeric and not names_key(self._source.columns[index])
 
     def _is_key(self, index: int, keys: Sequence[int]) -> bool:
         """A key tells apart readings of one time, is named as one, or has a steady pace for each value."""
@@ -96,8 +206,7 @@ class KeySearch:
             return False
         if after - before >= max(3, 0.9 * (len(self._time) - before)):
             return True
-        words = set(words_of(self._source.columns[index])) - {"id", "name"}
-        if self._name(index) in TAGS or (words and words <= _KEY_WORDS):
+        if names_asset(self._source.columns[index]):
             return True
         return index not in self._numeric and self._is_interleaved(index, keys)
 
@@ -110,7 +219,7 @@ class KeySearch:
     def _turns(self, index: int, keys: Sequence[int]) -> float:
         """The share of a tag's readings at which the column changes."""
         order, is_same_tag = self._in_order(keys)
-        return float((np.diff(self._codes([index])[order]) != 0)[is_same_tag].sum() / len(order))
+        return float((np.diff(self._codes([index])[order]) != 0)[is_same_tag].sum() / max(1, len(order)))
 
     def _steadiness(self, keys: Sequence[int]) -> float:
         """The share of steps that are about as long as the one before, within each tag."""
@@ -158,7 +267,7 @@ class KeySearch:
     def _rows(self) -> tuple[np.ndarray, Block]:
         """The times and the candidates' texts, of rows that have a time."""
         times, blocks = [], []
-        for block in self._source.scan(*self._clock.columns, *self._candidates):
+        for block in self._blocks or self._source.scan(*self._clock.columns, *self._candidates):
             time = self._clock.read(block)
             timed = ~is_missing(time)
             times.append(time[timed])

@@ -11,6 +11,7 @@ from tsad.errors import TsadError
 from tsad.io.notes import listed, plural, quoted, suggestion
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Source, Wanted, is_text
+from tsad.io.tables.keys import Interleaved, interleaving_keys
 from tsad.io.tables.long_tables import LongTable, find_long_table
 from tsad.io.tables.measurements import EMPTY, LABELS, STATES_AS_TEXT, TEXT, classify_columns
 from tsad.io.tables.validity import Validity, find_validity
@@ -34,7 +35,8 @@ class Layout:
     long: LongTable | None = None
     label: int | None = None
     running: int | None = None
-    series: int | None = None
+    series: tuple[int, ...] = ()
+    """The columns whose texts together name a row's asset."""
     styles: dict[int, NumberStyle] = field(default_factory=dict)
     validity: dict[int, Validity] = field(default_factory=dict)
     """What marks the readings of a column as invalid."""
@@ -51,18 +53,13 @@ def find_layout(
     layout = Layout(styles=number_styles(source, sample, options))
     if options.label is not None:
         layout.label = source.find(options.label, "--label")
-    if options.series == "folder":
-        layout.series = source.columns.index("folder") if "folder" in source.columns else None
-    elif source.partition_value(options.series) is not None:
-        layout.series = find_name(options.series or "", source.columns)
-    elif options.series is not None:
-        layout.series = source.find(options.series, "--series")
+    layout.series = _series_columns(source, options.series)
     if options.running is not None:
         layout.running = find_name(options.running, source.columns)
     ignored = _found(options.ignore, source.columns)
     asked = _found(channels or options.columns, source.columns) if source.named or not channels else {}
     inputs = _found(options.inputs, source.columns) if source.named or not channels else {}
-    claimed = {layout.label, layout.series, layout.running, *ignored.values()}
+    claimed = {layout.label, *layout.series, layout.running, *ignored.values()}
     free = [index for index in sample if index not in claimed]
     timeless = {index for index in (asked | inputs).values() if time_kind(sample[index]) is None}
     if not channels:
@@ -82,7 +79,9 @@ def find_layout(
 
     names = channels or options.columns
     if options.tag is not None or not (inputs or (names and len(asked) == len(names))):
-        layout.long = find_long_table(source, sample, layout.clock, layout.styles, free, options, channels)
+        layout.long = find_long_table(
+            source, sample, layout.clock, layout.styles, free, options, channels, layout.series
+        )
     if layout.long is not None:
         _choose_tags(layout, source, options, channels)
         unused = [
@@ -98,6 +97,9 @@ def find_layout(
             for name in options.ignore:
                 if name not in ignored:
                     source.find(name, "--ignore")
+        if options.tag is None:
+            named = {*asked.values(), *inputs.values()}
+            _check_one_asset(layout, source, sample, [index for index in free if index not in named])
         _choose_columns(layout, source, sample, is_whole, free, options, channels)
     if not layout.channels:
         reasons = "; ".join(f"{quoted(name)}: {why}" for name, why in list(layout.left_out.items())[:5])
@@ -129,9 +131,33 @@ def note_left_out(layout: Layout, source: Source, options: ReadOptions) -> None:
     if layout.likely_states and not options.inputs and options.notes.suggests_inputs:
         message = (
             f"the text in {listed(layout.likely_states)} looks like operating states, and is not used; "
-            "if it explains the other channels, name it with --inputs (or, if it names assets, --series)"
+            "if it explains the other channels, name it with --inputs"
         )
         options.notes.note(source.name, message, logging.WARNING)
+
+
+def _series_columns(source: Source, series: str | None) -> tuple[int, ...]:
+    """There are none where a folder names the asset."""
+    if series is None:
+        return ()
+    if (index := find_name(series, source.columns)) is not None:
+        return (index,)
+    if series == "folder" or source.partition_value(series) is not None:
+        return ()
+    return tuple(source.find(name, "--series") for name in series.split(","))
+
+
+def _check_one_asset(layout: Layout, source: Source, sample: Block, columns: list[int]) -> None:
+    if layout.clock is None:
+        return
+    if keys := interleaving_keys(source, sample, layout.clock, layout.styles, columns, layout.series):
+        every = ",".join(source.columns[index] for index in (*layout.series, *keys))
+        error = Interleaved(
+            f"{source.name}: rows of the same period differ in {listed(source.columns[at] for at in keys)}, "
+            f"and so are of several assets; pass --series {every!r}"
+        )
+        error.columns = every
+        raise error
 
 
 def _found(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
@@ -155,7 +181,7 @@ def _columns_named(names: Sequence[str], source: Source, flag: str) -> list[int]
 
 def _input_columns(layout: Layout, source: Source, options: ReadOptions) -> list[int]:
     inputs = _columns_named(options.inputs, source, "--inputs")
-    roles = {layout.label: "the label", layout.series: "the series"}
+    roles = {layout.label: "the label"} | dict.fromkeys(layout.series, "the series")
     roles |= dict.fromkeys(layout.clock.columns if layout.clock else (), "the time")
     roles |= dict.fromkeys(_found(options.ignore, source.columns).values(), "ignored")
     for index in inputs:
@@ -319,7 +345,7 @@ def _wanted(layout: Layout, source: Source, sample: Block) -> Wanted:
                 is_text(cells) and style.decimal == source.decimal and style.read_clean(cells) is not None
             )
             wanted[index] = pa.float64() if is_tidy else None
-        elif index == layout.series or (layout.long is not None and index in layout.long.keys):
+        elif index in layout.series or (layout.long is not None and index in layout.long.keys):
             wanted[index] = None
     wanted |= dict.fromkeys(mark.column for mark in layout.validity.values())
     if (clock := layout.clock) is not None:

@@ -11,9 +11,9 @@ from tsad.io.notes import FEW_LOST_ROWS, listed
 from tsad.io.options import ReadOptions
 from tsad.io.output import unescape
 from tsad.io.rows import groups
-from tsad.io.source import Block, Source, check_width, is_text
-from tsad.io.tables.keys import KeySearch, joined_keys
-from tsad.io.text.numbers import NumberStyle, are_classes, are_whole
+from tsad.io.source import Block, Source, check_width
+from tsad.io.tables.keys import KeySearch, holds_codes, holds_names, interleaving_keys, joined_keys
+from tsad.io.text.numbers import NumberStyle, are_classes
 from tsad.io.text.words import (
     REMARKS,
     STATES,
@@ -58,6 +58,7 @@ def find_long_table(
     free: Sequence[int],
     options: ReadOptions,
     channels: Sequence[str] | None,
+    series: Sequence[int],
 ) -> LongTable | None:
     """The table's tags, if the user, its column names or its repeating times say that it is long."""
     asked = options.tag
@@ -69,7 +70,7 @@ def find_long_table(
         return None
     names = {index: phrase(source.columns[index]) for index in free}
     texts = [
-        index for index in free if index in source.key_columns or _holds_names(sample[index], styles[index])
+        index for index in free if index in source.key_columns or holds_names(sample[index], styles[index])
     ]
     tagged = [
         index for index in free if names[index] in TAGS and (index in texts or names[index].endswith("id"))
@@ -86,8 +87,17 @@ def find_long_table(
         and not (names[index] in REMARKS or names_label(source.columns[index]))
         and not (source.named and names_counter(source.columns[index]))
     ]
+    is_certain = False
     values = [index for index in others if names[index] in VALUES and names[index] != "result"]
     values = [index for index in values if index in numeric] or values
+    whole = [index for index in others if index not in texts and holds_codes(sample[index], styles[index])]
+    if len(numeric) > 1 and not (tagged and values) and len(set(numeric) - set(whole)) <= 1:
+        # Of the whole numbers, some may be keys, and others serial numbers that go with those.
+        found = tagged if asked else interleaving_keys(source, sample, clock, styles, free, series)
+        search = KeySearch(source, clock, [*series, *found, *whole], whole)
+        readings = [index for index in numeric if not (found and search.describes(index, [*series, *found]))]
+        if len(readings) == 1:
+            tagged, numeric, is_certain = found, readings, True
     if len(numeric) > 1 and asked is None and not (tagged and values):
         return None
     if len(values := values or numeric) != 1:
@@ -96,36 +106,26 @@ def find_long_table(
             raise TsadError(f"{source.name}: --tag needs one column of values, not {found}; use --ignore")
         return None
     value = values[0]
-    whole = [index for index in others if index not in texts and _holds_codes(sample[index], styles[index])]
     blank = [index for index in others if sample[index].null_count == len(sample[index])]
     candidates = [index for index in dict.fromkeys([*tagged, *texts, *whole, *blank]) if index != value]
     if not candidates:
         return None
     first = tagged or [index for index in texts if index != value and names[index] not in REMARKS]
     is_named = bool(tagged) and names[value] in VALUES
-    is_plain = len(tagged) == 1 and len(numeric) <= 1 and is_named
+    is_certain |= len(tagged) == 1 and len(numeric) <= 1 and is_named
     search = KeySearch(source, clock, candidates, [index for index in whole if index not in tagged])
     if asked is not None:
         keys = tagged
-    elif keys := tagged if is_plain else search.first_key(first, texts, is_named):
+    elif keys := tagged if is_certain else search.first_key(first, texts, is_named):
         keys = search.completed(keys, channels)
         if len(keys) > 1:
             named_by = listed(source.columns[index] for index in keys)
             options.notes.note(source.name, f"channels are named by {named_by}; --series makes one the asset")
     else:
         return None
-    search.warn_of_others(keys, options.notes)
+    search.check_complete(keys)
     style = replace(styles[value], words={**STATES, **styles[value].words})
     return LongTable(tuple(keys), value, style, *_all_tags(source, clock, keys, value, style))
-
-
-def _holds_codes(cells: pa.Array, style: NumberStyle) -> bool:
-    numbers = style.present(cells)
-    return len(numbers) > 0 and are_whole(numbers)
-
-
-def _holds_names(cells: pa.Array, style: NumberStyle) -> bool:
-    return is_text(cells) and 2 * len(style.read(cells[:100])[1]) > len(cells[:100]) and not time_kind(cells)
 
 
 def _all_tags(

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsad.io.source import Block, Source
-from tsad.io.tables.validity import OPC_GOOD
+from tsad.io.tables.validity import OPC_GOOD, names_quality
 from tsad.io.text.numbers import NumberStyle, are_classes, are_whole
 from tsad.io.text.words import (
     MISSING,
@@ -90,9 +90,11 @@ def _why_no_channel(
     may_count = is_first_unnamed or is_first_axis or (source.named and names_counter(name))
     if may_count and _counts_rows(numbers, name):
         return "a row counter"
-    if "quality" in name.lower() and np.median(numbers) == OPC_GOOD and are_classes(numbers):
+    is_opc = "quality" in name.lower() and np.median(numbers) == OPC_GOOD
+    if (is_opc or names_quality(name, source.columns)) and are_classes(numbers):
         return "quality codes"
-    if words_of(name)[-1:] == ("id",) and are_whole(numbers):
+    is_serial_number = np.abs(numbers).min() > 2**53 and np.ptp(numbers) == 0  # too long to be exact
+    if (words_of(name)[-1:] == ("id",) or is_serial_number) and are_whole(numbers):
         return "an identifier"
     return None
 

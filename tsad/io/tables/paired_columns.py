@@ -1,6 +1,5 @@
 """Trend exports with a time column for each tag, whose rows need not be of one moment."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -9,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tsad.errors import TsadError
 from tsad.io.notes import Tally, listed, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Source, Wanted
@@ -61,7 +61,7 @@ class StackedSource(Source):
 def stacked(source: Source, sample: Block, options: ReadOptions) -> StackedSource | None:
     """The source as a long table, if its tags have times of their own and those ever differ."""
     names = source.columns
-    stamps = [at for at in sample if time_kind(sample[at])]
+    stamps = [at for at in sample if time_kind(sample[at]) and at not in source.index_columns]
     times = stamps or [at for at in sample if _counts_time(names[at], sample[at])]
     if len(times) < 2 or len({time_kind(sample[at]) for at in times}) > 1:
         return None
@@ -73,7 +73,8 @@ def stacked(source: Source, sample: Block, options: ReadOptions) -> StackedSourc
         return None
     if not (pairs := _pairs(names, sample, times)):
         return None
-    are_own = bool(stamps) and all(_is_own_clock(names, sample, times[0], at) for at in times[1:])
+    is_export = bool(stamps) and source.is_document  # a frame's further time is more often when a row came
+    are_own = is_export and all(_is_own_clock(names, sample, times[0], at) for at in times[1:])
     if not (are_own or _are_named_as_pairs(names, pairs)) or not _ever_differ(source, *times):
         return None
     are_nameless = all(phrase(names[value]) in {*VALUES, "unnamed"} for _, value in pairs)
@@ -87,33 +88,24 @@ def stacked(source: Source, sample: Block, options: ReadOptions) -> StackedSourc
     return StackedSource(source, pairs, tags, time)
 
 
-def warn_of_other_clocks(source: Source, sample: Block, layout: Layout, options: ReadOptions) -> None:
-    """Point out the columns of times that are not used, and may be those of some channels."""
-    if layout.clock is None or layout.long is not None or len(layout.channels) < 2:
+def check_other_clocks(source: Source, sample: Block, layout: Layout, options: ReadOptions) -> None:
+    """Refuse a further time that differs, and is named after a channel or as the clock is."""
+    if layout.clock is None or layout.long is not None or len(layout.channels) < 2 or options.time:
         return
-    names = source.columns
-    clocks = {time_kind(sample[at]): at for at in layout.clock.columns if layout.clock.kind != "parts"}
-    others = []
+    names, clock = source.columns, layout.clock.columns[0]
+    channel_words = {word for channel in layout.channels for word in words_of(channel)}
     for at, name in enumerate(names):
         if layout.left_out.get(name) not in ("another time", "not asked for"):
             continue
-        kind = time_kind(sample[at])
-        if (clock := clocks.get(kind)) is None or not (
-            kind or names_time(name) or _are_alike([name, names[clock]])
-        ):
-            continue
-        offsets = _offsets(names, sample, clock, at)
-        if offsets is not None and (
-            offsets.any() or (sample[at].equals(sample[clock]) and _ever_differ(source, clock, at))
-        ):
-            others.append(name)
-    if others:
-        message = (
-            f"every channel is read at the times in {quoted(names[layout.clock.columns[0]])}, though those "
-            f"in {listed(others)} differ; if some channels have their own times, export a long table "
-            "(tag, time, value), and if not, name the other times with --ignore"
-        )
-        options.notes.note(source.name, message, logging.WARNING)
+        is_named = mentions_time(name) and not channel_words.isdisjoint(words_of(name))
+        is_same_kind = time_kind(sample[at]) == time_kind(sample[clock])
+        if is_same_kind and (_are_alike([name, names[clock]]) or (is_named and time_kind(sample[at]))):
+            offsets = _offsets(names, sample, clock, at)
+            if offsets is not None and offsets.any():
+                raise TsadError(
+                    f"{source.name}: the times in {quoted(name)} and {quoted(names[clock])} differ; "
+                    "put each beside its own channel, or name the one for all channels with --time"
+                )
 
 
 def _pairs(names: tuple[str, ...], sample: Block, times: list[int]) -> Pairs:

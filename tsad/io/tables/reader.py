@@ -20,10 +20,12 @@ from tsad.io.output import unescape
 from tsad.io.rows import BLANK_SERIES, SOURCE_SHIFT, Rows, Spool, groups
 from tsad.io.source import Block, filtered, is_text
 from tsad.io.states import is_state, state_code
+from tsad.io.tables.day_rows import by_interval
 from tsad.io.tables.hints import Attempt, hinted_layout
+from tsad.io.tables.keys import joined_keys
 from tsad.io.tables.layout import Layout, find_layout
 from tsad.io.tables.long_tables import NO_TAG
-from tsad.io.tables.paired_columns import stacked, warn_of_other_clocks
+from tsad.io.tables.paired_columns import check_other_clocks, stacked
 from tsad.io.tables.screening import Progress as Progress
 from tsad.io.tables.screening import Screen
 from tsad.io.tables.sentinels import Sentinels
@@ -43,21 +45,23 @@ class Reader:
         self, item: Any, options: ReadOptions, channels: Sequence[str] | None, name: str | None
     ) -> None:
         self.path = as_path(item) if isinstance(item, str | os.PathLike) else None
+        self.series = options.series
         self.source = source = open_source(item, options, name)
         sample, is_whole = source.sample()
         if not sample or not len(sample[0]):
             raise TsadError(
                 f"{source.name}: has no rows of data; check the export, or --header and --delimiter"
             )
-        if source.is_document and options.time is None and (long := stacked(source, sample, options)):
-            self.source = source = long
-            sample, is_whole = long.sample()
+        reshaped = by_interval(source, sample, options, channels)
+        if reshaped := reshaped or (options.time is None and stacked(source, sample, options)):
+            self.source = source = reshaped
+            sample, is_whole = source.sample()
         if self.path is not None:
             source.partition = partition_keys(self.path)
         self.layout = layout = self._find_layout(sample, is_whole, options, channels)
-        warn_of_other_clocks(source, sample, layout, options)
-        self.folder = source.partition_value(options.series) if layout.series is None else None
-        if options.series is not None and layout.series is None and self.folder is None:
+        check_other_clocks(source, sample, layout, options)
+        self.folder = source.partition_value(options.series) if not layout.series else None
+        if options.series is not None and not layout.series and self.folder is None:
             if self.path is None:
                 raise TsadError(
                     f"{source.name}: --series folder needs files; name the column of assets instead"
@@ -124,7 +128,7 @@ class Reader:
                 series=self.folder,
                 inputs=self._inputs,
             )
-            yield from self._split(rows, block)
+            yield from self._split(rows, block, progress.tally)
             progress.rows += count
 
     def cadence_among(self, are_kept: Callable[[np.ndarray], np.ndarray]) -> Cadence:
@@ -133,7 +137,7 @@ class Reader:
         if clock is None or are_kept(np.array([self.cadence.start, self.cadence.end])).all():
             return self.cadence
         keys = () if self.layout.long is None else self.layout.long.keys
-        needed = {*clock.columns, *keys, self.layout.series}
+        needed = {*clock.columns, *keys, *self.layout.series}
         wanted = {index: kind for index, kind in self.layout.wanted.items() if index in needed}
         for block in self.source.blocks(wanted, Tally()):
             if (kept := are_kept(clock.read(block))).any():
@@ -150,14 +154,17 @@ class Reader:
         lines = [time[is_known] if at is None else time[at[is_known[at]]] for *_, at in self._lines(block)]
         return Cadence.of(lines, time[is_known], self.layout.clock)
 
-    def _split(self, rows: Rows, block: Block) -> Iterator[Rows]:
+    def _split(self, rows: Rows, block: Block, tally: Tally) -> Iterator[Rows]:
         for series, tag, at in self._lines(block):
-            yield rows if at is None else rows[at].but(series=series, tag=tag)
+            part = rows if at is None else rows[at].but(series=series, tag=tag)
+            if tag is not None:
+                part.values[:, 0] = self._sentinels.removed(part.values[:, 0], tag, tally)
+            yield part
 
     def _lines(self, block: Block) -> Iterator[tuple[str | None, str | None, np.ndarray | None]]:
         """Each series and tag, and which rows are its own; or None if the table has only one."""
-        column, long = self.layout.series, self.layout.long
-        for name, at in [(None, None)] if column is None else groups(block[column]):
+        columns, long = self.layout.series, self.layout.long
+        for name, at in groups(joined_keys(block, columns)) if columns else [(None, None)]:
             series = self.folder if name is None else unescape(name) or BLANK_SERIES
             if long is None:
                 yield series, None, at
@@ -167,7 +174,7 @@ class Reader:
 
     def _values(self, block: Block, progress: Progress) -> np.ndarray:
         columns = []
-        for index in self._columns:
+        for channel, index in zip(self.layout.channels, self._columns, strict=False):
             numbers, unknown = self.layout.styles[index].read(block[index])
             for name, at in self._input_rows(block, index):
                 numbers, unknown = _with_states(name, block[index], at, numbers, unknown, progress.tally)
@@ -177,7 +184,9 @@ class Reader:
                 progress.tally.add(
                     "unreadable", len(unknown), progress.cite(self.source, block, index, unknown[0])
                 )
-            columns.append(self._sentinels.removed(numbers, progress.tally))
+            if self.layout.long is None:
+                numbers = self._sentinels.removed(numbers, channel, progress.tally)
+            columns.append(numbers)
         values = np.empty((len(columns[0]), len(columns)))
         strip = max(256, 65_536 // len(columns))  # turned while in the cache, which is several times faster
         for start in range(0, len(values), strip):
@@ -222,7 +231,7 @@ class Reader:
             known = "0/1, true/false or " + ("normal/anomaly" if words is LABELS else "on/off")
             cell = progress.cite(self.source, block, index, unknown[0])
             raise TsadError(f"{self.source.name}: {flag} cannot use {cell}; the column must hold {known}")
-        return self._sentinels.removed(numbers, Tally())
+        return self._sentinels.removed(numbers, "", Tally())
 
 
 def _with_states(

@@ -10,11 +10,31 @@ import pyarrow.compute as pc
 from tsad.io.notes import Tally
 from tsad.io.source import Block, Source, is_text
 from tsad.io.text.numbers import NumberStyle
-from tsad.io.text.words import STATES, letters, phrase
+from tsad.io.text.words import STATES, letters, phrase, words_of
 
 OPC_GOOD = 192
 _OPC_UNCERTAIN = 64
 _MARK = re.compile(r"(?:is |data |opc )?(valid|validity|good|quality|status)(?: code| flag)?$")
+_QUALITY = re.compile(
+    r"(?i)(?<![a-z])(?:(?:data|opc)[ _]?)?(?:quality|qual|q[acfn]?|flags?|status|valid|validity|qualität|güte"
+    r"|qualité|calidad)(?:[ _]?(?:code|flag))?(?![a-z])|品質情報|均質番号|現象なし情報"
+)
+
+
+def names_quality(name: str, names: Sequence[str]) -> bool:
+    """True of `Flow Quality` or `qc_flow` beside `Flow (l/s)`, and of a bare `Flag` that comes again."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name)
+    if not _QUALITY.search(spaced):
+        return False
+    if not words_of(about := _QUALITY.sub("", spaced)):
+        is_bare = not re.search(r"(?<![.\d])\d", name)  # Q1 and Q2 are flows
+        return is_bare and sum(phrase(other) == phrase(name) for other in names) > 1
+    return _stem(about) in {_stem(other) for other in names if other != name}
+
+
+def _stem(name: str) -> str:
+    """A name without its unit, and without a last word `Value`."""
+    return letters(re.sub(r"(?i)[(\[].*?[)\]]|value\W*$", "", name))
 
 
 @dataclass(frozen=True)
@@ -69,5 +89,5 @@ def find_validity(
 
 def _after(channel: str, name: str) -> str:
     """The words of a name that follow a channel's."""
-    stem = re.sub(r"(?i)[\W_]*value$", "", channel)
+    stem = re.sub(r"(?i)[\W_]*value$|\s*[(\[].*[)\]]$", "", channel)
     return phrase(name[len(stem) :]) if stem and letters(name[: len(stem)]) == letters(stem) else ""

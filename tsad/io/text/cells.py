@@ -11,7 +11,7 @@ from tsad.io.time.dates import is_date, is_daytime
 Row = Sequence[str]
 
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[^ _]{0,6}[°%/^²³].{0,8}|-|deg.{0,5}|[yd]{2,4}[-/.].*|hh:mm.*|units?|text|none|utc"
+    r"[\[(].*[\])]|[^ _(\[]{0,6}[°%/^²³].{0,8}|-|deg.{0,5}|[yd]{2,4}[-/.].*|hh:mm.*|units?|text|none|utc"
     r"|[kmμ]?(?:v|a|w|wh|va|var|pa|bar|hz|g|m|s|l|n|nm|j|ohm)|c|f|k|h|min|sec|psi|rpm|ppm|ppb|hpa|mph|db|gpm"
     r"|volts?|amps?|counts?|ts|rn|avg|smp|tot|max|float\d*|int\d*|double|string"
 )

@@ -11,7 +11,8 @@ from tsad.io.output import unescape
 from tsad.io.source import Source
 from tsad.io.text.cells import Row, cell_at, is_data_row, is_unit, is_units, kind_of
 from tsad.io.text.preamble import broken_rows, is_doubtful, units_below, year_in
-from tsad.io.text.words import STATES, letters, mentions_time, plain
+from tsad.io.text.properties import gives_names, is_property, property_names
+from tsad.io.text.words import STATES, letters, mentions_time, names_time, plain
 from tsad.io.time.dates import is_daytime
 
 T = TypeVar("T")
@@ -69,12 +70,18 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         full = _last_full_header(rows, kinds)
         start = _first_data_row(rows, kinds, full, below_names=False)
         earlier = (at for at in range(full, 0, -1) if is_data_row(rows[at - 1], kinds))
-        near = [row for row in rows[next(earlier, 0) : start] if any(row)][-_HEADER_ROWS:]
+        block = [row for row in rows[next(earlier, 0) : start] if any(row)]
+        near = block[-_HEADER_ROWS:]
+        if all(map(is_property, near)) and not any(map(_mentions_time, near)):
+            near[:0] = [row for row in block if names_time(row[0]) and _is_all_words(row, kinds)][-1:]
         is_far = start > full and rows[full] not in near and _is_all_words(rows[full], kinds)
         names = _names([rows[full], *near] if is_far else near, kinds)
+        numbers = [column for column, kind in kinds.items() if kind == "number" and column]
+        names = property_names([row for row in rows[:start] if any(row)], names, numbers) or names
         start = _start_of_earlier_table(rows[:start], names or [], name)
     above = [row for row in rows[:start] if any(row)]
-    year, strays = year_in(above), broken_rows(rows[max(0, (line or 0) - 1) : start], names, kinds, name)
+    titles = rows[max(0, (line or 0) - 1) : start]
+    year, strays = year_in(above), broken_rows(titles, names, kinds, name)
     if line is None and "time" not in kinds.values() and is_doubtful(names, above):
         spared = above.index(names) if names in above else 0
         strays = above[:spared] + above[spared + 1 :]
@@ -172,9 +179,11 @@ def _mentions_time(row: Row) -> bool:
 
 def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, below_names: bool) -> int:
     clock = next((column for column, kind in kinds.items() if kind == "time"), None)
+    has_labels = not any(cell_at(row, 0) for row in probes(rows[start:]))  # over a blank column
+    has_labels |= 0 in kinds and any(map(gives_names, rows[:_STRAY_ROWS]))
     for index in range(start, len(rows)):
         row = rows[index]
-        if not any(row) or _is_comment(row):
+        if not any(row) or _is_comment(row) or (has_labels and is_property(row)):
             continue
         cells = [cell_at(row, column) for column in kinds]
         seen = Counter(map(kind_of, cells))
@@ -183,7 +192,7 @@ def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, belo
         if stamp == "time":
             is_data = complete or below_names or values > 1
         elif stamp is not None:
-            is_data = below_names and stamp == "blank" and values > seen["word"]
+            is_data = below_names and stamp == "blank" and values > seen["word"] and not is_property(row)
         elif below_names:
             is_data = values >= seen["word"] and not is_units(cells)
             is_data |= all(plain(cell) in STATES for cell in cells) or _is_one_complaint(cells)
@@ -225,6 +234,7 @@ def _names(rows: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
             not is_units(cells),
             names_clock,
             distinct,
+            sum(map(bool, cells[1:])),
             -sum(is_unit(cell) and len(cell) > 2 for cell in cells),
             -index if names_clock or is_units(cells) else index,
         )

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from tsad.errors import TsadError
 from tsad.io.notes import FEW_LOST_ROWS
 from tsad.io.text.cells import Row, cell_at, is_data_row, is_units, kind_of
-from tsad.io.text.words import SUMMARIES, letters, plain
+from tsad.io.text.properties import is_property
+from tsad.io.text.words import MISSING, SUMMARIES, letters, plain
 
 
 def year_in(above: Sequence[Row]) -> int | None:
@@ -25,7 +26,8 @@ def units_below(names: Row, above: Sequence[Row], kinds: dict[int, str]) -> dict
         if any(cell and cell == cell_at(names, column) for column, cell in zip(kinds, cells, strict=True)):
             break
         if is_units(cells):
-            units = {at: unit for at, cell in enumerate(row) if (unit := cell.strip(" []()-"))}
+            written = {at: cell.strip(" []()-") for at, cell in enumerate(row)}
+            units = {at: unit for at, unit in written.items() if plain(unit) not in MISSING}
     return units
 
 
@@ -56,6 +58,8 @@ def is_doubtful(names: Row | None, above: Sequence[Row]) -> bool:
 
 
 def _is_heading(row: Row, kinds: dict[int, str], width: int) -> bool:
+    if len(row) >= width > 1 and all(row[-1:]) and is_property(row):
+        return True
     cells = [cell_at(row, column) for column in kinds]
     seen = Counter(map(kind_of, cells))
     has_only_words = seen["word"] and not (seen["number"] or seen["time"] or is_mostly_digits(row))

@@ -54,10 +54,12 @@ TIME_ROLES = STARTS | ENDS | _set("max min maximum minimum peak high low tmx tmn
 """Words that make a further time a row's bound, the moment of an extreme, or the clock in another zone."""
 ASSETS = _set("series asset machine device equipment unit pump turbine host station site anlage maschine")
 
+_KEY_WORDS = (ASSETS | TAGS | _set("location instance node line room plant meter register")) - REMARKS
 _TIMES = _set(
     "time timestamp timestamps datetime date dates ts epoch unixtime elapsed stamp zeit zeitstempel datum "
     "yyyymmdd yyyymmddhh yyyymmddhhmm "
-    "uhrzeit fecha hora temps heure tiempo tijd czas horodatage время дата 时间 日期 時刻 日時"
+    "uhrzeit fecha hora temps heure tiempo tijd czas horodatage время дата "
+    "时间 日期 時刻 日時 年月日 年月日時"
 )
 _TIME_QUALIFIERS = _set("unix utc gmt local posix in since start end rel relative abs absolute sample log of")
 TIME_UNITS = {
@@ -122,6 +124,16 @@ def names_axis(name: str) -> bool:
 
 def names_counter(name: str) -> bool:
     return _COUNTERS.issuperset(words_of(name)) and not re.fullmatch(r"[A-Za-z]?[ _]?\d+", name)
+
+
+def names_asset(name: str) -> bool:
+    """True of `Machine`, `site_id` and `Tag`."""
+    words = set(words_of(name)) - {"id", "name", "no", "nr", "number", "index", "code"}
+    return phrase(name) in TAGS or (bool(words) and words <= _KEY_WORDS)
+
+
+def names_key(name: str) -> bool:
+    return names_asset(name) or words_of(name)[-1:] == ("id",)
 
 
 def names_label(name: str) -> bool:

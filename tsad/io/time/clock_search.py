@@ -41,6 +41,10 @@ from tsad.io.time.dates import (
 
 _EVENT_WORDS = {"at", "when", "created", "updated", "received", "logged", "recorded", "clock"}
 _MOST_WORDS = 5  # in Thu Mar 14 06:00:00 2024
+_RECENT_DAYS = (32_874, 51_136)
+"""1990 and 2040, as a spreadsheet counts days."""
+_ROUND_DAYS = (0.25, 0.5, 7, 30.5, 31)
+"""Steps that are likelier in days than in seconds, for a clock that starts within those years."""
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -60,9 +64,11 @@ class ClockSearch:
         if asked is not None and find_name(asked, self.source.columns) is None:
             if asked.lower() == "none":
                 return None
-            return self._settled(self._named([self.source.find(part, "--time") for part in asked.split(",")]))
+            return self._settled(
+                self._named([self.source.find(part, "--time") for part in asked.split(",")], free)
+            )
         if asked is not None:
-            return self._settled(self._named([self.source.find(asked, "--time")]))
+            return self._settled(self._named([self.source.find(asked, "--time")], free))
         if clocks := list(self._dated(free)):
             return self._settled(self._finest(clocks))
         if self._pattern is not None:
@@ -88,7 +94,7 @@ class ClockSearch:
     def _parts(self) -> DateParts:
         return DateParts(self.source, self.sample, self.styles)
 
-    def _named(self, columns: list[int]) -> Clock:
+    def _named(self, columns: list[int], free: Sequence[int]) -> Clock:
         if clock := self._split_text(columns):
             return clock
         first = columns[0]
@@ -102,7 +108,7 @@ class ClockSearch:
                 raise self._unreadable(columns[clock is not None])
             return paired
         if clock is not None:
-            others = [index for index in self.sample if index != first]
+            others = [index for index in free if index != first]
             return self._with_daytime(clock, others)
         if self._pattern is not None and time_kind(self.sample[first]) != "daytime":
             raise self._unreadable(first)
@@ -149,7 +155,7 @@ class ClockSearch:
         if form in _EPOCH_UNITS:
             return Clock((index,), "epoch", _EPOCH_UNITS[form], style=style)
         middle = np.median(numbers)
-        if form == "excel" or (trusted and 20_000 < middle < 80_000 and _counts_days(numbers, name)):
+        if form == "excel" or (trusted and 20_000 < middle < 80_000 and self._counts_days(index)):
             return Clock((index,), "excel", style=style)
         if 1.9e7 < middle < 2.1e13 and are_whole(numbers):
             compact = Clock((index,), "dates")
@@ -157,6 +163,28 @@ class ClockSearch:
                 return compact
         unit = next((unit for unit in _EPOCH_UNITS.values() if 6e8 < middle * unit < 4e9), None)
         return None if unit is None else Clock((index,), "epoch", unit, style=style)
+
+    def _counts_days(self, index: int) -> bool:
+        """Whether numbers in the range of spreadsheet dates are such, rather than elapsed seconds."""
+        name, numbers = self.source.columns[index], self._present(index)
+        words, steps = set(words_of(name)), np.abs(np.diff(numbers))
+        if words & {"date", "datetime", "datum", "fecha"}:
+            return True
+        if words & (TIME_UNITS.keys() | {"elapsed"}) or not steps.any():
+            return False
+        step = float(np.median(steps[steps > 0]))
+        if trained := self.options.hints.step:
+            return abs(np.log(step * 86_400 / trained)) < abs(np.log(step / trained))
+        is_recent = _RECENT_DAYS[0] < numbers.min() and numbers.max() < _RECENT_DAYS[1]
+        if is_recent and step == 1:
+            raise TsadError(
+                f"{self.source.name}: {numbers[0]:g} in column {quoted(name)} could count "
+                "a spreadsheet's days, or seconds; pass --time-format excel or --time-format number"
+            )
+        is_round, seconds = abs(float(f"{step:.2g}") / step - 1) < 1e-4, step * 86_400
+        if step < 1 and not is_round:
+            return abs(round(seconds) - seconds) < 0.1 < seconds
+        return bool(is_recent and step in _ROUND_DAYS)
 
     def _fitting_pattern(self, index: int, pattern: str, trusted: bool) -> Clock | None:
         """Times that have a type, or are in ISO 8601, need no pattern: a model's may be meant for others."""
@@ -176,7 +204,7 @@ class ClockSearch:
             index
             for index in sorted(others, key=lambda index: abs(index - first - 0.1))
             if names_time(self.source.columns[index])
-            or phrase(self.source.columns[index]) in CALENDAR_PARTS[3]
+            or phrase(self.source.columns[index]) in set(CALENDAR_PARTS[3]) - {"hr"}  # or heart rate
             or (abs(index - first) == 1 and time_kind(self.sample[index], prefer_daytime=True) == "daytime")
         ]
         days = clock.read({first: self.sample[first][:50]})
@@ -346,17 +374,3 @@ def _is_even(numbers: np.ndarray) -> bool:
     steps = np.diff(numbers)
     drift = np.abs(numbers - np.linspace(numbers[0], numbers[-1], len(numbers)))
     return bool(steps.min() > 0 and drift.max() < steps.mean() * 0.6 and steps.max() < 2.1 * steps.min())
-
-
-def _counts_days(numbers: np.ndarray, name: str) -> bool:
-    """Whether numbers in the range of spreadsheet dates are such, rather than elapsed seconds."""
-    words = set(words_of(name))
-    if words & {"date", "datetime", "datum", "fecha"}:
-        return True
-    steps = np.abs(np.diff(numbers))
-    if words & (TIME_UNITS.keys() | {"elapsed"}) or not steps.any():
-        return False
-    step = np.median(steps[steps > 0])
-    is_round = abs(float(f"{step:.2g}") / step - 1) < 1e-4
-    seconds = step * 86_400
-    return bool(step < 1 and not is_round and abs(round(seconds) - seconds) < 0.1 < seconds)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tsad.io.source import Block, Source
 from tsad.io.text.numbers import NumberStyle, are_whole
-from tsad.io.text.words import phrase
+from tsad.io.text.words import names_key, phrase
 from tsad.io.time.clock import Clock, is_missing
 from tsad.io.time.dates import DAY, LEAP_YEAR
 
@@ -42,7 +42,7 @@ class DateParts:
     def find(self, free: Sequence[int]) -> Clock | None:
         if not self.source.named:
             clocks = self._unnamed(free) if self.source.is_document else ()
-            return next(filter(self._ticks_evenly, clocks), None)
+            return next(filter(self._even_step, clocks), None)
         names = {index: phrase(self.source.columns[index]) for index in free}
         columns: list[int] = []
         spelled = set(names.values())
@@ -67,13 +67,18 @@ class DateParts:
     def _without_year(self, columns: Sequence[int]) -> Clock | None:
         year = self.source.year or LEAP_YEAR + 1
         clock = replace(self._clock(columns, day_of_year=False), year=year, order="mdy")
-        return clock if self._ticks_evenly(clock) else None
+        return clock if self._even_step(clock) else None
 
     def is_finer(self, finer: Clock, days: Clock) -> bool:
-        """Whether a further column, whatever its name, is the time of day of rows that share their dates."""
+        """Whether a further column, whatever its name, is the time of day of rows that share their dates.
+
+        Then the rows come several times a day, by the very same step, which no reading gives them.
+        """
         time, day = finer.read(self.sample), days.read(self.sample)
         is_within = ((time >= day) & (time <= day + DAY)).mean() > 0.9
-        return bool(is_within and 1.5 * len(np.unique(day)) < len(day) and self._ticks_evenly(finer, 3))
+        step = self._even_step(finer, fewest=3, tolerance=0.02)
+        is_key = names_key(self.source.columns[finer.columns[-1]])
+        return bool(is_within and 1.5 * len(np.unique(day)) < len(day) and 0 < step <= DAY / 2 and not is_key)
 
     def _unnamed(self, free: Sequence[int]) -> Iterator[Clock]:
         """The clocks that a column of years could be part of, the coarsest first."""
@@ -109,14 +114,14 @@ class DateParts:
         is_usual = clock.hour_unit == 3600 or (clock.hour_unit == 0 and len(minutes) <= 1)
         return is_usual and all(self._numbers(index).max() <= 60 for index in minutes)
 
-    def _ticks_evenly(self, clock: Clock, fewest: int = _FEWEST_ROWS) -> bool:
-        """Whether nearly every row comes one step after the row before, as no measurements would."""
+    def _even_step(self, clock: Clock, fewest: int = _FEWEST_ROWS, tolerance: float = 1 / 8) -> int:
+        """The step by which nearly every row follows the one before, as no measurements would; or 0."""
         time = clock.read(self.sample)
         steps = np.diff(time[~is_missing(time)])
         if len(steps) < max(fewest - 1, 0.9 * (len(time) - 1)):
-            return False
-        step = np.sort(steps)[len(steps) // 2]
-        return bool(step and (np.abs(steps - step) <= abs(step) / 8).mean() > 0.8)
+            return 0
+        step = int(np.sort(steps)[len(steps) // 2])
+        return abs(step) if (np.abs(steps - step) <= abs(step) * tolerance).mean() > 0.8 else 0
 
     def _is_whole(self, index: int) -> bool:
         numbers = self._numbers(index)

@@ -1,0 +1,107 @@
+"""Meter exports with a row for each day, and a column for each interval of the day."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from tsad.io.notes import Tally
+from tsad.io.options import ReadOptions
+from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted
+from tsad.io.text.words import SUMMARIES, find_name, words_of
+from tsad.io.time.clock import time_kind
+from tsad.io.time.dates import DAY, NAT, SECOND, is_daytime, to_elapsed
+
+_FEWEST_INTERVALS = 4
+_NUMBERED = re.compile(r"(?i)(?:h|he|hr|hour|hour ending|hh|interval|period|stunde)?[ _]?(\d{1,3})(?: ?h)?")
+_INTERVALS_A_DAY = (24, 48, 96, 144, 288)
+
+
+class IntervalSource(Source):
+    """A row for each interval: the day's own columns, the time of day, and the value."""
+
+    def __init__(self, days: Source, shared: list[int], intervals: dict[int, int]) -> None:
+        self._days, self._shared, self._intervals = days, shared, intervals
+        self.name, self.delimiter, self.is_document = days.name, days.delimiter, days.is_document
+        self.dialect = days.dialect | {"rows": "one for each day"}
+        self.estimated_rows = days.estimated_rows and days.estimated_rows * len(intervals)
+        self.set_columns([*(days.columns[index] for index in shared), "time", "value"], len(shared) + 2)
+
+    def sample(self) -> tuple[Block, bool]:
+        block = next(self.scan(*range(len(self.columns))))
+        return {index: cells[: 10 * SAMPLE_ROWS] for index, cells in block.items()}, False
+
+    def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
+        starts = np.array(list(self._intervals.values()))
+        clock = pa.array([f"{at // 3600:02}:{at // 60 % 60:02}:{at % 60:02}" for at in starts // SECOND])
+        is_first = ~pd.Index(starts).duplicated()  # the hour that autumn repeats is blank on other days
+        for block in self._days.blocks(dict.fromkeys([*self._shared, *self._intervals]), tally):
+            days = np.flatnonzero(self._is_day(block, tally))
+            day, interval = days.repeat(len(starts)), np.tile(np.arange(len(starts)), len(days))
+            values = pa.concat_arrays([block[index].cast(pa.string()) for index in self._intervals])
+            columns = [*(block[index].take(day) for index in self._shared), clock.take(interval)]
+            columns.append(values.take(interval * len(block[self._shared[0]]) + day))
+            keep = is_first[interval] | columns[-1].is_valid().to_numpy(zero_copy_only=False)
+            yield {index: columns[index].filter(keep) for index in wanted}
+
+    def _is_day(self, block: Block, tally: Tally) -> np.ndarray:
+        """False of a row of totals, which would be many rows by the time that it is known as one."""
+        texts = block[self._shared[0]].cast(pa.string()).fill_null("").to_pylist()
+        is_total = np.array([not SUMMARIES.isdisjoint(words_of(text)) for text in texts], bool)
+        if is_total.any():
+            tally.add("skipped", is_total.sum(), repr(texts[is_total.argmax()]))
+        return ~is_total
+
+
+def by_interval(
+    source: Source, sample: Block, options: ReadOptions, channels: Sequence[str] | None
+) -> IntervalSource | None:
+    """The source with a row for each interval, unless those columns are asked for as channels."""
+    intervals = _named_by_time(source.columns) or (_numbered(source.columns) if source.named else {})
+    if len(intervals) < _FEWEST_INTERVALS or options.tag == "none":
+        return None
+    names = [source.columns[index] for index in intervals]
+    if any(find_name(name, names) is not None for name in channels or options.columns):
+        return None
+    others = [index for index in sample if index not in intervals]
+    dates = [index for index in others if _holds_days(sample[index])]
+    if not dates:
+        return None
+    keys = [index for index in others if index < min(intervals) and index not in dates]
+    keys = [index for index in keys if SUMMARIES.isdisjoint(words_of(source.columns[index]))]
+    message = f"each row is a day of {len(intervals)} intervals; --tag none keeps those as channels"
+    options.notes.note(source.name, message)
+    return IntervalSource(source, [dates[0], *keys], intervals)
+
+
+def _holds_days(cells: pa.Array) -> bool:
+    """Dates, such as 2024-03-14 or 20240314, with no time of day but midnight."""
+    texts = cells.drop_null()[:7].cast(pa.string()).to_pylist()
+    if time_kind(cells) != "dates":
+        return bool(texts) and all(re.fullmatch(r"(?:19|20)\d{6}", text) for text in texts)
+    return not any(re.search(r"[ T](?!0?0:00(?::00)?(?![:\d]))\d\d?:", text) for text in texts)
+
+
+def _named_by_time(names: Sequence[str]) -> dict[int, int]:
+    """The nanoseconds since midnight of each column such as `06:15` or `06:15-06:30`."""
+    texts = {
+        at: re.sub(r"\.\d$", "", name) for at, name in enumerate(names) if ":" in name
+    }  # 02:00 may repeat
+    texts = {at: text for at, text in texts.items() if is_daytime(text)}
+    if not texts:
+        return {}
+    starts = to_elapsed(pa.array(texts.values(), pa.string()))
+    if starts[-1] == 0:  # the intervals are named by their ends
+        starts[-1] = DAY
+    return {at: int(start) for at, start in zip(texts, starts, strict=True) if start != NAT}
+
+
+def _numbered(names: Sequence[str]) -> dict[int, int]:
+    """The same of a whole day's columns such as `H1` to `H24`, or `0` to `47`."""
+    numbers = {at: int(found[1]) for at, name in enumerate(names) if (found := _NUMBERED.fullmatch(name))}
+    first, count = min(numbers.values(), default=0), len(numbers)
+    if count not in _INTERVALS_A_DAY or first > 1 or list(numbers.values()) != [*range(first, first + count)]:
+        return {}
+    return {at: (number - first) * (DAY // count) for at, number in numbers.items()}

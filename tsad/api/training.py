@@ -15,7 +15,7 @@ from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import CPU, select_engine
 from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import check_model_name, save_with_replay
-from tsad.persistence.reading import check_plan, options_for, remembered
+from tsad.persistence.reading import check_plan, options_for, remembered, with_sentinels
 from tsad.persistence.replay_file import check_replay_path
 from tsad.training.checks import check_hooks, check_levels, check_upright, check_writable
 from tsad.training.feedback import read_marked
@@ -236,6 +236,8 @@ def calibrate(
     inputs = _paths(recordings, options, [*configs, *([] if isinstance(model, Model) else [model])])
     _check_out(out, inputs)
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
+    if found := sentinels_in(data, options, fitted.channels, chunks, only_usual=True):
+        chunks = read_sample(_reopened(data, options, fitted, found), recipe.data.max_train_rows, recipe.seed)
     check_levels(
         recipe, {*fitted.thresholds, *(each.series or "" for each in chunks)}, len(fitted.ensemble.members)
     )
@@ -249,7 +251,8 @@ def calibrate(
         name=recordings[0].name,
         engine=engine,
     )
-    return _finished(descended(child, fitted, step_of("calibrate", recordings, chunks)), out, inputs)
+    given = step_of("calibrate", recordings, chunks)
+    return _finished(descended(with_sentinels(child, found), fitted, given), out, inputs)
 
 
 def update(
@@ -316,11 +319,16 @@ def update(
     inputs = _paths(recordings, options, [*configs, *tables])
     _check_out(out, inputs)
     stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
+    if found := sentinels_in(
+        data, options, fitted.channels, [each.chunk for each in stretches], only_usual=True
+    ):
+        recordings = _reopened(data, options, fitted, found, tables)
+        stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
     child = update_model(
         fitted, stretches, recipe, accepted, anew=anew, name=recordings[0].name, engine=engine
     )
     given = step_of("update", recordings, [each.chunk for each in stretches])
-    return _finished(descended(child, fitted, given), out, inputs)
+    return _finished(descended(with_sentinels(child, found), fitted, given), out, inputs)
 
 
 def _calibration_keys(fitted: FittedModel) -> dict[str, Any]:
@@ -328,6 +336,17 @@ def _calibration_keys(fitted: FittedModel) -> dict[str, Any]:
     stored = fitted.provenance.recipe
     data = {key: value for key, value in stored.get("data", {}).items() if key == "keep_values"}
     return {"threshold": stored.get("threshold", {}), "data": data}
+
+
+def _reopened(
+    data: Data,
+    options: ReadOptions,
+    fitted: FittedModel,
+    sentinels: Sequence[str],
+    without: Sequence[PathLike] = (),
+) -> list[Recording]:
+    options, step = options.with_missing(sentinels), fitted.provenance.step
+    return open_recordings(data, options, channels=fitted.channels, step=step, without=without)
 
 
 def _opened(

@@ -1,5 +1,6 @@
 """Reading data for a model as its training data was read."""
 
+from dataclasses import replace
 from typing import Any
 
 from tsad.errors import log
@@ -28,6 +29,13 @@ def remembered(options: ReadOptions, plan: ReadPlan) -> Provenance:
         units=plan.units,
         zone_given=bool(options.zone),
     )
+
+
+def with_sentinels(fitted: FittedModel, found: tuple[str, ...]) -> FittedModel:
+    """The model, which now reads these further values as missing."""
+    reading = fitted.provenance.reading
+    reading = reading | _given({"missing": (*reading.get("missing", ()), *found)})
+    return replace(fitted, provenance=fitted.provenance.model_copy(update={"reading": reading}))
 
 
 def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:

@@ -43,30 +43,37 @@ class Candidate(NamedTuple):
 
 
 def sentinels_in(
-    data: Data, options: ReadOptions, channels: Sequence[str], sample: Sequence[Chunk]
+    data: Data,
+    options: ReadOptions,
+    channels: Sequence[str],
+    sample: Sequence[Chunk],
+    only_usual: bool = False,
 ) -> tuple[str, ...]:
-    """The sentinels of data that is to be learnt. `sample` spares reading it, unless rows were averaged."""
+    """The sentinels in a sample of data that is to be learnt. Averaging blurs them, so it is undone."""
     if "none" in options.missing:
         return ()
     if options.resample:
         recordings = open_recordings(data, options.but(resample=None, max_gap=None), channels=channels)
         sample = sample_stretches(recordings, _MOST_VALUES // len(channels), seed=0)
-    return find_sentinels(sample, channels)
+    return find_sentinels(sample, channels, only_usual)
 
 
-def find_sentinels(chunks: Sequence[Chunk], channels: Sequence[str]) -> tuple[str, ...]:
-    """Each sentinel as --missing takes it, such as `pressure=-200`. The user is told of them."""
+def find_sentinels(
+    chunks: Sequence[Chunk], channels: Sequence[str], only_usual: bool = False
+) -> tuple[str, ...]:
+    """Each sentinel as --missing takes it, such as `pressure=-200`. The user is told of them.
+
+    `only_usual` is for a trained model, to which a drop to 0 that it has never seen must stay a fault.
+    """
     values = _end_to_end(chunks, len(channels))
-    candidates = [
-        each for channel in range(len(channels)) for each in _candidates(values[:, channel], channel)
-    ]
+    candidates = [each for at in range(len(channels)) for each in _candidates(values[:, at], at)]
     places = [values[:, each.channel] == each.value for each in candidates]
     for each, rows in zip(candidates, places, strict=True):
         if each.is_code:  # a logger that fails writes its code in every channel, which is no answer
             values[rows, each.channel] = np.nan
     found = []
     for each, rows in zip(candidates, places, strict=True):
-        if not _is_state(values, each, rows):
+        if (each.value in USUAL_SENTINELS or not only_usual) and not _is_state(values, each, rows):
             name, value = channels[each.channel], _shortest(each.value)
             found.append(f"{name}={value}")
             log.warning(

@@ -102,8 +102,8 @@ def find_long_table(
         return None
     if len(values := values or numeric) != 1:
         if asked is not None:
-            found = listed(source.columns[index] for index in values) or "none"
-            raise TsadError(f"{source.name}: --tag needs one column of values, not {found}; use --ignore")
+            named = listed(source.columns[index] for index in values) or "none"
+            raise TsadError(f"{source.name}: --tag needs one column of values, not {named}; use --ignore")
         return None
     value = values[0]
     blank = [index for index in others if sample[index].null_count == len(sample[index])]

@@ -63,7 +63,7 @@ def stacked(source: Source, sample: Block, options: ReadOptions) -> StackedSourc
     names = source.columns
     stamps = [at for at in sample if time_kind(sample[at]) and at not in source.index_columns]
     times = stamps or [at for at in sample if _counts_time(names[at], sample[at])]
-    if len(times) < 2 or len({time_kind(sample[at]) for at in times}) > 1:
+    if options.time or len(times) < 2 or len({time_kind(sample[at]) for at in times}) > 1:
         return None
     ignored = {find_name(name, names) for name in options.ignore}
     has_row_role = any(

@@ -52,8 +52,7 @@ class Reader:
             raise TsadError(
                 f"{source.name}: has no rows of data; check the export, or --header and --delimiter"
             )
-        reshaped = by_interval(source, sample, options, channels)
-        if reshaped := reshaped or (options.time is None and stacked(source, sample, options)):
+        if reshaped := by_interval(source, sample, options, channels) or stacked(source, sample, options):
             self.source = source = reshaped
             sample, is_whole = source.sample()
         if self.path is not None:

@@ -9,7 +9,7 @@ import tsad
 from tests.conftest import ROOT
 from tests.persistence.test_onnx import assert_same_results
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
-from tsad.io.chunk import Chunk, Reason
+from tsad.io.chunk import Chunk
 from tsad.training.replay import interleaved, repeated_rows, thinned
 
 
@@ -189,7 +189,7 @@ def test_a_blank_sensor_neither_cancels_feedback_nor_loses_its_notice(knows_the_
 
 def test_a_notice_does_not_lengthen_the_signature_of_an_alarm(noise_model):
     model = tsad.update(noise_model, blanked(pulse(1)), feedback=verdicts((500, 514, "normal")))
-    (alarm,) = (each for each in model._fitted.signatures.normal if Reason.MISSING not in each.reasons)
+    (alarm,) = model._fitted.suppression.normal.signatures
     assert alarm.rows < 64
     assert flagged(model, pulse(2), 500, 515) < 0.2
 

@@ -185,7 +185,10 @@ class Model:
             "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
             **fitted.events.model_dump(),
             "kept_rows": fitted.replay.rows if fitted.replay else 0,
-            "feedback": {"normal": len(fitted.signatures.normal), "fault": len(fitted.signatures.faults)},
+            "feedback": {
+                "normal": fitted.suppression.normal.periods,
+                "fault": fitted.suppression.faults.periods,
+            },
             "digest": model_digest(fitted),
             "parent": next(iter(provenance.ancestors), None),
             "history": [step.model_dump(mode="json") for step in provenance.history],
@@ -207,7 +210,7 @@ class Model:
             "for updates": f"{plural(facts['kept_rows'], 'row')} in a replay buffer"
             * bool(facts["kept_rows"]),
             "feedback": ", ".join(
-                f"{plural(count, 'event')} marked {verdict}"
+                f"{plural(count, 'period')} marked {verdict}"
                 for verdict, count in facts["feedback"].items()
                 if count
             ),

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Observation, Rule, Rules
-from tsad.alarms.suppression import Signatures
+from tsad.alarms.suppression import Suppression, Trips
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.result_tables import Columns
@@ -86,7 +86,7 @@ class FittedModel:
     rules: Rules
     events: EventRules = field(default_factory=EventRules)
     provenance: Provenance = field(default_factory=Provenance)
-    signatures: Signatures = field(default_factory=Signatures)
+    suppression: Suppression = field(default_factory=Suppression)
     replay: ReplayBuffer | AbsentBuffer | None = field(default=None, repr=False)
     details: bool = False
     """Whether results have each member's score, and each channel's share and expected value."""
@@ -115,11 +115,11 @@ class FittedModel:
         """A row's result depends on this many rows before it, and on no earlier one."""
         of_scores = self.ensemble.look_back
         of_rules = (max(rule.look_back, of_scores + rule.scores_back) for rule in self.rules.enabled())
-        return max(of_rules, default=of_scores) + self.signatures.look_back
+        return max(of_rules, default=of_scores) + self.suppression.look_back
 
     @cached_property
     def look_ahead(self) -> int:
-        return self.ensemble.look_ahead + self.signatures.look_ahead
+        return self.ensemble.look_ahead + self.suppression.look_ahead
 
     @property
     def warm_up(self) -> float:
@@ -174,9 +174,9 @@ class FittedModel:
         return self._scored(chunk, self.ensemble.preparation.upload(chunk, self.series_of(chunk)), engine)
 
     def can_join(self, chunk: Chunk) -> bool:
-        """Whether `score_together` takes it. Signatures rest on one series."""
-        is_plain = chunk.origin is None
-        return is_plain and not self.signatures.harmless and len(chunk) >= self.ensemble.shortest_joined
+        """Whether `score_together` takes it. Suppression rests on one stretch of one series."""
+        is_plain = chunk.origin is None and not self.suppression.is_active
+        return is_plain and len(chunk) >= self.ensemble.shortest_joined
 
     def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored:
         """What `score` gives for each chunk, from one pass and laid end to end."""
@@ -186,7 +186,7 @@ class FittedModel:
 
     @torch.inference_mode()
     def _scored(self, chunk: Chunk, readings: Readings, engine: Engine) -> Scored:
-        output = self.ensemble(readings, engine, expected=self.details or bool(self.signatures.harmless))
+        output = self.ensemble(readings, engine, expected=self.details or bool(self.suppression.signatures))
         alarms = self.alarms(Observation(self.ensemble, readings, output))
         table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.max(1).indices.float()])
         if self.details and output.expected is not None:
@@ -203,9 +203,7 @@ class FittedModel:
         score, shares = seen.output.score, seen.output.shares
         reason = torch.zeros_like(score, dtype=torch.int8)
         of_channels = []
-        watching = {rule.reason: rule for each in seen.readings.all_series for rule in self.watching(each)}
-        for rule in sorted(watching.values(), key=self.rules.rank):
-            trips = rule.trips(seen)
+        for rule, trips in self.tripped(seen):
             if trips.dim() == 2:
                 of_channels.append((rule.reason, trips))
                 trips = trips.view(torch.uint8).amax(1).bool()
@@ -214,9 +212,13 @@ class FittedModel:
             decides = reason == code
             if shares.is_cuda or decides.any():  # asking is cheaper than the work only on a CPU
                 shares = torch.where(decides[:, None], trips / trips.sum(1, keepdim=True), shares)
-        if self.signatures.harmless:
-            reason = self.signatures.withdrawn(seen, reason, shares)
         return Alarms(score, reason, shares)
+
+    def tripped(self, seen: Observation) -> Trips:
+        """Where each rule trips and is not suppressed. The most specific rule comes last."""
+        watching = {rule.reason: rule for each in seen.readings.all_series for rule in self.watching(each)}
+        tripped = [(rule, rule.trips(seen)) for rule in sorted(watching.values(), key=self.rules.rank)]
+        return self.suppression.applied(seen, tripped) if self.suppression.is_active else tripped
 
     def watching(self, series: str) -> list[Rule]:
         """The rules that can trip in a series."""

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
-from tsad.alarms.suppression import Signatures
+from tsad.alarms.suppression import Suppression
 from tsad.members.registry import MEMBERS, AnySettings
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
@@ -53,7 +53,7 @@ class _Description(BaseModel):
     rules: Rules
     events: EventRules
     provenance: Provenance
-    signatures: Signatures = Signatures()
+    suppression: Suppression = Suppression()
     replay: _Replay | None = None
     known_as: str | None = None
     """The checksum of the file that it was first saved in, if that is not this file's."""
@@ -73,7 +73,7 @@ def parts_of(model: FittedModel) -> Parts:
         rules=model.rules,
         events=model.events,
         provenance=model.provenance,
-        signatures=model.signatures,
+        suppression=model.suppression,
         replay=_Replay.of(model.replay) if model.replay else None,
     )
     tensors = {name: preparation.get_buffer(name) for name in (*STATISTICS, "precision", "input_means")}
@@ -107,5 +107,5 @@ def model_of(parts: Parts) -> FittedModel:
     )
     ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination)
     replay = AbsentBuffer(saved.replay.digest, saved.replay.rows) if saved.replay else None
-    model = FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.signatures, replay)
+    model = FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.suppression, replay)
     return model.known_as(saved.known_as or parts.digest)

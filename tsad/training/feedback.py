@@ -1,4 +1,4 @@
-"""Putting an operator's verdicts on rows, and taking the signatures of the events that they mark."""
+"""Putting an operator's verdicts on rows, and noting what the rules showed in the periods that they mark."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,9 +9,10 @@ import torch
 
 from tsad.alarms.events import close_together
 from tsad.alarms.rules import Observation
-from tsad.alarms.suppression import MOST_SIGNATURES, Signature, Signatures, Traits, Usual, usual_of
+from tsad.alarms.signature import Signature, Traits, usual_of
+from tsad.alarms.suppression import MOST_MARKED, Exemption, Marks, Suppression, score_alarms
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, Reason, join
+from tsad.io.chunk import Chunk, join
 from tsad.io.feedback import Feedback
 from tsad.io.recording import Recording
 from tsad.io.runs import true_runs
@@ -23,6 +24,7 @@ from tsad.training.material import default_max_rows, read_sample
 
 _BESIDE = 64
 """An alarm that touches a period belongs to it for this many rows beyond either end."""
+_MOST_EXEMPTIONS = 4096  # an outage of a whole logger takes one for each channel
 _FEWEST = 16_384  # rows of each recording
 
 
@@ -71,7 +73,7 @@ def examples_in(stretches: Sequence[Marked], model: FittedModel) -> list[Example
 
     Those of a normal period stop short of a fault, whose alarm would otherwise pass for the period's own.
     """
-    found, look_back = [], replace(model, signatures=Signatures()).look_back
+    found, look_back = [], replace(model, suppression=Suppression()).look_back
     for chunk, normal, fault in stretches:
         verdicts: dict[Literal["normal", "fault"], np.ndarray] = {"normal": normal, "fault": fault}
         for verdict, rows in verdicts.items():
@@ -87,27 +89,33 @@ def examples_in(stretches: Sequence[Marked], model: FittedModel) -> list[Example
     return found
 
 
-def with_signatures(model: FittedModel, examples: Sequence[Example], engine: Engine) -> FittedModel:
-    """The model with the signatures of its alarms in these periods, in place of any that it had of them.
+def with_suppression(model: FittedModel, examples: Sequence[Example], engine: Engine) -> FittedModel:
+    """The model with the marks of its alarms in these periods, in place of any that it had of them.
 
-    Of two verdicts on one period the later counts, and a full bank drops its oldest signatures.
+    Of two verdicts on one period the later counts, and the oldest marks give way to new ones.
     """
-    bank, named = model.signatures, {each.name: each for each in examples}
+    old, named = model.suppression, {each.name: each for each in examples}
     spread = min(2 * _BESIDE, model.ensemble.look_ahead)  # how far centred windows may carry an alarm
-    reach = bank.reach.model_copy(update={"before": max(_BESIDE, spread), "after": spread})
-    plain = replace(model, signatures=Signatures(reach=reach)).to(engine.device)
-    kept = {}
-    for verdict, earlier in (("normal", bank.normal), ("fault", bank.faults)):
-        found = [each for each in earlier if each.example not in named]
+    reach = old.reach.model_copy(update={"before": max(_BESIDE, spread), "after": spread})
+    plain = replace(model, suppression=Suppression(reach=reach)).to(engine.device)
+
+    def marks(earlier: Marks, verdict: str) -> Marks:
+        found = [each for each in (*earlier.signatures, *earlier.exemptions) if each.example not in named]
         for example in named.values():
-            found += _signatures(plain, example, engine) if example.verdict == verdict else ()
-        kept[verdict] = tuple(found[-MOST_SIGNATURES:])
-    bank = Signatures(normal=kept["normal"], faults=kept["fault"], margin=bank.margin, reach=reach)
-    return replace(model, signatures=bank)
+            found += _marks(plain, example, engine) if example.verdict == verdict else ()
+        return Marks(
+            signatures=[each for each in found if isinstance(each, Signature)][-MOST_MARKED:],
+            exemptions=[each for each in found if isinstance(each, Exemption)][-_MOST_EXEMPTIONS:],
+        )
+
+    normal, faults = marks(old.normal, "normal"), marks(old.faults, "fault")
+    return replace(
+        model, suppression=Suppression(normal=normal, faults=faults, margin=old.margin, reach=reach)
+    )
 
 
 def latest_examples(examples: Sequence[Example], values: int) -> tuple[Example, ...]:
-    """As many as there is room for. The signatures of the others stay as they are."""
+    """As many as there is room for. The marks of the others stay as they are."""
     kept, latest = [], dict[str, Example]()
     for example in reversed(examples):
         latest.setdefault(example.name, example)
@@ -118,24 +126,26 @@ def latest_examples(examples: Sequence[Example], values: int) -> tuple[Example, 
     return tuple(reversed(kept))
 
 
-def _signatures(model: FittedModel, example: Example, engine: Engine) -> Iterator[Signature]:
-    chunk, _, start, end = example
-    series, reach = model.series_of(chunk), model.signatures.reach
-    traits, usual = _observed(model, chunk, engine)
-    reason, rows = traits.reason.numpy(), np.arange(len(chunk))
-    is_near = (rows >= start - _BESIDE) & (rows < end + _BESIDE)
-    for alarms_or_notices in (reason > Reason.MISSING, reason == Reason.MISSING):
-        for event in close_together(alarms_or_notices & is_near, reach.gap):
-            if event[0] < end and event[-1] >= start:
-                found = Signature.of(traits, torch.from_numpy(event), usual, example.name, series)
-                yield from [found] if found else []
-
-
 @torch.no_grad()
-def _observed(model: FittedModel, chunk: Chunk, engine: Engine) -> tuple[Traits, dict[int, Usual]]:
-    """The traits of a chunk's rows, on the CPU, and what is usual for its channels."""
-    readings = model.ensemble.preparation.upload(chunk, model.series_of(chunk))
+def _marks(model: FittedModel, example: Example, engine: Engine) -> list[Signature | Exemption]:
+    chunk, _, start, end = example
+    series, reach, rows = model.series_of(chunk), model.suppression.reach, np.arange(len(chunk))
+    readings = model.ensemble.preparation.upload(chunk, series)
     seen = Observation(model.ensemble, readings, model.ensemble(readings, engine, expected=True))
-    alarms = model.alarms(seen)
-    traits = Traits.of(seen, alarms.reason, alarms.shares, model.signatures.reach)
-    return Traits(*(each.cpu() for each in traits)), usual_of(seen, alarms.reason)
+    tripped, is_near = model.tripped(seen), (rows >= start - _BESIDE) & (rows < end + _BESIDE)
+
+    def events(flags: torch.Tensor) -> list[torch.Tensor]:
+        near = close_together(flags.cpu().numpy() & is_near, reach.gap)
+        return [torch.from_numpy(each) for each in near if each[0] < end and each[-1] >= start]
+
+    alarm = score_alarms(seen, tripped)
+    traits, usual = Traits(*(each.cpu() for each in Traits.of(seen, alarm, reach))), usual_of(seen, ~alarm)
+    signatures = (Signature.of(traits, event, usual, example.name, series) for event in events(alarm))
+    exemptions = (
+        Exemption.of(seen, rule, channel, event, example.name)
+        for rule, trips in tripped
+        if trips.dim() == 2
+        for channel, own in enumerate(trips.cpu().T)
+        for event in events(own)
+    )
+    return [*filter(None, signatures), *exemptions]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsad.alarms.suppression import Signatures
+from tsad.alarms.suppression import Suppression
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
@@ -15,7 +15,7 @@ from tsad.model.replay import AbsentBuffer, Regime, ReplayBuffer
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
 from tsad.training.effects import Flags, flags_of, tell_of_changes
-from tsad.training.feedback import Marked, examples_in, latest_examples, with_signatures
+from tsad.training.feedback import Marked, examples_in, latest_examples, with_suppression
 from tsad.training.hooks import Hooks
 from tsad.training.lessons import Accepted, needs_retraining, novel_rows, rows_to_learn, with_earlier_verdicts
 from tsad.training.levels import (
@@ -63,6 +63,7 @@ def update_model(
     chunks = [each.chunk for each in stretches]
     before, examples = flags_of(model, chunks, engine), examples_in(stretches, model)
     kept = model.replay.examples if isinstance(model.replay, ReplayBuffer) else ()
+    child = model
     if not examples or accepted or anew or needs_retraining(model, stretches, before):
         parent = with_facts(model, tuned_on_labels=False, own_levels=()) if anew else model
         regimes = _old_regimes(model, chunks)
@@ -70,15 +71,13 @@ def update_model(
             parent, [each.name for each in recipe.members], replaced="preset" in model.provenance.recipe
         )
         flags = before
-        if model.signatures.harmless:  # a harmless event is still no part of what is normal
-            flags = flags_of(replace(model, signatures=Signatures()), chunks, engine)
+        if model.suppression.is_active:  # a harmless event is still no part of what is normal
+            flags = flags_of(replace(model, suppression=Suppression()), chunks, engine)
         lessons = rows_to_learn(model, with_earlier_verdicts(stretches, kept), flags, accepted)
         check_enough(_pieces(chunks, lessons), name)
         regimes += _new_regimes(model, chunks, lessons, flags, recipe)
-        child = replace(_retrained(parent, regimes, recipe, engine), signatures=model.signatures)
-        child = with_signatures(child, [*kept, *examples], engine)
-    else:
-        child = with_signatures(model, examples, engine)
+        child = replace(_retrained(parent, regimes, recipe, engine), suppression=model.suppression)
+    child = with_suppression(child, [*kept, *examples], engine)
     if not recipe.data.keep_values:
         child = replace(child, replay=None)
     elif isinstance(child.replay, ReplayBuffer):

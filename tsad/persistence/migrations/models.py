@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from tsad.errors import log
+from tsad.io.chunk import Reason
 from tsad.io.output import PathLike
 from tsad.persistence.container import FORMAT, REPLAY, Parts
 from tsad.persistence.migrations.recipes import LEVELS, upgraded_recipe, upgraded_rules
@@ -56,7 +57,30 @@ def upgraded_model(parts: Parts, source: PathLike) -> tuple[Parts, Parts | None]
         "own_levels": sorted(by_hand),
     }
     saved |= {"rules": upgraded_rules(saved["rules"]), "known_as": parts.digest}
+    saved["suppression"] = _suppression(saved.pop("signatures", {}))
     return Parts(FORMAT, json.dumps(saved), tensors), replay
+
+
+def _suppression(old: dict[str, Any]) -> dict[str, Any]:
+    old.get("reach", {}).pop("longest", None)
+    return old | {verdict: _marks(old.get(verdict, [])) for verdict in ("normal", "faults")}
+
+
+def _marks(old: list[dict[str, Any]]) -> dict[str, Any]:
+    """A signature stood for every rule that had tripped, and took its shares from a rule on the values."""
+    signatures, exemptions = [], []
+    for each in old:
+        reasons = each.pop("reasons")
+        of_values = [reason for reason in reasons if reason != Reason.SCORE]
+        common = {"example": each["example"], "series": each["series"], "rows": each["rows"]}
+        exemptions += [
+            common | {"reason": reason, "channel": channel}
+            for reason in of_values
+            for channel in each["highest"]
+        ]
+        if reasons != [Reason.MISSING]:
+            signatures.append(each | {"share": 0} if of_values else each)
+    return {"signatures": signatures, "exemptions": exemptions}
 
 
 def _rule(recipe: dict[str, Any], name: str) -> dict[str, Any]:

@@ -21,7 +21,6 @@ from tsad.persistence.onnx.graph import Graph
 from tsad.persistence.onnx.members import obstacle
 from tsad.persistence.onnx.preparation import Block
 from tsad.persistence.onnx.rules import RULES, alarms
-from tsad.persistence.onnx.suppression import withdrawn
 
 _TOLERANCE = 1e-3
 _ON_AN_EDGE = 0.02  # of the rows, which rounding may put on the other side of a rule's limit
@@ -50,8 +49,7 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
     _check_exportable(model)
     graph = Graph()
     seen = scored(model.ensemble, Block.declared(graph, model.ensemble.preparation))
-    reason, shares = alarms(_watching(model), seen)
-    reason = withdrawn(model.signatures, seen, reason, shares)
+    reason, shares = alarms(_watching(model), model.suppression, seen)
     top = shares.argmax(1).unless(seen.score.isnan() & reason.equals(Reason.NONE), -1)
     outputs = {"score": seen.score, "anomaly": reason > Reason.MISSING, "top_channel": top, "reason": reason}
     proto = graph.model(outputs, ["rows"])

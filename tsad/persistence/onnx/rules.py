@@ -1,15 +1,19 @@
 """The alarm rules in a graph, as `tsad.alarms` applies them."""
 
+import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from tsad.alarms import rules
+from tsad.alarms.suppression import Suppression
 from tsad.persistence.onnx.ensemble import Output
 from tsad.persistence.onnx.graph import Value
 from tsad.persistence.onnx.kernels import as_shares
 from tsad.persistence.onnx.moving import ends_run, lagged, places
+from tsad.persistence.onnx.suppression import harmless, without_exempt
 
 
 def _score(rule: rules.ScoreRule, seen: Output) -> Value:
@@ -74,12 +78,17 @@ _OF_CHANNELS: dict[type, Callable[[Any, Output], Value]] = {
 RULES = _OF_ROWS | _OF_CHANNELS
 
 
-def alarms(watching: Sequence[rules.Rule], seen: Output) -> tuple[Value, Value]:
+def alarms(watching: Sequence[rules.Rule], suppression: Suppression, seen: Output) -> tuple[Value, Value]:
     """Each row's reason and shares. The last rule that trips gives the one, and the other too if it can."""
     reason, shares = places(seen.score) * 0, seen.shares
+    tripped = {type(rule): RULES[type(rule)](rule, seen) for rule in watching}
+    if suppression.signatures and (of_rows := [kind for kind in tripped if kind in _OF_ROWS]):
+        stays = ~harmless(suppression, seen, reduce(operator.or_, (tripped[kind] for kind in of_rows)))
+        tripped |= {kind: tripped[kind] & stays for kind in of_rows}
     for rule in watching:
-        trips, own = RULES[type(rule)](rule, seen), seen.shares
+        trips, own = tripped[type(rule)], seen.shares
         if type(rule) in _OF_CHANNELS:
+            trips = without_exempt(suppression, seen, rule, trips)
             trips, own = trips.any(1), as_shares(trips.to(float))
         reason, shares = reason.unless(trips, rule.reason), shares.unless(trips.unsqueeze(1), own)
     return reason, shares

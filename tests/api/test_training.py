@@ -7,7 +7,7 @@ import pytest
 import tsad
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
 from tsad.io.chunk import Chunk
-from tsad.training.material import fresh_pieces
+from tsad.training.training_set import fresh_pieces
 
 
 def train(data, **options):

@@ -23,12 +23,12 @@ from tsad.training.hooks import Hooks
 from tsad.training.lessons import Accepted
 from tsad.training.levels import asks_for_a_threshold, recipe_to_store, set_by_hand
 from tsad.training.lineage import descended, step_of
-from tsad.training.material import check_enough, read_sample, training_pieces
 from tsad.training.recalibration import recalibrate
 from tsad.training.recipe import Config, load_recipe
 from tsad.training.run_folder import RunFolder, open_run
 from tsad.training.sentinels import sentinels_in
 from tsad.training.training import train_model
+from tsad.training.training_set import check_enough, read_sample, training_pieces
 from tsad.training.update import update_model
 
 

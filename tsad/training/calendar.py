@@ -11,7 +11,7 @@ from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.scaling import learn_preparation
 from tsad.preprocessing.wall_clock import is_bare_offset
-from tsad.training.material import Piece, folds, normal_rows, parts_where
+from tsad.training.training_set import Piece, folds, normal_rows, parts_where
 
 _DAY, _WEEK = (24.0, 12.0, 8.0, 6.0), (168.0, 84.0, 56.0, 28.0, 21.0)
 """In hours. The last two of the week's let a day's swing differ at weekends."""

@@ -17,11 +17,11 @@ from tsad.members.member import Member
 from tsad.model.fitted import FittedModel
 from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
-from tsad.training.material import Piece
 from tsad.training.raw_scores import RawScores, raw_scores
 from tsad.training.recipe import Recipe
 from tsad.training.search import tune
 from tsad.training.target import Rows, Runs, Target
+from tsad.training.training_set import Piece
 
 OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
 """For each rule that has one, its key with a value for each series."""

@@ -11,8 +11,8 @@ from tsad.members import linear
 from tsad.members.member import TooLittleData
 from tsad.preprocessing.span import Span
 from tsad.training.hooks import Hooks
-from tsad.training.material import FEWEST_ROWS
 from tsad.training.recipe import Recipe
+from tsad.training.training_set import FEWEST_ROWS
 
 _ROWS_BEFORE = 2  # that a value needs in its channel, for members to learn how it follows from them
 

@@ -16,8 +16,8 @@ from tsad.model.fitted import FittedModel
 from tsad.model.mismatch import LEARN_THEM
 from tsad.scoring.scorer import Scorer
 from tsad.training.feedback import Marked
-from tsad.training.material import Piece
 from tsad.training.target import Target, rate_in
+from tsad.training.training_set import Piece
 
 _TOLERANCE = 2  # times the rate that was asked for
 _UNLIKE, _BLUNTED = 0.25, 1.5  # the share of rows over the old threshold, and the new one as its multiple

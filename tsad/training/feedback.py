@@ -20,7 +20,7 @@ from tsad.io.sample import sample_stretches
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.model.replay import Example
-from tsad.training.material import default_max_rows, read_sample
+from tsad.training.training_set import default_max_rows, read_sample
 
 _BESIDE = 64
 """An alarm that touches a period belongs to it for this many rows beyond either end."""

@@ -12,10 +12,10 @@ from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.scoring.scorer import Scorer
-from tsad.training.material import Piece, check_enough, default_max_rows, training_pieces
 from tsad.training.recipe import Recipe
 from tsad.training.run_folder import open_run
 from tsad.training.training import train_model
+from tsad.training.training_set import Piece, check_enough, default_max_rows, training_pieces
 
 _BLOCK_ROWS = 8192
 _LEAST_FLAGGED = 0.005

@@ -17,8 +17,8 @@ from tsad.kernels.precision import full_precision_on
 from tsad.members.member import Member, Normal
 from tsad.preprocessing.preparation import Preparation
 from tsad.scoring.scorer import Scorer
-from tsad.training.material import Piece, folds, parts_where
 from tsad.training.progress import progress_bar
+from tsad.training.training_set import Piece, folds, parts_where
 
 _FOLDS = 5
 

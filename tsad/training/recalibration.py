@@ -16,12 +16,12 @@ from tsad.preprocessing.scaling import with_series
 from tsad.training.calibration import OF_SERIES, calibrated, event_rules
 from tsad.training.effects import check_calibration
 from tsad.training.levels import held_series, recipe_to_store, set_by_hand, with_facts, with_levels_of
-from tsad.training.material import Piece, check_enough, fresh_pieces, normal_rows
 from tsad.training.raw_scores import raw_scores
 from tsad.training.recipe import DataRecipe, Recipe
 from tsad.training.replay import normal_regime, replay_buffer
 from tsad.training.screening import screened
 from tsad.training.target import Target
+from tsad.training.training_set import Piece, check_enough, fresh_pieces, normal_rows
 
 
 def recalibrate(

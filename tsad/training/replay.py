@@ -10,8 +10,8 @@ from tsad.io.chunk import Chunk, join
 from tsad.io.runs import true_runs
 from tsad.model.fitted import Provenance
 from tsad.model.replay import Regime, ReplayBuffer
-from tsad.training.material import Piece, row_digests
 from tsad.training.recipe import DataRecipe
+from tsad.training.training_set import Piece, row_digests
 
 _SHORTEST_BLOCK, _FEWEST_CYCLES = 128, 3
 _MOST_BLOCKS = 16

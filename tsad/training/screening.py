@@ -18,7 +18,7 @@ from tsad.kernels.nearest import nearest
 from tsad.members.linear import learn_regression
 from tsad.preprocessing.gaps import standardised_precision
 from tsad.preprocessing.preparation import Preparation
-from tsad.training.material import Piece
+from tsad.training.training_set import Piece
 
 _DRAWS, _DRAWN = 9, 24  # a draw this small seldom holds a rare window, and most of nine almost never do
 _SPIKE_CLEARANCE, _RELATION_CLEARANCE = 1.4, 1.8

@@ -32,7 +32,13 @@ from tsad.training.calendar import tell_of_zone, with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
 from tsad.training.checks import check_blanks, check_limits
 from tsad.training.hooks import Hooks
-from tsad.training.material import (
+from tsad.training.raw_scores import out_of_fold_scores, raw_scores
+from tsad.training.recipe import DataRecipe, Recipe
+from tsad.training.replay import normal_regime, replay_buffer
+from tsad.training.run_folder import RunFolder
+from tsad.training.screening import screened
+from tsad.training.target import Target
+from tsad.training.training_set import (
     Piece,
     by_series,
     check_enough,
@@ -42,12 +48,6 @@ from tsad.training.material import (
     normal_rows,
     parts_where,
 )
-from tsad.training.raw_scores import out_of_fold_scores, raw_scores
-from tsad.training.recipe import DataRecipe, Recipe
-from tsad.training.replay import normal_regime, replay_buffer
-from tsad.training.run_folder import RunFolder
-from tsad.training.screening import screened
-from tsad.training.target import Target
 from tsad.training.trust import suitability
 
 _FALLBACK_WINDOW = 64

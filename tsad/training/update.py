@@ -26,7 +26,6 @@ from tsad.training.levels import (
     with_facts,
     with_levels_of,
 )
-from tsad.training.material import Piece, by_series, check_enough, normal_rows, row_digests, training_pieces
 from tsad.training.recipe import Recipe
 from tsad.training.replay import (
     check_room,
@@ -40,6 +39,14 @@ from tsad.training.replay import (
 from tsad.training.run_folder import open_run
 from tsad.training.screening import screened
 from tsad.training.training import train_model
+from tsad.training.training_set import (
+    Piece,
+    by_series,
+    check_enough,
+    normal_rows,
+    row_digests,
+    training_pieces,
+)
 
 _MOST_GROWTH = 3  # new rows for each kept one, so that the old regimes stay common enough to count as normal
 _FEWER_EPOCHS = 4

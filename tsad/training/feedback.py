@@ -100,7 +100,8 @@ def with_suppression(model: FittedModel, examples: Sequence[Example], engine: En
     plain = replace(model, suppression=Suppression(reach=reach)).to(engine.device)
 
     def marks(earlier: Marks, verdict: str) -> Marks:
-        found = [each for each in (*earlier.signatures, *earlier.exemptions) if each.example not in named]
+        found: list[Signature | Exemption] = [*earlier.signatures, *earlier.exemptions]
+        found = [each for each in found if each.example not in named]
         for example in named.values():
             found += _marks(plain, example, engine) if example.verdict == verdict else ()
         return Marks(

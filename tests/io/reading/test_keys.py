@@ -155,3 +155,20 @@ def test_quality_codes_beside_each_reading_are_no_channels(tmp_path, marks):
     names = ["time", "flow (l/s)", marks[0], "heat", marks[1], "air_quality"]
     table = read(written(tmp_path, frame.to_csv(index=False, header=names)))
     assert table.channels == ("flow (l/s)", "heat", "air_quality")
+
+
+@pytest.mark.parametrize("by_time", [False, True])
+def test_assets_with_no_column_to_name_them_are_refused(by_time):
+    frame = fleet("ab", "site").drop(columns="site")
+    frame = frame.sort_values("time", kind="stable") if by_time else frame
+    assert "several assets" in refusal(frame)
+    assert len(read(frame, tag="none")) == 100
+
+
+def test_a_repeated_hour_and_times_of_day_are_one_asset():
+    night = plant(150).assign(
+        time=pd.date_range("2024-10-27 01:45", periods=150, freq="min", tz="Europe/Berlin")
+    )
+    assert len(read(night.assign(time=night["time"].dt.tz_localize(None)))) == 150
+    days = plant(72, step="1h")
+    assert len(read(days.assign(time=days["time"].dt.strftime("%H:%M")))) == 72

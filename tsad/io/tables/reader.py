@@ -25,6 +25,7 @@ from tsad.io.tables.hints import Attempt, hinted_layout
 from tsad.io.tables.keys import joined_keys
 from tsad.io.tables.layout import Layout, find_layout
 from tsad.io.tables.long_tables import NO_TAG
+from tsad.io.tables.mixed_rows import check_not_mixed
 from tsad.io.tables.paired_columns import check_other_clocks, stacked
 from tsad.io.tables.screening import Progress as Progress
 from tsad.io.tables.screening import Screen
@@ -70,6 +71,8 @@ class Reader:
         self._inputs = [] if layout.long else [list(layout.channels).index(name) for name in layout.inputs]
         self._screen = Screen(source, layout, self._columns)
         self._sentinels = Sentinels(options.missing)
+        is_daytime = layout.clock is not None and layout.clock.kind == "daytime"  # which comes again each day
+        self._may_be_mixed = is_daytime or options.tag == "none"
         self.cadence = self._cadence(sample)
         if self.cadence.steps < FEW_STEPS and not is_whole and layout.clock is not None:
             self.cadence = self._cadence(next(source.blocks(layout.wanted, Tally())))
@@ -106,7 +109,10 @@ class Reader:
         )
         for block, following in pairwise(chain(blocks, [None])):
             assert block is not None
-            yield from self.rows_of(block, progress, number, is_last=following is None)
+            for rows in self.rows_of(block, progress, number, is_last=following is None):
+                if not self._may_be_mixed:
+                    check_not_mixed(rows, self.source.name)
+                yield rows
 
     def rows_of(
         self, block: Block, progress: Progress, number: int = 0, is_last: bool = False

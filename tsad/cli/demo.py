@@ -47,18 +47,18 @@ def demo(
 
 
 def _findings(scores: "pd.DataFrame", faults: list["Fault"]) -> str:
-    lines = [f"\n{'planted fault':<17}{'in':<14}{'at':<18}{'found':<7}attributed to"]
+    from tsad.io.text_table import text_table
+
     explained = scores["anomaly"].to_numpy() == 0
-    found = 0
+    found, rows = 0, []
     for fault in faults:
         start, end = fault.start - _NORMAL_ROWS, fault.end - _NORMAL_ROWS
         explained[max(0, start - _NEAR) : end + _NEAR] = True
         during = scores[start:end]
         peak = during.loc[during["score"].idxmax()]
         found += peak["anomaly"]
-        outcome = f"{'yes':<7}{peak['top_channel']}" if peak["anomaly"] else "no"
-        lines.append(f"{fault.kind:<17}{fault.channel:<14}{during['time'].iloc[0]:%Y-%m-%d %H:%M}  {outcome}")
-    lines.append(
-        f"\nFound {found} of {len(faults)} faults, with {(~explained).sum()} rows flagged elsewhere."
-    )
-    return "\n".join(lines)
+        answer = ("yes", peak["top_channel"]) if peak["anomaly"] else ("no", "")
+        rows.append((fault.kind, fault.channel, f"{during['time'].iloc[0]:%Y-%m-%d %H:%M}", *answer))
+    table = text_table(["planted fault", "in", "at", "found", "attributed to"], rows)
+    total = f"Found {found} of {len(faults)} faults, with {(~explained).sum()} rows flagged elsewhere."
+    return f"\n{table}\n\n{total}"

@@ -70,7 +70,7 @@ def _backtest(figures: dict[str, Any]) -> str:
 
 def _comparison(figures: dict[str, Any]) -> str:
     from tsad.evaluation.metrics import comparison, in_words
+    from tsad.io.text_table import text_table
 
-    table = [("", "these scores", "flagging every row"), *comparison(figures)]
-    lines = [f"{title:<18}{ours:>13}{baseline:>21}" for title, ours, baseline in table]
-    return "\n".join([*lines, "", *in_words(figures)])
+    table = text_table(["", "these scores", "flagging every row"], comparison(figures), numbers=2)
+    return "\n".join([table, "", *in_words(figures)])

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tsad.evaluation.vus import vus
 from tsad.io.durations import describe_seconds
@@ -94,14 +95,6 @@ def in_words(figures: Figures) -> list[str]:
     return sentences
 
 
-def average_precision(label: np.ndarray, score: np.ndarray) -> float:
-    """The area under the precision-recall steps. Equal scores are one step, and empty ones the last."""
-    score = np.where(np.isnan(score), -np.inf, score)
-    levels, counts = np.unique(score[label], return_counts=True)
-    flagged = len(score) - np.searchsorted(np.sort(score), levels)
-    return float(counts @ (counts[::-1].cumsum()[::-1] / flagged) / counts.sum())
-
-
 def _of_rows(flags: np.ndarray, label: np.ndarray, beta: float) -> Figures:
     hits, flagged, anomalous = int((flags & label).sum()), int(flags.sum()), int(label.sum())
     false, missed = flagged - hits, anomalous - hits
@@ -151,8 +144,14 @@ def _of_events(
 def _of_ranking(score: np.ndarray, label: np.ndarray, window: int) -> Figures:
     if label.all() or not label.any():
         return dict.fromkeys(("auc_pr", "vus_pr", "vus_roc"))
-    volumes = vus(label, score, window)
-    return {"auc_pr": average_precision(label, score), "vus_pr": volumes.pr, "vus_roc": volumes.roc}
+    from sklearn.metrics import average_precision_score  # which takes a second to import
+
+    volumes, ranks = vus(label, score, window), pd.Series(score).rank(na_option="top")  # empty scores lowest
+    return {
+        "auc_pr": float(average_precision_score(label, ranks)),
+        "vus_pr": volumes.pr,
+        "vus_roc": volumes.roc,
+    }
 
 
 def _share(part: float, whole: float) -> float | None:

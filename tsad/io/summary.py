@@ -16,6 +16,7 @@ from tsad.io.result_tables import position_field
 from tsad.io.sensor_health import SensorHealth
 from tsad.io.states import is_state
 from tsad.io.text.words import distinct_names
+from tsad.io.text_table import text_table
 
 _COUNTS = {
     "gaps": "long gaps",
@@ -145,14 +146,14 @@ def summary_text(summary: dict[str, Any]) -> str:
     }
     facts |= {key: value for key, value in optional.items() if value}
     facts["Channels"] = f"{len(summary['channels']):,}, with {plural(summary['missing'], 'missing value')}"
-    width = max(len(name) for name in ["Channel", *summary["channels"]])
     lines = [f"{key:<10} {value}" for key, value in facts.items()]
-    lines += ["", f"{'Channel':<{width}}  {'Missing':>9}  {'Lowest':>12}  {'Highest':>12}"]
+    channels = []
     for name in summary["channels"]:
         low, high = ("-" if value is None else f"{value:.7g}" for value in summary["ranges"][name])
         states = summary["states"].get(name)
-        extent = f"states: {listed(states)}" if states else f"{low:>12}  {high:>12}"
-        lines.append(f"{name:<{width}}  {summary['missing_by_channel'][name]:>9,}  {extent}")
+        extent = (f"states: {listed(states)}", "") if states else (low, high)
+        channels.append((name, f"{summary['missing_by_channel'][name]:,}", *extent))
+    lines += ["", text_table(["Channel", "Missing", "Lowest", "Highest"], channels, numbers=3)]
     if faults := summary["sensor_faults"]:
         lines += ["", "Check these sensors:", *(f"  {name} {fault}" for name, fault in faults.items())]
     return "\n".join(lines)

@@ -24,6 +24,11 @@ def assert_same_but_for_rules(ours, theirs, threshold):
     assert (theirs[differs] < 1.1).all()
 
 
+def as_then(events):
+    """Without the notices of silence, which those releases did not give."""
+    return events[events["reason"] != "silent"]
+
+
 def resumed_job(saved, model, monkeypatch):
     """A checkout gives files new places and times, so the job was saved knowing them by name and size."""
     describe = naming._input

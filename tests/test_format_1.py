@@ -12,7 +12,7 @@ import pytest
 
 import tsad
 from tests.conftest import ROOT
-from tests.released import as_fleet, assert_same_but_for_rules, resumed_job
+from tests.released import as_fleet, as_then, assert_same_but_for_rules, resumed_job
 from tsad.scoring.scorer import Scorer
 
 SAVED = ROOT / "tests/fixtures/format-1"
@@ -43,7 +43,9 @@ def assert_as_released(scores, name="default", first=0):
 def assert_events_as_released(events, name="default"):
     expected = pd.read_csv(SAVED / f"rules/{name}.events.csv", parse_dates=["start", "end"])
     columns = ["start", "end", "rows", "top_channel"]
-    ours, theirs = (each.sort_values("start")[columns].to_numpy().tolist() for each in (events, expected))
+    ours, theirs = (
+        each.sort_values("start")[columns].to_numpy().tolist() for each in (as_then(events), expected)
+    )
     assert ours == theirs
 
 

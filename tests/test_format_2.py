@@ -11,7 +11,7 @@ import pytest
 
 import tsad
 from tests.conftest import ROOT
-from tests.released import as_fleet, resumed_job
+from tests.released import as_fleet, as_then, resumed_job
 from tests.series import assert_agree
 
 SAVED = ROOT / "tests/fixtures/format-2/plant"
@@ -43,6 +43,7 @@ def assert_as_released(scores, name, first=0):
 
 
 def assert_events_as_released(events, name):
+    events = as_then(events)
     expected = pd.read_csv(SAVED / f"{name}.events.csv", parse_dates=["start", "end"])
     for column in ("start", "end", "rows", "top_channel"):
         assert events[column].tolist() == expected[column].tolist()

@@ -12,7 +12,7 @@ import pytest
 
 import tsad
 from tests.conftest import ROOT
-from tests.released import resumed_job
+from tests.released import as_then, resumed_job
 from tests.series import assert_agree
 from tsad.persistence.container import read_parts
 from tsad.persistence.migrations.recipes import upgraded_recipe
@@ -41,7 +41,7 @@ def test_a_model_gives_its_scores_reasons_and_events(name):
     assert_as_released(scores, name)
     expected = pd.read_csv(SAVED / f"{name}.events.csv", parse_dates=["start", "end"])
     for column in ("series", "start", "end", "top_channel", "reason"):
-        assert scores.events[column].tolist() == expected[column].tolist()
+        assert as_then(scores.events)[column].tolist() == expected[column].tolist()
 
 
 @pytest.mark.parametrize("name", ["default.tsad", "run"])
@@ -77,7 +77,7 @@ def test_an_update_that_replaces_the_members_does_not_drop_what_labels_tuned_una
 
 def test_a_result_gives_its_events():
     expected = pd.read_csv(SAVED / "run.events.csv", parse_dates=["start"])
-    assert tsad.events(SAVED / "run.scores.parquet")["start"].tolist() == expected["start"].tolist()
+    assert as_then(tsad.events(SAVED / "run.scores.parquet"))["start"].tolist() == expected["start"].tolist()
 
 
 def test_a_stream_goes_on_from_its_state(saved):
@@ -90,4 +90,6 @@ def test_a_stream_goes_on_from_its_state(saved):
 def test_an_unfinished_job_goes_on(saved, monkeypatch):
     job = resumed_job(saved, "tuned.tsad", monkeypatch)
     assert job.files["status"].tolist() == ["skipped", "scored"]
+    anew = tsad.score(saved / "tuned.tsad", saved / "in", out=saved / "anew")
+    pd.testing.assert_frame_equal(job.events, anew.events, rtol=1e-3)
     assert_as_released(pd.read_parquet(saved / "unfinished-job/2.parquet"), "tuned")

@@ -60,8 +60,6 @@ def test_which_event_warns_of_which_failure(runs, failures, wanted, false):
 def test_the_look_ahead_comes_off_the_lead(tmp_path, caplog):
     scores, failures, path = tsad.Scores(flagged((437, 500))), HOURS[[500]], tmp_path / "scores.parquet"
     assert leads(backtest(pd.DataFrame(scores), failures, look_ahead=None)) == [63]
-    assert "taken as 0" in caplog.text
-    caplog.clear()
     scores.to_parquet(path)
     pq.write_table(pq.read_table(path).replace_schema_metadata({"look_ahead": "20"}), path)
     scores.look_ahead = 10

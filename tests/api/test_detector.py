@@ -52,12 +52,11 @@ def test_it_gives_what_the_model_gives(fitted):
     assert flags[~labels].mean() < 0.5
 
 
-def test_an_unscored_row_ranks_lowest_and_is_not_flagged(fitted):
+def test_an_unscored_row_has_no_score_and_is_not_flagged(fitted):
     frame = waves(300)
     frame[100:110] = np.nan
     scores = fitted.decision_function(timed(frame))
-    assert np.isfinite(scores).all()
-    assert (scores[100:110] == scores.min()).all()
+    assert np.flatnonzero(np.isnan(scores)).tolist() == list(range(100, 110))
     assert not fitted.predict(timed(frame))[100:110].any()
 
 

@@ -89,12 +89,6 @@ def test_no_window_spans_a_long_gap(wave_model):
     assert_agree(together[800:], wave_model.score(after)["score"], wave_model.threshold)
 
 
-def test_scoring_at_another_step_warns(caplog):
-    model = tsad.train(timed(waves(500)), config=NO_NETWORKS)
-    model.score(timed(waves(500), step="10s"))
-    assert 'resample="1min"' in caplog.text
-
-
 def test_the_meaning_of_a_sentinel_is_remembered():
     frame = waves(1500)
     frame.loc[::97, "a"] = -200

@@ -49,15 +49,14 @@ def test_ignoring_a_validity_column_and_naming_a_tag_are_remembered():
     np.testing.assert_allclose(model.score(long)["score"], model.score(wide)["score"])
 
 
-def test_another_unit_is_pointed_out_in_any_file_of_a_job(tmp_path, caplog):
-    for name, unit in (("a.csv", "GiB"), ("b.csv", "MiB")):
+def test_another_unit_is_converted_in_any_file_of_a_job(tmp_path):
+    for name, unit, factor in (("a.csv", "GiB", 1), ("b.csv", "MiB", 1024)):
         frame = timed(waves(300))
-        frame.assign(a=[f"{value + 5:.3f} {unit}" for value in frame["a"]]).to_csv(
-            tmp_path / name, index=False
-        )
+        frame["a"] = [f"{(value + 5) * factor:.9f} {unit}" for value in frame["a"]]
+        frame.to_csv(tmp_path / name, index=False)
     model = tsad.train(tmp_path / "a.csv", config=NO_NETWORKS)
-    tsad.score(model, [tmp_path / "a.csv", tmp_path / "b.csv"], out=tmp_path / "out")
-    assert "b.csv: channel 'a' is in MiB, but the model learnt it in GiB" in caplog.text
+    job = tsad.score(model, [tmp_path / "a.csv", tmp_path / "b.csv"], out=tmp_path / "out")
+    np.testing.assert_allclose(*(pd.read_parquet(each)["score"] for each in job.files["result"]), rtol=1e-3)
 
 
 def test_a_mostly_flagged_file_is_explained(model, tmp_path, caplog):

@@ -13,6 +13,7 @@ from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Workbench
 from tsad.errors import log
 from tsad.model.fitted import FittedModel
+from tsad.scoring.scorer import CardFull
 
 FATAL = RuntimeError("CUDA error: an illegal memory access was encountered\nCUDA kernel errors might be...")
 
@@ -101,12 +102,14 @@ def test_a_cluster_retires_a_worker_whose_card_fails(
     [
         (RuntimeError("cudaErrorECCUncorrectable: uncorrectable ECC error encountered"), True),
         (RuntimeError("cuDNN error: CUDNN_STATUS_EXECUTION_FAILED"), True),
-        (RuntimeError("CUDA error: out of memory"), False),
+        (RuntimeError("CUDA error: out of memory"), True),
+        (CardFull("cuda:0 is out of memory even for 64 rows at once"), True),
+        (RuntimeError("DefaultCPUAllocator: not enough memory"), False),
         (RuntimeError("shapes cannot be multiplied"), False),
         (tsad.TsadError("no column 'CUDA error count'"), False),
     ],
 )
-def test_only_a_lasting_error_is_the_cards(error, is_fatal):
+def test_only_a_lasting_error_or_a_lack_of_room_is_the_cards(error, is_fatal):
     assert (cards.card_failure(error, "cuda:0") is not None) == is_fatal
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from tsad.archive.findings import ScoredPart
 from tsad.archive.journal import Journal
 from tsad.io.chunk import Chunk, Scored
+from tsad.model.findings import ScoredPart
 
 SECONDS = np.datetime64("2024-01-01", "ns") + np.arange(4) * np.timedelta64(1, "s")
 

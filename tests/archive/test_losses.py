@@ -41,11 +41,17 @@ def test_nor_is_one_that_appears_during_the_job(model, tmp_path, meanwhile):
     assert own.read_text() == "my notes"
 
 
-def test_replacing_another_inputs_result_is_told(model, tmp_path, monkeypatch, caplog):
-    for site, rows, is_told in (("north", 300, False), ("north", 400, False), ("south", 300, True)):
-        monkeypatch.chdir(write(faulty(rows), tmp_path / site / "day.csv").parent)
-        tsad.score(model, "day.csv", out=tmp_path / "out")
-        assert (f"held the result of {tmp_path / 'north/day.csv'}" in caplog.text) == is_told
+def test_another_inputs_result_is_never_replaced(model, tmp_path, monkeypatch):
+    out = tmp_path / "out"
+    for rows in (300, 400):
+        monkeypatch.chdir(write(faulty(rows), tmp_path / "north/day.csv").parent)
+        tsad.score(model, "day.csv", out=out)
+    monkeypatch.chdir(write(faulty(300), tmp_path / "south/day.csv").parent)
+    for _ in range(2):
+        with pytest.raises(tsad.TsadError, match=r"holds the result of .*north.day\.csv"):
+            tsad.score(model, "day.csv", out=out)
+        assert len(pd.read_parquet(out / "day.parquet")) == 400
+        (out / ".tsad/manifest.jsonl").unlink(missing_ok=True)  # the result itself knows its input
 
 
 CHANGES = {

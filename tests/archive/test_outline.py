@@ -81,7 +81,7 @@ def joined(job):
     return pd.concat(map(pd.read_parquet, job.files["result"]), ignore_index=True)
 
 
-@pytest.mark.parametrize("reading", [{}, {"resample": "2min"}, {"series": "unit"}], ids=str)
+@pytest.mark.parametrize("reading", [{}, {"resample": "1min"}, {"series": "unit"}], ids=str)
 @pytest.mark.parametrize("count", [1, 2])
 def test_joined_files_agree_with_one(model, fleet_model, tmp_path, attempts, reading, count):
     model, frame = (fleet_model, fleet(3500)) if "series" in reading else (model, faulty(7000))

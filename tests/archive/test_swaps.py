@@ -11,11 +11,11 @@ import tsad
 from tests.archive.recordings import assert_same_scores, write
 from tests.series import assert_agree, timed, waves
 from tsad.archive import journal
-from tsad.archive.findings import ScoredPart
 from tsad.archive.planner import Planner
 from tsad.archive.snapshot import Stamp
 from tsad.archive.tasks import ScoreTask
 from tsad.io.chunk import Chunk
+from tsad.model.findings import ScoredPart
 from tsad.scoring.scorer import unscored
 
 ROWS = timed(waves(3000))

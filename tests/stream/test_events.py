@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 import tsad
 from tests.series import BRIEF, assert_agree, timed, waves
-from tsad.alarms.events import EventFinder, EventRules
+from tsad.alarms.builder import EventBuilder, whole_events
+from tsad.alarms.events import EventRules, events_in
 from tsad.api.model import fitted_of
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.persistence.model_file import model_digest, save_model
-from tsad.stream.watch import EventWatch
 
 
 @pytest.fixture(scope="module")
@@ -55,22 +55,24 @@ def undisturbed(live, feed, tmp_path_factory):
     st.integers(0, 3),
     st.integers(0, 5),
 )
-def test_row_by_row_or_at_once_the_events_are_the_finders(reasons, merge_gap, min_duration):
+def test_row_by_row_or_at_once_the_events_are_those_of_a_jobs_parts(reasons, merge_gap, min_duration):
     reason, rows = np.array(reasons, np.int8), np.arange(len(reasons))
     whole = Scored(Chunk(rows[:, None], rows), rows % 7.0, reason > Reason.MISSING, rows * 0, reason=reason)
 
+    rules = EventRules(merge_gap=merge_gap, min_duration=min_duration)
+
     def changes(size):
-        watch = EventWatch(EventRules(merge_gap=merge_gap, min_duration=min_duration))
+        watch = EventBuilder(rules)
         cuts = [slice(start, start + size) for start in rows[::size]]
-        found = [change for cut in cuts for change in watch.add(whole.part(cut, whole.chunk[cut]))]
+        found = [change for cut in cuts for change in watch.push(whole.part(cut, whole.chunk[cut]))]
         return sorted((*gist(each.event), each.at, each.ending or "") for each in found + watch.finish())
 
     def gist(event):
         return event.start, event.end, event.peak, event.flagged, event.reason
 
-    finder = EventFinder(1, merge_gap)
-    finder.add(whole)
-    events = sorted(gist(event) for event in finder.events if event.rows >= min_duration)
+    parts = (whole.part(cut, whole.chunk[cut]) for cut in (slice(at, at + 5) for at in rows[::5][::-1]))
+    shown = [event for part in parts for event in events_in(part, 1, merge_gap)]
+    events = sorted(map(gist, whole_events(shown, rules)))
     assert changes(1) == changes(7) == changes(60)
     assert [each[:5] for each in changes(1) if each[-1]] == events
     assert len(changes(1)) == 2 * len(events)

@@ -51,14 +51,43 @@ FEEDS = {
 }
 
 
+@pytest.mark.parametrize("skip_seen", [None, True])
 @pytest.mark.parametrize("again_from", [0, 130, STOP])
 @pytest.mark.parametrize("name", FEEDS)
-def test_skipping_loses_and_doubles_no_row(tmp_path, name, again_from):
+def test_a_restart_loses_and_doubles_no_row(tmp_path, name, again_from, skip_seen):
     frame, state = FEEDS[name], tmp_path / "state"
     first = tsad.Stream(state=state, dasrs=DASRS).push(frame[:STOP])
-    stream = tsad.Stream(state=state, skip_seen=True)
-    rest = [stream.push(frame[start : start + 90]) for start in range(again_from, ROWS, 90)]
-    assert_same_scores(pd.concat([first, *rest]), tsad.Stream(dasrs=DASRS).push(frame))
+    stream, undisturbed = tsad.Stream(state=state, skip_seen=skip_seen), tsad.Stream(dasrs=DASRS)
+    rest = [stream.push(frame[start : start + 130]) for start in range(again_from, ROWS, 130)]
+    ours, theirs = [first, *rest, stream.finish()], [undisturbed.push(frame), undisturbed.finish()]
+    assert sum(map(len, ours)) == ROWS
+    assert_same_scores(*(pd.concat(each).sort_values("time", kind="stable") for each in (ours, theirs)))
+
+
+@pytest.mark.parametrize("overlap", [1, 5, 60, 300])
+def test_rows_that_come_again_within_a_run_are_scored_once(overlap):
+    frame, stream = feed(), tsad.Stream(dasrs=DASRS)
+    results = pd.concat([stream.push(frame[:300]), stream.push(frame[300 - overlap :])])
+    assert_same_scores(results, tsad.Stream(dasrs=DASRS).push(frame))
+    if overlap > 1:
+        assert len(tsad.Stream(dasrs=DASRS).push(pd.concat([frame[:300], frame[300 - overlap :]]))) == ROWS
+
+
+@pytest.mark.parametrize("by", ["-30min", "-3h", "-300D"])
+def test_a_clock_that_is_set_back_over_a_restart_is_no_repeat(tmp_path, by):
+    frame, state = shifted(range(STOP, ROWS), by), tmp_path / "state"
+    tsad.Stream(state=state, dasrs=DASRS).push(frame[:STOP])
+    assert tsad.Stream(state=state).push(frame[STOP:])["time"].tolist() == frame["time"][STOP:].tolist()
+
+
+def test_rows_with_no_clock_are_known_again_or_refused(tmp_path):
+    frame, state = feed().drop(columns="time"), tmp_path / "state"
+    tsad.Stream(state=state, dasrs=DASRS).push(frame[:100])
+    assert tsad.Stream(state=state).push(frame[:200])["row"].tolist() == list(range(100, 200))
+    assert tsad.Stream(state=state).push(frame[200:300])["row"].tolist() == list(range(200, 300))
+    with pytest.raises(tsad.TsadError, match="begin as the stream once did"):
+        tsad.Stream(state=state).push(frame[:50])
+    assert len(tsad.Stream(state=state, skip_seen=False).push(frame[:50])) == 50
 
 
 def test_rows_from_before_the_stream_began_are_dropped_with_a_word(tmp_path, caplog):
@@ -107,10 +136,10 @@ def test_a_running_command_keeps_others_from_its_state(tmp_path):
     assert tsad.Stream(state=state, skip_seen=True).push(feed()).empty
 
 
-def test_an_empty_state_is_told_of(tmp_path, caplog):
+def test_an_emptied_state_is_refused(tmp_path):
     (tmp_path / "state").touch()
-    assert len(tsad.Stream(state=tmp_path / "state", dasrs=DASRS).push(feed())) == ROWS
-    assert "is empty, so the stream starts afresh" in caplog.text
+    with pytest.raises(tsad.TsadError, match="is empty"):
+        tsad.Stream(state=tmp_path / "state", dasrs=DASRS)
 
 
 @pytest.mark.parametrize(("cell", "words"), [(None, "series is blank"), ("pq", "has not seen series 'pq'")])

@@ -22,10 +22,14 @@ def autumn():
     return faulty(2500).assign(time=times.tz_localize(None))
 
 
-def minutes_and_seconds():
-    """What a spreadsheet leaves of a time."""
-    times = pd.date_range("2024-01-01 00:30", periods=2500, freq="5s")
-    return faulty(2500).assign(time=times.strftime("%M:%S.0"))
+def times_of_day():
+    times = pd.date_range("2024-01-01 12:30", periods=2500, freq="1min")
+    return faulty(2500).assign(time=times.strftime("%H:%M:%S"))
+
+
+def thrice_as_often():
+    frame = faulty(2500)
+    return frame.assign(time=frame["time"][0] + (frame["time"] - frame["time"][0]) / 3)
 
 
 def seldom_written_state():
@@ -39,10 +43,11 @@ SHAPES = {
     "no clock": (lambda: faulty(2500).drop(columns="time"), {}),
     "stops": (seldom_written_state, {"running": "on"}),
     "excluded": (lambda: faulty(2500), {"exclude": [("2024-01-01 11:00", "2024-01-01 12:00")]}),
-    "resampled": (lambda: faulty(2500), {"resample": "3min"}),
+    "resampled": (thrice_as_often, {"resample": "1min"}),
+    "finer": (thrice_as_often, {}),
     "repeated hour": (autumn, {}),
     "zoned hour": (autumn, {"zone": "Europe/Berlin"}),
-    "minutes and seconds": (minutes_and_seconds, {}),
+    "times of day": (times_of_day, {}),
     "fleet": (lambda: fleet(1250), {"series": "unit"}),
 }
 
@@ -57,6 +62,8 @@ def test_a_restart_before_every_push_changes_nothing(model, fleet_model, tmp_pat
 
     parts = [restarted().push(frame[start:end]) for start, end in pairwise([*CUTS, len(frame)])]
     ours, theirs = pd.concat([*parts, restarted().finish()]), model.score(frame, **reading)
+    if shape == "finer":  # the first row is scored before a second shows the step
+        ours, theirs = ours[-500:], theirs[-500:]
     if "series" in reading:
         ours, theirs = (each.sort_values("series", kind="stable") for each in (ours, theirs))
     assert_same_scores(ours, theirs)
@@ -124,7 +131,7 @@ def test_dasrs_equals_detect_across_a_restart(piped, tmp_path):
 def test_first_rows_that_show_too_little_wait_for_more(piped, model, model_path, tmp_path, monkeypatch):
     monkeypatch.setattr(text, "_READ_BYTES", 8)
     monkeypatch.setattr("tsad.stream.live._PIECE_BYTES", 8)
-    frame = faulty(9000)[:25].drop(columns="time").assign(t=np.arange(25) / 2)
+    frame = faulty(9000)[:25].drop(columns="time").assign(t=np.arange(25) * 60.0)
     assert_same_scores(piped(frame.to_csv(index=False), model_path), model.score(frame))
     for lines in ("a,b\n,\n1,2\n", "time,a\n2024-01-01 00:00,\n2024-01-01 00:01,1\n"):
         assert len(piped(lines)) == 2

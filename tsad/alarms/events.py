@@ -1,15 +1,15 @@
-"""Merging flagged rows into events, each with its peak, its reason and the channels responsible."""
+"""Events of flagged rows, each with its peak, its reason and the channels responsible."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import add
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from tsad.io.chunk import OF_VALUES, Chunk, Reason, Scored
+from tsad.io.chunk import NOTICES, OF_VALUES, Chunk, Reason, Scored
 
 MERGE_GAP = 10
 """By default, flagged rows with at most this many others between them are one event."""
@@ -33,7 +33,7 @@ class Event:
 
     series: str | None
     first: int
-    """The first flagged row's place among the rows of its series, in time order."""
+    """The first flagged row's place in its stretch."""
     last: int
     start: Any
     end: Any
@@ -48,6 +48,18 @@ class Event:
     """
     reason: Reason = Reason.SCORE
     """The most specific that a rule on the values gave its rows, or else its peak's; `LASTING` comes last."""
+    stretch: str = ""
+    file: str = ""
+    """In a job, the input in which it starts."""
+
+    def plain(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return vars(self) | {"reason": int(self.reason)}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        attribution = tuple(map(float, plain["attribution"]))
+        return replace(cls(**plain), reason=Reason(plain["reason"]), attribution=attribution)
 
     @property
     def rows(self) -> int:
@@ -56,19 +68,21 @@ class Event:
     @property
     def is_notice(self) -> bool:
         """Notices and alarms are never merged."""
-        return self.reason is Reason.MISSING
+        return self.reason in NOTICES
 
     def reaches(self, later: "Event", merge_gap: int) -> bool:
         return later.first - self.last - 1 <= merge_gap
 
     def joined(self, later: "Event") -> "Event":
         higher = self if self.score >= later.score else later
+        is_numbered_anew = self.file != later.file  # rows with no time are counted in each file
         return replace(
             higher,
+            file=self.file,
             first=self.first,
             last=max(self.last, later.last),
-            start=min(self.start, later.start),
-            end=max(self.end, later.end),
+            start=self.start if is_numbered_anew else min(self.start, later.start),
+            end=later.end if is_numbered_anew else max(self.end, later.end),
             flagged=self.flagged + later.flagged,
             attribution=tuple(map(add, self.attribution, later.attribution)),
             reason=_reason((self.reason, later.reason), higher.reason),
@@ -79,40 +93,11 @@ class Event:
         return self.is_notice, -self.score, self.start
 
 
-class EventFinder:
-    """Collects events from results that come, within each series, in time order.
-
-    Events merge across chunks, and never across a long gap or a stop.
-    """
-
-    def __init__(self, channels: int, merge_gap: int = MERGE_GAP) -> None:
-        self.events: list[Event] = []
-        self._channels = channels
-        self._merge_gap = merge_gap
-        self._seen: dict[str | None, int] = {}
-        self._open: dict[str | None, dict[bool, int]] = {}
-
-    def add(self, scored: Scored) -> None:
-        chunk = scored.chunk
-        seen = self._seen.get(chunk.series, 0)
-        self._seen[chunk.series] = seen + len(chunk)
-        if chunk.offset == 0:
-            self._open.pop(chunk.series, None)
-        for event in events_in(scored, self._channels, self._merge_gap, seen):
-            latest = self._open.setdefault(event.series, {})
-            place = latest.get(event.is_notice)
-            if place is not None and self.events[place].reaches(event, self._merge_gap):
-                self.events[place] = self.events[place].joined(event)
-            else:
-                latest[event.is_notice] = len(self.events)
-                self.events.append(event)
-
-
-def events_in(scored: Scored, channels: int, merge_gap: int, seen: int) -> Iterator[Event]:
-    """The alarms and then the notices of one chunk, whose first row has `seen` rows before it."""
+def events_in(scored: Scored, channels: int, merge_gap: int) -> Iterator[Event]:
+    """The alarms and then the notices of one chunk, as far as it shows them."""
     for flags in flags_by_kind(scored).values():
         for rows in close_together(flags, merge_gap):
-            yield event_of(scored, rows, channels, seen)
+            yield event_of(scored, rows, channels)
 
 
 def flags_by_kind(scored: Scored) -> dict[bool, np.ndarray]:
@@ -133,7 +118,7 @@ def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:
     return np.split(rows, 1 + np.flatnonzero(np.diff(rows) - 1 > merge_gap)) if len(rows) else []
 
 
-def event_of(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Event:
+def event_of(scored: Scored, rows: np.ndarray, channels: int) -> Event:
     """The event that some rows of a chunk make."""
     chunk, score = scored.chunk, np.nan_to_num(scored.score[rows])
     times, weight = places(chunk)[rows], score**2 + _LEAST_WEIGHT
@@ -143,11 +128,12 @@ def event_of(scored: Scored, rows: np.ndarray, channels: int, seen: int) -> Even
     else:
         attribution = weight @ scored.shares[rows]
     start, end, peak = (each.item() for each in (times.min(), times.max(), times[score.argmax()]))
-    first, last = int(seen + rows[0]), int(seen + rows[-1])
+    first, last = int(chunk.offset + rows[0]), int(chunk.offset + rows[-1])
     reasons = np.full(len(rows), Reason.SCORE) if scored.reason is None else scored.reason[rows]
     reason = _reason(set(reasons.tolist()), Reason(reasons[score.argmax()]))
     sums = tuple(attribution.tolist())
-    return Event(chunk.series, first, last, start, end, peak, float(score.max()), len(rows), sums, reason)
+    highest = float(score.max())
+    return Event(chunk.series, first, last, start, end, peak, highest, len(rows), sums, reason, chunk.stretch)
 
 
 def _reason(of_rows: Collection[int], at_peak: Reason) -> Reason:
@@ -163,11 +149,10 @@ def events_table(
     time_type: Any,
     *,
     fleet: bool,
-    min_rows: int = 1,
     reason: bool = False,
 ) -> pd.DataFrame:
     """Events, worst first. `time_type` is the pandas type of the result's `time` or `row` column."""
-    kept = sorted((event for event in events if event.rows >= min_rows), key=Event.rank)
+    kept = sorted(events, key=Event.rank)
     table: dict[str, Any] = {"series": pd.array([event.series for event in kept], "string")} if fleet else {}
     for name in ("start", "end", "peak"):
         table[name] = _times([getattr(event, name) for event in kept], time_type)
@@ -193,7 +178,9 @@ def written(values: list[Any], time_type: Any) -> list[Any]:
 
 def worst_first(table: pd.DataFrame) -> pd.DataFrame:
     """Tables of events that were laid end to end, in the order of one: by score, with notices last."""
-    notices = table["reason"].isin([Reason.MISSING.word]) if "reason" in table else np.zeros(len(table))
+    notices = (
+        table["reason"].isin([each.word for each in NOTICES]) if "reason" in table else np.zeros(len(table))
+    )
     return table.iloc[np.lexsort([-table["score"], notices])].reset_index(drop=True)
 
 

@@ -8,7 +8,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.events import EventFinder, events_table
+from tsad.alarms.events import EventRules
 from tsad.api.detect_methods import Method, method_named
 from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
 from tsad.api.input_files import input_files
@@ -23,6 +23,7 @@ from tsad.io.result_tables import Columns, results_frame
 from tsad.io.results import ResultWriter
 from tsad.io.table import Table, read_table
 from tsad.kernels.engine import Engine, select_engine
+from tsad.model.findings import Findings, ScoredPart, findings_table
 from tsad.scoring.scorer import unscored
 from tsad.training.checks import check_upright
 
@@ -124,6 +125,7 @@ def detect(
         metadata = {
             METADATA_KEY: json.dumps(summary(detection)),
             "threshold": json.dumps(detection.threshold),
+            "max_gap": json.dumps(detection.max_gap),
         }
         with ResultWriter(
             out, table.plan, columns=Columns(table.channels), metadata=metadata, inputs=inputs
@@ -169,11 +171,11 @@ def _assembled(
     detection = Detection(results_frame(scored, plan, Columns(table.channels)))
     thresholds = {str(result.stretches[0].series): result.outcome.threshold for result in results}
     detection.threshold = thresholds if plan.fleet else results[0].outcome.threshold
-    finder = EventFinder(len(table.channels))
+    findings, rules = Findings.of(plan), EventRules()
     for part in scored:
-        finder.add(part)
-    time_type = detection["time" if "time" in detection else "row"].dtype
-    detection.events = events_table(finder.events, table.channels, time_type, fleet=plan.fleet)
+        findings.add(ScoredPart.of(part, len(table.channels), rules.merge_gap))
+    events = findings_table([findings], rules, table.channels, fleet=plan.fleet, reason=False)
+    detection.events, detection.max_gap = events.drop(columns="file"), plan.max_gap
     found = [best_first(result.located(result.outcome.findings, plan)) for result in results]
     detection.findings = best_first(pd.concat([findings[:top] for findings in found]))
     detection.details = {

@@ -92,7 +92,7 @@ class Detector(BaseEstimator):
             X: Rows in time order, with the columns that `fit` had.
 
         Returns:
-            A score for each row. One that cannot be scored gets 0, the lowest score there is.
+            A score for each row. It is NaN for one that cannot be scored, such as a blank row.
         """
         check_is_fitted(self, "model_")
         return self._scores_and_flags(self._checked(X, reset=False))[0]
@@ -138,7 +138,7 @@ class Detector(BaseEstimator):
                 f"the {len(rows):,} rows were read as {len(scores):,} moments; "
                 "give one row for each moment, with one column for each channel"
             )
-        return np.fmax(scores["score"].to_numpy(float), 0), scores["anomaly"].to_numpy(int)
+        return scores["score"].to_numpy(float), scores["anomaly"].to_numpy(int)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -3,10 +3,10 @@
 from numbers import Integral
 from typing import Any
 
-from tsad.api.events import events
 from tsad.errors import TsadError, log
 from tsad.evaluation.assess import VUS_WINDOW, assess
 from tsad.evaluation.backtest import Timeline, backtest
+from tsad.evaluation.events import saved_events
 from tsad.evaluation.failure_log import read_failures
 from tsad.evaluation.labels import in_service
 from tsad.evaluation.results import Results
@@ -36,7 +36,7 @@ def evaluate(
             column of assets; or a list of times.
         horizon: How long before a failure an alarm counts as its warning: a time such as "7d", or rows.
         look_ahead: The rows that the model reads past a row before it scores it, which are taken off each
-            lead. By default, what the scores record, or else 0.
+            lead. A model's Parquet results and `Scores` record it, and its CSV results need it given.
         threshold: Flag the scores above this, instead of the rows that were flagged.
         beta: How many times more recall counts than precision in `f_beta`.
         vus_window: The widest buffer around an anomaly, in rows or as a time.
@@ -96,20 +96,27 @@ def _against_failures(
         raise TsadError("--horizon must be more than 0; write it like 7d")
     rows = served.rows.assign(anomaly=flags.astype(int))
     watched = rows[rows["score"].notna() | flags]
-    rules = {key: results.stored.get(key) for key in ("merge_gap", "min_duration")}
-    alarms = events(rows.drop(columns="reason", errors="ignore"), max_gap=options.max_gap, **rules)
+    flagged = Results(rows.drop(columns="reason", errors="ignore"))
+    flagged.stored = {
+        key: value for key, value in results.stored.items() if key != "found" or threshold is None
+    }
+    alarms = saved_events({"": flagged}, None, None, None, options.max_gap)
     ahead = _look_ahead(look_ahead, results)
-    return backtest(watched, alarms, logged, timeline, span, ahead, rules["min_duration"] or 1)
+    return backtest(watched, alarms, logged, timeline, span, ahead, results.event_rules().min_duration)
 
 
 def _look_ahead(given: int | None, results: Results) -> int:
     rows = results.stored.get("look_ahead") if given is None else given
-    if rows is None:
-        log.warning(
-            f"{results.name}: the model's look-ahead is not recorded, so it is taken as 0 and leads may be "
-            "too long; score to a .parquet file, or give --look-ahead (`tsad inspect MODEL` shows it)"
+    if rows is None and "reason" not in results.columns:
+        log.info(
+            f"{results.name}: each score is taken to be known at its own row; --look-ahead says otherwise"
         )
         return 0
+    if rows is None:
+        raise TsadError(
+            f"{results.name}: how many later rows a score waits for is not recorded, and leads depend on it; "
+            "score to a .parquet file, or give --look-ahead (`tsad inspect MODEL` shows it)"
+        )
     if not isinstance(rows, Integral) or int(rows) < 0:
         raise TsadError(f"--look-ahead must be a number of rows, 0 or more, not {rows!r}")
     return int(rows)

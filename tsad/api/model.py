@@ -1,31 +1,26 @@
 """A trained model, as users hold it."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-
-from tsad.alarms.events import EventFinder, events_table
 from tsad.alarms.rules import Rule
 from tsad.api.scores import Scores, take_index
 from tsad.errors import TsadError, log
-from tsad.io.chunk import Scored
 from tsad.io.durations import describe_seconds
 from tsad.io.notes import plural
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
-from tsad.io.recording import Data, Recording, open_recordings
+from tsad.io.recording import Data, open_recordings
 from tsad.io.result_tables import results_frame
-from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import select_engine
+from tsad.model.findings import Findings, ScoredPart, findings_table, result_facts
 from tsad.model.fitted import FittedModel, Step
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
+from tsad.model.pipeline import Pipeline
 from tsad.persistence.container import FORMAT
 from tsad.persistence.model_file import load_model, model_digest, save_with_replay
 from tsad.persistence.reading import check_plan, options_for
 from tsad.preprocessing.channels import Role
-from tsad.scoring.scorer import Scorer, unscored
+from tsad.scoring.scorer import Held, Scorer
 
 _MOST_LISTED = 24
 _FILES_SHOWN, _DIGITS = 3, 12
@@ -102,25 +97,22 @@ class Model:
                 "continuous=True, or write a result for each with tsad.score(model, inputs, out=folder)"
             )
         check_plan(fitted, recording.plan, recording.name)
-        finder, parts = EventFinder(len(fitted.channels), fitted.events.merge_gap), []
-        mismatch = Mismatch(fitted)
-        for scored in _scored(scorer, fitted, recording):
-            finder.add(scored)
+        findings, parts, mismatch = Findings.of(recording.plan), [], Mismatch(fitted)
+        chunks = (Held(chunk, False) for chunk in recording.chunks(scorer.batch_rows))
+        for scored in Pipeline(scorer, fitted, options.notes, recording.name).run(chunks):
             mismatch.add(scored.chunk)
-            parts.append(replace(scored, chunk=replace(scored.chunk, values=np.empty(0)), shares=None))
+            findings.add(part := ScoredPart.of(scored, len(fitted.channels), fitted.events.merge_gap))
+            parts.append(part.scored)
         scores = Scores(results_frame(parts, recording.plan, fitted.columns))
-        time_type = scores["time" if "time" in scores else "row"].dtype
-        scores.threshold = self.threshold
-        scores.events = events_table(
-            finder.events,
+        scores.events = findings_table(
+            [findings],
+            fitted.events,
             fitted.channels,
-            time_type,
             fleet=recording.plan.fleet,
-            min_rows=fitted.events.min_duration,
             reason=fitted.columns.reason,
-        )
-        for key, rows in fitted.timing.items():
-            setattr(scores, key, rows)
+        ).drop(columns="file")
+        for key, value in result_facts(fitted, recording.plan, findings).items():
+            setattr(scores, key, value)
         if keep_index:
             take_index(scores, data)
         if scores.empty:
@@ -245,20 +237,6 @@ def load(path: PathLike) -> Model:
 
 def fitted_of(model: Model | PathLike) -> FittedModel:
     return model._fitted if isinstance(model, Model) else load_model(model)
-
-
-def _scored(scorer: Scorer, fitted: FittedModel, recording: Recording) -> Iterator[Scored]:
-    """A fleet has no scaling for rows whose series is blank."""
-    is_told = False
-    for chunk in recording.chunks(scorer.batch_rows):
-        if not fitted.fleet or chunk.series != BLANK_SERIES or chunk.series in fitted.thresholds:
-            yield from scorer.push(chunk)
-            continue
-        if not is_told:
-            log.warning(f"{recording.name}: some rows get no score, since their series is blank")
-        is_told = True
-        yield unscored(chunk)
-    yield from scorer.finish()
 
 
 def _rule_facts(rule: Rule, fitted: FittedModel) -> dict[str, Any]:

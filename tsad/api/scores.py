@@ -7,6 +7,7 @@ import pandas as pd
 
 from tsad.errors import TsadError
 from tsad.evaluation.results import PLACES, Results
+from tsad.io.chunk import NOTICES
 from tsad.io.notes import listed, plural
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.recording import Data
@@ -19,10 +20,9 @@ _EVENTS_SHOWN = 5
 
 def counted(events: pd.DataFrame) -> str:
     """How many events are alarms, and how many only notices of missing data."""
-    notices = int((events["reason"] == "missing").sum()) if "reason" in events else 0
-    return plural(len(events) - notices, "event") + f", {plural(notices, 'notice')} of missing data" * bool(
-        notices
-    )
+    notices = int(events["reason"].isin([each.word for each in NOTICES]).sum()) if "reason" in events else 0
+    of_notices = f", {plural(notices, 'notice')} of missing data" if notices else ""
+    return plural(len(events) - notices, "event") + of_notices
 
 
 def take_index(scores: pd.DataFrame, data: Data) -> None:
@@ -56,7 +56,7 @@ class Scores(pd.DataFrame):
         >>> worst = scores.events.head(3)
     """
 
-    _metadata = ["threshold", "events", "look_ahead", "merge_gap", "min_duration"]  # noqa: RUF012
+    _metadata = ["threshold", "events", "look_ahead", "merge_gap", "min_duration", "max_gap", "found"]  # noqa: RUF012
 
     threshold: float | dict[str, float]
     events: pd.DataFrame

@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, cast
@@ -14,7 +14,6 @@ import pandas as pd
 
 from tsad.api.model import Model, fitted_of
 from tsad.api.scores import counted
-from tsad.archive.findings import all_events
 from tsad.archive.job import run_job
 from tsad.archive.naming import Input, lay_out
 from tsad.archive.planner import FileStatus
@@ -25,6 +24,7 @@ from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, write_table
 from tsad.io.recording import open_recording
 from tsad.kernels.engine import select_engine
+from tsad.model.findings import findings_table
 from tsad.model.fitted import FittedModel
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.persistence.model_file import model_digest
@@ -132,8 +132,9 @@ def score(
         if isinstance(error, TsadError | OSError):
             raise TsadError(_problem(layout.inputs[0], error)) from None
         raise error
-    findings = [status.findings for status in statuses.values() if status.findings]
-    table = all_events(findings, fitted, fleet=options.series is not None)
+    findings = [replace(each.findings, file=file.name) for file, each in statuses.items() if each.findings]
+    fleet, reason = options.series is not None, fitted.columns.reason
+    table = findings_table(findings, fitted.events, fitted.channels, fleet=fleet, reason=reason)
     counts = Counter(table["file"])
     job = Job(
         pd.DataFrame([_row(file, status, counts[file.name]) for file, status in statuses.items()]),

@@ -12,10 +12,12 @@ from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, write_csv
+from tsad.io.stages.live_order import WAIT_ROWS
 from tsad.kernels.engine import select_engine
 from tsad.persistence.reading import options_for
+from tsad.scoring.scorer import Scorer
+from tsad.stream.dasrs import DasrsScorer
 from tsad.stream.live import LiveScoring
-from tsad.stream.scorers import DasrsScorer, ModelScorer
 from tsad.stream.text import Pipe
 
 
@@ -23,15 +25,18 @@ class Stream:
     """Scores a live feed. However its rows are divided among calls, they get the scores of a file.
 
     A model holds each row back until the rows that it looks ahead to have come. Without a model, DASRS
-    answers at once.
+    answers at once, unless a row is missing before.
 
     Args:
         model: A model, the path of its file, or None for DASRS.
         state: A file that every call saves the stream to before it returns. If the file exists, the stream
             goes on from it, with the rows that were held back. Once another stream has saved to it, this
             one refuses to go on. A model that was updated or calibrated goes on from its ancestors' states.
-        skip_seen: Drop the first rows if the state has seen them, for a feed that repeats some after a
-            restart. They are known by their time and values, or else by counting from the feed's start.
+        skip_seen: By default, rows that the stream has had are left out when they come again; they are known
+            by their times and values. True says that the feed starts again from earlier, so that times alone
+            decide, or for rows with none, their count. False leaves no row out.
+        wait: When a row is missing from the times, how many later rows wait for it. One that comes after
+            that is left unscored.
         events: A file to which a JSON line is added when an event opens and when it clears, once each.
         dasrs: Settings of `tsad.Dasrs`, such as `{"low": 0, "high": 100}`.
         device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
@@ -53,7 +58,8 @@ class Stream:
         model: Model | PathLike | None = None,
         *,
         state: PathLike | None = None,
-        skip_seen: bool = False,
+        skip_seen: bool | None = None,
+        wait: int = WAIT_ROWS,
         events: PathLike | None = None,
         dasrs: Mapping[str, Any] | None = None,
         device: str = "auto",
@@ -68,18 +74,19 @@ class Stream:
                 f"{flag} is a setting of DASRS, which runs only without a model; drop one of them"
             )
         self._live = LiveScoring(
-            DasrsScorer(dict(dasrs or {})) if fitted is None else ModelScorer(fitted, engine),
+            DasrsScorer(dict(dasrs or {})) if fitted is None else Scorer(fitted, engine),
             fitted,
             ReadOptions.of(**reading) if fitted is None else options_for(fitted, reading),
             None if state is None else Path(state).expanduser(),
             skip_seen=skip_seen,
+            wait=wait,
             events=None if events is None else Path(events).expanduser(),
         )
 
     @property
     def waiting(self) -> int:
         """How many rows are held back."""
-        return self._live.scorer.waiting
+        return self._live.pipeline.waiting
 
     @property
     def open_events(self) -> pd.DataFrame:
@@ -94,7 +101,7 @@ class Stream:
 
         Returns:
             The result rows that are now ready, with the columns of `Model.score`. Each series' rows come out
-            in the order they went in.
+            in the order they went in, but that a late row may come out before rows that overtook it.
         """
         with self._live.exclusive():
             results = self._live.take_table(self._as_table(rows))

@@ -12,11 +12,12 @@ import torch
 from tsad.archive.naming import Input
 from tsad.errors import TsadError
 from tsad.kernels.engine import select_engine
+from tsad.scoring.scorer import CardFull
 
 _FAILED = re.compile(
     r"CUDA (\w+ )?error|cudaError[A-Z]|CUDA_ERROR_|CU(BLAS|DNN|SOLVER)_STATUS_(EXEC|INTERNAL)"
 )
-_ONLY_FULL = re.compile(r"out.of.memory|MemoryAllocation|ALLOC_FAILED|ALLOCATION_FAILED", re.IGNORECASE)
+_FULL = re.compile(r"CUDA.*(out.of.memory|MemoryAllocation)|CU\w+_ALLOC(ATION)?_FAILED", re.IGNORECASE)
 _WORKERS_A_CARD = 4  # each keeps a CUDA context and a batch on it
 _CORES_A_WORKER = 2  # it reads and writes in threads of their own
 _BYTES_A_WORKER = 500 << 20  # about what one reads while another starts
@@ -24,7 +25,7 @@ _LEAST_FILE_BYTES = 512 << 10  # opening a file and writing its result take as l
 
 
 class CardFailed(TsadError):
-    """A CUDA error that lasts for the life of its process. It says nothing about the task that met it."""
+    """A CUDA error that lasts, or a card with no room. It says nothing about the task that met it."""
 
     def with_no_worker_left(self) -> TsadError:
         return TsadError(
@@ -34,9 +35,14 @@ class CardFailed(TsadError):
 
 
 def card_failure(error: Exception, device: object) -> CardFailed | None:
-    """What an error of torch's or CuPy's amounts to, if it is a fatal one."""
+    """What an error of torch's or CuPy's amounts to, if it is the card's.
+
+    A scorer halves its batch when memory runs out, so a lack that gets this far is one that no batch avoids.
+    """
     text = str(error)
-    if isinstance(error, RuntimeError) and _FAILED.search(text) and not _ONLY_FULL.search(text):
+    if isinstance(error, CardFull) or (isinstance(error, RuntimeError) and _FULL.search(text)):
+        return CardFailed(f"{device} has no room for a worker")
+    if isinstance(error, RuntimeError) and _FAILED.search(text):
         return CardFailed(f"{device} failed ({text.strip().splitlines()[0]})")
     return None
 

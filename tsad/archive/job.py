@@ -10,7 +10,7 @@ from tsad.archive.planner import FileStatus, Planner
 from tsad.archive.progress import progress_bar
 from tsad.archive.workbench import Setup, Task
 from tsad.archive.workers import run_here, workers_for
-from tsad.errors import TsadError, log, resumable, writing
+from tsad.errors import TsadError, resumable, writing
 from tsad.io.recording import open_recordings
 from tsad.io.time.dates import AmbiguousDates
 from tsad.members.registry import packed
@@ -35,6 +35,9 @@ def run_job(
         model = (manifest.scratch / "model.tsad").absolute()
         planner = Planner(layout.inputs, setup, manifest, workers=workers, remote=client is not None)
         if tasks := planner.tasks():
+            for file in layout.inputs:
+                if file not in planner.statuses and manifest.find(file):
+                    manifest.check_place(file)
             if workers > 1:
                 save_model(fitted, model)
                 setup = replace(
@@ -50,18 +53,7 @@ def run_job(
             else:
                 run_on_cluster(tasks, planner.finished, tick, setup, client)
             tasks = _with_settled_dates(planner, fitted, setup)
-    _warn_of_displaced(manifest.displaced)
     return {file: planner.statuses[file] for file in layout.inputs}
-
-
-def _warn_of_displaced(displaced: list[tuple[Input, str]]) -> None:
-    if displaced:
-        (file, earlier), *others = displaced
-        more = f", and so for {len(others):,} more" if others else ""
-        log.warning(
-            f"{file.result} held the result of {earlier} and now holds that of {file.path}{more}; "
-            "to keep both, give each its own --out"
-        )
 
 
 def _with_settled_dates(planner: Planner, fitted: FittedModel, setup: Setup) -> list[Task]:

@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from tsad.archive.findings import ScoredPart, Sighting
+from tsad.alarms.events import Event
 from tsad.archive.naming import digest
 from tsad.archive.snapshot import Stamp, as_listed
 from tsad.io.arrays import concatenated
-from tsad.io.chunk import Chunk, Scored
+from tsad.io.chunk import Chunk, Scored, untimed_rows
 from tsad.io.object_store import ObjectPath
 from tsad.io.output import atomic
+from tsad.model.findings import ScoredPart
+from tsad.persistence.migrations import jobs
 
 PAGE_ROWS = 1 << 18
 PAGE_SECONDS = 2.0
@@ -89,8 +91,8 @@ class Journal:
 
 def _write_page(page: list[ScoredPart], path: Path) -> None:
     contents = [
-        (each.chunk.series, each.chunk.source, len(each.chunk), [sighting.plain() for sighting in sightings])
-        for each, sightings in page
+        (each.chunk.series, each.chunk.source, len(each.chunk), [event.plain() for event in events])
+        for each, events in page
     ]
     scored = [scored_part.scored for scored_part in page]
     arrays: dict[str, Any] = {
@@ -105,6 +107,8 @@ def _write_page(page: list[ScoredPart], path: Path) -> None:
         arrays["details"] = concatenated([each.details_of(width) for each in scored])
     if times := [each.chunk.time for each in scored if each.chunk.time is not None]:
         arrays |= _counted("time", times)
+    if (untimed := untimed_rows([each.chunk for each in scored])) is not None:
+        arrays["untimed"] = untimed
     with atomic(path, durable=False) as temporary:  # its checksums show what a power cut did
         np.savez(temporary, **arrays)
 
@@ -142,11 +146,20 @@ def _read_page(path: Path) -> list[ScoredPart]:
             arrays[name] = two[0] + (two[1] - two[0]) * np.arange(len(arrays["score"]))
     arrays["score"] = arrays["score"].astype(float)
     page, start = [], 0
-    for series, source, rows, sightings in contents:
+    for series, source, rows, events in contents:
         part = {name: array[start : start + rows] for name, array in arrays.items()}
         chunk = Chunk(
-            np.empty(0), part.pop("rows"), time=part.pop("time", None), series=series, source=source
+            np.empty(0),
+            part.pop("rows"),
+            time=part.pop("time", None),
+            series=series,
+            source=source,
+            untimed=part.pop("untimed", None),
         )
-        page.append(ScoredPart(Scored(chunk, **part), list(map(Sighting.from_plain, sightings))))
+        page.append(
+            ScoredPart(
+                Scored(chunk, **part), [Event.from_plain(jobs.upgraded_event(each)) for each in events]
+            )
+        )
         start += rows
     return page

@@ -12,15 +12,16 @@ from typing import Self
 
 from filelock import FileLock, Timeout
 
-from tsad.archive.findings import Findings, Sighting
 from tsad.archive.journal import STRAY_MARK
 from tsad.archive.naming import Input, Layout, digest, parquet_schema
 from tsad.errors import TsadError, log
 from tsad.io.object_store import real_name
 from tsad.io.output import atomic
 from tsad.io.result_files import MARKER
+from tsad.model.findings import Findings
+from tsad.persistence.migrations import jobs
 
-FORMAT = 1
+FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -40,18 +41,15 @@ class Record:
     """The input's real path."""
 
     def line(self) -> str:
-        findings = vars(self.findings) | {"sightings": [each.plain() for each in self.findings.sightings]}
-        return json.dumps({"format": FORMAT} | vars(self) | {"findings": findings}) + "\n"
+        return json.dumps({"format": FORMAT} | vars(self) | {"findings": self.findings.plain()}) + "\n"
 
     @classmethod
-    def from_line(cls, line: bytes) -> Self | None:
-        """None for a line that a crash cut short, or that another version wrote."""
+    def from_line(cls, line: bytes, out: Path) -> Self | None:
+        """None for a line that a crash cut short, or that a later release wrote."""
         with suppress(ValueError, TypeError, LookupError, AttributeError):
-            fields = json.loads(line)
+            fields = jobs.upgraded_record(json.loads(line), out)
             if fields.pop("format") == FORMAT:
-                findings = fields.pop("findings")
-                sightings = list(map(Sighting.from_plain, findings.pop("sightings")))
-                return cls(**fields, findings=Findings(**findings, sightings=sightings))
+                return replace(cls(**fields), findings=Findings.from_plain(fields["findings"]))
         return None
 
 
@@ -60,21 +58,20 @@ class Manifest:
 
     def __init__(self, folder: Path, *, is_named: bool) -> None:
         """A result that `is_named` by the user replaces any file."""
-        self.displaced: list[tuple[Input, str]] = []
-        """The inputs whose results took the place of another input's, and which that was."""
         self._is_named = is_named
         self.scratch = folder / "scratch"
         """For files that mean nothing once the job has ended."""
         self._unfinished = folder / "unfinished"
         self._path = folder / "manifest.jsonl"
         lines = self._path.read_bytes().splitlines(keepends=True) if self._path.exists() else []
-        records = filter(None, map(Record.from_line, lines))
+        records = filter(None, (Record.from_line(line, folder.parent) for line in lines))
         self._records = {record.result: record for record in records}
         shutil.rmtree(self.scratch, ignore_errors=True)
         self.scratch.mkdir(exist_ok=True)
-        if len(lines) > len(self._records) or (lines and not lines[-1].endswith(b"\n")):
+        tidy = "".join(record.line() for record in self._records.values())
+        if tidy.encode() != b"".join(lines):
             with atomic(self.scratch / self._path.name) as temporary:
-                temporary.write_text("".join(record.line() for record in self._records.values()))
+                temporary.write_text(tidy)
             (self.scratch / self._path.name).replace(self._path)
 
     def find(self, file: Input) -> Record | None:
@@ -82,7 +79,16 @@ class Manifest:
         record = self._records.get(file.result_name)
         return record if record and file.result.is_file() and record.stamp == _stamp(file.result) else None
 
-    def owner(self, file: Input) -> str | None:
+    def check_place(self, file: Input) -> None:
+        """Refuse to write a result over anything but an earlier result of the same input."""
+        owner = self._owner(file)
+        if owner is not None and owner != file.real_name and real_name(owner) != file.real_name:
+            raise TsadError(
+                f"{file.result} holds the result of {owner}, and that of {file.path} would overwrite it; "
+                "remove it, or choose another --out"
+            )
+
+    def _owner(self, file: Input) -> str | None:
         """The input whose result lies where this file's belongs. Anything else there is refused."""
         if self._is_named or not os.path.lexists(file.result):
             return None
@@ -90,7 +96,7 @@ class Manifest:
             return record.source
         schema = parquet_schema(file.result)
         if schema is not None and MARKER.encode() in (schema.metadata or {}):
-            return json.loads(schema.metadata.get(b"source", b"null"))
+            return json.loads(schema.metadata.get(b"input") or schema.metadata.get(b"source", b"null"))
         if schema is None and file.result_name in self._records and _is_cut_short(file.result):
             return None
         raise TsadError(
@@ -113,15 +119,13 @@ class Manifest:
         return self.scratch / f"{secrets.token_hex(8)}{file.result.suffix}"
 
     def publish(self, file: Input, draft: Path, findings: Findings, *, key: str, recording: str) -> None:
-        owner, source = self.owner(file), file.real_name
+        self.check_place(file)
         try:
             draft.replace(file.result)
         except (FileNotFoundError, NotADirectoryError):
             file.result.parent.mkdir(parents=True, exist_ok=True)
             draft.replace(file.result)
-        if owner is not None and real_name(owner) != source:
-            self.displaced.append((file, owner))
-        self._append(Record(file.result_name, key, recording, _stamp(file.result), findings, source))
+        self._append(Record(file.result_name, key, recording, _stamp(file.result), findings, file.real_name))
         self.drop_journals(file)
 
     def drop_journals(self, file: Input) -> None:
@@ -152,7 +156,7 @@ def open_manifest(layout: Layout) -> Iterator[Manifest]:
         manifest = Manifest(folder, is_named=layout.one_file)
         for file in layout.inputs:
             if not manifest.find(file):
-                manifest.owner(file)
+                manifest.check_place(file)
         stays = not layout.one_file  # a job that is refused leaves no trace
         yield manifest
     finally:

@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tsad.archive.findings import Findings
-from tsad.archive.manifest import FORMAT, Manifest
+from tsad.archive.manifest import Manifest
 from tsad.archive.naming import Input, digest
 from tsad.archive.outline import Misread, Section
 from tsad.archive.small_files import SmallFiles, gathered
@@ -17,7 +16,10 @@ from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
 from tsad.archive.workbench import Outcome, Setup, Task
 from tsad.errors import TsadError, log
 from tsad.io.recording import Recording
+from tsad.model.findings import Findings
 
+_KEYS = 1
+"""A part of every key. A new value would make all jobs score their finished files again."""
 SPLIT_BYTES = 2 << 20
 """A smaller file is never shared out among workers."""
 SECTION_ROWS = 1 << 15
@@ -55,7 +57,7 @@ class Planner:
         self.statuses: dict[Input, FileStatus] = {}
         self._inputs, self._manifest, self._options = inputs, manifest, setup.options
         self._workers, self._remote = workers, remote
-        self._job = digest(FORMAT, setup.digest, setup.options, setup.backend, *["details"] * setup.details)
+        self._job = digest(_KEYS, setup.digest, setup.options, setup.backend, *["details"] * setup.details)
         self._size = sum(file.size for file in inputs)
         self._keys: dict[Input, str] = {}
         self._recording_keys: dict[Input, str] = {}
@@ -274,7 +276,7 @@ class Planner:
         return {self.path(each.path): each.stamp for file in files for each in self._needed.get(file, [file])}
 
     def _draft(self, file: Input) -> Draft:
-        return Draft(self.path(self._manifest.draft(file)), str(file.path))
+        return Draft(self.path(self._manifest.draft(file)), str(file.path), file.name, file.real_name)
 
     def _publish(
         self, files: list[Input], drafts: dict[int, Draft], found: dict[int, Findings]

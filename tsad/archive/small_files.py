@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
 from pathlib import Path
 
-from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.outline import named_chunks, stretch_name
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.snapshot import has_changed
@@ -19,7 +18,8 @@ from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import marked, parquet_bytes, result_schema, sorted_table
 from tsad.io.tables.plan_cache import Precedent
-from tsad.scoring.scorer import Scorer
+from tsad.model.findings import Findings
+from tsad.model.pipeline import Pipeline, refusal_of
 
 _SMALL_BYTES = 1 << 20
 _TASK_BYTES = 64 << 20
@@ -46,9 +46,9 @@ class _File:
         self.rows = self.rows_left = sum(len(chunk) for chunk in self.chunks)
 
     def findings(self, bench: Workbench) -> Findings:
-        findings = Findings.of(self.plan)
+        findings = Findings.of(self.plan, self.task.names[0])
         for scored in self.results:
-            findings.add(ScoredPart.of(scored, self.task.names[0], bench.fitted.events.merge_gap))
+            findings.add(bench.part(scored, findings.file))
         return findings
 
 
@@ -67,19 +67,20 @@ class SmallFiles:
         def write(files: list[_File]) -> None:
             with suppress(Exception):
                 files = [file for file in files if not has_changed(file.task.listed)]
-                write_durably(dict(_contents(files, bench)))
-                found.update({file.number: file.findings(bench) for file in files})
+                findings = {file.number: file.findings(bench) for file in files}
+                write_durably(dict(_contents(files, findings, bench)))
+                found.update(findings)
             while self.publish and found:
                 number = min(found)
                 self.publish(self.tasks[number], found.pop(number))
 
         rows = bench.batch_rows
         with (
-            bench.scorer() as scorer,
+            bench.pipeline("small files") as pipeline,
             ahead(_batches(self._files(bench, rows), rows), depth=1) as batches,
             behind(write, depth=1) as hand_over,
         ):
-            for files in _batches(_scored(chain.from_iterable(batches), scorer), rows, _WRITTEN_TOGETHER):
+            for files in _batches(_scored(chain.from_iterable(batches), pipeline), rows, _WRITTEN_TOGETHER):
                 hand_over(files)
                 for file in files:
                     tick(file.rows, file.task.size)
@@ -113,7 +114,7 @@ def _batches(files: Iterable[_File], rows: int, most_files: int = _TASK_FILES) -
         yield batch
 
 
-def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
+def _scored(files: Iterable[_File], pipeline: Pipeline) -> Iterator[_File]:
     """Each file once it is scored. All its results come before any of the next file's."""
     waiting = deque[_File]()
 
@@ -121,9 +122,9 @@ def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
         for file in files:
             waiting.append(file)
             for chunk in file.chunks:
-                yield from scorer.push(chunk)
-            yield from scorer.end_stretches()
-        yield from scorer.finish()
+                yield from pipeline.push(chunk)
+            yield from pipeline.end_recording()
+        yield from pipeline.finish()
 
     for scored in results():
         waiting[0].results.append(scored)
@@ -132,7 +133,9 @@ def _scored(files: Iterable[_File], scorer: Scorer) -> Iterator[_File]:
             yield waiting.popleft()
 
 
-def _contents(files: list[_File], bench: Workbench) -> Iterator[tuple[Path, memoryview]]:
+def _contents(
+    files: list[_File], findings: dict[int, Findings], bench: Workbench
+) -> Iterator[tuple[Path, memoryview]]:
     """Each draft. Files that were read by one plan are made into one table, which is then cut."""
     columns = bench.fitted.columns
     for _, group in groupby(files, lambda file: id(file.plan)):
@@ -146,7 +149,8 @@ def _contents(files: list[_File], bench: Workbench) -> Iterator[tuple[Path, memo
         table, _ = sorted_table(parts, schema, columns)
         for file in alike:
             own, table, draft = table[: file.rows], table[file.rows :], file.task.drafts[0]
-            yield draft.path, parquet_bytes(own, marked(schema, bench.metadata(draft.source)))
+            metadata = bench.metadata(draft.source, draft.real_name, file.plan, findings[file.number])
+            yield draft.path, parquet_bytes(own, marked(schema, metadata))
 
 
 def gathered(tasks: Sequence[Task], workers: int, publish: Publish) -> list[Task]:
@@ -185,7 +189,7 @@ def _read(task: ScoreTask, bench: Workbench, most_rows: int) -> tuple[ReadPlan, 
     with suppress(Exception):
         recording, chunks, rows = task.open(bench), [], 0
         for chunk in named_chunks(recording, task.names, most_rows):
-            if (rows := rows + len(chunk)) >= most_rows or not bench.can_score(chunk.series):
+            if (rows := rows + len(chunk)) >= most_rows or refusal_of(chunk.series, bench.fitted):
                 return None
             chunks.append(chunk)
         return (recording.plan, chunks) if rows else None

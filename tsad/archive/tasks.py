@@ -7,20 +7,22 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from tsad.archive.findings import Findings, ScoredPart
 from tsad.archive.journal import Journal
 from tsad.archive.outline import Misread, Section, among_halo, moments, named_chunks, outline
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.snapshot import Stamp
 from tsad.archive.workbench import Tick, Workbench
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, Scored
+from tsad.io.chunk import Chunk
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
 from tsad.io.results import ResultWriter
+from tsad.io.rows import BLANK_SERIES
 from tsad.io.time.dates import AmbiguousDates
+from tsad.model.findings import Findings, ScoredPart
 from tsad.model.fitted import FittedModel
-from tsad.scoring.scorer import Held, Scorer, unscored
+from tsad.model.pipeline import refusal_of
+from tsad.scoring.scorer import Held
 
 _PACKED_BYTES_PER_VALUE = 3  # for the progress bar, where compression hides the number of rows
 
@@ -32,6 +34,9 @@ class Draft:
     path: Path
     source: str
     """The input's path, as the user gave it."""
+    name: str
+    """The input's name in the job."""
+    real_name: str
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class SurveyTask:
         recording = bench.open(paths)
         sections = self._outline(bench, recording)
         for series in {series for section in sections for series in section.starts}:
-            bench.can_score(series)
+            _check_series(series, bench.fitted)
         return Survey(recording, sections, bad)
 
     def _of_lone_file(self, bench: Workbench, paths: list[Path]) -> Survey:
@@ -154,27 +159,14 @@ class ScoreTask:
         meter: "_Meter",
     ) -> None:
         with ExitStack() as stack:
-            scorer = stack.enter_context(bench.scorer(meter.rows))
+            pipeline = stack.enter_context(bench.pipeline(self.names[0], meter.rows))
             if meter.rows > bench.batch_rows:  # one batch has nothing to overlap with
                 pieces, keep = stack.enter_context(ahead(pieces)), stack.enter_context(behind(keep))
-            for scored_part in self._scored_parts(bench, scorer, pieces):
-                keep(scored_part)
-                meter.add(len(scored_part.scored.chunk))
-                if not (left := left - len(scored_part.scored.chunk)):
+            for scored in pipeline.run(pieces):
+                keep(bench.part(scored, self.names[scored.chunk.source]))
+                meter.add(len(scored.chunk))
+                if not (left := left - len(scored.chunk)):
                     break
-
-    def _scored_parts(self, bench: Workbench, scorer: Scorer, pieces: Iterable[Held]) -> Iterator[ScoredPart]:
-        def named(scored: Scored) -> ScoredPart:
-            return ScoredPart.of(scored, self.names[scored.chunk.source], bench.fitted.events.merge_gap)
-
-        for chunk, halo in pieces:
-            if bench.can_score(chunk.series):
-                yield from map(named, scorer.push(chunk, halo))
-            elif not halo:
-                message = "some rows get no score, since their series is blank"
-                bench.options.notes.report(self.names[chunk.source], "unnamed", message)
-                yield named(unscored(chunk))
-        yield from map(named, scorer.finish())
 
 
 @dataclass(frozen=True)
@@ -225,13 +217,11 @@ def _results(
     bench: Workbench, plan: ReadPlan, drafts: dict[int, Draft]
 ) -> Iterator[tuple[Callable[[ScoredPart], None], dict[int, Findings]]]:
     """A function that adds scores to the drafts, and the findings that it gathers."""
-    findings = {source: Findings.of(plan) for source in drafts}
+    findings = {source: Findings.of(plan, draft.name) for source, draft in drafts.items()}
     with ExitStack() as stack:
         writers = {
             source: stack.enter_context(
-                ResultWriter(
-                    draft.path, plan, columns=bench.fitted.columns, metadata=bench.metadata(draft.source)
-                )
+                ResultWriter(draft.path, plan, columns=bench.fitted.columns, metadata={})
             )
             for source, draft in drafts.items()
         }
@@ -242,6 +232,10 @@ def _results(
                 findings[source].add(scored_part)
 
         yield write, findings
+        for source, draft in drafts.items():
+            writers[source].add_metadata(
+                bench.metadata(draft.source, draft.real_name, plan, findings[source])
+            )
 
 
 def _after(done: Counter[str | None], pieces: Iterable[Held]) -> Iterator[Held]:
@@ -278,6 +272,11 @@ def _is_before_warm_up(chunk: Chunk, reached: float, model: FittedModel) -> bool
     return chunk.time is None or moments(chunk, 0)[1] < reached - model.warm_up - 1
 
 
+def _check_series(series: str | None, fitted: FittedModel) -> None:
+    if series != BLANK_SERIES and (refusal := refusal_of(series, fitted)):
+        raise refusal
+
+
 def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:
     """The files that cannot be read on their own, and those whose times are of another kind than most."""
     bad: dict[Path, Exception] = {}
@@ -286,7 +285,7 @@ def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:
         try:
             recording = bench.open([path])
             for chunk in recording.chunks():
-                bench.can_score(chunk.series)
+                _check_series(chunk.series, bench.fitted)
             forms[path] = recording.plan.clock, recording.plan.zone is None, recording.plan.own_rows
         except AmbiguousDates:  # the others may settle them
             continue

@@ -11,18 +11,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
-import numpy as np
-
 from tsad.archive.cards import card_failure
 from tsad.errors import TsadError, log
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Scored
 from tsad.io.options import ReadOptions
+from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording, open_recording
-from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import select_engine
 from tsad.kernels.threads import pair_of_threads
 from tsad.members.registry import register_packed
+from tsad.model.findings import Findings, ScoredPart, result_facts
 from tsad.model.fitted import FittedModel
+from tsad.model.pipeline import Pipeline
 from tsad.persistence.model_file import load_model
 from tsad.persistence.reading import check_plan
 from tsad.scoring.scorer import Scorer, default_batch_rows
@@ -75,7 +75,7 @@ class Workbench:
         self.batch_rows = setup.chunk_rows or default_batch_rows(self._model, self.engine)
         """Kept from task to task, since running out of memory lowers it."""
         self._digest = setup.digest
-        self._checked: set[tuple[object, ...]] = set()
+        self._zones: set[str | None] = set()
 
     @cached_property
     def fitted(self) -> FittedModel:
@@ -83,12 +83,12 @@ class Workbench:
         return self._model.to(self.engine.device)
 
     @contextmanager
-    def scorer(self, rows: float = math.inf) -> Iterator[Scorer]:
+    def pipeline(self, name: str, rows: float = math.inf) -> Iterator[Pipeline]:
         """For about so many rows. On a CPU it scores two passes at once, if they are many and long enough."""
         is_paired = self.engine.device.type == "cpu" and rows > self.batch_rows >= _LEAST_PAIRED_ROWS
         with pair_of_threads() if is_paired and self.fitted.ensemble.is_built_in else nullcontext() as pair:
             scorer = Scorer(self.fitted, self.engine, self.batch_rows, pair)
-            yield scorer
+            yield Pipeline(scorer, self.fitted, self.options.notes, name)
             self.batch_rows = scorer.batch_rows
 
     def perform(self, task: Task, tick: Tick) -> Outcome:
@@ -102,33 +102,21 @@ class Workbench:
         """Files joined into a recording of the model's channels, or of some of them."""
         channels, step = channels or self.fitted.channels, self.fitted.provenance.step
         recording = open_recording(paths, self.options, channels=channels, step=step)
-        self.check(recording)
+        if recording.plan.zone not in self._zones:
+            self._zones.add(recording.plan.zone)
+            check_plan(self.fitted, recording.plan, recording.name)
         return recording
 
-    def check(self, recording: Recording) -> None:
-        """Warn of an unfit sampling step or unit, but not again for each file that has it."""
-        step = recording.plan.step and float(f"{recording.plan.step:.2g}")
-        if (form := (step, *recording.plan.units.items())) not in self._checked:
-            self._checked.add(form)
-            check_plan(self.fitted, recording.plan, recording.name)
-
-    def can_score(self, series: str | None) -> bool:
-        """False of rows whose series is blank. A named series that the model has not seen is refused."""
-        try:
-            self.fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
-        except TsadError:
-            if series != BLANK_SERIES:
-                raise
-            return False
-        return True
-
-    def metadata(self, source: str) -> dict[str, str]:
-        return self._common_metadata | {"source": json.dumps(source)}
-
-    @cached_property
-    def _common_metadata(self) -> dict[str, str]:
-        facts = {"threshold": self.fitted.threshold, "model": self._digest, **self.fitted.timing}
+    def metadata(self, source: str, real_name: str, plan: ReadPlan, findings: Findings) -> dict[str, str]:
+        facts = result_facts(self.fitted, plan, findings) | {
+            "model": self._digest,
+            "source": source,
+            "input": real_name,
+        }
         return {key: json.dumps(value) for key, value in facts.items()}
+
+    def part(self, scored: Scored, file: str) -> ScoredPart:
+        return ScoredPart.of(scored, len(self.fitted.channels), self.fitted.events.merge_gap, file)
 
 
 class Courier(logging.Handler):

@@ -31,8 +31,16 @@ def stream(
         bool, typer.Option("--finish", help="With --state: score the held-back rows when the input ends.")
     ] = False,
     skip_seen: Annotated[
-        bool, typer.Option("--skip-seen", help="With --state: drop first rows that the state has seen.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            "--skip-seen/--no-skip-seen",
+            help="Leave out every row whose time the state has seen, or none. By default, values decide.",
+            show_default=False,
+        ),
+    ] = None,
+    wait: Annotated[
+        int, typer.Option(metavar="N", help="How many rows wait for a late one that is missing before them.")
+    ] = 10,
     low: Annotated[float | None, typer.Option(metavar="X", help="DASRS: the range's low end.")] = None,
     high: Annotated[float | None, typer.Option(metavar="X", help="DASRS: the range's high end.")] = None,
     theta: Annotated[int | None, typer.Option(metavar="N", help="DASRS: levels in the range (7).")] = None,
@@ -59,6 +67,7 @@ def stream(
         model,
         state=state,
         skip_seen=skip_seen,
+        wait=wait,
         events=events,
         dasrs=dasrs,
         device=device,

@@ -3,7 +3,7 @@
 import json
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tsad.alarms.events import Event, EventRules
 from tsad.errors import TsadError
 from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason, Scored
 from tsad.io.files import InputFile, find_files
@@ -21,11 +22,12 @@ from tsad.io.notes import Notes
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Recording, open_recordings
 from tsad.io.result_files import is_result, read_results, result_metadata
+from tsad.model.findings import Findings, ScoredPart
 
-_ROWS = 1 << 18
+_ROWS, _FIRST_ROWS = 1 << 18, 64
 PLACES = ("series", "time", "row")
 """The columns that say which row a result is of. A frame may hold them in its index."""
-_OF_THE_MODEL = ("threshold", "look_ahead", "merge_gap", "min_duration")
+_OF_THE_MODEL = ("threshold", "look_ahead", "merge_gap", "min_duration", "max_gap", "found")
 _NO_GAP = "36500d"
 _RESULT = ("score", "reason", "top_channel")
 _REASONS = {reason.word: int(reason) for reason in Reason if reason}
@@ -59,7 +61,7 @@ class Results:
             else {key: attributes[key] for key in _OF_THE_MODEL if key in attributes}
         )
         """What a Parquet result, or `Scores`, keeps beside its rows."""
-        first = next(self.frames(1), None)
+        first = next(self.frames(_FIRST_ROWS), None)
         if first is None or first.empty:
             raise TsadError(f"{self.name}: there are no rows; score some data first")
         self.columns = tuple(first.columns)
@@ -75,8 +77,11 @@ class Results:
             frames = read_results(self.name, rows)
         else:
             frames = (self._frame[start : start + rows] for start in range(0, len(self._frame), rows))
-        seen = 0
+        seen, before = 0, None
         for frame in frames:
+            if "time" in frame and len(frame):
+                frame = _with_all_times(frame, before)
+                before = frame["time"].iloc[-1]
             placed = "time" in frame or "row" in frame
             yield frame if placed else frame.assign(row=np.arange(seen, seen + len(frame)))
             seen += len(frame)
@@ -88,9 +93,7 @@ class Results:
         return part
 
     def whole(self) -> pd.DataFrame:
-        wanted = [
-            name for name in ("series", self.position, "score", "anomaly", "reason") if name in self.columns
-        ]
+        wanted = [name for name in ("series", self.position, "anomaly", *_RESULT) if name in self.columns]
         return pd.concat([frame[wanted] for frame in self.frames()], ignore_index=True)
 
     def flags(self, frame: pd.DataFrame, threshold: float | None) -> np.ndarray | None:
@@ -114,11 +117,15 @@ class Results:
         return frame["anomaly"].to_numpy(bool)
 
     def _withdrawn(self, frame: pd.DataFrame) -> np.ndarray:
-        """The rows that passed the model's threshold and have no reason, if that threshold is known."""
-        level = self._stored_threshold(frame)
-        if level is None or "reason" not in frame:
+        """The rows that passed the model's threshold and have no reason. They blame no channel."""
+        if "reason" not in frame:
             return np.zeros(len(frame), bool)
-        return (frame["score"].to_numpy(float) > level) & (_reasons(frame) == Reason.NONE)
+        level = self._stored_threshold(frame)
+        if level is None and not self.fleet:
+            level = self._apparent_threshold
+        is_over = frame["score"].to_numpy(float) > (np.inf if level is None else level)
+        is_blameless = frame["top_channel"].isna().to_numpy() if "top_channel" in frame else False
+        return (is_over | is_blameless) & (_reasons(frame) == Reason.NONE)
 
     def _stored_threshold(self, frame: pd.DataFrame) -> float | np.ndarray | None:
         level = self.stored.get("threshold")
@@ -134,6 +141,14 @@ class Results:
         lowest, highest = np.array(ends, float).T
         return float(np.fmin(np.fmin.reduce(lowest), np.fmax.reduce(highest)))
 
+    @property
+    def _stored_gap(self) -> str | None:
+        return f"{gap:.9f}s" if (gap := self.stored.get("max_gap")) else None
+
+    def event_rules(self) -> EventRules:
+        """The model's, where the result knows them."""
+        return EventRules(**{key: self.stored[key] for key in EventRules.model_fields if key in self.stored})
+
     def as_recording(self, table: Any, channels: tuple[str, ...], options: ReadOptions) -> Recording:
         """Open a table with our `series` and position, so that it is ordered and cut as the data was."""
         timed = self.position == "time"
@@ -142,7 +157,7 @@ class Results:
             time_format=None if self.has_dates else "number",
             series="series" if self.fleet else None,
             columns=channels,
-            max_gap=options.max_gap if timed else _NO_GAP,
+            max_gap=options.max_gap or self._stored_gap if timed else _NO_GAP,
             label=options.label,
             labels=options.labels,
             exclude=options.exclude,
@@ -162,7 +177,8 @@ class OrderedResults:
 
     def __init__(self, results: Results, threshold: float | None, options: ReadOptions) -> None:
         self._results, self._threshold, self._options = results, threshold, options
-        self._codes: dict[str, int] = {}
+        self._found = results.stored.get("found") if threshold is None and not options.max_gap else None
+        self._codes = {name: code for code, name in enumerate(self._found["channels"] if self._found else ())}
 
     def __enter__(self) -> "OrderedResults":
         self._folder = tempfile.TemporaryDirectory(prefix="tsad-")
@@ -186,6 +202,17 @@ class OrderedResults:
     @property
     def step(self) -> float | None:
         return self._recording.plan.step if self._results.position == "time" else None
+
+    def findings(self, merge_gap: int, each: Callable[[Scored], None] = lambda _: None) -> Findings:
+        """From one pass over the rows, which `each` sees too. Events that were saved with them tell more."""
+        findings = replace(Findings.of(self._recording.plan), time_type=self._results.position_type)
+        for scored in self:
+            each(scored)
+            findings.add(ScoredPart.of(scored, len(self._codes), merge_gap))
+        found, is_as_saved = self._found, merge_gap >= self._results.event_rules().merge_gap
+        if found and is_as_saved and (found["rows"], found["flagged"]) == (findings.rows, findings.flagged):
+            findings.events = list(map(Event.from_plain, found["events"]))
+        return findings
 
     def __iter__(self) -> Iterator[Scored]:
         for chunk in self._recording.chunks():
@@ -232,6 +259,14 @@ def archive_files(scores: Any) -> list[InputFile] | None:
     if files := [file for file in find_files(scores) if is_result(file.path)]:
         return files
     raise TsadError(f"{scores} holds no results; give the --out of `tsad score` or `tsad detect`")
+
+
+def _with_all_times(frame: pd.DataFrame, before: Any) -> pd.DataFrame:
+    """A row with no time is ordered as it was in its recording: behind the row before."""
+    if not frame["time"].hasnans:
+        return frame
+    times = frame["time"].ffill()
+    return frame.assign(time=times.bfill() if before is None else times.fillna(before))
 
 
 def _reasons(frame: pd.DataFrame) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Reason(IntEnum):
-    """Why a row is flagged. `MISSING` is a notice, and flags nothing. Saved files hold these numbers."""
+    """Why a row is flagged. `NOTICES` flag nothing. Saved files hold these numbers."""
 
     NONE = 0
     MISSING = 1
@@ -20,6 +20,7 @@ class Reason(IntEnum):
     CONSTANT_MOVED = 6
     UNKNOWN_STATE = 7
     LASTING = 8
+    SILENT = 9
 
     @property
     def word(self) -> str | None:
@@ -27,6 +28,8 @@ class Reason(IntEnum):
         return self.name.lower() if self else None
 
 
+NOTICES = (Reason.MISSING, Reason.SILENT)
+"""The reasons of events that are no alarms. `SILENT` is never that of a row."""
 UNDER_THRESHOLD = (Reason.MEMBER, Reason.LASTING)
 """The reasons of rows that the scores flag, though the threshold would not."""
 OF_VALUES = (Reason.OUT_OF_RANGE, Reason.STUCK, Reason.CONSTANT_MOVED, Reason.UNKNOWN_STATE)
@@ -62,7 +65,9 @@ class Chunk:
     zone: str | None = None
     """The source's time zone, if `time` is UTC."""
     stretch: str = ""
-    """In a job, the name by which all workers know the stretch."""
+    """Tells it from the series' other stretches. In a job, all workers know it by this name."""
+    untimed: np.ndarray | None = None
+    """True of rows that had no time. They are blank, and `time` only keeps them behind the row before."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -81,6 +86,7 @@ class Chunk:
             None if self.origin is None else self.origin + start,
             self.zone,
             self.stretch,
+            None if self.untimed is None else self.untimed[part],
         )
 
     @property
@@ -136,4 +142,13 @@ def join(parts: Sequence[Chunk]) -> Chunk:
         first.origin,
         first.zone,
         first.stretch,
+        untimed_rows(parts),
     )
+
+
+def untimed_rows(parts: Sequence[Chunk]) -> np.ndarray | None:
+    """Which of the chunks' rows had no time; None if all had one."""
+    if all(part.untimed is None for part in parts):
+        return None
+    masks = [np.zeros(len(part), bool) if part.untimed is None else part.untimed for part in parts]
+    return np.concatenate(masks)

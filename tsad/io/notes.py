@@ -47,6 +47,8 @@ class Tally:
     longest_gap: float = 0.0
     duplicates: int = 0
     out_of_order: int = 0
+    too_late: int = 0
+    set_back: int = 0
     repeated_hours: int = 0
     untimed: int = 0
     skipped: int = 0
@@ -91,12 +93,14 @@ _MESSAGES = {
     "unreadable": (logging.WARNING, "read text as missing in {values}, such as {example}"),
     "ragged": (logging.WARNING, "found too few or too many fields in {rows}, such as {example}"),
     "broken": (logging.WARNING, "skipped {rows} of broken JSON, such as {example}"),
-    "untimed": (logging.WARNING, "gave the time of the row before to {rows} with none, first {example}"),
+    "untimed": (logging.WARNING, "left out the readings of {rows} with no time, first {example}"),
     "skipped": (logging.WARNING, "skipped {rows} of totals or remarks, such as {example}"),
     "empty": (logging.WARNING, "skipped {rows} with neither a time nor readings, first at {example}"),
     "invalid": (logging.WARNING, "read {values} marked invalid as missing; {example}"),
     "overloads": (logging.WARNING, "read {values} beyond any measurement as missing, such as {example}"),
     "out_of_order": (logging.WARNING, "put {rows} back in time order, first {example}"),
+    "too_late": (logging.WARNING, "left {rows} unscored that came too late, first {example}; see --wait"),
+    "set_back": (logging.WARNING, "the clock was set back at {example}, which starts a new stretch"),
     "duplicates": (logging.INFO, "kept {rows} with the same time as another, in file order"),
     "repeated_hours": (logging.INFO, "the clock goes back an hour {example}; both hours are kept, in order"),
 }

@@ -20,10 +20,13 @@ _SHOWN_ONLY_IF_SET = ("inputs",)
 
 @dataclass(frozen=True)
 class Hints:
-    """How a model's training data was written. Unlike options, hints never make a file fail."""
+    """How a model's training data was written."""
 
     options: dict[str, Any] = field(default_factory=dict)
+    """Unlike given options, these never make a file fail."""
     step: float | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    """Data is brought to this step and these units, or else refused."""
 
 
 @dataclass(frozen=True, repr=False)

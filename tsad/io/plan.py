@@ -18,6 +18,8 @@ class ReadPlan:
     """Whether `Chunk.time` holds datetimes or plain numbers, if anything."""
     step: float | None = None
     """Seconds from one row to the next, or the clock's own units if it is a plain number."""
+    max_gap: float | None = None
+    """The longest pause within a stretch, in seconds for dates and else as `Chunk.time` counts."""
     zone: str | None = None
     """The zone in which to show times. If there is one, `Chunk.time` is UTC."""
     fleet: bool = False

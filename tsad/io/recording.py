@@ -5,16 +5,15 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
-from tsad.io.durations import describe_seconds, to_seconds
+from tsad.io.durations import to_seconds
 from tsad.io.files import InputFile as InputFile
 from tsad.io.files import PathLike
 from tsad.io.files import find_files as find_files
@@ -22,10 +21,10 @@ from tsad.io.formats.columnar import ParquetSource
 from tsad.io.notes import Tally
 from tsad.io.options import Periods, ReadOptions
 from tsad.io.plan import ReadPlan as ReadPlan
-from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows, Stage, pushed
+from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows
+from tsad.io.stages.chunker import Chunker, Timing
+from tsad.io.stages.conform import grid_for, other_step, unit_factors
 from tsad.io.stages.order import Ordering, Sorter, to_utc
-from tsad.io.stages.resample import MAX_GROWTH, Resampler
-from tsad.io.stages.stretches import Cutter
 from tsad.io.tables.keys import Interleaved
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
@@ -34,24 +33,12 @@ from tsad.io.tables.widening import widened
 from tsad.io.time.cadence import FEW_STEPS, LONG_GAP_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import is_missing
 from tsad.io.time.dates import AmbiguousDates, decide_order
-from tsad.io.time.periods import Calendar, Dial, Marker, Spans
+from tsad.io.time.periods import Calendar, Dial, Spans
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
 """A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series,
 and a 3-D array is a list of tables.
 """
-
-
-class Timing(NamedTuple):
-    """How a recording's rows are cut into stretches. Lengths are in seconds."""
-
-    long_gap: float
-    unit: float
-    """Of the clock."""
-    grid: float | None
-    calendar: Calendar
-    zone: str | None
-    """As chunks have it. Seconds since 1970 are UTC, though they are shown without a zone."""
 
 
 class Recording:
@@ -60,7 +47,14 @@ class Recording:
     It holds no file open, and can be pickled.
     """
 
-    def __init__(self, readers: Sequence[Reader], options: ReadOptions, step: float | None) -> None:
+    def __init__(
+        self,
+        readers: Sequence[Reader],
+        options: ReadOptions,
+        step: float | None,
+        cadence: Cadence | None = None,
+    ) -> None:
+        """A stream gives the `cadence` of all its rows so far, of which the readers have only the latest."""
         self._readers = readers = sorted(readers, key=lambda reader: reader.cadence.start)
         self._options = options
         self._part: Mapping[int, range] | None = None
@@ -75,9 +69,16 @@ class Recording:
         self._zone = options.zone or self._clock.zone if self._clock and self._clock.has_dates else None
         self._dial = Dial(self.name, self._clock, self._zone, options.date_order)
         self._calendar = Calendar.of(options, self._dial)
-        self._cadence = self._kept_cadence()
+        self._cadence = cadence or self._kept_cadence()
         self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
-        self._grid = self._checked_grid()
+        self._grid = grid_for(self.name, self._clock, self._cadence, options)
+        self._check_steps()
+        self._units = {name: options.hints.units.get(name, unit) for name, unit in _units_of(first).items()}
+        wanted, channels = self._units | options.hints.units, tuple(first.layout.channels)
+        self._factors = [
+            unit_factors(reader.source.name, channels, _units_of(reader), wanted, options.notes)
+            for reader in readers
+        ]
         self._long_gap = max(
             self._cadence.long_gap(None if self._grid else step), LONG_GAP_STEPS * 1.001 * (self._grid or 0)
         )
@@ -131,28 +132,20 @@ class Recording:
         if rows < 1:
             raise TsadError(f"--chunk-rows must be at least 1, not {rows}")
         tally = Tally()
-        numbering: Counter[int] | None = None if self.plan.own_rows else Counter()
-        sorter = partial(Sorter, self._ordering(tally))
-        parts: Iterator[Rows] = chain.from_iterable(
-            self._readers[number].rows(number, tally) for number in self._part or range(len(self._readers))
+        sorter = partial(Sorter, self.ordering(tally))
+        parts: Iterator[Rows] = (
+            self.converted(part, number)
+            for number in self._part or range(len(self._readers))
+            for part in self._readers[number].rows(number, tally)
         )
         if tables := [reader.layout.long for reader in self._readers if reader.layout.long]:
             parts = widened(parts, tables, len(self.plan.channels), sorter, tally)
-        lines: dict[str | None, tuple[list[Stage], Cutter]] = {}
+        numbering: Counter[int] | None = None if self.plan.own_rows else Counter()
+        is_ordered = tables or self._clock is None
+        chunker = Chunker(self.timing, None if is_ordered else sorter, self.name, tally, rows, numbering)
         for part in parts:
-            if part.series not in lines:
-                stages: list[Stage] = [] if tables or self._clock is None else [sorter()]
-                stages.append(Marker(self._calendar))
-                if self._grid:
-                    stages.append(Resampler(self._grid / self._unit, self._long_gap / self._unit, self.name))
-                cutter = Cutter(self._long_gap, self._unit, self.timing.zone, numbering, tally)
-                lines[part.series] = stages, cutter
-            stages, cutter = lines[part.series]
-            for ready in pushed(stages, [part]):
-                yield from cutter.cut(ready, rows)
-        for stages, cutter in lines.values():
-            for ready in pushed(stages, [], finish=True):
-                yield from cutter.cut(ready, rows)
+            yield from chunker.push(part)
+        yield from chunker.finish()
         self.tally = tally
         if self._part is None:
             tally.report(self.name, self._options.notes)
@@ -160,6 +153,14 @@ class Recording:
             flags = "--series COL" if tables else "--series COL or --tag COL"
             message = f"many rows share a time; if they are of several assets, pass {flags}"
             self._options.notes.report(self.name, "mixed", message)
+
+    def converted(self, rows: Rows, source: int = 0) -> Rows:
+        """A reader's rows in the model's units, or else in those of the first file."""
+        if (factors := self._factors[source]) is None:
+            return rows
+        if (long := self._readers[source].layout.long) is not None:  # its rows are readings of one channel
+            factors = factors[[long.places[rows.tag]]] if rows.tag in long.places else np.ones(1)
+        return rows.but(values=rows.values * factors)
 
     def _kept_cadence(self) -> Cadence:
         """How often rows come between --from and --to; in the first file that has enough of them to tell."""
@@ -179,7 +180,7 @@ class Recording:
             time = to_utc(time, self._options.zone, np.zeros(len(time), bool))
         return ~is_missing(time) & self._calendar.keeps(time)
 
-    def _ordering(self, tally: Tally) -> Ordering:
+    def ordering(self, tally: Tally) -> Ordering:
         clock = self._clock
         return Ordering(
             tally,
@@ -195,20 +196,18 @@ class Recording:
         file = f" of {self._readers[place >> SOURCE_SHIFT].source.name}" if self._readers[1:] else ""
         return f"row {place & ROW_MASK:,}{file}"
 
-    def _checked_grid(self) -> float | None:
-        if self._options.resample is None:
+    def _check_steps(self) -> None:
+        """Joined files must all have the model's step, unless they are resampled to it."""
+        for reader in self._readers[1:]:
+            cadence, expected = reader.cadence, self._options.hints.step
+            if not self._grid and cadence.steps >= FEW_STEPS and cadence.is_unlike(expected):
+                remedy = "score it without --continuous"
+                raise other_step(reader.source.name, cadence.step or 0, expected or 0, remedy)
+
+    def _max_gap(self) -> float | None:
+        if self._clock is None or np.isinf(self._long_gap):
             return None
-        if self._clock is None:
-            raise TsadError(
-                f"{self.name}: --resample needs a time column, and none was found; name it with --time"
-            )
-        grid, step = to_seconds(self._options.resample, "--resample"), self._cadence.step
-        if step is not None and step > MAX_GROWTH * grid * 1.001:
-            raise TsadError(
-                f"{self.name}: --resample {self._options.resample} would make {step / grid:,.0f} rows "
-                f"of each one; choose a step nearer to the data's {describe_seconds(step)}"
-            )
-        return grid
+        return self._long_gap if self._clock.has_dates else self._long_gap / self._unit
 
     def _plan(self) -> ReadPlan:
         first, clock, options = self._readers[0], self._clock, self._options
@@ -228,6 +227,7 @@ class Recording:
             time_column=",".join(source.columns[index] for index in clock.columns) if clock else None,
             clock=None if clock is None else "dates" if clock.has_dates else "number",
             step=self._grid or self._cadence.step,
+            max_gap=self._max_gap(),
             zone=self._zone,
             fleet=first.series is not None,
             series=first.series,
@@ -238,12 +238,16 @@ class Recording:
             dialect=dialect,
             inputs=layout.inputs,
             date_order=_known_date_order(self._readers),
-            units={
-                name: unit
-                for name, index in layout.channels.items()
-                if (unit := layout.styles[index].unit or source.units.get(index))
-            },
+            units=self._units,
         )
+
+
+def _units_of(reader: Reader) -> dict[str, str]:
+    layout, source = reader.layout, reader.source
+    stated = {
+        name: layout.styles[index].unit or source.units.get(index) for name, index in layout.channels.items()
+    }
+    return {name: unit for name, unit in stated.items() if unit}
 
 
 def open_recordings(

@@ -98,7 +98,7 @@ def _csv_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
                 if pd.api.types.is_numeric_dtype(frame["time"]):
                     frame["time"] = frame["time"].astype(float)
                 else:
-                    zone = zone or pd.Timestamp(frame["time"].iloc[0]).tz
+                    zone = zone or pd.Timestamp(frame["time"].bfill().iloc[0]).tz
                     time = pd.to_datetime(frame["time"], format="ISO8601", utc=zone is not None).dt.as_unit(
                         "ns"
                     )

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.io.arrays import concatenated
-from tsad.io.chunk import Reason, Scored
+from tsad.io.chunk import Reason, Scored, untimed_rows
 from tsad.io.plan import ReadPlan
 from tsad.io.result_files import MARKER
 from tsad.io.rows import SOURCE_SHIFT
@@ -51,6 +51,7 @@ def parquet_bytes(table: pa.Table, schema: pa.Schema) -> memoryview:
     file = pa.BufferOutputStream()
     with coded_writer(file, schema) as writer:
         writer.write_table(table)
+        describe(writer, schema)
     return memoryview(file.getvalue())
 
 
@@ -85,7 +86,7 @@ def sorted_table(parts: list[Scored], schema: pa.Schema, wanted: Columns) -> tup
     position = [chunk.time if is_timed and chunk.time is not None else chunk.rows for chunk in chunks]
     top = concatenated([part.top_channel for part in parts], dtype=np.int32)
     columns = [
-        pa.array(concatenated(position)),
+        pa.array(concatenated(position), mask=untimed_rows(chunks)),
         _numbers(concatenated([part.score for part in parts], dtype=float)),
         pa.array(concatenated([part.anomaly for part in parts], dtype=np.int8)),
         _words(top, top >= 0, wanted.names),
@@ -108,12 +109,12 @@ def sorted_table(parts: list[Scored], schema: pa.Schema, wanted: Columns) -> tup
 
 
 def coded_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
-    """Takes the tables of `sorted_table`, and writes a file that readers take to have `schema`.
+    """Takes the tables of `sorted_table`. Call `describe` before it is closed.
 
     Parquet stores text as codes too, so spelling each row's words out only to look them up again is waste.
     """
     words = [field.name for field in schema if field.type == pa.string()]
-    writer = pq.ParquetWriter(
+    return pq.ParquetWriter(
         file,
         _coded(schema),
         store_schema=False,
@@ -123,8 +124,11 @@ def coded_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
         compression={name: "none" if name in _SELDOM_ALIKE else "snappy" for name in schema.names},
         write_statistics=[name for name in schema.names if name not in ("top_channel", "reason")],
     )
+
+
+def describe(writer: pq.ParquetWriter, schema: pa.Schema) -> None:
+    """Make readers take the file of a `coded_writer` to have this schema, and its metadata."""
     writer.add_key_value_metadata({**schema.metadata, b"ARROW:schema": base64.b64encode(schema.serialize())})
-    return writer
 
 
 def _coded(schema: pa.Schema) -> pa.Schema:

@@ -14,7 +14,15 @@ import pyarrow.parquet as pq
 from tsad.io.chunk import Scored
 from tsad.io.output import PathLike, atomic, table_format, write_tables
 from tsad.io.plan import ReadPlan
-from tsad.io.result_tables import Columns, coded_writer, marked, parquet_bytes, result_schema, sorted_table
+from tsad.io.result_tables import (
+    Columns,
+    coded_writer,
+    describe,
+    marked,
+    parquet_bytes,
+    result_schema,
+    sorted_table,
+)
 
 _GROUP_ROWS = 1 << 18
 """Rows held in memory at once, both for a Parquet row group and for sorting."""
@@ -68,6 +76,10 @@ class ResultWriter:
         if self._pending_rows >= _GROUP_ROWS:
             self._flush()
 
+    def add_metadata(self, metadata: dict[str, str]) -> None:
+        """Keep what is known only once all rows are written."""
+        self._schema = self._schema.with_metadata({**self._schema.metadata, **metadata})
+
     def _flush(self) -> None:
         if self._draft is None:
             self._folder = self._cleanup.enter_context(_scratch(self._temporary.parent))
@@ -94,6 +106,7 @@ class ResultWriter:
             self._write_whole(sorted_table(self._pending, self._schema, self._columns)[0])
             return
         self._flush()
+        describe(self._draft, self._schema)
         self._draft.close()
         self._draft_file.close()
         if self._in_order and self._kind == "parquet":

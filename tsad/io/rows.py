@@ -18,7 +18,7 @@ ROW_MASK = (1 << SOURCE_SHIFT) - 1
 BLANK_SERIES = "(none)"
 """The series of the rows in a fleet that name none."""
 
-_ARRAYS = ("values", "place", "time", "rank", "label", "running")
+_ARRAYS = ("values", "place", "time", "rank", "label", "running", "untimed")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Rows:
     tag: str | None = None
     inputs: Sequence[int] = ()
     """The columns of `values` that may hold states, which cannot be averaged."""
+    untimed: np.ndarray | None = None
+    """True of blank rows that had no time of their own."""
+    set_back: bool = False
+    """Whether a stream's clock was set back just before them."""
 
     def __len__(self) -> int:
         return len(self.place)
@@ -45,15 +49,11 @@ class Rows:
     def __getitem__(self, part: Any) -> "Rows":
         return self._each(itemgetter(part))
 
-    def last(self) -> "Rows":
-        """A copy of the last row, which lets go of the others."""
-        return self._each(lambda array: array[-1:].copy())
-
     def _each(self, change: Callable[[np.ndarray], np.ndarray]) -> "Rows":
-        others = self.time, self.rank, self.label, self.running
-        time, rank, label, running = [None if array is None else change(array) for array in others]
+        others = self.time, self.rank, self.label, self.running, self.untimed
+        time, rank, label, running, untimed = [None if array is None else change(array) for array in others]
         values, place = change(self.values), change(self.place)
-        return Rows(values, place, time, rank, label, running, self.series, self.tag, self.inputs)
+        return Rows(values, place, time, rank, label, running, self.series, self.tag, self.inputs, untimed)
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -77,6 +77,10 @@ def joined(parts: Sequence[Rows]) -> Rows:
         return parts[0]
     if any(part.rank is not None for part in parts):
         parts = [part.but(rank=part.ranks) for part in parts]
+    if any(part.untimed is not None for part in parts):
+        parts = [
+            part.but(untimed=np.zeros(len(part), bool)) if part.untimed is None else part for part in parts
+        ]
     return parts[-1].but(
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays}
     )
@@ -99,6 +103,11 @@ class Stage(Protocol):
     def push(self, rows: Rows) -> list[Rows]: ...
 
     def finish(self) -> list[Rows]: ...
+
+    def state(self) -> dict[str, Any]:
+        """All that later rows depend on, as JSON values and arrays."""
+
+    def restore(self, state: dict[str, Any]) -> None: ...
 
 
 def pushed(stages: Sequence[Stage], parts: list[Rows], finish: bool = False) -> list[Rows]:

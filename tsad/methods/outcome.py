@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.events import close_together
+from tsad.alarms.events import events_in
+from tsad.io.chunk import Chunk, Scored
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,8 @@ def flagged_runs(
     score: np.ndarray, anomaly: np.ndarray, top_channel: np.ndarray, starts: np.ndarray, merge_gap: int = 0
 ) -> pd.DataFrame:
     """Findings made of the flagged rows of a stretch that lie close together, each known by its peak."""
-    found = []
-    for first, stop in pairwise(starts):
-        for rows in close_together(anomaly[first:stop], merge_gap):
-            start, end = first + rows[0], first + rows[-1] + 1
-            peak = start + np.nanargmax(score[start:end])
-            found.append((start, end, score[peak], top_channel[peak]))
+    whole = Scored(Chunk(score, np.arange(len(score))), score, anomaly, top_channel)
+    stretches = (whole.part(slice(*ends), whole.chunk[slice(*ends)]) for ends in pairwise(starts))
+    events = (event for stretch in stretches for event in events_in(stretch, 0, merge_gap))
+    found = [(each.start, each.end + 1, each.score, top_channel[each.peak]) for each in events]
     return pd.DataFrame(np.array(found, [("start", int), ("end", int), ("score", float), ("channel", int)]))

@@ -4,16 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from tsad.errors import log
-from tsad.io.durations import describe_seconds
 from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.tables.sentinels import channel_of
-from tsad.io.text.units import conversion
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.wall_clock import is_bare_offset
-
-_STEP_TOLERANCE = 1.2
 
 
 def remembered(options: ReadOptions, plan: ReadPlan) -> Provenance:
@@ -49,33 +45,17 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
         if str(merged[key]) in ("none", "['none']"):
             del merged[key]
     hints: dict[str, Any] = {key: value for key, value in fitted.provenance.hints.items() if key not in given}
-    options = ReadOptions.of(**merged).but(hints=Hints(hints, fitted.provenance.step))
+    options = ReadOptions.of(**merged).but(
+        hints=Hints(hints, fitted.provenance.step, fitted.provenance.units)
+    )
     learnt = filter(channel_of, fitted.provenance.reading.get("missing", ()))
     return options.with_missing(learnt) if options.missing else options
 
 
 def check_plan(fitted: FittedModel, plan: ReadPlan, name: str, *, to_learn: bool = False) -> None:
-    """Warn if a recording has other units, another offset or another pace than the training rows had."""
-    _check_units(fitted.provenance.units, plan.units, name)
+    """Warn if a recording's time of day may not be counted as that of the training rows was."""
     if not to_learn and not fitted.provenance.zone_given:
         _check_zone(fitted.ensemble.preparation.channels, plan.zone, name)
-    ours, theirs = fitted.provenance.step, plan.step
-    if ours and theirs and not 1 / _STEP_TOLERANCE < theirs / ours < _STEP_TOLERANCE:
-        remedy = f"use --resample {describe_seconds(ours)}" if theirs < ours else "train at this step"
-        log.warning(
-            f"{name}: its sampling step is {describe_seconds(theirs)}, but the model's is "
-            f"{describe_seconds(ours)}, so its scores mean little; {remedy}"
-        )
-
-
-def _check_units(ours: dict[str, str], theirs: dict[str, str], name: str) -> None:
-    shared = (channel for channel in ours if channel in theirs)
-    if changed := [channel for channel in shared if conversion(theirs[channel], ours[channel]) != 1]:
-        first, more = changed[0], f" (and {len(changed) - 1:,} more differ)" * (len(changed) > 1)
-        log.warning(
-            f"{name}: channel {first!r} is in {theirs[first]}, but the model learnt it in {ours[first]}"
-            f"{more}, so its scores mean little; export it in {ours[first]}"
-        )
 
 
 def _check_zone(channels: Channels, theirs: str | None, name: str) -> None:

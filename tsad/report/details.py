@@ -124,7 +124,7 @@ class Detail:
         during = np.flatnonzero(self.during(places(chunk)))
         rows = during[(during >= kept.start) & (during < kept.stop)]
         flagged = rows[flags_by_kind(scored)[self.event.is_notice][rows]]
-        attribution = event_of(scored, flagged if len(flagged) else rows, len(channels), 0).attribution
+        attribution = event_of(scored, flagged if len(flagged) else rows, len(channels)).attribution
         self.causes = causes(attribution, channels) or self.causes
         likeliest = sorted(explainer.channels.scored, key=lambda each: -attribution[each])
         names = self._shown(channels, [channels[each] for each in likeliest])

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tsad.alarms.events import MERGE_GAP, Event, EventFinder, causes, places
+from tsad.alarms.builder import whole_events
+from tsad.alarms.events import Event, causes, places
 from tsad.evaluation.results import OrderedResults, Results
 from tsad.io.chunk import Scored
 from tsad.report.axis import Axis
@@ -61,14 +62,15 @@ class Survey:
     def of(
         cls, results: Results, ordered: OrderedResults, threshold: float | dict[str, float] | None
     ) -> "Survey":
-        finder = EventFinder(len(ordered.channels), results.stored.get("merge_gap", MERGE_GAP))
         extents: dict[str | None, Extent] = {}
-        for scored in ordered:
+
+        def measure(scored: Scored) -> None:
             first = places(scored.chunk)[0]
             extents.setdefault(scored.chunk.series, Extent(first, first)).add(scored)
-            finder.add(scored)
+
+        rules = results.event_rules()
+        kept = whole_events(ordered.findings(rules.merge_gap, measure).events, rules)
         origin = min(extent.first for extent in extents.values())
-        kept = [each for each in finder.events if each.rows >= results.stored.get("min_duration", 1)]
         return cls(
             Axis(results.position, results.has_dates, results.zone, ordered.step, origin),
             dict(sorted(extents.items(), key=lambda item: (not item[1].flagged, -item[1].peak))),

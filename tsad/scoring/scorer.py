@@ -21,6 +21,10 @@ _FEWEST_JOINED = 4  # a span waits for others if a batch holds this many like it
 _MOST_BEGUN = 3  # passes, of which one waits so that neither thread of a pair has to
 
 
+class CardFull(TsadError):
+    """Not even the smallest batch fits on a card."""
+
+
 class Scorable(Protocol):
     """What the loop needs of a model."""
 
@@ -339,8 +343,8 @@ class Scorer:
 
     def _out_of_memory(self, rows: int) -> TsadError:
         device = self._engine.device
-        remedy = "free some, or use --device cpu" if device.type == "cuda" else "free some"
-        return TsadError(f"{device} is out of memory even for {rows} rows at once; {remedy}")
+        problem = f"{device} is out of memory even for {rows} rows at once; free some"
+        return CardFull(f"{problem}, or use --device cpu") if device.type == "cuda" else TsadError(problem)
 
 
 def default_batch_rows(fitted: Scorable, engine: Engine) -> int:

@@ -13,9 +13,10 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
+from tsad.alarms.builder import Change
 from tsad.alarms.events import causes, written
 from tsad.errors import TsadError, writing
-from tsad.stream.watch import Change
+from tsad.io.chunk import Reason
 
 Entry = dict[str, Any]
 
@@ -25,7 +26,8 @@ _OPENING = b'{"event": "'
 def entry_of(change: Change, channels: Sequence[str], time_type: Any) -> Entry:
     event, shares = change.event, causes(change.event.attribution, channels)
     time, start, end, peak = written([change.at, event.start, event.end, event.peak], time_type)
-    names = ["notice" if event.is_notice else "alarm", event.series, start]
+    kind = "silent" if event.reason is Reason.SILENT else "notice" if event.is_notice else "alarm"
+    names = [kind, event.series, start]
     entry = {
         "event": "open" if change.ending is None else "clear",
         "id": "/".join(str(name) for name in names if name is not None),

@@ -1,193 +1,252 @@
-"""From rows as they come to chunks, cut as they would be in a file."""
+"""Reading a stream's rows as a file's are read, and learning from them how they are to be timed."""
 
-import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from math import inf
 from typing import Any, Self
 
 import numpy as np
 
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk
-from tsad.io.notes import Notes, Tally
+from tsad.io.notes import FEW_LOST_ROWS, Notes, Tally
 from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
 from tsad.io.rows import Rows
 from tsad.io.source import Block, Source
+from tsad.io.stages.chunker import Timing
+from tsad.io.stages.conform import other_step
+from tsad.io.stages.live_order import Patience
+from tsad.io.stages.order import Ordering
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
 from tsad.io.tables.paired_columns import StackedSource
 from tsad.io.tables.reader import Progress, Reader
-from tsad.io.time.cadence import LONG_GAP_STEPS, Cadence, seconds_per_unit
+from tsad.io.time.cadence import FEW_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import Clock
-from tsad.stream.line import Line, Pace, Rules
-from tsad.stream.seen import Replay, preceding
+from tsad.io.time.periods import Calendar, Dial
+from tsad.model.live import LivePipeline, Output
+from tsad.stream.repeats import Pace, Repeats
+from tsad.stream.seen import preceding
 
-FEW_ROWS = 20
-"""Fewer do not show how often rows come."""
-_STEPS_KEPT = 200
+_NAME = "the stream"
+_PAUSES_KEPT = 200
+_ROWS_A_LOST_LINE = 100
+"""A feed may garble one line in so many for ever."""
+_LEAST_HOLE = 1.5  # steps
 _DAY = 86_400
 _PLAN_FIELDS = ("channels", "clock", "zone", "fleet")
 
 
 @dataclass
-class Memory:
-    """What a feed has seen. It is what a restart needs."""
+class FeedState:
+    """What the first rows settled, and how far the feed has come."""
 
     plan: ReadPlan | None = None
-    timing: Pace | None = None
-    """For a stream that is ended before another row comes."""
+    timing: list[Any] | None = None
+    """The long gap, unit, grid and zone, for a stream that is ended before another row comes."""
     date_order: str | None = None
     rows: int = 0
     time: Any = None
-    steps: list[float] = field(default_factory=list)
-    """The first pauses between rows, in seconds, which say what a long gap is where no model does."""
-    lines: dict[str | None, Line] = field(default_factory=dict)
+    first_pauses: list[float] = field(default_factory=list)
+    """Between a series' rows, in seconds. They give the step, as a file's first rows do."""
+    last_pauses: list[float] = field(default_factory=list)
 
     def plain(self) -> dict[str, Any]:
-        """As a state file can hold it."""
-        plan = {name: getattr(self.plan, name) for name in _PLAN_FIELDS}
-        lines = [[series, line.plain()] for series, line in self.lines.items()]
-        return vars(self) | {"plan": plan, "lines": lines}
+        return vars(self) | {"plan": {name: getattr(self.plan, name) for name in _PLAN_FIELDS}}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         plan = ReadPlan(**plain["plan"] | {"channels": tuple(plain["plan"]["channels"])})
-        lines = {series: Line.from_plain(line) for series, line in plain["lines"]}
-        return replace(cls(**plain), plan=plan, timing=Pace(*plain["timing"]), lines=lines)
+        return replace(cls(**plain), plan=plan)
 
 
 class Feed:
-    """Reads rows as a file's are read, and hands each series' to its line."""
+    """The first stage of a stream. Rows that it refuses leave the stream as it was."""
 
     def __init__(
-        self, memory: Memory, options: ReadOptions, channels: Sequence[str] | None, step: float | None
+        self,
+        pipeline: LivePipeline,
+        options: ReadOptions,
+        channels: Sequence[str] | None,
+        *,
+        skip_seen: bool | None,
+        wait: int,
     ) -> None:
         if channels is None:
             options.refuse_inputs()
-        self.memory = memory
-        self.tally = Tally()
-        self._options, self._channels, self._step = options, channels, step
+        self.settled, self.tally = FeedState(), Tally()
+        self._pipeline, self._options, self._channels, self._wait = pipeline, options, channels, wait
         self._notes = Notes()
-        self._replays: dict[str | None, Replay] = {}
-        self._rules: Rules | None = None
-        self._skips_seen = False
-        self._rows_read = memory.rows
-        """Where messages count from: with --skip-seen, the start of a feed that may repeat every row."""
+        self._repeats = Repeats(skip_seen, self._notes)
+        self._progress = Progress(self.tally, is_endless=True)
+        """Of this run of the feed, which may repeat the rows of an earlier one."""
+        self._first_place = self._untimed = 0
+        self._ordering = Ordering(
+            Tally(), _NAME, lambda place: f"row {place:,}", False, options.zone, False, 0
+        )
+        self._patience = Patience(inf, wait)
+        self._timed_as: list[Any] | None = None
 
-    def skip_seen(self) -> None:
-        """Drop each series' next rows until they are past those that the memory holds."""
-        self._skips_seen, self._rows_read = True, 0
-        lines = self.memory.lines.items()
-        self._replays = {series: Replay(line.seen) for series, line in lines if line.seen.count}
-        if self.memory.plan is not None and self.memory.plan.clock is None:
-            self.memory.rows = 0
+    def state(self) -> dict[str, Any]:
+        return {"settled": self.settled.plain(), "seen": self._repeats.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.settled = settled = FeedState.from_plain(state["settled"])
+        self._repeats.restore(state["seen"])
+        self._progress.last_time = settled.time
+        assert settled.plan is not None
+        assert settled.timing is not None
+        clock = settled.plan.clock and Clock((0,), settled.plan.clock)
+        calendar = Calendar.of(self._options, Dial(_NAME, clock, settled.timing[3], settled.date_order))
+        long_gap, unit, grid, zone = settled.timing
+        self._pipeline.retime(
+            Timing(long_gap, unit, grid, calendar, zone), self._ordering, self._patience if clock else None
+        )
 
     def reader_of(self, source: Source) -> Reader:
         """What the first rows settled stays, so that the output keeps its form."""
-        known = self.memory.plan
+        known = self.settled.plan
         return Reader(source, self._settled_options(), known.channels if known else self._channels, None)
 
-    def understand(self, source: Source) -> tuple[Reader, ReadPlan]:
-        """Find a source's layout, and take the next rows to be timed as its are."""
-        memory, known = self.memory, self.memory.plan
-        options, reader = self._settled_options(), self.reader_of(source)
-        if not known and self._channels is None:
-            reader = _with_blank_channels(reader, options)
-            note_left_out(reader.layout, source, options)
-        clock = reader.layout.clock
-        step = self._step_so_far(clock)
-        recording = Recording([reader], options, self._step or step)
-        _check(reader, recording.plan, known)
-        timing = recording.timing
-        pace = Pace(timing.long_gap, timing.unit, timing.grid, (known.zone if known else None) or timing.zone)
-        if pace.grid and options.max_gap is None and reader.cadence.steps < FEW_ROWS:
-            pace = pace._replace(long_gap=LONG_GAP_STEPS * 1.001 * max(pace.grid, step or 0))
-        is_daytime = clock is not None and clock.kind == "daytime"
-        is_wall = clock is not None and clock.has_dates and clock.zone is None and clock.kind != "epoch"
-        self._rules = Rules(pace, timing.calendar, is_daytime, options.zone if is_wall else None)
-        memory.plan, memory.timing = known or recording.plan, pace
-        memory.date_order = memory.date_order or (clock.order if clock else None)
-        return reader, recording.plan
+    def understand(self, source: Source) -> Reader:
+        reader = self.reader_of(source)
+        if not self.settled.plan and self._channels is None:
+            reader = _with_blank_channels(reader, self._options)
+            note_left_out(reader.layout, source, self._options)
+        _check_form(reader)
+        return reader
 
-    def rows_of(self, reader: Reader, blocks: Iterable[Block]) -> tuple[list[Rows], Progress]:
-        """The blocks' rows, which change nothing until they are given to `chunks`."""
-        progress = Progress(self.tally, self._rows_read, self.memory.time, is_endless=True)
-        return [rows for block in blocks for rows in reader.rows_of(block, progress)], progress
+    def read(self, reader: Reader, blocks: Iterable[Block]) -> "Batch":
+        """The blocks' rows, which change nothing until they are given to `take`."""
+        progress, name = replace(self._progress), reader.source.name
+        parts = [rows for block in blocks for rows in reader.rows_of(block, progress)]
+        settled = self._with_pauses(parts, reader.layout.clock)
+        cadence = _cadence(settled.first_pauses, reader.layout.clock)
+        recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
+        _check_clock(name, recording.plan, settled.plan)
+        self._check_step(settled, recording, reader.layout.clock)
+        untimed = self._untimed_at_end(parts, progress)
+        if untimed > FEW_LOST_ROWS:
+            raise TsadError(f"{name}: its last {untimed:,} rows have no time that can be read; mend the feed")
+        parts = [recording.converted(rows) for rows in parts]
+        if reader.layout.clock is None and parts and not self._progress.rows:
+            first = min(parts, key=lambda rows: rows.place[0])
+            self._first_place = 0 if self._repeats.counts_again(first, name) else settled.rows
+        self._repeats.judge(parts, name)
+        return Batch(parts, reader, recording, cadence, settled, progress, untimed)
 
-    def chunks(self, parts: list[Rows], progress: Progress, name: str) -> Iterator[Chunk]:
-        assert self._rules is not None
-        self._rows_read, self.memory.time = progress.rows, progress.last_time
-        late = Tally()
-        unseen = [rows for part in parts if len(rows := self._unseen(part, self._rules, name))]
-        for rows in self._numbered(unseen):
-            if (line := self.memory.lines.get(rows.series)) is None:
-                line = self.memory.lines[rows.series] = Line()
-            self._note_steps(rows, line, self._rules.pace.unit)
-            yield from line.take(rows, self._rules, late)
-        if late.out_of_order:
-            remedy = (
-                "Check the clock that stamps the feed"
-                if self._skips_seen
-                else "If the feed repeats old rows after a restart, pass --skip-seen"
-            )
-            message = (
-                f"{late.examples['out_of_order']} is earlier than one before it; "
-                f"such rows are scored as they come. {remedy}"
-            )
-            self._notes.report(name, "late", message)
+    def take(self, batch: "Batch", *, is_whole: bool) -> Output:
+        """A batch `is_whole` unless it is a piece of a pipe."""
+        del self.tally.lost[
+            : batch.progress.rows // _ROWS_A_LOST_LINE - self._progress.rows // _ROWS_A_LOST_LINE
+        ]
+        self.settled, self._progress, self._untimed = batch.settled, batch.progress, batch.untimed
+        self.settled.time, name = batch.progress.last_time, batch.reader.source.name
+        pace = self._retime(batch)
+        parts = batch.parts
+        if batch.reader.layout.clock is None:
+            parts = [rows.but(place=rows.place + self._first_place) for rows in parts]
+        unseen = [new for rows in parts for new in self._repeats.unseen(rows, pace, name, is_whole=is_whole)]
+        output = self._pipeline.push(self._numbered(unseen))
+        self.report(name)
+        return output
+
+    def report(self, name: str = _NAME) -> None:
+        """Tell of what was irregular. Repeated times and gaps are nothing new in a stream."""
+        ordered = self._ordering.tally
         self.tally.report(name, self._notes)
+        Tally(too_late=ordered.too_late, set_back=ordered.set_back, examples=ordered.examples).report(
+            name, self._notes
+        )
 
-    def finish(self) -> Iterator[Chunk]:
-        """End every stretch."""
-        for line in self.memory.lines.values():
-            assert self.memory.timing is not None
-            yield from line.finish(self.memory.timing)
+    def _retime(self, batch: "Batch") -> Pace:
+        settled, clock, cadence = self.settled, batch.reader.layout.clock, batch.cadence
+        settled.plan = settled.plan or batch.recording.plan
+        settled.date_order = settled.date_order or (clock.order if clock else None)
+        timing = batch.recording.timing._replace(zone=settled.plan.zone or batch.recording.timing.zone)
+        settled.timing = [timing.long_gap, timing.unit, timing.grid, timing.zone]
+        if settled.timing != self._timed_as:
+            self._timed_as = settled.timing
+            self._pipeline.retime(timing, self._ordering, self._patience if clock else None)
+        expected = None if timing.grid else self._options.hints.step
+        self._ordering.wall_clock = clock is not None and clock.is_wall
+        self._ordering.daytime = clock is not None and clock.kind == "daytime"
+        self._ordering.tick = tick = cadence.tick or expected or 0
+        self._patience.step, self._patience.rows = _LEAST_HOLE * (tick or inf) / timing.unit, self._wait
+        if cadence.steps < FEW_STEPS and cadence.is_unlike(expected):  # all wait, until the step is sure
+            self._patience.step, self._patience.rows = -1, inf
+        return Pace(timing.long_gap / timing.unit, tick, _DAY if self._ordering.daytime else None)
 
     def _settled_options(self) -> ReadOptions:
-        options, known = self._options, self.memory.plan
-        if known is None:
+        options, known, timing = self._options, self.settled.plan, self.settled.timing
+        if known is None or timing is None:
             return options
-        time = options.time or (None if known.clock else "none")
-        return replace(options, time=time, date_order=options.date_order or self.memory.date_order)
+        return options.but(
+            time=options.time or (None if known.clock else "none"),
+            date_order=options.date_order or self.settled.date_order,
+            resample=options.resample or (timing[2] and f"{timing[2]:.9f}s"),
+        )
 
-    def _unseen(self, rows: Rows, rules: Rules, name: str) -> Rows:
-        if (replay := self._replays.get(rows.series)) is None:
-            return rows
-        day = _DAY if rules.is_daytime else None
-        unseen = replay.unseen(rows, rules.pace.long_gap / rules.pace.unit, day)
-        if replay.dropped_older:
-            message = "--skip-seen also drops rows older than any that the state has seen"
-            self._notes.report(name, "older", message)
-        if len(unseen) < len(rows):
-            self._notes.report(name, "seen", "skipping the rows that the state has seen", logging.INFO)
-        if replay.is_over:
-            del self._replays[rows.series]
-        return unseen
+    def _with_pauses(self, parts: list[Rows], clock: Clock | None) -> FeedState:
+        settled = self.settled
+        if clock is None or not parts:
+            return replace(settled)
+        pauses = []
+        for rows in parts[:_PAUSES_KEPT]:
+            before = self._repeats.last_time(rows.series)
+            pauses.append((rows.times - preceding(rows.times, before))[int(before is None) :])
+        seconds = np.concatenate(pauses) * seconds_per_unit(clock)
+        seconds = seconds[seconds >= 0]
+        first = settled.first_pauses + seconds[: _PAUSES_KEPT - len(settled.first_pauses)].tolist()
+        last = (settled.last_pauses + seconds[-_PAUSES_KEPT:].tolist())[-_PAUSES_KEPT:]
+        return replace(settled, first_pauses=first, last_pauses=last)
+
+    def _check_step(self, settled: FeedState, recording: Recording, clock: Clock | None) -> None:
+        """A logger may be set to another step at any time."""
+        expected = self._options.hints.step
+        if expected and len(settled.last_pauses) == _PAUSES_KEPT and not recording.timing.grid:
+            cadence = _cadence(settled.last_pauses, clock)
+            if cadence.is_unlike(expected):
+                remedy = "set the feed back to that step, or start a new stream"
+                raise other_step(recording.name, cadence.step or 0, expected, remedy)
+
+    def _untimed_at_end(self, parts: list[Rows], progress: Progress) -> int:
+        """How many rows have come since the last one that had a time."""
+        timed = (rows.place if rows.untimed is None else rows.place[~rows.untimed] for rows in parts)
+        last = max(
+            (int(places[-1]) for places in timed if len(places)),
+            default=self._progress.rows - self._untimed - 1,
+        )
+        return progress.rows - last - 1
 
     def _numbered(self, parts: list[Rows]) -> list[Rows]:
-        """New rows take the places that they would have had if the stream had never been restarted."""
-        assert self.memory.plan is not None
-        if not self._skips_seen or self.memory.plan.clock is None:
-            self.memory.rows = self._rows_read
-            return parts
-        first = self.memory.rows
+        """New rows take the places that they would have had if none had been repeated."""
+        first = self.settled.rows
         places = np.sort(np.concatenate([np.empty(0, int), *(rows.place for rows in parts)]))
-        self.memory.rows += len(places)
+        self.settled.rows += len(places)
         return [rows.but(place=first + np.searchsorted(places, rows.place)) for rows in parts]
 
-    def _note_steps(self, rows: Rows, line: Line, unit: float) -> None:
-        if rows.time is not None and (room := _STEPS_KEPT - len(self.memory.steps)):
-            pauses = rows.time - preceding(rows.time, line.seen.time)
-            self.memory.steps += (pauses[pauses > 0][:room] * unit).tolist()
 
-    def _step_so_far(self, clock: Clock | None) -> float | None:
-        """As a file of the first rows would give it."""
-        if clock is None or not self.memory.steps:
-            return None
-        times = np.cumsum([0, *self.memory.steps]) / seconds_per_unit(clock)
-        return Cadence.of([times], times, clock).step
+@dataclass(frozen=True)
+class Batch:
+    """Rows that were read, and what the feed will know once it has taken them."""
+
+    parts: list[Rows]
+    reader: Reader
+    recording: Recording
+    cadence: Cadence
+    settled: FeedState
+    progress: Progress
+    untimed: int
+
+
+def _cadence(pauses: list[float], clock: Clock | None) -> Cadence:
+    """As a file of rows with these pauses would give it."""
+    if clock is None or not pauses:
+        return Cadence()
+    times = np.cumsum([0, *pauses]) / seconds_per_unit(clock)
+    return Cadence.of([times], times, clock)
 
 
 def _with_blank_channels(reader: Reader, options: ReadOptions) -> Reader:
@@ -199,14 +258,17 @@ def _with_blank_channels(reader: Reader, options: ReadOptions) -> Reader:
     return Reader(source, options, names, None)
 
 
-def _check(reader: Reader, plan: ReadPlan, known: ReadPlan | None) -> None:
+def _check_form(reader: Reader) -> None:
     name = reader.source.name
     if isinstance(reader.source, StackedSource):
         raise TsadError(f"{name}: a stream has one time for a row; name it with --time, or score a file")
     if reader.layout.long is not None:
         raise TsadError(f"{name}: a stream needs one column for each channel; score a long table as a file")
-    if reader.cadence.newest_first and reader.cadence.steps >= FEW_ROWS:
+    if reader.cadence.newest_first and reader.cadence.steps >= FEW_STEPS:
         raise TsadError(f"{name}: its newest rows come first; reverse them, or score them as a file")
+
+
+def _check_clock(name: str, plan: ReadPlan, known: ReadPlan | None) -> None:
     if known and (plan.clock, plan.zone is None) != (known.clock, known.zone is None):
         raise TsadError(
             f"{name}: its times are not of the kind that the stream began with; check --time and --zone, "

@@ -9,26 +9,29 @@ import pandas as pd
 
 from tsad.alarms.events import EventRules, events_table, written
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk
 from tsad.io.formats.detection import open_source
 from tsad.io.options import ReadOptions
 from tsad.io.output import check_output
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import Columns, position_field, results_frame
 from tsad.io.rows import BLANK_SERIES
-from tsad.io.source import SAMPLE_ROWS, Block, Source
+from tsad.io.source import SAMPLE_ROWS, Block
 from tsad.io.tables.reader import Reader
+from tsad.io.time.cadence import FEW_STEPS
 from tsad.io.time.dates import AmbiguousDates
 from tsad.model.fitted import FittedModel
+from tsad.model.live import LivePipeline, Output
+from tsad.model.pipeline import Pipeline, ScoringStage, refusal_of
+from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import check_plan
 from tsad.stream.event_log import EventLog, entry_of
-from tsad.stream.feed import FEW_ROWS, Feed, Memory
-from tsad.stream.scorers import DasrsScorer, ModelScorer, refusal_of
+from tsad.stream.feed import Feed
 from tsad.stream.state_file import StateFile
 from tsad.stream.text import Pipe, PipedSource, Stopped
-from tsad.stream.watch import Change, EventWatch
 
 _PIECE_BYTES = 4 << 20
+_DASRS = "dasrs"
+"""What a state names as its scorer, in place of a model's digest."""
 
 
 class LiveScoring:
@@ -36,55 +39,58 @@ class LiveScoring:
 
     def __init__(
         self,
-        scorer: ModelScorer | DasrsScorer,
+        scorer: ScoringStage,
         fitted: FittedModel | None,
         options: ReadOptions,
         state: Path | None,
         *,
-        skip_seen: bool,
+        skip_seen: bool | None,
+        wait: int,
         events: Path | None = None,
     ) -> None:
         if skip_seen and state is None:
             raise TsadError("--skip-seen needs to know what was seen; add --state FILE")
-        self.scorer, self.options = scorer, options
-        self._fitted, self._state = fitted, None if state is None else StateFile(state)
+        if not str(wait).isdigit():
+            raise TsadError(f"--wait must be a number of rows, 0 or more, not {wait!r}")
+        self.options, self._fitted = options, fitted
+        self._state = None if state is None else StateFile(state)
+        self._scorer_name = _DASRS if fitted is None else model_digest(fitted)
         self._reading = {"series": options.series is not None, "resample": options.resample}
-        self._is_pace_checked = False
-        self._watch = EventWatch(fitted.events if fitted else EventRules())
+        self._zones: set[str | None] = set()
+        scoring = Pipeline(scorer, fitted, options.notes, "the stream", strict=False)
+        self.pipeline = LivePipeline(scoring, fitted.events if fitted else EventRules())
+        channels = fitted.channels if fitted else None
+        self._feed = Feed(self.pipeline, options, channels, skip_seen=skip_seen, wait=wait)
         self._log = None if events is None else _event_log(events, state, options)
-        memory, saved = Memory(), None
+        saved = None
         if self._state is not None:
             check_output(self._state.path, options.files)
             if saved := self._state.load():
-                memory = self._restored(saved, self._state.path)
-        channels, step = (fitted.channels, fitted.provenance.step) if fitted else (None, None)
-        self._feed = Feed(memory, options, channels, step)
-        if skip_seen:
-            self._feed.skip_seen()
+                self._restore(saved, self._state.path)
         self._mark_log(saved)
 
     @property
     def channels(self) -> tuple[str, ...]:
         """Without a model, there are none until the first rows have come."""
-        known = self._fitted or self._feed.memory.plan
-        return known.channels if known else ()
+        return (self._fitted or self._plan).channels
 
     @property
     def has_begun(self) -> bool:
         """Whether any row has ever come, and so has settled the columns of the results."""
-        return self._feed.memory.plan is not None
+        return self._feed.settled.plan is not None
 
     def open_events(self) -> pd.DataFrame:
-        events, fleet = self._watch.open_events, self._plan.fleet
+        events, fleet = self.pipeline.open_events, self._plan.fleet
         has_reason = self._fitted is not None and self._fitted.columns.reason
+        events = [event for event in events if has_reason or not event.is_notice]
         return events_table(events, self.channels, self._time_type, fleet=fleet, reason=has_reason)
 
     def take_table(self, table: Any) -> pd.DataFrame:
         source = open_source(table, self.options)
         if not source.estimated_rows:
-            return self._results([])
-        reader = self._understand(source)
-        return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally), can_refuse=True)
+            return self._results(Output([], []))
+        reader = self._feed.understand(source)
+        return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally), is_table=True)
 
     def take_text(self, pipe: Pipe) -> Iterator[pd.DataFrame]:
         """The layout is worked out anew until there are as many rows as a file's sample has."""
@@ -97,16 +103,18 @@ class LiveScoring:
                     break
         if source is None or not source.body.strip():
             return
-        reader = self._understand(source)
+        reader = self._feed.understand(source)
         yield self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally))
         for lines in pieces:
             if max(head.count(b"\n"), head.count(b"\r")) <= SAMPLE_ROWS:
                 source = PipedSource(pipe, head := head + lines, self.options)
-                reader = self._understand(source)
+                reader = self._feed.understand(source)
             yield self._take(reader, [source.parse(lines, reader.layout.wanted, self._feed.tally)])
 
     def finish(self) -> pd.DataFrame:
-        return self._results(self._feed.finish(), end=True)
+        output = self.pipeline.finish()
+        self._feed.report()
+        return self._results(output)
 
     def exclusive(self) -> AbstractContextManager[None]:
         """No other stream may use the state meanwhile. Rows are taken and saved within this."""
@@ -121,7 +129,7 @@ class LiveScoring:
 
     @property
     def _plan(self) -> ReadPlan:
-        return self._feed.memory.plan or ReadPlan((), fleet=self.options.series is not None)
+        return self._feed.settled.plan or ReadPlan((), fleet=self.options.series is not None)
 
     @property
     def _time_type(self) -> Any:
@@ -129,11 +137,10 @@ class LiveScoring:
 
     def _snapshot(self) -> dict[str, Any]:
         return {
-            "scorer": self.scorer.name,
+            "scorer": self._scorer_name,
             "reading": self._reading,
-            "feed": self._feed.memory.plain() if self.has_begun else None,
-            "held": self.scorer.state(),
-            "watch": self._watch.state(),
+            "feed": self._feed.state() if self.has_begun else None,
+            "pipeline": self.pipeline.state(),
             "log": self._log and self._log.state(),
         }
 
@@ -145,25 +152,27 @@ class LiveScoring:
                     self._log.restore(saved["log"])
                 self._state.save((saved or self._snapshot()) | {"log": self._log.state()})
 
-    def _restored(self, state: dict[str, Any], path: Path) -> Memory:
+    def _restore(self, state: dict[str, Any], path: Path) -> None:
+        """A model goes on from its own states, and from those of the models that it was made from."""
+        ancestors = self._fitted.provenance.ancestors if self._fitted else ()
         try:
-            if not self.scorer.continues(state["scorer"]):
-                owner = "DASRS" if state["scorer"] == DasrsScorer.name else "another model"
+            if state["scorer"] not in (self._scorer_name, *ancestors):
+                owner = "DASRS" if state["scorer"] == _DASRS else "another model"
                 owner = "a model" if self._fitted is None else owner
                 raise TsadError(f"it is the state of {owner}; go on with that, or name a new file")
             for key, value in self._reading.items():
                 if state["reading"][key] != value:
                     raise TsadError(f"it was begun with another --{key}; give the same, or name a new file")
-            self.scorer.restore(state["held"])
+            self.pipeline.restore(state["pipeline"])
         except TsadError as error:
             raise TsadError(f"{path}: {error}") from None
-        self._watch.restore(state.get("watch", []))
-        return Memory.from_plain(state["feed"]) if state["feed"] else Memory()
+        if state["feed"]:
+            self._feed.restore(state["feed"])
 
     def _needs_more(self, source: PipedSource) -> bool:
         """Whether the first rows may be too few or too blank to show the layout."""
         rows = len(source.body.splitlines())
-        if rows >= FEW_ROWS:
+        if rows >= FEW_STEPS:
             return False
         if not source.body.strip(source.delimiter.encode() + b" \r\n"):
             return True
@@ -174,43 +183,33 @@ class LiveScoring:
         may_wait = self._fitted is not None and not self.has_begun and rows <= self._fitted.look_ahead
         return may_wait and layout.clock is None
 
-    def _understand(self, source: Source) -> Reader:
-        reader, plan = self._feed.understand(source)
-        if self._fitted and not self._is_pace_checked and reader.cadence.steps >= FEW_ROWS:
-            self._is_pace_checked = True
-            check_plan(self._fitted, plan, source.name)
-        return reader
-
-    def _take(self, reader: Reader, blocks: Iterable[Block], *, can_refuse: bool = False) -> pd.DataFrame:
+    def _take(self, reader: Reader, blocks: Iterable[Block], *, is_table: bool = False) -> pd.DataFrame:
         """All is read and checked first, so that rows that are refused leave the stream as it was.
 
-        A caller in Python `can_refuse` the rows of a strange series and go on. On a pipe that would end the
-        watch over all the others, so they are left unscored, unless there are no others.
+        A caller in Python can go on when a table with a strange series is refused. On a pipe that would end
+        the watch over all the others, so its rows are left unscored, unless there are no others.
         """
-        parts, progress = self._feed.rows_of(reader, blocks)
+        batch = self._feed.read(reader, blocks)
         if self._fitted is not None:
-            names = {part.series for part in parts} - {BLANK_SERIES}
+            names = {part.series for part in batch.parts} - {BLANK_SERIES}
             refusals = [each for name in names if (each := refusal_of(name, self._fitted))]
-            is_all_strange = len(refusals) == len(names) and not self._feed.memory.lines
-            if refusals and (can_refuse or is_all_strange):
+            if refusals and (is_table or (len(refusals) == len(names) and not self.has_begun)):
                 raise refusals[0]
-        return self._results(self._feed.chunks(parts, progress, reader.source.name))
+            if (plan := batch.recording.plan).zone not in self._zones:
+                self._zones.add(plan.zone)
+                check_plan(self._fitted, plan, reader.source.name)
+        return self._results(self._feed.take(batch, is_whole=is_table))
 
-    def _results(self, chunks: Iterable[Chunk], *, end: bool = False) -> pd.DataFrame:
-        scored = [part for part in self.scorer.score(chunks, end=end) if len(part.chunk)]
-        changes = [change for part in scored for change in self._watch.add(part)]
-        self._queue(changes + (self._watch.finish() if end else []))
-        columns = Columns(self._plan.channels) if self._fitted is None else self._fitted.columns
-        return results_frame(scored, self._plan, columns)
-
-    def _queue(self, changes: list[Change]) -> None:
+    def _results(self, output: Output) -> pd.DataFrame:
         if self._log is not None:
-            for change in changes:
+            for change in output.changes:
                 self._log.add(entry_of(change, self.channels, self._time_type))
             self._log.clear_lost(self._latest_time)
+        columns = Columns(self._plan.channels) if self._fitted is None else self._fitted.columns
+        return results_frame([part for part in output.results if len(part.chunk)], self._plan, columns)
 
     def _latest_time(self, series: str | None) -> Any:
-        latest = self._watch.latest(series)
+        latest = self.pipeline.events.latest(series)
         return None if latest is None else written([latest], self._time_type)[0]
 
 

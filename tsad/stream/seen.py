@@ -1,7 +1,8 @@
-"""Which rows of a series a stream has had, so that a feed may repeat them after a restart.
+"""Which rows of a series a stream has had, so that none is scored twice when a feed repeats it.
 
 A time alone does not say: clocks go back in autumn, and a logger may stamp a row with 1970 or 2099. So the
-last row is known by its values too, and the earlier ones by the spans of time in which they lie.
+latest rows and a few older ones are known by their values too, and the others by the spans of time in which
+they lie.
 """
 
 import zlib
@@ -11,10 +12,16 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tsad.io.rows import Rows
+from tsad.io.stages.order import is_end_of_summer
 
 _MOST_SPANS = 16
+_LATEST = 256
+"""So many rows are all known by their values. Of older ones, ever fewer are."""
+_FEW_ROWS = 16
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 _LONGEST_HISTORY = 10 * 365 * 86_400 * 10**9
 """A date more nanoseconds than this before the first is from a clock that was reset, not from the past."""
 
@@ -38,8 +45,16 @@ class Seen:
     """The times before and after the latest step back."""
     shares_times: bool = False
     """Whether rows in a row have ever had the same time."""
+    samples: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    """The `prints` of some rows, in the order in which they came."""
 
     def add(self, rows: Rows) -> None:
+        self.samples = np.concatenate([self.samples, prints(rows)])
+        while len(self.samples) > 2 * _LATEST:
+            self.samples = np.concatenate([self.samples[:-_LATEST:2], self.samples[-_LATEST:]])
+        if len(rows) <= _FEW_ROWS and self._just_goes_on(listed := rows.times.tolist()):
+            self._add_next(rows, listed)
+            return
         times, before = rows.times, preceding(rows.times, self.time)
         if len(back := np.flatnonzero(times < before)):
             self.turn = [before[back[-1]].item(), times[back[-1]].item()]
@@ -53,7 +68,7 @@ class Seen:
         self.count, self.last, self.time = self.count + len(rows), last, times[-1].item()
         self._cover(times)
 
-    def add_next(self, rows: Rows, times: list[Any]) -> None:
+    def _add_next(self, rows: Rows, times: list[Any]) -> None:
         """As `add` does, for a few rows whose `times` rise from the latest that was seen."""
         self.count += len(times)
         self.last, self.time, self.repeats = _checksum(rows, -1), times[-1], 1
@@ -63,10 +78,43 @@ class Seen:
             at = gaps.index(min(gaps))
             spans[at : at + 2] = [[spans[at][0], spans[at + 1][1]]]
 
-    @property
-    def is_at_end(self) -> bool:
-        """Whether no row was later than the last."""
-        return bool(self.spans) and self.spans[-1][1] == self.time
+    def _just_goes_on(self, times: list[Any]) -> bool:
+        is_at_end = bool(self.spans) and self.spans[-1][1] == self.time
+        return is_at_end and all(earlier < later for earlier, later in pairwise([self.time, *times]))
+
+    def verdict(self, rows: Rows) -> bool | None:
+        """Whether the rows repeat known ones, or have their times and other values; None if neither shows."""
+        theirs = prints(rows)
+        if np.isin(theirs[:, 1], self.samples[:, 1]).any():
+            return True
+        return False if not self.shares_times and np.isin(theirs[:, 0], self.samples[:, 0]).any() else None
+
+    def is_hole(self, rows: Rows) -> bool:
+        """Whether the first row's time lies among those of the latest rows, and is none of them."""
+        latest = self.samples[-_LATEST:, 0].view(rows.times.dtype)
+        return len(latest) > 0 and latest[0] < rows.times[0] < latest.max() and rows.times[0] not in latest
+
+    def first_repeat(self, rows: Rows, tick: float, *, starts_afresh: bool) -> int | None:
+        """Where the feed steps back to a row that it has sent. If it `starts_afresh`, the last one counts."""
+        times, before = rows.times, preceding(rows.times, self.time)
+        is_back = times < before
+        is_back[0] |= starts_afresh and not self.shares_times and times[0] == self.time
+        if not is_back.any():
+            return None
+        if times.dtype.kind == "i":  # a machine that stands still repeats its readings with the hour
+            is_back &= ~is_end_of_summer(before, times, tick)
+        own = prints(rows)[:, 1]
+        is_known = np.isin(own, self.samples[:, 1]) | pd.Index(own).duplicated()
+        return int(found[0]) if len(found := np.flatnonzero(is_back & is_known)) else None
+
+    def starts_like(self, rows: Rows) -> bool:
+        return _checksum(rows, 0) == self.first
+
+    def is_ended_by(self, rows: Rows) -> bool:
+        """Whether the last row that was seen is among these."""
+        return any(
+            _checksum(rows, at) == self.last for at in np.flatnonzero(rows.times == self.time).tolist()
+        )
 
     def covers(self, times: np.ndarray) -> np.ndarray:
         starts, ends = np.array(self.spans, times.dtype).T
@@ -84,10 +132,10 @@ class Seen:
 
 
 class Replay:
-    """Drops the first rows of one series after a restart, for as long as they are repeated ones."""
+    """Drops the next rows of one series, for as long as they are repeated ones."""
 
     def __init__(self, seen: Seen) -> None:
-        self.is_over = False
+        self.is_over = self.has_dropped = False
         self.dropped_older = False
         """Whether rows were dropped for being older than all that were seen."""
         self._seen = copy(seen)
@@ -110,6 +158,7 @@ class Replay:
         seen.count -= int(covered.sum())
         self.is_over = end is not None
         dropped = (covered | older) & (np.arange(len(rows)) < (len(rows) if end is None else end))
+        self.has_dropped |= bool(dropped.any())
         self.dropped_older |= bool((dropped & older).any())
         return rows[~dropped]
 
@@ -132,7 +181,7 @@ class Replay:
     def _just_follows(self, rows: Rows, long_gap: float, day: float | None) -> bool:
         """Whether the feed repeats nothing, but goes on from where it was."""
         seen = self._seen
-        if rows.time is None or _checksum(rows, 0) == seen.first:
+        if rows.time is None or seen.starts_like(rows):
             return False
         if pause := rows.time[0].item() - seen.time:
             return 0 < (pause % day if day else pause) <= long_gap
@@ -142,6 +191,15 @@ class Replay:
 def preceding(times: np.ndarray, previous: Any) -> np.ndarray:
     """The time of the row before each. A series' very first row has its own."""
     return np.r_[times[0] if previous is None else previous, times[:-1]]
+
+
+def prints(rows: Rows) -> np.ndarray:
+    """For each row, the bits of its time and a hash of its time and values."""
+    cells = np.c_[
+        np.where(np.isnan(rows.values), np.inf, rows.values).view(np.int64), rows.times.view(np.int64)
+    ]
+    mixed = cells.view(np.uint64) * (np.arange(1, 2 * cells.shape[1], 2, dtype=np.uint64) * _ODD)
+    return np.c_[cells[:, -1], ((mixed ^ mixed >> np.uint64(32)) * _ODD).sum(1).view(np.int64)]
 
 
 def _checksum(rows: Rows, at: int) -> int:

@@ -13,7 +13,7 @@ import safetensors
 import safetensors.numpy
 from filelock import FileLock, Timeout
 
-from tsad.errors import TsadError, log, writing
+from tsad.errors import TsadError, writing
 from tsad.io.output import atomic
 from tsad.persistence.migrations import stream_states
 
@@ -41,7 +41,10 @@ class StateFile:
         with self._locked():
             self._content = self._on_disk()
             if self._content is None and self.path.exists():
-                log.warning(f"{self.path} is empty, so the stream starts afresh")
+                raise TsadError(
+                    f"{self.path} is empty, so whatever a stream saved there is gone; "
+                    "restore it from a backup, or remove it to start afresh"
+                )
             try:
                 return None if self._content is None else _load(self.path)
             except TsadError as error:
@@ -51,7 +54,7 @@ class StateFile:
     def held(self) -> Iterator[None]:
         """Keep other streams out, having checked that none has been here."""
         with self._locked():
-            if self._on_disk() not in (None, self._content):
+            if self._on_disk() not in (None, self._content):  # one that was lost is written anew
                 raise TsadError(
                     f"{self.path}: another stream has saved to it since this one did; "
                     "give each its own --state, or start this one again"

@@ -3,14 +3,15 @@
 import os
 import queue
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from tsad.errors import TsadError
 from tsad.io.formats.delimited import DelimitedSource
-from tsad.io.notes import Tally
+from tsad.io.notes import FEW_LOST_ROWS, Lost, Tally, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Wanted
 from tsad.io.text.streams import TextFile
@@ -91,5 +92,14 @@ class PipedSource(DelimitedSource):
 
     def parse(self, lines: bytes, wanted: Wanted, tally: Tally) -> Block:
         block, ragged = self._parse(lines, wanted)
+        self._count_dropped(ragged, tally)
         self.count_strays(ragged, tally)
         return block
+
+    def count_lost(self, lines: Iterable[Lost], tally: Tally) -> None:
+        tally.lost += islice(lines, FEW_LOST_ROWS + 1)
+        if len(tally.lost) > FEW_LOST_ROWS:
+            raise TsadError(
+                f"{self.name}: a line ({quoted(tally.lost[0][1])}) and many more do not fit the rows before; "
+                "if the feed has changed its form, start the stream again with a header in the new one"
+            )

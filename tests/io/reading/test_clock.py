@@ -133,10 +133,11 @@ def test_an_hour_is_not_taken_for_a_missing_year(tmp_path):
     assert list(pd.DatetimeIndex(table.time).strftime("%Y %m %d %X")) == list(TIME.strftime("2001 %m %d %X"))
 
 
-def test_a_row_without_a_time_is_kept(tmp_path, caplog):
+def test_a_row_without_a_time_keeps_its_place_and_loses_its_readings(tmp_path, caplog):
     table = read(column(tmp_path, ["2024-03-14", "", "2024-03-16", "2024-0#-17", "2024-03-18"]))
     np.testing.assert_array_equal(table.time, times(*(f"2024-03-{day}" for day in (14, 14, 16, 16, 18))))
-    assert "2 rows with none" in caplog.text
+    assert np.isnan(table.values).all(1).tolist() == [False, True, False, True, False]
+    assert "2 rows with no time" in caplog.text
 
 
 def test_the_clock_that_ticks_is_chosen():

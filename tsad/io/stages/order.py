@@ -51,17 +51,34 @@ class Sorter:
         self._shift = 0
 
     def push(self, rows: Rows) -> list[Rows]:
-        if self._shared.daytime:
-            rows = self._past_midnight(rows)
-        if self._shared.wall_clock:
-            rows = self._unfolded(rows)
-        self._insert(rows)
+        self._insert(self._ranked(rows))
         room = min(BUFFER_ROWS, BUFFER_VALUES // rows.values.shape[1])
         keep = max(256, room // self._shared.sorters)
         return self._release(keep) if self._shared.sorters == 1 or self._count >= 2 * keep else []
 
     def finish(self) -> list[Rows]:
         return self._release(0)
+
+    def state(self) -> dict[str, Any]:
+        clock = {
+            "previous": self._previous,
+            "fold": self._fold,
+            "in_fold": self._in_fold,
+            "shift": self._shift,
+        }
+        return clock | {"released": self._released, "held": [vars(rows) for rows in self._held]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._previous, self._shift = state["previous"], state["shift"]
+        self._fold, self._in_fold = state["fold"], state["in_fold"]
+        self._released, self._held = state["released"], deque(Rows(**rows) for rows in state["held"])
+        self._count = sum(map(len, self._held))
+
+    def _ranked(self, rows: Rows) -> Rows:
+        """The rows on a clock that does not turn back at midnight, nor in autumn."""
+        if self._shared.daytime:
+            rows = self._past_midnight(rows)
+        return self._unfolded(rows) if self._shared.wall_clock else rows
 
     def _insert(self, rows: Rows) -> None:
         self._count += len(rows)
@@ -124,7 +141,7 @@ class Sorter:
         repeated, rank = np.zeros(len(time), bool), None
         backward = np.flatnonzero(time <= before)[int(is_first) :]
         if len(backward):
-            backward = backward[_is_end_of_summer(before[backward], time[backward], self._shared.tick)]
+            backward = backward[is_end_of_summer(before[backward], time[backward], self._shared.tick)]
         for start in [0] * self._in_fold + list(backward):
             if not self._in_fold:
                 if self._fold is not None and abs(before[start] - self._fold) < 100 * DAY:
@@ -151,7 +168,7 @@ def to_utc(wall: np.ndarray, zone: str, repeated: np.ndarray) -> np.ndarray:
     return local.tz_localize(zone, ambiguous=~repeated, nonexistent="shift_forward").asi8
 
 
-def _is_end_of_summer(before: np.ndarray, after: np.ndarray, tick: float) -> np.ndarray:
+def is_end_of_summer(before: np.ndarray, after: np.ndarray, tick: float) -> np.ndarray:
     """Whether a step back is a daylight-saving change: an hour, early on a Sunday in autumn."""
     step = int(min(tick * 1e9, 2 * HOUR))
     back = before - after

@@ -1,6 +1,7 @@
 """Averaging one series' rows onto a grid."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,15 @@ class Resampler:
         return self._rows(cells[:-1], np.where((steps > 1) & (steps <= self._longest), steps, 1).astype(int))
 
     def finish(self) -> list[Rows]:
-        return [] if self._open is None else self._rows(self._open, np.ones(1, int))
+        cell, self._open = self._open, None
+        return [] if cell is None else self._rows(cell, np.ones(1, int))
+
+    def state(self) -> dict[str, Any]:
+        return {} if self._open is None else {"cell": vars(self._open), "like": vars(self._like)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if state:
+            self._open, self._like = _Cells(**state["cell"]), Rows(**state["like"])
 
     def _rows(self, cells: _Cells, spans: np.ndarray) -> list[Rows]:
         """Each cell, and after it as many empty ones as make up its span."""

@@ -16,6 +16,8 @@ _DATES = np.dtype("datetime64[ns]")
 
 
 class Cutter:
+    """The last stage before scoring. It holds no row back."""
+
     def __init__(
         self,
         long_gap: float,
@@ -29,9 +31,9 @@ class Cutter:
         self._zone, self._numbering, self._tally = zone, numbering, tally
         self._time: Any = None
         self._active: bool | None = None
-        self._offset = 0
+        self._offset = self._stretches = 0
 
-    def cut(self, rows: Rows, most: int) -> Iterator[Chunk]:
+    def push(self, rows: Rows, most: int) -> Iterator[Chunk]:
         self._tally.rows += len(rows)
         starts = self._after_gap(rows)
         if rows.running is not None:
@@ -43,10 +45,26 @@ class Cutter:
             cuts = cuts | (np.diff(rows.place >> SOURCE_SHIFT) != 0)
         for start, end in pairwise([0, *np.flatnonzero(cuts) + 1, len(rows)]):
             if starts[start]:
-                self._offset = 0
+                self._offset, self._stretches = 0, self._stretches + 1
             chunk = self._chunk(rows if end - start == len(rows) else rows[start:end])
             self._offset += len(chunk)
             yield from (chunk[first : first + most] for first in range(0, len(chunk), most))
+
+    def finish(self) -> None:
+        """Later rows start a new stretch."""
+        self._active = None
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "time": self._time,
+            "active": self._active,
+            "offset": self._offset,
+            "stretches": self._stretches,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._time, self._active = state["time"], state["active"]
+        self._offset, self._stretches = state["offset"], state["stretches"]
 
     def _after_gap(self, rows: Rows) -> np.ndarray:
         if rows.time is None:
@@ -62,7 +80,7 @@ class Cutter:
         return after_gap
 
     def _chunk(self, rows: Rows) -> Chunk:
-        chunk = chunk_of(rows, self._offset, self._zone)
+        chunk = chunk_of(rows, self._offset, self._zone, str(self._stretches))
         if self._numbering is None:
             return chunk
         first = self._numbering[chunk.source]
@@ -70,14 +88,26 @@ class Cutter:
         return replace(chunk, rows=np.arange(first, first + len(rows)))
 
 
-def chunk_of(rows: Rows, offset: int, zone: str | None) -> Chunk:
+def chunk_of(rows: Rows, offset: int, zone: str | None, stretch: str = "") -> Chunk:
     """Marked rows that are all of one stretch and one file."""
     source, time = int(rows.place[0]) >> SOURCE_SHIFT, rows.time
     numbers = rows.place & ROW_MASK if source else rows.place
     if time is not None and time.dtype.kind == "i":
         time = time.view(_DATES)
     active = _is_active(rows, 0)
-    return Chunk(rows.values, numbers, offset, time, rows.label, rows.series, source, active, zone=zone)
+    return Chunk(
+        rows.values,
+        numbers,
+        offset,
+        time,
+        rows.label,
+        rows.series,
+        source,
+        active,
+        zone=zone,
+        stretch=stretch,
+        untimed=rows.untimed,
+    )
 
 
 def _is_active(rows: Rows, at: int) -> bool:

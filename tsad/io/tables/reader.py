@@ -119,6 +119,9 @@ class Reader:
     ) -> Iterator[Rows]:
         """The rows of the next block, in its own order."""
         block, time = self._screen.data_rows(block, is_last, progress)
+        untimed = None
+        if time is not None:
+            untimed, time = is_missing(time), self._screen.filled(time, progress)
         if time is not None and progress.is_endless:
             time = time.copy()  # a stream holds rows back, while its caller may refill the buffer
         count = len(block[self._columns[0]])
@@ -133,6 +136,8 @@ class Reader:
                 series=self.folder,
                 inputs=self._inputs,
             )
+            if untimed is not None and untimed.any():
+                rows = rows.but(values=np.where(untimed[:, None], np.nan, rows.values), untimed=untimed)
             yield from self._split(rows, block, progress.tally)
             progress.rows += count
 

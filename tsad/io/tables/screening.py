@@ -31,7 +31,7 @@ class Progress:
     other_header: str | None = None
     """Where a header named other columns, which matters only if rows of data follow."""
     is_endless: bool = False
-    """True of a stream, in which any number of lines may be lost over the years."""
+    """True of a stream, whose caller may refill its buffers."""
 
     def cite(self, source: Source, block: Block, index: int, at: Any) -> str:
         cell = block[index].slice(at, 1).cast(pa.string())[0]
@@ -65,10 +65,10 @@ class Screen:
         self._check_headers(block, doubted, keep, progress)
         if not keep.all():
             block, time = filtered(block, keep), None if time is None else time[keep]
-        return block, None if time is None else self._filled(time, progress)
+        return block, time
 
-    def _filled(self, time: np.ndarray, progress: Progress) -> np.ndarray:
-        """Rows with no time take that of the row before."""
+    def filled(self, time: np.ndarray, progress: Progress) -> np.ndarray:
+        """Times by which to order the rows: one that has none stays behind the row before."""
         if (untimed := is_missing(time)).any():
             progress.tally.add("untimed", untimed.sum(), f"row {progress.rows + untimed.argmax():,}")
             earlier = np.maximum.accumulate(np.where(untimed, -1, np.arange(len(time))))
@@ -114,8 +114,7 @@ class Screen:
                 f"{self.source.name}: {cell} is no time, and many rows with readings are like it; "
                 "mend or remove them, or pass --time none"
             )
-        if not progress.is_endless:
-            self.source.count_lost(self._lost(block, at[~stays & ~is_total], clock), progress.tally)
+        self.source.count_lost(self._lost(block, at[~stays & ~is_total], clock), progress.tally)
         return stays
 
     def _lost(self, block: Block, at: np.ndarray, clock: Clock) -> Iterator[Lost]:

@@ -26,6 +26,7 @@ def widened(
         waiting: dict[str | None, dict[str, list[Receipt]]] = {}
         sorters: dict[tuple[str | None, str], Stage] = {}
         for rows in parts:
+            rows = rows if rows.untimed is None else rows[~rows.untimed]
             if rows.tag is not None and (rows.tag in places or rows.tag in running):
                 receipts = waiting.setdefault(rows.series, {}).setdefault(rows.tag, [])
                 stage = sorters.get((rows.series, rows.tag)) or sorters.setdefault(

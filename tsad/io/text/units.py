@@ -4,8 +4,9 @@ import re
 
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 _PREFIXES |= {"T": 1e12, "Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30, "Ti": 2.0**40}
-_PREFIXED = re.compile(rf"({'|'.join(_PREFIXES)})?((?:B|b|bit|bps|Bps|p|s|W|Wh|V|A|VA|Hz|Pa|bar|J)(?:/s)?)")
-_LONG_TIMES = {"min": 60.0, "mins": 60.0, "hour": 3600.0, "hours": 3600.0}
+_PREFIXED = re.compile(rf"({'|'.join(_PREFIXES)})?((?:B|b|bit|bps|Bps|p|s|W|Wh|V|A|VA|Hz|Pa|J)(?:/s)?)")
+_MULTIPLES = {"min": ("s", 60.0), "mins": ("s", 60.0), "hour": ("s", 3600.0), "hours": ("s", 3600.0)}
+_MULTIPLES |= {"bar": ("Pa", 1e5), "mbar": ("Pa", 100.0), "hPa": ("Pa", 100.0), "psi": ("Pa", 6894.757)}
 
 
 def conversion(unit: str, into: str) -> float | None:
@@ -15,7 +16,7 @@ def conversion(unit: str, into: str) -> float | None:
 
 
 def _base_and_size(unit: str) -> tuple[str, float]:
-    if unit in _LONG_TIMES:
-        return "s", _LONG_TIMES[unit]
+    if unit in _MULTIPLES:
+        return _MULTIPLES[unit]
     found = _PREFIXED.fullmatch(unit)
     return (found[2], _PREFIXES.get(found[1], 1.0)) if found else (unit.casefold(), 1.0)

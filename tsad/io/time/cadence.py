@@ -25,6 +25,8 @@ class Cadence:
     """The earliest time seen, by which files are put in order."""
     end: float = 0.0
     """The latest time seen."""
+    is_even: bool = True
+    """False if rows come at no fixed step, so that `step` is their mean."""
 
     @classmethod
     def of(cls, series: list[np.ndarray], overall: np.ndarray, clock: Clock) -> "Cadence":
@@ -45,14 +47,20 @@ class Cadence:
         ticks = steps[steps > 0]
         tick = float(np.sort(ticks)[(len(ticks) - 1) // 2])
         near = ticks[(ticks > 0.6 * tick) & (ticks < 1.6 * tick)]
-        if len(near) < 0.7 * len(ticks) and len(ticks) >= FEW_STEPS:  # no fixed step: the mean is best
+        is_even = len(near) >= 0.7 * len(ticks) or len(ticks) < FEW_STEPS
+        if not is_even:
             tick = float(f"{np.minimum(ticks, 100 * tick).mean():.3g}")
         elif abs(near.mean() / tick - 1) > 0.02:  # rounded times: 360 Hz ticks by 3, 3 and 2 ms
             tick = float(near.mean())
         sharing = len(steps) / len(ticks) if len(steps) > 1.4 * len(ticks) > 10 else 1
         if abs(round(sharing) / sharing - 1) < 0.05:
             sharing = round(sharing)
-        return cls(float(f"{tick / sharing:.9g}"), tick, len(ticks), bool(newest_first), start, end)
+        return cls(float(f"{tick / sharing:.9g}"), tick, len(ticks), bool(newest_first), start, end, is_even)
+
+    def is_unlike(self, step: float | None) -> bool:
+        """Whether rows plainly come at another step. A mean of uneven steps is only a rough guide."""
+        tolerance = 1.2 if self.is_even else 3
+        return bool(step and self.step and not 1 / tolerance < self.step / step < tolerance)
 
     def long_gap(self, expected: float | None) -> float:
         """The longest pause within a stretch. The step a model expects counts unless ours plainly differs."""

@@ -157,3 +157,9 @@ class Marker:
 
     def finish(self) -> list[Rows]:
         return []
+
+    def state(self) -> dict[str, Any]:
+        return {"running": self._was_running}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._was_running = state["running"]

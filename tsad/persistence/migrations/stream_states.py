@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from tsad.io.rows import BLANK_SERIES, Rows
+from tsad.io.stages.resample import Resampler
+from tsad.io.time.dates import HOUR
+
 State = dict[str, Any]
 
 _FAR = 2**62
@@ -31,7 +35,73 @@ def _line(old: State, is_as_written: bool) -> State:
 
 
 def _from_format_2(state: State) -> State:
-    return state if state["scorer"] == "dasrs" else state | {"held": _scorer(state["held"])}
+    """Each series had a line, which kept the rows that the stages of a file depended on."""
+    held, feed = state["held"], state["feed"]
+    is_dasrs = state["scorer"] == "dasrs"
+    scorer = dict(zip(("settings", "detectors"), held, strict=True)) if is_dasrs else _scorer(held)
+    lines = dict(feed["lines"]) if feed else {}
+    offsets = {series: line["offset"] for series, line in lines.items()}
+    if not is_dasrs:
+        offsets |= {
+            each["series"]: each["waiting"][0][0]["offset"] for each in scorer["stretches"] if each["waiting"]
+        }
+    senders = {
+        series: {"last": line["latest"], "notice": None}
+        for series, line in lines.items()
+        if series not in (None, BLANK_SERIES) and line["last"] and line["latest"] is not None
+    }
+    pipeline = {
+        "chunker": [[series, _stages(line, feed["timing"])] for series, line in lines.items()],
+        "scorer": scorer,
+        "events": [_events(each, offsets.get(each[0], 0)) for each in state.get("watch", [])],
+        "silences": {"senders": senders, "sent": 0, "firsts": [], "lasts": []},
+    }
+    return state | {"pipeline": pipeline, "feed": feed and _feed(feed)}
+
+
+def _feed(old: State) -> State:
+    settled = {name: old[name] for name in ("plan", "date_order", "rows", "time")}
+    settled |= {"timing": [*old["timing"], None][:4], "first_pauses": old["steps"]}
+    return {"settled": settled, "seen": [[series, line["seen"]] for series, line in old["lines"]]}
+
+
+def _stages(line: State, timing: list[Any]) -> State:
+    """A line never waited for a late row, and did not say whether it was in the hour that autumn repeats."""
+    previous, turn = line["seen"].get("time"), line["seen"].get("turn")
+    in_fold = bool(turn and isinstance(previous, int) and turn[0] - HOUR <= turn[1] <= previous <= turn[0])
+    sorter = {
+        "previous": previous,
+        "fold": turn[0] if in_fold else None,
+        "in_fold": in_fold,
+        "shift": line["shift"],
+    }
+    stages = {
+        "sorter": sorter | {"released": line["latest"], "held": []},
+        "marker": {"running": bool(line["running"])},
+    }
+    if line["last"]:
+        last = Rows(**line["last"])
+        time, active = (
+            None if last.time is None else last.time[0],
+            last.running is None or bool(last.running[0]),
+        )
+        stages["cutter"] = {"time": time, "active": active, "offset": line["offset"], "stretches": 0}
+    if line["cell"]:
+        long_gap, unit, grid, *_ = timing
+        resampler = Resampler(grid / unit, long_gap / unit, "")
+        resampler.push(Rows(**line["cell"]))
+        stages["resampler"] = resampler.state()
+    return stages
+
+
+def _events(watched: list[Any], offset: int) -> list[Any]:
+    """An event's rows were counted from its series' first, and not from its stretch's."""
+    series, rows, latest, running = watched
+    shifted = [
+        [event | {end: event[end] + offset - rows for end in ("first", "last")}, is_open]
+        for event, is_open in running
+    ]
+    return [series, latest, shifted]
 
 
 def _scorer(held: list[Any]) -> State:

@@ -1,0 +1,84 @@
+"""Bringing data to the step and the units that a model learnt, where that is certain."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from tsad.errors import TsadError
+from tsad.io.durations import describe_seconds, to_seconds
+from tsad.io.notes import Notes, quoted
+from tsad.io.options import ReadOptions
+from tsad.io.stages.resample import MAX_GROWTH
+from tsad.io.text.units import conversion
+from tsad.io.time.cadence import FEW_STEPS, Cadence
+from tsad.io.time.clock import Clock
+
+_DEGREES = re.compile(r"(?i)^(?:[°º]|deg(?:rees?)?)[ _.]*(?=[cfk]$)|(?<=^c)elsius$|(?<=^f)ahrenheit$")
+
+
+def grid_for(name: str, clock: Clock | None, cadence: Cadence, options: ReadOptions) -> float | None:
+    """The step in seconds to resample to: that of --resample, or the model's if its rows span several."""
+    expected = options.hints.step
+    if options.resample is not None:
+        return _given_grid(name, clock, cadence, options)
+    if clock is None or cadence.steps < FEW_STEPS or not cadence.is_unlike(expected):
+        return None
+    assert cadence.step
+    assert expected
+    rows, step = expected / cadence.step, describe_seconds(expected)
+    if clock.has_dates and rows > 1 and (not cadence.is_even or abs(rows / round(rows) - 1) < 0.02):
+        options.notes.note(
+            name, f"its rows are averaged to the model's step, and results have one every {step}"
+        )
+        return expected
+    remedy = f"pass --resample {step} to average them" if rows > 1 else "train a model at this step"
+    raise other_step(
+        name,
+        cadence.step,
+        expected,
+        remedy + ", or --time none if those are no times" * (not clock.has_dates),
+    )
+
+
+def other_step(name: str, step: float, expected: float, remedy: str) -> TsadError:
+    theirs, ours = describe_seconds(step), describe_seconds(expected)
+    return TsadError(
+        f"{name}: its rows come every {theirs}, but the model learnt from one every {ours}; {remedy}"
+    )
+
+
+def unit_factors(
+    name: str, channels: tuple[str, ...], units: Mapping[str, str], wanted: Mapping[str, str], notes: Notes
+) -> np.ndarray | None:
+    """What to multiply each channel by; None if all are as wanted, or state no unit."""
+    factors = np.ones(len(channels))
+    for at, channel in enumerate(channels):
+        if not (unit := units.get(channel)) or not (into := wanted.get(channel)):
+            continue
+        if (factor := conversion(_DEGREES.sub("", unit), _DEGREES.sub("", into))) is None:
+            raise TsadError(
+                f"{name}: {quoted(channel)} is in {quoted(unit)}, where {quoted(into)} is expected, "
+                f"and no sure conversion is known; export it in {quoted(into)}"
+            )
+        if factor != 1:
+            notes.note(name, f"converted {quoted(channel)} from {unit} to {into}")
+            factors[at] = factor
+    return None if (factors == 1).all() else factors
+
+
+def _given_grid(name: str, clock: Clock | None, cadence: Cadence, options: ReadOptions) -> float:
+    if clock is None:
+        raise TsadError(f"{name}: --resample needs a time column, and none was found; name it with --time")
+    grid, step, expected = to_seconds(options.resample, "--resample"), cadence.step, options.hints.step
+    if expected and Cadence(grid).is_unlike(expected):
+        raise TsadError(
+            f"--resample {options.resample} is not the model's step of {describe_seconds(expected)}; "
+            "drop it, or train a model with it"
+        )
+    if step is not None and step > MAX_GROWTH * grid * 1.001:
+        raise TsadError(
+            f"{name}: --resample {options.resample} would make {step / grid:,.0f} rows "
+            f"of each one; choose a step nearer to the data's {describe_seconds(step)}"
+        )
+    return grid

@@ -1,0 +1,108 @@
+"""The one pipeline: order → resample → cut → score → events. `Model.score`, jobs and streams only drive it.
+
+A file is read ahead in another thread, so its `Recording` runs the `Chunker`, and pushes chunks here. Its
+events are built when all its workers are done, from their `Findings`. A stream's rows take the same stages
+within one call, in a `LivePipeline`.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from tsad.errors import TsadError
+from tsad.io.chunk import Chunk, Reason, Scored
+from tsad.io.notes import Notes
+from tsad.io.rows import BLANK_SERIES
+from tsad.model.fitted import FittedModel
+from tsad.scoring.scorer import Held, unscored
+
+
+class ScoringStage(Protocol):
+    """A model's `Scorer`, or what takes its place in a stream that has no model."""
+
+    @property
+    def waiting(self) -> int: ...
+
+    def push(self, chunk: Chunk, halo: bool = False) -> Iterator[Scored]: ...
+
+    def release(self, series: str | None) -> Iterator[Scored]: ...
+
+    def flush(self) -> Iterator[Scored]: ...
+
+    def end_stretches(self) -> Iterator[Scored]: ...
+
+    def finish(self) -> Iterator[Scored]: ...
+
+    def state(self) -> dict[str, Any]: ...
+
+    def restore(self, state: dict[str, Any]) -> None: ...
+
+
+class Pipeline:
+    """Chunks in, results out: within a series in the order of its rows, and some of them later."""
+
+    def __init__(
+        self,
+        scorer: ScoringStage,
+        fitted: FittedModel | None,
+        notes: Notes,
+        name: str,
+        *,
+        strict: bool = True,
+    ) -> None:
+        """If `strict`, a series that the model has not seen is refused, and otherwise left unscored."""
+        self.scorer = scorer
+        self._fitted, self._notes, self._name, self._strict = fitted, notes, name, strict
+
+    def run(self, chunks: Iterable[Held]) -> Iterator[Scored]:
+        """The results of a whole recording, or of the part of one that is no halo."""
+        for chunk, halo in chunks:
+            yield from self.push(chunk, halo)
+        yield from self.finish()
+
+    def push(self, chunk: Chunk, halo: bool = False) -> Iterator[Scored]:
+        refusal = None if self._fitted is None else refusal_of(chunk.series, self._fitted)
+        if refusal is None:
+            yield from self._settled(self.scorer.push(chunk, halo))
+        elif chunk.series != BLANK_SERIES and self._strict:
+            raise refusal
+        elif not halo:
+            cause = "their series is blank" if chunk.series == BLANK_SERIES else refusal.args[0]
+            name = self._name if chunk.series == BLANK_SERIES else f"{self._name} ({chunk.series})"
+            self._notes.report(name, "strange", f"some rows get no score, since {cause}")
+            yield unscored(chunk)
+
+    def release(self, series: str | None) -> Iterator[Scored]:
+        """Stop waiting for a series' next rows."""
+        return self._settled(self.scorer.release(series))
+
+    def flush(self) -> Iterator[Scored]:
+        """The results of all rows that need no later one."""
+        return self._settled(self.scorer.flush())
+
+    def end_recording(self) -> Iterator[Scored]:
+        """The next chunks are of another recording, with whose first rows the last may share a pass."""
+        return self._settled(self.scorer.end_stretches())
+
+    def finish(self) -> Iterator[Scored]:
+        return self._settled(self.scorer.finish())
+
+    def _settled(self, results: Iterable[Scored]) -> Iterator[Scored]:
+        """Where feedback withdrew an alarm, no channel is to blame. So even a CSV result shows it."""
+        for scored in results:
+            if self._fitted is not None and scored.reason is not None:
+                threshold = self._fitted.thresholds[self._fitted.series_of(scored.chunk)]
+                scored.top_channel[(scored.score > threshold) & (scored.reason == Reason.NONE.value)] = -1
+            yield scored
+
+
+def refusal_of(series: str | None, fitted: FittedModel) -> TsadError | None:
+    """Why a model cannot score a series, if it cannot."""
+    if not fitted.fleet or series in fitted.thresholds:
+        return None
+    try:
+        fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
+    except TsadError as refusal:
+        return refusal
+    return None

@@ -38,6 +38,7 @@ def lines(row, frame=HOURLY):
         ("YY MM DD hh flow heat", "{t:%y %m %d %H} {a} {b}"),
         ("year,doy,hour,flow,heat", "{t:%Y,%j,%H},{a},{b}"),
         ("YYYYMMDD,HH,flow,heat", "{t:%Y%m%d,%H},{a},{b}"),
+        ("site_no,time,Millitm,flow,F_flow,heat,heat code", "164,{t},0,{a},0,{b},1"),
         ("flow heat UTC", "{a} {b} {t}"),
         ("TIMESTAMP_START,TIMESTAMP_END,flow,heat", "{t:%Y%m%d%H%M,%Y%m%d%H}59,{a},{b}"),
         ("X,time,flow,flow quality,heat", "{i},{t},{a},192,{b}"),
@@ -170,8 +171,10 @@ def test_daily_files_lend_their_date_order_to_the_users_times(tmp_path):
         ([f"{hour % 24}:00" for hour in range(1, 25)], "01:00"),
         ([f"HE{hour:02}" for hour in range(1, 25)], "00:00"),
         ([str(hour) for hour in range(1, 25)], "00:00"),
+        ([f"kWh {hour:02}:00" for hour in range(24)], "00:00"),
+        ([f"{hour:02}-{hour + 1:02}" for hour in range(24)], "00:00"),
     ],
-    ids=["intervals", "halves", "ends", "hours ending", "numbers"],
+    ids=["intervals", "halves", "ends", "hours ending", "numbers", "with a unit", "hours"],
 )
 def test_a_row_for_each_day_gives_one_channel(tmp_path, names, first):
     frame = plant(24 * 5, f"2024-03-14 {first}", "1h")[["time", "flow"]].rename(columns={"flow": "value"})
@@ -209,6 +212,7 @@ def test_rows_of_properties_name_the_channels_and_are_no_data(tmp_path, caplog, 
             "{i};{a};{i};{b}",
             0.001,
         ),
+        ("Kanal;flow;Kanal;heat\nTyp;REAL;Typ;INT", "{i};{a};{i};{b}", 1),
         ("Model,DL\nTraceName,flow,heat\nBlockSize,40,40\nVUnit,V,A\nHOffset,0,0", ",{a},{b}", None),
     ],
 )

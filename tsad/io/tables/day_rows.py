@@ -12,10 +12,12 @@ from tsad.io.options import ReadOptions
 from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted
 from tsad.io.text.words import SUMMARIES, find_name, words_of
 from tsad.io.time.clock import time_kind
-from tsad.io.time.dates import DAY, NAT, SECOND, is_daytime, to_elapsed
+from tsad.io.time.dates import DAY, SECOND, to_elapsed
 
 _FEWEST_INTERVALS = 4
 _NUMBERED = re.compile(r"(?i)(?:h|he|hr|hour|hour ending|hh|interval|period|stunde)?[ _]?(\d{1,3})(?: ?h)?")
+_TIME = re.compile(r"(?i)\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?")
+_RESPELLINGS = {r"^([012]\d)([0-5]\d)$": r"\1:\2", r"^([012]?\d) ?- ?[012]?\d ?(?:h|Uhr)?$": r"\1:00"}
 _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 
 
@@ -27,6 +29,7 @@ class IntervalSource(Source):
         self.name, self.delimiter, self.is_document = days.name, days.delimiter, days.is_document
         self.dialect = days.dialect | {"rows": "one for each day"}
         self.estimated_rows = days.estimated_rows and days.estimated_rows * len(intervals)
+        self.index_columns = tuple(range(1, len(shared)))
         self.set_columns([*(days.columns[index] for index in shared), "time", "value"], len(shared) + 2)
 
     def sample(self) -> tuple[Block, bool]:
@@ -36,7 +39,7 @@ class IntervalSource(Source):
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         starts = np.array(list(self._intervals.values()))
         clock = pa.array([f"{at // 3600:02}:{at // 60 % 60:02}:{at % 60:02}" for at in starts // SECOND])
-        is_first = ~pd.Index(starts).duplicated()  # the hour that autumn repeats is blank on other days
+        is_first = ~pd.Index(starts % DAY).duplicated()  # autumn's extra hour is blank on other days
         for block in self._days.blocks(dict.fromkeys([*self._shared, *self._intervals]), tally):
             days = np.flatnonzero(self._is_day(block, tally))
             day, interval = days.repeat(len(starts)), np.tile(np.arange(len(starts)), len(days))
@@ -60,7 +63,7 @@ def by_interval(
 ) -> IntervalSource | None:
     """The source with a row for each interval, unless those columns are asked for as channels."""
     intervals = _named_by_time(source.columns) or (_numbered(source.columns) if source.named else {})
-    if len(intervals) < _FEWEST_INTERVALS or options.tag == "none":
+    if not intervals or options.tag == "none":
         return None
     names = [source.columns[index] for index in intervals]
     if any(find_name(name, names) is not None for name in channels or options.columns):
@@ -85,23 +88,26 @@ def _holds_days(cells: pa.Array) -> bool:
 
 
 def _named_by_time(names: Sequence[str]) -> dict[int, int]:
-    """The nanoseconds since midnight of each column such as `06:15` or `06:15-06:30`."""
-    texts = {
-        at: re.sub(r"\.\d$", "", name) for at, name in enumerate(names) if ":" in name
-    }  # 02:00 may repeat
-    texts = {at: text for at, text in texts.items() if is_daytime(text)}
-    if not texts:
+    """The nanoseconds since midnight of each column such as `06:15`, `kWh 06:15-06:30`, `0615` or `06-07`."""
+    for pattern, replacement in _RESPELLINGS.items():
+        names = [re.sub(pattern, replacement, name) for name in names]
+    texts = {at: found[0] for at, name in enumerate(names) if (found := _TIME.search(name))}
+    quantities = {words_of(_TIME.sub("", names[at])) for at in texts}
+    if len(texts) < _FEWEST_INTERVALS or len(quantities) > 1:
         return {}
     starts = to_elapsed(pa.array(texts.values(), pa.string()))
     if starts[-1] == 0:  # the intervals are named by their ends
         starts[-1] = DAY
-    return {at: int(start) for at, start in zip(texts, starts, strict=True) if start != NAT}
+    steps = np.diff(np.unique(starts))
+    is_even = starts.min() >= 0 and len(steps) > 1 and steps.min() == steps.max()
+    return dict(zip(texts, starts.tolist(), strict=True)) if is_even and steps.sum() >= DAY / 3 else {}
 
 
 def _numbered(names: Sequence[str]) -> dict[int, int]:
-    """The same of a whole day's columns such as `H1` to `H24`, or `0` to `47`."""
+    """The same of a whole day's columns such as `H1` to `H24`, or `0` to `47`; and of autumn's 25th hour."""
     numbers = {at: int(found[1]) for at, name in enumerate(names) if (found := _NUMBERED.fullmatch(name))}
     first, count = min(numbers.values(), default=0), len(numbers)
-    if count not in _INTERVALS_A_DAY or first > 1 or list(numbers.values()) != [*range(first, first + count)]:
+    per_day = next((each for each in _INTERVALS_A_DAY if count in (each, each * 25 // 24)), None)
+    if per_day is None or first > 1 or list(numbers.values()) != [*range(first, first + count)]:
         return {}
-    return {at: (number - first) * (DAY // count) for at, number in numbers.items()}
+    return {at: (number - first) * (DAY // per_day) for at, number in numbers.items()}

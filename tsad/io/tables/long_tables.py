@@ -17,6 +17,7 @@ from tsad.io.text.numbers import NumberStyle, are_classes
 from tsad.io.text.words import (
     REMARKS,
     STATES,
+    SUBSECONDS,
     TAGS,
     VALUES,
     find_name,
@@ -84,7 +85,7 @@ def find_long_table(
         index
         for index in others
         if index not in texts
-        and not (names[index] in REMARKS or names_label(source.columns[index]))
+        and not (names[index] in REMARKS | SUBSECONDS or names_label(source.columns[index]))
         and not (source.named and names_counter(source.columns[index]))
     ]
     is_certain = False

@@ -13,8 +13,10 @@ from tsad.io.text.numbers import NumberStyle, are_classes, are_whole
 from tsad.io.text.words import (
     MISSING,
     REMARKS,
+    SUBSECONDS,
     letters,
     mentions_time,
+    names_asset,
     names_counter,
     names_label,
     names_time,
@@ -83,7 +85,11 @@ def _why_no_channel(
         is_calendar |= (
             clock.kind == "parts" and not source.named and clock.columns[0] < index < clock.columns[-1]
         )
-        if is_calendar or (is_clock and (np.diff(numbers) < 0).sum() <= len(numbers) / 10):
+        if (
+            is_calendar
+            or phrase(name) in SUBSECONDS
+            or (is_clock and (np.diff(numbers) < 0).sum() <= len(numbers) / 10)
+        ):
             return "another time"
     is_first_unnamed = index == 0 and source.is_document and not source.named and len(source.columns) > 1
     is_first_axis = index == 0 and name.lower() in ("x", "instant") and len(source.columns) > 1
@@ -93,7 +99,8 @@ def _why_no_channel(
     is_opc = "quality" in name.lower() and np.median(numbers) == OPC_GOOD
     if (is_opc or names_quality(name, source.columns)) and are_classes(numbers):
         return "quality codes"
-    is_serial_number = np.abs(numbers).min() > 2**53 and np.ptp(numbers) == 0  # too long to be exact
+    is_numbering = names_asset(name) and words_of(name)[-1] in ("no", "nr", "number")
+    is_serial_number = np.ptp(numbers) == 0 and (abs(numbers[0]) > 2**53 or is_numbering)
     if (words_of(name)[-1:] == ("id",) or is_serial_number) and are_whole(numbers):
         return "an identifier"
     return None

@@ -17,7 +17,7 @@ _OPC_UNCERTAIN = 64
 _MARK = re.compile(r"(?:is |data |opc )?(valid|validity|good|quality|status)(?: code| flag)?$")
 _QUALITY = re.compile(
     r"(?i)(?<![a-z])(?:(?:data|opc)[ _]?)?(?:quality|qual|q[acfn]?|flags?|status|valid|validity|qualität|güte"
-    r"|qualité|calidad)(?:[ _]?(?:code|flag))?(?![a-z])|品質情報|均質番号|現象なし情報"
+    r"|qualité|calidad|code|cd)(?:[ _]?(?:code|flag))?(?![a-z])|^f_|品質情報|均質番号|現象なし情報"
 )
 
 

@@ -11,7 +11,7 @@ from tsad.io.output import unescape
 from tsad.io.source import Source
 from tsad.io.text.cells import Row, cell_at, is_data_row, is_unit, is_units, kind_of
 from tsad.io.text.preamble import broken_rows, is_doubtful, units_below, year_in
-from tsad.io.text.properties import gives_names, is_property, property_names
+from tsad.io.text.properties import is_property, naming_rows, property_names
 from tsad.io.text.words import STATES, letters, mentions_time, names_time, plain
 from tsad.io.time.dates import is_daytime
 
@@ -179,8 +179,8 @@ def _mentions_time(row: Row) -> bool:
 
 def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, below_names: bool) -> int:
     clock = next((column for column, kind in kinds.items() if kind == "time"), None)
-    has_labels = not any(cell_at(row, 0) for row in probes(rows[start:]))  # over a blank column
-    has_labels |= 0 in kinds and any(map(gives_names, rows[:_STRAY_ROWS]))
+    has_labels = 1 in kinds and not any(cell_at(row, 0) for row in probes(rows[start:]))  # over blanks
+    has_labels |= 0 in kinds and bool(naming_rows(rows[:_STRAY_ROWS]))
     for index in range(start, len(rows)):
         row = rows[index]
         if not any(row) or _is_comment(row) or (has_labels and is_property(row)):

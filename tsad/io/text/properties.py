@@ -4,7 +4,16 @@ import re
 from collections.abc import Sequence
 
 from tsad.io.text.cells import Row, cell_at, kind_of
-from tsad.io.text.words import SUMMARIES, TIME_UNITS, letters, mentions_time, plain, words_of
+from tsad.io.text.words import (
+    SUMMARIES,
+    TIME_UNITS,
+    letters,
+    mentions_time,
+    names_axis,
+    names_time,
+    plain,
+    words_of,
+)
 
 _NAME_KEYS = (
     *("name", "channelname", "signalname", "tracename", "tagname", "tag", "label", "symbolname", "property"),
@@ -19,22 +28,21 @@ def is_property(row: Row) -> bool:
     return kind_of(label) == "word" and not re.search(r"\d|^#", label) and plain(label) not in SUMMARIES
 
 
-def gives_names(row: Row) -> bool:
-    return letters(cell_at(row, 0)) in _NAME_KEYS
+def naming_rows(rows: Sequence[Row]) -> list[Row]:
+    """The rows of properties that may name the columns, the likeliest first."""
+    by_key = {letters(row[0]): row for row in rows if len(row) > 1}
+    return [by_key[key] for key in _NAME_KEYS if key in by_key] + _paired(rows)
 
 
 def property_names(above: Sequence[Row], names: Row | None, columns: Sequence[int]) -> list[str] | None:
     """Names for these columns of numbers from the row of a property, unless a true header has them."""
-    if not columns:
+    own, paired = [cell_at(names or (), column) for column in columns], _paired(above)
+    if not columns or (names and mentions_time(" ".join(names)) and not paired and _can_name(own)):
         return None
-    own = [cell_at(names or (), column) for column in columns]
-    if names and mentions_time(" ".join(names)) and not any(map(_is_paired, above)) and _can_name(own):
-        return None
-    rows = {letters(row[0]): row for row in above if len(row) > max(columns)}
-    for row in (rows[key] for key in _NAME_KEYS if key in rows):
+    for row in naming_rows([row for row in above if len(row) > max(columns)]):
         is_label = [cell.strip() == row[0].strip() for cell in row]
         if _can_name([row[column].strip() for column in columns if not is_label[column]]):
-            clock = _name_of_time(above) if _is_paired(row) else _label_column(names, row)
+            clock = _name_of_time(above) if row in paired else _label_column(names, row)
             return [
                 clock if label else cell.strip() or cell_at(names or (), at)
                 for at, (cell, label) in enumerate(zip(row, is_label, strict=True))
@@ -52,10 +60,14 @@ def _can_name(cells: Sequence[str]) -> bool:
     return bool(cells) and len(set(cells)) == len(cells) and all(kind_of(cell) == "word" for cell in cells)
 
 
-def _is_paired(row: Row) -> bool:
-    """True of `Name,a,Name,b`: each channel has two columns, of its times and its values."""
-    labels = {cell.strip() for cell in row[:-1:2]}
-    return len(row) > 3 and len(labels) == 1 and gives_names(row) and row[0] != row[1]
+def _paired(rows: Sequence[Row]) -> list[Row]:
+    """Rows such as `Name,a,Name,b`, which stand over two columns for each channel: its times and values."""
+    labelled = [row for row in rows if len(row) > 3 and is_property(row) and row[0] != row[1]]
+    paired = [row for row in labelled if len({cell.strip() for cell in row[:-1:2]}) == 1]
+    if any(letters(row[0]) in _NAME_KEYS for row in paired):
+        return paired
+    is_header = any(names_time(row[0]) or names_axis(row[0]) for row in paired)  # as `Time,a,Time,b` is
+    return paired if len(paired) > 1 and not is_header else []
 
 
 def _name_of_time(above: Sequence[Row]) -> str:

@@ -75,6 +75,7 @@ TIME_UNITS = {
     }.items()
     for name in names.split()
 }
+SUBSECONDS = _set("millitm millisecond milliseconds")
 _COUNTERS = _set(
     "index idx row rows rownum rowid record records rec recno id no nr num number n i seq sequence sample "
     "samples scan line counter count unnamed level lfd step frame tick cycle"

@@ -1,5 +1,7 @@
 """A model file holds no rows. They lie beside it, and only `update` needs them."""
 
+import copy
+import pickle
 import shutil
 
 import numpy as np
@@ -81,6 +83,16 @@ def test_a_loaded_model_keeps_its_rows_when_its_files_are_replaced(folder, tmp_p
     model = tsad.load(path)
     first = tsad.update(model, LATER, out=path)
     assert tsad.update(model, LATER).describe() == first.describe()
+
+
+def test_a_pickle_holds_no_rows_and_a_copy_loses_none(folder, tmp_path):
+    model = tsad.load(folder / "model.tsad")
+    (path := tmp_path / "model.pickle").write_bytes(pickle.dumps(model))
+    assert values_in(path, TRAINING) <= 2
+    assert (restored := pickle.loads(path.read_bytes())).describe() == model.describe()
+    with pytest.raises(tsad.TsadError, match="a pickled model"):
+        tsad.update(restored, LATER)
+    assert tsad.update(copy.deepcopy(model), LATER).describe()["kept_rows"] > 1000
 
 
 def test_a_users_file_of_the_buffers_name_is_not_replaced(folder, tmp_path):

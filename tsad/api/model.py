@@ -17,7 +17,7 @@ from tsad.model.fitted import FittedModel, Step
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.model.pipeline import Pipeline
 from tsad.persistence.container import FORMAT
-from tsad.persistence.model_file import load_model, model_digest, save_with_replay
+from tsad.persistence.model_file import load_model, model_digest, save_with_replay, without_rows
 from tsad.persistence.reading import check_plan, options_for
 from tsad.preprocessing.channels import Role
 from tsad.scoring.scorer import Held, Scorer
@@ -43,6 +43,17 @@ class Model:
 
     def __init__(self, ensemble: FittedModel) -> None:
         self._fitted = ensemble
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pickle may be handed on as a model file is, and so holds no rows either."""
+        complaint = "a pickled model has no replay buffer, which an update needs; store it with Model.save"
+        return Model, (without_rows(self._fitted, complaint),)
+
+    def __deepcopy__(self, memo: object) -> "Model":
+        return self
+
+    def __copy__(self) -> "Model":
+        return self
 
     @property
     def channels(self) -> tuple[str, ...]:

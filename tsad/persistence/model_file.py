@@ -60,6 +60,14 @@ def write_with_replay(
         replay_path(path).unlink()
 
 
+def without_rows(model: FittedModel, complaint: str) -> FittedModel:
+    """The same model, which only knows of its replay buffer."""
+    if not isinstance(model.replay, ReplayBuffer):
+        return model
+    absent = AbsentBuffer(replay_parts(model.replay).digest, model.replay.rows, complaint)
+    return replace(model, replay=absent).known_as(model.digest)
+
+
 def load_model(path: PathLike) -> FittedModel:
     """The model in a file, on the CPU, with its replay buffer if that lies beside it."""
     return assemble(read_parts(path), source=path)

@@ -8,7 +8,7 @@ import tsad
 from tests.io.reading.files import plant, read, refusal, written
 from tsad.io.options import ReadOptions
 from tsad.io.states import is_state, state_code
-from tsad.io.summary import summary_text
+from tsad.report.summary import summary_text
 
 IDLE, COOL = state_code("idle"), state_code("cool")
 WORDS = ["idle", " Idle", "cool", "off", None, "7", "run", "COOL"]

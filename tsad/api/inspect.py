@@ -10,7 +10,7 @@ from tsad.io.formats.detection import starts_like_model
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import atomic, table_format, write_tables
 from tsad.io.recording import Data, open_recordings
-from tsad.io.summary import Summary, clean_rows, clean_schema
+from tsad.report.summary import Summary, clean_rows, clean_schema
 
 
 def inspect(

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from tsad.archive.outline import named_chunks, stretch_name
 from tsad.archive.overlap import ahead, behind
+from tsad.archive.plan_cache import CachedPlan
 from tsad.archive.snapshot import has_changed
 from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Task, Tick, Workbench
@@ -17,7 +18,6 @@ from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import marked, parquet_bytes, result_schema, sorted_table
-from tsad.io.tables.plan_cache import Precedent
 from tsad.model.findings import Findings
 from tsad.model.pipeline import Pipeline, refusal_of
 
@@ -88,17 +88,17 @@ class SmallFiles:
 
     def _files(self, bench: Workbench, most_rows: int) -> Iterator[_File]:
         """Those that are as they were listed, and can be read."""
-        precedent = None
+        cached = None
         for number, task in enumerate(self.tasks):
             assert isinstance(task.recording, Path)
             if has_changed(task.listed):
                 continue
-            if precedent and (chunk := precedent.read(task.recording)) and len(chunk) < most_rows:
-                chunk = replace(chunk, stretch=stretch_name(chunk, precedent.plan, task.names))
-                yield _File(number, task, precedent.plan, [chunk])
+            if cached and (chunk := cached.read(task.recording)) and len(chunk) < most_rows:
+                chunk = replace(chunk, stretch=stretch_name(chunk, cached.plan, task.names))
+                yield _File(number, task, cached.plan, [chunk])
             elif read := _read(task, bench, most_rows):
                 plan, chunks = read
-                precedent = None if chunks[1:] else Precedent.of(plan, chunks[0], bench.options)
+                cached = None if chunks[1:] else CachedPlan.of(plan, chunks[0], bench.options)
                 yield _File(number, task, plan, chunks)
 
 

@@ -25,7 +25,7 @@ def inspect(
 ) -> None:
     """Show how data is read, or what a model holds."""
     from tsad.api.inspect import model_path
-    from tsad.io.summary import summary_text
+    from tsad.report.summary import summary_text
 
     if not as_json and (path := model_path(data, out)) is not None:
         print(tsad.load(path))

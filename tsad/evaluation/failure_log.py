@@ -16,7 +16,7 @@ from tsad.io.source import Block, Source
 from tsad.io.text.words import ASSETS, MISSING, STARTS, plain, words_of
 from tsad.io.time.clock import Clock
 from tsad.io.time.clock_search import time_kind
-from tsad.io.time.periods import Dial
+from tsad.io.time.periods import TimeParser
 
 _FAILING = STARTS | {"failure", "failed", "fault", "breakdown", "outage", "trip", "ausfall"}
 _PLACES = frozenset({"time", "row", "index", "cycle"})
@@ -114,8 +114,8 @@ def _moments(
     texts: tuple[str, ...], name: str, is_end: bool, results: Results, options: ReadOptions
 ) -> list[Any]:
     clock = Clock((0,), "dates" if results.has_dates else "number") if results.position == "time" else None
-    dial = Dial(results.name, clock, results.zone or options.zone, options.date_order)
-    moments = dial.moments(texts, name, is_end)
+    parser = TimeParser(results.name, clock, results.zone or options.zone, options.date_order)
+    moments = parser.moments(texts, name, is_end)
     if (endless := np.abs(moments) >= np.iinfo(np.int64).max).any():
         raise TsadError(f"{name}: cannot use {quoted(texts[endless.argmax()])}; give the time of the failure")
     if results.has_dates and results.zone is None and options.zone is not None:

@@ -33,7 +33,7 @@ from tsad.io.tables.widening import widened
 from tsad.io.time.cadence import FEW_STEPS, LONG_GAP_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import is_missing
 from tsad.io.time.dates import AmbiguousDates, decide_order
-from tsad.io.time.periods import Calendar, Dial, Spans
+from tsad.io.time.periods import Calendar, Spans, TimeParser
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
 """A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series,
@@ -67,8 +67,8 @@ class Recording:
         """What was irregular in the last complete pass."""
         self._clock = first.layout.clock
         self._zone = options.zone or self._clock.zone if self._clock and self._clock.has_dates else None
-        self._dial = Dial(self.name, self._clock, self._zone, options.date_order)
-        self._calendar = Calendar.of(options, self._dial)
+        self._parser = TimeParser(self.name, self._clock, self._zone, options.date_order)
+        self._calendar = Calendar.of(options, self._parser)
         self._cadence = cadence or self._kept_cadence()
         self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
         self._grid = grid_for(self.name, self._clock, self._cadence, options)
@@ -104,7 +104,7 @@ class Recording:
 
     def spans(self, periods: Periods) -> Spans:
         """The periods on this recording's clock."""
-        return Spans(periods, self._dial)
+        return Spans(periods, self._parser)
 
     def seekable_rows(self, source: int) -> int | None:
         """How many rows a file has, if `part` can start at any of them."""

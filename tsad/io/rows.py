@@ -119,7 +119,7 @@ def pushed(stages: Sequence[Stage], parts: list[Rows], finish: bool = False) -> 
 
 
 @dataclass(frozen=True)
-class Receipt:
+class SpoolEntry:
     """Where in a spool some rows are."""
 
     offset: int
@@ -135,23 +135,23 @@ class Spool:
         self._size = 0
         self._blanks: dict[tuple[Any, ...], Rows] = {}
 
-    def put(self, rows: Rows) -> Receipt:
+    def put(self, rows: Rows) -> SpoolEntry:
         kind = (rows.series, rows.tag, *rows.arrays)
         if kind not in self._blanks:
             self._blanks[kind] = rows[np.empty(0, int)]
-        receipt = Receipt(self._size, len(rows), self._blanks[kind])
+        entry = SpoolEntry(self._size, len(rows), self._blanks[kind])
         self._file.seek(self._size)
         for array in rows.arrays.values():
             self._size += self._file.write(array.tobytes())
-        return receipt
+        return entry
 
-    def get(self, receipt: Receipt) -> Rows:
-        self._file.seek(receipt.offset)
+    def get(self, entry: SpoolEntry) -> Rows:
+        self._file.seek(entry.offset)
         arrays = {}
-        for name, blank in receipt.blank.arrays.items():
-            arrays[name] = np.empty((receipt.count, *blank.shape[1:]), blank.dtype)
+        for name, blank in entry.blank.arrays.items():
+            arrays[name] = np.empty((entry.count, *blank.shape[1:]), blank.dtype)
             self._file.readinto(arrays[name].reshape(-1).view(np.uint8).data)
-        return receipt.blank.but(**arrays)
+        return entry.blank.but(**arrays)
 
     def close(self) -> None:
         self._file.close()

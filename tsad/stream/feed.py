@@ -21,10 +21,10 @@ from tsad.io.stages.order import Ordering
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
 from tsad.io.tables.paired_columns import StackedSource
-from tsad.io.tables.reader import Progress, Reader
+from tsad.io.tables.reader import Reader, ReadState
 from tsad.io.time.cadence import FEW_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import Clock
-from tsad.io.time.periods import Calendar, Dial
+from tsad.io.time.periods import Calendar, TimeParser
 from tsad.model.live import LivePipeline, Output
 from tsad.stream.repeats import Pace, Repeats
 from tsad.stream.seen import preceding
@@ -79,7 +79,7 @@ class Feed:
         self._pipeline, self._options, self._channels, self._wait = pipeline, options, channels, wait
         self._notes = Notes()
         self._repeats = Repeats(skip_seen, self._notes)
-        self._progress = Progress(self.tally, is_endless=True)
+        self._progress = ReadState(self.tally, is_endless=True)
         """Of this run of the feed, which may repeat the rows of an earlier one."""
         self._first_place = self._untimed = 0
         self._ordering = Ordering(
@@ -98,7 +98,7 @@ class Feed:
         assert settled.plan is not None
         assert settled.timing is not None
         clock = settled.plan.clock and Clock((0,), settled.plan.clock)
-        calendar = Calendar.of(self._options, Dial(_NAME, clock, settled.timing[3], settled.date_order))
+        calendar = Calendar.of(self._options, TimeParser(_NAME, clock, settled.timing[3], settled.date_order))
         long_gap, unit, grid, zone = settled.timing
         self._pipeline.retime(
             Timing(long_gap, unit, grid, calendar, zone), self._ordering, self._patience if clock else None
@@ -211,7 +211,7 @@ class Feed:
                 remedy = "set the feed back to that step, or start a new stream"
                 raise other_step(recording.name, cadence.step or 0, expected, remedy)
 
-    def _untimed_at_end(self, parts: list[Rows], progress: Progress) -> int:
+    def _untimed_at_end(self, parts: list[Rows], progress: ReadState) -> int:
         """How many rows have come since the last one that had a time."""
         timed = (rows.place if rows.untimed is None else rows.place[~rows.untimed] for rows in parts)
         last = max(
@@ -237,7 +237,7 @@ class Batch:
     recording: Recording
     cadence: Cadence
     settled: FeedState
-    progress: Progress
+    progress: ReadState
     untimed: int
 
 

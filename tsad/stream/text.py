@@ -14,7 +14,7 @@ from tsad.io.formats.delimited import DelimitedSource
 from tsad.io.notes import FEW_LOST_ROWS, Lost, Tally, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Wanted
-from tsad.io.text.streams import TextFile
+from tsad.io.text.text_file import TextFile
 
 _READ_BYTES = 1 << 16
 _READS_AHEAD = 64

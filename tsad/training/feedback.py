@@ -16,10 +16,10 @@ from tsad.io.chunk import Chunk, join
 from tsad.io.feedback import Feedback
 from tsad.io.recording import Recording
 from tsad.io.runs import true_runs
-from tsad.io.sample import sample_stretches
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.model.replay import Example
+from tsad.training.sample import sample_stretches
 from tsad.training.training_set import default_max_rows, read_sample
 
 _BESIDE = 64

@@ -16,9 +16,9 @@ from tsad.io.notes import plural
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Data, open_recordings
 from tsad.io.runs import true_runs
-from tsad.io.sample import sample_stretches
 from tsad.io.states import is_state
 from tsad.io.tables.sentinels import USUAL_SENTINELS
+from tsad.training.sample import sample_stretches
 
 _MOST_VALUES = 4_000_000
 _FEWEST_LEVELS = 10

@@ -15,7 +15,6 @@ from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.durations import to_rows
-from tsad.io.sensor_health import sensor_faults
 from tsad.kernels.engine import Engine
 from tsad.members.member import MAX_WINDOW, Member, Normal, TooLittleData
 from tsad.members.registry import MEMBERS
@@ -25,6 +24,7 @@ from tsad.preprocessing.period import dominant_period
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.roles import learn_channels
 from tsad.preprocessing.scaling import learn_preparation
+from tsad.preprocessing.sensor_health import sensor_faults
 from tsad.preprocessing.wall_clock import best_zone
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble

@@ -11,10 +11,10 @@ from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.recording import Recording
 from tsad.io.runs import true_runs
-from tsad.io.sample import sample_stretches
 from tsad.members.member import Span
 from tsad.preprocessing.preparation import Preparation
 from tsad.training.progress import progress_bar
+from tsad.training.sample import sample_stretches
 
 FEWEST_ROWS = 32
 _SHORTEST_STRETCH = 8

@@ -9,7 +9,7 @@ import pytest
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.errors import TsadError
-from tsad.io.text import streams
+from tsad.io.text import text_file
 
 
 def zstd(frame, path):
@@ -139,7 +139,7 @@ def test_what_is_no_table_is_refused(tmp_path, content, words):
 
 
 def test_archives_that_unpack_absurdly_or_hold_many_tables_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "EXPANSION", (500, 1 << 20))
+    monkeypatch.setattr(text_file, "EXPANSION", (500, 1 << 20))
     assert "500 times" in refusal(written(tmp_path, gzip.compress(b"0,0\n" * 2_000_000), "a.csv.gz"))
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a.csv", "1\n2\n")

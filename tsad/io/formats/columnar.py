@@ -29,7 +29,7 @@ from tsad.io.source import (
     is_text,
     simplified,
 )
-from tsad.io.text.streams import DAMAGE, check_expansion, damaged
+from tsad.io.text.text_file import DAMAGE, check_expansion, damaged
 
 _SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
 _ENOUGH_ROWS, _ENOUGH_VALUES = 8192, 600_000

@@ -18,7 +18,7 @@ from tsad.io.text.cells import kind_of
 from tsad.io.text.dialect import DELIMITERS, HALF_DAY, find_dialect, split_line
 from tsad.io.text.preamble import is_mostly_digits
 from tsad.io.text.stray_lines import StrayLines, is_time_like, may_hold_readings
-from tsad.io.text.streams import TextFile, UnendedLine, is_filled
+from tsad.io.text.text_file import TextFile, UnendedLine, is_filled
 from tsad.io.text.words import letters
 
 _PIECE_BYTES = 2 << 20

@@ -25,7 +25,7 @@ from tsad.io.formats.tdms import TdmsSource
 from tsad.io.formats.wfdb_records import WfdbSource
 from tsad.io.object_store import ObjectPath, as_path
 from tsad.io.source import Source, SourceOptions
-from tsad.io.text.streams import DAMAGE, TextFile, damaged
+from tsad.io.text.text_file import DAMAGE, TextFile, damaged
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",

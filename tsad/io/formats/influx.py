@@ -10,7 +10,7 @@ import pyarrow.csv as arrow_csv
 from tsad.errors import TsadError
 from tsad.io.notes import Tally
 from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted, simplified
-from tsad.io.text.streams import TextFile, damaged
+from tsad.io.text.text_file import TextFile, damaged
 
 _HEADER = re.compile(rb"^(,(?:result,table,[^\r\n]*|error,reference))\r?\n", re.MULTILINE)
 _ANNOTATION = re.compile(rb"^#(?:group|datatype|default),.*\n", re.MULTILINE)

@@ -9,7 +9,7 @@ from typing import Any
 from tsad.errors import TsadError
 from tsad.io.notes import FEW_LOST_ROWS, Tally, quoted
 from tsad.io.source import Block, Source, SourceOptions, Wanted, check_width, from_objects
-from tsad.io.text.streams import TextFile
+from tsad.io.text.text_file import TextFile
 
 _HEAD_LINES, _PIECE_BYTES = 10_000, 2 << 20
 _KEY = re.compile(rb'"([^"]*)"\s*:')

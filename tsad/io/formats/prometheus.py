@@ -11,7 +11,7 @@ from tsad.errors import TsadError
 from tsad.io.formats.columnar import ColumnarSource
 from tsad.io.notes import listed, quoted
 from tsad.io.source import Block, SourceOptions
-from tsad.io.text.streams import TextFile, damaged
+from tsad.io.text.text_file import TextFile, damaged
 
 _NAME = "__name__"
 _START = re.compile(r'\s*\{.*?(?:"resultType"\s*:\s*"matrix"|"result"\s*:\s*\[\s*\{\s*"metric")', re.DOTALL)

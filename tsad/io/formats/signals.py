@@ -20,7 +20,7 @@ from tsad.errors import TsadError
 from tsad.io.formats.columnar import ColumnarSource, from_numpy
 from tsad.io.notes import listed
 from tsad.io.source import Block, SourceOptions, check_width, largest_table
-from tsad.io.text.streams import check_expansion, damaged
+from tsad.io.text.text_file import check_expansion, damaged
 from tsad.io.text.words import find_name, names_time
 
 

@@ -28,7 +28,7 @@ from tsad.io.source import (
 )
 from tsad.io.text.cells import kind_of
 from tsad.io.text.header import find_header, probes
-from tsad.io.text.streams import TextInMemory, check_expansion, damaged
+from tsad.io.text.text_file import TextInMemory, check_expansion, damaged
 from tsad.io.text.words import find_name
 
 _MAX_SHEET_ROWS = 1 << 20

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 from tsad.errors import TsadError
 from tsad.io.options import ReadOptions
-from tsad.io.tables.layout import Layout
+from tsad.io.tables.layout import TableLayout
 from tsad.io.time.dates import AmbiguousDates
 
 
 class Attempt(NamedTuple):
     """What some options make of a source's first rows."""
 
-    layout: Layout
+    layout: TableLayout
     untimed: int
     step: float | None
 
 
-def hinted_layout(options: ReadOptions, attempt: Callable[[ReadOptions], Attempt]) -> Layout:
+def hinted_layout(options: ReadOptions, attempt: Callable[[ReadOptions], Attempt]) -> TableLayout:
     """With as many hints as suit the source. A mistake is the one that it shows with none."""
     hints = {key: value for key, value in options.hints.options.items() if not getattr(options, key)}
     order = hints.pop("date_order", None)

@@ -24,7 +24,7 @@ _REMEDIES = {LABELS: "; --label uses it as such, and --columns as a channel"}
 
 
 @dataclass
-class Layout:
+class TableLayout:
     """The roles of a source's columns, by position."""
 
     clock: Clock | None = None
@@ -48,9 +48,9 @@ class Layout:
 
 def find_layout(
     source: Source, sample: Block, is_whole: bool, options: ReadOptions, channels: Sequence[str] | None
-) -> Layout:
+) -> TableLayout:
     """Work out a source's layout. `channels` are those that a model needs."""
-    layout = Layout(styles=number_styles(source, sample, options))
+    layout = TableLayout(styles=number_styles(source, sample, options))
     if options.label is not None:
         layout.label = source.find(options.label, "--label")
     layout.series = _series_columns(source, options.series)
@@ -122,7 +122,7 @@ def find_layout(
     return layout
 
 
-def note_left_out(layout: Layout, source: Source, options: ReadOptions) -> None:
+def note_left_out(layout: TableLayout, source: Source, options: ReadOptions) -> None:
     """Tell the user of each column that was left out without their asking."""
     for reason in dict.fromkeys(layout.left_out.values()):
         if reason not in ("ignored", "not asked for"):
@@ -147,7 +147,7 @@ def _series_columns(source: Source, series: str | None) -> tuple[int, ...]:
     return tuple(source.find(name, "--series") for name in series.split(","))
 
 
-def _check_one_asset(layout: Layout, source: Source, sample: Block, columns: list[int]) -> None:
+def _check_one_asset(layout: TableLayout, source: Source, sample: Block, columns: list[int]) -> None:
     if layout.clock is None:
         return
     if keys := interleaving_keys(source, sample, layout.clock, layout.styles, columns, layout.series):
@@ -179,7 +179,7 @@ def _columns_named(names: Sequence[str], source: Source, flag: str) -> list[int]
     return [found[name] if name in found else source.find(name, flag) for name in names]
 
 
-def _input_columns(layout: Layout, source: Source, options: ReadOptions) -> list[int]:
+def _input_columns(layout: TableLayout, source: Source, options: ReadOptions) -> list[int]:
     inputs = _columns_named(options.inputs, source, "--inputs")
     roles = {layout.label: "the label"} | dict.fromkeys(layout.series, "the series")
     roles |= dict.fromkeys(layout.clock.columns if layout.clock else (), "the time")
@@ -194,7 +194,7 @@ def _input_columns(layout: Layout, source: Source, options: ReadOptions) -> list
 
 
 def _choose_columns(
-    layout: Layout,
+    layout: TableLayout,
     source: Source,
     sample: Block,
     is_whole: bool,
@@ -254,7 +254,7 @@ def _match_by_name(channels: Sequence[str], source: Source) -> dict[str, int]:
     return {name: index for name, index in found.items() if index is not None}
 
 
-def _match_by_position(channels: Sequence[str], layout: Layout, source: Source) -> dict[str, int]:
+def _match_by_position(channels: Sequence[str], layout: TableLayout, source: Source) -> dict[str, int]:
     present = list(layout.channels.values())
     spare = [source.columns.index(name) for name, why in layout.left_out.items() if why != "ignored"]
     blank = [index for index in spare if layout.left_out[source.columns[index]] == EMPTY]
@@ -275,7 +275,7 @@ def _match_by_position(channels: Sequence[str], layout: Layout, source: Source) 
 
 
 def _choose_tags(
-    layout: Layout, source: Source, options: ReadOptions, channels: Sequence[str] | None
+    layout: TableLayout, source: Source, options: ReadOptions, channels: Sequence[str] | None
 ) -> None:
     assert layout.long is not None
     tags = list(layout.long.tags)
@@ -332,7 +332,7 @@ def _note_alike(tags: Sequence[str], source: Source, options: ReadOptions) -> No
             options.notes.report(source.name, "alike tags", message)
 
 
-def _wanted(layout: Layout, source: Source, sample: Block) -> Wanted:
+def _wanted(layout: TableLayout, source: Source, sample: Block) -> Wanted:
     """The columns to read, with a type for those that were tidy in the sample."""
     numeric = {*layout.channels.values(), layout.label, layout.running} - {None}
     marks = [layout.styles[index].decimal for index in layout.channels.values()]

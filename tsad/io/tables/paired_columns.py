@@ -12,7 +12,7 @@ from tsad.errors import TsadError
 from tsad.io.notes import Tally, listed, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Source, Wanted
-from tsad.io.tables.layout import Layout
+from tsad.io.tables.layout import TableLayout
 from tsad.io.text.numbers import NumberStyle
 from tsad.io.text.words import (
     REMARKS,
@@ -88,7 +88,7 @@ def stacked(source: Source, sample: Block, options: ReadOptions) -> StackedSourc
     return StackedSource(source, pairs, tags, time)
 
 
-def check_other_clocks(source: Source, sample: Block, layout: Layout, options: ReadOptions) -> None:
+def check_other_clocks(source: Source, sample: Block, layout: TableLayout, options: ReadOptions) -> None:
     """Refuse a further time that differs, and is named after a channel or as the clock is."""
     if layout.clock is None or layout.long is not None or len(layout.channels) < 2 or options.time:
         return

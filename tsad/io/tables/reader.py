@@ -23,12 +23,12 @@ from tsad.io.states import is_state, state_code
 from tsad.io.tables.day_rows import by_interval
 from tsad.io.tables.hints import Attempt, hinted_layout
 from tsad.io.tables.keys import joined_keys
-from tsad.io.tables.layout import Layout, find_layout
+from tsad.io.tables.layout import TableLayout, find_layout
 from tsad.io.tables.long_tables import NO_TAG
 from tsad.io.tables.mixed_rows import check_not_mixed
 from tsad.io.tables.paired_columns import check_other_clocks, stacked
-from tsad.io.tables.screening import Progress as Progress
-from tsad.io.tables.screening import Screen
+from tsad.io.tables.row_filter import ReadState as ReadState
+from tsad.io.tables.row_filter import RowFilter
 from tsad.io.tables.sentinels import Sentinels
 from tsad.io.text.numbers import NumberStyle, is_number, is_quantity
 from tsad.io.text.words import LABELS, RUNNING, plain
@@ -69,7 +69,7 @@ class Reader:
             self.folder = Path(os.path.abspath(self.path)).parent.name  # noqa: PTH100 (links stay links)
         self._columns = [layout.long.value] if layout.long else list(layout.channels.values())
         self._inputs = [] if layout.long else [list(layout.channels).index(name) for name in layout.inputs]
-        self._screen = Screen(source, layout, self._columns)
+        self._filter = RowFilter(source, layout, self._columns)
         self._sentinels = Sentinels(options.missing)
         is_daytime = layout.clock is not None and layout.clock.kind == "daytime"  # which comes again each day
         self._may_be_mixed = is_daytime or options.tag == "none"
@@ -79,7 +79,7 @@ class Reader:
 
     def _find_layout(
         self, sample: Block, is_whole: bool, options: ReadOptions, channels: Sequence[str] | None
-    ) -> Layout:
+    ) -> TableLayout:
         def attempt(tried: ReadOptions) -> Attempt:
             layout = find_layout(self.source, sample, is_whole, tried, channels)
             if layout.clock is None:
@@ -99,47 +99,47 @@ class Reader:
             yield from parts
             return
         with closing(Spool()) as spool:
-            for receipt in reversed([spool.put(rows[::-1]) for rows in parts]):
-                yield spool.get(receipt)
+            for entry in reversed([spool.put(rows[::-1]) for rows in parts]):
+                yield spool.get(entry)
 
     def _in_file_order(self, number: int, tally: Tally) -> Iterator[Rows]:
-        progress = Progress(tally, self.source.first_row)
+        state = ReadState(tally, self.source.first_row)
         blocks = (
             block for block in self.source.blocks(self.layout.wanted, tally) if len(block[self._columns[0]])
         )
         for block, following in pairwise(chain(blocks, [None])):
             assert block is not None
-            for rows in self.rows_of(block, progress, number, is_last=following is None):
+            for rows in self.rows_of(block, state, number, is_last=following is None):
                 if not self._may_be_mixed:
                     check_not_mixed(rows, self.source.name)
                 yield rows
 
     def rows_of(
-        self, block: Block, progress: Progress, number: int = 0, is_last: bool = False
+        self, block: Block, state: ReadState, number: int = 0, is_last: bool = False
     ) -> Iterator[Rows]:
         """The rows of the next block, in its own order."""
-        block, time = self._screen.data_rows(block, is_last, progress)
+        block, time = self._filter.data_rows(block, is_last, state)
         untimed = None
         if time is not None:
-            untimed, time = is_missing(time), self._screen.filled(time, progress)
-        if time is not None and progress.is_endless:
+            untimed, time = is_missing(time), self._filter.filled(time, state)
+        if time is not None and state.is_endless:
             time = time.copy()  # a stream holds rows back, while its caller may refill the buffer
         count = len(block[self._columns[0]])
         if count:
-            first = progress.rows + (number << SOURCE_SHIFT)
+            first = state.rows + (number << SOURCE_SHIFT)
             rows = Rows(
-                self._values(block, progress),
+                self._values(block, state),
                 np.arange(first, first + count),
                 time,
-                label=None if self.layout.label is None else self._labels(block, progress),
-                running=self._states(block, self.layout.running, RUNNING, "--running", progress),
+                label=None if self.layout.label is None else self._labels(block, state),
+                running=self._states(block, self.layout.running, RUNNING, "--running", state),
                 series=self.folder,
                 inputs=self._inputs,
             )
             if untimed is not None and untimed.any():
                 rows = rows.but(values=np.where(untimed[:, None], np.nan, rows.values), untimed=untimed)
-            yield from self._split(rows, block, progress.tally)
-            progress.rows += count
+            yield from self._split(rows, block, state.tally)
+            state.rows += count
 
     def cadence_among(self, are_kept: Callable[[np.ndarray], np.ndarray]) -> Cadence:
         """The cadence of the first rows whose times pass a test."""
@@ -182,20 +182,18 @@ class Reader:
             for tag, where in groups(long.tags_of(block) if at is None else long.tags_of(block).take(at)):
                 yield series, unescape(tag) or NO_TAG, where if at is None else at[where]
 
-    def _values(self, block: Block, progress: Progress) -> np.ndarray:
+    def _values(self, block: Block, state: ReadState) -> np.ndarray:
         columns = []
         for channel, index in zip(self.layout.channels, self._columns, strict=False):
             numbers, unknown = self.layout.styles[index].read(block[index])
             for name, at in self._input_rows(block, index):
-                numbers, unknown = _with_states(name, block[index], at, numbers, unknown, progress.tally)
+                numbers, unknown = _with_states(name, block[index], at, numbers, unknown, state.tally)
             if (mark := self.layout.validity.get(index)) is not None:
-                numbers = mark.applied(numbers, block, progress.tally)
+                numbers = mark.applied(numbers, block, state.tally)
             if len(unknown):
-                progress.tally.add(
-                    "unreadable", len(unknown), progress.cite(self.source, block, index, unknown[0])
-                )
+                state.tally.add("unreadable", len(unknown), state.cite(self.source, block, index, unknown[0]))
             if self.layout.long is None:
-                numbers = self._sentinels.removed(numbers, channel, progress.tally)
+                numbers = self._sentinels.removed(numbers, channel, state.tally)
             columns.append(numbers)
         values = np.empty((len(columns[0]), len(columns)))
         strip = max(256, 65_536 // len(columns))  # turned while in the cache, which is several times faster
@@ -218,12 +216,12 @@ class Reader:
                 (list(layout.channels)[long.places[tag]], at) for tag, at in tags if tag in long.inputs
             )
 
-    def _labels(self, block: Block, progress: Progress) -> np.ndarray:
-        numbers = self._states(block, self.layout.label, LABELS, "--label", progress)
+    def _labels(self, block: Block, state: ReadState) -> np.ndarray:
+        numbers = self._states(block, self.layout.label, LABELS, "--label", state)
         assert numbers is not None
         assert self.layout.label is not None
         if (negative := numbers < 0).any():
-            cell = progress.cite(self.source, block, self.layout.label, negative.argmax())
+            cell = state.cite(self.source, block, self.layout.label, negative.argmax())
             raise TsadError(
                 f"{self.source.name}: the label {cell} could mean normal or anomalous; "
                 "use 0 and 1, or name it with --missing to count it as normal"
@@ -231,7 +229,7 @@ class Reader:
         return numbers > 0
 
     def _states(
-        self, block: Block, index: int | None, words: dict[str, float], flag: str, progress: Progress
+        self, block: Block, index: int | None, words: dict[str, float], flag: str, state: ReadState
     ) -> np.ndarray | None:
         if index is None:
             return None
@@ -239,7 +237,7 @@ class Reader:
         numbers, unknown = NumberStyle(style.decimal, words={**words, **style.words}).read(block[index])
         if len(unknown):
             known = "0/1, true/false or " + ("normal/anomaly" if words is LABELS else "on/off")
-            cell = progress.cite(self.source, block, index, unknown[0])
+            cell = state.cite(self.source, block, index, unknown[0])
             raise TsadError(f"{self.source.name}: {flag} cannot use {cell}; the column must hold {known}")
         return self._sentinels.removed(numbers, "", Tally())
 

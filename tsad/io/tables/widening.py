@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from tsad.io.notes import Tally
-from tsad.io.rows import Receipt, Rows, Spool, Stage, joined, pushed
+from tsad.io.rows import Rows, Spool, SpoolEntry, Stage, joined, pushed
 from tsad.io.source import block_rows
 from tsad.io.tables.long_tables import LongTable
 
@@ -23,21 +23,21 @@ def widened(
     running = {table.running for table in tables} - {None}
     inputs = sorted({places[tag] for table in tables for tag in table.inputs})
     with closing(Spool()) as spool:
-        waiting: dict[str | None, dict[str, list[Receipt]]] = {}
+        waiting: dict[str | None, dict[str, list[SpoolEntry]]] = {}
         sorters: dict[tuple[str | None, str], Stage] = {}
         for rows in parts:
             rows = rows if rows.untimed is None else rows[~rows.untimed]
             if rows.tag is not None and (rows.tag in places or rows.tag in running):
-                receipts = waiting.setdefault(rows.series, {}).setdefault(rows.tag, [])
+                entries = waiting.setdefault(rows.series, {}).setdefault(rows.tag, [])
                 stage = sorters.get((rows.series, rows.tag)) or sorters.setdefault(
                     (rows.series, rows.tag), sorter()
                 )
-                receipts += map(spool.put, pushed([stage], [rows]))
+                entries += map(spool.put, pushed([stage], [rows]))
         for (series, tag), stage in sorters.items():
             waiting[series][tag] += map(spool.put, stage.finish())
         sorters.clear()
         for streams in waiting.values():
-            for readings in _in_step([map(spool.get, receipts) for receipts in streams.values()], channels):
+            for readings in _in_step([map(spool.get, entries) for entries in streams.values()], channels):
                 wide = _pivot(readings, places, channels, running)
                 tally.readings += sum(map(len, readings))
                 tally.cells += len(wide) * len(streams)

@@ -22,7 +22,7 @@ _OPEN_ENDS = MISSING | {"ongoing", "open", "now"}
 
 
 @dataclass(frozen=True)
-class Dial:
+class TimeParser:
     """Turns a user's times into those of one recording."""
 
     name: str
@@ -77,9 +77,9 @@ class Dial:
 class Spans:
     """Periods on one recording's clock, both ends included."""
 
-    def __init__(self, periods: Periods, dial: Dial) -> None:
-        self._starts = dial.moments(periods.starts, periods.name, False, periods.ends)
-        self._ends = dial.moments(periods.ends, periods.name, True, periods.starts)
+    def __init__(self, periods: Periods, parser: TimeParser) -> None:
+        self._starts = parser.moments(periods.starts, periods.name, False, periods.ends)
+        self._ends = parser.moments(periods.ends, periods.name, True, periods.starts)
         self._series = np.array([plain(name) for name in periods.series], str)
         if (backward := self._ends < self._starts).any():
             start, end = periods.starts[backward.argmax()], periods.ends[backward.argmax()]
@@ -110,12 +110,14 @@ class Calendar:
     labels: Spans | None
 
     @classmethod
-    def of(cls, options: ReadOptions, dial: Dial) -> "Calendar":
-        start = dial.moments([options.start], "--from", False)[0] if options.start else None
-        end = dial.moments([options.end], "--to", True)[0] if options.end else None
+    def of(cls, options: ReadOptions, parser: TimeParser) -> "Calendar":
+        start = parser.moments([options.start], "--from", False)[0] if options.start else None
+        end = parser.moments([options.end], "--to", True)[0] if options.end else None
         if start is not None and end is not None and end < start:
             raise TsadError(f"--to {options.end} is before --from {options.start}; swap them")
-        exclude, labels = (Spans(each, dial) if each else None for each in (options.exclude, options.labels))
+        exclude, labels = (
+            Spans(each, parser) if each else None for each in (options.exclude, options.labels)
+        )
         return cls(start, end, exclude, labels)
 
     @property

@@ -25,7 +25,7 @@ _CLOCK, _STYLE, _FLOAT = Clock((0,), "dates"), NumberStyle(), pa.float64()
 
 
 @dataclass(frozen=True)
-class Precedent:
+class CachedPlan:
     """A file of that kind, which was read in the usual way as this one chunk."""
 
     plan: ReadPlan
@@ -44,7 +44,7 @@ class Precedent:
         return cls(plan, chunk, step) if step else None
 
     def read(self, path: Path) -> Chunk | None:
-        """What the usual way would give; or None, if the file is not like the precedent."""
+        """What the usual way would give; or None, if the file is not like the one before."""
         names, table = [str(self.plan.time_column), *self.plan.channels], small_table(path)
         if table is None or sorted(table.schema.names) != sorted(names):
             return None

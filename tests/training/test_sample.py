@@ -3,7 +3,7 @@ import pandas as pd
 
 from tsad.io.options import ReadOptions
 from tsad.io.recording import open_recordings
-from tsad.io.sample import sample_stretches
+from tsad.training.sample import sample_stretches
 
 
 def sample(frames, max_rows, seed=0, **reading):

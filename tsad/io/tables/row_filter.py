@@ -11,7 +11,7 @@ import pyarrow as pa
 from tsad.errors import TsadError
 from tsad.io.notes import FEW_LOST_ROWS, Lost, Tally, quoted
 from tsad.io.source import Block, Source, filtered, is_text
-from tsad.io.tables.layout import Layout
+from tsad.io.tables.layout import TableLayout
 from tsad.io.text.cells import is_units, kind_of
 from tsad.io.text.stray_lines import form_of, may_hold_readings
 from tsad.io.text.words import MISSING, SUMMARIES, letters, names_time, plain, words_of
@@ -22,7 +22,7 @@ _COMPLAINT = re.compile(r"(?i)\b(?:err|fault|fail|bad|lost|timeout|over|under|op
 
 
 @dataclass
-class Progress:
+class ReadState:
     """What one pass carries from block to block."""
 
     tally: Tally
@@ -39,47 +39,47 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Screen:
+class RowFilter:
     """Passes the rows of data, counts every other, and refuses a table that changes its form."""
 
     source: Source
-    layout: Layout
+    layout: TableLayout
     columns: Sequence[int]
     """Those that hold the readings."""
 
-    def data_rows(self, block: Block, is_last: bool, progress: Progress) -> tuple[Block, np.ndarray | None]:
+    def data_rows(self, block: Block, is_last: bool, state: ReadState) -> tuple[Block, np.ndarray | None]:
         """The block without its empty rows, totals and repeated headers; and the time of each row left."""
         clock = self.layout.clock
-        time = None if clock is None else clock.read(block, progress.last_time)
+        time = None if clock is None else clock.read(block, state.last_time)
         keep = np.ones(len(block[self.columns[0]]), bool)
         doubted = self._worded(block) if time is None else np.flatnonzero(is_missing(time))
         if len(doubted) and self.source.is_document:
             if clock is None:
-                keep[doubted] = ~self._are_remarks(block, doubted, progress.tally)
+                keep[doubted] = ~self._are_remarks(block, doubted, state.tally)
             else:
-                keep[doubted] = self._are_readings(block, doubted, clock, is_last, progress)
+                keep[doubted] = self._are_readings(block, doubted, clock, is_last, state)
         elif len(doubted) and clock is not None:
-            self._check_garbled(block, doubted[self._have_digits(block, doubted, clock)], clock, progress)
+            self._check_garbled(block, doubted[self._have_digits(block, doubted, clock)], clock, state)
         if self.source.has_stamped_header:
             doubted = np.union1d(doubted, self._worded(block))
-        self._check_headers(block, doubted, keep, progress)
+        self._check_headers(block, doubted, keep, state)
         if not keep.all():
             block, time = filtered(block, keep), None if time is None else time[keep]
         return block, time
 
-    def filled(self, time: np.ndarray, progress: Progress) -> np.ndarray:
+    def filled(self, time: np.ndarray, state: ReadState) -> np.ndarray:
         """Times by which to order the rows: one that has none stays behind the row before."""
         if (untimed := is_missing(time)).any():
-            progress.tally.add("untimed", untimed.sum(), f"row {progress.rows + untimed.argmax():,}")
+            state.tally.add("untimed", untimed.sum(), f"row {state.rows + untimed.argmax():,}")
             earlier = np.maximum.accumulate(np.where(untimed, -1, np.arange(len(time))))
-            before = time[untimed.argmin()] if progress.last_time is None else progress.last_time
+            before = time[untimed.argmin()] if state.last_time is None else state.last_time
             time = np.where(earlier < 0, before, time[earlier])
             if is_missing(time[:1])[0]:
                 raise TsadError(
                     f"{self.source.name}: the first rows have no time; check --time, or pass --time none"
                 )
         if len(time):
-            progress.last_time = time[-1]
+            state.last_time = time[-1]
         return time
 
     def _have_numbers(self, block: Block, at: np.ndarray) -> np.ndarray:
@@ -92,29 +92,29 @@ class Screen:
         return np.array(has_digits) & self._have_numbers(block, at)
 
     def _are_readings(
-        self, block: Block, at: np.ndarray, clock: Clock, is_last: bool, progress: Progress
+        self, block: Block, at: np.ndarray, clock: Clock, is_last: bool, state: ReadState
     ) -> np.ndarray:
         """Of rows with no time, one with readings stays, unless it is a total or stands below the table."""
         rows, texts = len(block[clock.columns[0]]), _texts(block[clock.columns[0]], at)
         has_numbers, garbled = self._have_numbers(block, at), self._have_digits(block, at, clock)
         written = np.array([plain(text) not in MISSING for text in texts])
         below = (np.arange(len(at)) - len(at) == at - rows) & (at >= rows - _FOOTER_ROWS) & is_last
-        self._check_garbled(block, at[garbled & ~below], clock, progress)
+        self._check_garbled(block, at[garbled & ~below], clock, state)
         stays = has_numbers & (garbled | ~written) & ~below
         if (skipped := (written | has_numbers) & ~stays).any():
             example = texts[skipped.argmax()] or "a last row with no time"
-            progress.tally.add("skipped", skipped.sum(), quoted(example))
+            state.tally.add("skipped", skipped.sum(), quoted(example))
         if (empty := ~written & ~has_numbers).any():
-            progress.tally.add("empty", empty.sum(), f"row {progress.rows + at[empty.argmax()]:,}")
+            state.tally.add("empty", empty.sum(), f"row {state.rows + at[empty.argmax()]:,}")
         is_total = np.array([not SUMMARIES.isdisjoint(words_of(text)) for text in texts])
         lost = at[skipped & has_numbers & ~is_total & ~below]
         if (in_a_run := lost[FEW_LOST_ROWS:] - lost[:-FEW_LOST_ROWS] <= 2 * FEW_LOST_ROWS).any():
-            cell = progress.cite(self.source, block, clock.columns[0], lost[in_a_run.argmax()])
+            cell = state.cite(self.source, block, clock.columns[0], lost[in_a_run.argmax()])
             raise TsadError(
                 f"{self.source.name}: {cell} is no time, and many rows with readings are like it; "
                 "mend or remove them, or pass --time none"
             )
-        self.source.count_lost(self._lost(block, at[~stays & ~is_total], clock), progress.tally)
+        self.source.count_lost(self._lost(block, at[~stays & ~is_total], clock), state.tally)
         return stays
 
     def _lost(self, block: Block, at: np.ndarray, clock: Clock) -> Iterator[Lost]:
@@ -128,14 +128,14 @@ class Screen:
             if not (is_known or is_title) and may_hold_readings(",".join(text for _, text in cells)):
                 yield cells[0]
 
-    def _check_garbled(self, block: Block, at: np.ndarray, clock: Clock, progress: Progress) -> None:
+    def _check_garbled(self, block: Block, at: np.ndarray, clock: Clock, state: ReadState) -> None:
         """A few broken times are borne with; a change of format is not."""
         if not len(at):
             return
         cells = {index: block[index].take(at) for index in clock.columns}
         swapped = replace(clock, order="dmy" if clock.order == "mdy" else "mdy")
         text = quoted(" ".join(str(column[0]) for column in cells.values()))
-        problem = f"{self.source.name}: cannot read the time {text} in row {progress.rows + at[0]:,}"
+        problem = f"{self.source.name}: cannot read the time {text} in row {state.rows + at[0]:,}"
         if clock.kind == "dates" and not is_missing(swapped.read(cells)).all():
             raise TsadError(
                 f"{problem} as {clock.order or 'dmy'}; check --date-order, and that no rows differ in it"
@@ -170,7 +170,7 @@ class Screen:
         """Whether a text stands above this column in the table's own header."""
         return letters(text) in self.source.headings.get(index, ())
 
-    def _check_headers(self, block: Block, at: np.ndarray, keep: np.ndarray, progress: Progress) -> None:
+    def _check_headers(self, block: Block, at: np.ndarray, keep: np.ndarray, state: ReadState) -> None:
         """Exports that were pasted together may each have their own columns, or their own order of them."""
         start = 0
         if len(at) and self.source.headings:
@@ -178,22 +178,22 @@ class Screen:
             texts = {index: _texts(cells, at) for index, cells in block.items()}
             last_names = -2
             for number, row in enumerate(at):
-                if progress.other_header is not None and keep[start:row].any():
+                if state.other_header is not None and keep[start:row].any():
                     break
                 cells = {index: column[number] for index, column in texts.items()}
                 readings = [cells[index] for index in self.columns]
                 if all(
                     letters(cells[index]) == letters(self.source.columns[index]) for index in self.columns
                 ):
-                    progress.other_header, last_names = None, row  # what stood above them was a title
-                elif progress.other_header is None and not (row == last_names + 1 and is_units(readings)):
+                    state.other_header, last_names = None, row  # what stood above them was a title
+                elif state.other_header is None and not (row == last_names + 1 and is_units(readings)):
                     index = self._renamed(cells, self._filled_below(block, row))
                     if index is not None:
-                        progress.other_header = progress.cite(self.source, block, index, row)
+                        state.other_header = state.cite(self.source, block, index, row)
                         keep[row], start = False, row
-        if progress.other_header is not None and keep[start:].any():
+        if state.other_header is not None and keep[start:].any():
             raise TsadError(
-                f"{self.source.name}: a second header puts {progress.other_header}; split the file there"
+                f"{self.source.name}: a second header puts {state.other_header}; split the file there"
             )
 
     def _filled_below(self, block: Block, row: int) -> list[int]:

@@ -7,7 +7,7 @@ import pytest
 import tsad
 from tsad.io.options import ReadOptions
 from tsad.io.recording import open_recordings
-from tsad.io.sensor_health import sensor_faults
+from tsad.preprocessing.sensor_health import sensor_faults
 
 ROWS = np.arange(3000)
 NOISE = np.random.default_rng(0).normal(size=len(ROWS))

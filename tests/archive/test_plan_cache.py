@@ -1,13 +1,13 @@
-"""A file that is read by a precedent gives what the reader gives, and any other is left to the reader."""
+"""A file that is read by a cached plan gives what the reader gives, and any other is left to the reader."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.series import timed, waves
+from tsad.archive.plan_cache import CachedPlan
 from tsad.io.options import ReadOptions
 from tsad.io.recording import open_recording
-from tsad.io.tables.plan_cache import Precedent
 
 
 def frame(seed=2):
@@ -32,10 +32,10 @@ def read_usually(path, options):
     return recording.plan, *recording.chunks()
 
 
-def precedent_of(table, folder, **reading):
+def cached_plan_of(table, folder, **reading):
     options = ReadOptions.of(**reading)
     plan, chunk, *_ = read_usually(saved(table, folder / "first.parquet"), options)
-    return Precedent.of(plan, chunk, options)
+    return CachedPlan.of(plan, chunk, options)
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Rome"])
@@ -52,7 +52,7 @@ def precedent_of(table, folder, **reading):
 )
 def test_a_like_file_is_read_as_usual(tmp_path, change, zone):
     path = saved(change(zoned(frame(), zone)), tmp_path / "next.parquet")
-    chunk = precedent_of(zoned(frame(1), zone), tmp_path).read(path)
+    chunk = cached_plan_of(zoned(frame(1), zone), tmp_path).read(path)
     _, usual = read_usually(path, ReadOptions())
     np.testing.assert_equal(vars(chunk), vars(usual))
     assert (chunk.values.dtype, chunk.time.dtype) == (usual.values.dtype, usual.time.dtype)
@@ -77,7 +77,7 @@ def test_a_like_file_is_read_as_usual(tmp_path, change, zone):
     ],
 )
 def test_an_unlike_file_is_left_to_the_reader(tmp_path, change):
-    assert precedent_of(frame(1), tmp_path).read(saved(change(frame()), tmp_path / "next.parquet")) is None
+    assert cached_plan_of(frame(1), tmp_path).read(saved(change(frame()), tmp_path / "next.parquet")) is None
 
 
 @pytest.mark.parametrize("zone", [None, "UTC", "+02:00"])
@@ -92,21 +92,21 @@ def test_an_unlike_file_is_left_to_the_reader(tmp_path, change):
     ],
 )
 def test_times_written_otherwise_lend_no_zone_to_the_next_file(tmp_path, written, zone):
-    precedent = precedent_of(frame(1).assign(time=written(frame(1)["time"])), tmp_path)
+    cached = cached_plan_of(frame(1).assign(time=written(frame(1)["time"])), tmp_path)
     path = saved(zoned(frame(), zone), tmp_path / "next.parquet")
-    if precedent and (chunk := precedent.read(path)):
+    if cached and (chunk := cached.read(path)):
         np.testing.assert_equal(vars(chunk), vars(read_usually(path, ReadOptions())[1]))
 
 
 def test_what_is_not_whole_parquet_is_left_to_the_reader(tmp_path):
-    precedent = precedent_of(frame(1), tmp_path)
+    cached = cached_plan_of(frame(1), tmp_path)
     frame().to_csv(tmp_path / "text.csv")
     (tmp_path / "cut.parquet").write_bytes((tmp_path / "first.parquet").read_bytes()[:-100])
-    assert [precedent.read(tmp_path / name) for name in ("text.csv", "cut.parquet", "absent")] == [None] * 3
+    assert [cached.read(tmp_path / name) for name in ("text.csv", "cut.parquet", "absent")] == [None] * 3
 
 
 @pytest.mark.parametrize(
     "reading", [{"missing": "0"}, {"zone": "UTC"}, {"end": "2024-01-02"}, {"series": "folder"}]
 )
-def test_options_that_change_the_rows_allow_no_precedent(tmp_path, reading):
-    assert precedent_of(frame(1), tmp_path, **reading) is None
+def test_options_that_change_the_rows_allow_no_cached_plan(tmp_path, reading):
+    assert cached_plan_of(frame(1), tmp_path, **reading) is None

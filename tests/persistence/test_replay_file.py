@@ -89,7 +89,8 @@ def test_a_pickle_holds_no_rows_and_a_copy_loses_none(folder, tmp_path):
     model = tsad.load(folder / "model.tsad")
     (path := tmp_path / "model.pickle").write_bytes(pickle.dumps(model))
     assert values_in(path, TRAINING) <= 2
-    assert (restored := pickle.loads(path.read_bytes())).describe() == model.describe()
+    restored = pickle.loads(path.read_bytes())
+    assert restored.describe() == model.describe()
     with pytest.raises(tsad.TsadError, match="a pickled model"):
         tsad.update(restored, LATER)
     assert tsad.update(copy.deepcopy(model), LATER).describe()["kept_rows"] > 1000

@@ -99,8 +99,9 @@ def rows_to_learn(
     """All rows but faults, brief harmless events, and flagged episodes that nobody has answered."""
     lessons, left_out = [], []
     for stretch, own in zip(stretches, flags, strict=True):
-        lasting, alarms = _long_runs(stretch.normal), accepted.unanswered(own)
+        lasting = _long_runs(stretch.normal)
         free = ~_widened(stretch.fault | (stretch.normal & ~lasting))
+        alarms = accepted.unanswered(own) & free & ~lasting
         episodes = _widened(alarms | novel_rows(alarms)) & free & ~lasting
         lessons.append(free & ~episodes)
         left_out.append(episodes)

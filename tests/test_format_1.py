@@ -87,6 +87,17 @@ def test_resuming_a_finished_run_keeps_its_model(saved):
     assert tsad.export(run).score(rows()).equals(before)
 
 
+def test_a_model_learns_new_rows_if_it_is_given_its_training_rows_too(saved):
+    parent = tsad.export(saved / "finished-run")
+    child = tsad.update(parent, [saved / "train.csv", rows()[:200]], accept="all").describe()
+    assert [each["name"] for each in child["members"]] == ["stacked_lstm", "cred"]
+    assert child["kept_rows"] > parent.describe()["rows"]
+
+
+def test_the_members_of_its_presets_give_way_to_todays():
+    assert tsad.load(SAVED / "rules/default.tsad")._fitted.provenance.recipe["preset"] == "default"
+
+
 def test_an_unfinished_job_goes_on(saved, monkeypatch):
     push, scored = Scorer.push, []
 

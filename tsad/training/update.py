@@ -74,9 +74,7 @@ def update_model(
     if not examples or accepted or anew or needs_retraining(model, stretches, before):
         parent = with_facts(model, tuned_on_labels=False, own_levels=()) if anew else model
         regimes = _old_regimes(model, chunks)
-        check_same_members(
-            parent, [each.name for each in recipe.members], replaced="preset" in model.provenance.recipe
-        )
+        check_same_members(parent, [each.name for each in recipe.members], replaced=_replaces_members(model))
         flags = before
         if model.suppression.is_active:  # a harmless event is still no part of what is normal
             flags = flags_of(replace(model, suppression=Suppression()), chunks, engine)
@@ -170,9 +168,14 @@ def _retrained(parent: FittedModel, regimes: Sequence[Regime], recipe: Recipe, e
     return replace(child, replay=replay_buffer(regimes, recipe.data, period))
 
 
+def _replaces_members(model: FittedModel) -> bool:
+    """Whether the model's recipe only names a preset, which has changed since it was trained."""
+    return "preset" in model.provenance.recipe
+
+
 def _networks(model: FittedModel) -> dict[str, dict[str, object]]:
-    """The weights to start from. There are none if today's version of a preset replaces the members."""
-    members = () if "preset" in model.provenance.recipe else model.ensemble.members
+    """The weights to start from."""
+    members = () if _replaces_members(model) else model.ensemble.members
     return {
         str(each.settings.name): each.network.state_dict()
         for each in members
@@ -183,7 +186,9 @@ def _networks(model: FittedModel) -> dict[str, dict[str, object]]:
 def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
     """The recipe for blocks that are screened already, and too short to show what the parent knew."""
     named = model.ensemble.preparation.channels.named
-    kinds = {"difference": Role.DIFFERENCED, "angles": Role.ANGLE, "counters": Role.COUNTER}
+    kinds = {"angles": Role.ANGLE, "counters": Role.COUNTER}
+    if not _replaces_members(model):  # what is differenced depends on the members
+        kinds["difference"] = Role.DIFFERENCED
     data: dict[str, object] = {key: tuple(named(role)) for key, role in kinds.items()}
     data |= {"window": model.provenance.period, "screen": False, "keep_values": 0}
     epochs = -(-recipe.trainer.epochs // _FEWER_EPOCHS) if _networks(model) else recipe.trainer.epochs

@@ -70,6 +70,9 @@ def test_a_model_reads_its_sentinel_as_missing_in_that_channel_alone(caplog):
     for scores in (model.score(later), model.score(later, missing=-1)):
         flagged = scores["anomaly"].to_numpy()
         assert [round(flagged[at : at + 40].mean()) for at in (300, 900, 1500)] == [0, 1, 1]
+    stream = tsad.Stream(model)
+    live = pd.concat([stream.push(later[:600]), stream.finish()])
+    assert (len(live), live["anomaly"][300:340].sum()) == (600, 0)
     for learn in (tsad.calibrate, tsad.update):
         child = learn(model, rig().assign(flow=rig()["flow"].mask(RUNS, -200)), config=BRIEF)
         flagged = child.score(later)["anomaly"].to_numpy()

@@ -18,6 +18,7 @@ from tsad.io.stages.chunker import Timing
 from tsad.io.stages.conform import other_step
 from tsad.io.stages.live_order import Patience
 from tsad.io.stages.order import Ordering
+from tsad.io.tables.day_rows import IntervalSource
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
 from tsad.io.tables.paired_columns import StackedSource
@@ -260,6 +261,8 @@ def _with_blank_channels(reader: Reader, options: ReadOptions) -> Reader:
 
 def _check_form(reader: Reader) -> None:
     name = reader.source.name
+    if isinstance(reader.source, IntervalSource):
+        raise TsadError(f"{name}: a stream needs a row for each time, not for each day; score it as a file")
     if isinstance(reader.source, StackedSource):
         raise TsadError(f"{name}: a stream has one time for a row; name it with --time, or score a file")
     if reader.layout.long is not None:

@@ -20,7 +20,7 @@ from tsad.scoring.normaliser import Normaliser
 from tsad.training.raw_scores import RawScores, raw_scores
 from tsad.training.recipe import Recipe
 from tsad.training.search import tune
-from tsad.training.target import RowCounts, Runs, Target
+from tsad.training.target import NormalRows, Runs, Target
 from tsad.training.training_set import Piece
 
 OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
@@ -158,7 +158,7 @@ def _label_free(
     return _with(model, thresholds, limits, lasting, rule)
 
 
-def _threshold(ensemble: Ensemble, score: np.ndarray, rows: RowCounts, target: Target) -> float:
+def _threshold(ensemble: Ensemble, score: np.ndarray, rows: NormalRows, target: Target) -> float:
     """A low score grows with the members' `power`, faster than a fit allows, so its root is fitted too."""
     threshold = target.level(score, rows)
     power = max(ensemble.members[number].settings.power for number in ensemble.counted)
@@ -253,7 +253,7 @@ def _tuned(
     return _with(replace(model, ensemble=ensemble), thresholds, limits, {}, rule)
 
 
-def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bool) -> dict[str, RowCounts]:
+def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bool) -> dict[str, NormalRows]:
     normal = np.concatenate([piece.usable for piece in pieces]) & ~np.isnan(score)
     names, owner = np.unique([piece.series for piece in pieces], return_inverse=True)
     owner = np.repeat(owner, [len(piece.chunk) for piece in pieces])
@@ -263,7 +263,7 @@ def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bo
             raise TsadError(
                 f"{series or 'the data'} is too short for the model's windows; give longer stretches"
             )
-        found[series] = RowCounts(own, own if trust_all else _typical(own, score))
+        found[series] = NormalRows(own, own if trust_all else _typical(own, score))
     return found
 
 

@@ -19,7 +19,7 @@ _LASTING_RARITY = 10  # and so do scores that stay high
 _MOST_BROKEN = 0.8
 
 
-class RowCounts(NamedTuple):
+class NormalRows(NamedTuple):
     """Indexes of one series' normal rows."""
 
     normal: np.ndarray
@@ -69,7 +69,7 @@ class Target:
     def rows_needed(self) -> int:
         return round(_FEWEST_EXPECTED * self.rows_apart)
 
-    def level(self, scores: np.ndarray, rows: RowCounts, rarity: int = 1) -> float:
+    def level(self, scores: np.ndarray, rows: NormalRows, rarity: int = 1) -> float:
         """What normal rows pass as seldom as is wanted, or `rarity` times more seldom."""
         typical = scores[rows.typical]
         if not len(typical := typical[~np.isnan(typical)]):
@@ -79,14 +79,14 @@ class Target:
             return threshold_for_events(typical, apart, MERGE_GAP)
         return threshold_for_rows(typical, 1 / apart, MERGE_GAP)
 
-    def lasting_level(self, runs: Runs, rows: RowCounts, *, trust_all: bool) -> float:
+    def lasting_level(self, runs: Runs, rows: NormalRows, *, trust_all: bool) -> float:
         """What normal rows seldom stay above for a whole run; infinite if blanks break up most runs."""
         if runs.is_broken[rows.normal].mean() > _MOST_BROKEN:
             return np.inf
         level = self.level(runs.least, rows, _LASTING_RARITY)
         return max(level, float(runs.least[rows.normal].max())) if trust_all else level
 
-    def limit(self, levels: np.ndarray, rows: RowCounts) -> float:
+    def limit(self, levels: np.ndarray, rows: NormalRows) -> float:
         """Where one member may raise the alarm alone: far out on its tail, but within twice its record."""
         record = np.nan_to_num(levels[rows.normal]).max() * max(1, self.rows_apart / len(rows.normal)) ** 0.1
         return min(self.level(levels, rows, _SOLO_RARITY), 2 * record)

@@ -225,3 +225,7 @@ def test_a_header_of_keys_and_values(tmp_path, head, row, step):
 def test_an_instruments_overload_is_missing(tmp_path):
     table = read(written(tmp_path, "a,b\n+9.9E+37,1.5\n2.5,-9.90000000E+37\n9.91e37,3.4028235e38\n"))
     np.testing.assert_array_equal(table.values, [[np.nan, 1.5], [2.5, np.nan], [np.nan, np.nan]])
+
+
+def test_a_time_written_once_holds_for_the_tags_below(tmp_path):
+    assert_reads_as(read(written(tmp_path, "time,tag,value\n" + lines("{t},flow,{a}\n,heat,{b}"))), HOURLY)

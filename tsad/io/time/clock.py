@@ -53,6 +53,8 @@ class Clock:
     """The year in which dates that have none begin."""
     is_split: bool = False
     """Whether the columns are the words of one text, such as `Mar 14 06:00:00`."""
+    is_merged: bool = False
+    """Whether each time is written once for several rows, as merged cells leave it."""
 
     @property
     def has_dates(self) -> bool:
@@ -101,11 +103,9 @@ class Clock:
             return self._from_parts(block, before)
         time = self._moments(cells) if self.year is None else self._through_years(as_text(cells), before)
         if self.columns == self.date_columns:
-            return time
-        if cells.null_count:  # reports write each date once, or merge its cells
-            time = np.append(NAT if before is None else before // DAY * DAY, time)
-            written = np.where(cells.is_valid().to_numpy(zero_copy_only=False), np.arange(1, len(time)), 0)
-            time = time[np.maximum.accumulate(written)]
+            return _filled_down(time, cells, before) if self.is_merged else time
+        if cells.null_count:  # reports write each date once
+            time = _filled_down(time, cells, None if before is None else before // DAY * DAY)
         hours, *halves = (block[index] for index in self.columns[1:])
         if halves:
             hours = pc.binary_join_element_wise(as_text(hours), as_text(halves[0]), " ")
@@ -245,6 +245,12 @@ def as_text(cells: pa.Array) -> pa.Array:
     if is_numeric(cells):
         cells = cells.cast(pa.int64(), safe=False)
     return cells.cast(pa.string())
+
+
+def _filled_down(time: np.ndarray, cells: pa.Array, before: int | None) -> np.ndarray:
+    """Each blank cell has the time of the last one that is not."""
+    written = np.where(cells.is_valid().to_numpy(zero_copy_only=False), np.arange(1, len(time) + 1), 0)
+    return np.append(NAT if before is None else before, time)[np.maximum.accumulate(written)]
 
 
 def _native(cells: pa.Array) -> np.ndarray:

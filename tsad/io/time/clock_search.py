@@ -289,6 +289,7 @@ class ClockSearch:
         if clock.kind != "dates":
             return replace(clock, zone="UTC") if clock.kind == "epoch" and self.options.zone else clock
         cells = clock.dates(self.sample)
+        clock = replace(clock, is_merged=self.source.is_document and _is_written_once(cells))
         if not (is_text(cells) or is_numeric(cells)):
             zone = getattr(cells.type, "tz", None)  # whatever it is called, the values are UTC
             return replace(clock, zone=zone if zone is None or is_known_zone(zone) else "UTC")
@@ -343,6 +344,12 @@ class ClockSearch:
             )
         remedy = "give its pattern with --time-format, another column with --time, or --time none"
         return TsadError(f"{problem} as a time; {remedy}")
+
+
+def _is_written_once(cells: pa.Array) -> bool:
+    """True if nearly every time is followed by blank cells, the same number of them."""
+    spans = np.diff(np.flatnonzero(cells.is_valid().to_numpy(zero_copy_only=False)))
+    return len(spans) > 2 and spans.min() > 1 and bool((spans == np.median(spans)).mean() > 0.8)
 
 
 def _is_open(dates: dict[str, None]) -> bool:

@@ -124,10 +124,6 @@ class Calendar:
     def is_cut(self) -> bool:
         return self.start is not None or self.end is not None
 
-    @property
-    def is_empty(self) -> bool:
-        return not self.is_cut and self.exclude is None and self.labels is None
-
     def keeps(self, time: np.ndarray) -> np.ndarray:
         """True of the times from --from to --to."""
         kept = np.ones(len(time), bool) if self.start is None else time >= self.start

@@ -118,6 +118,15 @@ def test_an_asset_that_faults_and_falls_silent_raises_both(fleet_model, tmp_path
     assert pd.to_datetime([cleared["start"], cleared["end"]]).tolist() == [notice.start, notice.end]
 
 
+def test_a_last_row_from_the_future_hides_no_silence(fleet_model):
+    frame, stream = fleet(200, faults=False), tsad.Stream(fleet_model)
+    own = frame.index[frame["unit"] == "q"]
+    frame.loc[own[99], "time"] = pd.Timestamp("2099")
+    for _, rows in frame.drop(own[100:]).groupby(lambda row: row // 40):
+        stream.push(rows)
+    assert stream.open_events.query("reason == 'silent'")["start"].tolist() == [frame["time"][own[98]]]
+
+
 def test_assets_that_deliver_in_turn_or_pause_together_are_not_silent(fleet_model, tmp_path):
     frame, events = fleet(900), tmp_path / "e.jsonl"
     stream = tsad.Stream(fleet_model, events=events)

@@ -62,6 +62,12 @@ class Silences:
     def open_events(self) -> list[Event]:
         return [each.notice for each in self._senders.values() if each.notice]
 
+    @property
+    def now(self) -> Any:
+        """The fleet's latest time. A lone row, which may bear a wrong one, does not count."""
+        spans = zip(reversed(self._firsts), reversed(self._lasts), strict=True)
+        return next((last for first, last in spans if last > first), -inf)
+
     def push(self, span: Span) -> None:
         series, first, last = span
         sender = self._senders.setdefault(series, _Sender())
@@ -89,14 +95,14 @@ class Silences:
         for series in overdue:
             sender = self._senders[series]
             if not sender.notice and self._sent_between(sender.last, inf) > self.max_gap:
-                sender.notice = _notice(series, sender.last, self._lasts[-1])
-                changes.append(Change(sender.notice, self._lasts[-1]))
+                sender.notice = _notice(series, sender.last, self.now)
+                changes.append(Change(sender.notice, self.now))
         return changes
 
     def finish(self) -> list[Change]:
         changes = self.changes(())
         for series, sender in self._senders.items():
-            changes += self._ended(series, sender.last, self._lasts[-1], "end")
+            changes += self._ended(series, sender.last, max(self.now, sender.last), "end")
         self._senders = {}
         return changes
 

@@ -36,10 +36,7 @@ class LivePipeline:
     @property
     def waiting(self) -> int:
         """How many rows are held back."""
-        sorters = (stages.sorter for stages in self._chunker.fleet.values()) if self._chunker else ()
-        return self._pipeline.scorer.waiting + sum(
-            each.waiting for each in sorters if isinstance(each, LiveSorter)
-        )
+        return self._pipeline.scorer.waiting + (self._chunker.waiting if self._chunker else 0)
 
     @property
     def open_events(self) -> list[Event]:
@@ -58,10 +55,11 @@ class LivePipeline:
         assert self._chunker is not None
         results = self._scored(chunk for rows in parts for chunk in self._chunker.push(rows))
         lengths = {
-            rows.series: float(rows.times[-1] - rows.times[0]) for rows in parts if rows.series is not None
+            rows.series: rows.times.item(-1) - rows.times.item(0) for rows in parts if rows.series is not None
         }
         for series in (overdue := self._silences.overdue(lengths)):
-            results += [*self._scored(self._chunker.release(series)), *self._pipeline.release(series)]
+            results += self._scored(self._chunker.release(series, self._silences.now))
+            results += self._pipeline.release(series)
         results += self._pipeline.flush()
         changes = self._changes(results) + self._silences.changes(overdue)
         return Output([*results, *self._unscored()], changes)

@@ -123,7 +123,7 @@ class Feed:
         progress, name = replace(self._progress), reader.source.name
         parts = [rows for block in blocks for rows in reader.rows_of(block, progress)]
         settled = self._with_pauses(parts, reader.layout.clock)
-        cadence = _cadence(settled.first_pauses, reader.layout.clock)
+        cadence = _cadence(tuple(settled.first_pauses), reader.layout.clock)
         recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
         _check_clock(name, recording.plan, settled.plan)
         self._check_step(settled, recording, reader.layout.clock)
@@ -150,16 +150,15 @@ class Feed:
             parts = [rows.but(place=rows.place + self._first_place) for rows in parts]
         unseen = [new for rows in parts for new in self._repeats.unseen(rows, pace, name, is_whole=is_whole)]
         output = self._pipeline.push(self._numbered(unseen))
-        self.report(name)
+        self.tally.report(name, self._notes)
+        self.report()
         return output
 
-    def report(self, name: str = _NAME) -> None:
-        """Tell of what was irregular. Repeated times and gaps are nothing new in a stream."""
-        ordered = self._ordering.tally
-        self.tally.report(name, self._notes)
-        Tally(too_late=ordered.too_late, set_back=ordered.set_back, examples=ordered.examples).report(
-            name, self._notes
-        )
+    def report(self) -> None:
+        """Tell of the rows that could not be put in order. Gaps are nothing new in a stream."""
+        tally = self._ordering.tally
+        disorder = Tally(too_late=tally.too_late, set_back=tally.set_back, examples=tally.examples)
+        disorder.report(_NAME, self._notes)
 
     def _retime(self, batch: "Batch") -> Pace:
         settled, clock, cadence = self.settled, batch.reader.layout.clock, batch.cadence
@@ -207,7 +206,7 @@ class Feed:
         """A logger may be set to another step at any time."""
         expected = self._options.hints.step
         if expected and len(settled.last_pauses) == _PAUSES_KEPT and not recording.timing.grid:
-            cadence = _cadence(settled.last_pauses, clock)
+            cadence = _cadence(tuple(settled.last_pauses), clock)
             if cadence.is_unlike(expected):
                 remedy = "set the feed back to that step, or start a new stream"
                 raise other_step(recording.name, cadence.step or 0, expected, remedy)
@@ -242,7 +241,7 @@ class Batch:
     untimed: int
 
 
-def _cadence(pauses: list[float], clock: Clock | None) -> Cadence:
+def _cadence(pauses: tuple[float, ...], clock: Clock | None) -> Cadence:
     """As a file of rows with these pauses would give it."""
     if clock is None or not pauses:
         return Cadence()

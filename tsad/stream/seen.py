@@ -96,6 +96,8 @@ class Seen:
 
     def first_repeat(self, rows: Rows, tick: float, *, starts_afresh: bool) -> int | None:
         """Where the feed steps back to a row that it has sent. If it `starts_afresh`, the last one counts."""
+        if len(rows) <= _FEW_ROWS and self._just_goes_on(rows.times.tolist()):
+            return None
         times, before = rows.times, preceding(rows.times, self.time)
         is_back = times < before
         is_back[0] |= starts_afresh and not self.shares_times and times[0] == self.time
@@ -190,16 +192,16 @@ class Replay:
 
 def preceding(times: np.ndarray, previous: Any) -> np.ndarray:
     """The time of the row before each. A series' very first row has its own."""
-    return np.r_[times[0] if previous is None else previous, times[:-1]]
+    return np.concatenate([times[:1] if previous is None else [previous], times[:-1]])
 
 
 def prints(rows: Rows) -> np.ndarray:
     """For each row, the bits of its time and a hash of its time and values."""
-    cells = np.c_[
-        np.where(np.isnan(rows.values), np.inf, rows.values).view(np.int64), rows.times.view(np.int64)
-    ]
-    mixed = cells.view(np.uint64) * (np.arange(1, 2 * cells.shape[1], 2, dtype=np.uint64) * _ODD)
-    return np.c_[cells[:, -1], ((mixed ^ mixed >> np.uint64(32)) * _ODD).sum(1).view(np.int64)]
+    times, values = rows.times[:, None].view(np.int64), np.where(np.isnan(rows.values), np.inf, rows.values)
+    cells = np.concatenate([values.view(np.int64), times], axis=1).view(np.uint64)
+    mixed = cells * (np.arange(1, 2 * cells.shape[1], 2, dtype=np.uint64) * _ODD)
+    hashes = ((mixed ^ mixed >> np.uint64(32)) * _ODD).sum(1, keepdims=True)
+    return np.concatenate([times, hashes.view(np.int64)], axis=1)
 
 
 def _checksum(rows: Rows, at: int) -> int:

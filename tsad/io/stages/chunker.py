@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from tsad.io.chunk import Chunk
 from tsad.io.notes import Tally
 from tsad.io.rows import Rows, Stage, pushed
+from tsad.io.stages.live_order import LiveSorter
+from tsad.io.stages.order import Sorter
 from tsad.io.stages.resample import Resampler
 from tsad.io.stages.stretches import Cutter
 from tsad.io.time.periods import Calendar, Marker
@@ -28,7 +30,7 @@ class Timing(NamedTuple):
 class _Stages(NamedTuple):
     """Those of one series."""
 
-    sorter: Stage | None
+    sorter: Sorter | None
     marker: Marker
     resampler: Resampler | None
     cutter: Cutter
@@ -39,7 +41,7 @@ class Chunker:
     """Files and streams differ only in their sorter: a file's can wait much longer for a late row."""
 
     timing: Timing
-    sorter: Callable[[], Stage] | None
+    sorter: Callable[[], Sorter] | None
     """Makes one for each series. None if the rows are in order."""
     name: str
     tally: Tally
@@ -49,7 +51,7 @@ class Chunker:
     """Counts each file's rows, if they are to be numbered anew."""
 
     def __post_init__(self) -> None:
-        self.fleet: dict[str | None, _Stages] = {}
+        self._fleet: dict[str | None, _Stages] = {}
 
     def push(self, rows: Rows) -> Iterator[Chunk]:
         stages = self._stages(rows.series)
@@ -59,21 +61,27 @@ class Chunker:
                 stages.cutter.finish()
             yield from self._chunks(stages, [ordered])
 
-    def release(self, series: str | None) -> Iterator[Chunk]:
-        """All that is held of a series. Should it go on, so does its stretch."""
+    def release(self, series: str | None, until: float) -> Iterator[Chunk]:
+        """What a stream holds of a series up to a time. Should the series go on, so does its stretch."""
         stages = self._stages(series)
-        return self._chunks(stages, [] if stages.sorter is None else stages.sorter.finish(), finish=True)
+        assert isinstance(stages.sorter, LiveSorter)
+        return self._chunks(stages, stages.sorter.finish(until), finish=True)
+
+    @property
+    def waiting(self) -> int:
+        """How many rows wait for late ones."""
+        return sum(stages.sorter.waiting for stages in self._fleet.values() if stages.sorter)
 
     def finish(self) -> Iterator[Chunk]:
         """All that is held. Later rows are like the first of a recording."""
-        for series in self.fleet:
-            yield from self.release(series)
-        self.fleet = {}
+        for stages in self._fleet.values():
+            yield from self._chunks(stages, stages.sorter.finish() if stages.sorter else [], finish=True)
+        self._fleet = {}
 
     def state(self) -> list[Any]:
         return [
             [series, {name: stage.state() for name, stage in stages._asdict().items() if stage is not None}]
-            for series, stages in self.fleet.items()
+            for series, stages in self._fleet.items()
         ]
 
     def restore(self, state: list[Any]) -> None:
@@ -83,15 +91,15 @@ class Chunker:
                     stage.restore(saved[name])
 
     def _stages(self, series: str | None) -> _Stages:
-        if series not in self.fleet:
+        if series not in self._fleet:
             long_gap, unit, grid, calendar, zone = self.timing
-            self.fleet[series] = _Stages(
+            self._fleet[series] = _Stages(
                 None if self.sorter is None else self.sorter(),
                 Marker(calendar),
                 Resampler(grid / unit, long_gap / unit, self.name) if grid else None,
                 Cutter(long_gap, unit, zone, self.numbering, self.tally),
             )
-        return self.fleet[series]
+        return self._fleet[series]
 
     def _chunks(self, stages: _Stages, ordered: list[Rows], finish: bool = False) -> Iterator[Chunk]:
         between: list[Stage] = [stages.marker, stages.resampler] if stages.resampler else [stages.marker]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
-from itertools import pairwise
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -37,31 +37,30 @@ class LiveSorter(Sorter):
         super().__init__(ordering)
         self._patience = patience
 
-    @property
-    def waiting(self) -> int:
-        return sum(map(len, self._held))
-
     def push(self, rows: Rows) -> list[Rows]:
         rows = self._ranked(rows)
         rows = joined([*self._held, rows])
-        ranks, step = rows.ranks.tolist(), self._patience.step
+        ranks, step = rows.ranks, self._patience.step
         if self._released is None:
-            self._released = min(ranks[:WAIT_ROWS])
-        if all(0 <= later - earlier <= step for earlier, later in pairwise([self._released, *ranks])):
+            self._released = ranks[:WAIT_ROWS].min().item()
+        if 0 <= ranks.item(0) - self._released <= step and (len(rows) == 1 or _is_in_step(ranks, step)):
             self._held.clear()
-            self._released = ranks[-1]
+            self._released = ranks.item(-1)
             return [rows]
-        return self._arranged(rows, ranks)
+        return self._arranged(rows, ranks.tolist())
 
-    def finish(self) -> list[Rows]:
-        """Give up waiting."""
+    def finish(self, until: float = inf) -> list[Rows]:
+        """Give up waiting. Rows stamped later than `until` still wait for their time."""
         if not self._held:
             return []
         rows = self._held.pop()
-        is_late = rows.ranks < self._released
+        rows = rows[np.argsort(rows.ranks, kind="stable")]
+        is_late, is_early = rows.ranks < self._released, rows.ranks > until
         self._set_aside(rows[is_late])
-        self._released = max(self._released, rows.ranks.max().item())
-        return [rows[np.argsort(rows.ranks, kind="stable")[is_late.sum() :]]]
+        self._held.extend(filter(len, [rows[is_early & ~is_late]]))
+        due = rows[~is_late & ~is_early]
+        self._released = due.ranks.item(-1) if len(due) else self._released
+        return [due]
 
     def _arranged(self, rows: Rows, ranks: list[Any]) -> list[Rows]:
         most, step = self._patience.rows, self._patience.step
@@ -95,3 +94,8 @@ class LiveSorter(Sorter):
         if len(rows):
             self._shared.tally.add("too_late", len(rows), self._shared.locate(rows.place[0]))
             self._patience.too_late.append(rows)
+
+
+def _is_in_step(ranks: np.ndarray, step: float) -> bool:
+    pauses = np.diff(ranks)
+    return bool(pauses.min() >= 0 and pauses.max() <= step)

@@ -50,6 +50,10 @@ class Sorter:
         self._in_fold = False
         self._shift = 0
 
+    @property
+    def waiting(self) -> int:
+        return sum(map(len, self._held))
+
     def push(self, rows: Rows) -> list[Rows]:
         self._insert(self._ranked(rows))
         room = min(BUFFER_ROWS, BUFFER_VALUES // rows.values.shape[1])

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+HUNG = 1800
+"""Seconds after which a test stops waiting for another thread or process. No machine is that slow."""
 BRIEF = {"trainer": {"epochs": 2, "batches": 6}}
 NO_NETWORKS = {
     "members": [

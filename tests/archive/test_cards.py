@@ -8,6 +8,7 @@ import torch
 
 import tsad
 from tests.archive.recordings import faulty, write
+from tests.series import HUNG
 from tsad.archive import cards, workers
 from tsad.archive.tasks import ScoreTask
 from tsad.archive.workbench import Workbench
@@ -36,7 +37,7 @@ def break_card(monkeypatch):
                 failed.append(arguments[0])
                 has_failed.set()
                 raise FATAL
-            assert has_failed.wait(20)
+            assert has_failed.wait(HUNG)
             return run(*arguments)
 
         monkeypatch.setattr(ScoreTask, "run", running)

@@ -8,6 +8,7 @@ import pytest
 
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty, write
+from tests.series import HUNG
 from tsad.archive import tasks, workbench
 from tsad.archive.overlap import behind
 from tsad.io.results import ResultWriter
@@ -21,12 +22,12 @@ def test_a_pass_overlaps_with_reading_and_with_writing(model, tmp_path, monkeypa
     def pieces(*arguments, original=tasks.named_chunks):
         for number, piece in enumerate(original(*arguments)):
             if number == 3:
-                assert scoring.wait(20)
+                assert scoring.wait(HUNG)
                 read.set()
             yield piece
 
     def writing(writer, scored, original=ResultWriter.write):
-        assert scoring.wait(20)
+        assert scoring.wait(HUNG)
         original(writer, scored)
         written.set()
 
@@ -34,8 +35,8 @@ def test_a_pass_overlaps_with_reading_and_with_writing(model, tmp_path, monkeypa
         passes.append(original(*arguments))
         if len(passes) == 2:
             scoring.set()
-            assert read.wait(20)
-            assert written.wait(20)
+            assert read.wait(HUNG)
+            assert written.wait(HUNG)
         return passes[-1]
 
     monkeypatch.setattr(tasks, "named_chunks", pieces)

@@ -16,10 +16,12 @@ import torch
 
 import tsad
 from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, write
+from tests.series import HUNG
 from tsad.archive import cluster, processes, workers
+from tsad.archive.messages import Setup
 from tsad.archive.planner import Planner
 from tsad.archive.tasks import ScoreTask
-from tsad.archive.workbench import Setup, Workbench
+from tsad.archive.workbench import Workbench
 from tsad.io.options import ReadOptions
 
 SMALL_PAGES = (
@@ -51,7 +53,7 @@ def assert_as(undisturbed, out, events):
     assert_same_events(events, undisturbed.events)
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=HUNG):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
+from tests.series import HUNG
 from tsad.kernels import threads
 from tsad.kernels.threads import compiled, in_parallel, pair_of_threads
 
@@ -25,7 +26,7 @@ def test_ranges_cover_everything_once(team, count, grain):
 
 
 def test_all_of_torchs_threads_work_at_once(team):
-    meeting, met = threading.Barrier(3, timeout=30), []
+    meeting, met = threading.Barrier(3, timeout=HUNG), []
     in_parallel(lambda start, stop: met.append(meeting.wait()), 3)
     assert sorted(met) == [0, 1, 2]
 

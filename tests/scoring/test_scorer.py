@@ -11,6 +11,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.series import HUNG
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Scored
 from tsad.kernels.engine import CPU
@@ -95,7 +96,7 @@ def test_a_pair_of_threads_holds_a_batch_at_once_and_reads_little_ahead():
 
     class Meeting(WindowSum):
         def score(self, chunk, engine):
-            together.wait(20)
+            together.wait(HUNG)
             return super().score(chunk, engine)
 
     model, whole = Meeting(), stretch(1000)

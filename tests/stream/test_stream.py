@@ -12,6 +12,7 @@ import pytest
 
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty, fleet, write
+from tests.series import HUNG
 from tsad.stream import state_file, text
 
 CUTS = [0, 1, 2, 3, 40, 700, 701, 833, 834, 1500, 1865]
@@ -179,7 +180,7 @@ def test_a_slow_feed_is_answered_row_by_row_and_ends_cleanly_on_a_signal(model, 
                 answers.append(process.stdout.readline())
             print(lines[ahead + 3][:10], end="", file=process.stdin, flush=True)
             process.terminate()
-            assert process.wait(60) == 128 + signal.SIGTERM
+            assert process.wait(HUNG) == 128 + signal.SIGTERM
         finally:
             process.kill()
     stream = tsad.Stream(model, state=state)

@@ -14,7 +14,7 @@ from tsad.io.rows import BLANK_SERIES
 _SPANS_SAVED = 256
 
 
-class Span(NamedTuple):
+class Presence(NamedTuple):
     """A run of a series' rows with no long gap between them. Times are as an `Event` holds them."""
 
     series: str
@@ -22,7 +22,7 @@ class Span(NamedTuple):
     last: Any
 
     @classmethod
-    def of(cls, chunk: Chunk) -> "Span | None":
+    def of(cls, chunk: Chunk) -> "Presence | None":
         """None for rows that are of no asset, or have no clock."""
         if chunk.series in (None, BLANK_SERIES) or chunk.time is None:
             return None
@@ -55,7 +55,7 @@ class Silences:
         """The spans in which any series sent rows, in order."""
         self._sent: float = 0
         """Their length."""
-        self._pauses: list[Span] = []
+        self._pauses: list[Presence] = []
         """The gaps after which a series came back, and which have not been judged."""
 
     @property
@@ -68,11 +68,11 @@ class Silences:
         spans = zip(reversed(self._firsts), reversed(self._lasts), strict=True)
         return next((last for first, last in spans if last > first), -inf)
 
-    def push(self, span: Span) -> None:
+    def push(self, span: Presence) -> None:
         series, first, last = span
         sender = self._senders.setdefault(series, _Sender())
         if sender.last is not None and (sender.notice or first - sender.last > self.max_gap):
-            self._pauses.append(Span(series, sender.last, first))
+            self._pauses.append(Presence(series, sender.last, first))
         if sender.last is not None and 0 <= first - sender.last <= self.max_gap:
             sender.lag = max(sender.lag, 2 * (self._sent - sender.heard)) if sender.notice else sender.lag
             first = sender.last
@@ -146,12 +146,12 @@ class Silences:
         return slice(bisect_left(self._lasts, start), bisect_right(self._firsts, end))
 
 
-def silences_in(spans: Iterable[Span], max_gap: float) -> list[Event]:
+def silences_in(spans: Iterable[Presence], max_gap: float) -> list[Event]:
     """The notices of a fleet whose rows have all been seen, in whatever order."""
     silences, ends = Silences(max_gap), dict[str, Any]()
     for series, first, last in sorted(spans, key=lambda span: span.first):
         ends[series] = max(last, ends.get(series, last))  # files may overlap
-        silences.push(Span(series, first, ends[series]))
+        silences.push(Presence(series, first, ends[series]))
     return [change.event for change in silences.finish() if change.ending]
 
 

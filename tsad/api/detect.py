@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import EventRules
-from tsad.api.detect_methods import Method, method_named
 from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
 from tsad.api.input_files import input_files
 from tsad.api.scores import take_index
@@ -23,6 +22,7 @@ from tsad.io.result_tables import Columns, results_frame
 from tsad.io.results import ResultWriter
 from tsad.io.table import Table, read_table
 from tsad.kernels.engine import Engine, select_engine
+from tsad.methods.registry import Method, method_named
 from tsad.model.findings import Findings, ScoredPart, findings_table
 from tsad.scoring.scorer import unscored
 from tsad.training.checks import check_upright

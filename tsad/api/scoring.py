@@ -15,9 +15,9 @@ import pandas as pd
 from tsad.api.model import Model, fitted_of
 from tsad.api.scores import counted
 from tsad.archive.job import run_job
+from tsad.archive.messages import Setup
 from tsad.archive.naming import Input, lay_out
 from tsad.archive.planner import FileStatus
-from tsad.archive.workbench import Setup
 from tsad.errors import TsadError, log, muted, out_of_room, printable
 from tsad.io.notes import plural
 from tsad.io.options import ReadArguments, ReadOptions
@@ -125,12 +125,12 @@ def score(
     options = options_for(fitted, cast(ReadArguments, reading))
     also_read = [*options.files, *([] if isinstance(model, Model) else [model])]
     events_path = None if events is None else Path(events).expanduser()
-    layout = lay_out(inputs, Path(out).expanduser(), events_path, also_read)
+    job_files = lay_out(inputs, Path(out).expanduser(), events_path, also_read)
     setup = Setup(model_digest(fitted), options, chunk_rows, device, backend, details)
-    statuses = run_job(fitted, layout, setup, workers=workers, scheduler=scheduler)
-    if layout.one_file and (error := statuses[layout.inputs[0]].error):
+    statuses = run_job(fitted, job_files, setup, workers=workers, scheduler=scheduler)
+    if job_files.one_file and (error := statuses[job_files.inputs[0]].error):
         if isinstance(error, TsadError | OSError):
-            raise TsadError(_problem(layout.inputs[0], error)) from None
+            raise TsadError(_problem(job_files.inputs[0], error)) from None
         raise error
     findings = [replace(each.findings, file=file.name) for file, each in statuses.items() if each.findings]
     fleet, reason = options.series is not None, fitted.columns.reason

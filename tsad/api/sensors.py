@@ -1,21 +1,18 @@
 """Comparing the sensors of a fleet with one another."""
 
 from dataclasses import dataclass
-from itertools import combinations, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
 import pandas as pd
 
 from tsad.api.input_files import input_files
-from tsad.api.sensor_windows import SensorWindows, cut_windows
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, atomic, check_output, write_table
 from tsad.io.recording import Data
 from tsad.io.table import read_table
-from tsad.methods.fleet import ABSENT, Grouping, follow_clusters, reference_features
-from tsad.methods.fleet_measures import drift, hotelling, instability
+from tsad.methods.sensor_tables import sensor_tables
+from tsad.methods.sensor_windows import cut_windows
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -127,7 +124,8 @@ def sensors(
     if out is not None:
         for name in [*(f"{table}.csv" for table in _TABLES), _PICTURE]:
             check_output(Path(out, name), inputs)
-    result = _analysed(cut_windows(read_table(data, options), window))
+    windows = cut_windows(read_table(data, options), window)
+    result = SensorClusters(windows.length, **sensor_tables(windows))
     if out is not None:
         from tsad.report.sensor_map import sensor_map
 
@@ -137,53 +135,3 @@ def sensors(
             order = list(result.instability["sensor"])
             sensor_map(result.clusters, result.stability, order).savefig(temporary, dpi=110)
     return result
-
-
-def _analysed(windows: SensorWindows) -> SensorClusters:
-    reference, fixed, free = follow_clusters(windows.features)
-    names = np.array(windows.sensors, object)
-    ranking = pd.DataFrame(
-        {
-            "sensor": names,
-            "reference": pd.Series(reference, dtype="Int64").mask(reference == ABSENT),
-            "instability_fixed": instability(fixed.labels),
-            "instability_free": instability(free.labels),
-            "drift": drift(windows.features),
-        }
-    )
-    ranking["score"] = ranking["drift"] * (
-        1 + (ranking["instability_fixed"] + ranking["instability_free"]) / 2
-    )
-    window, sensor = np.nonzero(fixed.labels != ABSENT)
-    labels = {"cluster_fixed": fixed.labels[window, sensor], "cluster_free": free.labels[window, sensor]}
-    counts = [len(set(each) - {ABSENT}) for each in free.labels]
-    return SensorClusters(
-        windows.length,
-        ranking.sort_values("score", ascending=False, kind="stable", ignore_index=True),
-        windows.places.assign(
-            stability_fixed=fixed.stability, stability_free=free.stability, clusters=counts
-        ),
-        pd.DataFrame({"window": window, "sensor": names[sensor], **labels}),
-        windows.places.merge(_changes(free, names), on="window"),
-        _separation(reference_features(windows.features), reference),
-    )
-
-
-def _changes(grouping: Grouping, names: np.ndarray) -> pd.DataFrame:
-    changes = [
-        (window, change, cluster, ", ".join(names[having == cluster]))
-        for window, (before, now) in enumerate(pairwise(grouping.labels), start=1)
-        for change, having, lacking in (("appeared", now, before), ("vanished", before, now))
-        for cluster in np.setdiff1d(having, [ABSENT, *lacking])
-    ]
-    table = pd.DataFrame(changes, columns=["window", "change", "cluster", "sensors"])
-    return table.astype({"window": int, "change": str, "cluster": int, "sensors": str})
-
-
-def _separation(features: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
-    tests = [
-        (first, second, *hotelling(features[labels == first], features[labels == second]))
-        for first, second in combinations(range(labels.max() + 1), 2)
-    ]
-    columns = [("cluster", int), ("other", int), ("t_squared", float), ("p_value", float)]
-    return pd.DataFrame(np.array(tests, columns))

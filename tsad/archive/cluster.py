@@ -13,7 +13,8 @@ from importlib import metadata
 from typing import Any
 
 from tsad.archive.cards import CardFailed, claim_device
-from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
+from tsad.archive.messages import LogBuffer, Setup, TaskOutcome, Tick
+from tsad.archive.workbench import Task, Workbench
 from tsad.archive.workers import Finished
 from tsad.errors import TsadError, log, on_command_line
 
@@ -61,7 +62,7 @@ def run_on_cluster(tasks: Iterable[Task], finished: Finished, tick: Tick, setup:
         try:
             worker, outcome = pickle.loads(future.result())
         except KilledWorker:
-            outcome = Outcome(error=TsadError("several workers died on it; give them more memory"))
+            outcome = TaskOutcome(error=TsadError("several workers died on it; give them more memory"))
         except TsadError:
             raise
         except Exception as error:
@@ -105,10 +106,10 @@ def _perform(version: str, job: str, setup: bytes, task: bytes) -> bytes:
             get_worker().log_event(job, unsent)
             unsent, sent_at = [0, 0.0], time.monotonic()
 
-    courier = _courier()
+    log_buffer = _log_buffer()
     outcome = _threads.bench.perform(pickle.loads(task), tick)
     tick(0, 0, now=True)
-    return pickle.dumps((get_worker().address, courier.packed(outcome)))
+    return pickle.dumps((get_worker().address, log_buffer.packed(outcome)))
 
 
 def _workbench(setup: Setup) -> Workbench:
@@ -126,5 +127,5 @@ def _version() -> str:
 
 
 @cache
-def _courier() -> Courier:
-    return Courier()
+def _log_buffer() -> LogBuffer:
+    return LogBuffer()

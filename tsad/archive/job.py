@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from tsad.archive.cluster import connect, run_on_cluster
 from tsad.archive.manifest import open_manifest
-from tsad.archive.naming import Input, Layout
+from tsad.archive.messages import Setup
+from tsad.archive.naming import Input, JobFiles
 from tsad.archive.planner import FileStatus, Planner
 from tsad.archive.progress import progress_bar
-from tsad.archive.workbench import Setup, Task
+from tsad.archive.workbench import Task
 from tsad.archive.workers import run_here, workers_for
 from tsad.errors import TsadError, resumable, writing
 from tsad.io.recording import open_recordings
@@ -21,21 +22,21 @@ _DATE_WITNESSES = 50
 
 
 def run_job(
-    fitted: FittedModel, layout: Layout, setup: Setup, *, workers: int | None, scheduler: str | None
+    fitted: FittedModel, job_files: JobFiles, setup: Setup, *, workers: int | None, scheduler: str | None
 ) -> dict[Input, FileStatus]:
     """The status of each input, in their order."""
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
-        stack.enter_context(writing(layout.out))
-        manifest = stack.enter_context(open_manifest(layout))
+        stack.enter_context(writing(job_files.out))
+        manifest = stack.enter_context(open_manifest(job_files))
         stack.enter_context(resumable("score the same inputs to the same output again to go on from here"))
         if client is not None:
             workers = max(2, sum(client.nthreads().values()))  # more may join
-        workers = workers or workers_for(layout.inputs, setup)
+        workers = workers or workers_for(job_files.inputs, setup)
         model = (manifest.scratch / "model.tsad").absolute()
-        planner = Planner(layout.inputs, setup, manifest, workers=workers, remote=client is not None)
+        planner = Planner(job_files.inputs, setup, manifest, workers=workers, remote=client is not None)
         if tasks := planner.tasks():
-            for file in layout.inputs:
+            for file in job_files.inputs:
                 if file not in planner.statuses and manifest.find(file):
                     manifest.check_place(file)
             if workers > 1:
@@ -45,7 +46,7 @@ def run_job(
                     model=model,
                     registered=packed(each.settings.kind for each in fitted.ensemble.members),
                 )
-            size = sum(file.size for file in layout.inputs if file not in planner.statuses)
+            size = sum(file.size for file in job_files.inputs if file not in planner.statuses)
             tick = stack.enter_context(progress_bar(size))
         while tasks:
             if client is None:
@@ -53,7 +54,7 @@ def run_job(
             else:
                 run_on_cluster(tasks, planner.finished, tick, setup, client)
             tasks = _with_settled_dates(planner, fitted, setup)
-    return {file: planner.statuses[file] for file in layout.inputs}
+    return {file: planner.statuses[file] for file in job_files.inputs}
 
 
 def _with_settled_dates(planner: Planner, fitted: FittedModel, setup: Setup) -> list[Task]:

@@ -13,7 +13,7 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from tsad.archive.journal import STRAY_MARK
-from tsad.archive.naming import Input, Layout, digest, parquet_schema
+from tsad.archive.naming import Input, JobFiles, digest, parquet_schema
 from tsad.errors import TsadError, log
 from tsad.io.object_store import real_name
 from tsad.io.output import atomic
@@ -143,21 +143,21 @@ class Manifest:
 
 
 @contextmanager
-def open_manifest(layout: Layout) -> Iterator[Manifest]:
+def open_manifest(job_files: JobFiles) -> Iterator[Manifest]:
     """Hold a job's work folder, once no other job does. The system frees the lock of a killed one.
 
     Beside a single result file, the folder stays only if it holds work to go on from.
     """
-    out = layout.out
-    folder = out.with_name(f".{out.name[:200]}.tsad") if layout.one_file else out / ".tsad"
+    out = job_files.out
+    folder = out.with_name(f".{out.name[:200]}.tsad") if job_files.one_file else out / ".tsad"
     lock = _locked(folder, out)
-    stays = not layout.one_file and (folder / "manifest.jsonl").exists()
+    stays = not job_files.one_file and (folder / "manifest.jsonl").exists()
     try:
-        manifest = Manifest(folder, is_named=layout.one_file)
-        for file in layout.inputs:
+        manifest = Manifest(folder, is_named=job_files.one_file)
+        for file in job_files.inputs:
             if not manifest.find(file):
                 manifest.check_place(file)
-        stays = not layout.one_file  # a job that is refused leaves no trace
+        stays = not job_files.one_file  # a job that is refused leaves no trace
         yield manifest
     finally:
         shutil.rmtree(folder / "scratch", ignore_errors=True)

@@ -54,7 +54,7 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Layout:
+class JobFiles:
     """What a job reads and writes."""
 
     inputs: list[Input]
@@ -65,7 +65,7 @@ class Layout:
 
 def lay_out(
     given: PathLike | Iterable[PathLike], out: Path, events: Path | None, also_read: Sequence[PathLike]
-) -> Layout:
+) -> JobFiles:
     """Find the inputs, and refuse any output that would replace an input or another output."""
     check_local(out)
     found = find_files(given)
@@ -91,7 +91,7 @@ def lay_out(
         check_output(events)
         if os.path.realpath(events) in map(os.path.realpath, [out, *results]):
             raise TsadError(f"{events} would hold both scores and events; give --events another name")
-    return Layout(inputs, out, one_file)
+    return JobFiles(inputs, out, one_file)
 
 
 def digest(*parts: object) -> str:

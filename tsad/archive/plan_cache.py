@@ -1,6 +1,6 @@
 """Reading a small Parquet file by the plan of the one before it, if it leaves nothing to work out.
 
-Finding a file's layout, cadence and order takes twice as long as decoding a few thousand rows. A file that
+Finding a file's job_files, cadence and order takes twice as long as decoding a few thousand rows. A file that
 is only the channels and evenly spaced timestamps needs none of that, and has nothing to be warned of.
 """
 

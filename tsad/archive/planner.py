@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from tsad.archive.manifest import Manifest
+from tsad.archive.messages import Setup, TaskOutcome
 from tsad.archive.naming import Input, digest
 from tsad.archive.outline import Misread, Section
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.snapshot import Snapshot, Stamp, as_listed
-from tsad.archive.tasks import Draft, JoinTask, ScoreTask, Survey, SurveyTask
-from tsad.archive.workbench import Outcome, Setup, Task
+from tsad.archive.tasks import Draft, JoinTask, Outline, OutlineTask, ScoreTask
+from tsad.archive.workbench import Task
 from tsad.errors import TsadError, log
 from tsad.io.recording import Recording
 from tsad.model.findings import Findings
@@ -40,7 +41,7 @@ class FileStatus:
 
 
 @dataclass
-class _Surveyed:
+class _Outlined:
     """A recording that is cut into sections."""
 
     recording: Recording
@@ -79,13 +80,13 @@ class Planner:
                     self._manifest.drop_journals(file)  # a crash may have come just before that
                 continue
             if self._options.continuous or self._is_shared_out(files[0]):
-                survey = SurveyTask({self.path(file.path): file.name for file in files}, SECTION_ROWS)
-                tasks.append(self._expect(survey, files, partial(self._surveyed, files)))
+                outline = OutlineTask({self.path(file.path): file.name for file in files}, SECTION_ROWS)
+                tasks.append(self._expect(outline, files, partial(self._outlined, files)))
             else:
                 tasks.append(self.whole(files[0], self.path(files[0].path)))
         return self._watched(gathered(tasks, self._workers, self._publish_small))
 
-    def finished(self, task: Task, outcome: Outcome) -> list[Task]:
+    def finished(self, task: Task, outcome: TaskOutcome) -> list[Task]:
         """Take in a task's outcome, and return the tasks that follow from it."""
         for level, note in outcome.notes:
             if note not in self._said:
@@ -151,19 +152,19 @@ class Planner:
         is_large = file.size > max(SPLIT_BYTES, self._size / (4 * self._workers))
         return (self._workers > 1 and is_large) or self._manifest.was_begun_in_parts(file)
 
-    def _surveyed(self, given: list[Input], survey: Survey) -> list[Task]:
+    def _outlined(self, given: list[Input], outline: Outline) -> list[Task]:
         by_path = {self.path(file.path): file for file in given}
-        for path, error in survey.bad.items():
+        for path, error in outline.bad.items():
             self._fail(by_path[path], error)
-        if survey.bad:  # the others are scored around a hole, which may not be there next time
+        if outline.bad:  # the others are scored around a hole, which may not be there next time
             self._recording_keys |= dict.fromkeys(given, "")
-        if survey.recording is None:
+        if outline.recording is None:
             return []
-        files = [by_path[path] for path in survey.recording.paths]
-        if not survey.sections:
-            return [self.whole(files[0], survey.recording)]
-        whole = _Surveyed(survey.recording, files, survey.sections)
-        for section in survey.sections:
+        files = [by_path[path] for path in outline.recording.paths]
+        if not outline.sections:
+            return [self.whole(files[0], outline.recording)]
+        whole = _Outlined(outline.recording, files, outline.sections)
+        for section in outline.sections:
             whole.of_source.setdefault(section.source, []).append(section)
         tasks: list[Task] = []
         unsplit = []
@@ -174,7 +175,7 @@ class Planner:
                 unsplit.append(source)
         return tasks + [self._together(whole, sources) for sources in self._runs(whole, unsplit)]
 
-    def _unfinished(self, whole: _Surveyed) -> Iterator[int]:
+    def _unfinished(self, whole: _Outlined) -> Iterator[int]:
         """The files whose results are missing, or rest on rows or offsets that have changed."""
         for source, file in enumerate(whole.files):
             self._keys[file] = self._recording_keys[file]
@@ -192,7 +193,7 @@ class Planner:
             else:
                 yield source
 
-    def _runs(self, whole: _Surveyed, sources: list[int]) -> Iterator[list[int]]:
+    def _runs(self, whole: _Outlined, sources: list[int]) -> Iterator[list[int]]:
         """Consecutive files are scored by one task, so that few are read again as neighbours."""
         counts = {source: sum(each.count for each in whole.of_source[source]) for source in sources}
         most = min(
@@ -209,7 +210,7 @@ class Planner:
         if run:
             yield run
 
-    def _together(self, whole: _Surveyed, sources: list[int]) -> Task:
+    def _together(self, whole: _Outlined, sources: list[int]) -> Task:
         files = [whole.files[source] for source in sources]
         sections = [section for source in sources for section in whole.of_source[source]]
         drafts = {source: self._draft(whole.files[source]) for source in sources}
@@ -218,7 +219,7 @@ class Planner:
         then = partial(self._publish, whole.files, drafts)
         return self._of_sections(whole, sections, journal, drafts, size, then)
 
-    def _in_parts(self, whole: _Surveyed, source: int) -> list[Task]:
+    def _in_parts(self, whole: _Outlined, source: int) -> list[Task]:
         """The parts depend on the file alone, so that a job can go on with any number of workers."""
         file, sections = whole.files[source], whole.of_source[source]
         parts = list(_parts(sections, len(_warm_up(whole, sections[-1:]))))
@@ -242,7 +243,7 @@ class Planner:
 
     def _of_sections(
         self,
-        whole: _Surveyed,
+        whole: _Outlined,
         sections: list[Section],
         journal: Path,
         drafts: dict[int, Draft],
@@ -318,11 +319,11 @@ def _parts(sections: list[Section], warm_up: int) -> Iterator[list[Section]]:
         sections = sections[step:]
 
 
-def _warm_up(whole: _Surveyed, sections: list[Section]) -> list[Section]:
+def _warm_up(whole: _Outlined, sections: list[Section]) -> list[Section]:
     """The sections before these consecutive ones, on whose rows their baseline rests."""
     return whole.sections[min(each.warm_up for each in sections) : sections[0].number]
 
 
-def _needs(whole: _Surveyed, sections: list[Section]) -> list[Section]:
+def _needs(whole: _Outlined, sections: list[Section]) -> list[Section]:
     first, last = min(each.needs[0] for each in sections), max(each.needs[1] for each in sections)
     return whole.sections[first : last + 1]

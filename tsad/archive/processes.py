@@ -1,7 +1,8 @@
 """Starting worker processes. Nothing heavy is imported here, so that they can start before torch is loaded.
 
 They are plain subprocesses. Unlike those of `multiprocessing`, they do not import the user's script, and
-they end as soon as their pipe closes, so that a killed job leaves none behind.
+they end as soon as their pipe closes, so that a killed job leaves none behind. Those of loky 3.7
+outlive a job that is killed, and when one of them dies, the tasks of all the others fail.
 """
 
 import atexit

@@ -7,7 +7,7 @@ from threading import Lock
 
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from tsad.archive.workbench import Tick
+from tsad.archive.messages import Tick
 from tsad.io.progress import watched_progress
 
 

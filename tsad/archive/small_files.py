@@ -8,12 +8,13 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
 from pathlib import Path
 
+from tsad.archive.messages import Tick
 from tsad.archive.outline import named_chunks, stretch_name
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.plan_cache import CachedPlan
 from tsad.archive.snapshot import has_changed
 from tsad.archive.tasks import ScoreTask
-from tsad.archive.workbench import Task, Tick, Workbench
+from tsad.archive.workbench import Task, Workbench
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan

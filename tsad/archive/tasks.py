@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tsad.archive.journal import Journal
+from tsad.archive.messages import Tick
 from tsad.archive.outline import Misread, Section, among_halo, moments, named_chunks, outline
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.snapshot import Stamp
-from tsad.archive.workbench import Tick, Workbench
+from tsad.archive.workbench import Workbench
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.plan import ReadPlan
@@ -40,8 +41,8 @@ class Draft:
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What a `SurveyTask` found."""
+class Outline:
+    """What an `OutlineTask` found."""
 
     recording: Recording | None
     sections: list[Section]
@@ -51,41 +52,41 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class SurveyTask:
+class OutlineTask:
     """Outline files joined in time order."""
 
     names: dict[Path, str]
     section_rows: int
 
-    def run(self, bench: Workbench, tick: Tick) -> Survey:
+    def run(self, bench: Workbench, tick: Tick) -> Outline:
         paths = list(self.names)
         if len(paths) == 1 and not bench.options.continuous:
             return self._of_lone_file(bench, paths)
         try:
-            return self._survey(bench, paths, {})
+            return self._of_files(bench, paths, {})
         except TsadError:
             if not (bad := _misfits(bench, paths)):
                 raise
         good = [path for path in paths if path not in bad]
-        return self._survey(bench, good, bad) if good else Survey(None, [], bad)
+        return self._of_files(bench, good, bad) if good else Outline(None, [], bad)
 
-    def _survey(self, bench: Workbench, paths: list[Path], bad: dict[Path, Exception]) -> Survey:
+    def _of_files(self, bench: Workbench, paths: list[Path], bad: dict[Path, Exception]) -> Outline:
         recording = bench.open(paths)
         sections = self._outline(bench, recording)
         for series in {series for section in sections for series in section.starts}:
             _check_series(series, bench.fitted)
-        return Survey(recording, sections, bad)
+        return Outline(recording, sections, bad)
 
-    def _of_lone_file(self, bench: Workbench, paths: list[Path]) -> Survey:
+    def _of_lone_file(self, bench: Workbench, paths: list[Path]) -> Outline:
         """Where stretches lie does not depend on the values, so one channel is read."""
         recording = bench.open(paths)
         if recording.seekable_rows(0) is None:
-            return Survey(recording, [])
+            return Outline(recording, [])
         slim = recording
         with suppress(TsadError):  # channels may be matched by position
             slim = bench.open(paths, bench.fitted.channels[:1])
         same_clock = slim.plan.time_column == recording.plan.time_column
-        return Survey(recording, self._outline(bench, slim if same_clock else recording))
+        return Outline(recording, self._outline(bench, slim if same_clock else recording))
 
     def _outline(self, bench: Workbench, recording: Recording) -> list[Section]:
         names = [self.names[path] for path in recording.paths]
@@ -132,9 +133,9 @@ class ScoreTask:
                 write(scored_part)
 
             if journal.done.total() != self._wanted:
-                pieces = _after(journal.done.copy(), self._pieces(bench, recording))
+                chunks = _after(journal.done.copy(), self._chunks(bench, recording))
                 left = self._wanted - journal.done.total() if self._wanted else math.inf
-                self._score(bench, _from_warm_up(reached, pieces, bench.fitted), left, keep, meter)
+                self._score(bench, _from_warm_up(reached, chunks, bench.fitted), left, keep, meter)
             if not self.drafts:
                 journal.flush()
         meter.finish()
@@ -144,7 +145,7 @@ class ScoreTask:
     def _wanted(self) -> int | None:
         return sum(section.count for section in self.sections) if self.sections else None
 
-    def _pieces(self, bench: Workbench, recording: Recording) -> Iterator[Held]:
+    def _chunks(self, bench: Workbench, recording: Recording) -> Iterator[Held]:
         chunks = named_chunks(recording, self.names, bench.batch_rows)
         if not self.sections:
             return (Held(chunk, False) for chunk in chunks)
@@ -153,7 +154,7 @@ class ScoreTask:
     def _score(
         self,
         bench: Workbench,
-        pieces: Iterator[Held],
+        chunks: Iterator[Held],
         left: float,
         keep: Callable[[ScoredPart], None],
         meter: "_Meter",
@@ -161,8 +162,8 @@ class ScoreTask:
         with ExitStack() as stack:
             pipeline = stack.enter_context(bench.pipeline(self.names[0], meter.rows))
             if meter.rows > bench.batch_rows:  # one batch has nothing to overlap with
-                pieces, keep = stack.enter_context(ahead(pieces)), stack.enter_context(behind(keep))
-            for scored in pipeline.run(pieces):
+                chunks, keep = stack.enter_context(ahead(chunks)), stack.enter_context(behind(keep))
+            for scored in pipeline.run(chunks):
                 keep(bench.part(scored, self.names[scored.chunk.source]))
                 meter.add(len(scored.chunk))
                 if not (left := left - len(scored.chunk)):
@@ -238,9 +239,9 @@ def _results(
             )
 
 
-def _after(done: Counter[str | None], pieces: Iterable[Held]) -> Iterator[Held]:
-    """The pieces, with the first rows of each series, which are scored already, as a halo."""
-    for chunk, halo in pieces:
+def _after(done: Counter[str | None], chunks: Iterable[Held]) -> Iterator[Held]:
+    """The chunks, with the first rows of each series, which are scored already, as a halo."""
+    for chunk, halo in chunks:
         if not halo and (rows := min(done[chunk.series], len(chunk))):
             done[chunk.series] -= rows
             yield Held(chunk[:rows], True)
@@ -250,11 +251,11 @@ def _after(done: Counter[str | None], pieces: Iterable[Held]) -> Iterator[Held]:
 
 
 def _from_warm_up(
-    reached: dict[str | None, float], pieces: Iterable[Held], model: FittedModel
+    reached: dict[str | None, float], chunks: Iterable[Held], model: FittedModel
 ) -> Iterator[Held]:
-    """The pieces without the halo that lies too far before the moments that their series had `reached`."""
+    """The chunks without the halo that lies too far before the moments that their series had `reached`."""
     tails = defaultdict[str | None, deque[Chunk]](deque)
-    for chunk, halo in pieces:
+    for chunk, halo in chunks:
         tail = tails[chunk.series]
         if halo and chunk.series in reached and _is_before_warm_up(chunk, reached[chunk.series], model):
             tail.append(chunk)

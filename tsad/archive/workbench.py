@@ -1,20 +1,16 @@
 """What a process needs to carry out a job's tasks, wherever it runs."""
 
 import json
-import logging
 import math
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
 from tsad.archive.cards import card_failure
-from tsad.errors import TsadError, log
+from tsad.archive.messages import Setup, TaskOutcome, Tick
 from tsad.io.chunk import Scored
-from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording, open_recording
 from tsad.kernels.engine import select_engine
@@ -29,40 +25,11 @@ from tsad.scoring.scorer import Scorer, default_batch_rows
 
 _LEAST_PAIRED_ROWS = 4096
 
-Tick = Callable[[int, float], None]
-"""Told of progress: how many more rows were scored, and how many more bytes of input that amounts to."""
-
-
-@dataclass(frozen=True)
-class Setup:
-    """All that a job's tasks share."""
-
-    digest: str
-    options: ReadOptions
-    chunk_rows: int | None
-    device: str
-    backend: str
-    details: bool = False
-    registered: bytes = b""
-    """The user's own kinds of member, for other processes to register too."""
-    model: Path = Path()
-    """A copy in the work folder, made only if other processes take part."""
-
 
 class Task(Protocol):
     """A piece of work that can be sent to another process, and repeated without harm."""
 
     def run(self, bench: "Workbench", tick: Tick) -> Any: ...
-
-
-@dataclass
-class Outcome:
-    """What came of a task: a value, or an error."""
-
-    value: Any = None
-    error: Exception | None = None
-    notes: list[tuple[int, str]] = field(default_factory=list)
-    """What another process logged meanwhile, with the levels."""
 
 
 class Workbench:
@@ -91,12 +58,12 @@ class Workbench:
             yield Pipeline(scorer, self.fitted, self.options.notes, name)
             self.batch_rows = scorer.batch_rows
 
-    def perform(self, task: Task, tick: Tick) -> Outcome:
+    def perform(self, task: Task, tick: Tick) -> TaskOutcome:
         """Whatever goes wrong with one file must not stop the others."""
         try:
-            return Outcome(task.run(self, tick))
+            return TaskOutcome(task.run(self, tick))
         except Exception as error:
-            return Outcome(error=card_failure(error, self.engine.device) or error)
+            return TaskOutcome(error=card_failure(error, self.engine.device) or error)
 
     def open(self, paths: Sequence[Path], channels: Sequence[str] | None = None) -> Recording:
         """Files joined into a recording of the model's channels, or of some of them."""
@@ -117,24 +84,3 @@ class Workbench:
 
     def part(self, scored: Scored, file: str) -> ScoredPart:
         return ScoredPart.of(scored, len(self.fitted.channels), self.fitted.events.merge_gap, file)
-
-
-class Courier(logging.Handler):
-    """In a worker, keeps what is logged, to send it home with the next outcome."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._notes: deque[tuple[int, str]] = deque()
-        log.addHandler(self)
-        log.setLevel(logging.INFO)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._notes.append((record.levelno, record.getMessage()))
-
-    def packed(self, outcome: Outcome) -> Outcome:
-        """The outcome with the notes, and with no error that might not survive the journey."""
-        error = outcome.error
-        if error is not None and not isinstance(error, TsadError | OSError):
-            error = TsadError(f"{type(error).__name__}: {error}")
-        notes, self._notes = self._notes, deque()
-        return Outcome(outcome.value, error, list(notes))

@@ -15,13 +15,14 @@ import torch
 
 from tsad.archive import processes
 from tsad.archive.cards import CardFailed, devices, feeders
+from tsad.archive.messages import LogBuffer, Setup, TaskOutcome, Tick
 from tsad.archive.naming import Input
-from tsad.archive.workbench import Courier, Outcome, Setup, Task, Tick, Workbench
+from tsad.archive.workbench import Task, Workbench
 from tsad.errors import TsadError, log, on_command_line
 from tsad.kernels.engine import select_engine, usable_cards
 from tsad.model.fitted import FittedModel
 
-Finished = Callable[[Task, Outcome], Iterable[Task]]
+Finished = Callable[[Task, TaskOutcome], Iterable[Task]]
 """Takes in a task's outcome, and returns the tasks that follow from it."""
 
 _GONE = (EOFError, OSError, ValueError, pickle.UnpicklingError)
@@ -88,11 +89,11 @@ class Worker:
         except _GONE:
             return False
 
-    def perform(self, task: Task, tick: Tick) -> Outcome | None:
+    def perform(self, task: Task, tick: Tick) -> TaskOutcome | None:
         """None if the process died."""
         try:
             _send(task, self._process.stdin)
-            while not isinstance(message := pickle.load(self._process.stdout), Outcome):
+            while not isinstance(message := pickle.load(self._process.stdout), TaskOutcome):
                 tick(*message)
         except _GONE:
             return None
@@ -131,13 +132,13 @@ def serve() -> None:
     parent = os.fdopen(os.dup(0), "rb")
     threading.Thread(target=listen, daemon=True).start()
     setup, threads = inbox.get()
-    courier, bench = Courier(), Workbench(setup)
+    log_buffer, bench = LogBuffer(), Workbench(setup)
     if bench.engine.preferred == "numba":  # now, while a large file is outlined and there is nothing to do
         processes.import_quickly("tsad.kernels.cpu.nearest")
     send(True)
     with _limited_to(threads):
         while True:
-            send(courier.packed(bench.perform(inbox.get(), lambda *progress: send(progress))))
+            send(log_buffer.packed(bench.perform(inbox.get(), lambda *progress: send(progress))))
 
 
 class _Agenda:
@@ -150,7 +151,7 @@ class _Agenda:
         self._running, self._stopped = 0, False
         self._changed = threading.Condition()
 
-    def work_off(self, perform: Callable[[Task], Outcome | None]) -> None:
+    def work_off(self, perform: Callable[[Task], TaskOutcome | None]) -> None:
         """Take tasks until none is left, or until `perform` gives one back undone or loses its card."""
         while (task := self._take()) is not None:
             outcome = perform(task)
@@ -188,12 +189,12 @@ def _drive(worker: Worker, agenda: _Agenda, tick: Tick) -> None:
             log.warning("a worker process could not start; the others do its share")
         return is_up
 
-    def perform(task: Task) -> Outcome | None:
+    def perform(task: Task) -> TaskOutcome | None:
         for _ in range(2):
             if (outcome := worker.perform(task, tick)) is not None or not started():
                 return outcome
             log.warning("a worker process died, and was started again")
-        return Outcome(error=TsadError("two workers died on it; if memory ran out, lower --workers"))
+        return TaskOutcome(error=TsadError("two workers died on it; if memory ran out, lower --workers"))
 
     try:
         if started():

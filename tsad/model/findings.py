@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsad.alarms.builder import whole_events
 from tsad.alarms.events import Event, EventRules, events_in, events_table, worst_first
-from tsad.alarms.silence import Span, silences_in
+from tsad.alarms.silence import Presence, silences_in
 from tsad.io.chunk import Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import position_field
@@ -60,7 +60,7 @@ class Findings:
         self.flagged += int(np.count_nonzero(part.scored.anomaly))
         self.unscored += int(np.count_nonzero(np.isnan(part.scored.score)))
         self.events += part.events
-        if self.max_gap and (span := Span.of(part.scored.chunk)):
+        if self.max_gap and (span := Presence.of(part.scored.chunk)):
             own = self.spans.setdefault(span.series, [])
             if own and span.first - own[-1][1] <= self.max_gap:
                 own[-1][1] = max(own[-1][1], span.last)
@@ -96,7 +96,9 @@ def result_facts(fitted: FittedModel, plan: ReadPlan, findings: Findings) -> dic
 def all_events(findings: Sequence[Findings], rules: EventRules) -> list[Event]:
     """The events of files that have one kind of clock, worst first, and the silences among their series."""
     events = whole_events((event for each in findings for event in each.events), rules)
-    spans = [Span(series, *span) for each in findings for series, own in each.spans.items() for span in own]
+    spans = [
+        Presence(series, *span) for each in findings for series, own in each.spans.items() for span in own
+    ]
     if spans:
         files = {
             (series, span[1]): each.file

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from tsad.alarms.builder import Change, EventBuilder
 from tsad.alarms.events import Event, EventRules
-from tsad.alarms.silence import Silences, Span
+from tsad.alarms.silence import Presence, Silences
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.rows import Rows
 from tsad.io.stages.chunker import Chunker, Timing
@@ -17,7 +17,7 @@ from tsad.model.pipeline import Pipeline
 from tsad.scoring.scorer import unscored
 
 
-class Output(NamedTuple):
+class LiveResults(NamedTuple):
     results: list[Scored]
     changes: list[Change]
 
@@ -51,7 +51,7 @@ class LivePipeline:
         self._too_late = [] if patience is None else patience.too_late
         self._silences.max_gap = timing.long_gap / timing.unit
 
-    def push(self, parts: list[Rows]) -> Output:
+    def push(self, parts: list[Rows]) -> LiveResults:
         assert self._chunker is not None
         results = self._scored(chunk for rows in parts for chunk in self._chunker.push(rows))
         lengths = {
@@ -62,14 +62,14 @@ class LivePipeline:
             results += self._pipeline.release(series)
         results += self._pipeline.flush()
         changes = self._changes(results) + self._silences.changes(overdue)
-        return Output([*results, *self._unscored()], changes)
+        return LiveResults([*results, *self._unscored()], changes)
 
-    def finish(self) -> Output:
+    def finish(self) -> LiveResults:
         """Score all that is held, and clear every event. Later rows are like the first of a recording."""
         results = self._scored(self._chunker.finish() if self._chunker else ())
         results += self._pipeline.finish()
         changes = self._changes(results) + self.events.finish() + self._silences.finish()
-        return Output([*results, *self._unscored()], changes)
+        return LiveResults([*results, *self._unscored()], changes)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -89,7 +89,7 @@ class LivePipeline:
     def _scored(self, chunks: Iterable[Chunk]) -> list[Scored]:
         results: list[Scored] = []
         for chunk in chunks:
-            if span := Span.of(chunk):
+            if span := Presence.of(chunk):
                 self._silences.push(span)
             results += self._pipeline.push(chunk)
         return results

@@ -26,7 +26,7 @@ from tsad.io.tables.reader import Reader, ReadState
 from tsad.io.time.cadence import FEW_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import Clock
 from tsad.io.time.periods import Calendar, TimeParser
-from tsad.model.live import LivePipeline, Output
+from tsad.model.live import LivePipeline, LiveResults
 from tsad.stream.repeats import Pace, Repeats
 from tsad.stream.seen import preceding
 
@@ -137,7 +137,7 @@ class Feed:
         self._repeats.judge(parts, name)
         return Batch(parts, reader, recording, cadence, settled, progress, untimed)
 
-    def take(self, batch: "Batch", *, is_whole: bool) -> Output:
+    def take(self, batch: "Batch", *, is_whole: bool) -> LiveResults:
         """A batch `is_whole` unless it is a piece of a pipe."""
         del self.tally.lost[
             : batch.progress.rows // _ROWS_A_LOST_LINE - self._progress.rows // _ROWS_A_LOST_LINE

@@ -20,7 +20,7 @@ from tsad.io.tables.reader import Reader
 from tsad.io.time.cadence import FEW_STEPS
 from tsad.io.time.dates import AmbiguousDates
 from tsad.model.fitted import FittedModel
-from tsad.model.live import LivePipeline, Output
+from tsad.model.live import LivePipeline, LiveResults
 from tsad.model.pipeline import Pipeline, ScoringStage, refusal_of
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import check_plan
@@ -88,7 +88,7 @@ class LiveScoring:
     def take_table(self, table: Any) -> pd.DataFrame:
         source = open_source(table, self.options)
         if not source.estimated_rows:
-            return self._results(Output([], []))
+            return self._results(LiveResults([], []))
         reader = self._feed.understand(source)
         return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally), is_table=True)
 
@@ -200,7 +200,7 @@ class LiveScoring:
                 check_plan(self._fitted, plan, reader.source.name)
         return self._results(self._feed.take(batch, is_whole=is_table))
 
-    def _results(self, output: Output) -> pd.DataFrame:
+    def _results(self, output: LiveResults) -> pd.DataFrame:
         if self._log is not None:
             for change in output.changes:
                 self._log.add(entry_of(change, self.channels, self._time_type))

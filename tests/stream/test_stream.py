@@ -13,7 +13,7 @@ import pytest
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty, fleet, write
 from tests.series import HUNG
-from tsad.stream import state_file, text
+from tsad.stream import text
 
 CUTS = [0, 1, 2, 3, 40, 700, 701, 833, 834, 1500, 1865]
 
@@ -146,7 +146,7 @@ def test_a_column_that_starts_blank_is_still_watched():
     assert stream.push([1, 9])[["anomaly", "top_channel"]].to_numpy().tolist() == [[1, "b"]]
 
 
-def test_a_state_serves_only_what_began_it(piped, model, model_path, tmp_path, monkeypatch):
+def test_a_state_serves_only_what_began_it(piped, model, model_path, tmp_path):
     lines, state, other = faulty(300).to_csv(index=False), tmp_path / "state", tmp_path / "other.tsad"
     tsad.calibrate(model, faulty(2500), accept="all", out=other)
     piped(lines, model_path, "--state", state)
@@ -156,14 +156,13 @@ def test_a_state_serves_only_what_began_it(piped, model, model_path, tmp_path, m
     assert "another model" in piped(lines, model_path, "--state", later, status=2)
     assert "state of a model" in piped(lines, "--state", state, status=2)
     assert "another --resample" in piped(lines, model_path, "--state", state, "--resample", "2min", status=2)
-    assert "not the state of a stream" in piped(lines, model_path, "--state", other, status=2)
+    assert "not a tsad stream state" in piped(lines, model_path, "--state", other, status=2)
     assert "setting of DASRS" in piped(lines, model_path, "--theta", 3, status=2)
     assert state.read_bytes() == saved
     for damaged in (saved[:-8], saved[:-8] + b"12345678"):
         state.write_bytes(damaged)
         assert "damaged" in piped(lines, model_path, "--state", state, status=2)
-    state.write_bytes(saved)
-    monkeypatch.setattr(state_file, "FORMAT", 0)
+    state.write_bytes(saved.replace(b'"tsad_stream_format":"3"', b'"tsad_stream_format":"9"'))
     assert "upgrade tsad" in piped(lines, model_path, "--state", state, status=2)
 
 

@@ -66,6 +66,27 @@ def test_a_channel_is_accepted_in_the_named_series_only(fleet_model):
     assert child.score(warm).groupby("series")["anomaly"].mean().round().tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("command", ["train", "update", "calibrate"])
+def test_a_later_file_in_another_unit_is_converted_or_refused(tmp_path, command):
+    def written(seed, unit, factor=1):
+        frame = waves(900, seed=seed)
+        frame["a"] = [f"{(value + 5) * factor:.4f} {unit}" for value in frame["a"]]
+        frame.to_csv(path := tmp_path / f"{seed}.csv", index=False)
+        return path
+
+    def made(later):
+        if command == "train":
+            return tsad.train([written(1, "bar"), later], config=MEMBERS)
+        model = tsad.train(written(0, "bar"), config=MEMBERS)
+        return getattr(tsad, command)(model, [written(1, "bar"), later], accept="all")
+
+    in_bar, in_psi = made(written(2, "bar")), made(written(2, "psi", 14.5038))
+    assert in_psi.threshold == pytest.approx(in_bar.threshold, rel=0.02)
+    assert in_psi.score(written(3, "bar", 3))["anomaly"].all()
+    with pytest.raises(tsad.TsadError, match=r"2\.csv.*rpm"):
+        made(written(2, "rpm"))
+
+
 def test_adding_an_asset_keeps_the_fleets_rate(fleet_model):
     grown = tsad.calibrate(fleet_model, fleet("z"))
     for each in (grown, tsad.update(grown, fleet("x", 5))):

@@ -11,7 +11,7 @@ import pandas as pd
 from tsad.api.scores import Scores
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.plan import ReadPlan
-from tsad.methods.outcome import Outcome, stretch_starts
+from tsad.methods.result import MethodResult, stretch_starts
 
 METADATA_KEY = "tsad.detection"
 """Under this key a Parquet result holds `summary` of its detection, as JSON."""
@@ -61,7 +61,7 @@ class SeriesOutcome:
     """A method's outcome on the active stretches of one series."""
 
     stretches: Sequence[Chunk]
-    outcome: Outcome
+    outcome: MethodResult
 
     def scored(self) -> Iterator[Scored]:
         starts, outcome = stretch_starts([stretch.rows for stretch in self.stretches]), self.outcome

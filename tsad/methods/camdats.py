@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsad.kernels.engine import Engine
 from tsad.members.level_clusters import cluster_levels, group_levels, mean_by_label
-from tsad.methods.outcome import Outcome, stretch_starts
+from tsad.methods.result import MethodResult, stretch_starts
 from tsad.preprocessing.missing_values import centre_and_spread
 
 
@@ -19,7 +19,7 @@ def detect_patterns(
     phi: float = 1.0,
     euclidean: bool = False,
     rare: float = 0.1,
-) -> Outcome:
+) -> MethodResult:
     """Score each row of one series by its pattern's index, and flag patterns that cover less than `rare`.
 
     Patterns are numbered from 1, rarest first.
@@ -57,7 +57,7 @@ def detect_patterns(
     )
     findings = runs.loc[runs["score"] > 1 / rare, ["start", "end", "score", "channel", "pattern"]]
     details = {"patterns": patterns, "runs": runs[["start", "end", "pattern"]]}
-    return Outcome(score, score > 1 / rare, top_channel, 1 / rare, findings, details)
+    return MethodResult(score, score > 1 / rare, top_channel, 1 / rare, findings, details)
 
 
 def _runs(pattern: np.ndarray, starts: np.ndarray) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 from tsad.errors import TsadError
 from tsad.io.runs import true_runs
 from tsad.kernels.discords import find_discords
-from tsad.methods.outcome import Outcome, stretch_starts
+from tsad.methods.result import MethodResult, stretch_starts
 from tsad.preprocessing.missing_values import bridged
 
 _BRIDGED_SHARE = 0.1
@@ -18,7 +18,7 @@ _FINDING = [("start", int), ("end", int), ("score", float), ("channel", int), ("
 
 def detect_discords(
     stretches: Sequence[np.ndarray], *, window: int, top: int = 3, neighbours: int = 1, normalize: bool = True
-) -> Outcome:
+) -> MethodResult:
     """The `top` discords of one series. Their rows score their distance, and other searched rows 0.
 
     Gaps of up to a tenth of the window are bridged. A window that has an exact twin is no finding.
@@ -50,7 +50,7 @@ def detect_discords(
         score[start : start + window] = discord.distance
         top_channel[start : start + window] = discord.channel
         found.append((start, start + window, discord.distance, discord.channel, neighbour))
-    return Outcome(score, score > 0, top_channel, 0.0, pd.DataFrame(np.array(found, _FINDING)))
+    return MethodResult(score, score > 0, top_channel, 0.0, pd.DataFrame(np.array(found, _FINDING)))
 
 
 def _searched(values: np.ndarray, window: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from tsad.members.zscore import Combine
 from tsad.methods.camdats import detect_patterns
 from tsad.methods.dasrs import THRESHOLD, Dasrs
 from tsad.methods.hotsax import detect_discords
-from tsad.methods.outcome import Outcome, flagged_runs, stretch_starts
+from tsad.methods.result import MethodResult, flagged_runs, stretch_starts
 from tsad.methods.zscore import detect_deviations
 from tsad.preprocessing.missing_values import bridged
 from tsad.preprocessing.period import dominant_period
@@ -57,7 +57,7 @@ class Method(BaseModel, ABC):
         return options
 
     @abstractmethod
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
+    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
         """Score the active stretches of one series."""
 
 
@@ -84,7 +84,7 @@ class HotSax(_Cyclic):
     neighbours: int = Field(1, ge=1)
     normalize: bool = True
 
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
+    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
         return detect_discords(_values(stretches), **self.model_dump())
 
 
@@ -93,7 +93,7 @@ class Camdats(_Cyclic):
     distance: Literal["mahalanobis", "euclidean"] = "mahalanobis"
     rare: float = Field(0.1, gt=0, le=1)
 
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
+    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
         longest = max(map(len, stretches))
         if longest < self.window or sum(map(len, stretches)) == self.window:
             raise TsadError(
@@ -126,7 +126,7 @@ class ZScore(Method):
                 raise TsadError(f"{table.name} has no channel {name!r} to give a level; it has {known}")
         return options
 
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
+    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
         return detect_deviations(
             _values(stretches),
             engine,
@@ -145,7 +145,7 @@ class DasrsRest(Method):
     low: float | list[float] | None = None
     high: float | list[float] | None = None
 
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
+    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
         values = _values(stretches)
         whole = np.vstack(values)
         probation = probation_rows(len(whole)) if self.probation is None else self.probation
@@ -170,7 +170,7 @@ class DasrsRest(Method):
         score, anomaly, top_channel = map(np.concatenate, zip(*results, strict=True))
         findings = flagged_runs(score, anomaly, top_channel, stretch_starts(values))
         findings["move"] = _moves(whole, findings["start"].to_numpy(), findings["channel"].to_numpy())
-        return Outcome(score, anomaly, top_channel, THRESHOLD, findings)
+        return MethodResult(score, anomaly, top_channel, THRESHOLD, findings)
 
 
 class InPlace(Method):
@@ -178,13 +178,13 @@ class InPlace(Method):
 
     window: int | None = Field(None, ge=4)
 
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> Outcome:
+    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
         recipe = load_recipe("default", flags={"data.window": self.window})
         fitted, score, top_channel = score_in_place(stretches, channels, recipe, engine)
         threshold = fitted.thresholds[""]
         anomaly = score > threshold
         findings = flagged_runs(score, anomaly, top_channel, stretch_starts(_values(stretches)), MERGE_GAP)
-        return Outcome(score, anomaly, top_channel, threshold, findings, model=fitted)
+        return MethodResult(score, anomaly, top_channel, threshold, findings, model=fitted)
 
 
 METHODS: dict[str | None, type[Method]] = {

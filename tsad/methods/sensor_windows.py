@@ -10,7 +10,7 @@ from tsad.errors import TsadError, log
 from tsad.io.durations import to_rows
 from tsad.io.table import Table
 from tsad.methods.fleet import FEWEST_SENSORS, REFERENCE_WINDOWS, window_features
-from tsad.methods.outcome import stretch_starts
+from tsad.methods.result import stretch_starts
 
 _PAPER_WINDOW = 6
 _USUAL_WINDOWS = 200

@@ -17,7 +17,7 @@ from tsad.members.zscore import (
     forecastable,
     regression,
 )
-from tsad.methods.outcome import Outcome, flagged_runs, stretch_starts
+from tsad.methods.result import MethodResult, flagged_runs, stretch_starts
 from tsad.preprocessing.missing_values import bridged, centre_and_spread
 
 
@@ -29,7 +29,7 @@ def detect_deviations(
     combine: Combine = "max",
     alarm_level: float = 3.0,
     channel_levels: np.ndarray | None = None,
-) -> Outcome:
+) -> MethodResult:
     """Fit the forecast to one series, and flag the rows that stray from it.
 
     A channel with a level of its own is rescaled so that reaching it counts as reaching `alarm_level`.
@@ -49,7 +49,9 @@ def detect_deviations(
     # A stray value upsets the forecasts that read it, so flags that close are one finding.
     findings = flagged_runs(score, score > threshold, top_channel, stretch_starts(stretches), merge_gap=lags)
     channel_scores = z.masked_fill(~scored, torch.nan).cpu().numpy()
-    return Outcome(score, score > threshold, top_channel, threshold, findings, channel_scores=channel_scores)
+    return MethodResult(
+        score, score > threshold, top_channel, threshold, findings, channel_scores=channel_scores
+    )
 
 
 def _threshold(level: float, channels: int, combine: Combine) -> float:

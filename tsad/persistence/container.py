@@ -4,19 +4,19 @@ Nothing in it is code, and nothing is allocated for a size that the file's own l
 """
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import safetensors
-import safetensors.torch
+import safetensors.numpy
 import torch
 
 from tsad.errors import TsadError
 from tsad.io.output import PathLike, atomic
 
 FORMAT = 3
-MAX_HEADER_BYTES = 16 << 20
 MAX_MEMBERS = 64
 
 
@@ -27,10 +27,22 @@ class Kind(NamedTuple):
     format_key: str
     text_key: str
     remedy: str
+    outline: Callable[[np.ndarray], str] = lambda array: f"torch.{array.dtype}{list(array.shape)}"
+    """How an array's type and shape enter the checksum."""
+    max_header_bytes: int = 100_000_000  # which is safetensors' own limit
 
 
-MODEL = Kind("model", "tsad_format", "model", "give a file that `tsad train` wrote")
+MODEL = Kind(
+    "model", "tsad_format", "model", "give a file that `tsad train` wrote", max_header_bytes=16 << 20
+)
 REPLAY = Kind("replay buffer", "tsad_replay_format", "replay", "put the model's own there")
+STATE = Kind(
+    "stream state",
+    "tsad_stream_format",
+    "state",
+    "name a new file to start afresh",
+    lambda array: f"{array.dtype}{array.shape}",
+)
 
 
 class Parts(NamedTuple):
@@ -43,7 +55,7 @@ class Parts(NamedTuple):
     def digest(self) -> str:
         digest = hashlib.sha256(self.description.encode())
         for key, tensor in sorted(self.tensors.items()):
-            digest.update(f"{key}{tensor.dtype}{list(tensor.shape)}".encode())
+            digest.update(f"{key}{self.kind.outline(tensor.numpy())}".encode())
             digest.update(tensor.numpy().tobytes())
         return digest.hexdigest()
 
@@ -55,7 +67,8 @@ class Parts(NamedTuple):
 
     def packed(self) -> bytes:
         metadata = {self.kind.format_key: str(self.format), self.kind.text_key: self.description}
-        return safetensors.torch.save(self.tensors, metadata | {"sha256": self.digest})
+        arrays = {key: tensor.contiguous().numpy() for key, tensor in self.tensors.items()}
+        return safetensors.numpy.save(arrays, metadata | {"sha256": self.digest})
 
 
 def plain(tensors: Mapping[str, Any]) -> dict[str, torch.Tensor]:
@@ -77,7 +90,7 @@ def holds(path: PathLike, kind: Kind) -> bool:
     if not is_model_file(path):
         return False
     with Path(path).open("rb") as file:
-        header = file.read(min(int.from_bytes(file.read(8), "little"), MAX_HEADER_BYTES))
+        header = file.read(min(int.from_bytes(file.read(8), "little"), kind.max_header_bytes))
     return f'"{kind.format_key}":'.encode() in header
 
 
@@ -94,10 +107,10 @@ def read_parts(path: PathLike, kind: Kind = MODEL) -> Parts:
     if not is_model_file(path):
         raise foreign
     with Path(path).open("rb") as file:
-        if int.from_bytes(file.read(8), "little") > MAX_HEADER_BYTES:
-            raise damaged(path, f"its header is over {MAX_HEADER_BYTES >> 20} MiB", kind)
+        if int.from_bytes(file.read(8), "little") > kind.max_header_bytes:
+            raise damaged(path, f"its header is over {kind.max_header_bytes >> 20} MiB", kind)
     try:
-        with safetensors.safe_open(path, "pt") as file:
+        with safetensors.safe_open(path, "np") as file:
             metadata = file.metadata() or {}
             version = metadata.get(kind.format_key, "")
             if not version.isdecimal() or len(version) > 9:
@@ -107,10 +120,10 @@ def read_parts(path: PathLike, kind: Kind = MODEL) -> Parts:
                     f"{path} is a {kind.noun} of format {version}, newer than this tsad's {FORMAT}; "
                     "upgrade tsad"
                 )
-            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+            tensors = {key: torch.from_numpy(file.get_tensor(key).copy()) for key in file.keys()}  # noqa: SIM118
         parts = Parts(int(version), metadata.get(kind.text_key, ""), tensors, kind)
         intact = metadata.get("sha256") == parts.digest
-    except (safetensors.SafetensorError, TypeError, RuntimeError):
+    except (safetensors.SafetensorError, TypeError, AttributeError, RuntimeError):
         raise damaged(path, "it is cut short or garbled", kind) from None
     if not intact:
         raise damaged(path, "its checksum does not match", kind)

@@ -9,17 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors
-import safetensors.numpy
+import torch
 from filelock import FileLock, Timeout
 
 from tsad.errors import TsadError, writing
 from tsad.io.output import atomic
+from tsad.persistence.container import FORMAT, STATE, Parts, read_parts
 from tsad.persistence.migrations import stream_states
 
-FORMAT = 3
 _WAIT_SECONDS = 0.5
-_MARK = "tsad_stream_format"
 
 
 class StateFile:
@@ -45,10 +43,7 @@ class StateFile:
                     f"{self.path} is empty, so whatever a stream saved there is gone; "
                     "restore it from a backup, or remove it to start afresh"
                 )
-            try:
-                return None if self._content is None else _load(self.path)
-            except TsadError as error:
-                raise TsadError(f"{self.path}: {error}") from None
+            return None if self._content is None else _load(self.path)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -89,46 +84,25 @@ class StateFile:
 
 
 def _packed(state: dict[str, Any]) -> bytes:
-    arrays: dict[str, np.ndarray] = {}
+    tensors: dict[str, torch.Tensor] = {}
 
     def set_aside(value: Any) -> Any:
         if isinstance(value, np.generic):
             return value.item()
-        key, is_time = str(len(arrays)), value.dtype.kind == "M"
-        arrays[key] = np.ascontiguousarray(value.view(np.int64) if is_time else value)
+        key, is_time = str(len(tensors)), value.dtype.kind == "M"
+        tensors[key] = torch.from_numpy((value.view(np.int64) if is_time else value).copy())
         return {"$array": key, "times": is_time}
 
     text = json.dumps(state, default=set_aside)
-    metadata = {_MARK: str(FORMAT), "state": text, "sha256": _digest(text, arrays)}
-    return safetensors.numpy.save(arrays, metadata)
+    return Parts(FORMAT, text, tensors, STATE).packed()
 
 
 def _load(path: Path) -> dict[str, Any]:
     def put_back(value: dict[str, Any]) -> Any:
         if "$array" not in value:
             return value
-        return arrays[value["$array"]].view("datetime64[ns]") if value["times"] else arrays[value["$array"]]
+        array = parts.tensors[value["$array"]].numpy()
+        return array.view("datetime64[ns]") if value["times"] else array
 
-    foreign = TsadError("it is not the state of a stream, or is damaged; name a new file to start afresh")
-    try:
-        with safetensors.safe_open(path, "np") as file:
-            metadata = file.metadata() or {}
-            if _MARK not in metadata:
-                raise foreign
-            if metadata[_MARK] not in map(str, range(1, FORMAT + 1)):
-                raise TsadError(f"it is a state of format {metadata[_MARK][:9]}, not {FORMAT}; upgrade tsad")
-            arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, TypeError):
-        raise foreign from None
-    if metadata.get("sha256") != _digest(metadata.get("state", ""), arrays):
-        raise foreign
-    state = dict(json.loads(metadata["state"], object_hook=put_back))
-    return stream_states.upgraded(state, int(metadata[_MARK]))
-
-
-def _digest(text: str, arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256(text.encode())
-    for key in sorted(arrays):
-        digest.update(f"{key}{arrays[key].dtype}{arrays[key].shape}".encode())
-        digest.update(arrays[key].tobytes())
-    return digest.hexdigest()
+    parts = read_parts(path, STATE)
+    return stream_states.upgraded(dict(json.loads(parts.description, object_hook=put_back)), parts.format)

@@ -13,7 +13,7 @@ from tsad.io.chunk import Chunk, Scored
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MethodResult:
     """A result for each row, and the findings among them."""
 
     score: np.ndarray

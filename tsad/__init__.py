@@ -31,10 +31,10 @@ if TYPE_CHECKING:
     from tsad.api.sensors import SensorClusters as SensorClusters
     from tsad.api.sensors import sensors as sensors
     from tsad.api.stream import Stream as Stream
-    from tsad.api.training import calibrate as calibrate
     from tsad.api.training import export as export
     from tsad.api.training import train as train
-    from tsad.api.training import update as update
+    from tsad.api.updating import calibrate as calibrate
+    from tsad.api.updating import update as update
     from tsad.errors import TsadError as TsadError
     from tsad.members.member import Evidence as Evidence
     from tsad.members.member import Member as Member
@@ -50,8 +50,8 @@ __version__ = "1.0.0"
 _HOMES = {
     "train": "api.training",
     "export": "api.training",
-    "calibrate": "api.training",
-    "update": "api.training",
+    "calibrate": "api.updating",
+    "update": "api.updating",
     "score": "api.scoring",
     "Job": "api.scoring",
     "Stream": "api.stream",

@@ -61,3 +61,12 @@ def test_units_are_converted_or_refused():
     for score in (model.score, tsad.Stream(model).push):
         with pytest.raises(tsad.TsadError, match="'b' is in '°F'"):
             score(stated(frame, heat="°F"))
+
+
+def test_training_files_are_read_in_the_units_of_the_first():
+    first, second = timed(waves(500)), timed(waves(500, seed=1), start="2024-02-01")
+    alike, mixed = (
+        tsad.train([stated(first), other], config=NO_NETWORKS)
+        for other in (stated(second), stated(second, "mbar", 1000))
+    )
+    assert_same_scores(mixed.score(stated(first)), alike.score(stated(first)))

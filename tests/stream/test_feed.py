@@ -1,5 +1,6 @@
 """Feeds whose rows come late, change their form, or stop."""
 
+import io
 import json
 
 import numpy as np
@@ -10,6 +11,7 @@ import tsad
 from tests.archive.recordings import assert_same_scores, fleet
 from tests.io.reading.files import plant
 from tests.series import timed, waves
+from tsad.api.stream import relay, stream_pipe
 from tsad.stream import text
 
 DASRS = {"low": -2, "high": 2, "probation": 5}
@@ -51,6 +53,15 @@ def test_a_row_that_is_too_late_is_left_unscored(model, caplog, size, by, wait, 
     assert_same_scores(results, model.score(frame))
 
 
+def test_a_feed_with_no_fixed_step_is_put_in_order_too(model):
+    pauses = pd.to_timedelta(np.random.default_rng(0).exponential(60, 400).cumsum().round(3), "s")
+    frame = waves(400, seed=1).assign(time=pd.Timestamp("2024") + pauses)
+    for row in range(100, 380, 20):
+        frame = moved(frame, row, 4)
+    both = streamed(tsad.Stream(model), frame, 30), model.score(frame)
+    assert_same_scores(*(each.sort_values("time") for each in both))
+
+
 @pytest.mark.parametrize("reading", [{}, {"resample": "1min"}])
 def test_a_row_stamped_ahead_waits_for_its_time(model, reading):
     frame = timed(waves(500, seed=1))
@@ -70,7 +81,12 @@ def test_a_clock_that_is_set_back_starts_a_new_stretch(model):
 
 @pytest.mark.parametrize(
     "change",
-    [{"sep": ";"}, {"sep": "\t"}, {"date_format": "%d|%H|%M"}, {"columns": ["time", "a"], "sep": " "}],
+    [
+        {"sep": ";"},
+        {"columns": ["time", "a", "b", "c", "a"]},
+        {"date_format": "%d|%H|%M"},
+        {"columns": ["time", "a"], "sep": " "},
+    ],
     ids=str,
 )
 def test_a_feed_that_changes_its_form_is_stopped(piped, slow_pipe, monkeypatch, change):
@@ -78,6 +94,14 @@ def test_a_feed_that_changes_its_form_is_stopped(piped, slow_pipe, monkeypatch, 
     frame = timed(waves(200))[["time", "a", "b", "c"]]
     lines = frame[:100].to_csv(index=False) + frame[100:].to_csv(index=False, header=False, **change)
     assert piped(lines, status=2).startswith("error: stdin")
+
+
+def test_a_stream_with_no_state_scores_its_held_rows_before_it_stops(model, slow_pipe):
+    frame, stream, out = timed(waves(160)), tsad.Stream(model), io.BytesIO()
+    lines = frame[:100].to_csv(index=False) + frame[100:].to_csv(index=False, header=False, sep=";")
+    with pytest.raises(tsad.TsadError, match="do not fit the rows before"):
+        relay(stream, stream_pipe(stream, io.BytesIO(lines.encode())), out, finish=True)
+    assert out.getvalue().count(b"\n") == 101
 
 
 def test_a_feed_may_garble_a_line_now_and_then(piped, monkeypatch):

@@ -155,7 +155,12 @@ def relay(stream: Stream, pipe: Pipe, out: Any, *, finish: bool) -> None:
             live.save()
 
     with live.exclusive():
-        for results in live.take_text(pipe):
-            send(results)
+        try:
+            for results in live.take_text(pipe):
+                send(results)
+        except TsadError:
+            if not live.has_state:  # in which the held rows could wait for a feed that is mended
+                send(live.finish())
+            raise
         if finish:
             send(live.finish())

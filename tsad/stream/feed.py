@@ -174,6 +174,8 @@ class Feed:
         self._ordering.daytime = clock is not None and clock.kind == "daytime"
         self._ordering.tick = tick = cadence.tick or expected or 0
         self._patience.step, self._patience.rows = _LEAST_HOLE * (tick or inf) / timing.unit, self._wait
+        if not cadence.is_even:  # no hole shows where a row is missing
+            self._patience.step = -1
         if cadence.steps < FEW_STEPS and cadence.is_unlike(expected):  # all wait, until the step is sure
             self._patience.step, self._patience.rows = -1, inf
         return Pace(timing.long_gap / timing.unit, tick, _DAY if self._ordering.daytime else None)

@@ -75,6 +75,10 @@ class LiveScoring:
         return (self._fitted or self._plan).channels
 
     @property
+    def has_state(self) -> bool:
+        return self._state is not None
+
+    @property
     def has_begun(self) -> bool:
         """Whether any row has ever come, and so has settled the columns of the results."""
         return self._feed.settled.plan is not None

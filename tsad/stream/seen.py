@@ -199,7 +199,7 @@ def prints(rows: Rows) -> np.ndarray:
     """For each row, the bits of its time and a hash of its time and values."""
     times, values = rows.times[:, None].view(np.int64), np.where(np.isnan(rows.values), np.inf, rows.values)
     cells = np.concatenate([values.view(np.int64), times], axis=1).view(np.uint64)
-    mixed = cells * (np.arange(1, 2 * cells.shape[1], 2, dtype=np.uint64) * _ODD)
+    mixed: np.ndarray = cells * (np.arange(1, 2 * cells.shape[1], 2, dtype=np.uint64) * _ODD)
     hashes = ((mixed ^ mixed >> np.uint64(32)) * _ODD).sum(1, keepdims=True)
     return np.concatenate([times, hashes.view(np.int64)], axis=1)
 

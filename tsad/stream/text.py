@@ -14,6 +14,7 @@ from tsad.io.formats.delimited import DelimitedSource
 from tsad.io.notes import FEW_LOST_ROWS, Lost, Tally, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Wanted
+from tsad.io.text.dialect import split_line
 from tsad.io.text.text_file import TextFile
 
 _READ_BYTES = 1 << 16
@@ -93,6 +94,9 @@ class PipedSource(DelimitedSource):
     def parse(self, lines: bytes, wanted: Wanted, tally: Tally) -> Block:
         block, ragged = self._parse(lines, wanted)
         self._count_dropped(ragged, tally)
+        width = len(self.columns)
+        overfull = (line for line in ragged.mended if any(split_line(line, self.delimiter)[width:]))
+        self.count_lost(((None, line) for line in overfull), tally)  # their readings are left out
         self.count_strays(ragged, tally)
         return block
 

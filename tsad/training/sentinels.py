@@ -5,6 +5,7 @@ way to it and no answer in the other channels. A stop or a feathered pitch has a
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,8 @@ def sentinels_in(
     if "none" in options.missing:
         return ()
     if options.resample:
-        recordings = open_recordings(data, options.but(resample=None, max_gap=None), channels=channels)
+        raw = options.but(resample=None, max_gap=None, hints=replace(options.hints, step=None))
+        recordings = open_recordings(data, raw, channels=channels)
         sample = sample_stretches(recordings, _MOST_VALUES // len(channels), seed=0)
     return find_sentinels(sample, channels, only_usual)
 

@@ -205,11 +205,11 @@ class Feed:
         return replace(settled, first_pauses=first, last_pauses=last)
 
     def _check_step(self, settled: FeedState, recording: Recording, clock: Clock | None) -> None:
-        """A logger may be set to another step at any time."""
+        """A logger may be set to another step at any time. One with no fixed step may just be busy or idle."""
         expected = self._options.hints.step
         if expected and len(settled.last_pauses) == _PAUSES_KEPT and not recording.timing.grid:
             cadence = _cadence(tuple(settled.last_pauses), clock)
-            if cadence.is_unlike(expected):
+            if cadence.is_even and cadence.is_unlike(expected):
                 remedy = "set the feed back to that step, or start a new stream"
                 raise other_step(recording.name, cadence.step or 0, expected, remedy)
 

@@ -205,7 +205,7 @@ class Feed:
         return replace(settled, first_pauses=first, last_pauses=last)
 
     def _check_step(self, settled: FeedState, recording: Recording, clock: Clock | None) -> None:
-        """A logger may be set to another step at any time. One with no fixed step may just be busy or idle."""
+        """A logger may be set to another step at any time. One with no fixed step may just be idle."""
         expected = self._options.hints.step
         if expected and len(settled.last_pauses) == _PAUSES_KEPT and not recording.timing.grid:
             cadence = _cadence(tuple(settled.last_pauses), clock)

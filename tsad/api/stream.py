@@ -18,6 +18,7 @@ from tsad.persistence.reading import options_for
 from tsad.scoring.scorer import Scorer
 from tsad.stream.dasrs import DasrsScorer
 from tsad.stream.live import LiveScoring
+from tsad.stream.outbox import Outbox
 from tsad.stream.text import Pipe
 
 
@@ -38,6 +39,8 @@ class Stream:
         wait: When a row is missing from the times, how many later rows wait for it. One that comes after
             that is left unscored.
         events: A file to which a JSON line is added when an event opens and when it clears, once each.
+        webhook: An address to which each of those lines is posted, with a `text` for Slack or Mattermost.
+        details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
         dasrs: Settings of `tsad.Dasrs`, such as `{"low": 0, "high": 100}`.
         device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto" for the fastest kernels, or "torch" for the plain ones.
@@ -61,26 +64,32 @@ class Stream:
         skip_seen: bool | None = None,
         wait: int = WAIT_ROWS,
         events: PathLike | None = None,
+        webhook: str | None = None,
+        details: bool = False,
         dasrs: Mapping[str, Any] | None = None,
         device: str = "auto",
         backend: str = "auto",
         **reading: Unpack[ReadArguments],
     ) -> None:
         engine = select_engine(device, backend)
-        fitted = None if model is None else fitted_of(model)
+        fitted = None if model is None else fitted_of(model).with_details(details)
+        if fitted is None and details:
+            raise TsadError("--details needs a model, since DASRS has no members; drop it, or give one")
         if fitted is not None and dasrs:
             flag = "--" + next(iter(dasrs)).replace("_", "-")
             raise TsadError(
                 f"{flag} is a setting of DASRS, which runs only without a model; drop one of them"
             )
+        state_path = None if state is None else Path(state).expanduser()
         self._live = LiveScoring(
             DasrsScorer(dict(dasrs or {})) if fitted is None else Scorer(fitted, engine),
             fitted,
             ReadOptions.of(**reading) if fitted is None else options_for(fitted, reading),
-            None if state is None else Path(state).expanduser(),
+            state_path,
             skip_seen=skip_seen,
             wait=wait,
             events=None if events is None else Path(events).expanduser(),
+            outbox=None if webhook is None else Outbox(webhook, state_path),
         )
 
     @property
@@ -162,5 +171,9 @@ def relay(stream: Stream, pipe: Pipe, out: Any, *, finish: bool) -> None:
             if not live.has_state:  # in which the held rows could wait for a feed that is mended
                 send(live.finish())
             raise
-        if finish:
-            send(live.finish())
+        else:
+            if finish:
+                send(live.finish())
+        finally:
+            if live.outbox is not None:
+                live.outbox.drain()

@@ -10,3 +10,10 @@ Backend = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of every random choice.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Details = Annotated[
+    bool, typer.Option("--details", help="Add each member's score, and channels' shares and expected values.")
+]
+Webhook = Annotated[
+    str | None,
+    typer.Option(metavar="URL", envvar="TSAD_WEBHOOK", help="Post each change of an event here, as JSON."),
+]

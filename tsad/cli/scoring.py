@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import tsad
-from tsad.cli.options import Backend, Device
+from tsad.cli.options import Backend, Details, Device
 from tsad.cli.reading import reads
 from tsad.cli.report import Report, write_for_job
 from tsad.errors import log
@@ -27,10 +27,7 @@ def score(
         Path | None, typer.Option(metavar="FILE", help="Also write the events, as .csv or .parquet.")
     ] = None,
     report: Report = None,
-    details: Annotated[
-        bool,
-        typer.Option("--details", help="Add each member's score, and channels' shares and expected values."),
-    ] = False,
+    details: Details = False,
     chunk_rows: Annotated[
         int | None, typer.Option(metavar="N", help="Rows scored at once. It sets memory, not scores.")
     ] = None,

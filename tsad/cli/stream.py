@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tsad.cli.options import Backend, Device
+from tsad.cli.options import Backend, Details, Device, Webhook
 from tsad.cli.reading import reads
 from tsad.cli.signals import deferring_signals
 from tsad.cli.terminal import DataOut
@@ -27,6 +27,8 @@ def stream(
         Path | None,
         typer.Option(metavar="FILE", help="Add a JSON line here when an event opens, and when it clears."),
     ] = None,
+    webhook: Webhook = None,
+    details: Details = False,
     finish: Annotated[
         bool, typer.Option("--finish", help="With --state: score the held-back rows when the input ends.")
     ] = False,
@@ -57,7 +59,7 @@ def stream(
     device: Device = "auto",
     backend: Backend = "auto",
 ) -> None:
-    """Score CSV rows from stdin as they come, and write the results to stdout."""
+    """Score CSV or JSON Lines from stdin as they come, and write the results to stdout."""
     from tsad.api.stream import Stream, relay, stream_pipe
 
     settings = {"low": low, "high": high, "theta": theta, "sequence_size": sequence_size}
@@ -69,6 +71,8 @@ def stream(
         skip_seen=skip_seen,
         wait=wait,
         events=events,
+        webhook=webhook,
+        details=details,
         dasrs=dasrs,
         device=device,
         backend=backend,

@@ -118,10 +118,15 @@ class Feed:
         _check_form(reader)
         return reader
 
-    def read(self, reader: Reader, blocks: Iterable[Block]) -> "Batch":
-        """The blocks' rows, which change nothing until they are given to `take`."""
+    def read(self, reader: Reader, blocks: Iterable[Block], *, is_request: bool = False) -> "Batch":
+        """The blocks' rows, which change nothing until they are given to `take`.
+
+        Of a request, the rows that were sent before are left out here, so that they leave no trace.
+        """
         progress, name = replace(self._progress), reader.source.name
         parts = [rows for block in blocks for rows in reader.rows_of(block, progress)]
+        if is_request and self.settled.plan:
+            parts = self._not_resent(parts, reader)
         settled = self._with_pauses(parts, reader.layout.clock)
         cadence = _cadence(tuple(settled.first_pauses), reader.layout.clock)
         recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
@@ -159,6 +164,16 @@ class Feed:
         tally = self._ordering.tally
         disorder = Tally(too_late=tally.too_late, set_back=tally.set_back, examples=tally.examples)
         disorder.report(_NAME, self._notes)
+
+    def _not_resent(self, parts: list[Rows], reader: Reader) -> list[Rows]:
+        cadence = _cadence(tuple(self.settled.first_pauses), reader.layout.clock)
+        recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
+        _check_clock(recording.name, recording.plan, self.settled.plan)
+        new_parts = []
+        for rows in parts:
+            is_new = self._repeats.not_resent(recording.converted(rows), cadence.tick or 0, recording.name)
+            new_parts.append(rows if is_new.all() else rows[is_new])
+        return list(filter(len, new_parts))
 
     def _retime(self, batch: "Batch") -> Pace:
         settled, clock, cadence = self.settled, batch.reader.layout.clock, batch.cadence

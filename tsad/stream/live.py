@@ -1,12 +1,13 @@
 """A running stream: a feed, what scores its rows, and the state of both."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from tsad.alarms.builder import Change
 from tsad.alarms.events import EventRules, events_table, written
 from tsad.errors import TsadError
 from tsad.io.formats.detection import open_source
@@ -15,7 +16,7 @@ from tsad.io.output import check_output
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import Columns, position_field, results_frame
 from tsad.io.rows import BLANK_SERIES
-from tsad.io.source import SAMPLE_ROWS, Block
+from tsad.io.source import SAMPLE_ROWS, Block, Source
 from tsad.io.tables.reader import Reader
 from tsad.io.time.cadence import FEW_STEPS
 from tsad.io.time.dates import AmbiguousDates
@@ -24,10 +25,11 @@ from tsad.model.live import LivePipeline, LiveResults
 from tsad.model.pipeline import Pipeline, ScoringStage, refusal_of
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import check_plan
-from tsad.stream.event_log import EventLog, entry_of
-from tsad.stream.feed import Feed
+from tsad.stream.event_log import Entry, EventLog, entry_of
+from tsad.stream.feed import Batch, Feed
+from tsad.stream.outbox import Outbox
 from tsad.stream.state_file import StateFile
-from tsad.stream.text import Pipe, PipedSource, Stopped
+from tsad.stream.text import Pipe, PipedJson, PipedSource, Stopped, piped_source
 
 _PIECE_BYTES = 4 << 20
 _DASRS = "dasrs"
@@ -47,6 +49,7 @@ class LiveScoring:
         skip_seen: bool | None,
         wait: int,
         events: Path | None = None,
+        outbox: Outbox | None = None,
     ) -> None:
         if skip_seen and state is None:
             raise TsadError("--skip-seen needs to know what was seen; add --state FILE")
@@ -62,12 +65,16 @@ class LiveScoring:
         channels = fitted.channels if fitted else None
         self._feed = Feed(self.pipeline, options, channels, skip_seen=skip_seen, wait=wait)
         self._log = None if events is None else _event_log(events, state, options)
+        self.outbox = outbox
+        self._sinks: list[EventLog | Outbox] = [each for each in (self._log, outbox) if each]
+        self.kept: dict[str, Any] = {}
+        """Whatever a driver wants saved with the rows."""
         saved = None
         if self._state is not None:
             check_output(self._state.path, options.files)
             if saved := self._state.load():
                 self._restore(saved, self._state.path)
-        self._mark_log(saved)
+        self._mark_ends(saved)
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -96,13 +103,22 @@ class LiveScoring:
         reader = self._feed.understand(source)
         return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally), is_table=True)
 
+    def read_request(self, source: Source, check: Callable[[Reader], None]) -> Batch:
+        """The rows that were not sent before, if they pass the `check`. They change nothing until `take`."""
+        check(reader := self._feed.understand(source))
+        blocks = source.blocks(reader.layout.wanted, self._feed.tally)
+        return self._checked(self._feed.read(reader, blocks, is_request=True), is_table=True)
+
+    def take(self, batch: Batch) -> pd.DataFrame:
+        return self._results(self._feed.take(batch, is_whole=True))
+
     def take_text(self, pipe: Pipe) -> Iterator[pd.DataFrame]:
         """The layout is worked out anew until there are as many rows as a file's sample has."""
         pieces = _until_stopped(pipe)
         head, source = b"", None
         for lines in pieces:
             if (head := head + lines).strip():
-                source = PipedSource(pipe, head, self.options)
+                source = piped_source(pipe, head, self.options)
                 if not self._needs_more(source):
                     break
         if source is None or not source.body.strip():
@@ -111,7 +127,7 @@ class LiveScoring:
         yield self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally))
         for lines in pieces:
             if max(head.count(b"\n"), head.count(b"\r")) <= SAMPLE_ROWS:
-                source = PipedSource(pipe, head := head + lines, self.options)
+                source = piped_source(pipe, head := head + lines, self.options)
                 reader = self._feed.understand(source)
             yield self._take(reader, [source.parse(lines, reader.layout.wanted, self._feed.tally)])
 
@@ -125,11 +141,21 @@ class LiveScoring:
         return nullcontext() if self._state is None else self._state.held()
 
     def save(self) -> None:
-        """Write the events, and then the state."""
-        if self._log is not None:
-            self._log.flush()
+        """Write the events, and then the state. Only then does the webhook hear of them."""
+        for sink in self._sinks:
+            sink.flush()
         if self._state is not None and self.has_begun:
             self._state.save(self._snapshot())
+        if self.outbox is not None:
+            self.outbox.release()
+
+    def tell(self, change: Change) -> None:
+        """Add a line to the events, and a message to the outbox."""
+        for sink in self._sinks:
+            sink.add(self.entry_of(change))
+
+    def entry_of(self, change: Change) -> Entry:
+        return entry_of(change, self.channels, self._time_type)
 
     @property
     def _plan(self) -> ReadPlan:
@@ -145,16 +171,25 @@ class LiveScoring:
             "reading": self._reading,
             "feed": self._feed.state() if self.has_begun else None,
             "pipeline": self.pipeline.state(),
-            "log": self._log and self._log.state(),
-        }
+            "kept": self.kept,
+        } | self._ends()
 
-    def _mark_log(self, saved: dict[str, Any] | None) -> None:
-        """Save where the log ends before any line is added, so that even a first batch is written once."""
-        if self._log is not None and self._state is not None:
-            with self._state.held():
-                if saved and saved.get("log"):
-                    self._log.restore(saved["log"])
-                self._state.save((saved or self._snapshot()) | {"log": self._log.state()})
+    def _ends(self) -> dict[str, Any]:
+        return {"log": self._log and self._log.state(), "outbox": self.outbox and self.outbox.state()}
+
+    def _mark_ends(self, saved: dict[str, Any] | None) -> None:
+        """Save where the log and the outbox end, so that even a first batch is added to them only once."""
+        if self._state is None or not self._sinks:
+            return
+        with self._state.held():
+            saved = saved or self._snapshot() | {"log": None, "outbox": None}
+            if self._log is not None and saved.get("log"):
+                self._log.restore(saved["log"])
+            if self.outbox is not None:
+                self.outbox.restore(saved.get("outbox"))
+            self._state.save(saved | self._ends())
+        if self.outbox is not None:
+            self.outbox.release()
 
     def _restore(self, state: dict[str, Any], path: Path) -> None:
         """A model goes on from its own states, and from those of the models that it was made from."""
@@ -170,6 +205,7 @@ class LiveScoring:
             self.pipeline.restore(state["pipeline"])
         except TsadError as error:
             raise TsadError(f"{path}: {error}") from None
+        self.kept = state.get("kept", {})
         if state["feed"]:
             self._feed.restore(state["feed"])
 
@@ -178,22 +214,27 @@ class LiveScoring:
         rows = len(source.body.splitlines())
         if rows >= FEW_STEPS:
             return False
-        if not source.body.strip(source.delimiter.encode() + b" \r\n"):
+        if not source.body.strip((source.delimiter or "").encode() + b" \r\n"):
             return True
         try:
             layout = self._feed.reader_of(source).layout
-        except TsadError as error:  # without a model, the channels themselves are still to be seen
-            return self._fitted is None and not isinstance(error, AmbiguousDates)
+        except TsadError as error:  # without a model or a header, the channels are still to be seen
+            may_show_more = self._fitted is None or isinstance(source, PipedJson)
+            return may_show_more and not isinstance(error, AmbiguousDates)
         may_wait = self._fitted is not None and not self.has_begun and rows <= self._fitted.look_ahead
         return may_wait and layout.clock is None
 
     def _take(self, reader: Reader, blocks: Iterable[Block], *, is_table: bool = False) -> pd.DataFrame:
-        """All is read and checked first, so that rows that are refused leave the stream as it was.
+        """All is read and checked first, so that rows that are refused leave the stream as it was."""
+        batch = self._checked(self._feed.read(reader, blocks), is_table=is_table)
+        return self._results(self._feed.take(batch, is_whole=is_table))
 
-        A caller in Python can go on when a table with a strange series is refused. On a pipe that would end
-        the watch over all the others, so its rows are left unscored, unless there are no others.
+    def _checked(self, batch: Batch, *, is_table: bool) -> Batch:
+        """A caller in Python can go on when a table with a strange series is refused.
+
+        On a pipe that would end the watch over all the others, so its rows are left unscored, unless there
+        are no others.
         """
-        batch = self._feed.read(reader, blocks)
         if self._fitted is not None:
             names = {part.series for part in batch.parts} - {BLANK_SERIES}
             refusals = [each for name in names if (each := refusal_of(name, self._fitted))]
@@ -201,13 +242,13 @@ class LiveScoring:
                 raise refusals[0]
             if (plan := batch.recording.plan).zone not in self._zones:
                 self._zones.add(plan.zone)
-                check_plan(self._fitted, plan, reader.source.name)
-        return self._results(self._feed.take(batch, is_whole=is_table))
+                check_plan(self._fitted, plan, batch.reader.source.name)
+        return batch
 
     def _results(self, output: LiveResults) -> pd.DataFrame:
+        for change in output.changes:
+            self.tell(change)
         if self._log is not None:
-            for change in output.changes:
-                self._log.add(entry_of(change, self.channels, self._time_type))
             self._log.clear_lost(self._latest_time)
         columns = Columns(self._plan.channels) if self._fitted is None else self._fitted.columns
         return results_frame([part for part in output.results if len(part.chunk)], self._plan, columns)

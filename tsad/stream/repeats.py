@@ -95,6 +95,18 @@ class Repeats:
             rows, is_whole, self._replays[rows.series] = rows[at:], False, Replay(seen)
             self._doubted.discard(rows.series)
 
+    def not_resent(self, rows: Rows, tick: float, name: str) -> np.ndarray:
+        """Which rows of a request are new. Any earlier request may come again, at any time."""
+        if (seen := self._seen.get(rows.series)) is None:
+            return np.ones(len(rows), bool)
+        has_had = seen.has_had(rows, tick)
+        if has_had.any() and seen.verdict(rows[has_had]) is False:
+            raise TsadError(
+                f"{name}: its rows have the times of rows that came long ago, but other values; "
+                "mend the sender's clock"
+            )
+        return ~has_had
+
     def _past_replay(self, rows: Rows, pace: Pace, name: str) -> Rows:
         if (replay := self._replays.get(rows.series)) is None:
             return rows

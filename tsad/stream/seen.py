@@ -109,6 +109,20 @@ class Seen:
         is_known = np.isin(own, self.samples[:, 1]) | pd.Index(own).duplicated()
         return int(found[0]) if len(found := np.flatnonzero(is_back & is_known)) else None
 
+    def has_had(self, rows: Rows, tick: float) -> np.ndarray:
+        """For each row, whether it came before: by its values, or by its time if it is too old for that."""
+        if len(rows) <= _FEW_ROWS and self._just_goes_on(rows.times.tolist()):
+            return np.zeros(len(rows), bool)
+        times, is_known = rows.times, np.isin(prints(rows)[:, 1], self.samples[:, 1])
+        if self.count == len(self.samples):
+            return is_known
+        is_old = (
+            self.covers(times) & (times <= self.time) & (times <= self.samples[-_LATEST, 0].view(times.dtype))
+        )
+        if times.dtype.kind == "i" and not is_known.any():
+            is_old &= ~np.logical_or.accumulate(is_end_of_summer(preceding(times, self.time), times, tick))
+        return is_known | is_old
+
     def starts_like(self, rows: Rows) -> bool:
         return _checksum(rows, 0) == self.first
 

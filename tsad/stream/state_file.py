@@ -62,6 +62,12 @@ class StateFile:
         with atomic(self.path) as temporary:
             temporary.write_bytes(content)
         self._content = hashlib.sha256(content).digest()
+        if os.name == "posix":  # or a power cut could undo the renaming
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
 
     def _on_disk(self) -> bytes | None:
         content = self.path.read_bytes() if self.path.exists() else b""

@@ -1,4 +1,4 @@
-"""CSV that arrives on a pipe, read by the rules that hold for files."""
+"""CSV or JSON Lines that arrive on a pipe, read by the rules that hold for files."""
 
 import os
 import queue
@@ -11,11 +11,12 @@ from typing import Any
 
 from tsad.errors import TsadError
 from tsad.io.formats.delimited import DelimitedSource
+from tsad.io.formats.json_lines import JsonLinesSource, starts_like_json
 from tsad.io.notes import FEW_LOST_ROWS, Lost, Tally, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Wanted
 from tsad.io.text.dialect import split_line
-from tsad.io.text.text_file import TextFile
+from tsad.io.text.text_file import TextFile, TextInMemory
 
 _READ_BYTES = 1 << 16
 _READS_AHEAD = 64
@@ -51,7 +52,7 @@ class Pipe(TextFile):
                     raise Stopped from None
                 continue
             if isinstance(arrival, OSError):
-                raise TsadError(f"stdin cannot be read ({arrival.strerror}); pipe CSV rows into it")
+                raise TsadError(f"stdin cannot be read ({arrival.strerror}); pipe rows into it")
             data += arrival
             self._ended = not arrival
         if self._ended and self._stopping and not data:  # the writer died of the same signal, maybe in a line
@@ -76,7 +77,7 @@ class Pipe(TextFile):
             self._arrived.put(error)
 
 
-class PipedSource(DelimitedSource):
+class PipedCsv(DelimitedSource):
     """The text so far, which shows how the rest is written."""
 
     def __init__(self, pipe: Pipe, head: bytes, options: ReadOptions) -> None:
@@ -101,9 +102,42 @@ class PipedSource(DelimitedSource):
         return block
 
     def count_lost(self, lines: Iterable[Lost], tally: Tally) -> None:
-        tally.lost += islice(lines, FEW_LOST_ROWS + 1)
-        if len(tally.lost) > FEW_LOST_ROWS:
-            raise TsadError(
-                f"{self.name}: a line ({quoted(tally.lost[0][1])}) and many more do not fit the rows before; "
-                "if the feed has changed its form, start the stream again with a header in the new one"
-            )
+        _count_lost(self.name, lines, tally)
+
+
+class PipedJson(JsonLinesSource):
+    """The lines so far, whose keys are the columns of the rest."""
+
+    def __init__(self, pipe: Pipe, head: bytes, options: ReadOptions) -> None:
+        super().__init__(TextInMemory(pipe.path, head.decode()), options)
+        self.body, self._sample = head, super().sample()
+
+    def sample(self) -> tuple[Block, bool]:
+        return self._sample
+
+    def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
+        yield self.parse(self.body, wanted, tally)
+
+    def parse(self, lines: bytes, wanted: Wanted, tally: Tally) -> Block:
+        return self._block(self._records(lines, tally), list(wanted))
+
+    def _count_broken(self, broken: list[str], records: int, size: int, tally: Tally) -> None:
+        """A piece of a pipe may be a single line, so its share of broken ones says nothing."""
+        tally.add("broken", len(broken), quoted(broken[0]))
+        _count_lost(self.name, ((None, line) for line in broken), tally)
+
+
+PipedSource = PipedCsv | PipedJson
+
+
+def piped_source(pipe: Pipe, head: bytes, options: ReadOptions) -> PipedSource:
+    return (PipedJson if starts_like_json(head) else PipedCsv)(pipe, head, options)
+
+
+def _count_lost(name: str, lines: Iterable[Lost], tally: Tally) -> None:
+    tally.lost += islice(lines, FEW_LOST_ROWS + 1)
+    if len(tally.lost) > FEW_LOST_ROWS:
+        raise TsadError(
+            f"{name}: a line ({quoted(tally.lost[0][1])}) and many more do not fit the rows before; "
+            "if the feed has changed its form, start the stream again with a header in the new one"
+        )

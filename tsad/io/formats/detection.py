@@ -16,7 +16,7 @@ from tsad.io.formats.delimited import DelimitedSource
 from tsad.io.formats.edf import EdfSource
 from tsad.io.formats.hdf5 import Hdf5Source
 from tsad.io.formats.influx import InfluxSource, is_flux_answer
-from tsad.io.formats.json_lines import JsonLinesSource
+from tsad.io.formats.json_lines import JsonLinesSource, starts_like_json
 from tsad.io.formats.matlab import MatlabSource, NewMatlabSource
 from tsad.io.formats.netcdf import NetcdfSource
 from tsad.io.formats.prometheus import PrometheusSource, is_range_answer
@@ -127,7 +127,7 @@ def _open_text(file: TextFile, options: SourceOptions) -> Source:
     head, is_whole = file.head(200 + (options.header or 0))
     if not head.strip():
         raise TsadError(f"{file.path}: the file is empty; check the export that wrote it")
-    if re.match(rb'(?:(?://|#|```)[^\r\n]*+\s*+)*+\s*(?:\{\s*["}]|\[\s*\{)', head):
+    if starts_like_json(head):
         return JsonLinesSource(file, options)
     if re.match(rb"\s*<(?:\?xml|!doctype|html)", head, re.IGNORECASE):
         raise TsadError(f"{file.path}: this is a web page or XML; export the table as CSV, Parquet or xlsx")

@@ -64,14 +64,21 @@ class JsonLinesSource(Source):
             if not line or line.startswith((b"//", b"#", b"```")):
                 continue
             try:
-                records.append(_flat(_loaded(line.decode())))
+                records.append(flattened(_loaded(line.decode())))
             except (ValueError, RecursionError, AttributeError):
                 broken.append(line.decode())
-        if len(broken) > max(1, len(records) / 10) or (broken and not records and len(piece) > 1000):
-            raise self._not_json(quoted(broken[0]))
         if broken:
-            tally.add("broken", len(broken), quoted(broken[0]))
+            self._count_broken(broken, len(records), len(piece), tally)
         return records
+
+    def _count_broken(self, broken: list[str], records: int, size: int, tally: Tally) -> None:
+        if len(broken) > max(1, records / 10) or (not records and size > 1000):
+            raise self._not_json(quoted(broken[0]))
+        tally.add("broken", len(broken), quoted(broken[0]))
+
+
+def starts_like_json(head: bytes) -> bool:
+    return bool(re.match(rb'(?:(?://|#|```)[^\r\n]*+\s*+)*+\s*(?:\{\s*["}]|\[\s*\{)', head))
 
 
 def _loaded(line: str) -> Any:
@@ -82,14 +89,14 @@ def _loaded(line: str) -> Any:
         return json.loads(re.sub(r",\s*\}$", "}", line))
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in record.items():
         name = prefix + (key if key.isascii() else key.encode(errors="replace").decode())
         if isinstance(value, list) and len(value) <= _LONGEST_LIST:
             value = {str(index): item for index, item in enumerate(value)}
         if isinstance(value, dict):
-            flat.update(_flat(value, name + "."))
+            flat.update(flattened(value, name + "."))
         else:
             flat[name] = value
     return flat

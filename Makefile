@@ -26,7 +26,7 @@ test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 bench: .venv/.setup
-	$(INSTALL) --editable ".[bench]"
+	$(INSTALL) --editable ".[bench,serve]"
 	$(COMPILE)
 	$(BIN)/python scripts/bench_accuracy.py
 	$(BIN)/python scripts/bench_methods.py
@@ -43,6 +43,6 @@ bench: .venv/.setup
 # Nothing is compiled ahead, since the tests import a small part of what is installed.
 .venv/.dev: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(INSTALL) --editable ".[dev,cluster,formats,onnx]"
+	$(INSTALL) --editable ".[dev,cluster,formats,onnx,serve]"
 	extra=$$($(CUDA_EXTRA)) && $(INSTALL) "cupy-$${extra:-cuda12}x"
 	touch $@

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from tsad.api.scoring import score as score
     from tsad.api.sensors import SensorClusters as SensorClusters
     from tsad.api.sensors import sensors as sensors
+    from tsad.api.serve import serve as serve
     from tsad.api.stream import Stream as Stream
     from tsad.api.training import export as export
     from tsad.api.training import train as train
@@ -55,6 +56,7 @@ _HOMES = {
     "score": "api.scoring",
     "Job": "api.scoring",
     "Stream": "api.stream",
+    "serve": "api.serve",
     "load": "api.model",
     "Model": "api.model",
     "Detector": "api.detector",

@@ -8,8 +8,8 @@ import pytest
 import urllib3.util.retry
 
 import tsad
+from serving.receiver import SECRET, Receiver
 from tests.series import HUNG, timed, waves
-from tests.stream.receiver import SECRET, Receiver
 from tsad.stream import outbox, webhook
 from tsad.stream.state_file import StateFile
 

@@ -26,6 +26,7 @@ _COMMANDS = {
     "update": "training",
     "score": "scoring",
     "stream": "stream",
+    "serve": "serve",
     "inspect": "inspect",
     "generate": "generate",
     "detect": "detect",

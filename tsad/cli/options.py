@@ -13,6 +13,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text."
 Details = Annotated[
     bool, typer.Option("--details", help="Add each member's score, and channels' shares and expected values.")
 ]
+Wait = Annotated[
+    int, typer.Option(metavar="N", help="How many rows wait for a late one that is missing before them.")
+]
 Webhook = Annotated[
     str | None,
     typer.Option(metavar="URL", envvar="TSAD_WEBHOOK", help="Post each change of an event here, as JSON."),

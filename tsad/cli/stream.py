@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tsad.cli.options import Backend, Details, Device, Webhook
+from tsad.cli.options import Backend, Details, Device, Wait, Webhook
 from tsad.cli.reading import reads
 from tsad.cli.signals import deferring_signals
 from tsad.cli.terminal import DataOut
@@ -40,9 +40,7 @@ def stream(
             show_default=False,
         ),
     ] = None,
-    wait: Annotated[
-        int, typer.Option(metavar="N", help="How many rows wait for a late one that is missing before them.")
-    ] = 10,
+    wait: Wait = 10,
     low: Annotated[float | None, typer.Option(metavar="X", help="DASRS: the range's low end.")] = None,
     high: Annotated[float | None, typer.Option(metavar="X", help="DASRS: the range's high end.")] = None,
     theta: Annotated[int | None, typer.Option(metavar="N", help="DASRS: levels in the range (7).")] = None,

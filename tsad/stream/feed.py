@@ -125,6 +125,7 @@ class Feed:
         """
         progress, name = replace(self._progress), reader.source.name
         parts = [rows for block in blocks for rows in reader.rows_of(block, progress)]
+        untimed = self._untimed_at_end(parts, progress)
         if is_request and self.settled.plan:
             parts = self._not_resent(parts, reader)
         settled = self._with_pauses(parts, reader.layout.clock)
@@ -132,7 +133,6 @@ class Feed:
         recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
         _check_clock(name, recording.plan, settled.plan)
         self._check_step(settled, recording, reader.layout.clock)
-        untimed = self._untimed_at_end(parts, progress)
         if untimed > FEW_LOST_ROWS:
             raise TsadError(f"{name}: its last {untimed:,} rows have no time that can be read; mend the feed")
         parts = [recording.converted(rows) for rows in parts]

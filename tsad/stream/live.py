@@ -1,6 +1,6 @@
 """A running stream: a feed, what scores its rows, and the state of both."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from tsad.io.output import check_output
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import Columns, position_field, results_frame
 from tsad.io.rows import BLANK_SERIES
-from tsad.io.source import SAMPLE_ROWS, Block, Source
+from tsad.io.source import SAMPLE_ROWS, Block
 from tsad.io.tables.reader import Reader
 from tsad.io.time.cadence import FEW_STEPS
 from tsad.io.time.dates import AmbiguousDates
@@ -82,6 +82,11 @@ class LiveScoring:
         return (self._fitted or self._plan).channels
 
     @property
+    def feed(self) -> Feed:
+        """For a driver that checks a batch between reading it and `take`."""
+        return self._feed
+
+    @property
     def has_state(self) -> bool:
         return self._state is not None
 
@@ -103,14 +108,21 @@ class LiveScoring:
         reader = self._feed.understand(source)
         return self._take(reader, source.blocks(reader.layout.wanted, self._feed.tally), is_table=True)
 
-    def read_request(self, source: Source, check: Callable[[Reader], None]) -> Batch:
-        """The rows that were not sent before, if they pass the `check`. They change nothing until `take`."""
-        check(reader := self._feed.understand(source))
-        blocks = source.blocks(reader.layout.wanted, self._feed.tally)
-        return self._checked(self._feed.read(reader, blocks, is_request=True), is_table=True)
+    def take(self, batch: Batch, *, is_table: bool = True) -> pd.DataFrame:
+        """All is checked first, so that rows that are refused leave the stream as it was.
 
-    def take(self, batch: Batch) -> pd.DataFrame:
-        return self._results(self._feed.take(batch, is_whole=True))
+        A caller in Python can go on when a table with a strange series is refused. On a pipe that would end
+        the watch over all the others, so its rows are left unscored, unless there are no others.
+        """
+        if self._fitted is not None:
+            names = {part.series for part in batch.parts} - {BLANK_SERIES}
+            refusals = [each for name in names if (each := refusal_of(name, self._fitted))]
+            if refusals and (is_table or (len(refusals) == len(names) and not self.has_begun)):
+                raise refusals[0]
+            if (plan := batch.recording.plan).zone not in self._zones:
+                self._zones.add(plan.zone)
+                check_plan(self._fitted, plan, batch.reader.source.name)
+        return self._results(self._feed.take(batch, is_whole=is_table))
 
     def take_text(self, pipe: Pipe) -> Iterator[pd.DataFrame]:
         """The layout is worked out anew until there are as many rows as a file's sample has."""
@@ -225,25 +237,7 @@ class LiveScoring:
         return may_wait and layout.clock is None
 
     def _take(self, reader: Reader, blocks: Iterable[Block], *, is_table: bool = False) -> pd.DataFrame:
-        """All is read and checked first, so that rows that are refused leave the stream as it was."""
-        batch = self._checked(self._feed.read(reader, blocks), is_table=is_table)
-        return self._results(self._feed.take(batch, is_whole=is_table))
-
-    def _checked(self, batch: Batch, *, is_table: bool) -> Batch:
-        """A caller in Python can go on when a table with a strange series is refused.
-
-        On a pipe that would end the watch over all the others, so its rows are left unscored, unless there
-        are no others.
-        """
-        if self._fitted is not None:
-            names = {part.series for part in batch.parts} - {BLANK_SERIES}
-            refusals = [each for name in names if (each := refusal_of(name, self._fitted))]
-            if refusals and (is_table or (len(refusals) == len(names) and not self.has_begun)):
-                raise refusals[0]
-            if (plan := batch.recording.plan).zone not in self._zones:
-                self._zones.add(plan.zone)
-                check_plan(self._fitted, plan, batch.reader.source.name)
-        return batch
+        return self.take(self._feed.read(reader, blocks), is_table=is_table)
 
     def _results(self, output: LiveResults) -> pd.DataFrame:
         for change in output.changes:

@@ -1,0 +1,1 @@
+"""`tsad serve`: a stream behind HTTP. It needs the extra `serve`."""

@@ -1,19 +1,23 @@
 """What every member owes the ensemble. A new kind is tested here as soon as it is registered."""
 
-from functools import cache
+from functools import cache, partial
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 
 from tests.series import waves
+from tsad import tuned
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU, Engine
+from tsad.members.conditional.member import CurvesToTrain, RecurrentToTrain
 from tsad.members.member import Normal
-from tsad.members.registry import MEMBERS, REGISTERED
+from tsad.members.registry import MEMBERS, REGISTERED, type_of
 from tsad.preprocessing.roles import Kinds, learn_channels
 from tsad.preprocessing.scaling import learn_preparation
 from tsad.training.batches import Batches
+from tsad.training.conditional import CurvesModule, RecurrentModule
 from tsad.training.modules import module_of
 
 KINDS = [kind for kind in MEMBERS if kind not in REGISTERED]
@@ -21,10 +25,10 @@ VARIANTS = [
     *({"kind": kind} for kind in KINDS),
     {"kind": "neighbours", "sharp": 0.6},
     {"kind": "neighbours", "causal": True, "longest": 16},
-    {"kind": "stacked_lstm", "linear": True, "layers": 1},
-    {"kind": "encoder_decoder", "linear": True, "window": 1},
-    {"kind": "cred", "linear": True, "window": 7, "average": 8},
-    {"kind": "stacked_lstm", "linear": True, "layers": 1, "despike": True},
+    {"kind": "stacked_lstm", "view": "past", "window": 4},
+    {"kind": "encoder_decoder", "view": "others", "window": 7},
+    {"kind": "cred", "view": "inputs"},
+    {"kind": "cred", "view": "inputs", "width": 0, "hidden": 0},
     {"kind": "neighbours", "causal": True, "longest": 8, "despike": True},
     {"kind": "encoder_decoder", "aligned": True},
     {"kind": "stacked_lstm", "aligned": True, "horizon": 2, "layers": 1},
@@ -56,25 +60,33 @@ def span(values, origin=None):
     return PREPARATION(PREPARATION.upload(chunk(values, origin), ""))
 
 
-def train_briefly(member, spans):
+def trained_briefly(task, spans):
     torch.manual_seed(0)
-    member.network = member.new_network()
-    module, batches = module_of(member, 0.02), Batches(member.examples(spans), 30, 8, (0,))
-    optimizer = torch.optim.Adam(module.parameters(), 0.02)
+    if isinstance(task, CurvesToTrain):
+        module = CurvesModule(task.new_network(), 0.02, name="it")
+        network, batches = module.learner, [[part[None, :256] for part in task.train]] * 30
+    elif isinstance(task, RecurrentToTrain):
+        hides = task.member.settings.view == "others"
+        module = RecurrentModule(task.member.new_network(), 0.02, name="it", hidden_half=hides)
+        network, batches = module.network, Batches(task.train, 30, 8, (0,))
+    else:
+        module = module_of(task, 0.02)
+        network, batches = module.network, Batches(task.examples(spans), 30, 8, (0,))
+    optimizer = torch.optim.Adam(network.parameters(), 0.02)
     for number in range(len(batches)):
-        output, truth, _ = module.attempt(batches[number])
         optimizer.zero_grad()
-        (output - truth).square().mean().backward()
+        module._loss(batches[number])[0].backward()
         optimizer.step()
+    return network
 
 
 def fit(variant):
-    whole, member_type = span(with_switch(waves(2400)), origin=0), MEMBERS[VARIANTS[variant]["kind"]]
-    train = [whole[:1800]]
-    normal = Normal(
-        train, [whole[1800:]], 40, 0, [whole], lambda member: train_briefly(member, train), None, 2
-    )
-    return member_type.fit(member_type.settings_type(name="it", **VARIANTS[variant]), normal, CPU)
+    whole, member_type = span(with_switch(waves(2700)), origin=0), type_of(VARIANTS[variant])
+    train, marked = [whole[:2100]], [(whole, np.arange(2700) >= 2100)]
+    trainer = partial(trained_briefly, spans=train)
+    normal = Normal(train, [whole[2100:]], 40, 0, [whole], trainer, None, 2, marked=marked)
+    with mock.patch.object(tuned, "MEMORY_GAIN", -1):  # so that slow means and recurrent parts are kept
+        return member_type.fit(member_type.settings_type(name="it", **VARIANTS[variant]), normal, CPU)
 
 
 fitted = cache(fit)
@@ -134,7 +146,7 @@ def test_settings_and_tensors_are_the_whole_member(variant):
     close(copy(troubled(), CPU).score, member(troubled(), CPU).score)
 
 
-@pytest.mark.parametrize("variant", range(len(KINDS)), ids=KINDS)
+@pytest.mark.parametrize("variant", [*range(len(KINDS)), len(KINDS) + 2], ids=[*KINDS, "conditional"])
 def test_the_same_seed_gives_the_same_member(variant):
     again = fit(variant).saved_tensors()
     assert all(torch.equal(again[key], value) for key, value in fitted(variant).saved_tensors().items())

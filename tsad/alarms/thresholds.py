@@ -1,28 +1,33 @@
-"""Thresholds from normal scores alone, by a peaks-over-threshold fit of their tail."""
+"""Thresholds from scores alone, with no labels."""
+
+import math
 
 import numpy as np
 
-from tsad.io.runs import true_runs
+from tsad import tuned
 
-_TAIL = 0.1  # the share of rows that the tail is fitted to
-_MARGIN = 1.6  # in standard errors
-_LIGHTEST, _HEAVIEST = 0.0, 0.3  # bounds on the tail's shape, which few excursions cannot pin down
-
-
-def threshold_for_rows(scores: np.ndarray, rate: float, reach: int) -> float:
-    """The score that a share `rate` of normal rows will pass. Scores within `reach` rows go together."""
-    if rate >= _TAIL:
-        return float(np.quantile(scores, 1 - rate))
-    base = float(np.quantile(scores, 1 - _TAIL))
-    excess = scores[scores > base] - base
-    return base + _rise(excess, len(excess) / len(scores) / rate, len(_peaks(scores, base, reach)))
+_QUARTILES = (0.25, 0.75)
+_GUMBEL = tuple(-math.log(-math.log(each)) for each in _QUARTILES)
+"""The quartiles of the standard Gumbel distribution."""
 
 
-def threshold_for_events(scores: np.ndarray, rows_apart: float, reach: int) -> float:
-    """The score that normal data will pass on one occasion in `rows_apart` rows."""
-    base = float(np.quantile(scores, 1 - _TAIL))
-    excess = _peaks(scores, base, reach) - base
-    return base + _rise(excess, len(excess) * rows_apart / len(scores), len(excess))
+def threshold_for(scores: np.ndarray, rows_apart: float, *, events: bool) -> float:
+    """The score that normal data passes in one row, or with `events` on one occasion, in `rows_apart` rows.
+
+    The highest scores of blocks of time follow a Gumbel distribution, which is fitted by their quartiles. A
+    fault among the rows is then one high block of many, however high it scores.
+    """
+    length = max(int(min(len(scores) / tuned.FEWEST_MAXIMA, rows_apart / 4)), 1)
+    if length == 1 and len(scores) >= rows_apart:
+        return float(np.quantile(scores, 1 - 1 / max(rows_apart, 1)))
+    blocks = scores[: len(scores) // length * length].reshape(-1, length)
+    maxima = blocks.max(axis=1)
+    if not events and (counts := (blocks > np.median(maxima)).sum(axis=1)).any():
+        rows_apart *= float(np.median(counts[counts > 0]))  # high scores come in runs
+    low, high = np.quantile(maxima, _QUARTILES)
+    return float(
+        low + (high - low) * (math.log(rows_apart / length) - _GUMBEL[0]) / (_GUMBEL[1] - _GUMBEL[0])
+    )
 
 
 def threshold_among_anomalies(scores: np.ndarray, rate: float) -> float:
@@ -34,26 +39,3 @@ def threshold_among_anomalies(scores: np.ndarray, rate: float) -> float:
     median, quartile, top = np.quantile(scores, [0.5, 0.75, 1 - rate])
     continued = median + 6.6 * (quartile - median)
     return float(min(continued, top) if continued > median else (median + top) / 2)
-
-
-def _peaks(scores: np.ndarray, base: float, reach: int) -> np.ndarray:
-    """The height of each excursion above `base`; those at most `reach` rows apart are one."""
-    starts, ends = true_runs(scores > base)
-    if not len(starts):
-        return np.empty(0)
-    return np.maximum.reduceat(scores, starts[np.r_[True, starts[1:] - ends[:-1] > reach]])
-
-
-def _rise(excess: np.ndarray, rarity: float, excursions: int) -> float:
-    """The excess that one in `rarity` passes, under a generalised Pareto fit (Hosking and Wallis 1987).
-
-    Neighbouring scores rise and fall together, so the fit rests on the excursions, not on the rows. A
-    margin for their fewness is added, since too low a threshold costs far more than too high a one.
-    """
-    if len(excess) == 0 or rarity <= 1:
-        return 0.0
-    mean = excess.mean()
-    weighted = np.mean(np.sort(excess) * (1 - (np.arange(len(excess)) + 0.65) / len(excess)))
-    shape = float(np.clip(2 - mean / (mean - 2 * weighted), _LIGHTEST, _HEAVIEST))
-    growth = np.log(rarity) if abs(shape) < 1e-6 else (rarity**shape - 1) / shape
-    return float(mean * (1 - shape) * growth * (1 + _MARGIN / np.sqrt(excursions)))

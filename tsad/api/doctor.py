@@ -24,12 +24,13 @@ from tsad.kernels.descriptions import LEVELS, SHAPES
 from tsad.kernels.dispatch import TOLERANCE, Kernel, one_line
 from tsad.kernels.engine import CPU, Engine, usable_cards
 from tsad.kernels.gaussian import PAIR_SUMS
+from tsad.kernels.heads import HEADS
 from tsad.kernels.lstm import LSTM
 from tsad.kernels.mahalanobis import CONDITIONAL_MEANS, MAHALANOBIS
 from tsad.kernels.nearest import NEAREST
 from tsad.methods.generator import Plant
 
-KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS, SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN)
+KERNELS = (LSTM, HEADS, PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS, SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN)
 _LIBRARIES = ("torch", "pytorch-lightning", "numba", "numpy", "pandas", "pyarrow")
 _OPTIONAL_LIBRARIES = ("cupy-cuda12x", "cupy-cuda13x", "dask")
 _BENCH_ROWS = 2**16

@@ -1,6 +1,6 @@
 """The stacked LSTM as a member: a row is odd when the rows before it did not foretell it."""
 
-from typing import Literal, Self
+from typing import Literal
 
 import torch
 from pydantic import Field
@@ -13,7 +13,7 @@ from tsad.members.network_settings import NetworkSettings
 from tsad.members.windows import Blocks, Cut, between_seams
 from tsad.networks.stacked_lstm import StackedLSTM
 from tsad.preprocessing.moving import lagged, leading, moving_mean
-from tsad.preprocessing.spikes import despiked, spike_heights
+from tsad.preprocessing.spikes import despiked
 
 WARM_UP_SHARE = 8  # a block is this many warm-ups long, so warming up adds an eighth to the work
 SETTLE = 4  # steps that the network needs, after a stretch starts, before its forecasts count
@@ -25,7 +25,7 @@ class ForecasterSettings(NetworkSettings):
     horizon: int = Field(1, ge=1, le=64)
     """How many rows ahead are predicted."""
     lags: int = Field(2, ge=1, le=64)
-    """How many earlier rows the linear path reads, if there is one."""
+    """Only in stored models: how many earlier rows the linear path reads."""
     average: Literal[1] = 1
     """A forecast follows an offset, so a mean of its errors would show none."""
 
@@ -43,13 +43,6 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
     @classmethod
     def _default_window(cls, normal: Normal) -> int:
         return 48  # the length of a training sequence; scoring runs on for much longer
-
-    @classmethod
-    def _untrained(cls, settings: ForecasterSettings, normal: Normal) -> Self:
-        member = super()._untrained(settings, normal)
-        if settings.despike:
-            member.tensors["spikes"] = spike_heights(normal.whole)
-        return member
 
     @property
     def lead(self) -> int:

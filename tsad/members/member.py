@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
@@ -14,11 +15,16 @@ from tsad.kernels.engine import Engine
 from tsad.preprocessing.span import Span as Span
 
 MAX_WINDOW = 16_384
-_Share = Annotated[float, Field(gt=0, le=1)]
+NETWORK = "network."
+"""What the names of a network's weights start with, among a member's tensors and in a checkpoint."""
 
 
 class TooLittleData(TsadError):
     """A member does not fit the rows that there are. Training goes on without it, if another does."""
+
+
+class NotNeeded(TooLittleData):
+    """Other members leave this one nothing to do."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,8 @@ class Evidence:
         score: (rows,) float32, non-negative, and NaN where the member cannot score.
         shares: (rows, channels) float32, finite and non-negative. A row sums to 1, or to 0 if it names none.
         expected: (rows, channels): the values that the member expected, if it was asked and has an opinion.
+        spread: (rows, channels): how far from those a normal value usually lies, if it knows.
+        unsettled: (rows,): the score against training alone, from a member that was given a baseline.
 
     Example:
         >>> import torch
@@ -38,6 +46,8 @@ class Evidence:
     score: Tensor
     shares: Tensor
     expected: Tensor | None = None
+    spread: Tensor | None = None
+    unsettled: Tensor | None = None
 
 
 def joined(parts: Sequence[Evidence]) -> Evidence:
@@ -60,12 +70,22 @@ class Normal:
     seed: int
     whole: Sequence[Span] = ()
     """The training stretches before they were split, for a member that holds rows out by their `origin`."""
-    train_network: Callable[[Any], None] | None = None
-    """Trains a network member's weights in place. It is passed in so that scoring needs no Lightning."""
+    train_network: Callable[[Any], Any] | None = None
+    """Returns a trained network. It is passed in so that scoring needs no Lightning."""
     resolution: Tensor | None = None
     """(channels,) on the CPU: the finest step of each channel, once scaled; infinite for a constant."""
     named_inputs: int = 0
     """How many of the spans' inputs the user named. They come first."""
+    clock_inputs: int = 0
+    """How many of the next ones tell the time."""
+    slots: int = 0
+    """How many slots the clock's cycles have in all."""
+    step: float | None = None
+    """Seconds from one row to the next."""
+    marked: Sequence[tuple[Span, np.ndarray]] = ()
+    """Every stretch, those for validation too, and which of its rows are held out."""
+    explained: Tensor | None = None
+    """(channels,) on the CPU: True for those that another member tells from the inputs and the clock."""
 
 
 class Settings(BaseModel):
@@ -86,12 +106,6 @@ class Settings(BaseModel):
     """The quantile of normal rows that is put at 1 on the members' shared scale."""
     power: float = Field(1.0, ge=1, le=4)
     """Above 1, the member is almost silent below that quantile, and is heard alone well above it."""
-    trust: tuple[_Share, _Share] = (1.0, 1.0)
-    """Scales its weight and score: on unrelated or bursty channels, and on calm, closely related ones."""
-
-    def trusted(self, suitability: float) -> float:
-        """The trust for data that lies that far, from 0 to 1, between the two."""
-        return float(self.trust[0] ** (1 - suitability) * self.trust[1] ** suitability)
 
 
 class Tensors(nn.Module):
@@ -156,6 +170,8 @@ class Member(nn.Module, ABC, Generic[S]):
     """
 
     settings_type: ClassVar[type[Settings]] = Settings
+    unseen: Sequence[Tensor] | None = None
+    """Just after `fit`, the scores of `normal.marked` as if unseen, if it has them without `refit`."""
 
     def __init__(self, settings: S, tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
@@ -228,9 +244,9 @@ class Member(nn.Module, ABC, Generic[S]):
         return 0.0
 
     @property
-    def drifted(self) -> float:
-        """A score above the allowance that drift may bring. It ranks high, but must not alarm."""
-        return self.allowance
+    def is_normalised(self) -> bool:
+        """Whether its scores are on the shared scale already."""
+        return False
 
     def saved_tensors(self) -> dict[str, Tensor]:
         """What a model file keeps.

@@ -20,8 +20,8 @@ from tsad.kernels.engine import Engine
 from tsad.kernels.nearest import nearest_distance
 from tsad.members.frame import OVERLAP as OVERLAP
 from tsad.members.frame import Frame, Placed, halved
-from tsad.members.linear import Regression, error_floor, learn_drift, learn_regression
-from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span, TooLittleData
+from tsad.members.linear import Regression, learn_regression
+from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, NotNeeded, Settings, Span, TooLittleData
 from tsad.preprocessing.spikes import despiked, spike_heights
 
 MAX_BANK = 65_536
@@ -36,7 +36,6 @@ _FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not sco
 SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
 SUPPORT = 3  # what a row gains for each unit by which the least of its windows passes the 99th percentile
 CLEAR_CAUSE = 1.0  # the level from which the shortest windows explain the longer ones
-_MOST_DRIFT = 0.25  # in variances
 
 
 class NeighboursSettings(Settings):
@@ -51,7 +50,7 @@ class NeighboursSettings(Settings):
     sharp: float | None = Field(None, gt=0, le=100)
     """A row's score stays under this, unless every window that covers it is odd."""
     steady_only: bool = False
-    """In the level view, leave out the level of a channel that drifted in training."""
+    """Only in stored models: the level view leaves out the level of a channel that drifted in training."""
     causal: bool = False
     """Score a row by the latest windows that ended before it, so that nothing waits for later rows."""
 
@@ -91,6 +90,8 @@ class NeighboursMember(Member[NeighboursSettings]):
 
     @classmethod
     def fit(cls, settings: NeighboursSettings, normal: Normal, engine: Engine) -> Self:
+        if normal.explained is not None and normal.explained.all():
+            raise NotNeeded(f"{settings.name}: the inputs and the clock explain every channel")
         spans = normal.whole
         longest = settings.longest or int(np.clip(1 << (2 * normal.window - 1).bit_length(), 128, 512))
         while longest > OVERLAP and not _enough(spans, longest):
@@ -101,18 +102,17 @@ class NeighboursMember(Member[NeighboursSettings]):
         member = cls(settings.model_copy(update=resolved), {})
         if named := normal.named_inputs:
             given = [replace(span, context=span.context[:, :named]) for span in spans]
-            regression = learn_regression(given, 0, torch.empty(0))
+            regression = learn_regression(given)
             member.tensors.update({f"inputs.{field}": value for field, value in regression._asdict().items()})
             spans = [member._less_inputs(span) for span in spans]
         if settings.despike:
             member.tensors["spikes"] = spike_heights(spans)
             spans = [despiked(span, member.tensors["spikes"]) for span in spans]
-        if settings.steady_only:
-            drift = learn_drift(normal.whole, error_floor(normal.resolution, spans[0].values.shape[1]))
-            member.tensors["drifting"] = (drift.variance > _MOST_DRIFT).float().to(engine.device)
         random = np.random.default_rng(normal.seed)
         for window in member.settings.windows:
             member._fill_bank(spans, window, random, engine)
+            if normal.explained is not None:
+                member.tensors[f"bank.{window}"][normal.explained] = FAR
             member._learn_usual(spans, window, engine)
         return member
 
@@ -133,8 +133,19 @@ class NeighboursMember(Member[NeighboursSettings]):
 
     @property
     def allowance(self) -> float:
-        """A short recording holds few windows, and has not shown how odd a normal one can be."""
-        return 0.55 + 8 / math.sqrt(1 + float(self.tensors[f"places.{self.settings.shortest}"][-1]))
+        """A sharp search may give that to the rows beside a fault. A short recording has few windows."""
+        rows = float(self.tensors[f"places.{self.settings.shortest}"][-1])
+        return self.settings.sharp or 0.55 + 8 / math.sqrt(1 + rows)
+
+    @property
+    def explains(self) -> float:
+        """How many times larger a window is than its distance to the nearest, in a typical channel."""
+        ratios = []
+        for window in self.settings.windows:
+            bank = self.tensors[f"bank.{window}"]
+            variance = bank.where(bank < FAR, torch.nan).square().nanmean((1, 2))
+            ratios.append((variance / self.tensors[f"usual.{window}"]).sqrt().nanmedian())
+        return max(float(torch.stack(ratios).nan_to_num(1).max()), 1)
 
     @property
     def reads_seams(self) -> bool:

@@ -1,7 +1,8 @@
-"""What the network members share: windows, a linear path, and the Mahalanobis score of their errors."""
+"""The thesis's networks as members: their windows, and the Mahalanobis score of their errors.
 
-import copy
-import math
+Those in stored models may have a linear path, which is scored here but no longer trained.
+"""
+
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -9,7 +10,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian, Moments
@@ -20,11 +20,11 @@ from tsad.members.anchor import Anchor
 from tsad.members.averaging import averaged, completed
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import (
+    NETWORK,
     Evidence,
     Member,
     Normal,
     Span,
-    Tensors,
     TooLittleData,
     joined,
 )
@@ -33,14 +33,9 @@ from tsad.members.windows import Cut, Examples, centred, resampled
 from tsad.preprocessing.moving import lagged, trailing_sum
 from tsad.preprocessing.segmentation import Cycles, Windows
 
-NETWORK = "network."
-"""What the names of the network's weights start with, among a member's tensors and in a checkpoint."""
 _FEWEST_STEPS = 16  # a shorter cycle is taken several times
 _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
-_FEWEST_UNGUESSED = 0.2
-_DRIFT_DEVIATIONS = 2  # of unforgiven drift, that thresholds leave room for
-_LEAST_GAIN = 0.02  # of the linear path's held-out loss, for a network to be added to it
 
 
 class NetworkMember(Member[N]):
@@ -93,19 +88,6 @@ class NetworkMember(Member[N]):
     def steps(self) -> int:
         """The window's length after downsampling."""
         return (self.settings.window or 0) // self.factor
-
-    @property
-    def allowance(self) -> float:
-        """The score of errors as large as the Gaussian allows, drift included."""
-        return 1.05 * math.sqrt(int((self.tensors["linear.floor"] < 1).sum())) if self.settings.linear else 0
-
-    @property
-    def drifted(self) -> float:
-        if not self.settings.linear:
-            return 0.0
-        unforgiven = self.tensors["linear.drift"].cpu() * (1 / self.settings.drift - 1)
-        cost = linear.cost_of_drift(self._regression, self._gaussian("gaussian"), unforgiven)
-        return math.sqrt(self.allowance**2 + _DRIFT_DEVIATIONS**2 * cost)
 
     @property
     def reads_seams(self) -> bool:
@@ -167,11 +149,6 @@ class NetworkMember(Member[N]):
         missing = ~span.mask.all(1, keepdim=True)
         cut = self._cut(span)
         return torch.ones_like(missing) if cut is None else cut.rows(self._spoilt(cut.windows(missing)))
-
-    def _unguessed_share(self, spans: Sequence[Span]) -> float:
-        """Of the rows that have any value, those for which the network reads no missing one."""
-        unguessed = sum(int((~self._guessed(span)).sum()) for span in self._batches(spans))
-        return unguessed / max(sum(int(span.mask.any(1).sum()) for span in spans), 1)
 
     def _errors(self, span: Span, engine: Engine) -> tuple[Tensor, Tensor | None] | None:
         """Each downsampled row's error vector, and which entries count; None if the span is too short."""
@@ -238,92 +215,29 @@ class NetworkMember(Member[N]):
 
     @classmethod
     def fit(cls, settings: N, normal: Normal, engine: Engine) -> Self:
-        member = cls._untrained(settings, normal)
-        if settings.linear:
-            member._start_linear(normal)
-        member.to(engine.device)
+        first = normal.train[0]
+        sizes = {"sizes": torch.tensor([first.values.shape[1], first.context.shape[1]])}
+        settings, cutting = resolved(settings, normal, cls._default_window(normal))
+        member = cls(settings, sizes | cutting).to(engine.device)
         has_examples = all(len(member.examples(spans).starts) for spans in (normal.train, normal.held_out))
-        if settings.linear:  # its network never scores around a missing value, so is not calibrated there
-            has_examples &= member._unguessed_share(normal.whole) >= _FEWEST_UNGUESSED
-        if has_examples and member.steps >= cls.fewest_steps:
-            assert normal.train_network is not None
-            normal.train_network(member)
-            member.network.to(engine.device).eval().requires_grad_(False)
-        elif not settings.linear:
+        if not has_examples or member.steps < cls.fewest_steps:
             raise TooLittleData(
                 f"{settings.name}: the data has no whole window of {member.settings.window} normal rows; "
                 "give a shorter --window, or --resample data that is mostly blank"
             )
+        assert normal.train_network is not None
+        member.network = normal.train_network(member).to(engine.device).eval().requires_grad_(False)
         with full_precision_on(engine.device):
-            if not settings.linear:
-                member._learn_errors(normal.held_out, engine)
-                return member
-            if member.network is not None and not member._network_helps(normal.held_out, engine):
-                member.network = None
-            member._learn_gaussian(normal.whole, engine)
+            member._learn_errors(normal.held_out, engine)
         return member
 
     def refit(self, normal: Normal, engine: Engine) -> Self:
-        """The network stays, having held rows out itself. A linear path and its Gaussian are fitted anew."""
-        if not self.settings.linear:
-            return self
-        member = copy.copy(self)
-        member._modules = dict(self._modules)
-        member.tensors = Tensors(dict(self.tensors.items()))
-        member._learn_regression(normal.whole, self._regression.lags)
-        member._learn_gaussian(normal.whole, engine)
-        return member
+        """The network has held rows out itself."""
+        return self
 
     @classmethod
     def _default_window(cls, normal: Normal) -> int:
         return normal.window * -(-_FEWEST_STEPS // normal.window)
-
-    @classmethod
-    def _untrained(cls, settings: N, normal: Normal) -> Self:
-        first = normal.train[0]
-        sizes = {"sizes": torch.tensor([first.values.shape[1], first.context.shape[1]])}
-        settings, cutting = resolved(settings, normal, cls._default_window(normal))
-        return cls(settings, sizes | cutting)
-
-    def _start_linear(self, normal: Normal) -> None:
-        """Fit the regression, and the whitening under which the network learns what is left."""
-        spans, floor = normal.whole, linear.error_floor(normal.resolution, self.channels)
-        drift = linear.learn_drift(spans, floor)
-        self.tensors.update({"linear.floor": floor, "linear.drift": self.settings.drift * drift.variance})
-        self._learn_regression(spans, linear.affordable_lags(getattr(self.settings, "lags", 0), spans))
-        residuals = [self._residual(span) for span in spans]
-        gaussian = linear.learn_gaussian(spans, residuals, self._regression, floor, torch.zeros_like(floor))
-        whitening = (gaussian.whitening / gaussian.scale).T.cpu().double()
-        self.tensors["linear.colouring"] = torch.linalg.inv(whitening).float().contiguous()
-
-    def _learn_regression(self, spans: Sequence[Span], lags: int) -> None:
-        regression = linear.learn_regression(spans, lags, self.tensors["linear.drift"].cpu())
-        self.tensors.update({f"linear.{field}": value for field, value in regression._asdict().items()})
-
-    def _learn_gaussian(self, spans: Sequence[Span], engine: Engine) -> None:
-        self.tensors["linear.leans"] = spans[0].values.new_zeros(self.channels, self.channels)
-        pieces = list(self._batches(spans))
-        floor, drift = (self.tensors[f"linear.{name}"].cpu() for name in ("floor", "drift"))
-        errors = {"gaussian": [found[0] for span in pieces if (found := self._errors(span, engine))]}
-        if self.network is not None:
-            errors["linear.gaussian"] = [self._residual(span) for span in pieces]
-        for name, each in errors.items():
-            gaussian = linear.learn_gaussian(
-                pieces, each, self._regression, floor, drift, self.settings.average
-            )
-            self.tensors.update({f"{name}.{field}": value for field, value in gaussian._asdict().items()})
-        self.tensors["linear.leans"] = linear.leans(pieces, self._regression, gaussian)
-
-    def _network_helps(self, held_out: Sequence[Span], engine: Engine) -> bool:
-        losses = torch.zeros(2)
-        for span in self._batches(held_out):
-            if (cut := self._cut(span)) is not None:
-                targets = self._targets(span)
-                learnt = cut.rows(self._outputs(cut.windows(self._table(span)), engine))
-                tries = torch.stack([torch.zeros_like(learnt), learnt])
-                each = functional.smooth_l1_loss(tries, targets.expand_as(tries), reduction="none")
-                losses += (each * self._counted(span)).sum((1, 2)).cpu()
-        return bool(losses[1] < (1 - _LEAST_GAIN) * losses[0])
 
     def _learn_errors(self, spans: Sequence[Span], engine: Engine) -> None:
         moments = None
@@ -341,15 +255,9 @@ class NetworkMember(Member[N]):
             span[start : start + rows] for span in self._placed(spans) for start in range(0, len(span), rows)
         )
 
-    def _targets(self, span: Span) -> Tensor:
-        """The network's targets: the values, or what the linear path leaves of them, whitened."""
-        if not self.settings.linear:
-            return self._table(span)[:, : self.channels]
-        return self._residual(span) @ torch.linalg.inv(self.tensors["linear.colouring"])
-
     def examples(self, spans: Sequence[Span]) -> Examples:
         """Every window of constant length, or every cycle, that is mostly present."""
-        tables, targets, masks, starts, lengths, base = [], [], [], [], [], 0
+        tables, masks, starts, lengths, base = [], [], [], [], 0
         grid, lead = (self.steps, self.lead) if self.settings.aligned else (1, 0)
         for span in (downsample(span, self.factor) for span in self._placed(spans)):
             if self._cycles:
@@ -362,18 +270,17 @@ class NetworkMember(Member[N]):
             seen = np.r_[0, span.mask.any(1).cumsum(0).cpu().numpy()]
             present = seen[begin + length] - seen[begin] >= length / 2
             tables.append(self._table(span))
-            targets.append(self._targets(span))
             masks.append(self._counted(span))
             starts.append(base + begin[present])
             lengths.append(length[present])
             base += len(span)
+        table = torch.cat(tables)
         return Examples(
-            torch.cat(tables),
-            torch.cat(targets),
+            table,
+            table[:, : self.channels],
             torch.cat(masks),
             np.concatenate(starts),
             np.concatenate(lengths),
             lead + self.steps,
             self._centres_windows,
-            self.settings.linear,
         )

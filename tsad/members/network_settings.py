@@ -1,6 +1,5 @@
 """A network member's table of the recipe, and the windows that it comes to on given data."""
 
-import math
 from typing import Any, Literal, Self, TypeVar
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from tsad.errors import log
 from tsad.members.anchor import find_anchor
-from tsad.members.averaging import affordable_width
 from tsad.members.member import MAX_WINDOW, Normal, Settings, TooLittleData
 from tsad.preprocessing.segmentation import find_cycles
 
@@ -27,23 +25,16 @@ class NetworkSettings(Settings):
     centre: bool = False
     """Remove the local mean first, so that the network scores shape and not level."""
     linear: bool = False
-    """Start from a ridge regression, and let the network learn only what that leaves."""
-    drift: float = Field(1.0, gt=0, le=1)
-    """The share of the expected drift that a linear path forgives. Thresholds leave room for the rest."""
+    """Only in stored models: the network learnt what a ridge regression left."""
     average: Literal[1, 2, 4, 8, 16, 32] = 1
-    """With a linear path, score the mean of so many rows' errors, in which a faint offset stands out."""
+    """Only in stored models: the mean of so many rows' errors is scored."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        plain = self.segmentation == "constant" and (self.downsample or 1) == 1 and not self.centre
-        if self.linear and not (plain and getattr(self, "horizon", 1) == 1):
-            raise ValueError("linear does not go with segmentation, downsample, centre or horizon")
-        if self.aligned and (self.linear or self.segmentation != "constant"):
-            raise ValueError("aligned does not go with linear or segmentation")
-        if not self.linear and (self.average > 1 or self.despike):
-            raise ValueError("average and despike need linear")
-        if self.average > 1 and self.despike:
-            raise ValueError("average spreads a spike over its rows, and so does not go with despike")
+        if self.aligned and self.segmentation != "constant":
+            raise ValueError("aligned does not go with segmentation")
+        if self.despike and not self.linear:
+            raise ValueError("despike does not go with a network")
         if not self.linear and (self.window or 4) < 4:
             raise ValueError("window must be at least 4")
         return self
@@ -69,12 +60,8 @@ def resolved(settings: N, normal: Normal, default_window: int) -> tuple[N, dict[
     if window > room:
         log.info(f"{settings.name}: the window is cut from {window} to {room} rows to fit the data")
         window = room
-    if settings.linear:
-        while math.gcd(window, normal.window) > 1:  # or its grid would meet the cycle at only some phases
-            window -= 1
-        changes["average"] = affordable_width(settings.average, normal.whole)
-    factor = 1 if settings.linear else settings.downsample or -(-window // _MOST_STEPS)
-    if window // factor < 4 and not settings.linear:
+    factor = settings.downsample or -(-window // _MOST_STEPS)
+    if window // factor < 4:
         raise TooLittleData(
             f"{settings.name}: {window} rows downsampled by {factor} leave under 4 steps; "
             "lower downsample in the recipe, or train on longer stretches"

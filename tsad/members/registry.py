@@ -15,6 +15,8 @@ from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
 from tsad.members.camdats import CamdatsMember
 from tsad.members.chart import ChartMember
+from tsad.members.conditional.member import ConditionalMember
+from tsad.members.conditional.recurrent import NETWORKS
 from tsad.members.forecaster import ForecasterMember
 from tsad.members.member import Member, Settings
 from tsad.members.neighbours import NeighboursMember
@@ -96,6 +98,9 @@ def register_member(kind: str) -> Callable[[M], M]:
                 ) from None
         REGISTERED[kind] = cls
         MEMBERS[kind] = cls if issubclass(cls, Member) else _UsersNetwork
+        NETWORKS.pop(kind, None)
+        if not issubclass(cls, Member):
+            NETWORKS[kind] = lambda reads, says, sizes: cls(reads, says, sizes.hidden)
         return cls
 
     return register
@@ -119,13 +124,18 @@ def register_packed(sent: bytes) -> None:
             register_member(kind)(cls)
 
 
+def type_of(table: Mapping[str, Any]) -> type[Member[Any]]:
+    """The member that a table of a recipe describes. A network with a `view` is a conditional one."""
+    return ConditionalMember if table["kind"] in NETWORKS and "view" in table else MEMBERS[table["kind"]]
+
+
 def _of_its_kind(table: Any) -> Any:
     if isinstance(table, Settings):
         return table
     kind = table.get("kind") if isinstance(table, Mapping) else None
     if not isinstance(kind, str) or kind not in MEMBERS:
         raise UnknownKind(kind)
-    return MEMBERS[kind].settings_type.model_validate(table)
+    return type_of(table).settings_type.model_validate(table)
 
 
 AnySettings = Annotated[SerializeAsAny[Settings], BeforeValidator(_of_its_kind)]

@@ -26,8 +26,6 @@ class Examples:
     """Each window is resampled to this many."""
     centre: bool
     """Whether each window loses its own mean."""
-    disturb: bool
-    """Whether to shift a channel in some windows, so that the network learns not to be led by a fault."""
 
 
 class Cut(Protocol):

@@ -20,6 +20,7 @@ from tsad.io.result_tables import Columns
 from tsad.kernels.engine import Engine
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.preparation import Readings
+from tsad.scoring.baseline import Baselines, Settling
 from tsad.scoring.ensemble import Ensemble
 
 MOST_ANCESTORS, MOST_STEPS, MOST_FILES = 64, 32, 16
@@ -127,7 +128,21 @@ class FittedModel:
 
         It is in seconds for dates, in a numeric clock's own unit, and in rows where there is no clock.
         """
-        return 0
+        return self.settling.warm_up(self.look_back) if self.settling else 0
+
+    @property
+    def settling(self) -> Settling | None:
+        return self.ensemble.settling if self.ensemble.conditional else None
+
+    @property
+    def errors_digest(self) -> str:
+        return self.ensemble.errors_digest
+
+    def against_training(self) -> Self:
+        """The same model with no baseline, so that a fault stays flagged however long it lasts."""
+        ensemble = self.ensemble.changed()
+        ensemble.settling = None
+        return replace(self, ensemble=ensemble).known_as(self.digest)
 
     @property
     def timing(self) -> dict[str, int]:
@@ -169,24 +184,32 @@ class FittedModel:
             )
         return chunk.series
 
-    def score(self, chunk: Chunk, engine: Engine) -> Scored:
+    def score(self, chunk: Chunk, engine: Engine, baselines: Baselines | None = None) -> Scored:
         """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end."""
-        return self._scored(chunk, self.ensemble.preparation.upload(chunk, self.series_of(chunk)), engine)
+        return self._scored(
+            chunk, self.ensemble.preparation.upload(chunk, self.series_of(chunk)), engine, baselines
+        )
 
     def can_join(self, chunk: Chunk) -> bool:
         """Whether `score_together` takes it. Suppression rests on one stretch of one series."""
         is_plain = chunk.origin is None and not self.suppression.is_active
         return is_plain and len(chunk) >= self.ensemble.shortest_joined
 
-    def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored:
+    def score_together(
+        self, chunks: Sequence[Chunk], engine: Engine, baselines: Baselines | None = None
+    ) -> Scored:
         """What `score` gives for each chunk, from one pass and laid end to end."""
         series = [*map(self.series_of, chunks)]
         readings = self.ensemble.preparation.upload_together(chunks, series, timed=self.ensemble.reads_time)
-        return self._scored(chunks[0], readings, engine)
+        return self._scored(chunks[0], readings, engine, baselines)
 
     @torch.inference_mode()
-    def _scored(self, chunk: Chunk, readings: Readings, engine: Engine) -> Scored:
-        output = self.ensemble(readings, engine, expected=self.details or bool(self.suppression.signatures))
+    def _scored(
+        self, chunk: Chunk, readings: Readings, engine: Engine, baselines: Baselines | None
+    ) -> Scored:
+        output = self.ensemble(
+            readings, engine, expected=self.details or bool(self.suppression.signatures), baselines=baselines
+        )
         alarms = self.alarms(Observation(self.ensemble, readings, output))
         table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.max(1).indices.float()])
         if self.details and output.expected is not None:

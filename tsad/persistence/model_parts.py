@@ -8,13 +8,14 @@ from pydantic import BaseModel, ConfigDict, Field
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
 from tsad.alarms.suppression import Suppression
-from tsad.members.registry import MEMBERS, AnySettings
+from tsad.members.registry import AnySettings, type_of
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.persistence.container import FORMAT, MAX_MEMBERS, Parts, plain
 from tsad.persistence.replay_file import replay_parts
 from tsad.preprocessing.channels import Channels, Scaling
 from tsad.preprocessing.preparation import STATISTICS, Preparation
+from tsad.scoring.baseline import Settling
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
@@ -50,6 +51,7 @@ class _Description(BaseModel):
     """In the order of the rows of the scaling's tensors."""
     members: list[_Member] = Field(min_length=1, max_length=MAX_MEMBERS)
     combination: Combination
+    settling: Settling | None = None
     rules: Rules
     events: EventRules
     provenance: Provenance
@@ -70,6 +72,7 @@ def parts_of(model: FittedModel) -> Parts:
             for each, scale, weight in members
         ],
         combination=ensemble.combination,
+        settling=ensemble.settling,
         rules=model.rules,
         events=model.events,
         provenance=model.provenance,
@@ -100,12 +103,12 @@ def model_of(parts: Parts) -> FittedModel:
         own = parts.under(f"{each.settings.name}/")
         if not all(value.isfinite().all() for value in own.values()):
             raise ValueError(f"{each.settings.name} holds values that are not finite")
-        members.append(MEMBERS[each.settings.kind](each.settings, own))
+        members.append(type_of(dict(each.settings))(each.settings, own))
     normalisers, weights = (
         [each.normaliser for each in saved.members],
         [each.weight for each in saved.members],
     )
-    ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination)
+    ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination, saved.settling)
     replay = AbsentBuffer(saved.replay.digest, saved.replay.rows) if saved.replay else None
     model = FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.suppression, replay)
     return model.known_as(saved.known_as or parts.digest)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 MOST_STATES = 64
+LONGEST_HOLD = 4096
 
 
 class Role(StrEnum):
@@ -44,6 +45,10 @@ class Channels(BaseModel):
     """A full turn of each angle."""
     calendar: tuple[Annotated[float, Field(gt=0)], ...] = Field((), max_length=32)
     """The cycles of the clock, in hours, that serve as inputs."""
+    cycles: dict[Literal["day", "week", "month"], Annotated[int, Field(ge=1, le=1024)]] = {}
+    """Those in which each channel's usual value is learnt, and how many slots each is cut into."""
+    held: dict[str, Annotated[int, Field(ge=1, le=LONGEST_HOLD)]] = {}
+    """The channels that are read seldom or only on a change, and for how many rows a reading stands."""
     zone: str | None = "UTC"
     """Whose wall clock it reads, for these and for aligned windows. With None, each recording's own."""
     bridge: int = Field(5, ge=0, le=64)
@@ -78,7 +83,7 @@ class Scaling:
     low: np.ndarray
     high: np.ndarray
     resolution: np.ndarray
-    """The smallest difference between two values."""
+    """The smallest difference between two values. For a constant, its last digit if that is a fine one."""
     max_deviation: np.ndarray
     """How far from its centre a differenced channel may stray; infinite for the others."""
     restless: np.ndarray

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.seams import Seams
 
@@ -16,6 +17,16 @@ def carried(values: Tensor, longest: int, seams: Seams | None = None) -> Tensor:
     """(rows, channels) with each value carried into the `longest` missing ones after it."""
     for _ in range(longest):
         values = torch.where(values.isnan(), lagged(values, 1, seams), values)
+    return values
+
+
+def with_held(values: np.ndarray, channels: Channels) -> np.ndarray:
+    """One stretch's raw rows, in which a held channel's reading stands until the next, up to its limit."""
+    values, row = values.copy() if channels.held else values, np.arange(len(values))
+    for name, longest in channels.held.items():
+        column = values[:, list(channels.roles).index(name)]
+        latest = np.maximum.accumulate(row * ~np.isnan(column))
+        column[:] = np.where(row - latest <= longest, column[latest], np.nan)
     return values
 
 

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from tsad.io.chunk import Chunk
 from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
-from tsad.preprocessing.gaps import carried, filled_from_others, interpolated
+from tsad.preprocessing.clock import clock_columns
+from tsad.preprocessing.gaps import carried, filled_from_others, interpolated, with_held
 from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.rounding import swampings, without_swamped
 from tsad.preprocessing.seams import Seams
@@ -21,8 +22,6 @@ from tsad.preprocessing.span import Span
 from tsad.preprocessing.wall_clock import wall_time
 
 STATISTICS = tuple(field.name for field in fields(Scaling))
-_A_MONDAY = np.datetime64("1970-01-05", "ns")
-_WEEK_HOURS = 168
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -33,8 +32,8 @@ class Readings:
 
     values: Tensor
     """(rows, channels) float64, NaN where missing."""
-    hours: Tensor | None
-    """(rows, 1): the time since the week began, for a model that reads the clock."""
+    clock: Tensor | None
+    """For a model that reads it: the hours since the week began, then the row's slot in each cycle."""
     whole: bool
     """Whether nothing is missing."""
     series: str
@@ -108,7 +107,7 @@ class Preparation(nn.Module):
 
     @property
     def look_back(self) -> int:
-        return self.channels.bridge + 1
+        return self.channels.bridge + 1 + max(self.channels.held.values(), default=0)
 
     @property
     def look_ahead(self) -> int:
@@ -154,19 +153,18 @@ class Preparation(nn.Module):
         return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners)
 
     def _table(self, chunks: Sequence[Chunk], series: str) -> np.ndarray:
-        values = without_swamped(_end_to_end([chunk.values for chunk in chunks]), self.swampings[series])
+        values = _end_to_end([with_held(chunk.values, self.channels) for chunk in chunks])
+        values = without_swamped(values, self.swampings[series])
         if not self.channels.calendar:
             return values
-        return np.column_stack(
-            [values, _end_to_end([_hours_of_week(each, self.channels.zone) for each in chunks])]
-        )
+        return np.column_stack([values, _end_to_end([clock_columns(each, self.channels) for each in chunks])])
 
     def _readings(self, table: np.ndarray, chunk: Chunk, series: str, time: np.ndarray | None) -> Readings:
         whole = not (series in self._with_dead or np.isnan(table).any())
         sent = self._sent(table.astype(float, copy=False))
-        hours = sent[:, -1:] if self.channels.calendar else None
+        clock = sent[:, len(self.names) :] if self.channels.calendar else None
         return Readings(
-            sent[:, : len(self.names)], hours, whole, series, chunk.offset, chunk.origin, time=time
+            sent[:, : len(self.names)], clock, whole, series, chunk.offset, chunk.origin, time=time
         )
 
     def _sent(self, array: np.ndarray) -> Tensor:
@@ -177,19 +175,20 @@ class Preparation(nn.Module):
 
     def forward(self, readings: Readings) -> Span:
         values, mask = self.scaled(readings)
-        inputs, lost = self.inputs(readings), None
+        inputs, lost, known = self.inputs(readings), None, None
         if len(self.input_means):
             inputs = inputs - self.input_means
         if not readings.whole:
-            lost = values.isnan()
+            lost, known = values.isnan(), ~inputs.isnan()
+            inputs = self._bridged(inputs, readings) if len(self.input_means) else inputs
             if len(self.input_means):
                 both = filled_from_others(torch.cat([values, inputs], 1), self.precision)
                 values, inputs = (part.contiguous() for part in both.tensor_split([values.shape[1]], 1))
             else:
                 values, inputs = filled_from_others(values, self.precision), inputs.nan_to_num(0)
-        return Span(
-            values, mask, inputs, readings.offset, lost, readings.origin, readings.seams, readings.time
-        )
+        slots = readings.clock[:, 1:].long() if readings.clock is not None and self.channels.cycles else None
+        place = readings.offset, lost, readings.origin, readings.seams, readings.time
+        return Span(values, mask, inputs, *place, known, slots)
 
     def scaled(self, readings: Readings) -> tuple[Tensor, Tensor]:
         """The scored channels in standard deviations, NaN only in long gaps; and which were present."""
@@ -203,7 +202,9 @@ class Preparation(nn.Module):
         else:
             # A constant has no scale, so every move is large, and a larger one only a little more.
             moves = change.sign() * (self.channels.moved + change.abs().log1p())
-            values = torch.where(constant, moves.masked_fill(is_still(change, centre), 0), change / spread)
+            digit = self.of_scored(self.of_rows("resolution", readings))
+            has_stayed = is_still(change, centre) | (change.abs() < 1.5 * digit)
+            values = torch.where(constant, moves.masked_fill(has_stayed, 0), change / spread)
         if readings.whole:
             mask = torch.ones_like(values, dtype=torch.bool)
         else:
@@ -214,7 +215,7 @@ class Preparation(nn.Module):
         return values.float().clamp_(-clip, clip), mask
 
     def inputs(self, readings: Readings) -> Tensor:
-        """Quantities, a column for each state, the clock, and switches. NaN only in long gaps."""
+        """Quantities, a column for each state, the clock, and switches. NaN where missing."""
         raw = readings.values
         parts = [raw[:, :0]]
         if len(self._inputs):
@@ -224,19 +225,24 @@ class Preparation(nn.Module):
         if len(self._state_values):
             held = raw[:, self._state_channels]
             parts.append((held == self._state_values).double().masked_fill(held.isnan(), torch.nan))
-        if readings.hours is not None:
-            parts += [wave(readings.hours * self._frequencies) for wave in (torch.sin, torch.cos)]
+        if readings.clock is not None:
+            parts += [wave(readings.clock[:, :1] * self._frequencies) for wave in (torch.sin, torch.cos)]
         if len(self._switches):
             parts.append(raw[:, self._switches].clamp(0, 1))
-        inputs = torch.cat(parts, 1).float()
-        return inputs if readings.whole or not len(self.input_means) else self._bridged(inputs, readings)
+        return torch.cat(parts, 1).float()
 
     def restore(self, expected: Tensor, span: Span, readings: Readings) -> Tensor:
         """Expected prepared values of the scored channels, in their own units."""
         centre, spread = (self.of_scored(self.of_rows(name, readings)) for name in STATISTICS[:2])
-        relative = self.of_scored(readings.values) + (expected - span.values) * spread
+        error = (span.values - expected) * spread
+        wrapped = (error + self._turns / 2).remainder(self._turns.clamp(min=1e-9)) - self._turns / 2
+        relative = self.of_scored(readings.values) - wrapped.where(self._turns > 0, error)
         stepwise = (self._differenced & (spread > 0)) | self._counters | (self._turns > 0)
         return torch.where(stepwise, relative, centre + expected * spread)
+
+    def in_units(self, sizes: Tensor, readings: Readings) -> Tensor:
+        """Differences between prepared values of the scored channels, in their own units."""
+        return sizes * self.of_scored(self.of_rows("spread", readings))
 
     def of_scored(self, table: Tensor) -> Tensor:
         """The scored channels, from all of them along the last dimension."""
@@ -293,9 +299,3 @@ def _end_to_end(arrays: list[np.ndarray]) -> np.ndarray:
 def _wall_times(chunks: Sequence[Chunk], zone: str | None) -> np.ndarray | None:
     times = [each for chunk in chunks if (each := wall_time(chunk, zone)) is not None]
     return np.concatenate(times) if len(times) == len(chunks) else None
-
-
-def _hours_of_week(chunk: Chunk, zone: str | None) -> np.ndarray:
-    if (time := wall_time(chunk, zone)) is None or time.dtype.kind != "M":
-        return np.full(len(chunk), np.nan)
-    return (time - _A_MONDAY) / np.timedelta64(1, "h") % _WEEK_HOURS

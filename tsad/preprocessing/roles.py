@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 from tsad.errors import TsadError
 from tsad.io.states import is_state
-from tsad.preprocessing.channels import MOST_STATES, Channels, Role
+from tsad.preprocessing.channels import LONGEST_HOLD, MOST_STATES, Channels, Role
 from tsad.preprocessing.preparation import is_still
 
 Choice: TypeAlias = Literal["auto"] | tuple[str, ...]
@@ -19,6 +19,7 @@ Choice: TypeAlias = Literal["auto"] | tuple[str, ...]
 
 _BLOCKS = 16
 _FEWEST_STEPS = 64  # to tell a counter from a trend
+_FEWEST_GAPS = 8  # to tell a channel's habit from its outages
 _ANGLE_WORDS = re.compile(r"direction|heading|azimuth|(?<![a-z])(dir|wdir|wd|yaw)(?![a-z])")
 
 
@@ -31,6 +32,7 @@ class Kinds(BaseModel):
     difference: Choice = "auto"
     angles: Choice = "auto"
     counters: Choice = "auto"
+    held: Choice = "auto"
 
 
 def learn_channels(
@@ -76,7 +78,27 @@ def learn_channels(
         for channel, name in enumerate(names)
     }
     angles = {name: turn for name, turn in zip(names, turns, strict=True) if roles[name] is Role.ANGLE}
-    return Channels(roles=roles, states=states, turns=angles)
+    holds = np.array([_hold([rows[:, channel] for rows in everything]) for channel in range(len(names))])
+    is_held = _chosen(kinds.held, holds > 0, names, "held")
+    held = {
+        name: int(rows) or LONGEST_HOLD
+        for name, rows, chosen in zip(names, holds, is_held, strict=True)
+        if chosen
+    }
+    return Channels(roles=roles, states=states, turns=angles, held=held)
+
+
+def _hold(columns: Sequence[np.ndarray]) -> int:
+    """For a channel that is mostly blank between its readings, well over their usual distance; or else 0."""
+    distances = np.concatenate([np.diff(np.flatnonzero(~np.isnan(column))) for column in columns])
+    gaps = distances[distances > 1]
+    if (
+        len(gaps) < _FEWEST_GAPS
+        or np.median(gaps) * len(gaps) < distances.sum() / 3
+        or distances.mean() < 1.9
+    ):
+        return 0
+    return int(min(4 * np.quantile(gaps, 0.95), LONGEST_HOLD))
 
 
 def _present(column: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 
 from tsad.io.chunk import Chunk
 from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
-from tsad.preprocessing.gaps import standardised_precision
+from tsad.preprocessing.gaps import standardised_precision, with_held
 from tsad.preprocessing.moving import ends_run, is_held
 from tsad.preprocessing.preparation import Preparation, as_steps, difference, is_still
 
@@ -36,7 +36,9 @@ def with_series(preparation: Preparation, stretches: Stretches, *, alone: bool =
     """The preparation with these series scaled, or scaled anew. `alone` drops all others."""
     scalings = {} if alone else dict(preparation.scalings)
     for series, chunks in stretches.items():
-        scalings[series] = _scaling(preparation.channels, [chunk.values for chunk in chunks])
+        scalings[series] = _scaling(
+            preparation.channels, [with_held(chunk.values, preparation.channels) for chunk in chunks]
+        )
     return Preparation(
         preparation.channels, scalings, preparation.precision.cpu(), preparation.input_means.cpu()
     )
@@ -58,7 +60,8 @@ def _scaling(channels: Channels, stretches: Sequence[np.ndarray]) -> Scaling:
         low[channel], high[channel] = values.min(), values.max()
         reliable[channel] = ends_run(raw.isnan(), channels.bridge + 1).double().mean() <= _MOST_BLANK
         if is_still(high[channel] - low[channel], high[channel]):
-            centre[channel], spread[channel], resolution[channel] = np.median(values), 0, 0
+            centre[channel], spread[channel] = np.median(values), 0
+            resolution[channel] = _last_digit(centre[channel])
             continue
         centre[channel], spread[channel] = values.mean(), values.std()
         distinct = np.unique(np.r_[low[channel], high[channel], values[:: 1 + len(values) // _SORTED_VALUES]])
@@ -70,6 +73,12 @@ def _scaling(channels: Channels, stretches: Sequence[np.ndarray]) -> Scaling:
             spread[channel] = float(steps.square().nanmean().sqrt()) or spread[channel]
             max_deviation[channel] = _allowed_ranges(values) * (high[channel] - low[channel])
     return Scaling(centre, spread, low, high, resolution, max_deviation, restless, reliable)
+
+
+def _last_digit(constant: float) -> float:
+    """0.1 for 41.2, which may be on the point of turning 41.3. It is 0 where a digit is over a hundredth."""
+    decimals = len(np.format_float_positional(constant, 6, trim="-").partition(".")[2])
+    return digit if (digit := 10.0**-decimals) <= abs(constant) / 100 else 0
 
 
 def _allowed_ranges(values: np.ndarray) -> float:

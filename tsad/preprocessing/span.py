@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tsad.preprocessing.seams import Seams
@@ -29,6 +30,10 @@ class Span:
     """Where stretches meet, if the rows are of several. Only a member that `reads_seams` is given those."""
     time: np.ndarray | None = None
     """The rows' times on the host, if they have any."""
+    known: Tensor | None = None
+    """(rows, inputs), False where an input was missing. None if no value or input was."""
+    slots: Tensor | None = None
+    """(rows, cycles): where each row lies in the clock's cycles, for a model that reads any."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -43,6 +48,8 @@ class Span:
             None if self.lost is None else self.lost[part],
             None if self.origin is None else self.origin + start,
             time=None if self.time is None else self.time[part],
+            known=None if self.known is None else self.known[part],
+            slots=None if self.slots is None else self.slots[part],
         )
 
     def stretches(self) -> Iterator["Span"]:
@@ -51,6 +58,13 @@ class Span:
         for length, offset in self.seams.on_host.T.tolist() if self.seams else [(len(self), self.offset)]:
             yield replace(self[start : start + length], offset=offset)
             start += length
+
+    @property
+    def age(self) -> Tensor:
+        """For each row, how many of its stretch came before it."""
+        if self.seams:
+            return self.seams.of_rows(self.seams.offsets) + self.seams.place
+        return torch.arange(self.offset, self.offset + len(self), device=self.values.device)
 
     @property
     def whole(self) -> bool:

@@ -50,17 +50,22 @@ def attribution_reach(normalisers: Sequence[Normaliser]) -> tuple[int, int]:
     return back, ahead
 
 
-def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser]) -> Tensor:
-    """(rows, channels), NaN where no member has an opinion. Those that follow a fault are not surprised by
-    it, so the loudest counts most.
+def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser]) -> tuple[Tensor, Tensor]:
+    """The expected values and their spreads, (rows, channels); NaN where no member has an opinion.
+
+    The surest member counts most. So does the loudest, since one that follows a fault is not surprised.
     """
-    total, weight = torch.zeros(2, *evidence[0].shares.shape, device=evidence[0].shares.device).double()
+    sums = torch.zeros(4, *evidence[0].shares.shape, device=evidence[0].shares.device).double()
     for said, normaliser in zip(evidence, normalisers, strict=True):
         if said.expected is not None:
             voice = _loudness(said, normaliser).double().square() * ~said.expected.isnan()
-            total += voice * said.expected.nan_to_num(0)
-            weight += voice
-    return (total / weight).float()
+            if said.spread is not None:
+                voice /= said.spread.square()
+                sums[2] += voice * said.spread
+                sums[3] += voice
+            sums[0] += voice * said.expected.nan_to_num(0)
+            sums[1] += voice
+    return (sums[0] / sums[1]).float(), (sums[2] / sums[3]).float()
 
 
 def _loudness(said: Evidence, normaliser: Normaliser) -> Tensor:

@@ -1,6 +1,8 @@
 """The ensemble: one module from raw values to scores and shares. It knows no threshold."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -8,10 +10,12 @@ from torch import Tensor, nn
 
 from tsad.kernels.engine import Engine
 from tsad.kernels.precision import full_precision_on
+from tsad.members.conditional.member import ConditionalMember
 from tsad.members.member import Evidence, Member, Span, joined
 from tsad.members.registry import REGISTERED
 from tsad.preprocessing.preparation import Preparation, Readings
 from tsad.scoring.attribution import attribution, attribution_reach, expectation
+from tsad.scoring.baseline import Baselines, Settling
 from tsad.scoring.combination import Combination
 from tsad.scoring.normaliser import Normaliser
 
@@ -28,6 +32,10 @@ class Output(NamedTuple):
     """(members that count, rows), on the scale of the score."""
     expected: Tensor | None
     """(rows, scored channels) in their own units, if it was asked for; NaN where no member has an opinion."""
+    spread: Tensor | None = None
+    """Likewise, how far from those a normal value usually lies. Neither takes the baseline into account."""
+    unsettled: Tensor | None = None
+    """The score against training alone. None where there is no baseline to make it differ."""
 
 
 class Ensemble(nn.Module):
@@ -40,11 +48,12 @@ class Ensemble(nn.Module):
         normalisers: Sequence[Normaliser],
         weights: Sequence[float],
         combination: Combination,
+        settling: Settling | None = None,
     ) -> None:
         super().__init__()
         self.preparation, self._members = preparation, nn.ModuleList(members)
         self.members, self.normalisers, self.weights = tuple(members), tuple(normalisers), tuple(weights)
-        self.combination = combination
+        self.combination, self.settling = combination, settling
         weighted = combination.combine == "weighted"
         self.counted = [number for number, weight in enumerate(weights) if weight > 0 or not weighted]
         """The members that count. One of weight 0 is kept for labels to call on, and costs nothing."""
@@ -70,32 +79,74 @@ class Ensemble(nn.Module):
             self.normalisers,
             weights or self.weights,
             self.combination,
+            self.settling,
         )
 
-    def forward(self, readings: Readings, engine: Engine, *, expected: bool = False) -> Output:
-        """Score the readings as if they were their whole stretch, or with seams their whole stretches."""
-        with full_precision_on(engine.device):
-            return self._output(readings, engine, expected)
+    @cached_property
+    def conditional(self) -> dict[int, ConditionalMember]:
+        """The members that count and have a baseline, by number."""
+        counted = {number: self.members[number] for number in self.counted}
+        return {number: each for number, each in counted.items() if isinstance(each, ConditionalMember)}
 
-    def _output(self, readings: Readings, engine: Engine, expected: bool) -> Output:
-        span = self.preparation(readings)
-        evidence = [_evidence(self.members[number], span, engine, expected) for number in self.counted]
-        normalisers = [self.normalisers[number] for number in self.counted]
+    @cached_property
+    def errors_digest(self) -> str:
+        """Differs between ensembles whose errors do, so that neither takes over the other's baseline."""
+        biases = (
+            each.tensors["curve.last_bias"].cpu().numpy().tobytes() for each in self.conditional.values()
+        )
+        return hashlib.sha256(b"".join(biases)).hexdigest()[:16]
+
+    def forward(
+        self,
+        readings: Readings,
+        engine: Engine,
+        *,
+        expected: bool = False,
+        baselines: Baselines | None = None,
+    ) -> Output:
+        """Score the readings as if they were their whole stretch, or with seams their whole stretches.
+
+        Without `baselines` they are judged against training alone.
+        """
+        with full_precision_on(engine.device):
+            span = self.preparation(readings)
+            evidence = self._evidence(span, engine, expected, baselines)
+            normalisers = [self.normalisers[number] for number in self.counted]
+            score, damped = self._combined([said.score for said in evidence], span)
+            shares = self.preparation.widened(attribution(evidence, normalisers, span))
+            output = Output(span, score, shares, damped, None)
+            if any(said.unsettled is not None for said in evidence):
+                raw = [said.score if said.unsettled is None else said.unsettled for said in evidence]
+                output = output._replace(unsettled=self._combined(raw, span)[0])
+            if not expected:
+                return output
+            values, spread = expectation(evidence, normalisers)
+            restored = self.preparation.restore(values, span, readings)
+            return output._replace(expected=restored, spread=self.preparation.in_units(spread, readings))
+
+    def _evidence(
+        self, span: Span, engine: Engine, expected: bool, baselines: Baselines | None
+    ) -> list[Evidence]:
+        """Baselines may have to wait for another pass, and so come as late as they can."""
+        others = (number for number in self.counted if number not in self.conditional)
+        found = {number: _evidence(self.members[number], span, engine, expected) for number in others}
+        errors = [member.errors(span, engine) for member in self.conditional.values()]
+        usual = baselines(errors) if baselines else [None] * len(errors)
+        for (number, member), own, baseline in zip(self.conditional.items(), errors, usual, strict=True):
+            found[number] = member.judge(own, baseline, span, engine, expected=expected)
+        return [found[number] for number in self.counted]
+
+    def _combined(self, raw: Sequence[Tensor], span: Span) -> tuple[Tensor, Tensor]:
+        """The score, and each member's damped level."""
         levels = [
-            normaliser(said.score, span.seams) for said, normaliser in zip(evidence, normalisers, strict=True)
+            self.normalisers[number](each, span.seams) for number, each in zip(self.counted, raw, strict=True)
         ]
         damped = torch.stack(list(self.damped(levels, self.counted)))
         score = self.combination(damped, [self.weights[number] for number in self.counted])
-        if span.lost is not None:
-            interpolates = (
-                self.preparation.channels.interpolate
-            )  # a value that is only carried is no evidence
-            score = score.masked_fill((span.lost if interpolates else ~span.mask).all(1), torch.nan)
-        shares = self.preparation.widened(attribution(evidence, normalisers, span))
-        if not expected:
-            return Output(span, score, shares, damped, None)
-        restored = self.preparation.restore(expectation(evidence, normalisers), span, readings)
-        return Output(span, score, shares, damped, restored)
+        if span.lost is not None:  # a value that is only carried is no evidence
+            is_blank = span.lost if self.preparation.channels.interpolate else ~span.mask
+            score = score.masked_fill(is_blank.all(1), torch.nan)
+        return score, damped
 
     def damped(
         self, levels: Sequence[Tensor] | Tensor, numbers: Sequence[int] | None = None

@@ -37,7 +37,7 @@ class Normaliser:
     headroom: float = 0.0
     """How far normal rows may rise on the scale beyond what training showed, since the member expects it."""
     gain: float = 1.0
-    """Multiplies the result, for a member that is trusted less."""
+    """Multiplies the result, for a member that knows the data less well than others do."""
     despike: bool = False
     """Whether a one-row spike counts in the trailing mean only for its own row."""
 
@@ -62,13 +62,13 @@ class Normaliser:
         ones = (1.0,) * len(widths)
         plain = cls(widths, (0.0,) * len(widths), ones, usual, settings.trailing, -(-settings.trailing // 4))
         plain = replace(plain, despike=settings.despike)
-        if not rescale or not normal.any():
+        if not rescale or member.is_normalised or not normal.any():
             return plain
         averaged = torch.cat([torch.stack(plain._averaged(each)) for each in scores], 1).numpy()
         centres, tops = np.quantile(averaged[:, normal], [0.5, settings.quantile], axis=1)
         seen = np.maximum(tops - centres, _LEAST_SPREAD)
         spreads = np.maximum(seen, member.allowance - centres)
-        headroom = float(np.mean(np.maximum(member.drifted - centres - seen, 0) / spreads))
+        headroom = float(np.mean(1 - seen / spreads))
         return replace(
             plain, centres=tuple(centres.tolist()), spreads=tuple(spreads.tolist()), headroom=headroom
         )

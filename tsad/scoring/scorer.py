@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from itertools import groupby
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored, join
 from tsad.kernels.engine import Engine, is_out_of_memory
+from tsad.scoring.baseline import Baselines, History, Part, Settling, clock_of
 
 _VALUES_AT_ONCE = 1 << 19
 _MOST_HELD = 8  # passes' worth of rows, over all the series of a fleet
@@ -37,11 +38,17 @@ class Scorable(Protocol):
     @property
     def look_ahead(self) -> int: ...
 
+    @property
+    def settling(self) -> Settling | None: ...
+
+    @property
+    def errors_digest(self) -> str: ...
+
     def to(self, device: torch.device) -> Self: ...
 
     def series_of(self, chunk: Chunk) -> str: ...
 
-    def score(self, chunk: Chunk, engine: Engine) -> Scored: ...
+    def score(self, chunk: Chunk, engine: Engine, baselines: Baselines | None = None) -> Scored: ...
 
 
 @runtime_checkable
@@ -50,7 +57,9 @@ class Joining(Protocol):
 
     def can_join(self, chunk: Chunk) -> bool: ...
 
-    def score_together(self, chunks: Sequence[Chunk], engine: Engine) -> Scored: ...
+    def score_together(
+        self, chunks: Sequence[Chunk], engine: Engine, baselines: Baselines | None = None
+    ) -> Scored: ...
 
 
 class Held(NamedTuple):
@@ -68,6 +77,8 @@ class _Stretch:
     waiting: deque[Held] = field(default_factory=deque)
     rows: int = 0
     is_open: bool = True
+    history: History | None = None
+    """Its series' baseline, if it has one. Halo rows then add to that, and so are scored too."""
 
 
 class _Work(NamedTuple):
@@ -76,6 +87,7 @@ class _Work(NamedTuple):
     span: Chunk
     start: int
     parts: list[Held]
+    history: History | None = None
 
     @classmethod
     def of(cls, past: Chunk | None, parts: list[Held], ahead: list[Chunk]) -> Self:
@@ -99,8 +111,13 @@ class _Work(NamedTuple):
         middle = self.start + self.rows // 2
         past = min(look_back, middle)
         return [
-            _Work(self.span[: middle + look_ahead], self.start, first),
-            _Work(self.span[middle - past :], past, [Held(rest, cut.halo), *whole] if len(rest) else whole),
+            _Work(self.span[: middle + look_ahead], self.start, first, self.history),
+            _Work(
+                self.span[middle - past :],
+                past,
+                [Held(rest, cut.halo)] * bool(len(rest)) + whole,
+                self.history,
+            ),
         ]
 
     def results(self, scored: Scored, span_start: int = 0) -> Iterator[Scored]:
@@ -131,6 +148,7 @@ class Scorer:
         self._engine = engine
         self.batch_rows = batch_rows or default_batch_rows(fitted, engine)
         self._stretches: dict[str | None, _Stretch] = {}
+        self._histories: dict[str | None, History] = {}
         self._held = 0
         self._joining = self._fitted if isinstance(self._fitted, Joining) else None
         self._queue: list[_Work] = []
@@ -150,8 +168,8 @@ class Scorer:
     def push(self, chunk: Chunk, halo: bool = False) -> Iterator[Scored]:
         """Take a chunk, and yield whatever whole batches are then ready.
 
-        `halo` rows get no result and cost no work: they are only what other rows look back or ahead
-        on. Of their offsets it matters only which are 0, so scoring can start anywhere in a stretch.
+        `halo` rows get no result: they are only what other rows look back or ahead on, and what the
+        baseline is warmed up on. So scoring can start anywhere in a stretch.
         """
         self._fitted.series_of(chunk)
         if chunk.offset == 0 or not chunk.active:
@@ -160,7 +178,9 @@ class Scorer:
             yield from self._enqueue(_Work(chunk, 0, [Held(chunk, False)]))
         elif chunk.active and len(chunk):
             if (stretch := self._stretches.get(chunk.series)) is None:
-                stretch = self._stretches[chunk.series] = _Stretch()
+                stretch = self._stretches[chunk.series] = _Stretch(history=self._history_for(chunk))
+            if stretch.waiting and _end(stretch.waiting[-1].chunk) != chunk.offset:
+                self._pass_halo(stretch, is_early=True)
             stretch.waiting.append(Held(chunk, halo))
             stretch.rows += len(chunk)
             self._held += len(chunk)
@@ -192,6 +212,7 @@ class Scorer:
         """As at the end of a recording. Short ones still wait, to share a pass with the next recording's."""
         for series in list(self._stretches):
             yield from self._close(series)
+        self._histories = {}
 
     def release(self, series: str | None) -> Iterator[Scored]:
         """Score the held rows of a series that has fallen silent. Should it go on, so does its stretch."""
@@ -214,16 +235,35 @@ class Scorer:
             }
             for series, stretch in self._stretches.items()
         ]
-        return {"stretches": stretches}
+        histories = [
+            [series, each.blocks, each.sums.cpu().numpy()]
+            for series, each in self._histories.items()
+            if each.sums is not None
+        ]
+        return {"stretches": stretches, "baselines": {self._fitted.errors_digest: histories}}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from the `state` of a scorer of this model, or of one that this model was made from."""
+        for series, blocks, sums in state.get("baselines", {}).get(self._fitted.errors_digest, ()):
+            self._histories[series] = History(blocks, torch.tensor(sums, device=self._engine.device))
         for saved in state["stretches"]:
             waiting = deque(Held(Chunk(**chunk), halo) for chunk, halo in saved["waiting"])
             rows = sum(len(each.chunk) for each in waiting)
             past = Chunk(**saved["past"]) if saved["past"] and self._fitted.look_back else None
-            self._stretches[saved["series"]] = _Stretch(past, waiting, rows)
+            self._stretches[saved["series"]] = stretch = _Stretch(past, waiting, rows)
+            if latest := waiting[-1].chunk if waiting else past:
+                stretch.history = self._history_for(latest)
             self._held += rows
+
+    def _history_for(self, chunk: Chunk) -> History | None:
+        """Rows with no clock tell nothing of the time between stretches, so each starts afresh."""
+        if (settling := self._fitted.settling) is None or settling.clock != clock_of(chunk):
+            return None
+        if chunk.series not in self._histories or (
+            chunk.time is None and chunk.series not in self._stretches
+        ):
+            self._histories[chunk.series] = History()
+        return self._histories[chunk.series]
 
     def _close(self, series: str | None) -> Iterator[Scored]:
         if stretch := self._stretches.pop(series, None):
@@ -237,10 +277,10 @@ class Scorer:
     def _pass(self, stretch: _Stretch, rows: int) -> Iterator[Scored]:
         """Score the next `rows` waiting rows."""
         parts = _first_rows(stretch.waiting, rows)
-        while parts[-1].halo:
+        while parts[-1].halo and not stretch.history:
             rows -= len(parts.pop().chunk)
         ahead = _first_rows(stretch.waiting, rows + self._fitted.look_ahead)
-        work = _Work.of(stretch.past, parts, [part.chunk for part in ahead])
+        work = _Work.of(stretch.past, parts, [part.chunk for part in ahead])._replace(history=stretch.history)
         self._advance(stretch, work, rows)
         if self._joining and _FEWEST_JOINED * len(work.span) <= self._pass_rows:
             yield from self._enqueue(work)
@@ -266,8 +306,8 @@ class Scorer:
     def _begin(self, works: list[_Work]) -> list[Scored]:
         """The results that are ready, which with a pair of threads are those of earlier passes."""
         if not self._pair:
-            return self._in_halves(works)
-        self._begun.append(self._pair.submit(self._in_halves, works))
+            return self._in_runs(works, None)
+        self._begun.append(self._pair.submit(self._in_runs, works, self._begun[-1] if self._begun else None))
         return self._ended(_MOST_BEGUN)
 
     def _ended(self, most_left: int) -> list[Scored]:
@@ -276,39 +316,57 @@ class Scorer:
             results += self._begun.popleft().result()
         return results
 
-    def _in_halves(self, works: list[_Work]) -> list[Scored]:
-        """All at once, unless memory runs out."""
-        if (results := self._attempt(works)) is not None:
-            return results
+    def _in_runs(self, works: list[_Work], before: Future[list[Scored]] | None) -> list[Scored]:
+        """Those that can be joined share a pass. A baseline needs them in order, after `before`."""
+        model, active = self._joining, [work for work in works if work.span.active]
+        joins = {id(work): bool(model and model.can_join(work.span)) for work in active}
+        if not any(work.history for work in active):
+            active.sort(key=lambda work: joins[id(work)])
+        results: dict[int, list[Scored]] = {}
+        for is_joined, run in groupby(active, lambda work: joins[id(work)]):
+            for each in [list(run)] if is_joined else [[work] for work in run]:
+                results |= dict(zip(map(id, each), self._in_halves(each, before), strict=True))
+        if before:  # or a later pass would wait only for this one, which may have had no baseline
+            before.result()
+        return [
+            each
+            for work in works
+            for each in results.get(id(work), () if work.span.active else [unscored(work.span)])
+        ]
+
+    def _in_halves(self, works: list[_Work], before: Future[list[Scored]] | None) -> list[list[Scored]]:
+        """Each work's results, from one pass unless memory runs out."""
+        try:
+            return self._results(works, before)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
         if len(works) == 1:
             self._halve(works[0].rows)
-            works = works[0].halves(self._fitted.look_back, self._fitted.look_ahead)
+            halves = works[0].halves(self._fitted.look_back, self._fitted.look_ahead)
+            return [[each for half in halves for each in self._in_halves([half], before)[0]]]
+        self._halve(max(sum(len(work.span) for work in works), 2 * _LEAST_BATCH))
+        middle = len(works) // 2
+        return self._in_halves(works[:middle], before) + self._in_halves(works[middle:], before)
+
+    def _results(self, works: list[_Work], before: Future[list[Scored]] | None) -> list[list[Scored]]:
+        spans, baselines = [work.span for work in works], None
+        parts = [
+            Part(each.span, each.history, each.start, each.start + each.rows)
+            for each in works
+            if each.history
+        ]
+        if parts and (settling := self._fitted.settling):
+            baselines = Baselines(settling, parts, self._fitted.look_back, before.result if before else tuple)
+        if self._joining and spans[1:]:
+            scored = self._joining.score_together(spans, self._engine, baselines)
         else:
-            self._halve(max(sum(len(work.span) for work in works), 2 * _LEAST_BATCH))
-        return self._in_halves(works[: len(works) // 2]) + self._in_halves(works[len(works) // 2 :])
-
-    def _attempt(self, works: list[_Work]) -> list[Scored] | None:
-        """None if memory runs out."""
-        try:
-            return list(self._results(works))
-        except (MemoryError, RuntimeError) as error:
-            if is_out_of_memory(error):
-                return None
-            raise
-
-    def _results(self, works: list[_Work]) -> Iterator[Scored]:
-        model, together, at = self._joining, None, 0
-        joins = [bool(model and work.span.active and model.can_join(work.span)) for work in works]
-        if model and sum(joins) > 1:
-            together = model.score_together([work.span for work in compress(works, joins)], self._engine)
-        for work, is_joined in zip(works, joins, strict=True):
-            if not work.span.active:
-                yield unscored(work.span)
-            elif together and is_joined:
-                yield from work.results(together, at)
-                at += len(work.span)
-            else:
-                yield from work.results(self._fitted.score(work.span, self._engine))
+            scored = self._fitted.score(spans[0], self._engine, baselines)
+        starts = np.cumsum([0, *map(len, spans)]).tolist()
+        results = [list(work.results(scored, at)) for work, at in zip(works, starts, strict=False)]
+        if baselines:
+            baselines.keep()
+        return results
 
     def _advance(self, stretch: _Stretch, work: _Work, rows: int) -> None:
         """Move the first `rows` waiting rows, which are the work's, into the past."""
@@ -324,9 +382,12 @@ class Scorer:
             stretch.past = join([past]) if may_hold_more else past
         self._pass_halo(stretch)
 
-    def _pass_halo(self, stretch: _Stretch) -> None:
-        """Halo rows that come first have nothing to wait for."""
-        while stretch.waiting and stretch.waiting[0].halo:
+    def _pass_halo(self, stretch: _Stretch, *, is_early: bool = False) -> None:
+        """Halo rows that come first need no scoring, unless for a baseline.
+
+        Those that `is_early` lie before its warm-up, and have no true offsets.
+        """
+        while stretch.waiting and stretch.waiting[0].halo and (is_early or not stretch.history):
             chunk = stretch.waiting.popleft().chunk
             stretch.rows -= len(chunk)
             self._held -= len(chunk)
@@ -358,6 +419,10 @@ def unscored(chunk: Chunk) -> Scored:
     """The empty result for stopped or excluded rows."""
     rows = len(chunk)
     return Scored(chunk, np.full(rows, np.nan), np.zeros(rows, bool), np.full(rows, -1))
+
+
+def _end(chunk: Chunk) -> int:
+    return chunk.offset + len(chunk)
 
 
 def _clock(chunk: Chunk) -> str | None:

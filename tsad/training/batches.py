@@ -35,17 +35,7 @@ class Batches(Dataset[tuple[Tensor, Tensor, Tensor]]):
         )
         if examples.centre:
             windows, targets = (centred(each, targets.shape[2]) for each in (windows, targets))
-        if examples.disturb:
-            windows += _offsets(random, windows, targets.shape[2])
         return windows, targets, mask
-
-
-def _offsets(random: np.random.Generator, windows: Tensor, channels: int) -> Tensor:
-    """(B, 1, columns): for half of the windows, a shift of one channel by 0.3 to 10 standard deviations."""
-    offsets, count = np.zeros((len(windows), 1, windows.shape[2]), np.float32), len(windows) // 2
-    sizes = (2 * random.integers(2, size=count) - 1) * 10 ** random.uniform(-0.5, 1, count)
-    offsets[np.arange(count), 0, random.integers(channels, size=count)] = sizes
-    return torch.from_numpy(offsets).to(windows.device, non_blocking=True)
 
 
 class WindowData(pl.LightningDataModule):

@@ -1,51 +1,56 @@
-"""Deciding whether the time of day and week explains the channels, on rows that were held out."""
+"""Deciding which cycles of the clock explain the channels, on rows that were held out."""
 
 from collections.abc import Sequence
 
-import torch
+import numpy as np
+import pandas as pd
 
+from tsad import tuned
 from tsad.errors import log
-from tsad.members import linear
-from tsad.members.member import TooLittleData
 from tsad.preprocessing.channels import Channels
+from tsad.preprocessing.clock import HOURS, MONTH_SLOTS, clock_columns
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.scaling import learn_preparation
 from tsad.preprocessing.wall_clock import is_bare_offset
-from tsad.training.training_set import Piece, folds, normal_rows, parts_where
+from tsad.training.training_set import Piece, folds, normal_rows
 
-_DAY, _WEEK = (24.0, 12.0, 8.0, 6.0), (168.0, 84.0, 56.0, 28.0, 21.0)
-"""In hours. The last two of the week's let a day's swing differ at weekends."""
-_FEWEST_CYCLES = 5
-_FOLDS = 3
-_LEAST_GAIN = 0.25
-"""Of the variance that is left, in every fold. A schedule can change, so the clock must earn its place."""
+_CYCLES = {"day": (24, 144), "week": (168, 168), "month": (730, MONTH_SLOTS)}
+"""Each one's hours, and the most slots that it is cut into."""
+_FEWEST_CYCLES = 4
+_FOLDS = 4
+_MOST_ROWS = 100_000
 
 
 def with_calendar(preparation: Preparation, pieces: Sequence[Piece], step: float | None) -> Preparation:
-    """The preparation with those cycles of the clock as inputs that help."""
+    """The preparation with those cycles of the clock that explain some channel.
+
+    They are tried on ranks, so that a channel that is mostly 0, or has spikes, shows its habits too.
+    """
     if not step or any(piece.chunk.time is None or piece.chunk.time.dtype.kind != "M" for piece in pieces):
         return preparation
-    hours = sum(int(piece.usable.sum()) for piece in pieces) * step / 3600 / len(preparation.scalings)
-    left = None
-    for name, cycles in (("day", _DAY), ("week", _WEEK)):
-        visible = tuple(cycle for cycle in cycles if cycle * 3600 > 2 * step)
-        if not visible or hours < _FEWEST_CYCLES * cycles[0]:
+    rows = sum(int(piece.usable.sum()) for piece in pieces)
+    chosen = np.random.default_rng(0).permutation(sum(len(piece.chunk) for piece in pieces))[:_MOST_ROWS]
+    fold = np.concatenate(folds(pieces, _FOLDS))[chosen]
+    left = pd.DataFrame(np.concatenate([piece.scaled(preparation) for piece in pieces])[chosen]).rank(
+        pct=True
+    )
+    left -= left.groupby(fold).transform("mean")
+    variance, cycles = left.var(), {}
+    for cycle, (hours, most) in _CYCLES.items():
+        if rows * step / len(preparation.scalings) < _FEWEST_CYCLES * hours * 3600 or 4 * step > hours * 3600:
             continue
-        channels = preparation.channels.model_copy(
-            update={"calendar": preparation.channels.calendar + visible}
-        )
-        trial = learn_preparation(channels, normal_rows(pieces))
-        try:
-            left, after = (
-                _unexplained(preparation, pieces) if left is None else left,
-                _unexplained(trial, pieces),
-            )
-        except TooLittleData:
-            break
-        if (after < (1 - _LEAST_GAIN) * left).all():
-            log.info(f"the time of {name} explains the channels, and serves as an input")
-            preparation, left = trial, after
-    return preparation
+        count = min(round(hours * 3600 / step), most) if cycle in HOURS else most
+        trial = preparation.channels.model_copy(update={"cycles": {cycle: count}})
+        slot = np.concatenate([clock_columns(piece.chunk, trial)[:, 1] for piece in pieces])[chosen]
+        after = left - _profile_of_other_folds(left, slot, fold)
+        if ((left.var() - after.var()) > tuned.CLOCK_GAIN * variance).any():
+            log.info(f"the time of {cycle} explains the channels, and serves as an input")
+            left, cycles[cycle] = after, count
+    if not cycles:
+        return preparation
+    calendar = tuple(float(HOURS[cycle]) for cycle in cycles if cycle in HOURS) or (float(HOURS["week"]),)
+    channels = preparation.channels.model_copy(update={"calendar": calendar, "cycles": cycles})
+    return learn_preparation(channels, normal_rows(pieces))
 
 
 def tell_of_zone(channels: Channels, *, was_given: bool) -> None:
@@ -57,14 +62,8 @@ def tell_of_zone(channels: Channels, *, was_given: bool) -> None:
         )
 
 
-def _unexplained(preparation: Preparation, pieces: Sequence[Piece]) -> torch.Tensor:
-    """In each fold, the mean square that a regression on the inputs, fitted to the other folds, leaves."""
-    spans, fold_of, left = [piece.span(preparation) for piece in pieces], folds(pieces, _FOLDS), []
-    for fold in range(_FOLDS):
-        others, own = (
-            parts_where(spans, [(each == fold) == side for each in fold_of]) for side in (False, True)
-        )
-        regression = linear.learn_regression(others, 0, torch.empty(0))
-        errors, valid = linear.sample_rows(own, map(regression.residual, own), 0)
-        left.append((errors * valid).square().mean())
-    return torch.stack(left)
+def _profile_of_other_folds(values: pd.DataFrame, slot: np.ndarray, fold: np.ndarray) -> pd.DataFrame:
+    """For each row, the mean of its slot in the other folds."""
+    whole, own = values.groupby(slot), values.groupby([slot, fold])
+    sums, counts = (whole.transform(how) - own.transform(how) for how in ("sum", "count"))
+    return sums / counts.clip(lower=1)

@@ -9,18 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsad import tuned
 from tsad.alarms.events import EventRules
 from tsad.errors import TsadError, log
 from tsad.io.durations import to_rows
 from tsad.kernels.engine import Engine
+from tsad.members.conditional.member import ConditionalMember
 from tsad.members.member import Member
+from tsad.members.neighbours import NeighboursMember
 from tsad.model.fitted import FittedModel
 from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
 from tsad.training.raw_scores import RawScores, raw_scores
 from tsad.training.recipe import Recipe
 from tsad.training.search import tune
-from tsad.training.target import NormalRows, Runs, Target
+from tsad.training.target import Target
 from tsad.training.training_set import Piece
 
 OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
@@ -28,30 +31,32 @@ OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
-_OVER_CEILING = 1.4  # beside a fault, a sharp member's own noise comes on top of its ceiling
 _ROUNDING = 1e-3
-_LOWEST_LASTING = 0.5  # of the threshold, since a sample holds few long runs to fit a tail to
-_BLOCKS = 10
-_LOWEST_LIMIT = 4  # on the shared scale
 _MOST_OPTIMISM = 1.25  # a greater ratio tells of an odd held-out block, which the tail's fit sees anyway
 _UNSTEADY = 5  # times the rate that was asked for
 
 
 def fit_normalisers(
-    members: Sequence[Member[Any]],
-    raw: RawScores,
-    pieces: Sequence[Piece],
-    suitability: float,
-    *,
-    rescale: bool,
+    members: Sequence[Member[Any]], raw: RawScores, pieces: Sequence[Piece], *, rescale: bool
 ) -> list[Normaliser]:
     usable = np.concatenate([piece.usable for piece in pieces])
-    fitted = []
-    for number, member in enumerate(members):
-        scores = [each[number] for each in raw]
-        normaliser = Normaliser.fit(member, scores, usable, rescale=rescale)
-        fitted.append(replace(normaliser, gain=member.settings.trusted(suitability)))
-    return fitted
+    return [
+        replace(Normaliser.fit(member, [each[number] for each in raw], usable, rescale=rescale), gain=gain)
+        for number, (member, gain) in enumerate(zip(members, _gains(members), strict=True))
+    ]
+
+
+def _gains(members: Sequence[Member[Any]]) -> list[float]:
+    """Of the conditional networks and the search, whichever leaves more variance unexplained has less say."""
+    networks = [each for each in members if isinstance(each, ConditionalMember)]
+    searches = [each for each in members if isinstance(each, NeighboursMember)]
+    of_networks = [float(each.tensors["explains"].max()) for each in networks if each.settings.view != "past"]
+    if not of_networks or not searches:
+        return [1.0] * len(members)
+    ratio = (max(of_networks) / max(each.explains for each in searches)) ** 2
+    gains = {id(each): min(ratio, 1) for each in networks}
+    gains |= {id(each): float(np.clip(1 / ratio, tuned.LEAST_SAY, 1)) for each in searches}
+    return [gains.get(id(each), 1.0) for each in members]
 
 
 def event_rules(rules: EventRules, recipe: Recipe, step: float | None) -> EventRules:
@@ -73,19 +78,19 @@ def calibrated(
 ) -> FittedModel:
     """The model with thresholds for the pieces' series, and tuned weights if there are labelled anomalies.
 
-    With `trust_all` every normal row counts. Otherwise a block that stands out from the others does not.
+    With `trust_all` every normal row counts. Otherwise a few that stand out from the others do not.
     """
     levels = _levels(model.ensemble, raw)
     model = _label_free(model, pieces, _as_if_unseen(levels, pieces), recipe, trust_all=trust_all)
     if any(piece.label.any() for piece in pieces):
-        if (tuned := _tuned(model, pieces, levels, recipe, engine)) is None:
+        if (better := _tuned(model, pieces, levels, recipe, engine)) is None:
             log.warning("the labelled rows look no different from the rest, so they are not used")
         else:
-            model = replace(tuned, provenance=tuned.provenance.model_copy(update={"tuned_on_labels": True}))
+            model = replace(better, provenance=better.provenance.model_copy(update={"tuned_on_labels": True}))
     elif any(piece.chunk.label is not None for piece in pieces):
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
     changes = recipe.rule_changes
-    model = _with(model, recipe.rules.score.thresholds, {}, {}, model.provenance.threshold_rule)
+    model = _with(model, recipe.rules.score.thresholds, {}, model.provenance.threshold_rule)
     for rule, key in OF_SERIES.items():
         if key in changes.get(rule, {}):  # the other series keep theirs
             changes[rule][key] = getattr(getattr(model.rules, rule), key) | changes[rule][key]
@@ -120,51 +125,38 @@ def _label_free(
 ) -> FittedModel:
     ensemble, target = model.ensemble, Target.of(recipe.threshold, model.provenance.step)
     margin = recipe.threshold.margin
-    # Rare alarms are set as if the drift that the members allow for had happened. A rate of 1% is just met.
+    # Rare alarms are set as if normal rows had risen as far as the members expect. A rate of 1% is just met.
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
-    headroom = torch.tensor([each.headroom * each.gain for each in ensemble.normalisers])
-    unshifted, levels = levels, levels + rarity * headroom[:, None]
-    score = _score(ensemble, levels)
-    runs = Runs.of(score, model.rules.overlaid(recipe.rule_changes).lasting.rows)
-    quiet = float(_score(ensemble, torch.full((len(levels), 1), _QUIETEST))[0])
-    beside = rarity * torch.tensor(list(map(_beside_a_fault, ensemble.members, ensemble.normalisers)))
-    lowest_threshold = float(_score(ensemble, beside[:, None])[0])
-    thresholds, limits, lasting, counts, rates = {}, {}, {}, [], []
-    for series, rows in _rows_of_series(pieces, score, trust_all=trust_all).items():
-        threshold = max(_threshold(ensemble, score, rows, target), lowest_threshold)
+    gains, headroom = torch.tensor([(each.gain, each.headroom) for each in ensemble.normalisers]).T
+    unshifted, levels = levels, levels + (rarity * headroom * gains)[:, None]
+    score, quiet = _score(ensemble, levels), float(_score(ensemble, _QUIETEST * gains[:, None])[0])
+    thresholds, limits, counts, rates = {}, {}, [], []
+    for series, rows in _rows_of_series(pieces, score).items():
+        threshold = _threshold(ensemble, score[rows], target)
         if trust_all and not target.events:
             threshold = max(
-                threshold, float(np.quantile(score[rows.normal], 1 - 1 / target.rows_apart, method="higher"))
+                threshold, float(np.quantile(score[rows], 1 - 1 / target.rows_apart, method="higher"))
             )
-        thresholds[series] = margin * (
-            threshold if score[rows.normal].max() > quiet else max(threshold, quiet)
-        )
-        steady = target.lasting_level(runs, rows, trust_all=trust_all)
-        if (steady := max(steady, _LOWEST_LASTING * threshold, lowest_threshold, quiet)) < threshold:
-            lasting[series] = margin * steady
+        thresholds[series] = margin * (threshold if score[rows].max() > quiet else max(threshold, quiet))
         if series in model.rules.member.limits:
-            limits[series] = _kept_limits(model, series, unshifted[:, rows.normal], target)
+            limits[series] = _kept_limits(model, series, unshifted[:, rows], target)
         elif ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1:
-            lowest = map(_lowest_limit, ensemble.members, ensemble.normalisers)
-            pairs = zip(levels.double().numpy(), lowest, strict=True)
-            own = torch.tensor([max(target.limit(level, rows), least) for level, least in pairs])
-            damped = ensemble.damped(own.maximum(_OVER_CEILING * beside))
+            own = torch.tensor([target.level(each) for each in levels[:, rows].double().numpy()])
+            damped = ensemble.damped(tuned.ALONE * own.maximum(gains))
             limits[series] = tuple(margin * float(each) for each in damped)
-        counts.append(len(rows.normal))
-        rates.append(float(np.mean(score[rows.normal] > thresholds[series])))
+        counts.append(len(rows))
+        rates.append(float(np.mean(score[rows] > thresholds[series])))
     if not any(piece.label.any() for piece in pieces):
         _tell_of_rate(target, min(counts), float(np.average(rates, weights=counts)))
-    rule = target.wording + (f", times {margin:g}" if margin != 1 else "")
-    return _with(model, thresholds, limits, lasting, rule)
+    return _with(model, thresholds, limits, target.wording + (f", times {margin:g}" if margin != 1 else ""))
 
 
-def _threshold(ensemble: Ensemble, score: np.ndarray, rows: NormalRows, target: Target) -> float:
-    """A low score grows with the members' `power`, faster than a fit allows, so its root is fitted too."""
-    threshold = target.level(score, rows)
+def _threshold(ensemble: Ensemble, score: np.ndarray, target: Target) -> float:
+    """It is found on the scale of the members' levels, before their `power` and the damping."""
     power = max(ensemble.members[number].settings.power for number in ensemble.counted)
     if power == 1 or ensemble.combination.damping != "log":
-        return threshold
-    return max(threshold, math.log1p(target.level(np.expm1(score) ** (1 / power), rows) ** power))
+        return target.level(score)
+    return math.log1p(target.level(np.expm1(score) ** (1 / power)) ** power)
 
 
 def _kept_limits(model: FittedModel, series: str, levels: Tensor, target: Target) -> tuple[float, ...]:
@@ -173,22 +165,6 @@ def _kept_limits(model: FittedModel, series: str, levels: Tensor, target: Target
     share = 0 if target.events else 1 / target.rows_apart / len(damped)
     needed = np.quantile(damped, 1 - share, axis=1, method="higher") * (1 + _ROUNDING)
     return tuple(np.maximum(model.rules.member.limits[series], needed).tolist())
-
-
-def _beside_a_fault(member: Member[Any], normaliser: Normaliser) -> float:
-    """The level that a sharp member may give the normal rows around a fault, which must not alarm."""
-    if (ceiling := getattr(member.settings, "sharp", None)) is None:
-        return 0.0
-    return normaliser.gain * max(ceiling - normaliser.centres[0], 0) / normaliser.spreads[0]
-
-
-def _lowest_limit(member: Member[Any], normaliser: Normaliser) -> float:
-    """However tame its training was, a lone member must be this far out; farther if it expects more.
-
-    A linear path knows the scale of its errors, and needs half the margin.
-    """
-    margin = _LOWEST_LIMIT / 2 if getattr(member.settings, "linear", False) else _LOWEST_LIMIT
-    return margin * normaliser.gain * (1 + normaliser.headroom)
 
 
 def _tell_of_rate(target: Target, rows: int, rate: float) -> None:
@@ -214,8 +190,9 @@ def _tuned(
 ) -> FittedModel | None:
     """None if no weights do much better than flagging every row.
 
-    One tuned threshold serves a fleet, scaled for each series by how high its own normal rows score. The
-    members keep their own limits, so labels of one kind of fault do not blind the model to another.
+    One tuned threshold serves a fleet, scaled for each series by how high its own normal rows score. Labels
+    of one kind of fault must not blind the model to another. A mean is over the threshold that it had without
+    labels only if some member is, so that becomes each member's limit, unless the normal rows pass it.
     """
     ensemble, beta = model.ensemble, recipe.threshold.beta
     raw = raw_scores(ensemble.members, ensemble.preparation, [piece.chunk for piece in pieces], engine)
@@ -237,8 +214,8 @@ def _tuned(
         return None
     score = _score(ensemble, normal_levels)
     highs = {
-        series: max(float(np.quantile(score[rows.normal], 0.99)), 1e-3)
-        for series, rows in _rows_of_series(pieces, score, trust_all=True).items()
+        series: max(float(np.quantile(score[rows], 0.99)), 1e-3)
+        for series, rows in _rows_of_series(pieces, score).items()
     }
     scale = tuning.threshold / float(np.mean(list(highs.values())))
     thresholds = {series: scale * high for series, high in highs.items()}
@@ -246,14 +223,15 @@ def _tuned(
     normal = torch.stack(list(ensemble.damped(levels[:, ~label]))).nan_to_num(0).numpy()
     floors = np.quantile(normal, max(1 - _MOST_FALSE * label.sum() / normal.shape[1], 0), axis=1)
     limits = {
-        series: tuple(np.maximum(own, floors).tolist())
+        series: tuple(np.maximum(np.minimum(own, model.thresholds[series]), floors).tolist())
         for series, own in model.rules.member.limits.items()
         if series in thresholds
     }
-    return _with(replace(model, ensemble=ensemble), thresholds, limits, {}, rule)
+    return _with(replace(model, ensemble=ensemble), thresholds, limits, rule)
 
 
-def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bool) -> dict[str, NormalRows]:
+def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray) -> dict[str, np.ndarray]:
+    """The indexes of each one's normal rows that have a score."""
     normal = np.concatenate([piece.usable for piece in pieces]) & ~np.isnan(score)
     names, owner = np.unique([piece.series for piece in pieces], return_inverse=True)
     owner = np.repeat(owner, [len(piece.chunk) for piece in pieces])
@@ -263,18 +241,8 @@ def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray, *, trust_all: bo
             raise TsadError(
                 f"{series or 'the data'} is too short for the model's windows; give longer stretches"
             )
-        found[series] = NormalRows(own, own if trust_all else _typical(own, score))
+        found[series] = own
     return found
-
-
-def _typical(rows: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """The rows, without a tenth of their time that stands out from the rest as a fault or rare mode would."""
-    if len(rows) < 10 * _BLOCKS:
-        return rows
-    blocks = np.array_split(rows, _BLOCKS)
-    highest = blocks.pop(int(np.argmax([np.quantile(score[block], 0.9) for block in blocks])))
-    rest = np.concatenate(blocks)
-    return rest if np.quantile(score[highest], 0.9) > np.quantile(score[rest], 0.99) else rows
 
 
 def _levels(ensemble: Ensemble, raw: RawScores) -> Tensor:
@@ -295,20 +263,20 @@ def _with(
     model: FittedModel,
     thresholds: dict[str, float],
     limits: dict[str, tuple[float, ...]],
-    lasting: dict[str, float],
     rule: str,
 ) -> FittedModel:
     """The model with these series' levels replaced, and the other series' kept.
 
-    A lasting level belongs to the threshold that it was set under, and goes with it.
+    A lasting level belongs to the threshold that it was set under, and moves with it.
     """
-    others = {
-        series: level for series, level in model.rules.lasting.levels.items() if series not in thresholds
+    lasting = {
+        series: level * thresholds[series] / model.thresholds[series] if series in thresholds else level
+        for series, level in model.rules.lasting.levels.items()
     }
     changes: dict[str, dict[str, Any]] = {
         "score": {"thresholds": model.thresholds | thresholds},
         "member": {"limits": model.rules.member.limits | limits},
-        "lasting": {"levels": others | lasting},
+        "lasting": {"levels": lasting},
     }
     provenance = model.provenance.model_copy(update={"threshold_rule": rule})
     return replace(model, rules=model.rules.overlaid(changes), provenance=provenance)

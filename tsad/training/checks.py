@@ -1,20 +1,15 @@
 """Mistakes that would otherwise show only after a long run, or in a puzzling way."""
 
 import tempfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from pathlib import Path
 
 from tsad.errors import TsadError, log
 from tsad.io.output import PathLike
 from tsad.io.plan import ReadPlan
-from tsad.members import linear
-from tsad.members.member import TooLittleData
-from tsad.preprocessing.span import Span
 from tsad.training.hooks import Hooks
 from tsad.training.recipe import Recipe
 from tsad.training.training_set import FEWEST_ROWS
-
-_ROWS_BEFORE = 2  # that a value needs in its channel, for members to learn how it follows from them
 
 
 def check_writable(out: PathLike) -> None:
@@ -36,14 +31,6 @@ def check_upright(name: str, plan: ReadPlan, rows: int | None) -> None:
         if rows < FEWEST_ROWS:
             raise TsadError(message)
         log.warning(message)
-
-
-def check_blanks(spans: Sequence[Span]) -> None:
-    try:
-        lags = linear.affordable_lags(_ROWS_BEFORE, spans)
-        linear.sample_rows(spans, [span.values[:, :0] for span in spans], lags)
-    except TooLittleData:
-        log.warning("blanks break up every channel, so the model may miss faults; try --resample")
 
 
 def check_levels(recipe: Recipe, series: Collection[str], members: int) -> None:

@@ -40,7 +40,7 @@ class Flags(NamedTuple):
 
 
 def flags_of(model: FittedModel, stretches: Sequence[Chunk], engine: Engine) -> list[Flags]:
-    scorer, found = Scorer(model, engine), []
+    scorer, found = Scorer(model.against_training(), engine), []
     for chunk in stretches:
         parts = [(part.anomaly, part.top_channel) for part in scorer.score([chunk])]
         anomaly, top_channel = map(np.concatenate, zip(*parts, strict=True))
@@ -95,7 +95,7 @@ def check_calibration(
     accept_all: bool,
 ) -> None:
     """Say whether the rate holds by all rules together, and refuse if the price is blindness."""
-    scorer = Scorer(model, engine)
+    scorer = Scorer(model.against_training(), engine)
     reasons, rows, over, events = Counter[int](), Counter[str](), Counter[str](), 0
     for piece in pieces:
         parts = list(scorer.score([piece.normal]))

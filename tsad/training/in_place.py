@@ -42,6 +42,7 @@ def score_in_place(
             resume=False,
             engine=engine,
         )
+    model = model.against_training()
     known = np.array([channels.index(name) for name in model.channels])
     # Every other rule was learnt from these same rows, and rests on limits that their anomalies have lifted.
     model = replace(

@@ -201,7 +201,7 @@ _MODULES = {"stacked_lstm": StackedLSTMModule, "encoder_decoder": EncoderDecoder
 
 def module_of(member: NetworkMember[Any], learning_rate: float) -> NetworkModule:
     module = _MODULES.get(member.settings.kind, NetworkModule)(
-        member.network, learning_rate, name=str(member.settings.name)
+        member.new_network(), learning_rate, name=str(member.settings.name)
     )
     module.logs_each_step = False
     if isinstance(module, EncoderDecoderModule):

@@ -32,6 +32,8 @@ class _Members:
 
     preparation: Preparation
     members: Sequence[Member[Any]]
+    settling = None
+    errors_digest = ""
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -52,7 +54,7 @@ class _Members:
         return chunk.series or ""
 
     @torch.no_grad()
-    def score(self, chunk: Chunk, engine: Engine) -> Scored:
+    def score(self, chunk: Chunk, engine: Engine, baselines: object = None) -> Scored:
         span = self.preparation(self.preparation.upload(chunk, self.series_of(chunk)))
         with full_precision_on(engine.device):
             scores = torch.stack([member(span, engine).score for member in self.members], 1).cpu().numpy()
@@ -90,7 +92,12 @@ def out_of_fold_scores(
     that were fitted to the rest, so that the scores show what a change of season or load will do.
     """
     scores = [torch.empty(len(members), len(piece.chunk)) for piece in pieces]
-    fold_of = folds(pieces, _FOLDS)
+    for number, member in enumerate(members):
+        for own, unseen in zip(scores, member.unseen or (), strict=False):
+            own[number] = unseen
+    if not (numbers := [number for number, member in enumerate(members) if member.unseen is None]):
+        return scores
+    members, fold_of = [members[number] for number in numbers], folds(pieces, _FOLDS)
     with progress_bar("calibrating", sum(len(piece.chunk) for piece in pieces)) as advance:
         for fold in range(_FOLDS):
             others = parts_where(normal.whole, [each != fold for each in fold_of])
@@ -98,7 +105,7 @@ def out_of_fold_scores(
             scoring = _Members(preparation, list(_refitted(members, rest, engine)))
             for piece, own, each in zip(pieces, scores, fold_of, strict=True):
                 for start, end in zip(*(edge.tolist() for edge in true_runs(each == fold)), strict=True):
-                    own[:, start:end] = scoring.of_rows(piece.normal, start, end, engine)
+                    own[numbers, start:end] = scoring.of_rows(piece.normal, start, end, engine)
                     advance(end - start)
     return scores
 

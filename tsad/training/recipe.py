@@ -14,15 +14,19 @@ from pydantic_core import ErrorDetails
 
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError
+from tsad.members.conditional.recurrent import NETWORKS
+from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Settings
 from tsad.members.neighbours import MAX_BANK, NeighboursSettings
-from tsad.members.registry import MEMBERS, AnySettings, UnknownKind
+from tsad.members.registry import MEMBERS, AnySettings, UnknownKind, type_of
 from tsad.persistence.container import MAX_MEMBERS
 from tsad.preprocessing.roles import Kinds
 from tsad.scoring.combination import Combination
 
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
+_RETIRED = ("linear", "trust", "drift", "average", "lags", "steady_only")
+"""Keys that the members of stored models may have, and with which none can be trained."""
 _PRESETS = Path(__file__).with_name("presets")
 _MAX_BYTES, _MAX_DEPTH = 1 << 16, 20
 _DEEP_KEY = re.compile(rf"""(?:\.\s*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}""")
@@ -48,6 +52,13 @@ class DataRecipe(Kinds):
 class EnsembleRecipe(Combination):
     rescale: bool = True
     """Put every member's score on one scale before damping. The thesis does not."""
+    settle_after: int | str | None = None
+    """How long an error must last to become the baseline: a time, rows, or "never".
+
+    By default it is 14 days, or where there are no dates the length of training.
+    """
+    width_scale: int = Field(1, ge=1, le=16)
+    """Multiplies the `width` and `hidden` of every conditional network."""
     bank_scale: int = Field(1, ge=1, le=64)
     """Multiplies the `bank` of every search for the nearest window."""
 
@@ -93,15 +104,15 @@ class Recipe(_Table):
 
     @property
     def kinds(self) -> Kinds:
-        """A linear path allows for drift itself, so beside one a channel is differenced only on request."""
+        """A conditional network allows for drift itself, so channels are then differenced only on request."""
         kinds = Kinds(**{key: getattr(self.data, key) for key in Kinds.model_fields})
-        if self.has_linear_path and "difference" not in self.data.model_fields_set:
+        if self.is_conditional and "difference" not in self.data.model_fields_set:
             return kinds.model_copy(update={"difference": ()})
         return kinds
 
     @property
-    def has_linear_path(self) -> bool:
-        return any(getattr(member, "linear", False) for member in self.members)
+    def is_conditional(self) -> bool:
+        return any(isinstance(member, ConditionalSettings) for member in self.members)
 
     @property
     def rule_changes(self) -> dict[str, dict[str, Any]]:
@@ -110,13 +121,26 @@ class Recipe(_Table):
 
     @property
     def scaled_members(self) -> list[Settings]:
-        """The members, with `bank_scale` applied."""
-        return [
-            each.model_copy(update={"bank": min(each.bank * self.ensemble.bank_scale, MAX_BANK)})
-            if isinstance(each, NeighboursSettings)
-            else each
-            for each in self.members
-        ]
+        """The members, with `bank_scale` and `width_scale` applied."""
+        return [each.model_copy(update=self._scaled_sizes(each)) for each in self.members]
+
+    def _scaled_sizes(self, member: Settings) -> dict[str, int]:
+        if isinstance(member, NeighboursSettings):
+            return {"bank": min(member.bank * self.ensemble.bank_scale, MAX_BANK)}
+        if isinstance(member, ConditionalSettings):
+            scale = self.ensemble.width_scale
+            return {"width": min(member.width * scale, 256), "hidden": min(member.hidden * scale, 1024)}
+        return {}
+
+    @field_validator("members", mode="before")
+    @classmethod
+    def _trainable(cls, members: Any) -> Any:
+        for table in members if isinstance(members, list | tuple) else ():
+            if isinstance(table, Mapping) and table.get("kind") in (*NETWORKS, "neighbours"):
+                for key in (key for key in _RETIRED if key in table):
+                    remedy = 'give the network a view, such as "others"' if key == "linear" else "take it out"
+                    raise ValueError(f"{key} is no longer a key; {remedy}")
+        return members
 
     @field_validator("members")
     @classmethod
@@ -220,7 +244,11 @@ def _complaint(error: ErrorDetails, merged: Mapping[str, Any]) -> str:
         if kind:
             return f"the kind{where} must be one of {', '.join(MEMBERS)}"
         key = [*tables, key, "the settings"][2]
-        known = MEMBERS[merged["members"][number]["kind"]].settings_type.model_fields
+        known = [
+            each
+            for each in type_of(merged["members"][number]).settings_type.model_fields
+            if each not in _RETIRED
+        ]
     else:
         table: Any = Recipe
         path = []

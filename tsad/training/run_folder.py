@@ -23,7 +23,7 @@ from filelock import FileLock, Timeout
 
 from tsad.errors import TsadError, log, resumable, writing
 from tsad.io.output import PathLike, atomic, check_local
-from tsad.members.network import NETWORK
+from tsad.members.member import NETWORK
 from tsad.model.fitted import FittedModel
 from tsad.persistence.container import FORMAT, read_parts
 from tsad.persistence.migrations import runs

@@ -52,7 +52,7 @@ def _less_inputs(pieces: Sequence[Piece], preparation: Preparation) -> list[np.n
         return [piece.scaled(preparation) for piece in pieces]
     spans = [piece.span(preparation) for piece in pieces]
     spans = [replace(span, context=span.context[:, :named]) for span in spans]
-    regression = learn_regression(spans, 0, torch.empty(0))
+    regression = learn_regression(spans)
     return [regression.residual(span).where(span.mask, torch.nan).cpu().numpy() for span in spans]
 
 

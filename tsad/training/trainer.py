@@ -6,7 +6,7 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -24,12 +24,14 @@ from torch.utils.serialization import config as serialization
 from tsad.errors import TsadError, WriteError, log, out_of_room
 from tsad.io.output import atomic
 from tsad.kernels.engine import Engine, usable_cards
+from tsad.members.conditional.member import CurvesToTrain, RecurrentToTrain
 from tsad.members.member import Span
 from tsad.members.network import NetworkMember
 from tsad.training.batches import WindowData
 from tsad.training.callbacks import FiniteLoss, PredictionPlot, Progress
+from tsad.training.conditional import CurvesModule, RecurrentModule, RowData
 from tsad.training.hooks import Hooks
-from tsad.training.modules import module_of
+from tsad.training.modules import NetworkModule, module_of
 from tsad.training.recipe import TrainerRecipe
 from tsad.training.run_folder import RunFolder
 
@@ -48,7 +50,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 
 
 def train_network(
-    member: NetworkMember[Any],
+    task: NetworkMember[Any] | CurvesToTrain | RecurrentToTrain,
     *,
     train: Sequence[Span],
     held_out: Sequence[Span],
@@ -57,31 +59,49 @@ def train_network(
     run: RunFolder,
     engine: Engine,
     hooks: Hooks,
-) -> None:
-    """Give a member's network the weights of its best epoch, going on from wherever the run had got to."""
-    name = str(member.settings.name)
+) -> torch.nn.Module:
+    """A network with the weights of its best epoch, going on from wherever the run had got to."""
+    module: NetworkModule
+    data: pl.LightningDataModule
     with torch.random.fork_rng(devices=[]), _quiet():
         torch.manual_seed(seed)
-        member.network = member.new_network()
-        fresh = member.network.state_dict()
-        earlier = hooks.weights.get(name, {}).items()
-        fitting = {key: value for key, value in earlier if key in fresh and fresh[key].shape == value.shape}
-        member.network.load_state_dict(fresh | fitting)
-        if member.settings.linear and isinstance(
-            head := getattr(member.network, "head", None), torch.nn.Linear
-        ):
-            for weights in head.parameters():  # so that it starts as the linear path alone
-                torch.nn.init.zeros_(weights)
+        if isinstance(task, CurvesToTrain):
+            name, data = f"{task.name}.curves", RowData(task.train, task.held_out, recipe, seed)
+            module = CurvesModule(task.new_network(), recipe.learning_rate, name=task.name)
+        elif isinstance(task, RecurrentToTrain):
+            name, data = str(task.member.settings.name), WindowData(task.train, task.held_out, recipe, seed)
+            is_of_others = task.member.settings.view == "others"
+            module = RecurrentModule(
+                task.member.new_network(), recipe.learning_rate, name=name, hidden_half=is_of_others
+            )
+        else:
+            name, data = (
+                str(task.settings.name),
+                WindowData(task.examples(train), task.examples(held_out), recipe, seed),
+            )
+            module = module_of(task, recipe.learning_rate)
+            _start_from(hooks.weights.get(name, {}), module.network)
         if not run.is_trained(name):
-            data = WindowData(member.examples(train), member.examples(held_out), recipe, seed)
-            module = module_of(member, recipe.learning_rate)
             _fit(_trainer(name, recipe, run, engine, hooks), module, data, run.last_checkpoint(name))
             run.mark_trained(name)
             log.info(f"trained {name}")
-    member.network.cpu().load_state_dict(run.best_weights(name))
+    network: torch.nn.Module = module.network.cpu()
+    best = run.best_weights(name)
+    network.load_state_dict({key: best[key] for key in network.state_dict()})
+    return network
 
 
-def _fit(trainer: pl.Trainer, module: pl.LightningModule, data: WindowData, last: Path | None) -> None:
+def _start_from(earlier: Mapping[str, torch.Tensor], network: torch.nn.Module) -> None:
+    fresh = network.state_dict()
+    fitting = {
+        key: value for key, value in earlier.items() if key in fresh and fresh[key].shape == value.shape
+    }
+    network.load_state_dict(fresh | fitting)
+
+
+def _fit(
+    trainer: pl.Trainer, module: pl.LightningModule, data: pl.LightningDataModule, last: Path | None
+) -> None:
     try:
         with _interruptible(trainer):
             trainer.fit(module, data, ckpt_path=last, weights_only=True)

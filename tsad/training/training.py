@@ -10,27 +10,31 @@ from typing import Any
 import numpy as np
 import torch
 
+from tsad import tuned
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.durations import to_rows
 from tsad.kernels.engine import Engine
-from tsad.members.member import MAX_WINDOW, Member, Normal, TooLittleData
-from tsad.members.registry import MEMBERS
+from tsad.members.conditional.member import ConditionalMember
+from tsad.members.member import MAX_WINDOW, Member, Normal, NotNeeded, TooLittleData
+from tsad.members.registry import type_of
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.preprocessing.channels import Channels, Role
+from tsad.preprocessing.clock import slot_count
 from tsad.preprocessing.period import dominant_period
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.roles import learn_channels
 from tsad.preprocessing.scaling import learn_preparation
 from tsad.preprocessing.sensor_health import sensor_faults
 from tsad.preprocessing.wall_clock import best_zone
+from tsad.scoring.baseline import Settling, clock_of, moments
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 from tsad.training.calendar import tell_of_zone, with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
-from tsad.training.checks import check_blanks, check_limits
+from tsad.training.checks import check_limits
 from tsad.training.hooks import Hooks
 from tsad.training.raw_scores import out_of_fold_scores, raw_scores
 from tsad.training.recipe import DataRecipe, Recipe
@@ -48,10 +52,10 @@ from tsad.training.training_set import (
     normal_rows,
     parts_where,
 )
-from tsad.training.trust import suitability
 
 _FALLBACK_WINDOW = 64
 _MOST_TOLD = 3
+_SETTLE_AFTER = "14d"
 
 
 def train_model(
@@ -84,6 +88,7 @@ def train_model(
     extra = fresh_pieces([_keeping(chunk, alive) for chunk in validation], origins)
     _check_validation(extra, pieces)
 
+    settling = _settling(recipe, pieces, provenance.step)
     zone = best_zone([zone, *(piece.chunk.zone for piece in pieces)])
     preparation = _prepare(channels, pieces, recipe, inputs, zone)
     period = _period(preparation, pieces, recipe.data, provenance.step)
@@ -91,7 +96,7 @@ def train_model(
         pieces = screened(pieces, preparation, period, recipe.seed)
         if any(piece.suspect is not None for piece in pieces):
             preparation = _prepare(channels, pieces, recipe, inputs, zone)
-    if recipe.data.calendar and recipe.has_linear_path:
+    if recipe.data.calendar and recipe.is_conditional:
         preparation = with_calendar(preparation, pieces, provenance.step)
         tell_of_zone(preparation.channels, was_given=provenance.zone_given)
     _tell_of(preparation, pieces, period)
@@ -118,7 +123,6 @@ def train_model(
         hooks=hooks,
     )
     whole = spans[: len(pieces)]
-    check_blanks(whole)
     normal = Normal(
         train,
         held_out,
@@ -128,6 +132,10 @@ def train_model(
         trainer,
         _resolution(preparation),
         preparation.named_inputs,
+        2 * len(preparation.channels.calendar),
+        slot_count(preparation.channels),
+        provenance.step,
+        [(span, piece.held_out) for span, piece in zip(spans, everything, strict=True)],
     )
     members = _fit_members(recipe, normal, engine)
     settled = _with_limits_of(members, recipe)
@@ -135,13 +143,13 @@ def train_model(
 
     raw = out_of_fold_scores(members, preparation, pieces, normal, engine)
     raw += raw_scores(members, preparation, [piece.normal for piece in extra], engine) if extra else []
-    suited = suitability(normal) if any(each.settings.trust != (1, 1) for each in members) else 0
     ensemble = Ensemble(
         preparation,
         members,
-        fit_normalisers(members, raw, everything, suited, rescale=recipe.ensemble.rescale),
-        [member.settings.weight * member.settings.trusted(suited) for member in members],
+        fit_normalisers(members, raw, everything, rescale=recipe.ensemble.rescale),
+        [member.settings.weight for member in members],
         Combination(damping=recipe.ensemble.damping, combine=recipe.ensemble.combine),
+        settling,
     )
     rows = sum(len(piece.chunk) for piece in sample)
     facts = {"rows": rows, "period": period, "origins": origins, "reading": reading}
@@ -158,7 +166,13 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
     members, misfits = [], {}
     for settings in recipe.scaled_members:
         try:
-            members.append(MEMBERS[settings.kind].fit(settings, normal, engine).to(engine.device).eval())
+            members.append(
+                member := type_of(dict(settings)).fit(settings, normal, engine).to(engine.device).eval()
+            )
+            if isinstance(member, ConditionalMember) and member.settings.view == "inputs":
+                normal = replace(normal, explained=member.tensors["explains"].cpu() > tuned.EXPLAINED)
+        except NotNeeded as reason:
+            log.info(f"left out: {reason}")
         except TooLittleData as error:
             misfits[settings.name] = error
     if not any(member.settings.weight for member in members):
@@ -168,6 +182,19 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
             f"left out, since the data is too short for them: the members {', '.join(map(str, misfits))}"
         )
     return members
+
+
+def _settling(recipe: Recipe, pieces: Sequence[Piece], step: float | None) -> Settling | None:
+    if not recipe.is_conditional or (after := recipe.ensemble.settle_after) == "never":
+        return None
+    if (clock := clock_of(pieces[0].chunk)) == "dates" and step:
+        return Settling.after(
+            to_rows(_SETTLE_AFTER if after is None else after, step, "--settle-after"), clock, step
+        )
+    longest = max(sum(len(piece.chunk) for piece in own) for own in by_series(pieces).values())
+    steps = np.concatenate([np.diff(moments(piece.chunk)) for piece in pieces])
+    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+    return Settling.after(longest if after is None else to_rows(after, step, "--settle-after"), clock, usual)
 
 
 def _with_limits_of(members: Sequence[Member[Any]], recipe: Recipe) -> Recipe:

@@ -1,19 +1,15 @@
 """The fused LSTM pass on a CPU: all layers and the head, with one window in each vector lane."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tsad.kernels.cpu.lanes import LANES, add_to_exponent, load, maximum, minimum, store, vectors
+from tsad.kernels.cpu.exponential import LOG2_E, power_of_two
+from tsad.kernels.cpu.lanes import LANES, load, store, vectors
 from tsad.kernels.cpu.tiles import TILE, add_products, load_tile, splat_tile, store_tile
 from tsad.kernels.threads import compiled, in_parallel
-
-_LOG2_E = 1.4426950408889634
-# Adding this rounds a float32 to an integer, which is left in the lowest bits.
-_ROUNDER = 1.5 * 2**23
 
 
 def run(
@@ -48,18 +44,6 @@ def _array(weight: Tensor) -> np.ndarray:
 
 
 @compiled(forceinline=True)
-def _power_of_two(x: Any) -> Any:
-    """2**x to 2e-7. Clamping saturates every gate, yet a product of two results cannot overflow."""
-    x = minimum(40.0, maximum(-40.0, x))
-    rounded = x + _ROUNDER
-    f = x - (rounded - _ROUNDER)
-    fraction = 1.0 + f * (
-        0.69314698 + f * (0.24022242 + f * (0.055507337 + f * (0.0096715131 + f * 0.0013264727)))
-    )
-    return add_to_exponent(fraction, rounded)
-
-
-@compiled(forceinline=True)
 def _update(gates: np.ndarray, hidden: np.ndarray, cell: np.ndarray) -> None:
     """One step of the cell, by sigmoid(x) = 1 / (1 + e^-x) and tanh(x) = (1 - e^-2x) / (1 + e^-2x).
 
@@ -67,14 +51,14 @@ def _update(gates: np.ndarray, hidden: np.ndarray, cell: np.ndarray) -> None:
     """
     size = len(hidden)
     for row in range(4 * size):
-        rate = -2 * _LOG2_E if 2 * size <= row < 3 * size else -_LOG2_E
-        store(gates, row, _power_of_two(load(gates, row) * rate))
+        rate = -2 * LOG2_E if 2 * size <= row < 3 * size else -LOG2_E
+        store(gates, row, power_of_two(load(gates, row) * rate))
     for unit in range(size):
         candidate = load(gates, 2 * size + unit)
         admitted = (1.0 - candidate) / ((1.0 + candidate) * (1.0 + load(gates, unit)))
         store(cell, unit, admitted + load(cell, unit) / (1.0 + load(gates, size + unit)))
     for unit in range(size):
-        store(hidden, unit, _power_of_two(load(cell, unit) * (-2 * _LOG2_E)))
+        store(hidden, unit, power_of_two(load(cell, unit) * (-2 * LOG2_E)))
     for unit in range(size):
         squashed = load(hidden, unit)
         store(hidden, unit, (1.0 - squashed) / ((1.0 + squashed) * (1.0 + load(gates, 3 * size + unit))))

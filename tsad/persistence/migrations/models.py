@@ -10,7 +10,7 @@ from tsad.errors import log
 from tsad.io.chunk import Reason
 from tsad.io.output import PathLike
 from tsad.persistence.container import FORMAT, REPLAY, Parts
-from tsad.persistence.migrations.recipes import LEVELS, upgraded_recipe, upgraded_rules
+from tsad.persistence.migrations.recipes import LEVELS, upgraded_recipe, upgraded_rules, without_training_keys
 
 # What format 1 did not save, because its code held it.
 _CHANNELS = {"bridge": 5, "interpolate": True, "clip": 1e4, "moved": 10.0}
@@ -56,6 +56,8 @@ def upgraded_model(parts: Parts, source: PathLike) -> tuple[Parts, Parts | None]
         "tuned_on_labels": "labelled" in saved["provenance"].get("threshold_rule", ""),
         "own_levels": sorted(by_hand),
     }
+    for member in saved["members"]:
+        member["settings"] = without_training_keys(member["settings"])
     saved |= {"rules": upgraded_rules(saved["rules"]), "known_as": parts.digest}
     saved["suppression"] = _suppression(saved.pop("signatures", {}))
     return Parts(FORMAT, json.dumps(saved), tensors), replay

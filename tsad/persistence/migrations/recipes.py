@@ -16,6 +16,7 @@ _PRESETS: list[tuple[str, tuple[str, ...], tuple[float, ...]]] = [
     ("live", (*_NETWORKS, "shapes"), (0.4, 0.8, 0.8, 1)),
 ]
 _EPOCHS_OF_FAST = 5
+_VIEWS = {"stacked_lstm": "past", "cred": "inputs"}
 
 
 def upgraded_recipe(stored: dict[str, Any]) -> dict[str, Any]:
@@ -32,6 +33,8 @@ def upgraded_recipe(stored: dict[str, Any]) -> dict[str, Any]:
     if preset := _preset_of(recipe["members"]):
         del recipe["members"]
         recipe["preset"] = preset
+    else:
+        recipe["members"] = list(map(_trainable, recipe["members"]))
     if preset == "fast" and recipe.get("trainer", {}).get("epochs") == _EPOCHS_OF_FAST:
         del recipe["trainer"]["epochs"]
     return recipe
@@ -42,6 +45,22 @@ def upgraded_rules(stored: dict[str, Any]) -> dict[str, Any]:
     rules = deepcopy(stored)
     rules.get("member", {}).pop("outranks_score", None)
     return rules
+
+
+def without_training_keys(member: dict[str, Any]) -> dict[str, Any]:
+    """Training turned these into the member's weight, gain and Gaussian."""
+    spent = ("trust", "drift") if "segmentation" in member or member["kind"] in _NETWORKS else ("trust",)
+    return {key: value for key, value in member.items() if key not in spent}
+
+
+def _trainable(member: dict[str, Any]) -> dict[str, Any]:
+    """A network that had a linear path becomes the conditional one that took its place."""
+    if member.get("linear"):
+        kept = {key: member[key] for key in ("kind", "name", "weight", "hidden") if key in member}
+        return kept | {"view": _VIEWS.get(member["kind"], "others")}
+    is_ours = "segmentation" in member or member["kind"] in (*_NETWORKS, "neighbours")
+    retired = ("linear", "average", "lags", "steady_only") * is_ours
+    return {key: value for key, value in without_training_keys(member).items() if key not in retired}
 
 
 def _preset_of(members: list[dict[str, Any]]) -> str | None:

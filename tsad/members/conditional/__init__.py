@@ -1,0 +1,1 @@
+"""Networks that say what each channel should read, and how sure that is, in one view of the other data."""

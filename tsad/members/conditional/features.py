@@ -1,0 +1,115 @@
+"""The table of all that a view may read, from which each channel takes a few columns.
+
+Its columns are: a zero; the place in the stretch; each channel's usual value at this time of each cycle;
+the sources; and then the sources' running means, the slowest last. The sources are the channels as the view
+may know them, then the inputs.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tsad import tuned
+from tsad.members.conditional.settings import View
+from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.seams import Seams
+from tsad.preprocessing.span import Span
+
+LIFETIME = 8
+"""A running mean forgets a row after this many of its time constants, when a 3,000th of it is left."""
+START_ROWS = 128
+"""How long after a start the machine may still be warming up."""
+_START_COLUMNS = 3
+
+
+@dataclass(frozen=True)
+class Features:
+    view: View
+    channels: int
+    inputs: int
+    cycles: int
+    starts: bool
+    """Whether the place in the stretch is known to matter."""
+    memories: int = len(tuned.MEMORIES)
+
+    @property
+    def sources(self) -> int:
+        return self.inputs + self.channels * (self.view != "inputs")
+
+    @property
+    def first_profile(self) -> int:
+        return 1 + _START_COLUMNS * self.starts
+
+    @property
+    def first_source(self) -> int:
+        return self.first_profile + self.cycles * self.channels
+
+    @property
+    def width(self) -> int:
+        return self.first_source + (1 + self.memories) * self.sources
+
+    @property
+    def look_back(self) -> int:
+        return LIFETIME * max(tuned.MEMORIES[: self.memories], default=0) + (self.view == "past")
+
+    def table(self, span: Span, profiles: Tensor) -> Tensor:
+        """(rows, width). `profiles` has each channel's usual value in each slot of the clock's cycles."""
+        parts = [span.values.new_zeros(len(span), 1)]
+        if self.starts:
+            age = span.age.clamp(max=START_ROWS).float()
+            parts.append(torch.stack([age / 32 - 1, 2 * (-age).exp(), 2 * (age / -8).exp()], 1))
+        if span.slots is not None:
+            parts.append(profiles.index_select(0, span.slots.flatten()).view(len(span), -1))
+        sources = self.sources_of(span.values, span.context, span.seams)
+        return torch.cat([*parts, *self.with_means(sources, span.seams)], 1)
+
+    def sources_of(self, values: Tensor, context: Tensor, seams: Seams | None) -> Tensor:
+        if self.view == "inputs":
+            return context
+        values = lagged(values, 1, seams) if self.view == "past" else values
+        return torch.cat([values, context], 1) if self.inputs else values
+
+    def with_means(self, sources: Tensor, seams: Seams | None) -> list[Tensor]:
+        return [sources, *(running_mean(sources, rows, seams) for rows in tuned.MEMORIES[: self.memories])]
+
+    def allowed(self, *, slow: bool) -> Tensor:
+        """(channels, width): the columns that each channel may read. None that holds its own present."""
+        own = torch.eye(self.channels, dtype=torch.bool)
+        sources = torch.ones(self.channels, self.sources, dtype=torch.bool)
+        if self.view == "others":
+            sources[:, : self.channels] = ~own
+        start = torch.arange(self.first_profile).expand(self.channels, -1) > 0
+        means = [sources & (slow or not number) for number in range(self.memories)]
+        return torch.cat([start, *[own] * self.cycles, sources, *means], 1)
+
+    def required(self, inputs: int) -> Tensor:
+        """(width,): the start and the first few inputs, which may matter with no slope to show for it."""
+        column, first_input = torch.arange(self.width), self.first_source + self.sources - self.inputs
+        return (column < self.first_profile) | ((column >= first_input) & (column < first_input + inputs))
+
+    def memories_in(self, columns: Tensor) -> int:
+        """How many of the running means those columns reach into."""
+        return max(int(columns.max()) - self.first_source, 0) // max(self.sources, 1)
+
+
+def running_mean(rows: Tensor, memory: int, seams: Seams | None = None) -> Tensor:
+    """The exponentially weighted mean of the latest `LIFETIME * memory` rows, by doubling.
+
+    The first row stands in for those before it.
+    """
+    for lag in (1 << doubling for doubling in range((LIFETIME * memory).bit_length() - 1)):
+        rows = rows.lerp(lagged(rows, lag, seams), 1 / (1 + math.exp(lag / memory)))
+    return rows
+
+
+def learn_profiles(values: Tensor, mask: Tensor, slots: Tensor, count: int) -> Tensor:
+    """(count, channels): the median of each channel in each slot, or 0 in one that has no value."""
+    profiles, present = values.new_zeros(count, values.shape[1]), values.where(mask, torch.nan)
+    for of_cycle in slots.T:
+        ordered, order = of_cycle.sort(stable=True)
+        numbers, sizes = ordered.unique_consecutive(return_counts=True)
+        for slot, rows in zip(numbers.tolist(), order.split(sizes.tolist()), strict=True):
+            profiles[slot] = present[rows].nanmedian(0).values.nan_to_num(0)
+    return profiles

@@ -1,0 +1,98 @@
+"""Learning the Gaussian of a member's summed errors, from rows that may hold bursts, faults and drift."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import chdtri, ndtri
+from torch import Tensor
+
+from tsad import tuned
+from tsad.kernels.engine import CPU
+from tsad.kernels.gaussian import MIN_SHRINKAGE, Gaussian, gaussian_of
+from tsad.kernels.mahalanobis import mahalanobis
+
+UNIT = 0.99
+"""The quantile of normal rows that is put at a level of 1."""
+_FOLDS = 5
+_MOST_ROWS = 50_000
+_SHORTEST_BLOCK = 40
+
+
+class Learnt(NamedTuple):
+    gaussian: Gaussian
+    """Scaled so that its distances are levels."""
+    unseen: Tensor
+    """Each row's level under the Gaussian of the other four fifths of the rows, with no room for drift."""
+    drift: Tensor
+    """The variance that drift may add to one row's error in each channel."""
+
+
+def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
+    """The median over blocks of time. Bursts that come all the time move it, and a few faults do not."""
+    blocks = np.array_split(values, max(1, min(tuned.BLOCKS, len(values) // _SHORTEST_BLOCK)))
+    return np.asarray(np.median([np.quantile(block, quantile, axis=0) for block in blocks], axis=0))
+
+
+def learn_gaussian(sums: Tensor, valid: Tensor, width: int, least: float, drift: Tensor | float) -> Learnt:
+    """Of (rows, channels) sums of `width` errors, on the CPU and in time order.
+
+    `least` is the least variance of one error. `drift` is an earlier result's, or else its strength.
+    """
+    rows = valid.any(1).nonzero()[:, 0]
+    sample = rows[:: 1 + len(rows) // _MOST_ROWS]
+    table, present = (sums[sample] * valid[sample]).double(), valid[sample]
+    largest = table.abs().amax(1).numpy()
+    is_usual = torch.from_numpy(largest <= tuned.OUTLYING * usual_quantile(largest, UNIT))
+    centred = (table - _mean(table[is_usual], present[is_usual])) * present
+    tails = usual_quantile(centred.abs().numpy(), tuned.TAIL) / ndtri((1 + tuned.TAIL) / 2)
+    floor = torch.from_numpy(tails).square().clamp(min=least * width)
+
+    unseen = torch.full((len(sums),), torch.nan)
+    for fold in rows.tensor_split(_FOLDS):
+        if len(fold):
+            others = is_usual & ((sample < fold[0]) | (sample > fold[-1]))
+            gaussian = _gaussian(*_moments(table[others], present[others], width, floor))
+            unseen[fold] = mahalanobis(sums[fold], valid[fold], gaussian, sums.shape[1], CPU)[0]
+    gaussians_own = chdtri(sums.shape[1], 1 - UNIT) ** 0.5 * tuned.LEAST_VARIANCE
+    unit = max(float(usual_quantile(unseen[rows].numpy(), UNIT)), gaussians_own)
+
+    mean, covariance = _moments(table[is_usual], present[is_usual], width, floor)
+    if not isinstance(drift, Tensor):
+        drift = drift * _wandering(centred[is_usual], _gaussian(mean, covariance))
+    gaussian = _gaussian(mean, covariance + (drift * width**2).diag())
+    return Learnt(gaussian._replace(scale=gaussian.scale * unit), unseen / unit, drift)
+
+
+def _mean(table: Tensor, present: Tensor) -> Tensor:
+    return table.sum(0) / present.sum(0).clamp(min=1)
+
+
+def _moments(table: Tensor, present: Tensor, width: int, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pair over the rows that have both. The fewer those are, the less correlation is believed."""
+    mean = _mean(table, present)
+    centred, counts = (table - mean) * present, (present.double().T @ present.double()).clamp(min=1)
+    covariance = centred.T @ centred / counts
+    deviation = covariance.diagonal().sqrt().clamp(min=1e-15)
+    belief = 1 - (len(mean) * width / counts).clamp(MIN_SHRINKAGE, 0.9)
+    correlation = ((covariance / deviation.outer(deviation)).clamp(-1, 1) * belief).fill_diagonal_(1)
+    scale = deviation.maximum(floor.sqrt())
+    return mean, correlation * scale.outer(scale)
+
+
+def _gaussian(mean: Tensor, covariance: Tensor) -> Gaussian:
+    scale = covariance.diagonal().sqrt()
+    return gaussian_of(mean, scale, covariance / scale.outer(scale), CPU.device)
+
+
+def _wandering(centred: Tensor, gaussian: Gaussian) -> Tensor:
+    """The slow variance of what the other errors leave of each, times its share of the whole.
+
+    The more of an error is slow, the fewer independent looks training had at its level.
+    """
+    whitening = (gaussian.whitening / gaussian.scale).double()
+    precision = whitening.T @ whitening
+    own = centred @ precision / precision.diagonal()
+    blocks = own.tensor_split(min(2 * tuned.BLOCKS, len(own)))
+    slow = torch.stack([block.mean(0) for block in blocks]).var(0, correction=0)
+    return slow.square() / own.var(0, correction=0).clamp(min=1e-12)

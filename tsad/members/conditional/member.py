@@ -1,0 +1,263 @@
+"""Fitting a conditional network: the lines, the curves, the recurrent part, and the errors' Gaussians."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsad import tuned
+from tsad.errors import log
+from tsad.kernels.engine import CPU, Engine
+from tsad.kernels.heads import Line, gathered, outputs
+from tsad.kernels.precision import full_precision_on
+from tsad.members.conditional import distance, recurrent
+from tsad.members.conditional.distance import Errors
+from tsad.members.conditional.features import Features, learn_profiles
+from tsad.members.conditional.gaussians import Learnt, learn_gaussian
+from tsad.members.conditional.regression import Fit, Rows, learn_lines, mean_where, student_loss
+from tsad.members.conditional.scoring import ConditionalScoring, counted, readable
+from tsad.members.conditional.settings import ConditionalSettings
+from tsad.members.member import Normal, Span, TooLittleData
+from tsad.members.windows import Examples
+from tsad.networks.curves import Curves
+
+_FEWEST_FOR_CURVES, _FEWEST_FOR_RECURRENT = 256, 2048  # rows: about one for each weight
+_FEWEST_MEANS = 16  # that do not overlap, for a Gaussian of them
+_LEAST_SPREAD = 2e-3  # of a scaled channel: a finer error is the arithmetic's, not the data's
+_MOST_LOST = 0.2  # of a channel's rows, for others to read it
+_LONGEST_DRIFT = 56 * 86_400  # seconds of training, twice the baseline's, beyond which less room is needed
+_SAMPLE_ROWS = 512
+
+
+class ConditionalMember(ConditionalScoring):
+    """A channel's line, its curve and the recurrent part each learn what those before them leave."""
+
+    @classmethod
+    def fit(cls, settings: ConditionalSettings, normal: Normal, engine: Engine) -> Self:
+        spans = [span for span, _ in normal.marked]
+        is_held_out = torch.from_numpy(np.concatenate([rows for _, rows in normal.marked])).to(engine.device)
+        with full_precision_on(engine.device):
+            member = cls(settings, _lines_and_curves(settings, spans, is_held_out, normal)).to(engine.device)
+            if settings.hidden and member.features.sources > (settings.view == "others"):
+                _add_recurrent(member, spans, is_held_out, normal, engine)
+            _add_gaussians(member, spans, is_held_out, normal, engine)
+        return member
+
+
+@dataclass(frozen=True)
+class CurvesToTrain:
+    name: str
+    line: Line
+    fit: Fit
+    width: int
+    train: Rows
+    held_out: Rows
+
+    def new_network(self) -> Curves:
+        return Curves(self.line, self.fit.weights[:, 0], self.fit.spread, self.fit.deviation, self.width)
+
+
+@dataclass(frozen=True)
+class RecurrentToTrain:
+    member: ConditionalMember
+    train: Examples
+    held_out: Examples
+
+
+def _lines_and_curves(
+    settings: ConditionalSettings, spans: Sequence[Span], is_held_out: Tensor, normal: Normal
+) -> dict[str, Tensor]:
+    first, known = spans[0], [readable(span) for span in spans]
+    starts = sum(not span.offset for span in spans) >= tuned.FEWEST_STARTS
+    cycles = 0 if first.slots is None else first.slots.shape[1]
+    features = Features(settings.view, first.values.shape[1], first.context.shape[1], cycles, starts)
+    values, mask = (
+        torch.cat([span.values for span in known]),
+        torch.cat([_valid(each, settings) for each in spans]),
+    )
+    profiles = values.new_zeros(0, features.channels)
+    if cycles:
+        slots = torch.cat([span.slots for span in spans if span.slots is not None])[~is_held_out]
+        profiles = learn_profiles(values[~is_held_out], mask[~is_held_out], slots, normal.slots)
+    table = torch.cat([features.table(span, profiles) for span in known])
+
+    lost = torch.cat([_lost_sources(span, features) for span in spans])
+    is_usable = lost.float().mean(0) <= _MOST_LOST
+    is_sound = mask.any(1) & ~lost[:, is_usable].any(1)
+    rows = is_sound if 2 * is_sound.sum() > mask.any(1).sum() else mask.any(1)
+    train, held_out = (
+        Rows(table, values, mask).at((rows & (is_held_out == side)).nonzero()[:, 0]) for side in (False, True)
+    )
+    if min(len(train.table), len(held_out.table)) < 2:
+        raise TooLittleData(
+            f"{settings.name}: no rows follow one another; try --resample or a longer --max-gap"
+        )
+
+    readable_columns = torch.cat(
+        [torch.ones(features.first_source).bool(), is_usable.cpu().repeat(1 + features.memories)]
+    )
+    quick, slow = (features.allowed(slow=each) & readable_columns for each in (False, True))
+    required = features.required(min(normal.named_inputs + normal.clock_inputs, settings.features // 2))
+    resolution = torch.zeros(features.channels) if normal.resolution is None else normal.resolution
+    floor = (resolution.double() / 2).clamp(_LEAST_SPREAD, 1)
+    fit = learn_lines(train, held_out, quick, slow, required, floor, settings.features)
+    low, high = (each.cpu()[fit.columns] for each in table.aminmax(dim=0))
+    line = Line(fit.columns, low, high, fit.weights[:, 1:].contiguous(), torch.zeros_like(low), floor.float())
+
+    task = CurvesToTrain(str(settings.name), line, fit, max(settings.width, 1), train, held_out)
+    if settings.width and len(train.table) >= _FEWEST_FOR_CURVES:
+        assert normal.train_network is not None
+        curves = normal.train_network(task)
+    else:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(normal.seed)
+            curves = task.new_network()
+        if settings.width:
+            log.info(f"{settings.name}: {len(train.table)} rows are too few for a network, so it is linear")
+    curve = curves.requires_grad_(False).curve
+    sensitivity = _sensitivity(curves, held_out.sample(_SAMPLE_ROWS).table.cpu())
+    is_curved = curve.last.any(2).any(1, keepdim=True)
+    line = line._replace(doubt=tuned.EXTRAPOLATION * sensitivity * is_curved)
+    features = replace(features, memories=features.memories_in(fit.columns))
+    tensors = {
+        "sizes": torch.tensor([features.channels, features.inputs, cycles, starts, features.memories]),
+        "profiles": profiles,
+        "sensitivity": sensitivity * (fit.columns >= features.first_profile),
+        "first_rows": _doubt_of_first_rows(features, table, fit.columns, sensitivity),
+        "step": (3 * torch.cat([span.values.diff(dim=0) for span in known]).square().mean(0)).sqrt(),
+    }
+    for prefix, parts in (("line", line), ("curve", curve)):
+        tensors |= {f"{prefix}.{name}": part.detach().contiguous() for name, part in parts._asdict().items()}
+    return tensors
+
+
+def _valid(span: Span, settings: ConditionalSettings) -> Tensor:
+    valid = counted(span, settings)
+    return span.mask if valid is None else valid
+
+
+def _lost_sources(span: Span, features: Features) -> Tensor:
+    values = torch.zeros_like(span.mask) if span.lost is None else span.lost
+    context = torch.zeros_like(span.context, dtype=torch.bool) if span.known is None else ~span.known
+    return features.sources_of(values, context, None)
+
+
+def _sensitivity(curves: Curves, table: Tensor) -> Tensor:
+    """(channels, features): by how much each feature moves the expected value, as a root mean square."""
+    with torch.enable_grad():
+        features = gathered(table, curves.line.columns).requires_grad_()
+        (slopes,) = torch.autograd.grad(outputs(features, curves.line, curves.curve)[0].sum(), features)
+    return slopes.square().mean(2).sqrt() * (curves.line.columns > 0)
+
+
+def _doubt_of_first_rows(features: Features, table: Tensor, columns: Tensor, sensitivity: Tensor) -> Tensor:
+    """(rows, channels): the variance that comes of not knowing the running means when a recording begins.
+
+    Its last row is 0. A model that has seen many starts has learnt their spread instead.
+    """
+    rows = 0 if features.starts else features.look_back
+    variance, sources = torch.zeros(rows + 1, features.channels), features.sources
+    for number, memory in enumerate(tuned.MEMORIES[: features.memories], 1):
+        first = features.first_source + number * sources
+        apart = table.narrow(1, first, sources) - table.narrow(1, features.first_source, sources)
+        of_columns = torch.zeros(features.width)
+        of_columns[first : first + sources] = apart.square().mean(0).cpu()
+        fading = (torch.arange(rows) * (-2 / memory)).exp()
+        variance[:rows] += fading.outer((sensitivity.square() * of_columns[columns]).sum(1))
+    return variance
+
+
+def _errors(member: ConditionalMember, spans: Sequence[Span], engine: Engine) -> Errors:
+    found = [member.errors(span, engine) for span in spans]
+    valid = torch.cat([_valid(span, member.settings) for span in spans])
+    return Errors(
+        torch.cat([each.error for each in found]), torch.cat([each.spread for each in found]), valid
+    )
+
+
+def _add_recurrent(
+    member: ConditionalMember, spans: Sequence[Span], is_held_out: Tensor, normal: Normal, engine: Engine
+) -> None:
+    """It is kept for the channels whose held-out errors it makes far more likely."""
+    if int((~is_held_out).sum()) < _FEWEST_FOR_RECURRENT:
+        return
+    features, before = member.features, _errors(member, spans, engine)
+    assert before.valid is not None
+    assert normal.train_network is not None
+    sources = torch.cat(
+        [features.sources_of(each.values, each.context, None) for each in map(readable, spans)]
+    )
+    steps = sum(min(each, 2 * member.settings.window) for each in recurrent.block_of(member.settings))
+    stretch = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
+    block = np.cumsum(np.diff(2 * stretch + is_held_out.cpu().numpy(), prepend=0) != 0)
+    starts = np.flatnonzero(block[: max(len(block) - steps + 1, 0)] == block[steps - 1 :])
+    sides = [starts[is_held_out.cpu().numpy()[starts] == side] for side in (False, True)]
+    if not all(map(len, sides)):
+        return
+    tables = sources, before.error / before.spread, before.valid
+    examples = (Examples(*tables, each, np.full(len(each), steps), steps, False) for each in sides)
+    member.network = normal.train_network(RecurrentToTrain(member, *examples))
+    member.network.to(engine.device).eval().requires_grad_(False)
+    member.tensors["recurrent"] = torch.ones_like(before.valid[0])
+    losses = [
+        mean_where(student_loss(each.error, each.spread).T, (before.valid & is_held_out[:, None]).T)
+        for each in (before, _errors(member, spans, engine))
+    ]
+    member.tensors["recurrent"] = losses[1] < losses[0] - tuned.MEMORY_GAIN
+    log.debug(f"{member.settings.name}: the recurrent part gains {(losses[0] - losses[1]).tolist()}")
+    if not member.tensors["recurrent"].any():
+        member.network = None
+
+
+def _add_gaussians(
+    member: ConditionalMember, spans: Sequence[Span], is_held_out: Tensor, normal: Normal, engine: Engine
+) -> None:
+    """Also the level of each training row, as if it had not been learnt."""
+    error, spread, valid = (part.cpu() for part in _errors(member, spans, engine) if part is not None)
+    lengths, unseen = [len(span) for span in spans], valid & is_held_out.cpu()[:, None]
+    values = torch.cat([span.values for span in spans]).cpu()
+    variance, left = (mean_where(each.square().T, unseen.T) for each in (values, error))
+    member.tensors["explains"] = (variance / left.clamp(min=1e-12)).sqrt().clamp(min=1)
+    member.tensors["usual_spread"] = spread.median(0).values
+
+    # A network does better on the rows that it learnt from, so theirs are scaled up to match the others.
+    sizes = (error / spread).abs()
+    upper = [sizes.where(rows, torch.nan).numpy() for rows in (unseen, valid & ~unseen)]
+    optimism = torch.from_numpy(np.divide(*map(_upper_quartile, upper))).nan_to_num(1).clamp(1, 2).float()
+    errors = Errors(error.where(unseen, error * optimism), spread, valid).standardised()
+
+    def learnt(table: Tensor, name: str, widths: Sequence[int], least: float) -> Tensor:
+        drift: Any = tuned.DRIFT * min(1, _LONGEST_DRIFT / (len(errors) * normal.step) if normal.step else 1)
+        parts = zip(*(distance.sums(each, widths) for each in table.split(lengths)), strict=True)
+        levels: list[Tensor] = []
+        for width, sums in zip(widths, map(torch.cat, parts), strict=True):
+            found: Learnt = learn_gaussian(sums, valid, width, least, drift if name == "error" else 0)
+            member.tensors.update(
+                {f"{name}.{width}.{key}": each for key, each in found.gaussian._asdict().items()}
+            )
+            drift = found.drift
+            levels.append(found.unseen.minimum(tuned.GATE * levels[-1]) if levels else found.unseen)
+        return torch.stack(levels).amax(0)
+
+    rows = int(valid.any(1).sum())
+    complete = errors
+    if not valid[valid.any(1)].all():
+        first = learn_gaussian(errors, valid, 1, tuned.LEAST_VARIANCE, 0).gaussian
+        complete = distance.completed(errors, valid, first, CPU)
+    widths = [width for width in tuned.WIDTHS if width == 1 or rows >= _FEWEST_MEANS * width]
+    level = learnt(complete, "error", widths, tuned.LEAST_VARIANCE)
+    if member.settings.view == "past" and rows >= _FEWEST_MEANS * tuned.NOISE_WIDTHS[-1]:
+        member.tensors["size"] = mean_where(errors.abs().tanh().T, valid.T)
+        sizes = distance.sizes(errors, valid, member.tensors["size"])
+        level = level.maximum(learnt(sizes, "noise", tuned.NOISE_WIDTHS, tuned.LEAST_VARIANCE / 9))
+    member.unseen = level.split(lengths)
+    member.to(engine.device)
+
+
+def _upper_quartile(sizes: np.ndarray) -> np.ndarray:
+    """Of each channel's that are there; NaN where none is, or all are 0."""
+    present = (column[~np.isnan(column)] for column in sizes.T)
+    return np.array([(np.quantile(each, 0.75) or np.nan) if len(each) else np.nan for each in present])

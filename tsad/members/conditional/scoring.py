@@ -1,0 +1,194 @@
+"""Scoring with a conditional network: a row is odd when it lies many spreads from what is expected."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tsad.kernels.engine import Engine
+from tsad.kernels.gaussian import Gaussian
+from tsad.kernels.heads import Curve, Line, heads
+from tsad.members.conditional import distance, recurrent
+from tsad.members.conditional.distance import Errors
+from tsad.members.conditional.features import Features
+from tsad.members.conditional.settings import ConditionalSettings
+from tsad.members.member import NETWORK, Evidence, Member, Span
+from tsad.preprocessing.gaps import filled_from_others
+from tsad.preprocessing.moving import ends_run
+
+
+class ConditionalScoring(Member[ConditionalSettings]):
+    """All of a conditional member but its fitting."""
+
+    settings_type = ConditionalSettings
+
+    def __init__(self, settings: ConditionalSettings, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__(settings, {key: value for key, value in tensors.items() if NETWORK not in key})
+        channels, inputs, cycles, starts, memories = tensors["sizes"].tolist()
+        self.features = Features(settings.view, channels, inputs, cycles, bool(starts), memories)
+        self._check_shapes()
+        self.network: Any = None
+        """The recurrent part. None where no channel gains by it."""
+        if weights := {key.removeprefix(NETWORK): value for key, value in tensors.items() if NETWORK in key}:
+            with torch.device("meta"):  # nothing is allocated for sizes that the weights do not bear out
+                network = self.new_network()
+            network.load_state_dict(weights, assign=True)
+            self.network = network.eval().requires_grad_(False)
+
+    def new_network(self) -> nn.Module:
+        build = recurrent.NETWORKS[self.settings.kind]
+        return build(self.features.sources, 2 * self.features.channels, self.settings)
+
+    def saved_tensors(self) -> dict[str, Tensor]:
+        weights = {} if self.network is None else self.network.state_dict(prefix=NETWORK)
+        return super().saved_tensors() | weights
+
+    @property
+    def look_back(self) -> int:
+        of_network = 0 if self.network is None else sum(recurrent.block_of(self.settings)) + 1
+        return max(self.features.look_back, of_network) + max(self.widths("error") + self.widths("noise")) - 1
+
+    @property
+    def look_ahead(self) -> int:
+        is_causal = self.network is None or self.settings.kind == "stacked_lstm"
+        return 0 if is_causal else self.settings.window - 1
+
+    @property
+    def reads_seams(self) -> bool:
+        return True
+
+    @property
+    def is_normalised(self) -> bool:
+        return True
+
+    def widths(self, of: str) -> list[int]:
+        """Those over which it averages its errors, or for "noise" their sizes."""
+        return [width for width in (1 << power for power in range(9)) if f"{of}.{width}.mean" in self.tensors]
+
+    def gaussians(self, of: str) -> list[Gaussian]:
+        return [self._named(Gaussian, f"{of}.{width}") for width in self.widths(of)]
+
+    def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
+        return self.judge(self.errors(span, engine), None, span, engine, expected=expected)
+
+    def errors(self, span: Span, engine: Engine) -> Errors:
+        known = readable(span)
+        table = self.features.table(known, self.tensors["profiles"])
+        expected, spread = heads(table, self._named(Line, "line"), self._named(Curve, "curve"), engine)
+        if self.network is not None:
+            shift, factor = self.corrections(known, table, engine)
+            expected, spread = expected.addcmul_(shift, spread), spread.mul_(factor)
+        return Errors(span.values - expected, self._widened(spread, span), counted(span, self.settings))
+
+    def judge(
+        self, errors: Errors, baseline: Tensor | None, span: Span, engine: Engine, *, expected: bool = False
+    ) -> Evidence:
+        """`baseline` is each channel's usual error lately, (rows, channels), if it has any."""
+        valid, widths, gaussians = errors.valid, self.widths("error"), self.gaussians("error")
+        holes = None if span.whole else valid  # a row with no value at all is left as zeros, and unscored
+
+        def sums(table: Tensor) -> list[Tensor]:
+            return list(
+                distance.sums(distance.completed(table, holes, gaussians[0], engine), widths, span.seams)
+            )
+
+        latest = against_training = errors.standardised()
+        settled = None if baseline is None else sums(latest := errors.standardised(baseline))
+        marginal = self.settings.view == "others"
+        found = distance.judged(sums(against_training), settled, holes, gaussians, engine, marginal=marginal)
+        if noise_widths := self.widths("noise"):
+            sizes = distance.sums(
+                distance.sizes(latest, valid, self.tensors["size"]), noise_widths, span.seams
+            )
+            found += distance.judged(list(sizes), None, holes, self.gaussians("noise"), engine)
+        level, shares, unsettled = distance.strongest(found)
+        if valid is not None:
+            is_blank = ~valid.any(1)
+            level, unsettled = (each.masked_fill(is_blank, torch.nan) for each in (level, unsettled))
+            shares = shares.masked_fill_(is_blank[:, None], 0)
+        opinion = self._opinion(errors, span) if expected else (None, None)
+        return Evidence(level, shares, *opinion, None if baseline is None else unsettled)
+
+    def corrections(self, known: Span, table: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
+        """What the recurrent part adds to each channel, in spreads, and its factor for the spread."""
+        features, cut = self.features, recurrent.cut_of(self.settings, known)
+        lead = recurrent.block_of(self.settings)[0]
+        infer = getattr(self.network, "infer", None)
+        run = partial(infer, engine=engine) if infer else torch.no_grad()(self.network)
+        windows = cut.windows(table.narrow(1, features.first_source, features.sources))
+        said = recurrent.corrections(run, windows, features.channels, hidden_half=features.view == "others")
+        shift, factor = (cut.rows(each[:, lead:]) for each in said)
+        counts = self.tensors["recurrent"]
+        if known.lost is not None:  # a long gap would lead it astray
+            is_whole = ~known.lost.any(1, keepdim=True)
+            counts = counts & ends_run(is_whole, self.settings.window, known.seams).logical_or_(
+                is_whole & (known.age < self.settings.window)[:, None]
+            )
+        return shift * counts, factor.where(counts, 1)
+
+    def _opinion(self, errors: Errors, span: Span) -> tuple[Tensor | None, Tensor | None]:
+        """The expected values and their spreads. A forecast has none, since it follows any fault."""
+        if self.settings.view == "past":
+            return None, None
+        expected = span.values - errors.error
+        if self.settings.view == "others":
+            return expected, errors.spread
+        # The other channels' errors say more than the inputs alone, unless they are themselves at fault.
+        gaussian = self.gaussians("error")[0]
+        precision = gaussian.whitening.T @ gaussian.whitening
+        scaled = errors.error / errors.spread / gaussian.scale
+        if not span.whole:
+            scaled = filled_from_others(scaled.where(span.mask, torch.nan), precision.double(), wait=False)
+        usual = scaled.clamp(-1, 1)
+        told = usual - usual @ precision / precision.diagonal()
+        spread = errors.spread * precision.diagonal().rsqrt()
+        return expected + told * gaussian.scale * errors.spread, spread
+
+    def _widened(self, spread: Tensor, span: Span) -> Tensor:
+        """The spread, with room for what had to be guessed: missing values, and the rows before the first."""
+        variance, at_first = spread.square_(), self.tensors["first_rows"]
+        if span.seams:
+            variance += at_first.index_select(0, span.seams.place.clamp(max=len(at_first) - 1))
+        else:
+            variance[: len(at_first)] += at_first[: len(span)]
+        if span.lost is not None:
+            values = torch.where(span.lost, 1, ~span.mask * self.tensors["step"])
+            context = torch.zeros_like(span.context) if span.known is None else (~span.known).float()
+            unknown_time = torch.zeros_like(self.tensors["profiles"])
+            unknown_time[-1:] = 1
+            doubts = self.features.table(replace(span, values=values, context=context), unknown_time)
+            weights = doubts.new_zeros(self.features.channels, self.features.width)
+            weights.scatter_add_(1, self.tensors["line.columns"], self.tensors["sensitivity"].square())
+            variance.addmm_(doubts.square_(), weights.T)
+        return variance.sqrt_()
+
+    def _named(self, kind: Any, prefix: str) -> Any:
+        return kind(*(self.tensors[f"{prefix}.{field}"] for field in kind._fields))
+
+    def _check_shapes(self) -> None:
+        """A compiled kernel checks no index, so those from a file are checked here."""
+        line, curve = self._named(Line, "line"), self._named(Curve, "curve")
+        channels, (_, width, count) = self.features.channels, curve.first.shape
+        wanted: Sequence[tuple[int, ...]] = [(count,)] * 5 + [(), (width, count), (width,), (width, width)]
+        wanted = [(channels, *shape) for shape in (*wanted, (width,), (2, width), (2,))]
+        inside = 0 <= int(line.columns.min()) <= int(line.columns.max()) < self.features.width
+        if not inside or [tuple(part.shape) for part in (*line, *curve)] != wanted:
+            raise ValueError("the network's tensors do not fit together")
+
+
+def readable(span: Span) -> Span:
+    """The span with 0 in long gaps. The usual guess there comes from the channels that are to be judged."""
+    if span.lost is None:
+        return span
+    context = span.context if span.known is None else span.context * span.known
+    return replace(span, values=span.values.masked_fill(span.lost, 0), context=context)
+
+
+def counted(span: Span, settings: ConditionalSettings) -> Tensor | None:
+    """The values whose errors are evidence, or None for all. Nothing foretells a stretch's first row."""
+    if settings.view == "past" and (span.seams or not span.offset):
+        return span.mask & (span.age > 0)[:, None]
+    return None if span.whole else span.mask

@@ -1,0 +1,168 @@
+"""The baseline: each channel's usual error over the time before a row, which follows the plant as it ages.
+
+Time is cut into blocks, of a day by default, and a series keeps three sums of its errors in each. A block's
+baseline is the median over the 29 blocks before it. One with no rows counts as no error, so that only what
+has lasted for over 14 blocks can move it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+import torch
+from pydantic import BaseModel, ConfigDict, Field
+from torch import Tensor
+
+from tsad import tuned
+from tsad.io.chunk import Chunk
+from tsad.members.conditional.distance import Errors
+
+SETTLING_BLOCKS = 14
+WINDOW = 2 * SETTLING_BLOCKS + 1
+_ROWS_A_BLOCK = 128  # more add work, and no accuracy that matters
+_SERIES_SHIFT = 44  # a key holds a series' number above its block's
+
+Clock = Literal["dates", "numbers", "rows"]
+
+
+class Settling(BaseModel):
+    """How a model's baseline counts time. Data with another kind of clock has no baseline."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    clock: Clock
+    step: float = Field(gt=0)
+    """From one row to the next: in seconds, in a numeric clock's own unit, or 1 for rows."""
+    block: float = Field(gt=0)
+
+    @classmethod
+    def after(cls, rows: float, clock: Clock, step: float) -> Self:
+        """An error settles once it has lasted so many rows, or 14 at the least."""
+        return cls(clock=clock, step=step, block=max(rows / SETTLING_BLOCKS, 1) * step)
+
+    @property
+    def stride(self) -> int:
+        """Every so many rows are summed. It is odd, and so meets each phase of most cycles."""
+        return int(self.block / self.step / _ROWS_A_BLOCK) | 1
+
+    def warm_up(self, look_back: int) -> float:
+        """How long before a row the rows lie that its result reads the baselines of."""
+        return (WINDOW + 1) * self.block + look_back * self.step
+
+    def blocks(self, chunk: Chunk) -> np.ndarray:
+        return np.floor(moments(chunk) / self.block + 1e-9).astype(np.int64)
+
+
+def clock_of(chunk: Chunk) -> Clock:
+    return "rows" if chunk.time is None else "dates" if chunk.time.dtype.kind == "M" else "numbers"
+
+
+def moments(chunk: Chunk) -> np.ndarray:
+    """Each row's time, in the unit of its clock."""
+    if chunk.time is None:
+        return np.arange(chunk.offset, chunk.offset + len(chunk))
+    return chunk.time.view(np.int64) / 1e9 if chunk.time.dtype.kind == "M" else chunk.time
+
+
+@dataclass
+class History:
+    """One series' latest blocks."""
+
+    blocks: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    sums: Tensor | None = None
+    """(blocks, 3, columns): of the standardised errors, of their spreads' inverses, and their count."""
+
+
+class Part(NamedTuple):
+    """One stretch of a pass."""
+
+    chunk: Chunk
+    history: History
+    start: int
+    stop: int
+    """The rows from `start` to here are new to the history. The others are a halo."""
+
+
+class Baselines:
+    """Those of one pass. The histories change only at `keep`, so a pass that fails can be made again."""
+
+    def __init__(
+        self, settling: Settling, parts: Sequence[Part], look_back: int, wait: Callable[[], object]
+    ) -> None:
+        """`wait` returns once the pass before has kept its own."""
+        self._settling, self._parts, self._look_back, self._wait = settling, parts, look_back, wait
+        self._kept: list[tuple[History, np.ndarray, Tensor]] = []
+
+    def __call__(self, errors: Sequence[Errors]) -> Sequence[Tensor | None]:
+        """For each member's errors, (rows, channels); or None where no row has a baseline yet."""
+        self._wait()
+        histories = list({id(part.history): part.history for part in self._parts}.values())
+        bases = {id(each): (2 * number + 1) << _SERIES_SHIFT for number, each in enumerate(histories)}
+        of_rows = np.concatenate(
+            [bases[id(part.history)] + self._settling.blocks(part.chunk) for part in self._parts]
+        )
+        is_first = np.diff(of_rows, prepend=-1) != 0
+        old = np.concatenate([bases[id(each)] + each.blocks for each in histories])
+        keys = np.union1d(old, of_rows[is_first])
+        own, ahead = self._summed_rows()
+        windows = of_rows[is_first, None] - np.arange(1, WINDOW + 1)
+        places = keys.searchsorted(windows)
+        places[keys[places] != windows] = len(keys)
+        has_baseline = ((places < len(keys)).sum(1) > SETTLING_BLOCKS).any()
+        summed = np.r_[own, ahead]
+        indexes = [keys.searchsorted(old), summed, keys.searchsorted(of_rows[summed])]
+        indexes += [places.ravel(), is_first.cumsum() - 1] if has_baseline else []
+        sent = torch.from_numpy(np.concatenate(indexes)).to(errors[0].error.device, non_blocking=True)
+        of_old, rows, of_summed, *reading = sent.split([len(each) for each in indexes])
+
+        terms = torch.cat([_terms(each, rows) for each in errors], 2)
+        sums = terms.new_zeros(len(keys) + 1, *terms.shape[1:])  # the last stands for any absent block
+        if len(old):
+            sums.index_copy_(0, of_old, torch.cat([each.sums for each in histories if each.sums is not None]))
+        sums.index_add_(0, of_summed[: len(own)], terms[: len(own)])
+        self._note(histories, bases, keys, sums)
+        if not has_baseline:
+            return [None] * len(errors)
+        usual = _usual_errors(sums.index_add(0, of_summed[len(own) :], terms[len(own) :]))
+        medians = usual.index_select(0, reading[0]).unflatten(0, places.shape).sort(1).values[:, WINDOW // 2]
+        return [each.index_select(0, reading[1]) for each in medians.tensor_split(len(errors), 1)]
+
+    def keep(self) -> None:
+        for history, blocks, sums in self._kept:
+            history.blocks, history.sums = blocks, sums
+
+    def _summed_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The new rows that count; and those after each series' last, which only this pass reads."""
+        own, ahead, at, stride = [], {}, 0, self._settling.stride
+        for chunk, history, start, stop in self._parts:
+            first, after = (row + -(chunk.offset + row) % stride for row in (start, stop))
+            own.append(np.arange(at + first, at + stop, stride))
+            ahead[id(history)] = np.arange(at + after, at + len(chunk), stride)
+            at += len(chunk)
+        return np.concatenate(own), np.concatenate(list(ahead.values()))
+
+    def _note(self, histories: list[History], bases: dict[int, int], keys: np.ndarray, sums: Tensor) -> None:
+        """What each history is to keep: the blocks that the next pass's halo will read."""
+        self._kept = []
+        last = {id(part.history): part for part in self._parts}
+        for history in histories:
+            chunk, _, _, stop = last[id(history)]
+            blocks = self._settling.blocks(chunk[max(stop - self._look_back - 1, 0) : stop])
+            base = bases[id(history)]
+            low, high = keys.searchsorted([base + blocks.min() - WINDOW, base + blocks.max() + 1])
+            self._kept.append((history, keys[low:high] - base, sums[low:high].clone()))
+
+
+def _terms(errors: Errors, rows: Tensor) -> Tensor:
+    """(rows, 3, channels): what those rows add to their blocks."""
+    some = Errors(*(None if each is None else each.index_select(0, rows) for each in errors))  # type: ignore[arg-type]
+    count = torch.ones_like(some.spread) if some.valid is None else some.valid.float()
+    return torch.stack([some.standardised(), count / some.spread, count], 1)
+
+
+def _usual_errors(sums: Tensor) -> Tensor:
+    """The steady error that would give each block its mean, however its spread varied."""
+    standardised, precision, count = sums.unbind(1)
+    mean = (standardised / count.clamp(min=1) / tuned.KNEE).sinh() * tuned.KNEE
+    return mean * count / precision.clamp(min=1e-12)

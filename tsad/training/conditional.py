@@ -1,0 +1,124 @@
+"""The LightningModules of a conditional network's two trained parts, and the curves' batches."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from tsad import tuned
+from tsad.members.conditional.recurrent import corrections
+from tsad.members.conditional.regression import Rows, mean_where, student_loss
+from tsad.networks.curves import Curves
+from tsad.training.modules import Batch, NetworkModule
+from tsad.training.recipe import TrainerRecipe
+
+_ROWS_A_WINDOW = 8  # the recipe's batch size counts windows
+_PASSES_AN_EPOCH = 4
+_FEWEST_BATCHES = 10
+_HELD_OUT_ROWS = 2500
+_WEIGHT_DECAY = 0.05
+
+
+class CurvesModule(NetworkModule):
+    """Trains a copy of the curves. Each channel of `network` takes its weights whenever they do better."""
+
+    best: Tensor
+
+    def __init__(self, network: Curves, learning_rate: float, *, name: str) -> None:
+        super().__init__(network, learning_rate, name=name)
+        self.learner = copy.deepcopy(network)
+        self.network.requires_grad_(False)
+        self.logs_each_step = False
+        self.register_buffer("best", torch.full((len(network.floor),), torch.nan))  # type: ignore[arg-type]
+
+    def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        table, values, mask = batch
+        return self.network(table[0])[0].T[None], values, mask
+
+    def validation_step(self, batch: Batch) -> None:
+        if self.best.isnan().all():  # a curve must beat the line by more than chance would
+            self.best = self._losses_of(self.network, batch) - tuned.LEAST_GAIN
+        losses = self._losses_of(self.learner, batch)
+        is_better = losses < self.best
+        self.best = losses.where(is_better, self.best)
+        for kept, tried in zip(self.network.parameters(), self.learner.parameters(), strict=True):
+            kept.copy_(tried.where(is_better.view(-1, *[1] * (kept.dim() - 1)), kept))
+        self._log("held_out", self.best.mean() + 0 * losses.sum(), 1)  # a loss that is not finite must show
+
+    def configure_optimizers(self) -> Any:
+        fused = self.trainer.precision == "32-true" and self.device.type in ("cpu", "cuda")
+        optimizer = torch.optim.AdamW(
+            self.learner.parameters(), self.learning_rate, weight_decay=_WEIGHT_DECAY, fused=fused
+        )
+        steps = max(int(self.trainer.estimated_stepping_batches), 20)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.learning_rate, steps, pct_start=0.1)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def _loss(self, batch: Batch) -> tuple[Tensor, int]:
+        return self._losses_of(self.learner, batch).mean(), 1
+
+    def _losses_of(self, curves: Curves, batch: Batch) -> Tensor:
+        table, values, mask = (part[0] for part in batch)
+        with torch.autocast(self.device.type, enabled=False):  # half precision is coarser than many errors
+            expected, spread = curves(table)
+            return mean_where(student_loss(values.T - expected, spread), mask.T)
+
+
+class RecurrentModule(NetworkModule):
+    """Trains a recurrent part on the errors that the curves leave, which are in units of their spread."""
+
+    def __init__(self, network: nn.Module, learning_rate: float, *, name: str, hidden_half: bool) -> None:
+        super().__init__(network, learning_rate, name=name)
+        self.hidden_half, self.logs_each_step = hidden_half, False
+        if isinstance(head := getattr(network, "head", None), nn.Linear):
+            for weights in head.parameters():  # so that it starts by changing nothing
+                nn.init.zeros_(weights)
+
+    def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        return self._corrections(batch)[0], batch[1], batch[2]
+
+    def _loss(self, batch: Batch) -> tuple[Tensor, int]:
+        (shift, factor), (_, errors, mask) = self._corrections(batch), batch
+        return mean_where(student_loss(errors - shift, factor).flatten(), mask.flatten()), len(errors)
+
+    def _corrections(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        return corrections(self.network, batch[0], batch[1].shape[2], hidden_half=self.hidden_half)
+
+
+class _RowBatches(Dataset[list[Tensor]]):
+    """Batch `i` is rows drawn at random, as one window; the same for the same seed."""
+
+    def __init__(self, rows: Rows, count: int, size: int, seed: tuple[int, ...]) -> None:
+        picks = np.random.default_rng(seed).integers(len(rows.table), size=(count, size))
+        self._rows, self._picks = rows, torch.from_numpy(picks).to(rows.table.device)
+
+    def __len__(self) -> int:
+        return len(self._picks)
+
+    def __getitem__(self, number: int) -> list[Tensor]:
+        return [part[None] for part in self._rows.at(self._picks[number])]
+
+
+class RowData(pl.LightningDataModule):
+    """Fresh training rows in every epoch, and always the same held-out ones."""
+
+    def __init__(self, train: Rows, held_out: Rows, recipe: TrainerRecipe, seed: int) -> None:
+        super().__init__()
+        self._train, self._held_out = train, held_out.sample(_HELD_OUT_ROWS)
+        self._recipe, self._seed = recipe, seed
+
+    def train_dataloader(self) -> DataLoader:
+        assert self.trainer is not None
+        size = _ROWS_A_WINDOW * self._recipe.batch_size
+        count = max(_FEWEST_BATCHES, int(_PASSES_AN_EPOCH * len(self._train.table) / size))
+        seed = (self._seed, 1 + self.trainer.current_epoch, self.trainer.global_rank)
+        batches = _RowBatches(self._train, min(count, self._recipe.batches), size, seed)
+        return DataLoader(batches, batch_size=None, collate_fn=list)
+
+    def val_dataloader(self) -> DataLoader:
+        batches: Any = [[part[None] for part in self._held_out]]
+        return DataLoader(batches, batch_size=None, collate_fn=list)

@@ -1,0 +1,56 @@
+"""The numbers of the conditional networks, the ensemble and the threshold that were chosen by trial.
+
+Each says where it came from. "Trial" means the groups wind, gas, hydraulic, gecco, heating and tep of the
+accuracy benchmark, unless it names others. The presets hold the sizes of the networks and of the search.
+"""
+
+# What a channel's network reads
+
+FEATURES = 16
+"""The most that one channel reads. Trial: 20 did no better."""
+MEMORIES = (2, 8, 32)
+"""The time constants, in rows, of the running means on offer. Mixed, they imitate any lag between them."""
+LEAST_GAIN = 0.02
+"""By how much more features, or a curve, must lower the held-out loss: about 2% of the spread. Trial."""
+MEMORY_GAIN = 0.3
+"""The same for slow means and the recurrent part, which echo a fault after it has ended. Trial."""
+FEWEST_STARTS = 20
+"""With this many stretches, training has seen how the machine starts. From the first sketch."""
+CLOCK_GAIN = 0.05
+"""The share of some channel's variance, in ranks, that a cycle of the clock must explain. By judgement."""
+FREEDOM = 4.0
+"""Of Student's t. The usual choice for robust regression (Lange, Little and Taylor 1989)."""
+EXTRAPOLATION = 0.3
+"""The share of a curve's slope that counts as unknown beyond the range of training. Trial, on rivers."""
+
+# From errors to a member's score
+
+KNEE = 6.0
+"""In spreads: beyond it an error counts only by its logarithm. Trial: 3 and 20 did worse."""
+WIDTHS = (1, 4, 16)
+"""The rows over which errors are averaged. Trial: adding 64 smeared short faults."""
+NOISE_WIDTHS = (16, 64)
+"""The rows over which their size is averaged. By judgement: 64 rows show a noise that has tripled."""
+GATE = 1.5
+"""A longer average scores at most this many times the next shorter, and so ends with the fault. Trial."""
+TAIL = 0.998
+"""The quantile at which a bursty channel's errors are matched to a Gaussian's. Trial."""
+OUTLYING = 1.5
+"""Rows this many times beyond the usual 99th percentile are left out of a covariance. Trial."""
+LEAST_VARIANCE = 0.5
+"""Of an error, in spreads squared, however still its channel was in training. From the first sketch."""
+DRIFT = 15.0
+"""Scales the room for a level that wandered in a short training to wander on. Trial, on SKAB."""
+BLOCKS = 8
+"""A statistic is usual if it is the median over so many blocks of time. By judgement."""
+
+# The ensemble and its threshold
+
+EXPLAINED = 1.5
+"""The search leaves out a channel whose spread the inputs and the clock divide by this. By judgement."""
+LEAST_SAY = 0.5
+"""What the search's score is multiplied by, where the networks know the data better. Trial."""
+FEWEST_MAXIMA = 20
+"""Blocks are shortened until the threshold rests on this many of their maxima. By judgement."""
+ALONE = 2.0
+"""One member raises the alarm by itself at this many times its own threshold. Trial."""

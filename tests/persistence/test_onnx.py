@@ -23,11 +23,11 @@ from tsad.io.chunk import Chunk, Reason
 from tsad.io.recording import open_recordings
 from tsad.kernels.engine import CPU, Engine
 from tsad.members.network import NetworkMember
-from tsad.persistence.onnx import ensemble, rules
-from tsad.persistence.onnx.export import feed_of, onnx_of
-from tsad.persistence.onnx.graph import Graph
-from tsad.persistence.onnx.kernels import conditioned
-from tsad.persistence.onnx.preparation import Block, deviations
+from tsad.onnx import ensemble, rules
+from tsad.onnx.export import feed_of, onnx_of
+from tsad.onnx.graph import Graph
+from tsad.onnx.kernels import conditioned
+from tsad.onnx.preparation import Block, deviations
 from tsad.persistence.reading import options_for
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
@@ -274,6 +274,6 @@ def test_a_graph_that_disagrees_is_not_written(wave_model, tmp_path, monkeypatch
 def test_without_the_extra_one_line_says_what_to_install(wave_model, cli, tmp_path, monkeypatch):
     wave_model.save(tmp_path / "model.tsad")
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    monkeypatch.delitem(sys.modules, "tsad.persistence.onnx.export")
+    monkeypatch.delitem(sys.modules, "tsad.onnx.export")
     outcome = cli("export", tmp_path / "model.tsad", "--out", tmp_path / "model.onnx")
     assert "pip install 'tspme-ad[onnx]'" in outcome.refusal

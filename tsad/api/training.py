@@ -162,7 +162,7 @@ def export(run_dir: Model | PathLike, *, out: PathLike | None = None) -> Model:
     if out is None or Path(out).suffix.lower() != ".onnx":
         return finished(fitted, out, inputs)
     try:
-        from tsad.persistence.onnx.export import save_onnx
+        from tsad.onnx.export import save_onnx
     except ModuleNotFoundError as error:
         raise TsadError(f"writing ONNX needs {error.name}; pip install 'tspme-ad[onnx]'") from None
     save_onnx(fitted, out, inputs=inputs)

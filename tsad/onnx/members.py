@@ -12,12 +12,12 @@ from tsad.members.neighbours import NeighboursMember
 from tsad.members.reconstructors import CredMember, EncoderDecoderMember
 from tsad.members.seasonal import FEWEST_CYCLES, SeasonalMember
 from tsad.members.zscore import ZScoreMember
-from tsad.persistence.onnx import networks
-from tsad.persistence.onnx.graph import stack, total
-from tsad.persistence.onnx.kernels import as_shares
-from tsad.persistence.onnx.moving import at, centred_mean, lagged, places
-from tsad.persistence.onnx.neighbours import neighbours
-from tsad.persistence.onnx.preparation import Evidence, Span
+from tsad.onnx import networks
+from tsad.onnx.graph import stack, total
+from tsad.onnx.kernels import as_shares
+from tsad.onnx.moving import at, centred_mean, lagged, places
+from tsad.onnx.neighbours import neighbours
+from tsad.onnx.preparation import Evidence, Span
 
 
 def _seasonal(member: SeasonalMember, span: Span) -> Evidence:

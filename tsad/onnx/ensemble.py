@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsad.persistence.onnx.graph import Value, stack, total
-from tsad.persistence.onnx.kernels import as_shares
-from tsad.persistence.onnx.members import MEMBERS
-from tsad.persistence.onnx.moving import centred_mean, lagged, moving_mean, places, sum_between
-from tsad.persistence.onnx.preparation import Block, Span, prepared
+from tsad.onnx.graph import Value, stack, total
+from tsad.onnx.kernels import as_shares
+from tsad.onnx.members import MEMBERS
+from tsad.onnx.moving import centred_mean, lagged, moving_mean, places, sum_between
+from tsad.onnx.preparation import Block, Span, prepared
 from tsad.scoring.attribution import CELL
 from tsad.scoring.combination import HIGHEST, Combination
 from tsad.scoring.ensemble import Ensemble

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.lstm import Head, Layer
-from tsad.persistence.onnx.graph import Value, cat
-from tsad.persistence.onnx.moving import places
+from tsad.onnx.graph import Value, cat
+from tsad.onnx.moving import places
 
 _GATES = [0, 3, 1, 2]  # ONNX orders them input, output, forget, candidate
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from tsad.alarms import rules
 from tsad.alarms.suppression import Suppression
-from tsad.persistence.onnx.ensemble import Output
-from tsad.persistence.onnx.graph import Value
-from tsad.persistence.onnx.kernels import as_shares
-from tsad.persistence.onnx.moving import ends_run, lagged, places
-from tsad.persistence.onnx.suppression import harmless, without_exempt
+from tsad.onnx.ensemble import Output
+from tsad.onnx.graph import Value
+from tsad.onnx.kernels import as_shares
+from tsad.onnx.moving import ends_run, lagged, places
+from tsad.onnx.suppression import harmless, without_exempt
 
 
 def _score(rule: rules.ScoreRule, seen: Output) -> Value:

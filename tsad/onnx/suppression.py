@@ -9,10 +9,10 @@ import numpy as np
 from tsad.alarms.rules import Rule
 from tsad.alarms.signature import LOUD, Reach, Signature
 from tsad.alarms.suppression import Suppression
-from tsad.persistence.onnx.ensemble import Output
-from tsad.persistence.onnx.graph import Value, cat
-from tsad.persistence.onnx.moving import lagged, moving_mean, places, sum_between
-from tsad.persistence.onnx.preparation import deviations
+from tsad.onnx.ensemble import Output
+from tsad.onnx.graph import Value, cat
+from tsad.onnx.moving import lagged, moving_mean, places, sum_between
+from tsad.onnx.preparation import deviations
 
 
 class _Traits(NamedTuple):

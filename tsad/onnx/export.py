@@ -15,12 +15,12 @@ from tsad.io.output import PathLike, atomic
 from tsad.io.text.words import STATES
 from tsad.kernels.engine import CPU, Engine
 from tsad.model.fitted import FittedModel
+from tsad.onnx.ensemble import scored
+from tsad.onnx.graph import Graph
+from tsad.onnx.members import obstacle
+from tsad.onnx.preparation import Block
+from tsad.onnx.rules import RULES, alarms
 from tsad.persistence.model_file import model_digest
-from tsad.persistence.onnx.ensemble import scored
-from tsad.persistence.onnx.graph import Graph
-from tsad.persistence.onnx.members import obstacle
-from tsad.persistence.onnx.preparation import Block
-from tsad.persistence.onnx.rules import RULES, alarms
 
 _TOLERANCE = 1e-3
 _ON_AN_EDGE = 0.02  # of the rows, which rounding may put on the other side of a rule's limit

@@ -11,10 +11,10 @@ from tsad.members.member import Tensors
 from tsad.members.network import NetworkMember
 from tsad.members.reconstructors import CredMember, EncoderDecoderMember
 from tsad.networks.weights import head_of, layers_of
-from tsad.persistence.onnx.graph import Value, cat
-from tsad.persistence.onnx.kernels import conditioned, lstm, mahalanobis
-from tsad.persistence.onnx.moving import cells_over, despiked, lagged, moving_mean, places, windows
-from tsad.persistence.onnx.preparation import Evidence, Span
+from tsad.onnx.graph import Value, cat
+from tsad.onnx.kernels import conditioned, lstm, mahalanobis
+from tsad.onnx.moving import cells_over, despiked, lagged, moving_mean, places, windows
+from tsad.onnx.preparation import Evidence, Span
 
 
 class _Cut(NamedTuple):

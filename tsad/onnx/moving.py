@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from tsad.persistence.onnx.graph import Value, cat
+from tsad.onnx.graph import Value, cat
 
 
 def places(rows: Value) -> Value:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsad.persistence.onnx.graph import Graph, Value, cat
-from tsad.persistence.onnx.kernels import conditioned
-from tsad.persistence.onnx.moving import lagged, places
+from tsad.onnx.graph import Graph, Value, cat
+from tsad.onnx.kernels import conditioned
+from tsad.onnx.moving import lagged, places
 from tsad.preprocessing.channels import SCORED, Channels, Role
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.rounding import TOLERANCE

@@ -15,11 +15,11 @@ from tsad.members.neighbours import (
     SUPPORT,
     NeighboursMember,
 )
-from tsad.persistence.onnx.graph import Value, stack, total
-from tsad.persistence.onnx.kernels import as_shares, nearest
-from tsad.persistence.onnx.moving import at, cells_over, despiked, moving_mean, places, sum_between, windows
-from tsad.persistence.onnx.networks import residual
-from tsad.persistence.onnx.preparation import Evidence, Span
+from tsad.onnx.graph import Value, stack, total
+from tsad.onnx.kernels import as_shares, nearest
+from tsad.onnx.moving import at, cells_over, despiked, moving_mean, places, sum_between, windows
+from tsad.onnx.networks import residual
+from tsad.onnx.preparation import Evidence, Span
 
 
 def neighbours(member: NeighboursMember, span: Span) -> Evidence:

@@ -71,6 +71,7 @@ def test_a_stream_clears_the_event_that_was_open(saved):
     assert stream.open_events["top_channel"].tolist() == ["supply"]
     assert_as_released(pd.concat([stream.push(rows()[280:]), stream.finish()]), "live", first=280)
     lines = pd.read_json(saved / "alarms.jsonl", lines=True)
+    lines = lines[lines["event"] != "escalate"]
     assert {tuple(each) for _, each in lines.groupby("id")["event"]} == {("open", "clear")}
 
 

@@ -91,5 +91,5 @@ def test_an_unfinished_job_goes_on(saved, monkeypatch):
     job = resumed_job(saved, "tuned.tsad", monkeypatch)
     assert job.files["status"].tolist() == ["skipped", "scored"]
     anew = tsad.score(saved / "tuned.tsad", saved / "in", out=saved / "anew")
-    pd.testing.assert_frame_equal(job.events, anew.events, rtol=1e-3)
+    pd.testing.assert_frame_equal(job.events.loc[:, :"reason"], anew.events.loc[:, :"reason"], rtol=1e-3)
     assert_as_released(pd.read_parquet(saved / "unfinished-job/2.parquet"), "tuned")

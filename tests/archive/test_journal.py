@@ -26,7 +26,7 @@ def test_a_page_gives_back_exactly_what_it_was_given(tmp_path, rows, time, score
     for part in given:
         journal.add(ScoredPart(part, []))
     journal.flush()
-    for (replayed, _), part in zip(Journal(tmp_path).replay(), given, strict=True):
+    for (replayed, *_), part in zip(Journal(tmp_path).replay(), given, strict=True):
         np.testing.assert_array_equal(replayed.chunk.rows, part.chunk.rows, strict=True)
         np.testing.assert_array_equal(replayed.chunk.time, part.chunk.time, strict=True)
         np.testing.assert_array_equal(replayed.score, part.score, strict=True)

@@ -79,7 +79,11 @@ def test_all_routes_agree(taught, tmp_path, monkeypatch, seed):
     assert_same_scores(in_order(pd.concat([*parts, restored().finish()])), in_order(expected))
     lines = pd.DataFrame(map(json.loads, (tmp_path / "events.jsonl").read_text().splitlines()))
     cleared, events = in_order(lines[lines["event"] == "clear"], "start"), in_order(expected.events, "start")
-    assert len(lines) == 2 * len(events)
+    assert (lines["event"] != "escalate").sum() == 2 * len(events)
+    assert cleared["incident"].tolist() == events["incident"].tolist()
+    for name in ("health", "assets"):
+        for route in (job, restored()):
+            pd.testing.assert_frame_equal(getattr(route, name), getattr(expected, name), rtol=1e-3, atol=1e-4)
     for name in ("start", "end", "peak"):
         assert pd.to_datetime(cleared[name]).tolist() == events[name].tolist()
     assert cleared[["rows", "reason"]].to_numpy().tolist() == events[["rows", "reason"]].to_numpy().tolist()

@@ -1,6 +1,6 @@
 """The one event builder. However rows are divided among pushes or workers, it makes the same events."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, Literal, NamedTuple
@@ -10,16 +10,26 @@ import numpy as np
 from tsad.alarms.events import Event, EventRules, close_together, event_of, flags_by_kind, places
 from tsad.io.chunk import Scored
 
-Ending = Literal["quiet", "gap", "end", "back"]
+Ending = Literal["quiet", "gap", "end", "back", "returned", "repair", "alarm"]
+
+_ESCALATION = 2
+"""An alarm is told again each time that its score has grown so many times."""
+_RISING_ROWS = 16
+"""In an alarm's first rows its score is still on the way up, which is no news."""
 
 
 class Change(NamedTuple):
-    """An event as it stood at the row where it opened or cleared."""
+    """An event as it stood at the row where it opened, grew, settled or cleared."""
 
     event: Event
     at: Any
     ending: Ending | None = None
-    """Why it cleared; None where it opens."""
+    """Why it cleared; None where it does not."""
+    news: Literal["escalate", "settle"] | None = None
+
+    @property
+    def word(self) -> str:
+        return self.news or ("clear" if self.ending else "open")
 
 
 @dataclass
@@ -27,6 +37,8 @@ class _Running:
     event: Event
     is_open: bool = False
     """False until it has lasted the least duration."""
+    told: float = 0
+    """The score from which it would escalate."""
 
 
 @dataclass
@@ -51,12 +63,16 @@ class EventBuilder:
 
     def __init__(self, rules: EventRules) -> None:
         self._rules = rules
+        self.row_hours = 1.0
+        """What a row counts for in an excess."""
         self._fleet: dict[str | None, _Series] = {}
 
     @property
     def open_events(self) -> list[Event]:
-        running = (each for series in self._fleet.values() for each in series.running.values())
-        return [each.event for each in running if each.is_open]
+        return [event for series in self._fleet for event in self.open_in(series)]
+
+    def open_in(self, series: str | None) -> list[Event]:
+        return [each.event for each in self._fleet.get(series, _Series()).running.values() if each.is_open]
 
     def latest(self, series: str | None) -> Any:
         """The place of a series' last row, or None before its first."""
@@ -80,8 +96,13 @@ class EventBuilder:
             changes = series.clear(part.is_notice, part.start, "quiet")
             running = series.running[part.is_notice] = _Running(part)
         if not running.is_open and running.event.rows >= self._rules.min_duration:
-            running.is_open = True
+            running.is_open, running.told = True, running.event.score
             changes.append(Change(running.event, part.end))
+        elif running.event.rows <= _RISING_ROWS:
+            running.told = running.event.score
+        elif running.is_open and not part.is_notice and part.score > _ESCALATION * running.told:
+            running.told = part.score
+            changes.append(Change(running.event, part.end, news="escalate"))
         return changes
 
     def finish(self) -> list[Change]:
@@ -89,13 +110,17 @@ class EventBuilder:
 
     def state(self) -> list[Any]:
         return [
-            [name, series.latest, [[each.event.plain(), each.is_open] for each in series.running.values()]]
+            [
+                name,
+                series.latest,
+                [[each.event.plain(), each.is_open, each.told] for each in series.running.values()],
+            ]
             for name, series in self._fleet.items()
         ]
 
     def restore(self, state: list[Any]) -> None:
         for name, latest, saved in state:
-            running = [_Running(Event.from_plain(event), is_open) for event, is_open in saved]
+            running = [_Running(Event.from_plain(event), *rest) for event, *rest in saved]
             self._fleet[name] = _Series(latest, {each.event.is_notice: each for each in running})
 
     def _series(self, name: str | None) -> _Series:
@@ -107,8 +132,12 @@ class EventBuilder:
         for is_notice, flags in flags_by_kind(scored).items():
             for rows in close_together(flags, self._rules.merge_gap):
                 changes += self._clear_before(series, is_notice, at[: rows[0]], offset)
-                for part in self._cut_at_opening(series.running.get(is_notice), rows, offset):
-                    changes += self.add(event_of(scored, part, channels))
+                left = rows
+                while len(left):
+                    part, left = np.split(
+                        left, [self._until_news(series.running.get(is_notice), left, scored)]
+                    )
+                    changes += self.add(event_of(scored, part, channels, self.row_hours))
             changes += self._clear_before(series, is_notice, at, offset)
         return sorted(changes, key=lambda change: change.at)
 
@@ -119,13 +148,15 @@ class EventBuilder:
         decisive = max(0, running.event.last + self._rules.merge_gap + 1 - offset)
         return series.clear(is_notice, at[decisive].item(), "quiet") if decisive < len(at) else []
 
-    def _cut_at_opening(
-        self, running: _Running | None, rows: np.ndarray, offset: int
-    ) -> Iterator[np.ndarray]:
-        """So that an event opens with what was known at that very row."""
-        first = running.event.first - offset if running else rows[0]
-        opening = int(np.searchsorted(rows, first + self._rules.min_duration - 1))
-        return filter(len, np.split(rows, [opening + 1]))
+    def _until_news(self, running: _Running | None, rows: np.ndarray, scored: Scored) -> int:
+        """How many of these flagged rows to add at once, so that a change tells what was known at its row."""
+        first = running.event.first - scored.chunk.offset if running else rows[0]
+        if running is None or not running.is_open:
+            return int(rows.searchsorted(first + self._rules.min_duration - 1)) + 1
+        if rising := int(rows.searchsorted(first + _RISING_ROWS)):
+            return rising
+        worse = np.flatnonzero(scored.score[rows] > _ESCALATION * running.told)
+        return int(worse[0]) + 1 if len(worse) else len(rows)
 
 
 def whole_events(parts: Iterable[Event], rules: EventRules) -> list[Event]:

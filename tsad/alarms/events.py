@@ -2,19 +2,20 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from operator import add
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from tsad.io.chunk import NOTICES, OF_VALUES, Chunk, Reason, Scored
+from tsad.io.chunk import NOTICES, OF_VALUES, SLOW, Chunk, Reason, Scored
 
 MERGE_GAP = 10
 """By default, flagged rows with at most this many others between them are one event."""
 _LEAST_SHARE = 0.1
 _MOST_NAMED = 5
+_OF_CHANNELS = ("attribution", "values", "expected", "excess")
 _LEAST_WEIGHT = 1e-12  # a rule may flag a row whose score is 0, or empty
 
 
@@ -51,6 +52,14 @@ class Event:
     stretch: str = ""
     file: str = ""
     """In a job, the input in which it starts."""
+    values: tuple[float, ...] = ()
+    expected: tuple[float, ...] = ()
+    """Each channel's at the peak, if a model expected any."""
+    excess: tuple[float, ...] = ()
+    """For each channel, its values less those expected, summed over the flagged rows' hours."""
+    incident: str = ""
+    summary: str = ""
+    """These two are known only once events are whole."""
 
     def plain(self) -> dict[str, Any]:
         """As JSON can hold it."""
@@ -58,8 +67,8 @@ class Event:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
-        attribution = tuple(map(float, plain["attribution"]))
-        return replace(cls(**plain), reason=Reason(plain["reason"]), attribution=attribution)
+        tuples: dict[str, Any] = {name: tuple(map(float, plain.get(name, ()))) for name in _OF_CHANNELS}
+        return replace(cls(**plain | tuples), reason=Reason(plain["reason"]))
 
     @property
     def rows(self) -> int:
@@ -69,6 +78,27 @@ class Event:
     def is_notice(self) -> bool:
         """Notices and alarms are never merged."""
         return self.reason in NOTICES
+
+    @property
+    def is_slow(self) -> bool:
+        return self.reason in SLOW
+
+    @property
+    def top(self) -> int | None:
+        """The channel most responsible."""
+        most = max(self.attribution, default=0)
+        return self.attribution.index(most) if most > 0 else None
+
+    @property
+    def of_top(self) -> tuple[float, float, float]:
+        """The top channel's value, expected value and excess; NaN for what is not known."""
+        if (top := self.top) is None or not self.values:
+            return np.nan, np.nan, np.nan
+        return (
+            self.values[top],
+            self.expected[top],
+            np.nan if np.isnan(self.expected[top]) else self.excess[top],
+        )
 
     def reaches(self, later: "Event", merge_gap: int) -> bool:
         return later.first - self.last - 1 <= merge_gap
@@ -84,7 +114,8 @@ class Event:
             start=self.start if is_numbered_anew else min(self.start, later.start),
             end=later.end if is_numbered_anew else max(self.end, later.end),
             flagged=self.flagged + later.flagged,
-            attribution=tuple(map(add, self.attribution, later.attribution)),
+            attribution=_added(self.attribution, later.attribution),
+            excess=_added(self.excess, later.excess),
             reason=_reason((self.reason, later.reason), higher.reason),
         )
 
@@ -93,11 +124,11 @@ class Event:
         return self.is_notice, -self.score, self.start
 
 
-def events_in(scored: Scored, channels: int, merge_gap: int) -> Iterator[Event]:
+def events_in(scored: Scored, channels: int, merge_gap: int, row_hours: float = 1) -> Iterator[Event]:
     """The alarms and then the notices of one chunk, as far as it shows them."""
     for flags in flags_by_kind(scored).values():
         for rows in close_together(flags, merge_gap):
-            yield event_of(scored, rows, channels)
+            yield event_of(scored, rows, channels, row_hours)
 
 
 def flags_by_kind(scored: Scored) -> dict[bool, np.ndarray]:
@@ -118,7 +149,7 @@ def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:
     return np.split(rows, 1 + np.flatnonzero(np.diff(rows) - 1 > merge_gap)) if len(rows) else []
 
 
-def event_of(scored: Scored, rows: np.ndarray, channels: int) -> Event:
+def event_of(scored: Scored, rows: np.ndarray, channels: int, row_hours: float = 1) -> Event:
     """The event that some rows of a chunk make."""
     chunk, score = scored.chunk, np.nan_to_num(scored.score[rows])
     times, weight = places(chunk)[rows], score**2 + _LEAST_WEIGHT
@@ -133,7 +164,22 @@ def event_of(scored: Scored, rows: np.ndarray, channels: int) -> Event:
     reason = _reason(set(reasons.tolist()), Reason(reasons[score.argmax()]))
     sums = tuple(attribution.tolist())
     highest = float(score.max())
-    return Event(chunk.series, first, last, start, end, peak, highest, len(rows), sums, reason, chunk.stretch)
+    event = Event(
+        chunk.series, first, last, start, end, peak, highest, len(rows), sums, reason, chunk.stretch
+    )
+    if scored.expected is None or event.is_notice:
+        return event
+    values, expected = chunk.values[rows], scored.expected[rows]
+    return replace(
+        event,
+        values=tuple(values[score.argmax()].tolist()),
+        expected=tuple(expected[score.argmax()].tolist()),
+        excess=tuple((np.nansum(values - expected, 0) * row_hours).tolist()),
+    )
+
+
+def _added(some: tuple[float, ...], others: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(map(sum, zip_longest(some, others, fillvalue=0.0)))
 
 
 def _reason(of_rows: Collection[int], at_peak: Reason) -> Reason:
@@ -155,7 +201,7 @@ def events_table(
     kept = sorted(events, key=Event.rank)
     table: dict[str, Any] = {"series": pd.array([event.series for event in kept], "string")} if fleet else {}
     for name in ("start", "end", "peak"):
-        table[name] = _times([getattr(event, name) for event in kept], time_type)
+        table[name] = as_times([getattr(event, name) for event in kept], time_type)
     named = [causes(event.attribution, channels) for event in kept]
     table |= {
         "rows": np.array([event.rows for event in kept], np.int64),
@@ -167,12 +213,16 @@ def events_table(
     }
     if reason:
         table["reason"] = pd.array([event.reason.word for event in kept], "string")
+        numbers = np.array([event.of_top for event in kept], np.float64).reshape(-1, 3)
+        table |= dict(zip(("value", "expected", "excess"), numbers.T, strict=True))
+        table["incident"] = pd.array([event.incident for event in kept], "string")
+        table["summary"] = pd.array([event.summary for event in kept], "string")
     return pd.DataFrame(table)
 
 
 def written(values: list[Any], time_type: Any) -> list[Any]:
     """An event's times for JSON: ISO 8601, or plain numbers."""
-    times = _times(values, time_type).tolist()
+    times = as_times(values, time_type).tolist()
     return [time.isoformat() if isinstance(time, pd.Timestamp) else time for time in times]
 
 
@@ -184,7 +234,7 @@ def worst_first(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[np.lexsort([-table["score"], notices])].reset_index(drop=True)
 
 
-def _times(values: list[Any], time_type: Any) -> Any:
+def as_times(values: list[Any], time_type: Any) -> Any:
     if not pd.api.types.is_datetime64_any_dtype(time_type):
         return np.array(values, time_type)
     times = pd.DatetimeIndex(np.array(values, "datetime64[ns]"))

@@ -29,6 +29,13 @@ class Observation(NamedTuple):
     def statistic(self, name: str) -> Tensor:
         return self.ensemble.preparation.of_rows(name, self.readings)
 
+    @property
+    def spread(self) -> Tensor:
+        """(rows, scored channels): the usual error, or where no member knows it the channel's own spread."""
+        own = self.ensemble.preparation.of_scored(self.statistic("spread")).float()
+        assert self.output.spread is not None
+        return torch.where(self.output.spread.isnan(), own, self.output.spread)
+
     def of_series(self, levels: Mapping[str, Any], absent: Any = inf) -> Any:
         """The level of the readings' series; or if they are of several, a tensor with each row's last."""
         if (owners := self.readings.owners) is None:
@@ -208,6 +215,51 @@ class UnknownStateRule(Rule):
         return "a state or switch holds a value that training never saw"
 
 
+class InputBounds(BaseModel):
+    """What a sound input can do."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    possible: tuple[float, float]
+    ends: tuple[float, float]
+    """Of its range in training. It may rest longer there, as an anemometer does in a calm."""
+    rows: int | None = Field(None, ge=2, le=_LONGEST)
+    rows_at_ends: int | None = Field(None, ge=2, le=_LONGEST)
+    """For how long it must keep one value to be frozen. None for a set-point, which may do so for ever."""
+
+
+class InputRule(Rule):
+    """The channels that a broken input explains look faulty, and must not take the blame."""
+
+    reason = Reason.INPUT
+    bounds: dict[str, InputBounds] = {}
+    """For each input that moved in training."""
+
+    @property
+    def look_back(self) -> int:
+        return (
+            max((max(each.rows or 1, each.rows_at_ends or 1) for each in self.bounds.values()), default=1) - 1
+        )
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return [name for name in ensemble.preparation.names if name in self.bounds]
+
+    def trips(self, seen: Observation) -> Tensor:
+        trips = torch.zeros_like(seen.readings.values, dtype=torch.bool)
+        for name in self.watched(seen.ensemble, ""):
+            channel, bounds = seen.ensemble.preparation.names.index(name), self.bounds[name]
+            values, broken = seen.readings.values[:, channel, None], trips[:, channel, None]
+            broken |= (values < bounds.possible[0]) | (values > bounds.possible[1])
+            at_ends = (values <= bounds.ends[0]) | (values >= bounds.ends[1])
+            for rows, applies in ((bounds.rows, ~at_ends), (bounds.rows_at_ends, at_ends)):
+                if rows:
+                    broken |= is_held(values, rows, seen.readings.seams) & applies
+        return trips
+
+    def wording(self) -> str:
+        return "an input is frozen, or far beyond anything in training"
+
+
 class MissingRule(Rule):
     reason = Reason.MISSING
     rows: int = Field(6, ge=1, le=_LONGEST)
@@ -243,6 +295,7 @@ class Rules(BaseModel):
     stuck: StuckRule = StuckRule()
     constant_moved: ConstantMovedRule = ConstantMovedRule()
     unknown_state: UnknownStateRule = UnknownStateRule()
+    input: InputRule = InputRule()
 
     def enabled(self) -> list[Rule]:
         """Where several trip, the last of these gives the reason."""

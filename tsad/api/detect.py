@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import EventRules
+from tsad.alarms.terms import Terms
 from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
 from tsad.api.input_files import input_files
 from tsad.api.scores import take_index
@@ -23,7 +24,7 @@ from tsad.io.results import ResultWriter
 from tsad.io.table import Table, read_table
 from tsad.kernels.engine import Engine, select_engine
 from tsad.methods.registry import Method, method_named
-from tsad.model.findings import Findings, ScoredPart, findings_table
+from tsad.model.findings import Findings, ScoredPart, findings_tables
 from tsad.scoring.scorer import unscored
 from tsad.training.checks import check_upright
 
@@ -108,7 +109,7 @@ def detect(
     if out is not None:
         if (out := Path(out)).suffix.lower() not in (".csv", ".parquet"):
             named = len(files) == 1
-            out = lay_out(files, out, None, ()).inputs[0].result if named else out / "scores.parquet"
+            out = lay_out(files, out, {}, ()).inputs[0].result if named else out / "scores.parquet"
         check_output(out, inputs)
 
     table = read_table(data, read_options)
@@ -171,10 +172,10 @@ def _assembled(
     detection = Detection(results_frame(scored, plan, Columns(table.channels)))
     thresholds = {str(result.stretches[0].series): result.outcome.threshold for result in results}
     detection.threshold = thresholds if plan.fleet else results[0].outcome.threshold
-    findings, rules = Findings.of(plan), EventRules()
+    findings, terms = Findings.of(plan), Terms(tuple(table.channels))
     for part in scored:
-        findings.add(ScoredPart.of(part, len(table.channels), rules.merge_gap))
-    events = findings_table([findings], rules, table.channels, fleet=plan.fleet, reason=False)
+        findings.add(ScoredPart.of(part, terms))
+    events = findings_tables([findings], EventRules(), terms, fleet=plan.fleet, reason=False).events
     detection.events, detection.max_gap = events.drop(columns="file"), plan.max_gap
     found = [best_first(result.located(result.outcome.findings, plan)) for result in results]
     detection.findings = best_first(pd.concat([findings[:top] for findings in found]))

@@ -32,8 +32,9 @@ def events(
 
     Returns:
         A row for each event, worst first: `file` (for a folder), `series` (for a fleet), `start`, `end`,
-        `peak`, `rows`, `score`, `top_channel`, `channels` and, if the result has one, `reason`. With a
-        new `threshold` or from a CSV file, the shares in `channels` are those of the rows that each led.
+        `peak`, `rows`, `score`, `top_channel`, `channels` and, if the result has one, `reason`, `value`,
+        `expected`, `excess`, `incident` and `summary`. With a new `threshold` or from a CSV file, the
+        shares in `channels` are those of the rows that each led, and no value, shift or trend is known.
 
     Example:
         >>> tsad.events([0, 3, 4, 0, 0, 0, 2], threshold=1, merge_gap=2)[["start", "end", "score"]]

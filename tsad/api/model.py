@@ -10,9 +10,10 @@ from tsad.io.notes import plural
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
 from tsad.io.recording import Data, open_recordings
+from tsad.io.repairs import Repairs, RepairTable
 from tsad.io.result_tables import results_frame
 from tsad.kernels.engine import select_engine
-from tsad.model.findings import Findings, ScoredPart, findings_table, result_facts
+from tsad.model.findings import Findings, ScoredPart, findings_tables, result_facts
 from tsad.model.fitted import FittedModel, Step
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.model.pipeline import Pipeline
@@ -70,6 +71,7 @@ class Model:
         data: Data,
         *,
         details: bool = False,
+        repairs: RepairTable | None = None,
         keep_index: bool = False,
         chunk_rows: int | None = None,
         device: str = "auto",
@@ -84,6 +86,7 @@ class Model:
         Args:
             data: One recording with the model's channels.
             details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
+            repairs: A file or DataFrame of what was done about faults: `time`, `series`, `channel`, `action`.
             keep_index: Give the results the index of a DataFrame or Series, so that they line up with it.
                 A column that the index already holds, such as `time`, is then left out.
             chunk_rows: How many rows are scored at once. It sets memory, not scores.
@@ -92,15 +95,16 @@ class Model:
             **reading: How to read the data, such as `time="Date"`. `tsad.inspect` lists the keywords.
 
         Returns:
-            `Scores`: a DataFrame that also holds the `threshold` and the `events`.
+            `Scores`: a DataFrame that also holds the `threshold`, `events`, `health` and `assets`.
 
         Example:
             >>> frame = tsad.generate(rows=1000, first_row=5000).set_index("time")
             >>> frame["score"] = tsad.load("model.tsad").score(frame, keep_index=True)["score"]
         """
+        options, step = options_for(self._fitted, reading), self._fitted.provenance.step
         fitted = self._fitted.with_details(details)
+        fitted = fitted.with_repairs(Repairs.read(repairs, fitted.channels, options.series))
         scorer = Scorer(fitted, select_engine(device, backend), chunk_rows)
-        options, step = options_for(fitted, reading), fitted.provenance.step
         recording, *others = open_recordings(data, options, channels=fitted.channels, step=step)
         if others:
             raise TsadError(
@@ -112,16 +116,13 @@ class Model:
         chunks = (Held(chunk, False) for chunk in recording.chunks(scorer.batch_rows))
         for scored in Pipeline(scorer, fitted, options.notes, recording.name).run(chunks):
             mismatch.add(scored.chunk)
-            findings.add(part := ScoredPart.of(scored, len(fitted.channels), fitted.events.merge_gap))
+            findings.add(part := ScoredPart.of(scored, fitted.terms))
             parts.append(part.scored)
         scores = Scores(results_frame(parts, recording.plan, fitted.columns))
-        scores.events = findings_table(
-            [findings],
-            fitted.events,
-            fitted.channels,
-            fleet=recording.plan.fleet,
-            reason=fitted.columns.reason,
-        ).drop(columns="file")
+        tables = findings_tables(
+            [findings], fitted.events, fitted.terms, fleet=recording.plan.fleet, reason=True
+        )
+        scores.events, scores.health, scores.assets = tables.events.drop(columns="file"), *tables[1:]
         for key, value in result_facts(fitted, recording.plan, findings).items():
             setattr(scores, key, value)
         if keep_index:

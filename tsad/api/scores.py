@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Unpack
 import pandas as pd
 
 from tsad.errors import TsadError
-from tsad.evaluation.results import PLACES, Results
-from tsad.io.chunk import NOTICES
+from tsad.evaluation.results import OF_THE_MODEL, PLACES, Results
+from tsad.io.chunk import NOTICES, SLOW
 from tsad.io.notes import listed, plural
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.recording import Data
@@ -19,10 +19,18 @@ _EVENTS_SHOWN = 5
 
 
 def counted(events: pd.DataFrame) -> str:
-    """How many events are alarms, and how many only notices of missing data."""
-    notices = int(events["reason"].isin([each.word for each in NOTICES]).sum()) if "reason" in events else 0
-    of_notices = f", {plural(notices, 'notice')} of missing data" if notices else ""
-    return plural(len(events) - notices, "event") + of_notices
+    """How many events are alarms, and how many only notices."""
+    reasons = events.get("reason", pd.Series())
+    notices, slow = (int(reasons.isin([each.word for each in kind]).sum()) for kind in (NOTICES, SLOW))
+    kinds = {"of missing data": notices - slow, "of a shift or trend": slow}
+    of_notices = [f"{plural(count, 'notice')} {kind}" for kind, count in kinds.items() if count]
+    return ", ".join([plural(len(events) - notices, "event"), *of_notices])
+
+
+def worst_of(events: pd.DataFrame) -> pd.DataFrame:
+    """As much of the worst events as suits a screen."""
+    hidden = ["peak", "top_channel", "value", "expected", "excess", "incident", "summary"]
+    return events[:_EVENTS_SHOWN].drop(columns=hidden, errors="ignore")
 
 
 def take_index(scores: pd.DataFrame, data: Data) -> None:
@@ -47,6 +55,10 @@ class Scores(pd.DataFrame):
     Attributes:
         threshold: The score above which a row is flagged; for a fleet, a dict with one for each series.
         events: The flagged rows merged into events, worst first, with the columns of `tsad.events`.
+        health: For each series, day and channel, the mean `value` and `expected` value, their `deviation`,
+            that as `z` in usual errors, and the `rows`. It is always measured against training.
+        assets: How each series stands at its last row, worst first: `state` ("alarm", "silent", "watch" or
+            "ok"), `since`, `top_channel`, `deviation`, `trend` (in 30 days), `events` and `summary`.
         look_ahead: How many later rows a score waits for, and so how late a live alarm would have come.
 
     Example:
@@ -56,10 +68,12 @@ class Scores(pd.DataFrame):
         >>> worst = scores.events.head(3)
     """
 
-    _metadata = ["threshold", "events", "look_ahead", "merge_gap", "min_duration", "max_gap", "found"]  # noqa: RUF012
+    _metadata = ["events", "health", "assets", *OF_THE_MODEL]  # noqa: RUF012
 
     threshold: float | dict[str, float]
     events: pd.DataFrame
+    health: pd.DataFrame
+    assets: pd.DataFrame
     look_ahead: int
 
     def plot(
@@ -134,4 +148,4 @@ class Scores(pd.DataFrame):
     def _highlights(self) -> tuple[str, pd.DataFrame]:
         if "findings" in self._metadata:
             return "Best findings", self.findings[:_EVENTS_SHOWN]
-        return "Worst events", self.events.drop(columns=["peak", "top_channel"])[:_EVENTS_SHOWN]
+        return "Worst events", worst_of(self.events)

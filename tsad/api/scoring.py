@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, cast
@@ -13,7 +13,7 @@ from typing import Any, cast
 import pandas as pd
 
 from tsad.api.model import Model, fitted_of
-from tsad.api.scores import counted
+from tsad.api.scores import counted, worst_of
 from tsad.archive.job import run_job
 from tsad.archive.messages import Setup
 from tsad.archive.naming import Input, lay_out
@@ -23,14 +23,15 @@ from tsad.io.notes import plural
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, write_table
 from tsad.io.recording import open_recording
+from tsad.io.repairs import Repairs, RepairTable
 from tsad.kernels.engine import select_engine
-from tsad.model.findings import findings_table
+from tsad.model.findings import findings_tables
 from tsad.model.fitted import FittedModel
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import options_for
 
-_EVENTS_SHOWN = 5
+_ASSETS_SHOWN = 5
 _CHUNKS_LOOKED_AT, _CHUNK_ROWS = 16, 16_384
 
 
@@ -43,6 +44,9 @@ class Job:
             (finished by an earlier run) or "failed"; its counts of `rows`, `flagged`, `unscored` and
             `events`; and the `error`.
         events: The events of all inputs, worst first, with a `file` column if there are several.
+        health: Each series' channels, day by day, as in `Scores.health`.
+        assets: How each series stands, as in `Scores.assets`. Files that name no series are taken for one
+            asset, unless their times overlap: then each is a series, named as the file is.
 
     Example:
         >>> job = tsad.score("model.tsad", "new.csv", out="scores.csv")
@@ -52,6 +56,8 @@ class Job:
 
     files: pd.DataFrame
     events: pd.DataFrame
+    health: pd.DataFrame = field(default_factory=pd.DataFrame)
+    assets: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def failed(self) -> dict[Path, str]:
@@ -70,12 +76,16 @@ class Job:
             counts = ", ".join(f"{statuses[each]:,} {word}" for each, word in words.items() if statuses[each])
             lines.insert(0, f"{plural(len(self.files), 'file')}: {counts}")
         if len(self.events):
-            worst = self.events[:_EVENTS_SHOWN].drop(columns=["peak", "top_channel"])
+            worst = worst_of(self.events)
             lines += [
                 "",
                 "Worst events:",
                 worst.to_string(index=False, formatters={"score": "{:.3g}".format}),
             ]
+        if len(troubled := self.assets[self.assets["state"] != "ok"]):
+            lines += ["", "At the last row:"]
+            for series, state, summary in troubled[["series", "state", "summary"]].to_numpy()[:_ASSETS_SHOWN]:
+                lines.append(f"{state:<6} {'' if pd.isna(series) else f'{series}: '}{summary}")
         return printable("\n".join(lines))
 
 
@@ -85,6 +95,9 @@ def score(
     *,
     out: PathLike,
     events: PathLike | None = None,
+    health: PathLike | None = None,
+    assets: PathLike | None = None,
+    repairs: RepairTable | None = None,
     details: bool = False,
     chunk_rows: int | None = None,
     workers: int | None = None,
@@ -104,6 +117,9 @@ def score(
         inputs: A file, folder or pattern, or a list of them. For data in memory, use `Model.score`.
         out: A folder for Parquet results, named as the inputs are; or for one input a .csv or .parquet file.
         events: A .csv or .parquet file to write the events of all inputs to.
+        health: Such a file for each channel's daily distance from what training expects.
+        assets: Such a file for how each series stands at its last row.
+        repairs: A file or DataFrame of what was done about faults: `time`, `series`, `channel`, `action`.
         details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
         chunk_rows: How many rows are scored at once. It sets memory, not scores.
         workers: How many processes share the work. They take the GPUs in turn, where there are any.
@@ -114,7 +130,7 @@ def score(
         **reading: How to read the files, such as `time="Date"`. `tsad.inspect` lists the keywords.
 
     Returns:
-        A `Job`, with each file's outcome and the events of all.
+        A `Job`, with each file's outcome, and the events, health and assets of all.
 
     Example:
         >>> job = tsad.score("model.tsad", "archive/", out="scores/", events="events.csv")
@@ -123,26 +139,35 @@ def score(
     select_engine(device if scheduler is None else "auto", backend)  # a cluster's cards are not seen here
     fitted = fitted_of(model)
     options = options_for(fitted, cast(ReadArguments, reading))
-    also_read = [*options.files, *([] if isinstance(model, Model) else [model])]
-    events_path = None if events is None else Path(events).expanduser()
-    job_files = lay_out(inputs, Path(out).expanduser(), events_path, also_read)
-    setup = Setup(model_digest(fitted), options, chunk_rows, device, backend, details)
+    fitted = fitted.with_repairs(Repairs.read(repairs, fitted.channels, options.series))
+    also_read = [*options.files, *(each for each in (model, repairs) if isinstance(each, str | os.PathLike))]
+    asked = {"events": events, "health": health, "assets": assets}
+    paths = {name: Path(path).expanduser() for name, path in asked.items() if path is not None}
+    job_files = lay_out(inputs, Path(out).expanduser(), paths, also_read)
+    setup = Setup(model_digest(fitted), options, chunk_rows, device, backend, details, fitted.repairs)
     statuses = run_job(fitted, job_files, setup, workers=workers, scheduler=scheduler)
     if job_files.one_file and (error := statuses[job_files.inputs[0]].error):
         if isinstance(error, TsadError | OSError):
             raise TsadError(_problem(job_files.inputs[0], error)) from None
         raise error
     findings = [replace(each.findings, file=file.name) for file, each in statuses.items() if each.findings]
-    fleet, reason = options.series is not None, fitted.columns.reason
-    table = findings_table(findings, fitted.events, fitted.channels, fleet=fleet, reason=reason)
+    table, *others = findings_tables(
+        findings, fitted.events, fitted.terms, fleet=bool(options.series), reason=True
+    )
     counts = Counter(table["file"])
     job = Job(
         pd.DataFrame([_row(file, status, counts[file.name]) for file, status in statuses.items()]),
         table if len(statuses) > 1 else table.drop(columns="file"),
+        *others,
     )
-    if events_path is not None:
-        write_table(job.events, events_path)
+    for name, path in paths.items():
+        write_table(getattr(job, name), path)
     _warn(job)
+    if unsummed := [each.file for each in findings if each.rows - each.unscored > each.summed_rows]:
+        log.warning(
+            f"an earlier release scored {plural(len(unsummed), 'file')}, such as {unsummed[0]}, and kept no "
+            "expected values; to have them in events, health and assets, remove their results and score again"
+        )
     _warn_of_mismatch(statuses, table, fitted, options)
     return job
 

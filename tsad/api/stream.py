@@ -12,6 +12,7 @@ from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, write_csv
+from tsad.io.repairs import RepairTable
 from tsad.io.stages.live_order import WAIT_ROWS
 from tsad.kernels.engine import select_engine
 from tsad.persistence.reading import options_for
@@ -41,6 +42,7 @@ class Stream:
         events: A file to which a JSON line is added when an event opens and when it clears, once each.
         webhook: An address to which each of those lines is posted, with a `text` for Slack or Mattermost.
         details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
+        repairs: What was done about faults so far, as `repair` takes it.
         dasrs: Settings of `tsad.Dasrs`, such as `{"low": 0, "high": 100}`.
         device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto" for the fastest kernels, or "torch" for the plain ones.
@@ -51,6 +53,7 @@ class Stream:
         >>> ready = stream.push(rows)
         >>> len(ready) + len(stream.finish())
         1000
+        >>> stream.repair({"time": rows["time"].iloc[-1], "channel": "pressure", "action": "repaired"})
         >>> stream = tsad.Stream(dasrs={"low": 0, "high": 100, "probation": 10})
         >>> len(stream.push([20, 21] * 10)), stream.push([95])["anomaly"].tolist()
         (20, [1])
@@ -66,6 +69,7 @@ class Stream:
         events: PathLike | None = None,
         webhook: str | None = None,
         details: bool = False,
+        repairs: RepairTable | None = None,
         dasrs: Mapping[str, Any] | None = None,
         device: str = "auto",
         backend: str = "auto",
@@ -91,6 +95,8 @@ class Stream:
             events=None if events is None else Path(events).expanduser(),
             outbox=None if webhook is None else Outbox(webhook, state_path),
         )
+        if repairs is not None:
+            self.repair(repairs)
 
     @property
     def waiting(self) -> int:
@@ -101,6 +107,27 @@ class Stream:
     def open_events(self) -> pd.DataFrame:
         """The events that have opened and not yet cleared, as far as they have come, worst first."""
         return self._live.open_events()
+
+    @property
+    def assets(self) -> pd.DataFrame:
+        """How each series stands at its last scored row, worst first, as in `Scores.assets`."""
+        return self._live.pipeline.assets
+
+    @property
+    def health(self) -> pd.DataFrame:
+        """Each series' last 60 days, as in `Scores.health`."""
+        return self._live.pipeline.health
+
+    def repair(self, rows: RepairTable) -> None:
+        """Record what was done about a fault. It is kept in the state, and rows given twice count once.
+
+        Args:
+            rows: A file, a DataFrame, a dict or a list of dicts, with the columns `time`, `series`, `channel`
+                (blank for all) and `action`: "repaired", "replaced" or "acknowledged".
+        """
+        with self._live.exclusive():
+            self._live.repair(rows)
+            self._live.save()
 
     def push(self, rows: Any) -> pd.DataFrame:
         """Take the next rows.
@@ -118,7 +145,7 @@ class Stream:
         return results
 
     def finish(self) -> pd.DataFrame:
-        """End the stretch, and clear every event. Later rows start a new stretch.
+        """End the stretch, and clear every event but those that have settled. Later rows start a new one.
 
         Returns:
             The results of the rows that were held back, scored as a file's last.

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from tsad.alarms.days import Days
 from tsad.alarms.events import Event
 from tsad.archive.naming import digest
 from tsad.archive.snapshot import Stamp, as_listed
@@ -92,11 +93,14 @@ class Journal:
 def _write_page(page: list[ScoredPart], path: Path) -> None:
     contents = [
         (each.chunk.series, each.chunk.source, len(each.chunk), [event.plain() for event in events])
-        for each, events in page
+        for each, events, _ in page
     ]
     scored = [scored_part.scored for scored_part in page]
     arrays: dict[str, Any] = {
         "contents": np.frombuffer(json.dumps(contents).encode(), np.uint8),
+        "days": np.frombuffer(
+            json.dumps([each.days.plain() if each.days else None for each in page]).encode(), np.uint8
+        ),
         **_counted("rows", [each.chunk.rows for each in scored]),
         "score": _narrowed(concatenated([each.score for each in scored])),
         "anomaly": concatenated([each.anomaly for each in scored]),
@@ -139,6 +143,7 @@ def _read_page(path: Path) -> list[ScoredPart]:
         with path.open("rb") as file:
             arrays = dict(np.load(file, allow_pickle=False))
         contents = json.loads(arrays.pop("contents").tobytes())
+        all_days = json.loads(arrays.pop("days").tobytes()) if "days" in arrays else [None] * len(contents)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return []
     for name in _COUNTING:
@@ -146,7 +151,7 @@ def _read_page(path: Path) -> list[ScoredPart]:
             arrays[name] = two[0] + (two[1] - two[0]) * np.arange(len(arrays["score"]))
     arrays["score"] = arrays["score"].astype(float)
     page, start = [], 0
-    for series, source, rows, events in contents:
+    for (series, source, rows, events), days in zip(contents, all_days, strict=True):
         part = {name: array[start : start + rows] for name, array in arrays.items()}
         chunk = Chunk(
             np.empty(0),
@@ -156,10 +161,7 @@ def _read_page(path: Path) -> list[ScoredPart]:
             source=source,
             untimed=part.pop("untimed", None),
         )
-        page.append(
-            ScoredPart(
-                Scored(chunk, **part), [Event.from_plain(jobs.upgraded_event(each)) for each in events]
-            )
-        )
+        events = [Event.from_plain(jobs.upgraded_event(each)) for each in events]
+        page.append(ScoredPart(Scored(chunk, **part), events, days and Days.from_plain(days)))
         start += rows
     return page

@@ -9,6 +9,7 @@ from typing import Any
 
 from tsad.errors import TsadError, log
 from tsad.io.options import ReadOptions
+from tsad.io.repairs import Repairs
 
 Tick = Callable[[int, float], None]
 """Told of progress: how many more rows were scored, and how many more bytes of input that amounts to."""
@@ -24,6 +25,7 @@ class Setup:
     device: str
     backend: str
     details: bool = False
+    repairs: Repairs = field(default_factory=Repairs)
     registered: bytes = b""
     """The user's own kinds of member, for other processes to register too."""
     model: Path = Path()

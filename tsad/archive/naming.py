@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +30,13 @@ _OTHER_FILES = (
     ".npz",
     ".pkl",
 )
+
+_COLUMNS = {
+    "events": "start,end,peak,rows,score,",
+    "health": "day,channel,value,expected,",
+    "assets": "state,since,top_channel,",
+}
+"""By which each table that a job writes is known again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +71,16 @@ class JobFiles:
 
 
 def lay_out(
-    given: PathLike | Iterable[PathLike], out: Path, events: Path | None, also_read: Sequence[PathLike]
+    given: PathLike | Iterable[PathLike], out: Path, tables: Mapping[str, Path], also_read: Sequence[PathLike]
 ) -> JobFiles:
     """Find the inputs, and refuse any output that would replace an input or another output."""
     check_local(out)
     found = find_files(given)
     others = {os.path.realpath(path) for path in also_read}
     files = [file for file in found if file.real_name not in others and not is_result(file.path)]
-    if events is not None:
-        table_format(events)
-        files = [file for file in files if not _is_earlier_events(file.path, events)]
+    for name, table in tables.items():
+        table_format(table)
+        files = [file for file in files if not _is_earlier_table(file.path, name, table)]
     if not files:
         what = f"{found[0].path} is a result or a side file, not data" if found else "no input was given"
         raise TsadError(f"{what}; name the recordings to score")
@@ -83,14 +90,13 @@ def lay_out(
     folder, names = (out.parent, [Path(out.name)]) if one_file else (out, _result_names(files, out))
     inputs = [_input(file, folder, name) for file, name in zip(files, names, strict=True)]
     results = [file.result for file in inputs]
-    _check_outputs(
-        results if events is None else [*results, events], [*(file.path for file in files), *also_read]
-    )
+    _check_outputs([*results, *tables.values()], [*(file.path for file in files), *also_read])
     check_output(results[0])
-    if events is not None:
-        check_output(events)
-        if os.path.realpath(events) in map(os.path.realpath, [out, *results]):
-            raise TsadError(f"{events} would hold both scores and events; give --events another name")
+    taken = dict.fromkeys(map(os.path.realpath, [out, *results]), "scores") if tables else {}
+    for name, table in tables.items():
+        check_output(table)
+        if (other := taken.setdefault(os.path.realpath(table), name)) != name:
+            raise TsadError(f"{table} would hold both {other} and {name}; give --{name} another name")
     return JobFiles(inputs, out, one_file)
 
 
@@ -116,15 +122,15 @@ def _input(file: InputFile, folder: Path, result: Path) -> Input:
     return Input(file.path, name, file.real_name, folder / result, result.as_posix(), stamp, identity)
 
 
-def _is_earlier_events(path: Path, events: Path) -> bool:
-    """Whether the events' file, lying among the inputs, is a table of events and so may be replaced."""
-    if path.name != events.name or not events.is_file() or not path.samefile(events):
+def _is_earlier_table(path: Path, name: str, table: Path) -> bool:
+    """Whether a table's file, lying among the inputs, is such a table and so may be replaced."""
+    if path.name != table.name or not table.is_file() or not path.samefile(table):
         return False
     if table_format(path) == "csv":
         with path.open("rb") as file:
-            return b"start,end,peak,rows,score," in file.readline(200)
+            return _COLUMNS[name].encode() in file.readline(200)
     schema = parquet_schema(path)
-    return schema is not None and {"start", "end", "peak", "top_channel"} <= set(schema.names)
+    return schema is not None and _COLUMNS[name] in ",".join(schema.names)
 
 
 def _check_folder(out: Path, inputs: int) -> None:

@@ -58,7 +58,8 @@ class Planner:
         self.statuses: dict[Input, FileStatus] = {}
         self._inputs, self._manifest, self._options = inputs, manifest, setup.options
         self._workers, self._remote = workers, remote
-        self._job = digest(_KEYS, setup.digest, setup.options, setup.backend, *["details"] * setup.details)
+        asked = [*["details"] * setup.details, *setup.repairs.rows]
+        self._job = digest(_KEYS, setup.digest, setup.options, setup.backend, *asked)
         self._size = sum(file.size for file in inputs)
         self._keys: dict[Input, str] = {}
         self._recording_keys: dict[Input, str] = {}

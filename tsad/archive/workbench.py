@@ -38,7 +38,9 @@ class Workbench:
         self.engine = select_engine(setup.device, setup.backend)
         if fitted is None:
             register_packed(setup.registered)
-        self._model = (fitted or load_model(setup.model)).with_details(setup.details)
+        self._model = (
+            (fitted or load_model(setup.model)).with_details(setup.details).with_repairs(setup.repairs)
+        )
         self.batch_rows = setup.chunk_rows or default_batch_rows(self._model, self.engine)
         """Kept from task to task, since running out of memory lowers it."""
         self._digest = setup.digest
@@ -83,4 +85,4 @@ class Workbench:
         return {key: json.dumps(value) for key, value in facts.items()}
 
     def part(self, scored: Scored, file: str) -> ScoredPart:
-        return ScoredPart.of(scored, len(self.fitted.channels), self.fitted.events.merge_gap, file)
+        return ScoredPart.of(scored, self.fitted.terms, file)

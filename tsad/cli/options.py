@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,6 +10,9 @@ Backend = Annotated[
     str, typer.Option(metavar="auto|torch", help="The fastest kernels, or plain torch as the reference.")
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of every random choice.")]
+Repairs = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table of what was repaired, replaced or acknowledged.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Details = Annotated[
     bool, typer.Option("--details", help="Add each member's score, and channels' shares and expected values.")

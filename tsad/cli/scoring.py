@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import tsad
-from tsad.cli.options import Backend, Details, Device
+from tsad.cli.options import Backend, Details, Device, Repairs
 from tsad.cli.reading import reads
 from tsad.cli.report import Report, write_for_job
 from tsad.errors import log
@@ -26,6 +26,14 @@ def score(
     events: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the events, as .csv or .parquet.")
     ] = None,
+    health: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write each channel's daily distance from normal."),
+    ] = None,
+    assets: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write how each asset stands, worst first.")
+    ] = None,
+    repairs: Repairs = None,
     report: Report = None,
     details: Details = False,
     chunk_rows: Annotated[
@@ -50,6 +58,9 @@ def score(
             inputs,
             out=out,
             events=events,
+            health=health,
+            assets=assets,
+            repairs=repairs,
             details=details,
             chunk_rows=chunk_rows,
             workers=workers,

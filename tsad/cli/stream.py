@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tsad.cli.options import Backend, Details, Device, Wait, Webhook
+from tsad.cli.options import Backend, Details, Device, Repairs, Wait, Webhook
 from tsad.cli.reading import reads
 from tsad.cli.signals import deferring_signals
 from tsad.cli.terminal import DataOut
@@ -29,6 +29,7 @@ def stream(
     ] = None,
     webhook: Webhook = None,
     details: Details = False,
+    repairs: Repairs = None,
     finish: Annotated[
         bool, typer.Option("--finish", help="With --state: score the held-back rows when the input ends.")
     ] = False,
@@ -71,6 +72,7 @@ def stream(
         events=events,
         webhook=webhook,
         details=details,
+        repairs=repairs,
         dasrs=dasrs,
         device=device,
         backend=backend,

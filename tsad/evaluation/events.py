@@ -6,10 +6,11 @@ from dataclasses import replace
 import pandas as pd
 
 from tsad.alarms.events import Event, EventRules, worst_first
+from tsad.alarms.terms import Terms
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results
 from tsad.io.durations import to_rows
-from tsad.model.findings import Findings, findings_table
+from tsad.model.findings import Findings, findings_tables
 
 
 def saved_events(
@@ -20,7 +21,7 @@ def saved_events(
     max_gap: str | None,
 ) -> pd.DataFrame:
     """The events of results with these names, worst first. What is not given is as they were scored."""
-    alike: dict[tuple[EventRules, tuple[str, ...], bool, bool], list[Findings]] = {}
+    alike: dict[tuple[EventRules, tuple[str, ...], bool, bool], tuple[Terms, list[Findings]]] = {}
     for name, each in results.items():
         with each.in_time_order(threshold, max_gap) as ordered:
             rules = _rules(each, ordered.step, min_duration, merge_gap)
@@ -28,10 +29,10 @@ def saved_events(
         findings.file = name
         findings.events = [_in_result(event, name, each) for event in findings.events]
         kind = rules, tuple(ordered.channels), each.fleet, "reason" in each.columns
-        alike.setdefault(kind, []).append(findings)
+        alike.setdefault(kind, (ordered.terms(rules.merge_gap), []))[1].append(findings)
     tables = [
-        findings_table(findings, rules, channels, fleet=fleet, reason=reason)
-        for (rules, channels, fleet, reason), findings in alike.items()
+        findings_tables(findings, rules, terms, fleet=fleet, reason=reason).events
+        for (rules, _, fleet, reason), (terms, findings) in alike.items()
     ]
     if len(tables) == 1:
         return tables[0]

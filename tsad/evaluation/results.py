@@ -15,19 +15,20 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.alarms.events import Event, EventRules
+from tsad.alarms.terms import Terms, zone_name
 from tsad.errors import TsadError
-from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason, Scored
+from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason, Scored, is_alarm
 from tsad.io.files import InputFile, find_files
 from tsad.io.notes import Notes
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Recording, open_recordings
 from tsad.io.result_files import is_result, read_results, result_metadata
-from tsad.model.findings import Findings, ScoredPart
+from tsad.model.findings import Findings, ScoredPart, loose
 
 _ROWS, _FIRST_ROWS = 1 << 18, 64
 PLACES = ("series", "time", "row")
 """The columns that say which row a result is of. A frame may hold them in its index."""
-_OF_THE_MODEL = ("threshold", "look_ahead", "merge_gap", "min_duration", "max_gap", "found")
+OF_THE_MODEL = ("threshold", "look_ahead", "merge_gap", "min_duration", "max_gap", "found")
 _NO_GAP = "36500d"
 _RESULT = ("score", "reason", "top_channel")
 _REASONS = {reason.word: int(reason) for reason in Reason if reason}
@@ -58,7 +59,7 @@ class Results:
         self.stored: dict[str, Any] = (
             _stored(self.path)
             if self.path
-            else {key: attributes[key] for key in _OF_THE_MODEL if key in attributes}
+            else {key: attributes[key] for key in OF_THE_MODEL if key in attributes}
         )
         """What a Parquet result, or `Scores`, keeps beside its rows."""
         first = next(self.frames(_FIRST_ROWS), None)
@@ -69,7 +70,7 @@ class Results:
         self.position = "time" if "time" in first else "row"
         self.position_type = first[self.position].dtype
         self.has_dates = pd.api.types.is_datetime64_any_dtype(self.position_type)
-        self.zone = _zone_name(getattr(self.position_type, "tz", None))
+        self.zone = zone_name(getattr(self.position_type, "tz", None))
 
     def frames(self, rows: int = _ROWS) -> Iterator[pd.DataFrame]:
         """The rows in the table's own order. They are numbered if they have no time and no number."""
@@ -203,15 +204,24 @@ class OrderedResults:
     def step(self) -> float | None:
         return self._recording.plan.step if self._results.position == "time" else None
 
+    def terms(self, merge_gap: int) -> Terms:
+        """The model's, where the result knows them."""
+        saved = (self._results.stored.get("found") or {}).get("terms")
+        terms = Terms.from_plain(saved) if saved else Terms(step=self.step or 0)
+        terms = replace(terms, channels=tuple(self._codes), merge_gap=merge_gap)
+        return terms.on(self._results.position_type)
+
     def findings(self, merge_gap: int, each: Callable[[Scored], None] = lambda _: None) -> Findings:
         """From one pass over the rows, which `each` sees too. Events that were saved with them tell more."""
         findings = replace(Findings.of(self._recording.plan), time_type=self._results.position_type)
+        terms = self.terms(merge_gap)
         for scored in self:
             each(scored)
-            findings.add(ScoredPart.of(scored, len(self._codes), merge_gap))
+            findings.add(ScoredPart.of(scored, terms))
         found, is_as_saved = self._found, merge_gap >= self._results.event_rules().merge_gap
         if found and is_as_saved and (found["rows"], found["flagged"]) == (findings.rows, findings.flagged):
             findings.events = list(map(Event.from_plain, found["events"]))
+            findings.loose_days = loose(found.get("days", ()))
         return findings
 
     def __iter__(self) -> Iterator[Scored]:
@@ -220,9 +230,7 @@ class OrderedResults:
             if self._results.position == "row":
                 assert chunk.time is not None
                 chunk = replace(chunk, rows=chunk.time.astype(np.int64), time=None)
-            yield Scored(
-                chunk, score, reason > Reason.MISSING, top.astype(np.int64), reason=reason.astype(np.int8)
-            )
+            yield Scored(chunk, score, is_alarm(reason), top.astype(np.int64), reason=reason.astype(np.int8))
 
     def _write(self, path: Path) -> None:
         tables = map(self._numeric, self._results.frames())
@@ -248,7 +256,8 @@ class OrderedResults:
         stated = _reasons(frame)
         if self._threshold is not None:
             stated[np.isin(stated, UNDER_THRESHOLD) & (score > self._threshold)] = Reason.SCORE
-        reason = np.where(flags, np.maximum(stated, Reason.SCORE), stated == Reason.MISSING)
+        is_notice = ~is_alarm(stated)
+        reason = np.where(flags, np.where(is_notice, Reason.SCORE, stated), stated * is_notice)
         return pa.table(columns | dict(zip(_RESULT, (score, reason.astype(np.int8), top), strict=True)))
 
 
@@ -301,8 +310,3 @@ def _stored(path: Path) -> dict[str, Any]:
         except ValueError:
             stored[key] = text
     return stored
-
-
-def _zone_name(zone: Any) -> str | None:
-    """A name that --zone accepts: "UTC+01:00" is how Python prints a fixed offset."""
-    return None if zone is None else str(zone).removeprefix("UTC") or "UTC"

@@ -162,7 +162,7 @@ class ReadArguments(TypedDict, total=False):
         Moment | None, Option("TIME", "Drop rows after this time; a bare date includes its day.", flag="--to")
     ]
     running: Annotated[
-        str | None, Option("COL", "A column that is 0, false or off while the machine is stopped.")
+        str | None, Option("COL", 'A column that is 0 or off during stops, or a condition: "speed > 3".')
     ]
     series: Annotated[str | None, Option("COL|folder", "What tells the assets of a fleet apart.")]
     continuous: Annotated[

@@ -21,6 +21,10 @@ class Reason(IntEnum):
     UNKNOWN_STATE = 7
     LASTING = 8
     SILENT = 9
+    SHIFT = 10
+    TREND = 11
+    LIMIT = 12
+    INPUT = 13
 
     @property
     def word(self) -> str | None:
@@ -28,12 +32,26 @@ class Reason(IntEnum):
         return self.name.lower() if self else None
 
 
-NOTICES = (Reason.MISSING, Reason.SILENT)
-"""The reasons of events that are no alarms. `SILENT` is never that of a row."""
+SLOW = (Reason.SHIFT, Reason.TREND)
+"""The reasons that daily sums give. A row has `SHIFT` if only the baseline keeps it from alarming."""
+NOTICES = (Reason.MISSING, Reason.SILENT, *SLOW)
+"""The reasons of events that are no alarms. `SILENT` and `TREND` are never those of a row."""
 UNDER_THRESHOLD = (Reason.MEMBER, Reason.LASTING)
 """The reasons of rows that the scores flag, though the threshold would not."""
-OF_VALUES = (Reason.OUT_OF_RANGE, Reason.STUCK, Reason.CONSTANT_MOVED, Reason.UNKNOWN_STATE)
+OF_VALUES = (
+    Reason.LIMIT,
+    Reason.OUT_OF_RANGE,
+    Reason.STUCK,
+    Reason.CONSTANT_MOVED,
+    Reason.UNKNOWN_STATE,
+    Reason.INPUT,
+)
 """Those that a rule on the values gives, from the least specific to the most."""
+
+
+def is_alarm(reasons: np.ndarray) -> np.ndarray:
+    """Which rows their reasons flag."""
+    return (reasons > Reason.MISSING.value) & (reasons != Reason.SHIFT.value)
 
 
 @dataclass(frozen=True)
@@ -112,6 +130,10 @@ class Scored:
     """Each row's `Reason`, from a model that gives them."""
     details: np.ndarray | None = None
     """(rows, columns): further columns that were asked for."""
+    expected: np.ndarray | None = None
+    """(rows, channels): what training expects, in the channels' units; NaN where it expects nothing."""
+    spread: np.ndarray | None = None
+    """(rows, channels): the usual error of that."""
 
     def reasons(self) -> np.ndarray:
         """Each row's `Reason`. Where none was given, it is the score."""

@@ -1,35 +1,49 @@
 """What is kept of scored rows besides their scores: counts, and events that merge however work was cut."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.builder import whole_events
+from tsad.alarms.assets import Asset, assets_table
+from tsad.alarms.builder import Change, whole_events
+from tsad.alarms.days import Days, health_table
 from tsad.alarms.events import Event, EventRules, events_in, events_table, worst_first
 from tsad.alarms.silence import Presence, silences_in
+from tsad.alarms.terms import Terms, time_type_of
 from tsad.io.chunk import Scored
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import position_field
+from tsad.io.rows import BLANK_SERIES
 from tsad.model.fitted import FittedModel
 
-_MOST_SAVED = 500_000
-"""Numbers in the events that a result keeps. Parquet's readers refuse a footer of 100 MB."""
+_MOST_SAVED = 1_000_000
+"""Numbers in the events and daily sums that a result keeps. Parquet's readers refuse a footer of 100 MB."""
 _NO_VALUES = np.empty(0)
+_MOST_LOOSE = 64
+"""Chunks' daily sums for each series, before they are joined."""
 
 
 class ScoredPart(NamedTuple):
-    """A scored chunk without its values and shares, which take most of the room; and the events it shows."""
+    """A scored chunk without its values and shares, which take most of the room; and what they showed."""
 
     scored: Scored
     events: list[Event]
+    days: Days | None = None
 
     @classmethod
-    def of(cls, scored: Scored, channels: int, merge_gap: int, file: str = "") -> Self:
-        events = [replace(event, file=file) for event in events_in(scored, channels, merge_gap)]
-        return cls(replace(scored, chunk=replace(scored.chunk, values=_NO_VALUES), shares=None), events)
+    def of(cls, scored: Scored, terms: Terms, file: str = "") -> Self:
+        terms, chunk = terms.on(time_type_of(scored.chunk)), replace(scored.chunk, values=_NO_VALUES)
+        events = events_in(scored, len(terms.channels), terms.merge_gap, terms.row_hours)
+        return cls(
+            replace(scored, chunk=chunk, shares=None, expected=None, spread=None),
+            [replace(event, file=file) for event in events],
+            None if scored.expected is None else Days.of(scored, terms),
+        )
 
 
 @dataclass
@@ -48,6 +62,16 @@ class Findings:
     """As far as each chunk showed them."""
     spans: dict[str, list[list[Any]]] = field(default_factory=dict)
     """In a fleet, the first and last time of each run of a series' rows with no long gap."""
+    loose_days: dict[str | None, list[Days]] = field(default_factory=dict)
+
+    @property
+    def days(self) -> list[Days]:
+        """One for each series."""
+        return [Days.joined(own) for own in self.loose_days.values()]
+
+    @property
+    def summed_rows(self) -> int:
+        return sum(int(each.rows.sum()) for own in self.loose_days.values() for each in own)
 
     @classmethod
     def of(cls, plan: ReadPlan, file: str = "") -> Self:
@@ -60,6 +84,10 @@ class Findings:
         self.flagged += int(np.count_nonzero(part.scored.anomaly))
         self.unscored += int(np.count_nonzero(np.isnan(part.scored.score)))
         self.events += part.events
+        if part.days is not None:
+            (parts := self.loose_days.setdefault(part.days.series, [])).append(part.days)
+            if len(parts) > _MOST_LOOSE:
+                parts[:] = [Days.joined(parts)]
         if self.max_gap and (span := Presence.of(part.scored.chunk)):
             own = self.spans.setdefault(span.series, [])
             if own and span.first - own[-1][1] <= self.max_gap:
@@ -72,12 +100,19 @@ class Findings:
         return vars(self) | {
             "time_type": str(self.time_type),
             "events": [each.plain() for each in self.events],
+            "loose_days": [each.plain() for each in self.days if len(each)],
         }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         events = [Event.from_plain(each) for each in plain["events"]]
-        return replace(cls(**plain), time_type=pd.api.types.pandas_dtype(plain["time_type"]), events=events)
+        time_type, days = pd.api.types.pandas_dtype(plain["time_type"]), loose(plain.get("loose_days", ()))
+        return replace(cls(**plain), time_type=time_type, events=events, loose_days=days)
+
+
+def loose(saved: Iterable[dict[str, Any]]) -> dict[str | None, list[Days]]:
+    """Saved daily sums, as `Findings` holds them."""
+    return {each["series"]: [Days.from_plain(each)] for each in saved}
 
 
 def result_facts(fitted: FittedModel, plan: ReadPlan, findings: Findings) -> dict[str, Any]:
@@ -86,11 +121,15 @@ def result_facts(fitted: FittedModel, plan: ReadPlan, findings: Findings) -> dic
     Its rows show neither all channels' shares in an event, nor where a stop cut one in two.
     """
     facts = {"threshold": fitted.threshold, **fitted.timing, "max_gap": plan.max_gap}
-    if len(findings.events) * (len(fitted.channels) + len(fields(Event))) > _MOST_SAVED:
+    of_events = len(findings.events) * (4 * len(fitted.channels) + len(fields(Event)))
+    if of_events > _MOST_SAVED:
         return facts
-    events = [each.plain() for each in findings.events]
-    counts = {"rows": findings.rows, "flagged": findings.flagged}
-    return facts | {"found": counts | {"channels": fitted.channels, "events": events}}
+    found = {"rows": findings.rows, "flagged": findings.flagged, "channels": fitted.channels}
+    found |= {"events": [each.plain() for each in findings.events], "terms": fitted.terms.plain()}
+    days = [each for each in findings.days if len(each)]
+    if of_events + sum(each.sums.size for each in days) <= _MOST_SAVED:
+        found["days"] = [each.plain() for each in days]
+    return facts | {"found": found}
 
 
 def all_events(findings: Sequence[Findings], rules: EventRules) -> list[Event]:
@@ -111,20 +150,72 @@ def all_events(findings: Sequence[Findings], rules: EventRules) -> list[Event]:
     return sorted(events, key=Event.rank)
 
 
-def findings_table(
-    findings: Iterable[Findings], rules: EventRules, channels: Sequence[str], *, fleet: bool, reason: bool
-) -> pd.DataFrame:
-    """All events and their files, worst first. Where clocks differ in kind or zone, times become text."""
+class Tables(NamedTuple):
+    events: pd.DataFrame
+    """With their files, worst first."""
+    health: pd.DataFrame
+    assets: pd.DataFrame
+
+
+def findings_tables(
+    findings: Iterable[Findings], rules: EventRules, terms: Terms, *, fleet: bool, reason: bool
+) -> Tables:
+    """Where clocks differ in kind or zone, times become text."""
     by_type: dict[Any, list[Findings]] = {}
     for each in findings:
         by_type.setdefault(each.time_type, []).append(each)
     tables = []
     for time_type, alike in (by_type or {np.int64: []}).items():
-        events = [each for each in all_events(alike, rules) if reason or not each.is_notice]
-        table = events_table(events, channels, time_type, fleet=fleet, reason=reason)
+        events, health, assets = whole_findings(alike, rules, terms.on(time_type))
+        events = [each for each in events if reason or not each.is_notice]
+        table = events_table(events, terms.channels, time_type, fleet=fleet, reason=reason)
         table.insert(0, "file", pd.array([each.file for each in events], "string"))
-        tables.append(table)
+        tables.append(Tables(table, health, assets))
     if len(tables) == 1:
         return tables[0]
-    as_text = dict.fromkeys(("start", "end", "peak"), "string")
-    return worst_first(pd.concat([table.astype(as_text) for table in tables]))
+    times = ("start", "end", "peak", "day", "since")
+    as_text = (
+        pd.concat([each.astype({name: "string" for name in times if name in each}) for each in alike_tables])
+        for alike_tables in zip(*tables, strict=True)
+    )
+    return Tables(worst_first(next(as_text)), *(each.reset_index(drop=True) for each in as_text))
+
+
+def whole_findings(
+    findings: Sequence[Findings], rules: EventRules, terms: Terms
+) -> tuple[list[Event], pd.DataFrame, pd.DataFrame]:
+    """All events of files that have one kind of clock, worst first, and the tables of health and assets."""
+    is_apart = _are_assets_of_their_own(findings)
+    parts, alarms = defaultdict[str | None, list[Days]](list), defaultdict[str | None, list[Change]](list)
+    heard, starts = dict[str | None, Any](), defaultdict[str | None, list[tuple[Any, str]]](list)
+    for each in findings:
+        for days in each.days:
+            name = each.file if is_apart else days.series
+            parts[name].append(days)
+            starts[name] += [(days.first.item(0), each.file)] if len(days) else []
+        heard |= {name: max(own[-1][1], heard.get(name, -np.inf)) for name, own in each.spans.items()}
+    for event in all_events(findings, rules):
+        alarms[event.file if is_apart else event.series].append(Change(event, event.end, "end"))
+    events, health, rows = [], [], {}
+    for name in sorted({*parts, *alarms} - {BLANK_SERIES}, key=str):
+        asset, scored = Asset(), [each for each in parts[name] if len(each)]
+        whole = Days.joined(scored) if scored else None
+        health += [replace(whole, series=name)] if whole else []
+        changes = asset.push(whole, alarms[name], [], terms)
+        ended = [each.event for each in changes if each.ending]
+        for event in [*ended, *asset.held, *asset.open_events([], terms)]:
+            file = (
+                max(each for each in starts[name] if each[0] <= event.start)[1]
+                if event.is_slow
+                else event.file
+            )
+            events.append(replace(event, file=file))
+        rows[name] = asset.row([], heard.get(name), terms)
+    return sorted(events, key=Event.rank), health_table(health, terms), assets_table(rows, terms)
+
+
+def _are_assets_of_their_own(findings: Sequence[Findings]) -> bool:
+    """Files that name no series are of one asset, unless they cover the same times or row numbers."""
+    alone = [days for each in findings for days in each.days if days.series is None and len(days)]
+    spans = sorted((days.first[0], days.last[-1]) for days in alone)
+    return len(findings) > 1 and any(later[0] < earlier[1] for earlier, later in pairwise(spans))

@@ -14,13 +14,15 @@ from torch import Tensor
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Observation, Rule, Rules
 from tsad.alarms.suppression import Suppression, Trips
+from tsad.alarms.terms import DAY, Terms
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, Reason, Scored
+from tsad.io.chunk import Chunk, Reason, Scored, is_alarm
+from tsad.io.repairs import Repairs
 from tsad.io.result_tables import Columns
 from tsad.kernels.engine import Engine
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.preparation import Readings
-from tsad.scoring.baseline import Baselines, Settling
+from tsad.scoring.baseline import SETTLING_BLOCKS, Baselines, Settling
 from tsad.scoring.ensemble import Ensemble
 
 MOST_ANCESTORS, MOST_STEPS, MOST_FILES = 64, 32, 16
@@ -91,6 +93,8 @@ class FittedModel:
     replay: ReplayBuffer | AbsentBuffer | None = field(default=None, repr=False)
     details: bool = False
     """Whether results have each member's score, and each channel's share and expected value."""
+    repairs: Repairs = field(default_factory=Repairs)
+    """Those that its results allow for. Like `details`, they are no part of its file."""
     digest: str | None = field(default=None, init=False)
     """That of the file that it came from. A changed model has none."""
 
@@ -150,6 +154,14 @@ class FittedModel:
         return {"look_ahead": self.look_ahead, **self.events.model_dump()}
 
     @cached_property
+    def terms(self) -> Terms:
+        facts, step = self.provenance, self.provenance.step or 0
+        has_dates = any(each.start for each in facts.history) or (step and not facts.history)
+        day = DAY if has_dates else (step or 1) * max(facts.rows / SETTLING_BLOCKS, 1)
+        day = self.settling.block if self.settling else day
+        return Terms(self.channels, facts.units, step, day, self.events.merge_gap, self.repairs)
+
+    @cached_property
     def columns(self) -> Columns:
         """Of its results."""
         scored = [self.channels[each] for each in self.ensemble.preparation.channels.scored]
@@ -166,6 +178,9 @@ class FittedModel:
 
     def with_details(self, details: bool = True) -> Self:
         return replace(self, details=details).known_as(self.digest)
+
+    def with_repairs(self, repairs: Repairs) -> Self:
+        return replace(self, repairs=repairs).known_as(self.digest)
 
     def known_as(self, digest: str | None) -> Self:
         object.__setattr__(self, "digest", digest)
@@ -207,10 +222,8 @@ class FittedModel:
     def _scored(
         self, chunk: Chunk, readings: Readings, engine: Engine, baselines: Baselines | None
     ) -> Scored:
-        output = self.ensemble(
-            readings, engine, expected=self.details or bool(self.suppression.signatures), baselines=baselines
-        )
-        alarms = self.alarms(Observation(self.ensemble, readings, output))
+        output = self.ensemble(readings, engine, expected=True, baselines=baselines)
+        alarms = self.alarms(seen := Observation(self.ensemble, readings, output))
         table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.max(1).indices.float()])
         if self.details and output.expected is not None:
             parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), output.expected
@@ -219,7 +232,18 @@ class FittedModel:
         score, reason, top = columns[0], columns[1].astype(np.int8), columns[2].astype(np.int32)
         top[np.isnan(score) & (reason == Reason.NONE)] = -1
         shares, details = _shares_of_reasons(alarms, reason), columns[3:].T if self.details else None
-        return Scored(chunk, score.astype(float), reason > Reason.MISSING, top, shares, reason, details)
+        expected, spread = self._of_all(output.expected), self._of_all(seen.spread)
+        return Scored(
+            chunk, score.astype(float), is_alarm(reason), top, shares, reason, details, expected, spread
+        )
+
+    def _of_all(self, table: Tensor | None) -> np.ndarray | None:
+        """From the scored channels on the device to all of them on the host, with NaN for the others."""
+        if table is None or table.shape[1] == len(self.channels):
+            return None if table is None else table.cpu().numpy()
+        whole = np.full((len(table), len(self.channels)), np.nan)
+        whole[:, self.ensemble.preparation.channels.scored] = table.cpu().numpy()
+        return whole
 
     def alarms(self, seen: Observation) -> Alarms:
         """The score is left as it is. A rule that knows the channel takes over the row's shares."""

@@ -1,14 +1,21 @@
 """The pipeline as a stream drives it: rows go in, and results and changes of events come out."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from tsad.alarms.assets import Asset, assets_table
 from tsad.alarms.builder import Change, EventBuilder
+from tsad.alarms.days import Days, health_table
 from tsad.alarms.events import Event, EventRules
 from tsad.alarms.silence import Presence, Silences
 from tsad.io.chunk import Chunk, Scored
-from tsad.io.rows import Rows
+from tsad.io.plan import ReadPlan
+from tsad.io.repairs import Repairs
+from tsad.io.rows import BLANK_SERIES, Rows
 from tsad.io.stages.chunker import Chunker, Timing
 from tsad.io.stages.live_order import LiveSorter, Patience
 from tsad.io.stages.order import Ordering
@@ -26,7 +33,8 @@ class LivePipeline:
     """Between calls, its `state` is all that later results and events depend on."""
 
     def __init__(self, pipeline: Pipeline, rules: EventRules) -> None:
-        self._pipeline = pipeline
+        self._pipeline, self.terms = pipeline, pipeline.terms_for(ReadPlan(()), Repairs())
+        self._assets: dict[str | None, Asset] = {}
         self.events, self._silences = EventBuilder(rules), Silences(0)
         self._chunker: Chunker | None = None
         self._too_late: list[Rows] = []
@@ -40,7 +48,34 @@ class LivePipeline:
 
     @property
     def open_events(self) -> list[Event]:
-        return self.events.open_events + self._silences.open_events
+        """With the alarms that have settled, and the shifts that stand."""
+        return [
+            event
+            for series, asset in self._assets.items()
+            for event in [*asset.held, *asset.open_events(self._running(series), self.terms)]
+        ]
+
+    @property
+    def assets(self) -> pd.DataFrame:
+        rows = {
+            series: asset.row(self._running(series), self.events.latest(series), self.terms)
+            for series, asset in self._assets.items()
+        }
+        return assets_table(rows, self.terms)
+
+    @property
+    def health(self) -> pd.DataFrame:
+        """Of the days that are still remembered."""
+        days = (self._assets[series].shifts.days for series in sorted(self._assets, key=str))
+        return health_table([each for each in days if each is not None], self.terms)
+
+    def repair(self, repairs: Repairs) -> LiveResults:
+        """They hold from their times on, for the rows that are not yet scored."""
+        terms = replace(self.terms, repairs=self.terms.repairs.added(repairs.rows))
+        if self._chunker:
+            terms.repairs_of(None)  # a time that does not suit the clock is refused before anything changes
+        self.terms = terms
+        return LiveResults([], self._told([], [], self._assets))
 
     def retime(self, timing: Timing, ordering: Ordering, patience: Patience | None) -> None:
         """Say how rows are to be ordered and cut. Rows with no clock need no `patience`."""
@@ -50,6 +85,10 @@ class LivePipeline:
         self._chunker.restore(saved)
         self._too_late = [] if patience is None else patience.too_late
         self._silences.max_gap = timing.long_gap / timing.unit
+
+    def adopt(self, plan: ReadPlan) -> None:
+        """Take the rows' kind of clock; and without a model, their channels and step."""
+        self.terms = self._pipeline.terms_for(plan, self.terms.repairs)
 
     def push(self, parts: list[Rows]) -> LiveResults:
         assert self._chunker is not None
@@ -61,14 +100,14 @@ class LivePipeline:
             results += self._scored(self._chunker.release(series, self._silences.now))
             results += self._pipeline.release(series)
         results += self._pipeline.flush()
-        changes = self._changes(results) + self._silences.changes(overdue)
+        changes = self._told(results, self._changes(results) + self._silences.changes(overdue))
         return LiveResults([*results, *self._unscored()], changes)
 
     def finish(self) -> LiveResults:
-        """Score all that is held, and clear every event. Later rows are like the first of a recording."""
+        """Score all that is held, and clear every event but those that stand until a channel returns."""
         results = self._scored(self._chunker.finish() if self._chunker else ())
         results += self._pipeline.finish()
-        changes = self._changes(results) + self.events.finish() + self._silences.finish()
+        changes = self._told(results, self._changes(results) + self.events.finish() + self._silences.finish())
         return LiveResults([*results, *self._unscored()], changes)
 
     def state(self) -> dict[str, Any]:
@@ -77,6 +116,8 @@ class LivePipeline:
             "scorer": self._pipeline.scorer.state(),
             "events": self.events.state(),
             "silences": self._silences.state(),
+            "assets": [[series, asset.state()] for series, asset in self._assets.items()],
+            "repairs": self.terms.repairs.rows,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -85,6 +126,8 @@ class LivePipeline:
         self._pipeline.scorer.restore(state["scorer"])
         self.events.restore(state["events"])
         self._silences.restore(state["silences"])
+        self._assets = {series: Asset.restored(asset) for series, asset in state["assets"]}
+        self.terms = replace(self.terms, repairs=self.terms.repairs.added(state["repairs"]))
 
     def _scored(self, chunks: Iterable[Chunk]) -> list[Scored]:
         results: list[Scored] = []
@@ -94,7 +137,32 @@ class LivePipeline:
             results += self._pipeline.push(chunk)
         return results
 
+    def _running(self, series: str | None) -> list[Event]:
+        return self.events.open_in(series) + [
+            each for each in self._silences.open_events if each.series == series
+        ]
+
+    def _told(
+        self, results: list[Scored], changes: list[Change], others: Iterable[str | None] = ()
+    ) -> list[Change]:
+        """The changes as their assets tell them, among those of slow events."""
+        days: dict[str | None, list[Days]] = {series: [] for series in others}
+        for scored in results:
+            part = Days.of(scored, self.terms)
+            days.setdefault(part.series, []).extend([part] if len(part) else [])
+        own: dict[str | None, list[Change]] = {}
+        for change in changes:
+            own.setdefault(change.event.series, []).append(change)
+        told = []
+        for series in [each for each in days | own if each != BLANK_SERIES]:
+            asset, new = self._assets.setdefault(series, Asset()), days.get(series)
+            told += asset.push(
+                Days.joined(new) if new else None, own.get(series, []), self._running(series), self.terms
+            )
+        return told
+
     def _changes(self, results: list[Scored]) -> list[Change]:
+        self.events.row_hours = self.terms.row_hours
         return [change for scored in results if len(scored.chunk) for change in self.events.push(scored)]
 
     def _unscored(self) -> Iterator[Scored]:

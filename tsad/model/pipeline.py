@@ -6,13 +6,18 @@ within one call, in a `LivePipeline`.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
+from tsad.alarms.terms import Terms
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.notes import Notes
+from tsad.io.plan import ReadPlan
+from tsad.io.repairs import Repairs
+from tsad.io.result_tables import position_field
 from tsad.io.rows import BLANK_SERIES
 from tsad.model.fitted import FittedModel
 from tsad.scoring.scorer import Held, unscored
@@ -54,6 +59,10 @@ class Pipeline:
         """If `strict`, a series that the model has not seen is refused, and otherwise left unscored."""
         self.scorer = scorer
         self._fitted, self._notes, self._name, self._strict = fitted, notes, name, strict
+
+    def terms_for(self, plan: ReadPlan, repairs: Repairs) -> Terms:
+        terms = self._fitted.terms if self._fitted else Terms(plan.channels, step=plan.step or 0)
+        return replace(terms, repairs=repairs).on(position_field(plan).type.to_pandas_dtype())
 
     def run(self, chunks: Iterable[Held]) -> Iterator[Scored]:
         """The results of a whole recording, or of the part of one that is no halo."""

@@ -59,6 +59,19 @@ def _unknown_state(rule: rules.UnknownStateRule, seen: Output) -> Value:
     return (unknown & ~raw.isnan()) | ends_run(raw.equals(1) & preparation.is_idle, rule.rows)
 
 
+def _input(rule: rules.InputRule, seen: Output) -> Value:
+    raw, names = seen.block.values, np.array(seen.block.preparation.names)
+    repeats, trips = raw.equals(lagged(raw)) & (places(raw) > 0).unsqueeze(1), []
+    for name, bounds in rule.bounds.items():
+        broken = (raw < bounds.possible[0]) | (raw > bounds.possible[1])
+        between = (raw > bounds.ends[0]) & (raw < bounds.ends[1])
+        for rows, applies in ((bounds.rows, between), (bounds.rows_at_ends, ~between)):
+            if rows:
+                broken |= ends_run(repeats, rows - 1) & applies
+        trips.append(broken & (names == name))
+    return reduce(operator.or_, trips)
+
+
 def _missing(rule: rules.MissingRule, seen: Output) -> Value:
     return ends_run(seen.block.values.isnan(), rule.rows) & seen.block.statistic("reliable")
 
@@ -73,6 +86,7 @@ _OF_CHANNELS: dict[type, Callable[[Any, Output], Value]] = {
     rules.StuckRule: _stuck,
     rules.ConstantMovedRule: _constant_moved,
     rules.UnknownStateRule: _unknown_state,
+    rules.InputRule: _input,
     rules.MissingRule: _missing,
 }
 RULES = _OF_ROWS | _OF_CHANNELS

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import Event
-from tsad.io.durations import describe_seconds
+from tsad.alarms.terms import spoken_seconds
 from tsad.io.notes import plural
 
-_UNITS = {"d": "day", "h": "hour"}
 _FINEST_DATES = 2e-4  # seconds; Plotly's dates end at a tenth of a millisecond
 
 
@@ -54,10 +53,7 @@ class Axis:
     def length(self, event: Event) -> str:
         if not self.has_dates or not self.step:
             return plural(event.last - event.first + 1, "row")
-        text = describe_seconds(float(f"{(event.end - event.start) / 1e9 + self.step:.6g}"))
-        number = text.rstrip("dhminsu")
-        count, unit = float(f"{round(float(number), 1):.3g}"), text.removeprefix(number)
-        return f"{count:g} {_UNITS[unit] + 's' * (count != 1) if unit in _UNITS else unit}"
+        return spoken_seconds((event.end - event.start) / 1e9 + self.step)
 
     def _local(self, at: np.ndarray) -> pd.DatetimeIndex:
         times = pd.DatetimeIndex(at.view("datetime64[ns]"))

@@ -13,6 +13,8 @@ REASONS = {
     Reason.STUCK: "A channel that never rested in training kept one value.",
     Reason.CONSTANT_MOVED: "A channel that was constant in training took another value.",
     Reason.UNKNOWN_STATE: "A state or switch held a value that training never saw.",
+    Reason.INPUT: "An input was frozen or impossible, so the channels that it explains could not be judged.",
+    Reason.LIMIT: "A channel stayed past the limit that --alarm-on set for it.",
 }
 
 

@@ -1,15 +1,13 @@
 """What a page must know of the channels to show their values: units, inputs, and the names of states."""
 
-import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from tsad.alarms.terms import with_unit
 from tsad.io.states import is_state, state_code
 
-_UNIT_IN_NAME = re.compile(r"\[([^\[\]]{1,12})\]$|\((°[CF]|%|[a-zA-Z]{1,4}(?:[23²³]?/[a-z]{1,3})?)\)$")
 _SWITCH_WORDS = {"on": 1.0, "true": 1.0, "yes": 1.0, "off": 0.0, "false": 0.0, "no": 0.0}
 
 
@@ -54,11 +52,4 @@ class Legend:
         if is_state(np.array(value)):
             level = self.drawable(name, np.array([value]))[0]
             return f"“{self.states(name)[level]}”"
-        unit = self.units.get(name) or "".join(next(iter(_UNIT_IN_NAME.findall(name)), ()))
-        return f"{_digits(value, scale)} {unit}".strip()
-
-
-def _digits(value: float, scale: float | None) -> str:
-    if not scale or not 1e-7 < scale < 1e9 or abs(value) >= 1e12:
-        return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:,.6g}"
-    return f"{value:z,.{max(0, 1 - math.floor(math.log10(scale)))}f}"
+        return with_unit(name, self.units, value, scale)

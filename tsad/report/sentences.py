@@ -32,6 +32,8 @@ _WITHOUT_VALUES = {
     Reason.STUCK: "was stuck at one value",
     Reason.CONSTANT_MOVED: "left the one value that it had in training",
     Reason.UNKNOWN_STATE: "was in a state that training never saw",
+    Reason.INPUT: "was frozen or impossible",
+    Reason.LIMIT: "was past its limit",
 }
 
 
@@ -116,6 +118,8 @@ class _Channel:
             return self._constant_moved(values)
         if reason is Reason.OUT_OF_RANGE:
             return self._out_of_range(values)
+        if reason is Reason.INPUT:
+            return self._out_of_range(values) or self._stuck(values)
         is_flat = len(values) >= _FLAT_ROWS and np.ptp(values) == 0
         if reason is Reason.STUCK or (is_flat and self.name not in self.detail.expected):
             return self._stuck(values)

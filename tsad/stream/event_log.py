@@ -5,6 +5,7 @@ beyond that length was written just before a crash, and is not written again whe
 """
 
 import json
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -27,9 +28,10 @@ def entry_of(change: Change, channels: Sequence[str], time_type: Any) -> Entry:
     event, shares = change.event, causes(change.event.attribution, channels)
     time, start, end, peak = written([change.at, event.start, event.end, event.peak], time_type)
     kind = "silent" if event.reason is Reason.SILENT else "notice" if event.is_notice else "alarm"
-    names = [kind, event.series, start]
+    names = ["shift", event.series, *shares, start] if event.is_slow else [kind, event.series, start]
+    numbers = [None if math.isnan(each) else float(f"{each:.6g}") for each in event.of_top]
     entry = {
-        "event": "open" if change.ending is None else "clear",
+        "event": change.word,
         "id": "/".join(str(name) for name in names if name is not None),
         **({} if event.series is None else {"series": event.series}),
         "time": time,
@@ -41,6 +43,9 @@ def entry_of(change: Change, channels: Sequence[str], time_type: Any) -> Entry:
         "top_channel": next(iter(shares), None),
         "channels": {name: round(share, 2) for name, share in shares.items()},
         "reason": event.reason.word,
+        **dict(zip(("value", "expected", "excess"), numbers, strict=True)),
+        "incident": event.incident,
+        "summary": event.summary,
     }
     return entry if change.ending is None else entry | {"cleared_by": change.ending}
 

@@ -98,6 +98,7 @@ class Feed:
         self._progress.last_time = settled.time
         assert settled.plan is not None
         assert settled.timing is not None
+        self._pipeline.adopt(settled.plan)
         clock = settled.plan.clock and Clock((0,), settled.plan.clock)
         calendar = Calendar.of(self._options, TimeParser(_NAME, clock, settled.timing[3], settled.date_order))
         long_gap, unit, grid, zone = settled.timing
@@ -183,6 +184,7 @@ class Feed:
         settled.timing = [timing.long_gap, timing.unit, timing.grid, timing.zone]
         if settled.timing != self._timed_as:
             self._timed_as = settled.timing
+            self._pipeline.adopt(replace(settled.plan, step=batch.recording.plan.step))
             self._pipeline.retime(timing, self._ordering, self._patience if clock else None)
         expected = None if timing.grid else self._options.hints.step
         self._ordering.wall_clock = clock is not None and clock.is_wall

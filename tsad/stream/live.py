@@ -14,6 +14,7 @@ from tsad.io.formats.detection import open_source
 from tsad.io.options import ReadOptions
 from tsad.io.output import check_output
 from tsad.io.plan import ReadPlan
+from tsad.io.repairs import Repairs, RepairTable
 from tsad.io.result_tables import Columns, position_field, results_frame
 from tsad.io.rows import BLANK_SERIES
 from tsad.io.source import SAMPLE_ROWS, Block
@@ -100,6 +101,9 @@ class LiveScoring:
         has_reason = self._fitted is not None and self._fitted.columns.reason
         events = [event for event in events if has_reason or not event.is_notice]
         return events_table(events, self.channels, self._time_type, fleet=fleet, reason=has_reason)
+
+    def repair(self, table: RepairTable) -> None:
+        self._results(self.pipeline.repair(Repairs.read(table, self.channels, self.options.series)))
 
     def take_table(self, table: Any) -> pd.DataFrame:
         source = open_source(table, self.options)

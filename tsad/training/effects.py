@@ -8,7 +8,7 @@ import numpy as np
 
 from tsad.alarms.events import close_together
 from tsad.errors import TsadError, log
-from tsad.io.chunk import Chunk, Reason
+from tsad.io.chunk import Chunk, Reason, is_alarm
 from tsad.io.notes import plural
 from tsad.io.runs import true_runs
 from tsad.kernels.engine import Engine
@@ -101,7 +101,7 @@ def check_calibration(
         parts = list(scorer.score([piece.normal]))
         reason = np.concatenate([part.reasons() for part in parts])
         score = np.concatenate([part.score for part in parts])
-        flags = (reason > Reason.MISSING) & piece.usable
+        flags = is_alarm(reason) & piece.usable
         reasons.update(reason[flags].tolist())
         rows[piece.series] += int(piece.usable.sum())
         over[piece.series] += int((score[piece.usable] > parent.thresholds.get(piece.series, np.inf)).sum())

@@ -8,6 +8,7 @@ from unicodedata import normalize
 import pyarrow as pa
 
 from tsad.errors import TsadError
+from tsad.io.condition import Condition
 from tsad.io.notes import listed, plural, quoted, suggestion
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Source, Wanted, is_text
@@ -35,6 +36,8 @@ class TableLayout:
     long: LongTable | None = None
     label: int | None = None
     running: int | None = None
+    condition: Condition | None = None
+    """What the column or tag of --running is compared with. One of numbers stays a channel."""
     series: tuple[int, ...] = ()
     """The columns whose texts together name a row's asset."""
     styles: dict[int, NumberStyle] = field(default_factory=dict)
@@ -55,11 +58,16 @@ def find_layout(
         layout.label = source.find(options.label, "--label")
     layout.series = _series_columns(source, options.series)
     if options.running is not None:
-        layout.running = find_name(options.running, source.columns)
+        if find_name(options.running, source.columns) is None and (
+            condition := Condition.of(options.running)
+        ):
+            layout.condition, options = condition, options.but(running=condition.name)
+        layout.running = find_name(str(options.running), source.columns)
     ignored = _found(options.ignore, source.columns)
     asked = _found(channels or options.columns, source.columns) if source.named or not channels else {}
     inputs = _found(options.inputs, source.columns) if source.named or not channels else {}
-    claimed = {layout.label, *layout.series, layout.running, *ignored.values()}
+    is_measured = layout.condition is not None and not isinstance(layout.condition.limit, str)
+    claimed = {layout.label, *layout.series, None if is_measured else layout.running, *ignored.values()}
     free = [index for index in sample if index not in claimed]
     timeless = {index for index in (asked | inputs).values() if time_kind(sample[index]) is None}
     if not channels:
@@ -314,12 +322,15 @@ def _choose_tags(
                 layout.left_out[tag] = LABELS
             elif not layout.long.tags[tag]:
                 layout.left_out[tag] = "no numbers"
-        unused = {running} - set(inputs)
+        unused = set() if layout.condition else {running} - set(inputs)
         names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index not in unused]
         places = {tag: place for place, tag in enumerate(names)}
         _note_alike(names, source, options)
     layout.channels = dict.fromkeys(names, layout.long.value)
-    layout.long = replace(layout.long, places=places, running=None if running is None else tags[running])
+    if running is not None and layout.condition and isinstance(layout.condition.limit, str):
+        raise TsadError(f"{source.name}: --running can compare the tag {tags[running]!r} only with a number")
+    running_tag = None if running is None else tags[running]
+    layout.long = replace(layout.long, places=places, running=running_tag, condition=layout.condition)
     layout.styles[layout.long.value] = layout.long.style
 
 

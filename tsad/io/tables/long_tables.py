@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsad.errors import TsadError
+from tsad.io.condition import Condition
 from tsad.io.notes import FEW_LOST_ROWS, listed
 from tsad.io.options import ReadOptions
 from tsad.io.output import unescape
@@ -46,6 +47,7 @@ class LongTable:
     """The tags whose text is a state."""
     running: str | None = None
     """The tag that says whether the machine runs."""
+    condition: Condition | None = None
 
     def tags_of(self, block: Block) -> pa.Array:
         return joined_keys(block, self.keys)

@@ -132,7 +132,7 @@ class Reader:
                 np.arange(first, first + count),
                 time,
                 label=None if self.layout.label is None else self._labels(block, state),
-                running=self._states(block, self.layout.running, RUNNING, "--running", state),
+                running=self._running(block, state),
                 series=self.folder,
                 inputs=self._inputs,
             )
@@ -227,6 +227,18 @@ class Reader:
                 "use 0 and 1, or name it with --missing to count it as normal"
             )
         return numbers > 0
+
+    def _running(self, block: Block, state: ReadState) -> np.ndarray | None:
+        index, condition = self.layout.running, self.layout.condition
+        if index is None or condition is None:
+            return self._states(block, index, RUNNING, "--running", state)
+        if isinstance(condition.limit, str):
+            return condition.of_text(block[index])
+        numbers, unknown = self.layout.styles[index].read(block[index])
+        if len(unknown) > max(len(numbers) // 2, FEW_STEPS):
+            cell = state.cite(self.source, block, index, unknown[0])
+            raise TsadError(f"{self.source.name}: --running cannot compare {cell} with a number; use = WORD")
+        return condition.of_numbers(self._sentinels.removed(numbers, self.source.columns[index], Tally()))
 
     def _states(
         self, block: Block, index: int | None, words: dict[str, float], flag: str, state: ReadState

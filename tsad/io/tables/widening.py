@@ -1,10 +1,11 @@
 """From the readings of a long table to rows with a column for each channel."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 
 import numpy as np
 
+from tsad.io.condition import Condition
 from tsad.io.notes import Tally
 from tsad.io.rows import Rows, Spool, SpoolEntry, Stage, joined, pushed
 from tsad.io.source import block_rows
@@ -20,7 +21,7 @@ def widened(
 ) -> Iterator[Rows]:
     """Wide rows in time order, series by series. The readings wait on disk, as tags may come one by one."""
     places = {tag: place for table in tables for tag, place in table.places.items()}
-    running = {table.running for table in tables} - {None}
+    running = {table.running: table.condition for table in tables if table.running is not None}
     inputs = sorted({places[tag] for table in tables for tag in table.inputs})
     with closing(Spool()) as spool:
         waiting: dict[str | None, dict[str, list[SpoolEntry]]] = {}
@@ -65,7 +66,9 @@ def _in_step(streams: list[Iterator[Rows]], channels: int) -> Iterator[list[Rows
         held = {number: held[number][cut:] for number, cut in cuts.items() if cut < len(held[number])}
 
 
-def _pivot(readings: list[Rows], places: dict[str, int], channels: int, running: set[str | None]) -> Rows:
+def _pivot(
+    readings: list[Rows], places: dict[str, int], channels: int, running: Mapping[str, Condition | None]
+) -> Rows:
     """One row for each time; and where a tag has several readings at a time, one for each of those."""
     ranks = np.unique(np.concatenate([rows.ranks for rows in readings]))
     depth = np.zeros(len(ranks), np.int64)
@@ -90,9 +93,8 @@ def _pivot(readings: list[Rows], places: dict[str, int], channels: int, running:
             values[at, places[rows.tag]] = rows.values[:, 0]
         if label is not None:
             label[at] |= rows.label
-        if (
-            state is not None
-            and (known := rows.values[:, 0] if rows.tag in running else rows.running) is not None
-        ):
+        known = rows.values[:, 0] if rows.tag in running else rows.running
+        if state is not None and known is not None:
+            known = condition.of_numbers(known) if (condition := running.get(rows.tag or "")) else known
             state[at] = np.where(np.isnan(known), state[at], known != 0)
     return Rows(values, place, time, None, label, state, first.series)

@@ -41,7 +41,7 @@ def read_period_table(
     name = os.fspath(given) if is_path else flag
     if not is_path and not isinstance(given, pd.DataFrame):
         try:
-            pairs = [(_text(start), _text(end)) for start, end in given]
+            pairs = [(cell_text(start), cell_text(end)) for start, end in given]
         except (TypeError, ValueError):
             raise TsadError(f"{flag} must be a file, a DataFrame, or a list of (start, end) pairs") from None
         bounds = (tuple(pair[side] for pair in pairs) for side in (0, 1))
@@ -62,7 +62,7 @@ def read_period_table(
     parts = (starts, ends, assets, *found.values())
     rows: list[list[str]] = []
     for block in source.scan(*sample):
-        cells = {index: [_text(cell) for cell in column.to_pandas()] for index, column in block.items()}
+        cells = {index: [cell_text(cell) for cell in column.to_pandas()] for index, column in block.items()}
         for row in range(len(block[0])):
             rows.append([" ".join(cells[at][row] for at in part).strip() for part in parts])
     rows = [row for row in rows if row[0] or row[1]]
@@ -70,7 +70,7 @@ def read_period_table(
     return Periods(name, *columns[:3]), dict(zip(found, columns[3:], strict=True))
 
 
-def _text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     if isinstance(cell, datetime | date | str) and cell is not pd.NaT:
         return str(cell).strip()
     return "" if pd.isna(cell) else str(cell)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from tsad.alarms.assets import Asset
 from tsad.io.rows import BLANK_SERIES, Rows
 from tsad.io.stages.resample import Resampler
 from tsad.io.time.dates import HOUR
@@ -55,6 +56,8 @@ def _from_format_2(state: State) -> State:
         "scorer": scorer,
         "events": [_events(each, offsets.get(each[0], 0)) for each in state.get("watch", [])],
         "silences": {"senders": senders, "sent": 0, "firsts": [], "lasts": []},
+        "assets": [[series, Asset().state()] for series in lines if series != BLANK_SERIES],
+        "repairs": [],
     }
     return state | {"pipeline": pipeline, "feed": feed and _feed(feed)}
 
@@ -98,7 +101,7 @@ def _events(watched: list[Any], offset: int) -> list[Any]:
     """An event's rows were counted from its series' first, and not from its stretch's."""
     series, rows, latest, running = watched
     shifted = [
-        [event | {end: event[end] + offset - rows for end in ("first", "last")}, is_open]
+        [event | {end: event[end] + offset - rows for end in ("first", "last")}, is_open, event["score"]]
         for event, is_open in running
     ]
     return [series, latest, shifted]

@@ -1,0 +1,130 @@
+"""Daily sums of what each channel read and should have read. They merge however work was cut."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tsad.alarms.events import as_times, places
+from tsad.alarms.terms import Terms
+from tsad.io.chunk import Reason, Scored
+from tsad.preprocessing.wall_clock import wall_time
+
+COUNT, VALUE, EXPECTED, Z, FLAGGED, SETTLED = range(6)
+"""What is summed for each channel: rows with an expected value, and that, the value and their difference in
+usual errors; flagged rows that it leads; and rows of the reason `shift` in which it is far from training.
+"""
+_FAR = 2  # usual errors
+_TIMES = ("number", "date", "first", "last", "rows")
+
+
+@dataclass(frozen=True)
+class Days:
+    """One series' scored rows, cut wherever a calendar day or one of the baseline's days ends."""
+
+    series: str | None
+    number: np.ndarray
+    """Of the baseline's day."""
+    date: np.ndarray
+    """The number of the calendar day."""
+    first: np.ndarray
+    last: np.ndarray
+    rows: np.ndarray
+    sums: np.ndarray
+    """(days, 6, channels)."""
+
+    @classmethod
+    def of(cls, scored: Scored, terms: Terms) -> Self:
+        chunk, is_scored = scored.chunk, ~np.isnan(scored.score)
+        kept = slice(None) if is_scored.all() else is_scored
+        at, wall = places(chunk)[kept], wall_time(chunk, None)
+        number = (at // (terms.day * terms.tick)).astype(np.int64)
+        is_dated = wall is not None and wall.dtype.kind == "M"
+        date = np.asarray(wall)[kept].astype("datetime64[D]").view(np.int64) if is_dated else number
+        starts = _starts(number, date)
+        sums = np.stack([np.add.reduceat(each, starts, dtype=float) for each in _summands(scored, kept)], 1)
+        rows = np.diff(starts, append=len(at))
+        return cls(chunk.series, number[starts], date[starts], at[starts], at[starts + rows - 1], rows, sums)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], *by: str) -> Self:
+        """Parts in any order, summed `by` number or date, or else by both."""
+        arrays = [np.concatenate([getattr(part, name) for part in parts]) for name in (*_TIMES, "sums")]
+        order = np.argsort(arrays[2], kind="stable")
+        number, date, first, last, rows, sums = (each[order] for each in arrays)
+        starts = _starts(*({"number": number, "date": date}[name] for name in by or _TIMES[:2]))
+        totals = (
+            np.maximum.reduceat(last, starts),
+            np.add.reduceat(rows, starts),
+            np.add.reduceat(sums, starts),
+        )
+        return cls(parts[0].series, number[starts], date[starts], first[starts], *totals)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice | np.ndarray) -> Self:
+        return type(self)(self.series, *(getattr(self, name)[part] for name in (*_TIMES, "sums")))
+
+    def mean(self, summand: int) -> np.ndarray:
+        """(days, channels), NaN where a channel has no rows."""
+        count = self.sums[:, COUNT]
+        return np.asarray(self.sums[:, summand] / np.where(count > 0, count, np.nan))
+
+    def plain(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return {"series": self.series} | {name: getattr(self, name).tolist() for name in (*_TIMES, "sums")}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        return cls(plain["series"], *(np.asarray(plain[name]) for name in (*_TIMES, "sums")))
+
+
+def health_table(days: Sequence[Days], terms: Terms) -> pd.DataFrame:
+    """A row for each series, day and channel that has an expected value."""
+    tables = [_health(Days.joined([each], "date"), terms) for each in days]
+    empty = np.empty(0, np.int64)
+    nothing = Days(None, empty, empty, empty, empty, empty, np.empty((0, SETTLED + 1, 0)))
+    return pd.concat(tables or [_health(nothing, terms)], ignore_index=True)
+
+
+def _health(days: Days, terms: Terms) -> pd.DataFrame:
+    day, channel = known = np.nonzero(days.sums[:, COUNT])
+    value, expected = days.mean(VALUE)[known], days.mean(EXPECTED)[known]
+    if terms.clock == "dates":
+        starts = days.date.astype("datetime64[D]").astype("datetime64[ns]")
+    else:
+        starts = as_times(np.ceil(days.number * terms.day).tolist(), terms.time_type)
+    table = {
+        "series": pd.array([days.series] * len(day), "string"),
+        "day": starts[day],
+        "channel": pd.array(np.array(terms.channels, object)[channel], "string"),
+        "value": value,
+        "expected": expected,
+        "deviation": value - expected,
+        "z": days.mean(Z)[known],
+        "rows": days.sums[:, COUNT][known].astype(np.int64),
+    }
+    return pd.DataFrame(table)
+
+
+def _starts(*keys: np.ndarray) -> np.ndarray:
+    """Where a run of equal keys begins."""
+    return np.flatnonzero(np.any([np.diff(key, prepend=key[:1] - 1) != 0 for key in keys], 0))
+
+
+def _summands(scored: Scored, kept: slice | np.ndarray) -> list[np.ndarray]:
+    """What is expected from a broken input says nothing of a channel's health."""
+    values, reasons = scored.chunk.values[kept], scored.reasons()[kept, None]
+    leads = scored.anomaly[kept, None] & (scored.top_channel[kept, None] == np.arange(values.shape[1]))
+    if scored.expected is None or scored.spread is None:
+        nothing = np.zeros(values.shape, bool)
+        return [nothing, nothing, nothing, nothing, leads, nothing]
+    expected, spread = scored.expected[kept], scored.spread[kept]
+    error = values - expected
+    known = np.isfinite(error) & (reasons != Reason.INPUT.value)
+    z = np.divide(error, spread, out=np.zeros_like(error), where=known & (spread > 0))
+    settled = (reasons == Reason.SHIFT.value) & (np.abs(z) > _FAR)
+    return [known, np.where(known, values, 0), np.where(known, expected, 0), z, leads, settled]

@@ -1,0 +1,277 @@
+"""Slow changes, read from daily sums: alarms that have settled, faint steps and creeps.
+
+Each stands until its channel is back where training expects it, or has been repaired.
+"""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tsad.alarms.builder import Change, Ending
+from tsad.alarms.days import COUNT, EXPECTED, FLAGGED, SETTLED, VALUE, Days, Z
+from tsad.alarms.events import Event
+from tsad.alarms.terms import Terms
+from tsad.io.chunk import Reason
+from tsad.io.repairs import ACKNOWLEDGED, REPLACED
+
+KEPT_DAYS = 60
+_MONTH, _WEEK, _RECENT = 28, 7, 3
+_LEAST_SHIFT = 0.6
+"""In usual errors: enough under 1 that a step of one noise deviation is told within days."""
+_TIMES_DAILY_NOISE = 2
+_ALARMING = 0.25
+"""A day with this share of flagged rows is one of an alarm, which needs no notice."""
+_SHORTEST_CREEP = 10  # days
+_RETURNED = 0.2
+"""A large fault is over as soon as its last days are at this share of it."""
+
+
+@dataclass
+class Shift:
+    """A channel that stands away from training."""
+
+    event: Event
+    """It starts when it could first be told."""
+    channel: int
+    since: Any
+    """When it began, as far as the days show."""
+    is_alarm: bool
+    """Whether it was an alarm before it settled."""
+    told: float
+    """Its size in usual errors, with its sign, when it was last told."""
+    deviation: float = 0
+    trend: float = 0
+    """The change of the deviation in 30 days."""
+
+    def plain(self) -> dict[str, Any]:
+        return vars(self) | {"event": self.event.plain()}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        return replace(cls(**plain), event=Event.from_plain(plain["event"]))
+
+
+@dataclass
+class Recent:
+    """The last days of a series, less those before a repair, and with a new sensor's offset taken out."""
+
+    days: Days
+    z: np.ndarray
+    deviation: np.ndarray
+    """Both (days, channels)."""
+
+    def trend(self, channel: int, terms: Terms) -> float:
+        """The median slope between any two days, which a single odd day does not move."""
+        known = ~np.isnan(self.deviation[:, channel])
+        at, deviation = self.days.number[known], self.deviation[known, channel]
+        early, late = np.triu_indices(len(at), 1)
+        slopes = (deviation[late] - deviation[early]) / (at[late] - at[early])
+        days_a_month = 30 * terms.calendar_day / (terms.day * terms.tick)
+        return float(np.median(slopes)) * days_a_month if len(at) >= _RECENT else np.nan
+
+    def now(self, table: np.ndarray) -> np.ndarray:
+        """The mean over the rows of the last few days, of which the latest may only have begun."""
+        rows = (self.days.sums[:, COUNT] * ~np.isnan(table))[-_RECENT:]
+        total = rows.sum(0)
+        return np.asarray(np.nansum(rows * table[-_RECENT:], 0) / np.where(total > 0, total, np.nan))
+
+
+@dataclass
+class Shifts:
+    """Follows one series. A day is judged once a row of a later day has come."""
+
+    days: Days | None = None
+    standing: list[Shift] = field(default_factory=list)
+    off: list[int] = field(default_factory=list)
+    """The channels that are away from training. Those that only follow another have no `Shift`."""
+    offsets: dict[str, list[float]] = field(default_factory=dict)
+    """Of each sensor that was replaced, by its number and the time: in usual errors, and in its unit."""
+
+    def push(self, part: Days, terms: Terms) -> list[tuple[Change, Shift]]:
+        """What a series' next days, or rows of its latest, change."""
+        whole = Days.joined([part] if self.days is None else [self.days, part])
+        days = Days.joined([whole], "number")
+        first = 0 if self.days is None else int(days.number.searchsorted(self.days.number[-1]))
+        changes = []
+        for index in range(first, len(days)):
+            window = days[max(index + 1 - KEPT_DAYS, 0) : index + 1]
+            changes += self._settled(window, terms) + self.repaired(window.last.item(-1), terms)
+            if index + 1 < len(days):
+                changes += self._judged(window, days.first.item(index + 1), terms)
+        self.days = whole[whole.number >= days.number[-KEPT_DAYS:][0]]
+        return changes
+
+    def recent(self, days: Days, terms: Terms) -> Recent:
+        recent = Recent(days, days.mean(Z), days.mean(VALUE) - days.mean(EXPECTED))
+        latest = {
+            channel: repair
+            for repair in terms.repairs_of(days.series)
+            for channel, name in enumerate(terms.channels)
+            if repair.covers(name) and repair.action != ACKNOWLEDGED and repair.time <= days.last[-1]
+        }
+        for channel, repair in latest.items():
+            tables, is_after = (recent.z, recent.deviation), days.first >= repair.time
+            offsets, key = [0.0, 0.0], f"{channel} {repair.time}"
+            if repair.action == REPLACED:
+                is_new = np.count_nonzero(is_after) <= _WEEK or key not in self.offsets
+                if is_new:
+                    self.offsets[key] = [float(_median(each[is_after, channel][:_WEEK])) for each in tables]
+                offsets = self.offsets[key]
+            for table, offset in zip(tables, offsets, strict=True):
+                table[:, channel] = np.where(is_after, table[:, channel] - np.nan_to_num(offset), np.nan)
+        return recent
+
+    def repaired(self, now: Any, terms: Terms) -> list[tuple[Change, Shift]]:
+        """End what has been repaired by now."""
+        changes = []
+        for shift in list(self.standing):
+            for repair in terms.repairs_of(shift.event.series):
+                is_done = repair.action != ACKNOWLEDGED and shift.since < repair.time <= now
+                if is_done and repair.covers(terms.channels[shift.channel]):
+                    changes.append(self._ended(shift, max(repair.time, shift.event.end), "repair"))
+                    break
+        return changes
+
+    def state(self) -> dict[str, Any]:
+        days = None if self.days is None else vars(self.days)
+        return vars(self) | {"days": days, "standing": [each.plain() for each in self.standing]}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        days, standing = state["days"] and Days(**state["days"]), map(Shift.from_plain, state["standing"])
+        return replace(cls(**state), days=days, standing=list(standing))
+
+    def _settled(self, days: Days, terms: Terms) -> list[tuple[Change, Shift]]:
+        """The alarms that the baseline has taken up on the last of these days."""
+        if not days.sums[-1, SETTLED].any():
+            return []
+        recent, changes = self.recent(days, terms), []
+        alarming = (days.sums[:, FLAGGED] >= _ALARMING * days.rows[:, None]) & ~np.isnan(recent.z)
+        alarming, starts = alarming[-_MONTH - 1 : -1], days.first[-_MONTH - 1 : -1]
+        has_lasted = (alarming.sum(0) >= _WEEK) & alarming[-_RECENT:].any(0)
+        for channel in np.flatnonzero(has_lasted & (days.sums[-1, SETTLED] > 0)).tolist():
+            earlier = next((each for each in self.standing if each.channel == channel), None)
+            if earlier and earlier.is_alarm:
+                continue
+            since, at = starts.item(alarming[:, channel].argmax()), days.first.item(-1)
+            changes += [self._ended(earlier, at, "alarm")] if earlier else []
+            before = Recent(days[:-1], recent.z[:-1], recent.deviation[:-1])
+            changes.append(self._opened(before, channel, since, at, Reason.SHIFT, terms, is_alarm=True))
+        return changes
+
+    def _judged(self, days: Days, at: Any, terms: Terms) -> list[tuple[Change, Shift]]:
+        """What the last of these days changes, now that the next has begun `at`."""
+        if not self.off and not terms.repairs.rows and not (np.abs(days[-1:].mean(Z)) > _LEAST_SHIFT).any():
+            return []
+        recent = self.recent(days, terms)
+        noise = np.nan_to_num(_median(np.abs(np.diff(recent.z, axis=0))))
+        limit = np.maximum(_LEAST_SHIFT, _TIMES_DAILY_NOISE * noise)
+        week, last = _median(recent.z[-_WEEK:]), _median(recent.z[-_RECENT:])
+        changes = []
+        for shift in list(self.standing):
+            _extend(shift, recent, terms)
+            channel, side, size = shift.channel, np.sign(shift.told), abs(shift.told)
+            is_back = side * last[channel] < _RETURNED * size and _RETURNED * size > limit[channel]
+            if is_back or side * week[channel] < limit[channel] / 2:
+                changes.append(self._ended(shift, at, "returned"))
+            elif side * week[channel] > 2 * size:
+                shift.told = float(week[channel])
+                reason = Reason.SHIFT if shift.is_alarm else _onset(recent.z[:, channel])[1]
+                shift.event = replace(shift.event, reason=reason)
+                changes.append((Change(shift.event, at, news="escalate"), replace(shift)))
+        return changes + self._noticed(recent, limit, at, terms)
+
+    def _noticed(
+        self, recent: Recent, limit: np.ndarray, at: Any, terms: Terms
+    ) -> list[tuple[Change, Shift]]:
+        """Channels explain each other, so one that is off moves others. Only the first mover is told."""
+        days = recent.days
+        is_quiet = days.sums[:, FLAGGED].sum(1) < _ALARMING * days.rows
+        if not is_quiet[-1]:
+            return []
+        z = recent.z[is_quiet]
+        week, is_known = _median(z[-_WEEK:]), np.count_nonzero(~np.isnan(z), axis=0) >= _WEEK
+        is_off = is_known & (np.abs(week) > limit) & (np.sign(week) * z[-1] > _LEAST_SHIFT)
+        stays = {channel for channel in self.off if not abs(week[channel]) < limit[channel] / 2}
+        told = {shift.channel for shift in self.standing}
+        before = np.nan_to_num(_median(z[-_MONTH - _WEEK : -_MONTH]))
+        moved = np.nan_to_num(np.abs(week - before)) if told else np.where(is_off, np.abs(week), 0)
+        channel, self.off = int(moved.argmax()), sorted({*np.flatnonzero(is_off).tolist(), *stays, *told})
+        if not is_off[channel] or channel in told or (told and channel in stays):
+            return []
+        onset, reason = _onset(z[:, channel])
+        since = days.first[is_quiet].item(onset)
+        return [self._opened(recent, channel, since, at, reason, terms, is_alarm=False)]
+
+    def _opened(
+        self,
+        recent: Recent,
+        channel: int,
+        since: Any,
+        at: Any,
+        reason: Reason,
+        terms: Terms,
+        *,
+        is_alarm: bool,
+    ) -> tuple[Change, Shift]:
+        nothing = (0.0,) * len(terms.channels)
+        alone = tuple(float(each == channel) for each in range(len(nothing)))
+        event = Event(recent.days.series, 0, -1, at, at, at, 0.0, 0, alone, reason, excess=nothing)
+        shift = Shift(event, channel, since, is_alarm, float(_median(recent.z[-_RECENT:, channel])))
+        _measure(shift, recent, terms)
+        self.standing.append(shift)
+        self.off = sorted({*self.off, channel})
+        return Change(shift.event, at), replace(shift)
+
+    def _ended(self, shift: Shift, at: Any, ending: Ending) -> tuple[Change, Shift]:
+        self.standing.remove(shift)
+        return Change(shift.event, at, ending), shift
+
+
+def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
+    """Add the last day to a shift's event."""
+    event, days = shift.event, recent.days
+    excess = np.add(
+        event.excess, np.nan_to_num(recent.deviation[-1]) * days.sums[-1, COUNT] * terms.row_hours
+    )
+    rows, end = days.rows.item(-1), days.last.item(-1)
+    shift.event = replace(event, last=event.last + rows, end=end, excess=tuple(excess.tolist()))
+    if np.sign(shift.told) * _median(recent.z[-_RECENT:, shift.channel]) > event.score:
+        _measure(shift, recent, terms)
+
+
+def _measure(shift: Shift, recent: Recent, terms: Terms) -> None:
+    """Take the last days for a shift's peak. Its score is their size in usual errors."""
+    z, deviation, expected = (
+        _median(each[-_RECENT:]) for each in (recent.z, recent.deviation, recent.days.mean(EXPECTED))
+    )
+    shift.deviation, shift.trend = float(deviation[shift.channel]), recent.trend(shift.channel, terms)
+    shift.event = replace(
+        shift.event,
+        peak=shift.event.end,
+        score=float(abs(z[shift.channel])),
+        values=tuple((expected + deviation).tolist()),
+        expected=tuple(expected.tolist()),
+    )
+
+
+def _onset(z: np.ndarray) -> tuple[int, Reason]:
+    """The day from which a step or a straight creep fits best. Days before the first count as normal."""
+    padding = KEPT_DAYS - len(z)
+    line = np.r_[np.zeros(padding), z]
+    known = np.flatnonzero(~np.isnan(line))
+    after = known - np.arange(1, known[-1] + 1)[:, None] + 1
+    shapes = np.stack([after > 0, after.clip(0)]).astype(float)
+    shapes -= shapes.mean(2, keepdims=True)
+    fits = np.square(shapes @ line[known]) / np.square(shapes).sum(2).clip(1e-9)
+    fits[1, -_SHORTEST_CREEP:] = 0
+    is_creep, day = np.unravel_index(fits.argmax(), fits.shape)
+    return max(int(day) + 1 - padding, 0), Reason.TREND if is_creep else Reason.SHIFT
+
+
+def _median(days: np.ndarray) -> np.ndarray:
+    """Over the days that have a value; NaN where none has."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.asarray(np.nanmedian(days, 0) if np.isnan(days).any() else np.median(days, 0))

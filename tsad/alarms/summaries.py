@@ -1,0 +1,63 @@
+"""An event in one sentence, from what the event itself holds."""
+
+import numpy as np
+
+from tsad.alarms.events import Event, causes
+from tsad.alarms.shifts import Shift
+from tsad.alarms.terms import Terms
+from tsad.io.chunk import Reason
+
+PREDICATES = {
+    Reason.MISSING: "had no readings",
+    Reason.SILENT: "sent no rows",
+    Reason.OUT_OF_RANGE: "was far outside its training range",
+    Reason.STUCK: "was stuck at one value",
+    Reason.CONSTANT_MOVED: "left the one value that it had in training",
+    Reason.UNKNOWN_STATE: "was in a state that training never saw",
+    Reason.INPUT: "was frozen or impossible",
+}
+UNUSUAL = "behaved unusually"
+_ONE_SIDED = 0.25
+"""A mean deviation of this share of the peak's is worth stating. Under it, the channel swung or spiked."""
+
+
+def summary_of(event: Event, terms: Terms) -> str:
+    """Of an alarm, or of missing data."""
+    length = terms.length(event.start, event.end)
+    if (top := event.top) is None:
+        subject = "The series" if event.reason is Reason.SILENT else "The data"
+        return f"{subject} {PREDICATES.get(event.reason, UNUSUAL)} for {length}."
+    name, (value, expected, excess) = terms.channels[top], event.of_top
+    if event.reason is Reason.INPUT:
+        return (
+            f"The input {name} {PREDICATES[event.reason]} for {length}, so other channels cannot be judged."
+        )
+    if event.reason is Reason.MISSING:
+        name = " and ".join(causes(event.attribution, terms.channels))
+    if event.reason in PREDICATES or not (peak := value - expected) or np.isnan(peak):
+        return f"{name} {PREDICATES.get(event.reason, UNUSUAL)} for {length}."
+    mean = excess / terms.row_hours / event.flagged
+    read, due = (terms.amount(name, each, abs(peak)) for each in (value, expected))
+    if event.flagged == 1:
+        return f"{name} read {read} where {due} was expected."
+    how = f"ran {off_by(name, mean, terms)}" if abs(mean) >= _ONE_SIDED * abs(peak) else UNUSUAL
+    limit = ", which is past its limit" * (event.reason is Reason.LIMIT)
+    return f"{name} {how} for {length}{limit}; at the peak it read {read} where {due} was expected."
+
+
+def summary_of_shift(shift: Shift, terms: Terms, *, has_ended: bool) -> str:
+    name = terms.channels[shift.channel]
+    off, length = off_by(name, shift.deviation, terms), terms.length(shift.since, shift.event.end)
+    if shift.event.reason is Reason.TREND:
+        month = "30 days" if terms.clock == "dates" else terms.length(terms.step, 30 * terms.day)
+        rate = f", at {terms.amount(name, abs(shift.trend), abs(shift.trend))} in {month}"
+        return f"{name} {'crept' if has_ended else 'has crept'} to {off}{rate * (shift.trend != 0)}."
+    stood = f"{name} {'stood' if has_ended else 'has stood'} up to {off} for {length}"
+    return stood + (
+        "; the alarm has settled, and has not cleared." if shift.is_alarm and not has_ended else "."
+    )
+
+
+def off_by(channel: str, deviation: float, terms: Terms) -> str:
+    size = terms.amount(channel, abs(deviation), abs(deviation))
+    return f"{size} {'above' if deviation > 0 else 'below'} what was expected"

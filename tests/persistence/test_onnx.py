@@ -17,14 +17,14 @@ import tsad
 from tests.conftest import ROOT
 from tests.docs.test_manual import blocks
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
+from tsad import tuned
 from tsad.alarms.rules import Rules
 from tsad.api.model import fitted_of
 from tsad.io.chunk import Chunk, Reason
 from tsad.io.recording import open_recordings
-from tsad.kernels.engine import CPU, Engine
-from tsad.members.network import NetworkMember
+from tsad.kernels.engine import CPU
 from tsad.onnx import ensemble, rules
-from tsad.onnx.export import feed_of, onnx_of
+from tsad.onnx.export import feed_of, onnx_of, results_of
 from tsad.onnx.graph import Graph
 from tsad.onnx.kernels import conditioned
 from tsad.onnx.preparation import Block, deviations
@@ -93,14 +93,14 @@ def troubled_plant():
 def trained(preset):
     """With every network kept, however little it has learnt."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(NetworkMember, "_network_helps", lambda *_: True)
+        patch.setattr(tuned, "MEMORY_GAIN", -1)
         return tsad.train(plant(1500), preset=preset, config=[BRIEF, KINDS], inputs=["load", "mode"])
 
 
 def assert_same_results(fitted, chunks):
     session = onnxruntime.InferenceSession(onnx_of(fitted).SerializeToString())
     for chunk in chunks:
-        wanted = fitted.score(chunk, Engine(CPU.device, "torch"))
+        wanted = results_of(fitted, chunk)
         score, anomaly, top, reason = session.run(None, feed_of(session, fitted, chunk))
         threshold = fitted.thresholds[fitted.series_of(chunk)]
         np.testing.assert_allclose(score, wanted.score, rtol=1e-3, atol=1e-3 * threshold)
@@ -161,8 +161,8 @@ def test_shares_and_expected_values_agree(unusual):
     frame = troubled_plant()[2700:3700]
     for fitted, rows in (fitted_of(trained("default")), frame), (unusual, frame[["a", "b", "c"]]):
         (chunk,) = open_recordings(rows, options_for(fitted, {}), channels=fitted.channels)[0].chunks()
-        wanted, graph = fitted.with_details().score(chunk, CPU), Graph()
-        seen = ensemble.scored(fitted.ensemble, Block.declared(graph, fitted.ensemble.preparation))
+        wanted, graph = results_of(fitted.with_details(), chunk), Graph()
+        seen = ensemble.scored(fitted.ensemble, Block.declared(graph, fitted.ensemble))
         outputs = {"shares": seen.shares, "deviations": deviations(seen.block, seen.span, seen.expected)}
         session = onnxruntime.InferenceSession(graph.model(outputs, ["rows", "any"]).SerializeToString())
         shares, found = session.run(None, feed_of(session, fitted, chunk))

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsad.onnx.baseline import baseline_of
+from tsad.onnx.conditional import errors_of
+from tsad.onnx.distance import judge
 from tsad.onnx.graph import Value, stack, total
 from tsad.onnx.kernels import as_shares
 from tsad.onnx.members import MEMBERS
 from tsad.onnx.moving import centred_mean, lagged, moving_mean, places, sum_between
-from tsad.onnx.preparation import Block, Span, prepared
+from tsad.onnx.preparation import Block, Evidence, Span, prepared
 from tsad.scoring.attribution import CELL
 from tsad.scoring.combination import HIGHEST, Combination
 from tsad.scoring.ensemble import Ensemble
@@ -38,24 +41,48 @@ class Output(NamedTuple):
 
 
 def scored(ensemble: Ensemble, block: Block) -> Output:
-    span, levels, parts = prepared(block), [], []
-    opinions = voices = span.values * 0
-    for number in ensemble.counted:
-        member, normaliser = ensemble.members[number], ensemble.normalisers[number]
-        raw, shares, expected = MEMBERS[type(member)](member, span)
-        level, power = _normalised(raw, normaliser), member.settings.power
+    span, normalisers = prepared(block), [ensemble.normalisers[each] for each in ensemble.counted]
+    evidence = [_evidence(ensemble, number, block, span) for number in ensemble.counted]
+    score, damped = _score(ensemble, [said.score for said in evidence], span)
+    loudness = [_loudness(said.score, each) for said, each in zip(evidence, normalisers, strict=True)]
+    attribution = total([said.shares * loud for said, loud in zip(evidence, loudness, strict=True)])
+    shares = block.widened(as_shares(_spread(attribution, normalisers, span)))
+    return Output(ensemble, block, span, score, shares, damped, _expectation(evidence, loudness, span))
+
+
+def _evidence(ensemble: Ensemble, number: int, block: Block, span: Span) -> Evidence:
+    if (member := ensemble.conditional.get(number)) is None:
+        return MEMBERS[type(ensemble.members[number])](ensemble.members[number], span)
+    errors = errors_of(member, span)
+    return judge(member, errors, ensemble.settling and baseline_of(errors, block, ensemble.settling), span)
+
+
+def _score(ensemble: Ensemble, raw: Sequence[Value], span: Span) -> tuple[Value, Value]:
+    """The score, and each member's damped level."""
+    levels = []
+    for number, each in zip(ensemble.counted, raw, strict=True):
+        level, power = (
+            _normalised(each, ensemble.normalisers[number]),
+            ensemble.members[number].settings.power,
+        )
         levels.append(level if power == 1 else level.clip(high=HIGHEST) ** power)
-        excess = (raw - normaliser.usual).fillna(0).clip(0)
-        loudness = (excess / normaliser.spreads[0] + 0.1).square().unsqueeze(1)
-        parts.append(shares * loudness)
-        if expected is not None:
-            voice = loudness.square() * ~expected.isnan()
-            opinions, voices = opinions + voice * expected.fillna(0), voices + voice
     damped = _DAMPINGS[ensemble.combination.damping](stack(levels, 1))
     score = _combined(damped, ensemble.combination, [ensemble.weights[each] for each in ensemble.counted])
-    attribution = _spread(total(parts), [ensemble.normalisers[each] for each in ensemble.counted], span)
-    score, shares = score.where(span.mask.any(1), np.nan), block.widened(as_shares(attribution))
-    return Output(ensemble, block, span, score, shares, damped, opinions / voices)
+    return score.where(span.mask.any(1), np.nan), damped
+
+
+def _loudness(raw: Value, normaliser: Normaliser) -> Value:
+    excess = (raw - normaliser.usual).fillna(0).clip(0)
+    return (excess / normaliser.spreads[0] + 0.1).square().unsqueeze(1)
+
+
+def _expectation(evidence: Sequence[Evidence], loudness: Sequence[Value], span: Span) -> Value:
+    opinions = voices = span.values * 0
+    for said, loud in zip(evidence, loudness, strict=True):
+        if said.expected is not None:
+            voice = (loud if said.spread is None else loud / said.spread).square() * ~said.expected.isnan()
+            opinions, voices = opinions + voice * said.expected.fillna(0), voices + voice
+    return opinions / voices
 
 
 def _normalised(raw: Value, normaliser: Normaliser) -> Value:

@@ -173,7 +173,30 @@ class Value:
         return (self + 1).op("Log")
 
     def expm1(self) -> "Value":
-        return self.op("Exp") - 1
+        return self.exp() - 1
+
+    def exp(self) -> "Value":
+        return self.op("Exp")
+
+    # ONNX Runtime has the next three only for float32.
+
+    def sinh(self) -> "Value":
+        return (self.exp() - (-self).exp()) / 2
+
+    def asinh(self) -> "Value":
+        return (abs(self) + (self.square() + 1).sqrt()).op("Log") * self.op("Sign")
+
+    def silu(self) -> "Value":
+        return self / ((-self).exp() + 1)
+
+    def cumsum(self) -> "Value":
+        """Along the rows."""
+        return self.op("CumSum", self._whole(0))
+
+    def lowest(self, count: int, axis: int) -> "Value":
+        """In rising order."""
+        inputs = [self, self._whole([count])]
+        return self.graph.node("TopK", inputs, [self.dtype, np.int64], axis=axis, largest=0)[0]
 
     def sum(self, axis: int, *, keep: bool = False) -> "Value":
         return self._reduced("ReduceSum", axis, keep)

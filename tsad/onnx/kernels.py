@@ -47,6 +47,13 @@ def conditioned(values: Value, missing: Value, precision: Tensor) -> tuple[Value
     return filled, diagonal
 
 
+def conditional_means(errors: Value, valid: Value, gaussian: Gaussian) -> Value:
+    """The errors, with what its row's others predict in place of each that is not valid."""
+    whitening = gaussian.whitening.double()
+    filled, _ = conditioned((errors - gaussian.mean) / gaussian.scale, ~valid, whitening.T @ whitening)
+    return filled * gaussian.scale + gaussian.mean
+
+
 def mahalanobis(errors: Value, valid: Value, gaussian: Gaussian, channels: int) -> tuple[Value, Value, Value]:
     """Each row's rooted marginal distance, the channels' shares, and the errors that no other explains."""
     whitening = gaussian.whitening.double()

@@ -1,4 +1,4 @@
-"""Each kind of member in a graph."""
+"""Each kind of member that has no baseline in a graph, and which members cannot be written."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tsad.members.chart import ChartMember
+from tsad.members.conditional.member import ConditionalMember
 from tsad.members.forecaster import ForecasterMember
 from tsad.members.member import Member
 from tsad.members.neighbours import NeighboursMember
@@ -26,9 +27,7 @@ def _seasonal(member: SeasonalMember, span: Span) -> Evidence:
     rows = places(span.values).unsqueeze(1) + shifts
     present = at(span.mask, rows) & ((rows >= 0) & (rows < span.values.size())).unsqueeze(2)
     others, counts = at(span.values, rows).where(present, np.inf), present.sum(1, keep=True)
-    ranked = others.graph.node(
-        "TopK", [others, others.graph.constant([cycles])], [float, np.int64], axis=1, largest=0
-    )[0]
+    ranked = others.lowest(cycles, 1)
     median = ranked.op("GatherElements", (counts.to(np.int64) - 1).clip(0) // 2, axis=1).take(0, 1)
     counted = span.mask & (counts.take(0, 1) >= FEWEST_CYCLES)
     squares = ((span.values - median) / member.tensors["spread"]).square().where(counted, 0)
@@ -61,8 +60,8 @@ def _zscore(member: ZScoreMember, span: Span) -> Evidence:
 
 MEMBERS: dict[type, Callable[[Any, Span], Evidence]] = {
     ForecasterMember: networks.forecast,
-    EncoderDecoderMember: networks.encoder_decoder,
-    CredMember: networks.cred,
+    EncoderDecoderMember: networks.reconstruction,
+    CredMember: networks.reconstruction,
     NeighboursMember: neighbours,
     SeasonalMember: _seasonal,
     ChartMember: _chart,
@@ -72,6 +71,9 @@ MEMBERS: dict[type, Callable[[Any, Span], Evidence]] = {
 
 def obstacle(member: Member[Any]) -> str | None:
     """The setting that keeps a member out of a graph, if any does."""
+    if isinstance(member, ConditionalMember):
+        is_known = member.network is None or type(member.network) in networks.NETWORKS
+        return None if is_known else f"kind {member.settings.kind}"
     if type(member) not in MEMBERS:
         return f"kind {member.settings.kind}"
     if getattr(member.settings, "aligned", False):

@@ -19,6 +19,11 @@ def lagged(rows: Value, lag: int = 1) -> Value:
     return at(rows, places(rows) - lag)
 
 
+def latest(flags: Value) -> Value:
+    """For each row, the place of the last flag up to it, or -1."""
+    return cat([flags.graph.constant([-1]), flags.nonzero()], 0).take(flags.to(np.int64).cumsum())
+
+
 def windows(rows: Value, starts: Value, length: int) -> Value:
     """(starts, length, ...)."""
     return at(rows, starts.unsqueeze(1) + np.arange(length))
@@ -26,9 +31,14 @@ def windows(rows: Value, starts: Value, length: int) -> Value:
 
 def sum_between(rows: Value, starts: Value, stops: Value) -> Value:
     """Beyond the ends, rows count as 0."""
-    sums = rows.to(float).op("CumSum", rows.graph.constant(0))
+    sums = rows.to(float).cumsum()
     sums = cat([sums.take([0]) * 0, sums], 0)
     return at(sums, stops) - at(sums, starts)
+
+
+def trailing_sum(rows: Value, width: int) -> Value:
+    stops = places(rows) + 1
+    return rows if width == 1 else sum_between(rows, stops - width, stops)
 
 
 def moving_mean(rows: Value, width: int, *, ahead: int = 0) -> Value:

@@ -9,15 +9,17 @@ from tsad.kernels.gaussian import Gaussian
 from tsad.members.forecaster import SETTLE, WARM_UP_SHARE, ForecasterMember
 from tsad.members.member import Tensors
 from tsad.members.network import NetworkMember
-from tsad.members.reconstructors import CredMember, EncoderDecoderMember
+from tsad.networks.cred import CRED
+from tsad.networks.encoder_decoder import EncoderDecoder
+from tsad.networks.stacked_lstm import StackedLSTM
 from tsad.networks.weights import head_of, layers_of
 from tsad.onnx.graph import Value, cat
-from tsad.onnx.kernels import conditioned, lstm, mahalanobis
+from tsad.onnx.kernels import conditional_means, lstm, mahalanobis
 from tsad.onnx.moving import cells_over, despiked, lagged, moving_mean, places, windows
 from tsad.onnx.preparation import Evidence, Span
 
 
-class _Cut(NamedTuple):
+class Cut(NamedTuple):
     """Windows that between them answer for each row once."""
 
     starts: Value
@@ -27,7 +29,7 @@ class _Cut(NamedTuple):
     """Each row's step among all the windows' steps."""
 
     @classmethod
-    def on_grid(cls, span: Span, steps: int, lead: int = 0, *, inside: bool = False) -> "_Cut":
+    def on_grid(cls, span: Span, steps: int, lead: int = 0, *, inside: bool = False) -> "Cut":
         """With `inside`, a window that would overhang the span is moved inside it."""
         before, rows, place = span.offset % steps, span.values.size(), places(span.values)
         starts = cells_over(before, rows, steps).arange() * steps - before
@@ -42,9 +44,35 @@ class _Cut(NamedTuple):
         return of_steps.op("Flatten", axis=2).take(self.owners)
 
 
+def _stacked_lstm(network: StackedLSTM, x: Value, steps: int) -> Value:
+    return lstm(x, layers_of(network.lstm), head_of(network.head))[0]
+
+
+def _encoder_decoder(network: EncoderDecoder, x: Value, steps: int) -> Value:
+    outputs, state = lstm(x, layers_of(network.encoder), head_of(network.head))
+    if not (last := steps - 1):
+        return outputs
+    silence = x.take([0], 2).take([0] * last, 1) * 0
+    earlier, _ = lstm(silence, [network.folded()], head_of(network.head), state)
+    return cat([earlier.take(np.arange(last)[::-1], 1), outputs.take([last], 1)], 1)
+
+
+def _cred(network: CRED, x: Value, steps: int) -> Value:
+    codes, _ = lstm(x, layers_of(network.encoder), head_of(network.squeeze))
+    return lstm(codes.take([steps - 1] * steps, 1), layers_of(network.decoder), head_of(network.head))[0]
+
+
+NETWORKS: dict[type, Callable[[Any, Value, int], Value]] = {
+    StackedLSTM: _stacked_lstm,
+    EncoderDecoder: _encoder_decoder,
+    CRED: _cred,
+}
+"""Each takes windows of so many steps, and gives (windows, steps, outputs)."""
+
+
 def forecast(member: ForecasterMember, span: Span) -> Evidence:
     settings, lead, coarse = member.settings, member.lead, _downsampled(span, member.factor)
-    cut, values = _Cut.on_grid(coarse, WARM_UP_SHARE * lead, lead), coarse.values
+    cut, values = Cut.on_grid(coarse, WARM_UP_SHARE * lead, lead), coarse.values
     if settings.despike:
         values = despiked(values, member.tensors["spikes"])
     if settings.centre:
@@ -54,7 +82,7 @@ def forecast(member: ForecasterMember, span: Span) -> Evidence:
     def predicted() -> Value:
         inputs = coarse.context and lagged(coarse.context, -settings.linear)
         table = coarse._replace(values=values, context=inputs).table
-        outputs, _ = lstm(cut.windows(table), layers_of(member.network.lstm), head_of(member.network.head))
+        outputs = _stacked_lstm(member.network, cut.windows(table), lead + cut.steps)
         ahead = outputs.reshape(0, 0, settings.horizon, -1)
         steps = np.arange(cut.steps) + lead - 1
         return cut.rows(cat([ahead.take(steps - lag, 1).take(lag, 2) for lag in range(settings.horizon)], 2))
@@ -73,27 +101,23 @@ def forecast(member: ForecasterMember, span: Span) -> Evidence:
     return said._replace(score=said.score.unless(places(said.score) + span.offset < settling, np.nan))
 
 
-def encoder_decoder(member: EncoderDecoderMember, span: Span) -> Evidence:
+def reconstruction(member: NetworkMember[Any], span: Span) -> Evidence:
+    coarse = _downsampled(span, member.factor)
+    cut, fits = Cut.on_grid(coarse, member.steps, inside=True), coarse.values.size() >= member.steps
+    x, own = cut.windows(coarse.table), np.arange(member.channels)
+
     def rebuilt(x: Value) -> Value:
-        network, steps = member.network, member.steps - 1
-        outputs, state = lstm(x, layers_of(network.encoder), head_of(network.head))
-        if not steps:
-            return outputs
-        silence = x.take([0], 2).take([0] * steps, 1) * 0
-        earlier, _ = lstm(silence, [network.folded()], head_of(network.head), state)
-        return cat([earlier.take(np.arange(steps)[::-1], 1), outputs.take([steps], 1)], 1)
+        return NETWORKS[type(member.network)](member.network, x, member.steps)
 
-    return _reconstruction(member, span, rebuilt)
+    def spoilt(lost: Value) -> Value:
+        return cut.windows(lost).any(1).take(cut.owners // member.steps) | ~fits
 
-
-def cred(member: CredMember, span: Span) -> Evidence:
-    def rebuilt(x: Value) -> Value:
-        network = member.network
-        codes, _ = lstm(x, layers_of(network.encoder), head_of(network.squeeze))
-        repeated = codes.take([member.steps - 1] * member.steps, 1)
-        return lstm(repeated, layers_of(network.decoder), head_of(network.head))[0]
-
-    return _reconstruction(member, span, rebuilt)
+    if member.settings.linear:
+        return _with_linear_path(member, span, span.mask, lambda: cut.rows(rebuilt(x)), spoilt)
+    if member.settings.centre:
+        x -= x.mean(1, keep=True) * (np.arange(member.channels + member.inputs) < member.channels)
+    errors, valid = cut.rows(x.take(own, 2) - rebuilt(x)), coarse.mask & ~spoilt(coarse.lost)
+    return _without_linear_path(member, span, errors.where(fits, np.nan), valid)
 
 
 def residual(span: Span, tensors: Tensors, name: str, past: Span | None = None) -> Value:
@@ -105,22 +129,6 @@ def residual(span: Span, tensors: Tensors, name: str, past: Span | None = None) 
     for lag in range(1, len(weights)):
         left -= lagged((past or span).table, lag) @ weights[lag]
     return left
-
-
-def _reconstruction(member: NetworkMember[Any], span: Span, rebuilt: Callable[[Value], Value]) -> Evidence:
-    coarse = _downsampled(span, member.factor)
-    cut, fits = _Cut.on_grid(coarse, member.steps, inside=True), coarse.values.size() >= member.steps
-    x, own = cut.windows(coarse.table), np.arange(member.channels)
-
-    def spoilt(lost: Value) -> Value:
-        return cut.windows(lost).any(1).take(cut.owners // member.steps) | ~fits
-
-    if member.settings.linear:
-        return _with_linear_path(member, span, span.mask, lambda: cut.rows(rebuilt(x)), spoilt)
-    if member.settings.centre:
-        x -= x.mean(1, keep=True) * (np.arange(member.channels + member.inputs) < member.channels)
-    errors, valid = cut.rows(x.take(own, 2) - rebuilt(x)), coarse.mask & ~spoilt(coarse.lost)
-    return _without_linear_path(member, span, errors.where(fits, np.nan), valid)
 
 
 def _with_linear_path(
@@ -160,9 +168,7 @@ def _distance(
     of_row, width = mahalanobis(errors, valid, gaussian, member.channels), member.settings.average
     if width == 1:
         return of_row
-    whitening = gaussian.whitening.double()
-    filled, _ = conditioned((errors - gaussian.mean) / gaussian.scale, ~valid, whitening.T @ whitening)
-    means = moving_mean(filled * gaussian.scale + gaussian.mean, width)
+    means = moving_mean(conditional_means(errors, valid, gaussian), width)
     score, shares, _ = mahalanobis(means, valid, gaussian, member.channels)
     return score, shares, of_row[2]
 
@@ -170,7 +176,7 @@ def _distance(
 def _downsampled(span: Span, factor: int) -> Span:
     if factor == 1:
         return span
-    cells = _Cut.on_grid(span, factor).windows
+    cells = Cut.on_grid(span, factor).windows
     low, high = cells(span.values).min(1), cells(span.values).max(1)
     return Span(
         high.where(high >= -low, low),

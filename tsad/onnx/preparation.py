@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsad.onnx.clock import hours_of_week, on_the_wall, slots_of
 from tsad.onnx.graph import Graph, Value, cat
 from tsad.onnx.kernels import conditioned
-from tsad.onnx.moving import lagged, places
+from tsad.onnx.moving import at, lagged, latest, places
 from tsad.preprocessing.channels import SCORED, Channels, Role
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.rounding import TOLERANCE
-from tsad.preprocessing.wall_clock import clock_changes
-
-_A_MONDAY = 4 * 86_400
-_WEEK_HOURS = 168
+from tsad.scoring.ensemble import Ensemble
 
 
 class Span(NamedTuple):
@@ -26,6 +24,12 @@ class Span(NamedTuple):
     context: Value | None
     lost: Value
     offset: Value
+    known: Value | None = None
+    slots: Value | None = None
+
+    @property
+    def age(self) -> Value:
+        return places(self.values) + self.offset
 
     @property
     def table(self) -> Value:
@@ -38,6 +42,18 @@ class Evidence(NamedTuple):
     score: Value
     shares: Value
     expected: Value | None = None
+    spread: Value | None = None
+    unsettled: Value | None = None
+
+
+def _with_held(values: Value, channels: Channels) -> Value:
+    names, parts = list(channels.roles), [values]
+    order = np.arange(len(names))
+    for number, (name, longest) in enumerate(channels.held.items(), len(names)):
+        column, order[names.index(name)] = values.take(names.index(name), 1), number
+        read = latest(~column.isnan())
+        parts.append(at(column, read).where(places(column) - read <= longest, np.nan).unsqueeze(1))
+    return cat(parts, 1).take(order, 1) if channels.held else values
 
 
 def _without_swamped(values: Value, preparation: Preparation, series: Value) -> Value:
@@ -62,13 +78,15 @@ class Block:
     series: Value
 
     @classmethod
-    def declared(cls, graph: Graph, preparation: Preparation) -> "Block":
+    def declared(cls, graph: Graph, ensemble: Ensemble) -> "Block":
+        preparation, settling = ensemble.preparation, ensemble.conditional and ensemble.settling
+        is_timed = preparation.channels.calendar or (settling and settling.clock != "rows")
         values = graph.input("values", float, ["rows", len(preparation.names)])
         offset = graph.input("offset", np.int64, [])
-        time = graph.input("time", float, ["rows"]) if preparation.channels.calendar else None
+        time = graph.input("time", float, ["rows"]) if is_timed else None
         series = graph.constant(0) if "" in preparation.scalings else graph.input("series", np.int64, [])
-        values = _without_swamped(values.where(abs(values) < np.inf, np.nan), preparation, series)
-        return cls(preparation, values, offset, time, series)
+        values = _with_held(values.where(abs(values) < np.inf, np.nan), preparation.channels)
+        return cls(preparation, _without_swamped(values, preparation, series), offset, time, series)
 
     @property
     def channels(self) -> Channels:
@@ -87,15 +105,18 @@ class Block:
 
 def prepared(block: Block) -> Span:
     preparation, channels = block.preparation, block.channels
-    (values, mask), inputs = _scaled(block), _inputs(block)
-    lost = values.isnan()
+    wall = on_the_wall(block.time, channels.zone) if block.time and channels.calendar else None
+    (values, mask), inputs = _scaled(block), _inputs(block, wall)
+    lost, known = values.isnan(), inputs and ~inputs.isnan()
     if inputs is None or not len(preparation.input_means):
-        filled, _ = conditioned(values, lost, preparation.precision)
-        return Span(filled, mask, inputs and inputs.fillna(0), lost, block.offset)
-    both = cat([values, _carried(inputs, channels.bridge) - preparation.input_means], 1)
-    both, _ = conditioned(both, both.isnan(), preparation.precision)
-    scored, given = np.split(np.arange(len(preparation.precision)), [len(channels.scored)])
-    return Span(both.take(scored, 1), mask, both.take(given, 1), lost, block.offset)
+        values, inputs = conditioned(values, lost, preparation.precision)[0], inputs and inputs.fillna(0)
+    else:
+        both = cat([values, _carried(inputs, channels.bridge) - preparation.input_means], 1)
+        both, _ = conditioned(both, both.isnan(), preparation.precision)
+        scored, given = np.split(np.arange(len(preparation.precision)), [len(channels.scored)])
+        values, inputs = both.take(scored, 1), both.take(given, 1)
+    slots = slots_of(wall, channels) if wall and channels.cycles else None
+    return Span(values, mask, inputs, lost, block.offset, known, slots)
 
 
 def deviations(block: Block, span: Span, expected: Value) -> Value:
@@ -103,7 +124,7 @@ def deviations(block: Block, span: Span, expected: Value) -> Value:
     channels = block.channels
     centre, spread = (block.statistic(name, channels.scored) for name in ("centre", "spread"))
     raw, stepwise = block.values.take(channels.scored, 1), _has(channels, Role.COUNTER, Role.ANGLE)
-    relative = raw + (expected - span.values) * spread
+    relative = raw - _wrapped((span.values - expected) * spread, channels)
     by_steps = ((spread > 0) & _has(channels, Role.DIFFERENCED)) | stepwise
     return raw - relative.where(by_steps, centre + expected * spread)
 
@@ -117,23 +138,28 @@ def _scaled(block: Block) -> tuple[Value, Value]:
     change, constant = values - centre, spread.equals(0)
     moves = (abs(change).log1p() + channels.moved) * change.op("Sign")
     is_still = abs(change) <= (abs(centre) * 2e-7).clip(high=1e-3) + abs(centre) * 1e-14
-    values = (change / spread).unless(constant, moves.unless(is_still, 0))
+    has_stayed = is_still | (abs(change) < 1.5 * block.statistic("resolution", channels.scored))
+    values = (change / spread).unless(constant, moves.unless(has_stayed, 0))
     mask, values = ~values.isnan(), _carried(values.clip(-(clip**2), clip**2), channels.bridge)
     steps = (values - lagged(values)).fillna(values * 0)
     return values.unless(~constant & _has(channels, Role.DIFFERENCED), steps).clip(-clip, clip), mask
 
 
-def _as_steps(values: Value, channels: Channels, usual: Value) -> Value:
+def _wrapped(changes: Value, channels: Channels) -> Value:
+    """An angle's change is taken the shorter way round."""
     turns = np.array([channels.turns.get(name, 0.0) for name in channels.named(*SCORED)])
+    return changes.unless(turns > 0, (changes + turns / 2) % turns.clip(1e-9) - turns / 2)
+
+
+def _as_steps(values: Value, channels: Channels, usual: Value) -> Value:
     counters, before = _has(channels, Role.COUNTER), lagged(values)
-    steps = values - before
-    steps = steps.unless(turns > 0, (steps + turns / 2) % turns.clip(1e-9) - turns / 2)
+    steps = _wrapped(values - before, channels)
     steps = steps.unless((values < before / 2) & (steps < 0) & counters, usual)
     steps = steps.unless(places(values).unsqueeze(1).equals(0), steps + usual)
-    return steps.where(counters | (turns > 0), values)
+    return steps.where(_has(channels, Role.COUNTER, Role.ANGLE), values)
 
 
-def _inputs(block: Block) -> Value | None:
+def _inputs(block: Block, wall: Value | None) -> Value | None:
     """Quantities, a column for each state, the clock, and switches."""
     channels, raw, parts = block.channels, block.values, []
     if len(quantities := channels.having(Role.INPUT)):
@@ -143,20 +169,12 @@ def _inputs(block: Block) -> Value | None:
     for name, seen in channels.states.items():
         held = raw.take([block.preparation.names.index(name)], 1)
         parts.append(held.equals(seen).to(float).unless(held.isnan(), np.nan))
-    if block.time is not None:
-        hours = (_on_the_wall(block.time, channels.zone).unsqueeze(1) - _A_MONDAY) / 3600 % _WEEK_HOURS
-        angles = hours * (2 * math.pi / np.array(channels.calendar))
+    if wall is not None:
+        angles = hours_of_week(wall).unsqueeze(1) * (2 * math.pi / np.array(channels.calendar))
         parts += [(angles + phase).op("Sin") for phase in (0, math.pi / 2)]
     if len(switches := channels.having(Role.CONTEXT)):
         parts.append(raw.take(switches, 1).clip(0, 1))
     return cat(parts, 1) if parts else None
-
-
-def _on_the_wall(time: Value, zone: str | None) -> Value:
-    changes, offsets = clock_changes(zone or "UTC")
-    second = np.timedelta64(1, "s")
-    passed = (time.unsqueeze(1) >= (changes - np.datetime64(0, "s")) / second).sum(1) if len(changes) else 0
-    return time + time.like(offsets / second).take(time.like(passed).to(np.int64))
 
 
 def _carried(values: Value, longest: int) -> Value:

@@ -10,8 +10,8 @@ from tsad.alarms.rules import Rule
 from tsad.alarms.signature import LOUD, Reach, Signature
 from tsad.alarms.suppression import Suppression
 from tsad.onnx.ensemble import Output
-from tsad.onnx.graph import Value, cat
-from tsad.onnx.moving import lagged, moving_mean, places, sum_between
+from tsad.onnx.graph import Value
+from tsad.onnx.moving import lagged, latest, moving_mean, places, sum_between
 from tsad.onnx.preparation import deviations
 
 
@@ -118,7 +118,5 @@ def _farthest(table: Value, reach: Reach) -> Value:
 
 def _age(flags: Value, reach: Reach) -> Value:
     """For how many rows each flag has been on, through short gaps."""
-    graph, lasts = flags.graph, moving_mean(flags, reach.gap + 1) > 0
-    breaks = cat([graph.constant([-1]), (~lasts).nonzero()], 0)
-    so_far = (~lasts).to(breaks.dtype).op("CumSum", graph.constant(0))
-    return (places(lasts) - breaks.take(so_far)).to(float)
+    lasts = moving_mean(flags, reach.gap + 1) > 0
+    return (places(lasts) - latest(~lasts)).to(float)

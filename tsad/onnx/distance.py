@@ -1,0 +1,107 @@
+"""A conditional member's evidence in a graph, as `tsad.members.conditional` judges its errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tsad import tuned
+from tsad.kernels.gaussian import Gaussian
+from tsad.members.conditional.member import ConditionalMember
+from tsad.onnx.graph import Value, stack, total
+from tsad.onnx.kernels import as_shares, conditional_means, conditioned, mahalanobis
+from tsad.onnx.moving import trailing_sum
+from tsad.onnx.preparation import Evidence, Span
+
+
+class Errors(NamedTuple):
+    error: Value
+    spread: Value
+    valid: Value
+
+    def standardised(self, baseline: Value | None = None) -> Value:
+        error = self.error if baseline is None else self.error - baseline
+        return ((error / self.spread / tuned.KNEE).asinh() * tuned.KNEE).where(self.valid, 0)
+
+
+class _Judgement(NamedTuple):
+    level: Value
+    shares: Value
+    unsettled: Value
+
+
+def judge(member: ConditionalMember, errors: Errors, baseline: Value | None, span: Span) -> Evidence:
+    valid, gaussians = errors.valid, member.gaussians("error")
+    has_any = valid.any(1, keep=True)
+
+    def sums(table: Value) -> list[Value]:
+        complete = conditional_means(table, valid, gaussians[0]).where(has_any, 0)
+        return [trailing_sum(complete, width) for width in member.widths("error")]
+
+    latest = against_training = errors.standardised()
+    settled = None if baseline is None else sums(latest := errors.standardised(baseline))
+    marginal = member.settings.view == "others"
+    found = _judged(sums(against_training), settled, valid, gaussians, marginal=marginal)
+    if widths := member.widths("noise"):
+        sizes = (abs(latest).op("Tanh") - member.tensors["size"]).where(valid, 0)
+        found += _judged(
+            [trailing_sum(sizes, each) for each in widths], None, valid, member.gaussians("noise")
+        )
+    level, shares, unsettled = _strongest(found)
+    level, unsettled = (each.where(valid.any(1), np.nan) for each in (level, unsettled))
+    return Evidence(level, shares.where(has_any, 0), *_opinion(member, errors, span), baseline and unsettled)
+
+
+def _judged(
+    tables: list[Value],
+    settled: list[Value] | None,
+    valid: Value,
+    gaussians: list[Gaussian],
+    *,
+    marginal: bool = False,
+) -> list[_Judgement]:
+    found: list[_Judgement] = []
+    for number, (table, gaussian) in enumerate(zip(tables, gaussians, strict=True)):
+        table, forgiven = (table, None) if settled is None else _nearest(table, settled[number], gaussian)
+        level, shares, _ = mahalanobis(table, valid, gaussian, len(gaussian.mean))
+        unsettled = level if forgiven is None else (level.square() + forgiven).sqrt()
+        if marginal:
+            shares = as_shares(((table - gaussian.mean) / gaussian.scale).square() * valid)
+        if found:
+            level = level.clip(high=tuned.GATE * found[-1].level)
+            unsettled = unsettled.clip(high=tuned.GATE * found[-1].unsettled)
+        found.append(_Judgement(level, shares, unsettled))
+    return found
+
+
+def _strongest(found: list[_Judgement]) -> _Judgement:
+    level = stack([each.level for each in found], 0).max(0)
+    shares = total(
+        [each.shares * (each.level / level).square().square().fillna(0).unsqueeze(1) for each in found]
+    )
+    return _Judgement(level, as_shares(shares), stack([each.unsettled for each in found], 0).max(0))
+
+
+def _nearest(table: Value, settled: Value, gaussian: Gaussian) -> tuple[Value, Value]:
+    """The errors against the nearest level between training and the baseline, and the square saved."""
+    whitening, move = gaussian.whitening.double() / gaussian.scale, table - settled
+    pull = move @ (whitening.T @ whitening)
+    along, length = ((table - gaussian.mean) * pull).sum(1), (move * pull).sum(1)
+    share = (along / length.clip(1e-12)).clip(0, 1)
+    return table - move * share.unsqueeze(1), (share * (2 * along - share * length)).clip(0)
+
+
+def _opinion(member: ConditionalMember, errors: Errors, span: Span) -> tuple[Value | None, Value | None]:
+    """The expected values and their spreads."""
+    if member.settings.view == "past":
+        return None, None
+    expected = span.values - errors.error
+    if member.settings.view == "others":
+        return expected, errors.spread
+    gaussian = member.gaussians("error")[0]
+    precision, unit = (
+        gaussian.whitening.double().T @ gaussian.whitening.double(),
+        errors.spread * gaussian.scale,
+    )
+    usual = conditioned(errors.error / unit, ~span.mask, precision)[0].clip(-1, 1)
+    told = usual - usual @ precision / precision.diagonal()
+    return expected + told * unit, errors.spread * precision.diagonal().rsqrt()

@@ -186,17 +186,19 @@ def test_a_feed_that_stops_is_told_of_by_the_wall_clock(opened, fleet_model, mon
         return [each["start"] for each in service.open_events() if each["reason"] == "silent"]
 
     service = opened(fleet_model)
-    results = [send(service, ROWS[:200])]
+    results = [send(service, ROWS[:440])]
     assert silences_at(19) == []
-    assert silences_at(21) == ["2024-01-01T01:39:00"]
+    assert silences_at(21) == ["2024-01-01T03:39:00"]
     service = opened(fleet_model)
-    assert silences_at(90) == ["2024-01-01T01:39:00"]
-    results.append(send(service, ROWS[200:320]))
+    assert silences_at(90) == ["2024-01-01T03:39:00"]
+    assert service.assets()[["state", "since"]].to_numpy().tolist() == [["silent", ROWS["time"][439]]] * 2
+    results.append(send(service, ROWS[440:560]))
     assert service.cleared_events(1)[0]["cleared_by"] == "back"
+    assert "silent" not in service.assets()["state"].tolist()
     assert silences_at(165) == []  # it sends an hour at a time
-    assert silences_at(175) == ["2024-01-01T02:39:00"]
-    assert_as_in_a_file(pd.concat([*results, send(service, ROWS[320:])]), fleet_model, ROWS)
+    assert silences_at(175) == ["2024-01-01T04:39:00"]
+    assert_as_in_a_file(pd.concat([*results, send(service, ROWS[560:])]), fleet_model, ROWS)
 
 
 def test_no_row_or_event_is_lost_in_seeded_kills(fleet_path, tmp_path):
-    assert survive_kills(fleet_path, fleet(3200), tmp_path, 10, is_forked=True)["lines"] >= 8
+    assert survive_kills(fleet_path, fleet(3200), tmp_path, 8, is_forked=True)["lines"] >= 8

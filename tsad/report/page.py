@@ -102,20 +102,28 @@ def exact(values: np.ndarray) -> dict[str, Any]:
 
 
 def document(
-    kind: str, subject: str, body: Iterable[Markup | None], data: dict[str, Any] | None = None
+    kind: str,
+    subject: str,
+    body: Iterable[Markup | None],
+    data: dict[str, Any] | None = None,
+    script: Markup | None = None,
 ) -> str:
-    """A whole page. If it has charts, `data` is their `timeline` and their ready-made `figures`."""
-    scripts = []
+    """A whole page. If it has charts, `data` is their `timeline` and their ready-made `figures`.
+
+    A page that is served has a `script`, which may ask its own server.
+    """
+    scripts = [tag("script", script)] if script else []
+    policy = _POLICY + ("; connect-src 'self'" if script else "")
     if data is not None:
         from plotly.offline import get_plotlyjs
 
         text = json.dumps(data, default=_packed, allow_nan=False, separators=(",", ":"))
-        scripts = [tag("script", Markup(text.replace("<", "\\u003c")), type="application/json", id="data")]
+        scripts += [tag("script", Markup(text.replace("<", "\\u003c")), type="application/json", id="data")]
         sources = [get_plotlyjs(), *map(_asset, ("charts.js", "lines.js", "events.js", "timeline.js"))]
         scripts += [tag("script", Markup(source)) for source in sources]
     head = Markup(
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}"><link rel="icon" href="data:,">'
     )
     masthead = tag("header", tag("p", tag("b", "tsad"), kind), tag("h1", subject), class_="masthead")
     return "<!doctype html>\n" + tag(

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 import pandas as pd
 from fastapi import FastAPI, Query, Request, Response
-from fastapi.responses import JSONResponse
+from fastapi.responses import HTMLResponse, JSONResponse
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from starlette.middleware.body_limit import RequestBodyLimitMiddleware
@@ -16,6 +16,7 @@ from starlette.middleware.body_limit import RequestBodyLimitMiddleware
 from tsad.errors import TsadError, log
 from tsad.service import guard
 from tsad.service.metrics import Metrics
+from tsad.service.page import control_room
 from tsad.service.rows import MAX_BODY_BYTES
 from tsad.service.service import Service
 
@@ -77,6 +78,22 @@ def application(service: Service, token: str | None, host: str) -> FastAPI:
     ) -> Response:
         """The open events, worst first, and then those that have cleared, latest first."""
         return JSONResponse(await run(lambda: service.open_events() + service.cleared_events(cleared)))
+
+    @app.get("/assets")
+    async def assets() -> Response:
+        """How each series stands, most urgent first."""
+        return _table(await run(service.assets))
+
+    @app.post("/repairs", openapi_extra=_TAKES_ROWS)
+    async def repairs(request: Request) -> Response:
+        """Record rows with an `action`, and perhaps a `time`, `series` and `channel`. Answers as /assets."""
+        await run(service.repair, await request.body())
+        return await assets()
+
+    @app.get("/", response_class=HTMLResponse)
+    async def page() -> Response:
+        """For the control room."""
+        return HTMLResponse(await run(control_room, service))
 
     @app.get("/metrics", response_class=Response)
     async def metrics() -> Response:

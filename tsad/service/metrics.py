@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from tsad.alarms.assets import STATES
 from tsad.service.service import Service
 
 
@@ -22,6 +23,14 @@ class Metrics(Collector):
             series: time / 1e9 if isinstance(time, int) else time for series, time in service.times.items()
         }
         yield _by_series("tsad_last_row_timestamp_seconds", "The time that the last row bore.", times)
+        states = GaugeMetricFamily(
+            "tsad_asset_state", "1 for the state that it is in.", labels=["series", "state"]
+        )
+        assets = service.assets()
+        for series, own in zip(assets["series"].fillna(""), assets["state"], strict=True):
+            for state in STATES:
+                states.add_metric([series, state], state == own)
+        yield states
         events = GaugeMetricFamily(
             "tsad_open_events", "Events that have not cleared.", labels=["series", "reason"]
         )

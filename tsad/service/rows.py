@@ -14,8 +14,9 @@ import pandas as pd
 from tsad.errors import TsadError
 from tsad.io.formats.columnar import FrameSource
 from tsad.io.formats.json_lines import flattened
-from tsad.io.notes import quoted
+from tsad.io.notes import listed, quoted
 from tsad.io.options import ReadOptions
+from tsad.io.repairs import ACTIONS, Repair
 from tsad.io.rows import BLANK_SERIES
 from tsad.io.source import check_width
 from tsad.io.tables.reader import Reader
@@ -62,6 +63,17 @@ def batch_of(records: list[Record], feed: Feed, fitted: FittedModel, known: Coll
     batch = feed.read(reader, reader.source.blocks(reader.layout.wanted, feed.tally), is_request=True)
     _check_series(batch, fitted, known, batch.progress.rows - len(records))
     return batch
+
+
+def check_repairs(records: list[Record], known: Collection[str]) -> None:
+    """A slip in a name would pass unnoticed, or make a repair hold for every series."""
+    for at, record in enumerate(records):
+        if strange := record.keys() - set(Repair._fields):
+            raise _bad(at, min(strange), f"a repair has only the fields {listed(Repair._fields)}")
+        if "action" not in record:
+            raise _bad(at, "action", f"it is not there; add one of {listed(ACTIONS)}")
+        if (series := record.get("series")) not in (None, "") and str(series) not in known:
+            raise _bad(at, "series", f"no rows of {quoted(series)} have come; check the name")
 
 
 def _check_fields(records: list[Record], channels: Sequence[str]) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 from tsad.alarms.builder import Change
+from tsad.alarms.events import as_times, written
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.options import ReadOptions
@@ -20,7 +21,7 @@ from tsad.io.output import check_output
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.scoring.scorer import Scorer
-from tsad.service.rows import Record, batch_of, records_of
+from tsad.service.rows import Record, batch_of, check_repairs, records_of
 from tsad.service.watchdog import Watchdog
 from tsad.stream.event_log import Entry
 from tsad.stream.feed import Batch
@@ -41,7 +42,7 @@ class Service:
         wait: int,
         webhook: str | None,
     ) -> None:
-        self.fitted, self.options = fitted, options
+        self.fitted, self.options, self.name = fitted, options, folder.resolve().name
         self._engine, self._wait = engine, wait
         self._state, self._events = folder / "stream.state", folder / "events.jsonl"
         if folder.is_file():
@@ -95,6 +96,32 @@ class Service:
         if watchdog.is_overdue(quiet := monotonic() - self._heard):
             with self._saving() as live:
                 live.tell(watchdog.raised(quiet))
+
+    def repair(self, body: bytes) -> None:
+        """Record rows of the table of repairs. One with no time holds from its series' last row."""
+        if not self.times:
+            raise TsadError("no rows have come yet, so there is nothing to repair; send rows first")
+        records = records_of(body, self.options)
+        check_repairs(records, self.times)
+        for record in records:
+            if record.get("time") in (None, ""):
+                record["time"] = self.latest_time(str(record.get("series")))
+        with self._saving() as live:
+            live.repair(records)
+
+    def latest_time(self, series: str) -> Any:
+        """That of a series' last row, or else of all series' latest, as an event writes it."""
+        time = self.times.get(series, max(self.times.values(), default=None))
+        return None if time is None else written([time], self._live.time_type)[0]
+
+    def assets(self) -> pd.DataFrame:
+        """While the whole feed is silent, so is each asset that is not in alarm."""
+        assets = self._live.pipeline.assets
+        for notice in Watchdog(self._live.kept).open_events:
+            since = as_times([notice.start], self._live.time_type)[0]
+            is_calm = assets["state"].isin(["watch", "ok"])
+            assets.loc[is_calm, ["state", "since", "summary"]] = "silent", since, notice.summary
+        return assets
 
     def open_events(self) -> list[Entry]:
         """Worst first."""

@@ -1,5 +1,6 @@
 """Noticing that a whole feed has stopped. A stream knows the time only from its rows, and so cannot."""
 
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -34,13 +35,18 @@ class Watchdog:
         if batch.recording.plan.clock != "dates":  # a plain number says nothing of the wall clock
             return []
         first, last = batch.parts[0].times.item(0), batch.parts[-1].times.item(-1)
-        changes = [Change(self._notice(first), first, "back")] if self._state["is_open"] else []
+        changes = (
+            [Change(self._notice(first, "Rows are coming to the service again."), first, "back")]
+            if self._state["is_open"]
+            else []
+        )
         length = max(rows.times.item(-1) - rows.times.item(0) for rows in batch.parts) / 1e9
         self._state.update(
             last=last, seconds=batch.recording.timing.long_gap + min(length, quiet), is_open=False
         )
         return changes
 
-    def _notice(self, end: int) -> Event:
+    def _notice(self, end: int, summary: str = "No rows are coming to the service.") -> Event:
         start = self._state["last"]
-        return Event(None, 0, -1, start, max(start, end), start, 0.0, 0, (), Reason.SILENT)
+        notice = Event(None, 0, -1, start, max(start, end), start, 0.0, 0, (), Reason.SILENT)
+        return replace(notice, summary=summary)

@@ -83,6 +83,10 @@ class LiveScoring:
         return (self._fitted or self._plan).channels
 
     @property
+    def time_type(self) -> Any:
+        return position_field(self._plan).type.to_pandas_dtype()
+
+    @property
     def feed(self) -> Feed:
         """For a driver that checks a batch between reading it and `take`."""
         return self._feed
@@ -100,7 +104,7 @@ class LiveScoring:
         events, fleet = self.pipeline.open_events, self._plan.fleet
         has_reason = self._fitted is not None and self._fitted.columns.reason
         events = [event for event in events if has_reason or not event.is_notice]
-        return events_table(events, self.channels, self._time_type, fleet=fleet, reason=has_reason)
+        return events_table(events, self.channels, self.time_type, fleet=fleet, reason=has_reason)
 
     def repair(self, table: RepairTable) -> None:
         self._results(self.pipeline.repair(Repairs.read(table, self.channels, self.options.series)))
@@ -171,15 +175,11 @@ class LiveScoring:
             sink.add(self.entry_of(change))
 
     def entry_of(self, change: Change) -> Entry:
-        return entry_of(change, self.channels, self._time_type)
+        return entry_of(change, self.channels, self.time_type)
 
     @property
     def _plan(self) -> ReadPlan:
         return self._feed.settled.plan or ReadPlan((), fleet=self.options.series is not None)
-
-    @property
-    def _time_type(self) -> Any:
-        return position_field(self._plan).type.to_pandas_dtype()
 
     def _snapshot(self) -> dict[str, Any]:
         return {
@@ -253,7 +253,7 @@ class LiveScoring:
 
     def _latest_time(self, series: str | None) -> Any:
         latest = self.pipeline.events.latest(series)
-        return None if latest is None else written([latest], self._time_type)[0]
+        return None if latest is None else written([latest], self.time_type)[0]
 
 
 def _event_log(path: Path, state: Path | None, options: ReadOptions) -> EventLog:

@@ -12,7 +12,6 @@ from serving.served import as_json
 from tests.archive.recordings import faulty, fleet
 from tests.series import assert_agree, timed, waves
 from tsad.api.model import fitted_of
-from tsad.errors import WriteError
 from tsad.kernels.engine import select_engine
 from tsad.persistence.reading import options_for
 from tsad.service import rows as limits
@@ -140,6 +139,14 @@ def test_a_garbled_body_is_refused(opened, model, body, words):
         opened(model).take(body)
 
 
+def test_a_time_with_a_zone_among_others_with_none_is_refused(opened, fleet_model):
+    service = opened(fleet_model)
+    send(service, ROWS[:100])
+    zoned = ROWS[100:104].assign(time=lambda rows: rows["time"].dt.tz_localize("UTC"))
+    with pytest.raises(tsad.TsadError, match=r"^row 0, field 'time'"):
+        send(service, zoned)
+
+
 def test_series_and_values_have_limits(opened, fleet_model, monkeypatch):
     monkeypatch.setattr(limits, "MAX_SERIES", 1)
     monkeypatch.setattr(limits, "MAX_CELLS", 50)
@@ -155,11 +162,11 @@ def test_rows_that_a_full_disk_refused_are_taken_when_they_come_again(opened, mo
     first = send(service, rows[:900])
 
     def fail(*_):
-        raise WriteError
+        raise tsad.TsadError("no room")
 
     with monkeypatch.context() as full:
         full.setattr(StateFile, "save", fail)
-        with pytest.raises(WriteError):
+        with pytest.raises(OSError, match="no room"):
             send(service, rows[900:])
     assert_as_in_a_file(pd.concat([first, send(service, rows[900:])]), model, rows)
 

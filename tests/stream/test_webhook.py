@@ -96,6 +96,21 @@ def test_the_command_delivers_all_before_it_ends(piped, model_path, feed, tmp_pa
     assert gist(receiver.taken) == gist(lines(tmp_path / "e.jsonl")) != []
 
 
+def test_unsent_messages_wait_for_the_next_run_or_are_an_error(
+    piped, model_path, feed, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(outbox, "_DRAIN_SECONDS", 0)
+    monkeypatch.setattr(outbox.Outbox, "_send_all", lambda _: None)
+    with Receiver() as receiver:
+        options = [model_path, "--webhook", receiver.url]
+        assert "add --state FILE" in piped(feed.to_csv(index=False), *options, status=2)
+        piped(feed.to_csv(index=False), *options, "--state", tmp_path / "s", "--events", tmp_path / "e.jsonl")
+        monkeypatch.undo()
+        tsad.Stream(model_path, state=tmp_path / "s", webhook=receiver.url)
+        receiver.wait_for(lambda: len(receiver.taken) >= len(lines(tmp_path / "e.jsonl")))
+    assert gist(receiver.taken) == gist(lines(tmp_path / "e.jsonl")) != []
+
+
 def test_a_name_mentions_no_room_and_makes_no_link():
     name = "@channel <!here> [a](b) &\n# c"
     entry = {"event": "open", "id": "x", "series": name, "time": 3, "top_channel": "t", "reason": "score"}

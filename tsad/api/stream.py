@@ -39,7 +39,7 @@ class Stream:
             decide, or for rows with none, their count. False leaves no row out.
         wait: When a row is missing from the times, how many later rows wait for it. One that comes after
             that is left unscored.
-        events: A file to which a JSON line is added when an event opens and when it clears, once each.
+        events: A file to which a JSON line is added when an event opens, escalates, settles or clears.
         webhook: An address to which each of those lines is posted, with a `text` for Slack or Mattermost.
         details: Add the columns `member.NAME`, `share.CHANNEL` and `expected.CHANNEL`.
         repairs: What was done about faults so far, as `repair` takes it.

@@ -25,7 +25,9 @@ def stream(
     ] = None,
     events: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Add a JSON line here when an event opens, and when it clears."),
+        typer.Option(
+            metavar="FILE", help="Add a JSON line here each time that an event opens, changes or clears."
+        ),
     ] = None,
     webhook: Webhook = None,
     details: Details = False,

@@ -39,7 +39,7 @@ def _summary(service: Service, assets: pd.DataFrame) -> Markup:
         headline = f"{plural(counts[state], 'asset')} {verb} {'in alarm' if state == 'alarm' else state}."
     else:
         headline = "No asset is in alarm."
-    latest = service.latest_time("")
+    latest = service.latest_time()
     sentences = [headline, *([f"The latest row is of {_time(latest)}."] if latest is not None else [])]
     unsent = service.outbox.waiting if service.outbox else 0
     notes = [f"The webhook has yet to take {plural(unsent, 'message')}."] if unsent else []

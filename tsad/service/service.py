@@ -73,15 +73,17 @@ class Service:
     def take(self, body: bytes) -> pd.DataFrame:
         """The results that a request's rows make ready."""
         records: list[Record] = []
+        with _blameless():
+            feed = self._live.feed
         try:
             records = records_of(body, self.options)
-            batch = batch_of(records, self._live.feed, self.fitted, self.times) if records else None
+            batch = batch_of(records, feed, self.fitted, self.times) if records else None
         except TsadError:
             self.rows["refused"] += len(records) or 1
             raise
         results, taken = pd.DataFrame(), sum(map(len, batch.parts)) if batch else 0
         if batch and taken:
-            with self._saving() as live:
+            with _blameless(), self._saving() as live:
                 self._hear(batch)
                 results = live.take(batch)
                 scored = results.dropna(subset="score")
@@ -105,13 +107,13 @@ class Service:
         check_repairs(records, self.times)
         for record in records:
             if record.get("time") in (None, ""):
-                record["time"] = self.latest_time(str(record.get("series")))
+                record["time"] = self.latest_time(record.get("series"))
         with self._saving() as live:
             live.repair(records)
 
-    def latest_time(self, series: str) -> Any:
-        """That of a series' last row, or else of all series' latest, as an event writes it."""
-        time = self.times.get(series, max(self.times.values(), default=None))
+    def latest_time(self, series: Any = None) -> Any:
+        """That of a series' last row, or with none the latest of all, as an event writes it."""
+        time = max(self.times.values(), default=None) if series in (None, "") else self.times[str(series)]
         return None if time is None else written([time], self._live.time_type)[0]
 
     def assets(self) -> pd.DataFrame:
@@ -178,6 +180,15 @@ class Service:
         quiet, self._heard = monotonic() - self._heard, monotonic()
         for change in Watchdog(self._live.kept).heard(batch, quiet):
             self._live.tell(change)
+
+
+@contextmanager
+def _blameless() -> Iterator[None]:
+    """What goes wrong here is no fault of the rows, and their sender must not give them up."""
+    try:
+        yield
+    except TsadError as error:
+        raise OSError(str(error)) from None
 
 
 def _locked(folder: Path) -> FileLock:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from tsad.errors import TsadError
-from tsad.io.notes import FEW_LOST_ROWS, Notes, Tally
+from tsad.io.notes import FEW_LOST_ROWS, Notes, Tally, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
@@ -169,7 +169,9 @@ class Feed:
     def _not_resent(self, parts: list[Rows], reader: Reader) -> list[Rows]:
         cadence = _cadence(tuple(self.settled.first_pauses), reader.layout.clock)
         recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
-        _check_clock(recording.name, recording.plan, self.settled.plan)
+        assert reader.layout.clock is not None
+        column = reader.source.columns[reader.layout.clock.columns[0]]
+        _check_clock(f"row 0, field {quoted(column)}", recording.plan, self.settled.plan)
         new_parts = []
         for rows in parts:
             is_new = self._repeats.not_resent(recording.converted(rows), cadence.tick or 0, recording.name)

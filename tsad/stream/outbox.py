@@ -12,7 +12,7 @@ from collections import deque
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tsad.errors import log
+from tsad.errors import TsadError, log
 from tsad.io.notes import plural
 from tsad.io.output import atomic
 from tsad.stream.event_log import Entry
@@ -84,9 +84,11 @@ class Outbox:
         with self._changed:
             while self._released and self._changed.wait(_DRAIN_SECONDS):
                 pass
+        problem = f"the webhook has not taken {plural(self.waiting, 'message')}"
+        if self._released and self._temporary:
+            raise TsadError(f"{problem}; check it, and add --state FILE so that messages can wait for it")
         if self._released:
-            fate = "add --state FILE to keep them" if self._temporary else f"they wait in {self.folder}"
-            log.warning(f"the webhook has not taken {plural(self.waiting, 'message')}; {fate}")
+            log.warning(f"{problem}; they wait in {self.folder}")
 
     def _path(self, number: int) -> Path:
         return self.folder / f"{number:012}.json"

@@ -29,5 +29,5 @@ def day(number):
 
 
 def trained(data=None, **options):
-    data = plant(120, seed=0) if data is None else data
+    data = plant(130, seed=0) if data is None else data
     return tsad.train(data, inputs="load", preset="live", config=BRIEF, **options)

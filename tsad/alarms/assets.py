@@ -83,6 +83,7 @@ class Asset:
             return {"state": "silent", "events": alarms, "summary": "No row could be scored.", "distance": 0}
         recent = self.shifts.recent(Days.joined([self.shifts.days], "number"), terms)
         z, deviation = np.nan_to_num(recent.now(recent.z)), recent.now(recent.deviation)
+        z = z * terms.matters(z)
         causes = self._causes([*running, *self.latest], last_heard, terms)
         worst = min(
             causes,

@@ -14,7 +14,7 @@ from tsad.preprocessing.wall_clock import wall_time
 
 COUNT, VALUE, EXPECTED, Z, FLAGGED, SETTLED = range(6)
 """What is summed for each channel: rows with an expected value, and that, the value and their difference in
-usual errors; flagged rows that it leads; and rows of the reason `shift` in which it is far from training.
+usual errors; alarming rows that it leads; and rows of the reason `shift` in which it is far from training.
 """
 _FAR = 2  # usual errors
 _TIMES = ("number", "date", "first", "last", "rows")
@@ -118,7 +118,8 @@ def _starts(*keys: np.ndarray) -> np.ndarray:
 def _summands(scored: Scored, kept: slice | np.ndarray) -> list[np.ndarray]:
     """What is expected from a broken input says nothing of a channel's health."""
     values, reasons = scored.chunk.values[kept], scored.reasons()[kept, None]
-    leads = scored.anomaly[kept, None] & (scored.top_channel[kept, None] == np.arange(values.shape[1]))
+    may_settle = scored.anomaly[kept, None] & (reasons != Reason.LIMIT.value)
+    leads = may_settle & (scored.top_channel[kept, None] == np.arange(values.shape[1]))
     if scored.expected is None or scored.spread is None:
         nothing = np.zeros(values.shape, bool)
         return [nothing, nothing, nothing, nothing, leads, nothing]

@@ -7,16 +7,20 @@ from math import inf
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from torch import Tensor
 
+from tsad.alarms.limits import Limit, harmless_sides, limits_of, split_limits
 from tsad.io.chunk import OF_VALUES, Reason
 from tsad.preprocessing.channels import Role
-from tsad.preprocessing.moving import ends_run, is_held
+from tsad.preprocessing.moving import ends_run, is_held, moving_mean
 from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble, Output
 
 _LONGEST = 16_384
+_MOSTLY = 0.75
+_LEANING_ROWS, _FAR = 16, 3
+"""A score outlasts its fault, so a channel's side is that of its last rows, unless it is far off now."""
 
 
 class Observation(NamedTuple):
@@ -30,6 +34,29 @@ class Observation(NamedTuple):
         return self.ensemble.preparation.of_rows(name, self.readings)
 
     @property
+    def expected(self) -> Tensor:
+        assert self.output.expected is not None
+        return self.output.expected
+
+    @property
+    def error(self) -> Tensor:
+        """(rows, scored channels): each value less what training expects."""
+        return self.ensemble.preparation.of_scored(self.readings.values) - self.expected
+
+    @property
+    def z(self) -> Tensor:
+        """The errors in usual errors, and 0 where there are none."""
+        return (self.error / self.spread).float().nan_to_num(0, 0, 0)
+
+    def against_training(self) -> "Observation | None":
+        """What would have been seen without the baseline. None if there is none."""
+        if self.output.unsettled is None:
+            return None
+        shares = self.ensemble.preparation.widened(self.z.clamp(-1e6, 1e6).square())
+        shares /= shares.sum(1, keepdim=True).clamp(min=1e-30)
+        return self._replace(output=self.output._replace(score=self.output.unsettled, shares=shares))
+
+    @property
     def spread(self) -> Tensor:
         """(rows, scored channels): the usual error, or where no member knows it the channel's own spread."""
         own = self.ensemble.preparation.of_scored(self.statistic("spread")).float()
@@ -39,7 +66,7 @@ class Observation(NamedTuple):
     def of_series(self, levels: Mapping[str, Any], absent: Any = inf) -> Any:
         """The level of the readings' series; or if they are of several, a tensor with each row's last."""
         if (owners := self.readings.owners) is None:
-            return levels[self.readings.series]
+            return levels.get(self.readings.series, absent)
         in_order = tuple(levels.get(series, absent) for series in self.ensemble.preparation.scalings)
         return _kept_on(owners.device, in_order).index_select(0, owners).movedim(0, -1)
 
@@ -136,6 +163,56 @@ class LastingRule(Rule):
 
     def wording(self) -> str:
         return f"the score has been unusually high for {self.rows} rows"
+
+
+class LimitRule(Rule):
+    """It measures against training, and so never settles. It also knows the channels' harmless sides."""
+
+    reason = Reason.LIMIT
+    alarm_on: tuple[str, ...] = ()
+    rows: int = Field(16, ge=1, le=_LONGEST)
+    """Of so many, three quarters must be past a limit."""
+
+    @field_validator("alarm_on", mode="before")
+    @classmethod
+    def _split(cls, given: Any) -> Any:
+        return split_limits(given) if isinstance(given, str | list | tuple) else given
+
+    @property
+    def scores_back(self) -> int:
+        return max(self.rows, _LEANING_ROWS) - 1 if self.alarm_on else 0
+
+    def limits(self, ensemble: Ensemble) -> tuple[Limit, ...]:
+        """Their channels are counted among the scored ones."""
+        return limits_of(self.alarm_on, tuple(_scored(ensemble))) if self.enabled and self.alarm_on else ()
+
+    def watched(self, ensemble: Ensemble, series: str) -> list[str]:
+        return list(dict.fromkeys(_scored(ensemble)[each.channel] for each in self.limits(ensemble)))
+
+    def trips(self, seen: Observation) -> Tensor:
+        error, expected, spread = seen.error, seen.expected, seen.spread
+        is_past = torch.zeros_like(error, dtype=torch.bool)
+        for channel, side, size, is_share in self.limits(seen.ensemble):
+            # Where next to nothing is expected, a share of that is only noise.
+            limit = (size * expected[:, channel].abs()).maximum(spread[:, channel]) if is_share else size
+            is_past[:, channel] |= side * error[:, channel] > limit
+        stays = moving_mean(is_past.float(), self.rows, seams=seen.readings.seams) >= _MOSTLY
+        return seen.ensemble.preparation.widened(stays)
+
+    def harmless(self, seen: Observation) -> Tensor | None:
+        """The rows whose score is mostly owed to channels on their harmless sides. None if there are none."""
+        if not (sides := harmless_sides(self.limits(seen.ensemble))):
+            return None
+        z, shares = seen.z, seen.ensemble.preparation.of_scored(seen.output.shares)
+        lately = moving_mean(z.clamp(-_FAR, _FAR), _LEANING_ROWS, seams=seen.readings.seams)
+        lean = torch.where(z.abs() > _FAR, z, lately)
+        owed = (shares[:, channel] * (side * lean[:, channel] > 0) for channel, side in sides.items())
+        return torch.stack(list(owed)).sum(0) > 0.5
+
+    def wording(self) -> str:
+        return (
+            f"a channel stays past its limit, of {', '.join(self.alarm_on)}; their other sides raise nothing"
+        )
 
 
 class OutOfRangeRule(Rule):
@@ -291,6 +368,7 @@ class Rules(BaseModel):
     score: ScoreRule = ScoreRule()
     member: MemberRule = MemberRule()
     lasting: LastingRule = LastingRule()
+    limit: LimitRule = LimitRule()
     out_of_range: OutOfRangeRule = OutOfRangeRule()
     stuck: StuckRule = StuckRule()
     constant_moved: ConstantMovedRule = ConstantMovedRule()

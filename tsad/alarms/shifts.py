@@ -42,8 +42,9 @@ class Shift:
     told: float
     """Its size in usual errors, with its sign, when it was last told."""
     deviation: float = 0
+    """In its last week."""
     trend: float = 0
-    """The change of the deviation in 30 days."""
+    """The change of that in 30 days, at its peak."""
 
     def plain(self) -> dict[str, Any]:
         return vars(self) | {"event": self.event.plain()}
@@ -197,9 +198,15 @@ class Shifts:
         stays = {channel for channel in self.off if not abs(week[channel]) < limit[channel] / 2}
         told = {shift.channel for shift in self.standing}
         before = np.nan_to_num(_median(z[-_MONTH - _WEEK : -_MONTH]))
-        moved = np.nan_to_num(np.abs(week - before)) if told else np.where(is_off, np.abs(week), 0)
+        is_explained = bool(told) or (is_off & ~terms.matters(week)).any()
+        moved = np.nan_to_num(np.abs(week - before)) if is_explained else np.where(is_off, np.abs(week), 0)
         channel, self.off = int(moved.argmax()), sorted({*np.flatnonzero(is_off).tolist(), *stays, *told})
-        if not is_off[channel] or channel in told or (told and channel in stays):
+        if (
+            not is_off[channel]
+            or not terms.matters(week)[channel]
+            or channel in told
+            or (is_explained and channel in stays)
+        ):
             return []
         onset, reason = _onset(z[:, channel])
         since = days.first[is_quiet].item(onset)
@@ -240,6 +247,9 @@ def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
     shift.event = replace(event, last=event.last + rows, end=end, excess=tuple(excess.tolist()))
     if np.sign(shift.told) * _median(recent.z[-_RECENT:, shift.channel]) > event.score:
         _measure(shift, recent, terms)
+    week = recent.deviation[-_WEEK:, shift.channel]
+    if np.sign(shift.told) * _median(week) > 0:
+        shift.deviation = float(_median(week))
 
 
 def _measure(shift: Shift, recent: Recent, terms: Terms) -> None:

@@ -17,6 +17,7 @@ PREDICATES = {
     Reason.INPUT: "was frozen or impossible",
 }
 UNUSUAL = "behaved unusually"
+_MOSTLY = 0.75
 _ONE_SIDED = 0.25
 """A mean deviation of this share of the peak's is worth stating. Under it, the channel swung or spiked."""
 
@@ -42,20 +43,24 @@ def summary_of(event: Event, terms: Terms) -> str:
         return f"{name} read {read} where {due} was expected."
     how = f"ran {off_by(name, mean, terms)}" if abs(mean) >= _ONE_SIDED * abs(peak) else UNUSUAL
     limit = ", which is past its limit" * (event.reason is Reason.LIMIT)
+    how += ", on and off," * (event.flagged < _MOSTLY * event.rows)
     return f"{name} {how} for {length}{limit}; at the peak it read {read} where {due} was expected."
 
 
 def summary_of_shift(shift: Shift, terms: Terms, *, has_ended: bool) -> str:
-    name = terms.channels[shift.channel]
-    off, length = off_by(name, shift.deviation, terms), terms.length(shift.since, shift.event.end)
+    name, (value, expected, _) = terms.channels[shift.channel], shift.event.of_top
+    off = off_by(name, value - expected if has_ended else shift.deviation, terms)
+    side, length = "high" if shift.told > 0 else "low", terms.length(shift.since, shift.event.end)
     if shift.event.reason is Reason.TREND:
         month = "30 days" if terms.clock == "dates" else terms.length(terms.step, 30 * terms.day)
         rate = f", at {terms.amount(name, abs(shift.trend), abs(shift.trend))} in {month}"
-        return f"{name} {'crept' if has_ended else 'has crept'} to {off}{rate * (shift.trend != 0)}."
-    stood = f"{name} {'stood' if has_ended else 'has stood'} up to {off} for {length}"
-    return stood + (
-        "; the alarm has settled, and has not cleared." if shift.is_alarm and not has_ended else "."
-    )
+        return (
+            f"{name} {'crept' if has_ended else 'has crept'} to {off}{rate * (shift.trend * shift.told > 0)}."
+        )
+    if has_ended:
+        return f"{name} was {side} for {length}, and as much as {off}."
+    settled = " Its alarm has settled, and has not cleared." * shift.is_alarm
+    return f"{name} has been {side} for {length}, and is {off}.{settled}"
 
 
 def off_by(channel: str, deviation: float, terms: Terms) -> str:

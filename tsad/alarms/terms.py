@@ -33,13 +33,18 @@ class Terms:
     day: float = DAY
     """The baseline's day, which is a fourteenth of --settle-after."""
     merge_gap: int = MERGE_GAP
+    harmless: tuple[int, ...] = ()
+    """For each channel, the side that does not matter: 1 for high, -1 for low, or 0."""
     repairs: Repairs = field(default_factory=Repairs)
     time_type: Any = np.int64
     """The pandas type of the result's `time` or `row` column."""
 
     def plain(self) -> dict[str, Any]:
         """As JSON can hold it."""
-        kept = {name: getattr(self, name) for name in ("channels", "units", "step", "day", "merge_gap")}
+        kept = {
+            name: getattr(self, name)
+            for name in ("channels", "units", "step", "day", "merge_gap", "harmless")
+        }
         return kept | {"repairs": self.repairs.rows}
 
     @classmethod
@@ -77,6 +82,10 @@ class Terms:
 
     def repairs_of(self, series: str | None) -> list[Repair]:
         return self.repairs.of(series, self.clock, zone_name(getattr(self.time_type, "tz", None)))
+
+    def matters(self, deviations: np.ndarray) -> np.ndarray:
+        """Which channels are not on their harmless sides."""
+        return np.asarray(~(deviations * (self.harmless or 0) > 0))
 
     def amount(self, channel: str, value: float, scale: float | None = None) -> str:
         return with_unit(channel, self.units, value, scale)

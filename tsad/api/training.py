@@ -13,7 +13,7 @@ from tsad.io.output import PathLike
 from tsad.io.recording import Data, Recording, open_recordings
 from tsad.kernels.engine import select_engine
 from tsad.persistence.reading import remembered
-from tsad.training.checks import check_hooks, check_levels, check_upright
+from tsad.training.checks import check_alarm_on, check_hooks, check_levels, check_upright
 from tsad.training.hooks import Hooks
 from tsad.training.levels import recipe_to_store, set_by_hand
 from tsad.training.lineage import step_of
@@ -32,6 +32,8 @@ def train(
     preset: str = "default",
     config: Config | Sequence[Config] = (),
     window: int | str | None = None,
+    settle_after: int | str | None = None,
+    alarm_on: str | Sequence[str] | None = None,
     false_alarm_rate: float | None = None,
     false_alarms_per: int | str | None = None,
     min_duration: int | str | None = None,
@@ -57,6 +59,9 @@ def train(
         preset: "default", "fast", "live" (no score waits for a later row) or "paper".
         config: TOML recipes, or dicts of the same shape, laid over the preset in order.
         window: The data's cycle, as rows or a time such as "1d". By default it is detected.
+        settle_after: How long an alarm lasts before its rows become a `shift`: a time, rows or "never". It is
+            14 days by default, or without dates the length of training.
+        alarm_on: The side on which channels matter, and any limits: "flow:low,bearing:+8,power:-10%".
         false_alarm_rate: Without labels, the share of normal rows to flag (0.001).
         false_alarms_per: Instead, the time, such as "30d", in which to expect one false event.
         min_duration: Report no event shorter than this: rows, or a time such as "5min" (1).
@@ -83,6 +88,7 @@ def train(
     """
     flags = alarm_flags(false_alarm_rate, false_alarms_per, min_duration, merge_gap)
     flags |= {"data.window": window, "data.max_train_rows": max_train_rows, "seed": seed}
+    flags |= {"ensemble.settle_after": settle_after, "rules.limit": alarm_on and {"alarm_on": alarm_on}}
     configs = as_configs(config)
     earlier = RunFolder(Path(run_dir)).earlier_recipe() if resume and run_dir is not None else None
     recipe, engine = load_recipe(preset, configs, flags, base=earlier), select_engine(device, backend)
@@ -93,6 +99,7 @@ def train(
     options.notes.suggests_missing = False
     recordings, options_of_data = _opened(data, options, label_optional=validation is not None)
     plan, name = recordings[0].plan, recordings[0].name
+    check_alarm_on(recipe, plan.channels, plan.inputs)
     check_upright(name, plan, recordings[0].estimated_rows)
     units = {channel: unit for each in recordings[::-1] for channel, unit in each.plan.units.items()}
     like = {"series": plan.series, "hints": Hints(units=units)}  # a channel keeps the first unit given for it

@@ -124,7 +124,7 @@ def update(
 ) -> Model:
     """A model that knows more than its parent, and forgets nothing. The old files are not needed.
 
-    Episodes that the model flags are not learnt, unless `feedback` marks them normal or you `accept` them.
+    Alarms, shifts and trends are not learnt, unless `feedback` marks them normal or you `accept` them.
     The old rows come from the model's replay buffer, which lies beside its file.
 
     Args:
@@ -133,7 +133,7 @@ def update(
             By default, the files that `feedback` names in a column `file`.
         feedback: A file or DataFrame of periods with the columns `start`, `end` and `verdict`. Periods
             marked "normal" stop alarming, also when they come again. Those marked "fault" are never learnt.
-        accept: The alarms to learn as the new normal: "all", as for a new season, or those that are blamed on
+        accept: The changes to learn as the new normal: "all", as for a new season, or those blamed on
             some channels, such as ["flow"], or ["north/flow"] for one series of a fleet.
         out: A file to save the model to as well.
         config: TOML recipes, or dicts of the same shape, laid over the model's own recipe.

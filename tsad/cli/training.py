@@ -48,6 +48,14 @@ def train(
         str | None,
         typer.Option(metavar="N", help="The data's cycle, as rows or a time; detected by default."),
     ] = None,
+    settle_after: Annotated[
+        str | None,
+        typer.Option(metavar="TIME|never", help="An alarm that lasts this long becomes a shift (14d)."),
+    ] = None,
+    alarm_on: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CHANNEL:SIDE,...", help="What matters: flow:low, bearing:+8 or power:-10%."),
+    ] = None,
     false_alarm_rate: Rate = None,
     false_alarms_per: Per = None,
     min_duration: MinDuration = None,
@@ -69,6 +77,8 @@ def train(
         preset=preset,
         config=config or (),
         window=window,
+        settle_after=settle_after,
+        alarm_on=alarm_on or None,
         false_alarm_rate=false_alarm_rate,
         false_alarms_per=false_alarms_per,
         min_duration=min_duration,
@@ -150,7 +160,7 @@ def update(
     ] = None,
     accept: Annotated[
         list[str] | None,
-        typer.Option(metavar="all|[SERIES/]CHANNEL,...", help="Learn these alarms as the new normal."),
+        typer.Option(metavar="all|[SERIES/]CHANNEL,...", help="Learn these changes as the new normal."),
     ] = None,
     config: Configs = None,
     false_alarm_rate: NewRate = None,

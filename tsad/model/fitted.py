@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict
 from torch import Tensor
 
 from tsad.alarms.events import EventRules
+from tsad.alarms.limits import harmless_sides
 from tsad.alarms.rules import Observation, Rule, Rules
 from tsad.alarms.suppression import Suppression, Trips
 from tsad.alarms.terms import DAY, Terms
@@ -159,7 +160,12 @@ class FittedModel:
         has_dates = any(each.start for each in facts.history) or (step and not facts.history)
         day = DAY if has_dates else (step or 1) * max(facts.rows / SETTLING_BLOCKS, 1)
         day = self.settling.block if self.settling else day
-        return Terms(self.channels, facts.units, step, day, self.events.merge_gap, self.repairs)
+        harmless = [0] * len(self.channels)
+        for channel, side in harmless_sides(self.rules.limit.limits(self.ensemble)).items():
+            harmless[self.ensemble.preparation.channels.scored[channel]] = side
+        return Terms(
+            self.channels, facts.units, step, day, self.events.merge_gap, tuple(harmless), self.repairs
+        )
 
     @cached_property
     def columns(self) -> Columns:
@@ -259,12 +265,25 @@ class FittedModel:
             decides = reason == code
             if shares.is_cuda or decides.any():  # asking is cheaper than the work only on a CPU
                 shares = torch.where(decides[:, None], trips / trips.sum(1, keepdim=True), shares)
+        if (unsettled := seen.against_training()) is not None:
+            is_settled = self._flags(unsettled) & ~self._flags(seen) & (reason == Reason.NONE)
+            reason.masked_fill_(is_settled, Reason.SHIFT)
+            shares = torch.where(is_settled[:, None], unsettled.output.shares, shares)
         return Alarms(score, reason, shares)
+
+    def _flags(self, seen: Observation) -> Tensor:
+        """The rows that the score alone would flag."""
+        flags = torch.zeros_like(seen.output.score, dtype=torch.bool)
+        for rule in (self.rules.score, self.rules.lasting):
+            flags |= rule.enabled and rule.trips(seen)
+        return flags if (harmless := self.rules.limit.harmless(seen)) is None else flags & ~harmless
 
     def tripped(self, seen: Observation) -> Trips:
         """Where each rule trips and is not suppressed. The most specific rule comes last."""
         watching = {rule.reason: rule for each in seen.readings.all_series for rule in self.watching(each)}
         tripped = [(rule, rule.trips(seen)) for rule in sorted(watching.values(), key=self.rules.rank)]
+        if (harmless := self.rules.limit.harmless(seen)) is not None:
+            tripped = [(rule, trips & ~harmless if trips.dim() == 1 else trips) for rule, trips in tripped]
         return self.suppression.applied(seen, tripped) if self.suppression.is_active else tripped
 
     def watching(self, series: str) -> list[Rule]:

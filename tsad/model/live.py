@@ -33,7 +33,7 @@ class LivePipeline:
     """Between calls, its `state` is all that later results and events depend on."""
 
     def __init__(self, pipeline: Pipeline, rules: EventRules) -> None:
-        self._pipeline, self.terms = pipeline, pipeline.terms_for(ReadPlan(()), Repairs())
+        self._pipeline, self.terms = pipeline, pipeline.terms_for(ReadPlan(()))
         self._assets: dict[str | None, Asset] = {}
         self.events, self._silences = EventBuilder(rules), Silences(0)
         self._chunker: Chunker | None = None
@@ -74,7 +74,7 @@ class LivePipeline:
         terms = replace(self.terms, repairs=self.terms.repairs.added(repairs.rows))
         if self._chunker:
             terms.repairs_of(None)  # a time that does not suit the clock is refused before anything changes
-        self.terms = terms
+        self.terms, self._pipeline.scorer.repairs = terms, terms.repairs
         return LiveResults([], self._told([], [], self._assets))
 
     def retime(self, timing: Timing, ordering: Ordering, patience: Patience | None) -> None:
@@ -88,7 +88,7 @@ class LivePipeline:
 
     def adopt(self, plan: ReadPlan) -> None:
         """Take the rows' kind of clock; and without a model, their channels and step."""
-        self.terms = self._pipeline.terms_for(plan, self.terms.repairs)
+        self.terms = self._pipeline.terms_for(plan)
 
     def push(self, parts: list[Rows]) -> LiveResults:
         assert self._chunker is not None
@@ -127,7 +127,8 @@ class LivePipeline:
         self.events.restore(state["events"])
         self._silences.restore(state["silences"])
         self._assets = {series: Asset.restored(asset) for series, asset in state["assets"]}
-        self.terms = replace(self.terms, repairs=self.terms.repairs.added(state["repairs"]))
+        self._pipeline.scorer.repairs = repairs = self.terms.repairs.added(state["repairs"])
+        self.terms = replace(self.terms, repairs=repairs)
 
     def _scored(self, chunks: Iterable[Chunk]) -> list[Scored]:
         results: list[Scored] = []

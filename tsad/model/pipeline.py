@@ -26,6 +26,8 @@ from tsad.scoring.scorer import Held, unscored
 class ScoringStage(Protocol):
     """A model's `Scorer`, or what takes its place in a stream that has no model."""
 
+    repairs: Repairs
+
     @property
     def waiting(self) -> int: ...
 
@@ -58,11 +60,12 @@ class Pipeline:
     ) -> None:
         """If `strict`, a series that the model has not seen is refused, and otherwise left unscored."""
         self.scorer = scorer
+        scorer.repairs = fitted.repairs if fitted else Repairs()
         self._fitted, self._notes, self._name, self._strict = fitted, notes, name, strict
 
-    def terms_for(self, plan: ReadPlan, repairs: Repairs) -> Terms:
+    def terms_for(self, plan: ReadPlan) -> Terms:
         terms = self._fitted.terms if self._fitted else Terms(plan.channels, step=plan.step or 0)
-        return replace(terms, repairs=repairs).on(position_field(plan).type.to_pandas_dtype())
+        return replace(terms, repairs=self.scorer.repairs).on(position_field(plan).type.to_pandas_dtype())
 
     def run(self, chunks: Iterable[Held]) -> Iterator[Scored]:
         """The results of a whole recording, or of the part of one that is no halo."""

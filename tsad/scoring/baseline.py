@@ -5,8 +5,9 @@ baseline is the median over the 29 blocks before it. One with no rows counts as 
 has lasted for over 14 blocks can move it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from tsad import tuned
 from tsad.io.chunk import Chunk
+from tsad.io.repairs import ACKNOWLEDGED, REPLACED, ClockKind, Repair, Repairs
 from tsad.members.conditional.distance import Errors
 
 SETTLING_BLOCKS = 14
@@ -24,6 +26,7 @@ _ROWS_A_BLOCK = 128  # more add work, and no accuracy that matters
 _SERIES_SHIFT = 44  # a key holds a series' number above its block's
 
 Clock = Literal["dates", "numbers", "rows"]
+_KINDS: dict[Clock, ClockKind] = {"dates": "dates", "numbers": "number", "rows": None}
 
 
 class Settling(BaseModel):
@@ -88,14 +91,25 @@ class Baselines:
     """Those of one pass. The histories change only at `keep`, so a pass that fails can be made again."""
 
     def __init__(
-        self, settling: Settling, parts: Sequence[Part], look_back: int, wait: Callable[[], object]
+        self,
+        settling: Settling,
+        parts: Sequence[Part],
+        look_back: int,
+        wait: Callable[[], object],
+        repairs: Repairs,
     ) -> None:
         """`wait` returns once the pass before has kept its own."""
         self._settling, self._parts, self._look_back, self._wait = settling, parts, look_back, wait
+        self._restarts = list(_restarts(parts, repairs, settling)) if repairs.rows else []
         self._kept: list[tuple[History, np.ndarray, Tensor]] = []
 
-    def __call__(self, errors: Sequence[Errors]) -> Sequence[Tensor | None]:
-        """For each member's errors, (rows, channels); or None where no row has a baseline yet."""
+    def __call__(
+        self, errors: Sequence[Errors], channels: Sequence[str], reads_others: Sequence[bool]
+    ) -> Sequence[Tensor | None]:
+        """For each member's errors, (rows, channels); or None where no row has a baseline yet.
+
+        In a member that `reads_others`, a new sensor's offset moves the errors of the other channels too.
+        """
         self._wait()
         histories = list({id(part.history): part.history for part in self._parts}.values())
         bases = {id(each): (2 * number + 1) << _SERIES_SHIFT for number, each in enumerate(histories)}
@@ -109,7 +123,7 @@ class Baselines:
         windows = of_rows[is_first, None] - np.arange(1, WINDOW + 1)
         places = keys.searchsorted(windows)
         places[keys[places] != windows] = len(keys)
-        has_baseline = ((places < len(keys)).sum(1) > SETTLING_BLOCKS).any()
+        has_baseline = ((places < len(keys)).sum(1) > SETTLING_BLOCKS).any() or bool(self._restarts)
         summed = np.r_[own, ahead]
         indexes = [keys.searchsorted(old), summed, keys.searchsorted(of_rows[summed])]
         indexes += [places.ravel(), is_first.cumsum() - 1] if has_baseline else []
@@ -125,8 +139,22 @@ class Baselines:
         if not has_baseline:
             return [None] * len(errors)
         usual = _usual_errors(sums.index_add(0, of_summed[len(own) :], terms[len(own) :]))
-        medians = usual.index_select(0, reading[0]).unflatten(0, places.shape).sort(1).values[:, WINDOW // 2]
-        return [each.index_select(0, reading[1]) for each in medians.tensor_split(len(errors), 1)]
+        earlier = usual.index_select(0, reading[0]).unflatten(0, places.shape)
+        table = earlier.sort(1).values[:, WINDOW // 2].index_select(0, reading[1])
+        for repair, since, ages in self._restarts:
+            spreads = [each and repair.action == REPLACED for each in reads_others]
+            columns = [
+                at
+                for at, (leaks, name) in enumerate(product(spreads, channels))
+                if leaks or repair.covers(name)
+            ]
+            blocks, firsts, owners = np.unique(
+                is_first.cumsum()[since] - 1, return_index=True, return_inverse=True
+            )
+            counts = (np.arange(1, WINDOW + 1) < ages[firsts, None]) & (places[blocks] < len(keys))
+            own_errors = torch.cat([each.error[since] for each in errors], 1)
+            table[since, columns] = _anew(repair, earlier[blocks], counts, owners, own_errors)[:, columns]
+        return table.tensor_split(len(errors), 1)
 
     def keep(self) -> None:
         for history, blocks, sums in self._kept:
@@ -152,6 +180,41 @@ class Baselines:
             base = bases[id(history)]
             low, high = keys.searchsorted([base + blocks.min() - WINDOW, base + blocks.max() + 1])
             self._kept.append((history, keys[low:high] - base, sums[low:high].clone()))
+
+
+def _restarts(
+    parts: Sequence[Part], repairs: Repairs, settling: Settling
+) -> Iterator[tuple[Repair, slice, np.ndarray]]:
+    """Each repair with the rows of the pass that it bears on, and how many blocks later each lies."""
+    at = 0
+    for chunk, *_ in parts:
+        clock, blocks = clock_of(chunk), settling.blocks(chunk)
+        times = (
+            chunk.rows
+            if chunk.time is None
+            else chunk.time.view(np.int64)
+            if clock == "dates"
+            else chunk.time
+        )
+        for repair in repairs.of(chunk.series, _KINDS[clock], chunk.zone):
+            if repair.action != ACKNOWLEDGED and (start := int(times.searchsorted(repair.time))) < len(chunk):
+                early = (times[start] - repair.time) / (1e9 if clock == "dates" else 1)
+                ages = blocks[start:] - int((moments(chunk)[start] - early) / settling.block + 1e-9)
+                if len(ages := ages[ages <= WINDOW]):
+                    yield repair, slice(at + start, at + start + len(ages)), ages
+        at += len(chunk)
+
+
+def _anew(repair: Repair, earlier: Tensor, counts: np.ndarray, owners: np.ndarray, errors: Tensor) -> Tensor:
+    """Some rows' baselines from only those `earlier` blocks that `counts` marks, which follow a repair.
+
+    A new sensor's is their median at once. Until there is one, its errors are their own baseline.
+    """
+    is_after = torch.from_numpy(counts[:, :, None]).to(earlier.device)
+    if repair.action != REPLACED:
+        return earlier.where(is_after, 0).sort(1).values[:, WINDOW // 2][owners]
+    offsets = earlier.where(is_after, torch.nan).nanquantile(0.5, 1)[owners]
+    return torch.where(offsets.isnan(), errors, offsets)
 
 
 def _terms(errors: Errors, rows: Tensor) -> Tensor:

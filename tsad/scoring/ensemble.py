@@ -13,6 +13,7 @@ from tsad.kernels.precision import full_precision_on
 from tsad.members.conditional.member import ConditionalMember
 from tsad.members.member import Evidence, Member, Span, joined
 from tsad.members.registry import REGISTERED
+from tsad.preprocessing.channels import SCORED
 from tsad.preprocessing.preparation import Preparation, Readings
 from tsad.scoring.attribution import attribution, attribution_reach, expectation
 from tsad.scoring.baseline import Baselines, Settling
@@ -131,7 +132,9 @@ class Ensemble(nn.Module):
         others = (number for number in self.counted if number not in self.conditional)
         found = {number: _evidence(self.members[number], span, engine, expected) for number in others}
         errors = [member.errors(span, engine) for member in self.conditional.values()]
-        usual = baselines(errors) if baselines else [None] * len(errors)
+        names = self.preparation.channels.named(*SCORED)
+        reads_others = [member.settings.view != "inputs" for member in self.conditional.values()]
+        usual = baselines(errors, names, reads_others) if baselines else [None] * len(errors)
         for (number, member), own, baseline in zip(self.conditional.items(), errors, usual, strict=True):
             found[number] = member.judge(own, baseline, span, engine, expected=expected)
         return [found[number] for number in self.counted]

@@ -12,6 +12,7 @@ import torch
 
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored, join
+from tsad.io.repairs import Repairs
 from tsad.kernels.engine import Engine, is_out_of_memory
 from tsad.scoring.baseline import Baselines, History, Part, Settling, clock_of
 
@@ -148,6 +149,8 @@ class Scorer:
         self._engine = engine
         self.batch_rows = batch_rows or default_batch_rows(fitted, engine)
         self._stretches: dict[str | None, _Stretch] = {}
+        self.repairs = Repairs()
+        """After each, a baseline starts anew."""
         self._histories: dict[str | None, History] = {}
         self._held = 0
         self._joining = self._fitted if isinstance(self._fitted, Joining) else None
@@ -357,7 +360,8 @@ class Scorer:
             if each.history
         ]
         if parts and (settling := self._fitted.settling):
-            baselines = Baselines(settling, parts, self._fitted.look_back, before.result if before else tuple)
+            wait = before.result if before else tuple
+            baselines = Baselines(settling, parts, self._fitted.look_back, wait, self.repairs)
         if self._joining and spans[1:]:
             scored = self._joining.score_together(spans, self._engine, baselines)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Scored
+from tsad.io.repairs import Repairs
 from tsad.methods.dasrs import Dasrs
 from tsad.scoring.scorer import unscored
 
@@ -17,6 +18,7 @@ class DasrsScorer:
     """One detector for each series. It holds no row back."""
 
     waiting = 0
+    repairs = Repairs()
 
     def __init__(self, settings: dict[str, Any]) -> None:
         if unknown := settings.keys() - set(DASRS_SETTINGS):

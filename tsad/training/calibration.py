@@ -94,7 +94,9 @@ def calibrated(
     for rule, key in OF_SERIES.items():
         if key in changes.get(rule, {}):  # the other series keep theirs
             changes[rule][key] = getattr(getattr(model.rules, rule), key) | changes[rule][key]
-    return replace(model, rules=model.rules.overlaid(changes))
+    rules = model.rules.overlaid(changes)
+    rules.limit.limits(model.ensemble)  # refuses a channel that is not scored
+    return replace(model, rules=rules)
 
 
 def _as_if_unseen(levels: Tensor, pieces: Sequence[Piece]) -> Tensor:

@@ -1,9 +1,10 @@
 """Mistakes that would otherwise show only after a long run, or in a puzzling way."""
 
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from tsad.alarms.limits import limits_of
 from tsad.errors import TsadError, log
 from tsad.io.output import PathLike
 from tsad.io.plan import ReadPlan
@@ -42,6 +43,10 @@ def check_levels(recipe: Recipe, series: Collection[str], members: int) -> None:
             'take it out, or outside a fleet name it ""'
         )
     check_limits(recipe, members)
+
+
+def check_alarm_on(recipe: Recipe, channels: Sequence[str], inputs: Collection[str]) -> None:
+    limits_of(recipe.rules.limit.alarm_on, tuple(name for name in channels if name not in inputs))
 
 
 def check_limits(recipe: Recipe, members: int) -> None:

@@ -94,15 +94,19 @@ def needs_retraining(model: FittedModel, stretches: Sequence[Marked], flags: Seq
 
 
 def rows_to_learn(
-    model: FittedModel, stretches: Sequence[Marked], flags: Sequence[Flags], accepted: Accepted
+    model: FittedModel,
+    stretches: Sequence[Marked],
+    flags: Sequence[Flags],
+    shifted: Sequence[np.ndarray],
+    accepted: Accepted,
 ) -> list[np.ndarray]:
-    """All rows but faults, brief harmless events, and flagged episodes that nobody has answered."""
+    """All rows but faults, brief harmless events, and unanswered alarms and `shifted` rows."""
     lessons, left_out = [], []
-    for stretch, own in zip(stretches, flags, strict=True):
+    for stretch, own, is_shifted in zip(stretches, flags, shifted, strict=True):
         lasting = _long_runs(stretch.normal)
         free = ~_widened(stretch.fault | (stretch.normal & ~lasting))
         alarms = accepted.unanswered(own) & free & ~lasting
-        episodes = _widened(alarms | novel_rows(alarms)) & free & ~lasting
+        episodes = _widened(alarms | novel_rows(alarms) | is_shifted) & free & ~lasting
         lessons.append(free & ~episodes)
         left_out.append(episodes)
     if count := sum(int(each.sum()) for each in left_out):

@@ -38,6 +38,7 @@ from tsad.training.replay import (
 )
 from tsad.training.run_folder import open_run
 from tsad.training.screening import screened
+from tsad.training.shifted_rows import shifted_rows
 from tsad.training.training import train_model
 from tsad.training.training_set import (
     Piece,
@@ -78,7 +79,8 @@ def update_model(
         flags = before
         if model.suppression.is_active:  # a harmless event is still no part of what is normal
             flags = flags_of(replace(model, suppression=Suppression()), chunks, engine)
-        lessons = rows_to_learn(model, with_earlier_verdicts(stretches, kept), flags, accepted)
+        shifted = shifted_rows(model, chunks, accepted, engine)
+        lessons = rows_to_learn(model, with_earlier_verdicts(stretches, kept), flags, shifted, accepted)
         check_enough(_pieces(chunks, lessons), name)
         regimes += _new_regimes(model, chunks, lessons, flags, recipe)
         child = replace(_retrained(parent, regimes, recipe, engine), suppression=model.suppression)

@@ -1,6 +1,6 @@
 """Scoring with a conditional network: a row is odd when it lies many spreads from what is expected."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -95,15 +95,22 @@ class ConditionalScoring(Member[ConditionalSettings]):
                 distance.sums(distance.completed(table, holes, gaussians[0], engine), widths, span.seams)
             )
 
-        latest = against_training = errors.standardised()
-        settled = None if baseline is None else sums(latest := errors.standardised(baseline))
+        def sizes(table: Tensor) -> Iterator[Tensor]:
+            return distance.sums(
+                distance.sizes(table, valid, self.tensors["size"]), self.widths("noise"), span.seams
+            )
+
+        against_training = errors.standardised()
+        settled = None if baseline is None else sums(errors.standardised(baseline))
         marginal = self.settings.view == "others"
         found = distance.judged(sums(against_training), settled, holes, gaussians, engine, marginal=marginal)
-        if noise_widths := self.widths("noise"):
-            sizes = distance.sums(
-                distance.sizes(latest, valid, self.tensors["size"]), noise_widths, span.seams
-            )
-            found += distance.judged(list(sizes), None, holes, self.gaussians("noise"), engine)
+        if self.widths("noise"):
+            noise = list(sizes(against_training))
+            if baseline is not None:  # what lies between training and the baseline is no noise
+                nearest = errors.error.clamp(baseline.clamp(max=0), baseline.clamp(min=0))
+                pairs = zip(noise, sizes(errors.standardised(nearest)), strict=True)
+                noise = [whole.clamp(max=0) + beyond.clamp(min=0) for whole, beyond in pairs]
+            found += distance.judged(noise, None, holes, self.gaussians("noise"), engine)
         level, shares, unsettled = distance.strongest(found)
         if valid is not None:
             is_blank = ~valid.any(1)

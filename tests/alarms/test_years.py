@@ -1,0 +1,199 @@
+"""Time never clears a fault, and files, jobs and streams tell the same of it."""
+
+import json
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tsad
+from tests.alarms.plant import BRIEF, DAY, changed, day, plant, trained
+from tests.archive.conftest import small_parts
+from tests.archive.recordings import assert_same_events, assert_same_scores, write
+from tests.archive.test_cards import ThreadWorker
+from tsad.alarms.limits import Limit, limits_of, split_limits
+from tsad.archive import workers
+
+__all__ = ["small_parts"]
+
+HOT = changed(plant(90), "bearing", 10, 20)
+
+
+def creeping(days, by):
+    frame = plant(days)
+    return frame.assign(bearing=frame["bearing"] + np.linspace(0, by, len(frame)))
+
+
+def flagged(scores, first_day, last_day):
+    return scores["anomaly"][first_day * DAY : last_day * DAY].mean()
+
+
+def slow(scores):
+    return scores.events[scores.events["reason"].isin(["shift", "trend"])]
+
+
+def standing(result):
+    return result.assets.iloc[0]
+
+
+def repair(action, on_day):
+    return {"time": day(on_day), "channel": "bearing", "action": action}
+
+
+def test_a_sound_plant_gets_no_notice(plant_model):
+    scores = plant_model.score(plant(365))
+    assert slow(scores).empty
+    assert standing(scores)["state"] == "ok"
+    assert scores.health.groupby("channel")["z"].mean().abs().max() < 0.2
+    assert len(scores.health) == 3 * 365
+
+
+def test_an_event_says_what_was_read_expected_and_lost(plant_model):
+    frame = changed(changed(plant(9), "power", -50, 2, 3), "power", -50, 6, 7)
+    frame.loc[3 * DAY + 18 : 4 * DAY - 1, "power"] -= 50
+    first, second, third = (
+        plant_model.score(frame).events.nlargest(3, "rows").sort_values("start").itertuples()
+    )
+    assert first.value == frame.set_index("time")["power"][first.peak]
+    assert first.value - first.expected == pytest.approx(-50, abs=4)
+    assert first.excess == pytest.approx(-50 * DAY, rel=0.02)
+    assert first.incident == second.incident == "power/low/2024-01-03T00:00:00" != third.incident
+    assert first.summary.startswith("power ran 4")
+
+
+def test_a_fault_that_stays_settles_and_hides_no_later_one(plant_model):
+    scores = plant_model.score(changed(HOT, "bearing", 10, 60, 61))
+    assert flagged(scores, 20, 34) == 1
+    assert flagged(scores, 37, 60) <= 0.01
+    assert (scores["reason"][37 * DAY : 60 * DAY] == "shift").mean() > 0.98
+    assert flagged(scores, 60, 61) > 0.9
+    (shift,) = slow(scores).itertuples()
+    assert (shift.top_channel, shift.incident) == ("bearing", "bearing/high/2024-01-21T00:00:00")
+    asset = standing(scores)
+    assert (asset["state"], asset["since"], asset["top_channel"]) == ("alarm", day(20), "bearing")
+    assert asset["deviation"] == pytest.approx(10, abs=0.5)
+
+
+@pytest.mark.parametrize("last_day", [30, 60])
+def test_the_end_of_a_fault_is_no_alarm(plant_model, last_day):
+    scores = plant_model.score(changed(plant(90), "bearing", 10, 20, last_day))
+    assert flagged(scores, last_day + 1, 90) <= 0.01
+    assert (len(slow(scores)), standing(scores)["state"]) == (last_day > 35, "ok")
+
+
+def test_a_faint_step_is_told_within_days(plant_model):
+    scores = plant_model.score(changed(plant(90), "bearing", 1, 20))
+    (notice,) = slow(scores).itertuples()
+    assert (notice.reason, notice.top_channel) == ("shift", "bearing")
+    assert day(20) < notice.start < day(30)
+    assert standing(scores)["state"] == "watch"
+
+
+def test_a_creep_is_one_trend_with_its_size_and_rate(plant_model):
+    scores = plant_model.score(creeping(365, 10))
+    assert slow(scores)[["reason", "top_channel"]].to_numpy().tolist() == [["trend", "bearing"]]
+    assert scores.health.query("channel == 'bearing'")["deviation"].iloc[-1] == pytest.approx(10, rel=0.1)
+    assert standing(scores)["state"] == "watch"
+    assert standing(scores)["trend"] == pytest.approx(10 / 365 * 30, rel=0.25)
+
+
+def test_a_person_can_answer_a_fault(plant_model):
+    assert standing(plant_model.score(HOT, repairs=repair("acknowledged", 25)))["state"] == "watch"
+    new_sensor = plant_model.score(HOT, repairs=repair("replaced", 20))
+    assert flagged(new_sensor, 20, 90) <= 0.01
+    assert (len(slow(new_sensor)), standing(new_sensor)["state"]) == (0, "ok")
+    in_vain = plant_model.score(HOT, repairs=repair("repaired", 50))
+    assert flagged(in_vain, 50, 64) == 1
+    assert (standing(in_vain)["state"], standing(in_vain)["since"]) == ("alarm", day(50))
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ({"action": "fixed"}, "write repaired"),
+        ({"channel": "gear"}, "no channel"),
+        ({"time": "soon"}, "soon"),
+    ],
+)
+def test_a_repair_that_cannot_be_meant_changes_nothing(plant_model, change, complaint):
+    stream = tsad.Stream(plant_model)
+    stream.push(HOT[:50])
+    with pytest.raises(tsad.TsadError, match=complaint):
+        stream.repair(repair("repaired", 1) | change)
+    assert len(stream.push(HOT[50:100])) == 50
+
+
+@pytest.mark.usefixtures("small_parts")
+def test_jobs_and_restarted_streams_agree_with_one_pass(plant_model, tmp_path, monkeypatch):
+    frame = changed(changed(plant(200), "bearing", 10, 20, 70), "flow", -1.2, 90)
+    frame, repairs = changed(frame, "bearing", 6, 150), [repair("replaced", 150.3)]
+    expected = plant_model.score(frame, repairs=repairs)
+    assert slow(expected)["top_channel"].tolist() == ["bearing", "flow"]
+
+    monkeypatch.setattr(workers, "Worker", ThreadWorker)
+    data, result = write(frame, tmp_path / "rows.parquet"), tmp_path / "scores.parquet"
+    tables = {name: tmp_path / f"{name}.parquet" for name in ("health", "assets")}
+    job = tsad.score(plant_model, data, out=result, workers=2, chunk_rows=700, repairs=repairs, **tables)
+    for events in (job.events, tsad.events(result)):
+        assert_same_events(events, expected.events)
+    for name, path in tables.items():
+        pd.testing.assert_frame_equal(pd.read_parquet(path), getattr(expected, name), rtol=1e-3, atol=1e-3)
+
+    def restored():
+        return tsad.Stream(plant_model, state=tmp_path / "state", events=tmp_path / "events.jsonl")
+
+    parts = [restored().push(frame[:100])]
+    restored().repair(repairs)
+    parts += [
+        restored().push(frame[start:end]) for start, end in pairwise([100, 843, 850, 1700, 3000, 3610, 4800])
+    ]
+    assert_same_scores(pd.concat(parts, ignore_index=True), expected)
+    pd.testing.assert_frame_equal(restored().assets, expected.assets, rtol=1e-3, atol=1e-3)
+    assert restored().open_events["summary"].iloc[-1] == slow(expected)["summary"].iloc[-1]
+    lines = pd.DataFrame(map(json.loads, (tmp_path / "events.jsonl").read_text().splitlines()))
+    alarm = lines[lines["id"] == "alarm/2024-01-21T00:00:00"]
+    assert alarm["event"].tolist() == ["open", "settle", "clear"]
+    assert day(70) < pd.Timestamp(alarm["time"].iloc[-1]) <= day(73)
+
+
+def test_a_stream_escalates_a_fault_that_grows(plant_model, tmp_path):
+    stream = tsad.Stream(plant_model, events=tmp_path / "events.jsonl")
+    stream.push(changed(changed(plant(8), "flow", 3, 1, 6), "flow", 60, 4, 6))
+    lines = pd.read_json(tmp_path / "events.jsonl", lines=True).query("rows > 30")
+    assert lines["event"].tolist()[0] == "escalate"
+    assert day(4) <= pd.Timestamp(lines["time"].iloc[0]) < day(5)
+
+
+def test_only_the_named_side_matters_and_a_limit_never_settles(plant_model):
+    rule = {"rules": {"limit": {"alarm_on": "bearing:+8,power:low"}}}
+    model = tsad.calibrate(plant_model, plant(130, seed=5), config=rule)
+    cool = model.score(changed(changed(plant(90), "bearing", -10, 20), "power", -20, 60, 61))
+    assert max(flagged(cool, 20, 60), flagged(cool, 62, 90)) <= 0.01
+    assert flagged(cool, 60, 61) > 0.9
+    assert (len(slow(cool)), standing(cool)["state"]) == (0, "ok")
+    crept = model.score(creeping(200, 12))
+    assert "limit" not in set(crept["reason"][: 110 * DAY])
+    assert set(crept["reason"][-20 * DAY :]) == {"limit"}
+    assert standing(crept)["state"] == "alarm"
+
+
+def test_limits_are_read_and_checked_before_training():
+    texts = split_limits("a, b:-10%, t:1:+0.5,c:LOW")
+    assert limits_of(texts, ("a, b", "t:1", "c")) == (
+        Limit(0, -1, 0.1, True),
+        (1, 1, 0.5, False),
+        (2, -1, np.inf, False),
+    )
+    for wrong, complaint in (("load:high", "none of the channels"), ("flow:8", "write it like")):
+        with pytest.raises(tsad.TsadError, match=complaint):
+            trained(alarm_on=wrong)
+
+
+def test_an_update_learns_a_shift_only_if_it_is_accepted(plant_model, caplog):
+    warm = changed(plant(130, seed=3), "bearing", 1.2, 90)
+    with pytest.raises(tsad.TsadError, match="accept"):
+        tsad.update(plant_model, warm[80 * DAY :], config=BRIEF)
+    assert "bearing has been high for 39 days, and is 1." in caplog.text
+    accepted = tsad.update(plant_model, warm, accept="bearing", config=BRIEF)
+    assert accepted.describe()["kept_rows"] > 0.95 * 2 * len(warm)

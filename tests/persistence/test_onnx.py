@@ -24,11 +24,16 @@ from tsad.io.chunk import Chunk, Reason
 from tsad.io.recording import open_recordings
 from tsad.kernels.engine import CPU
 from tsad.onnx import ensemble, rules
+from tsad.onnx.clock import on_the_wall, slots_of
 from tsad.onnx.export import feed_of, onnx_of, results_of
 from tsad.onnx.graph import Graph
 from tsad.onnx.kernels import conditioned
 from tsad.onnx.preparation import Block, deviations
 from tsad.persistence.reading import options_for
+from tsad.preprocessing.channels import Channels
+from tsad.preprocessing.clock import clock_columns
+from tsad.preprocessing.gaps import with_held
+from tsad.scoring.baseline import moments
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 
@@ -38,7 +43,11 @@ import sys
 sys.modules.update(torch=None, tsad=None, onnx=None, pandas=None)
 {LOOP}
 {STATES}
-meta = onnxruntime.InferenceSession("model.onnx").get_modelmeta().custom_metadata_map
+options = onnxruntime.SessionOptions()
+options.intra_op_num_threads = 1
+session = onnxruntime.InferenceSession("model.onnx", options)
+onnxruntime.InferenceSession = lambda path: session
+meta = session.get_modelmeta().custom_metadata_map
 table = np.genfromtxt("rows.csv", delimiter=",", dtype=str)
 cells = dict(zip(table[0], table[1:].T))
 words = json.loads(meta["words"])
@@ -51,6 +60,7 @@ found = score_stretch("model.onnx", zip(np.split(values, cuts), np.split(time, c
 np.save("found.npy", np.hstack([np.array(each, float) for each in found]))
 """
 KINDS = {"data": {"angles": ["wind"], "counters": ["meter"], "difference": ["wear"]}}
+LINES = {"members": [{"kind": "encoder_decoder", "view": "others", "width": 0, "hidden": 0}]}
 
 
 def plant(rows, seed=0):
@@ -66,7 +76,8 @@ def plant(rows, seed=0):
         meter=np.cumsum(1 + random.random(rows)),
         wind=(7 * row + random.normal(0, 2, rows)) % 360,
         wear=np.cumsum(random.standard_normal(rows)),
-        fixed=5.0,
+        lab=np.where(row % 12, np.nan, np.sin(row / 100) + 0.1 * random.standard_normal(rows)),
+        fixed=41.2,
         valve=row // 30 % 2.0,
         purge=0.0,
     )
@@ -77,11 +88,14 @@ def troubled_plant():
     frame, random = plant(5003, seed=1), np.random.default_rng(2)
     frame.loc[500:520, "a"] += 4
     frame.loc[900:960, "c"] = 0.25
-    frame.loc[1300:1305, "fixed"] = 6
+    frame.loc[1100:1200, "lab"] = np.nan
+    frame.loc[1250:1255, "fixed"] = 41.3
+    frame.loc[1300:1305, "fixed"] = 42
     frame.loc[1700:1705, "mode"] = "drain"
     frame.loc[2000:2020, "purge"] = 1
     frame.loc[2400:2410, "wear"] += 1e4
     frame.loc[2800:, "meter"] -= frame["meter"][2800]
+    frame.loc[2600:, "d"] += 0.5
     channels = frame.columns.drop("time")
     holes = random.random((len(frame), len(channels))) < 0.003
     holes[:2, 0] = holes[3200:3600, 1] = holes[3500:3540, 3:7] = holes[4000:4012] = holes[-1, 2] = True
@@ -91,14 +105,30 @@ def troubled_plant():
 
 @cache
 def trained(preset):
-    """With every network kept, however little it has learnt."""
+    """With the slow means and every recurrent part kept, however little they have learnt."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuned, "MEMORY_GAIN", -1)
+        patch.setattr("tsad.members.conditional.member._FEWEST_FOR_RECURRENT", 0)
         return tsad.train(plant(1500), preset=preset, config=[BRIEF, KINDS], inputs=["load", "mode"])
 
 
+def session_of(proto):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    return onnxruntime.InferenceSession(proto.SerializeToString(), options)
+
+
+def metadata(proto):
+    return {each.key: json.loads(each.value) for each in proto.metadata_props}
+
+
+def chunks_of(fitted, rows):
+    (recording,) = open_recordings(rows, options_for(fitted, {}), channels=fitted.channels)
+    return [chunk for chunk in recording.chunks() if chunk.active]
+
+
 def assert_same_results(fitted, chunks):
-    session = onnxruntime.InferenceSession(onnx_of(fitted).SerializeToString())
+    session = session_of(onnx_of(fitted))
     for chunk in chunks:
         wanted = results_of(fitted, chunk)
         score, anomaly, top, reason = session.run(None, feed_of(session, fitted, chunk))
@@ -133,14 +163,90 @@ def test_the_documented_loop_agrees_with_tsad_score_where_there_is_no_torch(
     assert_agree(score, wanted["score"], model.threshold)
     written = onnx.load("model.onnx")
     onnx.checker.check_model(written, full_check=True)
-    meta = {each.key: json.loads(each.value) for each in written.metadata_props}
+    meta = metadata(written)
     words = np.array([word or "" for word in meta["reasons"]])[reason.astype(int)]
     names = np.array([*meta["channels"], ""])[top.astype(int)]
     for ours, column in (anomaly, "anomaly"), (words, "reason"), (names, "top_channel"):
         assert (ours != wanted[column].astype(object).fillna("")).sum() <= 3, column
     assert set(words) >= {"missing", "stuck", "constant_moved", "out_of_range", "unknown_state"}
     assert [each.name for each in written.graph.input] == ["values", "offset", "time"]
-    assert meta["threshold"] == model.threshold
+    assert (meta["threshold"], meta["baseline"], meta["clock"]) == (model.threshold, True, "dates")
+
+
+def test_the_plants_model_has_every_part():
+    ensemble = fitted_of(trained("default")).ensemble
+    assert [each.network is not None for each in ensemble.conditional.values()] == [True] * 3
+    assert all(each.features.memories == len(tuned.MEMORIES) for each in ensemble.conditional.values())
+    assert list(ensemble.preparation.channels.held) == ["lab"]
+    assert ensemble.preparation.channels.cycles
+
+
+@pytest.mark.parametrize(
+    ("clock", "settle_after", "rows"), [("dates", 4000, 11_000), ("numbers", 100, 900), ("rows", 100, 900)]
+)
+def test_the_loop_settles_on_a_lasting_change_as_tsad_score_does(clock, settle_after, rows, monkeypatch):
+    def recorded(frame):
+        counted = frame.assign(time=0.25 * np.arange(len(frame)) + 7)
+        return {"dates": timed(frame), "numbers": counted, "rows": frame}[clock]
+
+    model = tsad.train(recorded(waves(600)), config=[LINES, {"ensemble": {"settle_after": settle_after}}])
+    later = waves(rows, seed=1)
+    later.loc[rows // 2 :, "a"] += 1
+    later.loc[rows // 2 : rows // 2 + 20, "b"] = np.nan
+    wanted, proto, page = model.score(recorded(later)), onnx_of(fitted_of(model)), {}
+    assert wanted["anomaly"][rows // 2 + 30 : rows // 2 + 90].all()
+    assert not wanted["anomaly"][-50:].any()
+    assert metadata(proto)["clock"] == clock
+    assert metadata(proto)["look_back"] < 0.85 * rows
+    assert ("time" in [each.name for each in proto.graph.input]) == (clock != "rows")
+
+    session, (chunk,) = session_of(proto), chunks_of(fitted_of(model), recorded(later))
+    monkeypatch.setattr(onnxruntime, "InferenceSession", lambda path: session)
+    exec(LOOP, page)
+    blocks = zip(np.array_split(chunk.values, 23), np.array_split(moments(chunk), 23), strict=True)
+    score, anomaly, *_ = np.hstack(list(page["score_stretch"]("model.onnx", blocks)))
+    assert_agree(score, wanted["score"], model.threshold)
+    assert (anomaly != wanted["anomaly"]).sum() <= 1
+
+
+def test_at_a_row_a_second_the_graph_has_no_baseline_and_says_so(cli, tmp_path):
+    model = tsad.train(timed(waves(600), "1s"), config=LINES, out=tmp_path / "model.tsad")
+    outcome = cli("export", tmp_path / "model.tsad", "--out", tmp_path / "model.onnx")
+    assert outcome.err.count("judges against training alone") == 1
+    written = onnx.load(tmp_path / "model.onnx")
+    meta, fitted = metadata(written), fitted_of(model)
+    assert (meta["baseline"], meta["look_back"]) == (False, fitted.look_back)
+    assert meta["digest"] == fitted_of(tsad.load(tmp_path / "model.tsad")).digest
+    assert [each.name for each in written.graph.input] == ["values", "offset"]
+
+
+def test_the_clock_has_the_same_slots_in_every_month_and_season():
+    channels = Channels(
+        roles={"a": "measured"}, cycles={"day": 144, "week": 168, "month": 31}, zone="Europe/Berlin"
+    )
+    time = pd.date_range("1969-11-01", "2101-04-01", freq="1790min", unit="ns").to_numpy()
+    chunk, graph = Chunk(np.zeros((len(time), 1)), np.arange(len(time)), time=time, zone="UTC"), Graph()
+    slots = slots_of(on_the_wall(graph.input("time", float, ["rows"]), channels.zone), channels)
+    session = session_of(graph.model({"slots": slots}, ["rows", 3]))
+    (found,) = session.run(None, {"time": np.append(moments(chunk), np.nan)})
+    np.testing.assert_array_equal(found, [*clock_columns(chunk, channels)[:, 1:], [144 + 168 + 31] * 3])
+
+
+def test_a_machine_that_warms_up_after_each_start():
+    run = np.arange(1500) // 60
+    frame = timed(waves(1500))
+    frame["a"] += 3 * np.exp(-(np.arange(1500) % 60) / 8)
+    frame["time"] += pd.to_timedelta(run, "D")
+    fitted = fitted_of(tsad.train(frame, config=LINES))
+    assert fitted.ensemble.members[0].features.starts
+    assert_same_results(fitted, pieces())
+
+
+@pytest.mark.parametrize("name", ["model", "plant/default", "plant/live", "fleet/tuned"])
+def test_a_stored_model_of_format_2_exports(name):
+    path = ROOT / f"tests/fixtures/format-2/{name}.tsad"
+    fitted = fitted_of(tsad.load(path))
+    assert_same_results(fitted, chunks_of(fitted, path.with_name("rows.csv")))
 
 
 def test_a_score_that_stays_high(wave_model):
@@ -160,16 +266,17 @@ def test_a_block_may_have_any_length_and_offset(wave_model):
 def test_shares_and_expected_values_agree(unusual):
     frame = troubled_plant()[2700:3700]
     for fitted, rows in (fitted_of(trained("default")), frame), (unusual, frame[["a", "b", "c"]]):
-        (chunk,) = open_recordings(rows, options_for(fitted, {}), channels=fitted.channels)[0].chunks()
+        (chunk,) = chunks_of(fitted, rows)
         wanted, graph = results_of(fitted.with_details(), chunk), Graph()
         seen = ensemble.scored(fitted.ensemble, Block.declared(graph, fitted.ensemble))
         outputs = {"shares": seen.shares, "deviations": deviations(seen.block, seen.span, seen.expected)}
-        session = onnxruntime.InferenceSession(graph.model(outputs, ["rows", "any"]).SerializeToString())
+        session = session_of(graph.model(outputs, ["rows", "any"]))
         shares, found = session.run(None, feed_of(session, fitted, chunk))
         scored, by_score = fitted.ensemble.preparation.channels.scored, wanted.reason == Reason.SCORE
         np.testing.assert_allclose(shares[by_score], wanted.shares[by_score], atol=1e-3)
         expected = wanted.details[:, -len(scored) :]
-        np.testing.assert_allclose(found, chunk.values[:, scored] - expected, rtol=1e-3, atol=1e-3)
+        values = with_held(chunk.values, fitted.ensemble.preparation.channels)
+        np.testing.assert_allclose(found, values[:, scored] - expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.fixture(scope="module")
@@ -220,7 +327,7 @@ def test_an_alarm_like_an_event_marked_normal_is_withdrawn():
 def test_one_graph_serves_a_fleet():
     fleet = pd.concat([waves(600).assign(pump="p1"), (2 * waves(600, seed=1) + 1).assign(pump="p2")])
     fitted = fitted_of(tsad.train(fleet, series="pump", config=NO_NETWORKS))
-    (names,) = (json.loads(each.value) for each in onnx_of(fitted).metadata_props if each.key == "series")
+    names = metadata(onnx_of(fitted))["series"]
     assert names == list(fitted.ensemble.preparation.scalings) == ["p1", "p2"]
     assert_same_results(fitted, [pieces(name)[-1] for name in names])
 
@@ -232,7 +339,7 @@ def test_holes_are_filled_as_a_linear_solve_fills_them():
     given = graph.input("values", float, ["rows", 6])
     found = conditioned(given, given.isnan(), torch.from_numpy(np.linalg.inv(covariance)))
     model = graph.model(dict(zip(("filled", "diagonal"), found, strict=True)), ["rows", 6])
-    results = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"values": values})
+    results = session_of(model).run(None, {"values": values})
     for row, filled, diagonal in zip(values, *results, strict=True):
         there = ~np.isnan(row)
         marginal = np.linalg.inv(covariance[np.ix_(there, there)])
@@ -257,6 +364,13 @@ def test_a_member_that_cannot_be_exported_is_named(tmp_path):
     )
     with pytest.raises(tsad.TsadError, match=r"member 'levels' \(kind camdats\) cannot be exported"):
         tsad.export(model, out=tmp_path / "model.onnx")
+
+
+def test_a_recurrent_part_of_ones_own_is_named(monkeypatch):
+    fitted = fitted_of(trained("default"))
+    monkeypatch.setattr(fitted.ensemble.members[2], "network", torch.nn.Linear(7, 18))
+    with pytest.raises(tsad.TsadError, match=r"member 'cred' \(kind cred\) cannot be exported"):
+        onnx_of(fitted)
 
 
 def test_format_1_is_refused(cli, tmp_path):

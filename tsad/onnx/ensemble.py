@@ -54,7 +54,8 @@ def _evidence(ensemble: Ensemble, number: int, block: Block, span: Span) -> Evid
     if (member := ensemble.conditional.get(number)) is None:
         return MEMBERS[type(ensemble.members[number])](ensemble.members[number], span)
     errors = errors_of(member, span)
-    return judge(member, errors, ensemble.settling and baseline_of(errors, block, ensemble.settling), span)
+    baseline = baseline_of(errors, block, ensemble.settling) if ensemble.settling else None
+    return judge(member, errors, baseline, span)
 
 
 def _score(ensemble: Ensemble, raw: Sequence[Value], span: Span) -> tuple[Value, Value]:

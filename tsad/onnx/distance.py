@@ -37,15 +37,21 @@ def judge(member: ConditionalMember, errors: Errors, baseline: Value | None, spa
         complete = conditional_means(table, valid, gaussians[0]).where(has_any, 0)
         return [trailing_sum(complete, width) for width in member.widths("error")]
 
-    latest = against_training = errors.standardised()
-    settled = None if baseline is None else sums(latest := errors.standardised(baseline))
+    def sizes(table: Value) -> list[Value]:
+        excess = (abs(table).op("Tanh") - member.tensors["size"]).where(valid, 0)
+        return [trailing_sum(excess, width) for width in member.widths("noise")]
+
+    against_training = errors.standardised()
+    settled = None if baseline is None else sums(errors.standardised(baseline))
     marginal = member.settings.view == "others"
     found = _judged(sums(against_training), settled, valid, gaussians, marginal=marginal)
-    if widths := member.widths("noise"):
-        sizes = (abs(latest).op("Tanh") - member.tensors["size"]).where(valid, 0)
-        found += _judged(
-            [trailing_sum(sizes, each) for each in widths], None, valid, member.gaussians("noise")
-        )
+    if member.widths("noise"):
+        noise = sizes(against_training)
+        if baseline is not None:
+            nearest = errors.error.clip(baseline.clip(high=0), baseline.clip(0))
+            pairs = zip(noise, sizes(errors.standardised(nearest)), strict=True)
+            noise = [whole.clip(high=0) + beyond.clip(0) for whole, beyond in pairs]
+        found += _judged(noise, None, valid, member.gaussians("noise"))
     level, shares, unsettled = _strongest(found)
     level, unsettled = (each.where(valid.any(1), np.nan) for each in (level, unsettled))
     return Evidence(level, shares.where(has_any, 0), *_opinion(member, errors, span), baseline and unsettled)

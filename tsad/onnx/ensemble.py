@@ -38,6 +38,8 @@ class Output(NamedTuple):
     """(rows, members that count)."""
     expected: Value
     """(rows, scored channels), as prepared values; NaN where no member has an opinion."""
+    against_training: "Output | None" = None
+    """With the score and shares that there would be without the baseline, if there is one."""
 
 
 def scored(ensemble: Ensemble, block: Block) -> Output:
@@ -47,7 +49,14 @@ def scored(ensemble: Ensemble, block: Block) -> Output:
     loudness = [_loudness(said.score, each) for said, each in zip(evidence, normalisers, strict=True)]
     attribution = total([said.shares * loud for said, loud in zip(evidence, loudness, strict=True)])
     shares = block.widened(as_shares(_spread(attribution, normalisers, span)))
-    return Output(ensemble, block, span, score, shares, damped, _expectation(evidence, loudness, span))
+    expected, spread = _expectation(evidence, loudness, span)
+    output = Output(ensemble, block, span, score, shares, damped, expected)
+    if all(said.unsettled is None for said in evidence):
+        return output
+    unsettled, _ = _score(ensemble, [said.unsettled or said.score for said in evidence], span)
+    z = ((span.values - expected) / spread.fillna(1)).fillna(0).where(span.mask, 0)
+    seen = output._replace(score=unsettled, shares=block.widened(as_shares(z.square())))
+    return output._replace(against_training=seen)
 
 
 def _evidence(ensemble: Ensemble, number: int, block: Block, span: Span) -> Evidence:
@@ -77,13 +86,16 @@ def _loudness(raw: Value, normaliser: Normaliser) -> Value:
     return (excess / normaliser.spreads[0] + 0.1).square().unsqueeze(1)
 
 
-def _expectation(evidence: Sequence[Evidence], loudness: Sequence[Value], span: Span) -> Value:
-    opinions = voices = span.values * 0
+def _expectation(evidence: Sequence[Evidence], loudness: Sequence[Value], span: Span) -> tuple[Value, Value]:
+    """The expected values, and their spreads."""
+    opinions = voices = spreads = sure = span.values * 0
     for said, loud in zip(evidence, loudness, strict=True):
         if said.expected is not None:
             voice = (loud if said.spread is None else loud / said.spread).square() * ~said.expected.isnan()
             opinions, voices = opinions + voice * said.expected.fillna(0), voices + voice
-    return opinions / voices
+            if said.spread is not None:
+                spreads, sure = spreads + voice * said.spread, sure + voice
+    return opinions / voices, spreads / sure
 
 
 def _normalised(raw: Value, normaliser: Normaliser) -> Value:

@@ -69,7 +69,8 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
     seen = scored(model.ensemble, Block.declared(graph, model.ensemble))
     reason, shares = alarms(_watching(model), model.suppression, seen)
     top = shares.argmax(1).unless(seen.score.isnan() & reason.equals(Reason.NONE), -1)
-    outputs = {"score": seen.score, "anomaly": reason > Reason.MISSING, "top_channel": top, "reason": reason}
+    anomaly = (reason > Reason.MISSING) & ~reason.equals(Reason.SHIFT)
+    outputs = {"score": seen.score, "anomaly": anomaly, "top_channel": top, "reason": reason}
     proto = graph.model(outputs, ["rows"])
     proto.producer_name, proto.doc_string = "tsad", _CONTRACT
     onnx.helper.set_model_props(proto, {key: json.dumps(fact) for key, fact in _metadata(model).items()})
@@ -94,7 +95,8 @@ def results_of(model: FittedModel, chunk: Chunk) -> Scored:
     """What the model's graph must give for a chunk."""
     model, baselines = as_exported(model).to(CPU.device), None
     if model.settling and model.settling.clock == clock_of(chunk):
-        baselines = Baselines(model.settling, [Part(chunk, History(), 0, len(chunk))], model.look_back, tuple)
+        parts = [Part(chunk, History(), 0, len(chunk))]
+        baselines = Baselines(model.settling, parts, model.look_back, tuple, model.repairs)
     return model.score(chunk, Engine(CPU.device, "torch"), baselines)
 
 

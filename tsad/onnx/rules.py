@@ -9,6 +9,7 @@ import numpy as np
 
 from tsad.alarms import rules
 from tsad.alarms.suppression import Suppression
+from tsad.io.chunk import Reason
 from tsad.onnx.ensemble import Output
 from tsad.onnx.graph import Value
 from tsad.onnx.kernels import as_shares
@@ -105,4 +106,14 @@ def alarms(watching: Sequence[rules.Rule], suppression: Suppression, seen: Outpu
             trips = without_exempt(suppression, seen, rule, trips)
             trips, own = trips.any(1), as_shares(trips.to(float))
         reason, shares = reason.unless(trips, rule.reason), shares.unless(trips.unsqueeze(1), own)
+    plain = [rule for rule in watching if rule.reason in (Reason.SCORE, Reason.LASTING)]
+    if plain and (unsettled := seen.against_training):
+        flags = [
+            reduce(operator.or_, (RULES[type(rule)](rule, each) for rule in plain))
+            for each in (unsettled, seen)
+        ]
+        is_settled = flags[0] & ~flags[1] & reason.equals(Reason.NONE)
+        return reason.unless(is_settled, Reason.SHIFT), shares.unless(
+            is_settled.unsqueeze(1), unsettled.shares
+        )
     return reason, shares

@@ -32,7 +32,7 @@ class CurvesModule(NetworkModule):
         super().__init__(network, learning_rate, name=name)
         self.learner = copy.deepcopy(network)
         self.network.requires_grad_(False)
-        self.logs_each_step = False
+        self.logs_each_step, self._steps = False, 1
         self.register_buffer("best", torch.full((len(network.floor),), torch.nan))  # type: ignore[arg-type]
 
     def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,18 +54,28 @@ class CurvesModule(NetworkModule):
         optimizer = torch.optim.AdamW(
             self.learner.parameters(), self.learning_rate, weight_decay=_WEIGHT_DECAY, fused=fused
         )
-        steps = max(int(self.trainer.estimated_stepping_batches), 20)
+        self._steps = steps = max(int(self.trainer.estimated_stepping_batches), 20)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.learning_rate, steps, pct_start=0.1)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def _loss(self, batch: Batch) -> tuple[Tensor, int]:
-        return self._losses_of(self.learner, batch).mean(), 1
+        left = 1 - 2 * self.global_step / self._steps
+        return self._losses_of(self.learner, batch, balance=max(left, 0)).mean(), 1
 
-    def _losses_of(self, curves: Curves, batch: Batch) -> Tensor:
+    def _losses_of(self, curves: Curves, batch: Batch, *, balance: float = 0) -> Tensor:
+        """A likelihood neglects the mean wherever the spread is wide, and a whole regime may stay unlearnt.
+
+        So rows are weighed by their spread to the power `balance` (Seitzer et al. 2022), which falls from 1
+        to 0 over the first half of training.
+        """
         table, values, mask = (part[0] for part in batch)
         with torch.autocast(self.device.type, enabled=False):  # half precision is coarser than many errors
             expected, spread = curves(table)
-            return mean_where(student_loss(values.T - expected, spread), mask.T)
+            losses = student_loss(values.T - expected, spread)
+            if balance:
+                weights = spread.detach() ** balance
+                losses = losses * (weights / weights.mean(1, keepdim=True))
+            return mean_where(losses, mask.T)
 
 
 class RecurrentModule(NetworkModule):

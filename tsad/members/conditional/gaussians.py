@@ -19,13 +19,24 @@ _MOST_ROWS = 50_000
 _SHORTEST_BLOCK = 40
 
 
+class Allowance(NamedTuple):
+    """What a Gaussian has room for, beyond the errors of training."""
+
+    least: float
+    """The least variance of one error."""
+    drift: float = 0
+    """How much of the variance that wandered may come again, as an offset."""
+    offset: Tensor | float = 0
+    """The variance of an offset in each channel, which no mean cancels."""
+
+
 class Learnt(NamedTuple):
     gaussian: Gaussian
     """Scaled so that its distances are levels."""
     unseen: Tensor
-    """Each row's level under the Gaussian of the other four fifths of the rows, with no room for drift."""
-    drift: Tensor
-    """The variance that drift may add to one row's error in each channel."""
+    """Each row's level under the Gaussian of the other four fifths of the rows, with no room for offsets."""
+    allowance: Allowance
+    """For longer sums of the same errors: its drift has become an offset."""
 
 
 def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
@@ -34,11 +45,8 @@ def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
     return np.asarray(np.median([np.quantile(block, quantile, axis=0) for block in blocks], axis=0))
 
 
-def learn_gaussian(sums: Tensor, valid: Tensor, width: int, least: float, drift: Tensor | float) -> Learnt:
-    """Of (rows, channels) sums of `width` errors, on the CPU and in time order.
-
-    `least` is the least variance of one error. `drift` is an earlier result's, or else its strength.
-    """
+def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance) -> Learnt:
+    """Of (rows, channels) sums of `width` errors, on the CPU and in time order."""
     rows = valid.any(1).nonzero()[:, 0]
     sample = rows[:: 1 + len(rows) // _MOST_ROWS]
     table, present = (sums[sample] * valid[sample]).double(), valid[sample]
@@ -46,7 +54,7 @@ def learn_gaussian(sums: Tensor, valid: Tensor, width: int, least: float, drift:
     is_usual = torch.from_numpy(largest <= tuned.OUTLYING * usual_quantile(largest, UNIT))
     centred = (table - _mean(table[is_usual], present[is_usual])) * present
     tails = usual_quantile(centred.abs().numpy(), tuned.TAIL) / ndtri((1 + tuned.TAIL) / 2)
-    floor = torch.from_numpy(tails).square().clamp(min=least * width)
+    floor = torch.from_numpy(tails).square().clamp(min=allowance.least * width)
 
     unseen = torch.full((len(sums),), torch.nan)
     for fold in rows.tensor_split(_FOLDS):
@@ -58,10 +66,11 @@ def learn_gaussian(sums: Tensor, valid: Tensor, width: int, least: float, drift:
     unit = max(float(usual_quantile(unseen[rows].numpy(), UNIT)), gaussians_own)
 
     mean, covariance = _moments(table[is_usual], present[is_usual], width, floor)
-    if not isinstance(drift, Tensor):
-        drift = drift * _wandering(centred[is_usual], _gaussian(mean, covariance))
-    gaussian = _gaussian(mean, covariance + (drift * width**2).diag())
-    return Learnt(gaussian._replace(scale=gaussian.scale * unit), unseen / unit, drift)
+    offset = allowance.offset + allowance.drift * _wandering(centred[is_usual], _gaussian(mean, covariance))
+    gaussian = _gaussian(mean, covariance + (offset * width**2).diag())
+    return Learnt(
+        gaussian._replace(scale=gaussian.scale * unit), unseen / unit, Allowance(allowance.least, 0, offset)
+    )
 
 
 def _mean(table: Tensor, present: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from tsad.kernels.precision import full_precision_on
 from tsad.members.conditional import distance, recurrent
 from tsad.members.conditional.distance import Errors
 from tsad.members.conditional.features import Features, learn_profiles
-from tsad.members.conditional.gaussians import Learnt, learn_gaussian
+from tsad.members.conditional.gaussians import Allowance, learn_gaussian
 from tsad.members.conditional.regression import Fit, Rows, learn_lines, mean_where, student_loss
 from tsad.members.conditional.scoring import ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
@@ -30,6 +30,7 @@ _LEAST_SPREAD = 2e-3  # of a scaled channel: a finer error is the arithmetic's, 
 _MOST_LOST = 0.2  # of a channel's rows, for others to read it
 _LONGEST_DRIFT = 56 * 86_400  # seconds of training, twice the baseline's, beyond which less room is needed
 _SAMPLE_ROWS = 512
+_VARIANCE_OF_SIZES = 0.1  # of tanh |x|, where x is standard normal
 
 
 class ConditionalMember(ConditionalScoring):
@@ -207,7 +208,6 @@ def _add_recurrent(
         for each in (before, _errors(member, spans, engine))
     ]
     member.tensors["recurrent"] = losses[1] < losses[0] - tuned.MEMORY_GAIN
-    log.debug(f"{member.settings.name}: the recurrent part gains {(losses[0] - losses[1]).tolist()}")
     if not member.tensors["recurrent"].any():
         member.network = None
 
@@ -229,31 +229,33 @@ def _add_gaussians(
     optimism = torch.from_numpy(np.divide(*map(_upper_quartile, upper))).nan_to_num(1).clamp(1, 2).float()
     errors = Errors(error.where(unseen, error * optimism), spread, valid).standardised()
 
-    def learnt(table: Tensor, name: str, widths: Sequence[int], least: float) -> Tensor:
-        drift: Any = tuned.DRIFT * min(1, _LONGEST_DRIFT / (len(errors) * normal.step) if normal.step else 1)
-        parts = zip(*(distance.sums(each, widths) for each in table.split(lengths)), strict=True)
-        levels: list[Tensor] = []
-        for width, sums in zip(widths, map(torch.cat, parts), strict=True):
-            found: Learnt = learn_gaussian(sums, valid, width, least, drift if name == "error" else 0)
-            member.tensors.update(
-                {f"{name}.{width}.{key}": each for key, each in found.gaussian._asdict().items()}
-            )
-            drift = found.drift
-            levels.append(found.unseen.minimum(tuned.GATE * levels[-1]) if levels else found.unseen)
-        return torch.stack(levels).amax(0)
-
-    rows = int(valid.any(1).sum())
-    complete = errors
+    rows, complete = int(valid.any(1).sum()), errors
     if not valid[valid.any(1)].all():
-        first = learn_gaussian(errors, valid, 1, tuned.LEAST_VARIANCE, 0).gaussian
+        first = learn_gaussian(errors, valid, 1, Allowance(tuned.LEAST_VARIANCE)).gaussian
         complete = distance.completed(errors, valid, first, CPU)
+    drift = tuned.DRIFT * (min(1, _LONGEST_DRIFT / (rows * normal.step)) if normal.step else 1)
+    rounding = (member.tensors["line.floor"].cpu() / member.tensors["usual_spread"]).square() / 3
     widths = [width for width in tuned.WIDTHS if width == 1 or rows >= _FEWEST_MEANS * width]
-    level = learnt(complete, "error", widths, tuned.LEAST_VARIANCE)
+    learnt = {"error": (complete, widths, Allowance(tuned.LEAST_VARIANCE, drift, rounding))}
     if member.settings.view == "past" and rows >= _FEWEST_MEANS * tuned.NOISE_WIDTHS[-1]:
         member.tensors["size"] = mean_where(errors.abs().tanh().T, valid.T)
         sizes = distance.sizes(errors, valid, member.tensors["size"])
-        level = level.maximum(learnt(sizes, "noise", tuned.NOISE_WIDTHS, tuned.LEAST_VARIANCE / 9))
-    member.unseen = level.split(lengths)
+        learnt["noise"] = (
+            sizes,
+            list(tuned.NOISE_WIDTHS),
+            Allowance(tuned.LEAST_VARIANCE * _VARIANCE_OF_SIZES),
+        )
+
+    highest = torch.zeros(len(errors))
+    for name, (table, widths, allowance) in learnt.items():
+        parts = zip(*(distance.sums(each, widths) for each in table.split(lengths)), strict=True)
+        level = torch.full_like(highest, torch.inf)
+        for width, sums in zip(widths, map(torch.cat, parts), strict=True):
+            gaussian, unseen, allowance = learn_gaussian(sums, valid, width, allowance)
+            member.tensors.update({f"{name}.{width}.{key}": each for key, each in gaussian._asdict().items()})
+            level = unseen.minimum(tuned.GATE * level)
+            highest = highest.maximum(level)
+    member.unseen = highest.split(lengths)
     member.to(engine.device)
 
 

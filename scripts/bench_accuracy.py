@@ -19,14 +19,13 @@ from typing import Any
 
 import torch
 
-from accuracy import bearings, labelled, planted, plants, skab, suite
+from accuracy import bearings, causes, labelled, planted, plants, skab, suite
 from public_data import DATA, ROOT
 from tsad.io.output import atomic
 
 SECTIONS = {
-    "plants": plants.PLANTS,
-    "live": plants.LIVE,
-    "fast": plants.FAST,
+    **plants.SECTIONS,
+    "causes": causes.CAUSES,
     "bearings": bearings.BEARINGS,
     "suite": suite.TRAINED,
     "detect": suite.IN_PLACE,
@@ -45,6 +44,7 @@ _CODE = (
     "tsad/scoring",
     "tsad/alarms",
     "tsad/training",
+    "tsad/model",
 )
 
 
@@ -53,7 +53,9 @@ def _code_digest() -> str:
     paths = sorted(
         path for folder in folders for path in folder.rglob("*") if path.suffix in (".py", ".toml")
     )
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in (*paths, ROOT / "tsad/tuned.py"))
+    ).hexdigest()[:12]
 
 
 def _kept_run(section: str, key: str, folder: Path) -> Any:

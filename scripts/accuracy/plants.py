@@ -1,18 +1,18 @@
-"""Real plants: detection, false rows and recall, beside two linear baselines that are run here too."""
+"""Real plants and machines: detection, false rows and recall, beside two linear baselines."""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import tsad
-from accuracy.common import Results, Section, combined, markdown, networks_of, preset_members
+from accuracy.common import Results, Section, markdown, preset_members
 from public_data import DATA
 
-GROUPS = ("tep", "batadal", "gecco", "cranfield", "hvac", "wells", "heating")
 MEASURES = ("detection", "false rows", "recall")
+SEEDS = (0, 1, 2)
 
 
 class Case(NamedTuple):
@@ -25,24 +25,26 @@ class Case(NamedTuple):
 
 
 @cache
-def index() -> pd.DataFrame:
-    table = pd.read_csv(DATA / "plants/index.csv")
-    return table.assign(case=table["train_file"].fillna(table["file"]))
+def index(suite: str) -> pd.DataFrame:
+    table = pd.read_csv(DATA / suite / "index.csv")
+    return table.assign(case=table["train_file"].astype("string").fillna(table["file"]))
 
 
-def load(name: str) -> Case:
-    rows = index()[index()["case"] == name]
-    files = [pd.read_parquet(DATA / "plants" / file) for file in rows["file"]]
-    label = np.concatenate([file.pop("label") for file in files]) > 0
-    measured = np.concatenate(
+def load(suite: str, name: str) -> Case:
+    rows = index(suite)[index(suite)["case"] == name]
+    files = [
+        pd.read_parquet(DATA / suite / file).drop(columns="cause", errors="ignore") for file in rows["file"]
+    ]
+    label = np.concatenate([file.pop("label") for file in files])
+    is_later = np.concatenate(
         [np.arange(len(file)) >= skip for file, skip in zip(files, rows["train_rows"], strict=True)]
     )
     first = rows.iloc[0]
-    train = (
-        files[0][: first["train_rows"]] if name == first["file"] else pd.read_parquet(DATA / "plants" / name)
-    )
+    train = files[0][: first["train_rows"]] if name == first["file"] else pd.read_parquet(DATA / suite / name)
     inputs = first["inputs"].split() if isinstance(first["inputs"], str) else []
-    return Case(train.drop(columns="label", errors="ignore"), files, inputs, label, measured)
+    return Case(
+        train.drop(columns="label", errors="ignore"), files, inputs, label > 0, is_later & (label >= 0)
+    )
 
 
 def measure(case: Case, score: np.ndarray, flagged: np.ndarray | None = None) -> list[float]:
@@ -91,58 +93,64 @@ def baseline(case: Case, lags: int) -> list[float]:
     return measure(case, score, score > np.quantile(np.concatenate(held), 0.999))
 
 
-def _scored(case: Case, **options: object) -> tuple[tsad.Model, pd.DataFrame]:
-    model = tsad.train(case.train, inputs=case.inputs or None, **options)  # type: ignore[arg-type]
-    return model, pd.concat([model.score(file, details=True) for file in case.files])
+def _networks(**changes: int) -> dict[str, Any]:
+    return {"config": {"members": [each | changes if "view" in each else each for each in preset_members()]}}
 
 
-def _measure_all(case: Case, scores: pd.DataFrame) -> list[float]:
+def _larger(width_scale: int, epochs: int) -> dict[str, Any]:
+    return {
+        "config": {
+            "ensemble": {"width_scale": width_scale},
+            "trainer": {"epochs": epochs, "patience": epochs},
+        }
+    }
+
+
+VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
+    **{f"tsad, seed {seed}": partial(dict, seed=seed) for seed in SEEDS},
+    **{f"`--preset {preset}`": partial(dict, preset=preset) for preset in ("live", "fast")},
+    "without the recurrent parts": partial(_networks, hidden=0),
+    "the lines alone": partial(_networks, hidden=0, width=0),
+    "a quarter of the steps": partial(_larger, 1, 2),
+    "twice the width, three times the steps": partial(_larger, 2, 24),
+}
+BASELINES = {"Static baseline": 0, "Autoregressive baseline": 2}
+
+
+def run(suite: str, key: str) -> list[float]:
+    variant, name = key.split("|")
+    case = load(suite, name)
+    if variant in BASELINES:
+        return baseline(case, BASELINES[variant])
+    model = tsad.train(case.train, inputs=case.inputs or None, **VARIANTS[variant]())
+    scores = pd.concat([model.score(file) for file in case.files])
     return measure(case, scores["score"].to_numpy(), scores["anomaly"].to_numpy(bool))
 
 
-def run(name: str) -> dict[str, list[float]]:
-    case = load(name)
-    model, scores = _scored(case)
-    # With a learning rate of next to nothing, no network beats its linear path, and each is left out.
-    untaught = {
-        "members": networks_of(preset_members()),
-        "trainer": {"epochs": 1, "batches": 1, "learning_rate": 1e-12},
-    }
-    return {
-        "tsad": _measure_all(case, scores),
-        "Static baseline": baseline(case, 0),
-        "Autoregressive baseline": baseline(case, 2),
-        "the three networks": measure(case, combined(scores, networks_of(model.describe()["members"]))),
-        "their linear paths alone": measure(case, _scored(case, config=untaught)[1]["score"].to_numpy()),
-    }
-
-
-def run_preset(preset: str, name: str) -> dict[str, list[float]]:
-    case = load(name)
-    return {f"`--preset {preset}`": _measure_all(case, _scored(case, preset=preset)[1])}
-
-
-def _tables(results: Results) -> Iterator[str]:
-    group = index().groupby("case")["group"].first()
-    for number, title in enumerate(MEASURES):
-        figures = {
-            name: {who: each[number] for who, each in row.items() if len(each) > number}
-            for name, row in results.items()
-        }
-        means = pd.DataFrame(figures).T.groupby(group).mean().reindex(GROUPS)
+def _tables(suite: str, results: Results) -> Iterator[str]:
+    group = index(suite).groupby("case")["group"].first()
+    groups = list(index(suite)["group"].unique())
+    keys = pd.MultiIndex.from_tuples([(key.split("|")[0], group[key.split("|")[1]]) for key in results])
+    figures = pd.DataFrame(list(results.values()), keys, MEASURES).groupby(level=[0, 1], sort=False).mean()
+    for title in MEASURES:
         shown = "{:.1%}" if title == "false rows" else "{:.2f}"
-        rows = [[who, *map(shown.format, [*means[who], means[who].mean()])] for who in means]
-        yield markdown([title.capitalize(), *GROUPS, "mean"], rows)
+        means = {who: figures[title][who][groups] for who in dict.fromkeys(keys.get_level_values(0))}
+        rows = [[who, *map(shown.format, [*each, each.mean()])] for who, each in means.items()]
+        yield markdown([title.capitalize(), *groups, "mean"], rows)
 
 
-def show(results: Results) -> str:
-    return "\n\n".join(_tables(results))
+def section(suite: str, *variants: str) -> Section:
+    def keys() -> list[str]:
+        return [f"{variant}|{case}" for variant in variants for case in index(suite)["case"].unique()]
+
+    return Section(keys, partial(run, suite), lambda results: "\n\n".join(_tables(suite, results)))
 
 
-def _cases() -> list[str]:
-    return list(index()["case"].unique())
-
-
-PLANTS = Section(_cases, run, show)
-LIVE = Section(_cases, partial(run_preset, "live"), show)
-FAST = Section(_cases, partial(run_preset, "fast"), show)
+_DEFAULT, *_OTHER_SEEDS = [*VARIANTS][: len(SEEDS)]
+SECTIONS = {
+    **{suite: section(suite, _DEFAULT, *BASELINES) for suite in ("machines", "plants")},
+    **{f"{suite}-seeds": section(suite, *_OTHER_SEEDS) for suite in ("machines", "plants")},
+    **{preset: section("machines", f"`--preset {preset}`") for preset in ("live", "fast")},
+    "ablation": section("machines", "without the recurrent parts", "the lines alone"),
+    "growth": section("machines", "a quarter of the steps", "twice the width, three times the steps"),
+}

@@ -1,33 +1,28 @@
-"""A steady fault is found, though it stays under a threshold that the bursts of normal running have set."""
+"""A steady fault is found under the threshold, by a level that is set by hand or was stored."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.signal import lfilter
 
 import tsad
-from tests.series import BRIEF, timed
-from tsad.training.target import Rows, Runs, Target
+from tests.series import timed
 
 RECIPE = {
-    "members": [{"kind": "cred", "linear": True, "window": 7, "trailing": 1, "quantile": 0.95, "power": 4}],
-    **BRIEF,
+    "members": [{"kind": "chart", "windows": [1]}],
+    "ensemble": {"damping": "none", "rescale": False},
+    "rules": {"score": {"thresholds": {"": 10}}, "lasting": {"levels": {"": 2.5}}},
 }
 FAULT = slice(500, 700)
 
 
 def plant(rows, seed):
-    """The flow overshoots for three rows at every start."""
-    random = np.random.default_rng(seed)
-    load = lfilter([0.3], [1, -0.95], random.standard_normal(rows))
-    overshoot = (np.arange(rows) % 120 < 3) * random.uniform(0.5, 1, rows)
-    noise = 0.01 * random.standard_normal((2, rows))
-    return pd.DataFrame({"speed": load + noise[0], "flow": load + noise[1] + overshoot})
+    """A row scores its largest z-score, which is under 1.8."""
+    return pd.DataFrame(np.random.default_rng(seed).uniform(-1, 1, (rows, 2)), columns=["speed", "flow"])
 
 
 def faulty(seed=1):
     frame = plant(1000, seed)
-    frame.iloc[FAULT, 1] += 2
+    frame.iloc[FAULT, 1] += 3
     return frame
 
 
@@ -40,12 +35,11 @@ def levels(model):
     return model.describe()["rules"]["lasting"]["levels"]
 
 
-def test_it_alarms_from_the_sixteenth_row_to_the_last_and_bursts_do_not(model):
+def test_it_alarms_from_the_sixteenth_row_to_the_last(model):
     scores = model.score(faulty())
     assert np.flatnonzero(scores["anomaly"]).tolist() == list(range(FAULT.start + 15, FAULT.stop))
     assert set(scores["reason"].dropna()) == {"lasting"}
     assert model.score(faulty()[:590]).events["reason"].tolist() == ["lasting"]
-    assert model.score(plant(20_000, 2))["anomaly"].mean() < 0.002
 
 
 def test_a_score_above_the_threshold_gives_the_reason(model):
@@ -80,12 +74,12 @@ def test_a_run_does_not_go_on_across_a_gap(model):
     assert flags[535:580].tolist() == [1] * 15 + [0] * 15 + [1] * 15
 
 
-def test_a_threshold_of_the_users_own_takes_its_place(model):
+def test_the_level_moves_with_the_threshold(model):
     scores = model.score(faulty()[:590])
     assert len(tsad.events(scores, threshold=model.threshold)) == 1
     assert tsad.events(scores, threshold=1.01 * model.threshold).empty
     by_hand = {"rules": {"score": {"thresholds": {"": 2 * model.threshold}}}}
-    assert not levels(tsad.calibrate(model, plant(3000, 2), config=by_hand))
+    assert levels(tsad.calibrate(model, plant(3000, 2), config=by_hand)) == {"": 5}
 
 
 def test_a_recipe_sets_its_rows_or_switches_it_off(model):
@@ -97,11 +91,10 @@ def test_a_recipe_sets_its_rows_or_switches_it_off(model):
     assert not len(flagged(False))
 
 
-def test_calibrating_on_such_rows_and_marking_them_normal_both_quiet_it(model):
+def test_marking_such_rows_normal_quiets_it(model):
     rows, feedback = faulty()[:590], pd.DataFrame({"start": [500], "end": [589], "verdict": ["normal"]})
-    for quieted in tsad.calibrate(model, rows), tsad.update(model, rows, feedback=feedback):
-        assert model.score(rows)["anomaly"][FAULT].any()
-        assert not quieted.score(rows)["anomaly"][FAULT].any()
+    assert model.score(rows)["anomaly"][FAULT].any()
+    assert not tsad.update(model, rows, feedback=feedback).score(rows)["anomaly"][FAULT].any()
 
 
 @pytest.mark.parametrize("rule", ["lasting", "stuck"])
@@ -115,31 +108,6 @@ def test_feedback_quiets_a_rule_that_waits_long(model, rule):
     assert events["reason"].tolist() == [rule]
     quieted = tsad.update(slow, frame, feedback=events.assign(verdict="normal"))
     assert not quieted.score(frame)["anomaly"].any()
-
-
-def test_fewer_rows_need_rows_of_every_series(model):
-    def calibrated(parent, units, rows):
-        frame = pd.concat([plant(6000, 5).assign(unit=each) for each in units], ignore_index=True)
-        config = {"rules": {"lasting": {"rows": rows}}}
-        return tsad.calibrate(parent, frame, series="unit", false_alarm_rate=0.005, config=config)
-
-    fleet = calibrated(model, "ab", 16)
-    assert levels(calibrated(fleet, "a", 20))["b"] == levels(fleet)["b"]
-    with pytest.raises(tsad.TsadError, match="lasting would be off in series 'b'"):
-        calibrated(fleet, "a", 2)
-
-
-def test_blank_rows_that_break_every_run_set_no_level(model):
-    def with_spells(rows, seed):
-        frame = plant(rows, seed)
-        frame["flow"] += 2 * (np.arange(rows) % 600 < 30)
-        return frame
-
-    sparse = with_spells(6000, 0)
-    sparse.iloc[::10] = np.nan
-    calibrated = tsad.calibrate(model, sparse, false_alarm_rate=0.01)
-    assert calibrated.score(with_spells(20_000, 1))["anomaly"].mean() < 0.02
-    assert not levels(tsad.train(sparse, config=RECIPE))
 
 
 def test_a_member_names_the_event_though_the_peak_only_lasted():
@@ -161,16 +129,3 @@ def test_levels_set_by_hand_do_not_follow_a_model_into_a_fleet(model, tmp_path):
     tsad.update(fleet, plant(3000, 3).assign(**unit), out=tmp_path / "updated.tsad")
     updated = tsad.load(tmp_path / "updated.tsad")
     assert {*updated.threshold, *levels(updated)} == {"a"}
-
-
-@pytest.mark.parametrize("length", [2, 5, 16])
-def test_the_level_rests_on_the_rows_that_end_a_run(length):
-    scores = np.zeros(200)
-    scores[50 : 50 + length] = 1
-    runs = Runs.of(scores, length)
-    ends = [
-        row
-        for row in range(200)
-        if Target(1e3, False, "").lasting_level(runs, Rows(*np.full((2, 1), row)), trust_all=True)
-    ]
-    assert ends == [49 + length]

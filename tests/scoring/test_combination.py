@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tsad.alarms.thresholds import threshold_among_anomalies, threshold_for_events, threshold_for_rows
+from tsad.alarms.thresholds import threshold_among_anomalies, threshold_for
 from tsad.members.member import Settings
 from tsad.scoring.combination import Combination
 from tsad.scoring.normaliser import Normaliser
@@ -47,16 +47,16 @@ def test_a_normaliser_puts_the_median_at_0_and_its_quantile_at_1(quantile):
     raw = torch.tensor(np.random.default_rng(0).gamma(9, size=5000))
     settings = Settings(kind="any", smooth=(4,), quantile=quantile)
 
-    def fitted(allowance, drifted):
-        member = SimpleNamespace(settings=settings, allowance=allowance, drifted=drifted)
+    def fitted(allowance):
+        member = SimpleNamespace(settings=settings, allowance=allowance, is_normalised=False)
         return Normaliser.fit(member, [raw], np.ones(5000, bool), rescale=True)
 
-    plain, generous = fitted(0, 0), fitted(50, 90)
+    plain, generous = fitted(0), fitted(50)
     np.testing.assert_allclose(np.quantile(plain(raw), [0.5, quantile]), [0, 1], atol=0.01)
     assert plain.headroom == 0
     assert generous(torch.full((9,), 50.0))[4] == pytest.approx(1)
     risen = np.quantile(generous(raw), quantile) + generous.headroom
-    assert risen == pytest.approx(generous(torch.full((9,), 90.0))[4].item(), abs=0.01)
+    assert risen == pytest.approx(1, abs=0.01)
 
 
 def test_the_search_finds_a_known_optimum_and_never_loses_its_start():
@@ -96,14 +96,31 @@ def test_beta_trades_precision_for_recall():
 @pytest.mark.parametrize("law", ["normal", "exponential"])
 def test_the_tail_fit_keeps_near_the_rate_on_fresh_scores(law, rate):
     draw = getattr(np.random.default_rng(0), law)
-    threshold = threshold_for_rows(draw(size=20_000), rate, 0)
+    threshold = threshold_for(draw(size=20_000), 1 / rate, events=False)
     assert rate / 8 < (draw(size=2_000_000) > threshold).mean() < 1.5 * rate
 
 
 def test_the_threshold_for_events_counts_excursions_and_not_rows():
     random = np.random.default_rng(0)
-    threshold = threshold_for_events(np.repeat(random.exponential(size=20_000), 25), 25_000, 10)
+    threshold = threshold_for(np.repeat(random.exponential(size=20_000), 25), 25_000, events=True)
     assert 0.3 < (random.exponential(size=1_000_000) > threshold).mean() * 1000 < 1.5
+
+
+@pytest.mark.parametrize(("run", "events", "rarity"), [(1, False, 100), (4, False, 400), (4, True, 100)])
+def test_the_threshold_by_hand(run, events, rarity):
+    """21 blocks of 10 rows peak at 0 to 20, so the quartiles of their maxima are 5 and 15."""
+    blocks = np.full((21, 10), -1.0)
+    blocks[:, :run] = np.arange(21)[:, None]
+    lower, upper = -0.32663, 1.24590  # of the standard Gumbel distribution
+    wanted = 5 + 10 * (np.log(rarity) - lower) / (upper - lower)
+    assert threshold_for(blocks.ravel(), 1000, events=events) == pytest.approx(wanted, rel=1e-4)
+
+
+def test_a_fault_among_the_normal_scores_hardly_moves_the_threshold():
+    scores = np.random.default_rng(0).normal(size=20_000)
+    clean = threshold_for(scores, 1000, events=False)
+    scores[5000:5600] += 50
+    assert threshold_for(scores, 1000, events=False) == pytest.approx(clean, rel=0.06)
 
 
 def test_a_tenth_of_anomalies_does_not_hide_itself():

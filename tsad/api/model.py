@@ -15,6 +15,7 @@ from tsad.io.result_tables import results_frame
 from tsad.kernels.engine import select_engine
 from tsad.model.findings import Findings, ScoredPart, findings_tables, result_facts
 from tsad.model.fitted import FittedModel, Step
+from tsad.model.learnt import learnt
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.model.pipeline import Pipeline
 from tsad.persistence.container import FORMAT
@@ -28,6 +29,7 @@ _FILES_SHOWN, _DIGITS = 3, 12
 _KINDS = {"inputs": "inputs", "switches": "context"} | {
     key: key for key in ("differenced", "angles", "counters")
 }
+_MOST_LEARNT = 40
 _NEW_LINE = "\n" + " " * 15
 
 
@@ -156,8 +158,9 @@ class Model:
         Returns:
             Plain values, ready for JSON. The keys include `channels`, `inputs`, `members`, `threshold`,
             `rules`, `merge_gap` and `min_duration`; `look_back` and `look_ahead`, the rows before and after
-            it that a row's score reads; `history`, the files and dates that it learnt from; and `digest`
-            and `parent`, the checksums of this model and of the one that it was made from.
+            it that a row's score reads; `learnt`, for each channel the share that is `explained` and the
+            `smallest_offset` that is flagged if it lasts; `history`, the files and dates that it learnt
+            from; and `digest` and `parent`, the checksums of this model and of the one that it was made from.
 
         Example:
             >>> [step["kind"] for step in tsad.load("model.tsad").describe()["history"]]
@@ -185,6 +188,7 @@ class Model:
             "angles": named(Role.ANGLE),
             "counters": named(Role.COUNTER),
             "calendar": list(ensemble.preparation.channels.calendar),
+            "learnt": {name: each._asdict() for name, each in learnt(fitted).items()},
             "zone": ensemble.preparation.channels.zone,
             "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
             **fitted.events.model_dump(),
@@ -221,6 +225,7 @@ class Model:
             "digest": facts["digest"][:_DIGITS] + (f", child of {parent[:_DIGITS]}" if parent else ""),
             "read with": _listed([_flag(*each) for each in facts["reading"].items() if each[0] != "inputs"]),
             "members": _NEW_LINE.join(map(_member_line, facts["members"])),
+            "learnt": _learnt_lines(facts["learnt"], self._fitted.provenance.units),
             "combination": f"{facts['combine']}, damping {facts['damping']}",
             "threshold": f"{_listed(levels)} (for {facts['threshold_rule']})",
             "alarms when": _NEW_LINE.join(
@@ -284,7 +289,23 @@ def _flag(key: str, value: str | list[str]) -> str:
     return " ".join(f"--{key.replace('_', '-')} {each}" for each in values)
 
 
+def _learnt_lines(channels: dict[str, dict[str, Any]], units: dict[str, str]) -> str:
+    """Of many channels, those that are explained least."""
+    names = [*channels]
+    if more := max(len(names) - _MOST_LEARNT, 0):
+        names = sorted(names, key=lambda name: channels[name]["explained"])[:_MOST_LEARNT]
+    lines = []
+    for name in names:
+        explained, offset = channels[name].values()
+        flags = (
+            "blind to an offset" if offset is None else f"flags an offset of {offset:g} {units.get(name, '')}"
+        )
+        lines.append(f"{name:<20} {explained:6.1%} explained; {flags}".rstrip())
+    return _NEW_LINE.join(lines + [f"and {more:,} more, in describe()"] * bool(more))
+
+
 def _member_line(member: dict[str, Any]) -> str:
     lengths = dict.fromkeys(member.get(key) for key in ("window", "shortest", "longest"))
     window = " to ".join(str(length) for length in lengths if length)
-    return f"{member['name']:<20} weight {member['weight']:.2f}" + (f"  window {window}" if window else "")
+    about = f"view {member['view']}" if "view" in member else f"window {window}" * bool(window)
+    return f"{member['name']:<20} weight {member['weight']:.2f}  {about}".rstrip()

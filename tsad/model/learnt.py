@@ -16,13 +16,13 @@ _OFFSETS = torch.logspace(-3.5, 2.5, 240)  # in standard deviations, 6% apart
 
 class Learnt(NamedTuple):
     explained: float
-    """The share of its variance that the other channels, the inputs and the clock explain on held-out rows."""
+    """The share of its held-out variance that the other channels, the inputs and the clock explain."""
     smallest_offset: float | None
     """The smallest lasting one that is flagged in most rows, in its own unit. None if no offset is."""
 
 
 def learnt(model: FittedModel) -> dict[str, Learnt]:
-    """For each channel that varied in training, in a fleet's middle series; none without conditional networks.
+    """For each channel that varied in training, in a fleet's middle series. It takes conditional networks.
 
     The offset is worked out for a row of the usual spread. A forecast follows it, and so is given no say.
     """
@@ -35,7 +35,10 @@ def learnt(model: FittedModel) -> dict[str, Learnt]:
     raw = raw[:, None, None].repeat(1, len(_OFFSETS), len(scored))
     for number, member in members.items():
         raw[ensemble.counted.index(number)] = _levels(member, ensemble.normalisers[number].usual)
-    levels = [ensemble.normalisers[number](each.flatten()) for number, each in zip(ensemble.counted, raw, strict=True)]
+    levels = [
+        ensemble.normalisers[number](each.flatten())
+        for number, each in zip(ensemble.counted, raw, strict=True)
+    ]
     damped = torch.stack(list(ensemble.damped(levels, ensemble.counted)))
     series = sorted(model.thresholds, key=model.thresholds.__getitem__)[len(model.thresholds) // 2]
     score = ensemble.combination(damped, [ensemble.weights[number] for number in ensemble.counted])

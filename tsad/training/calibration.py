@@ -272,7 +272,9 @@ def _with(
     A lasting level belongs to the threshold that it was set under, and moves with it.
     """
     lasting = {
-        series: level * thresholds[series] / model.thresholds[series] if series in thresholds else level
+        series: level * thresholds[series] / (model.thresholds[series] or 1)
+        if series in thresholds
+        else level
         for series, level in model.rules.lasting.levels.items()
     }
     changes: dict[str, dict[str, Any]] = {

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log, muted
 from tsad.io.chunk import Chunk
-from tsad.io.notes import listed
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
@@ -45,8 +43,7 @@ def recalibrate(
         raise TsadError("the model is of a fleet; say which series the rows are from with --series")
     child, pieces = _with_new_series(model, pieces, recipe, series_option)
     given = {piece.series for piece in pieces}
-    rules = _without_stale_levels(child.rules, recipe, given - (set() if anew else held_series(model)))
-    child = replace(child, rules=rules, events=event_rules(model.events, recipe, model.provenance.step))
+    child = replace(child, events=event_rules(model.events, recipe, model.provenance.step))
     child = with_facts(child, tuned_on_labels=False).to(engine.device)
     ensemble = child.ensemble
     raw = raw_scores(ensemble.members, ensemble.preparation, [piece.normal for piece in pieces], engine)
@@ -101,19 +98,6 @@ def _with_rows(
         return replay if data.keep_values else None
     grown = replay_buffer([*replay.regimes, normal_regime(new)], data, period)
     return grown and replace(grown, examples=replay.examples)
-
-
-def _without_stale_levels(rules: Rules, recipe: Recipe, renewed: set[str]) -> Rules:
-    """Normal scores can stay above a lasting level for fewer rows than it was set for."""
-    asked = rules.overlaid(recipe.rule_changes).lasting
-    if asked.rows >= rules.lasting.rows:
-        return rules
-    if asked.enabled and (lost := rules.lasting.levels.keys() - renewed - recipe.rules.lasting.levels.keys()):
-        raise TsadError(
-            f"the rule lasting would be off in series {listed(sorted(lost))}, whose level was for "
-            f"{rules.lasting.rows} rows; calibrate on rows of every series, with a --false-alarm-rate"
-        )
-    return rules.overlaid({"lasting": {"levels": {}}})
 
 
 def _recorded(

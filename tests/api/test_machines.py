@@ -1,0 +1,196 @@
+"""Channels as machines really record them, and what the default makes of their faults."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import tsad
+from tests.series import timed
+
+TRAIN = 2500
+FAULT = slice(TRAIN + 300, TRAIN + 450)
+
+
+def views(**sizes):
+    kinds = {"stacked_lstm": "past", "encoder_decoder": "others", "cred": "inputs"}
+    members = [{"kind": kind, "view": view, "hidden": 0, **sizes} for kind, view in kinds.items()]
+    return {"members": members, "trainer": {"epochs": 4, "batches": 40}}
+
+
+LINES = views(width=0)
+
+
+def turbine(rows, seed):
+    """Power is an S-curve of the wind, noisy in its middle and exact at its ends."""
+    random = np.random.default_rng(seed)
+    wind = random.uniform(0, 18, rows)
+    share = 1 / (1 + np.exp(9 - wind))
+    return pd.DataFrame(
+        {"wind": wind, "power": 2000 * share + random.normal(0, 8 + 400 * share * (1 - share))}
+    )
+
+
+@pytest.fixture(scope="module")
+def curved():
+    return tsad.train(turbine(6000, 0), inputs=["wind"], config=views())
+
+
+def test_the_curves_find_what_their_lines_alone_cannot(curved):
+    frame = turbine(3000, 1)
+    at_rated = frame.index.isin(range(1000, 2000)) & (frame["wind"] > 14)
+    frame.loc[at_rated, "power"] -= 150
+    linear = tsad.train(turbine(6000, 0), inputs=["wind"], config=LINES)
+    assert linear.score(frame)["anomaly"][at_rated].mean() < 0.05
+    flags = curved.score(frame)["anomaly"]
+    assert flags[at_rated].mean() > 0.9
+    assert flags[:1000].mean() < 0.01
+
+
+def test_an_error_that_is_a_fault_at_one_load_is_noise_at_another(curved):
+    frame = turbine(200, 1)
+    frame.loc[[50, 150], ["wind", "power"]] = [[9, 1000 - 180], [17, 2000 - 180]]
+    scores = curved.score(frame, details=True)
+    assert scores["anomaly"][[50, 150]].tolist() == [0, 1]
+    np.testing.assert_allclose(scores["expected.power"][[50, 150]], [1000, 2000], atol=40)
+
+
+def pump(seed=0, rows=TRAIN + 900):
+    random = np.random.default_rng(seed)
+    flow = lfilter([0.3], [1, -0.95], random.standard_normal(rows))
+    values = np.c_[100 + 5 * flow, 5 + 0.2 * flow, 60 + 3 * flow] + random.normal(
+        0, [0.3, 0.02, 0.2], (rows, 3)
+    )
+    return timed(pd.DataFrame(values, columns=["flow", "bar", "temp"]))
+
+
+def flags_of(frame, config=LINES, **options):
+    """The share of the fault's rows that is flagged, and how many others are."""
+    model = tsad.train(frame[:TRAIN], config=config, **options)
+    flags = pd.Series(model.score(frame[TRAIN:])["anomaly"].to_numpy(), frame.index[TRAIN:])
+    inside = flags.loc[FAULT.start : FAULT.stop - 1]
+    return inside.mean(), flags.sum() - inside.sum()
+
+
+def with_offset(frame, channel, size):
+    return frame.assign(**{channel: frame[channel] + size * frame.index.isin(range(FAULT.start, FAULT.stop))})
+
+
+def test_a_channel_that_is_read_seldom():
+    frame = with_offset(pump(), "temp", 30)
+    frame.loc[frame.index % 12 > 0, "temp"] = np.nan
+    found, others = flags_of(frame)
+    assert found > 0.9
+    assert others < 25
+
+
+def test_a_channel_that_lags_its_cause_and_no_alarm_while_its_history_is_unknown():
+    frame = pump()
+    frame["temp"] = lfilter([1 / 25], [1, -24 / 25], frame["flow"] - 100) + np.random.default_rng(1).normal(
+        60, 0.05, len(frame)
+    )
+    found, others = flags_of(with_offset(frame, "temp", 1.5), inputs=["flow"])
+    assert found > 0.9
+    assert others < 20
+
+
+def test_a_fault_that_training_saw_twice():
+    frame = pump()
+    for start in 600, 1700, FAULT.start, FAULT.start + 40, FAULT.start + 80, FAULT.start + 110:
+        frame.loc[start : start + 39, "bar"] = pump()["bar"] + 0.25
+    found, others = flags_of(frame)
+    assert found > 0.9
+    assert others < 20
+
+
+def test_a_constant_may_tick_by_its_last_digit_and_no_more():
+    frame = pump().assign(disk=41.2, valve=2.0)
+    model = tsad.train(frame[:TRAIN], config=LINES)
+    for changed, flagged in ({"disk": 41.3}, 0), ({"disk": 41.5}, 1), ({"valve": 3.0}, 1):
+        assert model.score(frame[TRAIN:].assign(**changed))["anomaly"].mean() == pytest.approx(
+            flagged, abs=0.02
+        )
+
+
+@pytest.mark.parametrize("factor", [0.05, 4])
+def test_noise_that_changes_in_either_direction(factor):
+    frame, hum = pump(), np.random.default_rng(1).normal(size=TRAIN + 900)
+    hum[FAULT] *= factor
+    found, others = flags_of(frame.assign(hum=hum))
+    assert found > 0.5
+    assert others < 30
+
+
+@pytest.mark.parametrize(
+    ("step", "rows", "busy"), [("15min", 96 * 35, "hour == 2"), ("1D", 1000, "day == 1")]
+)
+def test_a_short_fault_in_a_daily_or_monthly_pattern_flags_only_itself(step, rows, busy):
+    frame = timed(pd.DataFrame({"jobs": np.random.default_rng(0).normal(10, 1, rows)}), step)
+    is_busy = pd.DataFrame({"hour": frame["time"].dt.hour, "day": frame["time"].dt.day}).eval(busy)
+    train, skipped = (
+        3 * rows // 4,
+        is_busy & (frame["time"].dt.date == frame["time"][is_busy].dt.date.unique()[-3]),
+    )
+    frame["jobs"] += 30 * (is_busy & ~skipped)
+    flags = tsad.train(frame[:train], config={"trainer": {"epochs": 1, "batches": 2}}).score(frame[train:])[
+        "anomaly"
+    ]
+    assert flags[skipped[train:].to_numpy()].all()
+    assert flags.sum() - skipped.sum() <= 8
+
+
+def test_an_angle_is_never_off_by_more_than_half_a_turn():
+    vane = np.random.default_rng(0).normal(0, 20, 3000).cumsum() % 360
+    model = tsad.train(pump(rows=3000).assign(wind_direction=vane), config=LINES)
+    wild = pump(rows=500).assign(wind_direction=np.random.default_rng(1).uniform(0, 360, 500))
+    assert (
+        model.score(wild, details=True)["expected.wind_direction"] - wild["wind_direction"]
+    ).abs().max() <= 180
+
+
+def test_the_model_says_what_it_explains_and_which_offset_it_flags():
+    frame = pump().assign(hum=np.random.default_rng(1).normal(0, 7, TRAIN + 900))
+    model = tsad.train(frame[:TRAIN], config=LINES)
+    learnt = model.describe()["learnt"]
+    assert learnt["temp"]["explained"] > 0.98 > 0.05 > learnt["hum"]["explained"]
+    for channel in "temp", "hum":
+        assert f"flags an offset of {learnt[channel]['smallest_offset']:g}" in repr(model)
+        shares = [
+            model.score(with_offset(frame, channel, times * learnt[channel]["smallest_offset"]))["anomaly"][
+                FAULT
+            ].mean()
+            for times in (0.3, 1.3)
+        ]
+        assert shares[0] < 0.2 < 0.5 < shares[1]
+
+
+def test_data_too_short_for_a_network_trains_its_lines_and_says_so(caplog):
+    with caplog.at_level(logging.INFO, "tsad"):
+        model = tsad.train(pump()[:200])
+    assert "too few for a network, so it is linear" in caplog.text
+    assert model.score(with_offset(pump(), "temp", 8))["anomaly"][FAULT].mean() > 0.9
+
+
+def test_labels_of_one_kind_of_fault_do_not_weaken_another():
+    frame = pump(rows=6000)
+    model, labelled, later = (
+        tsad.train(frame[:TRAIN], config=LINES),
+        frame[TRAIN:4500].assign(label=0),
+        frame[4500:].copy(),
+    )
+    labelled.loc[3000, ["temp", "label"]] = 500, 1
+    later.loc[5000:5299, "bar"] = 10 - later["bar"]
+    before = model.score(later)["anomaly"][500:800].mean()
+    assert before > 0.8
+    assert (
+        tsad.calibrate(model, labelled, label="label").score(later)["anomaly"][500:800].mean()
+        >= before - 0.02
+    )
+
+
+@pytest.mark.parametrize("key", ["linear", "trust", "drift", "average"])
+def test_a_key_that_can_no_longer_be_trained_is_named(key):
+    with pytest.raises(tsad.TsadError, match=f"{key} is no longer a key"):
+        tsad.train(pump(), config={"members": [{"kind": "cred", key: 1}]})

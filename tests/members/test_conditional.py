@@ -1,0 +1,143 @@
+"""The mathematics of the conditional networks, against numbers worked out by hand."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from tsad.kernels.engine import CPU
+from tsad.kernels.gaussian import Gaussian, gaussian_of
+from tsad.members.conditional import distance
+from tsad.members.conditional.features import Features, learn_profiles, running_mean
+from tsad.members.conditional.gaussians import Allowance, learn_gaussian, usual_quantile
+from tsad.members.conditional.recurrent import corrections
+from tsad.members.conditional.regression import Rows, learn_lines, select, student_loss
+from tsad.preprocessing.span import Span
+
+
+def independent(channels, scale=1.0):
+    return Gaussian(torch.zeros(channels), torch.full((channels,), scale), torch.eye(channels))
+
+
+def noise(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+def test_the_loss_is_that_of_students_t():
+    errors, spreads = torch.tensor([0.0, 2, -60]), torch.tensor([1.0, 1, 3])
+    np.testing.assert_allclose(
+        student_loss(errors, spreads), [0, 2.5 * np.log(2), 2.5 * np.log(101) + np.log(3)], 1e-6
+    )
+    theirs = -stats.t.logpdf(errors, 4, scale=spreads)
+    np.testing.assert_allclose(student_loss(errors, spreads), theirs - theirs[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("memory", [2, 8])
+def test_a_running_mean_is_that_of_a_plain_loop(memory):
+    rows, weights = noise(100, 2), np.exp(-np.arange(8 * memory) / memory)
+    wanted = [
+        weights @ rows[np.maximum(row - np.arange(8 * memory), 0)].numpy() / weights.sum()
+        for row in range(100)
+    ]
+    np.testing.assert_allclose(running_mean(rows, memory), wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("view", ["past", "others", "inputs"])
+def test_no_view_reads_the_value_that_it_judges(view):
+    features, values = Features(view, 3, 2, 1, True), noise(20, 3)
+
+    def last_row(values):
+        span = Span(values, values.isfinite(), noise(20, 2), slots=torch.arange(20)[:, None] % 4)
+        return features.table(span, noise(5, 3))[-1]
+
+    moved = last_row(values) != last_row(
+        values.index_put((torch.tensor(19), torch.tensor(1)), torch.tensor(9.0))
+    )
+    reads_it = (features.allowed(slow=True) & moved).any(1)
+    assert reads_it.tolist() == [view == "others", False, view == "others"]
+
+
+def test_a_recurrent_part_is_not_shown_the_channel_that_it_answers_for():
+    def copy(windows):
+        return windows[..., :3].repeat(1, 1, 2)
+
+    windows = noise(2, 5, 4)
+    assert torch.equal(corrections(copy, windows, 3, hidden_half=False)[0], windows[..., :3])
+    assert not corrections(copy, windows, 3, hidden_half=True)[0].any()
+
+
+def test_a_profile_is_the_median_of_what_is_present():
+    values = torch.tensor([[1.0], [2], [90], [5], [77]])
+    profiles = learn_profiles(values, values != 77, torch.tensor([[0], [0], [0], [2], [2]]), 3)
+    assert profiles.tolist() == [[2], [0], [5]]
+
+
+def test_selection_passes_over_a_twin_and_keeps_room_for_what_is_required():
+    table = noise(2000, 6).double() * (torch.arange(6) > 0)
+    table[:, 2] = table[:, 1] + 0.05 * table[:, 2]
+    gram, cross = (
+        table.T @ table / 2000,
+        (3 * table[:, 1] + table[:, 3] + 0.5 * table[:, 4])[None] @ table / 2000,
+    )
+    everything, column = torch.ones(1, 6, dtype=torch.bool), torch.arange(6)
+    assert select(gram, cross, everything, column < 0, 3).tolist() == [[1, 3, 4]]
+    assert select(gram, cross, everything, column == 5, 3).tolist() == [[1, 3, 5]]
+    assert select(gram, cross, (column == 3)[None], column < 0, 2).tolist() == [[3, 0]]
+
+
+def test_a_line_is_not_bent_by_a_fault_in_its_rows():
+    table = noise(3000, 3) * torch.tensor([0, 1, 1])
+    values = 1 + 2 * table[:, 1:2] + 0.01 * noise(3000, 1, seed=1)
+    values[100:250] = -5 * table[100:250, 1:2]
+    rows, allowed = Rows(table, values, values.isfinite()), torch.ones(1, 3, dtype=torch.bool)
+    halves = rows.at(torch.arange(2000)), rows.at(torch.arange(2000, 3000))
+    fit = learn_lines(*halves, allowed, allowed, ~allowed[0], torch.full((1,), 1e-3).double(), 2)
+    np.testing.assert_allclose(fit.weights, [[1, 2, 0]], atol=2e-3)
+    assert fit.spread.item() == pytest.approx(0.01, rel=0.2)
+
+
+def test_a_steady_offset_adds_up_and_its_level_ends_with_it():
+    errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
+    sums = list(distance.sums(errors, [1, 4]))
+    one, four = distance.judged(sums, None, None, [independent(1), independent(1, 2)], CPU)
+    assert sums[1][:, 0].tolist() == [0, 0, 0, 0, 1, 2, 3, 4, 3]
+    assert four.level.tolist() == [0, 0, 0, 0, 0.5, 1, 1.5, 1.5, 0]
+    assert distance.strongest([one, four]).level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 1.5, 0]
+
+
+def test_shares_by_hand():
+    """With a correlation of 0.8, P is [[1, -0.8], [-0.8, 1]] / 0.36, and P·e is along (2.2, -1.4)."""
+    ones = torch.ones(2).double()
+    gaussian = gaussian_of(0 * ones, ones, torch.tensor([[1, 0.8], [0.8, 1]]).double(), CPU.device)
+    errors = [torch.tensor([[3.0, 1.0]])]
+    (joint,), (marginal,) = (
+        distance.judged(errors, None, None, [gaussian], CPU, marginal=each) for each in (False, True)
+    )
+    assert joint.level.item() == pytest.approx(((9 - 4.8 + 1) / 0.36) ** 0.5)
+    np.testing.assert_allclose(joint.shares, [[4.84 / 6.8, 1.96 / 6.8]], 1e-5)
+    np.testing.assert_allclose(marginal.shares, [[0.9, 0.1]], 1e-5)
+
+
+def test_anything_between_training_and_the_baseline_is_normal():
+    errors = torch.tensor([[0.0, 0], [6, 0], [10, 0], [13, 4], [-3, 4]])
+    (found,) = distance.judged([errors], [errors - torch.tensor([10, 0])], None, [independent(2)], CPU)
+    np.testing.assert_allclose(found.level, [0, 0, 0, 5, 5], atol=1e-5)
+    np.testing.assert_allclose(found.unsettled, errors.norm(dim=1), 1e-5)
+
+
+def test_bursts_move_a_usual_quantile_and_two_faults_do_not():
+    values = np.zeros(8000)
+    values[[*range(100, 300), *range(5000, 5200)]] = 9
+    assert usual_quantile(values, 0.99) == 0
+    values[::50] = 4
+    assert usual_quantile(values, 0.99) == 4
+
+
+def test_only_a_channel_that_wandered_gets_room_to_drift():
+    """A line from -√3 to √3 has a variance of 1, beside noise of 1. So the room is 10 · 1 · 1/2."""
+    errors = noise(8000, 2)
+    errors[:, 1] += torch.linspace(-(3**0.5), 3**0.5, 8000)
+    learnt = learn_gaussian(errors, errors.isfinite(), 1, Allowance(0.5, 10))
+    np.testing.assert_allclose(learnt.allowance.offset, [0, 5], atol=0.3)
+    assert (learnt.gaussian.scale[1] / learnt.gaussian.scale[0]).item() == pytest.approx(7**0.5, rel=0.08)
+    assert 0.004 < (learnt.unseen > 1).float().mean() < 0.03

@@ -30,7 +30,7 @@ KNEE = 6.0
 WIDTHS = (1, 4, 16)
 """The rows over which errors are averaged. Trial: adding 64 smeared short faults."""
 NOISE_WIDTHS = (16, 64)
-"""The rows over which their size is averaged. By judgement: 64 rows show a noise that has tripled."""
+"""The rows over which their jitter is averaged. By judgement: 64 rows show a noise that has tripled."""
 GATE = 1.5
 """A longer average scores at most this many times the next shorter, and so ends with the fault. Trial."""
 TAIL = 0.998

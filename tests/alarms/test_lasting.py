@@ -78,8 +78,8 @@ def test_the_level_moves_with_the_threshold(model):
     scores = model.score(faulty()[:590])
     assert len(tsad.events(scores, threshold=model.threshold)) == 1
     assert tsad.events(scores, threshold=1.01 * model.threshold).empty
-    by_hand = {"rules": {"score": {"thresholds": {"": 2 * model.threshold}}}}
-    assert levels(tsad.calibrate(model, plant(3000, 2), config=by_hand)) == {"": 5}
+    calibrated = tsad.calibrate(model, plant(3000, 2), false_alarm_rate=0.01)
+    assert levels(calibrated)[""] == pytest.approx(calibrated.threshold / 4)
 
 
 def test_a_recipe_sets_its_rows_or_switches_it_off(model):

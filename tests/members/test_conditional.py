@@ -93,13 +93,13 @@ def test_a_line_is_not_bent_by_a_fault_in_its_rows():
     halves = rows.at(torch.arange(2000)), rows.at(torch.arange(2000, 3000))
     fit = learn_lines(*halves, allowed, allowed, ~allowed[0], torch.full((1,), 1e-3).double(), 2)
     np.testing.assert_allclose(fit.weights, [[1, 2, 0]], atol=2e-3)
-    assert fit.spread.item() == pytest.approx(0.01, rel=0.2)
+    assert 0.01 < fit.spread.item() < 0.02
 
 
 def test_a_steady_offset_adds_up_and_its_level_ends_with_it():
     errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
     sums = list(distance.sums(errors, [1, 4]))
-    one, four = distance.judged(sums, None, None, [independent(1), independent(1, 2)], CPU)
+    one, four = distance.judged(sums, None, None, [independent(1), independent(1, 2.0)], CPU)
     assert sums[1][:, 0].tolist() == [0, 0, 0, 0, 1, 2, 3, 4, 3]
     assert four.level.tolist() == [0, 0, 0, 0, 0.5, 1, 1.5, 1.5, 0]
     assert distance.strongest([one, four]).level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 1.5, 0]

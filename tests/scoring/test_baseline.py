@@ -10,6 +10,7 @@ import torch
 import tsad
 from tests.series import assert_agree, timed
 from tsad.io.chunk import Chunk
+from tsad.io.repairs import Repairs
 from tsad.kernels.engine import CPU
 from tsad.members.conditional.distance import Errors
 from tsad.scoring.baseline import Baselines, History, Part, Settling
@@ -34,8 +35,8 @@ def baselines(errors, cuts, spread=1.0, present=None):
     for start, stop in zip([0, *cuts], [*cuts, len(errors)], strict=True):
         error = torch.tensor(errors[start:stop], dtype=torch.float32)[:, None]
         part = Part(whole[start:stop], history, 0, stop - start)
-        of_pass = Baselines(Settling(clock="numbers", step=1, block=2), [part], 0, tuple)
-        (usual,) = of_pass([Errors(error, torch.full_like(error, spread), None)])
+        of_pass = Baselines(Settling(clock="numbers", step=1, block=2), [part], 0, tuple, Repairs())
+        (usual,) = of_pass([Errors(error, torch.full_like(error, spread), None)], ["a"], [False])
         of_pass.keep()
         found += [0.0] * len(error) if usual is None else usual[:, 0].tolist()
     assert len(history.blocks) <= 30

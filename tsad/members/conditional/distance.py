@@ -10,7 +10,7 @@ from tsad import tuned
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.mahalanobis import conditional_means, mahalanobis
-from tsad.preprocessing.moving import trailing_sum
+from tsad.preprocessing.moving import lagged, trailing_sum
 from tsad.preprocessing.seams import Seams
 
 
@@ -46,10 +46,14 @@ def sums(errors: Tensor, widths: Sequence[int], seams: Seams | None = None) -> I
         yield errors
 
 
-def sizes(errors: Tensor, valid: Tensor | None, usual: Tensor) -> Tensor:
-    """How much larger each error is than usual. It is bounded, so that only a lasting change adds up."""
-    excess = errors.abs().tanh_().sub_(usual)
-    return excess if valid is None else excess.masked_fill_(~valid, 0)
+def jitter(errors: Errors, usual: Tensor | float, seams: Seams | None) -> Tensor:
+    """How much more than usual each error differs from the one before, which no offset changes.
+
+    It is bounded, so that only a lasting change adds up; and 0 beside an error that is no evidence.
+    """
+    steps = (errors.error - lagged(errors.error, 1, seams)).div_(errors.spread * 2**0.5)
+    excess = steps.abs_().tanh_().sub_(usual)
+    return excess if errors.valid is None else excess.mul_(errors.valid & lagged(errors.valid, 1, seams))
 
 
 def completed(errors: Tensor, valid: Tensor | None, gaussian: Gaussian, engine: Engine) -> Tensor:

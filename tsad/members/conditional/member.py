@@ -23,6 +23,7 @@ from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Normal, Span, TooLittleData
 from tsad.members.windows import Examples
 from tsad.networks.curves import Curves
+from tsad.preprocessing.moving import lagged
 
 _FEWEST_FOR_CURVES, _FEWEST_FOR_RECURRENT = 256, 2048  # rows: about one for each weight
 _FEWEST_MEANS = 16  # that do not overlap, for a Gaussian of them
@@ -30,7 +31,7 @@ _LEAST_SPREAD = 2e-3  # of a scaled channel: a finer error is the arithmetic's, 
 _MOST_LOST = 0.2  # of a channel's rows, for others to read it
 _LONGEST_DRIFT = 56 * 86_400  # seconds of training, twice the baseline's, beyond which less room is needed
 _SAMPLE_ROWS = 512
-_VARIANCE_OF_SIZES = 0.1  # of tanh |x|, where x is standard normal
+_VARIANCE_OF_JITTER = 0.1  # of tanh |x|, where x is standard normal
 
 
 class ConditionalMember(ConditionalScoring):
@@ -227,7 +228,8 @@ def _add_gaussians(
     sizes = (error / spread).abs()
     upper = [sizes.where(rows, torch.nan).numpy() for rows in (unseen, valid & ~unseen)]
     optimism = torch.from_numpy(np.divide(*map(_upper_quartile, upper))).nan_to_num(1).clamp(1, 2).float()
-    errors = Errors(error.where(unseen, error * optimism), spread, valid).standardised()
+    as_unseen = Errors(error.where(unseen, error * optimism), spread, valid)
+    errors = as_unseen.standardised()
 
     rows, complete = int(valid.any(1).sum()), errors
     if not valid[valid.any(1)].all():
@@ -238,13 +240,10 @@ def _add_gaussians(
     widths = [width for width in tuned.WIDTHS if width == 1 or rows >= _FEWEST_MEANS * width]
     learnt = {"error": (complete, widths, Allowance(tuned.LEAST_VARIANCE, drift, rounding))}
     if member.settings.view == "past" and rows >= _FEWEST_MEANS * tuned.NOISE_WIDTHS[-1]:
-        member.tensors["size"] = mean_where(errors.abs().tanh().T, valid.T)
-        sizes = distance.sizes(errors, valid, member.tensors["size"])
-        learnt["noise"] = (
-            sizes,
-            list(tuned.NOISE_WIDTHS),
-            Allowance(tuned.LEAST_VARIANCE * _VARIANCE_OF_SIZES),
-        )
+        pairs = valid & lagged(valid)
+        member.tensors["jitter"] = usual = mean_where(distance.jitter(as_unseen, 0, None).T, pairs.T)
+        least = tuned.LEAST_VARIANCE * _VARIANCE_OF_JITTER
+        learnt["noise"] = distance.jitter(as_unseen, usual, None), list(tuned.NOISE_WIDTHS), Allowance(least)
 
     highest = torch.zeros(len(errors))
     for name, (table, widths, allowance) in learnt.items():

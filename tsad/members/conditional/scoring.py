@@ -1,6 +1,6 @@
 """Scoring with a conditional network: a row is odd when it lies many spreads from what is expected."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -49,7 +49,7 @@ class ConditionalScoring(Member[ConditionalSettings]):
     @property
     def look_back(self) -> int:
         of_network = 0 if self.network is None else sum(recurrent.block_of(self.settings)) + 1
-        return max(self.features.look_back, of_network) + max(self.widths("error") + self.widths("noise")) - 1
+        return max(self.features.look_back, of_network) + max(self.widths("error") + self.widths("noise"))
 
     @property
     def look_ahead(self) -> int:
@@ -65,7 +65,7 @@ class ConditionalScoring(Member[ConditionalSettings]):
         return True
 
     def widths(self, of: str) -> list[int]:
-        """Those over which it averages its errors, or for "noise" their sizes."""
+        """Those over which it averages its errors, or for "noise" their jitter."""
         return [width for width in (1 << power for power in range(9)) if f"{of}.{width}.mean" in self.tensors]
 
     def gaussians(self, of: str) -> list[Gaussian]:
@@ -95,22 +95,15 @@ class ConditionalScoring(Member[ConditionalSettings]):
                 distance.sums(distance.completed(table, holes, gaussians[0], engine), widths, span.seams)
             )
 
-        def sizes(table: Tensor) -> Iterator[Tensor]:
-            return distance.sums(
-                distance.sizes(table, valid, self.tensors["size"]), self.widths("noise"), span.seams
-            )
-
-        against_training = errors.standardised()
+        plain = sums(errors.standardised())
         settled = None if baseline is None else sums(errors.standardised(baseline))
-        marginal = self.settings.view == "others"
-        found = distance.judged(sums(against_training), settled, holes, gaussians, engine, marginal=marginal)
-        if self.widths("noise"):
-            noise = list(sizes(against_training))
-            if baseline is not None:  # what lies between training and the baseline is no noise
-                nearest = errors.error.clamp(baseline.clamp(max=0), baseline.clamp(min=0))
-                pairs = zip(noise, sizes(errors.standardised(nearest)), strict=True)
-                noise = [whole.clamp(max=0) + beyond.clamp(min=0) for whole, beyond in pairs]
-            found += distance.judged(noise, None, holes, self.gaussians("noise"), engine)
+        found = distance.judged(
+            plain, settled, holes, gaussians, engine, marginal=self.settings.view == "others"
+        )
+        if noise_widths := self.widths("noise"):
+            jitter = distance.jitter(errors, self.tensors["jitter"], span.seams)
+            of_noise = list(distance.sums(jitter, noise_widths, span.seams))
+            found += distance.judged(of_noise, None, holes, self.gaussians("noise"), engine)
         level, shares, unsettled = distance.strongest(found)
         if valid is not None:
             is_blank = ~valid.any(1)

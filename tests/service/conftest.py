@@ -3,10 +3,11 @@ from contextlib import ExitStack
 import pytest
 
 import tsad
+from tests.alarms.conftest import plant_model
 from tests.archive.conftest import fleet_model, model, model_path
 from tests.archive.recordings import fleet
 
-__all__ = ["fleet_model", "model", "model_path"]
+__all__ = ["fleet_model", "model", "model_path", "plant_model"]
 
 
 @pytest.fixture(scope="session")

@@ -28,7 +28,7 @@ from tsad.onnx.clock import on_the_wall, slots_of
 from tsad.onnx.export import feed_of, onnx_of, results_of
 from tsad.onnx.graph import Graph
 from tsad.onnx.kernels import conditioned
-from tsad.onnx.preparation import Block, deviations
+from tsad.onnx.preparation import Block
 from tsad.persistence.reading import options_for
 from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.clock import clock_columns
@@ -55,7 +55,7 @@ cells["mode"] = [state_number(text, words) if text else "" for text in cells["mo
 channels = json.loads(meta["channels"])
 values = np.array([[np.nan if x == "" else float(x) for x in cells[name]] for name in channels]).T
 time = cells["time"].astype("datetime64[s]").astype(float)
-cuts = np.cumsum([1, 1, 3, 20, 700, 1, 7, 1, 333, 2, 900, 5, 64, 1500, 1])
+cuts = np.cumsum([1, 1, 3, 20, 700, 1, 7, 333, 2800, 1])
 found = score_stretch("model.onnx", zip(np.split(values, cuts), np.split(time, cuts)))
 np.save("found.npy", np.hstack([np.array(each, float) for each in found]))
 """
@@ -95,6 +95,8 @@ def troubled_plant():
     frame.loc[2000:2020, "purge"] = 1
     frame.loc[2400:2410, "wear"] += 1e4
     frame.loc[2800:, "meter"] -= frame["meter"][2800]
+    frame.loc[2200:2210, "load"] = 1e3
+    frame.loc[4300:4500, "load"] = 0.3
     frame.loc[2600:, "d"] += 0.5
     channels = frame.columns.drop("time")
     holes = random.random((len(frame), len(channels))) < 0.003
@@ -109,7 +111,12 @@ def trained(preset):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuned, "MEMORY_GAIN", -1)
         patch.setattr("tsad.members.conditional.member._FEWEST_FOR_RECURRENT", 0)
-        return tsad.train(plant(1500), preset=preset, config=[BRIEF, KINDS], inputs=["load", "mode"])
+        return tsad.train(
+            plant(1500),
+            preset=preset,
+            config=[{"trainer": {"epochs": 1, "batches": 4}}, KINDS],
+            inputs=["load", "mode"],
+        )
 
 
 def session_of(proto):
@@ -168,7 +175,7 @@ def test_the_documented_loop_agrees_with_tsad_score_where_there_is_no_torch(
     names = np.array([*meta["channels"], ""])[top.astype(int)]
     for ours, column in (anomaly, "anomaly"), (words, "reason"), (names, "top_channel"):
         assert (ours != wanted[column].astype(object).fillna("")).sum() <= 3, column
-    assert set(words) >= {"missing", "stuck", "constant_moved", "out_of_range", "unknown_state"}
+    assert set(words) >= {"missing", "stuck", "constant_moved", "out_of_range", "unknown_state", "input"}
     assert [each.name for each in written.graph.input] == ["values", "offset", "time"]
     assert (meta["threshold"], meta["baseline"], meta["clock"]) == (model.threshold, True, "dates")
 
@@ -204,9 +211,24 @@ def test_the_loop_settles_on_a_lasting_change_as_tsad_score_does(clock, settle_a
     monkeypatch.setattr(onnxruntime, "InferenceSession", lambda path: session)
     exec(LOOP, page)
     blocks = zip(np.array_split(chunk.values, 23), np.array_split(moments(chunk), 23), strict=True)
-    score, anomaly, *_ = np.hstack(list(page["score_stretch"]("model.onnx", blocks)))
+    score, anomaly, top, reason = np.hstack(list(page["score_stretch"]("model.onnx", blocks)))
     assert_agree(score, wanted["score"], model.threshold)
     assert (anomaly != wanted["anomaly"]).sum() <= 1
+    assert ((reason == Reason.SHIFT) != (wanted["reason"].astype(object) == "shift")).sum() <= 1
+    assert (reason[-50:] == Reason.SHIFT).all()
+    assert list(np.array(model.channels)[top[-50:].astype(int)]) == list(wanted["top_channel"][-50:])
+
+
+def test_limits_and_harmless_sides():
+    limits = {"rules": {"limit": {"alarm_on": "a:+0.5,b:-10%,c:low"}}}
+    fitted, later = fitted_of(tsad.train(waves(600) + 5, config=[LINES, limits])), waves(1000, seed=1) + 5
+    for start, channel, by in (100, "a", 1), (300, "a", -1), (500, "b", -1), (700, "c", 1), (900, "c", -1):
+        later.loc[start : start + 40, channel] += by
+    chunk = Chunk(later.to_numpy(), np.arange(len(later)))
+    wanted = results_of(fitted, chunk)
+    assert {Reason.LIMIT, Reason.SCORE} <= set(wanted.reason)
+    assert ((wanted.score > fitted.threshold) & ~wanted.anomaly).sum() > 10
+    assert_same_results(fitted, [chunk])
 
 
 def test_at_a_row_a_second_the_graph_has_no_baseline_and_says_so(cli, tmp_path):
@@ -249,8 +271,13 @@ def test_a_stored_model_of_format_2_exports(name):
     assert_same_results(fitted, chunks_of(fitted, path.with_name("rows.csv")))
 
 
-def test_a_score_that_stays_high(wave_model):
-    fitted, chunk = fitted_of(wave_model), pieces()[-1]
+@pytest.fixture(scope="module")
+def lines():
+    return tsad.train(waves(600), config=LINES)
+
+
+def test_a_score_that_stays_high(lines):
+    fitted, chunk = fitted_of(lines), pieces()[-1]
     level = float(np.nanquantile(fitted.score(chunk, CPU).score, 0.3))
     fitted = replace(fitted, rules=fitted.rules.overlaid({"lasting": {"levels": {"": level}, "rows": 5}}))
     assert (fitted.score(chunk, CPU).reason == Reason.LASTING).sum() > 50
@@ -269,14 +296,15 @@ def test_shares_and_expected_values_agree(unusual):
         (chunk,) = chunks_of(fitted, rows)
         wanted, graph = results_of(fitted.with_details(), chunk), Graph()
         seen = ensemble.scored(fitted.ensemble, Block.declared(graph, fitted.ensemble))
-        outputs = {"shares": seen.shares, "deviations": deviations(seen.block, seen.span, seen.expected)}
+        outputs = {"shares": seen.shares, "deviations": seen.error, "spread": seen.spread}
         session = session_of(graph.model(outputs, ["rows", "any"]))
-        shares, found = session.run(None, feed_of(session, fitted, chunk))
+        shares, found, spread = session.run(None, feed_of(session, fitted, chunk))
         scored, by_score = fitted.ensemble.preparation.channels.scored, wanted.reason == Reason.SCORE
         np.testing.assert_allclose(shares[by_score], wanted.shares[by_score], atol=1e-3)
         expected = wanted.details[:, -len(scored) :]
         values = with_held(chunk.values, fitted.ensemble.preparation.channels)
         np.testing.assert_allclose(found, values[:, scored] - expected, rtol=1e-3, atol=1e-3)
+        np.testing.assert_allclose(spread, wanted.spread[:, scored], rtol=1e-3)
 
 
 @pytest.fixture(scope="module")
@@ -378,10 +406,10 @@ def test_format_1_is_refused(cli, tmp_path):
     assert "train it again" in cli("export", old, "--out", tmp_path / "model.onnx").refusal
 
 
-def test_a_graph_that_disagrees_is_not_written(wave_model, tmp_path, monkeypatch):
-    monkeypatch.setattr(ensemble, "_normalised", lambda raw, _: raw)
+def test_a_graph_that_disagrees_is_not_written(lines, tmp_path, monkeypatch):
+    monkeypatch.setattr(ensemble, "_normalised", lambda raw, _: 2 * raw)
     with pytest.raises(tsad.TsadError, match="nothing was written"):
-        tsad.export(wave_model, out=tmp_path / "model.onnx")
+        tsad.export(lines, out=tmp_path / "model.onnx")
     assert not list(tmp_path.iterdir())
 
 

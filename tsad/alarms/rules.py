@@ -18,8 +18,8 @@ from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble, Output
 
 _LONGEST = 16_384
-_MOSTLY = 0.75
-_LEANING_ROWS, _FAR = 16, 3
+MOSTLY = 0.75
+LEANING_ROWS, FAR = 16, 3
 """A score outlasts its fault, so a channel's side is that of its last rows, unless it is far off now."""
 
 
@@ -180,7 +180,7 @@ class LimitRule(Rule):
 
     @property
     def scores_back(self) -> int:
-        return max(self.rows, _LEANING_ROWS) - 1 if self.alarm_on else 0
+        return max(self.rows, LEANING_ROWS) - 1 if self.alarm_on else 0
 
     def limits(self, ensemble: Ensemble) -> tuple[Limit, ...]:
         """Their channels are counted among the scored ones."""
@@ -196,7 +196,7 @@ class LimitRule(Rule):
             # Where next to nothing is expected, a share of that is only noise.
             limit = (size * expected[:, channel].abs()).maximum(spread[:, channel]) if is_share else size
             is_past[:, channel] |= side * error[:, channel] > limit
-        stays = moving_mean(is_past.float(), self.rows, seams=seen.readings.seams) >= _MOSTLY
+        stays = moving_mean(is_past.float(), self.rows, seams=seen.readings.seams) >= MOSTLY
         return seen.ensemble.preparation.widened(stays)
 
     def harmless(self, seen: Observation) -> Tensor | None:
@@ -204,8 +204,8 @@ class LimitRule(Rule):
         if not (sides := harmless_sides(self.limits(seen.ensemble))):
             return None
         z, shares = seen.z, seen.ensemble.preparation.of_scored(seen.output.shares)
-        lately = moving_mean(z.clamp(-_FAR, _FAR), _LEANING_ROWS, seams=seen.readings.seams)
-        lean = torch.where(z.abs() > _FAR, z, lately)
+        lately = moving_mean(z.clamp(-FAR, FAR), LEANING_ROWS, seams=seen.readings.seams)
+        lean = torch.where(z.abs() > FAR, z, lately)
         owed = (shares[:, channel] * (side * lean[:, channel] > 0) for channel, side in sides.items())
         return torch.stack(list(owed)).sum(0) > 0.5
 

@@ -13,7 +13,7 @@ from tsad.onnx.graph import Value, stack, total
 from tsad.onnx.kernels import as_shares
 from tsad.onnx.members import MEMBERS
 from tsad.onnx.moving import centred_mean, lagged, moving_mean, places, sum_between
-from tsad.onnx.preparation import Block, Evidence, Span, prepared
+from tsad.onnx.preparation import Block, Evidence, Span, deviations, prepared
 from tsad.scoring.attribution import CELL
 from tsad.scoring.combination import HIGHEST, Combination
 from tsad.scoring.ensemble import Ensemble
@@ -36,10 +36,12 @@ class Output(NamedTuple):
     """(rows, channels)."""
     damped: Value
     """(rows, members that count)."""
-    expected: Value
-    """(rows, scored channels), as prepared values; NaN where no member has an opinion."""
-    against_training: "Output | None" = None
-    """With the score and shares that there would be without the baseline, if there is one."""
+    error: Value
+    """(rows, scored channels): each value less what training expects, in its own unit; NaN if nothing is."""
+    spread: Value
+    """The usual error, or where no member knows it the channel's own spread."""
+    unsettled: Value | None
+    """The score against training alone. None where there is no baseline to make it differ."""
 
 
 def scored(ensemble: Ensemble, block: Block) -> Output:
@@ -50,13 +52,11 @@ def scored(ensemble: Ensemble, block: Block) -> Output:
     attribution = total([said.shares * loud for said, loud in zip(evidence, loudness, strict=True)])
     shares = block.widened(as_shares(_spread(attribution, normalisers, span)))
     expected, spread = _expectation(evidence, loudness, span)
-    output = Output(ensemble, block, span, score, shares, damped, expected)
-    if all(said.unsettled is None for said in evidence):
-        return output
-    unsettled, _ = _score(ensemble, [said.unsettled or said.score for said in evidence], span)
-    z = ((span.values - expected) / spread.fillna(1)).fillna(0).where(span.mask, 0)
-    seen = output._replace(score=unsettled, shares=block.widened(as_shares(z.square())))
-    return output._replace(against_training=seen)
+    error = deviations(block, span, expected)
+    spread, unsettled = spread.fillna(1) * block.statistic("spread", block.channels.scored), None
+    if any(said.unsettled is not None for said in evidence):
+        unsettled, _ = _score(ensemble, [said.unsettled or said.score for said in evidence], span)
+    return Output(ensemble, block, span, score, shares, damped, error, spread, unsettled)
 
 
 def _evidence(ensemble: Ensemble, number: int, block: Block, span: Span) -> Evidence:

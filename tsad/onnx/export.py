@@ -8,10 +8,10 @@ import numpy as np
 import onnx
 import onnxruntime
 
-from tsad.alarms.rules import Rule
 from tsad.errors import TsadError, log
-from tsad.io.chunk import Chunk, Reason, Scored
+from tsad.io.chunk import Chunk, Reason, Scored, is_alarm
 from tsad.io.output import PathLike, atomic
+from tsad.io.repairs import Repairs
 from tsad.io.text.words import STATES
 from tsad.kernels.engine import CPU, Engine
 from tsad.model.fitted import FittedModel
@@ -20,7 +20,7 @@ from tsad.onnx.ensemble import scored
 from tsad.onnx.graph import Graph
 from tsad.onnx.members import obstacle
 from tsad.onnx.preparation import Block
-from tsad.onnx.rules import RULES, alarms
+from tsad.onnx.rules import RULES, alarms, watching
 from tsad.persistence.model_file import model_digest
 from tsad.scoring.baseline import WINDOW, Baselines, History, Part, clock_of, moments
 
@@ -67,9 +67,9 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
     _check_exportable(model)
     model, graph = as_exported(model), Graph()
     seen = scored(model.ensemble, Block.declared(graph, model.ensemble))
-    reason, shares = alarms(_watching(model), model.suppression, seen)
+    reason, shares = alarms(model, seen)
     top = shares.argmax(1).unless(seen.score.isnan() & reason.equals(Reason.NONE), -1)
-    anomaly = (reason > Reason.MISSING) & ~reason.equals(Reason.SHIFT)
+    anomaly = graph.constant(is_alarm(np.arange(len(Reason)))).take(reason)
     outputs = {"score": seen.score, "anomaly": anomaly, "top_channel": top, "reason": reason}
     proto = graph.model(outputs, ["rows"])
     proto.producer_name, proto.doc_string = "tsad", _CONTRACT
@@ -96,7 +96,7 @@ def results_of(model: FittedModel, chunk: Chunk) -> Scored:
     model, baselines = as_exported(model).to(CPU.device), None
     if model.settling and model.settling.clock == clock_of(chunk):
         parts = [Part(chunk, History(), 0, len(chunk))]
-        baselines = Baselines(model.settling, parts, model.look_back, tuple, model.repairs)
+        baselines = Baselines(model.settling, parts, model.look_back, tuple, Repairs())
     return model.score(chunk, Engine(CPU.device, "torch"), baselines)
 
 
@@ -129,14 +129,6 @@ def _metadata(model: FittedModel) -> dict[str, Any]:
     }
 
 
-def _watching(model: FittedModel) -> list[Rule]:
-    return [
-        rule
-        for rule in model.rules.enabled()
-        if any(rule in model.watching(each) for each in model.thresholds)
-    ]
-
-
 def _check_exportable(model: FittedModel) -> None:
     if model.ensemble.preparation.channels.interpolate:
         raise TsadError(
@@ -144,8 +136,8 @@ def _check_exportable(model: FittedModel) -> None:
         )
     members = [model.ensemble.members[number] for number in model.ensemble.counted]
     parts = [f"member {each.settings.name!r} ({why})" for each in members if (why := obstacle(each))]
-    watching = _watching(model)
-    parts += [f"rule {name!r}" for name, rule in model.rules if rule in watching and type(rule) not in RULES]
+    unknown = [rule for rule in watching(model) if type(rule) not in RULES]
+    parts += [f"rule {name!r}" for name, rule in model.rules if rule in unknown]
     if parts:
         them = "them" if len(parts) > 1 else "it"
         raise TsadError(

@@ -62,6 +62,11 @@ def ends_run(flags: Value, length: int) -> Value:
     return moving_mean(flags, length) > 1 - 0.5 / length
 
 
+def is_held(rows: Value, length: int) -> Value:
+    """Whether each value is the last of at least `length` equal ones."""
+    return ends_run(rows.equals(lagged(rows)) & (places(rows) > 0).unsqueeze(1), length - 1)
+
+
 def cells_over(lead: Value, rows: Value, width: int) -> Value:
     """How many cells of a grid hold the rows, if the first cell has `lead` others before them."""
     return (lead + rows + (width - 1)) // width

@@ -1,19 +1,20 @@
 """The alarm rules in a graph, as `tsad.alarms` applies them."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from tsad.alarms import rules
-from tsad.alarms.suppression import Suppression
+from tsad.alarms.limits import harmless_sides
 from tsad.io.chunk import Reason
+from tsad.model.fitted import FittedModel
 from tsad.onnx.ensemble import Output
 from tsad.onnx.graph import Value
 from tsad.onnx.kernels import as_shares
-from tsad.onnx.moving import ends_run, lagged, places
+from tsad.onnx.moving import ends_run, is_held, moving_mean, places
 from tsad.onnx.suppression import harmless, without_exempt
 
 
@@ -35,15 +36,24 @@ def _lasting(rule: rules.LastingRule, seen: Output) -> Value:
     return ends_run(is_over.unsqueeze(1), rule.rows).any(1)
 
 
+def _limit(rule: rules.LimitRule, seen: Output) -> Value:
+    scored = seen.block.channels.scored
+    expected, is_past = seen.block.values.take(scored, 1) - seen.error, []
+    for channel, side, size, is_share in rule.limits(seen.ensemble):
+        own, error, spread = (each.take([channel], 1) for each in (expected, seen.error, seen.spread))
+        limit = (abs(own) * size).clip(spread) if is_share else size
+        is_past.append((error * side > limit) & (np.arange(len(scored)) == channel))
+    stays = moving_mean(reduce(operator.or_, is_past), rule.rows) >= rules.MOSTLY
+    return seen.block.widened(stays) > 0
+
+
 def _out_of_range(rule: rules.OutOfRangeRule, seen: Output) -> Value:
     block = seen.block
     return abs(block.values - block.statistic("centre")) > block.statistic("max_deviation") * rule.margin
 
 
 def _stuck(rule: rules.StuckRule, seen: Output) -> Value:
-    raw = seen.block.values
-    repeats = raw.equals(lagged(raw)) & (places(raw) > 0).unsqueeze(1)
-    return ends_run(repeats, rule.rows - 1) & seen.block.statistic("restless")
+    return is_held(seen.block.values, rule.rows) & seen.block.statistic("restless")
 
 
 def _constant_moved(rule: rules.ConstantMovedRule, seen: Output) -> Value:
@@ -61,14 +71,14 @@ def _unknown_state(rule: rules.UnknownStateRule, seen: Output) -> Value:
 
 
 def _input(rule: rules.InputRule, seen: Output) -> Value:
-    raw, names = seen.block.values, np.array(seen.block.preparation.names)
-    repeats, trips = raw.equals(lagged(raw)) & (places(raw) > 0).unsqueeze(1), []
-    for name, bounds in rule.bounds.items():
+    names, trips = np.array(seen.block.preparation.names), []
+    for name in rule.watched(seen.ensemble, ""):
+        raw, bounds = seen.block.values.take(np.flatnonzero(names == name), 1), rule.bounds[name]
         broken = (raw < bounds.possible[0]) | (raw > bounds.possible[1])
         between = (raw > bounds.ends[0]) & (raw < bounds.ends[1])
         for rows, applies in ((bounds.rows, between), (bounds.rows_at_ends, ~between)):
             if rows:
-                broken |= ends_run(repeats, rows - 1) & applies
+                broken |= is_held(raw, rows) & applies
         trips.append(broken & (names == name))
     return reduce(operator.or_, trips)
 
@@ -83,6 +93,7 @@ _OF_ROWS: dict[type, Callable[[Any, Output], Value]] = {
     rules.LastingRule: _lasting,
 }
 _OF_CHANNELS: dict[type, Callable[[Any, Output], Value]] = {
+    rules.LimitRule: _limit,
     rules.OutOfRangeRule: _out_of_range,
     rules.StuckRule: _stuck,
     rules.ConstantMovedRule: _constant_moved,
@@ -93,27 +104,54 @@ _OF_CHANNELS: dict[type, Callable[[Any, Output], Value]] = {
 RULES = _OF_ROWS | _OF_CHANNELS
 
 
-def alarms(watching: Sequence[rules.Rule], suppression: Suppression, seen: Output) -> tuple[Value, Value]:
+def watching(model: FittedModel) -> list[rules.Rule]:
+    """The rules that can trip in any series. The most specific comes last."""
+    return [
+        rule
+        for rule in model.rules.enabled()
+        if any(rule in model.watching(each) for each in model.thresholds)
+    ]
+
+
+def alarms(model: FittedModel, seen: Output) -> tuple[Value, Value]:
     """Each row's reason and shares. The last rule that trips gives the one, and the other too if it can."""
-    reason, shares = places(seen.score) * 0, seen.shares
-    tripped = {type(rule): RULES[type(rule)](rule, seen) for rule in watching}
-    if suppression.signatures and (of_rows := [kind for kind in tripped if kind in _OF_ROWS]):
+    reason, shares, suppression = places(seen.score) * 0, seen.shares, model.suppression
+    tripped = {type(rule): RULES[type(rule)](rule, seen) for rule in watching(model)}
+    of_rows, matters = [kind for kind in tripped if kind in _OF_ROWS], _matters(model.rules.limit, seen)
+    tripped |= {kind: tripped[kind] & matters for kind in of_rows}
+    if suppression.signatures and of_rows:
         stays = ~harmless(suppression, seen, reduce(operator.or_, (tripped[kind] for kind in of_rows)))
         tripped |= {kind: tripped[kind] & stays for kind in of_rows}
-    for rule in watching:
+    for rule in watching(model):
         trips, own = tripped[type(rule)], seen.shares
         if type(rule) in _OF_CHANNELS:
             trips = without_exempt(suppression, seen, rule, trips)
             trips, own = trips.any(1), as_shares(trips.to(float))
         reason, shares = reason.unless(trips, rule.reason), shares.unless(trips.unsqueeze(1), own)
-    plain = [rule for rule in watching if rule.reason in (Reason.SCORE, Reason.LASTING)]
-    if plain and (unsettled := seen.against_training):
-        flags = [
-            reduce(operator.or_, (RULES[type(rule)](rule, each) for rule in plain))
-            for each in (unsettled, seen)
-        ]
-        is_settled = flags[0] & ~flags[1] & reason.equals(Reason.NONE)
-        return reason.unless(is_settled, Reason.SHIFT), shares.unless(
-            is_settled.unsqueeze(1), unsettled.shares
-        )
-    return reason, shares
+    if seen.unsettled is None:
+        return reason, shares
+    unsettled = seen._replace(score=seen.unsettled, shares=as_shares(seen.block.widened(_z(seen).square())))
+    is_settled = _flags(model, unsettled) & ~_flags(model, seen) & reason.equals(Reason.NONE)
+    return reason.unless(is_settled, Reason.SHIFT), shares.unless(is_settled.unsqueeze(1), unsettled.shares)
+
+
+def _flags(model: FittedModel, seen: Output) -> Value:
+    """The rows that the score alone would flag."""
+    score, lasting = model.rules.score, model.rules.lasting
+    flags = (_score(score, seen) & score.enabled) | (_lasting(lasting, seen) & lasting.enabled)
+    return flags & _matters(model.rules.limit, seen)
+
+
+def _matters(rule: rules.LimitRule, seen: Output) -> Value | bool:
+    """False for the rows whose score is mostly owed to channels on their harmless sides."""
+    if not (sides := harmless_sides(rule.limits(seen.ensemble))):
+        return True
+    z, shares = _z(seen).take(list(sides), 1), seen.shares.take(seen.block.channels.scored[list(sides)], 1)
+    lean = z.where(abs(z) > rules.FAR, moving_mean(z.clip(-rules.FAR, rules.FAR), rules.LEANING_ROWS))
+    return shares.where(lean * list(sides.values()) > 0, 0).sum(1) <= 0.5
+
+
+def _z(seen: Output) -> Value:
+    """The errors in usual errors, and 0 where there are none."""
+    z = seen.error / seen.spread
+    return z.where(abs(z) < np.inf, 0)

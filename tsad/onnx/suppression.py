@@ -12,7 +12,6 @@ from tsad.alarms.suppression import Suppression
 from tsad.onnx.ensemble import Output
 from tsad.onnx.graph import Value
 from tsad.onnx.moving import lagged, latest, moving_mean, places, sum_between
-from tsad.onnx.preparation import deviations
 
 
 class _Traits(NamedTuple):
@@ -31,7 +30,7 @@ class _Traits(NamedTuple):
 def harmless(suppression: Suppression, seen: Output, alarm: Value) -> Value:
     """The rows whose alarm of the scores matches a signature. There must be one."""
     block, reach = seen.block, suppression.reach
-    errors = block.widened(deviations(block, seen.span, seen.expected).fillna(0))
+    errors = block.widened(seen.error.fillna(0))
     steps, apart = (block.values - lagged(block.values)).fillna(0), errors - lagged(errors)
     beyond = (block.values - block.statistic("high")).clip(block.statistic("low") - block.values).fillna(0)
     traits = _Traits(

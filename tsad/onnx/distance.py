@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from tsad import tuned
 from tsad.kernels.gaussian import Gaussian
 from tsad.members.conditional.member import ConditionalMember
 from tsad.onnx.graph import Value, stack, total
 from tsad.onnx.kernels import as_shares, conditional_means, conditioned, mahalanobis
-from tsad.onnx.moving import trailing_sum
+from tsad.onnx.moving import lagged, trailing_sum
 from tsad.onnx.preparation import Evidence, Span
 
 
@@ -37,24 +38,22 @@ def judge(member: ConditionalMember, errors: Errors, baseline: Value | None, spa
         complete = conditional_means(table, valid, gaussians[0]).where(has_any, 0)
         return [trailing_sum(complete, width) for width in member.widths("error")]
 
-    def sizes(table: Value) -> list[Value]:
-        excess = (abs(table).op("Tanh") - member.tensors["size"]).where(valid, 0)
-        return [trailing_sum(excess, width) for width in member.widths("noise")]
-
-    against_training = errors.standardised()
+    plain, marginal = sums(errors.standardised()), member.settings.view == "others"
     settled = None if baseline is None else sums(errors.standardised(baseline))
-    marginal = member.settings.view == "others"
-    found = _judged(sums(against_training), settled, valid, gaussians, marginal=marginal)
-    if member.widths("noise"):
-        noise = sizes(against_training)
-        if baseline is not None:
-            nearest = errors.error.clip(baseline.clip(high=0), baseline.clip(0))
-            pairs = zip(noise, sizes(errors.standardised(nearest)), strict=True)
-            noise = [whole.clip(high=0) + beyond.clip(0) for whole, beyond in pairs]
-        found += _judged(noise, None, valid, member.gaussians("noise"))
+    found = _judged(plain, settled, valid, gaussians, marginal=marginal)
+    if widths := member.widths("noise"):
+        jitter = _jitter(errors, member.tensors["jitter"])
+        found += _judged(
+            [trailing_sum(jitter, each) for each in widths], None, valid, member.gaussians("noise")
+        )
     level, shares, unsettled = _strongest(found)
     level, unsettled = (each.where(valid.any(1), np.nan) for each in (level, unsettled))
     return Evidence(level, shares.where(has_any, 0), *_opinion(member, errors, span), baseline and unsettled)
+
+
+def _jitter(errors: Errors, usual: Tensor) -> Value:
+    steps = (errors.error - lagged(errors.error)) / (errors.spread * 2**0.5)
+    return (abs(steps).op("Tanh") - usual).where(errors.valid & lagged(errors.valid), 0)
 
 
 def _judged(

@@ -12,9 +12,10 @@ from tsad.alarms.terms import Terms
 from tsad.io.chunk import Reason, Scored
 from tsad.preprocessing.wall_clock import wall_time
 
-COUNT, VALUE, EXPECTED, Z, FLAGGED, SETTLED = range(6)
-"""What is summed for each channel: rows with an expected value, and that, the value and their difference in
-usual errors; alarming rows that it leads; and rows of the reason `shift` in which it is far from training.
+COUNT, VALUE, EXPECTED, SPREAD, LEAN, FLAGGED, SETTLED = range(7)
+"""What is summed for each channel: the rows with an expected value; the value, that, and its usual error; the
+error in usual errors, cut off where it is far, so that a few wild rows do not make a day lean; the alarming
+rows that the channel leads; and the rows of the reason `shift` in which it is far from training.
 """
 _FAR = 2  # usual errors
 _TIMES = ("number", "date", "first", "last", "rows")
@@ -33,7 +34,7 @@ class Days:
     last: np.ndarray
     rows: np.ndarray
     sums: np.ndarray
-    """(days, 6, channels)."""
+    """(days, 7, channels)."""
 
     @classmethod
     def of(cls, scored: Scored, terms: Terms) -> Self:
@@ -73,6 +74,16 @@ class Days:
         count = self.sums[:, COUNT]
         return np.asarray(self.sums[:, summand] / np.where(count > 0, count, np.nan))
 
+    @property
+    def deviation(self) -> np.ndarray:
+        return self.mean(VALUE) - self.mean(EXPECTED)
+
+    @property
+    def z(self) -> np.ndarray:
+        """The deviation in usual errors. A constant channel has none of those, and counts as 0."""
+        spread = self.mean(SPREAD)
+        return self.deviation / np.where(spread == 0, np.inf, spread)
+
     def plain(self) -> dict[str, Any]:
         """As JSON can hold it."""
         return {"series": self.series} | {name: getattr(self, name).tolist() for name in (*_TIMES, "sums")}
@@ -104,7 +115,7 @@ def _health(days: Days, terms: Terms) -> pd.DataFrame:
         "value": value,
         "expected": expected,
         "deviation": value - expected,
-        "z": days.mean(Z)[known],
+        "z": days.z[known],
         "rows": days.sums[:, COUNT][known].astype(np.int64),
     }
     return pd.DataFrame(table)
@@ -122,10 +133,11 @@ def _summands(scored: Scored, kept: slice | np.ndarray) -> list[np.ndarray]:
     leads = may_settle & (scored.top_channel[kept, None] == np.arange(values.shape[1]))
     if scored.expected is None or scored.spread is None:
         nothing = np.zeros(values.shape, bool)
-        return [nothing, nothing, nothing, nothing, leads, nothing]
+        return [nothing, nothing, nothing, nothing, nothing, leads, nothing]
     expected, spread = scored.expected[kept], scored.spread[kept]
     error = values - expected
     known = np.isfinite(error) & (reasons != Reason.INPUT.value)
     z = np.divide(error, spread, out=np.zeros_like(error), where=known & (spread > 0))
     settled = (reasons == Reason.SHIFT.value) & (np.abs(z) > _FAR)
-    return [known, np.where(known, values, 0), np.where(known, expected, 0), z, leads, settled]
+    readings = [np.where(known, each, 0) for each in (values, expected, spread)]
+    return [known, *readings, z.clip(-_FAR, _FAR), leads, settled]

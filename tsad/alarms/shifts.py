@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from tsad.alarms.builder import Change, Ending
-from tsad.alarms.days import COUNT, EXPECTED, FLAGGED, SETTLED, VALUE, Days, Z
+from tsad.alarms.days import COUNT, EXPECTED, FLAGGED, LEAN, SETTLED, Days
 from tsad.alarms.events import Event
 from tsad.alarms.terms import Terms
 from tsad.io.chunk import Reason
@@ -41,6 +41,8 @@ class Shift:
     """Whether it was an alarm before it settled."""
     told: float
     """Its size in usual errors, with its sign, when it was last told."""
+    limit: float = _LEAST_SHIFT
+    """The size from which it counted. It has returned at half of that."""
     deviation: float = 0
     """In its last week."""
     trend: float = 0
@@ -105,7 +107,7 @@ class Shifts:
         return changes
 
     def recent(self, days: Days, terms: Terms) -> Recent:
-        recent = Recent(days, days.mean(Z), days.mean(VALUE) - days.mean(EXPECTED))
+        recent = Recent(days, days.z, days.deviation)
         latest = {
             channel: repair
             for repair in terms.repairs_of(days.series)
@@ -164,29 +166,25 @@ class Shifts:
 
     def _judged(self, days: Days, at: Any, terms: Terms) -> list[tuple[Change, Shift]]:
         """What the last of these days changes, now that the next has begun `at`."""
-        if not self.off and not terms.repairs.rows and not (np.abs(days[-1:].mean(Z)) > _LEAST_SHIFT).any():
+        if not self.off and not terms.repairs.rows and not (np.abs(days[-1:].z) > _LEAST_SHIFT).any():
             return []
         recent = self.recent(days, terms)
-        noise = np.nan_to_num(_median(np.abs(np.diff(recent.z, axis=0))))
-        limit = np.maximum(_LEAST_SHIFT, _TIMES_DAILY_NOISE * noise)
         week, last = _median(recent.z[-_WEEK:]), _median(recent.z[-_RECENT:])
         changes = []
         for shift in list(self.standing):
             _extend(shift, recent, terms)
             channel, side, size = shift.channel, np.sign(shift.told), abs(shift.told)
-            is_back = side * last[channel] < _RETURNED * size and _RETURNED * size > limit[channel]
-            if is_back or side * week[channel] < limit[channel] / 2:
+            is_back = side * last[channel] < _RETURNED * size and _RETURNED * size > shift.limit
+            if is_back or side * week[channel] < shift.limit / 2:
                 changes.append(self._ended(shift, at, "returned"))
             elif side * week[channel] > 2 * size:
                 shift.told = float(week[channel])
                 reason = Reason.SHIFT if shift.is_alarm else _onset(recent.z[:, channel])[1]
                 shift.event = replace(shift.event, reason=reason)
                 changes.append((Change(shift.event, at, news="escalate"), replace(shift)))
-        return changes + self._noticed(recent, limit, at, terms)
+        return changes + self._noticed(recent, at, terms)
 
-    def _noticed(
-        self, recent: Recent, limit: np.ndarray, at: Any, terms: Terms
-    ) -> list[tuple[Change, Shift]]:
+    def _noticed(self, recent: Recent, at: Any, terms: Terms) -> list[tuple[Change, Shift]]:
         """Channels explain each other, so one that is off moves others. Only the first mover is told."""
         days = recent.days
         is_quiet = days.sums[:, FLAGGED].sum(1) < _ALARMING * days.rows
@@ -194,7 +192,9 @@ class Shifts:
             return []
         z = recent.z[is_quiet]
         week, is_known = _median(z[-_WEEK:]), np.count_nonzero(~np.isnan(z), axis=0) >= _WEEK
-        is_off = is_known & (np.abs(week) > limit) & (np.sign(week) * z[-1] > _LEAST_SHIFT)
+        limit = np.fmax(_LEAST_SHIFT, _TIMES_DAILY_NOISE * _median(np.abs(np.diff(z, axis=0))))
+        leans = np.abs(_median(days.mean(LEAN)[is_quiet][-_WEEK:])) > _LEAST_SHIFT
+        is_off = is_known & leans & (np.abs(week) > limit) & (np.sign(week) * z[-1] > _LEAST_SHIFT)
         stays = {channel for channel in self.off if not abs(week[channel]) < limit[channel] / 2}
         told = {shift.channel for shift in self.standing}
         before = np.nan_to_num(_median(z[-_MONTH - _WEEK : -_MONTH]))
@@ -210,7 +210,9 @@ class Shifts:
             return []
         onset, reason = _onset(z[:, channel])
         since = days.first[is_quiet].item(onset)
-        return [self._opened(recent, channel, since, at, reason, terms, is_alarm=False)]
+        opening = self._opened(recent, channel, since, at, reason, terms, is_alarm=False)
+        self.standing[-1].limit = float(limit[channel])
+        return [opening]
 
     def _opened(
         self,
@@ -269,13 +271,13 @@ def _measure(shift: Shift, recent: Recent, terms: Terms) -> None:
 
 def _onset(z: np.ndarray) -> tuple[int, Reason]:
     """The day from which a step or a straight creep fits best. Days before the first count as normal."""
-    padding = KEPT_DAYS - len(z)
-    line = np.r_[np.zeros(padding), z]
+    padding, level = KEPT_DAYS - len(z), _median(z[-_WEEK:])
+    line = np.r_[np.zeros(padding), (z / level).clip(-1, 2)]  # lest an alarm's days decide
     known = np.flatnonzero(~np.isnan(line))
     after = known - np.arange(1, known[-1] + 1)[:, None] + 1
     shapes = np.stack([after > 0, after.clip(0)]).astype(float)
     shapes -= shapes.mean(2, keepdims=True)
-    fits = np.square(shapes @ line[known]) / np.square(shapes).sum(2).clip(1e-9)
+    fits = np.square((shapes @ line[known]).clip(0)) / np.square(shapes).sum(2).clip(1e-9)
     fits[1, -_SHORTEST_CREEP:] = 0
     is_creep, day = np.unravel_index(fits.argmax(), fits.shape)
     return max(int(day) + 1 - padding, 0), Reason.TREND if is_creep else Reason.SHIFT

@@ -60,7 +60,7 @@ def summary_of_shift(shift: Shift, terms: Terms, *, has_ended: bool) -> str:
     if has_ended:
         return f"{name} was {side} for {length}, and as much as {off}."
     settled = " Its alarm has settled, and has not cleared." * shift.is_alarm
-    return f"{name} has been {side} for {length}, and is {off}.{settled}"
+    return f"{name} has been {side} for {length}, and is lately {off}.{settled}"
 
 
 def off_by(channel: str, deviation: float, terms: Terms) -> str:

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 from tsad.api.detection import METADATA_KEY, Detection, summary
 from tsad.api.input_files import input_files
 from tsad.api.model import Model, fitted_of
+from tsad.api.scoring import Job
 from tsad.api.sensors import SensorClusters
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results, archive_files
@@ -14,6 +15,7 @@ from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, atomic, check_output
 from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
+from tsad.model.findings import Tables
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import options_for
 from tsad.report.archive_page import archive_page
@@ -30,6 +32,7 @@ def write_report(
     out: PathLike,
     data: Data | None = None,
     model: Model | PathLike | None = None,
+    job: Job | None = None,
     threshold: float | None = None,
     device: str = "auto",
     backend: str = "auto",
@@ -43,6 +46,7 @@ def write_report(
         out: The .html file to write.
         data: The recording that was scored, to draw its channels, and its labels if it has any.
         model: The model that scored it, to explain each event by the values that it expected.
+        job: What `tsad.score` returned for these results. It brings the assets to a CSV result or a folder.
         threshold: Flag the scores above this, instead of the rows that were flagged.
         device: Where to compute: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto" for the fastest kernels, or "torch" for the plain ones.
@@ -61,11 +65,12 @@ def write_report(
     options = ReadOptions.of(**reading)
     inputs = [*given, *(files or ()), *([] if data is None else input_files(data)), *options.files]
     check_report(out, inputs)
+    tables = None if job is None or threshold is not None else Tables(job.events, job.health, job.assets)
     if isinstance(scores, SensorClusters):
-        tables = scores.instability, scores.stability, scores.clusters, scores.changes
-        text = sensors_page(_subject(data, "Sensors"), *tables)
+        found = scores.instability, scores.stability, scores.clusters, scores.changes
+        text = sensors_page(_subject(data, "Sensors"), *found)
     elif files is not None and len(files) > 1:
-        text = archive_page(_subject(scores, "Archive"), files, threshold, options.max_gap)
+        text = archive_page(_subject(scores, "Archive"), files, threshold, options.max_gap, tables)
     else:
         scores = scores if files is None else files[0].path
         fitted = getattr(scores, "_fitted", None) if model is None else fitted_of(model)
@@ -73,7 +78,7 @@ def write_report(
         if fitted is not None:
             explainer = Explainer(fitted, select_engine(device, backend), in_place=model is None)
             options = options_for(fitted, reading)
-        text = _result_report(scores, data, options, explainer, threshold)
+        text = _result_report(scores, data, options, explainer, threshold, tables)
     with atomic(out, inputs=inputs) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
     return Path(out)
@@ -87,7 +92,12 @@ def check_report(out: PathLike, inputs: Any = ()) -> None:
 
 
 def _result_report(
-    scores: Any, data: Data | None, options: ReadOptions, explainer: Explainer | None, threshold: float | None
+    scores: Any,
+    data: Data | None,
+    options: ReadOptions,
+    explainer: Explainer | None,
+    threshold: float | None,
+    tables: Tables | None,
 ) -> str:
     results, fitted = Results(scores), None if explainer is None else explainer.fitted
     if fitted is not None:
@@ -103,6 +113,7 @@ def _result_report(
         flag_above=threshold,
         max_gap=options.max_gap,
         explainer=explainer,
+        tables=tables,
         detection=summary(scores) if isinstance(scores, Detection) else results.stored.get(METADATA_KEY),
     )
     contents.notes += scored.notes if scored else []

@@ -65,4 +65,4 @@ def write_for_job(job: "Job", results: Path, out: Path | None, **options: Any) -
     if len(job.failed) < len(job.files):
         only = len(job.files) == 1
         result, data = job.files.loc[0, ["result", "source"]] if only else (results, None)
-        write(result, out, data=data, **options)
+        write(result, out, data=data, job=job, **options)

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsad.alarms.events import places
+from tsad.alarms.events import Event, places
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results
 from tsad.io.files import InputFile
 from tsad.io.notes import plural
+from tsad.model.findings import Tables
 from tsad.report import page
+from tsad.report.asset_cards import assets_card, changes_card
 from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag
 from tsad.report.survey import Survey
 
@@ -40,7 +42,11 @@ class _File:
 
 
 def archive_page(
-    subject: str, files: Sequence[InputFile], flag_above: float | None, max_gap: str | None
+    subject: str,
+    files: Sequence[InputFile],
+    flag_above: float | None,
+    max_gap: str | None,
+    tables: Tables | None,
 ) -> str:
     """A file that cannot be read is named, and does not stop the others."""
     read: list[_File] = []
@@ -59,7 +65,8 @@ def archive_page(
     for failure in failures:
         log.warning(failure)
     read.sort(key=lambda file: (not file.events, -file.peak))
-    body = [_summary(read, failures), _files(read), _events(worst) if worst else None]
+    assets, changes = (assets_card(tables), changes_card(tables)) if tables else (None, None)
+    body = [_summary(read, failures), assets, _files(read), _events(worst) if worst else None, changes]
     return page.document("Archive overview", subject, body)
 
 
@@ -82,7 +89,7 @@ def _read(file: InputFile, flag_above: float | None, max_gap: str | None) -> tup
             axis.length(event),
             survey.causes(event),
         )
-        for event in survey.events[:_LISTED_EVENTS]
+        for event in sorted(survey.events, key=Event.rank)[:_LISTED_EVENTS]
     ]
     counts = survey.total("rows"), survey.total("flagged"), len(survey.events)
     peak = max(extent.peak for extent in survey.series.values())

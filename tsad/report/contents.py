@@ -12,6 +12,7 @@ from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results
 from tsad.io.chunk import Chunk
 from tsad.io.recording import Recording
+from tsad.model.findings import Tables
 from tsad.preprocessing.channels import Role
 from tsad.report.details import Detail
 from tsad.report.discords import MOST_DISCORDS, Discord
@@ -79,11 +80,12 @@ def gather(
     max_gap: str | None = None,
     explainer: Explainer | None = None,
     detection: dict[str, Any] | None = None,
+    tables: Tables | None = None,
 ) -> Contents:
     """Read the scores, and the recording if there is one. `flag_above` sets new flags."""
     threshold = threshold if flag_above is None else flag_above
     with results.in_time_order(flag_above, max_gap) as ordered:
-        contents = Contents(Survey.of(results, ordered, threshold), recording, detection or {})
+        contents = Contents(Survey.of(results, ordered, threshold, tables), recording, detection or {})
         contents.legend = _legend(recording, explainer)
         _plan(contents, None if explainer is None else explainer.fitted.provenance.period)
         _read_scores(contents, (scored.chunk for scored in ordered))
@@ -106,7 +108,8 @@ def _legend(recording: Recording | None, explainer: Explainer | None) -> Legend:
 def _plan(contents: Contents, period: int | None) -> None:
     """Share the room among series, channels and events."""
     survey, recording = contents.survey, contents.recording
-    series = list(survey.series)[:_MOST_SERIES]
+    worst = (event.series for event in survey.events)
+    series = list(dict.fromkeys([*worst, *survey.series]))[:_MOST_SERIES]
     total = sum((event.attribution for event in survey.events), np.zeros(len(survey.channels)))
     attribution = dict(zip(survey.channels, total, strict=True))
     channels = sorted(

@@ -38,6 +38,8 @@ class Detail:
     """The channels responsible; if they are few, the next most likely; and the inputs."""
     expected: dict[str, np.ndarray] = field(default_factory=dict)
     """Of the channels responsible. Beside a fault, a sound channel would be expected to be faulty too."""
+    spread: dict[str, np.ndarray] = field(default_factory=dict)
+    """The usual error of those, if the model knows it."""
     members: dict[str, np.ndarray] = field(default_factory=dict)
     blank: list[str] = field(default_factory=list)
     """The channels that went blank for the event."""
@@ -130,6 +132,8 @@ class Detail:
         names = self._shown(channels, [channels[each] for each in likeliest])
         expected = explainer.expected(scored, slice(during[0], during[-1] + 1), self._responsible)
         self.expected = {name: line[kept].copy() for name, line in expected.items()}
+        if explainer.knows_spread and scored.spread is not None:
+            self.spread = {name: scored.spread[kept, channels.index(name)].copy() for name in expected}
         if self.is_drawn:
             self.members = {
                 name: line[kept].copy() for name, line in explainer.details(scored, "member").items()

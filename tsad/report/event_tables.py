@@ -1,6 +1,11 @@
-"""The tables of alarms and of notices, in which events that are alike fold under the strongest."""
+"""The tables of alarms and of notices, in which the events of an incident, or alike ones, fold together."""
 
-from tsad.io.chunk import Reason
+from collections import Counter
+
+import numpy as np
+
+from tsad.io.chunk import SLOW, Reason
+from tsad.io.notes import plural
 from tsad.report.contents import Contents
 from tsad.report.page import Markup, card, meter, number, row, table, tag
 
@@ -19,11 +24,15 @@ REASONS = {
 
 
 def groups_of(contents: Contents, *, notices: bool) -> list[list[int]]:
-    """The listed events of each kind, by their numbers from 0."""
+    """The listed events of each incident, and the lone ones of each kind, by their numbers from 0."""
+    incidents = Counter(detail.event.incident for detail in contents.details)
     groups: dict[object, list[int]] = {}
     for index, (detail, account) in enumerate(zip(contents.details, contents.accounts, strict=True)):
         if detail.event.is_notice == notices:
-            groups.setdefault(account.kind, []).append(index)
+            incident = detail.event.incident
+            groups.setdefault(incident if incident and incidents[incident] > 1 else account.kind, []).append(
+                index
+            )
     return list(groups.values())
 
 
@@ -37,7 +46,9 @@ def alarms_card(contents: Contents) -> Markup | None:
         if group[1:]:
             label = tag("td", f"All {len(group):,} of these were", colspan=len(titles) - 1, class_="number")
             rows.append(row(label, _marks(group), data_group=group[0], class_="alike all", hidden=""))
-    hint = "Strongest first. Choose one to look closer." + _left_out(groups, len(contents.survey.events))
+    hint = "Largest first, by size and length. Choose one to look closer." + _left_out(
+        groups, len(contents.survey.events)
+    )
     footer = tag(
         "footer",
         tag("button", "Download feedback", id="download", disabled=""),
@@ -73,7 +84,8 @@ def _row(contents: Contents, group: list[int], index: int, *cells: Markup | str 
     event, axis, leads = contents.details[index].event, contents.survey.axis, index == group[0]
     fold = tag("button", f"{len(group) - 1:,} more like it", class_="fold", aria_expanded="false")
     account = contents.accounts[index]
-    said = [account.sentence, " ", tag("span", account.aside, class_="faint"), " "]
+    aside = f"{_incident(contents, event.incident) * leads} {account.aside}".strip()
+    said = [account.sentence, " ", tag("span", aside, class_="faint"), " "]
     return row(
         number(index + 1),
         event.series,
@@ -87,11 +99,30 @@ def _row(contents: Contents, group: list[int], index: int, *cells: Markup | str 
     )
 
 
+def _incident(contents: Contents, name: str) -> str:
+    """What an event's incident comes to, with any shift that it settled into."""
+    events = contents.survey.tables.events
+    if len(own := events[events["incident"] == name]) < 2:
+        return ""
+    channel, slow = own["top_channel"].iloc[0], own[own["reason"].isin([each.word for each in SLOW])]
+    within = [(own["start"] >= each.start) & (own["start"] <= each.end) for each in slow.itertuples()]
+    excess = slow["excess"].sum() + own["excess"][~np.any([np.zeros(len(own)), *within], 0)].sum()
+    amount = contents.legend.reading(channel, abs(excess), abs(excess))
+    unit = "hours" if contents.survey.axis.has_dates else "rows"
+    first, last = (
+        contents.survey.axis.text(getattr(each, "value", each))
+        for each in (own["start"].min(), own["end"].max())
+    )
+    amount = f"{amount} ({channel} × {unit})" if amount[-1].isdigit() else f"{amount} × {unit}"
+    total = f"{'an excess' if excess > 0 else 'a shortfall'} of {amount}"
+    return f"Its incident has {plural(len(own), 'event')} from {first} to {last}, and {total}."
+
+
 def _alarm_cells(contents: Contents, index: int) -> list[Markup | str | None]:
     event = contents.details[index].event
     return [
         tag("td", tag("span", event.reason.word, class_="reason", title=REASONS[event.reason])),
-        meter(event.score, contents.survey.events[0].score),
+        meter(event.score, max(each.event.score for each in contents.details)),
         ("yes" if index in contents.labelled else "no") if contents.has_labels else None,
         _marks([index]),
     ]

@@ -39,6 +39,11 @@ class Explainer:
         """Those that the user named."""
         return self.channels.named(Role.INPUT, Role.STATE)
 
+    @property
+    def knows_spread(self) -> bool:
+        """Whether its expected values come with their usual errors. Such values never follow a fault."""
+        return any(each.settings.view != "past" for each in self.fitted.ensemble.conditional.values())
+
     def follow(self, chunk: Chunk) -> None:
         """Count rows as fitting did: through the stretches that are active and not blank."""
         if not self.in_place:
@@ -69,12 +74,12 @@ class Explainer:
     def expected(self, scored: Scored, event: slice, names: Sequence[str]) -> dict[str, np.ndarray]:
         """What an event's channels should have read, where the model has an opinion. The first leads it.
 
-        Members read the faulty values, and so copy a fault one row late. If it shows without them, the
+        Members with no spread copy a fault one row late. If it shows without them, the
         channels are instead carried on from their last usual rows, moved only as the other channels explain.
         """
         chunk, said = scored.chunk, self.details(scored, "expected")
         own = {name: self._unexplained(chunk, name, names) for name in names if name in said}
-        shows = bool(own) and _left_its_path(next(iter(own.values())), event)
+        shows = bool(own) and not self.knows_spread and _left_its_path(next(iter(own.values())), event)
         lines = {}
         for name, part in own.items():
             line = said[name]

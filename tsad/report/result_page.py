@@ -5,6 +5,7 @@ from typing import Any
 from tsad.evaluation.metrics import Figures, comparison, in_words
 from tsad.io.notes import plural
 from tsad.report import page
+from tsad.report.asset_cards import assets_card, changes_card, standing_sentences
 from tsad.report.contents import Contents
 from tsad.report.event_tables import alarms_card, groups_of, notices_card
 from tsad.report.feedback import feedback_data
@@ -21,8 +22,10 @@ def result_page(contents: Contents, subject: str, figures: Figures | None) -> st
     discords, charts = _discords(contents)
     body = [
         page.summary(sentences(contents), _facts(contents, figures), contents.notes),
+        assets_card(contents.survey.tables),
         alarms_card(contents),
         _timeline(contents),
+        changes_card(contents.survey.tables),
         notices_card(contents),
         discords,
         _patterns(contents.detection),
@@ -51,12 +54,14 @@ def sentences(contents: Contents) -> list[str]:
     else:
         worst = events[0]
         where = "" if worst.series is None else f" in series {worst.series}"
-        strongest = f"The {'strongest' if events[1:] else 'event'} began at {axis.text(worst.start)}{where}"
+        largest = f"The {'largest' if events[1:] else 'event'} began at {axis.text(worst.start)}{where}"
         said = [
             f"{plural(len(events), 'unusual event')} found",
-            f"{strongest}: {contents.accounts[0].sentence}",
+            f"{largest}: {contents.accounts[0].sentence}",
         ]
         said += [*_commonest(contents), f"The scores run {period}."]
+    if len(survey.tables.health) and (standing := standing_sentences(survey.tables.assets)):
+        said = [*standing, *[f"{said[0]}."] * bool(events), *said[1:]]
     if survey.notices:
         said.append(f"Readings were missing in {plural(len(survey.notices), 'period')}.")
     return said + [f"{plural(unscored, 'row')} could not be scored."] * bool(unscored)

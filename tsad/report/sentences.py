@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsad.alarms.events import Event
+from tsad.alarms.summaries import PREDICATES, UNUSUAL
 from tsad.io.chunk import Reason
 from tsad.io.states import is_state
 from tsad.report.details import Detail
@@ -23,26 +24,13 @@ _ONE_SIDED = 0.6
 _CLEAR = 1.5
 """How many times its usual size a deviation must be, to be named as the cause."""
 
-_WITHOUT_VALUES = {
-    Reason.MISSING: "had no readings",
-    Reason.SCORE: "behaved unusually",
-    Reason.MEMBER: "behaved unusually",
-    Reason.LASTING: "behaved unusually",
-    Reason.OUT_OF_RANGE: "was far outside its training range",
-    Reason.STUCK: "was stuck at one value",
-    Reason.CONSTANT_MOVED: "left the one value that it had in training",
-    Reason.UNKNOWN_STATE: "was in a state that training never saw",
-    Reason.INPUT: "was frozen or impossible",
-    Reason.LIMIT: "was past its limit",
-}
-
 
 class Account(NamedTuple):
     sentence: str
     aside: str
     """The other channels with a share, if there are any."""
-    kind: tuple[Reason, str | None, str, bool]
-    """Events of one kind are alike: they have one reason, channel and manner, and are all brief or not."""
+    kind: tuple[str | None, Reason, str | None, str, bool]
+    """Alike events have one asset, reason, channel and manner, and are all brief or not."""
 
 
 class _Clause(NamedTuple):
@@ -58,7 +46,7 @@ def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
     """It says as much as is known: the values if there is data, and what was expected if there is a model."""
     event, name = detail.event, detail.leader
     subjects = [name or "The data"]
-    clause = _Clause("", _WITHOUT_VALUES[event.reason])
+    clause = _Clause("", PREDICATES.get(event.reason, UNUSUAL))
     if name in detail.actual and detail.at is not None and (during := detail.during(detail.at)).any():
         assert name is not None
         clause = _Channel(name, detail, during, legend).clause() or clause
@@ -69,9 +57,13 @@ def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
     if clause.manner not in ("spike", "dip"):
         sentence += f", {'for' if is_unbroken else 'on and off for'} {survey.axis.length(lasting)}"
     sentence += ", up to the last row." if lasting.end == survey.series[event.series].last else "."
+    if event.summary and event.reason not in PREDICATES:
+        sentence = event.summary
     others = [each for each in detail.causes if each not in subjects]
     aside = f"Also involved: {_listed(others)}." if others else ""
-    return Account(sentence, aside, (event.reason, name, clause.manner, event.rows <= _BRIEF_ROWS))
+    return Account(
+        sentence, aside, (event.series, event.reason, name, clause.manner, event.rows <= _BRIEF_ROWS)
+    )
 
 
 def _as_long_as(holds: np.ndarray | None, detail: Detail) -> tuple[Event, bool]:
@@ -109,7 +101,7 @@ class _Channel:
     def clause(self) -> _Clause | None:
         reason, values = self.detail.event.reason, self.actual[self.during]
         if reason is Reason.MISSING:
-            return _Clause("", _WITHOUT_VALUES[reason], np.isnan(self.actual))
+            return _Clause("", PREDICATES[reason], np.isnan(self.actual))
         if not len(values := values[~np.isnan(values)]):
             return None
         if reason is Reason.UNKNOWN_STATE:
@@ -177,8 +169,11 @@ class _Channel:
         is_spike = breadth <= _SPIKE_ROWS and abs(lean) >= _ONE_SIDED
         size = peak * (1 if is_spike else np.sqrt((relative**4).sum() / (relative**2).sum()))
         before = error[: rows[0]][~np.isnan(error[: rows[0]])]
-        if len(before) >= FEWEST_BEFORE and size < _CLEAR * np.sqrt(np.median(before**2)):
-            return _Clause("pattern", "stayed near its usual level, but moved in an unusual way")
+        if (spread := self.detail.spread.get(self.name)) is not None:
+            if size < _CLEAR * np.median(spread[rows]):
+                return _Clause("pattern", "stayed near its usual level, but moved in an unusual way")
+        elif len(before) >= FEWEST_BEFORE and size < _CLEAR * np.sqrt(np.median(before**2)):
+            return _Clause("pattern", "stayed near its level before, but moved in an unusual way")
         if abs(lean) < _ONE_SIDED:
             return _Clause(
                 "swing", f"swung up to {self._reading(peak, peak)} either side of {basis}", size=peak

@@ -1,17 +1,22 @@
 """A first pass over a result: its counts, its events and its thresholds."""
 
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tsad.alarms.builder import whole_events
 from tsad.alarms.events import Event, causes, places
 from tsad.evaluation.results import OrderedResults, Results
-from tsad.io.chunk import Scored
+from tsad.io.chunk import SLOW, Scored
+from tsad.model.findings import Tables, findings_tables
 from tsad.report.axis import Axis
 
 _MOST_BREAKS = 5000
+_FIRST_OF_INCIDENT = 10
+"""An incident's further events come last, lest they crowd other incidents off the page."""
 
 
 @dataclass
@@ -48,7 +53,7 @@ class Survey:
     series: dict[str | None, Extent]
     """Highest peak first."""
     events: list[Event]
-    """The alarms, worst first."""
+    """The alarms, by the size and length of their incidents, and then worst first."""
     notices: list[Event]
     """Longest first."""
     channels: list[str]
@@ -57,11 +62,17 @@ class Survey:
     """The threshold, if anything says what it was."""
     time_type: Any
     """That of the result's `time` or `row` column."""
+    tables: Tables
 
     @classmethod
     def of(
-        cls, results: Results, ordered: OrderedResults, threshold: float | dict[str, float] | None
+        cls,
+        results: Results,
+        ordered: OrderedResults,
+        threshold: float | dict[str, float] | None,
+        tables: Tables | None = None,
     ) -> "Survey":
+        """`tables` are those that scoring gave, which know more than a CSV result does."""
         extents: dict[str | None, Extent] = {}
 
         def measure(scored: Scored) -> None:
@@ -69,16 +80,20 @@ class Survey:
             extents.setdefault(scored.chunk.series, Extent(first, first)).add(scored)
 
         rules = results.event_rules()
-        kept = whole_events(ordered.findings(rules.merge_gap, measure).events, rules)
+        findings = ordered.findings(rules.merge_gap, measure)
+        terms = ordered.terms(rules.merge_gap)
+        tables = tables or findings_tables([findings], rules, terms, fleet=results.fleet, reason=True)
+        kept = whole_events(findings.events, rules)
         origin = min(extent.first for extent in extents.values())
         return cls(
             Axis(results.position, results.has_dates, results.zone, ordered.step, origin),
             dict(sorted(extents.items(), key=lambda item: (not item[1].flagged, -item[1].peak))),
-            sorted((each for each in kept if not each.is_notice), key=Event.rank),
+            _ranked(_as_told([each for each in kept if not each.is_notice], tables.events)),
             sorted((each for each in kept if each.is_notice), key=lambda each: (-each.rows, each.start)),
             ordered.channels,
             threshold,
             results.position_type,
+            tables,
         )
 
     def total(self, count: str) -> int:
@@ -100,3 +115,26 @@ class Survey:
 
     def causes(self, event: Event) -> dict[str, float]:
         return causes(event.attribution, self.channels)
+
+
+def _as_told(alarms: list[Event], table: pd.DataFrame) -> list[Event]:
+    """With the incident and summary of each one whose expected value the table knows."""
+    known = table[table["expected"].notna() & ~table["reason"].isin([each.word for each in SLOW])]
+    starts = known["start"].astype(np.int64) if known["start"].dtype.kind == "M" else known["start"]
+    keys = zip(known.get("series", [None] * len(known)), starts, strict=True)
+    told = dict(zip(keys, known[["incident", "summary"]].to_dict("records"), strict=True))
+    return [replace(each, **told.get((each.series, each.start), {})) for each in alarms]
+
+
+def _ranked(alarms: list[Event]) -> list[Event]:
+    """An incident's size is the sum of its rows' squared scores. Without incidents, the peak counts."""
+    alarms, sizes, counts = sorted(alarms, key=Event.rank), defaultdict[str, float](float), Counter[str]()
+    if not any(each.incident for each in alarms):
+        return alarms
+    names, is_further = [each.incident or str(number) for number, each in enumerate(alarms)], []
+    for name, event in zip(names, alarms, strict=True):
+        sizes[name] += sum(event.attribution)
+        counts[name] += 1
+        is_further.append(counts[name] > _FIRST_OF_INCIDENT)
+    order = sorted(range(len(alarms)), key=lambda each: (is_further[each], -sizes[names[each]]))
+    return [alarms[each] for each in order]

@@ -121,7 +121,12 @@ def _detail(detail: Detail, axis: Axis, legend: Legend) -> dict[str, Any]:
         "at": None if detail.at is None else exact(axis.drawn(detail.at)),
         "label": detail.label,
         "channels": [
-            {"name": name, "actual": legend.drawable(name, values), "expected": detail.expected.get(name)}
+            {
+                "name": name,
+                "actual": legend.drawable(name, values),
+                "expected": detail.expected.get(name),
+                "spread": detail.spread.get(name),
+            }
             for name, values in detail.actual.items()
         ],
         "members": [

@@ -1,6 +1,8 @@
 // The score and the channels on one time axis, and the panel beside them. Every change redraws from `view`.
 "use strict";
 
+const BAND = 3; // usual errors to either side of the expected value
+
 if (DATA.timeline) showTimeline(DATA.timeline);
 
 function showTimeline(timeline) {
@@ -107,7 +109,15 @@ function showTimeline(timeline) {
     if (expected) {
       const line = inView(null, { at: event.detail.at, values: expected });
       lines.unshift({ name: "expected", colour: EXPECTED, ...line });
-      title += `    <span style="color:${BLUE}">— actual</span>   <span style="color:#b96a12">— expected</span>`;
+      const spread = own(event.detail).spread;
+      const edge = (side) => ({
+        name: side > 0 ? "usual high" : "usual low",
+        colour: "transparent",
+        isFilled: side > 0,
+        ...inView(null, { at: event.detail.at, values: expected.map((value, at) => value + side * BAND * spread[at]) }),
+      });
+      if (spread) lines.unshift(edge(-1), edge(1));
+      title += `    <span style="color:${BLUE}">— actual</span>   <span style="color:#b96a12">— expected${spread ? ", with its usual range" : ""}</span>`;
     }
     const few = view.channels.filter((each) => !timeline.inputs.includes(each)).length;
     const height = isInput ? 44 : few < 3 ? 150 : few < 5 ? 92 : 58;
@@ -182,7 +192,7 @@ function showTimeline(timeline) {
     return { text, ...place, showarrow: false, font: { size: 12, color } };
   }
 
-  function trace({ name, colour, at, values, states }, yaxis) {
+  function trace({ name, colour, at, values, states, isFilled }, yaxis) {
     const alone = (value, index) => value !== null && values[index - 1] == null && values[index + 1] == null;
     const hasDots = values.some(alone);
     return {
@@ -194,6 +204,7 @@ function showTimeline(timeline) {
       marker: { color: colour, size: hasDots ? values.map((value, index) => 4 * alone(value, index)) : 0 },
       line: { color: colour, width: at.length > 1200 ? 1 : 1.4, shape: states?.size ? "hv" : "linear" },
       ...(states?.size && { text: values.map((value) => chartText(states.get(value) ?? `${value}`)), hoverinfo: "x+text+name" }),
+      ...(isFilled && { fill: "tonexty", fillcolor: "rgba(224, 138, 46, 0.16)" }),
       yhoverformat: ".6~g",
     };
   }

@@ -19,7 +19,7 @@ from typing import Any
 
 import torch
 
-from accuracy import bearings, causes, labelled, planted, plants, skab, suite
+from accuracy import bearings, causes, labelled, planted, plants, skab, suite, years
 from public_data import DATA, ROOT
 from tsad.io.output import atomic
 
@@ -27,6 +27,7 @@ SECTIONS = {
     **plants.SECTIONS,
     "causes": causes.CAUSES,
     "bearings": bearings.BEARINGS,
+    "years": years.YEARS,
     "suite": suite.TRAINED,
     "detect": suite.IN_PLACE,
     "search": suite.LARGER_SEARCH,

@@ -43,7 +43,7 @@ def test_an_input_may_rest_as_long_as_training_shows():
 
 def test_the_graph_knows_a_broken_input_too(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    from tsad.persistence.onnx.export import feed_of
+    from tsad.onnx.export import feed_of
 
     plant_model = tsad.train(plant(30, seed=0), inputs="load", config=NO_NETWORKS)
     tsad.export(plant_model, out=tmp_path / "model.onnx")

@@ -75,8 +75,10 @@ class Recent:
         return float(np.median(slopes)) * days_a_month if len(at) >= _RECENT else np.nan
 
     def now(self, table: np.ndarray) -> np.ndarray:
-        """The mean over the rows of the last few days, of which the latest may only have begun."""
+        """The mean over the last day. As far as that is incomplete, the days before it fill in."""
         rows = (self.days.sums[:, COUNT] * ~np.isnan(table))[-_RECENT:]
+        later = rows.sum(0) - rows.cumsum(0)
+        rows = np.minimum(rows, rows.max(0) - later).clip(0)
         total = rows.sum(0)
         return np.asarray(np.nansum(rows * table[-_RECENT:], 0) / np.where(total > 0, total, np.nan))
 
@@ -175,7 +177,9 @@ class Shifts:
             _extend(shift, recent, terms)
             channel, side, size = shift.channel, np.sign(shift.told), abs(shift.told)
             is_back = side * last[channel] < _RETURNED * size and _RETURNED * size > shift.limit
-            if is_back or side * week[channel] < shift.limit / 2:
+            # A faint change comes and goes with the weather, and would be told anew after each lull.
+            since = recent.z[days.last >= shift.since, channel][-(_WEEK if shift.is_alarm else _MONTH) :]
+            if is_back or max(side * week[channel], side * _median(since)) < shift.limit / 2:
                 changes.append(self._ended(shift, at, "returned"))
             elif side * week[channel] > 2 * size:
                 shift.told = float(week[channel])

@@ -209,8 +209,7 @@ def test_one_model_serves_a_fleet_with_stops_and_daily_files(tmp_path):
     assert all(scores["score"].isna().sum() == 120 for scores in results)
 
     pump_days(tmp_path / "new", 7, 2)
-    with pytest.raises(tsad.TsadError, match=r"'pump7'.*calibrate"):
-        model.score(tmp_path / "new", continuous=True)
+    assert model.score(tmp_path / "new", continuous=True)["score"].notna().mean() > 0.9
     wider = tsad.calibrate(model, tmp_path / "new", continuous=True)
     assert wider.threshold.items() > model.threshold.items()
     assert wider.score(tmp_path / "new", continuous=True)["anomaly"].mean() < 0.01

@@ -139,7 +139,7 @@ def assert_same_results(fitted, chunks):
     for chunk in chunks:
         wanted = results_of(fitted, chunk)
         score, anomaly, top, reason = session.run(None, feed_of(session, fitted, chunk))
-        threshold = fitted.thresholds[fitted.series_of(chunk)]
+        threshold = fitted.threshold_of(chunk.series)
         np.testing.assert_allclose(score, wanted.score, rtol=1e-3, atol=1e-3 * threshold)
         for ours, theirs in (anomaly, wanted.anomaly), (top, wanted.top_channel), (reason, wanted.reason):
             assert (ours != theirs).sum() <= len(chunk) // 500
@@ -356,8 +356,8 @@ def test_one_graph_serves_a_fleet():
     fleet = pd.concat([waves(600).assign(pump="p1"), (2 * waves(600, seed=1) + 1).assign(pump="p2")])
     fitted = fitted_of(tsad.train(fleet, series="pump", config=NO_NETWORKS))
     names = metadata(onnx_of(fitted))["series"]
-    assert names == list(fitted.ensemble.preparation.scalings) == ["p1", "p2"]
-    assert_same_results(fitted, [pieces(name)[-1] for name in names])
+    assert names == ["p1", "p2", "(new)"]
+    assert_same_results(fitted, [pieces(name)[-1] for name in ("p1", "p2", "p3")])
 
 
 def test_holes_are_filled_as_a_linear_solve_fills_them():

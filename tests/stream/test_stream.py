@@ -92,10 +92,11 @@ def test_rows_are_late_by_the_look_ahead(model):
     assert stream.waiting == ahead
 
 
-def test_refused_rows_leave_the_stream_as_it_was(fleet_model):
-    stream, frame = tsad.Stream(fleet_model), fleet(400)
+def test_refused_rows_leave_the_stream_as_it_was(model):
+    frame = fleet(400, faults=False).query("unit == 'p'")
+    stream = tsad.Stream(tsad.calibrate(model, frame, series="unit"))  # one asset says nothing of others
     with pytest.raises(tsad.TsadError, match="has not seen series 'r'"):
-        stream.push(frame.replace({"unit": {"q": "r"}}))
+        stream.push(pd.concat([frame, frame.assign(unit="r")]))
     assert len(stream.push(frame)) + len(stream.finish()) == len(frame)
 
 

@@ -1,11 +1,12 @@
 """The rules that turn scores and values into alarms. Their fields are saved, and are keys of `[rules]`."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from math import inf
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from torch import Tensor
@@ -17,6 +18,8 @@ from tsad.preprocessing.moving import ends_run, is_held, moving_mean
 from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble, Output
 
+OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
+"""For each rule that has one, its key with a value for each series."""
 _LONGEST = 16_384
 MOSTLY = 0.75
 LEANING_ROWS, FAR = 16, 3
@@ -382,6 +385,15 @@ class Rules(BaseModel):
     def rank(self, rule: Rule) -> int:
         """The most specific comes last. Some are the reason only for what the threshold would miss."""
         return (Reason.MISSING, Reason.LASTING, Reason.MEMBER, Reason.SCORE, *OF_VALUES).index(rule.reason)
+
+    def adopting(self, series: Iterable[str], margin: float) -> "Rules":
+        """These rules with levels for more series: the median of the others', times the margin."""
+        changes = {}
+        for rule, key in OF_SERIES.items():
+            if levels := getattr(getattr(self, rule), key):
+                usual = (margin * np.median(list(levels.values()), 0)).tolist()
+                changes[rule] = {key: levels | dict.fromkeys(series, usual)}
+        return self.overlaid(changes)
 
     def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
         """These rules with some of their fields changed."""

@@ -157,7 +157,7 @@ def update(
     own = [{"events": fitted.events.model_dump()}, *configs]
     flags = alarm_flags(false_alarm_rate, false_alarms_per, None, None) | {"seed": seed}
     recipe = load_recipe("default", own, flags, base=fitted.provenance.recipe)
-    anew, accepted = asks_for_a_threshold(load_recipe("default", configs, flags)), Accepted.of(accept, fitted)
+    anew = asks_for_a_threshold(load_recipe("default", configs, flags))
     check_levels(recipe, fitted.thresholds, len(recipe.members))
     options = options_for(fitted, reading)
     verdicts = None if feedback is None else Feedback.read(feedback, options.series)
@@ -176,8 +176,16 @@ def update(
     ):
         recordings = _reopened(data, options, fitted, found, tables)
         stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
+    names = [each.chunk.series or "" for each in stretches] if fitted.provenance.newcomer_margin else []
+    wider = fitted.adopting(names)
     child = update_model(
-        fitted, stretches, recipe, accepted, anew=anew, name=recordings[0].name, engine=engine
+        wider,
+        stretches,
+        recipe,
+        Accepted.of(accept, wider),
+        anew=anew,
+        name=recordings[0].name,
+        engine=engine,
     )
     given = step_of("update", recordings, [each.chunk for each in stretches])
     return finished(descended(with_sentinels(child, found), fitted, given), out, inputs)

@@ -120,7 +120,11 @@ def result_facts(fitted: FittedModel, plan: ReadPlan, findings: Findings) -> dic
 
     Its rows show neither all channels' shares in an event, nor where a stop cut one in two.
     """
-    facts = {"threshold": fitted.threshold, **fitted.timing, "max_gap": plan.max_gap}
+    new = {
+        name: fitted.threshold_of(name) for name in findings.loose_days if name not in (None, BLANK_SERIES)
+    }
+    threshold = fitted.thresholds | new if fitted.fleet else fitted.threshold
+    facts = {"threshold": threshold, **fitted.timing, "max_gap": plan.max_gap}
     of_events = len(findings.events) * (4 * len(fitted.channels) + len(fields(Event)))
     if of_events > _MOST_SAVED:
         return facts

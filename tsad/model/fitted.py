@@ -1,14 +1,14 @@
 """A model: an ensemble and its alarm rules, and the results that they give for a chunk."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor
 
 from tsad.alarms.events import EventRules
@@ -20,13 +20,18 @@ from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored, is_alarm
 from tsad.io.repairs import Repairs
 from tsad.io.result_tables import Columns
+from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
+from tsad.preprocessing.channels import Scaling
 from tsad.preprocessing.preparation import Readings
+from tsad.preprocessing.scaling import typical_scaling
 from tsad.scoring.baseline import SETTLING_BLOCKS, Baselines, Settling
 from tsad.scoring.ensemble import Ensemble
 
 MOST_ANCESTORS, MOST_STEPS, MOST_FILES = 64, 32, 16
+NEWCOMER = "(new)"
+"""The key that stands for every asset which a fleet's model has not seen."""
 
 StepKind: TypeAlias = Literal["train", "calibrate", "update"]
 
@@ -66,6 +71,8 @@ class Provenance(BaseModel):
     tuned_on_labels: bool = False
     own_levels: tuple[str, ...] = ()
     """The series whose levels do not follow from the recipe: they were set by hand, or for another rate."""
+    newcomer_margin: float | None = Field(None, ge=1)
+    """A new asset's levels are the fleet's median ones times this. With None, such an asset is refused."""
     origins: dict[str, int] = {}
     """Digests of a few training rows here and there, and their places in the sample."""
     history: tuple[Step, ...] = ()
@@ -192,24 +199,51 @@ class FittedModel:
         object.__setattr__(self, "digest", digest)
         return self
 
+    def with_scalings(self, scalings: dict[str, Scaling]) -> Self:
+        preparation = self.ensemble.preparation.with_scalings(scalings)
+        return replace(self, ensemble=self.ensemble.changed(preparation=preparation))
+
+    def adopting(self, series: Iterable[str], margin: float | None = None) -> Self:
+        """The model with the fleet's typical scaling and levels for those series that it has not seen."""
+        if not self.fleet or not (new := [each for each in series if each not in self.thresholds]):
+            return self
+        typical = typical_scaling(list(self.ensemble.preparation.scalings.values()))
+        rules = self.rules.adopting(new, margin or self.provenance.newcomer_margin or 1)
+        return replace(self.with_scalings(dict.fromkeys(new, typical)), rules=rules).known_as(self.digest)
+
+    @cached_property
+    def with_newcomer(self) -> Self:
+        """The model that has every key which `series_of` gives."""
+        return self.adopting([NEWCOMER] if self.provenance.newcomer_margin else [])
+
     def series_of(self, chunk: Chunk) -> str:
         """The key of a chunk's scaling and threshold."""
+        return self.key_of(chunk.series)
+
+    def key_of(self, series: str | None) -> str:
         if not self.fleet:
             return ""
-        if chunk.series is None:
+        if series is None:
             raise TsadError("the model is of a fleet; say which series the rows are from with --series")
-        if chunk.series not in self.ensemble.preparation.scalings:
+        if series in self.ensemble.preparation.scalings:
+            return series
+        if not self.provenance.newcomer_margin or series == BLANK_SERIES:
             raise TsadError(
-                f"the model has not seen series {chunk.series!r}; "
+                f"the model has not seen series {series!r}; "
                 "add it from some of its normal rows with `tsad calibrate MODEL DATA --out MODEL2`"
             )
-        return chunk.series
+        return NEWCOMER
+
+    def threshold_of(self, series: str | None) -> float:
+        return self._knowing([key := self.key_of(series)]).thresholds[key]
+
+    def _knowing(self, keys: Sequence[str]) -> Self:
+        return self.with_newcomer if NEWCOMER in keys else self
 
     def score(self, chunk: Chunk, engine: Engine, baselines: Baselines | None = None) -> Scored:
         """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end."""
-        return self._scored(
-            chunk, self.ensemble.preparation.upload(chunk, self.series_of(chunk)), engine, baselines
-        )
+        model = self._knowing([key := self.series_of(chunk)])
+        return model._scored(chunk, model.ensemble.preparation.upload(chunk, key), engine, baselines)
 
     def can_join(self, chunk: Chunk) -> bool:
         """Whether `score_together` takes it. Suppression rests on one stretch of one series."""
@@ -220,9 +254,9 @@ class FittedModel:
         self, chunks: Sequence[Chunk], engine: Engine, baselines: Baselines | None = None
     ) -> Scored:
         """What `score` gives for each chunk, from one pass and laid end to end."""
-        series = [*map(self.series_of, chunks)]
-        readings = self.ensemble.preparation.upload_together(chunks, series, timed=self.ensemble.reads_time)
-        return self._scored(chunks[0], readings, engine, baselines)
+        model = self._knowing(keys := [*map(self.series_of, chunks)])
+        readings = model.ensemble.preparation.upload_together(chunks, keys, timed=self.ensemble.reads_time)
+        return model._scored(chunks[0], readings, engine, baselines)
 
     @torch.inference_mode()
     def _scored(

@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
-import numpy as np
-
 from tsad.alarms.terms import Terms
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored
@@ -19,8 +17,10 @@ from tsad.io.plan import ReadPlan
 from tsad.io.repairs import Repairs
 from tsad.io.result_tables import position_field
 from tsad.io.rows import BLANK_SERIES
-from tsad.model.fitted import FittedModel
+from tsad.model.fitted import NEWCOMER, FittedModel
 from tsad.scoring.scorer import Held, unscored
+
+_UNLIKE = 1.25  # as a margin for newcomers
 
 
 class ScoringStage(Protocol):
@@ -58,7 +58,7 @@ class Pipeline:
         *,
         strict: bool = True,
     ) -> None:
-        """If `strict`, a series that the model has not seen is refused, and otherwise left unscored."""
+        """If `strict`, a series that the model cannot score is refused, and otherwise left unscored."""
         self.scorer = scorer
         scorer.repairs = fitted.repairs if fitted else Repairs()
         self._fitted, self._notes, self._name, self._strict = fitted, notes, name, strict
@@ -76,6 +76,8 @@ class Pipeline:
     def push(self, chunk: Chunk, halo: bool = False) -> Iterator[Scored]:
         refusal = None if self._fitted is None else refusal_of(chunk.series, self._fitted)
         if refusal is None:
+            if self._fitted is not None and self._fitted.series_of(chunk) == NEWCOMER:
+                self._notes.report(self._name, "new", _of_newcomers(chunk.series, self._fitted))
             yield from self._settled(self.scorer.push(chunk, halo))
         elif chunk.series != BLANK_SERIES and self._strict:
             raise refusal
@@ -104,17 +106,24 @@ class Pipeline:
         """Where feedback withdrew an alarm, no channel is to blame. So even a CSV result shows it."""
         for scored in results:
             if self._fitted is not None and scored.reason is not None:
-                threshold = self._fitted.thresholds[self._fitted.series_of(scored.chunk)]
+                threshold = self._fitted.threshold_of(scored.chunk.series)
                 scored.top_channel[(scored.score > threshold) & (scored.reason == Reason.NONE.value)] = -1
             yield scored
 
 
+def _of_newcomers(series: str | None, fitted: FittedModel) -> str:
+    is_blunt = (fitted.provenance.newcomer_margin or 1) > _UNLIKE
+    return (
+        f"assets that the model has not seen, such as {series!r}, are judged as the fleet's typical one"
+        + ", which finds only gross faults since the fleet's assets differ" * is_blunt
+        + "; `tsad calibrate` refines that with their own normal rows"
+    )
+
+
 def refusal_of(series: str | None, fitted: FittedModel) -> TsadError | None:
     """Why a model cannot score a series, if it cannot."""
-    if not fitted.fleet or series in fitted.thresholds:
-        return None
     try:
-        fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))
+        fitted.key_of(series)
     except TsadError as refusal:
         return refusal
     return None

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ _CONTRACT = (
     "Scores consecutive rows of one stretch. `values` has a column for each of `channels`, with NaN for "
     "missing; `offset` counts the stretch's rows before the block. `time`, if asked for, is in seconds since "
     "1970: in UTC if there is a `zone`, and else by the wall clock. If `clock` is 'numbers', it is in the "
-    "data's own unit. `series` is an index into `series`. Keep the results of the rows that have `look_back` "
+    "data's own unit. `series` is an index into `series`, where '(new)' stands for any other. "
+    "Keep the results of the rows that have `look_back` "
     "rows before them and `look_ahead` after them in the block, or as many as the stretch has. Where "
     "`baseline` is false, rows are judged against training alone. Metadata is JSON."
 )
@@ -57,9 +59,10 @@ def save_onnx(model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] 
 
 def as_exported(model: FittedModel) -> FittedModel:
     """The model that its graph mirrors, which has no baseline if that would cost too much."""
+    digest, model = model_digest(model), model.with_newcomer
     if model.settling and look_back_of(model) > LONGEST_LOOK_BACK:
-        return model.against_training().known_as(model_digest(model))
-    return model
+        model = model.against_training()
+    return replace(model).known_as(digest)
 
 
 def onnx_of(model: FittedModel) -> onnx.ModelProto:
@@ -79,7 +82,7 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
 
 def feed_of(session: onnxruntime.InferenceSession, model: FittedModel, chunk: Chunk) -> dict[str, np.ndarray]:
     """A chunk as the inputs of the model's graph."""
-    series = list(model.ensemble.preparation.scalings).index(model.series_of(chunk))
+    series = list(model.with_newcomer.ensemble.preparation.scalings).index(model.series_of(chunk))
     given: dict[str, Any] = {
         "values": chunk.values,
         "offset": np.int64(chunk.offset),

@@ -118,6 +118,11 @@ class Preparation(nn.Module):
         """How many of a span's inputs come from channels that the user named. They come first."""
         return len(self._inputs) + len(self._state_values)
 
+    def with_scalings(self, scalings: dict[str, Scaling]) -> "Preparation":
+        """Another on the same device, in which these series are added or scaled anew."""
+        changed = Preparation(self.channels, self.scalings | scalings, self.precision, self.input_means)
+        return changed.to(self.scored.device)
+
     def statistic(self, name: str, series: str) -> Tensor:
         """A field of the series' `Scaling`, on the device."""
         return self.get_buffer(name)[self._places[series]]

@@ -1,6 +1,7 @@
 """Learning a `Preparation` from normal rows."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from tsad.io.chunk import Chunk
 from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
 from tsad.preprocessing.gaps import standardised_precision, with_held
 from tsad.preprocessing.moving import ends_run, is_held
-from tsad.preprocessing.preparation import Preparation, as_steps, difference, is_still
+from tsad.preprocessing.preparation import STATISTICS, Preparation, as_steps, difference, is_still
 
 Stretches = Mapping[str, Sequence[Chunk]]
 """The normal rows of each series."""
@@ -24,6 +25,9 @@ _SORTED_VALUES = 100_000
 
 def learn_preparation(channels: Channels, stretches: Stretches) -> Preparation:
     unfinished = with_series(Preparation(channels, {}, torch.empty(0), torch.empty(0)), stretches)
+    if len(stretches) > 1:
+        shared = _shared_if_alike(channels, stretches, unfinished.scalings)
+        unfinished = unfinished.with_scalings(shared)
     readings = [unfinished.upload(chunk, series) for series, each in stretches.items() for chunk in each]
     values = torch.cat([unfinished.scaled(each)[0] for each in readings])
     inputs = torch.cat([unfinished.inputs(each) for each in readings])
@@ -42,6 +46,68 @@ def with_series(preparation: Preparation, stretches: Stretches, *, alone: bool =
     return Preparation(
         preparation.channels, scalings, preparation.precision.cpu(), preparation.input_means.cpu()
     )
+
+
+def typical_scaling(scalings: Sequence[Scaling]) -> Scaling:
+    """The median of a fleet's. A constant that differs among its assets is unknown, and is not scored."""
+    tables = {name: np.stack([getattr(each, name) for each in scalings]) for name in STATISTICS}
+    usual = Scaling(
+        **{
+            name: table.all(0) if table.dtype == bool else np.ma.median(_present(table), 0).filled(np.nan)
+            for name, table in tables.items()
+        }
+    )
+    differs = (usual.spread == 0) & (_present(tables["centre"]).ptp(0).filled(0) > 0)
+    return replace(usual, spread=np.where(differs, np.nan, usual.spread))
+
+
+def _present(table: np.ndarray) -> np.ma.MaskedArray:
+    return np.ma.masked_array(table, np.isnan(table))
+
+
+def _shared_if_alike(channels: Channels, stretches: Stretches, own: dict[str, Scaling]) -> dict[str, Scaling]:
+    """One scaling for all series, if that leaves their rows likelier than their own scalings do.
+
+    Like assets that met different loads have different means, and scaling each by its own would bend the
+    relations that they share. Two Gaussians are compared by the Bayesian information criterion.
+    """
+    rows = {
+        series: [with_held(chunk.values, channels) for chunk in chunks]
+        for series, chunks in stretches.items()
+    }
+    pooled = _scaling(channels, [each for values in rows.values() for each in values])
+    spreads = np.stack([each.spread for each in own.values()])
+    may_share = np.isin(list(channels.roles), channels.named(Role.MEASURED, Role.INPUT)) & (spreads > 0).any(
+        0
+    )
+    columns, as_pooled, as_own, sizes = may_share & (spreads > 0).all(0), [], [], []
+    for series, scaling in own.items():
+        values = np.concatenate(rows[series])[:, columns]
+        values = values[np.isfinite(values).all(1)]
+        as_pooled.append((values - pooled.centre[columns]) / pooled.spread[columns])
+        as_own.append((values - scaling.centre[columns]) / scaling.spread[columns])
+        sizes.append(len(values) * np.log(scaling.spread[columns] / pooled.spread[columns]).sum())
+    if not columns.any() or (count := sum(map(len, as_own))) <= columns.sum():
+        return own
+    price = (len(own) - 1) * columns.sum() * np.log(count)
+    if _misfit(as_own) + sum(sizes) + price < _misfit(as_pooled):
+        return own
+    return {
+        series: Scaling(
+            *(
+                np.where(may_share & ~np.isnan(each.spread), getattr(pooled, name), getattr(each, name))
+                for name in STATISTICS
+            )
+        )
+        for series, each in own.items()
+    }
+
+
+def _misfit(parts: Sequence[np.ndarray]) -> float:
+    """The negative log-likelihood of centred rows under their Gaussian, but for a constant."""
+    rows = np.concatenate(parts)
+    covariance = rows.T @ rows / len(rows) + 1e-9 * np.eye(rows.shape[1])
+    return len(rows) * float(np.linalg.slogdet(covariance)[1]) / 2
 
 
 def _scaling(channels: Channels, stretches: Sequence[np.ndarray]) -> Scaling:

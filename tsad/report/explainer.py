@@ -28,7 +28,8 @@ class Explainer:
 
     def __init__(self, fitted: FittedModel, engine: Engine, *, in_place: bool) -> None:
         """`in_place` says that it was fitted on these very rows, which must not be matched to themselves."""
-        self.fitted, self.engine, self.in_place = fitted.with_details().to(engine.device), engine, in_place
+        self.fitted = fitted.with_newcomer.with_details().to(engine.device)
+        self.engine, self.in_place = engine, in_place
         self.channels = self.fitted.ensemble.preparation.channels
         self._starts: list[Any] = []
         self._rows_before = [0]

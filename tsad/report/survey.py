@@ -12,6 +12,7 @@ from tsad.alarms.events import Event, causes, places
 from tsad.evaluation.results import OrderedResults, Results
 from tsad.io.chunk import SLOW, Scored
 from tsad.model.findings import Tables, findings_tables
+from tsad.model.fitted import NEWCOMER
 from tsad.report.axis import Axis
 
 _MOST_BREAKS = 5000
@@ -102,7 +103,11 @@ class Survey:
 
     def threshold(self, series: str | None) -> float | None:
         """The stated one; or else the highest score that was not flagged, if all above it were."""
-        stated = self.stated.get(str(series)) if isinstance(self.stated, dict) else self.stated
+        stated = (
+            self.stated.get(str(series), self.stated.get(NEWCOMER))
+            if isinstance(self.stated, dict)
+            else self.stated
+        )
         extent = self.series[series]
         if stated is None and -np.inf < extent.highest_quiet < extent.lowest_flagged < np.inf:
             return extent.highest_quiet

@@ -8,14 +8,12 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
 from tsad.alarms.builder import Change
 from tsad.alarms.events import as_times, written
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk
 from tsad.io.options import ReadOptions
 from tsad.io.output import check_output
 from tsad.kernels.engine import Engine
@@ -68,7 +66,7 @@ class Service:
         return self._live.kept.setdefault("times", {})
 
     def threshold(self, series: str) -> float:
-        return self.fitted.thresholds[self.fitted.series_of(Chunk(np.empty(0), np.empty(0), series=series))]
+        return self.fitted.threshold_of(series)
 
     def take(self, body: bytes) -> pd.DataFrame:
         """The results that a request's rows make ready."""

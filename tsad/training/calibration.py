@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tsad import tuned
 from tsad.alarms.events import EventRules
+from tsad.alarms.rules import OF_SERIES
 from tsad.errors import TsadError, log
 from tsad.io.durations import to_rows
 from tsad.kernels.engine import Engine
@@ -20,14 +21,13 @@ from tsad.members.neighbours import NeighboursMember
 from tsad.model.fitted import FittedModel
 from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
+from tsad.training.fleet import own_share
 from tsad.training.raw_scores import RawScores, raw_scores
 from tsad.training.recipe import Recipe
 from tsad.training.search import tune
 from tsad.training.target import Target
 from tsad.training.training_set import Piece
 
-OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
-"""For each rule that has one, its key with a value for each series."""
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
@@ -133,8 +133,13 @@ def _label_free(
     unshifted, levels = levels, levels + (rarity * headroom * gains)[:, None]
     score, quiet = _score(ensemble, levels), float(_score(ensemble, _QUIETEST * gains[:, None])[0])
     thresholds, limits, counts, rates = {}, {}, [], []
-    for series, rows in _rows_of_series(pieces, score).items():
-        threshold = _threshold(ensemble, score[rows], target)
+    of_series, rule = _rows_of_series(pieces, score), target.wording + f", times {margin:g}" * (margin != 1)
+    everyone = np.concatenate(list(of_series.values()))
+    pooled = _threshold(ensemble, score[everyone], target)
+    before = model.thresholds if model.provenance.threshold_rule == rule else {}
+    for series, rows in of_series.items():
+        share, prior = own_share(len(rows)) if series else 1, before.get(series, margin * pooled) / margin
+        threshold = share * _threshold(ensemble, score[rows], target) + (1 - share) * prior
         if trust_all and not target.events:
             threshold = max(
                 threshold, float(np.quantile(score[rows], 1 - 1 / target.rows_apart, method="higher"))
@@ -143,14 +148,15 @@ def _label_free(
         if series in model.rules.member.limits:
             limits[series] = _kept_limits(model, series, unshifted[:, rows], target)
         elif ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1:
-            own = torch.tensor([target.level(each) for each in levels[:, rows].double().numpy()])
+            basis = levels[:, rows if share == 1 else everyone].double().numpy()
+            own = torch.tensor([target.level(each) for each in basis])
             damped = ensemble.damped(tuned.ALONE * own.maximum(gains))
             limits[series] = tuple(margin * float(each) for each in damped)
         counts.append(len(rows))
         rates.append(float(np.mean(score[rows] > thresholds[series])))
     if not any(piece.label.any() for piece in pieces):
-        _tell_of_rate(target, min(counts), float(np.average(rates, weights=counts)))
-    return _with(model, thresholds, limits, target.wording + (f", times {margin:g}" if margin != 1 else ""))
+        _tell_of_rate(target, sum(counts), float(np.average(rates, weights=counts)))
+    return _with(model, thresholds, limits, rule)
 
 
 def _threshold(ensemble: Ensemble, score: np.ndarray, target: Target) -> float:

@@ -8,9 +8,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+from tsad.alarms.rules import OF_SERIES
 from tsad.errors import TsadError
 from tsad.model.fitted import FittedModel
-from tsad.training.calibration import OF_SERIES
 from tsad.training.recipe import Recipe
 
 

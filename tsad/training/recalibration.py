@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from tsad.alarms.rules import OF_SERIES
 from tsad.errors import TsadError, log, muted
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.scaling import with_series
-from tsad.training.calibration import OF_SERIES, calibrated, event_rules
+from tsad.training.calibration import calibrated, event_rules
 from tsad.training.effects import check_calibration
+from tsad.training.fleet import newcomer_margin, refined_scaling
 from tsad.training.levels import held_series, recipe_to_store, set_by_hand, with_facts, with_levels_of
 from tsad.training.raw_scores import raw_scores
 from tsad.training.recipe import DataRecipe, Recipe
@@ -41,10 +43,10 @@ def recalibrate(
     check_enough(pieces, name)
     if model.fleet and series_option is None:
         raise TsadError("the model is of a fleet; say which series the rows are from with --series")
-    child, pieces = _with_new_series(model, pieces, recipe, series_option)
+    child, pieces = _with_new_series(model.to(engine.device), pieces, recipe, series_option, engine)
     given = {piece.series for piece in pieces}
     child = replace(child, events=event_rules(model.events, recipe, model.provenance.step))
-    child = with_facts(child, tuned_on_labels=False).to(engine.device)
+    child = with_facts(child, tuned_on_labels=False)
     ensemble = child.ensemble
     raw = raw_scores(ensemble.members, ensemble.preparation, [piece.normal for piece in pieces], engine)
     promises_a_rate = not (
@@ -54,6 +56,8 @@ def recalibrate(
     )
     with muted(logging.INFO if promises_a_rate else logging.NOTSET):  # the rate of the score alone
         child = calibrated(child, pieces, raw, recipe, engine, trust_all=True)
+    if child.provenance.newcomer_margin is None:
+        child = with_facts(child, newcomer_margin=newcomer_margin(child, pieces, engine))
     held = set() if anew or child.provenance.tuned_on_labels else given & held_series(model)
     if held:
         child = with_levels_of(model, held, child, recipe)
@@ -65,7 +69,7 @@ def recalibrate(
 
 
 def _with_new_series(
-    model: FittedModel, pieces: Sequence[Piece], recipe: Recipe, series_option: str | None
+    model: FittedModel, pieces: Sequence[Piece], recipe: Recipe, series_option: str | None, engine: Engine
 ) -> tuple[FittedModel, list[Piece]]:
     """The model with their scaling and their rows, and the pieces with theirs screened.
 
@@ -82,12 +86,13 @@ def _with_new_series(
     if recipe.data.screen and new:
         new = screened(new, preparation, period, recipe.seed)
         preparation = with_series(preparation, normal_rows(new))
+    if model.fleet:
+        child = model.adopting(rows := normal_rows(new), margin=1)
+        child = child.with_scalings({name: refined_scaling(child, own, engine) for name, own in rows.items()})
+    else:
+        child = replace(model, ensemble=model.ensemble.changed(preparation=preparation.to(engine.device)))
     replay = ReplayBuffer(()) if becomes_fleet and model.replay else model.replay  # old rows are of no series
-    child = replace(
-        model,
-        ensemble=model.ensemble.changed(preparation=preparation),
-        replay=_with_rows(replay, new, recipe.data, period),
-    )
+    child = replace(child, replay=_with_rows(replay, new, recipe.data, period))
     return child, [piece for piece in pieces if piece.series in known.scalings] + new
 
 

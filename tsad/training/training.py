@@ -35,8 +35,10 @@ from tsad.scoring.ensemble import Ensemble
 from tsad.training.calendar import tell_of_zone, with_calendar
 from tsad.training.calibration import calibrated, event_rules, fit_normalisers
 from tsad.training.checks import check_limits
+from tsad.training.fleet import newcomer_margin
 from tsad.training.hooks import Hooks
 from tsad.training.input_bounds import input_rule
+from tsad.training.levels import with_facts
 from tsad.training.raw_scores import out_of_fold_scores, raw_scores
 from tsad.training.recipe import DataRecipe, Recipe
 from tsad.training.replay import normal_regime, replay_buffer
@@ -157,6 +159,7 @@ def train_model(
     rules = Rules(input=input_rule(preparation.channels, [piece.normal for piece in pieces]))
     model = FittedModel(ensemble, rules, events, provenance.model_copy(update=facts))
     model = calibrated(model, everything, raw, settled, engine, trust_all=False)
+    model = with_facts(model, newcomer_margin=newcomer_margin(model, pieces, engine))
     model = replace(model, replay=replay_buffer([normal_regime(pieces)], recipe.data, period))
     if run.kept:
         run.finish(model)

@@ -44,7 +44,7 @@ def scores_of(data, channel="b", level=2):
 def test_a_model_explains_the_event(report, wave_model, faulty):
     scores = wave_model.score(faulty)
     text, data = report(scores, data=faulty, model=wave_model)
-    assert re.search(r"b ran (up to )?\d\.\d above what was expected, for \d+ min", text)
+    assert re.search(r"b ran \d\.\d above what was expected for \d+ min", text)
     assert "1 of 1 labelled events found" in text
     event = data["timeline"]["events"][0]
     assert ", ".join(f"{name} {share:.0%}" for name, share in event["causes"]) == scores.events["channels"][0]

@@ -56,7 +56,7 @@ def told(model, tmp_path_factory):
     [
         (
             "score|member",
-            r"supply \[K\] ran \d+(\.\d)? K above what load, mode and the other channels explain",
+            r"supply \[K\] ran \d+(\.\d)? K above what was expected for 3",
         ),
         ("stuck", "flow was stuck at 20.5, for 2 days"),
         ("constant_moved", "trip moved to 9, though the model knows it only at 7"),
@@ -101,7 +101,7 @@ def test_expected_does_not_copy_a_spike_in_a_drifting_channel(told, name, row):
     )
     (line,) = (each["expected"] for each in event["detail"]["channels"] if each["name"] == name)
     at = event["detail"]["at"]
-    assert np.abs(line[(at >= start) & (at <= end)] - data[name][row - 1]).max() < 2
+    assert np.ptp(line[(at >= start - 3.6e6) & (at <= end)]) < 2
 
 
 def event_of(model, data, rows, tmp_path):

@@ -48,6 +48,11 @@ class Shift:
     trend: float = 0
     """The change of that in 30 days, at its peak."""
 
+    @property
+    def span(self) -> int:
+        """The days over which its peak is measured. A brief alarm must not pass for that of a faint shift."""
+        return _RECENT if self.is_alarm else _WEEK
+
     def plain(self) -> dict[str, Any]:
         return vars(self) | {"event": self.event.plain()}
 
@@ -251,7 +256,7 @@ def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
     )
     rows, end = days.rows.item(-1), days.last.item(-1)
     shift.event = replace(event, last=event.last + rows, end=end, excess=tuple(excess.tolist()))
-    if np.sign(shift.told) * _median(recent.z[-_RECENT:, shift.channel]) > event.score:
+    if np.sign(shift.told) * _median(recent.z[-shift.span :, shift.channel]) > event.score:
         _measure(shift, recent, terms)
     week = recent.deviation[-_WEEK:, shift.channel]
     if np.sign(shift.told) * _median(week) > 0:
@@ -261,7 +266,7 @@ def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
 def _measure(shift: Shift, recent: Recent, terms: Terms) -> None:
     """Take the last days for a shift's peak. Its score is their size in usual errors."""
     z, deviation, expected = (
-        _median(each[-_RECENT:]) for each in (recent.z, recent.deviation, recent.days.mean(EXPECTED))
+        _median(each[-shift.span :]) for each in (recent.z, recent.deviation, recent.days.mean(EXPECTED))
     )
     shift.deviation, shift.trend = float(deviation[shift.channel]), recent.trend(shift.channel, terms)
     shift.event = replace(

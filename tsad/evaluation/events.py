@@ -10,7 +10,7 @@ from tsad.alarms.terms import Terms
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results
 from tsad.io.durations import to_rows
-from tsad.model.findings import Findings, findings_tables
+from tsad.model.findings import Findings, Tables, findings_tables
 
 
 def saved_events(
@@ -21,6 +21,22 @@ def saved_events(
     max_gap: str | None,
 ) -> pd.DataFrame:
     """The events of results with these names, worst first. What is not given is as they were scored."""
+    tables = [each.events for each in saved_tables(results, threshold, min_duration, merge_gap, max_gap)]
+    if len(tables) == 1:
+        return tables[0]
+    if len({table["start"].dtype for table in tables}) > 1:
+        tables = [table.astype(dict.fromkeys(("start", "end", "peak"), "string")) for table in tables]
+    return worst_first(pd.concat(tables))
+
+
+def saved_tables(
+    results: Mapping[str, Results],
+    threshold: float | None,
+    min_duration: int | str | None,
+    merge_gap: int | str | None,
+    max_gap: str | None,
+) -> list[Tables]:
+    """One for each kind of result among them."""
     alike: dict[tuple[EventRules, tuple[str, ...], bool, bool], tuple[Terms, list[Findings]]] = {}
     for name, each in results.items():
         with each.in_time_order(threshold, max_gap) as ordered:
@@ -30,15 +46,10 @@ def saved_events(
         findings.events = [_in_result(event, name, each) for event in findings.events]
         kind = rules, tuple(ordered.channels), each.fleet, "reason" in each.columns
         alike.setdefault(kind, (ordered.terms(rules.merge_gap), []))[1].append(findings)
-    tables = [
-        findings_tables(findings, rules, terms, fleet=fleet, reason=reason).events
+    return [
+        findings_tables(findings, rules, terms, fleet=fleet, reason=reason)
         for (rules, _, fleet, reason), (terms, findings) in alike.items()
     ]
-    if len(tables) == 1:
-        return tables[0]
-    if len({table["start"].dtype for table in tables}) > 1:
-        tables = [table.astype(dict.fromkeys(("start", "end", "peak"), "string")) for table in tables]
-    return worst_first(pd.concat(tables))
 
 
 def _rules(

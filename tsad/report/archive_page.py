@@ -7,6 +7,7 @@ import numpy as np
 
 from tsad.alarms.events import Event, places
 from tsad.errors import TsadError, log
+from tsad.evaluation.events import saved_tables
 from tsad.evaluation.results import Results
 from tsad.io.files import InputFile
 from tsad.io.notes import plural
@@ -51,7 +52,7 @@ def archive_page(
     """A file that cannot be read is named, and does not stop the others."""
     read: list[_File] = []
     worst: list[_Event] = []
-    failures = []
+    failures, sound = [], {}
     for file in files:
         try:
             summary, events = _read(file, flag_above, max_gap)
@@ -59,12 +60,15 @@ def archive_page(
             failures.append(str(error))
             continue
         read.append(summary)
+        sound[summary.name] = Results(file.path)
         worst = sorted(worst + events, key=lambda event: -event.score)[:_LISTED_EVENTS]
     if not read:
         raise TsadError(failures[0])
     for failure in failures:
         log.warning(failure)
     read.sort(key=lambda file: (not file.events, -file.peak))
+    if tables is None and len(kinds := saved_tables(sound, flag_above, None, None, max_gap)) == 1:
+        tables = kinds[0]
     assets, changes = (assets_card(tables), changes_card(tables)) if tables else (None, None)
     body = [_summary(read, failures), assets, _files(read), _events(worst) if worst else None, changes]
     return page.document("Archive overview", subject, body)

@@ -12,7 +12,8 @@ from tsad.model.findings import Tables
 from tsad.report.page import Markup, card, figure, number, row, table, tag
 
 _LISTED = 500
-_WIDTH, _HEIGHT = 180, 36
+_LISTED_CHANNELS = 12
+_NARROW, _WIDE, _HEIGHT = 180, 760, 36
 _USUAL = 3
 """The least height of a sketch, in usual errors, so that a sound channel's noise looks flat."""
 _STATES = {"alarm": "in alarm", "silent": "silent", "watch": "to watch"}
@@ -44,7 +45,7 @@ def assets_card(tables: Tables) -> Markup | None:
                 tag("td", _moment(asset["since"]), class_="time"),
                 tag("td", asset["summary"], class_="said"),
                 asset["top_channel"],
-                _sketch(health.get_group(key)) if key in health.indices else "",
+                _sketch(health.get_group(key), _NARROW) if key in health.indices else "",
                 number(figure(asset["deviation"])),
                 number(figure(asset["trend"])),
                 number(f"{asset['events']:,}"),
@@ -57,6 +58,22 @@ def assets_card(tables: Tables) -> Markup | None:
     )
     hint += f" These are {_LISTED} of {len(tables.assets):,}." * (len(tables.assets) > _LISTED)
     return card("Assets", hint, table(titles, rows, right=numbers), id="assets")
+
+
+def channels_card(tables: Tables) -> Markup | None:
+    """Of a lone asset, whose row has room for only one channel."""
+    if len(tables.assets) != 1 or (health := tables.health).empty:
+        return None
+    farthest = health["z"].abs().groupby(health["channel"]).mean().nlargest(_LISTED_CHANNELS).index
+    rows = []
+    for channel in farthest:
+        days = health[health["channel"] == channel]
+        sizes = days["deviation"].min(), days["deviation"].max(), days["deviation"].iloc[-1]
+        rows.append(row(channel, _sketch(days, _WIDE), *(number(figure(each)) for each in sizes)))
+    first, last = (_moment(each).removesuffix(" 00:00") for each in health["day"].iloc[[0, -1]])
+    numbers = ("Lowest", "Highest", "Last day")
+    hint = f"Each day's value less what training expects, from {first} to {last}, in the channel's unit."
+    return card("Health", hint, table(["Channel", "Day by day", *numbers], rows, right=numbers), id="health")
 
 
 def changes_card(tables: Tables) -> Markup | None:
@@ -84,10 +101,10 @@ def _moment(time: Any) -> str:
     return f"{time:%Y-%m-%d %H:%M}" if isinstance(time, pd.Timestamp) else str(time)
 
 
-def _sketch(days: pd.DataFrame) -> Markup:
+def _sketch(days: pd.DataFrame, width: int) -> Markup:
     """A channel's daily deviation, around the line of what training expects."""
     at = pd.factorize(days["day"])[0] if days["day"].dtype == "string" else days["day"].astype(np.int64)
-    columns = np.round((at - at.min()) / max(at.max() - at.min(), 1) * (_WIDTH - 4) + 2)
+    columns = np.round((at - at.min()) / max(at.max() - at.min(), 1) * (width - 4) + 2)
     deviation = days["deviation"].groupby(np.asarray(columns)).mean()
     usual = np.nan_to_num(_USUAL * days["deviation"].abs().sum() / max(days["z"].abs().sum(), 1e-12))
     low, high = min(deviation.min(), -usual / 2), max(deviation.max(), usual / 2)
@@ -96,8 +113,8 @@ def _sketch(days: pd.DataFrame) -> Markup:
     return tag(
         "svg",
         tag("title", f"From {figure(days['deviation'].min())} to {figure(days['deviation'].max())}"),
-        tag("path", d=f"M0 {2 + high * scale:.1f}H{_WIDTH}", class_="zero"),
+        tag("path", d=f"M0 {2 + high * scale:.1f}H{width}", class_="zero"),
         tag("path", d=f"M{points}h0", class_="daily"),
-        width=_WIDTH,
+        width=width,
         height=_HEIGHT,
     )

@@ -8,6 +8,7 @@ from tsad.io.chunk import SLOW, Reason
 from tsad.io.notes import plural
 from tsad.report.contents import Contents
 from tsad.report.page import Markup, card, meter, number, row, table, tag
+from tsad.report.sentences import BRIEF_ROWS
 
 REASONS = {
     Reason.MISSING: "A channel went blank. This is a notice, and flags no row.",
@@ -24,15 +25,16 @@ REASONS = {
 
 
 def groups_of(contents: Contents, *, notices: bool) -> list[list[int]]:
-    """The listed events of each incident, and the lone ones of each kind, by their numbers from 0."""
+    """The listed events of each incident, and the lone ones of each kind, by their numbers from 0.
+
+    A long event that is an incident of its own stays in sight.
+    """
     incidents = Counter(detail.event.incident for detail in contents.details)
     groups: dict[object, list[int]] = {}
     for index, (detail, account) in enumerate(zip(contents.details, contents.accounts, strict=True)):
-        if detail.event.is_notice == notices:
-            incident = detail.event.incident
-            groups.setdefault(incident if incident and incidents[incident] > 1 else account.kind, []).append(
-                index
-            )
+        if (event := detail.event).is_notice == notices:
+            by_incident = event.incident and (incidents[event.incident] > 1 or event.rows > BRIEF_ROWS)
+            groups.setdefault(event.incident if by_incident else account.kind, []).append(index)
     return list(groups.values())
 
 
@@ -84,7 +86,7 @@ def _row(contents: Contents, group: list[int], index: int, *cells: Markup | str 
     event, axis, leads = contents.details[index].event, contents.survey.axis, index == group[0]
     fold = tag("button", f"{len(group) - 1:,} more like it", class_="fold", aria_expanded="false")
     account = contents.accounts[index]
-    aside = f"{_incident(contents, event.incident) * leads} {account.aside}".strip()
+    aside = f"{incident_sentence(contents, event.incident) if leads else ''} {account.aside}".strip()
     said = [account.sentence, " ", tag("span", aside, class_="faint"), " "]
     return row(
         number(index + 1),
@@ -99,10 +101,10 @@ def _row(contents: Contents, group: list[int], index: int, *cells: Markup | str 
     )
 
 
-def _incident(contents: Contents, name: str) -> str:
+def incident_sentence(contents: Contents, name: str) -> str:
     """What an event's incident comes to, with any shift that it settled into."""
     events = contents.survey.tables.events
-    if len(own := events[events["incident"] == name]) < 2:
+    if not name or len(own := events[events["incident"] == name]) < 2:
         return ""
     channel, slow = own["top_channel"].iloc[0], own[own["reason"].isin([each.word for each in SLOW])]
     within = [(own["start"] >= each.start) & (own["start"] <= each.end) for each in slow.itertuples()]

@@ -88,7 +88,7 @@ class Explainer:
                 carried = chunk.values[:, self.fitted.channels.index(name)] - _since_usual(part, event)
                 line = np.where(np.isnan(carried), line, carried)
             if not np.isnan(line).all():
-                lines[name] = line.clip(*self._plausible(chunk, name))
+                lines[name] = line if self.knows_spread else line.clip(*self._plausible(chunk, name))
         return lines
 
     def training_range(self, chunk: Chunk, name: str) -> tuple[float, float] | None:

@@ -5,9 +5,9 @@ from typing import Any
 from tsad.evaluation.metrics import Figures, comparison, in_words
 from tsad.io.notes import plural
 from tsad.report import page
-from tsad.report.asset_cards import assets_card, changes_card, standing_sentences
+from tsad.report.asset_cards import assets_card, changes_card, channels_card, standing_sentences
 from tsad.report.contents import Contents
-from tsad.report.event_tables import alarms_card, groups_of, notices_card
+from tsad.report.event_tables import alarms_card, groups_of, incident_sentence, notices_card
 from tsad.report.feedback import feedback_data
 from tsad.report.figures import discord_figure
 from tsad.report.page import Markup, card, figure, number, percent, row, table, tag
@@ -25,6 +25,7 @@ def result_page(contents: Contents, subject: str, figures: Figures | None) -> st
         assets_card(contents.survey.tables),
         alarms_card(contents),
         _timeline(contents),
+        channels_card(contents.survey.tables),
         changes_card(contents.survey.tables),
         notices_card(contents),
         discords,
@@ -59,7 +60,8 @@ def sentences(contents: Contents) -> list[str]:
             f"{plural(len(events), 'unusual event')} found",
             f"{largest}: {contents.accounts[0].sentence}",
         ]
-        said += [*_commonest(contents), f"The scores run {period}."]
+        incident = incident_sentence(contents, worst.incident)
+        said += [*([incident] if incident else _commonest(contents)), f"The scores run {period}."]
     if len(survey.tables.health) and (standing := standing_sentences(survey.tables.assets)):
         said = [*standing, *[f"{said[0]}."] * bool(events), *said[1:]]
     if survey.notices:

@@ -17,7 +17,7 @@ from tsad.report.survey import Survey
 
 _SPIKE_ROWS = 3
 _FLAT_ROWS = 8
-_BRIEF_ROWS = 16
+BRIEF_ROWS = 16
 _MOSTLY = 0.75
 _ONE_SIDED = 0.6
 """The share by which the squared deviations on one side must outweigh those on the other."""
@@ -62,7 +62,7 @@ def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
     others = [each for each in detail.causes if each not in subjects]
     aside = f"Also involved: {_listed(others)}." if others else ""
     return Account(
-        sentence, aside, (event.series, event.reason, name, clause.manner, event.rows <= _BRIEF_ROWS)
+        sentence, aside, (event.series, event.reason, name, clause.manner, event.rows <= BRIEF_ROWS)
     )
 
 

@@ -18,7 +18,7 @@ PREDICATES = {
 }
 UNUSUAL = "behaved unusually"
 _MOSTLY = 0.75
-_ONE_SIDED = 0.25
+_ONE_SIDED = 0.1
 """A mean deviation of this share of the peak's is worth stating. Under it, the channel swung or spiked."""
 
 

@@ -34,7 +34,10 @@ def show(results: Results) -> str:
     rows = [
         [
             f"`--min-duration {least}`",
-            *("{:.0f} h, {:.0f} false, {:.0f} notices".format(*each[str(least)]) for each in results.values()),
+            *(
+                "{:.0f} h, {:.0f} false, {:.0f} notices".format(*each[str(least)])
+                for each in results.values()
+            ),
         ]
         for least in DURATIONS
     ]

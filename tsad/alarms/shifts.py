@@ -184,7 +184,9 @@ class Shifts:
             is_back = side * last[channel] < _RETURNED * size and _RETURNED * size > shift.limit
             # A faint change comes and goes with the weather, and would be told anew after each lull.
             since = recent.z[days.last >= shift.since, channel][-(_WEEK if shift.is_alarm else _MONTH) :]
-            if is_back or max(side * week[channel], side * _median(since)) < shift.limit / 2:
+            if is_back or (
+                side * week[channel] < shift.limit / 2 and side * _median(since) < _LEAST_SHIFT / 2
+            ):
                 changes.append(self._ended(shift, at, "returned"))
             elif side * week[channel] > 2 * size:
                 shift.told = float(week[channel])

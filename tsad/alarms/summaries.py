@@ -41,7 +41,7 @@ def summary_of(event: Event, terms: Terms) -> str:
     read, due = (terms.amount(name, each, abs(peak)) for each in (value, expected))
     if event.flagged == 1:
         return f"{name} read {read} where {due} was expected."
-    how = f"ran {off_by(name, mean, terms)}" if abs(mean) >= _ONE_SIDED * abs(peak) else UNUSUAL
+    how = f"ran {off_by(name, mean, terms)}" if mean / peak >= _ONE_SIDED else UNUSUAL
     limit = ", which is past its limit" * (event.reason is Reason.LIMIT)
     how += ", on and off," * (event.flagged < _MOSTLY * event.rows)
     return f"{name} {how} for {length}{limit}; at the peak it read {read} where {due} was expected."

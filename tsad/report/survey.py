@@ -54,7 +54,7 @@ class Survey:
     series: dict[str | None, Extent]
     """Highest peak first."""
     events: list[Event]
-    """The alarms, by the size and length of their incidents, and then worst first."""
+    """The alarms, by the size and length of their incidents, and then by their own."""
     notices: list[Event]
     """Longest first."""
     channels: list[str]
@@ -136,6 +136,7 @@ def _ranked(alarms: list[Event]) -> list[Event]:
     alarms, sizes, counts = sorted(alarms, key=Event.rank), defaultdict[str, float](float), Counter[str]()
     if not any(each.incident for each in alarms):
         return alarms
+    alarms.sort(key=lambda each: -sum(each.attribution))
     names, is_further = [each.incident or str(number) for number, each in enumerate(alarms)], []
     for name, event in zip(names, alarms, strict=True):
         sizes[name] += sum(event.attribution)

@@ -93,3 +93,15 @@ def test_an_unfinished_job_goes_on(saved, monkeypatch):
     anew = tsad.score(saved / "tuned.tsad", saved / "in", out=saved / "anew")
     pd.testing.assert_frame_equal(job.events.loc[:, :"reason"], anew.events.loc[:, :"reason"], rtol=1e-3)
     assert_as_released(pd.read_parquet(saved / "unfinished-job/2.parquet"), "tuned")
+
+
+def test_a_new_asset_is_scored_once_calibrating_has_shown_how_assets_differ():
+    model, north = (
+        tsad.load(SAVED / "default.tsad"),
+        pd.read_csv(SAVED / "train.csv").query("unit == 'north'"),
+    )
+    with pytest.raises(tsad.TsadError, match="has not seen series 'east'"):
+        model.score(north.assign(unit="east"))
+    wider = tsad.calibrate(model, north.assign(unit="west"))
+    assert wider.score(north.assign(unit="east"))["anomaly"].mean() < 0.01
+    assert_as_released(wider.score(ROWS), "default")

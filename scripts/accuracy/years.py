@@ -1,6 +1,6 @@
 """Years of running: steps, creeps, a frozen input, a turbine's sound year, and engines that are new."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -48,7 +48,7 @@ def _slow(scores: tsad.Scores) -> pd.DataFrame:
     return scores.events[scores.events["reason"].isin(["shift", "trend"])]
 
 
-def _span(values: list[float], shown: str = "{:.0f}") -> str:
+def _span(values: Sequence[float], shown: str = "{:.0f}") -> str:
     return " to ".join(dict.fromkeys(shown.format(each) for each in (np.min(values), np.max(values))))
 
 

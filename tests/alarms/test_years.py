@@ -90,6 +90,13 @@ def test_a_faint_step_is_told_within_days(plant_model):
     assert standing(scores)["state"] == "watch"
 
 
+def test_a_faint_shift_is_told_once_despite_a_lull_and_ends_when_it_has_gone(plant_model):
+    scores = plant_model.score(changed(changed(plant(130), "bearing", 1.2, 20, 90), "bearing", -1.2, 50, 57))
+    (notice,) = slow(scores).itertuples()
+    assert day(90) < notice.end < day(110)
+    assert standing(scores)["state"] == "ok"
+
+
 def test_a_creep_is_one_trend_with_its_size_and_rate(plant_model):
     scores = plant_model.score(creeping(365, 10))
     assert slow(scores)[["reason", "top_channel"]].to_numpy().tolist() == [["trend", "bearing"]]

@@ -90,3 +90,9 @@ class Scaling:
     """True for a channel that never kept one value for long, and so is stuck if it does."""
     reliable: np.ndarray
     """True for a channel that was seldom blank for long, so that it is worth a notice if it is."""
+
+    def where(self, channels: np.ndarray, other: "Scaling") -> "Scaling":
+        """These statistics for some channels, and the other's for the rest."""
+        return Scaling(
+            **{name: np.where(channels, own, vars(other)[name]) for name, own in vars(self).items()}
+        )

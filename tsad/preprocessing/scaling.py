@@ -51,14 +51,15 @@ def with_series(preparation: Preparation, stretches: Stretches, *, alone: bool =
 def typical_scaling(scalings: Sequence[Scaling]) -> Scaling:
     """The median of a fleet's. A constant that differs among its assets is unknown, and is not scored."""
     tables = {name: np.stack([getattr(each, name) for each in scalings]) for name in STATISTICS}
-    usual = Scaling(
-        **{
-            name: table.all(0) if table.dtype == bool else np.ma.median(_present(table), 0).filled(np.nan)
-            for name, table in tables.items()
-        }
-    )
+    usual = Scaling(*map(_usual, tables.values()))
     differs = (usual.spread == 0) & (_present(tables["centre"]).ptp(0).filled(0) > 0)
     return replace(usual, spread=np.where(differs, np.nan, usual.spread))
+
+
+def _usual(table: np.ndarray) -> np.ndarray:
+    return np.asarray(
+        table.all(0) if table.dtype == bool else np.ma.median(_present(table), 0).filled(np.nan)
+    )
 
 
 def _present(table: np.ndarray) -> np.ma.MaskedArray:
@@ -92,15 +93,7 @@ def _shared_if_alike(channels: Channels, stretches: Stretches, own: dict[str, Sc
     price = (len(own) - 1) * columns.sum() * np.log(count)
     if _misfit(as_own) + sum(sizes) + price < _misfit(as_pooled):
         return own
-    return {
-        series: Scaling(
-            *(
-                np.where(may_share & ~np.isnan(each.spread), getattr(pooled, name), getattr(each, name))
-                for name in STATISTICS
-            )
-        )
-        for series, each in own.items()
-    }
+    return {series: pooled.where(may_share & ~np.isnan(each.spread), each) for series, each in own.items()}
 
 
 def _misfit(parts: Sequence[np.ndarray]) -> float:

@@ -7,14 +7,14 @@ import numpy as np
 
 from tsad.io.chunk import Chunk, Scored
 from tsad.kernels.engine import Engine
-from tsad.model.fitted import FittedModel
+from tsad.model.fitted import NEWCOMER, FittedModel
 from tsad.preprocessing.channels import Role, Scaling
 from tsad.preprocessing.scaling import typical_scaling, with_series
 from tsad.training.training_set import Piece, normal_rows
 
 _ENOUGH_ROWS = 1000
 _TRIAL_SERIES, _TRIAL_ROWS = 16, 4096
-_HIGH = 0.9
+_HIGH, _RARE = 0.9, 0.99
 
 
 def own_share(rows: int) -> float:
@@ -23,7 +23,7 @@ def own_share(rows: int) -> float:
 
 
 def newcomer_margin(model: FittedModel, pieces: Sequence[Piece], engine: Engine) -> float | None:
-    """By how much these assets' scores would rise at worst, if each were new to the others' model."""
+    """By how much the levels would have to rise at worst, if one of these assets were new to the others."""
     scalings, rises = model.ensemble.preparation.scalings, [1.0]
     if len(scalings) < 2:
         return None
@@ -31,19 +31,22 @@ def newcomer_margin(model: FittedModel, pieces: Sequence[Piece], engine: Engine)
     for series, chunks in of_series[:: -(-len(of_series) // _TRIAL_SERIES)]:
         typical = typical_scaling([each for name, each in scalings.items() if name != series])
         if not np.array_equal(typical.centre, scalings[series].centre, equal_nan=True):
-            as_new, own = (_high(_trial(model, each, chunks, engine)) for each in (typical, scalings[series]))
-            rises.append(as_new / own)
-    return float(np.nanmax(rises))
+            as_new, own = (
+                _high(model, _trial(model, each, chunks, engine), _RARE)
+                for each in (typical, scalings[series])
+            )
+            rises.append(1 + as_new - own)
+    return max(rises)
 
 
 def refined_scaling(model: FittedModel, chunks: Sequence[Chunk], engine: Engine) -> Scaling:
     """For an asset that the model has just adopted: the fleet's scaling, moved by the asset's usual errors.
 
-    A few rows may have met only one load, so their own scaling is used only if the fleet's does not fit them.
+    A few rows may have met only one load, so their own scaling is used only if it fits them far better.
     """
     preparation, series = model.ensemble.preparation, str(chunks[0].series)
     typical, own = preparation.scalings[series], with_series(preparation, {series: chunks}).scalings[series]
-    typical = replace(typical, spread=np.where(np.isnan(own.spread), np.nan, typical.spread))
+    typical = typical.where(~np.isnan(typical.spread + own.spread), own)
     share = own_share(sum(int(each.mask.any(1).sum()) for each in chunks))
     offset = _offset(_trial(model, typical, chunks, engine), share)
     offset *= np.isin(preparation.names, preparation.channels.named(Role.MEASURED)) & (typical.spread > 0)
@@ -52,10 +55,8 @@ def refined_scaling(model: FittedModel, chunks: Sequence[Chunk], engine: Engine)
         replace(typical, centre=typical.centre + by, low=typical.low + by, high=typical.high + by)
         for by in (0, offset / 2, offset)
     ]
-    *highs, high_of_own = (_high(_trial(model, each, chunks, engine)) for each in (*moved, own))
-    has_more = (np.isnan(typical.spread) & ~np.isnan(own.spread)).any()
-    fits = share < 1 and min(highs) < model.thresholds[series]
-    return own if not fits and (has_more or high_of_own < min(highs)) else moved[int(np.argmin(highs))]
+    *highs, high_of_own = (_high(model, _trial(model, each, chunks, engine), _HIGH) for each in (*moved, own))
+    return own if high_of_own < (1 + share) / 2 * min(highs) else moved[int(np.argmin(highs))]
 
 
 def _offset(results: Sequence[Scored], share: float) -> np.ndarray:
@@ -68,7 +69,7 @@ def _offset(results: Sequence[Scored], share: float) -> np.ndarray:
 
 def _trial(model: FittedModel, scaling: Scaling, chunks: Sequence[Chunk], engine: Engine) -> list[Scored]:
     """Some of one asset's rows, scored with this scaling and against training alone."""
-    trial, room = model.with_scalings({str(chunks[0].series): scaling}), _TRIAL_ROWS
+    trial, room = model.with_scalings({str(chunks[0].series): scaling}).with_details(), _TRIAL_ROWS
     results = []
     for chunk in sorted(chunks, key=len, reverse=True):
         if room > 0:
@@ -77,6 +78,13 @@ def _trial(model: FittedModel, scaling: Scaling, chunks: Sequence[Chunk], engine
     return results
 
 
-def _high(results: Sequence[Scored]) -> float:
-    score = np.concatenate([each.score for each in results])
-    return max(float(np.quantile(np.nan_to_num(score), _HIGH)), 1e-3)
+def _high(model: FittedModel, results: Sequence[Scored], quantile: float) -> float:
+    """A quantile of how near the rows come to an alarm, which is at 1 by the fleet's median levels."""
+    rules, counted = model.rules.adopting([NEWCOMER], 1), model.ensemble.counted
+    level = min(rules.score.thresholds[NEWCOMER], rules.lasting.levels.get(NEWCOMER, np.inf))
+    limits = np.array(rules.member.limits.get(NEWCOMER, [np.inf] * len(model.ensemble.members)))[counted]
+    columns = len(model.with_details().columns.details)
+    scores = np.concatenate(
+        [np.c_[each.score, each.details_of(columns)[:, : len(counted)]] for each in results]
+    )
+    return float(np.quantile((np.nan_to_num(scores) / np.r_[level, limits].clip(1e-3)).max(1), quantile))

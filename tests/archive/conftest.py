@@ -33,9 +33,9 @@ def spans(monkeypatch, model, fleet_model):
         lengths.append(len(chunk))
         return original(self, chunk, *others)
 
-    def counting_each(self, chunks, engine, together=FittedModel.score_together):
+    def counting_each(self, chunks, *others, together=FittedModel.score_together):
         lengths.extend(map(len, chunks))
-        return together(self, chunks, engine)
+        return together(self, chunks, *others)
 
     monkeypatch.setattr(FittedModel, "score", counting)
     monkeypatch.setattr(FittedModel, "score_together", counting_each)

@@ -4,16 +4,12 @@ import pytest
 import torch
 
 from tests.pretend_card import card_of, pretend_cards
-from tsad.kernels.clusters import MOMENTS, REASSIGN
-from tsad.kernels.descriptions import LEVELS, SHAPES
+from tsad.api.doctor import KERNELS
 from tsad.kernels.dispatch import CHECK_ROWS, TOLERANCE
 from tsad.kernels.engine import CPU, select_engine
-from tsad.kernels.gaussian import PAIR_SUMS
 from tsad.kernels.lstm import LSTM, lstm
-from tsad.kernels.mahalanobis import CONDITIONAL_MEANS, MAHALANOBIS, mahalanobis
+from tsad.kernels.mahalanobis import MAHALANOBIS, mahalanobis
 from tsad.kernels.nearest import NEAREST, nearest
-
-KERNELS = (LSTM, PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS, SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN)
 
 
 @pytest.fixture

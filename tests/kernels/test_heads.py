@@ -7,7 +7,7 @@ from tsad.kernels.heads import Curve, Line, heads
 
 
 def naive(row, line, curve):
-    """One channel's expected value and spread."""
+    """One channel's expected value, variance and doubt."""
     features = row[line.columns]
     inside = np.clip(features, line.low, line.high)
     hidden = np.clip(inside, -5, 5)
@@ -16,9 +16,7 @@ def naive(row, line, curve):
         hidden = total / (1 + np.exp(-total))
     bend, log_spread = curve.last @ hidden + curve.last_bias
     beyond = np.sum(((features - inside) * line.doubt) ** 2)
-    return line.slopes @ features + bend, np.sqrt(
-        np.exp(2 * np.clip(log_spread, -12, 6)) + beyond + line.floor**2
-    )
+    return line.slopes @ features + bend, np.exp(2 * np.clip(log_spread, -12, 6)) + line.floor**2, beyond
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

@@ -6,17 +6,12 @@ import torch
 from scipy import stats
 
 from tsad.kernels.engine import CPU
-from tsad.kernels.gaussian import Gaussian, gaussian_of
-from tsad.members.conditional import distance
-from tsad.members.conditional.features import Features, learn_profiles, running_mean
+from tsad.members.conditional.errors import Errors
+from tsad.members.conditional.features import Features, learn_profiles
 from tsad.members.conditional.gaussians import Allowance, learn_gaussian, usual_quantile
 from tsad.members.conditional.recurrent import corrections
 from tsad.members.conditional.regression import Rows, learn_lines, select, student_loss
 from tsad.preprocessing.span import Span
-
-
-def independent(channels, scale=1.0):
-    return Gaussian(torch.zeros(channels), torch.full((channels,), scale), torch.eye(channels))
 
 
 def noise(*shape, seed=0):
@@ -32,23 +27,13 @@ def test_the_loss_is_that_of_students_t():
     np.testing.assert_allclose(student_loss(errors, spreads), theirs - theirs[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("memory", [2, 8])
-def test_a_running_mean_is_that_of_a_plain_loop(memory):
-    rows, weights = noise(100, 2), np.exp(-np.arange(8 * memory) / memory)
-    wanted = [
-        weights @ rows[np.maximum(row - np.arange(8 * memory), 0)].numpy() / weights.sum()
-        for row in range(100)
-    ]
-    np.testing.assert_allclose(running_mean(rows, memory), wanted, atol=1e-5)
-
-
 @pytest.mark.parametrize("view", ["past", "others", "inputs"])
 def test_no_view_reads_the_value_that_it_judges(view):
     features, values = Features(view, 3, 2, 1, True), noise(20, 3)
 
     def last_row(values):
         span = Span(values, values.isfinite(), noise(20, 2), slots=torch.arange(20)[:, None] % 4)
-        return features.table(span, noise(5, 3))[-1]
+        return features.table(span, noise(5, 3), CPU)[-1]
 
     moved = last_row(values) != last_row(
         values.index_put((torch.tensor(19), torch.tensor(1)), torch.tensor(9.0))
@@ -96,33 +81,11 @@ def test_a_line_is_not_bent_by_a_fault_in_its_rows():
     assert 0.01 < fit.spread.item() < 0.02
 
 
-def test_a_steady_offset_adds_up_and_its_level_ends_with_it():
-    errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
-    sums = list(distance.sums(errors, [1, 4]))
-    one, four = distance.judged(sums, None, None, [independent(1), independent(1, 2.0)], CPU)
-    assert sums[1][:, 0].tolist() == [0, 0, 0, 0, 1, 2, 3, 4, 3]
-    assert four.level.tolist() == [0, 0, 0, 0, 0.5, 1, 1.5, 1.5, 0]
-    assert distance.strongest([one, four]).level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 1.5, 0]
-
-
-def test_shares_by_hand():
-    """With a correlation of 0.8, P is [[1, -0.8], [-0.8, 1]] / 0.36, and P·e is along (2.2, -1.4)."""
-    ones = torch.ones(2).double()
-    gaussian = gaussian_of(0 * ones, ones, torch.tensor([[1, 0.8], [0.8, 1]]).double(), CPU.device)
-    errors = [torch.tensor([[3.0, 1.0]])]
-    (joint,), (marginal,) = (
-        distance.judged(errors, None, None, [gaussian], CPU, marginal=each) for each in (False, True)
-    )
-    assert joint.level.item() == pytest.approx(((9 - 4.8 + 1) / 0.36) ** 0.5)
-    np.testing.assert_allclose(joint.shares, [[4.84 / 6.8, 1.96 / 6.8]], 1e-5)
-    np.testing.assert_allclose(marginal.shares, [[0.9, 0.1]], 1e-5)
-
-
-def test_anything_between_training_and_the_baseline_is_normal():
-    errors = torch.tensor([[0.0, 0], [6, 0], [10, 0], [13, 4], [-3, 4]])
-    (found,) = distance.judged([errors], [errors - torch.tensor([10, 0])], None, [independent(2)], CPU)
-    np.testing.assert_allclose(found.level, [0, 0, 0, 5, 5], atol=1e-5)
-    np.testing.assert_allclose(found.unsettled, errors.norm(dim=1), 1e-5)
+def test_jitter_by_hand():
+    """The last row's spread is half guesswork, and so has a quarter of the say."""
+    errors, spread = torch.tensor([[5.0], [5], [7], [7]]), torch.full((4, 1), 2**0.5)
+    jitter = Errors(errors, spread, None, torch.tensor([[2.0], [2], [2], [1]])).jitter(0.5, None)
+    np.testing.assert_allclose(jitter[:, 0], [-0.5, -0.5, np.tanh(1) - 0.5, -0.125], atol=1e-6)
 
 
 def test_bursts_move_a_usual_quantile_and_two_faults_do_not():

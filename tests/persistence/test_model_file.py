@@ -78,8 +78,8 @@ def test_a_cut_or_garbled_file_is_refused(saved):
         lambda model, tensors: model["channels"]["roles"].update(extra="measured"),
         lambda model, tensors: tensors.pop("centre"),
         lambda model, tensors: tensors.update({"shapes/bank.16": torch.ones(3, 5, 2)}),
-        lambda model, tensors: tensors.update({"cred/gaussian.whitening": torch.ones(1, 1)}),
-        lambda model, tensors: tensors["cred/gaussian.mean"].fill_(torch.nan),
+        lambda model, tensors: tensors.update({"cred/error.1.whitening": torch.ones(1, 1)}),
+        lambda model, tensors: tensors["cred/error.4.mean"].fill_(torch.nan),
     ],
 )
 def test_parts_that_do_not_fit_are_refused_though_the_checksum_holds(saved, edit):

@@ -12,7 +12,7 @@ from tests.series import assert_agree, timed
 from tsad.io.chunk import Chunk
 from tsad.io.repairs import Repairs
 from tsad.kernels.engine import CPU
-from tsad.members.conditional.distance import Errors
+from tsad.members.conditional.errors import Errors
 from tsad.scoring.baseline import Baselines, History, Part, Settling
 from tsad.scoring.scorer import Scorer
 
@@ -36,7 +36,7 @@ def baselines(errors, cuts, spread=1.0, present=None):
         error = torch.tensor(errors[start:stop], dtype=torch.float32)[:, None]
         part = Part(whole[start:stop], history, 0, stop - start)
         of_pass = Baselines(Settling(clock="numbers", step=1, block=2), [part], 0, tuple, Repairs())
-        (usual,) = of_pass([Errors(error, torch.full_like(error, spread), None)], ["a"], [False])
+        (usual,) = of_pass([Errors(error, torch.full_like(error, spread), None)], ["a"], [False], CPU)
         of_pass.keep()
         found += [0.0] * len(error) if usual is None else usual[:, 0].tolist()
     assert len(history.blocks) <= 30

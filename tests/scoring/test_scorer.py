@@ -26,6 +26,7 @@ class WindowSum:
     look_ahead: int = 3
     most_rows: int = 10**9
     spans: list = field(default_factory=list)
+    settling, errors_digest = None, ""
 
     def to(self, device):
         return self
@@ -33,7 +34,7 @@ class WindowSum:
     def series_of(self, chunk):
         return ""
 
-    def score(self, chunk, engine):
+    def score(self, chunk, engine, baselines=None):
         if len(chunk) > self.most_rows:
             raise torch.OutOfMemoryError
         self.spans.append(len(chunk))
@@ -95,7 +96,7 @@ def test_a_pair_of_threads_holds_a_batch_at_once_and_reads_little_ahead():
     together, pushed = threading.Barrier(2), []
 
     class Meeting(WindowSum):
-        def score(self, chunk, engine):
+        def score(self, chunk, engine, baselines=None):
             together.wait(HUNG)
             return super().score(chunk, engine)
 
@@ -129,7 +130,7 @@ def test_the_past_does_not_keep_a_pushed_block_alive(rows):
 )
 def test_the_hosts_own_refusal_of_memory_halves_the_batch(allocate):
     class Greedy(WindowSum):
-        def score(self, chunk, engine):
+        def score(self, chunk, engine, baselines=None):
             allocate(1 << 55 if len(chunk) > 300 else 0)
             return super().score(chunk, engine)
 

@@ -94,11 +94,11 @@ def test_stopped_rows_keep_their_turn_and_memory_may_run_out(wave_model, monkeyp
     whole, sizes = Chunk(waves(1000).to_numpy(), np.arange(1000)), []
     chunks = [replace(whole[at : at + 100], offset=0, active=at % 300 > 0) for at in range(0, 1000, 100)]
 
-    def score_together(model, spans, engine, original=FittedModel.score_together):
+    def score_together(model, spans, *others, original=FittedModel.score_together):
         if len(spans) > 3:
             raise MemoryError
         sizes.append(len(spans))
-        return original(model, spans, engine)
+        return original(model, spans, *others)
 
     monkeypatch.setattr(FittedModel, "score_together", score_together)
     results = list(Scorer(wave_model._fitted, CPU).score(chunks))

@@ -25,12 +25,17 @@ from tsad.kernels.dispatch import TOLERANCE, Kernel, one_line
 from tsad.kernels.engine import CPU, Engine, usable_cards
 from tsad.kernels.gaussian import PAIR_SUMS
 from tsad.kernels.heads import HEADS
+from tsad.kernels.judgement import COMPRESSED, JUDGED
 from tsad.kernels.lstm import LSTM
 from tsad.kernels.mahalanobis import CONDITIONAL_MEANS, MAHALANOBIS
 from tsad.kernels.nearest import NEAREST
+from tsad.kernels.running_means import RUNNING_MEAN
 from tsad.methods.generator import Plant
 
-KERNELS = (LSTM, HEADS, PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS, SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN)
+KERNELS = (
+    *(LSTM, RUNNING_MEAN, HEADS, COMPRESSED, JUDGED, PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS),
+    *(SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN),
+)
 _LIBRARIES = ("torch", "pytorch-lightning", "numba", "numpy", "pandas", "pyarrow")
 _OPTIONAL_LIBRARIES = ("cupy-cuda12x", "cupy-cuda13x", "dask")
 _BENCH_ROWS = 2**16

@@ -46,10 +46,10 @@ class Curve(NamedTuple):
     last_bias: Tensor
 
 
-def heads(table: Tensor, line: Line, curve: Curve, engine: Engine) -> tuple[Tensor, Tensor]:
-    """The expected values and the spreads, each (rows, C), without gradients."""
-    expected, spread = HEADS(engine, table, line, curve)
-    return expected, spread
+def heads(table: Tensor, line: Line, curve: Curve, engine: Engine) -> tuple[Tensor, Tensor, Tensor]:
+    """The `outputs`, each (rows, C) and without gradients. A table is read fastest if it lies by columns."""
+    expected, variance, doubt = HEADS(engine, table, line, curve)
+    return expected, variance, doubt
 
 
 def gathered(table: Tensor, columns: Tensor) -> Tensor:
@@ -57,23 +57,24 @@ def gathered(table: Tensor, columns: Tensor) -> Tensor:
     return table.T.index_select(0, columns.flatten()).unflatten(0, columns.shape)
 
 
-def outputs(features: Tensor, line: Line, curve: Curve) -> tuple[Tensor, Tensor]:
-    """The definition, differentiably: from (C, K, rows) to the expected values and spreads, (C, rows)."""
+def outputs(features: Tensor, line: Line, curve: Curve) -> tuple[Tensor, Tensor, Tensor]:
+    """The definition, differentiably, from (C, K, rows) to three of (C, rows): the expected values, the
+    squares of their spreads, and the variance that lying beyond the range of training adds to those.
+    """
     inside = features.clamp(line.low[..., None], line.high[..., None])
     hidden = inside.clamp(-LARGEST_FEATURE, LARGEST_FEATURE)
     hidden = functional.silu(torch.baddbmm(curve.first_bias[..., None], curve.first, hidden))
     hidden = functional.silu(torch.baddbmm(curve.second_bias[..., None], curve.second, hidden))
     bend, log_spread = torch.baddbmm(curve.last_bias[..., None], curve.last, hidden).unbind(1)
     beyond = line.doubt.square()[:, None] @ (features - inside).square()
-    variance = (2 * log_spread.clamp(*LOG_SPREADS)).exp() + (beyond[:, 0] + line.floor.square()[:, None])
-    return (line.slopes[:, None] @ features)[:, 0] + bend, variance.sqrt()
+    variance = (2 * log_spread.clamp(*LOG_SPREADS)).exp() + line.floor.square()[:, None]
+    return (line.slopes[:, None] @ features)[:, 0] + bend, variance, beyond[:, 0]
 
 
-def _in_torch(table: Tensor, line: Line, curve: Curve) -> tuple[Tensor, Tensor]:
+def _in_torch(table: Tensor, line: Line, curve: Curve) -> list[Tensor]:
     rows = 1 + _BUDGET.get(table.device.type, _BUDGET["cuda"]) // curve.first_bias.numel()
     parts = [outputs(gathered(part, line.columns), line, curve) for part in table.split(rows)]
-    expected, spread = (torch.cat([each.T for each in column]) for column in zip(*parts, strict=True))
-    return expected, spread
+    return [torch.cat(each, 1).T for each in zip(*parts, strict=True)]
 
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
@@ -81,7 +82,7 @@ def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     low, high, slopes, doubt = noise(device, 4, 7, 16)
     line = Line(columns, -1 - low.abs(), 1 + high.abs(), slopes, doubt, noise(device, 7).abs())
     shapes = (16, 16), (16,), (16, 16), (16,), (2, 16), (2,)
-    return noise(device, rows, 23), line, Curve(*(noise(device, 7, *shape) / 4 for shape in shapes))
+    return noise(device, 23, rows).T, line, Curve(*(noise(device, 7, *shape) / 4 for shape in shapes))
 
 
 HEADS = Kernel("heads", {"torch": _in_torch, "numba": late("cpu.heads", "run")}, _example)

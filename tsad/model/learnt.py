@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from tsad import tuned
-from tsad.members.conditional.distance import Errors
+from tsad.kernels.engine import CPU
+from tsad.members.conditional.errors import Errors
 from tsad.members.conditional.member import ConditionalMember
 from tsad.model.fitted import FittedModel
 
@@ -58,7 +59,9 @@ def learnt(model: FittedModel) -> dict[str, Learnt]:
 def _levels(member: ConditionalMember, usual: float) -> Tensor:
     """(offsets, channels): the member's level while one channel is off by that much."""
     spread = member.tensors["usual_spread"].cpu()
-    errors = Errors(_OFFSETS[:, None].expand(-1, len(spread)), spread, None).standardised()
+    errors = Errors(
+        _OFFSETS[:, None].expand(-1, len(spread)), spread.expand(len(_OFFSETS), -1), None
+    ).standardised(CPU)
     level = highest = torch.full_like(errors, torch.inf)
     for width, gaussian in zip(member.widths("error"), member.gaussians("error"), strict=True):
         # The channels that read this one are off with it, and so do not make it stand out more.

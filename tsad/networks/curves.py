@@ -40,4 +40,5 @@ class Curves(nn.Module):
     def forward(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """(rows, columns) to the expected values and the spreads, each (channels, rows)."""
         line = self.line
-        return outputs(gathered(table, line.columns), line, self.curve)
+        expected, variance, _ = outputs(gathered(table, line.columns), line, self.curve)
+        return expected, variance.sqrt()

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from tsad import tuned
 from tsad.kernels.heads import LARGEST_FEATURE, LOG_SPREADS, Curve, Line
-from tsad.members.conditional.features import LIFETIME, START_ROWS, Features
+from tsad.kernels.running_means import LIFETIME
+from tsad.members.conditional.features import START_ROWS, Features
 from tsad.members.conditional.member import ConditionalMember
 from tsad.members.conditional.recurrent import LARGEST_LOG_FACTOR, block_of
 from tsad.onnx.distance import Errors
@@ -24,12 +25,12 @@ def errors_of(member: ConditionalMember, span: Span) -> Errors:
     known = span._replace(values=span.values.unless(span.lost, 0), context=context)
     line = Line(*(tensors[f"line.{field}"] for field in Line._fields))
     curve = Curve(*(tensors[f"curve.{field}"] for field in Curve._fields))
-    expected, spread = _heads(_table(features, known, tensors["profiles"]), line, curve)
+    expected, variance, doubt = _heads(_table(features, known, tensors["profiles"]), line, curve)
     if member.network is not None:
         shift, factor = _corrections(member, known)
-        expected, spread = expected + shift * spread, spread * factor
+        expected, variance = expected + shift * variance.sqrt(), variance * factor.square()
     valid = span.mask & (span.age > 0).unsqueeze(1) if features.view == "past" else span.mask
-    return Errors(span.values - expected, (spread.square() + _guessed(member, span)).sqrt(), valid)
+    return Errors(span.values - expected, (variance + doubt + _guessed(member, span)).sqrt(), valid, variance)
 
 
 def _table(features: Features, span: Span, profiles: Tensor) -> Value:
@@ -56,8 +57,8 @@ def _running_mean(rows: Value, memory: int) -> Value:
     return rows
 
 
-def _heads(table: Value, line: Line, curve: Curve) -> tuple[Value, Value]:
-    """The expected values and their spreads, a channel at a time to spare memory."""
+def _heads(table: Value, line: Line, curve: Curve) -> list[Value]:
+    """The expected values, variances and doubts, a channel at a time to spare memory."""
     graph, columns = table.graph, table.transpose(1, 0)
 
     def of_channel(channel: Value) -> list[Value]:
@@ -71,11 +72,10 @@ def _heads(table: Value, line: Line, curve: Curve) -> tuple[Value, Value]:
             hidden = (own(weights) @ hidden + own(bias[..., None])).silu()
         said = own(curve.last) @ hidden + own(curve.last_bias[..., None])
         beyond = (own(line.doubt[:, None]).square() @ (features - inside).square()).take(0)
-        variance = (2 * said.take(1).clip(*LOG_SPREADS)).exp() + beyond + own(line.floor).square()
-        return [(own(line.slopes[:, None]) @ features).take(0) + said.take(0), variance.sqrt()]
+        variance = (2 * said.take(1).clip(*LOG_SPREADS)).exp() + own(line.floor).square()
+        return [(own(line.slopes[:, None]) @ features).take(0) + said.take(0), variance, beyond]
 
-    expected, spread = graph.loop(graph.constant(len(line.columns)), of_channel)
-    return expected.transpose(1, 0), spread.transpose(1, 0)
+    return [each.transpose(1, 0) for each in graph.loop(graph.constant(len(line.columns)), of_channel)]
 
 
 def _corrections(member: ConditionalMember, known: Span) -> tuple[Value, Value]:

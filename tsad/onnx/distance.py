@@ -18,6 +18,7 @@ class Errors(NamedTuple):
     error: Value
     spread: Value
     valid: Value
+    learnt: Value
 
     def standardised(self, baseline: Value | None = None) -> Value:
         error = self.error if baseline is None else self.error - baseline
@@ -53,7 +54,8 @@ def judge(member: ConditionalMember, errors: Errors, baseline: Value | None, spa
 
 def _jitter(errors: Errors, usual: Tensor) -> Value:
     steps = (errors.error - lagged(errors.error)) / (errors.spread * 2**0.5)
-    return (abs(steps).op("Tanh") - usual).where(errors.valid & lagged(errors.valid), 0)
+    excess = (abs(steps).op("Tanh") - usual) * (errors.learnt / errors.spread.square()).square()
+    return excess.where(errors.valid & lagged(errors.valid), 0)
 
 
 def _judged(

@@ -10,8 +10,9 @@ def lagged(rows: Tensor, lag: int = 1, seams: Seams | None = None) -> Tensor:
     """For each row, the one `lag` before it. The first row stands in for those before it."""
     if seams:
         return rows.index_select(0, (seams.index - lag).maximum(seams.first))
-    kept = max(len(rows) - lag, 0)
-    return torch.cat([rows[:1].expand(len(rows) - kept, *rows.shape[1:]), rows[:kept]])
+    earlier = torch.empty_like(rows)  # which lies in memory as they do
+    earlier[:lag], earlier[lag:] = rows[:1], rows[: max(len(rows) - lag, 0)]
+    return earlier
 
 
 def leading(rows: Tensor, seams: Seams | None = None) -> Tensor:
@@ -21,12 +22,9 @@ def leading(rows: Tensor, seams: Seams | None = None) -> Tensor:
     return torch.cat([rows[1:], rows[-1:]])
 
 
-def trailing_sum(rows: Tensor, width: int, seams: Seams | None = None, summed: int = 1) -> Tensor:
-    """Of (rows, channels), over the latest `width` rows, a power of two. For flags, whether any is set.
-
-    The rows may be sums already, over `summed` rows.
-    """
-    for step in (1 << doubling for doubling in range(summed.bit_length() - 1, width.bit_length() - 1)):
+def trailing_sum(rows: Tensor, width: int, seams: Seams | None = None) -> Tensor:
+    """Of (rows, channels), over the latest `width` rows, a power of two. For flags, whether any is set."""
+    for step in (1 << doubling for doubling in range(width.bit_length() - 1)):
         sums, heads = torch.empty_like(rows), seams.heads(step) if seams else slice(step)
         torch.add(rows[step:], rows[:-step], out=sums[step:])
         sums[heads] = rows[heads]

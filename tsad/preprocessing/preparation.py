@@ -239,6 +239,8 @@ class Preparation(nn.Module):
     def restore(self, expected: Tensor, span: Span, readings: Readings) -> Tensor:
         """Expected prepared values of the scored channels, in their own units."""
         centre, spread = (self.of_scored(self.of_rows(name, readings)) for name in STATISTICS[:2])
+        if self._roles.isdisjoint({Role.ANGLE, Role.COUNTER, Role.DIFFERENCED}):
+            return expected.double().mul_(spread).add_(centre)
         error = (span.values - expected) * spread
         wrapped = (error + self._turns / 2).remainder(self._turns.clamp(min=1e-9)) - self._turns / 2
         relative = self.of_scored(readings.values) - wrapped.where(self._turns > 0, error)
@@ -247,7 +249,7 @@ class Preparation(nn.Module):
 
     def in_units(self, sizes: Tensor, readings: Readings) -> Tensor:
         """Differences between prepared values of the scored channels, in their own units."""
-        return sizes * self.of_scored(self.of_rows("spread", readings))
+        return sizes.double().mul_(self.of_scored(self.of_rows("spread", readings)))
 
     def of_scored(self, table: Tensor) -> Tensor:
         """The scored channels, from all of them along the last dimension."""

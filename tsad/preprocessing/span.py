@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -59,12 +60,20 @@ class Span:
             yield replace(self[start : start + length], offset=offset)
             start += length
 
+    @cached_property
+    def place(self) -> Tensor:
+        """For each row, how many of its stretch come before it in this span."""
+        return self.seams.place if self.seams else torch.arange(len(self), device=self.values.device)
+
+    @cached_property
+    def by_column(self) -> Tensor:
+        """The values, laid in memory channel by channel."""
+        return self.values.T.contiguous().T
+
     @property
     def age(self) -> Tensor:
         """For each row, how many of its stretch came before it."""
-        if self.seams:
-            return self.seams.of_rows(self.seams.offsets) + self.seams.place
-        return torch.arange(self.offset, self.offset + len(self), device=self.values.device)
+        return self.place + (self.seams.of_rows(self.seams.offsets) if self.seams else self.offset)
 
     @property
     def whole(self) -> bool:

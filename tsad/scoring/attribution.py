@@ -12,6 +12,7 @@ from tsad.preprocessing.seams import cells_touched
 from tsad.scoring.normaliser import Normaliser
 
 CELL = 16
+_FAINTEST = 1e-9  # of the loudest voice, so that float32 holds its square
 
 
 def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser], span: Span) -> Tensor:
@@ -20,7 +21,7 @@ def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser],
     The loudest member counts most. A row that is flagged only because smoothing spread a fault over it
     has nothing to say itself, so the shares are spread just as far.
     """
-    total = torch.zeros_like(evidence[0].shares, memory_format=torch.contiguous_format)
+    total = torch.zeros_like(evidence[0].shares)
     for said, normaliser in zip(evidence, normalisers, strict=True):
         total.addcmul_(said.shares, _loudness(said, normaliser))
     for doubling in range(_trailing_doublings(normalisers)):
@@ -55,17 +56,22 @@ def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser])
 
     The surest member counts most. So does the loudest, since one that follows a fault is not surprised.
     """
-    sums = torch.zeros(4, *evidence[0].shares.shape, device=evidence[0].shares.device).double()
-    for said, normaliser in zip(evidence, normalisers, strict=True):
-        if said.expected is not None:
-            voice = _loudness(said, normaliser).double().square() * ~said.expected.isnan()
-            if said.spread is not None:
-                voice /= said.spread.square()
-                sums[2] += voice * said.spread
-                sums[3] += voice
-            sums[0] += voice * said.expected.nan_to_num(0)
-            sums[1] += voice
-    return (sums[0] / sums[1]).float(), (sums[2] / sums[3]).float()
+    speaking = [(said, _loudness(said, each)) for said, each in zip(evidence, normalisers, strict=True)]
+    if not (speaking := [(said, loudness) for said, loudness in speaking if said.expected is not None]):
+        return (nothing := torch.full_like(evidence[0].shares, torch.nan)), nothing
+    loudest = torch.stack([loudness for _, loudness in speaking]).amax(0)
+    opinions, voices, spreads, sure = (torch.zeros_like(evidence[0].shares) for _ in range(4))
+    for said, loudness in speaking:
+        assert said.expected is not None
+        voice = (loudness / loudest).clamp_(min=_FAINTEST)
+        if said.spread is None:
+            voice = voice.square_() * ~said.expected.isnan()
+        else:
+            sure += (voice := (voice / said.spread).square_())
+            spreads.addcmul_(voice, said.spread)
+        opinions.addcmul_(voice, said.expected.nan_to_num(0))
+        voices += voice
+    return opinions.div_(voices), spreads.div_(sure)
 
 
 def _loudness(said: Evidence, normaliser: Normaliser) -> Tensor:

@@ -18,7 +18,8 @@ from torch import Tensor
 from tsad import tuned
 from tsad.io.chunk import Chunk
 from tsad.io.repairs import ACKNOWLEDGED, REPLACED, ClockKind, Repair, Repairs
-from tsad.members.conditional.distance import Errors
+from tsad.kernels.engine import Engine
+from tsad.members.conditional.errors import Errors
 
 SETTLING_BLOCKS = 14
 WINDOW = 2 * SETTLING_BLOCKS + 1
@@ -104,7 +105,7 @@ class Baselines:
         self._kept: list[tuple[History, np.ndarray, Tensor]] = []
 
     def __call__(
-        self, errors: Sequence[Errors], channels: Sequence[str], reads_others: Sequence[bool]
+        self, errors: Sequence[Errors], channels: Sequence[str], reads_others: Sequence[bool], engine: Engine
     ) -> Sequence[Tensor | None]:
         """For each member's errors, (rows, channels); or None where no row has a baseline yet.
 
@@ -130,7 +131,7 @@ class Baselines:
         sent = torch.from_numpy(np.concatenate(indexes)).to(errors[0].error.device, non_blocking=True)
         of_old, rows, of_summed, *reading = sent.split([len(each) for each in indexes])
 
-        terms = torch.cat([_terms(each, rows) for each in errors], 2)
+        terms = torch.cat([_terms(each, rows, engine) for each in errors], 2)
         sums = terms.new_zeros(len(keys) + 1, *terms.shape[1:])  # the last stands for any absent block
         if len(old):
             sums.index_copy_(0, of_old, torch.cat([each.sums for each in histories if each.sums is not None]))
@@ -140,7 +141,7 @@ class Baselines:
             return [None] * len(errors)
         usual = _usual_errors(sums.index_add(0, of_summed[len(own) :], terms[len(own) :]))
         earlier = usual.index_select(0, reading[0]).unflatten(0, places.shape)
-        table = earlier.sort(1).values[:, WINDOW // 2].index_select(0, reading[1])
+        table = earlier.sort(1).values[:, WINDOW // 2].T.contiguous().index_select(1, reading[1]).T
         for repair, since, ages in self._restarts:
             spreads = [each and repair.action == REPLACED for each in reads_others]
             columns = [
@@ -217,11 +218,12 @@ def _anew(repair: Repair, earlier: Tensor, counts: np.ndarray, owners: np.ndarra
     return torch.where(offsets.isnan(), errors, offsets)
 
 
-def _terms(errors: Errors, rows: Tensor) -> Tensor:
+def _terms(errors: Errors, rows: Tensor, engine: Engine) -> Tensor:
     """(rows, 3, channels): what those rows add to their blocks."""
-    some = Errors(*(None if each is None else each.index_select(0, rows) for each in errors))  # type: ignore[arg-type]
-    count = torch.ones_like(some.spread) if some.valid is None else some.valid.float()
-    return torch.stack([some.standardised(), count / some.spread, count], 1)
+    error, spread = (each.T.index_select(1, rows).T for each in (errors.error, errors.spread))
+    valid = None if errors.valid is None else errors.valid.index_select(0, rows)
+    count = torch.ones_like(spread) if valid is None else valid.float()
+    return torch.stack([Errors(error, spread, valid).standardised(engine), count / spread, count], 1)
 
 
 def _usual_errors(sums: Tensor) -> Tensor:

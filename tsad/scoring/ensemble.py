@@ -134,7 +134,7 @@ class Ensemble(nn.Module):
         errors = [member.errors(span, engine) for member in self.conditional.values()]
         names = self.preparation.channels.named(*SCORED)
         reads_others = [member.settings.view != "inputs" for member in self.conditional.values()]
-        usual = baselines(errors, names, reads_others) if baselines else [None] * len(errors)
+        usual = baselines(errors, names, reads_others, engine) if baselines else [None] * len(errors)
         for (number, member), own, baseline in zip(self.conditional.items(), errors, usual, strict=True):
             found[number] = member.judge(own, baseline, span, engine, expected=expected)
         return [found[number] for number in self.counted]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows
 from tsad.kernels.cpu.exponential import LOG2_E, power_of_two
 from tsad.kernels.cpu.lanes import LANES, load, maximum, minimum, splat, store, vectors
 from tsad.kernels.cpu.tiles import TILE, add_products, splat_tile, store_tile
@@ -14,19 +15,18 @@ from tsad.kernels.threads import compiled, in_parallel
 _LOWEST, _HIGHEST = LOG_SPREADS
 
 
-def run(table: Tensor, line: Line, curve: Curve) -> tuple[Tensor, Tensor]:
+def run(table: Tensor, line: Line, curve: Curve) -> list[Tensor]:
     channels, hidden, features = curve.first.shape
-    expected, spread = table.new_empty(len(table), channels), table.new_empty(len(table), channels)
+    results = [table.new_empty(channels, len(table)) for _ in range(3)]
     weights = [np.ascontiguousarray(part.detach().numpy()) for part in (*line, *curve)]
     is_curved = curve.last.detach().numpy().any(axis=(1, 2))
-    arrays = (table.detach().contiguous().numpy(), *weights, is_curved, expected.numpy(), spread.numpy())
+    arrays = (columns_of(table), *weights, is_curved, *(each.numpy() for each in results))
 
     def work(start: int, stop: int) -> None:
-        room = vectors(table.shape[1]), vectors(2, max(hidden, features) + TILE), vectors(2, channels)
-        _pass(start * LANES, min(stop * LANES, len(table)), *arrays, *room)
+        _pass(start * LANES, min(stop * LANES, len(table)), *arrays, vectors(2, max(hidden, features) + TILE))
 
     in_parallel(work, -(-len(table) // LANES), grain=250_000 // curve.first.numel())
-    return expected, spread
+    return [each.T for each in results]
 
 
 @compiled(forceinline=True)
@@ -49,7 +49,7 @@ def _weighted(weights: np.ndarray, units: np.ndarray, total: Any) -> Any:
 @compiled(
     "void(i8, i8, f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1],"
     " f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], b1[::1],"
-    " f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1])"
+    " f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])"
 )
 def _pass(
     start: int,
@@ -69,24 +69,19 @@ def _pass(
     last_bias: np.ndarray,
     is_curved: np.ndarray,
     expected: np.ndarray,
-    spread: np.ndarray,
-    block: np.ndarray,
+    variance: np.ndarray,
+    doubts: np.ndarray,
     layers: np.ndarray,
-    results: np.ndarray,
 ) -> None:
-    below, above, means, variances = layers[0], layers[1], results[0], results[1]
-    for top in range(start, stop, LANES):
-        rows = min(LANES, stop - top)
-        for lane in range(rows):
-            for column in range(len(block)):
-                block[column, lane] = table[top + lane, column]
-        for channel in range(len(columns)):
-            mean, variance = splat(last_bias[channel, 0]), splat(floor[channel] * floor[channel])
+    below, above = layers[0], layers[1]
+    for channel in range(len(columns)):
+        for top in range(start, stop, LANES):
+            mean, unknown = splat(last_bias[channel, 0]), splat(0)
             for number in range(columns.shape[1]):
-                feature = load(block, columns[channel, number])
+                feature = load_rows(table, columns[channel, number], top)
                 inside = minimum(maximum(feature, low[channel, number]), high[channel, number])
                 beyond = (feature - inside) * doubt[channel, number]
-                mean, variance = mean + feature * slopes[channel, number], variance + beyond * beyond
+                mean, unknown = mean + feature * slopes[channel, number], unknown + beyond * beyond
                 store(below, number, minimum(maximum(inside, -LARGEST_FEATURE), LARGEST_FEATURE))
             log_spread = splat(last_bias[channel, 1])
             if is_curved[channel]:
@@ -94,10 +89,7 @@ def _pass(
                 _layer(second[channel], second_bias[channel], above, below)
                 mean = _weighted(last[channel, 0], below, mean)
                 log_spread = _weighted(last[channel, 1], below, log_spread)
-            log_spread = minimum(maximum(log_spread, _LOWEST), _HIGHEST)
-            store(means, channel, mean)
-            store(variances, channel, variance + power_of_two(log_spread * (2 * LOG2_E)))
-        for lane in range(rows):
-            for channel in range(len(columns)):
-                expected[top + lane, channel] = means[channel, lane]
-                spread[top + lane, channel] = np.sqrt(variances[channel, lane])
+            learnt = power_of_two(minimum(maximum(log_spread, _LOWEST), _HIGHEST) * (2 * LOG2_E))
+            store_rows(expected, channel, top, mean)
+            store_rows(variance, channel, top, learnt + floor[channel] * floor[channel])
+            store_rows(doubts, channel, top, unknown)

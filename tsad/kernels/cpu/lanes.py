@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import config, extending, types
+from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -113,6 +114,28 @@ def minimum(typing: Any, left: Any, right: Any) -> Any:
 def maximum(typing: Any, left: Any, right: Any) -> Any:
     """The larger in each lane; `right` where either is NaN."""
     return _lanewise(lambda builder, a, b: _where_less(builder, b, a, a, b), vector, left, right)
+
+
+@intrinsic
+def root(typing: Any, value: Any) -> Any:
+    """The square root in each lane."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        kind, name = ir.FunctionType(FLOATS, [FLOATS]), f"llvm.sqrt.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [lanes])
+
+    return _lanewise(emit, vector, value)
+
+
+@intrinsic
+def exponent_of(typing: Any, value: Any) -> Any:
+    """The floor of a positive value's binary logarithm."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(lanes, _INTEGERS), _INTEGERS([23] * LANES))
+        return builder.sitofp(builder.sub(biased, _INTEGERS([127] * LANES)), FLOATS)
+
+    return _lanewise(emit, vector, value)
 
 
 @intrinsic

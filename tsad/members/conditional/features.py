@@ -5,20 +5,19 @@ the sources; and then the sources' running means, the slowest last. The sources 
 may know them, then the inputs.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tsad import tuned
+from tsad.kernels.engine import Engine
+from tsad.kernels.running_means import LIFETIME, running_mean
 from tsad.members.conditional.settings import View
 from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
 
-LIFETIME = 8
-"""A running mean forgets a row after this many of its time constants, when a 3,000th of it is left."""
 START_ROWS = 128
 """How long after a start the machine may still be warming up."""
 _START_COLUMNS = 3
@@ -54,25 +53,23 @@ class Features:
     def look_back(self) -> int:
         return LIFETIME * max(tuned.MEMORIES[: self.memories], default=0) + (self.view == "past")
 
-    def table(self, span: Span, profiles: Tensor) -> Tensor:
-        """(rows, width). `profiles` has each channel's usual value in each slot of the clock's cycles."""
-        parts = [span.values.new_zeros(len(span), 1)]
+    def table(self, span: Span, profiles: Tensor, engine: Engine) -> Tensor:
+        """(rows, width), which lies by columns. `profiles` has each channel's usual value in each slot."""
+        parts = [span.values.new_zeros(1, len(span))]
         if self.starts:
             age = span.age.clamp(max=START_ROWS).float()
-            parts.append(torch.stack([age / 32 - 1, 2 * (-age).exp(), 2 * (age / -8).exp()], 1))
+            parts.append(torch.stack([age / 32 - 1, 2 * (-age).exp(), 2 * (age / -8).exp()]))
         if span.slots is not None:
-            parts.append(profiles.index_select(0, span.slots.flatten()).view(len(span), -1))
-        sources = self.sources_of(span.values, span.context, span.seams)
-        return torch.cat([*parts, *self.with_means(sources, span.seams)], 1)
+            parts += [profiles.T.index_select(1, of_cycle) for of_cycle in span.slots.T]
+        sources = self.sources_of(span.by_column, span.context, span.seams)
+        means = (running_mean(sources, span.place, rows, engine) for rows in tuned.MEMORIES[: self.memories])
+        return torch.cat([*parts, sources.T, *(each.T for each in means)]).T
 
     def sources_of(self, values: Tensor, context: Tensor, seams: Seams | None) -> Tensor:
         if self.view == "inputs":
             return context
         values = lagged(values, 1, seams) if self.view == "past" else values
-        return torch.cat([values, context], 1) if self.inputs else values
-
-    def with_means(self, sources: Tensor, seams: Seams | None) -> list[Tensor]:
-        return [sources, *(running_mean(sources, rows, seams) for rows in tuned.MEMORIES[: self.memories])]
+        return torch.cat([values.T, context.T]).T if self.inputs else values
 
     def allowed(self, *, slow: bool) -> Tensor:
         """(channels, width): the columns that each channel may read. None that holds its own present."""
@@ -92,16 +89,6 @@ class Features:
     def memories_in(self, columns: Tensor) -> int:
         """How many of the running means those columns reach into."""
         return max(int(columns.max()) - self.first_source, 0) // max(self.sources, 1)
-
-
-def running_mean(rows: Tensor, memory: int, seams: Seams | None = None) -> Tensor:
-    """The exponentially weighted mean of the latest `LIFETIME * memory` rows, by doubling.
-
-    The first row stands in for those before it.
-    """
-    for lag in (1 << doubling for doubling in range((LIFETIME * memory).bit_length() - 1)):
-        rows = rows.lerp(lagged(rows, lag, seams), 1 / (1 + math.exp(lag / memory)))
-    return rows
 
 
 def learn_profiles(values: Tensor, mask: Tensor, slots: Tensor, count: int) -> Tensor:

@@ -13,8 +13,8 @@ from tsad.errors import log
 from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.heads import Line, gathered, outputs
 from tsad.kernels.precision import full_precision_on
-from tsad.members.conditional import distance, recurrent
-from tsad.members.conditional.distance import Errors
+from tsad.members.conditional import recurrent
+from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.features import Features, learn_profiles
 from tsad.members.conditional.gaussians import Allowance, learn_gaussian
 from tsad.members.conditional.regression import Fit, Rows, learn_lines, mean_where, student_loss
@@ -23,7 +23,7 @@ from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Normal, Span, TooLittleData
 from tsad.members.windows import Examples
 from tsad.networks.curves import Curves
-from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.moving import lagged, trailing_sum
 
 _FEWEST_FOR_CURVES, _FEWEST_FOR_RECURRENT = 256, 2048  # rows: about one for each weight
 _FEWEST_MEANS = 16  # that do not overlap, for a Gaussian of them
@@ -42,7 +42,8 @@ class ConditionalMember(ConditionalScoring):
         spans = [span for span, _ in normal.marked]
         is_held_out = torch.from_numpy(np.concatenate([rows for _, rows in normal.marked])).to(engine.device)
         with full_precision_on(engine.device):
-            member = cls(settings, _lines_and_curves(settings, spans, is_held_out, normal)).to(engine.device)
+            tensors = _lines_and_curves(settings, spans, is_held_out, normal, engine)
+            member = cls(settings, tensors).to(engine.device)
             if settings.hidden and member.features.sources > (settings.view == "others"):
                 _add_recurrent(member, spans, is_held_out, normal, engine)
             _add_gaussians(member, spans, is_held_out, normal, engine)
@@ -70,7 +71,7 @@ class RecurrentToTrain:
 
 
 def _lines_and_curves(
-    settings: ConditionalSettings, spans: Sequence[Span], is_held_out: Tensor, normal: Normal
+    settings: ConditionalSettings, spans: Sequence[Span], is_held_out: Tensor, normal: Normal, engine: Engine
 ) -> dict[str, Tensor]:
     first, known = spans[0], [readable(span) for span in spans]
     starts = sum(not span.offset for span in spans) >= tuned.FEWEST_STARTS
@@ -84,7 +85,7 @@ def _lines_and_curves(
     if cycles:
         slots = torch.cat([span.slots for span in spans if span.slots is not None])[~is_held_out]
         profiles = learn_profiles(values[~is_held_out], mask[~is_held_out], slots, normal.slots)
-    table = torch.cat([features.table(span, profiles) for span in known])
+    table = torch.cat([features.table(span, profiles, engine) for span in known]).contiguous()
 
     lost = torch.cat([_lost_sources(span, features) for span in spans])
     is_usable = lost.float().mean(0) <= _MOST_LOST
@@ -173,11 +174,8 @@ def _doubt_of_first_rows(features: Features, table: Tensor, columns: Tensor, sen
 
 
 def _errors(member: ConditionalMember, spans: Sequence[Span], engine: Engine) -> Errors:
-    found = [member.errors(span, engine) for span in spans]
-    valid = torch.cat([_valid(span, member.settings) for span in spans])
-    return Errors(
-        torch.cat([each.error for each in found]), torch.cat([each.spread for each in found]), valid
-    )
+    found = (member.errors(span, engine)._replace(valid=_valid(span, member.settings)) for span in spans)
+    return Errors(*map(torch.cat, zip(*found, strict=True)))
 
 
 def _add_recurrent(
@@ -217,7 +215,7 @@ def _add_gaussians(
     member: ConditionalMember, spans: Sequence[Span], is_held_out: Tensor, normal: Normal, engine: Engine
 ) -> None:
     """Also the level of each training row, as if it had not been learnt."""
-    error, spread, valid = (part.cpu() for part in _errors(member, spans, engine) if part is not None)
+    error, spread, valid, noise = (part.cpu() for part in _errors(member, spans, engine) if part is not None)
     lengths, unseen = [len(span) for span in spans], valid & is_held_out.cpu()[:, None]
     values = torch.cat([span.values for span in spans]).cpu()
     variance, left = (mean_where(each.square().T, unseen.T) for each in (values, error))
@@ -228,28 +226,30 @@ def _add_gaussians(
     sizes = (error / spread).abs()
     upper = [sizes.where(rows, torch.nan).numpy() for rows in (unseen, valid & ~unseen)]
     optimism = torch.from_numpy(np.divide(*map(_upper_quartile, upper))).nan_to_num(1).clamp(1, 2).float()
-    as_unseen = Errors(error.where(unseen, error * optimism), spread, valid)
-    errors = as_unseen.standardised()
+    as_unseen = Errors(error.where(unseen, error * optimism), spread, valid, noise)
+    errors = as_unseen.standardised(CPU)
 
     rows, complete = int(valid.any(1).sum()), errors
     if not valid[valid.any(1)].all():
         first = learn_gaussian(errors, valid, 1, Allowance(tuned.LEAST_VARIANCE)).gaussian
-        complete = distance.completed(errors, valid, first, CPU)
+        complete = completed(errors, valid, first, CPU)
     drift = tuned.DRIFT * (min(1, _LONGEST_DRIFT / (rows * normal.step)) if normal.step else 1)
     rounding = (member.tensors["line.floor"].cpu() / member.tensors["usual_spread"]).square() / 3
     widths = [width for width in tuned.WIDTHS if width == 1 or rows >= _FEWEST_MEANS * width]
     learnt = {"error": (complete, widths, Allowance(tuned.LEAST_VARIANCE, drift, rounding))}
     if member.settings.view == "past" and rows >= _FEWEST_MEANS * tuned.NOISE_WIDTHS[-1]:
         pairs = valid & lagged(valid)
-        member.tensors["jitter"] = usual = mean_where(distance.jitter(as_unseen, 0, None).T, pairs.T)
+        member.tensors["jitter"] = usual = mean_where(
+            as_unseen.jitter(0, None).T, (pairs * (noise / spread**2) ** 2).T
+        )
         least = tuned.LEAST_VARIANCE * _VARIANCE_OF_JITTER
-        learnt["noise"] = distance.jitter(as_unseen, usual, None), list(tuned.NOISE_WIDTHS), Allowance(least)
+        learnt["noise"] = as_unseen.jitter(usual, None), list(tuned.NOISE_WIDTHS), Allowance(least)
 
     highest = torch.zeros(len(errors))
     for name, (table, widths, allowance) in learnt.items():
-        parts = zip(*(distance.sums(each, widths) for each in table.split(lengths)), strict=True)
         level = torch.full_like(highest, torch.inf)
-        for width, sums in zip(widths, map(torch.cat, parts), strict=True):
+        for width in widths:
+            sums = torch.cat([trailing_sum(each, width) for each in table.split(lengths)])
             gaussian, unseen, allowance = learn_gaussian(sums, valid, width, allowance)
             member.tensors.update({f"{name}.{width}.{key}": each for key, each in gaussian._asdict().items()})
             level = unseen.minimum(tuned.GATE * level)

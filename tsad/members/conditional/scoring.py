@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tsad import tuned
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.heads import Curve, Line, heads
-from tsad.members.conditional import distance, recurrent
-from tsad.members.conditional.distance import Errors
+from tsad.kernels.judgement import Measure, judged
+from tsad.members.conditional import recurrent
+from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.features import Features
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import NETWORK, Evidence, Member, Span
@@ -76,41 +78,44 @@ class ConditionalScoring(Member[ConditionalSettings]):
 
     def errors(self, span: Span, engine: Engine) -> Errors:
         known = readable(span)
-        table = self.features.table(known, self.tensors["profiles"])
-        expected, spread = heads(table, self._named(Line, "line"), self._named(Curve, "curve"), engine)
+        table = self.features.table(known, self.tensors["profiles"], engine)
+        expected, variance, doubt = heads(
+            table, self._named(Line, "line"), self._named(Curve, "curve"), engine
+        )
         if self.network is not None:
             shift, factor = self.corrections(known, table, engine)
-            expected, spread = expected.addcmul_(shift, spread), spread.mul_(factor)
-        return Errors(span.values - expected, self._widened(spread, span), counted(span, self.settings))
+            expected.addcmul_(shift, variance.sqrt())
+            variance.mul_(factor.square_())
+        spread = self._with_guesses(doubt, span, engine).add_(variance).sqrt_()
+        return Errors(span.by_column - expected, spread, counted(span, self.settings), variance)
 
     def judge(
         self, errors: Errors, baseline: Tensor | None, span: Span, engine: Engine, *, expected: bool = False
     ) -> Evidence:
         """`baseline` is each channel's usual error lately, (rows, channels), if it has any."""
-        valid, widths, gaussians = errors.valid, self.widths("error"), self.gaussians("error")
-        holes = None if span.whole else valid  # a row with no value at all is left as zeros, and unscored
+        holes = None if span.whole else errors.valid  # a row with no value at all is left as zeros
+        measure = self._measure("error")._replace(marginal=self.settings.view == "others")
 
-        def sums(table: Tensor) -> list[Tensor]:
-            return list(
-                distance.sums(distance.completed(table, holes, gaussians[0], engine), widths, span.seams)
+        def against(usual: Tensor | None) -> Tensor:
+            return completed(errors.standardised(engine, usual), holes, measure.gaussians[0], engine)
+
+        settled = None if baseline is None else against(baseline)
+        level, unsettled, votes = judged(against(None), settled, holes, span.place, measure, engine)
+        if (measure := self._measure("noise")).widths:
+            jitter = errors.jitter(self.tensors["jitter"], span.seams)
+            noise = judged(jitter, None, holes, span.place, measure, engine)
+            level, unsettled, votes = (
+                level.maximum(noise.level),
+                unsettled.maximum(noise.level),
+                votes + noise.votes,
             )
-
-        plain = sums(errors.standardised())
-        settled = None if baseline is None else sums(errors.standardised(baseline))
-        found = distance.judged(
-            plain, settled, holes, gaussians, engine, marginal=self.settings.view == "others"
-        )
-        if noise_widths := self.widths("noise"):
-            jitter = distance.jitter(errors, self.tensors["jitter"], span.seams)
-            of_noise = list(distance.sums(jitter, noise_widths, span.seams))
-            found += distance.judged(of_noise, None, holes, self.gaussians("noise"), engine)
-        level, shares, unsettled = distance.strongest(found)
-        if valid is not None:
-            is_blank = ~valid.any(1)
+        total = votes.sum(1, keepdim=True).clamp_(min=1e-30)
+        if errors.valid is not None:
+            is_blank = errors.valid.view(torch.uint8).amax(1) == 0
             level, unsettled = (each.masked_fill(is_blank, torch.nan) for each in (level, unsettled))
-            shares = shares.masked_fill_(is_blank[:, None], 0)
+            total.masked_fill_(is_blank[:, None], torch.inf)
         opinion = self._opinion(errors, span) if expected else (None, None)
-        return Evidence(level, shares, *opinion, None if baseline is None else unsettled)
+        return Evidence(level, votes.div_(total), *opinion, None if baseline is None else unsettled)
 
     def corrections(self, known: Span, table: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
         """What the recurrent part adds to each channel, in spreads, and its factor for the spread."""
@@ -133,23 +138,23 @@ class ConditionalScoring(Member[ConditionalSettings]):
         """The expected values and their spreads. A forecast has none, since it follows any fault."""
         if self.settings.view == "past":
             return None, None
-        expected = span.values - errors.error
+        expected = span.by_column - errors.error
         if self.settings.view == "others":
             return expected, errors.spread
         # The other channels' errors say more than the inputs alone, unless they are themselves at fault.
         gaussian = self.gaussians("error")[0]
         precision = gaussian.whitening.T @ gaussian.whitening
-        scaled = errors.error / errors.spread / gaussian.scale
+        unit = errors.spread * gaussian.scale
+        scaled = errors.error / unit
         if not span.whole:
             scaled = filled_from_others(scaled.where(span.mask, torch.nan), precision.double(), wait=False)
-        usual = scaled.clamp(-1, 1)
-        told = usual - usual @ precision / precision.diagonal()
-        spread = errors.spread * precision.diagonal().rsqrt()
-        return expected + told * gaussian.scale * errors.spread, spread
+        telling = (precision / -precision.diagonal()).fill_diagonal_(0)
+        told = (telling.T @ scaled.clamp_(-1, 1).T).T
+        return expected.addcmul_(told, unit), errors.spread * precision.diagonal().rsqrt()
 
-    def _widened(self, spread: Tensor, span: Span) -> Tensor:
-        """The spread, with room for what had to be guessed: missing values, and the rows before the first."""
-        variance, at_first = spread.square_(), self.tensors["first_rows"]
+    def _with_guesses(self, variance: Tensor, span: Span, engine: Engine) -> Tensor:
+        """Adds room for what had to be guessed: missing values, and the rows before the first."""
+        at_first = self.tensors["first_rows"]
         if span.seams:
             variance += at_first.index_select(0, span.seams.place.clamp(max=len(at_first) - 1))
         else:
@@ -159,11 +164,14 @@ class ConditionalScoring(Member[ConditionalSettings]):
             context = torch.zeros_like(span.context) if span.known is None else (~span.known).float()
             unknown_time = torch.zeros_like(self.tensors["profiles"])
             unknown_time[-1:] = 1
-            doubts = self.features.table(replace(span, values=values, context=context), unknown_time)
+            doubts = self.features.table(replace(span, values=values, context=context), unknown_time, engine)
             weights = doubts.new_zeros(self.features.channels, self.features.width)
             weights.scatter_add_(1, self.tensors["line.columns"], self.tensors["sensitivity"].square())
             variance.addmm_(doubts.square_(), weights.T)
-        return variance.sqrt_()
+        return variance
+
+    def _measure(self, of: str) -> Measure:
+        return Measure(self.widths(of), self.gaussians(of), tuned.GATE)
 
     def _named(self, kind: Any, prefix: str) -> Any:
         return kind(*(self.tensors[f"{prefix}.{field}"] for field in kind._fields))
@@ -174,6 +182,12 @@ class ConditionalScoring(Member[ConditionalSettings]):
         channels, (_, width, count) = self.features.channels, curve.first.shape
         wanted: Sequence[tuple[int, ...]] = [(count,)] * 5 + [(), (width, count), (width,), (width, width)]
         wanted = [(channels, *shape) for shape in (*wanted, (width,), (2, width), (2,))]
+        of_errors = (each for name in ("error", "noise") for each in self.gaussians(name))
+        if any(
+            [tuple(part.shape) for part in each] != [(channels,), (channels,), (channels,) * 2]
+            for each in of_errors
+        ):
+            raise ValueError("the Gaussians do not fit the network")
         inside = 0 <= int(line.columns.min()) <= int(line.columns.max()) < self.features.width
         if not inside or [tuple(part.shape) for part in (*line, *curve)] != wanted:
             raise ValueError("the network's tensors do not fit together")

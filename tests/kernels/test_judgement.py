@@ -1,0 +1,130 @@
+"""Running means, compression and the judgement of errors, against plain loops and numbers worked by hand."""
+
+import numpy as np
+import pytest
+import torch
+
+from tsad.kernels.engine import CPU, Engine
+from tsad.kernels.gaussian import Gaussian, gaussian_of
+from tsad.kernels.judgement import Measure, compressed, judged
+from tsad.kernels.running_means import running_mean
+
+
+@pytest.fixture(params=["auto", "torch"])
+def engine(request):
+    return Engine(CPU.device, request.param)
+
+
+def noise(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+def independent(channels, scale=1.0):
+    return Gaussian(torch.zeros(channels), torch.full((channels,), scale), torch.eye(channels))
+
+
+def correlated(channels, width):
+    correlation = noise(3 * channels, channels, seed=width).cumsum(1).double().T.corrcoef().view(channels, -1)
+    mean, scale = noise(2, channels, seed=width).double()
+    return gaussian_of(mean, width**0.5 * (1 + scale.abs()), correlation, CPU.device)
+
+
+def naive_judgement(errors, settled, valid, place, measure):
+    """Of the last row."""
+    levels, votes, seen = [], 0, valid[-1]
+    for width, gaussian in zip(measure.widths, measure.gaussians, strict=True):
+        mean, scale, whitening = (part.double().numpy() for part in gaussian)
+        precision, rows = whitening.T @ whitening, min(width, place[-1] + 1)
+        x, move = (errors[-rows:].sum(0) - mean) / scale, (errors - settled)[-rows:].sum(0) / scale
+        nearest = x - move * np.clip(x @ precision @ move / max(move @ precision @ move, 1e-12), 0, 1)
+        marginal = np.linalg.inv(np.linalg.inv(precision)[np.ix_(seen, seen)])
+        squared = nearest[seen] @ marginal @ nearest[seen] / seen.mean()
+        level = np.sqrt([squared, squared + x @ precision @ x - nearest @ precision @ nearest])
+        levels.append(np.minimum(level, measure.gate * levels[-1]) if levels else level)
+        shares = np.zeros(len(x))
+        shares[seen] = (
+            nearest[seen] ** 2 if measure.marginal else (marginal @ nearest[seen]) ** 2 / marginal.diagonal()
+        )
+        votes = votes + levels[-1][0] ** 4 * shares / shares.sum()
+    return *np.max(levels, 0), *votes
+
+
+@pytest.mark.parametrize("marginal", [False, True])
+@pytest.mark.parametrize(("holes", "baseline"), [(False, False), (False, True), (True, True)])
+@pytest.mark.parametrize(
+    ("rows", "channels", "widths"), [(1, 1, [1]), (75, 7, [1, 4, 16]), (130, 3, [16, 64])]
+)
+def test_a_judgement_is_that_of_a_plain_loop(engine, rows, channels, widths, holes, baseline, marginal):
+    errors, place = 3 * noise(rows, channels), torch.arange(rows) % 70
+    settled, valid = (
+        errors - baseline * noise(channels, seed=1),
+        noise(rows, channels, seed=2) < (1 if holes else 9),
+    )
+    valid[:, 0] = True
+    measure = Measure(widths, [correlated(channels, width) for width in widths], 1.5, marginal)
+    found = judged(errors, settled if baseline else None, valid if holes else None, place, measure, engine)
+    arrays = errors.double().numpy(), settled.double().numpy(), valid.numpy(), place.numpy()
+    wanted = np.array(
+        [naive_judgement(*(each[: row + 1] for each in arrays), measure) for row in range(rows)]
+    )
+    np.testing.assert_allclose(torch.stack(found[:2], 1), wanted[:, :2], rtol=1e-4)
+    totals = wanted[:, 2:].sum(1, keepdims=True)
+    np.testing.assert_allclose(found.votes.numpy() / totals, wanted[:, 2:] / totals, atol=1e-3)
+
+
+def test_a_row_with_no_value_has_no_level(engine):
+    valid, measure = torch.tensor([[True, False], [False, False]]), Measure([1, 2], [independent(2)] * 2, 1.5)
+    found = judged(torch.ones(2, 2), None, valid, torch.arange(2), measure, engine)
+    assert found.level.isnan().tolist() == [False, True]
+    assert found.votes.flatten().tolist() == pytest.approx([8, 0, 0, 0])
+
+
+def test_a_steady_offset_adds_up_and_its_level_ends_with_it(engine):
+    errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
+    measure = Measure([1, 4], [independent(1), independent(1, 2.0)], 1.5)
+    level = judged(errors, None, None, torch.arange(9), measure, engine).level
+    assert level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 1.5, 0]
+
+
+def test_shares_by_hand(engine):
+    """With a correlation of 0.8, P is [[1, -0.8], [-0.8, 1]] / 0.36, and P·e is along (2.2, -1.4)."""
+    ones = torch.ones(2).double()
+    gaussian = gaussian_of(0 * ones, ones, torch.tensor([[1, 0.8], [0.8, 1]]).double(), CPU.device)
+    joint, marginal = (
+        judged(
+            torch.tensor([[3.0, 1]]), None, None, torch.arange(1), Measure([1], [gaussian], 1.5, each), engine
+        )
+        for each in (False, True)
+    )
+    assert joint.level.item() == pytest.approx(((9 - 4.8 + 1) / 0.36) ** 0.5)
+    np.testing.assert_allclose(joint.votes / joint.level**4, [[4.84 / 6.8, 1.96 / 6.8]], 1e-5)
+    np.testing.assert_allclose(marginal.votes / joint.level**4, [[0.9, 0.1]], 1e-5)
+
+
+def test_anything_between_training_and_the_baseline_is_normal(engine):
+    errors, measure = (
+        torch.tensor([[0.0, 0], [6, 0], [10, 0], [13, 4], [-3, 4]]),
+        Measure([1], [independent(2)], 1.5),
+    )
+    found = judged(errors, errors - torch.tensor([10, 0]), None, torch.arange(5), measure, engine)
+    np.testing.assert_allclose(found.level, [0, 0, 0, 5, 5], atol=1e-5)
+    np.testing.assert_allclose(found.unsettled, errors.norm(dim=1), 1e-5)
+
+
+def test_compression_is_the_inverse_hyperbolic_sine(engine):
+    errors, spreads = torch.logspace(-6, 9, 99).outer(torch.tensor([-1.0, 0, 1])), noise(99, 3).exp()
+    wanted = 6 * np.arcsinh(errors.double().numpy() / spreads.numpy() / 6)
+    np.testing.assert_allclose(compressed(errors, spreads, 6, engine), wanted, rtol=1e-6, atol=2e-6)
+
+
+@pytest.mark.parametrize("memory", [2, 8])
+def test_a_running_mean_is_that_of_a_plain_loop(engine, memory):
+    rows, place, lags = noise(300, 2), np.arange(300) % 200, np.arange(8 * memory)
+    rows[50, 0] = 1e6
+    weights = np.exp(-lags / memory)
+    wanted = [
+        weights @ rows[row - np.minimum(lags, place[row])].numpy() / weights.sum() for row in range(300)
+    ]
+    np.testing.assert_allclose(
+        running_mean(rows, torch.from_numpy(place), memory, engine), wanted, 1e-5, 1e-5
+    )

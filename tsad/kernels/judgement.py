@@ -1,0 +1,117 @@
+"""From errors to a level: the Mahalanobis distances of their sums over ever more of the latest rows."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tsad.kernels.dispatch import Kernel, late, noise
+from tsad.kernels.engine import Engine
+from tsad.kernels.gaussian import Gaussian
+from tsad.kernels.mahalanobis import MAHALANOBIS
+
+
+class Measure(NamedTuple):
+    """How a kind of error is judged."""
+
+    widths: Sequence[int]
+    """The rows that are summed: rising powers of two."""
+    gaussians: Sequence[Gaussian]
+    """One for each width."""
+    gate: float
+    """A longer sum's level is at most this many times the next shorter one's."""
+    marginal: bool = False
+    """Whether a channel's share is its own error, since the others are allowed for in that already."""
+
+
+class Judgement(NamedTuple):
+    level: Tensor
+    """(rows,): the highest over the widths. NaN where no error is valid."""
+    unsettled: Tensor
+    """The same against training alone."""
+    votes: Tensor
+    """(rows, channels): each width's shares times the fourth power of its level, summed."""
+
+
+def compressed(errors: Tensor, spreads: Tensor, knee: float, engine: Engine) -> Tensor:
+    """(rows, channels) errors in spreads, which beyond the knee grow only by their logarithm."""
+    return COMPRESSED(engine, errors, spreads, knee)[0]
+
+
+def judged(
+    errors: Tensor,
+    settled: Tensor | None,
+    valid: Tensor | None,
+    place: Tensor,
+    measure: Measure,
+    engine: Engine,
+) -> Judgement:
+    """Of finite (rows, channels) errors. `settled` holds the same against a baseline, if there is one.
+
+    A sum is then judged from the nearest level between training and the baseline, so a channel that goes back
+    to what it was in training raises no new alarm. It spans none of the rows before a `place` of 0.
+    """
+    return Judgement(*JUDGED(engine, errors, settled, valid, place, measure))
+
+
+def _in_steps(
+    backend: str,
+    errors: Tensor,
+    settled: Tensor | None,
+    valid: Tensor | None,
+    place: Tensor,
+    measure: Measure,
+) -> Judgement:
+    sums, reached = errors[None] if settled is None else torch.stack([errors, errors - settled]), 1
+    votes, found = torch.zeros_like(errors), list[Tensor]()
+    for width, gaussian in zip(measure.widths, measure.gaussians, strict=True):
+        while reached < width:
+            sums, reached = sums.addcmul(sums.roll(reached, 1), (place >= reached)[:, None]), 2 * reached
+        table, forgiven = (sums[0], None) if settled is None else _nearest(sums[0], sums[1], gaussian)
+        level, shares = MAHALANOBIS.routines[backend](table, valid, gaussian, table.shape[1])
+        if measure.marginal:
+            shares = (table - gaussian.mean).div_(gaussian.scale).square_()
+            shares = shares if valid is None else shares.mul_(valid)
+            shares /= shares.sum(1, keepdim=True).clamp_(min=1e-30)
+        levels = torch.stack([level, level if forgiven is None else forgiven.addcmul_(level, level).sqrt_()])
+        found.append(levels.minimum(measure.gate * found[-1]) if found else levels)
+        votes.addcmul_(shares, found[-1][0, :, None].square().square_().nan_to_num_(0))
+    level, unsettled = torch.stack(found).amax(0)
+    return Judgement(level, unsettled, votes)
+
+
+def _nearest(table: Tensor, move: Tensor, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
+    """The sums less as much of the move as brings them nearest, and the squared distance that this saves."""
+    whitening = (gaussian.whitening / gaussian.scale).T
+    white, moved = (table - gaussian.mean) @ whitening, move @ whitening
+    along, length = (white * moved).sum(1), moved.square_().sum(1)
+    share = (along / length.clamp(min=1e-12)).clamp_(0, 1)
+    return table.addcmul(move, share[:, None], value=-1), (share * (2 * along - share * length)).clamp_(min=0)
+
+
+def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
+    errors, valid, gaussian, _ = MAHALANOBIS.example(rows, device)
+    gaussians = [gaussian._replace(scale=gaussian.scale * 8 * width**0.5) for width in (1, 4, 16)]
+    place = torch.arange(rows, device=device) % 200
+    return errors, errors - 1, valid, place, Measure((1, 4, 16), gaussians, 1.5)
+
+
+COMPRESSED = Kernel(
+    "compressed",
+    {
+        "torch": lambda errors, spreads, knee: ((errors / spreads).div_(knee).asinh_().mul_(knee),),
+        "numba": late("cpu.compression", "run"),
+    },
+    lambda rows, device: (noise(device, 7, rows).T ** 5, noise(device, 1, 7, rows)[0].T.exp(), 6.0),
+)
+JUDGED = Kernel(
+    "judged",
+    {
+        "torch": partial(_in_steps, "torch"),
+        "numba": late("cpu.judgement", "run"),
+        "cuda": partial(_in_steps, "cuda"),
+    },
+    _example,
+)

@@ -1,0 +1,53 @@
+"""A conditional network's errors, and what is judged of them: their size in spreads, and their jitter."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from tsad import tuned
+from tsad.kernels.engine import Engine
+from tsad.kernels.gaussian import Gaussian
+from tsad.kernels.judgement import compressed
+from tsad.kernels.mahalanobis import conditional_means
+from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.seams import Seams
+
+
+class Errors(NamedTuple):
+    """Each (rows, channels), in the channels' standard deviations."""
+
+    error: Tensor
+    """The value less the expected one."""
+    spread: Tensor
+    valid: Tensor | None
+    """False where an error is no evidence. None if all are."""
+    learnt: Tensor | None = None
+    """The part of the spread's square that is noise, as learnt. The rest is room for what was guessed."""
+
+    def standardised(self, engine: Engine, baseline: Tensor | None = None) -> Tensor:
+        """In spreads, and compressed beyond the knee so that a spike does not fill a whole average."""
+        error = self.error if baseline is None else self.error - baseline
+        sizes = compressed(error, self.spread, tuned.KNEE, engine)
+        return sizes if self.valid is None else sizes.masked_fill_(~self.valid, 0)
+
+    def jitter(self, usual: Tensor | float, seams: Seams | None) -> Tensor:
+        """How much more than usual each error differs from the one before, which no offset changes.
+
+        It is bounded, so that only a lasting change adds up. It fades where the spread was widened by a
+        guess, since errors are then no quieter for being smaller than it.
+        """
+        steps = (self.error - lagged(self.error, 1, seams)).div_(self.spread).mul_(0.5**0.5)
+        excess = steps.abs_().tanh_().sub_(usual)
+        if self.learnt is not None:
+            excess.mul_((self.learnt / self.spread).div_(self.spread).square_())
+        return excess if self.valid is None else excess.mul_(self.valid & lagged(self.valid, 1, seams))
+
+
+def completed(errors: Tensor, valid: Tensor | None, gaussian: Gaussian, engine: Engine) -> Tensor:
+    """The errors, with what its row's others predict in place of each that is missing.
+
+    It cannot just be left out of a mean: over different rows, two channels' means need not agree.
+    """
+    if valid is None:
+        return errors
+    return conditional_means(errors, valid | ~valid.any(1, keepdim=True), gaussian, engine)

@@ -11,7 +11,7 @@ from tests.series import BRIEF
 RECIPE = {
     "members": [
         {"kind": "neighbours", "name": "shapes", "bank": 256, "longest": 32},
-        {"kind": "cred", "linear": True, "window": 7, "trailing": 8, "weight": 0.02},
+        {"kind": "cred", "view": "others", "hidden": 0, "power": 1, "weight": 0.02},
     ],
     "data": {"difference": ["drift"]},
     **BRIEF,

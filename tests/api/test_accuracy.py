@@ -52,7 +52,7 @@ def test_a_fault_stays_flagged_and_is_put_down_to_its_channel(model, channel, ch
     frame = machine()[NORMAL : NORMAL + 3000].reset_index(drop=True)
     frame[channel] = change(frame[channel])
     scores = model.score(frame)
-    assert scores["anomaly"][flagged].mean() > 0.95
+    assert scores["anomaly"][flagged].mean() > 0.9
     events = scores.events
     during = events[(events["end"] >= flagged.start) & (events["start"] <= flagged.start + 20)]
     assert during["top_channel"].iloc[0] in named

@@ -35,7 +35,8 @@ def as_epoch(frame):
 
 
 def trained(frame, **options):
-    return tsad.train(frame, preset="live", config=BRIEF, **options)
+    """With no baseline, whose days start an hour apart in naive and in zoned times."""
+    return tsad.train(frame, preset="live", config=BRIEF, settle_after="never", **options)
 
 
 def flagged(model, frame, **options):

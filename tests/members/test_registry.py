@@ -140,12 +140,11 @@ def test_callbacks_and_a_logger_join_each_fit(tmp_path):
             self.seen = []
 
         def on_train_start(self, trainer, module):
-            self.seen.append((module.name, type(module)))
+            self.seen.append(module.name)
 
     names = Names()
     tsad.train(waves(600), config=BRIEF, callbacks=[names], logger=CSVLogger(tmp_path))
-    modules = tsad.StackedLSTMModule, tsad.EncoderDecoderModule, tsad.CredModule
-    assert names.seen == list(zip(("stacked_lstm", "encoder_decoder", "cred"), modules, strict=True))
+    assert names.seen == ["stacked_lstm", "encoder_decoder", "cred"]
     assert pd.read_csv(next(tmp_path.rglob("metrics.csv")))["loss/held_out"].count() == 6
 
 

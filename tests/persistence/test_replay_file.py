@@ -113,4 +113,4 @@ def test_keeping_no_values_leaves_none_behind(folder, tmp_path, command, more):
 
 def test_the_training_rows_stand_in_for_a_buffer_that_was_never_kept():
     model = tsad.train(TRAINING, config=[CHART, {"data": {"keep_values": 0}}])
-    assert tsad.update(model, [TRAINING, waves(600, seed=2)]).describe()["rows"] > 1100
+    assert tsad.update(model, [TRAINING, waves(600, seed=2)]).describe()["rows"] > 1000

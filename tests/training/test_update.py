@@ -65,7 +65,7 @@ def test_a_second_mode_is_learnt_and_the_first_is_not_forgotten(corrected, tmp_p
     assert flagged(model, bumped(waves(2000, seed=7), 500), 480, 530) == 0  # nor is the feedback
     for frame in (waves(1200, seed=3), second_mode(1200, 4)):
         assert flagged(model, frame) < 0.02
-        for channel in "ac":
+        for channel in "bc":
             assert flagged(model, bumped(frame, 600, by=1, rows=200, channel=channel), 600, 800) > 0.6
 
 

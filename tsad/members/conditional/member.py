@@ -28,7 +28,7 @@ from tsad.preprocessing.moving import lagged, trailing_sum
 _FEWEST_FOR_CURVES, _FEWEST_FOR_RECURRENT = 256, 2048  # rows: about one for each weight
 _FEWEST_MEANS = 16  # that do not overlap, for a Gaussian of them
 _LEAST_SPREAD = 2e-3  # of a scaled channel: a finer error is the arithmetic's, not the data's
-_MOST_LOST = 0.2  # of a channel's rows, for others to read it
+_MOST_MISSING = 0.2  # of a channel's rows, for others to read it
 _LONGEST_DRIFT = 56 * 86_400  # seconds of training, twice the baseline's, beyond which less room is needed
 _SAMPLE_ROWS = 512
 _VARIANCE_OF_JITTER = 0.1  # of tanh |x|, where x is standard normal
@@ -87,9 +87,9 @@ def _lines_and_curves(
         profiles = learn_profiles(values[~is_held_out], mask[~is_held_out], slots, normal.slots)
     table = torch.cat([features.table(span, profiles, engine) for span in known]).contiguous()
 
-    lost = torch.cat([_lost_sources(span, features) for span in spans])
-    is_usable = lost.float().mean(0) <= _MOST_LOST
-    is_sound = mask.any(1) & ~lost[:, is_usable].any(1)
+    missing = torch.cat([_missing_sources(span, features) for span in spans])
+    is_usable = missing.float().mean(0) <= _MOST_MISSING
+    is_sound = mask.any(1) & ~missing[:, is_usable].any(1)
     rows = is_sound if 2 * is_sound.sum() > mask.any(1).sum() else mask.any(1)
     train, held_out = (
         Rows(table, values, mask).at((rows & (is_held_out == side)).nonzero()[:, 0]) for side in (False, True)
@@ -142,10 +142,10 @@ def _valid(span: Span, settings: ConditionalSettings) -> Tensor:
     return span.mask if valid is None else valid
 
 
-def _lost_sources(span: Span, features: Features) -> Tensor:
-    values = torch.zeros_like(span.mask) if span.lost is None else span.lost
+def _missing_sources(span: Span, features: Features) -> Tensor:
+    """A network that learnt from stale values would be wrong once they are fresh."""
     context = torch.zeros_like(span.context, dtype=torch.bool) if span.known is None else ~span.known
-    return features.sources_of(values, context, None)
+    return features.sources_of(~span.mask, context, None)
 
 
 def _sensitivity(curves: Curves, table: Tensor) -> Tensor:

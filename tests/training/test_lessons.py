@@ -91,9 +91,7 @@ def test_adding_an_asset_keeps_the_fleets_rate(fleet_model):
     grown = tsad.calibrate(fleet_model, fleet("z"))
     for each in (grown, tsad.update(grown, fleet("x", 5))):
         assert each.describe()["threshold_rule"] == "one false alarm in 30d"
-        assert (
-            each.threshold["y"] > tsad.calibrate(each, fleet("y", 7), false_alarm_rate=0.01).threshold["y"]
-        )
+        assert each.threshold["y"] > tsad.calibrate(each, fleet("y", 7), false_alarm_rate=0.01).threshold["y"]
 
 
 def test_a_rate_for_one_asset_stays_its_own(fleet_model):

@@ -170,7 +170,7 @@ class Member(nn.Module, ABC, Generic[S]):
     """
 
     settings_type: ClassVar[type[Settings]] = Settings
-    unseen: Sequence[Tensor] | None = None
+    unseen: Sequence[np.ndarray] | None = None
     """Just after `fit`, the scores of `normal.marked` as if unseen, if it has them without `refit`."""
 
     def __init__(self, settings: S, tensors: Mapping[str, Tensor]) -> None:

@@ -265,24 +265,25 @@ class FittedModel:
         output = self.ensemble(readings, engine, expected=True, baselines=baselines)
         alarms = self.alarms(seen := Observation(self.ensemble, readings, output))
         table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.max(1).indices.float()])
-        if self.details and output.expected is not None:
-            parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), output.expected
+        if self.details:
+            parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), seen.expected
             table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
-        columns = table.cpu().numpy()
+        sent = [each.to("cpu", non_blocking=True) for each in (seen.expected, seen.spread)]
+        columns = table.cpu().numpy()  # which waits for those too
         score, reason, top = columns[0], columns[1].astype(np.int8), columns[2].astype(np.int32)
         top[np.isnan(score) & (reason == Reason.NONE)] = -1
         shares, details = _shares_of_reasons(alarms, reason), columns[3:].T if self.details else None
-        expected, spread = self._of_all(output.expected), self._of_all(seen.spread)
+        expected, spread = (self._of_all(each.numpy()) for each in sent)
         return Scored(
             chunk, score.astype(float), is_alarm(reason), top, shares, reason, details, expected, spread
         )
 
-    def _of_all(self, table: Tensor | None) -> np.ndarray | None:
-        """From the scored channels on the device to all of them on the host, with NaN for the others."""
-        if table is None or table.shape[1] == len(self.channels):
-            return None if table is None else table.cpu().numpy()
-        whole = np.full((len(table), len(self.channels)), np.nan)
-        whole[:, self.ensemble.preparation.channels.scored] = table.cpu().numpy()
+    def _of_all(self, table: np.ndarray) -> np.ndarray:
+        """From the scored channels to all of them, with NaN for the others."""
+        if table.shape[1] == len(self.channels):
+            return table
+        whole = np.full((len(table), len(self.channels)), np.nan, order="F")
+        whole[:, self.ensemble.preparation.channels.scored] = table
         return whole
 
     def alarms(self, seen: Observation) -> Alarms:

@@ -94,7 +94,7 @@ def out_of_fold_scores(
     scores = [torch.empty(len(members), len(piece.chunk)) for piece in pieces]
     for number, member in enumerate(members):
         for own, unseen in zip(scores, member.unseen or (), strict=False):
-            own[number] = unseen
+            own[number] = torch.from_numpy(unseen)
     if not (numbers := [number for number, member in enumerate(members) if member.unseen is None]):
         return scores
     members, fold_of = [members[number] for number in numbers], folds(pieces, _FOLDS)

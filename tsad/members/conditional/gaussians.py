@@ -26,15 +26,17 @@ class Allowance(NamedTuple):
     """The least variance of one error."""
     drift: float = 0
     """How much of the variance that wandered may come again, as an offset."""
+    rounding: Tensor | float = 0
+    """The variance of each channel's rounding, which no mean cancels."""
     offset: Tensor | float = 0
-    """The variance of an offset in each channel, which no mean cancels."""
+    """That of an offset which is yet to come."""
 
 
 class Learnt(NamedTuple):
     gaussian: Gaussian
     """Scaled so that its distances are levels."""
     unseen: Tensor
-    """Each row's level under the Gaussian of the other four fifths of the rows, with no room for offsets."""
+    """Each row's level under the Gaussian of the other four fifths of the rows, with no room for drift."""
     allowance: Allowance
     """For longer sums of the same errors: its drift has become an offset."""
 
@@ -55,21 +57,25 @@ def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance
     centred = (table - _mean(table[is_usual], present[is_usual])) * present
     tails = usual_quantile(centred.abs().numpy(), tuned.TAIL) / ndtri((1 + tuned.TAIL) / 2)
     floor = torch.from_numpy(tails).square().clamp(min=allowance.least * width)
+    rounding = (torch.zeros_like(floor) + allowance.rounding * width**2).diag()
 
     unseen = torch.full((len(sums),), torch.nan)
     for fold in rows.tensor_split(_FOLDS):
         if len(fold):
             others = is_usual & ((sample < fold[0]) | (sample > fold[-1]))
-            gaussian = _gaussian(*_moments(table[others], present[others], width, floor))
+            mean, covariance = _moments(table[others], present[others], width, floor)
+            gaussian = _gaussian(mean, covariance + rounding)
             unseen[fold] = mahalanobis(sums[fold], valid[fold], gaussian, sums.shape[1], CPU)[0]
     gaussians_own = chdtri(sums.shape[1], 1 - UNIT) ** 0.5 * tuned.LEAST_VARIANCE
     unit = max(float(usual_quantile(unseen[rows].numpy(), UNIT)), gaussians_own)
 
     mean, covariance = _moments(table[is_usual], present[is_usual], width, floor)
     offset = allowance.offset + allowance.drift * _wandering(centred[is_usual], _gaussian(mean, covariance))
-    gaussian = _gaussian(mean, covariance + (offset * width**2).diag())
+    gaussian = _gaussian(mean, covariance + rounding + (offset * width**2).diag())
     return Learnt(
-        gaussian._replace(scale=gaussian.scale * unit), unseen / unit, Allowance(allowance.least, 0, offset)
+        gaussian._replace(scale=gaussian.scale * unit),
+        unseen / unit,
+        allowance._replace(drift=0, offset=offset),
     )
 
 

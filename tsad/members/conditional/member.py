@@ -254,7 +254,7 @@ def _add_gaussians(
             member.tensors.update({f"{name}.{width}.{key}": each for key, each in gaussian._asdict().items()})
             level = unseen.minimum(tuned.GATE * level)
             highest = highest.maximum(level)
-    member.unseen = highest.split(lengths)
+    member.unseen = [each.numpy() for each in highest.split(lengths)]
     member.to(engine.device)
 
 

@@ -99,6 +99,15 @@ def test_prefixes_and_patterns_find_what_they_would_on_a_disk(put, tmp_path):
         assert [file.relative for file in ours] == [file.relative for file in theirs], pattern
 
 
+@pytest.mark.parametrize(("files", "rows", "most"), [(10, 300, 6), (1, 50_000, 40)])
+def test_an_object_costs_few_requests(put, model, tmp_path, tmp_path_factory, files, rows, most):
+    for number in range(files):
+        put(f"counted{files}/{number}.parquet", timed(waves(rows)))
+    (log,) = tmp_path_factory.getbasetemp().glob("store?/log")
+    assert not tsad.score(model, f"s3://plant/counted{files}", out=tmp_path, workers=1).failed
+    assert files < len(re.findall(rf"(?:GET|HEAD) /plant/counted{files}/", log.read_text())) <= most * files
+
+
 def test_training_learns_the_same_as_from_memory(put, model):
     trained = tsad.train(put("normal.parquet", timed(waves(3000))), config=NO_NETWORKS)
     assert trained.threshold == pytest.approx(model.threshold)

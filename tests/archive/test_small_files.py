@@ -135,6 +135,22 @@ def test_files_written_before_a_fault_are_not_scored_again(model, tmp_path, faul
     assert next(passes) < 26
 
 
+def test_one_file_that_cannot_be_scored_sends_few_others_through_alone(model, tmp_path):
+    files = [
+        write(timed(waves(100) + 50 * (at == 11)), tmp_path / "in" / f"{at}.parquet") for at in range(64)
+    ]
+    scored = FittedModel._scored
+
+    def failing(model, chunk, readings, *others):
+        if readings.values.max() > 40:
+            raise RuntimeError("unforeseen")
+        return scored(model, chunk, readings, *others)
+
+    with mock.patch.object(FittedModel, "_scored", autospec=True, side_effect=failing) as passes:
+        assert list(tsad.score(model, files, out=tmp_path / "out", workers=1).failed) == [files[11]]
+    assert passes.call_count < 16
+
+
 def test_a_file_too_long_to_share_a_pass_is_scored_alone(model, tmp_path):
     files = [write(faulty(rows), tmp_path / "in" / f"{rows}.parquet") for rows in (300, 2500, 400)]
     job = tsad.score(model, files, out=tmp_path / "out", workers=1, chunk_rows=2000)

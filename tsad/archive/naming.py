@@ -77,6 +77,7 @@ def lay_out(
     check_local(out)
     found = find_files(given)
     others = {os.path.realpath(path) for path in also_read}
+    stamps = {file.path: _stamp(file.path) for file in found}
     files = [file for file in found if file.real_name not in others and not is_result(file.path)]
     for name, table in tables.items():
         table_format(table)
@@ -88,7 +89,7 @@ def lay_out(
     if not one_file:
         _check_folder(out, len(files))
     folder, names = (out.parent, [Path(out.name)]) if one_file else (out, _result_names(files, out))
-    inputs = [_input(file, folder, name) for file, name in zip(files, names, strict=True)]
+    inputs = [_input(file, stamps[file.path], folder, name) for file, name in zip(files, names, strict=True)]
     results = [file.result for file in inputs]
     _check_outputs([*results, *tables.values()], [*(file.path for file in files), *also_read])
     check_output(results[0])
@@ -112,11 +113,14 @@ def parquet_schema(path: Path) -> pa.Schema | None:
     return None
 
 
-def _input(file: InputFile, folder: Path, result: Path) -> Input:
+def _stamp(path: Path) -> Stamp:
     try:
-        stamp = Stamp.of(file.path)
+        return Stamp.of(path)
     except (OSError, TsadError):  # a dead link or a forbidden object, which is reported when it is read
-        stamp = Stamp(0, 0, 0)
+        return Stamp(0, 0, 0)
+
+
+def _input(file: InputFile, stamp: Stamp, folder: Path, result: Path) -> Input:
     identity = digest(file.real_name, stamp.size, (stamp.modified, stamp.changed))
     name = os.fsencode(file.relative.as_posix()).decode(errors="backslashreplace")
     return Input(file.path, name, file.real_name, folder / result, result.as_posix(), stamp, identity)

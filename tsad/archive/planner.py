@@ -94,7 +94,7 @@ class Planner:
                 self._said.add(note)
                 log.log(level, note)
         if isinstance(task, SmallFiles):
-            return self._left_over(task, outcome.value or {})
+            return self._left_over(task, outcome)
         files, then, second_try = self._pending.pop(id(task))
         if isinstance(outcome.error, Misread) and second_try is not None:
             return [self._expect(second_try, files, then)]
@@ -117,11 +117,17 @@ class Planner:
     def path(self, path: Path) -> Path:
         return path.absolute() if self._remote else path
 
-    def _left_over(self, small: SmallFiles, found: dict[int, Findings]) -> list[Task]:
-        """Publish the files that were scored together. The others are tried alone, to say what is wrong."""
-        for number, findings in found.items():
+    def _left_over(self, small: SmallFiles, outcome: TaskOutcome) -> list[Task]:
+        """Publish the files that were scored together. The others are tried alone, to say what is wrong.
+
+        An error in a shared pass names no file, so after one those that are left go on in two halves.
+        """
+        for number, findings in (outcome.value or {}).items():
             self._publish_small(small.tasks[number], findings)
-        return self._watched([task for task in small.tasks if id(task) in self._pending])
+        left = [task for task in small.tasks if id(task) in self._pending]
+        if outcome.error is None or (half := len(left) // 2) < 2:
+            return self._watched([*left])
+        return [replace(small, tasks=left[:half]), replace(small, tasks=left[half:])]
 
     def _publish_small(self, task: ScoreTask, findings: Findings) -> None:
         """With one worker, the task's writing thread calls this, while nothing else uses the planner."""

@@ -88,12 +88,10 @@ class SmallFiles:
         return found
 
     def _files(self, bench: Workbench, most_rows: int) -> Iterator[_File]:
-        """Those that are as they were listed, and can be read."""
+        """Those that can be read."""
         cached = None
         for number, task in enumerate(self.tasks):
             assert isinstance(task.recording, Path)
-            if has_changed(task.listed):
-                continue
             if cached and (chunk := cached.read(task.recording)) and len(chunk) < most_rows:
                 chunk = replace(chunk, stretch=stretch_name(chunk, cached.plan, task.names))
                 yield _File(number, task, cached.plan, [chunk])

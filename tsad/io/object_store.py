@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 else:
     _SystemPath = type(Path())  # before Python 3.12, Path itself cannot be subclassed
 
-READ_AHEAD_BYTES = 1 << 20
+_READ_AHEAD_BYTES = 1 << 20
 """Each read is a request, so none should be small."""
 _SCHEME = "s3:"
 _REMEDIES = {
@@ -34,7 +34,10 @@ _REMEDIES = {
 
 
 class ObjectPath(_SystemPath):
-    """`s3://bucket/key`. It holds no connection, so each process that it is sent to makes its own."""
+    """`s3://bucket/key`. Each process that it is sent to makes its own connection."""
+
+    _object: Any = None
+    """As Arrow opened it for the latest `stat`, which saves each reader a request for its size."""
 
     def __str__(self) -> str:
         return f"{_SCHEME}//{self._key}" if self.parts[:1] == (_SCHEME,) else super().__str__()
@@ -57,8 +60,9 @@ class ObjectPath(_SystemPath):
 
     def stat(self, **_: Any) -> os.stat_result:
         """A store's times are whole seconds, so `st_ctime_ns` stands for the ETag, which shows any change."""
-        with self.open_native() as file:
-            size, facts = file.size(), file.metadata()
+        with self._store() as store:
+            self._object = store.open_input_file(self._key)
+        size, facts = self._object.size(), self._object.metadata()
         revision = zlib.crc32(facts.get("ETag") or facts.get("Last-Modified", b""))
         fields = (stat.S_IFREG, 0, 0, 1, 0, 0, size, 0, 0, 0)
         return os.stat_result(fields, {"st_mtime_ns": 0, "st_ctime_ns": revision})
@@ -66,12 +70,12 @@ class ObjectPath(_SystemPath):
     def open(self, mode: str = "rb", *_: Any, **__: Any) -> Any:
         if mode != "rb":
             raise io.UnsupportedOperation(f"{self} can only be read, as bytes")
-        return io.BufferedReader(self.open_native(), READ_AHEAD_BYTES)
-
-    def open_native(self) -> Any:
-        """As a file that Arrow reads without Python's help."""
+        if self._object is None:
+            self.stat()
         with self._store() as store:
-            return store.open_input_file(self._key)
+            if self._object.size() > _READ_AHEAD_BYTES:
+                return io.BufferedReader(store.open_input_file(self._key), _READ_AHEAD_BYTES)
+            return io.BufferedReader(io.BytesIO(_whole(self._object)))
 
     def objects(self) -> list[Self]:
         """All below this prefix, at any depth."""
@@ -89,6 +93,7 @@ class ObjectPath(_SystemPath):
                 raise OSError("AWS Error NO_SUCH_BUCKET")
 
     def _kind(self) -> str:
+        self._object = None  # each listing starts afresh
         with self._store() as store:
             return str(store.get_file_info(self._key).type.name)
 
@@ -105,7 +110,7 @@ class ObjectPath(_SystemPath):
 
 def as_path(given: str | os.PathLike[str]) -> Path:
     """An `ObjectPath` for `s3://...`, and for the `s3:/...` that `Path` makes of it."""
-    if isinstance(given, Path) and given.parts[:1] != (_SCHEME,):
+    if isinstance(given, ObjectPath) or (isinstance(given, Path) and given.parts[:1] != (_SCHEME,)):
         return given
     path = Path(given)
     return ObjectPath(path) if path.parts and path.parts[0] == _SCHEME else path
@@ -123,6 +128,12 @@ def store_failure(path: object, error: BaseException) -> TsadError:
     answer = cause[max(0, cause.find("AWS Error")) :]  # without the key, which may hold any word
     remedy = next((remedy for sign, remedy in _REMEDIES.items() if re.search(sign, answer)), None)
     return TsadError(f"{path}: {remedy or f'cannot be read ({answer[:160]}); check the path and the store'}")
+
+
+@lru_cache(maxsize=1)
+def _whole(small: Any) -> bytes:
+    """A file is opened several times in a row, to find out what it is and then to read it."""
+    return bytes(small.read_at(small.size(), 0))
 
 
 @lru_cache(maxsize=1)

@@ -13,6 +13,7 @@ import torch
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk, Scored, join
 from tsad.io.repairs import Repairs
+from tsad.kernels.allocator import reuse_freed_memory
 from tsad.kernels.engine import Engine, is_out_of_memory
 from tsad.scoring.baseline import Baselines, History, Part, Settling, clock_of
 
@@ -145,6 +146,7 @@ class Scorer:
         """
         if batch_rows is not None and batch_rows < 1:
             raise TsadError(f"--chunk-rows must be at least 1, not {batch_rows}")
+        reuse_freed_memory()
         self._fitted = fitted.to(engine.device)
         self._engine = engine
         self.batch_rows = batch_rows or default_batch_rows(fitted, engine)

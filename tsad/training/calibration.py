@@ -243,13 +243,14 @@ def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray) -> dict[str, np.
     normal = np.concatenate([piece.usable for piece in pieces]) & ~np.isnan(score)
     names, owner = np.unique([piece.series for piece in pieces], return_inverse=True)
     owner = np.repeat(owner, [len(piece.chunk) for piece in pieces])
-    found = {}
-    for number, series in enumerate(names.tolist()):
-        if not len(own := np.flatnonzero(normal & (owner == number))):
+    rows = np.flatnonzero(normal)[np.argsort(owner[normal], kind="stable")]
+    ends = np.bincount(owner[normal], minlength=len(names)).cumsum()
+    found = dict(zip(names.tolist(), np.split(rows, ends[:-1]), strict=True))
+    for series, own in found.items():
+        if not len(own):
             raise TsadError(
                 f"{series or 'the data'} is too short for the model's windows; give longer stretches"
             )
-        found[series] = own
     return found
 
 

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
 from tsad.io.notes import Tally
-from tsad.io.object_store import READ_AHEAD_BYTES, ObjectPath
+from tsad.io.object_store import ObjectPath
 from tsad.io.source import (
     SAMPLE_ROWS,
     Block,
@@ -106,9 +106,8 @@ class ParquetSource(_ArrowFile):
             return
         names = [self._stored[index] for index in columns]
         by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
-        buffer = READ_AHEAD_BYTES if isinstance(self._path, ObjectPath) else 1 << 16
         with _opened(self._path) as file:
-            parquet = _parquet(file, buffer)
+            parquet = _parquet(file, 1 << 20 if isinstance(self._path, ObjectPath) else 1 << 16)
             threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
             keys = names if by_name else columns
             for batch in self._batches(parquet, rows, names if by_name else None, threads):
@@ -215,7 +214,8 @@ def small_table(path: Path) -> pa.Table | None:
 @contextmanager
 def _opened(path: Path) -> Iterator[pa.NativeFile]:
     try:
-        with path.open_native() if isinstance(path, ObjectPath) else pa.OSFile(os.fsencode(path)) as file:
+        is_remote = isinstance(path, ObjectPath)  # whose own buffer spares a request for each small page
+        with pa.PythonFile(path.open("rb"), "r") if is_remote else pa.OSFile(os.fsencode(path)) as file:
             yield file
     except TsadError:
         raise

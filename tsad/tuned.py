@@ -47,7 +47,9 @@ BLOCKS = 8
 # The ensemble and its threshold
 
 EXPLAINED = 1.5
-"""The search leaves out a channel whose spread the inputs and the clock divide by this. By judgement."""
+"""A view explains a channel if it divides its spread by this. By judgement."""
+LEAST_CREDIT = 0.01
+"""What the view "others" counts for in the blame for a channel that it does not explain. By judgement."""
 LEAST_SAY = 0.5
 """What the search's score is multiplied by, where the networks know the data better. Trial."""
 FEWEST_MAXIMA = 20

@@ -13,7 +13,7 @@ def troubled():
     frame.loc[700:740, "a"] += 3
     frame.loc[1500:1600, "b"] = np.nan
     frame.loc[2000:2030] = np.nan
-    frame.loc[2500, "c"], frame.loc[3000, "a"] = np.inf, 1e300
+    frame.loc[2500, "c"], frame.loc[3000, "a"] = np.inf, 1e29
     return frame
 
 

@@ -16,10 +16,10 @@ from tsad.scoring.scorer import Scorer
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures/format-1/rules"
 MEMBERS = [
-    {"kind": "stacked_lstm", "linear": True, "window": 8, "hidden": 4, "trailing": 16, "smooth": [1, 9]},
+    {"kind": "stacked_lstm", "view": "past", "trailing": 16, "smooth": [1, 9]},
     {"kind": "stacked_lstm", "name": "plain", "window": 8, "hidden": 4, "horizon": 2},
-    {"kind": "cred", "linear": True, "window": 7, "hidden": 4, "average": 8},
-    {"kind": "stacked_lstm", "name": "steady", "linear": True, "window": 8, "despike": True, "trailing": 8},
+    {"kind": "cred", "view": "inputs"},
+    {"kind": "cred", "name": "steady", "view": "others", "despike": True, "trailing": 8},
     {"kind": "neighbours", "name": "despiked", "causal": True, "despike": True, "longest": 8, "bank": 64},
     {"kind": "encoder_decoder", "window": 12, "hidden": 4},
     {"kind": "encoder_decoder", "name": "coarse", "window": 24, "downsample": 2, "hidden": 4},

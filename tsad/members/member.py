@@ -37,6 +37,7 @@ class Evidence:
         expected: (rows, channels): the values that the member expected, if it was asked and has an opinion.
         spread: (rows, channels): how far from those a normal value usually lies, if it knows. Never NaN.
         unsettled: (rows,): the score against training alone, from a member that was given a baseline.
+        credit: (channels,): how far its shares and expected values are to be believed, if not wholly.
 
     Example:
         >>> import torch
@@ -48,6 +49,7 @@ class Evidence:
     expected: Tensor | None = None
     spread: Tensor | None = None
     unsettled: Tensor | None = None
+    credit: Tensor | None = None
 
 
 def joined(parts: Sequence[Evidence]) -> Evidence:
@@ -122,6 +124,9 @@ class Tensors(nn.Module):
 
     def __setitem__(self, name: str, tensor: Tensor) -> None:
         self.register_buffer(_buffer_name(name), tensor)
+
+    def get(self, name: str) -> Tensor | None:
+        return self._buffers.get(_buffer_name(name))
 
     def __contains__(self, name: str) -> bool:
         return _buffer_name(name) in self._buffers

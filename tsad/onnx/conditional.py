@@ -28,7 +28,10 @@ def errors_of(member: ConditionalMember, span: Span) -> Errors:
     expected, variance, doubt = _heads(_table(features, known, tensors["profiles"]), line, curve)
     if member.network is not None:
         shift, factor = _corrections(member, known)
-        expected, variance = expected + shift * variance.sqrt(), variance * factor.square()
+        expected, variance = (
+            expected + shift * variance.sqrt(),
+            (variance * factor.square()).clip(line.floor.square()),
+        )
     valid = span.mask & (span.age > 0).unsqueeze(1) if features.view == "past" else span.mask
     return Errors(span.values - expected, (variance + doubt + _guessed(member, span)).sqrt(), valid, variance)
 

@@ -49,6 +49,9 @@ def scored(ensemble: Ensemble, block: Block) -> Output:
     evidence = [_evidence(ensemble, number, block, span) for number in ensemble.counted]
     score, damped = _score(ensemble, [said.score for said in evidence], span)
     loudness = [_loudness(said.score, each) for said, each in zip(evidence, normalisers, strict=True)]
+    for number, member in ensemble.conditional.items():
+        if (credit := member.tensors.get("credit")) is not None:
+            loudness[ensemble.counted.index(number)] *= credit
     attribution = total([said.shares * loud for said, loud in zip(evidence, loudness, strict=True)])
     shares = block.widened(as_shares(_spread(attribution, normalisers, span)))
     expected, spread = _expectation(evidence, loudness, span)

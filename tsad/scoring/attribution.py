@@ -1,6 +1,7 @@
 """Which channels a row's score is owed to, and what they should have been, from what each member said."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -59,7 +60,7 @@ def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser])
     speaking = [(said, _loudness(said, each)) for said, each in zip(evidence, normalisers, strict=True)]
     if not (speaking := [(said, loudness) for said, loudness in speaking if said.expected is not None]):
         return (nothing := torch.full_like(evidence[0].shares, torch.nan)), nothing
-    loudest = torch.stack([loudness for _, loudness in speaking]).amax(0)
+    loudest = reduce(torch.maximum, (loudness for _, loudness in speaking))
     opinions, voices, spreads, sure = (torch.zeros_like(evidence[0].shares) for _ in range(4))
     for said, loudness in speaking:
         assert said.expected is not None
@@ -76,7 +77,8 @@ def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser])
 
 def _loudness(said: Evidence, normaliser: Normaliser) -> Tensor:
     excess = (said.score - normaliser.usual).nan_to_num(0).clamp(min=0)
-    return (excess / normaliser.spreads[0] + 0.1).square()[:, None]
+    loudness = (excess / normaliser.spreads[0] + 0.1).square()
+    return loudness[:, None] if said.credit is None else said.credit.outer(loudness).T
 
 
 def _trailing_doublings(normalisers: Sequence[Normaliser]) -> int:

@@ -31,6 +31,8 @@ def score_in_place(
     pieces = training_pieces([replace(each, series=None, label=None) for each in stretches])
     sample = _thinned(pieces, default_max_rows(len(channels)))
     check_enough(sample, "the series")
+    if recipe.data.screen is None:  # or the search would hold the very anomalies that it is to find
+        recipe = recipe.model_copy(update={"data": recipe.data.model_copy(update={"screen": True})})
     with open_run(None) as run, muted(logging.WARNING):  # of data that is not normal, which is the point
         model = train_model(
             sample,

@@ -12,6 +12,8 @@ _RANGES, _SIZES = 3, 2
 """A new load is no fault. An impossible one is beyond training by so many of its ranges, and of its sizes."""
 _TIMES_USUAL_HOLD = 3
 _SHORTEST_HOLD, _LONGEST_HOLD = 12, 1024
+_LONGEST_BETWEEN = 96
+"""An input that rests for a third as long, away from its ends, is a set-point and may rest for ever."""
 _FEWEST_ROWS = 256
 
 
@@ -35,6 +37,7 @@ def _bounds(values: np.ndarray) -> InputBounds:
     is_between = is_known & (held > low) & (held < high)
     rows, at_ends = _too_long(lengths[is_between]), _too_long(lengths[is_known])
     is_measured = lengths[is_between].sum() < 2 * is_between.sum() and is_between.sum() >= _FEWEST_ROWS
+    is_measured &= rows is not None and rows <= _LONGEST_BETWEEN
     return InputBounds(
         possible=(low - room, high + room),
         ends=(low, high),

@@ -83,7 +83,7 @@ def _with_new_series(
             model, rules=model.rules.overlaid({rule: {key: {}} for rule, key in OF_SERIES.items()})
         )
     preparation = with_series(known, normal_rows(new), alone=becomes_fleet)
-    if recipe.data.screen and new:
+    if recipe.screens and new:
         new = screened(new, preparation, period, recipe.seed)
         preparation = with_series(preparation, normal_rows(new))
     if model.fleet:

@@ -43,7 +43,7 @@ class DataRecipe(Kinds):
     max_train_rows: int | None = Field(None, ge=64)
     calendar: bool = True
     """Let the time of day and week serve as inputs, where that helps on rows that were held out."""
-    screen: bool = True
+    screen: bool | None = None
     """Set aside gross outliers among rows that are supposed to be normal."""
     keep_values: int = Field(500_000, ge=0, le=100_000_000)
     """How many training values the replay buffer keeps for `tsad update`, at 8 bytes each. 0 keeps none."""
@@ -109,6 +109,11 @@ class Recipe(_Table):
         if self.is_conditional and "difference" not in self.data.model_fields_set:
             return kinds.model_copy(update={"difference": ()})
         return kinds
+
+    @property
+    def screens(self) -> bool:
+        """A conditional network does not learn faults, and would miss the rare states that a screen takes."""
+        return not self.is_conditional if self.data.screen is None else self.data.screen
 
     @property
     def is_conditional(self) -> bool:

@@ -17,7 +17,7 @@ from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.durations import to_rows
 from tsad.kernels.engine import Engine
-from tsad.members.conditional.member import ConditionalMember
+from tsad.members.conditional.member import ConditionalMember, share_credit
 from tsad.members.member import MAX_WINDOW, Member, Normal, NotNeeded, TooLittleData
 from tsad.members.registry import type_of
 from tsad.model.fitted import FittedModel, Provenance
@@ -95,7 +95,7 @@ def train_model(
     zone = best_zone([zone, *(piece.chunk.zone for piece in pieces)])
     preparation = _prepare(channels, pieces, recipe, inputs, zone)
     period = _period(preparation, pieces, recipe.data, provenance.step)
-    if recipe.data.screen:
+    if recipe.screens:
         pieces = screened(pieces, preparation, period, recipe.seed)
         if any(piece.suspect is not None for piece in pieces):
             preparation = _prepare(channels, pieces, recipe, inputs, zone)
@@ -174,7 +174,8 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
             members.append(
                 member := type_of(dict(settings)).fit(settings, normal, engine).to(engine.device).eval()
             )
-            if isinstance(member, ConditionalMember) and member.settings.view == "inputs":
+            has_causes = normal.named_inputs or normal.clock_inputs  # a switch may as well be an effect
+            if has_causes and isinstance(member, ConditionalMember) and member.settings.view == "inputs":
                 normal = replace(normal, explained=member.tensors["explains"].cpu() > tuned.EXPLAINED)
         except NotNeeded as reason:
             log.info(f"left out: {reason}")
@@ -186,6 +187,7 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
         log.warning(
             f"left out, since the data is too short for them: the members {', '.join(map(str, misfits))}"
         )
+    share_credit(members)
     return members
 
 

@@ -132,7 +132,7 @@ def _new_regimes(
         pieces = training_pieces(
             [part for own in series for part in thinned(own, most_rows // len(series), period)]
         )
-        if recipe.data.screen and pieces:
+        if recipe.screens and pieces:
             preparation = with_series(model.ensemble.preparation, normal_rows(pieces))
             pieces = screened(pieces, preparation, period, recipe.seed)
         regimes.append(normal_regime(pieces))

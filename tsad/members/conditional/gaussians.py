@@ -36,7 +36,10 @@ class Learnt(NamedTuple):
     gaussian: Gaussian
     """Scaled so that its distances are levels."""
     unseen: Tensor
-    """Each row's level under the Gaussian of the other four fifths of the rows, with no room for drift."""
+    """Each row's level under the Gaussian of the other four fifths of the rows.
+
+    Up to 1 it has no room for drift, which would only lower the threshold as much as it lowers the scores.
+    """
     allowance: Allowance
     """For longer sums of the same errors: its drift has become an offset."""
 
@@ -57,24 +60,25 @@ def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance
     centred = (table - _mean(table[is_usual], present[is_usual])) * present
     tails = usual_quantile(centred.abs().numpy(), tuned.TAIL) / ndtri((1 + tuned.TAIL) / 2)
     floor = torch.from_numpy(tails).square().clamp(min=allowance.least * width)
-    rounding = (torch.zeros_like(floor) + allowance.rounding * width**2).diag()
-
-    unseen = torch.full((len(sums),), torch.nan)
-    for fold in rows.tensor_split(_FOLDS):
-        if len(fold):
-            others = is_usual & ((sample < fold[0]) | (sample > fold[-1]))
-            mean, covariance = _moments(table[others], present[others], width, floor)
-            gaussian = _gaussian(mean, covariance + rounding)
-            unseen[fold] = mahalanobis(sums[fold], valid[fold], gaussian, sums.shape[1], CPU)[0]
-    gaussians_own = chdtri(sums.shape[1], 1 - UNIT) ** 0.5 * tuned.LEAST_VARIANCE
-    unit = max(float(usual_quantile(unseen[rows].numpy(), UNIT)), gaussians_own)
 
     mean, covariance = _moments(table[is_usual], present[is_usual], width, floor)
     offset = allowance.offset + allowance.drift * _wandering(centred[is_usual], _gaussian(mean, covariance))
-    gaussian = _gaussian(mean, covariance + rounding + (offset * width**2).diag())
+    rounding, drift = (
+        (torch.zeros_like(floor) + each * width**2).diag() for each in (allowance.rounding, offset)
+    )
+    strict, lenient = unseen = torch.full((2, len(sums)), torch.nan)
+    for fold in filter(len, rows.tensor_split(_FOLDS)):
+        others = is_usual & ((sample < fold[0]) | (sample > fold[-1]))
+        their_mean, theirs = _moments(table[others], present[others], width, floor)
+        for levels, room in zip(unseen, (rounding, rounding + drift), strict=True):
+            gaussian = _gaussian(their_mean, theirs + room)
+            levels[fold] = mahalanobis(sums[fold], valid[fold], gaussian, sums.shape[1], CPU)[0]
+    gaussians_own = chdtri(sums.shape[1], 1 - UNIT) ** 0.5 * tuned.LEAST_VARIANCE
+    unit = max(float(usual_quantile(strict[rows].numpy(), UNIT)), gaussians_own)
+    gaussian = _gaussian(mean, covariance + rounding + drift)
     return Learnt(
         gaussian._replace(scale=gaussian.scale * unit),
-        unseen / unit,
+        lenient.maximum(strict.clamp(max=unit)) / unit,
         allowance._replace(drift=0, offset=offset),
     )
 

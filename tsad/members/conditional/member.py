@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from tsad.members.conditional.gaussians import Allowance, learn_gaussian
 from tsad.members.conditional.regression import Fit, Rows, learn_lines, mean_where, student_loss
 from tsad.members.conditional.scoring import ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
-from tsad.members.member import Normal, Span, TooLittleData
+from tsad.members.member import Member, Normal, Span, TooLittleData
 from tsad.members.windows import Examples
 from tsad.networks.curves import Curves
 from tsad.preprocessing.moving import lagged, trailing_sum
@@ -48,6 +48,17 @@ class ConditionalMember(ConditionalScoring):
                 _add_recurrent(member, spans, is_held_out, normal, engine)
             _add_gaussians(member, spans, is_held_out, normal, engine)
         return member
+
+
+def share_credit(members: Sequence[Member[Any]]) -> None:
+    """A sound channel looks wrong to the view "others" if one that it reads is at fault.
+
+    So that view is hardly believed about a channel that the inputs alone tell nearly as well.
+    """
+    views = {each.settings.view: each.tensors for each in members if isinstance(each, ConditionalMember)}
+    if "others" in views and "inputs" in views:
+        knows_more = tuned.EXPLAINED * views["others"]["usual_spread"] < views["inputs"]["usual_spread"]
+        views["others"]["credit"] = torch.where(knows_more, 1, tuned.LEAST_CREDIT)
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ class ConditionalScoring(Member[ConditionalSettings]):
         if self.network is not None:
             shift, factor = self.corrections(known, table, engine)
             expected.addcmul_(shift, variance.sqrt())
-            variance.mul_(factor.square_())
+            variance.mul_(factor.square_()).clamp_(min=self.tensors["line.floor"].square())
         spread = self._with_guesses(doubt, span, engine).add_(variance).sqrt_()
         return Errors(span.by_column - expected, spread, counted(span, self.settings), variance)
 
@@ -115,7 +115,13 @@ class ConditionalScoring(Member[ConditionalSettings]):
             level, unsettled = (each.masked_fill(is_blank, torch.nan) for each in (level, unsettled))
             total.masked_fill_(is_blank[:, None], torch.inf)
         opinion = self._opinion(errors, span) if expected else (None, None)
-        return Evidence(level, votes.div_(total), *opinion, None if baseline is None else unsettled)
+        return Evidence(
+            level,
+            votes.div_(total),
+            *opinion,
+            None if baseline is None else unsettled,
+            self.tensors.get("credit"),
+        )
 
     def corrections(self, known: Span, table: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
         """What the recurrent part adds to each channel, in spreads, and its factor for the spread."""

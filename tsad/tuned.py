@@ -18,6 +18,8 @@ FEWEST_STARTS = 20
 """With this many stretches, training has seen how the machine starts. From the first sketch."""
 CLOCK_GAIN = 0.05
 """The share of some channel's variance, in ranks, that a cycle of the clock must explain. By judgement."""
+BURSTING = 5.0
+"""A resting channel bursts if its 99th percentile above rest is so many times its median. By judgement."""
 FREEDOM = 4.0
 """Of Student's t. The usual choice for robust regression (Lange, Little and Taylor 1989)."""
 EXTRAPOLATION = 0.3
@@ -31,8 +33,8 @@ WIDTHS = (1, 4, 16)
 """The rows over which errors are averaged. Trial: adding 64 smeared short faults."""
 NOISE_WIDTHS = (16, 64)
 """The rows over which their jitter is averaged. By judgement: 64 rows show a noise that has tripled."""
-GATE = 1.5
-"""A longer average scores at most this many times the next shorter, and so ends with the fault. Trial."""
+GATES = (1.5, 4.0)
+"""The range of how many times the next shorter average a longer one may score. Trial; and WIDTHS' ratio."""
 TAIL = 0.998
 """The quantile at which a bursty channel's errors are matched to a Gaussian's. Trial."""
 OUTLYING = 1.5
@@ -50,8 +52,8 @@ EXPLAINED = 1.5
 """A view explains a channel if it divides its spread by this. By judgement."""
 LEAST_CREDIT = 0.01
 """What the view "others" counts for in the blame for a channel that it does not explain. By judgement."""
-LEAST_SAY = 0.5
-"""What the search's score is multiplied by, where the networks know the data better. Trial."""
+LEAST_SAY = 0.75
+"""What the search's score is multiplied by, where the networks know the data better. Trial, on all."""
 FEWEST_MAXIMA = 20
 """Blocks are shortened until the threshold rests on this many of their maxima. By judgement."""
 ALONE = 2.0

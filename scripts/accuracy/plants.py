@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,13 @@ import tsad
 from accuracy.common import Results, Section, markdown, preset_members
 from public_data import DATA
 
-MEASURES = ("detection", "false rows", "recall")
+MEASURES = {
+    "detection": "{:.2f}",
+    "false rows": "{:.1%}",
+    "recall": "{:.2f}",
+    "false incidents a year": "{:.0f}",
+    "normal rows under a notice": "{:.0%}",
+}
 SEEDS = (0, 1, 2)
 
 
@@ -57,6 +64,26 @@ def measure(case: Case, score: np.ndarray, flagged: np.ndarray | None = None) ->
         if flagged is None
         else [detection, float(flagged[normal].mean()), float(flagged[faulty].mean())]
     )
+
+
+def felt(case: Case, results: list[tsad.Scores]) -> list[float]:
+    """Incidents that touch only normal rows, in a year of those; and their share under a shift or trend."""
+    normal, false, noticed = case.measured & ~case.label, 0, []
+    ends = np.cumsum([len(file) for file in case.files])[:-1]
+    for scores, is_normal in zip(results, np.split(normal, ends), strict=True):
+        time, events = scores["time"], scores.events.query("reason not in ('missing', 'silent')")
+        spans = [
+            slice(time.searchsorted(each.start), time.searchsorted(each.end, "right"))
+            for each in events.itertuples()
+        ]
+        is_slow, is_noticed = events["reason"].isin(["shift", "trend"]), np.zeros(len(scores), bool)
+        is_false = pd.Series([is_normal[span].all() for span in spans], events.index, bool)
+        false += is_false[~is_slow].groupby(events["incident"]).all().sum()
+        for span in compress(spans, is_slow):
+            is_noticed[span] = True
+        noticed.append(is_noticed)
+    years = normal.sum() * (case.train["time"].diff().median() / pd.Timedelta("365D"))
+    return [float(false / years), float(np.concatenate(noticed)[normal].mean())]
 
 
 def baseline(case: Case, lags: int) -> list[float]:
@@ -123,19 +150,22 @@ def run(suite: str, key: str) -> list[float]:
     if variant in BASELINES:
         return baseline(case, BASELINES[variant])
     model = tsad.train(case.train, inputs=case.inputs or None, **VARIANTS[variant]())
-    scores = pd.concat([model.score(file) for file in case.files])
-    return measure(case, scores["score"].to_numpy(), scores["anomaly"].to_numpy(bool))
+    scores = pd.concat(results := [model.score(file) for file in case.files])
+    return measure(case, scores["score"].to_numpy(), scores["anomaly"].to_numpy(bool)) + felt(case, results)
 
 
 def _tables(suite: str, results: Results) -> Iterator[str]:
     group = index(suite).groupby("case")["group"].first()
     groups = list(index(suite)["group"].unique())
     keys = pd.MultiIndex.from_tuples([(key.split("|")[0], group[key.split("|")[1]]) for key in results])
-    figures = pd.DataFrame(list(results.values()), keys, MEASURES).groupby(level=[0, 1], sort=False).mean()
-    for title in MEASURES:
-        shown = "{:.1%}" if title == "false rows" else "{:.2f}"
+    figures = pd.DataFrame(list(results.values()), keys, [*MEASURES]).groupby(level=[0, 1], sort=False).mean()
+    for title, shown in MEASURES.items():
         means = {who: figures[title][who][groups] for who in dict.fromkeys(keys.get_level_values(0))}
-        rows = [[who, *map(shown.format, [*each, each.mean()])] for who, each in means.items()]
+        rows = [
+            [who, *map(shown.format, [*each, each.mean()])]
+            for who, each in means.items()
+            if each.notna().any()
+        ]
         yield markdown([title.capitalize(), *groups, "mean"], rows)
 
 

@@ -8,7 +8,9 @@ import pytest
 from scipy.signal import lfilter
 
 import tsad
+from tests.persistence.test_onnx import assert_same_results
 from tests.series import timed
+from tsad.io.chunk import Chunk
 
 TRAIN = 2500
 FAULT = slice(TRAIN + 300, TRAIN + 450)
@@ -103,6 +105,21 @@ def test_a_fault_that_training_saw_twice():
     found, others = flags_of(frame)
     assert found > 0.9
     assert others < 20
+
+
+def test_a_trickle_in_a_flow_that_rests_at_night_and_bursts_by_day():
+    random, rows = np.random.default_rng(0), 144 * 26
+    is_used = random.random(rows) < np.where(np.arange(rows) % 144 < 40, 0.01, 0.4)
+    frame = timed(pd.DataFrame({"litres": is_used * random.lognormal(2, 1, rows).round()}), "10min")
+    frame.loc[144 * 23 : 144 * 24 - 1, "litres"] += 3
+    model = tsad.train(frame[: 144 * 21], config={"trainer": {"epochs": 4}})
+    scores = model.score(frame[144 * 21 :], details=True)
+    assert scores["anomaly"][288:328].mean() > 0.6
+    assert scores["anomaly"][:288].mean() < 0.01
+    assert scores["expected.litres"][300:320].abs().max() < 0.5
+    later = frame[144 * 21 :]
+    chunk = Chunk(later[["litres"]].to_numpy(), np.arange(len(later)), time=later["time"].to_numpy("M8[ns]"))
+    assert_same_results(model._fitted, [chunk])
 
 
 def test_a_constant_may_tick_by_its_last_digit_and_no_more():

@@ -9,6 +9,8 @@ from tsad.kernels.gaussian import Gaussian, gaussian_of
 from tsad.kernels.judgement import Measure, compressed, judged
 from tsad.kernels.running_means import running_mean
 
+GATE = torch.tensor([1.5])
+
 
 @pytest.fixture(params=["auto", "torch"])
 def engine(request):
@@ -40,7 +42,9 @@ def naive_judgement(errors, settled, valid, place, measure):
         marginal = np.linalg.inv(np.linalg.inv(precision)[np.ix_(seen, seen)])
         squared = nearest[seen] @ marginal @ nearest[seen] / seen.mean()
         level = np.sqrt([squared, squared + x @ precision @ x - nearest @ precision @ nearest])
-        levels.append(np.minimum(level, measure.gate * levels[-1]) if levels else level)
+        levels.append(
+            np.minimum(level, float(measure.gates[len(levels) - 1]) * levels[-1]) if levels else level
+        )
         shares = np.zeros(len(x))
         shares[seen] = (
             nearest[seen] ** 2 if measure.marginal else (marginal @ nearest[seen]) ** 2 / marginal.diagonal()
@@ -61,7 +65,12 @@ def test_a_judgement_is_that_of_a_plain_loop(engine, rows, channels, widths, hol
         noise(rows, channels, seed=2) < (1 if holes else 9),
     )
     valid[:, 0] = True
-    measure = Measure(widths, [correlated(channels, width) for width in widths], 1.5, marginal)
+    measure = Measure(
+        widths,
+        [correlated(channels, width) for width in widths],
+        torch.tensor([1.5, 2])[: len(widths) - 1],
+        marginal,
+    )
     found = judged(errors, settled if baseline else None, valid if holes else None, place, measure, engine)
     arrays = errors.double().numpy(), settled.double().numpy(), valid.numpy(), place.numpy()
     wanted = np.array(
@@ -73,7 +82,10 @@ def test_a_judgement_is_that_of_a_plain_loop(engine, rows, channels, widths, hol
 
 
 def test_a_row_with_no_value_has_no_level(engine):
-    valid, measure = torch.tensor([[True, False], [False, False]]), Measure([1, 2], [independent(2)] * 2, 1.5)
+    valid, measure = (
+        torch.tensor([[True, False], [False, False]]),
+        Measure([1, 2], [independent(2)] * 2, GATE),
+    )
     found = judged(torch.ones(2, 2), None, valid, torch.arange(2), measure, engine)
     assert found.level.isnan().tolist() == [False, True]
     assert found.votes.flatten().tolist() == pytest.approx([8, 0, 0, 0])
@@ -81,7 +93,7 @@ def test_a_row_with_no_value_has_no_level(engine):
 
 def test_a_steady_offset_adds_up_and_its_level_ends_with_it(engine):
     errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
-    measure = Measure([1, 4], [independent(1), independent(1, 2.0)], 1.5)
+    measure = Measure([1, 4], [independent(1), independent(1, 2.0)], GATE)
     level = judged(errors, None, None, torch.arange(9), measure, engine).level
     assert level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 1.5, 0]
 
@@ -92,7 +104,12 @@ def test_shares_by_hand(engine):
     gaussian = gaussian_of(0 * ones, ones, torch.tensor([[1, 0.8], [0.8, 1]]).double(), CPU.device)
     joint, marginal = (
         judged(
-            torch.tensor([[3.0, 1]]), None, None, torch.arange(1), Measure([1], [gaussian], 1.5, each), engine
+            torch.tensor([[3.0, 1]]),
+            None,
+            None,
+            torch.arange(1),
+            Measure([1], [gaussian], GATE[:0], each),
+            engine,
         )
         for each in (False, True)
     )
@@ -104,7 +121,7 @@ def test_shares_by_hand(engine):
 def test_anything_between_training_and_the_baseline_is_normal(engine):
     errors, measure = (
         torch.tensor([[0.0, 0], [6, 0], [10, 0], [13, 4], [-3, 4]]),
-        Measure([1], [independent(2)], 1.5),
+        Measure([1], [independent(2)], GATE[:0]),
     )
     found = judged(errors, errors - torch.tensor([10, 0]), None, torch.arange(5), measure, engine)
     np.testing.assert_allclose(found.level, [0, 0, 0, 5, 5], atol=1e-5)

@@ -87,6 +87,14 @@ def test_a_later_file_in_another_unit_is_converted_or_refused(tmp_path, command)
         made(written(2, "rpm"))
 
 
+def test_the_lulls_of_a_fault_that_shows_only_at_times_are_not_learnt(model):
+    frame = waves(3000, seed=5)
+    for start in 1000, 1200, 1400:
+        frame = raised(frame, "a", start, start + 10)
+    learnt = tsad.update(model, frame).describe()["rows"] - model.describe()["rows"]
+    assert 2400 < learnt < 2590
+
+
 def test_adding_an_asset_keeps_the_fleets_rate(fleet_model):
     grown = tsad.calibrate(fleet_model, fleet("z"))
     for each in (grown, tsad.update(grown, fleet("x", 5))):

@@ -20,8 +20,8 @@ class Measure(NamedTuple):
     """The rows that are summed: rising powers of two."""
     gaussians: Sequence[Gaussian]
     """One for each width."""
-    gate: float
-    """A longer sum's level is at most this many times the next shorter one's."""
+    gates: Tensor
+    """For each width but the first: its level is at most so many times the next shorter one's."""
     marginal: bool = False
     """Whether a channel's share is its own error, since the others are allowed for in that already."""
 
@@ -76,7 +76,7 @@ def _in_steps(
             shares = shares if valid is None else shares.mul_(valid)
             shares /= shares.sum(1, keepdim=True).clamp_(min=1e-30)
         levels = torch.stack([level, level if forgiven is None else forgiven.addcmul_(level, level).sqrt_()])
-        found.append(levels.minimum(measure.gate * found[-1]) if found else levels)
+        found.append(levels.minimum(measure.gates[len(found) - 1] * found[-1]) if found else levels)
         votes.addcmul_(shares, found[-1][0, :, None].square().square_().nan_to_num_(0))
     level, unsettled = torch.stack(found).amax(0)
     return Judgement(level, unsettled, votes)
@@ -95,7 +95,7 @@ def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     errors, valid, gaussian, _ = MAHALANOBIS.example(rows, device)
     gaussians = [gaussian._replace(scale=gaussian.scale * 8 * width**0.5) for width in (1, 4, 16)]
     place = torch.arange(rows, device=device) % 200
-    return errors, errors - 1, valid, place, Measure((1, 4, 16), gaussians, 1.5)
+    return errors, errors - 1, valid, place, Measure((1, 4, 16), gaussians, errors.new_full((2,), 1.5))
 
 
 COMPRESSED = Kernel(

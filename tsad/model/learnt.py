@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsad import tuned
 from tsad.kernels.engine import CPU
+from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors
 from tsad.members.conditional.member import ConditionalMember
 from tsad.model.fitted import FittedModel
@@ -59,15 +59,17 @@ def learnt(model: FittedModel) -> dict[str, Learnt]:
 def _levels(member: ConditionalMember, usual: float) -> Tensor:
     """(offsets, channels): the member's level while one channel is off by that much."""
     spread = member.tensors["usual_spread"].cpu()
-    errors = Errors(
-        _OFFSETS[:, None].expand(-1, len(spread)), spread.expand(len(_OFFSETS), -1), None
-    ).standardised(CPU)
+    offsets = _OFFSETS[:, None].expand(-1, len(spread))
+    if member.log_scale is not None:  # from its rest
+        offsets = LogScale(torch.zeros_like(spread), member.log_scale.unit.cpu()).of(offsets)
+    errors = Errors(offsets, spread.expand_as(offsets), None).standardised(CPU)
     level = highest = torch.full_like(errors, torch.inf)
-    for width, gaussian in zip(member.widths("error"), member.gaussians("error"), strict=True):
+    widths, gaussians, gates, _ = member.measure("error")
+    for width, gaussian, gate in zip(widths, gaussians, [1, *gates.tolist()], strict=True):
         # The channels that read this one are off with it, and so do not make it stand out more.
         sharpness = 1 if member.settings.view == "others" else gaussian.whitening.cpu().norm(dim=0)
         distance = (errors * width * sharpness / gaussian.scale.cpu()).hypot(torch.tensor(usual))
-        level = distance.minimum(tuned.GATE * level)
+        level = distance.minimum(gate * level)
         highest = level if width == 1 else highest.maximum(level)
     return highest
 

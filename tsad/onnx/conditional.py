@@ -12,7 +12,7 @@ from tsad.kernels.running_means import LIFETIME
 from tsad.members.conditional.features import START_ROWS, Features
 from tsad.members.conditional.member import ConditionalMember
 from tsad.members.conditional.recurrent import LARGEST_LOG_FACTOR, block_of
-from tsad.onnx.distance import Errors
+from tsad.onnx.distance import Errors, values_for
 from tsad.onnx.graph import Value, cat, stack
 from tsad.onnx.moving import at, ends_run, lagged, places
 from tsad.onnx.networks import NETWORKS, Cut
@@ -22,7 +22,7 @@ from tsad.onnx.preparation import Span
 def errors_of(member: ConditionalMember, span: Span) -> Errors:
     tensors, features = member.tensors, member.features
     context = span.context and span.known and span.context * span.known
-    known = span._replace(values=span.values.unless(span.lost, 0), context=context)
+    known = span._replace(values=values_for(member, span), context=context)
     line = Line(*(tensors[f"line.{field}"] for field in Line._fields))
     curve = Curve(*(tensors[f"curve.{field}"] for field in Curve._fields))
     expected, variance, doubt = _heads(_table(features, known, tensors["profiles"]), line, curve)
@@ -33,7 +33,9 @@ def errors_of(member: ConditionalMember, span: Span) -> Errors:
             (variance * factor.square()).clip(line.floor.square()),
         )
     valid = span.mask & (span.age > 0).unsqueeze(1) if features.view == "past" else span.mask
-    return Errors(span.values - expected, (variance + doubt + _guessed(member, span)).sqrt(), valid, variance)
+    return Errors(
+        known.values - expected, (variance + doubt + _guessed(member, span)).sqrt(), valid, variance
+    )
 
 
 def _table(features: Features, span: Span, profiles: Tensor) -> Value:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from tsad import tuned
 from tsad.kernels.gaussian import Gaussian
+from tsad.kernels.judgement import Measure
+from tsad.members.conditional.bursts import LARGEST_LOG
 from tsad.members.conditional.member import ConditionalMember
 from tsad.onnx.graph import Value, stack, total
 from tsad.onnx.kernels import as_shares, conditional_means, conditioned, mahalanobis
@@ -31,6 +33,17 @@ class _Judgement(NamedTuple):
     unsettled: Value
 
 
+def values_for(member: ConditionalMember, span: Span) -> Value:
+    values = span.values
+    if (scale := member.log_scale) is not None:
+        values = (
+            ((values - scale.rest) / scale.unit.where(scale.unit > 0, 1))
+            .asinh()
+            .where(scale.unit > 0, values)
+        )
+    return values.unless(span.lost, 0)
+
+
 def judge(member: ConditionalMember, errors: Errors, baseline: Value | None, span: Span) -> Evidence:
     valid, gaussians = errors.valid, member.gaussians("error")
     has_any = valid.any(1, keep=True)
@@ -41,11 +54,11 @@ def judge(member: ConditionalMember, errors: Errors, baseline: Value | None, spa
 
     plain, marginal = sums(errors.standardised()), member.settings.view == "others"
     settled = None if baseline is None else sums(errors.standardised(baseline))
-    found = _judged(plain, settled, valid, gaussians, marginal=marginal)
+    found = _judged(plain, settled, valid, member.measure("error")._replace(marginal=marginal))
     if widths := member.widths("noise"):
         jitter = _jitter(errors, member.tensors["jitter"])
         found += _judged(
-            [trailing_sum(jitter, each) for each in widths], None, valid, member.gaussians("noise")
+            [trailing_sum(jitter, each) for each in widths], None, valid, member.measure("noise")
         )
     level, shares, unsettled = _strongest(found)
     level, unsettled = (each.where(valid.any(1), np.nan) for each in (level, unsettled))
@@ -59,23 +72,19 @@ def _jitter(errors: Errors, usual: Tensor) -> Value:
 
 
 def _judged(
-    tables: list[Value],
-    settled: list[Value] | None,
-    valid: Value,
-    gaussians: list[Gaussian],
-    *,
-    marginal: bool = False,
+    tables: list[Value], settled: list[Value] | None, valid: Value, measure: Measure
 ) -> list[_Judgement]:
     found: list[_Judgement] = []
-    for number, (table, gaussian) in enumerate(zip(tables, gaussians, strict=True)):
+    for number, (table, gaussian) in enumerate(zip(tables, measure.gaussians, strict=True)):
         table, forgiven = (table, None) if settled is None else _nearest(table, settled[number], gaussian)
         level, shares, _ = mahalanobis(table, valid, gaussian, len(gaussian.mean))
         unsettled = level if forgiven is None else (level.square() + forgiven).sqrt()
-        if marginal:
+        if measure.marginal:
             shares = as_shares(((table - gaussian.mean) / gaussian.scale).square() * valid)
         if found:
-            level = level.clip(high=tuned.GATE * found[-1].level)
-            unsettled = unsettled.clip(high=tuned.GATE * found[-1].unsettled)
+            gate = float(measure.gates[number - 1])
+            level = level.clip(high=gate * found[-1].level)
+            unsettled = unsettled.clip(high=gate * found[-1].unsettled)
         found.append(_Judgement(level, shares, unsettled))
     return found
 
@@ -101,9 +110,21 @@ def _opinion(member: ConditionalMember, errors: Errors, span: Span) -> tuple[Val
     """The expected values and their spreads."""
     if member.settings.view == "past":
         return None, None
-    expected = span.values - errors.error
-    if member.settings.view == "others":
-        return expected, errors.spread
+    expected, spread = values_for(member, span) - errors.error, errors.spread
+    if member.settings.view == "inputs":
+        expected, spread = _given_others(member, expected, errors, span)
+    if (scale := member.log_scale) is None:
+        return expected, spread
+    grown, is_log = expected.clip(-LARGEST_LOG, LARGEST_LOG).exp(), scale.unit > 0
+    return (
+        ((grown - 1 / grown) * (scale.unit / 2) + scale.rest).where(is_log, expected),
+        ((grown + 1 / grown) * (scale.unit / 2) * spread).where(is_log, spread),
+    )
+
+
+def _given_others(
+    member: ConditionalMember, expected: Value, errors: Errors, span: Span
+) -> tuple[Value, Value]:
     gaussian = member.gaussians("error")[0]
     precision, unit = (
         gaussian.whitening.double().T @ gaussian.whitening.double(),

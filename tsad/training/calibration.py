@@ -47,13 +47,16 @@ def fit_normalisers(
 
 
 def _gains(members: Sequence[Member[Any]]) -> list[float]:
-    """Of the conditional networks and the search, whichever leaves more variance unexplained has less say."""
+    """Of the conditional networks and the search, whichever leaves more variance unexplained has less say.
+
+    Even in pure noise the nearest of many windows explains some, which is not counted for the search.
+    """
     networks = [each for each in members if isinstance(each, ConditionalMember)]
     searches = [each for each in members if isinstance(each, NeighboursMember)]
     of_networks = [float(each.tensors["explains"].max()) for each in networks if each.settings.view != "past"]
     if not of_networks or not searches:
         return [1.0] * len(members)
-    ratio = (max(of_networks) / max(each.explains for each in searches)) ** 2
+    ratio = (tuned.EXPLAINED * max(of_networks) / max(each.explains for each in searches)) ** 2
     gains = {id(each): min(ratio, 1) for each in networks}
     gains |= {id(each): float(np.clip(1 / ratio, tuned.LEAST_SAY, 1)) for each in searches}
     return [gains.get(id(each), 1.0) for each in members]

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import binary_dilation, uniform_filter1d
+from scipy.ndimage import binary_closing, binary_dilation, binary_opening, uniform_filter1d
 
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
@@ -25,6 +25,7 @@ _NEW = 0.25
 """Where this share of the rows is flagged, they are all of a kind that is new to the model."""
 _FRINGE = 16  # rows beside an event that it may have touched
 _SHORTEST_REGIME = 64
+_FIRM, _LONGEST_LULL = 4, 256  # rows
 _BLAME_ROWS = 64  # over which the blame of single rows, which is partly chance, is averaged
 
 
@@ -106,7 +107,7 @@ def rows_to_learn(
         lasting = _long_runs(stretch.normal)
         free = ~_widened(stretch.fault | (stretch.normal & ~lasting))
         alarms = accepted.unanswered(own) & free & ~lasting
-        episodes = _widened(alarms | novel_rows(alarms) | is_shifted) & free & ~lasting
+        episodes = _widened(alarms | _lulls(alarms) | novel_rows(alarms) | is_shifted) & free & ~lasting
         lessons.append(free & ~episodes)
         left_out.append(episodes)
     if count := sum(int(each.sum()) for each in left_out):
@@ -132,6 +133,14 @@ def novel_rows(flags: np.ndarray) -> np.ndarray:
             dense[start : inside[0]] &= inside[0] < _SHORTEST_REGIME
             dense[inside[-1] + 1 : end] &= len(flags) - inside[-1] < _SHORTEST_REGIME
     return dense
+
+
+def _lulls(alarms: np.ndarray) -> np.ndarray:
+    """The rows between firm alarms that follow closely. A fault may show only at some loads."""
+    firm = binary_opening(alarms, np.ones(_FIRM, bool))
+    return np.asarray(binary_closing(np.pad(firm, _LONGEST_LULL), np.ones(_LONGEST_LULL, bool)))[
+        _LONGEST_LULL:-_LONGEST_LULL
+    ]
 
 
 def _described(model: FittedModel, flags: Sequence[Flags], left_out: Sequence[np.ndarray]) -> str:

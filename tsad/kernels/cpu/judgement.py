@@ -20,7 +20,7 @@ def run(
     mean, scale, whitening = (np.stack(parts) for parts in zip(*measure.gaussians, strict=True))
     gaussians = mean, 1 / scale, whitening, whitening.mT.copy(), 1 / np.square(whitening).sum(1)
     tables = columns_of(errors), columns_of(errors[:0] if settled is None else settled)
-    settings = np.array(measure.widths), np.float32(measure.gate), measure.marginal
+    settings = np.array(measure.widths), np.r_[np.float32(1), measure.gates.numpy()], measure.marginal
     levels, votes = errors.new_empty(2, rows), errors.new_empty(channels, rows)
     arrays = *tables, place.float().numpy()[None], *gaussians, *settings, levels.numpy(), votes.numpy()
     holes = Holes.of(valid, rows, whitening)
@@ -69,8 +69,8 @@ def _forgive(
 
 @compiled(
     "void(i8, i8, f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1],"
-    " f4[:, ::1], i8[::1], f4, b1, f4[:, ::1], f4[:, ::1], b1[:, ::1], b1[::1], f8[:, :, ::1], f4[:, :, ::1],"
-    " f4[:, ::1], f8[:, :, ::1], i8[:, ::1])"
+    " f4[:, ::1], i8[::1], f4[::1], b1, f4[:, ::1], f4[:, ::1], b1[:, ::1], b1[::1], f8[:, :, ::1],"
+    " f4[:, :, ::1], f4[:, ::1], f8[:, :, ::1], i8[:, ::1])"
 )
 def _judge(
     start: int,
@@ -84,7 +84,7 @@ def _judge(
     transposed: np.ndarray,
     usual_weights: np.ndarray,
     widths: np.ndarray,
-    gate: float,
+    gates: np.ndarray,
     marginal: bool,
     levels: np.ndarray,
     votes: np.ndarray,
@@ -126,8 +126,8 @@ def _judge(
             if marginalise(x, weights, top, valid, holed, precision[number], factors[number], holes[number]):
                 whiten(whitening[number], x, white)
             squared = _product(white, white, channels) * load(weights, channels)
-            level = minimum(gate * level, root(squared))
-            unsettled = minimum(gate * unsettled, root(squared + forgiven))
+            level = minimum(gates[number] * level, root(squared))
+            unsettled = minimum(gates[number] * unsettled, root(squared + forgiven))
             highest, highest_unsettled = maximum(highest, level), maximum(highest_unsettled, unsettled)
 
             if marginal:

@@ -30,6 +30,8 @@ class Allowance(NamedTuple):
     """The variance of each channel's rounding, which no mean cancels."""
     offset: Tensor | float = 0
     """That of an offset which is yet to come."""
+    has_seen_drift: bool = False
+    """Whether training was long enough for that room to be trusted, so that the threshold needs none."""
 
 
 class Learnt(NamedTuple):
@@ -38,7 +40,8 @@ class Learnt(NamedTuple):
     unseen: Tensor
     """Each row's level under the Gaussian of the other four fifths of the rows.
 
-    Up to 1 it has no room for drift, which would only lower the threshold as much as it lowers the scores.
+    It has no room for drift, which would lower the threshold as much as the scores. Where that room is
+    trusted, it lowers the levels above 1.
     """
     allowance: Allowance
     """For longer sums of the same errors: its drift has become an offset."""
@@ -48,6 +51,14 @@ def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
     """The median over blocks of time. Bursts that come all the time move it, and a few faults do not."""
     blocks = np.array_split(values, max(1, min(tuned.BLOCKS, len(values) // _SHORTEST_BLOCK)))
     return np.asarray(np.median([np.quantile(block, quantile, axis=0) for block in blocks], axis=0))
+
+
+def gate_for(shorter: np.ndarray) -> float:
+    """How many times the level of a shorter sum a longer one may have, so that it ends with its fault.
+
+    Three in four of the shorter sum's normal levels then hold it under 1.
+    """
+    return float(np.clip(1 / max(np.nanquantile(shorter, 0.75), 1e-9), *tuned.GATES))
 
 
 def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance) -> Learnt:
@@ -78,7 +89,7 @@ def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance
     gaussian = _gaussian(mean, covariance + rounding + drift)
     return Learnt(
         gaussian._replace(scale=gaussian.scale * unit),
-        lenient.maximum(strict.clamp(max=unit)) / unit,
+        (lenient.maximum(strict.clamp(max=unit)) if allowance.has_seen_drift else strict) / unit,
         allowance._replace(drift=0, offset=offset),
     )
 

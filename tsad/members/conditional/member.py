@@ -14,9 +14,10 @@ from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.heads import Line, gathered, outputs
 from tsad.kernels.precision import full_precision_on
 from tsad.members.conditional import recurrent
+from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.features import Features, learn_profiles
-from tsad.members.conditional.gaussians import Allowance, learn_gaussian
+from tsad.members.conditional.gaussians import Allowance, gate_for, learn_gaussian
 from tsad.members.conditional.regression import Fit, Rows, learn_lines, mean_where, student_loss
 from tsad.members.conditional.scoring import ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
@@ -84,14 +85,14 @@ class RecurrentToTrain:
 def _lines_and_curves(
     settings: ConditionalSettings, spans: Sequence[Span], is_held_out: Tensor, normal: Normal, engine: Engine
 ) -> dict[str, Tensor]:
-    first, known = spans[0], [readable(span) for span in spans]
+    first, mask = spans[0], torch.cat([_valid(each, settings) for each in spans])
+    scale = LogScale.learn(torch.cat([span.values for span in spans]).cpu(), mask.cpu())
+    log_scale = LogScale(*(part.to(engine.device) for part in scale)) if scale.unit.any() else None
+    known = [readable(span, log_scale) for span in spans]
     starts = sum(not span.offset for span in spans) >= tuned.FEWEST_STARTS
     cycles = 0 if first.slots is None else first.slots.shape[1]
     features = Features(settings.view, first.values.shape[1], first.context.shape[1], cycles, starts)
-    values, mask = (
-        torch.cat([span.values for span in known]),
-        torch.cat([_valid(each, settings) for each in spans]),
-    )
+    values = torch.cat([span.values for span in known])
     profiles = values.new_zeros(0, features.channels)
     if cycles:
         slots = torch.cat([span.slots for span in spans if span.slots is not None])[~is_held_out]
@@ -116,7 +117,7 @@ def _lines_and_curves(
     quick, slow = (features.allowed(slow=each) & readable_columns for each in (False, True))
     required = features.required(min(normal.named_inputs + normal.clock_inputs, settings.features // 2))
     resolution = torch.zeros(features.channels) if normal.resolution is None else normal.resolution
-    floor = (resolution.double() / 2).clamp(_LEAST_SPREAD, 1)
+    floor = (resolution.double() / scale.unit.where(scale.unit > 0, 1) / 2).clamp(_LEAST_SPREAD, 1)
     fit = learn_lines(train, held_out, quick, slow, required, floor, settings.features)
     low, high = (each.cpu()[fit.columns] for each in table.aminmax(dim=0))
     line = Line(fit.columns, low, high, fit.weights[:, 1:].contiguous(), torch.zeros_like(low), floor.float())
@@ -143,7 +144,7 @@ def _lines_and_curves(
         "first_rows": _doubt_of_first_rows(features, table, fit.columns, sensitivity),
         "step": (3 * torch.cat([span.values.diff(dim=0) for span in known]).square().mean(0)).sqrt(),
     }
-    for prefix, parts in (("line", line), ("curve", curve)):
+    for prefix, parts in (("line", line), ("curve", curve), *[("log", scale)] * bool(log_scale)):
         tensors |= {f"{prefix}.{name}": part.detach().contiguous() for name, part in parts._asdict().items()}
     return tensors
 
@@ -199,7 +200,10 @@ def _add_recurrent(
     assert before.valid is not None
     assert normal.train_network is not None
     sources = torch.cat(
-        [features.sources_of(each.values, each.context, None) for each in map(readable, spans)]
+        [
+            features.sources_of(each.values, each.context, None)
+            for each in (readable(span, member.log_scale) for span in spans)
+        ]
     )
     steps = sum(min(each, 2 * member.settings.window) for each in recurrent.block_of(member.settings))
     stretch = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
@@ -228,7 +232,7 @@ def _add_gaussians(
     """Also the level of each training row, as if it had not been learnt."""
     error, spread, valid, noise = (part.cpu() for part in _errors(member, spans, engine) if part is not None)
     lengths, unseen = [len(span) for span in spans], valid & is_held_out.cpu()[:, None]
-    values = torch.cat([span.values for span in spans]).cpu()
+    values = torch.cat([readable(span, member.log_scale).values for span in spans]).cpu()
     variance, left = (mean_where(each.square().T, unseen.T) for each in (values, error))
     member.tensors["explains"] = (variance / left.clamp(min=1e-12)).sqrt().clamp(min=1)
     member.tensors["usual_spread"] = spread.median(0).values
@@ -247,7 +251,9 @@ def _add_gaussians(
     drift = tuned.DRIFT * (min(1, _LONGEST_DRIFT / (rows * normal.step)) if normal.step else 1)
     rounding = (member.tensors["line.floor"].cpu() / member.tensors["usual_spread"]).square() / 3
     widths = [width for width in tuned.WIDTHS if width == 1 or rows >= _FEWEST_MEANS * width]
-    learnt = {"error": (complete, widths, Allowance(tuned.LEAST_VARIANCE, drift, rounding))}
+    learnt = {
+        "error": (complete, widths, Allowance(tuned.LEAST_VARIANCE, drift, rounding, 0, drift < tuned.DRIFT))
+    }
     if member.settings.view == "past" and rows >= _FEWEST_MEANS * tuned.NOISE_WIDTHS[-1]:
         pairs = valid & lagged(valid)
         member.tensors["jitter"] = usual = mean_where(
@@ -258,13 +264,16 @@ def _add_gaussians(
 
     highest = torch.zeros(len(errors))
     for name, (table, widths, allowance) in learnt.items():
-        level = torch.full_like(highest, torch.inf)
+        level, gates = None, []
         for width in widths:
             sums = torch.cat([trailing_sum(each, width) for each in table.split(lengths)])
             gaussian, unseen, allowance = learn_gaussian(sums, valid, width, allowance)
             member.tensors.update({f"{name}.{width}.{key}": each for key, each in gaussian._asdict().items()})
-            level = unseen.minimum(tuned.GATE * level)
+            if level is not None:
+                gates.append(gate_for(level.numpy()))
+            level = unseen if level is None else unseen.minimum(gates[-1] * level)
             highest = highest.maximum(level)
+        member.tensors[f"{name}.gates"] = torch.tensor(gates)
     member.unseen = [each.numpy() for each in highest.split(lengths)]
     member.to(engine.device)
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tsad import tuned
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.heads import Curve, Line, heads
 from tsad.kernels.judgement import Measure, judged
 from tsad.members.conditional import recurrent
+from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.features import Features
 from tsad.members.conditional.settings import ConditionalSettings
@@ -66,6 +66,10 @@ class ConditionalScoring(Member[ConditionalSettings]):
     def is_normalised(self) -> bool:
         return True
 
+    @property
+    def log_scale(self) -> LogScale | None:
+        return self._named(LogScale, "log") if "log.unit" in self.tensors else None
+
     def widths(self, of: str) -> list[int]:
         """Those over which it averages its errors, or for "noise" their jitter."""
         return [width for width in (1 << power for power in range(9)) if f"{of}.{width}.mean" in self.tensors]
@@ -77,7 +81,7 @@ class ConditionalScoring(Member[ConditionalSettings]):
         return self.judge(self.errors(span, engine), None, span, engine, expected=expected)
 
     def errors(self, span: Span, engine: Engine) -> Errors:
-        known = readable(span)
+        known = readable(span, self.log_scale)
         table = self.features.table(known, self.tensors["profiles"], engine)
         expected, variance, doubt = heads(
             table, self._named(Line, "line"), self._named(Curve, "curve"), engine
@@ -87,23 +91,23 @@ class ConditionalScoring(Member[ConditionalSettings]):
             expected.addcmul_(shift, variance.sqrt())
             variance.mul_(factor.square_()).clamp_(min=self.tensors["line.floor"].square())
         spread = self._with_guesses(doubt, span, engine).add_(variance).sqrt_()
-        return Errors(span.by_column - expected, spread, counted(span, self.settings), variance)
+        return Errors(known.by_column - expected, spread, counted(span, self.settings), variance)
 
     def judge(
         self, errors: Errors, baseline: Tensor | None, span: Span, engine: Engine, *, expected: bool = False
     ) -> Evidence:
         """`baseline` is each channel's usual error lately, (rows, channels), if it has any."""
         holes = None if span.whole else errors.valid  # a row with no value at all is left as zeros
-        measure = self._measure("error")._replace(marginal=self.settings.view == "others")
+        measure = self.measure("error")._replace(marginal=self.settings.view == "others")
 
         def against(usual: Tensor | None) -> Tensor:
             return completed(errors.standardised(engine, usual), holes, measure.gaussians[0], engine)
 
         settled = None if baseline is None else against(baseline)
         level, unsettled, votes = judged(against(None), settled, holes, span.place, measure, engine)
-        if (measure := self._measure("noise")).widths:
+        if "jitter" in self.tensors:
             jitter = errors.jitter(self.tensors["jitter"], span.seams)
-            noise = judged(jitter, None, holes, span.place, measure, engine)
+            noise = judged(jitter, None, holes, span.place, self.measure("noise"), engine)
             level, unsettled, votes = (
                 level.maximum(noise.level),
                 unsettled.maximum(noise.level),
@@ -144,10 +148,13 @@ class ConditionalScoring(Member[ConditionalSettings]):
         """The expected values and their spreads. A forecast has none, since it follows any fault."""
         if self.settings.view == "past":
             return None, None
-        expected = span.by_column - errors.error
-        if self.settings.view == "others":
-            return expected, errors.spread
-        # The other channels' errors say more than the inputs alone, unless they are themselves at fault.
+        expected, spread = readable(span, self.log_scale).by_column - errors.error, errors.spread
+        if self.settings.view == "inputs":
+            expected, spread = self._given_others(expected, errors, span)
+        return (expected, spread) if self.log_scale is None else self.log_scale.undone(expected, spread)
+
+    def _given_others(self, expected: Tensor, errors: Errors, span: Span) -> tuple[Tensor, Tensor]:
+        """The other channels' errors say more than the inputs alone, unless they are themselves at fault."""
         gaussian = self.gaussians("error")[0]
         precision = gaussian.whitening.T @ gaussian.whitening
         unit = errors.spread * gaussian.scale
@@ -176,8 +183,8 @@ class ConditionalScoring(Member[ConditionalSettings]):
             variance.addmm_(doubts.square_(), weights.T)
         return variance
 
-    def _measure(self, of: str) -> Measure:
-        return Measure(self.widths(of), self.gaussians(of), tuned.GATE)
+    def measure(self, of: str) -> Measure:
+        return Measure(self.widths(of), self.gaussians(of), self.tensors[f"{of}.gates"])
 
     def _named(self, kind: Any, prefix: str) -> Any:
         return kind(*(self.tensors[f"{prefix}.{field}"] for field in kind._fields))
@@ -194,13 +201,20 @@ class ConditionalScoring(Member[ConditionalSettings]):
             for each in of_errors
         ):
             raise ValueError("the Gaussians do not fit the network")
+        if any(
+            len(self.tensors[f"{of}.gates"]) != len(self.widths(of)) - 1
+            for of in ("error", "noise")
+            if self.widths(of)
+        ):
+            raise ValueError("the gates do not fit the widths")
         inside = 0 <= int(line.columns.min()) <= int(line.columns.max()) < self.features.width
         if not inside or [tuple(part.shape) for part in (*line, *curve)] != wanted:
             raise ValueError("the network's tensors do not fit together")
 
 
-def readable(span: Span) -> Span:
+def readable(span: Span, log_scale: LogScale | None) -> Span:
     """The span with 0 in long gaps. The usual guess there comes from the channels that are to be judged."""
+    span = span if log_scale is None else replace(span, values=log_scale.of(span.values))
     if span.lost is None:
         return span
     context = span.context if span.known is None else span.context * span.known

@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOGS ?= build/gpu-check
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # Quicker than pip's own: it uses every core, and passes over the packages' tests.
 # Like pip, it forgives a file that is for another version of Python.
@@ -11,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 CUDA_EXTRA := $(BIN)/python -c \
 	"import torch; print('cuda' + torch.version.cuda.split('.')[0] if torch.cuda.is_available() else '')"
 
-.PHONY: setup demo test bench
+.PHONY: setup demo test bench gpu-check
 
 setup: .venv/.setup
 
@@ -31,6 +32,14 @@ bench: .venv/.setup
 	$(BIN)/python scripts/bench_accuracy.py
 	$(BIN)/python scripts/bench_methods.py
 	$(BIN)/python scripts/bench_speed.py all
+
+# The most important comes first, and each log is written as it goes. The limits add up to ten minutes.
+gpu-check: .venv/.dev
+	mkdir -p $(LOGS)
+	-timeout 60 $(BIN)/python -u -m tsad doctor 2>&1 | tee $(LOGS)/doctor.log
+	-timeout 180 $(BIN)/python -u -m pytest -m gpu -v 2>&1 | tee $(LOGS)/tests.log
+	-timeout 240 $(BIN)/python -u scripts/bench_speed.py card 2>&1 | tee $(LOGS)/speed.log
+	-timeout 120 $(BIN)/python -u -m tsad doctor --bench 2>&1 | tee $(LOGS)/kernels.log
 
 .venv/.setup: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

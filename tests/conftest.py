@@ -1,14 +1,19 @@
 import gc
 import os
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
 from hypothesis import settings
 
 import tsad
+from tests.kernels.cuda_on_host import STREAM, HostCupy
 from tests.series import BRIEF, waves
 from tsad.cli import main
+from tsad.kernels.cuda import launch
 
 ROOT = Path(__file__).parents[1]
 
@@ -22,11 +27,8 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu"):
-        import torch
-
-        if not torch.cuda.is_available():
-            pytest.skip("needs an NVIDIA card")
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs an NVIDIA card")
 
 
 @pytest.fixture(scope="session")
@@ -68,3 +70,17 @@ def cli(capsys):
 def wave_model():
     """The default ensemble, briefly trained on `waves`."""
     return tsad.train(waves(3000), config=BRIEF)
+
+
+@pytest.fixture(scope="session")
+def _host_cupy(tmp_path_factory):
+    if not shutil.which("g++"):
+        pytest.skip("running CUDA sources on the CPU needs g++")
+    return HostCupy(tmp_path_factory.mktemp("cuda"))
+
+
+@pytest.fixture
+def host_cupy(_host_cupy, monkeypatch):
+    monkeypatch.setattr(launch, "load_cupy", lambda: _host_cupy)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=STREAM))
+    return _host_cupy

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import tsad
 from tests.pretend_card import pretend_cards
@@ -134,6 +135,32 @@ def test_a_pass_makes_few_copies_and_seldom_waits(
     assert cards.uploads <= 3, cards.sites
     assert cards.downloads <= 4, cards.sites
     assert cards.syncs <= 3, cards.sites
+
+
+def test_a_model_stays_on_its_card_between_calls(wave_model, cards):
+    wave_model.score(faulty(), device="cuda:1", backend="torch")
+    cards.reset()
+    wave_model.score(faulty(), device="cuda:1", backend="torch")
+    assert cards.uploads <= 3, cards.sites
+
+
+def test_a_pass_launches_a_bounded_number_of_operations(wave_model, host_cupy, cards):
+    class Counting(TorchDispatchMode):
+        operations = 0
+
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            self.operations += not operation.is_view and "empty" not in operation.__name__
+            return operation(*args, **kwargs or {})
+
+    scorer, chunk = (
+        Scorer(wave_model._fitted, select_engine("cuda")),
+        Chunk(waves(130).to_numpy(), np.arange(130)),
+    )
+    list(scorer.score([chunk]))  # the first use checks each kernel
+    launches = host_cupy.launches
+    with Counting() as counting:
+        list(scorer.score([chunk]))
+    assert counting.operations + host_cupy.launches - launches <= 700
 
 
 @pytest.mark.gpu

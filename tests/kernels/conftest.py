@@ -1,26 +1,8 @@
-import shutil
-from types import SimpleNamespace
-
 import pytest
 import torch
 
-from tests.kernels.cuda_on_host import STREAM, HostCupy, HostEngine
-from tsad.kernels.cuda import launch
+from tests.kernels.cuda_on_host import HostEngine
 from tsad.kernels.engine import CPU, Engine
-
-
-@pytest.fixture(scope="session")
-def _host_cupy(tmp_path_factory):
-    if not shutil.which("g++"):
-        pytest.skip("running CUDA sources on the CPU needs g++")
-    return HostCupy(tmp_path_factory.mktemp("cuda"))
-
-
-@pytest.fixture
-def host_cupy(_host_cupy, monkeypatch):
-    monkeypatch.setattr(launch, "load_cupy", lambda: _host_cupy)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=STREAM))
-    return _host_cupy
 
 
 @pytest.fixture(params=["torch", "numba", "cuda-on-host", pytest.param("cuda", marks=pytest.mark.gpu)])

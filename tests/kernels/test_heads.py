@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.heads import Curve, Line, heads
 
 
@@ -19,11 +18,10 @@ def naive(row, line, curve):
     return line.slopes @ features + bend, np.exp(2 * np.clip(log_spread, -12, 6)) + line.floor**2, beyond
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize(
     ("rows", "channels", "count", "width"), [(1, 1, 1, 1), (37, 3, 16, 7), (70, 5, 4, 16)]
 )
-def test_heads_are_those_of_a_plain_loop(backend, rows, channels, count, width):
+def test_heads_are_those_of_a_plain_loop(any_engine, rows, channels, count, width):
     random = np.random.default_rng(0)
 
     def noise(*shape):
@@ -35,8 +33,10 @@ def test_heads_are_those_of_a_plain_loop(backend, rows, channels, count, width):
     shapes = (width, count), (width,), (width, width), (width,), (2, width), (2,)
     curve = Curve(*(noise(*shape) / 3 for shape in shapes))
     curve.last[1:2] = 0
-    arguments = (type(each)(*map(torch.from_numpy, each)) for each in (line, curve))
-    found = torch.stack(heads(torch.from_numpy(table), *arguments, Engine(CPU.device, backend)), 2)
+    arguments = (
+        type(each)(*(torch.from_numpy(part).to(any_engine.device) for part in each)) for each in (line, curve)
+    )
+    found = torch.stack(heads(torch.from_numpy(table).to(any_engine.device), *arguments, any_engine), 2).cpu()
     own = [
         [type(each)(*(part[channel] for part in each)) for each in (line, curve)]
         for channel in range(channels)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.gaussian import Gaussian, gaussian_of
@@ -12,9 +13,15 @@ from tsad.kernels.running_means import running_mean
 GATE = torch.tensor([1.5])
 
 
-@pytest.fixture(params=["auto", "torch"])
-def engine(request):
-    return Engine(CPU.device, request.param)
+@pytest.fixture
+def run(any_engine):
+    """Calls a kernel with CPU tensors, on each back end."""
+
+    def call(kernel, *arguments):
+        moved = tree_map_only(torch.Tensor, lambda each: each.to(any_engine.device), arguments)
+        return tree_map_only(torch.Tensor, torch.Tensor.cpu, kernel(*moved, any_engine))
+
+    return call
 
 
 def noise(*shape, seed=0):
@@ -58,7 +65,7 @@ def naive_judgement(errors, settled, valid, place, measure):
 @pytest.mark.parametrize(
     ("rows", "channels", "widths"), [(1, 1, [1]), (75, 7, [1, 4, 16]), (130, 3, [16, 64])]
 )
-def test_a_judgement_is_that_of_a_plain_loop(engine, rows, channels, widths, holes, baseline, marginal):
+def test_a_judgement_is_that_of_a_plain_loop(run, rows, channels, widths, holes, baseline, marginal):
     errors, place = 3 * noise(rows, channels), torch.arange(rows) % 70
     settled, valid = (
         errors - baseline * noise(channels, seed=1),
@@ -71,7 +78,7 @@ def test_a_judgement_is_that_of_a_plain_loop(engine, rows, channels, widths, hol
         torch.tensor([1.5, 2])[: len(widths) - 1],
         marginal,
     )
-    found = judged(errors, settled if baseline else None, valid if holes else None, place, measure, engine)
+    found = run(judged, errors, settled if baseline else None, valid if holes else None, place, measure)
     arrays = errors.double().numpy(), settled.double().numpy(), valid.numpy(), place.numpy()
     wanted = np.array(
         [naive_judgement(*(each[: row + 1] for each in arrays), measure) for row in range(rows)]
@@ -81,35 +88,35 @@ def test_a_judgement_is_that_of_a_plain_loop(engine, rows, channels, widths, hol
     np.testing.assert_allclose(found.votes.numpy() / totals, wanted[:, 2:] / totals, atol=1e-3)
 
 
-def test_a_row_with_no_value_has_no_level(engine):
+def test_a_row_with_no_value_has_no_level(run):
     valid, measure = (
         torch.tensor([[True, False], [False, False]]),
         Measure([1, 2], [independent(2)] * 2, GATE),
     )
-    found = judged(torch.ones(2, 2), None, valid, torch.arange(2), measure, engine)
+    found = run(judged, torch.ones(2, 2), None, valid, torch.arange(2), measure)
     assert found.level.isnan().tolist() == [False, True]
     assert found.votes.flatten().tolist() == pytest.approx([8, 0, 0, 0])
 
 
-def test_a_steady_offset_adds_up_and_its_level_ends_with_it(engine):
+def test_a_steady_offset_adds_up_and_its_level_ends_with_it(run):
     errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
     measure = Measure([1, 4], [independent(1), independent(1, 2.0)], GATE)
-    level = judged(errors, None, None, torch.arange(9), measure, engine).level
+    level = run(judged, errors, None, None, torch.arange(9), measure).level
     assert level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 1.5, 0]
 
 
-def test_shares_by_hand(engine):
+def test_shares_by_hand(run):
     """With a correlation of 0.8, P is [[1, -0.8], [-0.8, 1]] / 0.36, and P·e is along (2.2, -1.4)."""
     ones = torch.ones(2).double()
     gaussian = gaussian_of(0 * ones, ones, torch.tensor([[1, 0.8], [0.8, 1]]).double(), CPU.device)
     joint, marginal = (
-        judged(
+        run(
+            judged,
             torch.tensor([[3.0, 1]]),
             None,
             None,
             torch.arange(1),
             Measure([1], [gaussian], GATE[:0], each),
-            engine,
         )
         for each in (False, True)
     )
@@ -118,30 +125,31 @@ def test_shares_by_hand(engine):
     np.testing.assert_allclose(marginal.votes / joint.level**4, [[0.9, 0.1]], 1e-5)
 
 
-def test_anything_between_training_and_the_baseline_is_normal(engine):
+def test_anything_between_training_and_the_baseline_is_normal(run):
     errors, measure = (
         torch.tensor([[0.0, 0], [6, 0], [10, 0], [13, 4], [-3, 4]]),
         Measure([1], [independent(2)], GATE[:0]),
     )
-    found = judged(errors, errors - torch.tensor([10, 0]), None, torch.arange(5), measure, engine)
+    found = run(judged, errors, errors - torch.tensor([10, 0]), None, torch.arange(5), measure)
     np.testing.assert_allclose(found.level, [0, 0, 0, 5, 5], atol=1e-5)
     np.testing.assert_allclose(found.unsettled, errors.norm(dim=1), 1e-5)
 
 
-def test_compression_is_the_inverse_hyperbolic_sine(engine):
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_compression_is_the_inverse_hyperbolic_sine(backend):
     errors, spreads = torch.logspace(-6, 9, 99).outer(torch.tensor([-1.0, 0, 1])), noise(99, 3).exp()
     wanted = 6 * np.arcsinh(errors.double().numpy() / spreads.numpy() / 6)
-    np.testing.assert_allclose(compressed(errors, spreads, 6, engine), wanted, rtol=1e-6, atol=2e-6)
+    np.testing.assert_allclose(
+        compressed(errors, spreads, 6, Engine(CPU.device, backend)), wanted, rtol=1e-6, atol=2e-6
+    )
 
 
 @pytest.mark.parametrize("memory", [2, 8])
-def test_a_running_mean_is_that_of_a_plain_loop(engine, memory):
+def test_a_running_mean_is_that_of_a_plain_loop(run, memory):
     rows, place, lags = noise(300, 2), np.arange(300) % 200, np.arange(8 * memory)
     rows[50, 0] = 1e6
     weights = np.exp(-lags / memory)
     wanted = [
         weights @ rows[row - np.minimum(lags, place[row])].numpy() / weights.sum() for row in range(300)
     ]
-    np.testing.assert_allclose(
-        running_mean(rows, torch.from_numpy(place), memory, engine), wanted, 1e-5, 1e-5
-    )
+    np.testing.assert_allclose(run(running_mean, rows, torch.from_numpy(place), memory), wanted, 1e-5, 1e-5)

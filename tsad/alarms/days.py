@@ -17,7 +17,6 @@ COUNT, VALUE, EXPECTED, SPREAD, LEAN, FLAGGED, SETTLED = range(7)
 error in usual errors, cut off where it is far, so that a few wild rows do not make a day lean; the alarming
 rows that the channel leads; and the rows of the reason `shift` in which it is far from training.
 """
-_FAR = 2  # usual errors
 _TIMES = ("number", "date", "first", "last", "rows")
 
 
@@ -45,7 +44,7 @@ class Days:
         is_dated = wall is not None and wall.dtype.kind == "M"
         date = np.asarray(wall)[kept].astype("datetime64[D]").view(np.int64) if is_dated else number
         starts = _starts(number, date)
-        sums = np.stack([np.add.reduceat(each, starts, dtype=float) for each in _summands(scored, kept)], 1)
+        sums = _sums(scored, np.r_[np.arange(len(chunk))[kept][starts], len(chunk)])
         rows = np.diff(starts, append=len(at))
         return cls(chunk.series, number[starts], date[starts], at[starts], at[starts + rows - 1], rows, sums)
 
@@ -126,18 +125,20 @@ def _starts(*keys: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.any([np.diff(key, prepend=key[:1] - 1) != 0 for key in keys], 0))
 
 
-def _summands(scored: Scored, kept: slice | np.ndarray) -> list[np.ndarray]:
-    """What is expected from a broken input says nothing of a channel's health."""
-    values, reasons = scored.chunk.values[kept], scored.reasons()[kept, None]
-    may_settle = scored.anomaly[kept, None] & (reasons != Reason.LIMIT.value)
-    leads = may_settle & (scored.top_channel[kept, None] == np.arange(values.shape[1]))
-    if scored.expected is None or scored.spread is None:
-        nothing = np.zeros(values.shape, bool)
-        return [nothing, nothing, nothing, nothing, nothing, leads, nothing]
-    expected, spread = scored.expected[kept], scored.spread[kept]
-    error = values - expected
-    known = np.isfinite(error) & (reasons != Reason.INPUT.value)
-    z = np.divide(error, spread, out=np.zeros_like(error), where=known & (spread > 0))
-    settled = (reasons == Reason.SHIFT.value) & (np.abs(z) > _FAR)
-    readings = [np.where(known, each, 0) for each in (values, expected, spread)]
-    return [known, *readings, z.clip(-_FAR, _FAR), leads, settled]
+def _sums(scored: Scored, edges: np.ndarray) -> np.ndarray:
+    """Between those rows. What is expected from a broken input says nothing of a channel's health."""
+    values, reasons, is_scored = scored.chunk.values, scored.reasons(), ~np.isnan(scored.score)
+    sums = np.zeros((len(edges) - 1, SETTLED, values.shape[1]))
+    if scored.expected is not None and scored.spread is not None:
+        from tsad.kernels.cpu.daily_sums import sum_readings  # Numba, which reading a result does without
+
+        tables = (np.require(each, float, "W") for each in (values, scored.expected, scored.spread))
+        sum_readings(
+            *tables, is_scored & (reasons != Reason.INPUT.value), reasons == Reason.SHIFT.value, edges, sums
+        )
+    sums = np.insert(sums, FLAGGED, 0, 1)
+    leading = np.flatnonzero(
+        scored.anomaly & is_scored & (reasons != Reason.LIMIT.value) & (scored.top_channel >= 0)
+    )
+    np.add.at(sums, (edges.searchsorted(leading, "right") - 1, FLAGGED, scored.top_channel[leading]), 1)
+    return sums

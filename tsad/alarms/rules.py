@@ -62,9 +62,8 @@ class Observation(NamedTuple):
     @property
     def spread(self) -> Tensor:
         """(rows, scored channels): the usual error, or where no member knows it the channel's own spread."""
-        own = self.ensemble.preparation.of_scored(self.statistic("spread")).float()
         assert self.output.spread is not None
-        return torch.where(self.output.spread.isnan(), own, self.output.spread)
+        return self.output.spread
 
     def of_series(self, levels: Mapping[str, Any], absent: Any = inf) -> Any:
         """The level of the readings' series; or if they are of several, a tensor with each row's last."""

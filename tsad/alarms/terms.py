@@ -98,8 +98,9 @@ class Terms:
         return f"{length:.4g} units of time" if self.clock else plural(round(length), "row")
 
     def moment(self, time: Any) -> str:
-        (text,) = written([time], self.time_type)
-        return str(text)
+        if self.clock != "dates":
+            return str(written([time], self.time_type)[0])
+        return pd.Timestamp(time, tz=getattr(self.time_type, "tz", None)).isoformat()
 
 
 def time_type_of(chunk: Chunk) -> Any:

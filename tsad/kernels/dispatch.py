@@ -38,7 +38,7 @@ class Kernel:
 
     def __call__(self, engine: Engine, *arguments: Any) -> Sequence[Tensor]:
         backend = engine.preferred if engine.preferred in self.routines else "torch"
-        if backend == "cuda" and not self._cuda_is_sound(engine.device):
+        if backend == "cuda" and not self.is_sound_on(engine.device):
             backend = "torch"
         return self.run(backend, engine.device, *arguments)
 
@@ -53,7 +53,8 @@ class Kernel:
         wanted = self.run("torch", reference_device, *self.example(CHECK_ROWS, reference_device))
         return max(_difference(a.cpu(), b.cpu()) for a, b in zip(found, wanted, strict=True))
 
-    def _cuda_is_sound(self, device: torch.device) -> bool:
+    def is_sound_on(self, device: torch.device) -> bool:
+        """Whether the CUDA back end agrees with torch there. It is checked once."""
         with _first_use:
             if device not in self._sound_on:
                 self._sound_on[device] = self._check_cuda(device)

@@ -9,6 +9,7 @@ from torch.nn import functional
 from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
 
+MOST_UNITS = 256
 LOG_SPREADS = (-12.0, 6.0)
 """The range of a spread's logarithm. Far beyond any that is learnt, and float32 still squares it."""
 LARGEST_FEATURE = 5.0
@@ -85,4 +86,8 @@ def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     return noise(device, 23, rows).T, line, Curve(*(noise(device, 7, *shape) / 4 for shape in shapes))
 
 
-HEADS = Kernel("heads", {"torch": _in_torch, "numba": late("cpu.heads", "run")}, _example)
+HEADS = Kernel(
+    "heads",
+    {"torch": _in_torch, "numba": late("cpu.heads", "run"), "cuda": late("cuda.routines", "heads")},
+    _example,
+)

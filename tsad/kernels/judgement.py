@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from tsad.kernels.cuda import routines
 from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
@@ -53,6 +54,8 @@ def judged(
     A sum is then judged from the nearest level between training and the baseline, so a channel that goes back
     to what it was in training raises no new alarm. It spans none of the rows before a `place` of 0.
     """
+    if valid is not None and engine.preferred == "cuda" and not MAHALANOBIS.is_sound_on(engine.device):
+        engine = Engine(engine.device, "torch")
     return Judgement(*JUDGED(engine, errors, settled, valid, place, measure))
 
 
@@ -82,6 +85,14 @@ def _in_steps(
     return Judgement(level, unsettled, votes)
 
 
+def _in_cuda(
+    errors: Tensor, settled: Tensor | None, valid: Tensor | None, place: Tensor, measure: Measure
+) -> Sequence[Tensor]:
+    if valid is None and errors.shape[1] <= routines.JUDGE_CHANNELS:
+        return routines.judge(errors, settled, place, measure)
+    return _in_steps("cuda", errors, settled, valid, place, measure)
+
+
 def _nearest(table: Tensor, move: Tensor, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
     """The sums less as much of the move as brings them nearest, and the squared distance that this saves."""
     whitening = (gaussian.whitening / gaussian.scale).T
@@ -92,10 +103,10 @@ def _nearest(table: Tensor, move: Tensor, gaussian: Gaussian) -> tuple[Tensor, T
 
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
-    errors, valid, gaussian, _ = MAHALANOBIS.example(rows, device)
+    errors, _, gaussian, _ = MAHALANOBIS.example(rows, device)
     gaussians = [gaussian._replace(scale=gaussian.scale * 8 * width**0.5) for width in (1, 4, 16)]
     place = torch.arange(rows, device=device) % 200
-    return errors, errors - 1, valid, place, Measure((1, 4, 16), gaussians, errors.new_full((2,), 1.5))
+    return errors, errors - 1, None, place, Measure((1, 4, 16), gaussians, errors.new_full((2,), 1.5))
 
 
 COMPRESSED = Kernel(
@@ -111,7 +122,7 @@ JUDGED = Kernel(
     {
         "torch": partial(_in_steps, "torch"),
         "numba": late("cpu.judgement", "run"),
-        "cuda": partial(_in_steps, "cuda"),
+        "cuda": _in_cuda,
     },
     _example,
 )

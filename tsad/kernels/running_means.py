@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tsad.kernels.cuda import routines
 from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
 
@@ -30,10 +31,16 @@ def _by_doubling(rows: Tensor, place: Tensor, memory: int) -> tuple[Tensor]:
     return (columns.T,)
 
 
+def _in_cuda(rows: Tensor, place: Tensor, memory: int) -> tuple[Tensor]:
+    return routines.running_mean(rows, place, memory, LIFETIME * memory)
+
+
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     return noise(device, 7, rows).T, torch.arange(rows, device=device) % 200, 8
 
 
 RUNNING_MEAN = Kernel(
-    "running_mean", {"torch": _by_doubling, "numba": late("cpu.running_means", "run")}, _example
+    "running_mean",
+    {"torch": _by_doubling, "numba": late("cpu.running_means", "run"), "cuda": _in_cuda},
+    _example,
 )

@@ -35,7 +35,7 @@ class Evidence:
         score: (rows,) float32, non-negative, and NaN where the member cannot score.
         shares: (rows, channels) float32, finite and non-negative. A row sums to 1, or to 0 if it names none.
         expected: (rows, channels): the values that the member expected, if it was asked and has an opinion.
-        spread: (rows, channels): how far from those a normal value usually lies, if it knows. Never NaN.
+        spread: (rows, channels): how far from those a normal value usually lies. With it, neither is NaN.
         unsettled: (rows,): the score against training alone, from a member that was given a baseline.
         credit: (channels,): how far its shares and expected values are to be believed, if not wholly.
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -32,6 +33,8 @@ from tsad.scoring.ensemble import Ensemble
 MOST_ANCESTORS, MOST_STEPS, MOST_FILES = 64, 32, 16
 NEWCOMER = "(new)"
 """The key that stands for every asset which a fleet's model has not seen."""
+_COPIES = WeakKeyDictionary[Ensemble, dict[torch.device, Ensemble]]()
+"""An ensemble stays on a card for as long as it lives on the host."""
 
 StepKind: TypeAlias = Literal["train", "calibrate", "update"]
 
@@ -187,7 +190,10 @@ class FittedModel:
         here = self.ensemble.preparation.scored.device
         if here == device or (here.type == device.type and device.index is None):
             return self
-        return replace(self, ensemble=copy.deepcopy(self.ensemble).to(device)).known_as(self.digest)
+        copies = _COPIES.setdefault(self.ensemble, {}) if device.type == "cuda" else {}
+        if device not in copies:
+            copies[device] = copy.deepcopy(self.ensemble).to(device)
+        return replace(self, ensemble=copies[device]).known_as(self.digest)
 
     def with_details(self, details: bool = True) -> Self:
         return replace(self, details=details).known_as(self.digest)

@@ -53,13 +53,13 @@ def attribution_reach(normalisers: Sequence[Normaliser]) -> tuple[int, int]:
 
 
 def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser]) -> tuple[Tensor, Tensor]:
-    """The expected values and their spreads, (rows, channels); NaN where no member has an opinion.
+    """The expected values and their spreads, (rows, channels). Where no member has an opinion, NaN and 1.
 
     The surest member counts most. So does the loudest, since one that follows a fault is not surprised.
     """
     speaking = [(said, _loudness(said, each)) for said, each in zip(evidence, normalisers, strict=True)]
     if not (speaking := [(said, loudness) for said, loudness in speaking if said.expected is not None]):
-        return (nothing := torch.full_like(evidence[0].shares, torch.nan)), nothing
+        return torch.full_like(evidence[0].shares, torch.nan), torch.ones_like(evidence[0].shares)
     loudest = reduce(torch.maximum, (loudness for _, loudness in speaking))
     opinions, voices, spreads, sure = (torch.zeros_like(evidence[0].shares) for _ in range(4))
     for said, loudness in speaking:
@@ -67,12 +67,13 @@ def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser])
         voice = (loudness / loudest).clamp_(min=_FAINTEST)
         if said.spread is None:
             voice = voice.square_() * ~said.expected.isnan()
+            opinions.addcmul_(voice, said.expected.nan_to_num(0))
         else:
             sure += (voice := (voice / said.spread).square_())
             spreads.addcmul_(voice, said.spread)
-        opinions.addcmul_(voice, said.expected.nan_to_num(0))
+            opinions.addcmul_(voice, said.expected)
         voices += voice
-    return opinions.div_(voices), spreads.div_(sure)
+    return opinions.div_(voices), spreads.div_(sure).nan_to_num_(1)
 
 
 def _loudness(said: Evidence, normaliser: Normaliser) -> Tensor:

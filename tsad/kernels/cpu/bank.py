@@ -90,7 +90,7 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
 
 
-@compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1])", fastmath={"contract"})
+@compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1])", fastmath={"contract", "reassoc"})
 def _project(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray, keys: np.ndarray) -> None:
     for group in range(rows.shape[0]):
         for row in range(rows.shape[1]):

@@ -1,5 +1,8 @@
 """The Python side of each `.cu` kernel: its buffers and its grid. Block shapes match the sources."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,6 +14,8 @@ _INFINITY_BITS = 0x7F800000
 # Float64 values of scratch for `fill_holes`: 256 MB.
 _FACTOR_ROOM = 2**25
 WHITEN_ROOM = 4096
+JUDGE_CHANNELS = 128
+_ROWS_A_BLOCK = 128
 
 
 def pair_sums(errors: Tensor, valid: Tensor, origin: Tensor) -> tuple[Tensor]:
@@ -49,6 +54,37 @@ def whiten(x: Tensor, weights: Tensor, whitening: Tensor, channels: int) -> tupl
     sizes = (rows, width, channels, width if len(weights) > 1 else 0, block_rows)
     launch("whiten", (blocks(rows, block_rows),), (256,), *inputs, *sizes, squared, attribution)
     return squared, attribution
+
+
+def running_mean(rows: Tensor, place: Tensor, memory: int, span: int) -> tuple[Tensor]:
+    means = rows.new_empty(rows.shape[::-1])
+    inputs = rows.T.contiguous(), place.contiguous(), len(rows), memory, span
+    launch("running_mean", (blocks(len(rows), _ROWS_A_BLOCK), len(means)), (_ROWS_A_BLOCK,), *inputs, means)
+    return (means.T,)
+
+
+def heads(table: Tensor, line: Sequence[Tensor], curve: Sequence[Tensor]) -> list[Tensor]:
+    channels, units, count = curve[0].shape
+    results = [table.new_empty(channels, len(table)) for _ in range(3)]
+    inputs = (part.contiguous() for part in (table.T, *line, *curve))
+    grid = blocks(len(table), _ROWS_A_BLOCK), channels
+    launch("heads", grid, (_ROWS_A_BLOCK,), *inputs, len(table), count, units, *results)
+    return [each.T for each in results]
+
+
+def judge(
+    errors: Tensor, settled: Tensor | None, place: Tensor, measure: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    rows, channels = errors.shape
+    means, scales, whitenings = map(torch.stack, zip(*measure.gaussians, strict=True))
+    tables = errors.T, (errors if settled is None else settled).T, place
+    gates = measure.gates if len(measure.gates) else scales  # which is then never read
+    model = means, scales, whitenings.square().sum(1).reciprocal_(), whitenings, gates
+    levels, votes = errors.new_empty(2, rows), errors.new_zeros(channels, rows)
+    sizes = sum(measure.widths), rows, channels, settled is not None, measure.marginal
+    inputs = (part.contiguous() for part in (*tables, *model))
+    launch("judge", (blocks(rows, _ROWS_A_BLOCK),), (_ROWS_A_BLOCK,), *inputs, *sizes, levels, votes)
+    return levels[0], levels[1], votes.T
 
 
 def nearest(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:

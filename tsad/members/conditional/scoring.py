@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
-from tsad.kernels.heads import Curve, Line, heads
+from tsad.kernels.heads import MOST_UNITS, Curve, Line, heads
 from tsad.kernels.judgement import Measure, judged
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
@@ -91,7 +91,9 @@ class ConditionalScoring(Member[ConditionalSettings]):
             expected.addcmul_(shift, variance.sqrt())
             variance.mul_(factor.square_()).clamp_(min=self.tensors["line.floor"].square())
         spread = self._with_guesses(doubt, span, engine).add_(variance).sqrt_()
-        return Errors(known.by_column - expected, spread, counted(span, self.settings), variance)
+        return Errors(
+            torch.sub(known.by_column, expected, out=expected), spread, counted(span, self.settings), variance
+        )
 
     def judge(
         self, errors: Errors, baseline: Tensor | None, span: Span, engine: Engine, *, expected: bool = False
@@ -111,7 +113,7 @@ class ConditionalScoring(Member[ConditionalSettings]):
             level, unsettled, votes = (
                 level.maximum(noise.level),
                 unsettled.maximum(noise.level),
-                votes + noise.votes,
+                votes.add_(noise.votes),
             )
         total = votes.sum(1, keepdim=True).clamp_(min=1e-30)
         if errors.valid is not None:
@@ -163,7 +165,7 @@ class ConditionalScoring(Member[ConditionalSettings]):
             scaled = filled_from_others(scaled.where(span.mask, torch.nan), precision.double(), wait=False)
         telling = (precision / -precision.diagonal()).fill_diagonal_(0)
         told = (telling.T @ scaled.clamp_(-1, 1).T).T
-        return expected.addcmul_(told, unit), errors.spread * precision.diagonal().rsqrt()
+        return expected.addcmul_(told, unit), unit.mul_(precision.diagonal().rsqrt() / gaussian.scale)
 
     def _with_guesses(self, variance: Tensor, span: Span, engine: Engine) -> Tensor:
         """Adds room for what had to be guessed: missing values, and the rows before the first."""
@@ -208,7 +210,11 @@ class ConditionalScoring(Member[ConditionalSettings]):
         ):
             raise ValueError("the gates do not fit the widths")
         inside = 0 <= int(line.columns.min()) <= int(line.columns.max()) < self.features.width
-        if not inside or [tuple(part.shape) for part in (*line, *curve)] != wanted:
+        if (
+            not inside
+            or max(width, count) > MOST_UNITS
+            or [tuple(part.shape) for part in (*line, *curve)] != wanted
+        ):
             raise ValueError("the network's tensors do not fit together")
 
 

@@ -1,0 +1,85 @@
+// Sums, distances and votes for every width, of rows with no holes. A thread takes one row.
+
+constexpr int MOST_CHANNELS = 128;
+
+// The product with a lower triangular matrix, in place.
+__device__ void whiten(const float* whitening, int channels, float* x) {
+    for (int i = channels - 1; i >= 0; i--) {
+        float sum = 0;
+        for (int k = 0; k <= i; k++) sum += whitening[i * channels + k] * x[k];
+        x[i] = sum;
+    }
+}
+
+__device__ float dot(const float* left, const float* right, int count) {
+    float sum = 0;
+    for (int k = 0; k < count; k++) sum += left[k] * right[k];
+    return sum;
+}
+
+extern "C" __global__ void judge(
+    const float* errors,     // [channels, rows]
+    const float* settled,    // the same against the baseline, if there is one
+    const long long* place,  // [rows], from the first of the stretch
+    const float* means,      // [count, channels], as are the next two
+    const float* scales,
+    const float* weights,     // what a channel's squared pull counts for
+    const float* whitenings,  // [count, channels, channels]
+    const float* gates,       // [count - 1]
+    int widths,               // the sum of those powers of two
+    long long rows,
+    int channels,
+    int has_baseline,
+    int marginal,
+    float* levels,  // [2, rows], the second against training alone
+    float* votes    // [channels, rows], which starts as zeros
+) {
+    const long long row = (long long)blockIdx.x * blockDim.x + threadIdx.x;
+    if (row >= rows) return;
+    float sums[MOST_CHANNELS], moves[MOST_CHANNELS], white[MOST_CHANNELS], moved[MOST_CHANNELS];
+    float level = 0, unsettled = 0, highest = 0, highest_unsettled = 0;
+    for (int c = 0; c < channels; c++) sums[c] = moves[c] = 0;
+
+    for (int number = 0, reached = 0; widths; number++, widths &= widths - 1) {
+        const float *mean = means + number * channels, *scale = scales + number * channels;
+        const float* whitening = whitenings + number * channels * channels;
+        const int width = widths & -widths;
+        for (int c = 0; c < channels; c++) {
+            for (int lag = reached; lag < width && lag <= place[row]; lag++) {
+                const float error = errors[c * rows + row - lag];
+                sums[c] += error;
+                moves[c] += has_baseline ? error - settled[c * rows + row - lag] : 0;
+            }
+            white[c] = (sums[c] - mean[c]) / scale[c];
+            moved[c] = moves[c] / scale[c];
+        }
+        reached = width;
+        whiten(whitening, channels, white);
+
+        float share = 0, forgiven = 0;
+        if (has_baseline) {
+            whiten(whitening, channels, moved);
+            const float along = dot(white, moved, channels), length = dot(moved, moved, channels);
+            share = fminf(fmaxf(along / fmaxf(length, 1e-12f), 0), 1);
+            forgiven = fmaxf(share * (2 * along - share * length), 0);
+            for (int c = 0; c < channels; c++) white[c] -= share * moved[c];
+        }
+        const float squared = dot(white, white, channels), own = sqrtf(squared);
+        level = number ? fminf(own, gates[number - 1] * level) : own;
+        unsettled = number ? fminf(sqrtf(squared + forgiven), gates[number - 1] * unsettled)
+                           : sqrtf(squared + forgiven);
+        highest = fmaxf(highest, level);
+        highest_unsettled = fmaxf(highest_unsettled, unsettled);
+
+        float total = 0, *parts = moved;
+        for (int c = 0; c < channels; c++) {
+            float pull = marginal ? (sums[c] - share * moves[c] - mean[c]) / scale[c] : 0;
+            for (int k = c; k < channels && !marginal; k++) pull += whitening[k * channels + c] * white[k];
+            total += parts[c] = pull * pull * (marginal ? 1 : weights[number * channels + c]);
+        }
+        const float voice = level * level * level * level / fmaxf(total, 1e-30f);
+        for (int c = 0; c < channels; c++) votes[c * rows + row] += voice * parts[c];
+    }
+    levels[row] = highest;
+    levels[rows + row] = highest_unsettled;
+}

@@ -56,5 +56,7 @@ LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. Trial, on all."""
 FEWEST_MAXIMA = 20
 """Blocks are shortened until the threshold rests on this many of their maxima. By judgement."""
+LASTING = 0.75
+"""The least share of the threshold that alarms if a score stays above it. Trial, on all: 0.85 found less."""
 ALONE = 2.0
 """One member raises the alarm by itself at this many times its own threshold. Trial."""

@@ -1,4 +1,4 @@
-"""A steady fault is found under the threshold, by a level that is set by hand or was stored."""
+"""A steady fault is found under the threshold, by a lower level that it stays above."""
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,11 @@ def test_it_alarms_from_the_sixteenth_row_to_the_last(model):
     assert np.flatnonzero(scores["anomaly"]).tolist() == list(range(FAULT.start + 15, FAULT.stop))
     assert set(scores["reason"].dropna()) == {"lasting"}
     assert model.score(faulty()[:590]).events["reason"].tolist() == ["lasting"]
+
+
+def test_training_sets_a_level_at_three_quarters_of_the_threshold(wave_model):
+    level, threshold = np.expm1([levels(wave_model)[""], wave_model.threshold]) ** 0.25
+    assert 0.75 - 1e-9 < level / threshold < 1
 
 
 def test_a_score_above_the_threshold_gives_the_reason(model):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import minimum_filter1d
 from torch import Tensor
 
 from tsad import tuned
@@ -135,7 +136,7 @@ def _label_free(
     gains, headroom = torch.tensor([(each.gain, each.headroom) for each in ensemble.normalisers]).T
     unshifted, levels = levels, levels + (rarity * headroom * gains)[:, None]
     score, quiet = _score(ensemble, levels), float(_score(ensemble, _QUIETEST * gains[:, None])[0])
-    thresholds, limits, counts, rates = {}, {}, [], []
+    thresholds, limits, lasting, counts, rates = {}, {}, {}, [], []
     of_series, rule = _rows_of_series(pieces, score), target.wording + f", times {margin:g}" * (margin != 1)
     everyone = np.concatenate(list(of_series.values()))
     pooled = _threshold(ensemble, score[everyone], target)
@@ -155,19 +156,38 @@ def _label_free(
             own = torch.tensor([target.level(each) for each in basis])
             damped = ensemble.damped(tuned.ALONE * own.maximum(gains))
             limits[series] = tuple(margin * float(each) for each in damped)
+        if ensemble.conditional and series not in model.rules.lasting.levels:
+            runs = minimum_filter1d(score[rows if share == 1 else everyone], model.rules.lasting.rows)
+            seldom = margin * _threshold(
+                ensemble, runs, replace(target, rows_apart=max(target.rows_apart, 1000))
+            )
+            lasting[series] = max(seldom, _share_of(ensemble, thresholds[series], tuned.LASTING))
         counts.append(len(rows))
         rates.append(float(np.mean(score[rows] > thresholds[series])))
     if not any(piece.label.any() for piece in pieces):
         _tell_of_rate(target, sum(counts), float(np.average(rates, weights=counts)))
-    return _with(model, thresholds, limits, rule)
+    model = _with(model, thresholds, limits, rule)
+    return replace(
+        model, rules=model.rules.overlaid({"lasting": {"levels": model.rules.lasting.levels | lasting}})
+    )
 
 
 def _threshold(ensemble: Ensemble, score: np.ndarray, target: Target) -> float:
     """It is found on the scale of the members' levels, before their `power` and the damping."""
-    power = max(ensemble.members[number].settings.power for number in ensemble.counted)
-    if power == 1 or ensemble.combination.damping != "log":
+    if (power := _power(ensemble)) == 1:
         return target.level(score)
     return math.log1p(target.level(np.expm1(score) ** (1 / power)) ** power)
+
+
+def _share_of(ensemble: Ensemble, threshold: float, share: float) -> float:
+    """Likewise on that scale."""
+    power = _power(ensemble)
+    return share * threshold if power == 1 else math.log1p(math.expm1(threshold) * share**power)
+
+
+def _power(ensemble: Ensemble) -> float:
+    powers = (ensemble.members[number].settings.power for number in ensemble.counted)
+    return max(powers) if ensemble.combination.damping == "log" else 1
 
 
 def _kept_limits(model: FittedModel, series: str, levels: Tensor, target: Target) -> tuple[float, ...]:

@@ -146,7 +146,9 @@ def test_calibrating_keeps_the_rate_that_was_asked_for(model):
 
 def test_notices_come_last_in_the_events_of_a_folder(model, tmp_path):
     (tmp_path / "in").mkdir()
-    quiet = tsad.calibrate(model, plant(4000, 2), config={"rules": {"score": False, "member": False}})
+    quiet = tsad.calibrate(
+        model, plant(4000, 2), config={"rules": {"score": False, "member": False, "lasting": False}}
+    )
     for name in ("missing", "command held"):
         frame = faulty(name)
         frame.loc[550:560, "wave"] += 5 * (name == "missing")

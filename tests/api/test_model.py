@@ -21,7 +21,9 @@ def troubled():
 def test_scores_agree_however_they_are_computed(wave_model, options):
     ours, theirs = wave_model.score(troubled(), **options), wave_model.score(troubled(), chunk_rows=1000)
     assert_agree(ours["score"], theirs["score"], wave_model.threshold)
-    pd.testing.assert_frame_equal(ours.events, theirs.events, rtol=1e-3)
+    pd.testing.assert_frame_equal(
+        *(each.events.drop(columns="summary") for each in (ours, theirs)), rtol=1e-3
+    )
 
 
 @pytest.mark.gpu

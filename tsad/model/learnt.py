@@ -43,8 +43,7 @@ def learnt(model: FittedModel) -> dict[str, Learnt]:
     damped = torch.stack(list(ensemble.damped(levels, ensemble.counted)))
     series = sorted(model.thresholds, key=model.thresholds.__getitem__)[len(model.thresholds) // 2]
     score = ensemble.combination(damped, [ensemble.weights[number] for number in ensemble.counted])
-    lasting = model.rules.lasting.levels if model.rules.lasting.enabled else {}
-    is_flagged = score > min(model.thresholds[series], lasting.get(series, np.inf))
+    is_flagged = score > model.thresholds[series]
     if model.rules.member.enabled and (limits := model.rules.member.limits.get(series)):
         is_flagged |= (damped > torch.tensor(limits)[ensemble.counted, None]).any(0)
     offsets = torch.where(is_flagged.view(raw.shape[1:]), _OFFSETS[:, None], torch.inf).amin(0).numpy()

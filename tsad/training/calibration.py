@@ -224,6 +224,7 @@ def _tuned(
     One tuned threshold serves a fleet, scaled for each series by how high its own normal rows score. Labels
     of one kind of fault must not blind the model to another. A mean is over the threshold that it had without
     labels only if some member is, so that becomes each member's limit, unless the normal rows pass it.
+    The level for lasting scores likewise does not rise.
     """
     ensemble, beta = model.ensemble, recipe.threshold.beta
     raw = raw_scores(ensemble.members, ensemble.preparation, [piece.chunk for piece in pieces], engine)
@@ -252,13 +253,20 @@ def _tuned(
     thresholds = {series: scale * high for series, high in highs.items()}
     rule = f"F{beta:g} of {tuning.f_beta:.2f} on the labelled rows"
     normal = torch.stack(list(ensemble.damped(levels[:, ~label]))).nan_to_num(0).numpy()
-    floors = np.quantile(normal, max(1 - _MOST_FALSE * label.sum() / normal.shape[1], 0), axis=1)
+    tolerated = max(1 - _MOST_FALSE * label.sum() / normal.shape[1], 0)
+    floors = np.quantile(normal, tolerated, axis=1)
     limits = {
         series: tuple(np.maximum(np.minimum(own, model.thresholds[series]), floors).tolist())
         for series, own in model.rules.member.limits.items()
         if series in thresholds
     }
-    return _with(replace(model, ensemble=ensemble), thresholds, limits, rule)
+    tuned_model = _with(replace(model, ensemble=ensemble), thresholds, limits, rule)
+    runs = minimum_filter1d(np.nan_to_num(_score(ensemble, levels)), model.rules.lasting.rows)[~label]
+    lasting = {
+        series: min(level, max(model.rules.lasting.levels[series], float(np.quantile(runs, tolerated))))
+        for series, level in tuned_model.rules.lasting.levels.items()
+    }
+    return replace(tuned_model, rules=tuned_model.rules.overlaid({"lasting": {"levels": lasting}}))
 
 
 def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray) -> dict[str, np.ndarray]:

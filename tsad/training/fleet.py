@@ -81,7 +81,7 @@ def _trial(model: FittedModel, scaling: Scaling, chunks: Sequence[Chunk], engine
 def _high(model: FittedModel, results: Sequence[Scored], quantile: float) -> float:
     """A quantile of how near the rows come to an alarm, which is at 1 by the fleet's median levels."""
     rules, counted = model.rules.adopting([NEWCOMER], 1), model.ensemble.counted
-    level = min(rules.score.thresholds[NEWCOMER], rules.lasting.levels.get(NEWCOMER, np.inf))
+    level = rules.score.thresholds[NEWCOMER]
     limits = np.array(rules.member.limits.get(NEWCOMER, [np.inf] * len(model.ensemble.members)))[counted]
     columns = len(model.with_details().columns.details)
     scores = np.concatenate(

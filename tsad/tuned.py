@@ -33,8 +33,8 @@ WIDTHS = (1, 4, 16)
 """The rows over which errors are averaged. Trial: adding 64 smeared short faults."""
 NOISE_WIDTHS = (16, 64)
 """The rows over which their jitter is averaged. By judgement: 64 rows show a noise that has tripled."""
-GATES = (1.5, 4.0)
-"""The range of how many times the next shorter average a longer one may score. Trial; and WIDTHS' ratio."""
+GATE = 1.25
+"""An average counts in full while the next shorter one, times this, is as large. Trial: 2 did worse."""
 TAIL = 0.998
 """The quantile at which a bursty channel's errors are matched to a Gaussian's. Trial."""
 OUTLYING = 1.5

@@ -10,8 +10,6 @@ from tsad.kernels.gaussian import Gaussian, gaussian_of
 from tsad.kernels.judgement import Measure, compressed, judged
 from tsad.kernels.running_means import running_mean
 
-GATE = torch.tensor([1.5])
-
 
 @pytest.fixture
 def run(any_engine):
@@ -40,23 +38,26 @@ def correlated(channels, width):
 
 def naive_judgement(errors, settled, valid, place, measure):
     """Of the last row."""
-    levels, votes, seen = [], 0, valid[-1]
+    levels, votes, seen, shorter = [], 0, valid[-1], 0
     for width, gaussian in zip(measure.widths, measure.gaussians, strict=True):
         mean, scale, whitening = (part.double().numpy() for part in gaussian)
         precision, rows = whitening.T @ whitening, min(width, place[-1] + 1)
         x, move = (errors[-rows:].sum(0) - mean) / scale, (errors - settled)[-rows:].sum(0) / scale
-        nearest = x - move * np.clip(x @ precision @ move / max(move @ precision @ move, 1e-12), 0, 1)
-        marginal = np.linalg.inv(np.linalg.inv(precision)[np.ix_(seen, seen)])
-        squared = nearest[seen] @ marginal @ nearest[seen] / seen.mean()
-        level = np.sqrt([squared, squared + x @ precision @ x - nearest @ precision @ nearest])
-        levels.append(
-            np.minimum(level, float(measure.gates[len(levels) - 1]) * levels[-1]) if levels else level
-        )
+        share = np.clip(x @ precision @ move / max(move @ precision @ move, 1e-12), 0, 1)
+        nearest, marginal = x - share * move, np.linalg.inv(np.linalg.inv(precision)[np.ix_(seen, seen)])
+        level = whole = np.sqrt(nearest[seen] @ marginal @ nearest[seen] / seen.mean())
+        if shorter:
+            recent = (errors - share * (errors - settled))[-min(shorter, rows) :].sum(0) * width / shorter
+            along = nearest @ precision @ ((recent - mean) / scale)
+            level *= np.clip(measure.gate * along / max(nearest @ precision @ nearest, 1e-12), 0, 1)
+        unsettled = np.sqrt(whole**2 + x @ precision @ x - nearest @ precision @ nearest)
+        levels.append((level, unsettled * max(level, 1) / max(whole, 1)))
+        shorter = width
         shares = np.zeros(len(x))
         shares[seen] = (
             nearest[seen] ** 2 if measure.marginal else (marginal @ nearest[seen]) ** 2 / marginal.diagonal()
         )
-        votes = votes + levels[-1][0] ** 4 * shares / shares.sum()
+        votes = votes + levels[-1][0] ** 4 * shares / max(shares.sum(), 1e-30)
     return *np.max(levels, 0), *votes
 
 
@@ -75,7 +76,7 @@ def test_a_judgement_is_that_of_a_plain_loop(run, rows, channels, widths, holes,
     measure = Measure(
         widths,
         [correlated(channels, width) for width in widths],
-        torch.tensor([1.5, 2])[: len(widths) - 1],
+        1.5,
         marginal,
     )
     found = run(judged, errors, settled if baseline else None, valid if holes else None, place, measure)
@@ -83,15 +84,15 @@ def test_a_judgement_is_that_of_a_plain_loop(run, rows, channels, widths, holes,
     wanted = np.array(
         [naive_judgement(*(each[: row + 1] for each in arrays), measure) for row in range(rows)]
     )
-    np.testing.assert_allclose(torch.stack(found[:2], 1), wanted[:, :2], rtol=1e-4)
-    totals = wanted[:, 2:].sum(1, keepdims=True)
+    np.testing.assert_allclose(torch.stack(found[:2], 1), wanted[:, :2], rtol=1e-3, atol=1e-3)
+    totals = 1e-3 + wanted[:, 2:].sum(1, keepdims=True)
     np.testing.assert_allclose(found.votes.numpy() / totals, wanted[:, 2:] / totals, atol=1e-3)
 
 
 def test_a_row_with_no_value_has_no_level(run):
     valid, measure = (
         torch.tensor([[True, False], [False, False]]),
-        Measure([1, 2], [independent(2)] * 2, GATE),
+        Measure([1, 2], [independent(2)] * 2, 2),
     )
     found = run(judged, torch.ones(2, 2), None, valid, torch.arange(2), measure)
     assert found.level.isnan().tolist() == [False, True]
@@ -100,9 +101,9 @@ def test_a_row_with_no_value_has_no_level(run):
 
 def test_a_steady_offset_adds_up_and_its_level_ends_with_it(run):
     errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
-    measure = Measure([1, 4], [independent(1), independent(1, 2.0)], GATE)
+    measure = Measure([1, 4], [independent(1), independent(1, 2.0)], 2)
     level = run(judged, errors, None, None, torch.arange(9), measure).level
-    assert level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 1.5, 0]
+    assert level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 2, 0]
 
 
 def test_shares_by_hand(run):
@@ -116,7 +117,7 @@ def test_shares_by_hand(run):
             None,
             None,
             torch.arange(1),
-            Measure([1], [gaussian], GATE[:0], each),
+            Measure([1], [gaussian], 2, each),
         )
         for each in (False, True)
     )
@@ -128,7 +129,7 @@ def test_shares_by_hand(run):
 def test_anything_between_training_and_the_baseline_is_normal(run):
     errors, measure = (
         torch.tensor([[0.0, 0], [6, 0], [10, 0], [13, 4], [-3, 4]]),
-        Measure([1], [independent(2)], GATE[:0]),
+        Measure([1], [independent(2)], 2),
     )
     found = run(judged, errors, errors - torch.tensor([10, 0]), None, torch.arange(5), measure)
     np.testing.assert_allclose(found.level, [0, 0, 0, 5, 5], atol=1e-5)

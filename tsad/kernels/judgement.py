@@ -21,8 +21,8 @@ class Measure(NamedTuple):
     """The rows that are summed: rising powers of two."""
     gaussians: Sequence[Gaussian]
     """One for each width."""
-    gates: Tensor
-    """For each width but the first: its level is at most so many times the next shorter one's."""
+    gate: float
+    """A sum counts in full while the next shorter one, times this, bears it out."""
     marginal: bool = False
     """Whether a channel's share is its own error, since the others are allowed for in that already."""
 
@@ -70,19 +70,35 @@ def _in_steps(
     sums, reached = errors[None] if settled is None else torch.stack([errors, errors - settled]), 1
     votes, found = torch.zeros_like(errors), list[Tensor]()
     for width, gaussian in zip(measure.widths, measure.gaussians, strict=True):
+        latest = sums * (width / reached)
         while reached < width:
             sums, reached = sums.addcmul(sums.roll(reached, 1), (place >= reached)[:, None]), 2 * reached
-        table, forgiven = (sums[0], None) if settled is None else _nearest(sums[0], sums[1], gaussian)
-        level, shares = MAHALANOBIS.routines[backend](table, valid, gaussian, table.shape[1])
+        table, recent = sums[0], latest[0]
+        forgiven: Tensor | float = 0
+        if settled is not None:
+            share, forgiven = _nearest(sums[0], sums[1], gaussian)
+            table, recent = (each[0].addcmul(each[1], share[:, None], value=-1) for each in (sums, latest))
+        whole, shares = MAHALANOBIS.routines[backend](table, valid, gaussian, table.shape[1])
         if measure.marginal:
             shares = (table - gaussian.mean).div_(gaussian.scale).square_()
             shares = shares if valid is None else shares.mul_(valid)
             shares /= shares.sum(1, keepdim=True).clamp_(min=1e-30)
-        levels = torch.stack([level, level if forgiven is None else forgiven.addcmul_(level, level).sqrt_()])
-        found.append(levels.minimum(measure.gates[len(found) - 1] * found[-1]) if found else levels)
-        votes.addcmul_(shares, found[-1][0, :, None].square().square_().nan_to_num_(0))
+        level = whole * borne_out(table, recent, gaussian, measure.gate) if found else whole
+        unsettled = (whole.square() + forgiven).sqrt_() * level.clamp(min=1) / whole.clamp(min=1)
+        found.append(torch.stack([level, unsettled]))
+        votes.addcmul_(shares, level[:, None].square().square_().nan_to_num_(0))
     level, unsettled = torch.stack(found).amax(0)
     return Judgement(level, unsettled, votes)
+
+
+def borne_out(sums: Tensor, recent: Tensor, gaussian: Gaussian, gate: float) -> Tensor:
+    """From 0 to 1: `gate` times how far the `recent` errors, scaled up to as many rows, go the sums' way.
+
+    A fault stays in a sum for its whole width, and this ends the alarm when the fault ends.
+    """
+    whitening = (gaussian.whitening / gaussian.scale).T
+    white, lately = ((each - gaussian.mean) @ whitening for each in (sums, recent))
+    return (gate * (white * lately).sum(1) / white.square().sum(1).clamp(min=1e-12)).clamp_(0, 1)
 
 
 def _in_cuda(
@@ -94,19 +110,19 @@ def _in_cuda(
 
 
 def _nearest(table: Tensor, move: Tensor, gaussian: Gaussian) -> tuple[Tensor, Tensor]:
-    """The sums less as much of the move as brings them nearest, and the squared distance that this saves."""
+    """The share of the move that brings the sums nearest, and the squared distance that this saves."""
     whitening = (gaussian.whitening / gaussian.scale).T
     white, moved = (table - gaussian.mean) @ whitening, move @ whitening
     along, length = (white * moved).sum(1), moved.square_().sum(1)
     share = (along / length.clamp(min=1e-12)).clamp_(0, 1)
-    return table.addcmul(move, share[:, None], value=-1), (share * (2 * along - share * length)).clamp_(min=0)
+    return share, (share * (2 * along - share * length)).clamp_(min=0)
 
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     errors, _, gaussian, _ = MAHALANOBIS.example(rows, device)
     gaussians = [gaussian._replace(scale=gaussian.scale * 8 * width**0.5) for width in (1, 4, 16)]
     place = torch.arange(rows, device=device) % 200
-    return errors, errors - 1, None, place, Measure((1, 4, 16), gaussians, errors.new_full((2,), 1.5))
+    return errors, errors - 1, None, place, Measure((1, 4, 16), gaussians, 2)
 
 
 COMPRESSED = Kernel(

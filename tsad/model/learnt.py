@@ -63,15 +63,12 @@ def _levels(member: ConditionalMember, usual: float) -> Tensor:
     if member.log_scale is not None:  # from its rest
         offsets = LogScale(torch.zeros_like(spread), member.log_scale.unit.cpu()).of(offsets)
     errors = Errors(offsets, spread.expand_as(offsets), None).standardised(CPU)
-    level = highest = torch.full_like(errors, torch.inf)
-    widths, gaussians, gates, _ = member.measure("error")
-    for width, gaussian, gate in zip(widths, gaussians, [1, *gates.tolist()], strict=True):
+    highest = torch.zeros_like(errors)
+    for width, gaussian in zip(member.widths("error"), member.gaussians("error"), strict=True):
         # The channels that read this one are off with it, and so do not make it stand out more.
         sharpness = 1 if member.settings.view == "others" else gaussian.whitening.cpu().norm(dim=0)
-        distance = (errors * width * sharpness / gaussian.scale.cpu()).hypot(torch.tensor(usual))
-        level = distance.minimum(gate * level)
-        highest = level if width == 1 else highest.maximum(level)
-    return highest
+        highest = highest.maximum(errors * width * sharpness / gaussian.scale.cpu())
+    return highest.hypot(torch.tensor(usual))
 
 
 def _rounded(offset: float) -> float | None:

@@ -76,16 +76,24 @@ def _judged(
 ) -> list[_Judgement]:
     found: list[_Judgement] = []
     for number, (table, gaussian) in enumerate(zip(tables, measure.gaussians, strict=True)):
-        table, forgiven = (table, None) if settled is None else _nearest(table, settled[number], gaussian)
-        level, shares, _ = mahalanobis(table, valid, gaussian, len(gaussian.mean))
-        unsettled = level if forgiven is None else (level.square() + forgiven).sqrt()
+        earlier = max(number - 1, 0)
+        forgiven: Value | float = 0
+        recent = tables[earlier]
+        if settled is not None:
+            share, forgiven = _nearest(table, table - settled[number], gaussian)
+            table, recent = (tables[at] - (tables[at] - settled[at]) * share for at in (number, earlier))
+        whole, shares, _ = mahalanobis(table, valid, gaussian, len(gaussian.mean))
         if measure.marginal:
             shares = as_shares(((table - gaussian.mean) / gaussian.scale).square() * valid)
-        if found:
-            gate = float(measure.gates[number - 1])
-            level = level.clip(high=gate * found[-1].level)
-            unsettled = unsettled.clip(high=gate * found[-1].unsettled)
-        found.append(_Judgement(level, shares, unsettled))
+        level = whole
+        if number:
+            pull = (table - gaussian.mean) @ _precision(gaussian)
+            recent *= measure.widths[number] / measure.widths[earlier]
+            along, length = (((each - gaussian.mean) * pull).sum(1) for each in (recent, table))
+            level = whole * (along * measure.gate / length.clip(1e-12)).clip(0, 1)
+        found.append(
+            _Judgement(level, shares, (whole.square() + forgiven).sqrt() * level.clip(1) / whole.clip(1))
+        )
     return found
 
 
@@ -97,13 +105,17 @@ def _strongest(found: list[_Judgement]) -> _Judgement:
     return _Judgement(level, as_shares(shares), stack([each.unsettled for each in found], 0).max(0))
 
 
-def _nearest(table: Value, settled: Value, gaussian: Gaussian) -> tuple[Value, Value]:
-    """The errors against the nearest level between training and the baseline, and the square saved."""
-    whitening, move = gaussian.whitening.double() / gaussian.scale, table - settled
-    pull = move @ (whitening.T @ whitening)
+def _precision(gaussian: Gaussian) -> Tensor:
+    whitening = gaussian.whitening.double() / gaussian.scale
+    return whitening.T @ whitening
+
+
+def _nearest(table: Value, move: Value, gaussian: Gaussian) -> tuple[Value, Value]:
+    """The share of the move that brings the sums nearest, and the square saved."""
+    pull = move @ _precision(gaussian)
     along, length = ((table - gaussian.mean) * pull).sum(1), (move * pull).sum(1)
     share = (along / length.clip(1e-12)).clip(0, 1)
-    return table - move * share.unsqueeze(1), (share * (2 * along - share * length)).clip(0)
+    return share.unsqueeze(1), (share * (2 * along - share * length)).clip(0)
 
 
 def _opinion(member: ConditionalMember, errors: Errors, span: Span) -> tuple[Value | None, Value | None]:

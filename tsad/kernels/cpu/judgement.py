@@ -20,13 +20,13 @@ def run(
     mean, scale, whitening = (np.stack(parts) for parts in zip(*measure.gaussians, strict=True))
     gaussians = mean, 1 / scale, whitening, whitening.mT.copy(), 1 / np.square(whitening).sum(1)
     tables = columns_of(errors), columns_of(errors[:0] if settled is None else settled)
-    settings = np.array(measure.widths), np.r_[np.float32(1), measure.gates.numpy()], measure.marginal
+    settings = np.array(measure.widths), np.float32(measure.gate), measure.marginal
     levels, votes = errors.new_empty(2, rows), errors.new_empty(channels, rows)
     arrays = *tables, place.float().numpy()[None], *gaussians, *settings, levels.numpy(), votes.numpy()
     holes = Holes.of(valid, rows, whitening)
 
     def work(start: int, stop: int) -> None:
-        room = vectors(8, channels + TILE), vectors(measure.widths[-1]), *room_for_holes(holes, count)
+        room = vectors(10, channels + TILE), vectors(measure.widths[-1]), *room_for_holes(holes, count)
         _judge(start * LANES, min(stop * LANES, rows), *arrays, *holes, *room)
 
     in_parallel(work, -(-rows // LANES), grain=200_000 // (channels * (channels + 60)))
@@ -35,10 +35,17 @@ def run(
 
 @compiled(forceinline=True)
 def _add_lags(
-    table: np.ndarray, top: int, counts: np.ndarray, start: int, stop: int, sums: np.ndarray
+    table: np.ndarray,
+    top: int,
+    counts: np.ndarray,
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+    before: np.ndarray,
 ) -> None:
     for channel in range(len(table)):
         total = load(sums, channel) if start else splat(0)
+        store(before, channel, total)
         for lag in range(start, stop):
             total = total + load_rows(table, channel, top - lag) * load(counts, lag)
         store(sums, channel, total)
@@ -56,7 +63,7 @@ def _product(left: np.ndarray, right: np.ndarray, channels: int) -> Any:
 def _forgive(
     whitening: np.ndarray, x: np.ndarray, white: np.ndarray, move: np.ndarray, moved: np.ndarray
 ) -> Any:
-    """Take as much of the move off `x` and `white` as brings them nearest. Returns the square saved."""
+    """Take as much of the move off `x` and `white` as brings them nearest: that share, and its gain."""
     channels = len(whitening)
     whiten(whitening, move, moved)
     along, length = _product(white, moved, channels), _product(moved, moved, channels)
@@ -64,12 +71,12 @@ def _forgive(
     for channel in range(channels):
         store(x, channel, load(x, channel) - share * load(move, channel))
         store(white, channel, load(white, channel) - share * load(moved, channel))
-    return maximum(share * (2.0 * along - share * length), 0.0)
+    return share, maximum(share * (2.0 * along - share * length), 0.0)
 
 
 @compiled(
     "void(i8, i8, f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1],"
-    " f4[:, ::1], i8[::1], f4[::1], b1, f4[:, ::1], f4[:, ::1], b1[:, ::1], b1[::1], f8[:, :, ::1],"
+    " f4[:, ::1], i8[::1], f4, b1, f4[:, ::1], f4[:, ::1], b1[:, ::1], b1[::1], f8[:, :, ::1],"
     " f4[:, :, ::1], f4[:, ::1], f8[:, :, ::1], i8[:, ::1])"
 )
 def _judge(
@@ -84,7 +91,7 @@ def _judge(
     transposed: np.ndarray,
     usual_weights: np.ndarray,
     widths: np.ndarray,
-    gates: np.ndarray,
+    gate: float,
     marginal: bool,
     levels: np.ndarray,
     votes: np.ndarray,
@@ -97,47 +104,57 @@ def _judge(
     holes: np.ndarray,
 ) -> None:
     channels, has_baseline = len(errors), settled.shape[1] > 0
-    sums, others, x, white = room[0], room[1], room[2], room[3]
-    move, moved, weights, tally = room[4], room[5], room[6], room[7]
+    sums, shorter, others, others_shorter, x = room[0], room[1], room[2], room[3], room[4]
+    white, move, pulls, weights, tally = room[5], room[6], room[7], room[8], room[9]
     for top in range(start, stop, LANES):
         for lag in range(len(counts)):
             store(counts, lag, where_less(load_rows(place, 0, top), lag, 0.0, 1.0))
-        level = unsettled = splat(np.inf)
         highest = highest_unsettled = splat(0)
         for number, width in enumerate(widths):
             reached = widths[number - 1] if number else 0
-            _add_lags(errors, top, counts, reached, width, sums)
+            _add_lags(errors, top, counts, reached, width, sums, shorter)
             for channel in range(channels):
                 store(x, channel, (load(sums, channel) - mean[number, channel]) * sharpness[number, channel])
                 store(weights, channel, splat(usual_weights[number, channel]))
             whiten(whitening[number], x, white)
             forgiven = splat(0)
             if has_baseline:
-                _add_lags(settled, top, counts, reached, width, others)
+                _add_lags(settled, top, counts, reached, width, others, others_shorter)
                 for channel in range(channels):
                     store(
                         move,
                         channel,
                         (load(sums, channel) - load(others, channel)) * sharpness[number, channel],
                     )
-                forgiven = _forgive(whitening[number], x, white, move, moved)
+                share, forgiven = _forgive(whitening[number], x, white, move, pulls)
+                for channel in range(channels):
+                    recent = load(shorter, channel)
+                    store(shorter, channel, recent - share * (recent - load(others_shorter, channel)))
+            attribute(transposed[number], white, pulls)
+            borne_out = splat(1)
+            if number:
+                for channel in range(channels):
+                    recent = load(shorter, channel) * (width / reached) - mean[number, channel]
+                    store(shorter, channel, recent * sharpness[number, channel])
+                along, length = _product(pulls, shorter, channels), _product(white, white, channels)
+                borne_out = minimum(maximum(gate * along / maximum(length, 1e-12), 0.0), 1.0)
 
             store(weights, channels, splat(1))
             if marginalise(x, weights, top, valid, holed, precision[number], factors[number], holes[number]):
                 whiten(whitening[number], x, white)
+                attribute(transposed[number], white, pulls)
             squared = _product(white, white, channels) * load(weights, channels)
-            level = minimum(gates[number] * level, root(squared))
-            unsettled = minimum(gates[number] * unsettled, root(squared + forgiven))
+            level = root(squared) * borne_out
+            unsettled = root(squared + forgiven) * maximum(level, 1.0) / maximum(root(squared), 1.0)
             highest, highest_unsettled = maximum(highest, level), maximum(highest_unsettled, unsettled)
 
             if marginal:
                 for channel in range(channels):
+                    store(pulls, channel, load(x, channel))
                     store(weights, channel, where_less(0.0, load(weights, channel), 1.0, 0.0))
-            else:
-                attribute(transposed[number], white, x)
             total = splat(0)
             for channel in range(channels):
-                store(x, channel, load(x, channel) * load(weights, channel) * load(x, channel))
+                store(x, channel, load(pulls, channel) * load(weights, channel) * load(pulls, channel))
                 total = total + load(x, channel)
             voice = maximum(level * level * level * level, 0.0) / maximum(total, 1e-30)
             for channel in range(channels):

@@ -25,7 +25,7 @@ extern "C" __global__ void judge(
     const float* scales,
     const float* weights,     // what a channel's squared pull counts for
     const float* whitenings,  // [count, channels, channels]
-    const float* gates,       // [count - 1]
+    const float* gate,        // [1]
     int widths,               // the sum of those powers of two
     long long rows,
     int channels,
@@ -37,7 +37,8 @@ extern "C" __global__ void judge(
     const long long row = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     if (row >= rows) return;
     float sums[MOST_CHANNELS], moves[MOST_CHANNELS], white[MOST_CHANNELS], moved[MOST_CHANNELS];
-    float level = 0, unsettled = 0, highest = 0, highest_unsettled = 0;
+    float shorter[MOST_CHANNELS], shorter_moves[MOST_CHANNELS];
+    float highest = 0, highest_unsettled = 0;
     for (int c = 0; c < channels; c++) sums[c] = moves[c] = 0;
 
     for (int number = 0, reached = 0; widths; number++, widths &= widths - 1) {
@@ -45,6 +46,8 @@ extern "C" __global__ void judge(
         const float* whitening = whitenings + number * channels * channels;
         const int width = widths & -widths;
         for (int c = 0; c < channels; c++) {
+            shorter[c] = sums[c];
+            shorter_moves[c] = moves[c];
             for (int lag = reached; lag < width && lag <= place[row]; lag++) {
                 const float error = errors[c * rows + row - lag];
                 sums[c] += error;
@@ -53,6 +56,7 @@ extern "C" __global__ void judge(
             white[c] = (sums[c] - mean[c]) / scale[c];
             moved[c] = moves[c] / scale[c];
         }
+        const float longer = number ? width / reached : 1;
         reached = width;
         whiten(whitening, channels, white);
 
@@ -64,19 +68,20 @@ extern "C" __global__ void judge(
             forgiven = fmaxf(share * (2 * along - share * length), 0);
             for (int c = 0; c < channels; c++) white[c] -= share * moved[c];
         }
-        const float squared = dot(white, white, channels), own = sqrtf(squared);
-        level = number ? fminf(own, gates[number - 1] * level) : own;
-        unsettled = number ? fminf(sqrtf(squared + forgiven), gates[number - 1] * unsettled)
-                           : sqrtf(squared + forgiven);
+        float total = 0, along = 0, *parts = moved;
+        for (int c = 0; c < channels; c++) {
+            float pull = 0;
+            for (int k = c; k < channels; k++) pull += whitening[k * channels + c] * white[k];
+            along += pull * ((shorter[c] - share * shorter_moves[c]) * longer - mean[c]) / scale[c];
+            const float own = (sums[c] - share * moves[c] - mean[c]) / scale[c];
+            total += parts[c] = marginal ? own * own : pull * pull * weights[number * channels + c];
+        }
+        const float squared = dot(white, white, channels), whole = sqrtf(squared);
+        const float borne_out = fminf(fmaxf(*gate * along / fmaxf(squared, 1e-12f), 0), 1);
+        const float level = number ? whole * borne_out : whole;
+        const float unsettled = sqrtf(squared + forgiven) * fmaxf(level, 1) / fmaxf(whole, 1);
         highest = fmaxf(highest, level);
         highest_unsettled = fmaxf(highest_unsettled, unsettled);
-
-        float total = 0, *parts = moved;
-        for (int c = 0; c < channels; c++) {
-            float pull = marginal ? (sums[c] - share * moves[c] - mean[c]) / scale[c] : 0;
-            for (int k = c; k < channels && !marginal; k++) pull += whitening[k * channels + c] * white[k];
-            total += parts[c] = pull * pull * (marginal ? 1 : weights[number * channels + c]);
-        }
         const float voice = level * level * level * level / fmaxf(total, 1e-30f);
         for (int c = 0; c < channels; c++) votes[c * rows + row] += voice * parts[c];
     }

@@ -78,8 +78,13 @@ def judge(
     rows, channels = errors.shape
     means, scales, whitenings = map(torch.stack, zip(*measure.gaussians, strict=True))
     tables = errors.T, (errors if settled is None else settled).T, place
-    gates = measure.gates if len(measure.gates) else scales  # which is then never read
-    model = means, scales, whitenings.square().sum(1).reciprocal_(), whitenings, gates
+    model = (
+        means,
+        scales,
+        whitenings.square().sum(1).reciprocal_(),
+        whitenings,
+        errors.new_full((1,), measure.gate),
+    )
     levels, votes = errors.new_empty(2, rows), errors.new_zeros(channels, rows)
     sizes = sum(measure.widths), rows, channels, settled is not None, measure.marginal
     inputs = (part.contiguous() for part in (*tables, *model))

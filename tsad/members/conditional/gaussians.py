@@ -53,14 +53,6 @@ def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
     return np.asarray(np.median([np.quantile(block, quantile, axis=0) for block in blocks], axis=0))
 
 
-def gate_for(shorter: np.ndarray) -> float:
-    """How many times the level of a shorter sum a longer one may have, so that it ends with its fault.
-
-    Three in four of the shorter sum's normal levels then hold it under 1.
-    """
-    return float(np.clip(1 / max(np.nanquantile(shorter, 0.75), 1e-9), *tuned.GATES))
-
-
 def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance) -> Learnt:
     """Of (rows, channels) sums of `width` errors, on the CPU and in time order."""
     rows = valid.any(1).nonzero()[:, 0]

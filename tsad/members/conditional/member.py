@@ -12,12 +12,13 @@ from tsad import tuned
 from tsad.errors import log
 from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.heads import Line, gathered, outputs
+from tsad.kernels.judgement import borne_out
 from tsad.kernels.precision import full_precision_on
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.features import Features, learn_profiles
-from tsad.members.conditional.gaussians import Allowance, gate_for, learn_gaussian
+from tsad.members.conditional.gaussians import Allowance, learn_gaussian
 from tsad.members.conditional.regression import Fit, Rows, learn_lines, mean_where, student_loss
 from tsad.members.conditional.scoring import ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
@@ -264,16 +265,14 @@ def _add_gaussians(
 
     highest = torch.zeros(len(errors))
     for name, (table, widths, allowance) in learnt.items():
-        level, gates = None, []
+        shorter = None
         for width in widths:
             sums = torch.cat([trailing_sum(each, width) for each in table.split(lengths)])
             gaussian, unseen, allowance = learn_gaussian(sums, valid, width, allowance)
             member.tensors.update({f"{name}.{width}.{key}": each for key, each in gaussian._asdict().items()})
-            if level is not None:
-                gates.append(gate_for(level.numpy()))
-            level = unseen if level is None else unseen.minimum(gates[-1] * level)
-            highest = highest.maximum(level)
-        member.tensors[f"{name}.gates"] = torch.tensor(gates)
+            if shorter is not None:
+                unseen *= borne_out(sums, shorter[0] * (width / shorter[1]), gaussian, tuned.GATE)
+            shorter, highest = (sums, width), highest.maximum(unseen)
     member.unseen = [each.numpy() for each in highest.split(lengths)]
     member.to(engine.device)
 

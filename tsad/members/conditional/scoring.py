@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tsad import tuned
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.heads import MOST_UNITS, Curve, Line, heads
@@ -186,7 +187,7 @@ class ConditionalScoring(Member[ConditionalSettings]):
         return variance
 
     def measure(self, of: str) -> Measure:
-        return Measure(self.widths(of), self.gaussians(of), self.tensors[f"{of}.gates"])
+        return Measure(self.widths(of), self.gaussians(of), tuned.GATE)
 
     def _named(self, kind: Any, prefix: str) -> Any:
         return kind(*(self.tensors[f"{prefix}.{field}"] for field in kind._fields))
@@ -203,12 +204,6 @@ class ConditionalScoring(Member[ConditionalSettings]):
             for each in of_errors
         ):
             raise ValueError("the Gaussians do not fit the network")
-        if any(
-            len(self.tensors[f"{of}.gates"]) != len(self.widths(of)) - 1
-            for of in ("error", "noise")
-            if self.widths(of)
-        ):
-            raise ValueError("the gates do not fit the widths")
         inside = 0 <= int(line.columns.min()) <= int(line.columns.max()) < self.features.width
         if (
             not inside

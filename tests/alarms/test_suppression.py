@@ -88,9 +88,7 @@ def test_a_wild_reading_hides_no_fault_in_another_channel():
         return plant(900, seed, a=(300, 15, -9999)).drop(columns=["pump", "supply"])
 
     child = told(tsad.train(waves(2000), preset="live", config=BRIEF), dropout(1), 300, 314)
-    flags = child.score(dropout(2))["anomaly"]
-    assert not flags[290:315].any()
-    assert flags[315:360].sum() <= 3  # of some 25 in which running means echo it, mostly in other channels
+    assert not child.score(dropout(2))["anomaly"][290:360].any()
     for start in (300, 330):
         frame = dropout(2)
         frame.loc[start : start + 14, "b"] += 5

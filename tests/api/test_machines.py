@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import tsad
 from tests.persistence.test_onnx import assert_same_results
-from tests.series import timed
+from tests.series import timed, waves
 from tsad.io.chunk import Chunk
 
 TRAIN = 2500
@@ -120,6 +120,15 @@ def test_a_trickle_in_a_flow_that_rests_at_night_and_bursts_by_day():
     later = frame[144 * 21 :]
     chunk = Chunk(later[["litres"]].to_numpy(), np.arange(len(later)), time=later["time"].to_numpy("M8[ns]"))
     assert_same_results(model._fitted, [chunk])
+
+
+@pytest.mark.parametrize("rows", [4, 15, 200])
+@pytest.mark.parametrize("inputs", [None, "a"])
+def test_a_gap_in_one_channel_raises_no_alarm_in_those_that_read_it(rows, inputs):
+    model, frame = tsad.train(waves(2000), config=LINES, inputs=inputs), waves(3000, seed=1)
+    for start in range(200, 2800, 313):
+        frame.loc[start : start + rows - 1, "a"] = np.nan
+    assert model.score(frame)["anomaly"].mean() < 0.005
 
 
 def test_a_constant_may_tick_by_its_last_digit_and_no_more():

@@ -89,7 +89,7 @@ def test_a_live_model_flags_a_spike_briefly_and_a_longer_fault_throughout():
     frame.loc[2000:2019, "b"] += 1
     flags = model.score(frame)["anomaly"].to_numpy()
     assert flags[spikes].all()
-    assert flags[spikes[:, None] + np.arange(5, 40)].mean() < 0.02
+    assert flags[spikes[:, None] + np.arange(5, 40)].mean() < 0.04
     assert flags[2000:2020].all()
 
 

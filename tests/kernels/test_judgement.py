@@ -50,8 +50,8 @@ def naive_judgement(errors, settled, valid, place, measure):
             recent = (errors - share * (errors - settled))[-min(shorter, rows) :].sum(0) * width / shorter
             along = nearest @ precision @ ((recent - mean) / scale)
             level *= np.clip(measure.gate * along / max(nearest @ precision @ nearest, 1e-12), 0, 1)
-        unsettled = np.sqrt(whole**2 + x @ precision @ x - nearest @ precision @ nearest)
-        levels.append((level, unsettled * max(level, 1) / max(whole, 1)))
+        forgiven = (x @ precision @ x - nearest @ precision @ nearest) * (max(level, 1) / max(whole, 1)) ** 2
+        levels.append((level, np.sqrt(level**2 + forgiven)))
         shorter = width
         shares = np.zeros(len(x))
         shares[seen] = (

@@ -142,7 +142,7 @@ def assert_same_results(fitted, chunks):
         threshold = fitted.threshold_of(chunk.series)
         np.testing.assert_allclose(score, wanted.score, rtol=1e-3, atol=1e-3 * threshold)
         for ours, theirs in (anomaly, wanted.anomaly), (top, wanted.top_channel), (reason, wanted.reason):
-            assert (ours != theirs).sum() <= len(chunk) // 500
+            assert (ours != theirs).sum() <= len(chunk) // 500, np.flatnonzero(ours != theirs)
 
 
 def pieces(series=None):

@@ -140,5 +140,5 @@ def _sums(scored: Scored, edges: np.ndarray) -> np.ndarray:
     leading = np.flatnonzero(
         scored.anomaly & is_scored & (reasons != Reason.LIMIT.value) & (scored.top_channel >= 0)
     )
-    np.add.at(sums, (edges.searchsorted(leading, "right") - 1, FLAGGED, scored.top_channel[leading]), 1)
+    np.add.at(sums[:, FLAGGED], (edges.searchsorted(leading, "right") - 1, scored.top_channel[leading]), 1)
     return sums

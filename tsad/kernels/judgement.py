@@ -84,7 +84,8 @@ def _in_steps(
             shares = shares if valid is None else shares.mul_(valid)
             shares /= shares.sum(1, keepdim=True).clamp_(min=1e-30)
         level = whole * borne_out(table, recent, gaussian, measure.gate) if found else whole
-        unsettled = (whole.square() + forgiven).sqrt_() * level.clamp(min=1) / whole.clamp(min=1)
+        fading = level.clamp(min=1) / whole.clamp(min=1)  # what was forgiven of a fault ends with it too
+        unsettled = (level.square() + forgiven * fading.square()).sqrt_()
         found.append(torch.stack([level, unsettled]))
         votes.addcmul_(shares, level[:, None].square().square_().nan_to_num_(0))
     level, unsettled = torch.stack(found).amax(0)

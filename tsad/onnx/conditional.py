@@ -12,6 +12,7 @@ from tsad.kernels.running_means import LIFETIME
 from tsad.members.conditional.features import START_ROWS, Features
 from tsad.members.conditional.member import ConditionalMember
 from tsad.members.conditional.recurrent import LARGEST_LOG_FACTOR, block_of
+from tsad.members.conditional.scoring import UNKNOWN
 from tsad.onnx.distance import Errors, values_for
 from tsad.onnx.graph import Value, cat, stack
 from tsad.onnx.moving import at, ends_run, lagged, places
@@ -109,10 +110,10 @@ def _corrections(member: ConditionalMember, known: Span) -> tuple[Value, Value]:
 def _guessed(member: ConditionalMember, span: Span) -> Value:
     """The variance that comes of missing values, and of the rows before the first."""
     tensors, features = member.tensors, member.features
-    values = ((~span.mask).to(float) * tensors["step"]).unless(span.lost, 1)
+    values = ((~span.mask).to(float) * tensors["step"]).unless(span.lost, UNKNOWN)
     unknown_time = torch.zeros_like(tensors["profiles"])
     unknown_time[-1:] = 1
-    doubtful = span._replace(values=values, context=span.known and (~span.known).to(float))
+    doubtful = span._replace(values=values, context=span.known and (~span.known).to(float) * UNKNOWN)
     weights = tensors["sensitivity"].new_zeros(features.channels, features.width)
     weights.scatter_add_(1, tensors["line.columns"], tensors["sensitivity"].square())
     at_first = at(values.like(tensors["first_rows"]), places(values))

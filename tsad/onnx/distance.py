@@ -91,9 +91,8 @@ def _judged(
             recent *= measure.widths[number] / measure.widths[earlier]
             along, length = (((each - gaussian.mean) * pull).sum(1) for each in (recent, table))
             level = whole * (along * measure.gate / length.clip(1e-12)).clip(0, 1)
-        found.append(
-            _Judgement(level, shares, (whole.square() + forgiven).sqrt() * level.clip(1) / whole.clip(1))
-        )
+        fading = (level.clip(1) / whole.clip(1)).square()
+        found.append(_Judgement(level, shares, (level.square() + fading * forgiven).sqrt()))
     return found
 
 

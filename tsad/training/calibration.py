@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import minimum_filter1d
+from scipy.ndimage import binary_dilation, minimum_filter1d
 from torch import Tensor
 
 from tsad import tuned
@@ -32,6 +32,7 @@ from tsad.training.training_set import Piece
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
+_ECHO = 64  # rows beside a labelled fault whose scores may still show it
 _ROUNDING = 1e-3
 _MOST_OPTIMISM = 1.25  # a greater ratio tells of an odd held-out block, which the tail's fit sees anyway
 _UNSTEADY = 5  # times the rate that was asked for
@@ -252,7 +253,9 @@ def _tuned(
     scale = tuning.threshold / float(np.mean(list(highs.values())))
     thresholds = {series: scale * high for series, high in highs.items()}
     rule = f"F{beta:g} of {tuning.f_beta:.2f} on the labelled rows"
-    normal = torch.stack(list(ensemble.damped(levels[:, ~label]))).nan_to_num(0).numpy()
+    is_far = ~binary_dilation(label, iterations=_ECHO)
+    is_normal = is_far if is_far.any() else ~label
+    normal = torch.stack(list(ensemble.damped(levels[:, is_normal]))).nan_to_num(0).numpy()
     tolerated = max(1 - _MOST_FALSE * label.sum() / normal.shape[1], 0)
     floors = np.quantile(normal, tolerated, axis=1)
     limits = {
@@ -261,7 +264,7 @@ def _tuned(
         if series in thresholds
     }
     tuned_model = _with(replace(model, ensemble=ensemble), thresholds, limits, rule)
-    runs = minimum_filter1d(np.nan_to_num(_score(ensemble, levels)), model.rules.lasting.rows)[~label]
+    runs = minimum_filter1d(np.nan_to_num(_score(ensemble, levels)), model.rules.lasting.rows)[is_normal]
     lasting = {
         series: min(level, max(model.rules.lasting.levels[series], float(np.quantile(runs, tolerated))))
         for series, level in tuned_model.rules.lasting.levels.items()

@@ -145,7 +145,8 @@ def _judge(
                 attribute(transposed[number], white, pulls)
             squared = _product(white, white, channels) * load(weights, channels)
             level = root(squared) * borne_out
-            unsettled = root(squared + forgiven) * maximum(level, 1.0) / maximum(root(squared), 1.0)
+            fading = maximum(level * level, 1.0) / maximum(squared, 1.0)
+            unsettled = root(level * level + forgiven * fading)
             highest, highest_unsettled = maximum(highest, level), maximum(highest_unsettled, unsettled)
 
             if marginal:

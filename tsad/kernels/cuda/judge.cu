@@ -79,7 +79,7 @@ extern "C" __global__ void judge(
         const float squared = dot(white, white, channels), whole = sqrtf(squared);
         const float borne_out = fminf(fmaxf(*gate * along / fmaxf(squared, 1e-12f), 0), 1);
         const float level = number ? whole * borne_out : whole;
-        const float unsettled = sqrtf(squared + forgiven) * fmaxf(level, 1) / fmaxf(whole, 1);
+        const float unsettled = sqrtf(level * level + forgiven * fmaxf(level * level, 1) / fmaxf(squared, 1));
         highest = fmaxf(highest, level);
         highest_unsettled = fmaxf(highest_unsettled, unsettled);
         const float voice = level * level * level * level / fmaxf(total, 1e-30f);

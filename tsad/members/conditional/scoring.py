@@ -22,6 +22,9 @@ from tsad.members.member import NETWORK, Evidence, Member, Span
 from tsad.preprocessing.gaps import filled_from_others
 from tsad.preprocessing.moving import ends_run
 
+UNKNOWN = max(tuned.WIDTHS) ** 0.5
+"""How far off a value in a long gap counts as, in standard deviations. Its error does not average out."""
+
 
 class ConditionalScoring(Member[ConditionalSettings]):
     """All of a conditional member but its fitting."""
@@ -176,8 +179,8 @@ class ConditionalScoring(Member[ConditionalSettings]):
         else:
             variance[: len(at_first)] += at_first[: len(span)]
         if span.lost is not None:
-            values = torch.where(span.lost, 1, ~span.mask * self.tensors["step"])
-            context = torch.zeros_like(span.context) if span.known is None else (~span.known).float()
+            values = torch.where(span.lost, UNKNOWN, ~span.mask * self.tensors["step"])
+            context = torch.zeros_like(span.context) if span.known is None else ~span.known * UNKNOWN
             unknown_time = torch.zeros_like(self.tensors["profiles"])
             unknown_time[-1:] = 1
             doubts = self.features.table(replace(span, values=values, context=context), unknown_time, engine)

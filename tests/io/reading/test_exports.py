@@ -186,6 +186,10 @@ def test_a_row_for_each_day_gives_one_channel(tmp_path, names, first):
     assert read(path, names).channels == tuple(names)
     meters = pd.concat([days.assign(meter=name) for name in "ab"])[["meter", *days]]
     assert read(meters).channels == ("a", "b")
+    for month in (3, "Mar"):
+        parted = days.assign(Day=range(14, 19), Month=month, Year=2024)[["Day", "Month", "Year", *names]]
+        for data in (parted, written(tmp_path, parted.to_csv(index=False) + "Total,," + ",1" * 24 + "\n")):
+            assert_reads_as(read(data), frame)
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tsad.io.notes import Tally
 from tsad.io.options import ReadOptions
 from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted
-from tsad.io.text.words import SUMMARIES, find_name, words_of
+from tsad.io.text.words import SUMMARIES, find_name, phrase, words_of
 from tsad.io.time.clock import time_kind
+from tsad.io.time.date_parts import CALENDAR_PARTS
 from tsad.io.time.dates import DAY, SECOND, to_elapsed
 
 _FEWEST_INTERVALS = 4
@@ -24,13 +26,16 @@ _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 class IntervalSource(Source):
     """A row for each interval: the day's own columns, the time of day, and the value."""
 
-    def __init__(self, days: Source, shared: list[int], intervals: dict[int, int]) -> None:
-        self._days, self._shared, self._intervals = days, shared, intervals
+    def __init__(self, days: Source, date: list[int], keys: list[int], intervals: dict[int, int]) -> None:
+        """`date` is one column, or those of the year, the month and the day."""
+        shared = [date[0], *keys]
+        self._days, self._date, self._shared, self._intervals = days, date, shared, intervals
+        names = ["date" if date[1:] else days.columns[date[0]], *(days.columns[index] for index in keys)]
         self.name, self.delimiter, self.is_document = days.name, days.delimiter, days.is_document
         self.dialect = days.dialect | {"rows": "one for each day"}
         self.estimated_rows = days.estimated_rows and days.estimated_rows * len(intervals)
         self.index_columns = tuple(range(1, len(shared)))
-        self.set_columns([*(days.columns[index] for index in shared), "time", "value"], len(shared) + 2)
+        self.set_columns([*names, "time", "value"], len(shared) + 2)
 
     def sample(self) -> tuple[Block, bool]:
         block = next(self.scan(*range(len(self.columns))))
@@ -40,7 +45,11 @@ class IntervalSource(Source):
         starts = np.array(list(self._intervals.values()))
         clock = pa.array([f"{at // 3600:02}:{at // 60 % 60:02}:{at % 60:02}" for at in starts // SECOND])
         is_first = ~pd.Index(starts % DAY).duplicated()  # autumn's extra hour is blank on other days
-        for block in self._days.blocks(dict.fromkeys([*self._shared, *self._intervals]), tally):
+        for block in self._days.blocks(dict.fromkeys([*self._date, *self._shared, *self._intervals]), tally):
+            if self._date[1:]:
+                parts = (pc.utf8_trim_whitespace(block[index].cast(pa.string())) for index in self._date)
+                parts = (pc.utf8_lpad(part.fill_null(""), 2, "0") for part in parts)
+                block[self._date[0]] = pc.binary_join_element_wise(*parts, "-")
             days = np.flatnonzero(self._is_day(block, tally))
             day, interval = days.repeat(len(starts)), np.tile(np.arange(len(starts)), len(days))
             values = pa.concat_arrays([block[index].cast(pa.string()) for index in self._intervals])
@@ -70,13 +79,15 @@ def by_interval(
         return None
     others = [index for index in sample if index not in intervals]
     dates = [index for index in others if _holds_days(sample[index])]
-    if not dates:
+    parts = [[at for at in others if phrase(source.columns[at]) in names] for names in CALENDAR_PARTS[:3]]
+    date = dates[:1] or [found[0] for found in parts if all(parts)]
+    if not date:
         return None
-    keys = [index for index in others if index < min(intervals) and index not in dates]
+    keys = [index for index in others if index < min(intervals) and index not in dates + date]
     keys = [index for index in keys if SUMMARIES.isdisjoint(words_of(source.columns[index]))]
     message = f"each row is a day of {len(intervals)} intervals; --tag none keeps those as channels"
     options.notes.note(source.name, message)
-    return IntervalSource(source, [dates[0], *keys], intervals)
+    return IntervalSource(source, date, keys, intervals)
 
 
 def _holds_days(cells: pa.Array) -> bool:

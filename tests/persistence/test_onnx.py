@@ -145,6 +145,17 @@ def assert_same_results(fitted, chunks):
             assert (ours != theirs).sum() <= len(chunk) // 500, np.flatnonzero(ours != theirs)
 
 
+def test_the_graph_reads_sentinels_and_overloads_as_missing():
+    train, frame = waves(1000), waves(300, seed=1)
+    train.loc[100:120, "a"] = frame.loc[50:52, "a"] = frame.loc[299, "c"] = -200
+    frame.loc[100, "b"], frame.loc[200, "c"] = -777, 9.9e37
+    model = tsad.train(train, config=NO_NETWORKS, missing=["-777"])
+    session = session_of(onnx_of(fitted := fitted_of(model)))
+    score, *_ = session.run(None, feed_of(session, fitted, Chunk(frame.to_numpy(), np.arange(300), 0)))
+    assert_agree(score, model.score(frame)["score"], model.threshold)
+    assert score[299] > 10 * score[:100].max()
+
+
 def pieces(series=None):
     """Of every awkward length and offset, with a fault and holes."""
     values = waves(700, seed=3).to_numpy(copy=True)

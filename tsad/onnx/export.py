@@ -69,7 +69,8 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
     """The graph of `model.score`, for a chunk of any length at any offset."""
     _check_exportable(model)
     model, graph = as_exported(model), Graph()
-    seen = scored(model.ensemble, Block.declared(graph, model.ensemble))
+    block = Block.declared(graph, model.ensemble, model.provenance.reading.get("missing", ()))
+    seen = scored(model.ensemble, block)
     reason, shares = alarms(model, seen)
     top = shares.argmax(1).unless(seen.score.isnan() & reason.equals(Reason.NONE), -1)
     anomaly = graph.constant(is_alarm(np.arange(len(Reason)))).take(reason)

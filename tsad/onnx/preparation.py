@@ -1,11 +1,14 @@
 """From raw rows to what members see, as `tsad.preprocessing.preparation` does it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
+from tsad.io.tables.sentinels import OVERLOAD, Sentinels
 from tsad.onnx.clock import hours_of_week, on_the_wall, slots_of
 from tsad.onnx.graph import Graph, Value, cat
 from tsad.onnx.kernels import conditioned
@@ -78,14 +81,16 @@ class Block:
     series: Value
 
     @classmethod
-    def declared(cls, graph: Graph, ensemble: Ensemble) -> "Block":
+    def declared(cls, graph: Graph, ensemble: Ensemble, missing: Sequence[str] = ()) -> "Block":
         preparation, settling = ensemble.preparation, ensemble.conditional and ensemble.settling
         is_timed = preparation.channels.calendar or (settling and settling.clock != "rows")
         values = graph.input("values", float, ["rows", len(preparation.names)])
         offset = graph.input("offset", np.int64, [])
         time = graph.input("time", float, ["rows"]) if is_timed else None
         series = graph.constant(0) if "" in preparation.scalings else graph.input("series", np.int64, [])
-        values = _with_held(values.where(abs(values) < np.inf, np.nan), preparation.channels)
+        for sentinels in zip_longest(*map(Sentinels(missing).of, preparation.names), fillvalue=np.inf):
+            values = values.unless(values.equals(np.array(sentinels)), np.nan)
+        values = _with_held(values.where(abs(values) < OVERLOAD, np.nan), preparation.channels)
         return cls(preparation, _without_swamped(values, preparation, series), offset, time, series)
 
     @property

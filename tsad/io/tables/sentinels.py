@@ -40,6 +40,10 @@ class Sentinels:
             texts.setdefault(plain(channel), []).extend([value, *negatives])
         self._named = {channel: _numbers(each) for channel, each in texts.items()}
 
+    def of(self, channel: str) -> list[float]:
+        """All numbers that are missing in a channel."""
+        return sorted({each for key in ("", plain(channel)) for each in self._named.get(key, ())})
+
     def without_named(self, numbers: np.ndarray, channel: str = "") -> np.ndarray:
         """The numbers, with NaN for those that are named for this channel; or with none, for all."""
         named = self._named.get(plain(channel))

@@ -1,5 +1,6 @@
 """Data at another step or in another unit is converted where that is certain, and else refused."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -45,6 +46,49 @@ def test_a_step_that_changes_later_is_refused_too(model, tmp_path):
     days = [write(first, tmp_path / "1.csv"), write(later, tmp_path / "2.csv")]
     with pytest.raises(tsad.TsadError, match=r"2\.csv: its rows come every 10s"):
         model.score(days, continuous=True)
+
+
+@pytest.mark.parametrize("step", ["10s", "5min"])
+def test_a_step_that_changes_within_a_file_is_refused(model, step):
+    frame = pd.concat([timed(waves(1500)), timed(waves(500), step, "2024-01-02 01:00")], ignore_index=True)
+    for rows in (None, 64):
+        with pytest.raises(tsad.TsadError, match=f"around 2024-01-02.*come every {step}"):
+            model.score(frame, chunk_rows=rows)
+    assert model.score(frame, resample="1min")["score"][:1500].notna().all()
+    later = pd.DataFrame({"start": ["2024-01-02 01:00"], "end": ["2024-02-01 00:00"]})
+    assert model.score(frame, exclude=later)["score"].count() == 1500
+
+
+def test_holes_and_a_repeated_hour_are_no_other_step(model):
+    frame = timed(waves(1000), start=pd.Timestamp("2024-10-26 21:30", tz="Europe/Berlin"))
+    frame["time"] = frame["time"].dt.tz_localize(None)
+    assert len(model.score(frame.drop([*range(500, 700), *range(705, 1000, 5)]))) == 741
+
+
+def test_a_feed_with_no_fixed_step_may_have_a_busy_time(model):
+    pauses = np.r_[np.random.default_rng(0).choice([20, 40, 80, 160], 1200), np.full(500, 20)]
+    frame = waves(len(pauses)).assign(time=pd.Timestamp("2024") + pd.to_timedelta(pauses.cumsum(), "s"))
+    assert len(model.score(frame)) == len(streamed(model, frame, 300)) == len(frame)
+
+
+def test_a_stream_tells_once_of_a_channel_that_stays_outside_its_range(model, caplog):
+    frame = timed(waves(900, seed=1))
+    frame.loc[100:130, "b"] += 9
+    streamed(model, frame, 20)
+    assert not caplog.text
+    frame.loc[300:, "b"] = frame["b"] * 1.8 + 32
+    streamed(model, frame, 20)
+    assert caplog.text.count("b is above its training range") == 1
+
+
+def test_tags_at_times_of_their_own_need_aligning_for_a_model_of_whole_rows(model):
+    frame = timed(waves(300, seed=1))
+    long = frame.melt("time", var_name="tag")
+    assert len(model.score(long[:620])) == 300  # the last tag falls silent
+    long["time"] += pd.to_timedelta(long["tag"].map({"a": 0, "b": 7, "c": 31}), "s")
+    with pytest.raises(tsad.TsadError, match="seldom share a time"):
+        model.score(long)
+    assert_same_scores(model.score(long, resample="1min"), model.score(frame))
 
 
 def stated(frame, pressure="bar", factor=1, heat="°C"):

@@ -59,8 +59,9 @@ class Tally:
     broken: int = 0
     unreadable: int = 0
     readings: int = 0
-    """Rows of a long table, which fill `cells` cells of the wide one."""
-    cells: int = 0
+    """Rows of a long table."""
+    fullest: int = 0
+    """Those of its fullest tag. If its tags shared their times, the wide table would have no more."""
     examples: dict[str, str] = field(default_factory=dict)
     """The first case of each kind, by the name of its count."""
     lost: list[Lost] = field(default_factory=list)
@@ -84,9 +85,6 @@ class Tally:
         if self.gaps > max(10, self.rows / 100):
             message = f"{self.gaps:,} long gaps cut the rows into short stretches; --max-gap joins them"
             notes.report(name, "gaps", message)
-        if self.readings < 0.6 * self.cells:
-            message = "the tags seldom share a time, so most values are missing; --resample aligns them"
-            notes.report(name, "sparse", message)
 
 
 _MESSAGES = {

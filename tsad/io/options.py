@@ -27,6 +27,8 @@ class Hints:
     step: float | None = None
     units: dict[str, str] = field(default_factory=dict)
     """Data is brought to this step and these units, or else refused."""
+    is_aligned: bool = field(default=False, repr=False)
+    """Whether the model expects each channel in each row."""
 
 
 @dataclass(frozen=True, repr=False)

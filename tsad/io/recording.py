@@ -13,7 +13,7 @@ import pandas as pd
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
-from tsad.io.durations import to_seconds
+from tsad.io.durations import describe_seconds, to_seconds
 from tsad.io.files import InputFile as InputFile
 from tsad.io.files import PathLike
 from tsad.io.files import find_files as find_files
@@ -23,7 +23,7 @@ from tsad.io.options import Periods, ReadOptions
 from tsad.io.plan import ReadPlan as ReadPlan
 from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows
 from tsad.io.stages.chunker import Chunker, Timing
-from tsad.io.stages.conform import grid_for, other_step, unit_factors
+from tsad.io.stages.conform import at_one_step, grid_for, other_step, unit_factors
 from tsad.io.stages.order import Ordering, Sorter, to_utc
 from tsad.io.tables.keys import Interleaved
 from tsad.io.tables.layout import note_left_out
@@ -129,6 +129,12 @@ class Recording:
 
     def chunks(self, rows: int = 65_536) -> Iterator[Chunk]:
         """Read from the start, at most `rows` rows at a time. Nothing but the cuts depends on `rows`."""
+        chunks, expected = self._chunks(rows), self._options.hints.step
+        if expected and self._clock and self._cadence.is_even and self.plan.own_rows:
+            return at_one_step(chunks, self.name, self._clock, expected)
+        return chunks
+
+    def _chunks(self, rows: int) -> Iterator[Chunk]:
         if rows < 1:
             raise TsadError(f"--chunk-rows must be at least 1, not {rows}")
         tally = Tally()
@@ -147,12 +153,23 @@ class Recording:
             yield from chunker.push(part)
         yield from chunker.finish()
         self.tally = tally
+        if tables and not self._grid and tally.rows > 1.5 * tally.fullest:
+            self._check_unaligned()
         if self._part is None:
             tally.report(self.name, self._options.notes)
         if tally.duplicates > (tally.readings or tally.rows) / 4 and not (self.plan.fleet or self._grid):
             flags = "--series COL" if tables else "--series COL or --tag COL"
             message = f"many rows share a time; if they are of several assets, pass {flags}"
             self._options.notes.report(self.name, "mixed", message)
+
+    def _check_unaligned(self) -> None:
+        """Each tag's times add rows. That suits only a model that learnt to hold readings between them."""
+        hints, cause = self._options.hints, "the tags seldom share a time"
+        if hints.is_aligned and hints.step:
+            remedy = f"pass --resample {describe_seconds(hints.step)}"
+            raise TsadError(f"{self.name}: {cause}, unlike those that the model learnt from; {remedy}")
+        message = f"{cause}, so most values in a row are missing; --resample aligns them"
+        self._options.notes.report(self.name, "sparse", message)
 
     def converted(self, rows: Rows, source: int = 0) -> Rows:
         """A reader's rows in the model's units, or else in those of the first file."""

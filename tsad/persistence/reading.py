@@ -45,8 +45,9 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
         if str(merged[key]) in ("none", "['none']"):
             del merged[key]
     hints: dict[str, Any] = {key: value for key, value in fitted.provenance.hints.items() if key not in given}
+    is_aligned = not fitted.ensemble.preparation.channels.held
     options = ReadOptions.of(**merged).but(
-        hints=Hints(hints, fitted.provenance.step, fitted.provenance.units)
+        hints=Hints(hints, fitted.provenance.step, fitted.provenance.units, is_aligned)
     )
     learnt = filter(channel_of, fitted.provenance.reading.get("missing", ()))
     return options.with_missing(learnt) if options.missing else options

@@ -23,7 +23,7 @@ from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
 from tsad.io.tables.paired_columns import StackedSource
 from tsad.io.tables.reader import Reader, ReadState
-from tsad.io.time.cadence import FEW_STEPS, Cadence, seconds_per_unit
+from tsad.io.time.cadence import FEW_STEPS, LASTING_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import Clock
 from tsad.io.time.periods import Calendar, TimeParser
 from tsad.model.live import LivePipeline, LiveResults
@@ -31,7 +31,6 @@ from tsad.stream.repeats import Pace, Repeats
 from tsad.stream.seen import preceding
 
 _NAME = "the stream"
-_PAUSES_KEPT = 200
 _ROWS_A_LOST_LINE = 100
 """A feed may garble one line in so many for ever."""
 _LEAST_HOLE = 1.5  # steps
@@ -130,10 +129,11 @@ class Feed:
         if is_request and self.settled.plan:
             parts = self._not_resent(parts, reader)
         settled = self._with_pauses(parts, reader.layout.clock)
-        cadence = _cadence(tuple(settled.first_pauses), reader.layout.clock)
+        cadence = Cadence.of_pauses(settled.first_pauses, reader.layout.clock)
         recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
         _check_clock(name, recording.plan, settled.plan)
-        self._check_step(settled, recording, reader.layout.clock)
+        if cadence.is_even:
+            self._check_step(settled, recording, reader.layout.clock)
         if untimed > FEW_LOST_ROWS:
             raise TsadError(f"{name}: its last {untimed:,} rows have no time that can be read; mend the feed")
         parts = [recording.converted(rows) for rows in parts]
@@ -167,7 +167,7 @@ class Feed:
         disorder.report(_NAME, self._notes)
 
     def _not_resent(self, parts: list[Rows], reader: Reader) -> list[Rows]:
-        cadence = _cadence(tuple(self.settled.first_pauses), reader.layout.clock)
+        cadence = Cadence.of_pauses(self.settled.first_pauses, reader.layout.clock)
         recording = Recording([reader], self._settled_options(), self._options.hints.step, cadence)
         assert reader.layout.clock is not None
         column = reader.source.columns[reader.layout.clock.columns[0]]
@@ -214,20 +214,20 @@ class Feed:
         if clock is None or not parts:
             return replace(settled)
         pauses = []
-        for rows in parts[:_PAUSES_KEPT]:
+        for rows in parts[:LASTING_STEPS]:
             before = self._repeats.last_time(rows.series)
             pauses.append((rows.times - preceding(rows.times, before))[int(before is None) :])
         seconds = np.concatenate(pauses) * seconds_per_unit(clock)
         seconds = seconds[seconds >= 0]
-        first = settled.first_pauses + seconds[: _PAUSES_KEPT - len(settled.first_pauses)].tolist()
-        last = (settled.last_pauses + seconds[-_PAUSES_KEPT:].tolist())[-_PAUSES_KEPT:]
+        first = settled.first_pauses + seconds[: LASTING_STEPS - len(settled.first_pauses)].tolist()
+        last = (settled.last_pauses + seconds[-LASTING_STEPS:].tolist())[-LASTING_STEPS:]
         return replace(settled, first_pauses=first, last_pauses=last)
 
     def _check_step(self, settled: FeedState, recording: Recording, clock: Clock | None) -> None:
         """A logger may be set to another step at any time. One with no fixed step may just be idle."""
         expected = self._options.hints.step
-        if expected and len(settled.last_pauses) == _PAUSES_KEPT and not recording.timing.grid:
-            cadence = _cadence(tuple(settled.last_pauses), clock)
+        if expected and len(settled.last_pauses) == LASTING_STEPS and not recording.timing.grid:
+            cadence = Cadence.of_pauses(settled.last_pauses, clock)
             if cadence.is_even and cadence.is_unlike(expected):
                 remedy = "set the feed back to that step, or start a new stream"
                 raise other_step(recording.name, cadence.step or 0, expected, remedy)
@@ -260,14 +260,6 @@ class Batch:
     settled: FeedState
     progress: ReadState
     untimed: int
-
-
-def _cadence(pauses: tuple[float, ...], clock: Clock | None) -> Cadence:
-    """As a file of rows with these pauses would give it."""
-    if clock is None or not pauses:
-        return Cadence()
-    times = np.cumsum([0, *pauses]) / seconds_per_unit(clock)
-    return Cadence.of([times], times, clock)
 
 
 def _with_blank_channels(reader: Reader, options: ReadOptions) -> Reader:

@@ -23,6 +23,7 @@ from tsad.io.time.cadence import FEW_STEPS
 from tsad.io.time.dates import AmbiguousDates
 from tsad.model.fitted import FittedModel
 from tsad.model.live import LivePipeline, LiveResults
+from tsad.model.mismatch import LiveMismatch
 from tsad.model.pipeline import Pipeline, ScoringStage, refusal_of
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import check_plan
@@ -63,6 +64,7 @@ class LiveScoring:
         self._zones: set[str | None] = set()
         scoring = Pipeline(scorer, fitted, options.notes, "the stream", strict=False)
         self.pipeline = LivePipeline(scoring, fitted.events if fitted else EventRules())
+        self._mismatch = fitted and LiveMismatch(fitted, options.notes)
         channels = fitted.channels if fitted else None
         self._feed = Feed(self.pipeline, options, channels, skip_seen=skip_seen, wait=wait)
         self._log = None if events is None else _event_log(events, state, options)
@@ -246,6 +248,9 @@ class LiveScoring:
     def _results(self, output: LiveResults) -> pd.DataFrame:
         for change in output.changes:
             self.tell(change)
+        if self._mismatch is not None:
+            for scored in output.results:
+                self._mismatch.add(scored)
         if self._log is not None:
             self._log.clear_lost(self._latest_time)
         columns = Columns(self._plan.channels) if self._fitted is None else self._fitted.columns

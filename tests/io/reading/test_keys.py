@@ -80,11 +80,11 @@ def test_a_wide_table_marks_the_channel_that_its_quality_is_named_after():
 
 
 @pytest.mark.parametrize("slip", ["FLOW", "flow.", "ｆｌｏｗ"])
-def test_a_tag_spelled_in_two_ways_is_pointed_out(caplog, slip):
+def test_a_tag_spelled_in_two_ways_is_refused(slip):
     long = plant().melt("time", var_name="tag")
     long.loc[3, "tag"] = slip
-    read(long)
-    assert f"'flow', '{slip}' are two channels" in caplog.text
+    assert f"'flow', '{slip}' may be one" in refusal(long)
+    assert read(long, columns=["flow", slip]).channels == ("flow", slip)
 
 
 def fleet(names, column, rows=50, lag="0s"):

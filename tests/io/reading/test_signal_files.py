@@ -244,13 +244,13 @@ def test_wfdb_differences_and_frames_keep_every_sample(tmp_path, monkeypatch):
     assert table.plan.step == 1 / 500
 
 
-def test_prometheus_histograms_warnings_and_errors(tmp_path, caplog):
-    answer = json.loads(prometheus({"__name__": "load"})) | {"warnings": ["remote read failed"]}
+def test_prometheus_histograms_warnings_and_errors(tmp_path):
+    answer = json.loads(prometheus({"__name__": "load"})) | {"infos": ["might not be a counter"]}
     points = [[int(time), {"count": "3", "sum": "1.5"}] for time in EPOCH]
     answer["data"]["result"].append({"metric": {"__name__": "delay"}, "histograms": points})
     table = read(written(tmp_path, json.dumps(answer)))
     assert (table.channels, *table.values[0]) == (("load", "delay_count", "delay_sum"), FLOW[0], 3, 1.5)
-    assert "remote read failed" in caplog.text
+    assert "no store" in refusal(written(tmp_path, json.dumps(answer | {"warnings": ["no store"]})))
     assert "too slow" in refusal(written(tmp_path, prometheus({}) + '{"status":"error","error":"too slow"}'))
 
 

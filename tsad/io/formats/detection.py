@@ -121,7 +121,7 @@ def _kind_of_signal_file(path: Path, start: bytes) -> type[SignalSource] | None:
 
 def _open_text(file: TextFile, options: SourceOptions) -> Source:
     if is_range_answer(file.start):
-        return PrometheusSource(file, options)
+        return PrometheusSource(file)
     if is_flux_answer(file.start):
         return InfluxSource(file)
     head, is_whole = file.head(200 + (options.header or 0))

@@ -10,7 +10,7 @@ import pyarrow as pa
 from tsad.errors import TsadError
 from tsad.io.formats.columnar import ColumnarSource
 from tsad.io.notes import listed, quoted
-from tsad.io.source import Block, SourceOptions
+from tsad.io.source import Block
 from tsad.io.text.text_file import TextFile, damaged
 
 _NAME = "__name__"
@@ -24,9 +24,8 @@ def is_range_answer(start: str) -> bool:
 class PrometheusSource(ColumnarSource):
     """One answer, or several one after another. The file is parsed whole, as Prometheus keeps them small."""
 
-    def __init__(self, file: TextFile, options: SourceOptions) -> None:
+    def __init__(self, file: TextFile) -> None:
         self.name, self._file, self.dialect = str(file.path), file, file.describe("Prometheus range JSON")
-        self._notes = options.notes
         table = self._table()
         self.set_columns(table.column_names, table.num_columns)
         self.estimated_rows, self.key_columns = len(table), tuple(range(2, table.num_columns))
@@ -59,8 +58,10 @@ class PrometheusSource(ColumnarSource):
             if answer.get("status") == "error":
                 raise TsadError(f"{self.name}: a query failed ({quoted(answer.get('error'))}); repeat it")
             if answer.get("warnings"):
-                message = f"Prometheus warns that its answer may lack data: {listed(answer['warnings'])}"
-                self._notes.report(self.name, "partial", message)
+                raise TsadError(
+                    f"{self.name}: Prometheus warns that its answer may lack data "
+                    f'({listed(answer["warnings"])}); repeat the query, or delete "warnings" from the file'
+                )
             series += [part for each in answer.get("data", answer)["result"] for part in _numeric(each)]
             text = text[end:].lstrip()
         if not series:

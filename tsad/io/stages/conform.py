@@ -1,17 +1,18 @@
 """Bringing data to the step and the units that a model learnt, where that is certain."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from tsad.errors import TsadError
+from tsad.io.chunk import Chunk
 from tsad.io.durations import describe_seconds, to_seconds
 from tsad.io.notes import Notes, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.stages.resample import MAX_GROWTH
 from tsad.io.text.units import conversion
-from tsad.io.time.cadence import FEW_STEPS, Cadence
+from tsad.io.time.cadence import FEW_STEPS, LASTING_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import Clock
 
 _DEGREES = re.compile(r"(?i)^(?:[°º]|deg(?:rees?)?)[ _.]*(?=[cfk]$)|(?<=^c)elsius$|(?<=^f)ahrenheit$")
@@ -46,6 +47,28 @@ def other_step(name: str, step: float, expected: float, remedy: str) -> TsadErro
     return TsadError(
         f"{name}: its rows come every {theirs}, but the model learnt from one every {ours}; {remedy}"
     )
+
+
+def at_one_step(chunks: Iterator[Chunk], name: str, clock: Clock, expected: float) -> Iterator[Chunk]:
+    """The chunks, until a series goes on at another fixed step. One with no fixed step may just be idle."""
+    tails: dict[str | None, np.ndarray] = {}
+    unit = seconds_per_unit(clock)
+    for chunk in chunks:
+        if chunk.active and chunk.time is not None:
+            time = chunk.time.view(np.int64) if clock.has_dates else chunk.time
+            time = np.concatenate([tails.get(chunk.series, time[:0]), time])
+            ends = time[::LASTING_STEPS]
+            tails[chunk.series] = time[(len(ends) - 1) * LASTING_STEPS :].copy()
+            is_odd = abs(np.diff(ends) * (unit / LASTING_STEPS / expected) - 1) > 0.15
+            for start in np.flatnonzero(is_odd) * LASTING_STEPS:
+                pauses = np.diff(time[start : start + LASTING_STEPS + 1]) * unit
+                cadence = Cadence.of_pauses(pauses[pauses >= 0], clock)
+                if cadence.step and cadence.is_even and cadence.is_unlike(expected):
+                    middle = time[start + LASTING_STEPS // 2]
+                    when = middle.astype("M8[ns]").astype("M8[s]") if clock.has_dates else middle
+                    remedy = f"pass --resample {describe_seconds(expected)}, or leave them out with --exclude"
+                    raise other_step(f"{name}, around {when}", cadence.step, expected, remedy)
+        yield chunk
 
 
 def unit_factors(

@@ -325,7 +325,7 @@ def _choose_tags(
         unused = set() if layout.condition else {running} - set(inputs)
         names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index not in unused]
         places = {tag: place for place, tag in enumerate(names)}
-        _note_alike(names, source, options)
+        _check_spellings(names, source)
     layout.channels = dict.fromkeys(names, layout.long.value)
     if running is not None and layout.condition and isinstance(layout.condition.limit, str):
         raise TsadError(f"{source.name}: --running can compare the tag {tags[running]!r} only with a number")
@@ -334,13 +334,15 @@ def _choose_tags(
     layout.styles[layout.long.value] = layout.long.style
 
 
-def _note_alike(tags: Sequence[str], source: Source, options: ReadOptions) -> None:
+def _check_spellings(tags: Sequence[str], source: Source) -> None:
     """Tags that differ only in case, width or a full stop are likely one, typed in two ways."""
     first: dict[str, str] = {}
     for tag in tags:
         if (other := first.setdefault(normalize("NFKC", tag).casefold().rstrip(". "), tag)) != tag:
-            message = f"the tags {listed([other, tag])} are two channels; if they are one, spell them alike"
-            options.notes.report(source.name, "alike tags", message)
+            raise TsadError(
+                f"{source.name}: the tags {listed([other, tag])} may be one; spell them alike, "
+                "or if they are two, name all channels with --columns"
+            )
 
 
 def _wanted(layout: TableLayout, source: Source, sample: Block) -> Wanted:

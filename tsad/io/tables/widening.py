@@ -41,7 +41,7 @@ def widened(
             for readings in _in_step([map(spool.get, entries) for entries in streams.values()], channels):
                 wide = _pivot(readings, places, channels, running)
                 tally.readings += sum(map(len, readings))
-                tally.cells += len(wide) * len(streams)
+                tally.fullest += max(map(len, readings))
                 yield wide.but(inputs=inputs)
 
 

@@ -1,5 +1,6 @@
 """How often a recording has a row, and which way its time runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from tsad.io.time.clock import Clock
 LONG_GAP_STEPS = 20
 FEW_STEPS = 20
 """Fewer do not show how often rows come."""
+LASTING_STEPS = 200
+"""So many at another fixed step show that a logger was set to it."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,13 @@ class Cadence:
         if abs(round(sharing) / sharing - 1) < 0.05:
             sharing = round(sharing)
         return cls(float(f"{tick / sharing:.9g}"), tick, len(ticks), bool(newest_first), start, end, is_even)
+
+    @classmethod
+    def of_pauses(cls, seconds: Sequence[float] | np.ndarray, clock: Clock | None) -> "Cadence":
+        if clock is None or not len(seconds):
+            return cls()
+        times = np.cumsum(np.append(0, seconds)) / seconds_per_unit(clock)
+        return cls.of([times], times, clock)
 
     def is_unlike(self, step: float | None) -> bool:
         """Whether rows plainly come at another step. A mean of uneven steps is only a rough guide."""

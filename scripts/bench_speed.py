@@ -2,7 +2,7 @@
 
     python scripts/bench_speed.py [SECTION...]
 
-With no section it measures the targets, in under five minutes. Their baseline is the first release, which
+With no section it measures the targets, in about ten minutes. Their baseline is the last release, which
 is unpacked from git into build/. `all` adds the slower surveys, of which `commands` writes 10 GB to the
 temporary folder.
 """

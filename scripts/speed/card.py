@@ -1,4 +1,4 @@
-"""A card against the same machine's CPU: training, scoring with one worker, and an archive with several."""
+"""A card against the same machine's CPU: scoring with one worker, an archive with several, and training."""
 
 import shutil
 import tempfile
@@ -27,10 +27,6 @@ def run() -> None:
     print(f"{torch.cuda.get_device_name()}, against {torch.get_num_threads()} threads of the CPU")
     for device in _DEVICES:  # compiles the kernels
         tsad.train(_plant(3000, 8), config={"trainer": {"epochs": 1}}, device=device)
-    _training(f"{_TRAINING_ROWS:,} rows of 38 channels", _plant(_TRAINING_ROWS, 38))
-    briefly = {"trainer": {"epochs": 4, "precision": "32-true"}}
-    what = f"{_SAMPLE_ROWS:,} rows of 8, four epochs of one-gpu.toml"
-    _training(what, _plant(_SAMPLE_ROWS, 8), ROOT / "training/one-gpu.toml", briefly)
     with tempfile.TemporaryDirectory() as name:
         for channels, rows in _FILE_ROWS.items():
             model = tsad.train(_plant(_TRAINING_ROWS // 2, channels), device="cuda")
@@ -40,6 +36,10 @@ def run() -> None:
             print(f"Scoring {channels} channels, one worker: {card:,.0f} rows a second against {cpu:,.0f}")
             if channels == min(_FILE_ROWS):
                 _archive(model, file, rows)
+    _training(f"{_TRAINING_ROWS:,} rows of 38 channels", _plant(_TRAINING_ROWS, 38))
+    briefly = {"trainer": {"epochs": 4, "precision": "32-true"}}
+    what = f"{_SAMPLE_ROWS:,} rows of 8, four epochs of one-gpu.toml"
+    _training(what, _plant(_SAMPLE_ROWS, 8), ROOT / "training/one-gpu.toml", briefly)
 
 
 def _plant(rows: int, channels: int) -> pd.DataFrame:

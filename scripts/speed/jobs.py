@@ -1,114 +1,81 @@
-"""Timed work that runs alike on this checkout and on the first release: a line of JSON in, and one out."""
+"""Timed work that runs alike on this checkout and on the last release: a line of JSON in, and one out."""
 
 import json
 import logging
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from functools import cache
-from importlib import import_module
-from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
-import pytorch_lightning as pl
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import torch
 
 import tsad
 
-_IS_RELEASE = not hasattr(tsad, "update")
 _load = cache(tsad.load)
 
 
-def train(data: str, out: str) -> list[float]:
-    """The default model, and for each of its networks the windows a second of its best epoch."""
-    rates: dict[int, float] = {}
-    begin = pl.Trainer.__init__
-
-    def with_stopwatch(trainer: pl.Trainer, **options: Any) -> None:
-        options["callbacks"].append(_Stopwatch(rates, len(rates)))
-        begin(trainer, **options)
-
-    with mock.patch.object(pl.Trainer, "__init__", with_stopwatch):
-        tsad.train(data, out=out, device="cpu")
-    return list(rates.values())
+def train(data: str, out: str) -> float:
+    """The seconds that the default model takes."""
+    start = time.perf_counter()
+    tsad.train(data, out=out, device="cpu")
+    return time.perf_counter() - start
 
 
-class _Stopwatch(pl.Callback):
-    def __init__(self, rates: dict[int, float], network: int) -> None:
-        self._rates, self._network = rates, network
-
-    def on_train_epoch_start(self, *_: Any) -> None:
-        self._start, self._windows = time.perf_counter(), 0
-
-    def on_train_batch_end(self, trainer: Any, module: Any, loss: Any, batch: Any, number: int) -> None:
-        self._windows += len(batch[0])
-        if trainer.is_last_batch:
-            rate = self._windows / (time.perf_counter() - self._start)
-            self._rates[self._network] = max(rate, self._rates.get(self._network, 0))
-
-
-def score(model: str, data: str) -> list[float]:
-    """The seconds from file to file with one worker, on the clock and of the CPU."""
+def score(model: str, data: str) -> float:
+    """The seconds from file to file, with one worker."""
     with tempfile.TemporaryDirectory() as folder:
-        start, used = time.perf_counter(), time.process_time()
+        start = time.perf_counter()
         job = tsad.score(_load(model), data, out=f"{folder}/scores", workers=1, device="cpu")
-        seconds = [time.perf_counter() - start, time.process_time() - used]
+        seconds = time.perf_counter() - start
     if job.failed:
         raise RuntimeError(job.failed)
     return seconds
 
 
-def score_on_host(model: str, data: str) -> list[float]:
-    with _release_without_device() if _IS_RELEASE else _without_device():
-        return score(model, data)
-
-
-@cache
-def _quiet(*shape: int) -> torch.Tensor:
-    return torch.rand(shape) / 10
-
-
-@contextmanager
-def _without_device() -> Iterator[None]:
+def score_on_host(model: str, data: str) -> float:
     """A card does everything between the upload and the download."""
     from tsad.model.fitted import Alarms, FittedModel
     from tsad.scoring.ensemble import Ensemble
 
-    def output(*_: Any, **__: Any) -> Any:
-        return SimpleNamespace(expected=None)
+    def output(_: Any, readings: Any, *__: Any, **___: Any) -> Any:
+        rows, channels = readings.values.shape
+        return mock.Mock(
+            expected=_quiet(channels, rows, torch.float64).T, spread=_quiet(channels, rows, torch.float64).T
+        )
 
     def alarms(_: Any, seen: Any) -> Alarms:
         rows = len(seen.readings.values)
-        return Alarms(_quiet(rows), torch.zeros(rows, dtype=torch.int8), _quiet(rows, 1))
+        return Alarms(_quiet(1, rows)[0], torch.zeros(rows, dtype=torch.int8), _quiet(rows, 1))
 
-    with (
-        mock.patch.object(Ensemble, "forward", output),
-        mock.patch.object(FittedModel, "alarms", alarms),
-    ):
-        yield
+    with mock.patch.object(Ensemble, "forward", output), mock.patch.object(FittedModel, "alarms", alarms):
+        return score(model, data)
 
 
-@contextmanager
-def _release_without_device() -> Iterator[None]:
-    """There a card does the members' work, and the attribution."""
-    evidence = import_module("tsad.detectors.member").Evidence
-
-    def said(_: Any, span: Any, *__: Any, **___: Any) -> Any:
-        return evidence(_quiet(len(span)), _quiet(len(span), 1))
-
-    members = {
-        "forecaster": "ForecasterMember",
-        "network_member": "NetworkMember",
-        "neighbours": "NeighboursMember",
+def read_and_write(data: str) -> float:
+    """The seconds that Arrow alone needs to read the rows, and to write a result's columns."""
+    rows = pq.read_metadata(data).num_rows
+    names = pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), ["name"])
+    columns = {
+        "score": _quiet(1, rows)[0].numpy(),
+        "anomaly": np.zeros(rows, np.int8),
+        "top": names,
+        "reason": names,
     }
-    with ExitStack() as stack:
-        for module, name in members.items():
-            stack.enter_context(mock.patch(f"tsad.detectors.{module}.{name}.score", said))
-        stack.enter_context(mock.patch("tsad.ensemble.ensemble.blame", lambda said, *_: said[0].shares))
-        yield
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        table = pa.table({"time": pq.read_table(data)["time"], **columns})
+        pq.write_table(table, f"{folder}/scores", use_dictionary=["top", "reason"])
+        return time.perf_counter() - start
+
+
+@cache
+def _quiet(rows: int, columns: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+    return torch.rand(rows, columns, dtype=dtype) / 10
 
 
 if __name__ == "__main__":

@@ -7,22 +7,21 @@ import pyarrow.parquet as pq
 
 from speed.command import run_tsad
 
-_TRAINING_ROWS, _ROWS = 12_000, 2_000_000
+_TRAINING_ROWS, _VALUES = 12_000, 6_000_000
 
 
 def run() -> None:
-    """Arrow's defaults, which are pandas', give each column a dictionary that a reader must hold."""
+    """The files are written with Arrow's defaults, whose dictionary for each column a reader must hold."""
     with tempfile.TemporaryDirectory() as name:
-        normal, model, ours, arrows, out = (
-            Path(name, each)
-            for each in ("normal.parquet", "model.tsad", "ours.parquet", "arrows.parquet", "scores.parquet")
+        normal, model, data, out = (
+            Path(name, each) for each in ("normal.parquet", "model.tsad", "data.parquet", "scores.parquet")
         )
-        for channels in (8, 60):
+        for channels in (8, 60, 600):
             generate = "generate", "--channels", channels, "--out"
             run_tsad(*generate, normal, "--rows", _TRAINING_ROWS, "--no-faults")
-            run_tsad(*generate, ours, "--rows", _ROWS, "--first-row", _TRAINING_ROWS)
             run_tsad("train", normal, "--out", model)
-            pq.write_table(pq.read_table(ours), arrows)
-            for data, writer in (ours, "tsad generate"), (arrows, "Arrow's defaults"):
+            for rows in _VALUES // channels, 10 * _VALUES // channels:
+                run_tsad(*generate, data, "--rows", rows, "--first-row", _TRAINING_ROWS)
+                pq.write_table(pq.read_table(data), data)
                 cost = run_tsad("score", model, data, "--out", out, "--workers", 1)
-                print(f"{_ROWS:,} rows of {channels}, written by {writer}: {cost.megabytes:,.0f} MB")
+                print(f"{rows:,} rows of {channels}: {cost.megabytes:,.0f} MB", flush=True)

@@ -9,20 +9,19 @@ from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from itertools import count
 from pathlib import Path
-from statistics import harmonic_mean
 
 import numpy as np
 import pandas as pd
 
 import tsad
 from speed.lstm import against_onnx_runtime
+from speed.peer import rates_beside_darts
 from speed.timing import best_seconds
 from speed.versions import ROOT, Version, unpacked_release
 
 _TRAINING_ROWS = 12_000
 _FILES, _FILE_ROWS = 1000, 2000
 _SERIES = 1000
-_CLOCK, _CPU = 0, 1
 
 
 class Bench:
@@ -30,7 +29,6 @@ class Bench:
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack, self.folder = stack, Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self.training_rates: dict[Path, list[float]] = {}
 
     @cached_property
     def ours(self) -> Version:
@@ -55,18 +53,11 @@ class Bench:
     def model(self, version: Version, channels: int = 8) -> Path:
         path = self.folder / f"{version.name} {channels}.tsad"
         if not path.exists():
-            self.training_rates[path] = version("train", self.data(_TRAINING_ROWS, channels, first=0), path)
+            version("train", self.data(_TRAINING_ROWS, channels, first=0), path)
         return path
 
     def rates(
-        self,
-        data: Path,
-        rows: int,
-        *,
-        channels: int = 8,
-        job: str = "score",
-        by: int = _CLOCK,
-        model: Path | None = None,
+        self, data: Path, rows: int, *, channels: int = 8, model: Path | None = None
     ) -> tuple[float, float]:
         """Our rows a second, and the release's. The first turn may compile.
 
@@ -74,7 +65,7 @@ class Bench:
         """
         versions = self.ours, self.release
         turns = [
-            [each(job, model or self.model(each, channels), data)[by] for each in versions] for _ in range(4)
+            [each("score", model or self.model(each, channels), data) for each in versions] for _ in range(4)
         ]
         ours, theirs = rows / np.min(turns, axis=0)
         return ours, theirs
@@ -86,8 +77,8 @@ def bench() -> Iterator[Bench]:
         yield Bench(stack)
 
 
-def _at_least(target: float, measure: str, ours: float, theirs: float, unit: str = "rows a second") -> None:
-    print(f"{measure}: {ours:,.0f} {unit} against the release's {theirs:,.0f}")
+def _at_least(target: float, measure: str, ours: float, theirs: float, whose: str = "the release's") -> None:
+    print(f"{measure}: {ours:,.0f} rows a second against {whose} {theirs:,.0f}")
     outcome = "met" if ours >= target * theirs else "missed"
     print(f"  {ours / theirs:.2f} times; the target of at least {target:g} is {outcome}", flush=True)
 
@@ -101,10 +92,10 @@ def _at_most(target: float, measure: str, many: float, one: float) -> None:
 def _default(bench: Bench) -> None:
     for channels, rows in (8, 600_000), (60, 100_000):
         rates = bench.rates(bench.data(rows, channels), rows, channels=channels)
-        _at_least(1.5, f"The default model, file to file, {channels} channels", *rates)
+        _at_least(1.3, f"The default model, file to file, {channels} channels", *rates)
 
 
-def _format_1(bench: Bench) -> None:
+def _stored(bench: Bench) -> None:
     rates = bench.rates(bench.data(600_000), 600_000, model=bench.model(bench.release))
     _at_least(1, "A model that the release trained, file to file, 8 channels", *rates)
 
@@ -113,7 +104,7 @@ def _stretches(bench: Bench) -> None:
     frame, path = pd.read_parquet(bench.data(20_000)), bench.folder / "stretches.parquet"
     frame["time"] += pd.to_timedelta(30 * (np.arange(len(frame)) // 100), "D")
     frame.to_parquet(path)
-    _at_least(5, "Stretches of 100 rows", *bench.rates(path, len(frame)))
+    _at_least(1, "Stretches of 100 rows", *bench.rates(path, len(frame)))
 
 
 def _files(bench: Bench) -> None:
@@ -122,7 +113,7 @@ def _files(bench: Bench) -> None:
     frame = pd.read_parquet(whole)
     for start in range(0, len(frame), _FILE_ROWS):
         frame[start : start + _FILE_ROWS].to_parquet(folder / f"{start}.parquet", index=False)
-    turns = [[bench.ours("score", model, data)[_CLOCK] for data in (folder, whole)] for _ in range(7)]
+    turns = [[bench.ours("score", model, data) for data in (folder, whole)] for _ in range(7)]
     many, one = np.min(turns, axis=0)
     _at_most(1.5, f"{_FILES:,} files of {_FILE_ROWS:,} rows against one file, with one worker", many, one)
 
@@ -145,27 +136,35 @@ def _live(bench: Bench) -> None:
 
 
 def _host(bench: Bench) -> None:
-    rows = _FILES * _FILE_ROWS
-    rates = bench.rates(bench.data(rows), rows, job="score_on_host", by=_CPU)
-    _at_least(
-        3, "The host's work with the device's stubbed out, 8 channels", *rates, unit="rows a CPU second"
+    data, model = bench.data(_FILES * _FILE_ROWS), bench.model(bench.ours)
+    turns = [(bench.ours("score_on_host", model, data), bench.ours("read_and_write", data)) for _ in range(5)]
+    _at_most(
+        1.4, "The host's work with the device's stubbed out, against Arrow's alone", *np.min(turns, axis=0)
     )
 
 
-def _steps(bench: Bench) -> None:
-    ours, theirs = (
-        harmonic_mean(bench.training_rates[bench.model(each)]) for each in (bench.ours, bench.release)
-    )
-    _at_least(1.5, "A training step of each version's default networks", ours, theirs, "windows a second")
+def _wide(bench: Bench) -> None:
+    jobs = [(bench.model(bench.ours, channels), bench.data(30_000, channels)) for channels in (600, 60)]
+    turns = [[bench.ours("score", *job) for job in jobs] for _ in range(3)]
+    _at_most(20, "600 channels against 60", *np.min(turns, axis=0))
+
+
+def _darts(bench: Bench) -> None:
+    normal, rows = pd.read_parquet(bench.data(_TRAINING_ROWS, first=0)), pd.read_parquet(bench.data(600_000))
+    if rates := rates_beside_darts(tsad.load(bench.model(bench.ours)), normal, rows):
+        _at_least(35, "One thread, for a second of the CPU", *rates, "Darts'")
+    else:
+        print("skipped: it needs the package darts")
 
 
 TARGETS: dict[str, Callable[[Bench], None]] = {
     "default": _default,
-    "format-1": _format_1,
+    "stored": _stored,
     "stretches": _stretches,
     "files": _files,
     "live": _live,
     "host": _host,
-    "steps": _steps,
+    "wide": _wide,
+    "darts": _darts,
     "lstm": lambda _: against_onnx_runtime(),
 }

@@ -1,4 +1,4 @@
-"""This checkout and the first release, each in a process of its own that stays warm."""
+"""This checkout and the last release, each in a process of its own that stays warm."""
 
 import io
 import json
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "3fe1cfe"
+RELEASE = "c91b9b9"
 
 
 def unpacked_release() -> Path:

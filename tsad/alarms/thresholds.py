@@ -1,6 +1,7 @@
 """Thresholds from scores alone, with no labels."""
 
 import math
+from statistics import median_grouped
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def threshold_for(scores: np.ndarray, rows_apart: float, *, events: bool) -> flo
     blocks = scores[: len(scores) // length * length].reshape(-1, length)
     maxima = blocks.max(axis=1)
     if not events and (counts := (blocks > np.median(maxima)).sum(axis=1)).any():
-        rows_apart *= float(np.median(counts[counts > 0]))  # high scores come in runs
+        rows_apart *= median_grouped(counts[counts > 0].tolist())  # high scores come in runs
     low, high = np.quantile(maxima, _QUARTILES)
     return float(
         low + (high - low) * (math.log(rows_apart / length) - _GUMBEL[0]) / (_GUMBEL[1] - _GUMBEL[0])

@@ -98,6 +98,13 @@ def test_a_faint_shift_is_told_once_despite_a_lull_and_ends_when_it_has_gone(pla
     assert standing(scores)["state"] == "ok"
 
 
+def test_a_few_wild_rows_a_day_do_not_keep_a_faint_shift_standing(plant_model):
+    frame = changed(plant(150, seed=3), "bearing", 1.2, 20, 50)
+    frame.loc[50 * DAY :: DAY, "bearing"] += 20
+    (shift,) = plant_model.score(frame).events.query("reason in ('shift', 'trend')").itertuples()
+    assert shift.end < frame["time"][100 * DAY]
+
+
 def test_a_creep_is_one_trend_with_its_size_and_rate(plant_model):
     scores = plant_model.score(creeping(365, 10))
     assert slow(scores)[["reason", "top_channel"]].to_numpy().tolist() == [["trend", "bearing"]]

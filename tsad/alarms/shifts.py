@@ -183,10 +183,13 @@ class Shifts:
             channel, side, size = shift.channel, np.sign(shift.told), abs(shift.told)
             is_back = side * last[channel] < _RETURNED * size and _RETURNED * size > shift.limit
             # A faint change comes and goes with the weather, and would be told anew after each lull.
-            since = recent.z[days.last >= shift.since, channel][-(_WEEK if shift.is_alarm else _MONTH) :]
-            if is_back or (
-                side * week[channel] < shift.limit / 2 and side * _median(since) < _LEAST_SHIFT / 2
-            ):
+            is_since = days.last >= shift.since
+            since = recent.z[is_since, channel][-(_WEEK if shift.is_alarm else _MONTH) :]
+            has_faded = side * week[channel] < shift.limit / 2 and side * _median(since) < _LEAST_SHIFT / 2
+            # A few wild rows in each day keep its mean up, though the channel no longer leans.
+            leans = side * days.mean(LEAN)[is_since, channel]
+            is_upright = max(_median(leans[-_WEEK:]), _median(leans[-_MONTH:])) < _LEAST_SHIFT / 2
+            if is_back or has_faded or (is_upright and not shift.is_alarm):
                 changes.append(self._ended(shift, at, "returned"))
             elif side * week[channel] > 2 * size:
                 shift.told = float(week[channel])

@@ -1,5 +1,6 @@
 """An update learns no fault, and keeps the thresholds that labels or the user chose."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -93,6 +94,18 @@ def test_the_lulls_of_a_fault_that_shows_only_at_times_are_not_learnt(model):
         frame = raised(frame, "a", start, start + 10)
     learnt = tsad.update(model, frame).describe()["rows"] - model.describe()["rows"]
     assert 2400 < learnt < 2590
+
+
+def test_an_update_that_would_blunt_a_channel_stops(monkeypatch):
+    """These faults pass unflagged, as faint ones do."""
+    lines = {"members": [{"kind": "cred", "view": "others", "width": 0, "hidden": 0}]}
+    model, frame = tsad.train(waves(1000), config=lines), waves(3000, seed=5)
+    frame.loc[frame.index % 300 < 30, "a"] += 1
+    monkeypatch.setattr("tsad.training.lessons.Accepted.unanswered", lambda _, flags: flags.anomaly & False)
+    monkeypatch.setattr("tsad.training.update.shifted_rows", lambda _, chunks, *__: [np.zeros(3000, bool)])
+    with pytest.raises(tsad.TsadError, match=r"would miss an offset of under .* in '.'"):
+        tsad.update(model, frame)
+    assert tsad.update(model, frame, accept="all").describe()["rows"] > 3500
 
 
 def test_adding_an_asset_keeps_the_fleets_rate(fleet_model):

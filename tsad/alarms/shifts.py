@@ -189,7 +189,7 @@ class Shifts:
             # A few wild rows in each day keep its mean up, though the channel no longer leans.
             leans = side * days.mean(LEAN)[is_since, channel]
             is_upright = max(_median(leans[-_WEEK:]), _median(leans[-_MONTH:])) < _LEAST_SHIFT / 2
-            if is_back or has_faded or (is_upright and not shift.is_alarm):
+            if is_back or has_faded or is_upright:
                 changes.append(self._ended(shift, at, "returned"))
             elif side * week[channel] > 2 * size:
                 shift.told = float(week[channel])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.members.network import NetworkMember
 from tsad.model.fitted import FittedModel
+from tsad.model.learnt import learnt
 from tsad.model.replay import AbsentBuffer, Regime, ReplayBuffer
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
@@ -51,6 +53,7 @@ from tsad.training.training_set import (
 
 _MOST_GROWTH = 3  # new rows for each kept one, so that the old regimes stay common enough to count as normal
 _FEWER_EPOCHS = 4
+_MOST_BLUNTING = 2
 _ENOUGH_AGAIN = 0.8  # of the training rows, which stand in for a replay buffer if they are given again
 
 
@@ -84,6 +87,8 @@ def update_model(
         check_enough(_pieces(chunks, lessons), name)
         regimes += _new_regimes(model, chunks, lessons, flags, recipe)
         child = replace(_retrained(parent, regimes, recipe, engine), suppression=model.suppression)
+        if not (accepted or anew or any(each.normal.any() for each in stretches)):
+            _check_sight(model, child)
     child = with_suppression(child, [*kept, *examples], engine)
     if not recipe.data.keep_values:
         child = replace(child, replay=None)
@@ -92,6 +97,18 @@ def update_model(
         child = replace(child, replay=replace(child.replay, examples=latest))
     tell_of_changes(stretches, before, flags_of(child, chunks, engine), child.events.merge_gap)
     return child
+
+
+def _check_sight(parent: FittedModel, child: FittedModel) -> None:
+    """Faults that were too faint to be flagged are learnt, and widen what the model takes for normal."""
+    after = learnt(child)
+    for name, (_, before) in learnt(parent).items():
+        now = (after[name].smallest_offset if name in after else before) or inf
+        if before and now > _MOST_BLUNTING * before:
+            raise TsadError(
+                f"the new model would miss an offset of under {now:g} in {name!r}, where this one flags "
+                f"{before:g}; the rows may hold unflagged faults, so --exclude those, or give --accept all"
+            )
 
 
 def _old_regimes(model: FittedModel, given: Sequence[Chunk]) -> list[Regime]:

@@ -64,7 +64,7 @@ class LiveScoring:
         self._zones: set[str | None] = set()
         scoring = Pipeline(scorer, fitted, options.notes, "the stream", strict=False)
         self.pipeline = LivePipeline(scoring, fitted.events if fitted else EventRules())
-        self._mismatch = fitted and LiveMismatch(fitted, options.notes)
+        self._mismatch = None if fitted is None else LiveMismatch(fitted, options.notes)
         channels = fitted.channels if fitted else None
         self._feed = Feed(self.pipeline, options, channels, skip_seen=skip_seen, wait=wait)
         self._log = None if events is None else _event_log(events, state, options)

@@ -10,7 +10,7 @@ from tsad.members.conditional.errors import Errors
 from tsad.members.conditional.features import Features, learn_profiles
 from tsad.members.conditional.gaussians import Allowance, learn_gaussian, usual_quantile
 from tsad.members.conditional.recurrent import corrections
-from tsad.members.conditional.regression import Rows, learn_lines, select, student_loss
+from tsad.members.conditional.regression import Samples, learn_lines, select, student_loss
 from tsad.preprocessing.span import Span
 
 
@@ -74,7 +74,7 @@ def test_a_line_is_not_bent_by_a_fault_in_its_rows():
     table = noise(3000, 3) * torch.tensor([0, 1, 1])
     values = 1 + 2 * table[:, 1:2] + 0.01 * noise(3000, 1, seed=1)
     values[100:250] = -5 * table[100:250, 1:2]
-    rows, allowed = Rows(table, values, values.isfinite()), torch.ones(1, 3, dtype=torch.bool)
+    rows, allowed = Samples(table, values, values.isfinite()), torch.ones(1, 3, dtype=torch.bool)
     halves = rows.at(torch.arange(2000)), rows.at(torch.arange(2000, 3000))
     fit = learn_lines(*halves, allowed, allowed, ~allowed[0], torch.full((1,), 1e-3).double(), 2)
     np.testing.assert_allclose(fit.weights, [[1, 2, 0]], atol=2e-3)

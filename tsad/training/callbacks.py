@@ -27,7 +27,7 @@ class FiniteLoss(pl.Callback):
             )
 
 
-class Progress(pl.Callback):
+class EpochProgress(pl.Callback):
     def __init__(self, name: str) -> None:
         self._name = name
         self._bar: ExitStack | None = None

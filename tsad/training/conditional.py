@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from tsad import tuned
 from tsad.members.conditional.recurrent import corrections
-from tsad.members.conditional.regression import Rows, mean_where, student_loss
+from tsad.members.conditional.regression import Samples, mean_where, student_loss
 from tsad.networks.curves import Curves
 from tsad.training.modules import Batch, NetworkModule
 from tsad.training.recipe import TrainerRecipe
@@ -102,7 +102,7 @@ class RecurrentModule(NetworkModule):
 class _RowBatches(Dataset[list[Tensor]]):
     """Batch `i` is rows drawn at random, as one window; the same for the same seed."""
 
-    def __init__(self, rows: Rows, count: int, size: int, seed: tuple[int, ...]) -> None:
+    def __init__(self, rows: Samples, count: int, size: int, seed: tuple[int, ...]) -> None:
         picks = np.random.default_rng(seed).integers(len(rows.table), size=(count, size))
         self._rows, self._picks = rows, torch.from_numpy(picks).to(rows.table.device)
 
@@ -116,7 +116,7 @@ class _RowBatches(Dataset[list[Tensor]]):
 class RowData(pl.LightningDataModule):
     """Fresh training rows in every epoch, and always the same held-out ones."""
 
-    def __init__(self, train: Rows, held_out: Rows, recipe: TrainerRecipe, seed: int) -> None:
+    def __init__(self, train: Samples, held_out: Samples, recipe: TrainerRecipe, seed: int) -> None:
         super().__init__()
         self._train, self._held_out = train, held_out.sample(_HELD_OUT_ROWS)
         self._recipe, self._seed = recipe, seed

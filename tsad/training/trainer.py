@@ -28,7 +28,7 @@ from tsad.members.conditional.member import CurvesToTrain, RecurrentToTrain
 from tsad.members.member import Span
 from tsad.members.network import NetworkMember
 from tsad.training.batches import WindowData
-from tsad.training.callbacks import FiniteLoss, PredictionPlot, Progress
+from tsad.training.callbacks import EpochProgress, FiniteLoss, PredictionPlot
 from tsad.training.conditional import CurvesModule, RecurrentModule, RowData
 from tsad.training.hooks import Hooks
 from tsad.training.modules import NetworkModule, module_of
@@ -138,7 +138,7 @@ def _trainer(name: str, recipe: TrainerRecipe, run: RunFolder, engine: Engine, h
         FiniteLoss(name),
         EarlyStopping(_MONITOR, min_delta=1e-4, patience=recipe.patience, check_finite=False),
         ModelCheckpoint(filename="best", monitor=_MONITOR, save_weights_only=True, **saving),
-        Progress(name),
+        EpochProgress(name),
         *map(_for_one_fit, hooks.callbacks),
     ]
     if run.kept:

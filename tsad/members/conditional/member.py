@@ -19,7 +19,7 @@ from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.features import Features, learn_profiles
 from tsad.members.conditional.gaussians import Allowance, learn_gaussian
-from tsad.members.conditional.regression import Fit, Rows, learn_lines, mean_where, student_loss
+from tsad.members.conditional.regression import Fit, Samples, learn_lines, mean_where, student_loss
 from tsad.members.conditional.scoring import ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Member, Normal, Span, TooLittleData
@@ -69,8 +69,8 @@ class CurvesToTrain:
     line: Line
     fit: Fit
     width: int
-    train: Rows
-    held_out: Rows
+    train: Samples
+    held_out: Samples
 
     def new_network(self) -> Curves:
         return Curves(self.line, self.fit.weights[:, 0], self.fit.spread, self.fit.deviation, self.width)
@@ -105,7 +105,8 @@ def _lines_and_curves(
     is_sound = mask.any(1) & ~missing[:, is_usable].any(1)
     rows = is_sound if 2 * is_sound.sum() > mask.any(1).sum() else mask.any(1)
     train, held_out = (
-        Rows(table, values, mask).at((rows & (is_held_out == side)).nonzero()[:, 0]) for side in (False, True)
+        Samples(table, values, mask).at((rows & (is_held_out == side)).nonzero()[:, 0])
+        for side in (False, True)
     )
     if min(len(train.table), len(held_out.table)) < 2:
         raise TooLittleData(

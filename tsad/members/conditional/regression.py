@@ -14,7 +14,7 @@ _CHANNELS_AT_ONCE = 32
 _REWEIGHTINGS = 4
 
 
-class Rows(NamedTuple):
+class Samples(NamedTuple):
     """What channels learn from."""
 
     table: Tensor
@@ -23,10 +23,10 @@ class Rows(NamedTuple):
     """(rows, channels)."""
     mask: Tensor
 
-    def at(self, rows: Tensor) -> "Rows":
-        return Rows(*(part.index_select(0, rows) for part in self))
+    def at(self, rows: Tensor) -> "Samples":
+        return Samples(*(part.index_select(0, rows) for part in self))
 
-    def sample(self, most: int) -> "Rows":
+    def sample(self, most: int) -> "Samples":
         chosen = torch.randperm(len(self.table), generator=torch.Generator().manual_seed(0))[:most]
         return self.at(chosen.to(self.table.device))
 
@@ -56,16 +56,25 @@ def mean_where(values: Tensor, mask: Tensor) -> Tensor:
 
 
 def learn_lines(
-    train: Rows, held_out: Rows, quick: Tensor, slow: Tensor, required: Tensor, floor: Tensor, count: int
+    train: Samples,
+    held_out: Samples,
+    quick: Tensor,
+    slow: Tensor,
+    required: Tensor,
+    floor: Tensor,
+    count: int,
 ) -> Fit:
     """On the CPU. A channel reads its `quick` columns, unless the `slow` ones do far better."""
-    train, held_out = (Rows(*(part.cpu() for part in each.sample(_MOST_ROWS))) for each in (train, held_out))
+    train, held_out = (
+        Samples(*(part.cpu() for part in each.sample(_MOST_ROWS))) for each in (train, held_out)
+    )
     centred = train.table.double() - train.table.double().mean(0)
     gram, cross = (each.T @ centred / len(centred) for each in (centred, train.values.double()))
     count, parts = max(min(count, int(slow.sum(1).max())), 1), []
     for channels in torch.arange(len(floor)).split(_CHANNELS_AT_ONCE):
         own = [
-            Rows(each.table, each.values[:, channels], each.mask[:, channels]) for each in (train, held_out)
+            Samples(each.table, each.values[:, channels], each.mask[:, channels])
+            for each in (train, held_out)
         ]
         chosen = (select(gram, cross[channels], each[channels], required, count) for each in (quick, slow))
         plain, lagging = (_fit(own[0], own[1], columns, floor[channels]) for columns in chosen)
@@ -101,7 +110,7 @@ def select(gram: Tensor, cross: Tensor, allowed: Tensor, required: Tensor, count
 class _Problem:
     """Each channel's own columns, after one of ones."""
 
-    def __init__(self, rows: Rows, columns: Tensor, floor: Tensor) -> None:
+    def __init__(self, rows: Samples, columns: Tensor, floor: Tensor) -> None:
         features = gathered(rows.table, columns).double()
         self.features = torch.cat([torch.ones_like(features[:, :1]), features], 1)
         self.values, self.mask, self.floor = rows.values.T.double(), rows.mask.T, floor[:, None]
@@ -126,7 +135,7 @@ class _Problem:
         return spread
 
 
-def _fit(train: Rows, held_out: Rows, columns: Tensor, floor: Tensor) -> Fit:
+def _fit(train: Samples, held_out: Samples, columns: Tensor, floor: Tensor) -> Fit:
     """The held-out rows decide how many of the columns, from the first, get a slope."""
     learnt, unseen = _Problem(train, columns, floor), _Problem(held_out, columns, floor)
     moments, count = learnt.moments(learnt.mask.double()), columns.shape[1]

@@ -11,7 +11,7 @@ from tests.archive.recordings import faulty, write
 from tests.series import HUNG
 from tsad.archive import cards, workers
 from tsad.archive.tasks import ScoreTask
-from tsad.archive.workbench import Workbench
+from tsad.archive.worker_context import WorkerContext
 from tsad.errors import log
 from tsad.model.fitted import FittedModel
 from tsad.scoring.scorer import CardFull
@@ -51,7 +51,7 @@ class ThreadWorker(workers.Worker):
         return True
 
     def perform(self, task, tick):
-        return Workbench(self._setup).perform(task, tick)
+        return WorkerContext(self._setup).perform(task, tick)
 
 
 @pytest.mark.parametrize("is_own", [False, True])

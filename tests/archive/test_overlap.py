@@ -9,7 +9,7 @@ import pytest
 import tsad
 from tests.archive.recordings import assert_same_scores, faulty, write
 from tests.series import HUNG
-from tsad.archive import tasks, workbench
+from tsad.archive import tasks, worker_context
 from tsad.archive.overlap import behind
 from tsad.io.results import ResultWriter
 from tsad.model.fitted import FittedModel
@@ -57,7 +57,7 @@ def test_two_passes_at_once_change_no_score(model, tmp_path, monkeypatch, files)
 
     paths = [write(faulty(24_000 // files, seed), tmp_path / f"{seed}.parquet") for seed in range(files)]
     with monkeypatch.context() as patch:
-        patch.setattr(workbench, "pair_of_threads", lambda: ThreadPoolExecutor(2, "pair"))
+        patch.setattr(worker_context, "pair_of_threads", lambda: ThreadPoolExecutor(2, "pair"))
         patch.setattr(FittedModel, "_scored", scored)
         job = tsad.score(model, paths, out=tmp_path / "out", chunk_rows=8000, workers=1, device="cpu")
     assert threads == {"pair"}

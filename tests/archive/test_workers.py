@@ -21,7 +21,7 @@ from tsad.archive import cluster, processes, workers
 from tsad.archive.messages import Setup
 from tsad.archive.planner import Planner
 from tsad.archive.tasks import ScoreTask
-from tsad.archive.workbench import Workbench
+from tsad.archive.worker_context import WorkerContext
 from tsad.io.options import ReadOptions
 
 SMALL_PAGES = (
@@ -69,7 +69,7 @@ def start_job(model_path, archive, out, *more):
 def test_two_workers_agree_with_one_though_one_dies(
     model, archive, undisturbed, tmp_path, small_parts, monkeypatch, caplog
 ):
-    sent, perform, perform_here = [], workers.Worker.perform, Workbench.perform
+    sent, perform, perform_here = [], workers.Worker.perform, WorkerContext.perform
 
     def dying_once(worker, task, tick):
         if len(sent) == 2:
@@ -77,12 +77,12 @@ def test_two_workers_agree_with_one_though_one_dies(
         sent.append(task)
         return perform(worker, task, tick)
 
-    def after_the_other(bench, task, tick):
+    def after_the_other(context, task, tick):
         until(lambda: len(sent) > 5 or not isinstance(task, ScoreTask))
-        return perform_here(bench, task, tick)
+        return perform_here(context, task, tick)
 
     monkeypatch.setattr(workers.Worker, "perform", dying_once)
-    monkeypatch.setattr(Workbench, "perform", after_the_other)
+    monkeypatch.setattr(WorkerContext, "perform", after_the_other)
     threads, children = torch.get_num_threads(), psutil.Process().children()
     job = tsad.score(model, archive, out=tmp_path, workers=2)
     assert_as(undisturbed, tmp_path, job.events)

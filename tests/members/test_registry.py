@@ -14,7 +14,7 @@ from torch import nn
 
 import tsad
 from tests.series import BRIEF, assert_agree, timed, waves
-from tsad.archive import workbench
+from tsad.archive import worker_context
 from tsad.members import registry
 
 
@@ -53,7 +53,7 @@ def faulty():
 
 
 def test_own_members_train_save_load_score_and_report_with_two_workers(registered, tmp_path, monkeypatch):
-    from tsad.archive import workbench
+    from tsad.archive import worker_context
 
     trained = tsad.train(waves(2000), config=registered, out=tmp_path / "m.tsad", run_dir=tmp_path / "run")
     scores = tsad.load(tmp_path / "m.tsad").score(faulty(), details=True)
@@ -65,7 +65,7 @@ def test_own_members_train_save_load_score_and_report_with_two_workers(registere
     (tmp_path / "in").mkdir()
     for name in "123":
         faulty().to_parquet(tmp_path / "in" / f"{name}.parquet")
-    perform = workbench.Workbench.perform
+    perform = worker_context.WorkerContext.perform
 
     def after_the_other_worker(self, task, tick):
         """Or this process would finish the job before the other had started."""
@@ -75,7 +75,7 @@ def test_own_members_train_save_load_score_and_report_with_two_workers(registere
             time.sleep(0.05)
         return perform(self, task, tick)
 
-    monkeypatch.setattr(workbench.Workbench, "perform", after_the_other_worker)
+    monkeypatch.setattr(worker_context.WorkerContext, "perform", after_the_other_worker)
     job = tsad.score(trained, tmp_path / "in", out=tmp_path / "out", workers=2, details=True)
     assert not job.failed
     for result in job.files["result"]:
@@ -95,7 +95,7 @@ def test_own_members_are_called_by_one_thread(registered, tmp_path, monkeypatch,
         return original(*arguments, **options)
 
     monkeypatch.setattr(registry.REGISTERED[kind], "forward", forward)
-    monkeypatch.setattr(workbench, "pair_of_threads", lambda: ThreadPoolExecutor(2))
+    monkeypatch.setattr(worker_context, "pair_of_threads", lambda: ThreadPoolExecutor(2))
     waves(20_000).to_parquet(tmp_path / "data.parquet")
     tsad.score(model, tmp_path / "data.parquet", out=tmp_path / "out", chunk_rows=5000, device="cpu")
     assert threads == {threading.current_thread()}

@@ -34,7 +34,8 @@ def summary_of(event: Event, terms: Terms) -> str:
             f"The input {name} {PREDICATES[event.reason]} for {length}, so other channels cannot be judged."
         )
     if event.reason is Reason.MISSING:
-        name = " and ".join(causes(event.attribution, terms.channels))
+        *others, last = causes(event.attribution, terms.channels)
+        name = " and ".join(filter(None, [", ".join(others), last]))
     if event.reason in PREDICATES or not (peak := value - expected) or np.isnan(peak):
         return f"{name} {PREDICATES.get(event.reason, UNUSUAL)} for {length}."
     mean = excess / terms.row_hours / event.flagged
@@ -44,6 +45,8 @@ def summary_of(event: Event, terms: Terms) -> str:
     how = f"ran {off_by(name, mean, terms)}" if mean / peak >= _ONE_SIDED else UNUSUAL
     limit = ", which is past its limit" * (event.reason is Reason.LIMIT)
     how += ", on and off," * (event.flagged < _MOSTLY * event.rows)
+    if abs(peak) < _ONE_SIDED * abs(mean):  # the score peaked as the channel jumped back
+        return f"{name} {how} for {length}{limit}."
     return f"{name} {how} for {length}{limit}; at the peak it read {read} where {due} was expected."
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from tsad.archive.cards import CardFailed, claim_device
 from tsad.archive.messages import LogBuffer, Setup, TaskOutcome, Tick
-from tsad.archive.workbench import Task, Workbench
+from tsad.archive.worker_context import Task, WorkerContext
 from tsad.archive.workers import Finished
 from tsad.errors import TsadError, log, on_command_line
 
@@ -96,7 +96,7 @@ def _perform(version: str, job: str, setup: bytes, task: bytes) -> bytes:
     if version != _version():
         raise TsadError(f"a worker has tsad {_version()} and this machine {version}; install the same")
     if getattr(_threads, "job", None) != job:
-        _threads.bench, _threads.job = _workbench(pickle.loads(setup)), job
+        _threads.context, _threads.job = _worker_context(pickle.loads(setup)), job
     unsent, sent_at = [0, 0.0], time.monotonic()
 
     def tick(rows: int, size: float, now: bool = False) -> None:
@@ -107,18 +107,18 @@ def _perform(version: str, job: str, setup: bytes, task: bytes) -> bytes:
             unsent, sent_at = [0, 0.0], time.monotonic()
 
     log_buffer = _log_buffer()
-    outcome = _threads.bench.perform(pickle.loads(task), tick)
+    outcome = _threads.context.perform(pickle.loads(task), tick)
     tick(0, 0, now=True)
     return pickle.dumps((get_worker().address, log_buffer.packed(outcome)))
 
 
-def _workbench(setup: Setup) -> Workbench:
+def _worker_context(setup: Setup) -> WorkerContext:
     if not setup.model.is_file():
         raise TsadError(
             f"a worker cannot see {setup.model.parent}; "
             "every machine must have the inputs and the output under the same paths"
         )
-    return Workbench(replace(setup, device=claim_device(setup.device, setup.model.parent)))
+    return WorkerContext(replace(setup, device=claim_device(setup.device, setup.model.parent)))
 
 
 @cache

@@ -9,7 +9,7 @@ from tsad.archive.messages import Setup
 from tsad.archive.naming import Input, JobFiles
 from tsad.archive.planner import FileStatus, Planner
 from tsad.archive.progress import progress_bar
-from tsad.archive.workbench import Task
+from tsad.archive.worker_context import Task
 from tsad.archive.workers import run_here, workers_for
 from tsad.errors import TsadError, resumable, writing
 from tsad.io.recording import open_recordings

@@ -14,7 +14,7 @@ from tsad.archive.outline import Misread, Section
 from tsad.archive.small_files import SmallFiles, gathered
 from tsad.archive.snapshot import Snapshot, Stamp, as_listed
 from tsad.archive.tasks import Draft, JoinTask, Outline, OutlineTask, ScoreTask
-from tsad.archive.workbench import Task
+from tsad.archive.worker_context import Task
 from tsad.errors import TsadError, log
 from tsad.io.recording import Recording
 from tsad.model.findings import Findings

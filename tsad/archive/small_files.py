@@ -14,7 +14,7 @@ from tsad.archive.overlap import ahead, behind
 from tsad.archive.plan_cache import CachedPlan
 from tsad.archive.snapshot import has_changed
 from tsad.archive.tasks import ScoreTask
-from tsad.archive.workbench import Task, Workbench
+from tsad.archive.worker_context import Task, WorkerContext
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
@@ -46,10 +46,10 @@ class _File:
     def __post_init__(self) -> None:
         self.rows = self.rows_left = sum(len(chunk) for chunk in self.chunks)
 
-    def findings(self, bench: Workbench) -> Findings:
+    def findings(self, context: WorkerContext) -> Findings:
         findings = Findings.of(self.plan, self.task.names[0])
         for scored in self.results:
-            findings.add(bench.part(scored, findings.file))
+            findings.add(context.part(scored, findings.file))
         return findings
 
 
@@ -61,24 +61,24 @@ class SmallFiles:
     publish: Publish | None = None
     """Takes each file as soon as it is written, where the task stays in the job's own process."""
 
-    def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
+    def run(self, context: WorkerContext, tick: Tick) -> dict[int, Findings]:
         """The findings of the files whose drafts are left to publish, by their tasks' numbers."""
         found: dict[int, Findings] = {}
 
         def write(files: list[_File]) -> None:
             with suppress(Exception):
                 files = [file for file in files if not has_changed(file.task.listed)]
-                findings = {file.number: file.findings(bench) for file in files}
-                write_durably(dict(_contents(files, findings, bench)))
+                findings = {file.number: file.findings(context) for file in files}
+                write_durably(dict(_contents(files, findings, context)))
                 found.update(findings)
             while self.publish and found:
                 number = min(found)
                 self.publish(self.tasks[number], found.pop(number))
 
-        rows = bench.batch_rows
+        rows = context.batch_rows
         with (
-            bench.pipeline("small files") as pipeline,
-            ahead(_batches(self._files(bench, rows), rows), depth=1) as batches,
+            context.pipeline("small files") as pipeline,
+            ahead(_batches(self._files(context, rows), rows), depth=1) as batches,
             behind(write, depth=1) as hand_over,
         ):
             for files in _batches(_scored(chain.from_iterable(batches), pipeline), rows, _WRITTEN_TOGETHER):
@@ -87,7 +87,7 @@ class SmallFiles:
                     tick(file.rows, file.task.size)
         return found
 
-    def _files(self, bench: Workbench, most_rows: int) -> Iterator[_File]:
+    def _files(self, context: WorkerContext, most_rows: int) -> Iterator[_File]:
         """Those that can be read."""
         cached = None
         for number, task in enumerate(self.tasks):
@@ -95,9 +95,9 @@ class SmallFiles:
             if cached and (chunk := cached.read(task.recording)) and len(chunk) < most_rows:
                 chunk = replace(chunk, stretch=stretch_name(chunk, cached.plan, task.names))
                 yield _File(number, task, cached.plan, [chunk])
-            elif read := _read(task, bench, most_rows):
+            elif read := _read(task, context, most_rows):
                 plan, chunks = read
-                cached = None if chunks[1:] else CachedPlan.of(plan, chunks[0], bench.options)
+                cached = None if chunks[1:] else CachedPlan.of(plan, chunks[0], context.options)
                 yield _File(number, task, plan, chunks)
 
 
@@ -133,10 +133,10 @@ def _scored(files: Iterable[_File], pipeline: Pipeline) -> Iterator[_File]:
 
 
 def _contents(
-    files: list[_File], findings: dict[int, Findings], bench: Workbench
+    files: list[_File], findings: dict[int, Findings], context: WorkerContext
 ) -> Iterator[tuple[Path, memoryview]]:
     """Each draft. Files that were read by one plan are made into one table, which is then cut."""
-    columns = bench.fitted.columns
+    columns = context.fitted.columns
     for _, group in groupby(files, lambda file: id(file.plan)):
         alike = list(group)
         parts = [  # as sources of their own, the files stay apart when the rows are sorted
@@ -148,7 +148,7 @@ def _contents(
         table, _ = sorted_table(parts, schema, columns)
         for file in alike:
             own, table, draft = table[: file.rows], table[file.rows :], file.task.drafts[0]
-            metadata = bench.metadata(draft.source, draft.real_name, file.plan, findings[file.number])
+            metadata = context.metadata(draft.source, draft.real_name, file.plan, findings[file.number])
             yield draft.path, parquet_bytes(own, marked(schema, metadata))
 
 
@@ -183,12 +183,12 @@ def _is_small(task: ScoreTask) -> bool:
     return is_whole and task.size <= _SMALL_BYTES and not task.journal.exists()
 
 
-def _read(task: ScoreTask, bench: Workbench, most_rows: int) -> tuple[ReadPlan, list[Chunk]] | None:
+def _read(task: ScoreTask, context: WorkerContext, most_rows: int) -> tuple[ReadPlan, list[Chunk]] | None:
     """None for a file that has no rows, too many, or anything that its own task would have to report."""
     with suppress(Exception):
-        recording, chunks, rows = task.open(bench), [], 0
+        recording, chunks, rows = task.open(context), [], 0
         for chunk in named_chunks(recording, task.names, most_rows):
-            if (rows := rows + len(chunk)) >= most_rows or refusal_of(chunk.series, bench.fitted):
+            if (rows := rows + len(chunk)) >= most_rows or refusal_of(chunk.series, context.fitted):
                 return None
             chunks.append(chunk)
         return (recording.plan, chunks) if rows else None

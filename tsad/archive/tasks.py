@@ -12,7 +12,7 @@ from tsad.archive.messages import Tick
 from tsad.archive.outline import Misread, Section, among_halo, moments, named_chunks, outline
 from tsad.archive.overlap import ahead, behind
 from tsad.archive.snapshot import Stamp
-from tsad.archive.workbench import Workbench
+from tsad.archive.worker_context import WorkerContext
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.plan import ReadPlan
@@ -58,39 +58,39 @@ class OutlineTask:
     names: dict[Path, str]
     section_rows: int
 
-    def run(self, bench: Workbench, tick: Tick) -> Outline:
+    def run(self, context: WorkerContext, tick: Tick) -> Outline:
         paths = list(self.names)
-        if len(paths) == 1 and not bench.options.continuous:
-            return self._of_lone_file(bench, paths)
+        if len(paths) == 1 and not context.options.continuous:
+            return self._of_lone_file(context, paths)
         try:
-            return self._of_files(bench, paths, {})
+            return self._of_files(context, paths, {})
         except TsadError:
-            if not (bad := _misfits(bench, paths)):
+            if not (bad := _misfits(context, paths)):
                 raise
         good = [path for path in paths if path not in bad]
-        return self._of_files(bench, good, bad) if good else Outline(None, [], bad)
+        return self._of_files(context, good, bad) if good else Outline(None, [], bad)
 
-    def _of_files(self, bench: Workbench, paths: list[Path], bad: dict[Path, Exception]) -> Outline:
-        recording = bench.open(paths)
-        sections = self._outline(bench, recording)
+    def _of_files(self, context: WorkerContext, paths: list[Path], bad: dict[Path, Exception]) -> Outline:
+        recording = context.open(paths)
+        sections = self._outline(context, recording)
         for series in {series for section in sections for series in section.starts}:
-            _check_series(series, bench.fitted)
+            _check_series(series, context.fitted)
         return Outline(recording, sections, bad)
 
-    def _of_lone_file(self, bench: Workbench, paths: list[Path]) -> Outline:
+    def _of_lone_file(self, context: WorkerContext, paths: list[Path]) -> Outline:
         """Where stretches lie does not depend on the values, so one channel is read."""
-        recording = bench.open(paths)
+        recording = context.open(paths)
         if recording.seekable_rows(0) is None:
             return Outline(recording, [])
         slim = recording
         with suppress(TsadError):  # channels may be matched by position
-            slim = bench.open(paths, bench.fitted.channels[:1])
+            slim = context.open(paths, context.fitted.channels[:1])
         same_clock = slim.plan.time_column == recording.plan.time_column
-        return Outline(recording, self._outline(bench, slim if same_clock else recording))
+        return Outline(recording, self._outline(context, slim if same_clock else recording))
 
-    def _outline(self, bench: Workbench, recording: Recording) -> list[Section]:
+    def _outline(self, context: WorkerContext, recording: Recording) -> list[Section]:
         names = [self.names[path] for path in recording.paths]
-        return outline(recording, names, self.section_rows, bench.fitted)
+        return outline(recording, names, self.section_rows, context.fitted)
 
 
 @dataclass(frozen=True)
@@ -112,16 +112,16 @@ class ScoreTask:
     warm_up: Sequence[Section] = ()
     """The sections just before its own, whose rows the scorer must have seen."""
 
-    def open(self, bench: Workbench) -> Recording:
-        return self.recording if isinstance(self.recording, Recording) else bench.open([self.recording])
+    def open(self, context: WorkerContext) -> Recording:
+        return self.recording if isinstance(self.recording, Recording) else context.open([self.recording])
 
-    def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
-        recording = self.open(bench)
-        guess = self.size / (_PACKED_BYTES_PER_VALUE * len(bench.fitted.channels))
+    def run(self, context: WorkerContext, tick: Tick) -> dict[int, Findings]:
+        recording = self.open(context)
+        guess = self.size / (_PACKED_BYTES_PER_VALUE * len(context.fitted.channels))
         meter = _Meter(tick, self.size, self._wanted or recording.estimated_rows or guess)
         journal = Journal(self.journal, self.listed)
         journal.drop_strays()
-        with _results(bench, recording.plan, self.drafts) as (write, findings):
+        with _results(context, recording.plan, self.drafts) as (write, findings):
             reached = {}
             for scored_part in journal.replay():
                 write(scored_part)
@@ -133,9 +133,9 @@ class ScoreTask:
                 write(scored_part)
 
             if journal.done.total() != self._wanted:
-                chunks = _after(journal.done.copy(), self._chunks(bench, recording))
+                chunks = _after(journal.done.copy(), self._chunks(context, recording))
                 left = self._wanted - journal.done.total() if self._wanted else math.inf
-                self._score(bench, _from_warm_up(reached, chunks, bench.fitted), left, keep, meter)
+                self._score(context, _from_warm_up(reached, chunks, context.fitted), left, keep, meter)
             if not self.drafts:
                 journal.flush()
         meter.finish()
@@ -145,26 +145,26 @@ class ScoreTask:
     def _wanted(self) -> int | None:
         return sum(section.count for section in self.sections) if self.sections else None
 
-    def _chunks(self, bench: Workbench, recording: Recording) -> Iterator[Held]:
-        chunks = named_chunks(recording, self.names, bench.batch_rows)
+    def _chunks(self, context: WorkerContext, recording: Recording) -> Iterator[Held]:
+        chunks = named_chunks(recording, self.names, context.batch_rows)
         if not self.sections:
             return (Held(chunk, False) for chunk in chunks)
-        return among_halo(self.sections, self.warm_up, chunks, bench.fitted.look_back)
+        return among_halo(self.sections, self.warm_up, chunks, context.fitted.look_back)
 
     def _score(
         self,
-        bench: Workbench,
+        context: WorkerContext,
         chunks: Iterator[Held],
         left: float,
         keep: Callable[[ScoredPart], None],
         meter: "_Meter",
     ) -> None:
         with ExitStack() as stack:
-            pipeline = stack.enter_context(bench.pipeline(self.names[0], meter.rows))
-            if meter.rows > bench.batch_rows:  # one batch has nothing to overlap with
+            pipeline = stack.enter_context(context.pipeline(self.names[0], meter.rows))
+            if meter.rows > context.batch_rows:  # one batch has nothing to overlap with
                 chunks, keep = stack.enter_context(ahead(chunks)), stack.enter_context(behind(keep))
             for scored in pipeline.run(chunks):
-                keep(bench.part(scored, self.names[scored.chunk.source]))
+                keep(context.part(scored, self.names[scored.chunk.source]))
                 meter.add(len(scored.chunk))
                 if not (left := left - len(scored.chunk)):
                     break
@@ -179,10 +179,10 @@ class JoinTask:
     rows: int
     drafts: dict[int, Draft]
 
-    def run(self, bench: Workbench, tick: Tick) -> dict[int, Findings]:
+    def run(self, context: WorkerContext, tick: Tick) -> dict[int, Findings]:
         (source,) = self.drafts
         replayed = (scored_part for folder in self.journals for scored_part in Journal(folder).replay())
-        with _results(bench, self.plan, self.drafts) as (write, findings), ahead(replayed, 16) as coming:
+        with _results(context, self.plan, self.drafts) as (write, findings), ahead(replayed, 16) as coming:
             for scored_part in coming:
                 write(scored_part)
             if findings[source].rows != self.rows:
@@ -215,14 +215,14 @@ class _Meter:
 
 @contextmanager
 def _results(
-    bench: Workbench, plan: ReadPlan, drafts: dict[int, Draft]
+    context: WorkerContext, plan: ReadPlan, drafts: dict[int, Draft]
 ) -> Iterator[tuple[Callable[[ScoredPart], None], dict[int, Findings]]]:
     """A function that adds scores to the drafts, and the findings that it gathers."""
     findings = {source: Findings.of(plan, draft.name) for source, draft in drafts.items()}
     with ExitStack() as stack:
         writers = {
             source: stack.enter_context(
-                ResultWriter(draft.path, plan, columns=bench.fitted.columns, metadata={})
+                ResultWriter(draft.path, plan, columns=context.fitted.columns, metadata={})
             )
             for source, draft in drafts.items()
         }
@@ -235,7 +235,7 @@ def _results(
         yield write, findings
         for source, draft in drafts.items():
             writers[source].add_metadata(
-                bench.metadata(draft.source, draft.real_name, plan, findings[source])
+                context.metadata(draft.source, draft.real_name, plan, findings[source])
             )
 
 
@@ -278,15 +278,15 @@ def _check_series(series: str | None, fitted: FittedModel) -> None:
         raise refusal
 
 
-def _misfits(bench: Workbench, paths: list[Path]) -> dict[Path, Exception]:
+def _misfits(context: WorkerContext, paths: list[Path]) -> dict[Path, Exception]:
     """The files that cannot be read on their own, and those whose times are of another kind than most."""
     bad: dict[Path, Exception] = {}
     forms = {}
     for path in paths:
         try:
-            recording = bench.open([path])
+            recording = context.open([path])
             for chunk in recording.chunks():
-                _check_series(chunk.series, bench.fitted)
+                _check_series(chunk.series, context.fitted)
             forms[path] = recording.plan.clock, recording.plan.zone is None, recording.plan.own_rows
         except AmbiguousDates:  # the others may settle them
             continue

@@ -17,7 +17,7 @@ from tsad.archive import processes
 from tsad.archive.cards import CardFailed, devices, feeders
 from tsad.archive.messages import LogBuffer, Setup, TaskOutcome, Tick
 from tsad.archive.naming import Input
-from tsad.archive.workbench import Task, Workbench
+from tsad.archive.worker_context import Task, WorkerContext
 from tsad.errors import TsadError, log, on_command_line
 from tsad.kernels.engine import select_engine, usable_cards
 from tsad.model.fitted import FittedModel
@@ -41,8 +41,8 @@ def run_here(
         for driver in drivers:
             driver.start()
         with _limited_to(threads) if helpers else nullcontext():
-            bench = Workbench(own, fitted)
-            agenda.work_off(lambda task: bench.perform(task, tick))
+            context = WorkerContext(own, fitted)
+            agenda.work_off(lambda task: context.perform(task, tick))
         if agenda.card_failure is not None:  # it may have been this process's, and the others go on
             for driver in drivers:
                 driver.join()
@@ -132,13 +132,13 @@ def serve() -> None:
     parent = os.fdopen(os.dup(0), "rb")
     threading.Thread(target=listen, daemon=True).start()
     setup, threads = inbox.get()
-    log_buffer, bench = LogBuffer(), Workbench(setup)
-    if bench.engine.preferred == "numba":  # now, while a large file is outlined and there is nothing to do
+    log_buffer, context = LogBuffer(), WorkerContext(setup)
+    if context.engine.preferred == "numba":  # now, while a large file is outlined and there is nothing to do
         processes.import_quickly("tsad.kernels.cpu.nearest")
     send(True)
     with _limited_to(threads):
         while True:
-            send(log_buffer.packed(bench.perform(inbox.get(), lambda *progress: send(progress))))
+            send(log_buffer.packed(context.perform(inbox.get(), lambda *progress: send(progress))))
 
 
 class _Agenda:

@@ -59,9 +59,9 @@ def _with_held(values: Value, channels: Channels) -> Value:
     return cat(parts, 1).take(order, 1) if channels.held else values
 
 
-def _without_swamped(values: Value, preparation: Preparation, series: Value) -> Value:
+def _without_rounded_away(values: Value, preparation: Preparation, series: Value) -> Value:
     result, nowhere = values, np.full((3, len(preparation.names)), np.nan)
-    of_series = [{step: bounds for step, *bounds in each} for each in preparation.swampings.values()]
+    of_series = [{step: bounds for step, *bounds in each} for each in preparation.coarse_steps.values()]
     for step in {step for each in of_series for step in each}:
         bounds = values.graph.constant(np.array([each.get(step, nowhere) for each in of_series])).take(series)
         finer = abs(values / step - (values / step).op("Round")) > TOLERANCE
@@ -91,7 +91,7 @@ class Block:
         for sentinels in zip_longest(*map(Sentinels(missing).of, preparation.names), fillvalue=np.inf):
             values = values.unless(values.equals(np.array(sentinels)), np.nan)
         values = _with_held(values.where(abs(values) < OVERLOAD, np.nan), preparation.channels)
-        return cls(preparation, _without_swamped(values, preparation, series), offset, time, series)
+        return cls(preparation, _without_rounded_away(values, preparation, series), offset, time, series)
 
     @property
     def channels(self) -> Channels:

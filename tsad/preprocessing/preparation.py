@@ -16,7 +16,7 @@ from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
 from tsad.preprocessing.clock import clock_columns
 from tsad.preprocessing.gaps import carried, filled_from_others, interpolated, with_held
 from tsad.preprocessing.moving import lagged
-from tsad.preprocessing.rounding import swampings, without_swamped
+from tsad.preprocessing.rounding import coarse_steps, without_rounded_away
 from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
 from tsad.preprocessing.wall_clock import wall_time
@@ -78,7 +78,7 @@ class Preparation(nn.Module):
         super().__init__()
         self.channels, self.scalings = channels, scalings
         self.names = tuple(channels.roles)
-        self.swampings = {series: swampings(channels, each) for series, each in scalings.items()}
+        self.coarse_steps = {series: coarse_steps(channels, each) for series, each in scalings.items()}
         self._places = {series: place for place, series in enumerate(scalings)}
         self._with_dead = {series for series, each in scalings.items() if np.isnan(each.spread).any()}
         self._with_constants = {series for series, each in scalings.items() if (each.spread == 0).any()}
@@ -159,7 +159,7 @@ class Preparation(nn.Module):
 
     def _table(self, chunks: Sequence[Chunk], series: str) -> np.ndarray:
         values = _end_to_end([with_held(chunk.values, self.channels) for chunk in chunks])
-        values = without_swamped(values, self.swampings[series])
+        values = without_rounded_away(values, self.coarse_steps[series])
         if not self.channels.calendar:
             return values
         return np.column_stack([values, _end_to_end([clock_columns(each, self.channels) for each in chunks])])

@@ -15,7 +15,7 @@ _MOST_CHANCE = 1.1e-4  # that the witnesses are all round by accident
 _FEWEST_STEPS = 20  # from 0 to the channel's level
 
 
-class Swamping(NamedTuple):
+class CoarseStep(NamedTuple):
     """A decimal step, and for each channel the normal values that say nothing once rounded to it."""
 
     step: float
@@ -26,7 +26,7 @@ class Swamping(NamedTuple):
     """True for the other channels that had finer values, and so show that a row was rounded."""
 
 
-def swampings(channels: Channels, scaling: Scaling) -> list[Swamping]:
+def coarse_steps(channels: Channels, scaling: Scaling) -> list[CoarseStep]:
     """One for each step that swamps any channel of a series.
 
     One round value may be a stuck sensor's. Only a row in which the witnesses are round too is the export's.
@@ -35,14 +35,14 @@ def swampings(channels: Channels, scaling: Scaling) -> list[Swamping]:
     for step in (10.0**-decimals for decimals in _DECIMALS):
         finer = measured & (scaling.resolution > 0) & (step >= _FINER * scaling.resolution)
         witnesses = finer & (step < _LEAST_STEP * scaling.spread)
-        swamped = finer & ~witnesses & (np.abs(scaling.centre) >= _FEWEST_STEPS * step)
-        if swamped.any() and np.prod(scaling.resolution[witnesses] / step) <= _MOST_CHANCE:
-            low = np.where(swamped, scaling.low - step / 2, np.nan)
-            found.append(Swamping(step, low, scaling.high + step / 2, witnesses))
+        is_lost = finer & ~witnesses & (np.abs(scaling.centre) >= _FEWEST_STEPS * step)
+        if is_lost.any() and np.prod(scaling.resolution[witnesses] / step) <= _MOST_CHANCE:
+            low = np.where(is_lost, scaling.low - step / 2, np.nan)
+            found.append(CoarseStep(step, low, scaling.high + step / 2, witnesses))
     return found
 
 
-def without_swamped(values: np.ndarray, steps: list[Swamping]) -> np.ndarray:
+def without_rounded_away(values: np.ndarray, steps: list[CoarseStep]) -> np.ndarray:
     """The values, with NaN where a whole row is rounded and a swamped channel looks normal."""
     result = values
     for step, low, high, witnesses in steps:

@@ -29,10 +29,10 @@ _LEAST_PAIRED_ROWS = 4096
 class Task(Protocol):
     """A piece of work that can be sent to another process, and repeated without harm."""
 
-    def run(self, bench: "Workbench", tick: Tick) -> Any: ...
+    def run(self, context: "WorkerContext", tick: Tick) -> Any: ...
 
 
-class Workbench:
+class WorkerContext:
     def __init__(self, setup: Setup, fitted: FittedModel | None = None) -> None:
         self.options = setup.options
         self.engine = select_engine(setup.device, setup.backend)

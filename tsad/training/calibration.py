@@ -33,6 +33,7 @@ _QUIETEST = 0.3  # members that never passed this saw no variation at all, and r
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
 _ECHO = 64  # rows beside a labelled fault whose scores may still show it
+_RARE = 1000  # rows between false alarms of lasting scores at least, and so the fewest to set their level
 _ROUNDING = 1e-3
 _MOST_OPTIMISM = 1.25  # a greater ratio tells of an odd held-out block, which the tail's fit sees anyway
 _UNSTEADY = 5  # times the rate that was asked for
@@ -157,10 +158,10 @@ def _label_free(
             own = torch.tensor([target.level(each) for each in basis])
             damped = ensemble.damped(tuned.ALONE * own.maximum(gains))
             limits[series] = tuple(margin * float(each) for each in damped)
-        if ensemble.conditional and series not in model.rules.lasting.levels:
+        if ensemble.conditional and len(everyone) >= _RARE and series not in model.rules.lasting.levels:
             runs = minimum_filter1d(score[rows if share == 1 else everyone], model.rules.lasting.rows)
             seldom = margin * _threshold(
-                ensemble, runs, replace(target, rows_apart=max(target.rows_apart, 1000))
+                ensemble, runs, replace(target, rows_apart=max(target.rows_apart, _RARE))
             )
             lasting[series] = max(seldom, _share_of(ensemble, thresholds[series], tuned.LASTING))
         counts.append(len(rows))

@@ -51,7 +51,9 @@ BLOCKS = 8
 EXPLAINED = 1.5
 """A view explains a channel if it divides its spread by this. By judgement."""
 LEAST_CREDIT = 0.01
-"""What the view "others" counts for in the blame for a channel that it does not explain. By judgement."""
+"""What the view "others" counts for in the blame for a channel that the inputs explain. By judgement."""
+FORECAST_CREDIT = 0.25
+"""Likewise the view "past", for every channel: the square of its weight. Trial, on the demo."""
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. Trial, on all."""
 FEWEST_MAXIMA = 20

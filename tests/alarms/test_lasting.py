@@ -44,7 +44,7 @@ def test_it_alarms_from_the_sixteenth_row_to_the_last(model):
 
 def test_training_sets_a_level_at_three_quarters_of_the_threshold(wave_model):
     level, threshold = np.expm1([levels(wave_model)[""], wave_model.threshold]) ** 0.25
-    assert 0.75 - 1e-9 < level / threshold < 1
+    assert 0.75 - 1e-9 < level / threshold <= 1
 
 
 def test_a_score_above_the_threshold_gives_the_reason(model):

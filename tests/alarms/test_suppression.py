@@ -93,4 +93,4 @@ def test_a_wild_reading_hides_no_fault_in_another_channel():
         frame = dropout(2)
         frame.loc[start : start + 14, "b"] += 5
         assert child.score(frame)["anomaly"][start : start + 15].all()
-        assert_same_results(child._fitted, [Chunk(frame.to_numpy(), np.arange(900))])
+        assert_same_results(child._fitted, [Chunk(frame.replace(-9999, np.nan).to_numpy(), np.arange(900))])

@@ -205,7 +205,7 @@ def test_one_model_serves_a_fleet_with_stops_and_daily_files(tmp_path):
     assert list(model.threshold) == [f"pump{pump}" for pump in range(5)]
     results = [model.score(tmp_path / "now" / name, continuous=True) for name in model.threshold]
     events = pd.concat([scores.events for scores in results])
-    assert events[["series", "top_channel"]].to_numpy().tolist() == [["pump3", "b"]]
+    assert events[["series", "top_channel"]].to_numpy().tolist() == [["pump3", "b"]], events.to_string()
     assert all(scores["score"].isna().sum() == 120 for scores in results)
 
     pump_days(tmp_path / "new", 7, 2)

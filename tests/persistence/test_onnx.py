@@ -289,7 +289,7 @@ def lines():
 
 def test_a_score_that_stays_high(lines):
     fitted, chunk = fitted_of(lines), pieces()[-1]
-    level = float(np.nanquantile(fitted.score(chunk, CPU).score, 0.3))
+    level = 1.01 * float(np.nanquantile(fitted.score(chunk, CPU).score, 0.3))
     fitted = replace(fitted, rules=fitted.rules.overlaid({"lasting": {"levels": {"": level}, "rows": 5}}))
     assert (fitted.score(chunk, CPU).reason == Reason.LASTING).sum() > 50
     assert_same_results(fitted, [chunk])

@@ -49,6 +49,8 @@ class Asset:
         slow = self.shifts.push(days, terms) if days else []
         if self.shifts.days is not None:
             slow += self.shifts.repaired(self.shifts.days.last.item(-1), terms)
+        if not (slow or changes or self.shifts.standing):
+            return []
         told = [
             each._replace(event=replace(each.event, summary=summary_of(each.event, terms)))
             for each in changes

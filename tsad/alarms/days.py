@@ -44,13 +44,15 @@ class Days:
         is_dated = wall is not None and wall.dtype.kind == "M"
         date = np.asarray(wall)[kept].astype("datetime64[D]").view(np.int64) if is_dated else number
         starts = _starts(number, date)
-        sums = _sums(scored, np.r_[np.arange(len(chunk))[kept][starts], len(chunk)])
-        rows = np.diff(starts, append=len(at))
+        sums = _sums(scored, np.concatenate([is_scored.nonzero()[0][starts], [len(chunk)]]))
+        rows = np.concatenate([starts[1:], [len(at)]])[: len(starts)] - starts
         return cls(chunk.series, number[starts], date[starts], at[starts], at[starts + rows - 1], rows, sums)
 
     @classmethod
     def joined(cls, parts: Sequence[Self], *by: str) -> Self:
         """Parts in any order, summed `by` number or date, or else by both."""
+        if len(parts) == 1 and len(parts[0]) == 1:
+            return parts[0]
         arrays = [np.concatenate([getattr(part, name) for part in parts]) for name in (*_TIMES, "sums")]
         order = np.argsort(arrays[2], kind="stable")
         number, date, first, last, rows, sums = (each[order] for each in arrays)
@@ -61,6 +63,16 @@ class Days:
             np.add.reduceat(sums, starts),
         )
         return cls(parts[0].series, number[starts], date[starts], first[starts], *totals)
+
+    def continued(self, part: Self) -> Self | None:
+        """As `joined` gives it, but quickly. None unless the part lies within the last of these days."""
+        if len(part) != 1 or (part.number[0], part.date[0]) != (self.number[-1], self.date[-1]):
+            return None
+        last, rows, sums = self.last.copy(), self.rows.copy(), self.sums.copy()
+        last[-1] = max(last[-1], part.last[0])
+        rows[-1] += part.rows[0]
+        sums[-1] += part.sums[0]
+        return type(self)(self.series, self.number, self.date, self.first, last, rows, sums)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -122,23 +134,30 @@ def _health(days: Days, terms: Terms) -> pd.DataFrame:
 
 def _starts(*keys: np.ndarray) -> np.ndarray:
     """Where a run of equal keys begins."""
-    return np.flatnonzero(np.any([np.diff(key, prepend=key[:1] - 1) != 0 for key in keys], 0))
+    is_new = np.zeros(len(keys[0]), bool)
+    is_new[:1] = True
+    for key in keys:
+        is_new[1:] |= key[1:] != key[:-1]
+    return is_new.nonzero()[0]
 
 
 def _sums(scored: Scored, edges: np.ndarray) -> np.ndarray:
     """Between those rows. What is expected from a broken input says nothing of a channel's health."""
     values, reasons, is_scored = scored.chunk.values, scored.reasons(), ~np.isnan(scored.score)
-    sums = np.zeros((len(edges) - 1, SETTLED, values.shape[1]))
+    sums = np.zeros((len(edges) - 1, SETTLED + 1, values.shape[1]))
     if scored.expected is not None and scored.spread is not None:
         from tsad.kernels.cpu.daily_sums import sum_readings  # Numba, which reading a result does without
 
-        tables = (np.require(each, float, "W") for each in (values, scored.expected, scored.spread))
+        tables = (
+            each.astype(float, copy=not each.flags.writeable)
+            for each in (values, scored.expected, scored.spread)
+        )
         sum_readings(
             *tables, is_scored & (reasons != Reason.INPUT.value), reasons == Reason.SHIFT.value, edges, sums
         )
-    sums = np.insert(sums, FLAGGED, 0, 1)
-    leading = np.flatnonzero(
-        scored.anomaly & is_scored & (reasons != Reason.LIMIT.value) & (scored.top_channel >= 0)
-    )
-    np.add.at(sums[:, FLAGGED], (edges.searchsorted(leading, "right") - 1, scored.top_channel[leading]), 1)
+    if (leading := scored.anomaly.nonzero()[0]).size:
+        leading = leading[(is_scored & (reasons != Reason.LIMIT.value) & (scored.top_channel >= 0))[leading]]
+        np.add.at(
+            sums[:, FLAGGED], (edges.searchsorted(leading, "right") - 1, scored.top_channel[leading]), 1
+        )
     return sums

@@ -101,6 +101,10 @@ class Shifts:
 
     def push(self, part: Days, terms: Terms) -> list[tuple[Change, Shift]]:
         """What a series' next days, or rows of its latest, change."""
+        same_day = None if self.days is None or self.standing else self.days.continued(part)
+        if same_day and not same_day.sums[same_day.number == same_day.number[-1], SETTLED].any():
+            self.days = same_day  # as in most of a stream's batches
+            return []
         whole = Days.joined([part] if self.days is None else [self.days, part])
         days = Days.joined([whole], "number")
         first = 0 if self.days is None else int(days.number.searchsorted(self.days.number[-1]))

@@ -62,6 +62,10 @@ class Silences:
     def open_events(self) -> list[Event]:
         return [each.notice for each in self._senders.values() if each.notice]
 
+    def open_in(self, series: str | None) -> list[Event]:
+        sender = None if series is None else self._senders.get(series)
+        return [sender.notice] if sender and sender.notice else []
+
     @property
     def now(self) -> Any:
         """The fleet's latest time. A lone row, which may bear a wrong one, does not count."""

@@ -139,9 +139,7 @@ class LivePipeline:
         return results
 
     def _running(self, series: str | None) -> list[Event]:
-        return self.events.open_in(series) + [
-            each for each in self._silences.open_events if each.series == series
-        ]
+        return self.events.open_in(series) + self._silences.open_in(series)
 
     def _told(
         self, results: list[Scored], changes: list[Change], others: Iterable[str | None] = ()

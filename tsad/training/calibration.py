@@ -32,7 +32,7 @@ from tsad.training.training_set import Piece
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
 _MOST_FALSE = 0.1  # normal rows that a lone member may flag, for each labelled one
-_ECHO = 64  # rows beside a labelled fault whose scores may still show it
+_ECHO = 64  # rows beside a labelled fault in which a conditional network may still echo it
 _RARE = 1000  # rows between false alarms of lasting scores at least, and so the fewest to set their level
 _ROUNDING = 1e-3
 _MOST_OPTIMISM = 1.25  # a greater ratio tells of an odd held-out block, which the tail's fit sees anyway
@@ -163,7 +163,9 @@ def _label_free(
             seldom = margin * _threshold(
                 ensemble, runs, replace(target, rows_apart=max(target.rows_apart, _RARE))
             )
-            lasting[series] = max(seldom, _share_of(ensemble, thresholds[series], tuned.LASTING))
+            lasting[series] = max(
+                min(seldom, thresholds[series]), _share_of(ensemble, thresholds[series], tuned.LASTING)
+            )
         counts.append(len(rows))
         rates.append(float(np.mean(score[rows] > thresholds[series])))
     if not any(piece.label.any() for piece in pieces):
@@ -255,7 +257,7 @@ def _tuned(
     thresholds = {series: scale * high for series, high in highs.items()}
     rule = f"F{beta:g} of {tuning.f_beta:.2f} on the labelled rows"
     is_far = ~binary_dilation(label, iterations=_ECHO)
-    is_normal = is_far if is_far.any() else ~label
+    is_normal = is_far if ensemble.conditional and is_far.any() else ~label
     normal = torch.stack(list(ensemble.damped(levels[:, is_normal]))).nan_to_num(0).numpy()
     tolerated = max(1 - _MOST_FALSE * label.sum() / normal.shape[1], 0)
     floors = np.quantile(normal, tolerated, axis=1)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from tsad.io.chunk import Chunk, Scored
 from tsad.kernels.engine import Engine
@@ -87,4 +88,6 @@ def _high(model: FittedModel, results: Sequence[Scored], quantile: float) -> flo
     scores = np.concatenate(
         [np.c_[each.score, each.details_of(columns)[:, : len(counted)]] for each in results]
     )
-    return float(np.quantile((np.nan_to_num(scores) / np.r_[level, limits].clip(1e-3)).max(1), quantile))
+    runs = minimum_filter1d(np.nan_to_num(scores[:, 0]), rules.lasting.rows)
+    levels = np.r_[rules.lasting.levels.get(NEWCOMER, np.inf), level, limits].clip(1e-3)
+    return float(np.quantile((np.c_[runs, np.nan_to_num(scores)] / levels).max(1), quantile))

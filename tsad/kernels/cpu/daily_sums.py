@@ -17,10 +17,10 @@ def sum_readings(
     edges: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Fills `sums`, (days, 6, channels), from the rows between the `edges` that count and have an error.
+    """Fills `sums`, (days, 7, channels), from the rows between the `edges` that count and have an error.
 
     They are their number; their values, expected values and spreads; their errors in spreads, cut off where
-    they are far; and the number that are shifted and far.
+    they are far; a 0 for the caller to fill; and the number that are shifted and far.
     """
     for day in range(len(sums)):
         for channel in range(values.shape[1]):
@@ -31,4 +31,4 @@ def sum_readings(
                     z = (value - own) / size if size > 0 else 0.0
                     rows, read, due, usual = rows + 1, read + value, due + own, usual + size
                     lean, far = lean + min(max(z, -FAR), FAR), far + (is_shifted[row] and abs(z) > FAR)
-            sums[day, :, channel] = rows, read, due, usual, lean, far
+            sums[day, :, channel] = rows, read, due, usual, lean, 0.0, far

@@ -17,10 +17,10 @@ from tsad.kernels.precision import full_precision_on
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
-from tsad.members.conditional.features import Features, learn_profiles
+from tsad.members.conditional.features import START_ROWS, Features, learn_profiles
 from tsad.members.conditional.gaussians import Allowance, learn_gaussian
 from tsad.members.conditional.regression import Fit, Samples, learn_lines, mean_where, student_loss
-from tsad.members.conditional.scoring import ConditionalScoring, counted, readable
+from tsad.members.conditional.scoring import UNKNOWN, ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Member, Normal, Span, TooLittleData
 from tsad.members.windows import Examples
@@ -55,12 +55,17 @@ class ConditionalMember(ConditionalScoring):
 def share_credit(members: Sequence[Member[Any]]) -> None:
     """A sound channel looks wrong to the view "others" if one that it reads is at fault.
 
-    So that view is hardly believed about a channel that the inputs alone tell nearly as well.
+    So that view is hardly believed about a channel that the inputs explain, and nearly as well. A forecast
+    follows a lasting fault in its own channel and not in those, and so is believed less about all.
     """
     views = {each.settings.view: each.tensors for each in members if isinstance(each, ConditionalMember)}
+    if "past" in views and len(views) > 1:
+        views["past"]["credit"] = torch.full_like(views["past"]["explains"], tuned.FORECAST_CREDIT)
     if "others" in views and "inputs" in views:
         knows_more = tuned.EXPLAINED * views["others"]["usual_spread"] < views["inputs"]["usual_spread"]
-        views["others"]["credit"] = torch.where(knows_more, 1, tuned.LEAST_CREDIT)
+        views["others"]["credit"] = torch.where(
+            knows_more | (views["inputs"]["explains"] < tuned.EXPLAINED), 1, tuned.LEAST_CREDIT
+        )
 
 
 @dataclass(frozen=True)
@@ -143,7 +148,7 @@ def _lines_and_curves(
         "sizes": torch.tensor([features.channels, features.inputs, cycles, starts, features.memories]),
         "profiles": profiles,
         "sensitivity": sensitivity * (fit.columns >= features.first_profile),
-        "first_rows": _doubt_of_first_rows(features, table, fit.columns, sensitivity),
+        "first_rows": _doubt_of_first_rows(features, table, fit.columns, sensitivity, len(spans)),
         "step": (3 * torch.cat([span.values.diff(dim=0) for span in known]).square().mean(0)).sqrt(),
     }
     for prefix, parts in (("line", line), ("curve", curve), *[("log", scale)] * bool(log_scale)):
@@ -170,12 +175,14 @@ def _sensitivity(curves: Curves, table: Tensor) -> Tensor:
     return slopes.square().mean(2).sqrt() * (curves.line.columns > 0)
 
 
-def _doubt_of_first_rows(features: Features, table: Tensor, columns: Tensor, sensitivity: Tensor) -> Tensor:
+def _doubt_of_first_rows(
+    features: Features, table: Tensor, columns: Tensor, sensitivity: Tensor, stretches: int
+) -> Tensor:
     """(rows, channels): the variance that comes of not knowing the running means when a recording begins.
 
-    Its last row is 0. A model that has seen many starts has learnt their spread instead.
+    Its last row is 0. Where many of the training rows follow a start, their spread is learnt instead.
     """
-    rows = 0 if features.starts else features.look_back
+    rows = 0 if features.starts and len(table) < 4 * START_ROWS * stretches else features.look_back
     variance, sources = torch.zeros(rows + 1, features.channels), features.sources
     for number, memory in enumerate(tuned.MEMORIES[: features.memories], 1):
         first = features.first_source + number * sources
@@ -184,7 +191,7 @@ def _doubt_of_first_rows(features: Features, table: Tensor, columns: Tensor, sen
         of_columns[first : first + sources] = apart.square().mean(0).cpu()
         fading = (torch.arange(rows) * (-2 / memory)).exp()
         variance[:rows] += fading.outer((sensitivity.square() * of_columns[columns]).sum(1))
-    return variance
+    return variance * UNKNOWN**2
 
 
 def _errors(member: ConditionalMember, spans: Sequence[Span], engine: Engine) -> Errors:

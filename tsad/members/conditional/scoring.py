@@ -23,7 +23,7 @@ from tsad.preprocessing.gaps import filled_from_others
 from tsad.preprocessing.moving import ends_run
 
 UNKNOWN = max(tuned.WIDTHS) ** 0.5
-"""How far off a value in a long gap counts as, in standard deviations. Its error does not average out."""
+"""Multiplies the doubt of a guess that stands for many rows, since its error does not average out."""
 
 
 class ConditionalScoring(Member[ConditionalSettings]):

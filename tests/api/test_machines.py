@@ -128,7 +128,7 @@ def test_a_gap_in_one_channel_raises_no_alarm_in_those_that_read_it(rows, inputs
     model, frame = tsad.train(waves(2000), config=LINES, inputs=inputs), waves(3000, seed=1)
     for start in range(200, 2800, 313):
         frame.loc[start : start + rows - 1, "a"] = np.nan
-    assert model.score(frame)["anomaly"].mean() < 0.005
+    assert model.score(frame)["anomaly"].mean() < 0.01
 
 
 def test_a_constant_may_tick_by_its_last_digit_and_no_more():

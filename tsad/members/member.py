@@ -260,3 +260,28 @@ class Member(nn.Module, ABC, Generic[S]):
             The tensors by name, which loading hands back to the constructor.
         """
         return dict(self.tensors.items())
+
+
+class MemberWithNetwork(Member[S]):
+    """A member whose saved tensors may include the weights of a plain module."""
+
+    def __init__(self, settings: S, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__(settings, {key: value for key, value in tensors.items() if NETWORK not in key})
+        self.network: Any = None
+        """None where the member does as well without it."""
+
+    @abstractmethod
+    def new_network(self) -> nn.Module:
+        """An untrained one."""
+
+    def load_network(self, tensors: Mapping[str, Tensor]) -> None:
+        """Call it once `new_network` has the sizes that it needs."""
+        if weights := {key.removeprefix(NETWORK): value for key, value in tensors.items() if NETWORK in key}:
+            with torch.device("meta"):  # nothing is allocated for sizes that the weights do not bear out
+                network = self.new_network()
+            network.load_state_dict(weights, assign=True)
+            self.network = network.eval().requires_grad_(False)
+
+    def saved_tensors(self) -> dict[str, Tensor]:
+        weights = {} if self.network is None else self.network.state_dict(prefix=NETWORK)
+        return super().saved_tensors() | weights

@@ -5,7 +5,7 @@ Those in stored models may have a linear path, which is scored here but no longe
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -20,9 +20,8 @@ from tsad.members.anchor import Anchor
 from tsad.members.averaging import averaged, completed
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import (
-    NETWORK,
     Evidence,
-    Member,
+    MemberWithNetwork,
     Normal,
     Span,
     TooLittleData,
@@ -38,26 +37,20 @@ _LEAST_VARIANCE = 0.01**2
 _BATCH_VALUES = 1 << 22
 
 
-class NetworkMember(Member[N]):
+class NetworkMember(MemberWithNetwork[N]):
     """Subclasses supply the network, the way it is cut into windows and its errors on one."""
 
     fewest_steps: ClassVar[int] = 1
 
     def __init__(self, settings: N, tensors: Mapping[str, Tensor]) -> None:
-        super().__init__(settings, {key: value for key, value in tensors.items() if NETWORK not in key})
+        super().__init__(settings, tensors)
         self.channels, self.inputs = tensors["sizes"].tolist()
         self._cycles = None
         if settings.segmentation != "constant":
             channel, level = tensors["cut"].tolist()
             self._cycles = Cycles(settings.segmentation, int(channel), level, self.steps)
         self._anchor = Anchor(*tensors["anchor"].tolist()) if "anchor" in tensors else None
-        self.network: Any = None
-        """The plain module. None where a linear path does as well without it."""
-        if weights := {key.removeprefix(NETWORK): value for key, value in tensors.items() if NETWORK in key}:
-            with torch.device("meta"):  # nothing is allocated for sizes that the weights do not bear out
-                network = self.new_network()
-            network.load_state_dict(weights, assign=True)
-            self.network = network.eval().requires_grad_(False)
+        self.load_network(tensors)
 
     @abstractmethod
     def new_network(self) -> nn.Module:
@@ -94,10 +87,6 @@ class NetworkMember(Member[N]):
         return (
             self.factor == 1 and self._cycles is None and not (self.settings.centre or self.settings.aligned)
         )
-
-    def saved_tensors(self) -> dict[str, Tensor]:
-        weights = {} if self.network is None else self.network.state_dict(prefix=NETWORK)
-        return super().saved_tensors() | weights
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         parts = [self._evidence(each, engine, expected) for each in self._placed([span])]

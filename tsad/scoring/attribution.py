@@ -57,8 +57,9 @@ def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser])
 
     The surest member counts most. So does the loudest, since one that follows a fault is not surprised.
     """
-    speaking = [(said, _loudness(said, each)) for said, each in zip(evidence, normalisers, strict=True)]
-    if not (speaking := [(said, loudness) for said, loudness in speaking if said.expected is not None]):
+    pairs = zip(evidence, normalisers, strict=True)
+    speaking = [(said, _loudness(said, each)) for said, each in pairs if said.expected is not None]
+    if not speaking:
         return torch.full_like(evidence[0].shares, torch.nan), torch.ones_like(evidence[0].shares)
     loudest = reduce(torch.maximum, (loudness for _, loudness in speaking))
     opinions, voices, spreads, sure = (torch.zeros_like(evidence[0].shares) for _ in range(4))

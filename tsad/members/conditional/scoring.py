@@ -18,7 +18,7 @@ from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.features import Features
 from tsad.members.conditional.settings import ConditionalSettings
-from tsad.members.member import NETWORK, Evidence, Member, Span
+from tsad.members.member import Evidence, MemberWithNetwork, Span
 from tsad.preprocessing.gaps import filled_from_others
 from tsad.preprocessing.moving import ends_run
 
@@ -26,31 +26,21 @@ UNKNOWN = max(tuned.WIDTHS) ** 0.5
 """Multiplies the doubt of a guess that stands for many rows, since its error does not average out."""
 
 
-class ConditionalScoring(Member[ConditionalSettings]):
-    """All of a conditional member but its fitting."""
+class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
+    """All of a conditional member but its fitting. Its `network` is the recurrent part."""
 
     settings_type = ConditionalSettings
 
     def __init__(self, settings: ConditionalSettings, tensors: Mapping[str, Tensor]) -> None:
-        super().__init__(settings, {key: value for key, value in tensors.items() if NETWORK not in key})
+        super().__init__(settings, tensors)
         channels, inputs, cycles, starts, memories = tensors["sizes"].tolist()
         self.features = Features(settings.view, channels, inputs, cycles, bool(starts), memories)
         self._check_shapes()
-        self.network: Any = None
-        """The recurrent part. None where no channel gains by it."""
-        if weights := {key.removeprefix(NETWORK): value for key, value in tensors.items() if NETWORK in key}:
-            with torch.device("meta"):  # nothing is allocated for sizes that the weights do not bear out
-                network = self.new_network()
-            network.load_state_dict(weights, assign=True)
-            self.network = network.eval().requires_grad_(False)
+        self.load_network(tensors)
 
     def new_network(self) -> nn.Module:
         build = recurrent.NETWORKS[self.settings.kind]
         return build(self.features.sources, 2 * self.features.channels, self.settings)
-
-    def saved_tensors(self) -> dict[str, Tensor]:
-        weights = {} if self.network is None else self.network.state_dict(prefix=NETWORK)
-        return super().saved_tensors() | weights
 
     @property
     def look_back(self) -> int:

@@ -7,7 +7,7 @@ import pytest
 import tsad
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
 from tsad.io.chunk import Chunk
-from tsad.training.training_set import fresh_pieces
+from tsad.training.training_set import fresh_segments
 
 
 def train(data, **options):
@@ -163,7 +163,7 @@ def test_calibrating_on_training_rows_does_not_match_them_to_themselves():
     model = train(waves(700))
     assert 0.8 < tsad.calibrate(model, waves(700)).threshold / model.threshold < 1.5
     parts = [Chunk(frame.to_numpy(), frame.index) for frame in (waves(700)[133:], waves(700, seed=1))]
-    assert [piece.chunk.origin for piece in fresh_pieces(parts, model._fitted.provenance.origins)] == [
+    assert [piece.chunk.origin for piece in fresh_segments(parts, model._fitted.provenance.origins)] == [
         133,
         None,
     ]

@@ -101,19 +101,19 @@ def test_own_members_are_called_by_one_thread(registered, tmp_path, monkeypatch,
     assert threads == {threading.current_thread()}
 
 
-def test_an_own_member_that_reads_seams_is_given_the_times(registered, monkeypatch):
+def test_an_own_member_that_reads_boundaries_is_given_the_times(registered, monkeypatch):
     reach, spans = registry.REGISTERED["reach"], []
 
     def forward(self, span, engine, original=reach.forward, **options):
         spans.append(span)
         return original(self, span, engine, **options)
 
-    monkeypatch.setattr(reach, "reads_seams", True)
+    monkeypatch.setattr(reach, "reads_boundaries", True)
     model = tsad.train(timed(waves(1000)), config={"members": [{"kind": "reach"}]})
     monkeypatch.setattr(reach, "forward", forward)
     model.score(timed(waves(600)).drop(range(200, 300)))
     (span,) = spans
-    assert span.seams
+    assert span.boundaries
     assert span.time is not None
 
 

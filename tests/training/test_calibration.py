@@ -9,14 +9,14 @@ from tsad.training.calibration import _as_if_unseen
 
 @pytest.mark.parametrize("rows", [100, 2**24 + 100])
 def test_levels_on_learnt_rows_are_raised_to_the_held_out_ones_in_a_sample_of_any_size(rows):
-    piece = SimpleNamespace(
+    segment = SimpleNamespace(
         usable=np.ones(rows, bool), held_out=np.r_[[True] * 20, np.zeros(rows - 20, bool)]
     )
     levels = torch.ones(1, rows)
     levels[0, :20], levels[0, 30] = 1.2, torch.nan
-    assert _as_if_unseen(levels, [piece])[0, [0, -1]].tolist() == pytest.approx([1.2, 1.2])
+    assert _as_if_unseen(levels, [segment])[0, [0, -1]].tolist() == pytest.approx([1.2, 1.2])
 
 
 def test_a_member_that_scores_no_held_out_row_keeps_its_levels():
-    piece = SimpleNamespace(usable=np.ones(4, bool), held_out=np.array([True, True, False, False]))
-    assert _as_if_unseen(torch.tensor([[torch.nan, torch.nan, 1, 2]]), [piece])[0, 2:].tolist() == [1, 2]
+    segment = SimpleNamespace(usable=np.ones(4, bool), held_out=np.array([True, True, False, False]))
+    assert _as_if_unseen(torch.tensor([[torch.nan, torch.nan, 1, 2]]), [segment])[0, 2:].tolist() == [1, 2]

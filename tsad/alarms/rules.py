@@ -161,7 +161,7 @@ class LastingRule(Rule):
 
     def trips(self, seen: Observation) -> Tensor:
         is_over = seen.output.score.double() > seen.of_series(self.levels)
-        return ends_run(is_over[:, None], self.rows, seen.readings.seams)[:, 0]
+        return ends_run(is_over[:, None], self.rows, seen.readings.boundaries)[:, 0]
 
     def wording(self) -> str:
         return f"the score has been unusually high for {self.rows} rows"
@@ -198,7 +198,7 @@ class LimitRule(Rule):
             # Where next to nothing is expected, a share of that is only noise.
             limit = (size * expected[:, channel].abs()).maximum(spread[:, channel]) if is_share else size
             is_past[:, channel] |= side * error[:, channel] > limit
-        stays = moving_mean(is_past.float(), self.rows, seams=seen.readings.seams) >= MOSTLY
+        stays = moving_mean(is_past.float(), self.rows, boundaries=seen.readings.boundaries) >= MOSTLY
         return seen.ensemble.preparation.widened(stays)
 
     def harmless(self, seen: Observation) -> Tensor | None:
@@ -206,7 +206,7 @@ class LimitRule(Rule):
         if not (sides := harmless_sides(self.limits(seen.ensemble))):
             return None
         z, shares = seen.z, seen.ensemble.preparation.of_scored(seen.output.shares)
-        lately = moving_mean(z.clamp(-FAR, FAR), LEANING_ROWS, seams=seen.readings.seams)
+        lately = moving_mean(z.clamp(-FAR, FAR), LEANING_ROWS, boundaries=seen.readings.boundaries)
         lean = torch.where(z.abs() > FAR, z, lately)
         owed = (shares[:, channel] * (side * lean[:, channel] > 0) for channel, side in sides.items())
         return torch.stack(list(owed)).sum(0) > 0.5
@@ -247,7 +247,7 @@ class StuckRule(Rule):
         return _channels(ensemble, ensemble.preparation.scalings[series].restless)
 
     def trips(self, seen: Observation) -> Tensor:
-        return is_held(seen.readings.values, self.rows, seen.readings.seams) & seen.statistic("restless")
+        return is_held(seen.readings.values, self.rows, seen.readings.boundaries) & seen.statistic("restless")
 
     def wording(self) -> str:
         return f"a channel that never rested in training keeps one value for {self.rows} rows"
@@ -287,7 +287,7 @@ class UnknownStateRule(Rule):
         preparation, raw = seen.ensemble.preparation, seen.readings.values
         is_on = raw == 1
         unknown = (raw != 0) & ~is_on & ~raw.isnan() & preparation.is_switch
-        unknown |= ends_run(is_on & preparation.is_idle, self.rows, seen.readings.seams)
+        unknown |= ends_run(is_on & preparation.is_idle, self.rows, seen.readings.boundaries)
         return unknown | preparation.is_unknown_state(raw) if preparation.channels.states else unknown
 
     def wording(self) -> str:
@@ -332,7 +332,7 @@ class InputRule(Rule):
             at_ends = (values <= bounds.ends[0]) | (values >= bounds.ends[1])
             for rows, applies in ((bounds.rows, ~at_ends), (bounds.rows_at_ends, at_ends)):
                 if rows:
-                    broken |= is_held(values, rows, seen.readings.seams) & applies
+                    broken |= is_held(values, rows, seen.readings.boundaries) & applies
         return trips
 
     def wording(self) -> str:
@@ -353,7 +353,7 @@ class MissingRule(Rule):
     def trips(self, seen: Observation) -> Tensor:
         if seen.readings.whole:
             return torch.zeros_like(seen.output.score, dtype=torch.bool)
-        return ends_run(seen.readings.values.isnan(), self.rows, seen.readings.seams) & seen.statistic(
+        return ends_run(seen.readings.values.isnan(), self.rows, seen.readings.boundaries) & seen.statistic(
             "reliable"
         )
 

@@ -21,7 +21,7 @@ from tsad.training.recipe import Config, load_recipe
 from tsad.training.run_folder import RunFolder, open_run
 from tsad.training.sentinels import sentinels_in
 from tsad.training.training import train_model
-from tsad.training.training_set import check_enough, read_sample, training_pieces
+from tsad.training.training_set import check_enough, read_sample, training_segments
 
 
 def train(
@@ -120,7 +120,7 @@ def train(
         )
     inputs = input_paths([*recordings, *extra], options, configs)
     check_out(out, inputs)
-    sample = training_pieces(chunks)
+    sample = training_segments(chunks)
     held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
     check_enough(sample, name)
     check_levels(recipe, {piece.series for piece in sample}, len(recipe.members))

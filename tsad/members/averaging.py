@@ -5,12 +5,12 @@ from torch import Tensor
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.mahalanobis import conditional_means
+from tsad.preprocessing.boundaries import Boundaries
 from tsad.preprocessing.moving import trailing_sum
-from tsad.preprocessing.seams import Seams
 
 
-def averaged(errors: Tensor, width: int, seams: Seams | None = None) -> Tensor:
-    return errors if width == 1 else trailing_sum(errors, width, seams).div_(width)
+def averaged(errors: Tensor, width: int, boundaries: Boundaries | None = None) -> Tensor:
+    return errors if width == 1 else trailing_sum(errors, width, boundaries).div_(width)
 
 
 def completed(errors: Tensor, valid: Tensor | None, width: int, gaussian: Gaussian, engine: Engine) -> Tensor:

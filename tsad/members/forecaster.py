@@ -10,7 +10,7 @@ from tsad.kernels.engine import Engine
 from tsad.members.member import Evidence, Normal, Span
 from tsad.members.network import NetworkMember
 from tsad.members.network_settings import NetworkSettings
-from tsad.members.windows import Blocks, Cut, between_seams
+from tsad.members.windows import Blocks, Cut, between_boundaries
 from tsad.networks.stacked_lstm import StackedLSTM
 from tsad.preprocessing.moving import lagged, leading, moving_mean
 from tsad.preprocessing.spikes import despiked
@@ -64,19 +64,21 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         evidence = super().forward(span, engine, expected=expected)
         settling = self.steps if self.settings.centre else SETTLE
-        if seams := span.seams:
-            evidence.score.masked_fill_(seams.of_rows(seams.offsets) + seams.place < settling, torch.nan)
+        if boundaries := span.boundaries:
+            evidence.score.masked_fill_(
+                boundaries.of_rows(boundaries.offsets) + boundaries.place < settling, torch.nan
+            )
         else:
             evidence.score[: max(0, settling * self.factor - span.offset)].fill_(torch.nan)
         return evidence
 
     def _counted(self, span: Span) -> Tensor:
         """A forecast that starts from a guess is no test."""
-        return span.mask & lagged(span.mask, 1, span.seams)
+        return span.mask & lagged(span.mask, 1, span.boundaries)
 
     def _constant_cut(self, span: Span) -> Cut:
-        if span.seams:
-            return between_seams(span.seams, WARM_UP_SHARE * self.lead, lead=self.lead)
+        if span.boundaries:
+            return between_boundaries(span.boundaries, WARM_UP_SHARE * self.lead, lead=self.lead)
         steps = self.steps if self.settings.aligned else WARM_UP_SHARE * self.lead
         return Blocks(len(span), span.offset, steps, self.lead)
 

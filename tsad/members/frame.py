@@ -28,12 +28,12 @@ class Placed(NamedTuple):
 class Frame:
     def __init__(self, span: Span, coarsest: int) -> None:
         self._span, self._coarsest, self._lead = span, coarsest, span.offset % coarsest
-        self._grid = span.seams and span.seams.grid(coarsest, spare=1)
+        self._grid = span.boundaries and span.boundaries.grid(coarsest, spare=1)
         self.size = self._grid.size if self._grid else -(-(self._lead + len(span)) // coarsest) * coarsest
 
     def place(self, window: int, every: int = 1) -> Placed:
         span, stride = self._span, window // OVERLAP
-        if span.seams is None or self._grid is None:
+        if span.boundaries is None or self._grid is None:
             first = -span.offset % stride
             stop = max(len(span) - window + 1, first)
             starts = torch.arange(first, stop, stride * every, device=span.values.device)
@@ -42,10 +42,10 @@ class Frame:
         def count(lengths: Any, offsets: Any) -> Any:
             return ((lengths - -offsets % stride - window) // stride + 1).clip(min=0)
 
-        owner, number, _ = span.seams.items(count)
-        firsts = -span.seams.offsets % stride
-        cells = (self._grid.starts + span.seams.offsets % self._coarsest + firsts) // stride
-        starts = (span.seams.starts + firsts).index_select(0, owner) + number * stride
+        owner, number, _ = span.boundaries.items(count)
+        firsts = -span.boundaries.offsets % stride
+        cells = (self._grid.starts + span.boundaries.offsets % self._coarsest + firsts) // stride
+        starts = (span.boundaries.starts + firsts).index_select(0, owner) + number * stride
         return Placed(starts, cells.index_select(0, owner) + number, stride)
 
     def covering(self, of_windows: Tensor, placed: Placed) -> Tensor:

@@ -32,7 +32,7 @@ class Regression(NamedTuple):
             residual.addmm_(span.context, self.weights[0, channels:], alpha=-1)
         table = table_of(span if past is None else past) if self.lags else span.values
         for lag in range(1, self.lags + 1):
-            residual.addmm_(lagged(table, lag, span.seams), self.weights[lag], alpha=-1)
+            residual.addmm_(lagged(table, lag, span.boundaries), self.weights[lag], alpha=-1)
         return residual
 
 

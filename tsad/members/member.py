@@ -234,8 +234,8 @@ class Member(nn.Module, ABC, Generic[S]):
         return 0
 
     @property
-    def reads_seams(self) -> bool:
-        """Whether it can score several stretches in one call, keeping to `span.seams`."""
+    def reads_boundaries(self) -> bool:
+        """Whether it can score several stretches in one call, keeping to `span.boundaries`."""
         return False
 
     @property

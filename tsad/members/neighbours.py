@@ -148,7 +148,7 @@ class NeighboursMember(Member[NeighboursSettings]):
         return max(float(torch.stack(ratios).nan_to_num(1).max()), 1)
 
     @property
-    def reads_seams(self) -> bool:
+    def reads_boundaries(self) -> bool:
         return True
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:

@@ -16,8 +16,8 @@ from tsad.kernels.gaussian import Gaussian, Moments
 from tsad.kernels.mahalanobis import mahalanobis
 from tsad.kernels.precision import full_precision_on
 from tsad.members import linear
-from tsad.members.anchor import Anchor
 from tsad.members.averaging import averaged, completed
+from tsad.members.clock_grid import ClockGrid
 from tsad.members.downsampling import downsample, upsample
 from tsad.members.member import (
     Evidence,
@@ -49,7 +49,7 @@ class NetworkMember(MemberWithNetwork[N]):
         if settings.segmentation != "constant":
             channel, level = tensors["cut"].tolist()
             self._cycles = Cycles(settings.segmentation, int(channel), level, self.steps)
-        self._anchor = Anchor(*tensors["anchor"].tolist()) if "anchor" in tensors else None
+        self._clock_grid = ClockGrid(*tensors["anchor"].tolist()) if "anchor" in tensors else None
         self.load_network(tensors)
 
     @abstractmethod
@@ -83,7 +83,7 @@ class NetworkMember(MemberWithNetwork[N]):
         return (self.settings.window or 0) // self.factor
 
     @property
-    def reads_seams(self) -> bool:
+    def reads_boundaries(self) -> bool:
         return (
             self.factor == 1 and self._cycles is None and not (self.settings.centre or self.settings.aligned)
         )
@@ -95,7 +95,7 @@ class NetworkMember(MemberWithNetwork[N]):
     def _placed(self, spans: Iterable[Span]) -> Iterator[Span]:
         """The spans, or their parts, with offsets on this member's grid."""
         for span in spans:
-            yield from self._anchor.placed(span) if self._anchor else [span]
+            yield from self._clock_grid.placed(span) if self._clock_grid else [span]
 
     def _evidence(self, span: Span, engine: Engine, expected: bool) -> Evidence:
         coarse = downsample(span, self.factor)
@@ -105,7 +105,7 @@ class NetworkMember(MemberWithNetwork[N]):
         if self.settings.linear and self.network is not None and (not span.whole or len(span) < self.steps):
             # A guess would lead the network astray, so around one the linear path speaks alone.
             alone = self._distance(self._residual(span), found[1], span, "linear.gaussian", engine, expected)
-            guessed = trailing_sum(self._guessed(span), self.settings.average, span.seams)
+            guessed = trailing_sum(self._guessed(span), self.settings.average, span.boundaries)
             parts = [
                 torch.where(guessed[:, 0] if own.dim() == 1 else guessed, own, full)
                 for own, full in zip(alone, parts, strict=True)
@@ -121,7 +121,9 @@ class NetworkMember(MemberWithNetwork[N]):
         gaussian, width = self._gaussian(name), self.settings.average
         if self.network is None or name == "linear.gaussian":  # a network's means never span a hole
             errors = completed(errors, valid, width, gaussian, engine)
-        parts = list(mahalanobis(averaged(errors, width, span.seams), valid, gaussian, self.channels, engine))
+        parts = list(
+            mahalanobis(averaged(errors, width, span.boundaries), valid, gaussian, self.channels, engine)
+        )
         if own:
             parts.append(
                 linear.unexplained(errors, valid, gaussian)
@@ -163,7 +165,7 @@ class NetworkMember(MemberWithNetwork[N]):
         """The errors that a guess in another channel may have spoilt, in this row or the last few."""
         missing = ~span.mask
         for _ in range(self._regression.lags):
-            missing = missing | lagged(missing, 1, span.seams)
+            missing = missing | lagged(missing, 1, span.boundaries)
         return missing.float() @ self.tensors["linear.leans"] > 0
 
     def _cut(self, span: Span) -> Cut | None:

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from tsad.errors import log
-from tsad.members.anchor import find_anchor
+from tsad.members.clock_grid import find_grid
 from tsad.members.member import MAX_WINDOW, Normal, Settings, TooLittleData
 from tsad.preprocessing.segmentation import find_cycles
 
@@ -67,6 +67,6 @@ def resolved(settings: N, normal: Normal, default_window: int) -> tuple[N, dict[
             "lower downsample in the recipe, or train on longer stretches"
         )
     changes |= {"window": window - window % factor, "downsample": factor}
-    if settings.aligned and (anchor := find_anchor(normal.whole)):
-        tensors["anchor"] = torch.tensor(anchor, dtype=torch.float64)
+    if settings.aligned and (grid := find_grid(normal.whole)):
+        tensors["anchor"] = torch.tensor(grid, dtype=torch.float64)
     return settings.model_copy(update=changes), tensors

@@ -9,7 +9,7 @@ from tsad.kernels.engine import Engine
 from tsad.members.member import Span
 from tsad.members.network import NetworkMember
 from tsad.members.network_settings import NetworkSettings
-from tsad.members.windows import Cut, Tiles, between_seams, in_phase
+from tsad.members.windows import Cut, Tiles, between_boundaries, in_phase
 from tsad.networks.cred import CRED
 from tsad.networks.encoder_decoder import EncoderDecoder
 
@@ -48,8 +48,8 @@ class Reconstructor(NetworkMember[R]):
         return self.steps
 
     def _constant_cut(self, span: Span) -> Cut | None:
-        if span.seams:
-            return between_seams(span.seams, self.steps, inside=True)
+        if span.boundaries:
+            return between_boundaries(span.boundaries, self.steps, inside=True)
         if len(span) < self.steps:
             return None
         if self.settings.aligned:

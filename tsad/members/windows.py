@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsad.preprocessing.seams import Seams, cells_touched
+from tsad.preprocessing.boundaries import Boundaries, cells_touched
 from tsad.preprocessing.segmentation import Windows
 
 
@@ -119,15 +119,21 @@ def in_phase(length: int, offset: int, steps: int, device: torch.device) -> Gath
     return resampled(cycles, length, steps, 0, device)
 
 
-def between_seams(seams: Seams, steps: int, *, lead: int = 0, inside: bool = False) -> Gathered:
+def between_boundaries(
+    boundaries: Boundaries, steps: int, *, lead: int = 0, inside: bool = False
+) -> Gathered:
     """The `Blocks` of each stretch; or with `inside` its `Tiles`, for which it must have `steps` rows."""
-    owner, number, firsts = seams.items(partial(cells_touched, cell=steps))
+    owner, number, firsts = boundaries.items(partial(cells_touched, cell=steps))
     low, high, before = (
         each.index_select(0, owner)
-        for each in (seams.starts, seams.starts + seams.lengths - 1, seams.offsets % steps)
+        for each in (
+            boundaries.starts,
+            boundaries.starts + boundaries.lengths - 1,
+            boundaries.offsets % steps,
+        )
     )
     starts = low - before + number * steps
-    owners = seams.of_rows(firsts * steps + seams.offsets % steps) + seams.place
+    owners = boundaries.of_rows(firsts * steps + boundaries.offsets % steps) + boundaries.place
     if inside:
         on_grid, starts = starts, starts.clamp(low, high + 1 - steps)
         owners += (on_grid - starts).repeat_interleave(steps).index_select(0, owners)

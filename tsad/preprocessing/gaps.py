@@ -4,19 +4,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsad.preprocessing.boundaries import Boundaries
 from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.moving import lagged
-from tsad.preprocessing.seams import Seams
 
 _SOLVED_AT_ONCE = 1 << 26  # values in a batch of matrices on a card
 _SOLVED_ON_HOST = 1 << 20
 _FEWEST_ALIKE = 8
 
 
-def carried(values: Tensor, longest: int, seams: Seams | None = None) -> Tensor:
+def carried(values: Tensor, longest: int, boundaries: Boundaries | None = None) -> Tensor:
     """(rows, channels) with each value carried into the `longest` missing ones after it."""
     for _ in range(longest):
-        values = torch.where(values.isnan(), lagged(values, 1, seams), values)
+        values = torch.where(values.isnan(), lagged(values, 1, boundaries), values)
     return values
 
 
@@ -31,7 +31,7 @@ def with_held(values: np.ndarray, channels: Channels) -> np.ndarray:
 
 
 def interpolated(
-    values: Tensor, longest: int | None = None, seams: Seams | None = None, *, ends: bool = False
+    values: Tensor, longest: int | None = None, boundaries: Boundaries | None = None, *, ends: bool = False
 ) -> Tensor:
     """(rows, channels) with straight lines across gaps of at most `longest` rows.
 
@@ -41,8 +41,8 @@ def interpolated(
     place = torch.arange(rows, device=values.device)[:, None]
     before = place.masked_fill(missing, -1).cummax(0).values
     after = place.masked_fill(missing, rows).flip(0).cummin(0).values.flip(0)
-    if seams:
-        before, after = before.maximum(seams.first[:, None]), after.minimum(seams.last[:, None])
+    if boundaries:
+        before, after = before.maximum(boundaries.first[:, None]), after.minimum(boundaries.last[:, None])
     first, last = values.gather(0, before.clamp(min=0)), values.gather(0, after.clamp(max=rows - 1))
     if ends:
         first, last = first.where(before >= 0, last), last.where(after < rows, first)

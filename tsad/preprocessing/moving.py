@@ -1,67 +1,71 @@
-"""Looking along the rows of a tensor: earlier rows, moving means and runs. No look crosses the `seams`."""
+"""Looking along the rows of a stretch, or of several, with nothing crossing their boundaries."""
 
 import torch
 from torch import Tensor
 
-from tsad.preprocessing.seams import Seams
+from tsad.preprocessing.boundaries import Boundaries
 
 
-def lagged(rows: Tensor, lag: int = 1, seams: Seams | None = None) -> Tensor:
+def lagged(rows: Tensor, lag: int = 1, boundaries: Boundaries | None = None) -> Tensor:
     """For each row, the one `lag` before it. The first row stands in for those before it."""
-    if seams:
-        return rows.index_select(0, (seams.index - lag).maximum(seams.first))
+    if boundaries:
+        return rows.index_select(0, (boundaries.index - lag).maximum(boundaries.first))
     earlier = torch.empty_like(rows)  # which lies in memory as they do
     earlier[:lag], earlier[lag:] = rows[:1], rows[: max(len(rows) - lag, 0)]
     return earlier
 
 
-def leading(rows: Tensor, seams: Seams | None = None) -> Tensor:
+def leading(rows: Tensor, boundaries: Boundaries | None = None) -> Tensor:
     """For each row, the next. The last row stands in for the one after it."""
-    if seams:
-        return rows.index_select(0, (seams.index + 1).minimum(seams.last))
+    if boundaries:
+        return rows.index_select(0, (boundaries.index + 1).minimum(boundaries.last))
     return torch.cat([rows[1:], rows[-1:]])
 
 
-def trailing_sum(rows: Tensor, width: int, seams: Seams | None = None) -> Tensor:
+def trailing_sum(rows: Tensor, width: int, boundaries: Boundaries | None = None) -> Tensor:
     """Of (rows, channels), over the latest `width` rows, a power of two. For flags, whether any is set."""
     for step in (1 << doubling for doubling in range(width.bit_length() - 1)):
-        sums, heads = torch.empty_like(rows), seams.heads(step) if seams else slice(step)
+        sums, heads = torch.empty_like(rows), boundaries.heads(step) if boundaries else slice(step)
         torch.add(rows[step:], rows[:-step], out=sums[step:])
         sums[heads] = rows[heads]
         rows = sums
     return rows
 
 
-def moving_mean(rows: Tensor, width: int, *, ahead: int = 0, seams: Seams | None = None) -> Tensor:
+def moving_mean(rows: Tensor, width: int, *, ahead: int = 0, boundaries: Boundaries | None = None) -> Tensor:
     """The mean of the `width` rows that end `ahead` rows after each. Beyond the ends, rows count as 0."""
     if width == 1:
         return rows
-    padded = torch.nn.functional.pad(rows.movedim(0, -1), (1, 0) if seams else (width - ahead, ahead))
+    padded = torch.nn.functional.pad(rows.movedim(0, -1), (1, 0) if boundaries else (width - ahead, ahead))
     sums = padded.cumsum(-1, dtype=torch.float64)
-    if seams:
-        to_end = sums.index_select(-1, (seams.index + ahead).minimum(seams.last) + 1)
-        to_start = sums.index_select(-1, (seams.index + (ahead + 1 - width)).maximum(seams.first))
+    if boundaries:
+        to_end = sums.index_select(-1, (boundaries.index + ahead).minimum(boundaries.last) + 1)
+        to_start = sums.index_select(-1, (boundaries.index + (ahead + 1 - width)).maximum(boundaries.first))
     else:
         to_end, to_start = sums[..., width:], sums[..., :-width]
     return (to_end - to_start).to(rows.dtype).div_(width).movedim(-1, 0)
 
 
-def centred_mean(rows: Tensor, width: int, seams: Seams | None = None) -> Tensor:
-    return moving_mean(rows, width, ahead=(width - 1) // 2, seams=seams)
+def centred_mean(rows: Tensor, width: int, boundaries: Boundaries | None = None) -> Tensor:
+    return moving_mean(rows, width, ahead=(width - 1) // 2, boundaries=boundaries)
 
 
-def ends_run(flags: Tensor, length: int, seams: Seams | None = None) -> Tensor:
+def ends_run(flags: Tensor, length: int, boundaries: Boundaries | None = None) -> Tensor:
     """Whether each of the flags (rows, channels) is the last of at least `length` in a row."""
     runs, reached = flags.view(torch.uint8), 1  # torch combines bytes far faster than booleans
     while reached < length:
         step = min(reached, length - reached)
         runs = torch.cat([torch.zeros_like(runs[:step]), runs[step:] & runs[:-step]])
         reached += step
-    return runs.view(torch.bool) & (seams.place >= length - 1)[:, None] if seams else runs.view(torch.bool)
+    return (
+        runs.view(torch.bool) & (boundaries.place >= length - 1)[:, None]
+        if boundaries
+        else runs.view(torch.bool)
+    )
 
 
-def is_held(values: Tensor, length: int, seams: Seams | None = None) -> Tensor:
+def is_held(values: Tensor, length: int, boundaries: Boundaries | None = None) -> Tensor:
     """Whether each value is the last of at least `length` equal ones."""
     first = torch.zeros_like(values[:1], dtype=torch.bool)
     same = torch.cat([first, values[1:] == values[:-1]])
-    return ends_run(same & (seams.place > 0)[:, None] if seams else same, length - 1)
+    return ends_run(same & (boundaries.place > 0)[:, None] if boundaries else same, length - 1)

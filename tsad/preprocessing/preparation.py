@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from tsad.io.chunk import Chunk
+from tsad.preprocessing.boundaries import Boundaries
 from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
 from tsad.preprocessing.clock import clock_columns
 from tsad.preprocessing.gaps import carried, filled_from_others, interpolated, with_held
 from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.rounding import coarse_steps, without_rounded_away
-from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
 from tsad.preprocessing.wall_clock import wall_time
 
@@ -39,7 +39,7 @@ class Readings:
     series: str
     offset: int
     origin: int | None
-    seams: Seams | None = None
+    boundaries: Boundaries | None = None
     """Where stretches meet, if the rows are of several. `series` and `offset` are then the first one's."""
     other_series: frozenset[str] = frozenset()
     owners: Tensor | None = None
@@ -152,10 +152,10 @@ class Preparation(nn.Module):
             [(len(chunk), chunk.offset, self._places[name]) for chunk, name in pairs], np.int64
         ).T
         sent, others = self._sent(facts), frozenset(series) - {series[0]}
-        seams = Seams(facts[:2], sent[:2])
+        boundaries = Boundaries(facts[:2], sent[:2])
         whole = readings.whole and self._with_dead.isdisjoint(others)
-        owners = seams.of_rows(sent[2]) if others else None
-        return replace(readings, whole=whole, seams=seams, other_series=others, owners=owners)
+        owners = boundaries.of_rows(sent[2]) if others else None
+        return replace(readings, whole=whole, boundaries=boundaries, other_series=others, owners=owners)
 
     def _table(self, chunks: Sequence[Chunk], series: str) -> np.ndarray:
         values = _end_to_end([with_held(chunk.values, self.channels) for chunk in chunks])
@@ -192,7 +192,7 @@ class Preparation(nn.Module):
             else:
                 values, inputs = filled_from_others(values, self.precision), inputs.nan_to_num(0)
         slots = readings.clock[:, 1:].long() if readings.clock is not None and self.channels.cycles else None
-        place = readings.offset, lost, readings.origin, readings.seams, readings.time
+        place = readings.offset, lost, readings.origin, readings.boundaries, readings.time
         return Span(values, mask, inputs, *place, known, slots)
 
     def scaled(self, readings: Readings) -> tuple[Tensor, Tensor]:
@@ -200,7 +200,7 @@ class Preparation(nn.Module):
         centre, spread = (self.of_scored(self.of_rows(name, readings)) for name in STATISTICS[:2])
         values, clip = self.of_scored(readings.values), self.channels.clip
         if self._roles & {Role.ANGLE, Role.COUNTER}:
-            values = as_steps(values, self._turns, self._counters, centre, readings.seams)
+            values = as_steps(values, self._turns, self._counters, centre, readings.boundaries)
         change, constant = values - centre, spread == 0
         if self._with_constants.isdisjoint(readings.all_series):
             values = change.div_(spread)
@@ -216,7 +216,9 @@ class Preparation(nn.Module):
             mask, values = ~values.isnan(), self._bridged(values.clamp_(-(clip**2), clip**2), readings)
         if Role.DIFFERENCED in self._roles:
             values = values.clamp_(-(clip**2), clip**2)
-            values = torch.where(self._differenced & ~constant, difference(values, readings.seams), values)
+            values = torch.where(
+                self._differenced & ~constant, difference(values, readings.boundaries), values
+            )
         return values.float().clamp_(-clip, clip), mask
 
     def inputs(self, readings: Readings) -> Tensor:
@@ -270,27 +272,27 @@ class Preparation(nn.Module):
 
     def _bridged(self, values: Tensor, readings: Readings) -> Tensor:
         bridge = interpolated if self.channels.interpolate else carried
-        return bridge(values, self.channels.bridge, readings.seams)
+        return bridge(values, self.channels.bridge, readings.boundaries)
 
 
 def as_steps(
-    values: Tensor, turns: Tensor, counters: Tensor, usual: Tensor, seams: Seams | None = None
+    values: Tensor, turns: Tensor, counters: Tensor, usual: Tensor, boundaries: Boundaries | None = None
 ) -> Tensor:
     """The values, with steps for angles and counters. A first row, and a restart, take the `usual` step."""
-    before = lagged(values, 1, seams)
+    before = lagged(values, 1, boundaries)
     steps = values - before
     steps = torch.where(turns > 0, (steps + turns / 2).remainder(turns.clamp(min=1e-9)) - turns / 2, steps)
     steps = torch.where(counters & (values < before / 2) & (steps < 0), usual, steps)
-    if seams:
-        steps = torch.where(seams.place[:, None] == 0, steps + usual, steps)
+    if boundaries:
+        steps = torch.where(boundaries.place[:, None] == 0, steps + usual, steps)
     else:
         steps[:1] += usual
     return torch.where(counters | (turns > 0), steps, values)
 
 
-def difference(values: Tensor, seams: Seams | None = None) -> Tensor:
+def difference(values: Tensor, boundaries: Boundaries | None = None) -> Tensor:
     """Each value less the one before it; 0 where there is none before it."""
-    steps = values - lagged(values, 1, seams)
+    steps = values - lagged(values, 1, boundaries)
     return torch.where(steps.isnan(), values * 0, steps)
 
 

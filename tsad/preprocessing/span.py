@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsad.preprocessing.seams import Seams
+from tsad.preprocessing.boundaries import Boundaries
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Span:
     """(rows, channels), True in gaps too long to bridge, where the guess is poor. None if all is present."""
     origin: int | None = None
     """For training rows, the first one's place in the sample, so that they are not matched to themselves."""
-    seams: Seams | None = None
-    """Where stretches meet, if the rows are of several. Only a member that `reads_seams` is given those."""
+    boundaries: Boundaries | None = None
+    """Where stretches meet, if the rows are of several, as for a member that `reads_boundaries`."""
     time: np.ndarray | None = None
     """The rows' times on the host, if they have any."""
     known: Tensor | None = None
@@ -56,14 +56,18 @@ class Span:
     def stretches(self) -> Iterator["Span"]:
         """The rows of each stretch as a span of their own."""
         start = 0
-        for length, offset in self.seams.on_host.T.tolist() if self.seams else [(len(self), self.offset)]:
+        for length, offset in (
+            self.boundaries.on_host.T.tolist() if self.boundaries else [(len(self), self.offset)]
+        ):
             yield replace(self[start : start + length], offset=offset)
             start += length
 
     @cached_property
     def place(self) -> Tensor:
         """For each row, how many of its stretch come before it in this span."""
-        return self.seams.place if self.seams else torch.arange(len(self), device=self.values.device)
+        return (
+            self.boundaries.place if self.boundaries else torch.arange(len(self), device=self.values.device)
+        )
 
     @cached_property
     def by_column(self) -> Tensor:
@@ -73,7 +77,9 @@ class Span:
     @property
     def age(self) -> Tensor:
         """For each row, how many of its stretch came before it."""
-        return self.place + (self.seams.of_rows(self.seams.offsets) if self.seams else self.offset)
+        return self.place + (
+            self.boundaries.of_rows(self.boundaries.offsets) if self.boundaries else self.offset
+        )
 
     @property
     def whole(self) -> bool:

@@ -31,6 +31,6 @@ def _spikes(span: Span) -> tuple[Tensor, Tensor]:
 
     The gap between them counts against it, or the row after a spike could pass for one.
     """
-    before, after = lagged(span.values, 1, span.seams), leading(span.values, span.seams)
+    before, after = lagged(span.values, 1, span.boundaries), leading(span.values, span.boundaries)
     between = (before + after).div_(2)
     return (span.values - between).abs_().sub_((after - before).abs_()).clamp_(min=0), between

@@ -15,7 +15,7 @@ from tsad.io.recording import Recording
 from tsad.model.findings import Tables
 from tsad.preprocessing.channels import Role
 from tsad.report.details import Detail
-from tsad.report.discords import MOST_DISCORDS, Discord
+from tsad.report.discords import MOST_DISCORDS, DiscordPlot
 from tsad.report.envelope import Envelope
 from tsad.report.excerpts import ExcerptRequest, Excerpts
 from tsad.report.explainer import Explainer
@@ -57,7 +57,7 @@ class Contents:
     accounts: list[Account] = field(default_factory=list)
     """One for each detail."""
     legend: Legend = field(default_factory=Legend)
-    discords: list[Discord] = field(default_factory=list)
+    discords: list[DiscordPlot] = field(default_factory=list)
     labelled: set[int] = field(default_factory=set)
     """The listed events that touch a labelled row."""
     notes: list[str] = field(default_factory=list)
@@ -130,7 +130,7 @@ def _plan(contents: Contents, period: int | None) -> None:
         detail.is_drawn = rows <= _DETAIL_ROWS
     if contents.detection.get("method") == "hotsax":
         normalized, findings = contents.detection["settings"]["normalize"], contents.detection["findings"]
-        contents.discords = [Discord(finding, normalized) for finding in findings[:MOST_DISCORDS]]
+        contents.discords = [DiscordPlot(finding, normalized) for finding in findings[:MOST_DISCORDS]]
 
 
 def _read_scores(contents: Contents, chunks: Iterable[Chunk]) -> None:

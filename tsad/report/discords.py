@@ -17,7 +17,7 @@ _POINTS = 2000
 
 
 @dataclass
-class Discord:
+class DiscordPlot:
     finding: dict[str, Any]
     normalized: bool
     windows: dict[str, tuple[Any, Lines]] = field(default_factory=dict)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsad.report.axis import Axis
 from tsad.report.contents import Contents
-from tsad.report.discords import Discord
+from tsad.report.discords import DiscordPlot
 from tsad.report.envelope import Envelope, Lines
 from tsad.report.page import GREY, PALETTE, chart_text
 
@@ -20,7 +20,7 @@ _PLOTTED_EVENTS = 100
 _MAP_CELLS = 600_000
 
 
-def discord_figure(discord: Discord, axis: Axis) -> Figure:
+def discord_figure(discord: DiscordPlot, axis: Axis) -> Figure:
     traces = []
     for key, name, colour in (("neighbour", "nearest neighbour", GREY), ("start", "discord", _ALARM)):
         place, (at, values) = discord.windows[key]

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from tsad.members.member import Evidence, Span
+from tsad.preprocessing.boundaries import cells_touched
 from tsad.preprocessing.moving import lagged
-from tsad.preprocessing.seams import cells_touched
 from tsad.scoring.normaliser import Normaliser
 
 CELL = 16
@@ -26,7 +26,7 @@ def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser],
     for said, normaliser in zip(evidence, normalisers, strict=True):
         total.addcmul_(said.shares, _loudness(said, normaliser))
     for doubling in range(_trailing_doublings(normalisers)):
-        total += lagged(total, 1 << doubling, span.seams)
+        total += lagged(total, 1 << doubling, span.boundaries)
     if reach := -(-max(each.look_ahead for each in normalisers) // CELL):
         total += _around(total, span, reach)
     return total.div_(total.sum(1, keepdim=True).clamp_(min=torch.finfo(total.dtype).tiny))
@@ -34,8 +34,8 @@ def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser],
 
 def _around(total: Tensor, span: Span, reach: int) -> Tensor:
     """For each row, the mean over its cell of the stretch's grid and `reach` cells to either side."""
-    if span.seams:
-        size, rows, *_ = span.seams.grid(CELL, spare=reach)
+    if span.boundaries:
+        size, rows, *_ = span.boundaries.grid(CELL, spare=reach)
     else:
         size = cells_touched(len(span), span.offset, CELL) * CELL
         rows = torch.arange(len(span), device=total.device) + span.offset % CELL

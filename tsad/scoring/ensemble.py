@@ -63,12 +63,12 @@ class Ensemble(nn.Module):
         self.look_back = preparation.look_back + max(member.look_back for member in counted) + back
         """A row's score depends on this many rows before it, and on no earlier one."""
         self.look_ahead = preparation.look_ahead + max(member.look_ahead for member in counted) + ahead
-        self.shortest_joined = max(member.shortest_joined * member.reads_seams for member in counted)
+        self.shortest_joined = max(member.shortest_joined * member.reads_boundaries for member in counted)
         """The fewest rows with which a stretch can be scored together with others."""
         self.is_built_in = not any(member.settings.kind in REGISTERED for member in counted)
         """False if it runs a user's code, which may keep state on itself and so needs one call at a time."""
-        self.reads_time = not (self.is_built_in and all(member.reads_seams for member in counted))
-        """Whether a member may ask for the rows' times. No built-in one that reads seams does."""
+        self.reads_time = not (self.is_built_in and all(member.reads_boundaries for member in counted))
+        """Whether a member may ask for the rows' times. No built-in one that reads boundaries does."""
 
     def changed(
         self, *, preparation: Preparation | None = None, weights: Sequence[float] | None = None
@@ -105,7 +105,7 @@ class Ensemble(nn.Module):
         expected: bool = False,
         baselines: Baselines | None = None,
     ) -> Output:
-        """Score the readings as if they were their whole stretch, or with seams their whole stretches.
+        """Score the readings as if they were their whole stretch, or with boundaries their whole stretches.
 
         Without `baselines` they are judged against training alone.
         """
@@ -142,7 +142,8 @@ class Ensemble(nn.Module):
     def _combined(self, raw: Sequence[Tensor], span: Span) -> tuple[Tensor, Tensor]:
         """The score, and each member's damped level."""
         levels = [
-            self.normalisers[number](each, span.seams) for number, each in zip(self.counted, raw, strict=True)
+            self.normalisers[number](each, span.boundaries)
+            for number, each in zip(self.counted, raw, strict=True)
         ]
         damped = torch.stack(list(self.damped(levels, self.counted)))
         score = self.combination(damped, [self.weights[number] for number in self.counted])
@@ -160,8 +161,8 @@ class Ensemble(nn.Module):
 
 
 def _evidence(member: Member[Any], span: Span, engine: Engine, expected: bool) -> Evidence:
-    """A member that knows nothing of seams is shown one stretch at a time."""
-    if span.seams is None or member.reads_seams:
+    """A member that knows nothing of boundaries is shown one stretch at a time."""
+    if span.boundaries is None or member.reads_boundaries:
         evidence: Evidence = member(span, engine, expected=expected)
         return evidence
     return joined([member(each, engine, expected=expected) for each in span.stretches()])

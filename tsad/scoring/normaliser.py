@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from tsad.members.member import Member
+from tsad.preprocessing.boundaries import Boundaries
 from tsad.preprocessing.moving import centred_mean, lagged, leading, moving_mean
-from tsad.preprocessing.seams import Seams
 
 _LEAST_SPREAD = 0.1
 HIGHEST_SPIKE = 0.3  # what is left of one, above its higher neighbour, in logarithms
@@ -81,27 +81,27 @@ class Normaliser:
     def look_ahead(self) -> int:
         return max(self.widths) // 2
 
-    def __call__(self, raw: Tensor, seams: Seams | None = None) -> Tensor:
+    def __call__(self, raw: Tensor, boundaries: Boundaries | None = None) -> Tensor:
         total = raw * 0  # NaN where the member cannot score
         for averaged, centre, spread in zip(
-            self._averaged(raw, seams), self.centres, self.spreads, strict=True
+            self._averaged(raw, boundaries), self.centres, self.spreads, strict=True
         ):
             total.add_((averaged - centre).clamp_(min=0), alpha=self.gain / spread / len(self.widths))
         return total
 
-    def _averaged(self, raw: Tensor, seams: Seams | None = None) -> list[Tensor]:
+    def _averaged(self, raw: Tensor, boundaries: Boundaries | None = None) -> list[Tensor]:
         raw = raw.nan_to_num(self.usual)
         if self.trailing > 1:
             logs = raw.log1p() - (usual := math.log1p(self.usual))
-            trailing, recent = (self._mean(logs, each, seams) for each in (self.trailing, self.recent))
+            trailing, recent = (self._mean(logs, each, boundaries) for each in (self.trailing, self.recent))
             raw = trailing.minimum(self.gate * recent).add_(usual).expm1_()
         return [
-            centred_mean(raw - self.usual, width, seams) + self.usual if width > 1 else raw
+            centred_mean(raw - self.usual, width, boundaries) + self.usual if width > 1 else raw
             for width in self.widths
         ]
 
-    def _mean(self, logs: Tensor, width: int, seams: Seams | None) -> Tensor:
+    def _mean(self, logs: Tensor, width: int, boundaries: Boundaries | None) -> Tensor:
         if not self.despike:
-            return moving_mean(logs, width, seams=seams)
-        steady = logs.minimum(lagged(logs, 1, seams).maximum(leading(logs, seams)) + HIGHEST_SPIKE)
-        return moving_mean(steady, width, seams=seams) + (logs - steady) / width
+            return moving_mean(logs, width, boundaries=boundaries)
+        steady = logs.minimum(lagged(logs, 1, boundaries).maximum(leading(logs, boundaries)) + HIGHEST_SPIKE)
+        return moving_mean(steady, width, boundaries=boundaries) + (logs - steady) / width

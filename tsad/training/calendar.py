@@ -12,7 +12,7 @@ from tsad.preprocessing.clock import HOURS, MONTH_SLOTS, clock_columns
 from tsad.preprocessing.preparation import Preparation
 from tsad.preprocessing.scaling import learn_preparation
 from tsad.preprocessing.wall_clock import is_bare_offset
-from tsad.training.training_set import Piece, folds, normal_rows
+from tsad.training.training_set import Segment, folds, normal_rows
 
 _CYCLES = {"day": (24, 144), "week": (168, 168), "month": (730, MONTH_SLOTS)}
 """Each one's hours, and the most slots that it is cut into."""
@@ -21,17 +21,21 @@ _FOLDS = 4
 _MOST_ROWS = 100_000
 
 
-def with_calendar(preparation: Preparation, pieces: Sequence[Piece], step: float | None) -> Preparation:
+def with_calendar(preparation: Preparation, segments: Sequence[Segment], step: float | None) -> Preparation:
     """The preparation with those cycles of the clock that explain some channel.
 
     They are tried on ranks, so that a channel that is mostly 0, or has spikes, shows its habits too.
     """
-    if not step or any(piece.chunk.time is None or piece.chunk.time.dtype.kind != "M" for piece in pieces):
+    if not step or any(
+        segment.chunk.time is None or segment.chunk.time.dtype.kind != "M" for segment in segments
+    ):
         return preparation
-    rows = sum(int(piece.usable.sum()) for piece in pieces)
-    chosen = np.random.default_rng(0).permutation(sum(len(piece.chunk) for piece in pieces))[:_MOST_ROWS]
-    fold = np.concatenate(folds(pieces, _FOLDS))[chosen]
-    left = pd.DataFrame(np.concatenate([piece.scaled(preparation) for piece in pieces])[chosen]).rank(
+    rows = sum(int(segment.usable.sum()) for segment in segments)
+    chosen = np.random.default_rng(0).permutation(sum(len(segment.chunk) for segment in segments))[
+        :_MOST_ROWS
+    ]
+    fold = np.concatenate(folds(segments, _FOLDS))[chosen]
+    left = pd.DataFrame(np.concatenate([segment.scaled(preparation) for segment in segments])[chosen]).rank(
         pct=True
     )
     left -= left.groupby(fold).transform("mean")
@@ -41,7 +45,7 @@ def with_calendar(preparation: Preparation, pieces: Sequence[Piece], step: float
             continue
         count = min(round(hours * 3600 / step), most) if cycle in HOURS else most
         trial = preparation.channels.model_copy(update={"cycles": {cycle: count}})
-        slot = np.concatenate([clock_columns(piece.chunk, trial)[:, 1] for piece in pieces])[chosen]
+        slot = np.concatenate([clock_columns(segment.chunk, trial)[:, 1] for segment in segments])[chosen]
         after = left - _profile_of_other_folds(left, slot, fold)
         if ((left.var() - after.var()) > tuned.CLOCK_GAIN * variance).any():
             log.info(f"the time of {cycle} explains the channels, and serves as an input")
@@ -50,7 +54,7 @@ def with_calendar(preparation: Preparation, pieces: Sequence[Piece], step: float
         return preparation
     calendar = tuple(float(HOURS[cycle]) for cycle in cycles if cycle in HOURS) or (float(HOURS["week"]),)
     channels = preparation.channels.model_copy(update={"calendar": calendar, "cycles": cycles})
-    return learn_preparation(channels, normal_rows(pieces))
+    return learn_preparation(channels, normal_rows(segments))
 
 
 def tell_of_zone(channels: Channels, *, was_given: bool) -> None:

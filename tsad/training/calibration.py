@@ -27,7 +27,7 @@ from tsad.training.raw_scores import RawScores, raw_scores
 from tsad.training.recipe import Recipe
 from tsad.training.search import tune
 from tsad.training.target import Target
-from tsad.training.training_set import Piece
+from tsad.training.training_set import Segment
 
 _QUIETEST = 0.3  # members that never passed this saw no variation at all, and rounding must not alarm
 _LEAST_GAIN = 0.05  # of the way from flagging every row to a perfect F-beta
@@ -40,9 +40,9 @@ _UNSTEADY = 5  # times the rate that was asked for
 
 
 def fit_normalisers(
-    members: Sequence[Member[Any]], raw: RawScores, pieces: Sequence[Piece], *, rescale: bool
+    members: Sequence[Member[Any]], raw: RawScores, segments: Sequence[Segment], *, rescale: bool
 ) -> list[Normaliser]:
-    usable = np.concatenate([piece.usable for piece in pieces])
+    usable = np.concatenate([segment.usable for segment in segments])
     return [
         replace(Normaliser.fit(member, [each[number] for each in raw], usable, rescale=rescale), gain=gain)
         for number, (member, gain) in enumerate(zip(members, _gains(members), strict=True))
@@ -75,25 +75,25 @@ def event_rules(rules: EventRules, recipe: Recipe, step: float | None) -> EventR
 
 def calibrated(
     model: FittedModel,
-    pieces: Sequence[Piece],
+    segments: Sequence[Segment],
     raw: RawScores,
     recipe: Recipe,
     engine: Engine,
     *,
     trust_all: bool,
 ) -> FittedModel:
-    """The model with thresholds for the pieces' series, and tuned weights if there are labelled anomalies.
+    """The model with thresholds for the segments' series, and tuned weights if there are labelled anomalies.
 
     With `trust_all` every normal row counts. Otherwise a few that stand out from the others do not.
     """
     levels = _levels(model.ensemble, raw)
-    model = _label_free(model, pieces, _as_if_unseen(levels, pieces), recipe, trust_all=trust_all)
-    if any(piece.label.any() for piece in pieces):
-        if (better := _tuned(model, pieces, levels, recipe, engine)) is None:
+    model = _label_free(model, segments, _as_if_unseen(levels, segments), recipe, trust_all=trust_all)
+    if any(segment.label.any() for segment in segments):
+        if (better := _tuned(model, segments, levels, recipe, engine)) is None:
             log.warning("the labelled rows look no different from the rest, so they are not used")
         else:
             model = replace(better, provenance=better.provenance.model_copy(update={"tuned_on_labels": True}))
-    elif any(piece.chunk.label is not None for piece in pieces):
+    elif any(segment.chunk.label is not None for segment in segments):
         log.warning("the labels mark no anomaly, so the weights and threshold are set as without labels")
     changes = recipe.rule_changes
     model = _with(model, recipe.rules.score.thresholds, {}, model.provenance.threshold_rule)
@@ -105,13 +105,13 @@ def calibrated(
     return replace(model, rules=rules)
 
 
-def _as_if_unseen(levels: Tensor, pieces: Sequence[Piece]) -> Tensor:
+def _as_if_unseen(levels: Tensor, segments: Sequence[Segment]) -> Tensor:
     """Networks do better on rows that they learnt from, and the held-out ones are too few to fit a tail to.
 
     So each member's levels on the former are scaled up, by as much as the latter run higher.
     """
     usable, held_out = (
-        torch.from_numpy(np.concatenate([getattr(piece, name) for piece in pieces]))
+        torch.from_numpy(np.concatenate([getattr(segment, name) for segment in segments]))
         for name in ("usable", "held_out")
     )
     sides = [levels[:, usable & side] for side in (held_out, ~held_out)]
@@ -129,7 +129,7 @@ def _upper_decile(levels: np.ndarray) -> float:
 
 
 def _label_free(
-    model: FittedModel, pieces: Sequence[Piece], levels: Tensor, recipe: Recipe, *, trust_all: bool
+    model: FittedModel, segments: Sequence[Segment], levels: Tensor, recipe: Recipe, *, trust_all: bool
 ) -> FittedModel:
     ensemble, target = model.ensemble, Target.of(recipe.threshold, model.provenance.step)
     margin = recipe.threshold.margin
@@ -139,7 +139,7 @@ def _label_free(
     unshifted, levels = levels, levels + (rarity * headroom * gains)[:, None]
     score, quiet = _score(ensemble, levels), float(_score(ensemble, _QUIETEST * gains[:, None])[0])
     thresholds, limits, lasting, counts, rates = {}, {}, {}, [], []
-    of_series, rule = _rows_of_series(pieces, score), target.wording + f", times {margin:g}" * (margin != 1)
+    of_series, rule = _rows_of_series(segments, score), target.wording + f", times {margin:g}" * (margin != 1)
     everyone = np.concatenate(list(of_series.values()))
     pooled = _threshold(ensemble, score[everyone], target)
     before = model.thresholds if model.provenance.threshold_rule == rule else {}
@@ -168,7 +168,7 @@ def _label_free(
             )
         counts.append(len(rows))
         rates.append(float(np.mean(score[rows] > thresholds[series])))
-    if not any(piece.label.any() for piece in pieces):
+    if not any(segment.label.any() for segment in segments):
         _tell_of_rate(target, sum(counts), float(np.average(rates, weights=counts)))
     model = _with(model, thresholds, limits, rule)
     return replace(
@@ -221,7 +221,7 @@ def _tell_of_rate(target: Target, rows: int, rate: float) -> None:
 
 
 def _tuned(
-    model: FittedModel, pieces: Sequence[Piece], normal_levels: Tensor, recipe: Recipe, engine: Engine
+    model: FittedModel, segments: Sequence[Segment], normal_levels: Tensor, recipe: Recipe, engine: Engine
 ) -> FittedModel | None:
     """None if no weights do much better than flagging every row.
 
@@ -231,13 +231,13 @@ def _tuned(
     The level for lasting scores likewise does not rise.
     """
     ensemble, beta = model.ensemble, recipe.threshold.beta
-    raw = raw_scores(ensemble.members, ensemble.preparation, [piece.chunk for piece in pieces], engine)
+    raw = raw_scores(ensemble.members, ensemble.preparation, [segment.chunk for segment in segments], engine)
     levels = _levels(ensemble, raw)
     scored = ~levels.isnan().all(0).numpy()
-    levels, label = levels[:, scored], np.concatenate([piece.label for piece in pieces])[scored]
+    levels, label = levels[:, scored], np.concatenate([segment.label for segment in segments])[scored]
     if not label.any():
         return None
-    if set(model.thresholds) - {piece.series for piece in pieces}:
+    if set(model.thresholds) - {segment.series for segment in segments}:
         log.info("the weights stay as they are, since the thresholds of the other series rest on them")
         tuning = tune(_score(ensemble, levels)[None], label, ensemble.combination, np.ones(1), beta=beta)
     else:
@@ -251,7 +251,7 @@ def _tuned(
     score = _score(ensemble, normal_levels)
     highs = {
         series: max(float(np.quantile(score[rows], 0.99)), 1e-3)
-        for series, rows in _rows_of_series(pieces, score).items()
+        for series, rows in _rows_of_series(segments, score).items()
     }
     scale = tuning.threshold / float(np.mean(list(highs.values())))
     thresholds = {series: scale * high for series, high in highs.items()}
@@ -275,11 +275,11 @@ def _tuned(
     return replace(tuned_model, rules=tuned_model.rules.overlaid({"lasting": {"levels": lasting}}))
 
 
-def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray) -> dict[str, np.ndarray]:
+def _rows_of_series(segments: Sequence[Segment], score: np.ndarray) -> dict[str, np.ndarray]:
     """The indexes of each one's normal rows that have a score."""
-    normal = np.concatenate([piece.usable for piece in pieces]) & ~np.isnan(score)
-    names, owner = np.unique([piece.series for piece in pieces], return_inverse=True)
-    owner = np.repeat(owner, [len(piece.chunk) for piece in pieces])
+    normal = np.concatenate([segment.usable for segment in segments]) & ~np.isnan(score)
+    names, owner = np.unique([segment.series for segment in segments], return_inverse=True)
+    owner = np.repeat(owner, [len(segment.chunk) for segment in segments])
     rows = np.flatnonzero(normal)[np.argsort(owner[normal], kind="stable")]
     ends = np.bincount(owner[normal], minlength=len(names)).cumsum()
     found = dict(zip(names.tolist(), np.split(rows, ends[:-1]), strict=True))
@@ -292,7 +292,7 @@ def _rows_of_series(pieces: Sequence[Piece], score: np.ndarray) -> dict[str, np.
 
 
 def _levels(ensemble: Ensemble, raw: RawScores) -> Tensor:
-    """(members, rows of all pieces), on the shared scale."""
+    """(members, rows of all segments), on the shared scale."""
     return torch.stack(
         [
             torch.cat([normaliser(each[number]) for each in raw])

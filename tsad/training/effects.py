@@ -17,7 +17,7 @@ from tsad.model.mismatch import LEARN_THEM
 from tsad.scoring.scorer import Scorer
 from tsad.training.feedback import Marked
 from tsad.training.target import Target, rate_in
-from tsad.training.training_set import Piece
+from tsad.training.training_set import Segment
 
 _TOLERANCE = 2  # times the rate that was asked for
 _UNLIKE, _BLUNTED = 0.25, 1.5  # the share of rows over the old threshold, and the new one as its multiple
@@ -88,7 +88,7 @@ def _alarmed(periods: Sequence[np.ndarray], flags: Sequence[np.ndarray]) -> np.n
 def check_calibration(
     parent: FittedModel,
     model: FittedModel,
-    pieces: Sequence[Piece],
+    segments: Sequence[Segment],
     target: Target,
     engine: Engine,
     *,
@@ -97,14 +97,16 @@ def check_calibration(
     """Say whether the rate holds by all rules together, and refuse if the price is blindness."""
     scorer = Scorer(model.against_training(), engine)
     reasons, rows, over, events = Counter[int](), Counter[str](), Counter[str](), 0
-    for piece in pieces:
-        parts = list(scorer.score([piece.normal]))
+    for segment in segments:
+        parts = list(scorer.score([segment.normal]))
         reason = np.concatenate([part.reasons() for part in parts])
         score = np.concatenate([part.score for part in parts])
-        flags = is_alarm(reason) & piece.usable
+        flags = is_alarm(reason) & segment.usable
         reasons.update(reason[flags].tolist())
-        rows[piece.series] += int(piece.usable.sum())
-        over[piece.series] += int((score[piece.usable] > parent.thresholds.get(piece.series, np.inf)).sum())
+        rows[segment.series] += int(segment.usable.sum())
+        over[segment.series] += int(
+            (score[segment.usable] > parent.thresholds.get(segment.series, np.inf)).sum()
+        )
         events += len(close_together(flags, model.events.merge_gap))
     blinded = [each for each in +over if _is_blinded(parent, model, each, over[each] / rows[each])]
     if blinded and not accept_all:

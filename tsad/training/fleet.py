@@ -11,7 +11,7 @@ from tsad.kernels.engine import Engine
 from tsad.model.fitted import NEWCOMER, FittedModel
 from tsad.preprocessing.channels import Role, Scaling
 from tsad.preprocessing.scaling import typical_scaling, with_series
-from tsad.training.training_set import Piece, normal_rows
+from tsad.training.training_set import Segment, normal_rows
 
 _ENOUGH_ROWS = 1000
 _TRIAL_SERIES, _TRIAL_ROWS = 16, 4096
@@ -23,12 +23,12 @@ def own_share(rows: int) -> float:
     return min(rows / _ENOUGH_ROWS, 1)
 
 
-def newcomer_margin(model: FittedModel, pieces: Sequence[Piece], engine: Engine) -> float | None:
+def newcomer_margin(model: FittedModel, segments: Sequence[Segment], engine: Engine) -> float | None:
     """By how much the levels would have to rise at worst, if one of these assets were new to the others."""
     scalings, rises = model.ensemble.preparation.scalings, [1.0]
     if len(scalings) < 2:
         return None
-    of_series = list(normal_rows(pieces).items())
+    of_series = list(normal_rows(segments).items())
     for series, chunks in of_series[:: -(-len(of_series) // _TRIAL_SERIES)]:
         typical = typical_scaling([each for name, each in scalings.items() if name != series])
         if not np.array_equal(typical.centre, scalings[series].centre, equal_nan=True):

@@ -15,7 +15,7 @@ from tsad.scoring.scorer import Scorer
 from tsad.training.recipe import Recipe
 from tsad.training.run_folder import open_run
 from tsad.training.training import train_model
-from tsad.training.training_set import Piece, check_enough, default_max_rows, training_pieces
+from tsad.training.training_set import Segment, check_enough, default_max_rows, training_segments
 
 _BLOCK_ROWS = 8192
 _LEAST_FLAGGED = 0.005
@@ -28,8 +28,8 @@ def score_in_place(
 
     Every window is matched against a bank that leaves out its own surroundings.
     """
-    pieces = training_pieces([replace(each, series=None, label=None) for each in stretches])
-    sample = _thinned(pieces, default_max_rows(len(channels)))
+    segments = training_segments([replace(each, series=None, label=None) for each in stretches])
+    sample = _thinned(segments, default_max_rows(len(channels)))
     check_enough(sample, "the series")
     if recipe.data.screen is None:  # or the search would hold the very anomalies that it is to find
         recipe = recipe.model_copy(update={"data": recipe.data.model_copy(update={"screen": True})})
@@ -50,7 +50,7 @@ def score_in_place(
     model = replace(
         model, rules=model.rules.overlaid({name: {"enabled": name == "score"} for name, _ in model.rules})
     )
-    chunks = (replace(piece.chunk, values=piece.chunk.values.take(known, axis=1)) for piece in pieces)
+    chunks = (replace(segment.chunk, values=segment.chunk.values.take(known, axis=1)) for segment in segments)
     parts = [(part.score, part.top_channel) for part in Scorer(model, engine).score(chunks)]
     score, top = map(np.concatenate, zip(*parts, strict=True))
     threshold = threshold_among_anomalies(score[~np.isnan(score)], _LEAST_FLAGGED)
@@ -58,15 +58,17 @@ def score_in_place(
     return model, score, np.where(top < 0, -1, known[top])
 
 
-def _thinned(pieces: list[Piece], max_rows: int) -> list[Piece]:
+def _thinned(segments: list[Segment], max_rows: int) -> list[Segment]:
     """Evenly spread blocks, which keep their places in the whole."""
-    if (every := -(-sum(len(piece.chunk) for piece in pieces) // max_rows)) == 1:
-        return pieces
-    parts = [(piece, at) for piece in pieces for at in range(0, len(piece.chunk), _BLOCK_ROWS)][::every]
+    if (every := -(-sum(len(segment.chunk) for segment in segments) // max_rows)) == 1:
+        return segments
+    parts = [(segment, at) for segment in segments for at in range(0, len(segment.chunk), _BLOCK_ROWS)][
+        ::every
+    ]
     return [
-        Piece(
-            piece.chunk[at : at + _BLOCK_ROWS],
-            piece.held_out[at : at + _BLOCK_ROWS],
+        Segment(
+            segment.chunk[at : at + _BLOCK_ROWS],
+            segment.held_out[at : at + _BLOCK_ROWS],
         )
-        for piece, at in parts
+        for segment, at in parts
     ]

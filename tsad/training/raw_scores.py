@@ -18,12 +18,12 @@ from tsad.members.member import Member, Normal
 from tsad.preprocessing.preparation import Preparation
 from tsad.scoring.scorer import Scorer
 from tsad.training.progress import progress_bar
-from tsad.training.training_set import Piece, folds, parts_where
+from tsad.training.training_set import Segment, folds, parts_where
 
 _FOLDS = 5
 
 RawScores = list[Tensor]
-"""For each piece, (members, rows) on the CPU."""
+"""For each segment, (members, rows) on the CPU."""
 
 
 @dataclass(frozen=True)
@@ -84,28 +84,28 @@ def raw_scores(
 def out_of_fold_scores(
     members: Sequence[Member[Any]],
     preparation: Preparation,
-    pieces: Sequence[Piece],
+    segments: Sequence[Segment],
     normal: Normal,
     engine: Engine,
 ) -> RawScores:
-    """For the training pieces, which `normal.whole` holds. Each fifth of their time is scored by members
+    """For the training segments, which `normal.whole` holds. Each fifth of their time is scored by members
     that were fitted to the rest, so that the scores show what a change of season or load will do.
     """
-    scores = [torch.empty(len(members), len(piece.chunk)) for piece in pieces]
+    scores = [torch.empty(len(members), len(segment.chunk)) for segment in segments]
     for number, member in enumerate(members):
         for own, unseen in zip(scores, member.unseen or (), strict=False):
             own[number] = torch.from_numpy(unseen)
     if not (numbers := [number for number, member in enumerate(members) if member.unseen is None]):
         return scores
-    members, fold_of = [members[number] for number in numbers], folds(pieces, _FOLDS)
-    with progress_bar("calibrating", sum(len(piece.chunk) for piece in pieces)) as advance:
+    members, fold_of = [members[number] for number in numbers], folds(segments, _FOLDS)
+    with progress_bar("calibrating", sum(len(segment.chunk) for segment in segments)) as advance:
         for fold in range(_FOLDS):
             others = parts_where(normal.whole, [each != fold for each in fold_of])
             rest = replace(normal, train=others, held_out=(), whole=others)
             scoring = _Members(preparation, list(_refitted(members, rest, engine)))
-            for piece, own, each in zip(pieces, scores, fold_of, strict=True):
+            for segment, own, each in zip(segments, scores, fold_of, strict=True):
                 for start, end in zip(*(edge.tolist() for edge in true_runs(each == fold)), strict=True):
-                    own[numbers, start:end] = scoring.of_rows(piece.normal, start, end, engine)
+                    own[numbers, start:end] = scoring.of_rows(segment.normal, start, end, engine)
                     advance(end - start)
     return scores
 

@@ -21,7 +21,7 @@ from tsad.training.recipe import DataRecipe, Recipe
 from tsad.training.replay import normal_regime, replay_buffer
 from tsad.training.screening import screened
 from tsad.training.target import Target
-from tsad.training.training_set import Piece, check_enough, fresh_pieces, normal_rows
+from tsad.training.training_set import Segment, check_enough, fresh_segments, normal_rows
 
 
 def recalibrate(
@@ -39,44 +39,44 @@ def recalibrate(
 
     Levels that labels or the user chose stay, unless the user asks for them `anew` or gives new labels.
     """
-    pieces = fresh_pieces(chunks, model.provenance.origins)
-    check_enough(pieces, name)
+    segments = fresh_segments(chunks, model.provenance.origins)
+    check_enough(segments, name)
     if model.fleet and series_option is None:
         raise TsadError("the model is of a fleet; say which series the rows are from with --series")
-    child, pieces = _with_new_series(model.to(engine.device), pieces, recipe, series_option, engine)
-    given = {piece.series for piece in pieces}
+    child, segments = _with_new_series(model.to(engine.device), segments, recipe, series_option, engine)
+    given = {segment.series for segment in segments}
     child = replace(child, events=event_rules(model.events, recipe, model.provenance.step))
     child = with_facts(child, tuned_on_labels=False)
     ensemble = child.ensemble
-    raw = raw_scores(ensemble.members, ensemble.preparation, [piece.normal for piece in pieces], engine)
+    raw = raw_scores(ensemble.members, ensemble.preparation, [segment.normal for segment in segments], engine)
     promises_a_rate = not (
-        any(piece.label.any() for piece in pieces)
+        any(segment.label.any() for segment in segments)
         or recipe.rules.score.thresholds
         or recipe.threshold.margin < 1
     )
     with muted(logging.INFO if promises_a_rate else logging.NOTSET):  # the rate of the score alone
-        child = calibrated(child, pieces, raw, recipe, engine, trust_all=True)
+        child = calibrated(child, segments, raw, recipe, engine, trust_all=True)
     if child.provenance.newcomer_margin is None:
-        child = with_facts(child, newcomer_margin=newcomer_margin(child, pieces, engine))
+        child = with_facts(child, newcomer_margin=newcomer_margin(child, segments, engine))
     held = set() if anew or child.provenance.tuned_on_labels else given & held_series(model)
     if held:
         child = with_levels_of(model, held, child, recipe)
         log.info("thresholds that labels or you chose are kept; --false-alarm-rate sets them anew")
     elif promises_a_rate:
         target = Target.of(recipe.threshold, model.provenance.step)
-        check_calibration(model, child, pieces, target, engine, accept_all=accept_all)
+        check_calibration(model, child, segments, target, engine, accept_all=accept_all)
     return _recorded(child, model, recipe, given - held, anew=anew)
 
 
 def _with_new_series(
-    model: FittedModel, pieces: Sequence[Piece], recipe: Recipe, series_option: str | None, engine: Engine
-) -> tuple[FittedModel, list[Piece]]:
-    """The model with their scaling and their rows, and the pieces with theirs screened.
+    model: FittedModel, segments: Sequence[Segment], recipe: Recipe, series_option: str | None, engine: Engine
+) -> tuple[FittedModel, list[Segment]]:
+    """The model with their scaling and their rows, and the segments with theirs screened.
 
     A known series is taken as its rows are, or the rate would not hold on them.
     """
     known, period = model.ensemble.preparation, model.provenance.period
-    new = [piece for piece in pieces if piece.series not in known.scalings]
+    new = [segment for segment in segments if segment.series not in known.scalings]
     if becomes_fleet := bool(new) and not model.fleet:
         model = with_facts(model, reading=model.provenance.reading | {"series": series_option}, own_levels=())
         model = replace(
@@ -93,11 +93,11 @@ def _with_new_series(
         child = replace(model, ensemble=model.ensemble.changed(preparation=preparation.to(engine.device)))
     replay = ReplayBuffer(()) if becomes_fleet and model.replay else model.replay  # old rows are of no series
     child = replace(child, replay=_with_rows(replay, new, recipe.data, period))
-    return child, [piece for piece in pieces if piece.series in known.scalings] + new
+    return child, [segment for segment in segments if segment.series in known.scalings] + new
 
 
 def _with_rows(
-    replay: ReplayBuffer | AbsentBuffer | None, new: Sequence[Piece], data: DataRecipe, period: int | None
+    replay: ReplayBuffer | AbsentBuffer | None, new: Sequence[Segment], data: DataRecipe, period: int | None
 ) -> ReplayBuffer | AbsentBuffer | None:
     if not isinstance(replay, ReplayBuffer):
         return replay if data.keep_values else None

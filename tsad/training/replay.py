@@ -11,7 +11,7 @@ from tsad.io.runs import true_runs
 from tsad.model.fitted import Provenance
 from tsad.model.replay import Regime, ReplayBuffer
 from tsad.training.recipe import DataRecipe
-from tsad.training.training_set import Piece, row_digests
+from tsad.training.training_set import Segment, row_digests
 
 _SHORTEST_BLOCK, _FEWEST_CYCLES = 128, 3
 _MOST_BLOCKS = 16
@@ -55,9 +55,11 @@ def check_room(replay: ReplayBuffer, provenance: Provenance) -> None:
         )
 
 
-def normal_regime(pieces: Iterable[Piece]) -> Regime:
+def normal_regime(segments: Iterable[Segment]) -> Regime:
     """Without the rows that were labelled or set aside."""
-    return tuple(part for piece in pieces for part in runs_of(piece.normal, piece.usable, bridge=True))
+    return tuple(
+        part for segment in segments for part in runs_of(segment.normal, segment.usable, bridge=True)
+    )
 
 
 def runs_of(chunk: Chunk, chosen: np.ndarray, *, bridge: bool = False) -> list[Chunk]:

@@ -31,7 +31,7 @@ def sample_stretches(
     on_rows: Callable[[int], None] = lambda rows: None,
     goes_first: Callable[[Chunk], bool] = lambda block: block.label is not None and bool(block.label.any()),
 ) -> list[Chunk]:
-    """At most `max_rows` active rows, as whole pieces of stretches in time order.
+    """At most `max_rows` active rows, as whole segments of stretches in time order.
 
     Every series gets an equal share, every file a block before any gets a second, and some blocks go
     first: by default, those with labelled anomalies. Within that, each block has the same chance.

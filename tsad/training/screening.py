@@ -18,7 +18,7 @@ from tsad.kernels.nearest import nearest
 from tsad.members.linear import learn_regression
 from tsad.preprocessing.gaps import standardised_precision
 from tsad.preprocessing.preparation import Preparation
-from tsad.training.training_set import Piece
+from tsad.training.training_set import Segment
 
 _DRAWS, _DRAWN = 9, 24  # a draw this small seldom holds a rare window, and most of nine almost never do
 _SPIKE_CLEARANCE, _RELATION_CLEARANCE = 1.4, 1.8
@@ -27,16 +27,18 @@ _MOST = 0.06  # a channel with more suspects than this share is behaving as it d
 _FEWEST_ROWS = 1000
 
 
-def screened(pieces: Sequence[Piece], preparation: Preparation, period: int | None, seed: int) -> list[Piece]:
-    """The pieces, with their suspect values set aside."""
-    scored, scaled = preparation.channels.scored, _less_inputs(pieces, preparation)
+def screened(
+    segments: Sequence[Segment], preparation: Preparation, period: int | None, seed: int
+) -> list[Segment]:
+    """The segments, with their suspect values set aside."""
+    scored, scaled = preparation.channels.scored, _less_inputs(segments, preparation)
     precision = standardised_precision(torch.from_numpy(np.concatenate(scaled))).numpy()
     kept, counts = [], np.zeros(len(preparation.names), int)
-    for piece, found in zip(pieces, suspects(scaled, precision, period, seed), strict=True):
-        suspect = np.zeros(piece.chunk.values.shape, bool)
+    for segment, found in zip(segments, suspects(scaled, precision, period, seed), strict=True):
+        suspect = np.zeros(segment.chunk.values.shape, bool)
         suspect[:, scored] = found
         counts += suspect.sum(axis=0)
-        kept.append(replace(piece, suspect=suspect) if found.any() else piece)
+        kept.append(replace(segment, suspect=suspect) if found.any() else segment)
     if counts.any():
         log.warning(
             f"the data looks contaminated: {counts.sum():,} values, "
@@ -46,11 +48,11 @@ def screened(pieces: Sequence[Piece], preparation: Preparation, period: int | No
     return kept
 
 
-def _less_inputs(pieces: Sequence[Piece], preparation: Preparation) -> list[np.ndarray]:
+def _less_inputs(segments: Sequence[Segment], preparation: Preparation) -> list[np.ndarray]:
     """The scaled values without what the user's inputs explain, since a change of mode is no anomaly."""
     if not (named := preparation.named_inputs):
-        return [piece.scaled(preparation) for piece in pieces]
-    spans = [piece.span(preparation) for piece in pieces]
+        return [segment.scaled(preparation) for segment in segments]
+    spans = [segment.span(preparation) for segment in segments]
     spans = [replace(span, context=span.context[:, :named]) for span in spans]
     regression = learn_regression(spans)
     return [regression.residual(span).where(span.mask, torch.nan).cpu().numpy() for span in spans]

@@ -46,10 +46,10 @@ from tsad.training.run_folder import RunFolder
 from tsad.training.screening import screened
 from tsad.training.target import Target
 from tsad.training.training_set import (
-    Piece,
+    Segment,
     by_series,
     check_enough,
-    fresh_pieces,
+    fresh_segments,
     hold_out,
     landmarks,
     normal_rows,
@@ -62,7 +62,7 @@ _SETTLE_AFTER = "14d"
 
 
 def train_model(
-    sample: Sequence[Piece],
+    sample: Sequence[Segment],
     validation: Sequence[Chunk],
     channels: Sequence[str],
     recipe: Recipe,
@@ -86,32 +86,32 @@ def train_model(
     channels = list(compress(channels, alive))
     inputs = tuple(name for name in provenance.reading.get("inputs", ()) if name in channels)
     reading = {key: value for key, value in (provenance.reading | {"inputs": inputs}).items() if value}
-    pieces = [replace(piece, chunk=_keeping(piece.chunk, alive)) for piece in sample]
-    origins = landmarks(pieces)
-    extra = fresh_pieces([_keeping(chunk, alive) for chunk in validation], origins)
-    _check_validation(extra, pieces)
+    segments = [replace(segment, chunk=_keeping(segment.chunk, alive)) for segment in sample]
+    origins = landmarks(segments)
+    extra = fresh_segments([_keeping(chunk, alive) for chunk in validation], origins)
+    _check_validation(extra, segments)
 
-    settling = _settling(recipe, pieces, provenance.step)
-    zone = best_zone([zone, *(piece.chunk.zone for piece in pieces)])
-    preparation = _prepare(channels, pieces, recipe, inputs, zone)
-    period = _period(preparation, pieces, recipe.data, provenance.step)
+    settling = _settling(recipe, segments, provenance.step)
+    zone = best_zone([zone, *(segment.chunk.zone for segment in segments)])
+    preparation = _prepare(channels, segments, recipe, inputs, zone)
+    period = _period(preparation, segments, recipe.data, provenance.step)
     if recipe.screens:
-        pieces = screened(pieces, preparation, period, recipe.seed)
-        if any(piece.suspect is not None for piece in pieces):
-            preparation = _prepare(channels, pieces, recipe, inputs, zone)
+        segments = screened(segments, preparation, period, recipe.seed)
+        if any(segment.suspect is not None for segment in segments):
+            preparation = _prepare(channels, segments, recipe, inputs, zone)
     if recipe.data.calendar and recipe.is_conditional:
-        preparation = with_calendar(preparation, pieces, provenance.step)
+        preparation = with_calendar(preparation, segments, provenance.step)
         tell_of_zone(preparation.channels, was_given=provenance.zone_given)
-    _tell_of(preparation, pieces, period)
+    _tell_of(preparation, segments, period)
     window = period or _FALLBACK_WINDOW
-    pieces = pieces if extra else hold_out(pieces, window)
-    everything = [*pieces, *extra]
+    segments = segments if extra else hold_out(segments, window)
+    everything = [*segments, *extra]
     run.begin(recipe.model_dump(mode="json"), _digest(everything, preparation.channels), resume=resume)
     if run.is_final:
         return run.export()
 
     preparation.to(engine.device)
-    spans = [piece.span(preparation) for piece in everything]
+    spans = [segment.span(preparation) for segment in everything]
     train, held_out = (
         parts_where(spans, [each.held_out == side for each in everything]) for side in (False, True)
     )
@@ -125,7 +125,7 @@ def train_model(
         engine=engine,
         hooks=hooks,
     )
-    whole = spans[: len(pieces)]
+    whole = spans[: len(segments)]
     normal = Normal(
         train,
         held_out,
@@ -138,14 +138,14 @@ def train_model(
         2 * len(preparation.channels.calendar),
         slot_count(preparation.channels),
         provenance.step,
-        [(span, piece.held_out) for span, piece in zip(spans, everything, strict=True)],
+        [(span, segment.held_out) for span, segment in zip(spans, everything, strict=True)],
     )
     members = _fit_members(recipe, normal, engine)
     settled = _with_limits_of(members, recipe)
     check_limits(settled, len(members))
 
-    raw = out_of_fold_scores(members, preparation, pieces, normal, engine)
-    raw += raw_scores(members, preparation, [piece.normal for piece in extra], engine) if extra else []
+    raw = out_of_fold_scores(members, preparation, segments, normal, engine)
+    raw += raw_scores(members, preparation, [segment.normal for segment in extra], engine) if extra else []
     ensemble = Ensemble(
         preparation,
         members,
@@ -154,13 +154,13 @@ def train_model(
         Combination(damping=recipe.ensemble.damping, combine=recipe.ensemble.combine),
         settling,
     )
-    rows = sum(len(piece.chunk) for piece in sample)
+    rows = sum(len(segment.chunk) for segment in sample)
     facts = {"rows": rows, "period": period, "origins": origins, "reading": reading}
-    rules = Rules(input=input_rule(preparation.channels, [piece.normal for piece in pieces]))
+    rules = Rules(input=input_rule(preparation.channels, [segment.normal for segment in segments]))
     model = FittedModel(ensemble, rules, events, provenance.model_copy(update=facts))
     model = calibrated(model, everything, raw, settled, engine, trust_all=False)
-    model = with_facts(model, newcomer_margin=newcomer_margin(model, pieces, engine))
-    model = replace(model, replay=replay_buffer([normal_regime(pieces)], recipe.data, period))
+    model = with_facts(model, newcomer_margin=newcomer_margin(model, segments, engine))
+    model = replace(model, replay=replay_buffer([normal_regime(segments)], recipe.data, period))
     if run.kept:
         run.finish(model)
     return model
@@ -191,15 +191,15 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
     return members
 
 
-def _settling(recipe: Recipe, pieces: Sequence[Piece], step: float | None) -> Settling | None:
+def _settling(recipe: Recipe, segments: Sequence[Segment], step: float | None) -> Settling | None:
     if not recipe.is_conditional or (after := recipe.ensemble.settle_after) == "never":
         return None
-    if (clock := clock_of(pieces[0].chunk)) == "dates" and step:
+    if (clock := clock_of(segments[0].chunk)) == "dates" and step:
         return Settling.after(
             to_rows(_SETTLE_AFTER if after is None else after, step, "--settle-after"), clock, step
         )
-    longest = max(sum(len(piece.chunk) for piece in own) for own in by_series(pieces).values())
-    steps = np.concatenate([np.diff(moments(piece.chunk)) for piece in pieces])
+    longest = max(sum(len(segment.chunk) for segment in own) for own in by_series(segments).values())
+    steps = np.concatenate([np.diff(moments(segment.chunk)) for segment in segments])
     usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
     return Settling.after(longest if after is None else to_rows(after, step, "--settle-after"), clock, usual)
 
@@ -218,8 +218,8 @@ def _with_limits_of(members: Sequence[Member[Any]], recipe: Recipe) -> Recipe:
     return recipe.model_copy(update={"rules": rules})
 
 
-def _alive(pieces: Sequence[Piece], channels: Sequence[str]) -> np.ndarray:
-    alive = np.any([piece.normal.mask.any(axis=0) for piece in pieces], axis=0)
+def _alive(segments: Sequence[Segment], channels: Sequence[str]) -> np.ndarray:
+    alive = np.any([segment.normal.mask.any(axis=0) for segment in segments], axis=0)
     if not alive.all():
         log.warning(f"left out, having no values: {', '.join(compress(channels, ~alive))}")
     return alive
@@ -229,7 +229,7 @@ def _keeping(chunk: Chunk, alive: np.ndarray) -> Chunk:
     return chunk if alive.all() else replace(chunk, values=chunk.values.compress(alive, axis=1))
 
 
-def _check_validation(validation: Sequence[Piece], training: Sequence[Piece]) -> None:
+def _check_validation(validation: Sequence[Segment], training: Sequence[Segment]) -> None:
     if validation:
         check_enough(validation, "--validation")
     if unseen := set(by_series(validation)) - set(by_series(training)):
@@ -239,9 +239,9 @@ def _check_validation(validation: Sequence[Piece], training: Sequence[Piece]) ->
 
 
 def _prepare(
-    names: Sequence[str], pieces: Sequence[Piece], recipe: Recipe, inputs: Sequence[str], zone: str | None
+    names: Sequence[str], segments: Sequence[Segment], recipe: Recipe, inputs: Sequence[str], zone: str | None
 ) -> Preparation:
-    stretches = normal_rows(pieces)
+    stretches = normal_rows(segments)
     values = {series: [chunk.values for chunk in chunks] for series, chunks in stretches.items()}
     channels = learn_channels(names, values, recipe.kinds, inputs)
     return learn_preparation(channels.model_copy(update={"zone": zone}), stretches)
@@ -256,11 +256,14 @@ def _resolution(preparation: Preparation) -> torch.Tensor:
 
 
 def _period(
-    preparation: Preparation, pieces: Sequence[Piece], recipe: DataRecipe, step: float | None
+    preparation: Preparation, segments: Sequence[Segment], recipe: DataRecipe, step: float | None
 ) -> int | None:
     if recipe.window is None:
-        return dominant_period([piece.scaled(preparation) for piece in pieces])
-    window, longest = to_rows(recipe.window, step, "--window"), max(len(piece.chunk) for piece in pieces)
+        return dominant_period([segment.scaled(preparation) for segment in segments])
+    window, longest = (
+        to_rows(recipe.window, step, "--window"),
+        max(len(segment.chunk) for segment in segments),
+    )
     if not 4 <= window <= min(MAX_WINDOW, longest):
         raise TsadError(
             f"--window is {window:,} rows, and the longest stretch of data has {longest:,}; "
@@ -269,8 +272,8 @@ def _period(
     return window
 
 
-def _tell_of(preparation: Preparation, pieces: Sequence[Piece], period: int | None) -> None:
-    rows, count = sum(len(piece.chunk) for piece in pieces), len(preparation.names)
+def _tell_of(preparation: Preparation, segments: Sequence[Segment], period: int | None) -> None:
+    rows, count = sum(len(segment.chunk) for segment in segments), len(preparation.names)
     cycle = f"a cycle of {period} rows" if period else "no clear cycle"
     log.info(f"training on {rows:,} rows of {count} channel{'s' * (count > 1)}, with {cycle}")
     for series, scaling in preparation.scalings.items():
@@ -279,7 +282,7 @@ def _tell_of(preparation: Preparation, pieces: Sequence[Piece], period: int | No
                 f"series {series!r} has no values of {', '.join(dead)}, which will not be scored there"
             )
     inputs = preparation.channels.named(Role.INPUT, Role.STATE)
-    faults = sensor_faults([piece.chunk for piece in pieces], preparation.names, inputs)
+    faults = sensor_faults([segment.chunk for segment in segments], preparation.names, inputs)
     if faults:
         found = "; ".join(f"{name} {fault}" for name, fault in list(faults.items())[:_MOST_TOLD])
         log.warning(f"check these sensors, which training takes for normal: {found}")
@@ -295,12 +298,12 @@ def _tell_of(preparation: Preparation, pieces: Sequence[Piece], period: int | No
         )
 
 
-def _digest(pieces: Sequence[Piece], channels: Channels) -> str:
+def _digest(segments: Sequence[Segment], channels: Channels) -> str:
     digest = hashlib.sha256(repr(list(channels.roles)).encode())
     if channels.calendar and channels.zone:
         digest.update(channels.zone.encode())
-    for piece in pieces:
-        digest.update(f"{piece.series}/{piece.chunk.offset}".encode())
-        digest.update(np.ascontiguousarray(piece.chunk.values).data)
-        digest.update(piece.label.tobytes())
+    for segment in segments:
+        digest.update(f"{segment.series}/{segment.chunk.offset}".encode())
+        digest.update(np.ascontiguousarray(segment.chunk.values).data)
+        digest.update(segment.label.tobytes())
     return digest.hexdigest()

@@ -26,8 +26,8 @@ _MIXERS = np.arange(1, 2 * _LANDMARK_ROWS, 2, dtype=np.uint64) ** np.uint64(9)
 
 
 @dataclass(frozen=True)
-class Piece:
-    """One stretch of the sample."""
+class Segment:
+    """One stretch of the training set, or a part of one."""
 
     chunk: Chunk
     """It has an `origin` if it is among the training rows."""
@@ -90,11 +90,11 @@ def read_sample(recordings: Sequence[Recording], max_rows: int | None, seed: int
     return chunks
 
 
-def check_enough(pieces: Sequence[Piece], name: str) -> None:
+def check_enough(segments: Sequence[Segment], name: str) -> None:
     """Refuse data, or a series of it, that is too short to learn anything from."""
-    for series, own in (by_series(pieces) or {"": []}).items():
+    for series, own in (by_series(segments) or {"": []}).items():
         where = f"{name}, series {series!r}" if series else name
-        counts = [int(piece.usable.sum()) for piece in own]
+        counts = [int(segment.usable.sum()) for segment in own]
         if sum(counts) < FEWEST_ROWS:
             raise TsadError(
                 f"{where}: only {sum(counts)} normal rows, too short for a window; "
@@ -107,43 +107,43 @@ def check_enough(pieces: Sequence[Piece], name: str) -> None:
             )
 
 
-def by_series(pieces: Iterable[Piece]) -> dict[str, list[Piece]]:
-    grouped: dict[str, list[Piece]] = {}
-    for piece in pieces:
-        grouped.setdefault(piece.series, []).append(piece)
+def by_series(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
+    grouped: dict[str, list[Segment]] = {}
+    for segment in segments:
+        grouped.setdefault(segment.series, []).append(segment)
     return grouped
 
 
-def normal_rows(pieces: Iterable[Piece]) -> dict[str, list[Chunk]]:
-    return {series: [piece.normal for piece in own] for series, own in by_series(pieces).items()}
+def normal_rows(segments: Iterable[Segment]) -> dict[str, list[Chunk]]:
+    return {series: [segment.normal for segment in own] for series, own in by_series(segments).items()}
 
 
-def training_pieces(chunks: Sequence[Chunk]) -> list[Piece]:
+def training_segments(chunks: Sequence[Chunk]) -> list[Segment]:
     origins = np.cumsum([0, *map(len, chunks)]).tolist()
     return [
-        Piece(replace(chunk, origin=at), np.zeros(len(chunk), bool))
+        Segment(replace(chunk, origin=at), np.zeros(len(chunk), bool))
         for chunk, at in zip(chunks, origins, strict=False)
     ]
 
 
-def fresh_pieces(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Piece]:
+def fresh_segments(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Segment]:
     """Rows that were not trained on, unless a landmark shows otherwise: those must not match themselves."""
-    known, pieces = np.array([int(digest, 16) for digest in origins], np.uint64), []
+    known, segments = np.array([int(digest, 16) for digest in origins], np.uint64), []
     for chunk in chunks:
         digests = row_digests(chunk.values)
         rows = np.flatnonzero(np.isin(digests, known))[:1].tolist()
         origin = origins[f"{digests[rows[0]]:x}"] - rows[0] if rows else None
-        pieces.append(Piece(replace(chunk, origin=origin), np.ones(len(chunk), bool)))
-    return pieces
+        segments.append(Segment(replace(chunk, origin=origin), np.ones(len(chunk), bool)))
+    return segments
 
 
-def landmarks(pieces: Sequence[Piece]) -> dict[str, int]:
+def landmarks(segments: Sequence[Segment]) -> dict[str, int]:
     """Evenly spread rows by which the training sample, or any long part of it, can be known again."""
-    digests = [row_digests(piece.chunk.values) for piece in pieces]
+    digests = [row_digests(segment.chunk.values) for segment in segments]
     places = np.concatenate(
         [
-            (piece.chunk.origin or 0) + np.arange(len(each))
-            for piece, each in zip(pieces, digests, strict=True)
+            (segment.chunk.origin or 0) + np.arange(len(each))
+            for segment, each in zip(segments, digests, strict=True)
         ]
     )
     distinct, first, counts = np.unique(np.concatenate(digests), return_index=True, return_counts=True)
@@ -160,29 +160,30 @@ def row_digests(values: np.ndarray) -> np.ndarray:
     return np.lib.stride_tricks.sliding_window_view(of_rows, _LANDMARK_ROWS) @ _MIXERS
 
 
-def hold_out(pieces: Sequence[Piece], window: int) -> list[Piece]:
+def hold_out(segments: Sequence[Segment], window: int) -> list[Segment]:
     """Hold out every fifth block of normal rows, counting back from the last."""
-    usable = [piece.usable for piece in pieces]
+    usable = [segment.usable for segment in segments]
     total = int(sum(each.sum() for each in usable))
     block = min(max(total // _BLOCKS, 3 * window), total // _HOLD_EVERY)
     split, after = [], total
-    for piece, counts in zip(pieces, usable, strict=True):
+    for segment, counts in zip(segments, usable, strict=True):
         from_end = after - counts.cumsum()
-        split.append(replace(piece, held_out=from_end // block % _HOLD_EVERY == 0))
+        split.append(replace(segment, held_out=from_end // block % _HOLD_EVERY == 0))
         after -= int(counts.sum())
     return split
 
 
-def folds(pieces: Sequence[Piece], count: int) -> list[np.ndarray]:
+def folds(segments: Sequence[Segment], count: int) -> list[np.ndarray]:
     """For each row, which of `count` consecutive parts of its series' normal rows it lies in."""
     totals = {
-        series: sum(int(piece.usable.sum()) for piece in own) for series, own in by_series(pieces).items()
+        series: sum(int(segment.usable.sum()) for segment in own)
+        for series, own in by_series(segments).items()
     }
     seen, found = dict.fromkeys(totals, 0), []
-    for piece in pieces:
-        before = seen[piece.series] + piece.usable.cumsum() - piece.usable
-        found.append(np.minimum(before * count // max(totals[piece.series], 1), count - 1))
-        seen[piece.series] += int(piece.usable.sum())
+    for segment in segments:
+        before = seen[segment.series] + segment.usable.cumsum() - segment.usable
+        found.append(np.minimum(before * count // max(totals[segment.series], 1), count - 1))
+        seen[segment.series] += int(segment.usable.sum())
     return found
 
 

@@ -43,12 +43,12 @@ from tsad.training.screening import screened
 from tsad.training.shifted_rows import shifted_rows
 from tsad.training.training import train_model
 from tsad.training.training_set import (
-    Piece,
+    Segment,
     by_series,
     check_enough,
     normal_rows,
     row_digests,
-    training_pieces,
+    training_segments,
 )
 
 _MOST_GROWTH = 3  # new rows for each kept one, so that the old regimes stay common enough to count as normal
@@ -84,7 +84,7 @@ def update_model(
             flags = flags_of(replace(model, suppression=Suppression()), chunks, engine)
         shifted = shifted_rows(model, chunks, accepted, engine)
         lessons = rows_to_learn(model, with_earlier_verdicts(stretches, kept), flags, shifted, accepted)
-        check_enough(_pieces(chunks, lessons), name)
+        check_enough(_segments(chunks, lessons), name)
         regimes += _new_regimes(model, chunks, lessons, flags, recipe)
         child = replace(_retrained(parent, regimes, recipe, engine), suppression=model.suppression)
         if not (accepted or anew or any(each.normal.any() for each in stretches)):
@@ -145,27 +145,27 @@ def _new_regimes(
     regimes = []
     for side in (False, True):
         chosen = [rows & (new == side) for rows, new in zip(lessons, novel, strict=True)]
-        series = [[piece.chunk for piece in own] for own in by_series(_pieces(chunks, chosen)).values()]
-        pieces = training_pieces(
+        series = [[segment.chunk for segment in own] for own in by_series(_segments(chunks, chosen)).values()]
+        segments = training_segments(
             [part for own in series for part in thinned(own, most_rows // len(series), period)]
         )
-        if recipe.screens and pieces:
-            preparation = with_series(model.ensemble.preparation, normal_rows(pieces))
-            pieces = screened(pieces, preparation, period, recipe.seed)
-        regimes.append(normal_regime(pieces))
+        if recipe.screens and segments:
+            preparation = with_series(model.ensemble.preparation, normal_rows(segments))
+            segments = screened(segments, preparation, period, recipe.seed)
+        regimes.append(normal_regime(segments))
     return regimes
 
 
 def _retrained(parent: FittedModel, regimes: Sequence[Regime], recipe: Recipe, engine: Engine) -> FittedModel:
     period, held = parent.provenance.period, held_series(parent)
-    pieces = training_pieces(interleaved(regimes, period))
-    if parent.fleet and (lost := parent.thresholds.keys() - by_series(pieces).keys()):
+    segments = training_segments(interleaved(regimes, period))
+    if parent.fleet and (lost := parent.thresholds.keys() - by_series(segments).keys()):
         raise TsadError(
             f"no normal rows of series {min(lost)!r} are left, so the model would forget it; give some too"
         )
     with open_run(None) as run:
         child = train_model(
-            pieces,
+            segments,
             [],
             parent.channels,
             _going_on(recipe, parent),
@@ -219,6 +219,6 @@ def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
     )
 
 
-def _pieces(chunks: Sequence[Chunk], chosen: Sequence[np.ndarray]) -> list[Piece]:
+def _segments(chunks: Sequence[Chunk], chosen: Sequence[np.ndarray]) -> list[Segment]:
     parts = [part for chunk, rows in zip(chunks, chosen, strict=True) for part in runs_of(chunk, rows)]
-    return [piece for piece in training_pieces(parts) if piece.usable.any()]
+    return [segment for segment in training_segments(parts) if segment.usable.any()]

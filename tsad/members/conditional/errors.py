@@ -9,8 +9,8 @@ from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.judgement import compressed
 from tsad.kernels.mahalanobis import conditional_means
+from tsad.preprocessing.boundaries import Boundaries
 from tsad.preprocessing.moving import lagged
-from tsad.preprocessing.seams import Seams
 
 
 class Errors(NamedTuple):
@@ -30,17 +30,17 @@ class Errors(NamedTuple):
         sizes = compressed(error, self.spread, tuned.KNEE, engine)
         return sizes if self.valid is None else sizes.masked_fill_(~self.valid, 0)
 
-    def jitter(self, usual: Tensor | float, seams: Seams | None) -> Tensor:
+    def jitter(self, usual: Tensor | float, boundaries: Boundaries | None) -> Tensor:
         """How much more than usual each error differs from the one before, which no offset changes.
 
         It is bounded, so that only a lasting change adds up. It fades where the spread was widened by a
         guess, since errors are then no quieter for being smaller than it.
         """
-        steps = (self.error - lagged(self.error, 1, seams)).div_(self.spread).mul_(0.5**0.5)
+        steps = (self.error - lagged(self.error, 1, boundaries)).div_(self.spread).mul_(0.5**0.5)
         excess = steps.abs_().tanh_().sub_(usual)
         if self.learnt is not None:
             excess.mul_((self.learnt / self.spread).div_(self.spread).square_())
-        return excess if self.valid is None else excess.mul_(self.valid & lagged(self.valid, 1, seams))
+        return excess if self.valid is None else excess.mul_(self.valid & lagged(self.valid, 1, boundaries))
 
 
 def completed(errors: Tensor, valid: Tensor | None, gaussian: Gaussian, engine: Engine) -> Tensor:

@@ -14,8 +14,8 @@ from tsad import tuned
 from tsad.kernels.engine import Engine
 from tsad.kernels.running_means import LIFETIME, running_mean
 from tsad.members.conditional.settings import View
+from tsad.preprocessing.boundaries import Boundaries
 from tsad.preprocessing.moving import lagged
-from tsad.preprocessing.seams import Seams
 from tsad.preprocessing.span import Span
 
 START_ROWS = 128
@@ -61,14 +61,14 @@ class Features:
             parts.append(torch.stack([age / 32 - 1, 2 * (-age).exp(), 2 * (age / -8).exp()]))
         if span.slots is not None:
             parts += [profiles.T.index_select(1, of_cycle) for of_cycle in span.slots.T]
-        sources = self.sources_of(span.by_column, span.context, span.seams)
+        sources = self.sources_of(span.by_column, span.context, span.boundaries)
         means = (running_mean(sources, span.place, rows, engine) for rows in tuned.MEMORIES[: self.memories])
         return torch.cat([*parts, sources.T, *(each.T for each in means)]).T
 
-    def sources_of(self, values: Tensor, context: Tensor, seams: Seams | None) -> Tensor:
+    def sources_of(self, values: Tensor, context: Tensor, boundaries: Boundaries | None) -> Tensor:
         if self.view == "inputs":
             return context
-        values = lagged(values, 1, seams) if self.view == "past" else values
+        values = lagged(values, 1, boundaries) if self.view == "past" else values
         return torch.cat([values.T, context.T]).T if self.inputs else values
 
     def allowed(self, *, slow: bool) -> Tensor:

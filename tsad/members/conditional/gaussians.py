@@ -34,7 +34,7 @@ class Allowance(NamedTuple):
     """Whether training was long enough for that room to be trusted, so that the threshold needs none."""
 
 
-class Learnt(NamedTuple):
+class FittedGaussian(NamedTuple):
     gaussian: Gaussian
     """Scaled so that its distances are levels."""
     unseen: Tensor
@@ -53,7 +53,7 @@ def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
     return np.asarray(np.median([np.quantile(block, quantile, axis=0) for block in blocks], axis=0))
 
 
-def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance) -> Learnt:
+def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance) -> FittedGaussian:
     """Of (rows, channels) sums of `width` errors, on the CPU and in time order."""
     rows = valid.any(1).nonzero()[:, 0]
     sample = rows[:: 1 + len(rows) // _MOST_ROWS]
@@ -79,7 +79,7 @@ def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance
     gaussians_own = chdtri(sums.shape[1], 1 - UNIT) ** 0.5 * tuned.LEAST_VARIANCE
     unit = max(float(usual_quantile(strict[rows].numpy(), UNIT)), gaussians_own)
     gaussian = _gaussian(mean, covariance + rounding + drift)
-    return Learnt(
+    return FittedGaussian(
         gaussian._replace(scale=gaussian.scale * unit),
         (lenient.maximum(strict.clamp(max=unit)) if allowance.has_seen_drift else strict) / unit,
         allowance._replace(drift=0, offset=offset),

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from tsad.kernels.heads import LARGEST_FEATURE
 from tsad.members.conditional.settings import ConditionalSettings
-from tsad.members.windows import Blocks, Cut, between_seams
+from tsad.members.windows import Blocks, Cut, between_boundaries
 from tsad.networks.cred import CRED
 from tsad.networks.encoder_decoder import EncoderDecoder
 from tsad.networks.stacked_lstm import StackedLSTM
@@ -34,8 +34,8 @@ def block_of(settings: ConditionalSettings) -> tuple[int, int]:
 
 def cut_of(settings: ConditionalSettings, span: Span) -> Cut:
     lead, steps = block_of(settings)
-    if span.seams:
-        return between_seams(span.seams, steps, lead=lead)
+    if span.boundaries:
+        return between_boundaries(span.boundaries, steps, lead=lead)
     return Blocks(len(span), span.offset, steps, lead)
 
 

@@ -53,7 +53,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         return 0 if is_causal else self.settings.window - 1
 
     @property
-    def reads_seams(self) -> bool:
+    def reads_boundaries(self) -> bool:
         return True
 
     @property
@@ -102,7 +102,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         settled = None if baseline is None else against(baseline)
         level, unsettled, votes = judged(against(None), settled, holes, span.place, measure, engine)
         if "jitter" in self.tensors:
-            jitter = errors.jitter(self.tensors["jitter"], span.seams)
+            jitter = errors.jitter(self.tensors["jitter"], span.boundaries)
             noise = judged(jitter, None, holes, span.place, self.measure("noise"), engine)
             level, unsettled, votes = (
                 level.maximum(noise.level),
@@ -135,7 +135,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         counts = self.tensors["recurrent"]
         if known.lost is not None:  # a long gap would lead it astray
             is_whole = ~known.lost.any(1, keepdim=True)
-            counts = counts & ends_run(is_whole, self.settings.window, known.seams).logical_or_(
+            counts = counts & ends_run(is_whole, self.settings.window, known.boundaries).logical_or_(
                 is_whole & (known.age < self.settings.window)[:, None]
             )
         return shift * counts, factor.where(counts, 1)
@@ -164,8 +164,8 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
     def _with_guesses(self, variance: Tensor, span: Span, engine: Engine) -> Tensor:
         """Adds room for what had to be guessed: missing values, and the rows before the first."""
         at_first = self.tensors["first_rows"]
-        if span.seams:
-            variance += at_first.index_select(0, span.seams.place.clamp(max=len(at_first) - 1))
+        if span.boundaries:
+            variance += at_first.index_select(0, span.boundaries.place.clamp(max=len(at_first) - 1))
         else:
             variance[: len(at_first)] += at_first[: len(span)]
         if span.lost is not None:
@@ -217,6 +217,6 @@ def readable(span: Span, log_scale: LogScale | None) -> Span:
 
 def counted(span: Span, settings: ConditionalSettings) -> Tensor | None:
     """The values whose errors are evidence, or None for all. Nothing foretells a stretch's first row."""
-    if settings.view == "past" and (span.seams or not span.offset):
+    if settings.view == "past" and (span.boundaries or not span.offset):
         return span.mask & (span.age > 0)[:, None]
     return None if span.whole else span.mask

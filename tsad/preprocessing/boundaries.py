@@ -33,7 +33,7 @@ class Grid(NamedTuple):
     ends: Tensor
 
 
-class Seams:
+class Boundaries:
     """Where the stretches meet. The host works out every size from its own copy, and so never waits."""
 
     def __init__(self, on_host: np.ndarray, on_device: Tensor) -> None:

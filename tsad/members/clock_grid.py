@@ -13,7 +13,7 @@ _MOST_SKIPS = 0.01  # of the rows, for a clock to count as regular
 _OFF_THE_HALF = 0.05  # of a step; hourly rows stamped at half past must all round the same way
 
 
-class Anchor(NamedTuple):
+class ClockGrid(NamedTuple):
     """In seconds, or in the unit of a clock that is a plain number."""
 
     start: float
@@ -33,7 +33,7 @@ class Anchor(NamedTuple):
         return np.rint((_as_numbers(time) - self.start) / self.step - _OFF_THE_HALF).astype(np.int64)
 
 
-def find_anchor(spans: Sequence[Span]) -> Anchor | None:
+def find_grid(spans: Sequence[Span]) -> ClockGrid | None:
     """At the first row. None if the rows have no regular clock."""
     times = [span.time for span in spans if span.time is not None and len(span) > 1]
     if not times:
@@ -41,9 +41,9 @@ def find_anchor(spans: Sequence[Span]) -> Anchor | None:
     step = float(np.median(np.concatenate([_as_numbers(np.diff(time)) for time in times])))
     if step <= 0:
         return None
-    anchor = Anchor(float(_as_numbers(times[0])[0]), step)
-    skips = np.concatenate([np.diff(anchor._ticks(time)) != 1 for time in times])
-    return anchor if skips.mean() <= _MOST_SKIPS else None
+    grid = ClockGrid(float(_as_numbers(times[0])[0]), step)
+    skips = np.concatenate([np.diff(grid._ticks(time)) != 1 for time in times])
+    return grid if skips.mean() <= _MOST_SKIPS else None
 
 
 def _as_numbers(time: np.ndarray) -> np.ndarray:

@@ -42,6 +42,8 @@ def score_on_host(model: str, data: str) -> float:
     from tsad.model.fitted import Alarms, FittedModel
     from tsad.scoring.ensemble import Ensemble
 
+    _load(model)  # which tries the model out, and so cannot be stubbed
+
     def output(_: Any, readings: Any, *__: Any, **___: Any) -> Any:
         rows, channels = readings.values.shape
         return mock.Mock(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tsad.kernels.descriptions import levels, shapes
+from tsad.kernels.descriptions import levels, shapes, window_means
 from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.nearest import nearest_distance
 
@@ -13,7 +13,9 @@ def test_descriptions_are_those_of_a_plain_loop(backend, channels, window, point
     values = np.random.default_rng(0).normal(3, 1, (100, channels)).astype(np.float32)
     starts, engine = [0, 5, 6, 100 - window], Engine(CPU.device, backend)
     arguments = torch.from_numpy(values), torch.tensor(starts), window
-    found = shapes(*arguments, points, engine), levels(*arguments, engine)
+    step = window // points
+    means = window_means(arguments[0].T, step)[step]
+    found = shapes(means, arguments[1], step, points), levels(*arguments, engine)
     for channel in range(channels):
         for number, start in enumerate(starts):
             rows = values[start : start + window, channel]

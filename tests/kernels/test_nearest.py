@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tsad.kernels.engine import CPU, Engine
-from tsad.kernels.nearest import nearest
+from tsad.kernels.nearest import nearest, nearest_shape
 
 
 def naive(queries, bank, exclude=None):
@@ -95,3 +95,31 @@ def test_empty_and_mismatched_input():
     assert nearest(torch.zeros(2, 4, 3), torch.zeros(2, 0, 3), CPU)[0].isinf().all()
     with pytest.raises(ValueError, match="do not fit"):
         nearest(torch.zeros(2, 4, 3), torch.zeros(2, 5, 4), CPU)
+
+
+@pytest.mark.parametrize("is_barred", [False, True])
+@pytest.mark.parametrize(("step", "points"), [(1, 4), (1, 16), (4, 16)])
+def test_shapes_are_searched_where_they_lie(any_engine, step, points, is_barred):
+    random = np.random.default_rng(5)
+    means = (20 + random.normal(size=(3, 300)).cumsum(axis=1)).astype(np.float32)
+    bank, starts = random.normal(size=(3, 70, points)).astype(np.float32), random.integers(0, 230, 90)
+    starts[::7], starts[1] = -1, 299 - step * (points - 1)
+    windows = means[:, starts[:, None] + step * np.arange(points)].astype(float)
+    exclude = (np.arange(90) - 20, np.arange(90)) if is_barred else None
+    wanted, _ = naive(windows - windows.mean(2, keepdims=True), bank, exclude)
+    means, at, bank, *ends = (
+        torch.tensor(each, device=any_engine.device) for each in (means, starts, bank, *(exclude or ()))
+    )
+    found = nearest_shape(means, at, step, bank, any_engine, exclude=tuple(ends) or None)
+    np.testing.assert_allclose(found.cpu(), np.where(starts < 0, np.inf, wanted), rtol=1e-4)
+
+
+def test_many_shapes_are_sorted_in_pieces(three_threads):
+    random = np.random.default_rng(6)
+    means, bank = random.normal(size=(2, 20_003)), random.normal(size=(2, 9, 4))
+    windows = np.lib.stride_tricks.sliding_window_view(means, 4, axis=1)
+    wanted = np.square((windows - windows.mean(2, keepdims=True))[:, :, None] - bank[:, None]).sum(3).min(2)
+    means, bank = torch.tensor(means).float(), torch.tensor(bank).float()
+    np.testing.assert_allclose(nearest_shape(means, torch.arange(20_000), 1, bank, CPU), wanted, rtol=1e-4)
+    with pytest.raises(ValueError, match="outside"):
+        nearest_shape(means, torch.tensor([20_000]), 1, bank, CPU)

@@ -20,7 +20,7 @@ from tsad.api.training import export, train
 from tsad.errors import muted
 from tsad.kernels.clusters import MOMENTS, REASSIGN
 from tsad.kernels.cuda.launch import load_cupy
-from tsad.kernels.descriptions import LEVELS, SHAPES
+from tsad.kernels.descriptions import LEVELS
 from tsad.kernels.dispatch import TOLERANCE, Kernel, one_line
 from tsad.kernels.engine import CPU, Engine, usable_cards
 from tsad.kernels.gaussian import PAIR_SUMS
@@ -28,13 +28,14 @@ from tsad.kernels.heads import HEADS
 from tsad.kernels.judgement import COMPRESSED, JUDGED
 from tsad.kernels.lstm import LSTM
 from tsad.kernels.mahalanobis import CONDITIONAL_MEANS, MAHALANOBIS
-from tsad.kernels.nearest import NEAREST
+from tsad.kernels.nearest import NEAREST, NEAREST_SHAPE
+from tsad.kernels.pooling import POOLED
 from tsad.kernels.running_means import RUNNING_MEAN
 from tsad.methods.generator import Plant
 
 KERNELS = (
     *(LSTM, RUNNING_MEAN, HEADS, COMPRESSED, JUDGED, PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS),
-    *(SHAPES, LEVELS, NEAREST, MOMENTS, REASSIGN),
+    *(LEVELS, NEAREST, NEAREST_SHAPE, POOLED, MOMENTS, REASSIGN),
 )
 _LIBRARIES = ("torch", "pytorch-lightning", "numba", "numpy", "pandas", "pyarrow")
 _OPTIONAL_LIBRARIES = ("cupy-cuda12x", "cupy-cuda13x", "dask")

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tsad.kernels.descriptions import shapes
 from tsad.kernels.dispatch import CHECK_ROWS, Kernel, late, noise
 from tsad.kernels.engine import Engine
 
@@ -51,6 +52,23 @@ def nearest_distance(
     if engine.preferred != "numba" or exclude or bank.shape[::2] != queries.shape[::2] or not bank.shape[1]:
         return nearest(queries, bank, engine, exclude=exclude)[0]
     return _in_numba(queries, bank, None, _TOLERATED)[0]
+
+
+def nearest_shape(
+    means: Tensor,
+    starts: Tensor,
+    step: int,
+    bank: Tensor,
+    engine: Engine,
+    *,
+    exclude: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """The `nearest_distance` of those `shapes`, which are never written out. A start of -1 gives infinity."""
+    if len(bank) != len(means) or not 0 < bank.shape[1] <= _MOST_ROWS:
+        raise ValueError(f"{len(means)} channels do not fit the bank {tuple(bank.shape)}")
+    if not len(starts) or means.shape[1] <= step * (bank.shape[2] - 1):
+        return means.new_full((len(means), len(starts)), torch.inf)
+    return NEAREST_SHAPE(engine, means, starts, step, bank, exclude)[0]
 
 
 def _rounding(width: int) -> float:
@@ -144,9 +162,27 @@ def _first_best(scores: Tensor) -> Tensor:
 def _in_numba(
     queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None, tolerated: float = 0
 ) -> tuple[Tensor, Tensor]:
-    from tsad.kernels.cpu.nearest import run
+    from tsad.kernels.cpu.nearest import Queries, run
 
-    return run(queries, bank, exclude, _rounding(queries.shape[2]), tolerated)
+    _, count, width = queries.shape
+    asked = Queries.of(queries.flatten(1), torch.arange(count) * width, 1, centred=False)
+    return run(asked, bank, exclude, _rounding(width), tolerated)
+
+
+def _shape_in_numba(
+    means: Tensor, starts: Tensor, step: int, bank: Tensor, exclude: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor]:
+    from tsad.kernels.cpu.nearest import Queries, run
+
+    asked = Queries.of(means, starts, step, centred=True)
+    return run(asked, bank, exclude, _rounding(bank.shape[2]), 0 if exclude else _TOLERATED)[:1]
+
+
+def _shape_in_torch(
+    means: Tensor, starts: Tensor, step: int, bank: Tensor, exclude: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor]:
+    distance, _ = _in_torch(shapes(means, starts.clamp(min=0), step, bank.shape[2]), bank, exclude)
+    return (distance.masked_fill_(starts < 0, torch.inf),)
 
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
@@ -156,6 +192,16 @@ def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     return noise(device, 2, rows, 19), noise(device, 2, min(rows + 7, 1024), 19), exclude
 
 
+def _example_of_shapes(rows: int, device: torch.device) -> tuple[Any, ...]:
+    _, bank, exclude = _example(rows, device)
+    return noise(device, 2, rows + 40), torch.arange(-1, rows - 1, device=device), 2, bank, exclude
+
+
 NEAREST = Kernel(
     "nearest", {"torch": _in_torch, "numba": _in_numba, "cuda": late("cuda.routines", "nearest")}, _example
+)
+NEAREST_SHAPE = Kernel(
+    "nearest_shape",
+    {"torch": _shape_in_torch, "numba": _shape_in_numba, "cuda": late("cuda.routines", "nearest_shape")},
+    _example_of_shapes,
 )

@@ -7,7 +7,7 @@ visible, names it exactly, and lets a dead channel drop out. Relations between c
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 import numpy as np
 import torch
@@ -15,27 +15,22 @@ from pydantic import Field, field_validator, model_validator
 from torch import Tensor
 from torch.nn import functional
 
-from tsad.kernels.descriptions import levels, shapes
+from tsad.kernels.descriptions import levels, shapes, window_means
 from tsad.kernels.engine import Engine
-from tsad.kernels.nearest import nearest_distance
-from tsad.members.frame import OVERLAP as OVERLAP
-from tsad.members.frame import Frame, Placed, halved
+from tsad.kernels.nearest import nearest_distance, nearest_shape
+from tsad.kernels.pooling import FAR, OVERLAP, UNUSABLE, Pooling, oddness, pooled, window_starts
 from tsad.members.linear import Regression, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, NotNeeded, Settings, Span, TooLittleData
 from tsad.preprocessing.spikes import despiked, spike_heights
 
 MAX_BANK = 65_536
 POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
-FAR = 1e6  # stands in the bank for a window with missing values
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
 LEAST_DEVIATION = 0.01
 _LEAST_SPREAD = 0.25
 _LEFT_OUT = 0.1  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
 _FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not scored at that length
-SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
-SUPPORT = 3  # what a row gains for each unit by which the least of its windows passes the 99th percentile
-CLEAR_CAUSE = 1.0  # the level from which the shortest windows explain the longer ones
 
 
 class NeighboursSettings(Settings):
@@ -74,15 +69,6 @@ class NeighboursSettings(Settings):
         """Longest first."""
         longest = max(self.longest or 0, self.shortest)
         return [longest >> halvings for halvings in range((longest // self.shortest).bit_length())]
-
-
-class _Matches(NamedTuple):
-    """Windows of one length, each with its nearest in the bank. Both are (channels, windows)."""
-
-    distance: Tensor
-    """The mean squared difference, or 0 where the window is not usable."""
-    usable: Tensor
-    """1 or 0."""
 
 
 class NeighboursMember(Member[NeighboursSettings]):
@@ -152,43 +138,19 @@ class NeighboursMember(Member[NeighboursSettings]):
         return True
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
-        span, windows, causal = self._less_inputs(span), self.settings.windows, self.settings.causal
-        span = despiked(span, self.tensors["spikes"]) if self.settings.despike else span
-        frame, trouble = Frame(span, windows[0] // OVERLAP), _trouble(span)
-        spread = frame.latest if causal else frame.covering
-        smooth = span.values.new_zeros(frame.size)
-        # For each cell: every channel's attribution, and last the sum of squares that holds for all its rows.
-        of_cells = span.values.new_zeros(span.values.shape[1] + 1, frame.size * OVERLAP // windows[0])
-        covered = of_cells[0].clone()
-        found = {
-            window: (placed, *self._excess(self._match(span, trouble, placed.starts, window, engine), window))
-            for window in windows
-            if len((placed := frame.place(window)).starts)
-        }
-        for window in windows:
-            of_cells = of_cells if window == windows[0] else halved(of_cells)
-            if window not in found:
-                continue
-            placed, level, parts, has_any = found[window]
-            of_cells[:-1].add_(spread(parts, placed))
-            local = spread(level, placed).clamp_(min=0)
-            if causal:
-                of_cells[-1].addcmul_(local, local)
-            else:
-                local = frame.smoothly(local, placed.stride)
-                smooth.addcmul_(local, local)
-            if self.settings.sharp is not None:
-                weakest = _support(frame, placed, level, *found[windows[-1]][:2])
-                of_cells[-1].addcmul_(weakest, weakest)
-            if window == windows[-1]:
-                covered = spread(has_any, placed)
-                covered = covered if causal else frame.smoothly(covered, placed.stride)
-        stepwise = frame.of_rows(of_cells[-1].div_(len(windows)).sqrt_())
-        score = stepwise if causal else frame.of_rows(smooth.div_(len(windows)).sqrt_())
-        if ceiling := self.settings.sharp:
-            score = score.minimum(score * ceiling / (score + ceiling / 3) + SUPPORT * stepwise)
-        shares = of_cells[:-1].div_(of_cells[:-1].sum(0).clamp_(min=1e-20)).T.contiguous()
-        return Evidence(score.masked_fill(frame.of_rows(covered) == 0, torch.nan), frame.of_rows(shares))
+        span, settings, windows = self._less_inputs(span), self.settings, self.settings.windows
+        span = despiked(span, self.tensors["spikes"]) if settings.despike else span
+        places = _places(span)
+        distances = self._distances(
+            span, dict(zip(windows, window_starts(places, windows), strict=True)), engine
+        )
+        usual, gauges = (
+            torch.stack([self.tensors[f"{name}.{window}"] for window in windows])
+            for name in ("usual", "gauge")
+        )
+        points = self.tensors[f"bank.{windows[0]}"].shape[2]
+        pooling = Pooling(windows, points, usual, gauges, settings.causal, settings.sharp or 0)
+        return Evidence(*pooled(distances, places, pooling, engine))
 
     def _less_inputs(self, span: Span) -> Span:
         """The span without what the user's inputs explain, so that a new set-point is no odd shape."""
@@ -198,27 +160,46 @@ class NeighboursMember(Member[NeighboursSettings]):
         named = regression.weights.shape[1] - len(regression.bias)
         return replace(span, values=regression.residual(replace(span, context=span.context[:, :named])))
 
-    def _match(
-        self, span: Span, trouble: Tensor | None, starts: Tensor, window: int, engine: Engine
-    ) -> _Matches:
-        queries, exclude = self._describe(span, starts, window, engine), None
-        if span.origin is not None:
-            places = self.tensors[f"places.{window}"]
-            reach = (_LEFT_OUT * places[-1]).long().clamp(min=window)
-            exclude = (
-                torch.searchsorted(places, span.origin + starts - reach + 1),
-                torch.searchsorted(places, span.origin + starts + reach),
-            )
-        distance = nearest_distance(queries, self.tensors[f"bank.{window}"], engine, exclude=exclude)
-        usable = (FAR**2 / 4 - distance.clamp_(max=FAR**2 / 4)).sign_()  # comparisons are far slower
-        if trouble is not None:
-            usable *= _usable(trouble, starts, window)
-        return _Matches(distance.mul_(usable).div_(queries.shape[2]), usable)
+    def _distances(self, span: Span, all_starts: dict[int, Tensor], engine: Engine) -> list[Tensor]:
+        """For each length, (channels, windows): squared, to the nearest; infinite where one is unusable."""
+        is_shape, trouble, found = self.settings.view == "shape", _trouble(span), []
+        means = window_means(span.by_column.T, max(all_starts) // POINTS) if is_shape else {}
+        for window, starts in all_starts.items():
+            bank, exclude = self.tensors[f"bank.{window}"], self._surroundings(span, starts, window)
+            if len(span) < window:
+                found.append(span.values.new_full((len(bank), len(starts)), torch.inf))
+                continue
+            if is_shape:
+                step = window // bank.shape[2]
+                distance = nearest_shape(means[step], starts, step, bank, engine, exclude=exclude)
+            else:
+                queries = self._levels(span, starts.clamp(min=0), window, engine)
+                distance = nearest_distance(queries, bank, engine, exclude=exclude)
+                distance += torch.where(starts < 0, torch.inf, 0)
+            if trouble is not None:
+                distance = distance.where(_usable(trouble, starts.clamp(min=0), window), torch.inf)
+            found.append(distance)
+        return found
+
+    def _surroundings(self, span: Span, starts: Tensor, window: int) -> tuple[Tensor, Tensor] | None:
+        """For windows of training rows, the part of the bank that they are not to be matched with."""
+        if span.origin is None:
+            return None
+        places = self.tensors[f"places.{window}"]
+        reach = (_LEFT_OUT * places[-1]).long().clamp(min=window)
+        return (
+            torch.searchsorted(places, span.origin + starts - reach + 1),
+            torch.searchsorted(places, span.origin + starts + reach),
+        )
 
     def _describe(self, span: Span, starts: Tensor, window: int, engine: Engine) -> Tensor:
         """(channels, windows, features) of the windows that start at those rows."""
-        if self.settings.view == "shape":
-            return shapes(span.values, starts, window, min(window, POINTS), engine)
+        if self.settings.view == "level":
+            return self._levels(span, starts, window, engine)
+        step = max(window // POINTS, 1)
+        return shapes(window_means(span.by_column.T, step)[step], starts, step, min(window, POINTS))
+
+    def _levels(self, span: Span, starts: Tensor, window: int, engine: Engine) -> Tensor:
         described = levels(span.values, starts, window, engine)
         mean, deviation, low, high = described.unbind(2)
         deviation.copy_((deviation + LEAST_DEVIATION).log_().div_(2))  # a stuck sensor is far from a live one
@@ -227,27 +208,6 @@ class NeighboursMember(Member[NeighboursSettings]):
             for feature in mean, low, high:
                 feature.sub_(drift)
         return described
-
-    def _oddness(self, matches: _Matches, window: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Each window's distance in units of each channel's usual one, pooled over channels; its parts; and
-        how many there are.
-
-        Channels are damped before they are pooled, or the spikiest would drown a fault that shows in many.
-        """
-        parts = (matches.distance / self.tensors[f"usual.{window}"][:, None]).sqrt_().add_(1).log_().square_()
-        count = matches.usable.sum(0)
-        return parts.sum(0).div_(count.clamp(min=1)).sqrt_().exp_().sub_(1), parts, count
-
-    def _excess(self, matches: _Matches, window: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Oddness as 0 for the median normal window and 1 at the 99th percentile; each channel's part, the
-        larger the odder the window; and 1 where any channel is usable.
-        """
-        oddness, parts, count = self._oddness(matches, window)
-        median, spread = self.tensors[f"gauge.{window}"]
-        has_any = count.sign_()
-        level = oddness.sub_(median).div_(spread).mul_(has_any)
-        loudness = level.clamp(min=0.1).square_().div_(parts.square_().sum(0).clamp_(min=1e-20))
-        return level, parts.mul_(loudness), has_any
 
     def _fill_bank(
         self, spans: Sequence[Span], window: int, random: np.random.Generator, engine: Engine
@@ -275,36 +235,29 @@ class NeighboursMember(Member[NeighboursSettings]):
         """How far normal windows lie from the bank, their own surroundings left out."""
         stride = window // OVERLAP
         every = (1 + sum(map(len, spans)) // stride // _CALIBRATION_WINDOWS) | 1
-        placed = [(span, Frame(span, stride).place(window, every).starts) for span in spans]
-        found = [self._match(span, _trouble(span), at, window, engine) for span, at in placed if len(at)]
-        distance = torch.cat([each.distance for each in found], dim=1)
-        usable = torch.cat([each.usable for each in found], dim=1) > 0
+        placed = [(span, _every(stride * every, -span.offset % stride, span, window)) for span in spans]
+        distance = torch.cat([self._distances(span, {window: at}, engine)[0] for span, at in placed], dim=1)
+        usable, bank = distance < UNUSABLE, self.tensors[f"bank.{window}"]
         too_few = usable.sum(1) < min(_FEWEST_USABLE, usable.shape[1] / 2)
-        self.tensors[f"bank.{window}"] = self.tensors[f"bank.{window}"].where(~too_few[:, None, None], FAR)
+        self.tensors[f"bank.{window}"] = bank.where(~too_few[:, None, None], FAR)
         usable &= ~too_few[:, None]
-        distance = distance * usable
-        usual = distance.sum(1) / usable.sum(1).clamp(min=1)
-        self.tensors[f"usual.{window}"] = usual + 0.02 * usual.mean() + _LEAST_DISTANCE
-        oddness = self._oddness(_Matches(distance, usable.float()), window)[0]
-        if usable.any():
-            oddness = oddness[usable.any(0)]
-        median, top = oddness.quantile(oddness.new_tensor([0.5, 0.99]))
+        usual = distance.where(usable, 0).sum(1) / usable.sum(1).clamp(min=1) / bank.shape[2]
+        self.tensors[f"usual.{window}"] = usual = usual + 0.02 * usual.mean() + _LEAST_DISTANCE
+        odd, _, counts = oddness(distance.where(usable, torch.inf), usual * bank.shape[2])
+        median, top = (odd[counts] if counts.any() else odd).quantile(odd.new_tensor([0.5, 0.99]))
         self.tensors[f"gauge.{window}"] = torch.stack([median, (top - median).clamp(min=_LEAST_SPREAD)])
 
 
-def _support(frame: Frame, placed: Placed, level: Tensor, shortest: Placed, short_level: Tensor) -> Tensor:
-    """For each cell, how far the least of its windows is past the 99th percentile.
+def _places(span: Span) -> Tensor:
+    """As `window_starts` takes them."""
+    if boundaries := span.boundaries:
+        return torch.stack([boundaries.index, span.age, boundaries.first, boundaries.last])
+    row = span.place
+    return torch.stack([row, span.age, row[:1].expand_as(row), row[-1:].expand_as(row)])
 
-    A short, clear cause makes all the long windows over its cell odd, and the rest of that cell is normal.
-    So there, long windows count only if those over the neighbouring cells are odd too.
-    """
-    own = frame.weakest(level - 1, placed, widely=False)
-    if placed.stride > SHARP_STRIDE:
-        if placed is not shortest:
-            cause = frame.covering(short_level, shortest).view(len(own), -1).amax(1)
-            own = own / (cause / CLEAR_CAUSE).clamp(min=1) ** 4
-        own = own.maximum(frame.weakest(level - 1, placed, widely=True))
-    return own.clamp(min=0)
+
+def _every(rows: int, first: int, span: Span, window: int) -> Tensor:
+    return torch.arange(first, max(len(span) - window + 1, first), rows, device=span.values.device)
 
 
 def _starts_in(spans: Sequence[Span], window: int) -> np.ndarray:

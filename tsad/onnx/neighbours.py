@@ -5,16 +5,8 @@ A window starts at every cell of the frame. One that is not wholly in the span i
 
 import numpy as np
 
-from tsad.members.neighbours import (
-    CLEAR_CAUSE,
-    FAR,
-    LEAST_DEVIATION,
-    OVERLAP,
-    POINTS,
-    SHARP_STRIDE,
-    SUPPORT,
-    NeighboursMember,
-)
+from tsad.kernels.pooling import CLEAR_CAUSE, FAR, OVERLAP, SHARP_STRIDE, SUPPORT
+from tsad.members.neighbours import LEAST_DEVIATION, POINTS, NeighboursMember
 from tsad.onnx.graph import Value, stack, total
 from tsad.onnx.kernels import as_shares, nearest
 from tsad.onnx.moving import at, cells_over, despiked, moving_mean, places, sum_between, windows

@@ -28,9 +28,6 @@ class Grid(NamedTuple):
     size: int
     rows: Tensor
     """Each row's place in it."""
-    starts: Tensor
-    """Where each stretch's first cell starts."""
-    ends: Tensor
 
 
 class Boundaries:
@@ -66,10 +63,9 @@ class Boundaries:
             return (cells_touched(lengths, offsets, cell) + 2 * spare) * cell
 
         sizes = room(self.lengths, self.offsets)
-        ends = sizes.cumsum(0)
-        starts = ends - sizes + spare * cell
+        starts = sizes.cumsum(0) - sizes + spare * cell
         rows = self.of_rows(starts + self.offsets % cell) + self.place
-        return Grid(int(room(*self.on_host).sum()), rows, starts, ends - spare * cell)
+        return Grid(int(room(*self.on_host).sum()), rows)
 
 
 def cells_touched(length: Any, offset: Any, cell: int) -> Any:

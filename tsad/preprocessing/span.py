@@ -74,7 +74,7 @@ class Span:
         """The values, laid in memory channel by channel."""
         return self.values.T.contiguous().T
 
-    @property
+    @cached_property
     def age(self) -> Tensor:
         """For each row, how many of its stretch came before it."""
         return self.place + (

@@ -35,7 +35,7 @@ def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser],
 def _around(total: Tensor, span: Span, reach: int) -> Tensor:
     """For each row, the mean over its cell of the stretch's grid and `reach` cells to either side."""
     if span.boundaries:
-        size, rows, *_ = span.boundaries.grid(CELL, spare=reach)
+        size, rows = span.boundaries.grid(CELL, spare=reach)
     else:
         size = cells_touched(len(span), span.offset, CELL) * CELL
         rows = torch.arange(len(span), device=total.device) + span.offset % CELL

@@ -12,10 +12,9 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from tsad.kernels.cpu.tiles import TILE
-from tsad.kernels.threads import compiled, in_parallel
+from tsad.kernels.threads import compiled
 
 _SAMPLE_ROWS = 48
-_BUCKETS = 512
 _kept = WeakIdKeyDictionary()
 
 
@@ -23,7 +22,7 @@ class PackedBank(NamedTuple):
     centres: np.ndarray
     directions: np.ndarray
     rows: np.ndarray
-    """(groups, 2, tiles, width, TILE): b, and -2·(b - centre)."""
+    """(groups, tiles, width, TILE): -2·(b - centre)."""
     facts: np.ndarray
     """(groups, 3, tiles, 1, TILE): |b - centre|², key and index."""
     tiles: np.ndarray
@@ -44,32 +43,17 @@ def packed(bank: Tensor, merge: bool) -> PackedBank:
     return entry[1]
 
 
-def roughly_by_key(
-    queries: np.ndarray, centres: np.ndarray, directions: np.ndarray, facts: np.ndarray, tiles: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The keys of `queries` (groups, count, width), and an order that brings near keys together."""
-    keys, order = np.empty(queries.shape[:2], np.float32), np.empty(queries.shape[:2], np.int64)
-
-    def work(start: int, stop: int) -> None:
-        some = slice(start, stop)
-        _project(queries[some], centres[some], directions[some], keys[some])
-        _deal(keys[some], facts[some], tiles[some], order[some], np.empty(_BUCKETS + 1, np.int64))
-
-    in_parallel(work, len(queries), grain=20_000 // max(queries.shape[1], 1))
-    return keys, order
-
-
 def _laid_out(bank: np.ndarray, merge: bool) -> PackedBank:
     groups, size, width = bank.shape
     tiles = math.ceil(size / TILE)
     layout = PackedBank(
         *_main_axes(bank),
-        np.empty((groups, 2, tiles, width, TILE), np.float32),
+        np.empty((groups, tiles, width, TILE), np.float32),
         np.empty((groups, 3, tiles, 1, TILE), np.float32),
         np.empty(groups, np.int64),
     )
-    keys = np.empty((groups, size), np.float32)
-    _project(np.ascontiguousarray(bank), layout.centres, layout.directions, keys)
+    own = zip(bank, layout.centres, layout.directions, strict=True)
+    keys = np.stack([((rows - centre) * direction).sum(1) for rows, centre, direction in own])
     order = keys.argsort(axis=1, kind="stable")
     _pack(bank, keys, order, merge, layout.centres, layout.rows, layout.facts, layout.tiles)
     return layout
@@ -90,42 +74,8 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
 
 
-@compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1])", fastmath={"contract", "reassoc"})
-def _project(rows: np.ndarray, centres: np.ndarray, directions: np.ndarray, keys: np.ndarray) -> None:
-    for group in range(rows.shape[0]):
-        for row in range(rows.shape[1]):
-            key = np.float32(0)
-            for column in range(rows.shape[2]):
-                key += (rows[group, row, column] - centres[group, column]) * directions[group, column]
-            keys[group, row] = key
-
-
-@compiled("void(f4[:, ::1], f4[:, :, :, :, ::1], i8[::1], i8[:, ::1], i8[::1])")
-def _deal(
-    keys: np.ndarray, facts: np.ndarray, tiles: np.ndarray, order: np.ndarray, ends: np.ndarray
-) -> None:
-    """A counting sort, into buckets that are narrowest where most of the bank's keys lie."""
-    buckets = np.empty(keys.shape[1], np.uint32)
-    for group in range(len(keys)):
-        known, used = facts[group, 1], tiles[group]
-        middle = known[used // 2, 0, 0]
-        width = np.float32(known[3 * used // 4, 0, TILE - 1] - known[used // 4, 0, 0] + 1e-12)
-        for row in range(keys.shape[1]):
-            away = keys[group, row] - middle
-            place = (away / (abs(away) + width) + np.float32(1)) * np.float32(_BUCKETS / 2 - 1)
-            buckets[row] = np.int32(place) & (_BUCKETS - 1)
-        ends[:] = 0
-        for bucket in buckets:
-            ends[bucket + 1] += 1
-        for number in range(_BUCKETS):
-            ends[number + 1] += ends[number]
-        for row, bucket in enumerate(buckets):
-            order[group, ends[bucket]] = row
-            ends[bucket] += 1
-
-
 @compiled(
-    "void(f4[:, :, :], f4[:, ::1], i8[:, ::1], b1, f4[:, ::1], f4[:, :, :, :, ::1], f4[:, :, :, :, ::1],"
+    "void(f4[:, :, :], f4[:, ::1], i8[:, ::1], b1, f4[:, ::1], f4[:, :, :, ::1], f4[:, :, :, :, ::1],"
     " i8[::1])"
 )
 def _pack(
@@ -156,8 +106,7 @@ def _pack(
             row, tile, part, norm = sources[min(at, count - 1)], at // TILE, at % TILE, 0.0
             for column in range(width):
                 offset = bank[group, row, column] - centres[group, column]
-                rows[group, 0, tile, column, part] = bank[group, row, column]
-                rows[group, 1, tile, column, part] = -(offset + offset)
+                rows[group, tile, column, part] = -(offset + offset)
                 norm += offset * offset
             facts[group, 0, tile, 0, part] = norm
             facts[group, 1, tile, 0, part] = keys[group, row]

@@ -180,6 +180,21 @@ def load_from(typing: Any, numbers: Any, index: Any) -> Any:
 
 
 @intrinsic
+def gather(typing: Any, numbers: Any, indexes: Any, offset: Any) -> Any:
+    """`numbers[indexes + offset]`, of two flat arrays."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(context.make_array(numbers)(context, builder, values[0]).data, [values[2]])
+        places, lanes = context.make_array(indexes)(context, builder, values[1]).data, FLOATS(ir.Undefined)
+        for lane in range(LANES):
+            number = builder.load(builder.gep(first, [builder.load(cgutils.gep(builder, places, lane))]))
+            lanes = builder.insert_element(lanes, number, ir.IntType(32)(lane))
+        return lanes
+
+    return vector(numbers, indexes, types.intp), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], row_pointer(context, builder, array, *values[:2]), align=4)

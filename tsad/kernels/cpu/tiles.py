@@ -8,7 +8,6 @@ Where rows are very short, finding six of them costs as much as using them. Such
 (tiles, columns, TILE) instead, and `row` then counts tiles.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from numba import types
@@ -65,40 +64,20 @@ def store_tile(typing: Any, array: Any, row: Any, tile: Any) -> Any:
     return types.none(array, types.intp, _tile), generate
 
 
-def _accumulator(term: Callable[[Any, Any, Any], Any]) -> Any:
-    """`f(tile, matrix, row, columns, start, stop)`, which returns the tile whose vector j has gained
-    `term(matrix[row + j, k], columns[k])` for each k in `range(start, stop)`."""
+@intrinsic
+def add_products(typing: Any, tile: Any, matrix: Any, row: Any, columns: Any, start: Any, stop: Any) -> Any:
+    """The tile whose vector j has gained `matrix[row + j, k] * columns[k]` for k in `range(start, stop)`."""
 
-    @intrinsic
-    def accumulate(typing: Any, tile: Any, matrix: Any, row: Any, columns: Any, start: Any, stop: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            sums = [
-                cgutils.alloca_once_value(builder, part) for part in cgutils.unpack_tuple(builder, values[0])
-            ]
-            starts = _row_starts(context, builder, matrix, values[1], values[2])
-            with cgutils.for_range(builder, values[5], start=values[4]) as loop:
-                column = builder.load(row_pointer(context, builder, columns, values[3], loop.index), align=4)
-                step = builder.mul(loop.index, loop.index.type(TILE if matrix.ndim == 3 else 1))
-                for total, at in zip(sums, starts, strict=True):
-                    entry = broadcast(builder, builder.load(builder.gep(at, [step])))
-                    builder.store(
-                        builder.fadd(builder.load(total), term(builder, entry, column), flags=FUSABLE), total
-                    )
-            return context.make_tuple(builder, _tile, [builder.load(total) for total in sums])
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums = [cgutils.alloca_once_value(builder, part) for part in cgutils.unpack_tuple(builder, values[0])]
+        starts = _row_starts(context, builder, matrix, values[1], values[2])
+        with cgutils.for_range(builder, values[5], start=values[4]) as loop:
+            column = builder.load(row_pointer(context, builder, columns, values[3], loop.index), align=4)
+            step = builder.mul(loop.index, loop.index.type(TILE if matrix.ndim == 3 else 1))
+            for total, at in zip(sums, starts, strict=True):
+                entry = broadcast(builder, builder.load(builder.gep(at, [step])))
+                product = builder.fmul(entry, column, flags=FUSABLE)
+                builder.store(builder.fadd(builder.load(total), product, flags=FUSABLE), total)
+        return context.make_tuple(builder, _tile, [builder.load(total) for total in sums])
 
-        return _tile(_tile, matrix, types.intp, columns, types.intp, types.intp), generate
-
-    return accumulate
-
-
-def _product(builder: Any, entry: Any, column: Any) -> Any:
-    return builder.fmul(entry, column, flags=FUSABLE)
-
-
-def _squared_gap(builder: Any, entry: Any, column: Any) -> Any:
-    gap = builder.fsub(column, entry)
-    return builder.fmul(gap, gap, flags=FUSABLE)
-
-
-add_products = _accumulator(_product)
-add_squared_gaps = _accumulator(_squared_gap)
+    return _tile(_tile, matrix, types.intp, columns, types.intp, types.intp), generate

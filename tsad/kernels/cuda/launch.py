@@ -16,7 +16,7 @@ from tsad.kernels.messages import one_line
 
 OPTIONS = ("--std=c++17",)
 _ELEMENTS = {"float": torch.float32, "double": torch.float64, "long long": torch.int64, "bool": torch.bool}
-_SCALARS = {"int": np.int32, "long long": np.int64}
+_SCALARS = {"int": np.int32, "long long": np.int64, "float": np.float32}
 
 
 def cupy_extra() -> str:
@@ -41,7 +41,7 @@ def source(name: str) -> str:
     return Path(__file__).with_name(f"{name}.cu").read_text(encoding="utf-8")
 
 
-def launch(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Tensor | int) -> None:
+def launch(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Tensor | float) -> None:
     """Run the kernel `name` of `name.cu`. The first argument is a tensor, and decides the device.
 
     CuPy checks no argument, so each is held against its parameter in the source. Results are written into
@@ -86,7 +86,7 @@ def _kernel(cupy: Any, name: str) -> tuple[Any, list[tuple[str, str]]]:
     return cupy.RawKernel(code, name, options=OPTIONS), parameters
 
 
-def _converted(cupy: Any, value: Tensor | int, parameter: tuple[str, str], device: torch.device) -> Any:
+def _converted(cupy: Any, value: Tensor | float, parameter: tuple[str, str], device: torch.device) -> Any:
     kind, star = parameter
     if not isinstance(value, Tensor):
         if not star:

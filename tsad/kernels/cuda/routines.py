@@ -93,14 +93,45 @@ def judge(
 
 
 def nearest(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
-    groups, count, width = queries.shape
-    low, high = exclude or queries.new_zeros(2, count, dtype=torch.int64)
-    winners = queries.new_full((groups, count), _INFINITY_BITS << 32, dtype=torch.int64)
-    tiles = groups * blocks(count, 64)
-    grid = (tiles, min(blocks(bank.shape[1], 128), blocks(_BUSY_BLOCKS, tiles)))
-    inputs = (part.contiguous() for part in (queries, bank, low, high))
-    launch("nearest", grid, (16, 16), *inputs, count, bank.shape[1], width, winners)
+    starts = torch.arange(queries.shape[1], device=queries.device) * queries.shape[2]
+    winners = _winners(queries.flatten(1), starts, 1, bank, exclude, centred=False)
     return (winners >> 32).int().view(torch.float32), winners & 0xFFFFFFFF
+
+
+def nearest_shape(
+    means: Tensor, starts: Tensor, step: int, bank: Tensor, exclude: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor]:
+    return (_winners(means, starts, step, bank, exclude, centred=True).view(torch.float32)[:, 1::2],)
+
+
+def _winners(
+    table: Tensor,
+    starts: Tensor,
+    step: int,
+    bank: Tensor,
+    exclude: tuple[Tensor, Tensor] | None,
+    *,
+    centred: bool,
+) -> Tensor:
+    (groups, size, width), count = bank.shape, len(starts)
+    winners = starts.new_full((groups, count), _INFINITY_BITS << 32)
+    tiles = groups * blocks(count, 64)
+    grid = (tiles, min(blocks(size, 128), blocks(_BUSY_BLOCKS, tiles)))
+    inputs = (part.contiguous() for part in (table, starts, bank, *(exclude or (starts, starts))))
+    launch("nearest", grid, (16, 16), *inputs, table.shape[1], step, centred, count, size, width, winners)
+    return winners
+
+
+def pooled(distances: Sequence[Tensor], places: Tensor, pooling: Any) -> tuple[Tensor, Tensor]:
+    parts, rows = torch.cat(list(distances), 1), places.shape[1]
+    (channels, slots), lengths = parts.shape, len(distances)
+    facts, score, shares = parts.new_empty(2, slots), parts.new_empty(rows), parts.new_empty(channels, rows)
+    sizes, block = (rows, slots, channels, pooling.windows[0]), (_ROWS_A_BLOCK,)
+    grid = blocks(distances[-1].shape[1], _ROWS_A_BLOCK), lengths
+    launch("weigh", grid, block, parts, pooling.usual, pooling.gauges, *sizes, pooling.points, facts)
+    inputs = parts, facts, places.contiguous(), *sizes, lengths, pooling.causal, pooling.ceiling
+    launch("spread", (blocks(rows, _ROWS_A_BLOCK),), block, *inputs, score, shares)
+    return score, shares.T
 
 
 def cluster_moments(points: Tensor, labels: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,9 +16,12 @@ from tsad.errors import log
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+def compiled(
+    signature: str | None = None, *, allocates: bool = True, **options: Any
+) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` without the GIL, cached on disk wherever Numba finds a folder it may write to.
 
+    Unless a kernel `allocates`, Numba need not count references, which takes a lock for each slice.
     Numba renews a cache only when the function's own file changes. After editing a file of helpers,
     delete the `__pycache__` folder.
     """
@@ -34,6 +37,7 @@ def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable
 
     def decorate(function: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        settings |= {} if allocates else {"_nrt": False}
         with event.install_listener("numba:compile", Notice()):
             try:
                 return numba.njit(signature, cache=True, **settings)(function)

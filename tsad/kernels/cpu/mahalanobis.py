@@ -135,7 +135,9 @@ def _fill(x: np.ndarray, factor: np.ndarray, holes: np.ndarray) -> None:
         x[holes[step]] = -total / factor[step, holes[step]]
 
 
-@compiled("b1(f4[:, ::1], f4[:, ::1], i8, b1[:, ::1], b1[::1], f8[:, ::1], f8[:, ::1], i8[::1])")
+@compiled(
+    "b1(f4[:, ::1], f4[:, ::1], i8, b1[:, ::1], b1[::1], f8[:, ::1], f8[:, ::1], i8[::1])", allocates=False
+)
 def marginalise(
     x: np.ndarray,
     weights: np.ndarray,

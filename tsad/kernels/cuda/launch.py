@@ -16,7 +16,7 @@ from tsad.kernels.messages import one_line
 
 OPTIONS = ("--std=c++17",)
 _ELEMENTS = {"float": torch.float32, "double": torch.float64, "long long": torch.int64, "bool": torch.bool}
-_SCALARS = {"int": np.int32, "long long": np.int64, "float": np.float32}
+_SCALARS: dict[str, Any] = {"int": np.int32, "long long": np.int64, "float": np.float32}
 
 
 def cupy_extra() -> str:

@@ -14,7 +14,7 @@ from tsad.archive.tasks import ScoreTask
 from tsad.archive.worker_context import WorkerContext
 from tsad.errors import log
 from tsad.model.fitted import FittedModel
-from tsad.scoring.scorer import CardFull
+from tsad.scoring.passes import CardFull
 
 FATAL = RuntimeError("CUDA error: an illegal memory access was encountered\nCUDA kernel errors might be...")
 

@@ -1,5 +1,6 @@
 """Daily sums of what each channel read and should have read. They merge however work was cut."""
 
+import base64
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -18,6 +19,8 @@ error in usual errors, cut off where it is far, so that a few wild rows do not m
 rows that the channel leads; and the rows of the reason `shift` in which it is far from training.
 """
 _TIMES = ("number", "date", "first", "last", "rows")
+_NO_DATES = np.empty(0, np.int64)
+_INPUT, _SHIFT = Reason.INPUT.value, Reason.SHIFT.value
 
 
 @dataclass(frozen=True)
@@ -37,16 +40,26 @@ class Days:
 
     @classmethod
     def of(cls, scored: Scored, terms: Terms) -> Self:
-        chunk, is_scored = scored.chunk, ~np.isnan(scored.score)
-        kept = slice(None) if is_scored.all() else is_scored
-        at, wall = places(chunk)[kept], wall_time(chunk, None)
-        number = (at // (terms.day * terms.tick)).astype(np.int64)
-        is_dated = wall is not None and wall.dtype.kind == "M"
-        date = np.asarray(wall)[kept].astype("datetime64[D]").view(np.int64) if is_dated else number
-        starts = _starts(number, date)
-        sums = _sums(scored, np.concatenate([is_scored.nonzero()[0][starts], [len(chunk)]]))
-        rows = np.concatenate([starts[1:], [len(at)]])[: len(starts)] - starts
-        return cls(chunk.series, number[starts], date[starts], at[starts], at[starts + rows - 1], rows, sums)
+        """What is expected from a broken input says nothing of a channel's health."""
+        from tsad.kernels.cpu import daily_sums  # Numba, which reading a result does without
+
+        chunk, score, wall = (
+            scored.chunk,
+            scored.score.astype(float, copy=False),
+            wall_time(scored.chunk, None),
+        )
+        wall = wall.view(np.int64) if wall is not None and wall.dtype.kind == "M" else _NO_DATES
+        day = terms.day * terms.tick
+        number, date, first, last, counted, starts = daily_sums.cut_into_days(places(chunk), day, wall, score)
+        sums, reasons = np.zeros((len(starts), SETTLED + 1, chunk.values.shape[1])), scored.reasons()
+        if scored.expected is not None and scored.spread is not None:
+            tables = chunk.values.astype(float, copy=False), scored.expected, scored.spread
+            daily_sums.sum_readings(*tables, score, reasons, _INPUT, _SHIFT, starts, sums)
+        if (rows := scored.anomaly.nonzero()[0]).size:
+            top = scored.top_channel[rows]
+            counts = ~np.isnan(score[rows]) & (reasons[rows] != Reason.LIMIT.value) & (top >= 0)
+            np.add.at(sums[:, FLAGGED], (starts.searchsorted(rows[counts], "right") - 1, top[counts]), 1)
+        return cls(chunk.series, number, date, first, last, counted, sums)
 
     @classmethod
     def joined(cls, parts: Sequence[Self], *by: str) -> Self:
@@ -66,7 +79,10 @@ class Days:
 
     def continued(self, part: Self) -> Self | None:
         """As `joined` gives it, but quickly. None unless the part lies within the last of these days."""
-        if len(part) != 1 or (part.number[0], part.date[0]) != (self.number[-1], self.date[-1]):
+        if len(part) != 1 or (part.number.item(), part.date.item()) != (
+            self.number.item(-1),
+            self.date.item(-1),
+        ):
             return None
         last, rows, sums = self.last.copy(), self.rows.copy(), self.sums.copy()
         last[-1] = max(last[-1], part.last[0])
@@ -86,6 +102,11 @@ class Days:
         return np.asarray(self.sums[:, summand] / np.where(count > 0, count, np.nan))
 
     @property
+    def has_settled_today(self) -> bool:
+        """Whether a row on the last of the baseline's days was of a shift."""
+        return bool(np.count_nonzero(self.sums[self.number.searchsorted(self.number.item(-1)) :, SETTLED]))
+
+    @property
     def deviation(self) -> np.ndarray:
         return self.mean(VALUE) - self.mean(EXPECTED)
 
@@ -96,12 +117,15 @@ class Days:
         return self.deviation / np.where(spread == 0, np.inf, spread)
 
     def plain(self) -> dict[str, Any]:
-        """As JSON can hold it."""
-        return {"series": self.series} | {name: getattr(self, name).tolist() for name in (*_TIMES, "sums")}
+        """As JSON can hold it. Spelling the sums out in digits takes twenty times as long."""
+        sums = [self.sums.shape, base64.b64encode(self.sums.astype("<f8").tobytes()).decode()]
+        return {"series": self.series, "sums": sums} | {name: getattr(self, name).tolist() for name in _TIMES}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
-        return cls(plain["series"], *(np.asarray(plain[name]) for name in (*_TIMES, "sums")))
+        shape, text = plain["sums"]
+        sums = np.frombuffer(base64.b64decode(text), "<f8").reshape(shape)
+        return cls(plain["series"], sums=sums, **{name: np.asarray(plain[name]) for name in _TIMES})
 
 
 def health_table(days: Sequence[Days], terms: Terms) -> pd.DataFrame:
@@ -139,25 +163,3 @@ def _starts(*keys: np.ndarray) -> np.ndarray:
     for key in keys:
         is_new[1:] |= key[1:] != key[:-1]
     return is_new.nonzero()[0]
-
-
-def _sums(scored: Scored, edges: np.ndarray) -> np.ndarray:
-    """Between those rows. What is expected from a broken input says nothing of a channel's health."""
-    values, reasons, is_scored = scored.chunk.values, scored.reasons(), ~np.isnan(scored.score)
-    sums = np.zeros((len(edges) - 1, SETTLED + 1, values.shape[1]))
-    if scored.expected is not None and scored.spread is not None:
-        from tsad.kernels.cpu.daily_sums import sum_readings  # Numba, which reading a result does without
-
-        tables = (
-            each.astype(float, copy=not each.flags.writeable)
-            for each in (values, scored.expected, scored.spread)
-        )
-        sum_readings(
-            *tables, is_scored & (reasons != Reason.INPUT.value), reasons == Reason.SHIFT.value, edges, sums
-        )
-    if (leading := scored.anomaly.nonzero()[0]).size:
-        leading = leading[(is_scored & (reasons != Reason.LIMIT.value) & (scored.top_channel >= 0))[leading]]
-        np.add.at(
-            sums[:, FLAGGED], (edges.searchsorted(leading, "right") - 1, scored.top_channel[leading]), 1
-        )
-    return sums

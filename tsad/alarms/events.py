@@ -145,7 +145,7 @@ def places(chunk: Chunk) -> np.ndarray:
 
 def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:
     """The flagged rows, in groups with at most `merge_gap` others between one row and the next."""
-    rows = np.flatnonzero(flags)
+    rows = flags.nonzero()[0]
     return np.split(rows, 1 + np.flatnonzero(np.diff(rows) - 1 > merge_gap)) if len(rows) else []
 
 

@@ -102,14 +102,17 @@ class Shifts:
     def push(self, part: Days, terms: Terms) -> list[tuple[Change, Shift]]:
         """What a series' next days, or rows of its latest, change."""
         same_day = None if self.days is None or self.standing else self.days.continued(part)
-        if same_day and not same_day.sums[same_day.number == same_day.number[-1], SETTLED].any():
+        if same_day and not same_day.has_settled_today:
             self.days = same_day  # as in most of a stream's batches
             return []
         whole = Days.joined([part] if self.days is None else [self.days, part])
         days = Days.joined([whole], "number")
         first = 0 if self.days is None else int(days.number.searchsorted(self.days.number[-1]))
         changes = []
+        is_quiet = ~((np.abs(days.z) > _LEAST_SHIFT) | (days.sums[:, SETTLED] > 0)).any(1)
         for index in range(first, len(days)):
+            if is_quiet[index] and not (self.off or self.standing or terms.repairs.rows):
+                continue
             window = days[max(index + 1 - KEPT_DAYS, 0) : index + 1]
             changes += self._settled(window, terms) + self.repaired(window.last.item(-1), terms)
             if index + 1 < len(days):

@@ -134,6 +134,8 @@ class Silences:
         return [Change(notice, end), Change(notice, end, ending)] if is_long else []
 
     def _cover(self, first: Any, last: Any) -> None:
+        if self._lasts and self._firsts[-1] <= first and last <= self._lasts[-1]:
+            return
         self._sent += last - first - self._sent_between(first, last)
         met = self._meeting(first, last)
         self._firsts[met], self._lasts[met] = (

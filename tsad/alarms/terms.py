@@ -53,6 +53,15 @@ class Terms:
 
     def on(self, time_type: Any) -> Self:
         """For a recording with this kind of clock."""
+        if time_type not in self._on_clocks:
+            self._on_clocks[time_type] = self._on(time_type)
+        return self._on_clocks[time_type]
+
+    @cached_property
+    def _on_clocks(self) -> dict[Any, Self]:
+        return {}
+
+    def _on(self, time_type: Any) -> Self:
         terms = replace(self, time_type=time_type)
         if terms.clock == "dates":
             return terms if self.step else replace(terms, day=DAY)

@@ -12,7 +12,7 @@ import torch
 from tsad.archive.naming import Input
 from tsad.errors import TsadError
 from tsad.kernels.engine import select_engine
-from tsad.scoring.scorer import CardFull
+from tsad.scoring.passes import CardFull
 
 _FAILED = re.compile(
     r"CUDA (\w+ )?error|cudaError[A-Z]|CUDA_ERROR_|CU(BLAS|DNN|SOLVER)_STATUS_(EXEC|INTERNAL)"

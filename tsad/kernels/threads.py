@@ -17,7 +17,7 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def compiled(
-    signature: str | None = None, *, allocates: bool = True, **options: Any
+    signature: str | list[str] | None = None, *, allocates: bool = True, **options: Any
 ) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` without the GIL, cached on disk wherever Numba finds a folder it may write to.
 

@@ -40,7 +40,9 @@ class ScoredPart(NamedTuple):
         terms, chunk = terms.on(time_type_of(scored.chunk)), replace(scored.chunk, values=_NO_VALUES)
         events = events_in(scored, len(terms.channels), terms.merge_gap, terms.row_hours)
         return cls(
-            replace(scored, chunk=chunk, shares=None, expected=None, spread=None),
+            Scored(
+                chunk, scored.score, scored.anomaly, scored.top_channel, None, scored.reason, scored.details
+            ),
             [replace(event, file=file) for event in events],
             None if scored.expected is None else Days.of(scored, terms),
         )

@@ -22,7 +22,9 @@ def carried(values: Tensor, longest: int, boundaries: Boundaries | None = None) 
 
 def with_held(values: np.ndarray, channels: Channels) -> np.ndarray:
     """One stretch's raw rows, in which a held channel's reading stands until the next, up to its limit."""
-    values, row = values.copy() if channels.held else values, np.arange(len(values))
+    if not channels.held:
+        return values
+    values, row = values.copy(), np.arange(len(values))
     for name, longest in channels.held.items():
         column = values[:, list(channels.roles).index(name)]
         latest = np.maximum.accumulate(row * ~np.isnan(column))

@@ -8,11 +8,11 @@ from tsad.preprocessing.boundaries import Boundaries
 
 def lagged(rows: Tensor, lag: int = 1, boundaries: Boundaries | None = None) -> Tensor:
     """For each row, the one `lag` before it. The first row stands in for those before it."""
-    if boundaries:
+    if boundaries and lag > 1:
         return rows.index_select(0, (boundaries.index - lag).maximum(boundaries.first))
     earlier = torch.empty_like(rows)  # which lies in memory as they do
     earlier[:lag], earlier[lag:] = rows[:1], rows[: max(len(rows) - lag, 0)]
-    return earlier
+    return earlier.index_copy_(0, boundaries.starts, rows[boundaries.starts]) if boundaries else earlier
 
 
 def leading(rows: Tensor, boundaries: Boundaries | None = None) -> Tensor:

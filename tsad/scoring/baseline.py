@@ -54,19 +54,21 @@ class Settling(BaseModel):
         """How long before a row the rows lie that its result reads the baselines of."""
         return (WINDOW + 1) * self.block + look_back * self.step
 
-    def blocks(self, chunk: Chunk) -> np.ndarray:
-        return np.floor(moments(chunk) / self.block + 1e-9).astype(np.int64)
+    def blocks(self, *chunks: Chunk) -> np.ndarray:
+        return np.floor(moments(*chunks) / self.block + 1e-9).astype(np.int64)
 
 
 def clock_of(chunk: Chunk) -> Clock:
     return "rows" if chunk.time is None else "dates" if chunk.time.dtype.kind == "M" else "numbers"
 
 
-def moments(chunk: Chunk) -> np.ndarray:
-    """Each row's time, in the unit of its clock."""
-    if chunk.time is None:
-        return np.arange(chunk.offset, chunk.offset + len(chunk))
-    return chunk.time.view(np.int64) / 1e9 if chunk.time.dtype.kind == "M" else chunk.time
+def moments(*chunks: Chunk) -> np.ndarray:
+    """Each row's time, in the unit of their clock."""
+    own = [
+        np.arange(each.offset, each.offset + len(each)) if each.time is None else each.time for each in chunks
+    ]
+    times = np.concatenate(own)
+    return times.view(np.int64) / 1e9 if times.dtype.kind == "M" else times
 
 
 @dataclass
@@ -86,6 +88,34 @@ class Part(NamedTuple):
     start: int
     stop: int
     """The rows from `start` to here are new to the history. The others are a halo."""
+
+
+class _Places(NamedTuple):
+    """Where parts lie among the rows of their pass."""
+
+    owner: np.ndarray
+    """The number of each one's history."""
+    offset: np.ndarray
+    first: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    end: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], numbers: dict[int, int]) -> Self:
+        facts = [(numbers[id(history)], chunk.offset, len(chunk), *new) for chunk, history, *new in parts]
+        owner, offset, length, start, stop = np.array(facts).T
+        first = length.cumsum() - length
+        return cls(owner, offset, first, first + start, first + stop, first + length)
+
+    def latest(self) -> "_Places":
+        """Each history's last part."""
+        _, from_end = np.unique(self.owner[::-1], return_index=True)
+        return _Places(*(each[-1 - from_end] for each in self))
+
+    def summed(self, starts: np.ndarray, stops: np.ndarray, stride: int) -> np.ndarray:
+        """Those of the rows between these that lie on their stretches' grids."""
+        return _ranges(starts + (self.first - self.offset - starts) % stride, stops, stride)
 
 
 class Baselines:
@@ -113,30 +143,43 @@ class Baselines:
         """
         self._wait()
         histories = list({id(part.history): part.history for part in self._parts}.values())
-        bases = {id(each): (2 * number + 1) << _SERIES_SHIFT for number, each in enumerate(histories)}
-        of_rows = np.concatenate(
-            [bases[id(part.history)] + self._settling.blocks(part.chunk) for part in self._parts]
-        )
+        numbers = {id(each): number for number, each in enumerate(histories)}
+        bases = (2 * np.arange(len(histories)) + 1) << _SERIES_SHIFT
+        parts = _Places.of(self._parts, numbers)
+        of_rows = self._settling.blocks(*(part.chunk for part in self._parts))
+        of_rows += bases[parts.owner].repeat(parts.end - parts.first)
         is_first = np.diff(of_rows, prepend=-1) != 0
-        old = np.concatenate([bases[id(each)] + each.blocks for each in histories])
-        keys = np.union1d(old, of_rows[is_first])
-        own, ahead = self._summed_rows()
+        old = np.concatenate(blocks := [each.blocks for each in histories]) + bases.repeat(
+            [*map(len, blocks)]
+        )
+        keys, latest = np.union1d(old, of_rows[is_first]), parts.latest()
+        # The new rows count. So do those after each series' last, which only this pass reads.
+        own = parts.summed(parts.start, parts.stop, self._settling.stride)
+        ahead = latest.summed(latest.stop, latest.end, self._settling.stride)
+        low, high = self._kept_keys(latest, of_rows, keys)
         windows = of_rows[is_first, None] - np.arange(1, WINDOW + 1)
         places = keys.searchsorted(windows)
         places[keys[places] != windows] = len(keys)
         has_baseline = ((places < len(keys)).sum(1) > SETTLING_BLOCKS).any() or bool(self._restarts)
         summed = np.r_[own, ahead]
-        indexes = [keys.searchsorted(old), summed, keys.searchsorted(of_rows[summed])]
+        indexes = [
+            keys.searchsorted(old),
+            kept := _ranges(low, high),
+            summed,
+            keys.searchsorted(of_rows[summed]),
+        ]
         indexes += [places.ravel(), is_first.cumsum() - 1] if has_baseline else []
         sent = torch.from_numpy(np.concatenate(indexes)).to(errors[0].error.device, non_blocking=True)
-        of_old, rows, of_summed, *reading = sent.split([len(each) for each in indexes])
+        of_old, of_kept, rows, of_summed, *reading = sent.split([len(each) for each in indexes])
 
         terms = torch.cat([_terms(each, rows, engine) for each in errors], 2)
         sums = terms.new_zeros(len(keys) + 1, *terms.shape[1:])  # the last stands for any absent block
         if len(old):
             sums.index_copy_(0, of_old, torch.cat([each.sums for each in histories if each.sums is not None]))
         sums.index_add_(0, of_summed[: len(own)], terms[: len(own)])
-        self._note(histories, bases, keys, sums)
+        own_sums = torch.ops.aten.split_with_sizes_copy(sums.index_select(0, of_kept), (high - low).tolist())
+        own_blocks = np.split(keys[kept] - bases.repeat(high - low), (high - low).cumsum()[:-1])
+        self._kept = list(zip(histories, map(np.copy, own_blocks), own_sums, strict=True))
         if not has_baseline:
             return [None] * len(errors)
         usual = _usual_errors(sums.index_add(0, of_summed[len(own) :], terms[len(own) :]))
@@ -149,38 +192,34 @@ class Baselines:
                 for at, (leaks, name) in enumerate(product(spreads, channels))
                 if leaks or repair.covers(name)
             ]
-            blocks, firsts, owners = np.unique(
+            met, firsts, owners = np.unique(
                 is_first.cumsum()[since] - 1, return_index=True, return_inverse=True
             )
-            counts = (np.arange(1, WINDOW + 1) < ages[firsts, None]) & (places[blocks] < len(keys))
+            counts = (np.arange(1, WINDOW + 1) < ages[firsts, None]) & (places[met] < len(keys))
             own_errors = torch.cat([each.error[since] for each in errors], 1)
-            table[since, columns] = _anew(repair, earlier[blocks], counts, owners, own_errors)[:, columns]
+            table[since, columns] = _anew(repair, earlier[met], counts, owners, own_errors)[:, columns]
         return table.tensor_split(len(errors), 1)
 
     def keep(self) -> None:
         for history, blocks, sums in self._kept:
             history.blocks, history.sums = blocks, sums
 
-    def _summed_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The new rows that count; and those after each series' last, which only this pass reads."""
-        own, ahead, at, stride = [], {}, 0, self._settling.stride
-        for chunk, history, start, stop in self._parts:
-            first, after = (row + -(chunk.offset + row) % stride for row in (start, stop))
-            own.append(np.arange(at + first, at + stop, stride))
-            ahead[id(history)] = np.arange(at + after, at + len(chunk), stride)
-            at += len(chunk)
-        return np.concatenate(own), np.concatenate(list(ahead.values()))
+    def _kept_keys(
+        self, latest: _Places, of_rows: np.ndarray, keys: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where the keys that each history is to keep begin and end: those that the next halo will read."""
+        starts = np.maximum(latest.stop - self._look_back - 1, latest.first)
+        read, counts = of_rows[_ranges(starts, latest.stop)], latest.stop - starts
+        least, most = (each.reduceat(read, counts.cumsum() - counts) for each in (np.minimum, np.maximum))
+        return keys.searchsorted(least - WINDOW), keys.searchsorted(most + 1)
 
-    def _note(self, histories: list[History], bases: dict[int, int], keys: np.ndarray, sums: Tensor) -> None:
-        """What each history is to keep: the blocks that the next pass's halo will read."""
-        self._kept = []
-        last = {id(part.history): part for part in self._parts}
-        for history in histories:
-            chunk, _, _, stop = last[id(history)]
-            blocks = self._settling.blocks(chunk[max(stop - self._look_back - 1, 0) : stop])
-            base = bases[id(history)]
-            low, high = keys.searchsorted([base + blocks.min() - WINDOW, base + blocks.max() + 1])
-            self._kept.append((history, keys[low:high] - base, sums[low:high].clone()))
+
+def _ranges(starts: np.ndarray, stops: np.ndarray, step: int = 1) -> np.ndarray:
+    """Each `np.arange(start, stop, step)`, laid end to end."""
+    counts = np.maximum(-((starts - stops) // step), 0)
+    return np.asarray(
+        (starts - step * (counts.cumsum() - counts)).repeat(counts) + step * np.arange(counts.sum())
+    )
 
 
 def _restarts(

@@ -246,6 +246,8 @@ class Feed:
         first = self.settled.rows
         places = np.sort(np.concatenate([np.empty(0, int), *(rows.place for rows in parts)]))
         self.settled.rows += len(places)
+        if np.array_equal(places, np.arange(first, self.settled.rows)):
+            return parts
         return [rows.but(place=first + np.searchsorted(places, rows.place)) for rows in parts]
 
 

@@ -8,6 +8,7 @@ they lie.
 import zlib
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -21,7 +22,7 @@ _MOST_SPANS = 16
 _LATEST = 256
 """So many rows are all known by their values. Of older ones, ever fewer are."""
 _FEW_ROWS = 16
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_ODD, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 _LONGEST_HISTORY = 10 * 365 * 86_400 * 10**9
 """A date more nanoseconds than this before the first is from a clock that was reset, not from the past."""
 
@@ -211,14 +212,19 @@ def preceding(times: np.ndarray, previous: Any) -> np.ndarray:
 
 def prints(rows: Rows) -> np.ndarray:
     """For each row, the bits of its time and a hash of its time and values."""
-    times, values = rows.times[:, None].view(np.int64), np.where(np.isnan(rows.values), np.inf, rows.values)
-    cells = np.concatenate([values.view(np.int64), times], axis=1).view(np.uint64)
-    mixed: np.ndarray = cells * (np.arange(1, 2 * cells.shape[1], 2, dtype=np.uint64) * _ODD)
-    hashes = ((mixed ^ mixed >> np.uint64(32)) * _ODD).sum(1, keepdims=True)
-    return np.concatenate([times, hashes.view(np.int64)], axis=1)
+    times = rows.times[:, None].view(np.int64)
+    cells = np.concatenate([np.fmin(rows.values, np.inf).view(np.int64), times], axis=1).view(np.uint64)
+    cells *= _factors(cells.shape[1])[0]
+    cells ^= cells >> _HALF
+    return np.concatenate([times, cells.dot(_factors(cells.shape[1])[1]).view(np.int64)], axis=1)
+
+
+@cache
+def _factors(columns: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(1, 2 * columns, 2, dtype=np.uint64) * _ODD, np.full((columns, 1), _ODD)
 
 
 def _checksum(rows: Rows, at: int) -> int:
-    values = rows.values[at]
+    """As in `prints`, any NaN counts as infinity."""
     time = rows.place[at] if rows.time is None else rows.time[at]
-    return zlib.crc32(time.tobytes() + np.where(np.isnan(values), np.inf, values).tobytes())
+    return zlib.crc32(time.tobytes() + np.fmin(rows.values[at], np.inf).tobytes())

@@ -59,9 +59,11 @@ def at_one_step(chunks: Iterator[Chunk], name: str, clock: Clock, expected: floa
             time = np.concatenate([tails.get(chunk.series, time[:0]), time])
             ends = time[::LASTING_STEPS]
             tails[chunk.series] = time[(len(ends) - 1) * LASTING_STEPS :].copy()
-            is_odd = abs(np.diff(ends) * (unit / LASTING_STEPS / expected) - 1) > 0.15
-            for start in np.flatnonzero(is_odd) * LASTING_STEPS:
+            is_odd = abs((ends[1:] - ends[:-1]) * (unit / LASTING_STEPS / expected) - 1) > 0.15
+            for start in is_odd.nonzero()[0] * LASTING_STEPS:
                 pauses = np.diff(time[start : start + LASTING_STEPS + 1]) * unit
+                if np.count_nonzero(abs(pauses / expected - 1) < 0.05) > 0.9 * LASTING_STEPS:
+                    continue  # a gap, as between stretches
                 cadence = Cadence.of_pauses(pauses[pauses >= 0], clock)
                 if cadence.step and cadence.is_even and cadence.is_unlike(expected):
                     middle = time[start + LASTING_STEPS // 2]

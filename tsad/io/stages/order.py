@@ -140,6 +140,9 @@ class Sorter:
     def _unfolded(self, rows: Rows) -> Rows:
         """Rank the second pass through a repeated hour after the first, or turn both into UTC."""
         time = rows.times
+        if self._shared.zone is None and not self._in_fold and _rises(self._previous, time):
+            self._previous = time[-1]
+            return rows
         is_first = self._previous is None
         before = self._before_each(time)
         repeated, rank = np.zeros(len(time), bool), None
@@ -164,6 +167,11 @@ class Sorter:
             self._shared.tally.duplicates -= int(repeated.sum())  # which share a rank, but not a moment
             return rows if rank is None else rows.but(rank=rank)
         return rows.but(time=to_utc(time, self._shared.zone, repeated))
+
+
+def _rises(previous: Any, time: np.ndarray) -> bool:
+    follows = previous is None or time.item(0) > previous
+    return follows and (len(time) == 1 or bool((time[1:] > time[:-1]).all()))
 
 
 def to_utc(wall: np.ndarray, zone: str, repeated: np.ndarray) -> np.ndarray:

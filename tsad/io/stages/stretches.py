@@ -34,21 +34,21 @@ class Cutter:
         self._offset = self._stretches = 0
 
     def push(self, rows: Rows, most: int) -> Iterator[Chunk]:
-        self._tally.rows += len(rows)
-        starts = self._after_gap(rows)
+        self._tally.rows += (count := len(rows))
+        starts, ends_of_files = self._after_gaps(rows), []
+        if self._active != _is_active(rows, 0):
+            starts.add(0)
         if rows.running is not None:
-            starts[1:] |= rows.running[1:] != rows.running[:-1]
-        starts[0] |= self._active != _is_active(rows, 0)
+            starts.update(_changes(rows.running))
+        if count > 1 and rows.place.min() >> SOURCE_SHIFT != rows.place.max() >> SOURCE_SHIFT:
+            ends_of_files = _changes(rows.place >> SOURCE_SHIFT)
         self._active = _is_active(rows, -1)
-        cuts = starts[1:]
-        if rows.place.min() >> SOURCE_SHIFT != rows.place.max() >> SOURCE_SHIFT:
-            cuts = cuts | (np.diff(rows.place >> SOURCE_SHIFT) != 0)
-        for start, end in pairwise([0, *np.flatnonzero(cuts) + 1, len(rows)]):
-            if starts[start]:
+        for start, end in pairwise(sorted({0, *starts, *ends_of_files, count})):
+            if start in starts:
                 self._offset, self._stretches = 0, self._stretches + 1
-            chunk = self._chunk(rows if end - start == len(rows) else rows[start:end])
-            self._offset += len(chunk)
-            yield from (chunk[first : first + most] for first in range(0, len(chunk), most))
+            chunk, length = self._chunk(rows if end - start == count else rows[start:end]), end - start
+            self._offset += length
+            yield from [chunk] if length <= most else (chunk[at : at + most] for at in range(0, length, most))
 
     def finish(self) -> None:
         """Later rows start a new stretch."""
@@ -66,18 +66,18 @@ class Cutter:
         self._time, self._active = state["time"], state["active"]
         self._offset, self._stretches = state["offset"], state["stretches"]
 
-    def _after_gap(self, rows: Rows) -> np.ndarray:
-        if rows.time is None:
-            return np.zeros(len(rows), bool)
-        pauses = np.empty_like(rows.time)
-        pauses[0] = 0 if self._time is None else (rows.time[:1] - self._time)[0]
-        np.subtract(rows.time[1:], rows.time[:-1], out=pauses[1:])
-        self._time = rows.time[-1]
-        after_gap = pauses > self._long_gap
-        if after_gap.any():
-            self._tally.gaps += int(after_gap.sum())
+    def _after_gaps(self, rows: Rows) -> set[int]:
+        """The rows that follow a long gap."""
+        if (time := rows.time) is None:
+            return set()
+        before, self._time = time.item(0) if self._time is None else self._time, time.item(-1)
+        if len(time) == 1 and time.item() - before <= self._long_gap:
+            return set()
+        pauses = np.diff(time, prepend=before)
+        if after_gaps := set(np.flatnonzero(pauses > self._long_gap).tolist()):
+            self._tally.gaps += len(after_gaps)
             self._tally.longest_gap = max(self._tally.longest_gap, float(pauses.max()) * self._unit)
-        return after_gap
+        return after_gaps
 
     def _chunk(self, rows: Rows) -> Chunk:
         chunk = chunk_of(rows, self._offset, self._zone, str(self._stretches))
@@ -90,7 +90,7 @@ class Cutter:
 
 def chunk_of(rows: Rows, offset: int, zone: str | None, stretch: str = "") -> Chunk:
     """Marked rows that are all of one stretch and one file."""
-    source, time = int(rows.place[0]) >> SOURCE_SHIFT, rows.time
+    source, time = rows.place.item(0) >> SOURCE_SHIFT, rows.time
     numbers = rows.place & ROW_MASK if source else rows.place
     if time is not None and time.dtype.kind == "i":
         time = time.view(_DATES)
@@ -108,6 +108,10 @@ def chunk_of(rows: Rows, offset: int, zone: str | None, stretch: str = "") -> Ch
         stretch=stretch,
         untimed=rows.untimed,
     )
+
+
+def _changes(keys: np.ndarray) -> list[int]:
+    return list((np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist())
 
 
 def _is_active(rows: Rows, at: int) -> bool:

@@ -59,6 +59,30 @@ def test_a_step_that_changes_within_a_file_is_refused(model, step):
     assert model.score(frame, exclude=later)["score"].count() == 1500
 
 
+@pytest.mark.parametrize("first_rows", [500, 1500])
+@pytest.mark.parametrize("is_long", [False, True])
+def test_training_and_long_tables_notice_a_change_of_step_too(model, first_rows, is_long):
+    first = timed(waves(first_rows))
+    frame = pd.concat([first, timed(waves(450), "5min", "2024-01-03")], ignore_index=True)
+    data = frame.melt("time", var_name="tag") if is_long else frame
+    for use in (model.score, lambda data: tsad.train(data, config=NO_NETWORKS)):
+        with pytest.raises(tsad.TsadError, match="come every 5min"):
+            use(data)
+    assert tsad.inspect(data)["rows"] == len(frame)
+
+
+def test_training_files_must_have_one_step():
+    with pytest.raises(tsad.TsadError, match="table 2: its rows come every 5min"):
+        tsad.train([timed(waves(500)), timed(waves(500), "5min", "2024-02-01")], config=NO_NETWORKS)
+
+
+def test_tags_may_each_keep_a_step_of_their_own():
+    long = timed(waves(2000)).melt("time", var_name="tag")
+    long = long[(long["tag"] != "a") | (long["time"].dt.minute % 5 == 0)].sort_values("time")
+    long["time"] += pd.to_timedelta(30 * (long["tag"] == "c"), "s")
+    assert len(tsad.train(long, config=NO_NETWORKS).score(long)) == 4000
+
+
 def test_holes_and_a_repeated_hour_are_no_other_step(model):
     frame = timed(waves(1000), start=pd.Timestamp("2024-10-26 21:30", tz="Europe/Berlin"))
     frame["time"] = frame["time"].dt.tz_localize(None)

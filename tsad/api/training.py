@@ -102,10 +102,10 @@ def train(
     check_alarm_on(recipe, plan.channels, plan.inputs)
     check_upright(name, plan, recordings[0].estimated_rows)
     units = {channel: unit for each in recordings[::-1] for channel, unit in each.plan.units.items()}
-    like = {"series": plan.series, "hints": Hints(units=units)}  # a channel keeps the first unit given for it
+    like = {"series": plan.series, "hints": Hints(step=plan.step, units=units)}  # the first given of each
     options, options_of_data = (each.but(**like) for each in (options, options_of_data))
+    recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
     if len(recordings) > 1:  # the first names the channels, and the others are read to match
-        recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
         name = f"{name} and {len(recordings) - 1} more"
     check_out(out, input_paths(recordings, options, configs))
     chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)

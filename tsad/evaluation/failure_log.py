@@ -14,8 +14,7 @@ from tsad.io.notes import listed, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Source
 from tsad.io.text.words import ASSETS, MISSING, STARTS, plain, words_of
-from tsad.io.time.clock import Clock
-from tsad.io.time.clock_search import time_kind
+from tsad.io.time.clock import Clock, time_kind
 from tsad.io.time.periods import TimeParser
 
 _FAILING = STARTS | {"failure", "failed", "fault", "breakdown", "outage", "trip", "ausfall"}

@@ -16,7 +16,7 @@ from tsad.io.options import ReadOptions
 from tsad.io.recording import Recording, open_recordings
 from tsad.io.source import Block, Source
 from tsad.io.text.words import ENDS, STARTS, names_label, phrase, words_of
-from tsad.io.time.clock_search import time_kind
+from tsad.io.time.clock import time_kind
 
 _PLAINEST_NAMES = ("label", "labels", "anomaly", "is anomaly")
 

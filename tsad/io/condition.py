@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsad.errors import TsadError
+from tsad.io.source import as_strings, mapped
 from tsad.io.text.words import plain
 
 _COMPARISON = re.compile(r"(.+?)\s*(>=|<=|==|!=|>|<|=)\s*(.+)")
@@ -46,7 +47,5 @@ class Condition(NamedTuple):
         return np.where(np.isnan(numbers), np.nan, _TESTS[self.sign](numbers, self.limit))
 
     def of_text(self, cells: pa.Array) -> np.ndarray:
-        coded = cells.cast(pa.string()).fill_null("").dictionary_encode()
-        words = map(plain, coded.dictionary.to_pylist())
-        holds = np.array([_TESTS[self.sign](word, self.limit) if word else np.nan for word in words], float)
-        return np.asarray(holds[coded.indices.to_numpy()])
+        holds = mapped(as_strings(cells), lambda text: _TESTS[self.sign](plain(text), self.limit), float)
+        return np.where(mapped(as_strings(cells), lambda text: bool(plain(text)), bool), holds, np.nan)

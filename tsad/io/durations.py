@@ -3,21 +3,9 @@
 import re
 
 from tsad.errors import TsadError
+from tsad.io.text.words import TIME_UNITS
 
-_SECONDS = {
-    name: seconds
-    for names, seconds in {
-        "ns": 1e-9,
-        "us µs": 1e-6,
-        "ms": 1e-3,
-        "s sec secs second seconds": 1.0,
-        "m min mins minute minutes": 60.0,
-        "h hr hrs hour hours": 3600.0,
-        "d day days": 86_400.0,
-        "w week weeks": 604_800.0,
-    }.items()
-    for name in names.split()
-}
+_SECONDS = TIME_UNITS | {"µs": 1e-6, "m": 60.0} | dict.fromkeys(("w", "week", "weeks"), 604_800.0)
 _PART = r"(\d{1,12}(?:\.\d+)?|\.\d+)\s*([a-zµ]+)\s*"
 _LONGEST = 100 * 365 * 86_400.0  # nanosecond clocks overflow not far beyond
 

@@ -56,21 +56,16 @@ class Feedback:
             return self
         meant = {"": ""} | {name: str(path) for name in self._names if (path := self._meant(name, paths))}
         verdicts = [each * (file in meant) for each, file in zip(self.verdicts, self.files, strict=True)]
-        return replace(
-            self, verdicts=tuple(verdicts), files=tuple(meant.get(each, each) for each in self.files)
-        )
+        files = tuple(meant.get(each, each) for each in self.files)
+        return replace(self, verdicts=tuple(verdicts), files=files)
 
     def marked(self, verdict: str, paths: tuple[Path, ...]) -> Periods:
         """The periods with this verdict that are about these files, or about data in memory."""
         files = {"", *map(str, paths)}
-        chosen = [
-            each == verdict and (not paths or file in files)
-            for each, file in zip(self.verdicts, self.files, strict=True)
-        ]
-        starts, ends, series = (
-            tuple(compress(getattr(self.periods, part), chosen)) for part in ("starts", "ends", "series")
-        )
-        return replace(self.periods, starts=starts, ends=ends, series=series)
+        pairs = zip(self.verdicts, self.files, strict=True)
+        chosen = [each == verdict and (not paths or file in files) for each, file in pairs]
+        columns = self.periods.starts, self.periods.ends, self.periods.series
+        return Periods(self.periods.name, *(tuple(compress(column, chosen)) for column in columns))
 
     @property
     def _names(self) -> list[str]:

@@ -133,11 +133,10 @@ def _fits(parts: Sequence[str], pattern: Sequence[str]) -> bool:
 
 
 def _matches(pattern: Path) -> Iterator[Path]:
+    asks_for_private = any(part.startswith("_") for part in pattern.parts)
     for match in map(Path, glob.glob(str(pattern), recursive=True)):  # noqa: PTH207 (may be absolute)
         folders = set(match.parts if match.is_dir() else match.parts[:-1]) - set(pattern.parts)
-        if any(name.startswith("_") for name in folders) and not any(
-            part[0] == "_" for part in pattern.parts
-        ):
+        if not asks_for_private and any(name.startswith("_") for name in folders):
             continue
         if match.is_dir():
             yield from _tables_in(match)

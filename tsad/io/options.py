@@ -7,12 +7,9 @@ from typing import Any, Unpack
 
 from tsad.errors import TsadError
 from tsad.io.arguments import OPTIONS, flag_of
-from tsad.io.arguments import Moment as Moment
 from tsad.io.arguments import ReadArguments as ReadArguments
-from tsad.io.arguments import Times as Times
 from tsad.io.source import SourceOptions
-from tsad.io.time.period_tables import Periods as Periods
-from tsad.io.time.period_tables import read_periods
+from tsad.io.time.period_tables import Periods, read_periods
 
 _SHOWN_ONLY_IF_SET = ("inputs",)
 """Unfinished jobs are known by the `repr` of their options, and the oldest of them never had these."""
@@ -82,9 +79,6 @@ class ReadOptions(SourceOptions):
         if self.inputs:
             raise TsadError("--inputs needs a trained model; drop it, and leave columns out with --ignore")
         self.notes.suggests_inputs = False
-
-    def with_date_order(self, order: str | None) -> "ReadOptions":
-        return self.but(date_order=order)
 
     def with_missing(self, values: Iterable[str]) -> "ReadOptions":
         return self.but(missing=tuple(dict.fromkeys([*self.missing, *values])))

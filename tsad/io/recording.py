@@ -14,13 +14,12 @@ import pandas as pd
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.durations import describe_seconds, to_seconds
-from tsad.io.files import InputFile as InputFile
-from tsad.io.files import PathLike
-from tsad.io.files import find_files as find_files
+from tsad.io.files import InputFile, PathLike, find_files
 from tsad.io.formats.columnar import ParquetSource
 from tsad.io.notes import Tally
-from tsad.io.options import Periods, ReadOptions
-from tsad.io.plan import ReadPlan as ReadPlan
+from tsad.io.object_store import real_name
+from tsad.io.options import ReadOptions
+from tsad.io.plan import ReadPlan
 from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows
 from tsad.io.stages.chunker import Chunker, Timing
 from tsad.io.stages.conform import at_one_step, grid_for, other_step, unit_factors
@@ -28,11 +27,13 @@ from tsad.io.stages.order import Ordering, Sorter, to_utc
 from tsad.io.tables.keys import Interleaved
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
+from tsad.io.tables.mixed_rows import CheckingSorter
 from tsad.io.tables.reader import Reader
 from tsad.io.tables.widening import widened
 from tsad.io.time.cadence import FEW_STEPS, LONG_GAP_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import is_missing
 from tsad.io.time.dates import AmbiguousDates, decide_order
+from tsad.io.time.period_tables import Periods
 from tsad.io.time.periods import Calendar, Spans, TimeParser
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
@@ -79,11 +80,7 @@ class Recording:
             unit_factors(reader.source.name, channels, _units_of(reader), wanted, options.notes)
             for reader in readers
         ]
-        self._long_gap = max(
-            self._cadence.long_gap(None if self._grid else step), LONG_GAP_STEPS * 1.001 * (self._grid or 0)
-        )
-        if options.max_gap is not None:
-            self._long_gap = max(to_seconds(options.max_gap, "--max-gap"), self._grid or 0) * (1 + 1e-9)
+        self._long_gap = self._long_gap_for(step)
         self.plan = self._plan()
 
     @property
@@ -129,16 +126,18 @@ class Recording:
 
     def chunks(self, rows: int = 65_536) -> Iterator[Chunk]:
         """Read from the start, at most `rows` rows at a time. Nothing but the cuts depends on `rows`."""
-        chunks, expected = self._chunks(rows), self._options.hints.step
-        if expected and self._clock and self._cadence.is_even and self.plan.own_rows:
-            return at_one_step(chunks, self.name, self._clock, expected)
+        chunks, expected, first = self._chunks(rows), self._options.hints.step, self._readers[0]
+        has_pace = first.layout.long is None or first.pacesetter is not None
+        if expected and self._clock and self._cadence.is_even and has_pace and not self._grid:
+            return at_one_step(chunks, self.name, self._clock, expected, first.pacesetter)
         return chunks
 
     def _chunks(self, rows: int) -> Iterator[Chunk]:
         if rows < 1:
             raise TsadError(f"--chunk-rows must be at least 1, not {rows}")
         tally = Tally()
-        sorter = partial(Sorter, self.ordering(tally))
+        is_one_series = self._readers[0].layout.is_one_series
+        sorter = partial(Sorter if is_one_series else CheckingSorter, self._ordering(tally))
         parts: Iterator[Rows] = (
             self.converted(part, number)
             for number in self._part or range(len(self._readers))
@@ -197,7 +196,7 @@ class Recording:
             time = to_utc(time, self._options.zone, np.zeros(len(time), bool))
         return ~is_missing(time) & self._calendar.keeps(time)
 
-    def ordering(self, tally: Tally) -> Ordering:
+    def _ordering(self, tally: Tally) -> Ordering:
         clock = self._clock
         return Ordering(
             tally,
@@ -220,6 +219,14 @@ class Recording:
             if not self._grid and cadence.steps >= FEW_STEPS and cadence.is_unlike(expected):
                 remedy = "score it without --continuous"
                 raise other_step(reader.source.name, cadence.step or 0, expected or 0, remedy)
+
+    def _long_gap_for(self, step: float | None) -> float:
+        """In seconds. `step` is that of the model, if there is one."""
+        if self._options.max_gap is not None:
+            return max(to_seconds(self._options.max_gap, "--max-gap"), self._grid or 0) * (1 + 1e-9)
+        if self._grid:
+            return max(self._cadence.long_gap(None), LONG_GAP_STEPS * 1.001 * self._grid)
+        return self._cadence.long_gap(step)
 
     def _max_gap(self) -> float | None:
         if self._clock is None or np.isinf(self._long_gap):
@@ -261,9 +268,7 @@ class Recording:
 
 def _units_of(reader: Reader) -> dict[str, str]:
     layout, source = reader.layout, reader.source
-    stated = {
-        name: layout.styles[index].unit or source.units.get(index) for name, index in layout.channels.items()
-    }
+    stated = {name: layout.styles[at].unit or source.units.get(at) for name, at in layout.channels.items()}
     return {name: unit for name, unit in stated.items() if unit}
 
 
@@ -281,14 +286,11 @@ def open_recordings(
     rows appended to a short file do not change how the earlier ones are cut. Files `without` are no data.
     """
     items = _items(data)
-    if logs := {
-        os.path.realpath(path) for path in (*options.files, *without)
-    }:  # they may lie in the data's folder
-        items = [
-            each for each in items if not isinstance(each, InputFile) or os.path.realpath(each) not in logs
-        ] or items
+    if logs := set(map(real_name, (*options.files, *without))):  # they may lie in the data's folder
+        data_only = [each for each in items if not isinstance(each, InputFile) or each.real_name not in logs]
+        items = data_only or items
     readers = _open_readers(items, options, channels, will_join=options.continuous)
-    options = options.with_date_order(options.date_order or _known_date_order(readers))
+    options = options.but(date_order=options.date_order or _known_date_order(readers))
     if not options.continuous:
         return [Recording([reader], options, step) for reader in readers]
     by_folder: dict[str | None, list[Reader]] = {}
@@ -307,7 +309,7 @@ def open_recording(
     """One file, or the files of one series joined in time order."""
     items = [files] if isinstance(files, str | os.PathLike) else list(files)
     readers = _open_readers(items, options, channels, will_join=True)
-    return Recording(readers, options.with_date_order(options.date_order or _known_date_order(readers)), step)
+    return Recording(readers, options.but(date_order=options.date_order or _known_date_order(readers)), step)
 
 
 def _items(data: Data) -> list[Any]:
@@ -346,16 +348,15 @@ def _open_readers(
             options.notes.note("the data", f"each value of {fleet.columns!r} is an asset, as with --series")
             return _open_readers(items, options.but(series=fleet.columns), channels, will_join)
     if doubts:
-        options = options.with_date_order(_shared_date_order(opened, doubts))
+        options = options.but(date_order=_shared_date_order(opened, doubts))
         opened |= {number: reader(number, options, channels) for number in doubts}
     readers = [opened[number] for number in range(len(items))]
     if channels is None:
         union = list({name: None for each in readers for name in each.layout.channels})
         for number, each in enumerate(readers):
             absent = set(union) - set(each.layout.channels)
-            is_only_idle = absent and (
-                each.layout.long or all(each.layout.left_out.get(name) == EMPTY for name in absent)
-            )
+            are_blank = all(each.layout.left_out.get(name) == EMPTY for name in absent)
+            is_only_idle = absent and (each.layout.long or are_blank)
             if list(each.layout.channels) != union and (will_join or is_only_idle):
                 readers[number] = reader(number, options, union)
     for each in readers:
@@ -390,7 +391,7 @@ def _check_alike(readers: Sequence[Reader]) -> None:
 
     for reader in readers[1:]:
         if form(reader) != form(readers[0]):
-            raise TsadError(
-                f"{reader.source.name}: its times or layout differ in kind from those of "
-                f"{readers[0].source.name}, so they cannot be joined; drop --continuous, or export them alike"
+            raise reader.source.refusal(
+                f"its times or layout differ in kind from those of {readers[0].source.name}, "
+                "so they cannot be joined; drop --continuous, or export them alike"
             )

@@ -15,7 +15,7 @@ from tsad.io.output import unescape
 from tsad.io.source import SourceOptions
 from tsad.io.text.words import find_name, plain
 from tsad.io.time.clock import Clock
-from tsad.io.time.period_tables import cell_text
+from tsad.io.time.period_tables import text_rows
 from tsad.io.time.periods import TimeParser
 
 RepairTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Sequence[Any]
@@ -54,14 +54,9 @@ class Repairs:
         if columns[1] is None and series:
             columns[1] = find_name(series, source.columns)
         if None in (columns[0], columns[-1]):
-            raise TsadError(
-                f"{source.name}: repairs need the columns time and action; it has {listed(source.columns)}"
-            )
-        rows = []
-        for block in source.scan(*source.sample()[0]):
-            blank = [""] * len(block[0])
-            cells = (blank if at is None else map(cell_text, block[at].to_pylist()) for at in columns)
-            rows += [Repair(*map(unescape, row)) for row in zip(*cells, strict=True) if any(row)]
+            raise source.refusal(f"repairs need the columns time and action; it has {listed(source.columns)}")
+        texts = text_rows(source, [[] if at is None else [at] for at in columns])
+        rows = (Repair(*map(unescape, row)) for row in texts if any(row))
         return cls().added(_checked(row, channels, source.name) for row in rows)
 
     def added(self, rows: Iterable[Sequence[str]]) -> Self:

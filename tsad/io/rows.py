@@ -1,5 +1,7 @@
 """Rows on their way from a source to chunks, and a place on disk for those that must wait."""
 
+import os
+import pickle
 import tempfile
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
@@ -118,40 +120,18 @@ def pushed(stages: Sequence[Stage], parts: list[Rows], finish: bool = False) -> 
     return [part for part in parts if len(part)]
 
 
-@dataclass(frozen=True)
-class SpoolEntry:
-    """Where in a spool some rows are."""
-
-    offset: int
-    count: int
-    blank: Rows
-
-
-class Spool:
+class Spool(tempfile.SpooledTemporaryFile):
     """Keeps rows in memory while they are few, and in a nameless temporary file beyond that."""
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(32 << 20)  # noqa: SIM115 (closed by `close`)
-        self._size = 0
-        self._blanks: dict[tuple[Any, ...], Rows] = {}
+        super().__init__(32 << 20)
 
-    def put(self, rows: Rows) -> SpoolEntry:
-        kind = (rows.series, rows.tag, *rows.arrays)
-        if kind not in self._blanks:
-            self._blanks[kind] = rows[np.empty(0, int)]
-        entry = SpoolEntry(self._size, len(rows), self._blanks[kind])
-        self._file.seek(self._size)
-        for array in rows.arrays.values():
-            self._size += self._file.write(array.tobytes())
-        return entry
+    def put(self, rows: Rows) -> int:
+        """Gives the offset at which `get` finds them."""
+        offset = self.seek(0, os.SEEK_END)
+        pickle.dump(rows, self)
+        return offset
 
-    def get(self, entry: SpoolEntry) -> Rows:
-        self._file.seek(entry.offset)
-        arrays = {}
-        for name, blank in entry.blank.arrays.items():
-            arrays[name] = np.empty((entry.count, *blank.shape[1:]), blank.dtype)
-            self._file.readinto(arrays[name].reshape(-1).view(np.uint8).data)
-        return entry.blank.but(**arrays)
-
-    def close(self) -> None:
-        self._file.close()
+    def get(self, offset: int) -> Rows:
+        self.seek(offset)
+        return pickle.load(self)

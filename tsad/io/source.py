@@ -76,9 +76,9 @@ class Source(ABC):
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         """All rows, in blocks whose size depends on the source alone."""
 
-    @abstractmethod
     def sample(self) -> tuple[Block, bool]:
         """The first rows of every column, and whether they are all the rows there are."""
+        return next(self.scan(*range(len(self.columns))), {}), False
 
     def scan(self, *columns: int) -> Iterator[Block]:
         """A pass over a few columns, to settle what the sample leaves open."""
@@ -87,12 +87,15 @@ class Source(ABC):
     def count_lost(self, lines: Iterable[Lost], tally: Tally) -> None:  # noqa: B027 (only text has dialects)
         """Refuse a table of which more than a few lines that may hold readings are dropped."""
 
+    def refusal(self, problem: str) -> TsadError:
+        return TsadError(f"{self.name}: {problem}")
+
     def find(self, name: str, flag: str) -> int:
         """The position of the column that an option names."""
         index = find_name(name, self.columns)
         if index is None:
             choices = suggestion(name, self.columns) + f"it has {listed(self.columns)}"
-            raise TsadError(f"{self.name}: no column {name!r} for {flag}; {choices}")
+            raise self.refusal(f"no column {name!r} for {flag}; {choices}")
         return index
 
     def partition_value(self, key: str | None) -> str | None:
@@ -106,12 +109,29 @@ class Source(ABC):
         self.columns = distinct_names(map(str, range(count)) if names is None else names)
 
 
+class ReshapedSource(Source):
+    """One that makes `growth` rows of each row of another. `form` tells people how that one was laid out."""
+
+    def __init__(self, stored: Source, names: Sequence[str], growth: int, form: dict[str, str]) -> None:
+        self.name, self.delimiter, self.is_document = stored.name, stored.delimiter, stored.is_document
+        self.dialect = stored.dialect | form
+        self.estimated_rows = stored.estimated_rows and stored.estimated_rows * growth
+        self.set_columns(names, len(names))
+
+
 def check_width(name: str, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise TsadError(
             f"{name}: {columns:,} columns are more than the limit of {MAX_COLUMNS:,}; "
             "each row must be one time and each column one channel, so transpose or split the table"
         )
+
+
+def asked_table(name: str, kind: str, tables: Sequence[str], sheet: str) -> str:
+    """The sheet or group that --sheet names."""
+    if (index := find_name(sheet, tables)) is None:
+        raise TsadError(f"{name}: no {kind} {sheet!r} for --sheet; it has {listed(tables) or 'none'}")
+    return tables[index]
 
 
 def largest_table(name: str, sizes: Mapping[str, int], options: SourceOptions) -> str:
@@ -148,6 +168,17 @@ def is_text(cells: pa.Array) -> bool:
 
 def is_numeric(cells: pa.Array) -> bool:
     return pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
+
+
+def as_strings(cells: pa.Array) -> pa.Array:
+    """Any cells as text, with empty text for blanks."""
+    return cells.cast(pa.string()).fill_null("")
+
+
+def mapped(text: pa.Array, convert: Callable[[str], Any], kind: type = np.int64) -> np.ndarray:
+    """Convert each distinct text once."""
+    coded = text.dictionary_encode()
+    return np.array([convert(each) for each in coded.dictionary.to_pylist()], kind)[coded.indices.to_numpy()]
 
 
 def simplified(cells: pa.Array | pa.ChunkedArray) -> pa.Array:

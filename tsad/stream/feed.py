@@ -22,7 +22,8 @@ from tsad.io.tables.day_rows import IntervalSource
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
 from tsad.io.tables.paired_columns import StackedSource
-from tsad.io.tables.reader import Reader, ReadState
+from tsad.io.tables.reader import Reader
+from tsad.io.tables.row_filter import ReadState
 from tsad.io.time.cadence import FEW_STEPS, LASTING_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import Clock
 from tsad.io.time.periods import Calendar, TimeParser

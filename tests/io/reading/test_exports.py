@@ -173,8 +173,9 @@ def test_daily_files_lend_their_date_order_to_the_users_times(tmp_path):
         ([str(hour) for hour in range(1, 25)], "00:00"),
         ([f"kWh {hour:02}:00" for hour in range(24)], "00:00"),
         ([f"{hour:02}-{hour + 1:02}" for hour in range(24)], "00:00"),
+        ([f"{hour % 12 or 12} {'AP'[hour // 12]}M" for hour in range(24)], "00:00"),
     ],
-    ids=["intervals", "halves", "ends", "hours ending", "numbers", "with a unit", "hours"],
+    ids=["intervals", "halves", "ends", "hours ending", "numbers", "with a unit", "hours", "whole hours"],
 )
 def test_a_row_for_each_day_gives_one_channel(tmp_path, names, first):
     frame = plant(24 * 5, f"2024-03-14 {first}", "1h")[["time", "flow"]].rename(columns={"flow": "value"})
@@ -190,6 +191,39 @@ def test_a_row_for_each_day_gives_one_channel(tmp_path, names, first):
         parted = days.assign(Day=range(14, 19), Month=month, Year=2024)[["Day", "Month", "Year", *names]]
         for data in (parted, written(tmp_path, parted.to_csv(index=False) + "Total,," + ",1" * 24 + "\n")):
             assert_reads_as(read(data), frame)
+
+
+def test_a_day_may_have_several_quantities_flags_and_a_key_at_its_end():
+    values = np.random.default_rng(0).normal(size=(2, 5, 48))
+    days = {"Date": 45_365 + np.arange(5)}
+    for at in range(48):
+        days |= {f"kWh {at // 2}:{at % 2 * 3}0": values[0, :, at], f"{at // 2}:{at % 2 * 3}0 Flag": "A"}
+        days |= {f"kvarh {at // 2}:{at % 2 * 3}0": values[1, :, at]}
+    table = read(pd.concat([pd.DataFrame(days | {"Meter": name}) for name in "ab"]))
+    assert (table.channels, table.plan.series, table.plan.step) == (("kWh", "kvarh"), "Meter", 1800)
+    np.testing.assert_array_equal(table.chunks[0].values, values.reshape(2, -1).T)
+
+
+def test_numbered_columns_are_intervals_only_under_the_names_of_such():
+    def days(prefix, count):
+        frame = pd.DataFrame(np.ones((5, count)), columns=[f"{prefix}{at + 1}" for at in range(count)])
+        return frame.assign(day=pd.date_range("2024-03-14", periods=5))
+
+    tables = days("kWh_", 48), days("P", 48), days("P", 24), days("T", 48)
+    assert [len(read(each).channels) for each in tables] == [1, 1, 24, 48]
+
+
+def test_a_column_for_each_day_is_refused(tmp_path):
+    head = ",".join(["Time", *pd.date_range("2024-03-14", periods=4).astype(str)])
+    path = written(tmp_path, f"{head}\n" + lines("{t:%H:%M},{a},{b},{a},{b}", HOURLY[:12]))
+    assert "each column is a day" in refusal(path)
+    assert len(read(path, tag="none").channels) == 4
+
+
+def test_rows_of_properties_may_have_no_label_or_stand_over_a_counter(tmp_path):
+    assert_reads_as(read(written(tmp_path, "time,flow,heat\n,1001,1002\n,l/s,K\n" + lines(ROW))), HOURLY)
+    table = read(written(tmp_path, "Index,flow,heat\nUnit,l/s,K\nRange,100,200\n" + lines("{i},{a},{b}")))
+    assert (table.channels, len(table)) == (("flow", "heat"), 40)
 
 
 @pytest.mark.parametrize(
@@ -229,6 +263,11 @@ def test_a_header_of_keys_and_values(tmp_path, head, row, step):
 def test_an_instruments_overload_is_missing(tmp_path):
     table = read(written(tmp_path, "a,b\n+9.9E+37,1.5\n2.5,-9.90000000E+37\n9.91e37,3.4028235e38\n"))
     np.testing.assert_array_equal(table.values, [[np.nan, 1.5], [2.5, np.nan], [np.nan, np.nan]])
+
+
+def test_a_unit_may_follow_an_exponent(tmp_path):
+    table = read(written(tmp_path, "a\n+1.5E+00 VDC\n+9.9E+37 VDC\n-2.5E-01 VDC\n"))
+    np.testing.assert_array_equal(table.values[:, 0], [1.5, np.nan, -0.25])
 
 
 def test_a_time_written_once_holds_for_the_tags_below(tmp_path):

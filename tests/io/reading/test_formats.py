@@ -9,7 +9,7 @@ import pytest
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.errors import TsadError
-from tsad.io.text import text_file
+from tsad.io import damage
 
 
 def zstd(frame, path):
@@ -31,6 +31,7 @@ WRITERS = {
     "filtered.parquet": lambda frame, path: frame.set_axis(np.arange(len(frame)) ** 2).to_parquet(path),
     "parquet_by_another_name.csv": lambda frame, path: frame.to_parquet(path),
     "a.feather": lambda frame, path: frame.to_feather(path),
+    "packed.feather": lambda frame, path: frame.to_feather(path, compression="zstd", chunksize=20),
     "a.jsonl": lambda frame, path: frame.to_json(path, orient="records", lines=True, date_format="iso"),
     "a.xlsx": lambda frame, path: frame.to_excel(path, index=False, startrow=2, startcol=1),
     "a.txt": lambda frame, path: path.write_text(frame.to_string(index=False)),
@@ -139,7 +140,7 @@ def test_what_is_no_table_is_refused(tmp_path, content, words):
 
 
 def test_archives_that_unpack_absurdly_or_hold_many_tables_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(text_file, "EXPANSION", (500, 1 << 20))
+    monkeypatch.setattr(damage, "EXPANSION", (500, 1 << 20))
     assert "500 times" in refusal(written(tmp_path, gzip.compress(b"0,0\n" * 2_000_000), "a.csv.gz"))
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a.csv", "1\n2\n")
@@ -209,8 +210,9 @@ def test_the_first_accent_may_come_late_but_the_encoding_may_not_change(tmp_path
         b"\x03|\x03\x0e" + (b"Value" + bytes(6) + b"N\x11" + bytes(19)) * 4 + b"\r" + b" 20240314 1.5" * 300,
         np.random.default_rng(0).normal(size=999).tobytes(),
         np.arange(2000, dtype="<i2").tobytes(),
+        b"LOGGER v2 channels=2\r\n" * 40 + np.random.default_rng(0).normal(size=999).tobytes(),
     ],
-    ids=["dBase", "floats", "integers"],
+    ids=["dBase", "floats", "integers", "below a title"],
 )
 def test_a_binary_file_is_called_so_and_not_shown(tmp_path, content):
     assert refusal(written(tmp_path, content)).endswith(
@@ -249,6 +251,13 @@ def workbook(folder, **sheets):
 def test_whole_lines_in_one_column_of_a_sheet_are_read_as_text(tmp_path, marks, split_at):
     lines = plant().to_csv(index=False, sep=marks[0], decimal=marks[1]).splitlines()
     assert_reads_as(read(workbook(tmp_path, data=[line.split(split_at) for line in lines])), plant())
+
+
+def test_whole_lines_may_stand_in_any_column_or_before_empty_ones(tmp_path):
+    lines = plant().to_csv(index=False).splitlines()
+    assert_reads_as(read(workbook(tmp_path, data=[[None, line] for line in lines])), plant())
+    for form in ("{};;\n", '"{}";;\n', '"{}",\n'):
+        assert_reads_as(read(written(tmp_path, "".join(map(form.format, lines)))), plant())
 
 
 def test_of_two_full_sheets_one_must_be_named(tmp_path):

@@ -172,3 +172,43 @@ def test_a_repeated_hour_and_times_of_day_are_one_asset():
     assert len(read(night.assign(time=night["time"].dt.tz_localize(None)))) == 150
     days = plant(72, step="1h")
     assert len(read(days.assign(time=days["time"].dt.strftime("%H:%M")))) == 72
+
+
+def scanned(keys, lag):
+    """A logger goes round its assets every 15 minutes."""
+    frame = fleet(keys, "adr", lag=lag).assign(heat=np.random.default_rng(1).normal(size=50 * len(keys)))
+    frame["time"] += (frame.index % 50) * pd.Timedelta("14min")
+    return frame.sort_values("time", kind="stable")
+
+
+@pytest.mark.parametrize("lag", ["0s", "1s", "5min"])
+def test_a_number_that_goes_round_with_the_readings_is_a_key(lag):
+    frame = scanned([11, 12, 13], lag).assign(a=lambda frame: frame["flow"] / 2)
+    assert flows(read(frame[["time", "flow", "a", "heat", "adr"]])) == {"11": 50, "12": 150, "13": 250}
+    wide = frame.assign(b=frame["a"], c=frame["a"])[["time", "flow", "a", "b", "adr", "heat", "c"]]
+    assert read(wide).plan.series == "adr"
+    assert read(frame[["time", "adr", "flow"]]).channels == ("11", "12", "13")
+
+
+def test_keys_may_be_fractions_or_several_bare_numbers():
+    assert read(scanned([0.5, 1.5], "0s").drop(columns="heat")).channels == ("0.5", "1.5")
+    frame = pd.concat([fleet([40001, 40002], "Reg").assign(Dev=device) for device in (1, 2)])
+    assert read(frame.drop(columns="heat")).channels == ("1 40001", "1 40002", "2 40001", "2 40002")
+
+
+def test_assets_take_turns_in_a_table_with_no_time():
+    frame = scanned([1, 2], "0s").drop(columns="time").rename(columns={"adr": "unit"})
+    assert flows(read(frame)) == {"1": 50, "2": 150}
+
+
+def test_numbered_sensors_and_the_calendar_are_no_keys():
+    counts = np.random.default_rng(0).integers(0, 20, (2, 300))
+    frame = plant(300, step="1D").assign(sensor_1=counts[0], pump2=counts[1] % 2, dow=np.arange(300) % 7)
+    frame[["flow", "heat"]] += 100 * np.isin(frame[["dow"]], (1, 4))
+    assert read(frame).channels == ("flow", "heat", "sensor_1", "pump2", "dow")
+
+
+def test_a_quality_may_precede_its_channels_name_or_rate_the_whole_row():
+    frame = plant().assign(**{"Quality heat": ["Good"] * 48 + ["Bad"] * 2})
+    assert np.isnan(read(frame).values).sum(axis=0).tolist() == [0, 2]
+    assert np.isnan(read(plant().assign(Quality=[192] * 47 + [0] * 3)).values).sum(axis=0).tolist() == [3, 3]

@@ -9,6 +9,7 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from scipy.io import savemat
 
 from tsad.errors import TsadError
 from tsad.training.recipe import load_recipe
@@ -33,6 +34,18 @@ def repeated_text(folder):
         file.write_table(table)
 
 
+def packed_text(folder):
+    notes = pa.table({"flow": np.arange(200.0), "note": pa.repeat("x" * (1 << 20), 200)})
+    zstd = pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_file(folder / "b.feather", notes.schema, options=zstd) as file:
+        file.write_table(notes, max_chunksize=50)
+    differences = {"note": "DELTA_BYTE_ARRAY"}
+    pq.write_table(
+        notes, folder / "b.parquet", use_dictionary=False, column_encoding=differences, compression="zstd"
+    )
+    savemat(folder / "a.mat", {"log": {"flow": np.zeros(20_000_000)}}, do_compression=True)
+
+
 def empty_cells(folder):
     openpyxl.Workbook().save(folder / "blank.zip")
     wide = b"".join(b'<row r="%d"><c r="XFD%d"/></row>' % (row, row) for row in range(1, 2000))
@@ -45,15 +58,17 @@ def empty_cells(folder):
 def unwritten_arrays(folder):
     with pytest.importorskip("h5py").File(folder / "a.h5", "w") as file:
         file.create_dataset("flow", (10**12,), "f8", chunks=(10**5,))
+    with pytest.importorskip("h5py").File(folder / "b.h5", "w") as file:
+        file.create_dataset("note", (10**5,), "S1000000", chunks=(10,))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
 def test_files_that_expand_are_refused(tmp_path):
-    for write in (repeated_text, empty_cells, unwritten_arrays):
+    for write in (repeated_text, packed_text, empty_cells, unwritten_arrays):
         write(tmp_path)
     paths = sorted(tmp_path.glob("?.*"))
     run = subprocess.run([sys.executable, "-c", INSPECT, *paths], capture_output=True, text=True, check=True)
-    assert ["past the limit" in line for line in run.stdout.splitlines()] == [True] * 5, run.stdout
+    assert ["past the limit" in line for line in run.stdout.splitlines()] == [True] * 9, run.stdout
 
 
 @pytest.mark.parametrize(

@@ -158,3 +158,33 @@ def test_whole_numbers_that_could_be_days_or_seconds_are_asked_about():
     frame = plant().assign(time=45_365 + np.arange(50))
     assert "--time-format excel" in refusal(frame)
     assert [read(frame, time_format=form).plan.step for form in ("excel", "number")] == [86_400, 1]
+
+
+@pytest.mark.parametrize("name", ["time", "t", "", "Reading Date"])
+@pytest.mark.parametrize(("step", "decimals"), [("1min", 5), ("15min", 5), ("1h", 3)])
+def test_spreadsheet_dates_may_be_rounded(tmp_path, name, step, decimals):
+    frame = plant(100, step=step)
+    days = ((frame["time"] - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")).round(decimals)
+    table = read(written(tmp_path, frame.assign(time=days).to_csv(index=False, header=[name, "a", "b"])))
+    assert np.abs(table.time - frame["time"]).max() < pd.Timedelta("1D") / 10**decimals
+
+
+@pytest.mark.parametrize("step", [0.002, 0.1, 0.1003, 2])
+def test_seconds_since_midnight_are_no_spreadsheet_dates(step):
+    assert read(plant().assign(time=45_365 + step * np.arange(50))).plan.step == pytest.approx(step)
+
+
+@pytest.mark.parametrize(
+    ("names", "pattern", "step"),
+    [
+        ("date,HH", "%Y-%m-%d", "1D"),
+        ("date,Time (h)", "%Y-%m-%d", "1D"),
+        ("year,month,day,hr", "%Y,%m,%d", "1D"),
+        ("year,month,day,hour,min", "%Y,%m,%d,%H", "1h"),
+    ],
+)
+def test_a_reading_may_be_named_like_a_part_of_the_time(tmp_path, names, pattern, step):
+    frame = plant(60, "2024-03-14", step)
+    frame["flow"] = (frame["flow"] / 4).round(2)
+    table = read(written(tmp_path, stamped(pattern, frame, f"{names},heat\n")))
+    assert_reads_as(table, frame.rename(columns={"flow": names.split(",")[-1]}))

@@ -1,4 +1,4 @@
-"""Sources whose columns have types already: Parquet, Feather, DataFrames and arrays."""
+"""Sources whose columns have types already: Parquet, DataFrames and arrays."""
 
 import copy
 import os
@@ -6,6 +6,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,20 +17,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
+from tsad.io.damage import check_expansion, refusing_damage
 from tsad.io.notes import Tally
 from tsad.io.object_store import ObjectPath
-from tsad.io.source import (
-    SAMPLE_ROWS,
-    Block,
-    Source,
-    Wanted,
-    block_rows,
-    check_width,
-    from_objects,
-    is_text,
-    simplified,
-)
-from tsad.io.text.text_file import DAMAGE, check_expansion, damaged
+from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted, block_rows, from_objects, is_text, simplified
 
 _SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
 _ENOUGH_ROWS, _ENOUGH_VALUES = 8192, 600_000
@@ -56,7 +47,9 @@ class ColumnarSource(Source):
         return block, not block or len(block[0]) == self.estimated_rows
 
 
-class _ArrowFile(ColumnarSource):
+class ArrowFile(ColumnarSource):
+    """What Parquet and Feather share."""
+
     def __init__(self, path: Path) -> None:
         self.name, self._path = str(path), path
 
@@ -75,14 +68,14 @@ class _ArrowFile(ColumnarSource):
         return {index: simplified(cells) for index, cells in stored.items()}
 
 
-class ParquetSource(_ArrowFile):
+class ParquetSource(ArrowFile):
     """Pages are read through a small buffer, so that a huge row group needs no more memory than a small."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        with _opened(self._path) as file:
+        with opened(self._path) as file:
             parquet = _parquet(file)
-            _check_size(path, parquet.metadata)
+            _check_size(path, parquet)
             self._describe(parquet.schema_arrow, "Parquet")
             self.estimated_rows = self._end_row = parquet.metadata.num_rows
             if _is_small(parquet.metadata):
@@ -90,7 +83,7 @@ class ParquetSource(_ArrowFile):
 
     def _keep(self, parquet: pq.ParquetFile) -> None:
         """Opening a small file takes longer than reading it, so the latest is kept for the passes to come."""
-        with suppress(*DAMAGE):  # which matters only in a column that is read
+        with suppress(OSError, pa.ArrowException):  # which matters only in a column that is read
             columns = parquet.read(use_threads=False).columns
             _KEPT.source, _KEPT.block = self, self._block(dict(enumerate(columns)))
 
@@ -102,11 +95,13 @@ class ParquetSource(_ArrowFile):
 
     def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
         if getattr(_KEPT, "source", None) is self:
-            yield from _in_parts({index: _KEPT.block[index] for index in columns}, self._end_row, rows)
+            block = _KEPT.block
+            for start in range(0, self._end_row, rows):
+                yield {index: block[index].slice(start, rows) for index in columns}
             return
         names = [self._stored[index] for index in columns]
         by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
-        with _opened(self._path) as file:
+        with opened(self._path) as file:
             parquet = _parquet(file, 1 << 20 if isinstance(self._path, ObjectPath) else 1 << 16)
             threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
             keys = names if by_name else columns
@@ -126,33 +121,11 @@ class ParquetSource(_ArrowFile):
                 return
 
 
-class FeatherSource(_ArrowFile):
-    """Read one record batch at a time, which is the least that the format allows."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        with _opened(self._path) as file:
-            reader = pa.ipc.open_file(file)
-            self._describe(reader.schema, "Feather")
-            if reader.num_record_batches == 1:
-                self.estimated_rows = len(reader.get_batch(0))
-
-    def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
-        with _opened(self._path) as file:
-            reader = pa.ipc.open_file(file)
-            for number in range(reader.num_record_batches):
-                batch = reader.get_batch(number)
-                batch.validate(full=True)  # the format has no checks of its own, and bad offsets would crash
-                for start in range(0, len(batch), rows):
-                    yield self._block({index: batch.column(index).slice(start, rows) for index in columns})
-
-
 class FrameSource(ColumnarSource):
     """A DataFrame. Its index counts among the columns if it has a name or holds times."""
 
     def __init__(self, frame: pd.DataFrame, name: str) -> None:
         self.name, self.dialect, self.estimated_rows = name, {"format": "DataFrame"}, len(frame)
-        check_width(name, frame.shape[1])
         levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
         levels = [level for level in levels if level.name is not None or level.dtype.kind not in "iuf"]
         self._series = [column for _, column in frame.items()] + [pd.Series(level) for level in levels]
@@ -187,10 +160,8 @@ class ArraySource(ColumnarSource):
     def _load(self) -> np.ndarray:
         if not isinstance(self._array, Path):
             return self._array
-        try:
+        with refusing_damage(self.name):
             return np.load(self._array, mmap_mode="r", allow_pickle=False)
-        except Exception as error:  # the header is parsed as Python text, which can fail in any way
-            raise damaged(self.name, error) from None
 
     def _read(self, columns: Sequence[int], rows: int) -> Generator[Block, None, None]:
         for start in range(0, self.estimated_rows or 0, rows):
@@ -203,7 +174,7 @@ class ArraySource(ColumnarSource):
 
 def small_table(path: Path) -> pa.Table | None:
     """All of a Parquet file, fetched in one request, unless it is large, damaged or of another format."""
-    with suppress(TsadError), _opened(path) as file:
+    with suppress(TsadError), opened(path) as file:
         if file.size() <= _SMALL_BYTES:
             parquet = _parquet(pa.BufferReader(file.read_buffer()))
             if _is_small(parquet.metadata):
@@ -212,15 +183,11 @@ def small_table(path: Path) -> pa.Table | None:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[pa.NativeFile]:
-    try:
+def opened(path: Path) -> Iterator[pa.NativeFile]:
+    with refusing_damage(path):
         is_remote = isinstance(path, ObjectPath)  # whose own buffer spares a request for each small page
         with pa.PythonFile(path.open("rb"), "r") if is_remote else pa.OSFile(os.fsencode(path)) as file:
             yield file
-    except TsadError:
-        raise
-    except (*DAMAGE, ValueError, KeyError, AttributeError, TypeError, MemoryError) as error:
-        raise damaged(str(path), error) from None
 
 
 def _parquet(file: pa.NativeFile, buffer: int = 0) -> pq.ParquetFile:
@@ -249,24 +216,26 @@ def _text_bytes(cells: pa.DictionaryArray) -> int:
     return pc.sum(pc.binary_length(words).take(cells.indices), min_count=0).as_py() if is_text(words) else 0
 
 
-def _check_size(path: Path, metadata: pq.FileMetaData) -> None:
-    """Constant numbers may well shrink further than text, so they are counted and not measured."""
+def _check_size(path: Path, parquet: pq.ParquetFile) -> None:
+    """Constant numbers may well shrink further than text, so they are counted and not measured.
+
+    Texts that are stored as differences from the one before are judged by the first few.
+    """
+    metadata = parquet.metadata
     columns = enumerate(metadata.schema)
     odd = [at for at, each in columns if each.max_repetition_level or "BYTE" in each.physical_type]
     chunks = [chunk for at in odd for chunk in _column_chunks(metadata, at)]
     check_expansion(path, sum(chunk.total_uncompressed_size for chunk in chunks), "bytes of text")
     values = metadata.num_rows * (metadata.num_columns - len(odd)) + sum(each.num_values for each in chunks)
     check_expansion(path, values, "values")
+    shared = {chunk.path_in_schema for chunk in chunks if "DELTA_BYTE_ARRAY" in chunk.encodings}
+    for first in islice(parquet.iter_batches(32, columns=list(shared)), 1) if shared else ():
+        check_expansion(path, first.nbytes * metadata.num_rows // len(first), "bytes of text")
 
 
 def _is_small(metadata: pq.FileMetaData) -> bool:
     sizes = (metadata.row_group(each).total_byte_size for each in range(metadata.num_row_groups))
     return metadata.num_rows * metadata.num_columns <= _SMALL_VALUES and sum(sizes) <= _SMALL_BYTES
-
-
-def _in_parts(block: Block, count: int, rows: int) -> Iterator[Block]:
-    for start in range(0, count, rows):
-        yield {index: cells.slice(start, rows) for index, cells in block.items()}
 
 
 def from_numpy(cells: Any) -> pa.Array:
@@ -275,17 +244,14 @@ def from_numpy(cells: Any) -> pa.Array:
         return simplified(pa.array(cells.astype(kind)))
     if cells.ndim == 1 and cells.dtype.kind in "mM":
         return _from_pandas(pd.Series(cells))
-    return from_objects(
-        [each.decode(errors="replace") if isinstance(each, bytes) else each for each in cells.tolist()]
-    )
+    objects = [each.decode(errors="replace") if isinstance(each, bytes) else each for each in cells.tolist()]
+    return from_objects(objects)
 
 
 def _from_pandas(cells: pd.Series) -> pa.Array:
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.to_timestamp()
     if cells.dtype != object:
-        try:
+        with suppress(pa.ArrowException, TypeError):
             return simplified(pa.array(cells))
-        except (pa.ArrowException, TypeError):
-            pass
     return from_objects(cells.tolist())

@@ -5,13 +5,13 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from itertools import chain, islice
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from tsad.errors import TsadError
 from tsad.io.notes import FEW_LOST_ROWS, Lost, Tally, quoted
 from tsad.io.source import SAMPLE_ROWS, Block, Source, SourceOptions, Wanted, first_filled, simplified
 from tsad.io.text.cells import kind_of
@@ -24,8 +24,11 @@ from tsad.io.text.words import letters
 _PIECE_BYTES = 2 << 20
 _MOST_THREADS = 4
 _NULLS = ["", "NA", "N/A", "n/a", "null", "NULL", "None", "?", "#N/A"]
-_WRAPPED = re.compile(rb'^"((?:[^"\r\n]|"")*+)"(?=\r?$)', re.MULTILINE)
-"""A whole row in quotes, as a spreadsheet saves a file that it opened with the wrong delimiter."""
+_WRAPPINGS = [
+    re.compile(pattern, re.MULTILINE)
+    for pattern in (rb'^"((?:[^"\r\n]|"")*+)"[,;]*(?=\r?$)', rb'^([^;"\r\n]*+);+(?=\r?$)')
+]
+"""A whole row as one cell, as a spreadsheet saves a file that it opened with the wrong delimiter."""
 
 
 class Strays(NamedTuple):
@@ -51,8 +54,8 @@ class DelimitedSource(Source):
         raw = first_filled(every_line, SAMPLE_ROWS + (options.header or 0), is_filled)
         if head.find(b'"', len(raw[0])) >= 0 or raw[0].count(b'"') % 2:
             raw = _joined_in_quotes(raw)
-        self._is_wrapped = len(raw) > 1 and all(map(_WRAPPED.match, raw[:20])) and _names_several(raw[0])
-        lines = list(map(_unwrapped, raw)) if self._is_wrapped else raw
+        self._wrapping = _wrapping_of(raw[:20])
+        lines = list(map(self._unwrapped, raw)) if self._wrapping else raw
         self.delimiter, header = find_dialect(lines, options, self.name)
         header.describe(self)
         self._above = [self.delimiter.join(row) for row in header.strays]
@@ -102,8 +105,8 @@ class DelimitedSource(Source):
     def count_lost(self, lines: Iterable[Lost], tally: Tally) -> None:
         tally.lost += islice(lines, FEW_LOST_ROWS + 1)
         if len(tally.lost) > FEW_LOST_ROWS:
-            raise TsadError(
-                f"{self.name}: {self._first_of(tally.lost)} and many more do not fit the table, whose "
+            raise self.refusal(
+                f"{self._first_of(tally.lost)} and many more do not fit the table, whose "
                 f"delimiter is {DELIMITERS.get(self.delimiter, self.delimiter)}; split the file there, "
                 "export it again, or start such lines with # if they are remarks"
             )
@@ -153,26 +156,28 @@ class DelimitedSource(Source):
         elif delimiter == " ":
             return self._parse_untidy(piece, wanted)
         for types in [wanted, dict.fromkeys(wanted)] if any(wanted.values()) else [wanted]:
-            try:
+            with suppress(pa.ArrowInvalid):
                 return self._parse_with_arrow(piece, types), Strays([], [])
-            except pa.ArrowInvalid:
-                continue
         return self._parse_untidy(piece, wanted)
 
     def _mended(self, piece: bytes) -> bytes:
-        """The piece without quotes around whole rows, and without a last field that may be cut short."""
-        if self._is_wrapped:
-            return _unwrapped(piece)
+        """The piece without what wraps whole rows, and without a last field that may be cut short."""
+        if self._wrapping:
+            return self._unwrapped(piece)
         if isinstance(piece, UnendedLine) and self.delimiter != " " and b'"' not in piece:
             whole, mark, last = piece.rpartition(self.delimiter.encode())
             if mark and whole.count(mark) < len(self.columns) - 2 and b":" not in last:
                 return whole + mark + b"\n"  # the line breaks off, perhaps within a number
         return piece
 
+    def _unwrapped(self, text: bytes) -> bytes:
+        assert self._wrapping is not None
+        return self._wrapping.sub(lambda found: found[1].replace(b'""', b'"'), text)
+
     def _parse_with_arrow(self, piece: bytes, wanted: Wanted) -> Block:
         names = [str(index) for index in range(len(self.columns))]
         has_quotes = b'"' in piece
-        if has_quotes and _has_loose_quotes(piece, self.delimiter):
+        if has_quotes and f'{self.delimiter} "'.encode() in piece:  # which Arrow would not see as a quote
             raise pa.ArrowInvalid
         if len(names) == 1 and re.search(rb"^(?:[ \t]+\r?$|# |```)", piece, re.MULTILINE):
             raise pa.ArrowInvalid
@@ -217,8 +222,8 @@ class DelimitedSource(Source):
                 strays.mended.append(line.strip())
             rows.append(row + [""] * (width - len(row)))
         if len(overfull) > max(2, len(rows) / 10):
-            raise TsadError(
-                f"{self.name}: {self._first_of([(None, overfull[0])])} has more than the table's {width} "
+            raise self.refusal(
+                f"{self._first_of([(None, overfull[0])])} has more than the table's {width} "
                 "fields; check --delimiter and --header, and that fields holding the delimiter are in quotes"
             )
         block = {index: pa.array([row[index] or None for row in rows], pa.string()) for index in wanted}
@@ -245,23 +250,15 @@ class DelimitedSource(Source):
         return letters(row[0]) in self.headings.get(0, ()) or (is_untimed and all(map(letters, row[1:])))
 
 
-def _names_several(header: bytes) -> bool:
-    return re.search(rb"[^\d,;\t][,;\t]\S", header) is not None
-
-
-def _unwrapped(text: bytes) -> bytes:
-    return _WRAPPED.sub(lambda found: found[1].replace(b'""', b'"'), text)
+def _wrapping_of(lines: list[bytes]) -> re.Pattern[bytes] | None:
+    names_several = len(lines) > 1 and re.search(rb"[^\d,;\t][,;\t][^\s,;]", lines[0])
+    return next((each for each in _WRAPPINGS if names_several and all(map(each.match, lines))), None)
 
 
 def _is_cut_time(cell: str, above: str) -> bool:
     """True if a line breaks off within its time, whose start may well read as another time."""
     is_time = kind_of(above) == "time" or (above.isdigit() and len(above) >= 10)
     return is_time and len(cell) < len(above) and cell.lstrip(' "')[:1].isdigit()
-
-
-def _has_loose_quotes(piece: bytes, delimiter: str) -> bool:
-    """True if quotes follow a space after the delimiter, where Arrow takes them for text."""
-    return f'{delimiter} "'.encode() in piece
 
 
 def _swallowed_rows(piece: bytes, table: pa.Table, width: int, delimiter: str) -> bool:

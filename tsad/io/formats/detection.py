@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tsad.errors import TsadError
+from tsad.io.damage import refusing_damage
 from tsad.io.files import wfdb_header
-from tsad.io.formats.columnar import ArraySource, FeatherSource, FrameSource, ParquetSource
+from tsad.io.formats.columnar import ArraySource, FrameSource, ParquetSource
 from tsad.io.formats.delimited import DelimitedSource
 from tsad.io.formats.edf import EdfSource
+from tsad.io.formats.feather import FeatherSource
 from tsad.io.formats.hdf5 import Hdf5Source
 from tsad.io.formats.influx import InfluxSource, is_flux_answer
 from tsad.io.formats.json_lines import JsonLinesSource, starts_like_json
@@ -25,7 +27,7 @@ from tsad.io.formats.tdms import TdmsSource
 from tsad.io.formats.wfdb_records import WfdbSource
 from tsad.io.object_store import ObjectPath, as_path
 from tsad.io.source import Source, SourceOptions
-from tsad.io.text.text_file import DAMAGE, TextFile, damaged
+from tsad.io.text.text_file import TextFile
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
@@ -35,8 +37,6 @@ _FOREIGN = {
     b"\x80\x04\x95": "a pickle, which could run code",
     b"\x80\x05\x95": "a pickle, which could run code",
 }
-
-
 _SIGNAL_FILES: dict[bytes, type[SignalSource]] = {
     b"TDSm": TdmsSource,
     b"MATLAB 7.3": NewMatlabSource,
@@ -76,12 +76,9 @@ def starts_like_model(magic: bytes) -> bool:
 
 
 def _open_file(path: Path, options: SourceOptions) -> Source:
-    try:
-        with path.open("rb") as file:
-            magic = file.read(4096)
-            is_workbook = magic.startswith(b"PK") and _is_workbook(file, path.suffix)
-    except (*DAMAGE, ValueError) as error:
-        raise damaged(path, error) from None
+    with refusing_damage(path), path.open("rb") as file:
+        magic = file.read(4096)
+        is_workbook = magic.startswith(b"PK") and _is_workbook(file, path.suffix)
     if magic.startswith(b"PAR1"):
         return ParquetSource(path)
     if magic.startswith(b"ARROW1"):

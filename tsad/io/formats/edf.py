@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tsad.errors import TsadError
 from tsad.io.formats.signals import Signal, Signals, SignalSource, held, ticks
 from tsad.io.text.words import distinct_names
 
@@ -18,7 +17,7 @@ class EdfSource(SignalSource):
     def _signals(self, library: Any) -> Iterator[Signals]:
         file = library.read_edf(self._path, lazy_load_data=True, header_encoding="latin-1")
         if file.reserved.startswith("EDF+D") and not file.is_continuous:
-            raise TsadError(f"{self.name}: the recording has pauses (EDF+D); export each part by itself")
+            raise self.refusal("the recording has pauses (EDF+D); export each part by itself")
         if not file.signals:
             yield {}
             return

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tsad.errors import TsadError
+from tsad.io.damage import check_expansion
 from tsad.io.formats.signals import Signals, SignalSource, columns_of
 
 
@@ -17,11 +17,13 @@ class Hdf5Source(SignalSource):
 
         def visit(name: str, item: Any) -> None:
             if "pandas_type" in item.attrs:
-                raise TsadError(
-                    f"{self.name}: pandas wrote this in a layout of its own; "
+                raise self.refusal(
+                    "pandas wrote this in a layout of its own; "
                     "load it with pandas.read_hdf, and pass the DataFrame or save it as Parquet"
                 )
             if isinstance(item, library.Dataset) and self._is_data(name, item):
+                if item.dtype.kind == "S":
+                    check_expansion(self._path, item.nbytes, "bytes of text")
                 unit = item.attrs.get("units", item.attrs.get("unit", ""))
                 unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
                 signals.update(columns_of(name, item, unit))

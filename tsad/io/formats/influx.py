@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from tsad.errors import TsadError
+from tsad.io.damage import refusing_damage
 from tsad.io.notes import Tally
-from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted, simplified
-from tsad.io.text.text_file import TextFile, damaged
+from tsad.io.source import Block, Source, Wanted, simplified
+from tsad.io.text.text_file import TextFile
 
 _HEADER = re.compile(rb"^(,(?:result,table,[^\r\n]*|error,reference))\r?\n", re.MULTILINE)
 _ANNOTATION = re.compile(rb"^#(?:group|datatype|default),.*\n", re.MULTILINE)
@@ -30,10 +30,6 @@ class InfluxSource(Source):
         self._stored = [name for name in found if name not in _OF_THE_QUERY]
         self.set_columns(self._stored, len(self._stored))
 
-    def sample(self) -> tuple[Block, bool]:
-        block = next(self.scan(*range(len(self.columns))), {})
-        return {index: cells[:SAMPLE_ROWS] for index, cells in block.items()}, False
-
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         chosen = [self._stored[index] for index in wanted]
         as_text = arrow_csv.ConvertOptions(
@@ -44,11 +40,9 @@ class InfluxSource(Source):
             strings_can_be_null=True,
         )
         for names, lines in self._tables():
-            try:
-                named = arrow_csv.ReadOptions(column_names=names)
+            named = arrow_csv.ReadOptions(column_names=names)
+            with refusing_damage(self.name):
                 table = arrow_csv.read_csv(pa.BufferReader(lines), named, convert_options=as_text)
-            except pa.ArrowInvalid as error:
-                raise damaged(self.name, error) from None
             yield dict(zip(wanted, map(simplified, table.columns), strict=True))
 
     def _tables(self) -> Iterator[tuple[list[str], bytes]]:
@@ -59,6 +53,6 @@ class InfluxSource(Source):
             for header, lines in zip([b"", *parts[1::2]], parts[::2], strict=True):
                 names = next(csv.reader([header.decode()])) or names
                 if names[1:] == ["error", "reference"]:
-                    raise TsadError(f"{self.name}: the query broke off with an error; repeat it")
+                    raise self.refusal("the query broke off with an error; repeat it")
                 if lines.strip():
                     yield names, lines

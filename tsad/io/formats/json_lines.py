@@ -50,8 +50,8 @@ class JsonLinesSource(Source):
                 yield from self._records(piece, Tally())
 
     def _not_json(self, line: str) -> TsadError:
-        return TsadError(
-            f"{self.name}: the line {line} is not a JSON object; "
+        return self.refusal(
+            f"the line {line} is not a JSON object; "
             "write one object on each line (JSON Lines), or export the table as CSV"
         )
 

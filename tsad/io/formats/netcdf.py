@@ -37,9 +37,8 @@ class NetcdfSource(SignalSource):
             if version != "NETCDF3_64BIT_DATA":
                 netcdf_file(stream, mmap=True).close()
                 return
-            with library.Dataset(
-                "mapped", memory=mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-            ) as file:
+            memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            with library.Dataset("mapped", memory=memory) as file:
                 for variable in file.variables.values():
                     variable[(slice(-1, None),) * variable.ndim]
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from tsad.errors import TsadError
+from tsad.io.damage import refusing_damage
 from tsad.io.formats.columnar import ColumnarSource
 from tsad.io.notes import listed, quoted
 from tsad.io.source import Block
-from tsad.io.text.text_file import TextFile, damaged
+from tsad.io.text.text_file import TextFile
 
 _NAME = "__name__"
 _START = re.compile(r'\s*\{.*?(?:"resultType"\s*:\s*"matrix"|"result"\s*:\s*\[\s*\{\s*"metric")', re.DOTALL)
@@ -35,20 +35,15 @@ class PrometheusSource(ColumnarSource):
             yield {index: batch.column(index) for index in columns}
 
     def _table(self) -> pa.Table:
-        try:
+        with refusing_damage(self.name):
             series = self._series()
             labels = [{_NAME: "value"} | each["metric"] for each in series]
             names = list({name: None for each in labels for name in each})
             points = [point for each in series for point in each["values"]]
             owners = pa.array([at for at, each in enumerate(series) for _ in each["values"]], pa.int64())
             columns = [pa.array([float(point[at]) for point in points], pa.float64()) for at in (0, 1)]
-            columns += [
-                pa.array([each.get(name) for each in labels], pa.string()).take(owners) for name in names
-            ]
-        except TsadError:
-            raise
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-            raise damaged(self.name, error) from None
+            texts = [pa.array([each.get(name) for each in labels], pa.string()) for name in names]
+        columns += [each.take(owners) for each in texts]
         return pa.Table.from_arrays(columns, ["timestamp", "value", *names])
 
     def _series(self) -> list[dict[str, Any]]:
@@ -56,16 +51,16 @@ class PrometheusSource(ColumnarSource):
         while text:
             answer, end = json.JSONDecoder().raw_decode(text)
             if answer.get("status") == "error":
-                raise TsadError(f"{self.name}: a query failed ({quoted(answer.get('error'))}); repeat it")
+                raise self.refusal(f"a query failed ({quoted(answer.get('error'))}); repeat it")
             if answer.get("warnings"):
-                raise TsadError(
-                    f"{self.name}: Prometheus warns that its answer may lack data "
+                raise self.refusal(
+                    "Prometheus warns that its answer may lack data "
                     f'({listed(answer["warnings"])}); repeat the query, or delete "warnings" from the file'
                 )
             series += [part for each in answer.get("data", answer)["result"] for part in _numeric(each)]
             text = text[end:].lstrip()
         if not series:
-            raise TsadError(f"{self.name}: holds no series of numbers; save the answer to a range query")
+            raise self.refusal("holds no series of numbers; save the answer to a range query")
         return series
 
 

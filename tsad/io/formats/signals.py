@@ -16,12 +16,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tsad.errors import TsadError
+from tsad.io.damage import check_expansion, refusing_damage
 from tsad.io.formats.columnar import ColumnarSource, from_numpy
 from tsad.io.notes import listed
-from tsad.io.source import Block, SourceOptions, check_width, largest_table
-from tsad.io.text.text_file import check_expansion, damaged
-from tsad.io.text.words import find_name, names_time
+from tsad.io.source import Block, SourceOptions, asked_table, check_width, largest_table
+from tsad.io.text.words import names_time
 
 
 @dataclass(frozen=True)
@@ -85,16 +84,10 @@ class SignalSource(ColumnarSource):
         try:
             library = importlib.import_module(self.library)
         except ImportError:
-            raise TsadError(
-                f"{self.name}: reading {self.format} needs {self.library}; pip install 'tspme-ad[formats]'"
-            ) from None
-        try:
-            with self._signals(library) as signals:
-                yield signals
-        except TsadError:
-            raise
-        except Exception as error:  # the libraries let through whatever their parsers raise
-            raise damaged(self.name, error) from None
+            remedy = "pip install 'tspme-ad[formats]'"
+            raise self.refusal(f"reading {self.format} needs {self.library}; {remedy}") from None
+        with refusing_damage(self.name), self._signals(library) as signals:
+            yield signals
 
     def _one_group(self, signals: Signals, options: SourceOptions) -> Signals:
         def within(group: str) -> Signals:
@@ -102,12 +95,9 @@ class SignalSource(ColumnarSource):
 
         groups = list(dict.fromkeys(posixpath.dirname(name) for name in signals if "/" in name))
         if options.sheet is not None:
-            if (index := find_name(options.sheet.strip("/"), groups)) is None:
-                raise TsadError(
-                    f"{self.name}: no group {options.sheet!r} for --sheet; it has {listed(groups) or 'none'}"
-                )
-            return within(groups[index])
-        timed = [group for group in groups if any(map(names_time, _leaves(signals, group)))]
+            return within(asked_table(self.name, "group", groups, options.sheet.strip("/")))
+        clocks = {group for group, leaf in map(posixpath.split, signals) if names_time(leaf)}
+        timed = [group for group in groups if group in clocks]
         if len(timed) < 2:
             return signals
         sizes = {group: sum(each.length for each in within(group).values()) for group in timed}
@@ -116,16 +106,12 @@ class SignalSource(ColumnarSource):
     def _one_length(self, signals: Signals, options: SourceOptions) -> list[str]:
         counts = Counter(signal.length for signal in signals.values() if signal.length > 1)
         if not counts:
-            raise TsadError(f"{self.name}: holds no arrays of readings; export the table as CSV or Parquet")
+            raise self.refusal("holds no arrays of readings; export the table as CSV or Parquet")
         length = max(counts, key=lambda length: length * counts[length])
         if others := [name for name, signal in signals.items() if signal.length not in (0, 1, length)]:
             message = f"left out {listed(others)}, whose length is not {length:,} as that of the rest"
             options.notes.note(self.name, message, logging.WARNING)
         return [name for name, signal in signals.items() if signal.length == length]
-
-
-def _leaves(signals: Signals, group: str) -> Iterator[str]:
-    return (posixpath.basename(name) for name in signals if posixpath.dirname(name) == group)
 
 
 def columns_of(name: str, array: Any, unit: str = "", axis: int | None = None) -> Signals:

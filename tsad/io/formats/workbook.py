@@ -3,8 +3,8 @@
 import re
 import warnings
 import zipfile
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime, timedelta
 from itertools import islice
 from pathlib import Path
@@ -12,15 +12,16 @@ from typing import Any
 
 import openpyxl
 
-from tsad.errors import TsadError
+from tsad.io.damage import check_expansion, refusing_damage
 from tsad.io.formats.delimited import DelimitedSource
-from tsad.io.notes import Tally, listed, quoted
+from tsad.io.notes import Tally, quoted
 from tsad.io.source import (
     SAMPLE_ROWS,
     Block,
     Source,
     SourceOptions,
     Wanted,
+    asked_table,
     check_width,
     first_filled,
     from_objects,
@@ -28,8 +29,7 @@ from tsad.io.source import (
 )
 from tsad.io.text.cells import kind_of
 from tsad.io.text.header import find_header, probes
-from tsad.io.text.text_file import TextInMemory, check_expansion, damaged
-from tsad.io.text.words import find_name
+from tsad.io.text.text_file import TextInMemory
 
 _MAX_SHEET_ROWS = 1 << 20
 _EXPANSION = (100, 8 << 20)
@@ -39,7 +39,7 @@ _EXPANSION = (100, 8 << 20)
 def open_workbook(path: Path, options: SourceOptions) -> Source:
     """A sheet that holds whole lines of CSV in one column is read as the text that it was."""
     sheet = WorkbookSource(path, options)
-    if not sheet.holds_lines:
+    if sheet.column_of_lines is None:
         return sheet
     file = TextInMemory(path, sheet.text())
     return DelimitedSource(file, *file.head(200 + (options.header or 0)), options)
@@ -57,12 +57,10 @@ class WorkbookSource(Source):
             rows = first_filled(self._rows_of(book[self._sheet]), SAMPLE_ROWS, bool)
         width = max(map(len, rows), default=0)
         check_width(self.name, width)
-        texts = [
-            ["" if cell is None else str(cell) for cell in row] + [""] * (width - len(row)) for row in rows
-        ]
-        self.holds_lines = _are_lines(rows)
-        if self.holds_lines:
+        self.column_of_lines = _column_of_lines(rows)
+        if self.column_of_lines is not None:
             return
+        texts = [_texts(row) + [""] * (width - len(row)) for row in rows]
         header = find_header(texts, options.header, self.name)
         header.describe(self)
         self._skip, self._above = header.first_data_row, [" ".join(row).strip() for row in header.strays]
@@ -77,7 +75,8 @@ class WorkbookSource(Source):
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         if self._above:
             tally.add("skipped", len(self._above), quoted(self._above[0]))
-        with closing(self._data_rows()) as rows:
+        with self._opened() as book:
+            rows = filter(None, islice(self._rows_of(book[self._sheet]), self._skip, None))
             while part := list(islice(rows, 8192)):
                 yield _block(part, list(wanted))
 
@@ -85,21 +84,12 @@ class WorkbookSource(Source):
         """A spreadsheet that split lines at their decimal commas left the pieces in further cells."""
         with self._opened() as book:
             rows = self._rows_of(book[self._sheet])
-            return "".join(",".join("" if cell is None else str(cell) for cell in row) + "\n" for row in rows)
-
-    def _data_rows(self) -> Generator[list[Any], None, None]:
-        with self._opened() as book:
-            yield from filter(None, islice(self._rows_of(book[self._sheet]), self._skip, None))
+            return "".join(",".join(_texts(row[self.column_of_lines :])) + "\n" for row in rows)
 
     def _choose_sheet(self, book: Any, options: SourceOptions) -> str:
         names = [sheet.title for sheet in book.worksheets]
         if options.sheet is not None:
-            index = find_name(options.sheet, names)
-            if index is None:
-                raise TsadError(
-                    f"{self.name}: no sheet {options.sheet!r} for --sheet; it has {listed(names)}"
-                )
-            return names[index]
+            return asked_table(self.name, "sheet", names, options.sheet)
         shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"] or names
         if len(shown) == 1:
             return shown[0]
@@ -124,25 +114,26 @@ class WorkbookSource(Source):
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        try:
-            with self._path.open("rb") as file:
-                unpacked = sum(each.file_size for each in zipfile.ZipFile(file).infolist())
-                check_expansion(self._path, unpacked, limit=_EXPANSION)
-                with warnings.catch_warnings(action="ignore"):  # about styles and other things of no concern
-                    book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-                yield book
-        except TsadError:
-            raise
-        except Exception as error:  # openpyxl lets through whatever its parsers raise
-            raise damaged(self.name, error) from None
+        with refusing_damage(self.name), self._path.open("rb") as file:
+            unpacked = sum(each.file_size for each in zipfile.ZipFile(file).infolist())
+            check_expansion(self._path, unpacked, limit=_EXPANSION)
+            with warnings.catch_warnings(action="ignore"):  # about styles and other things of no concern
+                book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            yield book
 
 
-def _are_lines(rows: list[list[Any]]) -> bool:
-    """True if rows start with a text that has digits and delimiters, and is no number or time."""
+def _column_of_lines(rows: list[list[Any]]) -> int | None:
+    """The first filled column, if its texts have digits and delimiters, and are no numbers or times."""
     body = probes([row for row in rows if row])
-    texts = [row[0] for row in body if isinstance(row[0], str) and kind_of(row[0]) == "word"]
-    marks = "[,;\t|]" if all(len(row) == 1 for row in body) else ";"
-    return 2 * sum(bool(re.search(rf"\d\S*{marks}|{marks}-?\d", text)) for text in texts) > len(body)
+    first = min((at for row in body for at, cell in enumerate(row) if cell is not None), default=0)
+    texts = [row[first] for row in body if isinstance(row[first], str) and kind_of(row[first]) == "word"]
+    marks = "[,;\t| ]" if all(len(row) == first + 1 for row in body) else ";"
+    lines = sum(bool(re.search(rf"\d\S*{marks}|{marks}-?\d", text)) for text in texts)
+    return first if 2 * lines > len(body) else None
+
+
+def _texts(row: list[Any]) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in row]
 
 
 def _value(cell: Any) -> Any:
@@ -156,6 +147,4 @@ def _value(cell: Any) -> Any:
 
 
 def _block(rows: list[list[Any]], columns: Sequence[int]) -> Block:
-    return {
-        index: from_objects([row[index] if index < len(row) else None for row in rows]) for index in columns
-    }
+    return {at: from_objects([row[at] if at < len(row) else None for row in rows]) for at in columns}

@@ -44,18 +44,22 @@ def grid_for(name: str, clock: Clock | None, cadence: Cadence, options: ReadOpti
 
 def other_step(name: str, step: float, expected: float, remedy: str) -> TsadError:
     theirs, ours = describe_seconds(step), describe_seconds(expected)
-    return TsadError(
-        f"{name}: its rows come every {theirs}, but the model learnt from one every {ours}; {remedy}"
-    )
+    return TsadError(f"{name}: its rows come every {theirs}, but the model's step is {ours}; {remedy}")
 
 
-def at_one_step(chunks: Iterator[Chunk], name: str, clock: Clock, expected: float) -> Iterator[Chunk]:
-    """The chunks, until a series goes on at another fixed step. One with no fixed step may just be idle."""
+def at_one_step(
+    chunks: Iterator[Chunk], name: str, clock: Clock, expected: float, channel: int | None
+) -> Iterator[Chunk]:
+    """The chunks, until a series goes on at another fixed step. One with no fixed step may just be idle.
+
+    With a `channel`, only the rows count that have a reading of it.
+    """
     tails: dict[str | None, np.ndarray] = {}
     unit = seconds_per_unit(clock)
     for chunk in chunks:
         if chunk.active and chunk.time is not None:
             time = chunk.time.view(np.int64) if clock.has_dates else chunk.time
+            time = time if channel is None else time[~np.isnan(chunk.values[:, channel])]
             time = np.concatenate([tails.get(chunk.series, time[:0]), time])
             ends = time[::LASTING_STEPS]
             tails[chunk.series] = time[(len(ends) - 1) * LASTING_STEPS :].copy()

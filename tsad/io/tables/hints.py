@@ -1,52 +1,52 @@
 """Reading a source with the options that its model was trained with, where they suit it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import combinations
-from typing import Any, NamedTuple
 
 from tsad.errors import TsadError
-from tsad.io.options import ReadOptions
-from tsad.io.tables.layout import TableLayout
+from tsad.io.sample import Sample
+from tsad.io.tables.layout import TableLayout, find_layout
+from tsad.io.time.cadence import Cadence
+from tsad.io.time.clock import is_missing
 from tsad.io.time.dates import AmbiguousDates
 
 
-class Attempt(NamedTuple):
-    """What some options make of a source's first rows."""
-
-    layout: TableLayout
-    untimed: int
-    step: float | None
-
-
-def hinted_layout(options: ReadOptions, attempt: Callable[[ReadOptions], Attempt]) -> TableLayout:
+def hinted_layout(sample: Sample, channels: Sequence[str] | None) -> TableLayout:
     """With as many hints as suit the source. A mistake is the one that it shows with none."""
+    options = sample.options
     hints = {key: value for key, value in options.hints.options.items() if not getattr(options, key)}
     order = hints.pop("date_order", None)
 
-    def tried(given: dict[str, Any]) -> Attempt:
+    def tried(hinted: Sample) -> TableLayout:
         try:
-            return attempt(options.but(**given))
+            return find_layout(hinted, channels)
         except AmbiguousDates:
             if order is None:
                 raise
-        return attempt(options.but(**given, date_order=order))
+        return find_layout(hinted.but(date_order=order), channels)
 
     found = []
     for count in range(len(hints), 0, -1):
         for keys in combinations(hints, count):
             with suppress(TsadError):
-                found.append(tried({key: hints[key] for key in keys}))
+                found.append(tried(sample.but(**{key: hints[key] for key in keys})))
     try:
-        found.append(tried({}))
+        found.append(tried(sample))
     except TsadError:
-        if not any(each.layout.clock or not options.hints.step for each in found):
+        if not any(layout.clock or not options.hints.step for layout in found):
             raise
-    return min(found, key=lambda each: _misfit(each, options.hints.step)).layout
+    return min(found, key=lambda layout: _misfit(sample, layout)) if hints else found[0]
 
 
-def _misfit(attempt: Attempt, step: float | None) -> tuple[bool, int, int]:
+def _misfit(sample: Sample, layout: TableLayout) -> tuple[bool, int, int]:
     """A clock where training had one, then few times unread, then a step of the same magnitude."""
-    decades = round(abs(math.log10(attempt.step / step))) if attempt.step and step else 0
-    return (attempt.layout.clock is None) != (step is None), attempt.untimed, decades
+    trained = sample.options.hints.step
+    if layout.clock is None:
+        return trained is not None, 0, 0
+    time = layout.clock.read(sample.block)
+    known = time[~is_missing(time)]
+    step = Cadence.of([known], known, layout.clock).step
+    decades = round(abs(math.log10(step / trained))) if step and trained else 0
+    return trained is None, len(time) - len(known), decades

@@ -10,23 +10,16 @@ import pyarrow.compute as pc
 
 from tsad.errors import TsadError
 from tsad.io.notes import listed
-from tsad.io.source import MAX_COLUMNS, Block, Source, is_text
-from tsad.io.text.numbers import NumberStyle, are_whole
-from tsad.io.text.words import (
-    REMARKS,
-    TAGS,
-    TIME_UNITS,
-    mentions_time,
-    names_asset,
-    names_counter,
-    names_key,
-    phrase,
-    plain,
-    words_of,
-)
-from tsad.io.time.clock import Clock, is_missing, time_kind
+from tsad.io.sample import Column, Sample
+from tsad.io.source import MAX_COLUMNS, Block, as_strings
+from tsad.io.tables.mixed_rows import alternates
+from tsad.io.text import words
+from tsad.io.time.clock import Clock, is_missing
+from tsad.io.time.dates import HOUR
 
 _SEARCH_ROWS = 1_000_000
+
+Columns = Sequence[Column]
 
 
 class Interleaved(TsadError):
@@ -36,192 +29,133 @@ class Interleaved(TsadError):
     """What --series takes to do so."""
 
 
-def holds_names(cells: pa.Array, style: NumberStyle) -> bool:
-    return is_text(cells) and 2 * len(style.read(cells[:100])[1]) > len(cells[:100]) and not time_kind(cells)
+def check_one_asset(sample: Sample, clock: Clock | None, columns: Columns, series: Columns) -> None:
+    """Refuse a wide table in which some of these columns tell apart rows that `series` leaves mixed."""
+    if clock is None:
+        named = [each for each in columns if each.phrase in words.ASSETS or words.names_key(each.name)]
+        keys = [] if series else [column for column in named if _scan_length(sample, column)][:1]
+    else:
+        keys = KeySearch(sample, clock, likely_keys(sample, columns), series).further([])
+    if keys:
+        every = ",".join(column.name for column in (*series, *keys))
+        error = Interleaved(
+            f"{sample.source.name}: rows of the same period differ in {listed(key.name for key in keys)}, "
+            f"and so are of several assets; pass --series {every!r}"
+        )
+        error.columns = every
+        raise error
 
 
-def holds_codes(cells: pa.Array, style: NumberStyle) -> bool:
-    numbers = style.present(cells)
-    return len(numbers) > 0 and are_whole(numbers)
-
-
-def interleaving_keys(
-    source: Source,
-    sample: Block,
-    clock: Clock,
-    styles: dict[int, NumberStyle],
-    columns: Sequence[int],
-    known: Sequence[int],
-) -> list[int]:
-    """Those of some columns that tell apart rows of one period, which the `known` keys leave mixed.
-
-    A key whose name says nothing, and that holds numbers, is looked for at the table's edges only. The rows
-    beyond the sample are searched only if its times repeat or turn back, or if it shows but one of a key.
-    """
-    names = source.columns
-    texts = [index for index in columns if holds_names(sample[index], styles[index])]
+def likely_keys(sample: Sample, columns: Columns) -> list[Column]:
+    """Text; whole numbers that are named as a key or stand at the table's edge; and numbers that cycle."""
     edges = {*columns[:3], *columns[-1:]}
-    codes = [
-        index
-        for index in columns
-        if (index in edges or names_key(names[index])) and holds_codes(sample[index], styles[index])
-    ]
-    if not texts and not codes:
-        return []
-    search = KeySearch(source, clock, [*known, *texts, *codes], codes, [sample])
-    likely = [index for index in texts if phrase(names[index]) not in REMARKS]
-    likely += [index for index in codes if names_key(names[index]) or index == 0]
-    if not search.is_in_order(known) or _changes_later(source, sample, likely):
-        search = KeySearch(source, clock, [*known, *texts, *codes], codes)
-    return search.interleaving(known)
-
-
-def _changes_later(source: Source, sample: Block, columns: Sequence[int]) -> bool:
-    """Whether a column that is constant in the sample holds anything else further down."""
-    constant = [index for index in columns if len(sample[index].unique()) == 1]
-    rows = 0
-    for block in source.scan(*constant) if constant and source.estimated_rows != len(sample[0]) else ():
-        if any(not block[at].unique().equals(sample[at].unique()) for at in constant):
-            return True
-        if (rows := rows + len(block[constant[0]])) > _SEARCH_ROWS:
-            break
-    return False
+    codes = {each for each in columns if (each in edges or words.names_key(each.name)) and each.holds_codes}
+    return [column for column in columns if column.holds_names or column in codes or _cycle_length(column)]
 
 
 def joined_keys(block: Block, keys: Sequence[int]) -> pa.Array:
     """Each row's tag: the texts of its keys, with spaces between."""
     if len(keys) == 1:
         return block[keys[0]]
-    return pc.binary_join_element_wise(*(block[index].cast(pa.string()).fill_null("") for index in keys), " ")
+    return pc.binary_join_element_wise(*(as_strings(block[index]) for index in keys), " ")
 
 
 class KeySearch:
-    """Rates candidate columns by how they divide a table's first rows, which it reads only if need be."""
+    """Rates candidate columns by how they divide the rows of each series, which it reads only if need be.
+
+    Less proves a key in a table that `is_long` by its names, since wide ones often have modes and batches.
+    """
 
     def __init__(
-        self,
-        source: Source,
-        clock: Clock,
-        candidates: Sequence[int],
-        numeric: Sequence[int],
-        blocks: Iterable[Block] | None = None,
+        self, sample: Sample, clock: Clock, candidates: Columns, series: Columns, is_long: bool = False
     ) -> None:
-        self._source, self._clock, self._numeric, self._blocks = source, clock, numeric, blocks
-        self._candidates = [index for index in candidates if not self._is_time(index)]
+        self._sample, self._clock, self._series, self._is_long = sample, clock, series, is_long
+        self._candidates = [column for column in dict.fromkeys(candidates) if not _is_part_of_time(column)]
 
-    def first_key(self, likely: Sequence[int], texts: Sequence[int], is_named: bool) -> list[int]:
-        """The column that shows the table to be long, if any does. `is_named` if its names say so too."""
-        rest = [index for index in texts if index not in likely and self._name(index) not in REMARKS]
-        for columns in (likely, rest):
-            columns = [index for index in columns if index in self._candidates and self._repeats(index)]
-            telling = [index for index in columns if self._moments([index]) > 1.4 * self._moments([])]
-            if telling:
-                return [max(telling, key=lambda index: self._moments([index]))]
-            for index in columns:
-                is_tag = self._name(index) in TAGS and (len(columns) == 1 or is_named)
-                if self._divides(index, []) and (is_tag or (is_named and self._is_key(index, []))):
-                    return [index]
-        return []
+    def further(self, known: Columns) -> list[Column]:
+        """The keys that tell apart rows which the `known` ones leave mixed."""
+        others, keys = [column for column in self._candidates if column not in known], list(known)
+        for column in sorted(others, key=self._rank):
+            if self._divides(column, keys) and self._is_key(column, keys):
+                keys.append(column)
+        found = keys[len(known) :]
+        if any(map(self._is_bare, found)) and self._moments(keys) < 0.95 * len(self._time):
+            found = [key for key in found if not self._is_bare(key)]  # readings, which tell only some apart
+        return by_name(found)
 
-    def completed(self, keys: Sequence[int], channels: Sequence[str] | None) -> list[int]:
-        """With every further key; or the columns by which a model's `channels` are named, if they differ."""
-        keys = list(keys)
-        for index in self._candidates:
-            if index not in keys and self._divides(index, keys) and self._is_key(index, keys):
-                keys.append(index)
-        keys = self._by_name(keys)
-        if not channels or len(self._candidates) < 2:
+    def doubtful(self, keys: Columns) -> list[Column]:
+        """Columns of text that take turns within tags that come at no steady pace, and so may be keys."""
+        texts = [each for each in self._candidates if each.holds_names and each.phrase not in words.REMARKS]
+        texts = [each for each in texts if each not in keys and self._repeats(each)]
+        turning = [each for each in texts if self._turns(each, keys) > 0.2]
+        return turning if turning and self._steadiness(keys) < 0.5 else []
+
+    def naming(self, channels: Sequence[str], keys: Columns) -> Columns:
+        """The columns by which a model's channels are named. A key may be constant in the file at hand."""
+        columns = {*keys, *[column for column in self._candidates if not column.holds_codes][:5]}
+        if len(columns) < 2:
             return keys
-        texts = sorted({*keys, *[index for index in self._candidates if index not in self._numeric][:5]})
-        first = np.unique(self._codes(texts), return_index=True)[1][:MAX_COLUMNS]
-        block = {index: self._rows[1][index].take(first) for index in texts}
-        known = set(map(plain, channels))
-        for choice in chain([keys], *(permutations(texts, count) for count in range(1, 4))):
-            if not known.isdisjoint(map(plain, joined_keys(block, choice).to_pylist())):
-                return list(choice)
+        first = np.unique(self._codes(columns), return_index=True)[1][:MAX_COLUMNS]
+        block = {column.index: self._rows[1][column].take(first) for column in columns}
+        known, ordered = set(map(words.plain, channels)), sorted(columns, key=lambda column: column.index)
+        for choice in chain([keys], *(permutations(ordered, count) for count in range(1, 4))):
+            tags = joined_keys(block, [column.index for column in choice]).to_pylist()
+            if not known.isdisjoint(map(words.plain, tags)):
+                return choice
         return keys
 
-    def check_complete(self, keys: Sequence[int]) -> None:
-        """Refuse keys that leave the readings of several series in one tag."""
-        for index in self._candidates:
-            if index in keys or not self._divides(index, keys):
-                continue
-            is_text = index not in self._numeric and self._name(index) not in REMARKS
-            takes_turns = is_text and self._repeats(index) and self._turns(index, keys) > 0.2
-            if self._is_key(index, keys) or (takes_turns and self._steadiness(keys) < 0.5):
-                name = self._source.columns[index]
-                every = ",".join(self._source.columns[at] for at in self._by_name([*keys, index]))
-                raise TsadError(
-                    f"{self._source.name}: the readings of one tag differ in column {listed([name])}; pass "
-                    f"--series {name!r} if it names assets, --tag {every!r} if channels, or --ignore {name!r}"
-                )
+    def describes(self, column: Column, keys: Columns) -> bool:
+        """True of a key, and of a column that has one value for each tag, such as a serial number."""
+        return column in self._candidates and not self._divides(column, keys)
 
-    def interleaving(self, known: Sequence[int]) -> list[int]:
-        """The further keys of a table that has several channels in each row."""
-        keys = list(known)
-        ranked = sorted(self._candidates, key=lambda index: (self._is_bare(index), -self._moments([index])))
-        for index in ranked:
-            if self._divides(index, keys) and self._repeats(index) and self._separates(index, keys):
-                keys.append(index)
-        return self._by_name(keys[len(known) :])
+    def _divides(self, column: Column, keys: Columns) -> bool:
+        return bool(self._codes([*keys, column]).max(initial=0) > self._codes(keys).max(initial=0))
 
-    def describes(self, index: int, keys: Sequence[int]) -> bool:
-        """True of a column that has one value for each tag, such as a serial number."""
-        return index in self._candidates and not self._divides(index, keys)
-
-    def is_in_order(self, keys: Sequence[int]) -> bool:
-        """Whether each tag's times run one way, and never repeat."""
-        codes = self._codes(keys)
-        order = np.argsort(codes, kind="stable")
-        steps = np.diff(self._time[order])[np.diff(codes[order]) == 0]
-        return bool((steps > 0).all() or (steps < 0).all())
-
-    def _separates(self, index: int, keys: Sequence[int]) -> bool:
-        """Stricter than `_is_key`, since most such tables are of one asset, and have modes and batches."""
-        name, rows = self._source.columns[index], len(self._time)
-        before, after = self._moments(keys), self._moments([*keys, index])
-        if self._is_bare(index):  # a reading may tell rows apart too, but not by the same values every time
-            is_roster = after > max(0.95 * rows, 0.8 * before * (self._codes([index]).max() + 1))
-            return is_roster and after > 1.4 * before and not names_counter(name)
-        if after > 1.4 * before or after - before > max(0.1 * before, 0.9 * (rows - before)):
+    def _is_key(self, column: Column, keys: Columns) -> bool:
+        """A key tells apart rows of one time, is named as one, or has a steady pace for each value."""
+        if column.index in self._sample.source.key_columns:
             return True
-        if self._name(index) in REMARKS:
+        if not self._repeats(column):
             return False
-        return self._is_interleaved(index, keys) or (names_asset(name) and self._turns(index, keys) > 0.1)
-
-    def _is_bare(self, index: int) -> bool:
-        """True of numbers whose name does not say that they are a key."""
-        return index in self._numeric and not names_key(self._source.columns[index])
-
-    def _is_key(self, index: int, keys: Sequence[int]) -> bool:
-        """A key tells apart readings of one time, is named as one, or has a steady pace for each value."""
-        if index in self._source.key_columns:
+        before, after, rows = self._moments(keys), self._moments([*keys, column]), len(self._time)
+        scan = 0 if keys or self._series else _scan_length(self._sample, column)
+        if scan and before > 0.95 * rows and np.ptp(self._time[: scan + 1]) < HOUR:  # and so is no calendar
             return True
-        if not self._repeats(index):
-            return False
-        before, after = self._moments(keys), self._moments([*keys, index])
+        if self._is_bare(column):  # a reading may tell rows apart too, but not by the same values every time
+            is_roster = after > max(1.4, 0.6 * len(self._rows[1][column].dictionary)) * before
+            return is_roster and not words.names_counter(column.name)
         if after > 1.4 * before:
             return True
-        if self._name(index) in REMARKS:
+        if column.phrase in words.REMARKS:
             return False
-        if after - before >= max(3, 0.9 * (len(self._time) - before)):
+        if after - before >= max(3 if self._is_long else 0.1 * before, 0.9 * (rows - before)):
             return True
-        if names_asset(self._source.columns[index]):
+        takes_turns = self._turns(column, keys) > 0.1
+        if words.names_asset(column.name) and (takes_turns or self._is_long):
             return True
-        return index not in self._numeric and self._is_interleaved(index, keys)
+        return takes_turns and self._steadiness([*keys, column]) > max(0.9, self._steadiness(keys) + 0.05)
 
-    def _is_interleaved(self, index: int, keys: Sequence[int]) -> bool:
-        """Whether a tag's rows take turns, and come at a steady pace only once this column divides them."""
-        return self._turns(index, keys) > 0.1 and self._steadiness([*keys, index]) > max(
-            0.9, self._steadiness(keys) + 0.05
-        )
+    def _rank(self, column: Column) -> tuple[bool, bool, int]:
+        """Of columns that say the same, the one is taken that is named as a tag, or else as any key."""
+        return self._is_bare(column), column.phrase not in words.TAGS, -self._moments([column])
 
-    def _turns(self, index: int, keys: Sequence[int]) -> float:
+    def _is_bare(self, column: Column) -> bool:
+        """True of numbers of which no name says that they are a key."""
+        return not (column.holds_names or words.names_key(column.name) or self._is_long)
+
+    def _repeats(self, column: Column) -> bool:
+        return len(self._rows[1][column].dictionary) - 1 < len(self._time) / 3
+
+    def _moments(self, keys: Columns) -> int:
+        """How many distinct pairs of a tag and a time there are."""
+        return pc.count_distinct(self._codes(keys) * len(self._time) + _numbered(self._time)).as_py()
+
+    def _turns(self, column: Column, keys: Columns) -> float:
         """The share of a tag's readings at which the column changes."""
         order, is_same_tag = self._in_order(keys)
-        return float((np.diff(self._codes([index])[order]) != 0)[is_same_tag].sum() / max(1, len(order)))
+        return float((np.diff(self._codes([column])[order]) != 0)[is_same_tag].sum() / max(1, len(order)))
 
-    def _steadiness(self, keys: Sequence[int]) -> float:
+    def _steadiness(self, keys: Columns) -> float:
         """The share of steps that are about as long as the one before, within each tag."""
         order, is_same_tag = self._in_order(keys)
         steps = np.diff(self._time[order])
@@ -229,64 +163,94 @@ class KeySearch:
         within = is_same_tag[1:] & is_same_tag[:-1]
         return float(is_steady[within].sum() / max(1, within.sum()))
 
-    def _in_order(self, keys: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    def _in_order(self, keys: Columns) -> tuple[np.ndarray, np.ndarray]:
         """The rows by tag and time, and whether each has the tag of the one before."""
         codes = self._codes(keys)
         order = np.lexsort((self._time, codes))
         return order, np.diff(codes[order]) == 0
 
-    def _divides(self, index: int, keys: Sequence[int]) -> bool:
-        return bool(self._codes([*keys, index]).max(initial=0) > self._codes(keys).max(initial=0))
-
-    def _repeats(self, index: int) -> bool:
-        return (
-            bool(self._codes([index]).max(initial=0) < len(self._time) / 3)
-            or index in self._source.key_columns
-        )
-
-    def _moments(self, keys: Sequence[int]) -> int:
-        """How many distinct pairs of a tag and a time there are."""
-        return pc.count_distinct(self._codes(keys) * len(self._time) + _numbered(self._time)).as_py()
-
-    def _codes(self, keys: Sequence[int]) -> np.ndarray:
-        """For each row, the number of its tag."""
-        codes = np.zeros(len(self._time), np.int64)
-        for index in keys:
-            codes = _numbered(codes * len(codes) + self._rows[1][index].indices.to_numpy())
-        return codes
-
-    def _by_name(self, keys: Sequence[int]) -> list[int]:
-        """In an order that does not depend on that of the columns, so that channels keep their names."""
-        return sorted(keys, key=lambda index: plain(self._source.columns[index]))
+    def _codes(self, keys: Iterable[Column]) -> np.ndarray:
+        """For each row, the number of its series and tag."""
+        return _codes(len(self._time), [self._rows[1][key] for key in (*self._series, *keys)])
 
     @property
     def _time(self) -> np.ndarray:
         return self._rows[0]
 
     @cached_property
-    def _rows(self) -> tuple[np.ndarray, Block]:
-        """The times and the candidates' texts, of rows that have a time."""
-        times, blocks = [], []
-        for block in self._blocks or self._source.scan(*self._clock.columns, *self._candidates):
-            time = self._clock.read(block)
-            timed = ~is_missing(time)
+    def _rows(self) -> tuple[np.ndarray, dict[Column, pa.DictionaryArray]]:
+        """The sample will do if each series' times run one way in it, and no likely key changes later."""
+        time, texts = first = self._read([self._sample.block])
+        codes = _codes(len(time), [texts[column] for column in self._series])
+        order = np.argsort(codes, kind="stable")
+        steps = np.diff(time[order])[np.diff(codes[order]) == 0]
+        is_in_order = (steps > 0).all() or (steps < 0).all()
+        if self._sample.is_whole or (is_in_order and not self._is_long and not self._changes_later()):
+            return first
+        return self._read(self._sample.scan(*self._clock.columns, *(column.index for column in texts)))
+
+    def _read(self, blocks: Iterable[Block]) -> tuple[np.ndarray, dict[Column, pa.DictionaryArray]]:
+        """The times and the candidates' texts, of the first rows that have a time."""
+        times = []
+        texts: dict[Column, list[pa.Array]] = {column: [] for column in (*self._series, *self._candidates)}
+        for block in blocks:
+            timed = ~is_missing(time := self._clock.read(block))
             times.append(time[timed])
-            blocks.append(
-                {at: block[at].cast(pa.string()).fill_null("").filter(timed) for at in self._candidates}
-            )
+            for column, parts in texts.items():
+                parts.append(as_strings(block[column.index]).filter(timed))
             if sum(map(len, times)) > _SEARCH_ROWS:
                 break
-        texts = {at: pa.concat_arrays([each[at] for each in blocks]) for at in self._candidates}
-        return np.concatenate(times), {at: text.dictionary_encode() for at, text in texts.items()}
+        coded = {column: pa.concat_arrays(parts).dictionary_encode() for column, parts in texts.items()}
+        return np.concatenate(times), coded
 
-    def _name(self, index: int) -> str:
-        return phrase(self._source.columns[index])
+    def _changes_later(self) -> bool:
+        """Whether a likely key that is constant in the sample holds anything else further down."""
+        likely = {each for each in self._candidates if not self._is_bare(each)}
+        likely = {each for each in likely if each.phrase not in words.REMARKS}
+        likely |= {each for each in self._candidates if each.index == 0}
+        constant = {each.index: only for each in likely if len(only := each.cells.unique()) == 1}
+        rows = 0
+        for block in self._sample.scan(*constant) if constant else ():
+            if any(not block[index].unique().equals(only) for index, only in constant.items()):
+                return True
+            if (rows := rows + len(block[min(block)])) > _SEARCH_ROWS:
+                break
+        return False
 
-    def _is_time(self, index: int) -> bool:
-        """True of a column such as `Millitm`, which tells rows apart by being part of their time."""
-        name = self._source.columns[index]
-        is_part = mentions_time(name) or any(word in TIME_UNITS or "milli" in word for word in words_of(name))
-        return index in self._numeric and is_part
+
+def by_name(keys: Columns) -> list[Column]:
+    """In an order that does not depend on that of the columns, so that channels keep their names."""
+    return sorted(keys, key=lambda column: words.plain(column.name))
+
+
+def _cycle_length(column: Column) -> int:
+    """After how many rows its numbers or names come again, each once and in the same order; or else 0."""
+    first = column.cells[:300]
+    count = len(first.unique())
+    return count if 1 < count <= len(first) / 5 and first[count:].equals(first[:-count]) else 0
+
+
+def _scan_length(sample: Sample, key: Column) -> int:
+    """The same, if the readings jump about with it, as where a logger scans its assets one after another."""
+    if not (key.holds_codes or key.holds_names) or not (count := _cycle_length(key)):
+        return 0
+    others = (each.numbers for each in sample.columns[:20] if not (each.holds_codes or _cycle_length(each)))
+    steps = [np.diff(numbers) for numbers in others if len(numbers) == len(key.cells)]
+    votes = [alternates(each[: len(each) // count * count].reshape(-1, count)) for each in steps]
+    return count if votes and np.mean(votes) >= 0.5 else 0
+
+
+def _is_part_of_time(column: Column) -> bool:
+    """True of a column such as `Millitm`, which tells rows apart by being part of their time."""
+    has_unit = any(word in words.TIME_UNITS or "milli" in word for word in column.words)
+    return not column.holds_names and bool(column.time_kind or has_unit or words.mentions_time(column.name))
+
+
+def _codes(rows: int, keys: Iterable[pa.DictionaryArray]) -> np.ndarray:
+    codes = np.zeros(rows, np.int64)
+    for key in keys:
+        codes = _numbered(codes * rows + key.indices.to_numpy())
+    return codes
 
 
 def _numbered(values: np.ndarray) -> np.ndarray:

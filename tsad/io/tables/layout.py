@@ -2,25 +2,26 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from unicodedata import normalize
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from tsad.errors import TsadError
 from tsad.io.condition import Condition
-from tsad.io.notes import listed, plural, quoted, suggestion
+from tsad.io.notes import listed, quoted
 from tsad.io.options import ReadOptions
-from tsad.io.source import Block, Source, Wanted, is_text
-from tsad.io.tables.keys import Interleaved, interleaving_keys
-from tsad.io.tables.long_tables import LongTable, find_long_table
-from tsad.io.tables.measurements import EMPTY, LABELS, STATES_AS_TEXT, TEXT, classify_columns
-from tsad.io.tables.validity import Validity, find_validity
-from tsad.io.text.numbers import NumberStyle, number_styles
-from tsad.io.text.words import STATES, find_name, names_label, names_time
-from tsad.io.time.clock import Clock, from_iso, time_kind
-from tsad.io.time.clock_search import ClockSearch
+from tsad.io.sample import Column, Sample
+from tsad.io.source import Source, Wanted, is_text
+from tsad.io.tables.channels import NOT_ASKED_FOR, choose_columns, columns_named
+from tsad.io.tables.keys import check_one_asset
+from tsad.io.tables.long_tables import LongTable, choose_tags, find_long_table
+from tsad.io.tables.measurements import LABELS, STATES_AS_TEXT, TEXT
+from tsad.io.tables.quality import Validity, find_validity
+from tsad.io.text.numbers import NumberStyle
+from tsad.io.text.words import find_name, find_names, names_time
+from tsad.io.time.clock import Clock, from_iso
+from tsad.io.time.clock_search import find_clock
 
+_IGNORED = "ignored"
 _REMEDIES = {LABELS: "; --label uses it as such, and --columns as a channel"}
 
 
@@ -28,6 +29,7 @@ _REMEDIES = {LABELS: "; --label uses it as such, and --columns as a channel"}
 class TableLayout:
     """The roles of a source's columns, by position."""
 
+    styles: dict[int, NumberStyle]
     clock: Clock | None = None
     channels: dict[str, int] = field(default_factory=dict)
     """Each channel's column. In a long table, all share the one column of values."""
@@ -40,7 +42,8 @@ class TableLayout:
     """What the column or tag of --running is compared with. One of numbers stays a channel."""
     series: tuple[int, ...] = ()
     """The columns whose texts together name a row's asset."""
-    styles: dict[int, NumberStyle] = field(default_factory=dict)
+    is_one_series: bool = False
+    """True if the user said so, however mixed the rows may seem."""
     validity: dict[int, Validity] = field(default_factory=dict)
     """What marks the readings of a column as invalid."""
     left_out: dict[str, str] = field(default_factory=dict)
@@ -48,92 +51,67 @@ class TableLayout:
     """Columns left out as text, which could serve as inputs."""
     wanted: Wanted = field(default_factory=dict)
 
+    @property
+    def keys(self) -> tuple[int, ...]:
+        """The columns that say which series and tag a row belongs to."""
+        return self.series + (self.long.keys if self.long else ())
 
-def find_layout(
-    source: Source, sample: Block, is_whole: bool, options: ReadOptions, channels: Sequence[str] | None
-) -> TableLayout:
+
+def find_layout(sample: Sample, channels: Sequence[str] | None) -> TableLayout:
     """Work out a source's layout. `channels` are those that a model needs."""
-    layout = TableLayout(styles=number_styles(source, sample, options))
-    if options.label is not None:
-        layout.label = source.find(options.label, "--label")
-    layout.series = _series_columns(source, options.series)
-    if options.running is not None:
-        if find_name(options.running, source.columns) is None and (
-            condition := Condition.of(options.running)
-        ):
-            layout.condition, options = condition, options.but(running=condition.name)
-        layout.running = find_name(str(options.running), source.columns)
-    ignored = _found(options.ignore, source.columns)
-    asked = _found(channels or options.columns, source.columns) if source.named or not channels else {}
-    inputs = _found(options.inputs, source.columns) if source.named or not channels else {}
+    source, options = sample.source, sample.options
+    layout = _given_roles(sample)
+    if layout.condition is not None:
+        sample = sample.but(running=layout.condition.name)
+    ignored = set(find_names(options.ignore, source.columns).values())
     is_measured = layout.condition is not None and not isinstance(layout.condition.limit, str)
-    claimed = {layout.label, *layout.series, None if is_measured else layout.running, *ignored.values()}
-    free = [index for index in sample if index not in claimed]
-    timeless = {index for index in (asked | inputs).values() if time_kind(sample[index]) is None}
-    if not channels:
-        timeless = {index for index in timeless if not names_time(source.columns[index])}
-    search = ClockSearch(source, sample, is_whole, layout.styles, options)
-    layout.clock = search.find([index for index in free if index not in timeless | {*source.key_columns}])
-    if channels and not source.named and options.time is None and len(channels) == len(free):
-        is_parts = layout.clock is not None and layout.clock.kind == "parts"
-        layout.clock = None if is_parts else layout.clock  # the model took the parts for channels
-    if layout.clock is None and options.time_format and options.time is None and not channels:
-        raise TsadError(
-            f"{source.name}: no column holds times that fit --time-format {options.time_format!r}; "
-            "name the column with --time, or drop --time-format"
-        )
-    free = [index for index in free if layout.clock is None or index not in layout.clock.columns]
-    layout.left_out = {source.columns[index]: "ignored" for index in ignored.values()}
+    claimed = {layout.label, *layout.series, None if is_measured else layout.running, *ignored}
+    free = [column for column in sample.columns if column.index not in claimed]
 
-    names = channels or options.columns
-    if options.tag is not None or not (inputs or (names and len(asked) == len(names))):
-        layout.long = find_long_table(
-            source, sample, layout.clock, layout.styles, free, options, channels, layout.series
-        )
-    if layout.long is not None:
-        _choose_tags(layout, source, options, channels)
-        unused = [
-            source.columns[index] for index in free if index not in (*layout.long.keys, layout.long.value)
-        ]
-        layout.left_out |= {
-            name: "beside a long table" for name in unused if not name.startswith("Unnamed: ")
-        }
+    names, by_name = channels or options.columns, source.columns if source.named or not channels else ()
+    asked, inputs = find_names(names, by_name), find_names(options.inputs, by_name)
+    named = {*asked.values(), *inputs.values()}
+    layout.clock = clock = _clock(sample, free, named, channels)
+    free = [column for column in free if clock is None or column.index not in clock.columns]
+
+    series = [sample.columns[index] for index in layout.series]
+    may_be_long = options.tag is not None or not (inputs or (names and len(asked) == len(names)))
+    if long := may_be_long and find_long_table(sample, clock, free, series, channels):
+        layout.long, tags, left_out = choose_tags(sample, long, layout.condition, channels)
+        layout.channels = dict.fromkeys(tags, long.value)
+        layout.styles[long.value] = layout.styles[long.value].with_states()
+        unused = (column.name for column in free if column.index not in (*long.keys, long.value))
+        left_out |= {name: "beside a long table" for name in unused if not name.startswith("Unnamed: ")}
     else:
-        if options.running is not None:
-            source.find(options.running, "--running")
-        if not channels:
-            for name in options.ignore:
-                if name not in ignored:
-                    source.find(name, "--ignore")
+        _check_names(sample, layout, ignored, channels)
         if options.tag is None:
-            named = {*asked.values(), *inputs.values()}
-            _check_one_asset(layout, source, sample, [index for index in free if index not in named])
-        _choose_columns(layout, source, sample, is_whole, free, options, channels)
-    if not layout.channels:
+            check_one_asset(sample, clock, [column for column in free if column.index not in named], series)
+        layout.channels, left_out = choose_columns(sample, clock, free, channels)
+
+    readings = set(layout.channels.values())
+    layout.likely_states = [name for name, why in left_out.items() if why == STATES_AS_TEXT and not channels]
+    layout.left_out = {source.columns[index]: _IGNORED for index in sorted(ignored - readings)}
+    layout.left_out |= {name: TEXT if why == STATES_AS_TEXT else why for name, why in left_out.items()}
+    if not readings:
         reasons = "; ".join(f"{quoted(name)}: {why}" for name, why in list(layout.left_out.items())[:5])
-        raise TsadError(
-            f"{source.name}: no column holds measurements ({reasons or 'there is only a time'}); "
+        raise source.refusal(
+            f"no column holds measurements ({reasons or 'there is only a time'}); "
             "check --delimiter and --header, or name the channels with --columns"
         )
-    names = list(layout.channels)
-    layout.inputs = tuple(names[at] for at in sorted(set(_found(options.inputs, names).values())))
-    if layout.long is not None:
-        tags = tuple(tag for tag, place in layout.long.places.items() if names[place] in layout.inputs)
-        layout.long = replace(layout.long, inputs=tags)
+    places = find_names(options.inputs, list(layout.channels)).values()
+    layout.inputs = tuple(name for place, name in enumerate(layout.channels) if place in places)
     for index in (layout.channels[name] for name in layout.inputs):  # so that no sample decides what "off" is
-        layout.styles[index] = replace(layout.styles[index], words={**STATES, **layout.styles[index].words})
-    readings = set(layout.channels.values())
-    keys = layout.long.keys if layout.long else ()
-    spare = [index for index in free if index not in readings and index not in keys]
-    layout.validity = find_validity(source, sample, spare, readings, layout.long is not None)
-    layout.wanted = _wanted(layout, source, sample)
+        layout.styles[index] = layout.styles[index].with_states()
+    spare = [column for column in free if column.index not in readings and column.index not in layout.keys]
+    layout.validity = find_validity(spare, [sample.columns[index] for index in readings])
+    layout.wanted = _wanted(sample, layout)
     return layout
 
 
 def note_left_out(layout: TableLayout, source: Source, options: ReadOptions) -> None:
     """Tell the user of each column that was left out without their asking."""
     for reason in dict.fromkeys(layout.left_out.values()):
-        if reason not in ("ignored", "not asked for"):
+        if reason not in (_IGNORED, NOT_ASKED_FOR):
             names = listed(name for name, why in layout.left_out.items() if why == reason)
             options.notes.note(source.name, f"left out {names} ({reason}{_REMEDIES.get(reason, '')})")
     if layout.likely_states and not options.inputs and options.notes.suggests_inputs:
@@ -144,230 +122,76 @@ def note_left_out(layout: TableLayout, source: Source, options: ReadOptions) -> 
         options.notes.note(source.name, message, logging.WARNING)
 
 
-def _series_columns(source: Source, series: str | None) -> tuple[int, ...]:
-    """There are none where a folder names the asset."""
-    if series is None:
-        return ()
-    if (index := find_name(series, source.columns)) is not None:
-        return (index,)
-    if series == "folder" or source.partition_value(series) is not None:
-        return ()
-    return tuple(source.find(name, "--series") for name in series.split(","))
+def _given_roles(sample: Sample) -> TableLayout:
+    """Those of --label, --series and --running. No column names the asset where a folder does."""
+    source, options = sample.source, sample.options
+    layout = TableLayout({column.index: column.style for column in sample.columns})
+    layout.is_one_series = sample.says_none(options.tag)
+    if options.label is not None:
+        layout.label = source.find(options.label, "--label")
+    is_folder = options.series == "folder" or source.partition_value(options.series) is not None
+    if options.series is not None and (sample.has(options.series) or not is_folder):
+        layout.series = tuple(column.index for column in sample.find(options.series, "--series"))
+    if options.running is not None:
+        layout.condition = None if sample.has(options.running) else Condition.of(options.running)
+        name = layout.condition.name if layout.condition else options.running
+        layout.running = find_name(name, source.columns)
+    return layout
 
 
-def _check_one_asset(layout: TableLayout, source: Source, sample: Block, columns: list[int]) -> None:
-    if layout.clock is None:
-        return
-    if keys := interleaving_keys(source, sample, layout.clock, layout.styles, columns, layout.series):
-        every = ",".join(source.columns[index] for index in (*layout.series, *keys))
-        error = Interleaved(
-            f"{source.name}: rows of the same period differ in {listed(source.columns[at] for at in keys)}, "
-            f"and so are of several assets; pass --series {every!r}"
+def _clock(
+    sample: Sample, free: list[Column], named: set[int], channels: Sequence[str] | None
+) -> Clock | None:
+    """A column that is `named` as a channel is no clock, unless it plainly holds times."""
+    source, options = sample.source, sample.options
+
+    def may_be_time(column: Column) -> bool:
+        is_plain = column.index not in named or column.time_kind or (not channels and names_time(column.name))
+        return bool(is_plain) and column.index not in source.key_columns
+
+    clock = find_clock(sample, list(filter(may_be_time, free)))
+    if clock is None and options.time_format and options.time is None and not channels:
+        raise source.refusal(
+            f"no column holds times that fit --time-format {options.time_format!r}; "
+            "name the column with --time, or drop --time-format"
         )
-        error.columns = every
-        raise error
+    are_all_channels = channels and not source.named and options.time is None and len(channels) == len(free)
+    return None if are_all_channels and clock and clock.kind == "parts" else clock
 
 
-def _found(names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
-    """The columns of those names that exist. A name may hold commas, at which a list of names was split."""
-    found: dict[str, int] = {}
-    start = 0
-    while start < len(names):
-        for end in range(start + 1, min(start + 4, len(names)) + 1):
-            if (index := find_name(",".join(names[start:end]), columns)) is not None:
-                found |= dict.fromkeys(names[start:end], index)
-                start = end - 1
-                break
-        start += 1
-    return found
-
-
-def _columns_named(names: Sequence[str], source: Source, flag: str) -> list[int]:
-    found = _found(names, source.columns)
-    return [found[name] if name in found else source.find(name, flag) for name in names]
-
-
-def _input_columns(layout: TableLayout, source: Source, options: ReadOptions) -> list[int]:
-    inputs = _columns_named(options.inputs, source, "--inputs")
+def _check_names(
+    sample: Sample, layout: TableLayout, ignored: set[int], channels: Sequence[str] | None
+) -> None:
+    """In a wide table, options must name columns, and an input can have no other role."""
+    if sample.options.running is not None:
+        sample.source.find(sample.options.running, "--running")
+    if channels:
+        return
+    columns_named(sample, sample.options.ignore, "--ignore")
     roles = {layout.label: "the label"} | dict.fromkeys(layout.series, "the series")
     roles |= dict.fromkeys(layout.clock.columns if layout.clock else (), "the time")
-    roles |= dict.fromkeys(_found(options.ignore, source.columns).values(), "ignored")
-    for index in inputs:
-        if index in roles:
-            raise TsadError(
-                f"{source.name}: column {quoted(source.columns[index])} is {roles[index]}, "
-                "so it cannot be an input too; take it out of --inputs"
-            )
-    return inputs
-
-
-def _choose_columns(
-    layout: TableLayout,
-    source: Source,
-    sample: Block,
-    is_whole: bool,
-    free: list[int],
-    options: ReadOptions,
-    channels: Sequence[str] | None,
-) -> None:
-    by_name = (
-        channels is not None and source.named and not (_is_numbering(channels) and "0" not in source.columns)
-    )
-    if channels and by_name:
-        layout.channels = _match_by_name(channels, source)
-        for name, index in layout.channels.items():
-            if time_kind(sample[index]) == "dates":
-                raise TsadError(f"{source.name}: channel {quoted(name)} holds dates; check the header")
-    else:
-        inputs = [] if channels else _input_columns(layout, source, options)
-        if options.columns:
-            chosen = _columns_named(options.columns, source, "--columns") + inputs
-            chosen = [index for index in chosen if layout.clock is None or index not in layout.clock.columns]
-        else:
-            unclaimed = {index: sample[index] for index in free if index not in inputs}
-            reasons = classify_columns(source, unclaimed, is_whole, layout.styles, layout.clock)
-            for index in unclaimed:
-                if layout.clock and sample[index].equals(sample[layout.clock.columns[0]]):
-                    reasons[index] = "another time"
-            for index, why in reasons.items():
-                if why:
-                    layout.left_out[source.columns[index]] = TEXT if why == STATES_AS_TEXT else why
-                if why == STATES_AS_TEXT and not channels:
-                    layout.likely_states.append(source.columns[index])
-            chosen = sorted([index for index, why in reasons.items() if why is None] + inputs)
-        layout.channels = {source.columns[index]: index for index in chosen}
-        if channels:
-            layout.channels = _match_by_position(channels, layout, source)
-    used = set(layout.channels.values())
-    layout.left_out = {
-        name: why for name, why in layout.left_out.items() if source.columns.index(name) not in used
-    }
-    if options.columns or by_name:
-        unused = (source.columns[index] for index in free if index not in used)
-        layout.left_out |= dict.fromkeys(unused, "not asked for")
-
-
-def _is_numbering(channels: Sequence[str]) -> bool:
-    """True if a model knows its channels only by position."""
-    return list(channels) == [str(number) for number in range(len(channels))]
-
-
-def _match_by_name(channels: Sequence[str], source: Source) -> dict[str, int]:
-    found = {name: find_name(name, source.columns) for name in channels}
-    if absent := [name for name, index in found.items() if index is None]:
-        raise TsadError(
-            f"{source.name}: no column for the channel{'s' * (len(absent) > 1)} {listed(absent)}; "
-            f"it has {listed(source.columns)}. Rename or add the column; it may be left blank"
-        )
-    return {name: index for name, index in found.items() if index is not None}
-
-
-def _match_by_position(channels: Sequence[str], layout: TableLayout, source: Source) -> dict[str, int]:
-    present = list(layout.channels.values())
-    spare = [source.columns.index(name) for name, why in layout.left_out.items() if why != "ignored"]
-    blank = [index for index in spare if layout.left_out[source.columns[index]] == EMPTY]
-    for columns in (present, sorted(present + blank), sorted(present + spare)):
-        if len(columns) == len(channels):
-            return dict(zip(channels, columns, strict=True))
-    if set(channels) <= set(source.columns) and not _is_numbering(channels):  # trained with --columns 1,3
-        return {name: source.columns.index(name) for name in channels}
-    if source.estimated_rows == len(channels) and not source.named:
-        raise TsadError(
-            f"{source.name}: has {plural(len(channels), 'row')} of {len(present):,} channels, and so looks "
-            "transposed; each row must be one time, so give its transpose"
-        )
-    raise TsadError(
-        f"{source.name}: has {plural(len(present), 'channel')} where {len(channels):,} are needed "
-        f"({listed(channels)}); without names they are matched by position, so give exactly those"
-    )
-
-
-def _choose_tags(
-    layout: TableLayout, source: Source, options: ReadOptions, channels: Sequence[str] | None
-) -> None:
-    assert layout.long is not None
-    tags = list(layout.long.tags)
-    needed = [] if channels else [(name, "--ignore") for name in options.ignore]
-    needed += [(options.running, "--running")] if options.running else []
-    needed += [] if channels else [(name, "--columns") for name in options.columns]
-    needed += [] if channels else [(name, "--inputs") for name in options.inputs]
-    for name, flag in needed:
-        may_be_column = flag in ("--ignore", "--running") and find_name(name, source.columns) is not None
-        if find_name(name, tags) is None and not may_be_column:
-            choices = suggestion(name, tags) + f"the tags are {listed(tags)}"
-            raise TsadError(f"{source.name}: no tag or column {name!r} for {flag}; {choices}")
-    inputs = _found(options.inputs, tags).values()
-    running = find_name(options.running, tags) if options.running and layout.running is None else None
-    if channels or options.columns:
-        asked = dict.fromkeys([*_found(options.columns, tags).values(), *inputs])
-        names = list(channels or [tags[index] for index in asked])
-        places = {
-            tags[index]: place
-            for place, name in enumerate(names)
-            if (index := find_name(name, tags)) is not None
-        }
-        if absent := [name for place, name in enumerate(names) if place not in places.values()]:
-            message = f"no readings of {listed(absent)}; the tags are {listed(tags)}"
-            if 2 * len(absent) > len(names):
-                raise TsadError(f"{source.name}: {message}. Check that this is the right file")
-            options.notes.report(source.name, "absent tags", message)
-    else:
-        ignored = _found(options.ignore, tags).values()
-        for index, tag in enumerate(tags):
-            if index in ignored:
-                layout.left_out[tag] = "ignored"
-            elif index in (running, *inputs):
-                continue
-            elif names_label(tag) and tag not in layout.long.continuous:
-                layout.left_out[tag] = LABELS
-            elif not layout.long.tags[tag]:
-                layout.left_out[tag] = "no numbers"
-        unused = set() if layout.condition else {running} - set(inputs)
-        names = [tag for index, tag in enumerate(tags) if tag not in layout.left_out and index not in unused]
-        places = {tag: place for place, tag in enumerate(names)}
-        _check_spellings(names, source)
-    layout.channels = dict.fromkeys(names, layout.long.value)
-    if running is not None and layout.condition and isinstance(layout.condition.limit, str):
-        raise TsadError(f"{source.name}: --running can compare the tag {tags[running]!r} only with a number")
-    running_tag = None if running is None else tags[running]
-    layout.long = replace(layout.long, places=places, running=running_tag, condition=layout.condition)
-    layout.styles[layout.long.value] = layout.long.style
-
-
-def _check_spellings(tags: Sequence[str], source: Source) -> None:
-    """Tags that differ only in case, width or a full stop are likely one, typed in two ways."""
-    first: dict[str, str] = {}
-    for tag in tags:
-        if (other := first.setdefault(normalize("NFKC", tag).casefold().rstrip(". "), tag)) != tag:
-            raise TsadError(
-                f"{source.name}: the tags {listed([other, tag])} may be one; spell them alike, "
-                "or if they are two, name all channels with --columns"
+    roles |= dict.fromkeys(ignored, _IGNORED)
+    for column in columns_named(sample, sample.options.inputs, "--inputs"):
+        if role := roles.get(column.index):
+            raise sample.source.refusal(
+                f"column {quoted(column.name)} is {role}, and so can be no input; take it out of --inputs"
             )
 
 
-def _wanted(layout: TableLayout, source: Source, sample: Block) -> Wanted:
+def _wanted(sample: Sample, layout: TableLayout) -> Wanted:
     """The columns to read, with a type for those that were tidy in the sample."""
-    numeric = {*layout.channels.values(), layout.label, layout.running} - {None}
     marks = [layout.styles[index].decimal for index in layout.channels.values()]
-    source.decimal = max(".,", key=marks.count)
+    sample.source.decimal = decimal = max(".,", key=marks.count)
     wanted: dict[int, pa.DataType | None] = {}
-    for index, cells in sample.items():
-        style = layout.styles[index]
-        if index in numeric:
-            is_tidy = (
-                is_text(cells) and style.decimal == source.decimal and style.read_clean(cells) is not None
-            )
-            wanted[index] = pa.float64() if is_tidy else None
-        elif index in layout.series or (layout.long is not None and index in layout.long.keys):
-            wanted[index] = None
-    wanted |= dict.fromkeys(mark.column for mark in layout.validity.values())
+    numeric = {*layout.channels.values(), layout.label, layout.running}
+    for index in sorted(index for index in numeric if index is not None):
+        style, cells = layout.styles[index], sample.block[index]
+        is_tidy = is_text(cells) and style.decimal == decimal and style.read_clean(cells) is not None
+        wanted[index] = pa.float64() if is_tidy else None
+    wanted |= dict.fromkeys([*layout.keys, *(mark.column for mark in layout.validity.values())])
     if (clock := layout.clock) is not None:
         wanted |= dict.fromkeys(clock.columns)
-        cells = sample[clock.columns[0]]
-        if (
-            clock.kind == "dates"
-            and is_text(cells)
-            and (iso := from_iso(cells, clock.zone is not None)) is not None
-        ):
+        cells = sample.block[clock.columns[0]]
+        if clock.kind == "dates" and is_text(cells) and (iso := from_iso(cells, clock.zone is not None)):
             wanted[clock.columns[0]] = iso.type
     return wanted

@@ -2,33 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from unicodedata import normalize
 
 import numpy as np
-import pyarrow as pa
 
-from tsad.errors import TsadError
 from tsad.io.condition import Condition
-from tsad.io.notes import FEW_LOST_ROWS, listed
-from tsad.io.options import ReadOptions
+from tsad.io.notes import FEW_LOST_ROWS, listed, suggestion
 from tsad.io.output import unescape
 from tsad.io.rows import groups
-from tsad.io.source import Block, Source, check_width
-from tsad.io.tables.keys import KeySearch, holds_codes, holds_names, interleaving_keys, joined_keys
-from tsad.io.text.numbers import NumberStyle, are_classes
-from tsad.io.text.words import (
-    REMARKS,
-    STATES,
-    SUBSECONDS,
-    TAGS,
-    VALUES,
-    find_name,
-    names_counter,
-    names_label,
-    phrase,
-)
-from tsad.io.time.clock import Clock, is_missing, time_kind
+from tsad.io.sample import Column, Sample
+from tsad.io.source import check_width
+from tsad.io.tables.keys import Columns, KeySearch, by_name, joined_keys, likely_keys
+from tsad.io.tables.measurements import LABELS
+from tsad.io.text import words
+from tsad.io.text.numbers import are_classes
+from tsad.io.time.clock import Clock, is_missing
 
 NO_TAG = "(no tag)"
+_MOST_COLUMNS = 20
 
 
 @dataclass(frozen=True)
@@ -36,11 +27,8 @@ class LongTable:
     keys: tuple[int, ...]
     """The columns whose texts together are a reading's tag."""
     value: int
-    style: NumberStyle
-    tags: dict[str, bool]
-    """Every tag in order of appearance, and whether it has any number."""
-    continuous: frozenset[str]
-    """The tags with more than a few whole numbers, which cannot be labels."""
+    tags: dict[str, str | None]
+    """Every tag in order of appearance, and why it is no channel unless it is asked for."""
     places: dict[str, int] = field(default_factory=dict)
     """The channel that each tag in use becomes."""
     inputs: tuple[str, ...] = ()
@@ -49,107 +37,140 @@ class LongTable:
     """The tag that says whether the machine runs."""
     condition: Condition | None = None
 
-    def tags_of(self, block: Block) -> pa.Array:
-        return joined_keys(block, self.keys)
-
 
 def find_long_table(
-    source: Source,
-    sample: Block,
-    clock: Clock | None,
-    styles: dict[int, NumberStyle],
-    free: Sequence[int],
-    options: ReadOptions,
-    channels: Sequence[str] | None,
-    series: Sequence[int],
+    sample: Sample, clock: Clock | None, free: Columns, series: Columns, channels: Sequence[str] | None
 ) -> LongTable | None:
-    """The table's tags, if the user, its column names or its repeating times say that it is long."""
-    asked = options.tag
-    if asked is not None and asked.lower() == "none" and find_name(asked, source.columns) is None:
+    """The table's tags, if it has keys and one column of readings. The user, or its names, may say which."""
+    source, asked = sample.source, sample.options.tag
+    if sample.says_none(asked):
         return None
-    if asked is not None and clock is None:
-        raise TsadError(f"{source.name}: --tag needs a time column to match readings by; name it with --time")
-    if clock is None or len(free) < 2 or (asked is None and len(free) > 20 and not source.key_columns):
+    if asked and clock is None:
+        raise source.refusal("--tag needs a time column to match readings by; name it with --time")
+    if clock is None or len(free) < 2 or (len(free) > _MOST_COLUMNS and not (asked or source.key_columns)):
         return None
-    names = {index: phrase(source.columns[index]) for index in free}
-    texts = [
-        index for index in free if index in source.key_columns or holds_names(sample[index], styles[index])
-    ]
-    tagged = [
-        index for index in free if names[index] in TAGS and (index in texts or names[index].endswith("id"))
-    ]
-    tagged = [index for index in source.key_columns if index in free][:1] or tagged
-    if asked is not None:
-        names_asked = [asked] if find_name(asked, source.columns) is not None else asked.split(",")
-        tagged = [source.find(name, "--tag") for name in names_asked]
-    others = [index for index in free if index not in tagged and not time_kind(sample[index])]
-    numeric = [
-        index
-        for index in others
-        if index not in texts
-        and not (names[index] in REMARKS | SUBSECONDS or names_label(source.columns[index]))
-        and not (source.named and names_counter(source.columns[index]))
-    ]
-    is_certain = False
-    values = [index for index in others if names[index] in VALUES and names[index] != "result"]
-    values = [index for index in values if index in numeric] or values
-    whole = [index for index in others if index not in texts and holds_codes(sample[index], styles[index])]
-    if len(numeric) > 1 and not (tagged and values) and len(set(numeric) - set(whole)) <= 1:
-        # Of the whole numbers, some may be keys, and others serial numbers that go with those.
-        found = tagged if asked else interleaving_keys(source, sample, clock, styles, free, series)
-        search = KeySearch(source, clock, [*series, *found, *whole], whole)
-        readings = [index for index in numeric if not (found and search.describes(index, [*series, *found]))]
-        if len(readings) == 1:
-            tagged, numeric, is_certain = found, readings, True
-    if len(numeric) > 1 and asked is None and not (tagged and values):
+    tagged = sample.find(asked, "--tag") if asked else _tag_columns(sample, free)
+    others = [column for column in free if column not in tagged and not column.time_kind]
+    readings = [column for column in others if _may_be_reading(sample, column)]
+    named = [column for column in others if column.phrase in words.VALUES - {"result"}]
+    named = [column for column in named if column in readings] or named
+    values = named if named and (tagged or len(readings) < 2) else readings
+    is_long = bool(asked) or (bool(tagged) and len(values) == 1)
+    candidates = [*tagged, *likely_keys(sample, others)]
+    if not asked and sum(not (column.holds_codes or column in candidates) for column in values) > 1:
         return None
-    if len(values := values or numeric) != 1:
-        if asked is not None:
-            named = listed(source.columns[index] for index in values) or "none"
-            raise TsadError(f"{source.name}: --tag needs one column of values, not {named}; use --ignore")
+    candidates += [column for column in others if column.holds_codes or column.index in source.key_columns]
+    candidates += [column for column in others if is_long and column.cells.null_count == len(column.cells)]
+    search = KeySearch(sample, clock, [each for each in candidates if [each] != values], series, is_long)
+    is_certain = asked or (len(tagged) == len(named) == 1 and len(readings) <= 1)
+    keys: Columns = tagged if is_certain else []
+    if not asked and not (keys := by_name([*keys, *search.further(keys)])):
         return None
-    value = values[0]
-    blank = [index for index in others if sample[index].null_count == len(sample[index])]
-    candidates = [index for index in dict.fromkeys([*tagged, *texts, *whole, *blank]) if index != value]
-    if not candidates:
+    if len(values) > 1:  # some may be keys, and others serial numbers that go with those
+        values = [each for each in values if not search.describes(each, keys)]
+    if len(values) != 1 and asked:
+        found = listed(column.name for column in values) or "none"
+        raise source.refusal(f"--tag needs one column of values, not {found}; use --ignore")
+    if len(values) != 1:
         return None
-    first = tagged or [index for index in texts if index != value and names[index] not in REMARKS]
-    is_named = bool(tagged) and names[value] in VALUES
-    is_certain |= len(tagged) == 1 and len(numeric) <= 1 and is_named
-    search = KeySearch(source, clock, candidates, [index for index in whole if index not in tagged])
-    if asked is not None:
-        keys = tagged
-    elif keys := tagged if is_certain else search.first_key(first, texts, is_named):
-        keys = search.completed(keys, channels)
-        if len(keys) > 1:
-            named_by = listed(source.columns[index] for index in keys)
-            options.notes.note(source.name, f"channels are named by {named_by}; --series makes one the asset")
+    if channels and not asked:
+        keys = search.naming(channels, keys)
+    if len(keys) > 1 and not asked:
+        sample.note(f"channels are named by {listed(key.name for key in keys)}; --series makes one the asset")
+    for column in [each for each in search.further(keys) or search.doubtful(keys) if each not in values]:
+        name, every = column.name, ",".join(key.name for key in by_name([*keys, column]))
+        raise source.refusal(
+            f"the readings of one tag differ in column {listed([name])}; pass --series {name!r} if it names "
+            f"assets, --tag {every!r} if channels, or --ignore {name!r}"
+        )
+    return LongTable(tuple(key.index for key in keys), values[0].index, _tags(sample, clock, keys, values[0]))
+
+
+def choose_tags(
+    sample: Sample, long: LongTable, condition: Condition | None, channels: Sequence[str] | None
+) -> tuple[LongTable, list[str], dict[str, str]]:
+    """The table with a role for each tag in use; the names of the channels; and why others are left out."""
+    source, options, tags = sample.source, sample.options, list(long.tags)
+    _check_names(sample, tags, channels)
+
+    def found(names: Sequence[str]) -> list[str]:
+        return [tags[index] for index in words.find_names(names, tags).values()]
+
+    inputs, left_out = found(options.inputs), {}
+    running = found([options.running])[0] if options.running and not sample.has(options.running) else None
+    if running is not None and condition and isinstance(condition.limit, str):
+        raise source.refusal(f"--running can compare the tag {running!r} only with a number")
+    if channels or options.columns:
+        names = list(channels or dict.fromkeys(found(options.columns) + inputs))
     else:
-        return None
-    search.check_complete(keys)
-    style = replace(styles[value], words={**STATES, **styles[value].words})
-    return LongTable(tuple(keys), value, style, *_all_tags(source, clock, keys, value, style))
+        left_out = {tag: why for tag, why in long.tags.items() if why and tag not in (running, *inputs)}
+        left_out |= dict.fromkeys(found(options.ignore), "ignored")
+        switch = None if condition or running in inputs else running
+        names = [tag for tag in tags if tag not in left_out and tag != switch]
+        _check_spellings(sample, names)
+    places = {tag: place for place, name in enumerate(names) for tag in found([name])}
+    if absent := [name for name in names if not found([name])]:
+        message = f"no readings of {listed(absent)}; the tags are {listed(tags)}"
+        if 2 * len(absent) > len(names):
+            raise source.refusal(f"{message}. Check that this is the right file")
+        options.notes.report(source.name, "absent tags", message)
+    in_use = tuple(tag for tag in inputs if tag in places)
+    return replace(long, places=places, inputs=in_use, running=running, condition=condition), names, left_out
 
 
-def _all_tags(
-    source: Source, clock: Clock, keys: Sequence[int], value: int, style: NumberStyle
-) -> tuple[dict[str, bool], frozenset[str]]:
-    tags: dict[str, bool] = {}
+def _tag_columns(sample: Sample, free: Columns) -> list[Column]:
+    """The first of those that the format calls keys, or else those that are named as tags are."""
+    named = [each for each in free if each.phrase in words.TAGS]
+    named = [each for each in named if each.holds_names or each.phrase.endswith("id")]
+    return [column for column in free if column.index in sample.source.key_columns][:1] or named
+
+
+def _may_be_reading(sample: Sample, column: Column) -> bool:
+    is_text = column.holds_names or column.index in sample.source.key_columns
+    is_remark = column.phrase in words.REMARKS | words.SUBSECONDS or words.names_label(column.name)
+    return not (is_text or is_remark or (sample.source.named and words.names_counter(column.name)))
+
+
+def _tags(sample: Sample, clock: Clock, keys: Columns, value: Column) -> dict[str, str | None]:
+    source, style, indices = sample.source, value.style.with_states(), [key.index for key in keys]
+    has_numbers: dict[str, bool] = {}
     continuous = set()
-    for block in source.scan(*keys, value, *clock.columns):
-        numbers = style.read(block[value])[0]
-        present = np.isfinite(numbers)
-        for text, at in groups(joined_keys(block, keys)):
-            tag = unescape(text)
-            if tag not in tags and source.is_document and len(at) <= FEW_LOST_ROWS:
+    for block in source.scan(*indices, value.index, *clock.columns):
+        numbers = style.read(block[value.index])[0]
+        for text, at in groups(joined_keys(block, indices)):
+            tag, present = unescape(text), numbers[at][np.isfinite(numbers[at])]
+            if tag not in has_numbers and source.is_document and len(at) <= FEW_LOST_ROWS:
                 times = clock.read({index: block[index].take(at) for index in clock.columns})
                 if is_missing(times).all():  # a total, or a repeated header
                     continue
-            tags[tag] = tags.get(tag, False) or bool(present[at].any())
-            if names_label(tag) and not are_classes(numbers[at][present[at]]):
+            has_numbers[tag] = has_numbers.get(tag, False) or len(present) > 0
+            if words.names_label(tag) and not are_classes(present):
                 continuous.add(tag)
-        check_width(source.name, len(tags))
-    if tags.pop("", False):
-        tags[NO_TAG] = True
-    tags.pop(" ".join(source.columns[index] for index in keys), None)  # a repeated header
-    return tags, frozenset(continuous)
+        check_width(source.name, len(has_numbers))
+    if has_numbers.pop("", False):
+        has_numbers[NO_TAG] = True
+    has_numbers.pop(" ".join(key.name for key in keys), None)  # a repeated header
+    reasons = {tag: None if has_any else "no numbers" for tag, has_any in has_numbers.items()}
+    return reasons | {tag: LABELS for tag in reasons if words.names_label(tag) and tag not in continuous}
+
+
+def _check_names(sample: Sample, tags: list[str], channels: Sequence[str] | None) -> None:
+    options = sample.options
+    given = {"--ignore": options.ignore, "--columns": options.columns, "--inputs": options.inputs}
+    needed = [] if channels else [(flag, name) for flag, names in given.items() for name in names]
+    for flag, name in needed + ([("--running", options.running)] if options.running else []):
+        is_column = flag in ("--ignore", "--running") and sample.has(name)
+        if words.find_name(name, tags) is None and not is_column:
+            choices = suggestion(name, tags) + f"the tags are {listed(tags)}"
+            raise sample.source.refusal(f"no tag or column {name!r} for {flag}; {choices}")
+
+
+def _check_spellings(sample: Sample, tags: Sequence[str]) -> None:
+    """Tags that differ only in case, width or a full stop are likely one, typed in two ways."""
+    first: dict[str, str] = {}
+    for tag in tags:
+        if (other := first.setdefault(normalize("NFKC", tag).casefold().rstrip(". "), tag)) != tag:
+            raise sample.source.refusal(
+                f"the tags {listed([other, tag])} may be one; spell them alike, "
+                "or if they are two, name all channels with --columns"
+            )

@@ -2,150 +2,126 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.io.source import Block, Source
-from tsad.io.tables.validity import OPC_GOOD, names_quality
-from tsad.io.text.numbers import NumberStyle, are_classes, are_whole
-from tsad.io.text.words import (
-    MISSING,
-    REMARKS,
-    SUBSECONDS,
-    letters,
-    mentions_time,
-    names_asset,
-    names_counter,
-    names_label,
-    names_time,
-    phrase,
-    plain,
-    words_of,
-)
-from tsad.io.time.clock import Clock, time_kind
-from tsad.io.time.date_parts import CALENDAR_PARTS
+from tsad.io.sample import Column, Sample
+from tsad.io.tables.quality import holds_quality
+from tsad.io.text import words
+from tsad.io.text.numbers import are_classes
+from tsad.io.time.clock import Clock
 
-EMPTY, TEXT, LABELS = "empty", "text", "looks like labels"
-STATES_AS_TEXT = "states"
+EMPTY, TEXT, LABELS, STATES_AS_TEXT = "empty", "text", "looks like labels", "states"
+ANOTHER_TIME = "another time"
+_PARTS = words.SUBSECONDS | {spellings[0] for spellings in words.CALENDAR_PARTS}
 _MOST_STATES = 20
 _TEXT_SEARCH_ROWS = 1_000_000
 
 
-def classify_columns(
-    source: Source, sample: Block, is_whole: bool, styles: dict[int, NumberStyle], clock: Clock | None
-) -> dict[int, str | None]:
-    """Why each column of `sample` is no channel, or None if it is one. Blank, nameless ones are omitted."""
-    reasons = {
-        index: _why_no_channel(source, index, cells, styles[index], clock) for index, cells in sample.items()
-    }
-    is_filler = {index for index in sample if source.columns[index].startswith("Unnamed: ")}
-    silent = [
-        index
-        for index, why in reasons.items()
-        if index not in is_filler
-        and (why == EMPTY or (why == TEXT and pc.count_distinct(sample[index]).as_py() < 4))
-    ]
-    texts = {index: _counted(sample[index]) for index, why in reasons.items() if why == TEXT}
-    if silent and not is_whole:
-        for index in _waking(source, styles, silent, texts):
-            reasons[index] = LABELS if names_label(source.columns[index]) else None
-    for index, counts in texts.items():
-        if reasons[index] == TEXT and _are_states(source.columns[index], counts):
-            reasons[index] = STATES_AS_TEXT
-    return {index: why for index, why in reasons.items() if why != EMPTY or index not in is_filler}
+def classify(sample: Sample, columns: Sequence[Column], clock: Clock | None) -> dict[Column, str | None]:
+    """Why each column is no channel, or None if it is one. Blank, nameless ones are omitted."""
+    reasons = {column: _why_no_channel(sample, column, clock) for column in columns}
+    fillers = {column for column in columns if column.name.startswith("Unnamed: ")}
+    texts = {column: _counted(column.cells) for column, why in reasons.items() if why == TEXT}
+    silent = {column for column, why in reasons.items() if why == EMPTY}
+    silent |= {column for column in texts if pc.count_distinct(column.cells).as_py() < 4}
+    for column in () if sample.is_whole else _waking(sample, silent - fillers, texts):
+        reasons[column] = LABELS if words.names_label(column.name) else None
+    for column, counts in texts.items():
+        if reasons[column] == TEXT and _are_states(column, counts):
+            reasons[column] = STATES_AS_TEXT
+    return {column: why for column, why in reasons.items() if why != EMPTY or column not in fillers}
 
 
-def _why_no_channel(
-    source: Source, index: int, cells: pa.Array, style: NumberStyle, clock: Clock | None
-) -> str | None:
-    name = source.columns[index]
-    if index in source.index_columns:
+def _why_no_channel(sample: Sample, column: Column, clock: Clock | None) -> str | None:
+    source, name, numbers = sample.source, column.name, column.numbers
+    if clock is not None and column.cells.equals(sample.block[clock.columns[0]]):
+        return ANOTHER_TIME
+    if column.index in source.index_columns:
         return "an index"
-    if name in source.partition and pc.count_distinct(cells).as_py() == 1:
+    if name in source.partition and pc.count_distinct(column.cells).as_py() == 1:
         return "a partition key"
-    numbers, unknown = style.read(cells)
-    numbers = numbers[np.isfinite(numbers)]
-    if len(unknown) and time_kind(cells) is not None:
-        return "another time"
-    if names_label(name) and are_classes(numbers):
+    unknown = column.style.read(column.cells)[1]
+    if len(unknown) and column.time_kind:
+        return ANOTHER_TIME
+    if words.names_label(name) and are_classes(numbers):
         return LABELS
     if len(unknown) > len(numbers):
-        complaints = pc.unique(cells.take(unknown)).to_pylist()
+        complaints = pc.unique(column.cells.take(unknown)).to_pylist()
         are_words = len(complaints) <= 5 and not any(re.search(r"\d", str(text)) for text in complaints)
         if not (are_words and len(np.unique(numbers)) > 2):
             return TEXT
     if not len(numbers):
         return EMPTY if source.is_document or source.named else None
-    is_calendar = any(phrase(name) == spellings[0] for spellings in CALENDAR_PARTS)
-    is_clock = names_time(name) or (mentions_time(name) and words_of(name)[-1].endswith("stamp"))
-    if clock is not None:
-        is_clock |= source.named and phrase(name) == phrase(source.columns[clock.columns[0]]) != ""
-        is_calendar |= (
-            clock.kind == "parts" and not source.named and clock.columns[0] < index < clock.columns[-1]
-        )
-        if (
-            is_calendar
-            or phrase(name) in SUBSECONDS
-            or (is_clock and (np.diff(numbers) < 0).sum() <= len(numbers) / 10)
-        ):
-            return "another time"
-    is_first_unnamed = index == 0 and source.is_document and not source.named and len(source.columns) > 1
-    is_first_axis = index == 0 and name.lower() in ("x", "instant") and len(source.columns) > 1
-    may_count = is_first_unnamed or is_first_axis or (source.named and names_counter(name))
-    if may_count and _counts_rows(numbers, name):
+    if clock is not None and _is_time_in_numbers(sample, column, clock):
+        return ANOTHER_TIME
+    if _counts_rows(sample, column):
         return "a row counter"
-    is_opc = "quality" in name.lower() and np.median(numbers) == OPC_GOOD
-    if (is_opc or names_quality(name, source.columns)) and are_classes(numbers):
+    if holds_quality(column, sample.columns):
         return "quality codes"
-    is_numbering = names_asset(name) and words_of(name)[-1] in ("no", "nr", "number")
+    is_numbering = words.names_asset(name) and column.words[-1] in ("no", "nr", "number")
     is_serial_number = np.ptp(numbers) == 0 and (abs(numbers[0]) > 2**53 or is_numbering)
-    if (words_of(name)[-1:] == ("id",) or is_serial_number) and are_whole(numbers):
+    if (column.words[-1:] == ("id",) or is_serial_number) and column.holds_codes:
         return "an identifier"
     return None
+
+
+def _is_time_in_numbers(sample: Sample, column: Column, clock: Clock) -> bool:
+    """True of a part of the calendar, and of rising numbers that are named as a time."""
+    named, name = sample.source.named, column.name
+    is_within = clock.columns[0] < column.index < clock.columns[-1]
+    is_part = column.phrase in _PARTS or (is_within and clock.kind == "parts" and not named)
+    is_clock = words.names_time(name) or (words.mentions_time(name) and column.words[-1].endswith("stamp"))
+    is_clock |= named and column.phrase == sample.columns[clock.columns[0]].phrase != ""
+    rises = is_clock and (np.diff(column.numbers) < 0).sum() <= len(column.numbers) / 10
+    return bool(is_part or rises)
+
+
+def _counts_rows(sample: Sample, column: Column) -> bool:
+    """Whole numbers that rise by one, or under the plainest names by any amount, as after filtering."""
+    source, is_first = sample.source, column.index == 0 and len(sample.columns) > 1
+    is_axis = column.name.lower() in ("x", "instant") or (source.is_document and not source.named)
+    may_count = (is_first and is_axis) or (source.named and words.names_counter(column.name))
+    if not may_count or len(column.numbers) < 2 or not column.holds_codes:
+        return False
+    steps = np.diff(column.numbers)
+    if column.phrase in ("unnamed", "index", "id", "record", "row", "index level"):
+        return len(np.unique(column.numbers)) == len(column.numbers) or (steps == 1).mean() > 0.8
+    return bool(max((steps == 1).mean(), (steps == -1).mean()) > 0.95)
 
 
 def _counted(cells: pa.Array) -> Counter[str]:
     """How often each text occurs. Of free text, just enough to show that it is such."""
     counts: Counter[str] = Counter()
     for each in pc.value_counts(cells.drop_null())[: 4 * _MOST_STATES].to_pylist():
-        if (text := plain(str(each["values"])[:100])) not in MISSING:
+        if (text := words.plain(str(each["values"])[:100])) not in words.MISSING:
             counts[text] += each["counts"]
     return counts
 
 
-def _are_states(name: str, counts: Counter[str]) -> bool:
+def _are_states(column: Column, counts: Counter[str]) -> bool:
     """A few words that repeat, in a column that is no remark on the readings."""
-    is_remark = not (REMARKS - {"state", "mode", "status"}).isdisjoint(words_of(name))
-    states = [text for text in counts if letters(text) != letters(name)]  # which is a repeated header
+    is_remark = not (words.REMARKS - {"state", "mode", "status"}).isdisjoint(column.words)
+    header = words.letters(column.name)  # which may be repeated among the rows
+    states = [text for text in counts if words.letters(text) != header]
     return 1 < len(states) <= min(_MOST_STATES, counts.total() / 5) and not is_remark
 
 
-def _counts_rows(numbers: np.ndarray, name: str) -> bool:
-    """Whole numbers that rise by one, or under the plainest names by any amount, as after filtering."""
-    steps = np.diff(numbers)
-    if not len(steps) or not are_whole(numbers):
-        return False
-    if phrase(name) in ("unnamed", "index", "id", "record", "row", "index level"):
-        return len(np.unique(numbers)) == len(numbers) or (steps == 1).mean() > 0.8
-    return bool(max((steps == 1).mean(), (steps == -1).mean()) > 0.95)
-
-
-def _waking(
-    source: Source, styles: dict[int, NumberStyle], silent: list[int], texts: dict[int, Counter[str]]
-) -> set[int]:
+def _waking(sample: Sample, silent: set[Column], texts: dict[Column, Counter[str]]) -> set[Column]:
     """Those columns with no number in the sample that have some later. Later text is added to `texts`."""
-    woken: set[int] = set()
+    woken: set[Column] = set()
     rows = 0
-    for block in source.scan(*silent):
-        for index in set(silent) - woken:
-            numbers, unknown = styles[index].read(pc.unique(block[index]))
+    for block in sample.scan(*sorted(column.index for column in silent)) if silent else ():
+        for column in silent - woken:
+            numbers, unknown = column.style.read(pc.unique(block[column.index]))
             if np.isfinite(numbers).sum() > len(unknown):
-                woken.add(index)
-            elif index in texts:
-                texts[index] |= _counted(block[index])
-        rows += len(block[silent[0]])
-        if all(index in woken or (index in texts and rows > _TEXT_SEARCH_ROWS) for index in silent):
+                woken.add(column)
+            elif column in texts:
+                texts[column] |= _counted(block[column.index])
+        rows += len(block[min(block)])
+        if silent <= woken.union(texts if rows > _TEXT_SEARCH_ROWS else ()):
             break
     return woken

@@ -1,45 +1,107 @@
-"""Rows of several assets or registers in a table that has no column to tell them apart."""
+"""Rows of several assets or registers in a table that has no column to tell them apart.
+
+They come in rounds: the rows of one time, or of one quick scan. A fast logger with a coarse clock also has
+several rows to a time, but those run on from one to the next, or else are noise with a fixed count.
+"""
 
 import numpy as np
 
 from tsad.errors import TsadError
 from tsad.io.rows import Rows
-from tsad.io.time.dates import DAY, HOUR
+from tsad.io.stages.order import Ordering, Sorter
+from tsad.io.time.cadence import LONG_GAP_STEPS
 
-_FEWEST_TIMES = 10
-_MOST_ASSETS = 50
-"""More rows to a time are a fast logger's, whose signal may well repeat from one second to the next."""
-
-
-def check_not_mixed(rows: Rows, name: str) -> None:
-    """Refuse rows that share their times, unless they run on from one to the next as a fast logger's do."""
-    if rows.time is None or len(rows) < 2 * _FEWEST_TIMES:
-        return
-    steps = np.diff(rows.time)
-    if (steps > 0).all() or (steps < 0).all():
-        return
-    times, which, counts = np.unique(rows.time, return_inverse=True, return_counts=True)
-    shared = counts[counts > 1]
-    if len(shared) < _FEWEST_TIMES or shared.sum() < len(rows) / 2:
-        return
-    comes_again = (steps == 0).mean() < 0.1
-    if comes_again and times.dtype.kind == "i" and counts.max() == 2 and _is_autumn_hour(times[counts > 1]):
-        return
-    count = int(np.bincount(shared).argmax())
-    if count > _MOST_ASSETS or (shared == count).sum() < max(_FEWEST_TIMES, len(shared) / 2):
-        return
-    order = np.argsort(rows.time, kind="stable")
-    values = rows.values[order[counts[which[order]] == count]].reshape(-1, count, rows.values.shape[1])
-    within, between = (np.nansum(np.abs(np.diff(values, axis=axis)), axis=(0, 1)) for axis in (1, 0))
-    within, between = within / (len(values) * (count - 1)), between / ((len(values) - 1) * count)
-    zigzags = (within > 2 * between)[between > 0]
-    if (comes_again and within.any()) or 2 * zigzags.sum() >= len(zigzags) > 0:
-        raise TsadError(
-            f"{name}: {count} rows share each time, and seem to be of several assets or registers; add a "
-            "column that names them, or pass --tag none to read them as one series"
-        )
+_FEWEST_ROUNDS = 10
+_LONGEST_SCAN = 10
+"""More rows between two long gaps are a burst or a batch, which may well be like the one before."""
+_MOST_CHANNELS = 20
 
 
-def _is_autumn_hour(times: np.ndarray) -> bool:
-    """True of times within one hour of the night, which daylight saving may have repeated."""
-    return bool(np.ptp(times) <= HOUR and (times[0] + HOUR) % DAY < 5 * HOUR)
+class CheckingSorter(Sorter):
+    """Refuses mixed rows. It sees them side by side, however far apart they were in their files."""
+
+    def __init__(self, ordering: Ordering) -> None:
+        super().__init__(ordering)
+        self._name = ordering.name
+
+    def push(self, rows: Rows) -> list[Rows]:
+        return self._checked(super().push(rows))
+
+    def finish(self) -> list[Rows]:
+        return self._checked(super().finish())
+
+    def _checked(self, parts: list[Rows]) -> list[Rows]:
+        if any(_are_mixed(rows) for rows in parts if len(rows) >= 2 * _FEWEST_ROUNDS):
+            raise TsadError(
+                f"{self._name}: rows of the same period seem to be of several assets or registers; pass "
+                "--series with a column that names them, or --tag none to read them as one series"
+            )
+        return parts
+
+
+def alternates(steps: np.ndarray) -> bool:
+    """Whether a channel's steps, as (rounds, rows of a round), jump about in the same way in each round."""
+    if len(steps) < 3 or not steps.min() < 0 < steps.max():
+        return False
+    return bool(np.diff(steps.ravel()).std() > steps.std() > 1.5 * np.diff(steps, axis=0).std())
+
+
+def _are_mixed(rows: Rows) -> bool:
+    pauses = np.diff(rows.times)
+    has_rounds = pauses.min() == 0 or np.mean(pauses > LONG_GAP_STEPS * pauses.min()) > 0.5 / _LONGEST_SCAN
+    if not has_rounds and (rows.place[1:] > rows.place[:-1]).all():
+        return False
+    values = rows.values[:, :_MOST_CHANNELS]
+    is_new = np.append(True, (pauses != 0) | (np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
+    if is_new.sum() < 2 * _FEWEST_ROUNDS:  # the others are copies, as exports that overlap have them
+        return False
+    if _comes_again(rows.times[is_new], rows.place[is_new]):
+        return True
+    is_shared = bool((pauses == 0).mean() > 0.1)
+    longest_within = 0 if is_shared else LONG_GAP_STEPS * np.quantile(pauses, 0.25)
+    rounds = np.append(0, np.cumsum(pauses > longest_within))
+    is_enough = rounds[-1] + 1 >= _FEWEST_ROUNDS or len(rows) >= 1000
+    if not is_enough or not (is_shared or len(rows) <= _LONGEST_SCAN * (rounds[-1] + 1)):
+        return False
+    channels = ((each[known], rounds[known]) for each in values.T if (known := ~np.isnan(each)).any())
+    votes = [_seems_mixed(each, numbers, is_shared) for each, numbers in channels if np.ptp(each) > 0]
+    return bool(votes and np.mean(votes) >= 0.5)
+
+
+def _comes_again(time: np.ndarray, place: np.ndarray) -> bool:
+    """Whether the file goes through one period several times, so that rows from far apart now alternate."""
+    order = np.argsort(place, kind="stable")
+    steps = np.diff(time[order])
+    turns_back = min(np.mean(steps > 0), np.mean(steps < 0))
+    return bool(turns_back < 0.25 and np.mean(np.abs(np.diff(np.argsort(order))) >= 5) > 0.25)
+
+
+def _seems_mixed(values: np.ndarray, rounds: np.ndarray, is_shared: bool) -> bool:
+    """Of one channel. Its rounds may have all assets in a fixed order, or only some, or any order."""
+    counts, steps = np.bincount(rounds), np.diff(values, prepend=values[0])
+    sizes = np.bincount(counts[1:-1])
+    if sizes[2:].sum() < 3 or np.diff(steps).std() <= steps.std():
+        return False
+    usual = 2 + sizes[2:].argmax()
+    full = steps[counts[rounds] == usual].reshape(-1, usual)[1:]
+    if sizes[usual] > sizes[2:].sum() / 3 and alternates(full):
+        return True
+    if not is_shared:
+        return False
+    is_steady = np.convolve(sizes, [1, 1]).max() >= 0.8 * sizes.sum()
+    is_first = np.diff(rounds, prepend=-1) > 0
+    between, within = np.abs(steps[is_first]).mean(), np.abs(steps[~is_first]).mean()
+    jumps_about = within > 0 and max(between, within) > 0.7 * values.std()
+    is_erratic = not is_steady and counts.mean() >= 3 and jumps_about
+    return bool(is_erratic) or _have_twins(values, rounds)
+
+
+def _have_twins(values: np.ndarray, rounds: np.ndarray) -> bool:
+    """Whether readings lie far closer to one of the next round than to any other of their own."""
+    line = np.sort(3 * rounds + (values - values.min()) / np.ptp(values))  # rounds lie 2 or more apart
+    gaps = np.diff(line, prepend=-np.inf, append=np.inf)
+    own = np.minimum(gaps[:-1], gaps[1:])
+    at = np.searchsorted(line, line + 3).clip(1, len(line) - 1)
+    following = np.minimum(np.abs(line[at] - line - 3), np.abs(line[at - 1] - line - 3))
+    resolution = np.diff(np.unique(values)).min() / np.ptp(values)
+    return bool(np.median(own[own <= 1]) > 4 * (np.median(following[own <= 1]) + resolution))

@@ -1,51 +1,32 @@
 """Trend exports with a time column for each tag, whose rows need not be of one moment."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.errors import TsadError
 from tsad.io.notes import Tally, listed, quoted
-from tsad.io.options import ReadOptions
-from tsad.io.source import Block, Source, Wanted
+from tsad.io.sample import Column, Sample
+from tsad.io.source import Block, ReshapedSource, Source, Wanted
+from tsad.io.tables.channels import NOT_ASKED_FOR
 from tsad.io.tables.layout import TableLayout
-from tsad.io.text.numbers import NumberStyle
-from tsad.io.text.words import (
-    REMARKS,
-    TIME_ROLES,
-    VALUES,
-    find_name,
-    mentions_time,
-    names_axis,
-    names_counter,
-    names_label,
-    names_time,
-    phrase,
-    words_of,
-)
-from tsad.io.time.clock import Clock, is_missing, time_kind
+from tsad.io.tables.measurements import ANOTHER_TIME
+from tsad.io.text import words
+from tsad.io.time.clock import Clock, is_missing
 
-Pairs = list[tuple[int, int]]
+Pairs = list[tuple[Column, Column]]
 """The column of its times and the column of its values, for each tag."""
+_NAMELESS = words.VALUES | {"unnamed"}
 
 
-class StackedSource(Source):
+class StackedSource(ReshapedSource):
     """Pairs of a time and a value, as the long table that they amount to."""
 
-    def __init__(self, paired: Source, pairs: Pairs, tags: list[str], time: str) -> None:
-        self._paired, self._tags = paired, dict(zip(tags, pairs, strict=True))
-        self.name, self.delimiter = paired.name, paired.delimiter
-        self.dialect = paired.dialect | {"columns": "a time for each tag"}
-        self.is_document = paired.is_document
-        self.estimated_rows = paired.estimated_rows and paired.estimated_rows * len(tags)
-        self.set_columns([time, "tag", "value"], 3)
-
-    def sample(self) -> tuple[Block, bool]:
-        return next(self.scan(0, 1, 2)), False
+    def __init__(self, paired: Source, tags: dict[str, tuple[int, int]], time: str) -> None:
+        super().__init__(paired, [time, "tag", "value"], len(tags), {"columns": "a time for each tag"})
+        self._paired, self._tags = paired, tags
 
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         columns = sorted({at for pair in self._tags.values() for at in pair})
@@ -58,130 +39,117 @@ class StackedSource(Source):
             yield {index: pa.concat_arrays([part[index] for part in parts]) for index in wanted}
 
 
-def stacked(source: Source, sample: Block, options: ReadOptions) -> StackedSource | None:
+def stacked(sample: Sample) -> StackedSource | None:
     """The source as a long table, if its tags have times of their own and those ever differ."""
-    names = source.columns
-    stamps = [at for at in sample if time_kind(sample[at]) and at not in source.index_columns]
-    times = stamps or [at for at in sample if _counts_time(names[at], sample[at])]
-    if options.time or len(times) < 2 or len({time_kind(sample[at]) for at in times}) > 1:
+    source, options = sample.source, sample.options
+    stamps = [each for each in sample.columns if each.time_kind and each.index not in source.index_columns]
+    times = stamps or [column for column in sample.columns if _counts_time(column)]
+    if options.time or len(times) < 2 or len({column.time_kind for column in times}) > 1:
         return None
-    ignored = {find_name(name, names) for name in options.ignore}
-    has_row_role = any(
-        role and find_name(role, names) is not None for role in (options.label, options.series)
-    )
-    if has_row_role or not ignored.isdisjoint(times):
+    ignored = words.find_names(options.ignore, source.columns).values()
+    has_row_role = sample.has(options.label) or sample.has(options.series)
+    if has_row_role or any(each.index in ignored for each in times):
         return None
-    if not (pairs := _pairs(names, sample, times)):
+    if not (pairs := _pairs(sample.columns, times)):
         return None
+    first = times[0]
     is_export = bool(stamps) and source.is_document  # a frame's further time is more often when a row came
-    are_own = is_export and all(_is_own_clock(names, sample, times[0], at) for at in times[1:])
-    if not (are_own or _are_named_as_pairs(names, pairs)) or not _ever_differ(source, *times):
+    are_own = is_export and all(_is_own_clock(first, each) for each in times[1:])
+    if not (are_own or _are_named_as_pairs(pairs)):
         return None
-    are_nameless = all(phrase(names[value]) in {*VALUES, "unnamed"} for _, value in pairs)
-    by_time = are_nameless and len(pairs) == len(times) and not _are_alike([names[at] for at in times])
-    tags = [names[time if by_time else value] for time, value in pairs]
-    clocks = listed(names[at] for at in times)
-    options.notes.note(
-        source.name, f"each value is read at its own time ({clocks}); --time COL uses one for all"
-    )
-    time = names[times[0]] if not stamps and names_time(names[times[0]]) else "time"
-    return StackedSource(source, pairs, tags, time)
+    blocks = source.scan(*(column.index for column in times))
+    if all(cells.equals(block[first.index]) for block in blocks for cells in block.values()):
+        return None
+    are_nameless = all(value.phrase in _NAMELESS for _, value in pairs)
+    by_time = are_nameless and len(pairs) == len(times) and not _are_alike(times)
+    tags = {(time if by_time else value).name: (time.index, value.index) for time, value in pairs}
+    clocks = listed(column.name for column in times)
+    sample.note(f"each value is read at its own time ({clocks}); --time COL uses one for all")
+    return StackedSource(source, tags, first.name if not stamps and words.names_time(first.name) else "time")
 
 
-def check_other_clocks(source: Source, sample: Block, layout: TableLayout, options: ReadOptions) -> None:
+def check_other_clocks(sample: Sample, layout: TableLayout) -> None:
     """Refuse a further time that differs, and is named after a channel or as the clock is."""
-    if layout.clock is None or layout.long is not None or len(layout.channels) < 2 or options.time:
+    if layout.clock is None or layout.long is not None or len(layout.channels) < 2 or sample.options.time:
         return
-    names, clock = source.columns, layout.clock.columns[0]
-    channel_words = {word for channel in layout.channels for word in words_of(channel)}
-    for at, name in enumerate(names):
-        if layout.left_out.get(name) not in ("another time", "not asked for"):
+    clock = sample.columns[layout.clock.columns[0]]
+    channel_words = {word for channel in layout.channels for word in words.words_of(channel)}
+    unused = {name for name, why in layout.left_out.items() if why in (ANOTHER_TIME, NOT_ASKED_FOR)}
+    for column in sample.columns:
+        if column.name not in unused or column.time_kind != clock.time_kind:
             continue
-        is_named = mentions_time(name) and not channel_words.isdisjoint(words_of(name))
-        is_same_kind = time_kind(sample[at]) == time_kind(sample[clock])
-        if is_same_kind and (_are_alike([name, names[clock]]) or (is_named and time_kind(sample[at]))):
-            offsets = _offsets(names, sample, clock, at)
-            if offsets is not None and offsets.any():
-                raise TsadError(
-                    f"{source.name}: the times in {quoted(name)} and {quoted(names[clock])} differ; "
-                    "put each beside its own channel, or name the one for all channels with --time"
-                )
+        is_named = column.time_kind and words.mentions_time(column.name) and channel_words & set(column.words)
+        if (is_named or _are_alike([column, clock])) and _offsets(clock, column).any():
+            raise sample.source.refusal(
+                f"the times in {quoted(column.name)} and {quoted(clock.name)} differ; "
+                "put each beside its own channel, or name the one for all channels with --time"
+            )
 
 
-def _pairs(names: tuple[str, ...], sample: Block, times: list[int]) -> Pairs:
-    """Each value with the time before it, or after it if the row ends in one. None unless they alternate."""
-    start = int(times[0] > 0 and names_counter(names[0]))
-    end = len(names) - (times[-1] < len(names) - 2 and phrase(names[-1]) in {"unnamed", *REMARKS})
-    if times == list(range(start + 1, end, 2)) and times[-1] == end - 1:
-        return [(at, at - 1) for at in times]
-    pairs = [(time, at) for time, following in pairwise([*times, end]) for at in range(time + 1, following)]
-    if times[0] != start or len({time for time, _ in pairs}) < len(times):
+def _pairs(columns: list[Column], times: list[Column]) -> Pairs:
+    """Each value with the time before it, or after it if the row ends in one. Empty unless they alternate."""
+    places = [column.index for column in times]
+    start = int(places[0] > 0 and words.names_counter(columns[0].name))
+    end = len(columns) - (places[-1] < len(columns) - 2 and columns[-1].phrase in {"unnamed", *words.REMARKS})
+    if places == list(range(start + 1, end, 2)) and places[-1] == end - 1:
+        return [(columns[at], columns[at - 1]) for at in places]
+    pairs = [(columns[at], each) for at, stop in pairwise([*places, end]) for each in columns[at + 1 : stop]]
+    if places[0] != start or len({time for time, _ in pairs}) < len(times):
         return []
-    is_plain = len(pairs) == len(times) or all(_is_measurement(names[at], sample[at]) for _, at in pairs)
-    return pairs if is_plain else []
+    return pairs if len(pairs) == len(times) or all(_is_measurement(value) for _, value in pairs) else []
 
 
-def _is_measurement(name: str, cells: pa.Array) -> bool:
-    is_other = phrase(name) in REMARKS or names_label(name) or names_counter(name)
-    return not is_other and 2 * len(NumberStyle().read(cells)[1]) <= len(cells)
+def _is_measurement(column: Column) -> bool:
+    is_other = words.names_label(column.name) or words.names_counter(column.name)
+    return not (is_other or column.phrase in words.REMARKS or column.holds_names)
 
 
-def _is_own_clock(names: tuple[str, ...], sample: Block, clock: int, at: int) -> bool:
+def _is_own_clock(clock: Column, column: Column) -> bool:
     """False of the end of each row's interval, and of a moment within it, such as that of a maximum."""
-    offsets = _offsets(names, sample, clock, at)
-    if offsets is None:
+    if not len(offsets := _offsets(clock, column)):
         return False
-    steps = np.abs(np.diff(_moments(sample[clock])))
-    step = np.max(steps, initial=0, where=~np.isnan(steps))
+    steps = np.abs(np.diff(_moments(clock)))
     is_shifted = np.ptp(offsets) == 0 and offsets[0] not in steps
-    return bool(is_shifted or np.abs(offsets).max() > step)
+    return bool(is_shifted or np.abs(offsets).max() > np.max(steps, initial=0, where=~np.isnan(steps)))
 
 
-def _offsets(names: tuple[str, ...], sample: Block, clock: int, at: int) -> np.ndarray | None:
-    """How far a column's times lie from the clock's; None unless they run on, and have no other role."""
-    if TIME_ROLES & (set(words_of(names[at])) ^ set(words_of(names[clock]))):
-        return None
-    ours, theirs = _moments(sample[clock]), _moments(sample[at])
-    if (both := ~np.isnan(ours + theirs)).sum() < 3:
-        return None
+def _offsets(clock: Column, column: Column) -> np.ndarray:
+    """How far a column's times lie from the clock's; empty unless they run on, and have no other role."""
+    ours, theirs = _moments(clock), _moments(column)
+    both = ~np.isnan(ours + theirs)
+    if both.sum() < 3 or words.TIME_ROLES & (set(column.words) ^ set(clock.words)):
+        return np.empty(0)
     ours, theirs = ours[both], theirs[both]
     down, up = sorted(np.count_nonzero(sign * np.diff(theirs) > 0) for sign in (-1, 1))
-    return theirs - ours if 2 * up > np.count_nonzero(np.diff(ours)) and 8 * down <= up else None
+    return theirs - ours if 2 * up > np.count_nonzero(np.diff(ours)) and 8 * down <= up else np.empty(0)
 
 
-def _moments(cells: pa.Array) -> np.ndarray:
+def _moments(column: Column) -> np.ndarray:
     """Times as numbers, in whichever order of day and month reads more of them."""
-    if (kind := time_kind(cells)) is None:
-        return NumberStyle().read(cells)[0]
-    clock = Clock((0,), "dates") if kind == "dates" else Clock((0,), "daytime")
-    readings = (replace(clock, order=order).read({0: cells}) for order in ("dmy", "mdy"))
+    if column.time_kind != "dates":
+        clock = Clock((0,), "daytime" if column.time_kind else "number", style=column.style)
+        return clock.read({0: column.cells})
+    readings = (Clock((0,), "dates", order=order).read({0: column.cells}) for order in ("dmy", "mdy"))
     time = min(readings, key=lambda each: is_missing(each).sum())
-    return np.where(is_missing(time), np.nan, time // 1000 if kind == "dates" else time)  # exact as floats
+    return np.where(is_missing(time), np.nan, time // 1000)  # which floats hold exactly
 
 
-def _ever_differ(source: Source, *times: int) -> bool:
-    return any(not block[at].equals(block[times[0]]) for block in source.scan(*times) for at in times)
-
-
-def _counts_time(name: str, cells: pa.Array) -> bool:
+def _counts_time(column: Column) -> bool:
     """True of rising numbers under a name such as `Time (ms)` or `X_Value`."""
-    if not (mentions_time(name) or names_axis(name)) or time_kind(cells):
-        return False
-    steps = np.diff(NumberStyle().present(cells))
+    is_named = words.mentions_time(column.name) or words.names_axis(column.name)
+    steps = np.diff(column.numbers if is_named and not column.time_kind else [])
     return len(steps) > 2 and bool((steps > 0).all())
 
 
-def _are_alike(times: list[str]) -> bool:
-    return len({phrase(name) for name in times}) == 1 and (mentions_time(times[0]) or names_axis(times[0]))
+def _are_alike(times: Sequence[Column]) -> bool:
+    is_named = words.mentions_time(times[0].name) or words.names_axis(times[0].name)
+    return is_named and len({column.phrase for column in times}) == 1
 
 
-def _are_named_as_pairs(names: tuple[str, ...], pairs: Pairs) -> bool:
+def _are_named_as_pairs(pairs: Pairs) -> bool:
     """True of `Time, Flow`, `Flow Time, Flow Value`, `time_flow, flow` or `Flow, Value` for every tag."""
-    named = [(names[time], names[value]) for time, value in pairs]
     return (
-        _are_alike([time for time, _ in named])
-        or all(phrase(value) in {*VALUES, "unnamed"} for _, value in named)
-        or all(
-            phrase(time) == "unnamed" or set(words_of(time)) & set(words_of(value)) for time, value in named
-        )
+        _are_alike([time for time, _ in pairs])
+        or all(value.phrase in _NAMELESS for _, value in pairs)
+        or all(time.phrase == "unnamed" or set(time.words) & set(value.words) for time, value in pairs)
     )

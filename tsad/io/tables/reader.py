@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tsad.errors import TsadError
 from tsad.io.files import partition_keys
 from tsad.io.formats.detection import open_source
 from tsad.io.notes import Tally
@@ -18,17 +16,15 @@ from tsad.io.object_store import as_path
 from tsad.io.options import ReadOptions
 from tsad.io.output import unescape
 from tsad.io.rows import BLANK_SERIES, SOURCE_SHIFT, Rows, Spool, groups
-from tsad.io.source import Block, filtered, is_text
+from tsad.io.sample import Sample
+from tsad.io.source import Block, filtered, is_text, mapped
 from tsad.io.states import is_state, state_code
 from tsad.io.tables.day_rows import by_interval
-from tsad.io.tables.hints import Attempt, hinted_layout
+from tsad.io.tables.hints import hinted_layout
 from tsad.io.tables.keys import joined_keys
-from tsad.io.tables.layout import TableLayout, find_layout
 from tsad.io.tables.long_tables import NO_TAG
-from tsad.io.tables.mixed_rows import check_not_mixed
 from tsad.io.tables.paired_columns import check_other_clocks, stacked
-from tsad.io.tables.row_filter import ReadState as ReadState
-from tsad.io.tables.row_filter import RowFilter
+from tsad.io.tables.row_filter import ReadState, RowFilter
 from tsad.io.tables.sentinels import Sentinels
 from tsad.io.text.numbers import NumberStyle, is_number, is_quantity
 from tsad.io.text.words import LABELS, RUNNING, plain
@@ -47,50 +43,27 @@ class Reader:
     ) -> None:
         self.path = as_path(item) if isinstance(item, str | os.PathLike) else None
         self.series = options.series
-        self.source = source = open_source(item, options, name)
-        sample, is_whole = source.sample()
-        if not sample or not len(sample[0]):
-            raise TsadError(
-                f"{source.name}: has no rows of data; check the export, or --header and --delimiter"
-            )
-        if reshaped := by_interval(source, sample, options, channels) or stacked(source, sample, options):
-            self.source = source = reshaped
-            sample, is_whole = source.sample()
+        sample = Sample.of(open_source(item, options, name), options)
+        if reshaped := by_interval(sample, channels) or stacked(sample):
+            sample = Sample.of(reshaped, options)
+        self.source = source = sample.source
         if self.path is not None:
             source.partition = partition_keys(self.path)
-        self.layout = layout = self._find_layout(sample, is_whole, options, channels)
-        check_other_clocks(source, sample, layout, options)
+        self.layout = layout = hinted_layout(sample, channels)
+        check_other_clocks(sample, layout)
         self.folder = source.partition_value(options.series) if not layout.series else None
         if options.series is not None and not layout.series and self.folder is None:
             if self.path is None:
-                raise TsadError(
-                    f"{source.name}: --series folder needs files; name the column of assets instead"
-                )
+                raise source.refusal("--series folder needs files; name the column of assets instead")
             self.folder = Path(os.path.abspath(self.path)).parent.name  # noqa: PTH100 (links stay links)
         self._columns = [layout.long.value] if layout.long else list(layout.channels.values())
         self._inputs = [] if layout.long else [list(layout.channels).index(name) for name in layout.inputs]
         self._filter = RowFilter(source, layout, self._columns)
         self._sentinels = Sentinels(options.missing)
-        is_daytime = layout.clock is not None and layout.clock.kind == "daytime"  # which comes again each day
-        self._may_be_mixed = is_daytime or options.tag == "none"
-        self.cadence = self._cadence(sample)
-        if self.cadence.steps < FEW_STEPS and not is_whole and layout.clock is not None:
-            self.cadence = self._cadence(next(source.blocks(layout.wanted, Tally())))
-
-    def _find_layout(
-        self, sample: Block, is_whole: bool, options: ReadOptions, channels: Sequence[str] | None
-    ) -> TableLayout:
-        def attempt(tried: ReadOptions) -> Attempt:
-            layout = find_layout(self.source, sample, is_whole, tried, channels)
-            if layout.clock is None:
-                return Attempt(layout, 0, None)
-            time = layout.clock.read(sample)
-            known = time[~is_missing(time)]
-            return Attempt(layout, len(time) - len(known), Cadence.of([known], known, layout.clock).step)
-
-        if options.hints.options:
-            return hinted_layout(options, attempt)
-        return find_layout(self.source, sample, is_whole, options, channels)
+        self.cadence = self._cadence(block := sample.block)
+        if self.cadence.steps < FEW_STEPS and not sample.is_whole and layout.clock is not None:
+            self.cadence = self._cadence(block := next(source.blocks(layout.wanted, Tally())))
+        self.pacesetter = self._pacesetter(block)
 
     def rows(self, number: int, tally: Tally) -> Iterator[Rows]:
         """All rows, a series and a tag at a time, and oldest first if the file has the newest first."""
@@ -98,56 +71,49 @@ class Reader:
         if not self.cadence.newest_first:
             yield from parts
             return
-        with closing(Spool()) as spool:
+        with Spool() as spool:
             for entry in reversed([spool.put(rows[::-1]) for rows in parts]):
                 yield spool.get(entry)
 
     def _in_file_order(self, number: int, tally: Tally) -> Iterator[Rows]:
         state = ReadState(tally, self.source.first_row)
-        blocks = (
-            block for block in self.source.blocks(self.layout.wanted, tally) if len(block[self._columns[0]])
-        )
-        for block, following in pairwise(chain(blocks, [None])):
-            assert block is not None
-            for rows in self.rows_of(block, state, number, is_last=following is None):
-                if not self._may_be_mixed:
-                    check_not_mixed(rows, self.source.name)
-                yield rows
+        blocks = self.source.blocks(self.layout.wanted, tally)
+        filled = (block for block in blocks if len(block[self._columns[0]]))
+        for block, following in pairwise(chain(filled, [{}])):
+            yield from self.rows_of(block, state, number, is_last=not following)
 
     def rows_of(
         self, block: Block, state: ReadState, number: int = 0, is_last: bool = False
     ) -> Iterator[Rows]:
         """The rows of the next block, in its own order."""
         block, time = self._filter.data_rows(block, is_last, state)
-        untimed = None
-        if time is not None:
-            untimed, time = is_missing(time), self._filter.filled(time, state)
-        if time is not None and state.is_endless:
-            time = time.copy()  # a stream holds rows back, while its caller may refill the buffer
-        count = len(block[self._columns[0]])
-        if count:
-            first = state.rows + (number << SOURCE_SHIFT)
-            rows = Rows(
-                self._values(block, state),
-                np.arange(first, first + count),
-                time,
-                label=None if self.layout.label is None else self._labels(block, state),
-                running=self._running(block, state),
-                series=self.folder,
-                inputs=self._inputs,
-            )
-            if untimed is not None and untimed.any():
-                rows = rows.but(values=np.where(untimed[:, None], np.nan, rows.values), untimed=untimed)
-            yield from self._split(rows, block, state.tally)
-            state.rows += count
+        if not (count := len(block[self._columns[0]])):
+            return
+        first = state.rows + (number << SOURCE_SHIFT)
+        rows = Rows(
+            self._values(block, state),
+            np.arange(first, first + count),
+            None if time is None else self._filter.filled(time, state),
+            label=self._labels(block, state),
+            running=self._running(block, state),
+            series=self.folder,
+            inputs=self._inputs,
+        )
+        if time is not None and (untimed := is_missing(time)).any():
+            rows = rows.but(values=np.where(untimed[:, None], np.nan, rows.values), untimed=untimed)
+        for series, tag, at in self._lines(block):
+            part = rows if at is None else rows[at].but(series=series, tag=tag)
+            if tag is not None:
+                part.values[:, 0] = self._sentinels.removed(part.values[:, 0], tag, state.tally)
+            yield part
+        state.rows += count
 
     def cadence_among(self, are_kept: Callable[[np.ndarray], np.ndarray]) -> Cadence:
         """The cadence of the first rows whose times pass a test."""
         best, clock = Cadence(), self.layout.clock
         if clock is None or are_kept(np.array([self.cadence.start, self.cadence.end])).all():
             return self.cadence
-        keys = () if self.layout.long is None else self.layout.long.keys
-        needed = {*clock.columns, *keys, *self.layout.series}
+        needed = {*clock.columns, *self.layout.keys}
         wanted = {index: kind for index, kind in self.layout.wanted.items() if index in needed}
         for block in self.source.blocks(wanted, Tally()):
             if (kept := are_kept(clock.read(block))).any():
@@ -164,22 +130,29 @@ class Reader:
         lines = [time[is_known] if at is None else time[at[is_known[at]]] for *_, at in self._lines(block)]
         return Cadence.of(lines, time[is_known], self.layout.clock)
 
-    def _split(self, rows: Rows, block: Block, tally: Tally) -> Iterator[Rows]:
-        for series, tag, at in self._lines(block):
-            part = rows if at is None else rows[at].but(series=series, tag=tag)
-            if tag is not None:
-                part.values[:, 0] = self._sentinels.removed(part.values[:, 0], tag, tally)
-            yield part
+    def _pacesetter(self, block: Block) -> int | None:
+        """Of a long table, a channel that comes at the table's step, as others may have their own."""
+        clock, long = self.layout.clock, self.layout.long
+        if clock is None or long is None:
+            return None
+        time = clock.read(block)
+        for _, tag, at in self._lines(block):
+            own = time[at][~is_missing(time[at])]
+            cadence = Cadence.of([own], own, clock)
+            if tag in long.places and cadence.is_even and not cadence.is_unlike(self.cadence.step):
+                return long.places[tag]
+        return None
 
     def _lines(self, block: Block) -> Iterator[tuple[str | None, str | None, np.ndarray | None]]:
         """Each series and tag, and which rows are its own; or None if the table has only one."""
         columns, long = self.layout.series, self.layout.long
+        tags = joined_keys(block, long.keys) if long else None
         for name, at in groups(joined_keys(block, columns)) if columns else [(None, None)]:
             series = self.folder if name is None else unescape(name) or BLANK_SERIES
-            if long is None:
+            if tags is None:
                 yield series, None, at
                 continue
-            for tag, where in groups(long.tags_of(block) if at is None else long.tags_of(block).take(at)):
+            for tag, where in groups(tags if at is None else tags.take(at)):
                 yield series, unescape(tag) or NO_TAG, where if at is None else at[where]
 
     def _values(self, block: Block, state: ReadState) -> np.ndarray:
@@ -211,46 +184,43 @@ class Reader:
             every_row = np.arange(len(block[index]))
             yield from ((name, every_row) for name in layout.inputs if layout.channels[name] == index)
         else:
-            tags = ((unescape(tag), at) for tag, at in groups(long.tags_of(block)))
-            yield from (
-                (list(layout.channels)[long.places[tag]], at) for tag, at in tags if tag in long.inputs
-            )
+            for text, at in groups(joined_keys(block, long.keys)):
+                if (tag := unescape(text)) in long.inputs:
+                    yield list(layout.channels)[long.places[tag]], at
 
-    def _labels(self, block: Block, state: ReadState) -> np.ndarray:
-        numbers = self._states(block, self.layout.label, LABELS, "--label", state)
-        assert numbers is not None
-        assert self.layout.label is not None
+    def _labels(self, block: Block, state: ReadState) -> np.ndarray | None:
+        if (index := self.layout.label) is None:
+            return None
+        numbers = self._switches(block, index, LABELS, "--label", state)
         if (negative := numbers < 0).any():
-            cell = state.cite(self.source, block, self.layout.label, negative.argmax())
-            raise TsadError(
-                f"{self.source.name}: the label {cell} could mean normal or anomalous; "
-                "use 0 and 1, or name it with --missing to count it as normal"
+            raise self.source.refusal(
+                f"the label {state.cite(self.source, block, index, negative.argmax())} could mean normal or "
+                "anomalous; use 0 and 1, or name it with --missing to count it as normal"
             )
         return numbers > 0
 
     def _running(self, block: Block, state: ReadState) -> np.ndarray | None:
-        index, condition = self.layout.running, self.layout.condition
-        if index is None or condition is None:
-            return self._states(block, index, RUNNING, "--running", state)
+        if (index := self.layout.running) is None:
+            return None
+        if (condition := self.layout.condition) is None:
+            return self._switches(block, index, RUNNING, "--running", state)
         if isinstance(condition.limit, str):
             return condition.of_text(block[index])
         numbers, unknown = self.layout.styles[index].read(block[index])
         if len(unknown) > max(len(numbers) // 2, FEW_STEPS):
             cell = state.cite(self.source, block, index, unknown[0])
-            raise TsadError(f"{self.source.name}: --running cannot compare {cell} with a number; use = WORD")
+            raise self.source.refusal(f"--running cannot compare {cell} with a number; use = WORD")
         return condition.of_numbers(self._sentinels.removed(numbers, self.source.columns[index], Tally()))
 
-    def _states(
-        self, block: Block, index: int | None, words: dict[str, float], flag: str, state: ReadState
-    ) -> np.ndarray | None:
-        if index is None:
-            return None
+    def _switches(
+        self, block: Block, index: int, words: dict[str, float], flag: str, state: ReadState
+    ) -> np.ndarray:
         style = self.layout.styles[index]
         numbers, unknown = NumberStyle(style.decimal, words={**words, **style.words}).read(block[index])
         if len(unknown):
             known = "0/1, true/false or " + ("normal/anomaly" if words is LABELS else "on/off")
             cell = state.cite(self.source, block, index, unknown[0])
-            raise TsadError(f"{self.source.name}: {flag} cannot use {cell}; the column must hold {known}")
+            raise self.source.refusal(f"{flag} cannot use {cell}; the column must hold {known}")
         return self._sentinels.removed(numbers, "", Tally())
 
 
@@ -259,10 +229,8 @@ def _with_states(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A column's numbers and unknown cells, once the text in the rows `at` is read as an input's states."""
     is_own = np.isin(unknown, at)
-    coded = cells.take(unknown[is_own]).dictionary_encode()
-    codes = np.array([state_code(text) for text in coded.dictionary.to_pylist()])
     numbers = numbers.copy()
-    numbers[unknown[is_own]] = codes[coded.indices.to_numpy()]
+    numbers[unknown[is_own]] = mapped(cells.take(unknown[is_own]), state_code, float)
     worded = at[is_state(numbers[at]) | np.isin(numbers[at], (0, 1))]
     for text in cells.take(worded).unique()[:_STATES_NAMED].to_pylist():
         if not (is_number(text) or is_quantity(text)) and len(tally.states.get(name, ())) < _STATES_NAMED:

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tsad.errors import TsadError
 from tsad.io.notes import FEW_LOST_ROWS, Lost, Tally, quoted
-from tsad.io.source import Block, Source, filtered, is_text
+from tsad.io.source import Block, Source, as_strings, filtered, is_text
 from tsad.io.tables.layout import TableLayout
 from tsad.io.text.cells import is_units, kind_of
 from tsad.io.text.stray_lines import form_of, may_hold_readings
-from tsad.io.text.words import MISSING, SUMMARIES, letters, names_time, plain, words_of
-from tsad.io.time.clock import Clock, is_missing
+from tsad.io.text.words import MISSING, SUMMARIES, is_summary, letters, names_time, plain
+from tsad.io.time.clock import Clock, filled_down, is_missing
 
 _FOOTER_ROWS = 10
 _COMPLAINT = re.compile(r"(?i)\b(?:err|fault|fail|bad|lost|timeout|over|under|open|off|no\b|not\b)")
@@ -71,16 +70,12 @@ class RowFilter:
         """Times by which to order the rows: one that has none stays behind the row before."""
         if (untimed := is_missing(time)).any():
             state.tally.add("untimed", untimed.sum(), f"row {state.rows + untimed.argmax():,}")
-            earlier = np.maximum.accumulate(np.where(untimed, -1, np.arange(len(time))))
             before = time[untimed.argmin()] if state.last_time is None else state.last_time
-            time = np.where(earlier < 0, before, time[earlier])
+            time = filled_down(time, untimed, before)
             if is_missing(time[:1])[0]:
-                raise TsadError(
-                    f"{self.source.name}: the first rows have no time; check --time, or pass --time none"
-                )
-        if len(time):
-            state.last_time = time[-1]
-        return time
+                raise self.source.refusal("the first rows have no time; check --time, or pass --time none")
+        state.last_time = time[-1]
+        return time.copy() if state.is_endless else time
 
     def _have_numbers(self, block: Block, at: np.ndarray) -> np.ndarray:
         numbers = (self.layout.styles[index].read(block[index].take(at))[0] for index in self.columns)
@@ -106,12 +101,12 @@ class RowFilter:
             state.tally.add("skipped", skipped.sum(), quoted(example))
         if (empty := ~written & ~has_numbers).any():
             state.tally.add("empty", empty.sum(), f"row {state.rows + at[empty.argmax()]:,}")
-        is_total = np.array([not SUMMARIES.isdisjoint(words_of(text)) for text in texts])
+        is_total = np.array([is_summary(text) for text in texts])
         lost = at[skipped & has_numbers & ~is_total & ~below]
         if (in_a_run := lost[FEW_LOST_ROWS:] - lost[:-FEW_LOST_ROWS] <= 2 * FEW_LOST_ROWS).any():
             cell = state.cite(self.source, block, clock.columns[0], lost[in_a_run.argmax()])
-            raise TsadError(
-                f"{self.source.name}: {cell} is no time, and many rows with readings are like it; "
+            raise self.source.refusal(
+                f"{cell} is no time, and many rows with readings are like it; "
                 "mend or remove them, or pass --time none"
             )
         self.source.count_lost(self._lost(block, at[~stays & ~is_total], clock), state.tally)
@@ -135,13 +130,13 @@ class RowFilter:
         cells = {index: block[index].take(at) for index in clock.columns}
         swapped = replace(clock, order="dmy" if clock.order == "mdy" else "mdy")
         text = quoted(" ".join(str(column[0]) for column in cells.values()))
-        problem = f"{self.source.name}: cannot read the time {text} in row {state.rows + at[0]:,}"
+        problem = f"cannot read the time {text} in row {state.rows + at[0]:,}"
         if clock.kind == "dates" and not is_missing(swapped.read(cells)).all():
-            raise TsadError(
+            raise self.source.refusal(
                 f"{problem} as {clock.order or 'dmy'}; check --date-order, and that no rows differ in it"
             )
         if len(at) > max(3, len(block[clock.columns[0]]) / 50):
-            raise TsadError(f"{problem}, nor many others; give their pattern with --time-format")
+            raise self.source.refusal(f"{problem}, nor many others; give their pattern with --time-format")
 
     @property
     def _first_column(self) -> int:
@@ -176,15 +171,13 @@ class RowFilter:
         if len(at) and self.source.headings:
             at = at[~self._have_numbers(block, at)]
             texts = {index: _texts(cells, at) for index, cells in block.items()}
-            last_names = -2
+            names, last_names = [letters(self.source.columns[index]) for index in self.columns], -2
             for number, row in enumerate(at):
                 if state.other_header is not None and keep[start:row].any():
                     break
                 cells = {index: column[number] for index, column in texts.items()}
                 readings = [cells[index] for index in self.columns]
-                if all(
-                    letters(cells[index]) == letters(self.source.columns[index]) for index in self.columns
-                ):
+                if list(map(letters, readings)) == names:
                     state.other_header, last_names = None, row  # what stood above them was a title
                 elif state.other_header is None and not (row == last_names + 1 and is_units(readings)):
                     index = self._renamed(cells, self._filled_below(block, row))
@@ -192,9 +185,7 @@ class RowFilter:
                         state.other_header = state.cite(self.source, block, index, row)
                         keep[row], start = False, row
         if state.other_header is not None and keep[start:].any():
-            raise TsadError(
-                f"{self.source.name}: a second header puts {state.other_header}; split the file there"
-            )
+            raise self.source.refusal(f"a second header puts {state.other_header}; split the file there")
 
     def _filled_below(self, block: Block, row: int) -> list[int]:
         """The columns of readings that the next rows fill, since a second table may be narrower."""
@@ -217,9 +208,8 @@ class RowFilter:
         else:
             time = row[clock.columns[0]]
             is_remark = all(complaints) or (len(readings) == 1 and len(time.split()) > 1)
-            is_header = names[clock.columns[0]] in spelled or (
-                are_names and (names_time(time) or not is_remark)
-            )
+            is_header = are_names and (names_time(time) or not is_remark)
+            is_header |= names[clock.columns[0]] in spelled
         is_header &= not set(renamed).isdisjoint(self.columns)
         has_moved = any(letters(words[index]) in names for index in renamed)
         is_header |= has_moved and 2 * len(spelled.intersection(names)) > len(row)
@@ -227,4 +217,4 @@ class RowFilter:
 
 
 def _texts(cells: pa.Array, at: np.ndarray) -> list[str]:
-    return cells.take(at).cast(pa.string()).fill_null("").to_pylist()
+    return as_strings(cells.take(at)).to_pylist()

@@ -1,13 +1,13 @@
 """From the readings of a long table to rows with a column for each channel."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
 
 import numpy as np
 
 from tsad.io.condition import Condition
 from tsad.io.notes import Tally
-from tsad.io.rows import Rows, Spool, SpoolEntry, Stage, joined, pushed
+from tsad.io.rows import Rows, Spool, Stage, joined
 from tsad.io.source import block_rows
 from tsad.io.tables.long_tables import LongTable
 
@@ -23,17 +23,13 @@ def widened(
     places = {tag: place for table in tables for tag, place in table.places.items()}
     running = {table.running: table.condition for table in tables if table.running is not None}
     inputs = sorted({places[tag] for table in tables for tag in table.inputs})
-    with closing(Spool()) as spool:
-        waiting: dict[str | None, dict[str, list[SpoolEntry]]] = {}
-        sorters: dict[tuple[str | None, str], Stage] = {}
+    with Spool() as spool:
+        sorters: dict[tuple[str | None, str], Stage] = defaultdict(sorter)
+        waiting: dict[str | None, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
         for rows in parts:
             rows = rows if rows.untimed is None else rows[~rows.untimed]
-            if rows.tag is not None and (rows.tag in places or rows.tag in running):
-                entries = waiting.setdefault(rows.series, {}).setdefault(rows.tag, [])
-                stage = sorters.get((rows.series, rows.tag)) or sorters.setdefault(
-                    (rows.series, rows.tag), sorter()
-                )
-                entries += map(spool.put, pushed([stage], [rows]))
+            if len(rows) and rows.tag is not None and (rows.tag in places or rows.tag in running):
+                waiting[rows.series][rows.tag] += map(spool.put, sorters[rows.series, rows.tag].push(rows))
         for (series, tag), stage in sorters.items():
             waiting[series][tag] += map(spool.put, stage.finish())
         sorters.clear()
@@ -79,11 +75,8 @@ def _pivot(
         np.maximum.at(depth, moment, repeat + 1)
         positions.append((moment, repeat))
     starts, count, first = np.cumsum(depth) - depth, int(depth.sum()), readings[0]
-    values, place, time = (
-        np.full((count, channels), np.nan),
-        np.zeros(count, np.int64),
-        np.repeat(ranks, depth),
-    )
+    values, place = np.full((count, channels), np.nan), np.zeros(count, np.int64)
+    time = np.repeat(ranks, depth)
     label = None if first.label is None else np.zeros(count, bool)
     state = np.full(count, np.nan) if running or first.running is not None else None
     for rows, (moment, repeat) in zip(readings, positions, strict=True):

@@ -12,7 +12,7 @@ from tsad.io.source import Source
 from tsad.io.text.cells import Row, cell_at, is_data_row, is_unit, is_units, kind_of
 from tsad.io.text.preamble import broken_rows, is_doubtful, units_below, year_in
 from tsad.io.text.properties import is_property, naming_rows, property_names
-from tsad.io.text.words import STATES, letters, mentions_time, names_time, plain
+from tsad.io.text.words import STATES, letters, mentions_time, names_counter, names_time, plain
 from tsad.io.time.dates import is_daytime
 
 T = TypeVar("T")
@@ -180,7 +180,9 @@ def _mentions_time(row: Row) -> bool:
 def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, below_names: bool) -> int:
     clock = next((column for column, kind in kinds.items() if kind == "time"), None)
     has_labels = 1 in kinds and not any(cell_at(row, 0) for row in probes(rows[start:]))  # over blanks
-    has_labels |= 0 in kinds and bool(naming_rows(rows[:_STRAY_ROWS]))
+    is_counted = any(kind_of(row[0]) == "word" and names_counter(row[0]) for row in rows[: start + 1] if row)
+    is_counted &= not below_names
+    has_labels |= 0 in kinds and (is_counted or bool(naming_rows(rows[:_STRAY_ROWS])))
     for index in range(start, len(rows)):
         row = rows[index]
         if not any(row) or _is_comment(row) or (has_labels and is_property(row)):
@@ -193,6 +195,7 @@ def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, belo
             is_data = complete or below_names or values > 1
         elif stamp is not None:
             is_data = below_names and stamp == "blank" and values > seen["word"] and not is_property(row)
+            is_data = is_data and not any(is_units(below) for below in rows[index + 1 : index + 2])
         elif below_names:
             is_data = values >= seen["word"] and not is_units(cells)
             is_data |= all(plain(cell) in STATES for cell in cells) or _is_one_complaint(cells)
@@ -236,6 +239,7 @@ def _names(rows: Sequence[Row], kinds: dict[int, str]) -> list[str] | None:
             distinct,
             sum(map(bool, cells[1:])),
             -sum(is_unit(cell) and len(cell) > 2 for cell in cells),
+            "word" in map(kind_of, cells[1:]),
             -index if names_clock or is_units(cells) else index,
         )
 

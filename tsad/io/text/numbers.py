@@ -4,13 +4,12 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsad.errors import TsadError
 from tsad.io.notes import quoted
 from tsad.io.source import Block, Source, SourceOptions, is_numeric, is_text
 from tsad.io.text.units import conversion
@@ -23,7 +22,9 @@ _PLAIN = {mark: rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?" for ma
 _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{_OTHER[mark]}]\d{{3}})+(?:[{mark}]\d*)?" for mark in _OTHER}
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?", re.ASCII)
 _NUMBER = re.compile("|".join([*_PLAIN.values(), *_GROUPED.values()]), re.ASCII)
-_WITH_UNIT = re.compile(r"([+-]?[\d.,' ]*\d) ?([%°$€£]\D{0,8}|(?<= )[^\W\d_][^\s]{0,8}|[^\W\d_]{1,4})")
+_WITH_UNIT = re.compile(
+    r"([+-]?[\d.,' ]*\d(?:[eE][+-]\d+)?) ?([%°$€£]\D{0,8}|(?<= )[^\W\d_][^\s]{0,8}|[^\W\d_]{1,4})"
+)
 # Numbers whose decimal mark is beyond doubt, unlike 1,234.
 _PROVES = {
     mark: re.compile(
@@ -51,20 +52,20 @@ class NumberStyle:
     def read(self, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, which may be read-only, and the positions of cells that hold unknown text."""
         nowhere = np.empty(0, np.intp)
-        if cells.type == _FLOAT:
-            return cells.to_numpy(zero_copy_only=False), nowhere
         if is_text(cells):
-            numbers = self.read_clean(cells)
-            if numbers is None:
+            if (numbers := self.read_clean(cells)) is None:
                 return self._read_untidy(cells)
             cells = numbers
         elif pa.types.is_duration(cells.type):
             return cells.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), nowhere
         elif not (is_numeric(cells) or pa.types.is_boolean(cells.type)):
             return np.full(len(cells), np.nan), np.flatnonzero(cells.is_valid())
-        if cells.type != _FLOAT:
-            cells = cells.cast(_FLOAT, safe=False)
-        return cells.to_numpy(zero_copy_only=False), nowhere
+        floats = cells if cells.type == _FLOAT else cells.cast(_FLOAT, safe=False)
+        return floats.to_numpy(zero_copy_only=False), nowhere
+
+    def with_states(self) -> "NumberStyle":
+        """One that also reads words such as on and off."""
+        return replace(self, words={**STATES, **self.words})
 
     def present(self, cells: pa.Array) -> np.ndarray:
         """Only those cells that are numbers."""
@@ -222,20 +223,16 @@ def _likely_mark(source: Source, texts: Block, options: SourceOptions) -> str | 
     european = source.delimiter == ";"
     for index, cells in texts.items():
         for mark in ",." if european else ",":
-            doubtful = cells.filter(
-                pc.match_substring_regex(cells, rf"^\s*[+-]?\d{{1,3}}[{mark}]\d{{3}}\s*$")
-            )
-            if not len(doubtful):
+            is_doubtful = pc.match_substring_regex(cells, rf"^\s*[+-]?\d{{1,3}}[{mark}]\d{{3}}\s*$")
+            if not len(doubtful := cells.filter(is_doubtful)):
                 continue
-            doubt = f"{quoted(doubtful[0])} in column {quoted(source.columns[index])}"
             has_hundreds = _any_match(cells, r"^\s*[+-]?\d{3}\s*$")  # 987 beside 1,023
-            if has_hundreds != european:
-                if mark == ".":
-                    options.notes.note(
-                        source.name, "points are read as decimal marks; --decimal , changes that"
-                    )
-                return mark if european else "."
-            raise TsadError(
-                f"{source.name}: {doubt} could have decimals or thousands; pass --decimal , or --decimal ."
-            )
+            if has_hundreds == european:
+                doubt = f"{quoted(doubtful[0])} in column {quoted(source.columns[index])}"
+                raise source.refusal(
+                    f"{doubt} could have decimals or thousands; pass --decimal , or --decimal ."
+                )
+            if mark == ".":
+                options.notes.note(source.name, "points are read as decimal marks; --decimal , changes that")
+            return mark if european else "."
     return None

@@ -6,7 +6,7 @@ from functools import partial
 
 from tsad.io.text.cells import kind_of
 from tsad.io.text.dialect import split_line
-from tsad.io.text.words import SUMMARIES, words_of
+from tsad.io.text.words import is_summary, words_of
 
 _DELIMITERS = ";\t|"
 _ANNOTATION = re.compile(rb'^(?:#(?:group|datatype|default),|"?\$RT_[A-Z]+\$).*\n', re.MULTILINE)
@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 def may_hold_readings(line: str) -> bool:
     """True of a line with digits, unless it is a comment, a total, or a sentence with a single number."""
     numbers, words = len(_NUMBER.findall(line)), words_of(line[:200])
-    is_total = not SUMMARIES.isdisjoint(words_of(re.split(r"[\d,;|\t{]", line[:200])[0]))
+    is_total = is_summary(re.split(r"[\d,;|\t{]", line[:200])[0])
     is_sentence = numbers == 1 and len(words) > 1 and " " in line
     return numbers > 0 and not (_is_marked(line) or is_total or is_sentence)
 

@@ -7,9 +7,9 @@ import io
 import lzma
 import re
 import zipfile
-import zlib
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -18,16 +18,11 @@ import charset_normalizer
 import pyarrow as pa
 
 from tsad.errors import TsadError
+from tsad.io.damage import check_expansion, refusing_damage
 from tsad.io.files import is_table
 from tsad.io.notes import listed
-from tsad.io.object_store import store_failure
 
 MAX_LINE_BYTES = 4 << 20
-
-Expansion = tuple[int, int]
-"""How many times its own size a file may unpack to, and the amount that is allowed whatever its size."""
-EXPANSION = (500, 128 << 20)
-"""Real tables shrink to a tenth or so, and even idle ones to no less than a hundredth."""
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -36,12 +31,12 @@ _COMPRESSIONS = {
     b"\xfd7zXZ\x00": "xz",
     **{b"BZh%d1AY" % level: "bzip2" for level in range(1, 10)},
 }
+_UNPACKERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_UNPACKERS["zstd"] = partial(pa.CompressedInputStream, compression="zstd")
 _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 """Where bytes fit several, the first is meant. Left to choose among all, the library misreads short names."""
 _NOT_ASCII = re.compile(rb"^.?\0|[\x80-\xff]", re.DOTALL)
 _CONTROL_CODES = re.compile(r"\0+|[\x01-\x08\x0e-\x19]")
-DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException, RuntimeError)
-"""What libraries raise on a file that is cut short, corrupt or locked by a password."""
 
 
 class UnendedLine(bytes):
@@ -57,9 +52,8 @@ class TextFile:
     def __init__(self, path: Path, magic: bytes, encoding: str | None) -> None:
         self.path = path
         self.size = path.stat().st_size
-        self.compression = next(
-            (kind for mark, kind in _COMPRESSIONS.items() if magic.startswith(mark)), None
-        )
+        mark = next(filter(magic.startswith, _COMPRESSIONS), b"")
+        self.compression = _COMPRESSIONS.get(mark)
         self.encoding = encoding
         with self._open() as stream:
             start = stream.read(4096)
@@ -67,7 +61,7 @@ class TextFile:
             self._errors = "strict"
             self.encoding = _encoding_of(start) if _NOT_ASCII.search(start) else None
         self.start = start.decode(self.encoding or "latin-1", "replace").strip("\0").removeprefix("\ufeff")
-        if len(_CONTROL_CODES.findall(self.start[:500])) > 5:
+        if any(len(_CONTROL_CODES.findall(self.start, at, at + 500)) > 5 for at in range(0, 4096, 500)):
             raise TsadError(
                 f"{path}: a binary file, not a table that tsad can read; export it as CSV, Parquet or xlsx"
             )
@@ -132,27 +126,20 @@ class TextFile:
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
-        try:
-            with ExitStack() as stack:
-                stream: Any = stack.enter_context(self.path.open("rb"))
-                if self.compression == "zip":
-                    archive = stack.enter_context(zipfile.ZipFile(stream))
-                    stream = archive.open(self._only_table(archive))
-                elif self.compression == "zstd":
-                    stream = pa.CompressedInputStream(stream, "zstd")
-                elif self.compression:
-                    unpackers: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-                    stream = unpackers[self.compression](stream)
+        with refusing_damage(self.path), ExitStack() as stack:
+            stream: Any = stack.enter_context(self.path.open("rb"))
+            if self.compression == "zip":
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                stream = archive.open(self._only_table(archive))
+            elif self.compression:
+                stream = _UNPACKERS[self.compression](stream)
+            try:
                 yield stack.enter_context(stream)
-        except TsadError:
-            raise
-        except UnicodeError:
-            raise TsadError(
-                f"{self.path}: its text is not all in one of UTF-8, UTF-16 and Windows-1252; "
-                "name its encoding, as in --encoding cp932"
-            ) from None
-        except (*DAMAGE, ValueError) as error:
-            raise damaged(self.path, error) from None
+            except UnicodeError:
+                raise TsadError(
+                    f"{self.path}: its text is not all in one of UTF-8, UTF-16 and Windows-1252; "
+                    "name its encoding, as in --encoding cp932"
+                ) from None
 
     def _only_table(self, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
         files = [each for each in archive.infolist() if not each.filename.endswith("/")]
@@ -174,28 +161,6 @@ class TextInMemory(TextFile):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         yield io.BytesIO(self._bytes)
-
-
-def check_expansion(path: Path, unpacked: int, of: str = "bytes", limit: Expansion | None = None) -> None:
-    """Refuse a small file that claims to hold far more than a real recording of its size could."""
-    ratio, always_allowed = limit or EXPANSION
-    if unpacked > always_allowed and unpacked > ratio * path.stat().st_size:
-        raise TsadError(
-            f"{path}: unpacks to {unpacked:,} {of} or more, past the limit of {ratio} times its size; "
-            "if that is right, save it as plain CSV"
-        )
-
-
-def damaged(path: object, error: BaseException) -> TsadError:
-    """The one line for a file that a library could not read."""
-    if isinstance(error, TsadError):
-        return error
-    if "AWS Error" in str(error):
-        return store_failure(path, error)
-    if isinstance(error, PermissionError | FileNotFoundError):
-        return TsadError(f"{path}: cannot be opened ({error.strerror}); check the path and its permissions")
-    cause = " ".join(str(error).split())[:120].encode("ascii", "replace").decode() or type(error).__name__
-    return TsadError(f"{path}: damaged or cut short ({cause}); copy or export it again")
 
 
 def is_filled(line: bytes) -> bytes:

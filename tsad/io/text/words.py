@@ -43,7 +43,7 @@ TAGS = _set(
 )
 VALUES = _set(
     "value values val reading measurement measure_value var_value varvalue float_value floatvalue "
-    "result state wert valor"
+    "int_value intvalue result state wert valor"
 )
 REMARKS = _set(
     "quality validity status unit units uom comment comments note notes remark description flag state mode"
@@ -54,12 +54,13 @@ TIME_ROLES = STARTS | ENDS | _set("max min maximum minimum peak high low tmx tmn
 """Words that make a further time a row's bound, the moment of an extreme, or the clock in another zone."""
 ASSETS = _set("series asset machine device equipment unit pump turbine host station site anlage maschine")
 
-_KEY_WORDS = (ASSETS | TAGS | _set("location instance node line room plant meter register")) - REMARKS
+_PLACES = _set("location instance node line room plant meter register address mac serial slave")
+_KEY_WORDS = (ASSETS | TAGS | _PLACES) - REMARKS
 _TIMES = _set(
     "time timestamp timestamps datetime date dates ts epoch unixtime elapsed stamp zeit zeitstempel datum "
     "yyyymmdd yyyymmddhh yyyymmddhhmm "
     "uhrzeit fecha hora temps heure tiempo tijd czas horodatage время дата "
-    "时间 日期 時刻 日時 年月日 年月日時"
+    "时间 日期 日付 時刻 日時 年月日 年月日時"
 )
 _TIME_QUALIFIERS = _set("unix utc gmt local posix in since start end rel relative abs absolute sample log of")
 TIME_UNITS = {
@@ -75,6 +76,17 @@ TIME_UNITS = {
     }.items()
     for name in names.split()
 }
+YEARS = ("year", "yr", "yy", "yyyy", "jahr", "año", "ano")
+HOURS = ("hour", "hr", "hh", "stunde", "hour ending", "hour beginning", "hour of day")
+CALENDAR_PARTS = (
+    YEARS,
+    ("month", "mo", "mm", "mon", "monat", "mes"),
+    ("day", "dy", "dd", "tag", "día", "dia"),
+    HOURS,
+    ("minute", "min", "mm", "mn"),
+    ("second", "sec", "ss"),
+)
+DAY_OF_YEAR = ("doy", "day of year", "dayofyear", "yday", "jday", "julian day")
 SUBSECONDS = _set("millitm millisecond milliseconds")
 _COUNTERS = _set(
     "index idx row rows rownum rowid record records rec recno id no nr num number n i seq sequence sample "
@@ -106,6 +118,11 @@ def phrase(name: str) -> str:
     return " ".join(words_of(name))
 
 
+def is_summary(text: str) -> bool:
+    """True of `Total`, and of `Daily max`."""
+    return not SUMMARIES.isdisjoint(words_of(text))
+
+
 def mentions_time(name: str) -> bool:
     return not _TIMES.isdisjoint(words_of(name))
 
@@ -118,9 +135,7 @@ def names_time(name: str) -> bool:
 
 def names_axis(name: str) -> bool:
     """True of `t`, `X_Value` and `ms`, which may be a time."""
-    return bool(words_of(name)) and {"t", "year", "x", "value", "axis", *TIME_UNITS}.issuperset(
-        words_of(name)
-    )
+    return set() < set(words_of(name)) <= {"t", "year", "x", "value", "axis", *TIME_UNITS}
 
 
 def names_counter(name: str) -> bool:
@@ -128,9 +143,9 @@ def names_counter(name: str) -> bool:
 
 
 def names_asset(name: str) -> bool:
-    """True of `Machine`, `site_id` and `Tag`."""
+    """True of `Machine`, `site_id` and `Tag`, but not of `Sensor 1`, which is one of several channels."""
     words = set(words_of(name)) - {"id", "name", "no", "nr", "number", "index", "code"}
-    return phrase(name) in TAGS or (bool(words) and words <= _KEY_WORDS)
+    return (phrase(name) in TAGS or set() < words <= _KEY_WORDS) and not re.search(r"\d", name)
 
 
 def names_key(name: str) -> bool:
@@ -151,6 +166,20 @@ def find_name(name: str, names: Sequence[str]) -> int | None:
         return names.index(name)
     close = [index for index, each in enumerate(names) if plain(each) == plain(name)]
     return close[0] if len(close) == 1 else None
+
+
+def find_names(wanted: Sequence[str], names: Sequence[str]) -> dict[str, int]:
+    """Where those of some names are that exist. One may hold commas, at which a list of names was split."""
+    found: dict[str, int] = {}
+    start = 0
+    while start < len(wanted):
+        for end in range(start + 1, min(start + 4, len(wanted)) + 1):
+            if (index := find_name(",".join(wanted[start:end]), names)) is not None:
+                found |= dict.fromkeys(wanted[start:end], index)
+                start = end - 1
+                break
+        start += 1
+    return found
 
 
 def distinct_names(names: Iterable[str]) -> tuple[str, ...]:

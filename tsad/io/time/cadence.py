@@ -51,6 +51,7 @@ class Cadence:
         tick = float(np.sort(ticks)[(len(ticks) - 1) // 2])
         near = ticks[(ticks > 0.6 * tick) & (ticks < 1.6 * tick)]
         is_even = len(near) >= 0.7 * len(ticks) or len(ticks) < FEW_STEPS
+        is_even = is_even or bool(np.isclose(ticks[1:], ticks[:-1], 0.1, 0).mean() > 0.98)  # but for a change
         if not is_even:
             tick = float(f"{np.minimum(ticks, 100 * tick).mean():.3g}")
         elif abs(near.mean() / tick - 1) > 0.02:  # rounded times: 360 Hz ticks by 3, 3 and 2 ms

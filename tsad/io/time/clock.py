@@ -13,21 +13,12 @@ import pyarrow.compute as pc
 from tsad.io.source import Block, is_numeric, is_text
 from tsad.io.text.numbers import NumberStyle
 from tsad.io.text.words import MISSING, plain
-from tsad.io.time.dates import (
-    DAY,
-    LEAP_YEAR,
-    NAT,
-    SECOND,
-    Stamps,
-    is_date,
-    is_daytime,
-    to_elapsed,
-    with_year,
-)
+from tsad.io.time.dates import DAY, LEAP_YEAR, NAT, SECOND, Stamps, is_date, is_daytime, to_elapsed, with_year
 
 _EXCEL_EPOCH = 25_569
 """1 January 1970 as a spreadsheet's day number."""
 _FARTHEST = 8.5e18
+_END_OF_DAY = r"(^|[\sT])24(:00(?::00)?(?:$|[^:]))"
 
 
 @dataclass(frozen=True)
@@ -38,7 +29,7 @@ class Clock:
     """The time; or a date, a time of day and perhaps AM or PM; or, for "parts", year, month and so on."""
     kind: Literal["dates", "pattern", "epoch", "excel", "parts", "daytime", "number"]
     unit: float = 1.0
-    """The seconds in one unit of a number. For a time of day given as a number, 0 means HHMM or HHMMSS."""
+    """The seconds in one unit of a number, or of the number after a date. There 0 means HHMM or HHMMSS."""
     order: str | None = None
     pattern: str | None = None
     zone: str | None = None
@@ -47,8 +38,6 @@ class Clock:
     compact_digits: int = 4
     day_of_year: bool = False
     """Whether "parts" have no month."""
-    hour_unit: float = 3600.0
-    """The seconds in one unit of the first of "parts" after the day; 0 means HHMM or HHMMSS."""
     year: int | None = None
     """The year in which dates that have none begin."""
     is_split: bool = False
@@ -103,9 +92,9 @@ class Clock:
             return self._from_parts(block, before)
         time = self._moments(cells) if self.year is None else self._through_years(as_text(cells), before)
         if self.columns == self.date_columns:
-            return _filled_down(time, cells, before) if self.is_merged else time
+            return filled_down(time, _are_blank(cells), before) if self.is_merged else time
         if cells.null_count:  # reports write each date once
-            time = _filled_down(time, cells, None if before is None else before // DAY * DAY)
+            time = filled_down(time, _are_blank(cells), None if before is None else before // DAY * DAY)
         hours, *halves = (block[index] for index in self.columns[1:])
         if halves:
             hours = pc.binary_join_element_wise(as_text(hours), as_text(halves[0]), " ")
@@ -121,9 +110,7 @@ class Clock:
             days = self.style.read(cells)[0] - _EXCEL_EPOCH
             return _nanoseconds(days * 86_400_000, 10**6)
         text = as_text(cells)
-        if self.kind == "pattern":
-            return self._from_pattern(text)
-        return self._from_text(text)
+        return self._from_pattern(text) if self.kind == "pattern" else self._from_text(text)
 
     def _from_pattern(self, text: pa.Array) -> np.ndarray:
         def parsed(text: pa.Array) -> np.ndarray:
@@ -132,9 +119,7 @@ class Clock:
 
         time = parsed(text)
         if (time == NAT).any():
-            midnight = parsed(
-                pc.replace_substring_regex(text, r"(^|[\sT])24(:00(?::00)?(?:$|[^:]))", r"\100\2")
-            )
+            midnight = parsed(pc.replace_substring_regex(text, _END_OF_DAY, r"\100\2"))
             time = np.where((time == NAT) & (midnight != NAT), midnight + DAY, time)
         return time
 
@@ -204,7 +189,7 @@ class Clock:
         valid = (year > 1700) & (year < 2250) & (month >= 1) & (month <= 12)
         valid &= (day >= 1) & (day < (367 if self.day_of_year else 32))
         months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
-        units = (3600, 60, 1) if self.hour_unit == 3600 else (self.hour_unit, 1)
+        units = (3600, 60, 1) if self.unit == 3600 else (self.unit, 1)
         seconds = sum((self._seconds(part, unit) for part, unit in zip(rest, units, strict=False)), 0.0)
         within = _nanoseconds(((day - 1) * DAY + seconds * SECOND) / 1000, 1000)
         return np.where(valid & (within != NAT), months.astype("datetime64[ns]").view(np.int64) + within, NAT)
@@ -247,10 +232,14 @@ def as_text(cells: pa.Array) -> pa.Array:
     return cells.cast(pa.string())
 
 
-def _filled_down(time: np.ndarray, cells: pa.Array, before: int | None) -> np.ndarray:
-    """Each blank cell has the time of the last one that is not."""
-    written = np.where(cells.is_valid().to_numpy(zero_copy_only=False), np.arange(1, len(time) + 1), 0)
+def filled_down(time: np.ndarray, is_blank: np.ndarray, before: float | None) -> np.ndarray:
+    """Each blank has the time of the last row that is not. `before` is that of the row above them all."""
+    written = np.where(is_blank, 0, np.arange(1, len(time) + 1))
     return np.append(NAT if before is None else before, time)[np.maximum.accumulate(written)]
+
+
+def _are_blank(cells: pa.Array) -> np.ndarray:
+    return cells.is_null().to_numpy(zero_copy_only=False)
 
 
 def _native(cells: pa.Array) -> np.ndarray:

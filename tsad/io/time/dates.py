@@ -1,17 +1,17 @@
 """Dates and times of day written as text, in any of the usual ways."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsad.errors import TsadError
+from tsad.io.source import mapped
 
 NAT = np.iinfo(np.int64).min
 SECOND = 10**9
@@ -144,9 +144,18 @@ class Stamps:
             dates.dictionary.to_pylist(),
             dates.indices.to_numpy(),
             np.where(daytime > DAY, NAT, daytime),
-            _mapped(parts["hour"], bool).astype(bool),
-            _mapped(parts["zone"], _offset),
+            mapped(parts["hour"], bool, bool),
+            mapped(parts["zone"], _offset),
         )
+
+    @property
+    def zone(self) -> str | None:
+        """The first offset, as the name of a zone, if most of the times have one."""
+        offsets = self.offset[self.offset != NAT]
+        if 2 * len(offsets) <= len(self.offset):
+            return None
+        hours, minutes = divmod(abs(int(offsets[0])) // (60 * SECOND), 60)
+        return f"{'-' if offsets[0] < 0 else '+'}{hours:02}:{minutes:02}" if offsets[0] else "UTC"
 
     def wall(self, order: str | None) -> np.ndarray:
         """Nanoseconds since 1970 on the writer's own clock, or NAT."""
@@ -157,9 +166,7 @@ class Stamps:
 def lacks_year(text: pa.Array) -> bool:
     """True of times such as `03/14 06:00` and `Mar 14 06:00:00`."""
     first = text.drop_null()[:7]
-    return 2 * pc.sum(pc.not_equal(with_year(first, LEAP_YEAR), _tidy(first)), min_count=0).as_py() > len(
-        first
-    )
+    return 2 * pc.not_equal(with_year(first, LEAP_YEAR), _tidy(first)).true_count > len(first)
 
 
 def with_year(text: pa.Array, year: int) -> pa.Array:
@@ -174,13 +181,22 @@ def to_elapsed(text: pa.Array) -> np.ndarray:
     text = pc.replace_substring_regex(_tidy(text), _MINUTES, r"0:\1:\2")
     parts = _groups(pc.extract_regex(text, _ELAPSED))
     daytime = _daytime(parts)
-    unread = (_mapped(parts["hour"], bool) == 0) | (daytime == NAT)
-    return np.where(unread, NAT, daytime + _mapped(parts["days"], _whole) * DAY)
+    unread = (mapped(parts["hour"], bool) == 0) | (daytime == NAT)
+    return np.where(unread, NAT, daytime + mapped(parts["days"], _whole) * DAY)
 
 
-def possible_orders(dates: Iterable[str]) -> list[str]:
+def is_order_open(dates: Collection[str]) -> bool:
+    """Whether more dates could still change the choice of an order."""
+    if all(re.match(r"\d{4}", text) for text in dates) or len(dates) > 400:
+        return False
+    orders = _possible_orders(dates)
+    if "dmy" in orders and "mdy" in orders and not all(re.search("[a-z]{3}", text) for text in dates):
+        return True
+    return "ymd" in orders[1:] and len(dates) < 3 and not any(re.search(r"\d{4}", text) for text in dates)
+
+
+def _possible_orders(dates: Collection[str]) -> list[str]:
     """The orders under which the most dates exist. All three, if the order makes no difference to any."""
-    dates = list(dates)
     valid = {order: sum(_day_number(text, order) != NAT for text in dates) for order in ("dmy", "mdy", "ymd")}
     orders = [order for order, count in valid.items() if count == max(valid.values())]
     if "dmy" in orders and "mdy" in orders and any(re.match(r"\d\d?\. ?\d", text) for text in dates):
@@ -195,7 +211,7 @@ def decide_order(
 
     `many_a_day` is None for dates that need not be regular. The result is None if all orders agree.
     """
-    orders = possible_orders(dates)
+    orders = _possible_orders(dates)
     days = {order: np.unique([_day_number(text, order) for text in dates]) for order in orders}
     days = {order: numbers[numbers != NAT] for order, numbers in days.items()}
     if len(orders) > 1 and all(len({_day_number(text, order) for order in orders}) == 1 for text in dates):
@@ -255,21 +271,13 @@ def _groups(found: pa.StructArray) -> dict[str, pa.Array]:
     return {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
 
 
-def _mapped(text: pa.Array, convert: Callable[[str], Any]) -> np.ndarray:
-    """Convert each distinct text once."""
-    coded = text.dictionary_encode()
-    return np.array([convert(each) for each in coded.dictionary.to_pylist()], np.int64)[
-        coded.indices.to_numpy()
-    ]
-
-
 def _whole(digits: str) -> int:
     return int(digits or 0)
 
 
 def _daytime(parts: dict[str, pa.Array]) -> np.ndarray:
-    hour, minute, second = (_mapped(parts[name], _whole) for name in ("hour", "minute", "second"))
-    half = _mapped(parts["half"], lambda text: "ap".index(text[0]) if text else -1)
+    hour, minute, second = (mapped(parts[name], _whole) for name in ("hour", "minute", "second"))
+    half = mapped(parts["half"], lambda text: "ap".index(text[0]) if text else -1)
     hour = np.where((half < 0) | (hour > 12), hour, hour % 12 + 12 * half)
     part = pc.utf8_slice_codeunits(pc.utf8_rpad(parts["part"], 9, "0"), 0, 9).cast(pa.int64()).to_numpy()
     return np.where((minute > 59) | (second > 60), NAT, ((hour * 60 + minute) * 60 + second) * SECOND + part)

@@ -1,9 +1,8 @@
 """The tables of start and end times behind --exclude and --labels."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
 from typing import Any
 
 import pandas as pd
@@ -41,7 +40,7 @@ def read_period_table(
     name = os.fspath(given) if is_path else flag
     if not is_path and not isinstance(given, pd.DataFrame):
         try:
-            pairs = [(cell_text(start), cell_text(end)) for start, end in given]
+            pairs = [(_text(start), _text(end)) for start, end in given]
         except (TypeError, ValueError):
             raise TsadError(f"{flag} must be a file, a DataFrame, or a list of (start, end) pairs") from None
         bounds = (tuple(pair[side] for pair in pairs) for side in (0, 1))
@@ -51,29 +50,30 @@ def read_period_table(
     if not sample or not len(sample[0]):
         return Periods(name, (), (), ()), {}
     starts, ends = _bound_columns(source, sample, flag)
-    names = [
-        " ".join(word for word in words_of(name) if word not in ("id", "name")) for name in source.columns
-    ]
-    asset = find_name(series, source.columns) if series else None
-    assets = (
-        [asset] if asset is not None else [index for index, name in enumerate(names) if name in ASSETS][:1]
-    )
     found = {key: [at] for key in further if (at := find_name(key, source.columns)) is not None}
-    parts = (starts, ends, assets, *found.values())
-    rows: list[list[str]] = []
-    for block in source.scan(*sample):
-        cells = {index: [cell_text(cell) for cell in column.to_pandas()] for index, column in block.items()}
-        for row in range(len(block[0])):
-            rows.append([" ".join(cells[at][row] for at in part).strip() for part in parts])
-    rows = [row for row in rows if row[0] or row[1]]
+    parts = (starts, ends, _asset_column(source, series), *found.values())
+    rows = [row for row in text_rows(source, parts) if row[0] or row[1]]
     columns = [tuple(row[part] for row in rows) for part in range(len(parts))]
     return Periods(name, *columns[:3]), dict(zip(found, columns[3:], strict=True))
 
 
-def cell_text(cell: Any) -> str:
-    if isinstance(cell, datetime | date | str) and cell is not pd.NaT:
-        return str(cell).strip()
-    return "" if pd.isna(cell) else str(cell)
+def text_rows(source: Source, parts: Sequence[Sequence[int]]) -> Iterator[list[str]]:
+    """The rows of a small table, with one text for each part: that of no column, of one, or of several."""
+    for block in source.scan(*range(len(source.columns))):
+        for cells in zip(*(map(_text, column.to_pandas()) for column in block.values()), strict=True):
+            yield [" ".join(cells[at] for at in part).strip() for part in parts]
+
+
+def _asset_column(source: Source, series: str | None) -> list[int]:
+    """The data's column of assets, or else the first that is named as one, if the table has either."""
+    if series and (index := find_name(series, source.columns)) is not None:
+        return [index]
+    names = (set(words_of(name)) - {"id", "name"} for name in source.columns)
+    return [index for index, name in enumerate(names) if len(name) == 1 and name <= ASSETS][:1]
+
+
+def _text(cell: Any) -> str:
+    return "" if pd.isna(cell) else str(cell).strip()
 
 
 def _bound_columns(source: Source, sample: Block, flag: str) -> tuple[list[int], list[int]]:
@@ -96,6 +96,4 @@ def _bound_columns(source: Source, sample: Block, flag: str) -> tuple[list[int],
             return first, second
     if not source.named and len(sample) >= 2 and not dated:
         return [0], [1]
-    raise TsadError(
-        f"{source.name}: {flag} needs columns named start and end; it has {listed(source.columns)}"
-    )
+    raise source.refusal(f"{flag} needs columns named start and end; it has {listed(source.columns)}")

@@ -10,13 +10,14 @@ import pyarrow as pa
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.notes import quoted
-from tsad.io.options import Periods, ReadOptions
+from tsad.io.options import ReadOptions
 from tsad.io.rows import Rows
 from tsad.io.stages.order import to_utc
 from tsad.io.text.numbers import NumberStyle
 from tsad.io.text.words import MISSING, plain
 from tsad.io.time.clock import Clock
 from tsad.io.time.dates import DAY, NAT, SECOND, Stamps, decide_order, to_elapsed
+from tsad.io.time.period_tables import Periods
 
 _OPEN_ENDS = MISSING | {"ongoing", "open", "now"}
 
@@ -59,16 +60,10 @@ class TimeParser:
         wall = stamps.wall(order)
         unread, has_offset = wall == NAT, stamps.offset != NAT
         wall = np.where(unread, 0, wall + (DAY - 1) * (are_ends & ~stamps.has_daytime))
-        if self.zone is not None:
-            wall = np.where(
-                has_offset, wall - stamps.offset, to_utc(wall, self.zone, np.full(len(wall), are_ends))
-            )
-        elif has_offset.any():
-            if self.clock.kind != "epoch":
-                raise TsadError(
-                    f"{what} has a time zone and {self.name} has none; give the data's with --zone"
-                )
-            wall = np.where(has_offset, wall - stamps.offset, wall)
+        if self.zone is None and has_offset.any() and self.clock.kind != "epoch":
+            raise TsadError(f"{what} has a time zone and {self.name} has none; give the data's with --zone")
+        local = wall if self.zone is None else to_utc(wall, self.zone, np.full(len(wall), are_ends))
+        wall = np.where(has_offset, wall - stamps.offset, local)
         if self.clock.kind in ("epoch", "excel") and unread.any():
             return np.where(unread, self.clock.read({self.clock.columns[0]: text}), wall)
         return np.where(unread, NAT, wall)

@@ -1,0 +1,91 @@
+"""Columns that rate the readings beside them, such as WinCC's Validity and OPC's Quality."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow.compute as pc
+
+from tsad.io.notes import Tally
+from tsad.io.sample import Column
+from tsad.io.source import Block, is_text
+from tsad.io.text.numbers import NumberStyle, are_classes
+from tsad.io.text.words import STATES, letters, words_of
+
+_OPC_GOOD, _OPC_UNCERTAIN = 192, 64
+_QUALITY = re.compile(
+    r"(?i)(?<![a-z])(?:(?:data|opc|is)[ _]?)?"
+    r"(?:quality|qual|q[acfn]?|flags?|status|valid|validity|qualität|güte|qualité|calidad|code|cd)"
+    r"(?:[ _]?(?:code|flag))?(?![a-z])|^f_|^good$|is[ _]?good$|品質情報|均質番号|現象なし情報"
+)
+
+
+@dataclass(frozen=True)
+class Validity:
+    """A column that marks readings as invalid. Words that start with "bad" or "invalid" always do."""
+
+    column: int
+    name: str
+    lowest_valid: float
+    """Of numbers: 1 in a column of 0 and 1, 64 for OPC's codes, and -inf where their meaning is unknown."""
+
+    def applied(self, numbers: np.ndarray, block: Block, tally: Tally) -> np.ndarray:
+        """The numbers, with NaN for those marked invalid."""
+        cells = block[self.column]
+        invalid = NumberStyle(words=STATES).read(cells)[0] < self.lowest_valid
+        if is_text(cells):
+            is_bad = pc.match_substring_regex(cells, r"^\s*(?:bad|invalid)", ignore_case=True)
+            invalid |= is_bad.fill_null(False).to_numpy(zero_copy_only=False)
+        if not (invalid := invalid & ~np.isnan(numbers)).any():
+            return numbers
+        tally.add("invalid", invalid.sum(), f"--ignore {self.name!r} keeps them")
+        return np.where(invalid, np.nan, numbers)
+
+
+def subject_of(name: str) -> str | None:
+    """What `Flow Quality` or `qc_flow` rates; empty text for a bare `Flag`, and None for any other name."""
+    rest, count = _QUALITY.subn("", re.sub("(?<=[a-z])(?=[A-Z])", " ", name))
+    return None if not count else _stem(rest) if words_of(rest) else ""
+
+
+def holds_quality(column: Column, columns: Sequence[Column]) -> bool:
+    """True of a few codes that are named after another column, or under a bare name that comes again."""
+    if (subject := subject_of(column.name)) is None or not are_classes(column.numbers):
+        return False
+    if "quality" in column.words and np.median(column.numbers) == _OPC_GOOD:
+        return True
+    if subject:
+        return any(_stem(other.name) == subject for other in columns if other is not column)
+    is_numbered = re.search(r"(?<![.\d])\d", column.name)  # Q1 and Q2 are flows
+    comes_again = sum(other.phrase == column.phrase for other in columns) > 1
+    return not is_numbered and (comes_again or column.phrase in ("quality code", "quality flag"))
+
+
+def find_validity(unused: Sequence[Column], readings: Sequence[Column]) -> dict[int, Validity]:
+    """For each column of readings, the unused column that marks them, if there is one.
+
+    It is named after them. Or it is one of several such, and stands right after them; or it is the only
+    one, and has OPC's codes or no other readings to be about.
+    """
+    found: dict[int, Validity] = {}
+    meaningful = {"valid", "validity", "good", "quality", "status"}
+    marks = [each for each in unused if meaningful & set(each.words) and subject_of(each.name) is not None]
+    for column in marks:
+        is_opc = _OPC_GOOD in column.numbers
+        is_switch = {"quality", "status"}.isdisjoint(column.words)
+        mark = Validity(column.index, column.name, 1 if is_switch else _OPC_UNCERTAIN if is_opc else -np.inf)
+        if subject := subject_of(column.name):
+            owners = [each.index for each in readings if _stem(each.name) == subject]
+        elif len(readings) == 1 or (is_opc and len(marks) == 1):
+            owners = [each.index for each in readings]
+        else:
+            owners = [each.index for each in readings if each.index == column.index - 1 and len(marks) > 1]
+        if is_text(column.cells) or mark.lowest_valid > 0:
+            found |= {owner: mark for owner in owners if owner not in found or mark.lowest_valid > 0}
+    return found
+
+
+def _stem(name: str) -> str:
+    """A name without its unit, and without a last word `Value`."""
+    return letters(re.sub(r"(?i)[(\[].*?[)\]]|value\W*$", "", name))

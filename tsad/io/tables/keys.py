@@ -74,7 +74,8 @@ class KeySearch:
 
     def further(self, known: Columns) -> list[Column]:
         """The keys that tell apart rows which the `known` ones leave mixed."""
-        others, keys = [column for column in self._candidates if column not in known], list(known)
+        keys = list(known)
+        others = [column for column in self._candidates if column not in keys and self._repeats(column)]
         for column in sorted(others, key=self._rank):
             if self._divides(column, keys) and self._is_key(column, keys):
                 keys.append(column)
@@ -115,8 +116,6 @@ class KeySearch:
         """A key tells apart rows of one time, is named as one, or has a steady pace for each value."""
         if column.index in self._sample.source.key_columns:
             return True
-        if not self._repeats(column):
-            return False
         before, after, rows = self._moments(keys), self._moments([*keys, column]), len(self._time)
         scan = 0 if keys or self._series else _scan_length(self._sample, column)
         if scan and before > 0.95 * rows and np.ptp(self._time[: scan + 1]) < HOUR:  # and so is no calendar
@@ -144,7 +143,8 @@ class KeySearch:
         return not (column.holds_names or words.names_key(column.name) or self._is_long)
 
     def _repeats(self, column: Column) -> bool:
-        return len(self._rows[1][column].dictionary) - 1 < len(self._time) / 3
+        is_stated = column.index in self._sample.source.key_columns
+        return is_stated or len(self._rows[1][column].dictionary) - 1 < len(self._time) / 3
 
     def _moments(self, keys: Columns) -> int:
         """How many distinct pairs of a tag and a time there are."""

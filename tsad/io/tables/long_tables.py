@@ -56,9 +56,9 @@ def find_long_table(
     named = [column for column in named if column in readings] or named
     values = named if named and (tagged or len(readings) < 2) else readings
     is_long = bool(asked) or (bool(tagged) and len(values) == 1)
-    candidates = [*tagged, *likely_keys(sample, others)]
-    if not asked and sum(not (column.holds_codes or column in candidates) for column in values) > 1:
+    if not asked and sum(not column.holds_codes for column in values) > 2:  # one may be a key, as a depth is
         return None
+    candidates = [*tagged, *likely_keys(sample, others)]
     candidates += [column for column in others if column.holds_codes or column.index in source.key_columns]
     candidates += [column for column in others if is_long and column.cells.null_count == len(column.cells)]
     search = KeySearch(sample, clock, [each for each in candidates if [each] != values], series, is_long)

@@ -14,7 +14,7 @@ from tsad.io.time.cadence import LONG_GAP_STEPS
 _FEWEST_ROUNDS = 10
 _LONGEST_SCAN = 10
 """More rows between two long gaps are a burst or a batch, which may well be like the one before."""
-_MOST_CHANNELS = 20
+_MOST_CHANNELS = 10
 
 
 class CheckingSorter(Sorter):
@@ -22,7 +22,7 @@ class CheckingSorter(Sorter):
 
     def __init__(self, ordering: Ordering) -> None:
         super().__init__(ordering)
-        self._name = ordering.name
+        self._name, self._suspects = ordering.name, 0
 
     def push(self, rows: Rows) -> list[Rows]:
         return self._checked(super().push(rows))
@@ -31,11 +31,14 @@ class CheckingSorter(Sorter):
         return self._checked(super().finish())
 
     def _checked(self, parts: list[Rows]) -> list[Rows]:
-        if any(_are_mixed(rows) for rows in parts if len(rows) >= 2 * _FEWEST_ROUNDS):
-            raise TsadError(
-                f"{self._name}: rows of the same period seem to be of several assets or registers; pass "
-                "--series with a column that names them, or --tag none to read them as one series"
-            )
+        """All of a fast logger's parts are suspect, so only the 1st, 2nd, 4th and so on are studied."""
+        for rows in filter(_is_suspect, parts):
+            self._suspects += 1
+            if self._suspects.bit_count() == 1 and _are_mixed(rows):
+                raise TsadError(
+                    f"{self._name}: rows of the same period seem to be of several assets or registers; pass "
+                    "--series with a column that names them, or --tag none to read them as one series"
+                )
         return parts
 
 
@@ -46,12 +49,18 @@ def alternates(steps: np.ndarray) -> bool:
     return bool(np.diff(steps.ravel()).std() > steps.std() > 1.5 * np.diff(steps, axis=0).std())
 
 
-def _are_mixed(rows: Rows) -> bool:
-    pauses = np.diff(rows.times)
-    has_rounds = pauses.min() == 0 or np.mean(pauses > LONG_GAP_STEPS * pauses.min()) > 0.5 / _LONGEST_SCAN
-    if not has_rounds and (rows.place[1:] > rows.place[:-1]).all():
+def _is_suspect(rows: Rows) -> bool:
+    """True of rows that have been sorted, or that may come in rounds."""
+    if len(rows) < 2 * _FEWEST_ROUNDS:
         return False
-    values = rows.values[:, :_MOST_CHANNELS]
+    pauses = np.diff(rows.times)
+    long_pauses = np.count_nonzero(pauses > LONG_GAP_STEPS * (shortest := pauses.min()))
+    has_rounds = shortest == 0 or long_pauses > len(rows) / (2 * _LONGEST_SCAN)
+    return bool(has_rounds or (rows.place[1:] < rows.place[:-1]).any())
+
+
+def _are_mixed(rows: Rows) -> bool:
+    pauses, values = np.diff(rows.times), rows.values[:, :_MOST_CHANNELS]
     is_new = np.append(True, (pauses != 0) | (np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
     if is_new.sum() < 2 * _FEWEST_ROUNDS:  # the others are copies, as exports that overlap have them
         return False
@@ -80,7 +89,7 @@ def _seems_mixed(values: np.ndarray, rounds: np.ndarray, is_shared: bool) -> boo
     """Of one channel. Its rounds may have all assets in a fixed order, or only some, or any order."""
     counts, steps = np.bincount(rounds), np.diff(values, prepend=values[0])
     sizes = np.bincount(counts[1:-1])
-    if sizes[2:].sum() < 3 or np.diff(steps).std() <= steps.std():
+    if sizes[2:].sum() < 3 or np.diff(steps).std() <= steps.std():  # the readings run on smoothly
         return False
     usual = 2 + sizes[2:].argmax()
     full = steps[counts[rounds] == usual].reshape(-1, usual)[1:]

@@ -9,9 +9,8 @@ from typing import TypeVar
 from tsad.errors import TsadError
 from tsad.io.output import unescape
 from tsad.io.source import Source
+from tsad.io.text import preamble
 from tsad.io.text.cells import Row, cell_at, is_data_row, is_unit, is_units, kind_of
-from tsad.io.text.preamble import broken_rows, is_doubtful, units_below, year_in
-from tsad.io.text.properties import is_property, naming_rows, property_names
 from tsad.io.text.words import STATES, letters, mentions_time, names_counter, names_time, plain
 from tsad.io.time.dates import is_daytime
 
@@ -72,17 +71,17 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         earlier = (at for at in range(full, 0, -1) if is_data_row(rows[at - 1], kinds))
         block = [row for row in rows[next(earlier, 0) : start] if any(row)]
         near = block[-_HEADER_ROWS:]
-        if all(map(is_property, near)) and not any(map(_mentions_time, near)):
+        if all(map(preamble.is_property, near)) and not any(map(_mentions_time, near)):
             near[:0] = [row for row in block if names_time(row[0]) and _is_all_words(row, kinds)][-1:]
         is_far = start > full and rows[full] not in near and _is_all_words(rows[full], kinds)
         names = _names([rows[full], *near] if is_far else near, kinds)
         numbers = [column for column, kind in kinds.items() if kind == "number" and column]
-        names = property_names([row for row in rows[:start] if any(row)], names, numbers) or names
+        names = preamble.property_names([row for row in rows[:start] if any(row)], names, numbers) or names
         start = _start_of_earlier_table(rows[:start], names or [], name)
     above = [row for row in rows[:start] if any(row)]
     titles = rows[max(0, (line or 0) - 1) : start]
-    year, strays = year_in(above), broken_rows(titles, names, kinds, name)
-    if line is None and "time" not in kinds.values() and is_doubtful(names, above):
+    year, strays = preamble.year_in(above), preamble.broken_rows(titles, names, kinds, name)
+    if line is None and "time" not in kinds.values() and preamble.is_doubtful(names, above):
         spared = above.index(names) if names in above else 0
         strays = above[:spared] + above[spared + 1 :]
     if names is None:
@@ -101,7 +100,7 @@ def find_header(rows: Sequence[Row], line: int | None, name: str) -> Header:
         index: frozenset(letters(cell_at(row, index)) for row in [names, *above]) - {""}
         for index in range(len(names))
     }
-    units = units_below(names, above, kinds)
+    units = preamble.units_below(names, above, kinds)
     return Header(names, len(names), start, units, headings, year, stamped is not None, strays)
 
 
@@ -182,10 +181,10 @@ def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, belo
     has_labels = 1 in kinds and not any(cell_at(row, 0) for row in probes(rows[start:]))  # over blanks
     is_counted = any(kind_of(row[0]) == "word" and names_counter(row[0]) for row in rows[: start + 1] if row)
     is_counted &= not below_names
-    has_labels |= 0 in kinds and (is_counted or bool(naming_rows(rows[:_STRAY_ROWS])))
+    has_labels |= 0 in kinds and (is_counted or bool(preamble.naming_rows(rows[:_STRAY_ROWS])))
     for index in range(start, len(rows)):
         row = rows[index]
-        if not any(row) or _is_comment(row) or (has_labels and is_property(row)):
+        if not any(row) or _is_comment(row) or (has_labels and preamble.is_property(row)):
             continue
         cells = [cell_at(row, column) for column in kinds]
         seen = Counter(map(kind_of, cells))
@@ -194,8 +193,9 @@ def _first_data_row(rows: Sequence[Row], kinds: dict[int, str], start: int, belo
         if stamp == "time":
             is_data = complete or below_names or values > 1
         elif stamp is not None:
-            is_data = below_names and stamp == "blank" and values > seen["word"] and not is_property(row)
-            is_data = is_data and not any(is_units(below) for below in rows[index + 1 : index + 2])
+            has_readings = values > seen["word"] and not preamble.is_property(row)
+            is_above_units = any(map(is_units, rows[index + 1 : index + 2]))
+            is_data = below_names and stamp == "blank" and has_readings and not is_above_units
         elif below_names:
             is_data = values >= seen["word"] and not is_units(cells)
             is_data |= all(plain(cell) in STATES for cell in cells) or _is_one_complaint(cells)

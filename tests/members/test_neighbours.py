@@ -46,3 +46,9 @@ def test_downsampling_keeps_peaks_and_follows_the_grid():
     coarse = downsample(rows, 3)
     assert coarse.values[:, 0].tolist() == [5, -7, 3]
     assert upsample(torch.arange(3), rows, 3).tolist() == [0, 0, 1, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize(("channels", "kept"), [(128, 32), (256, 16), (1000, 8)])
+def test_very_wide_data_keeps_a_smaller_bank(channels, kept):
+    member = fit(np.random.default_rng(0).normal(size=(100, channels)), longest=8, bank=64)
+    assert member.tensors["bank.8"].shape[1] == kept

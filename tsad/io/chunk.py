@@ -86,6 +86,8 @@ class Chunk:
     """Tells it from the series' other stretches. In a job, all workers know it by this name."""
     untimed: np.ndarray | None = None
     """True of rows that had no time. They are blank, and `time` only keeps them behind the row before."""
+    halo: tuple[int, int] = (0, 0)
+    """In a scorer's span, how many of the first and of the last rows need no result."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -149,7 +151,7 @@ class Scored:
         return Scored(chunk, *arrays)
 
 
-def join(parts: Sequence[Chunk]) -> Chunk:
+def join(parts: Sequence[Chunk], halo: tuple[int, int] = (0, 0)) -> Chunk:
     """Consecutive chunks of one stretch, copied into one. It has the first one's `source`."""
     first = parts[0]
     return Chunk(
@@ -165,6 +167,7 @@ def join(parts: Sequence[Chunk]) -> Chunk:
         first.zone,
         first.stretch,
         untimed_rows(parts),
+        halo,
     )
 
 

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
+from tsad.kernels.wanted import Wanted, hint
 
 MOST_UNITS = 256
 LOG_SPREADS = (-12.0, 6.0)
@@ -47,9 +48,11 @@ class Curve(NamedTuple):
     last_bias: Tensor
 
 
-def heads(table: Tensor, line: Line, curve: Curve, engine: Engine) -> tuple[Tensor, Tensor, Tensor]:
+def heads(
+    table: Tensor, line: Line, curve: Curve, engine: Engine, wanted: Wanted | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The `outputs`, each (rows, C) and without gradients. A table is read fastest if it lies by columns."""
-    expected, variance, doubt = HEADS(engine, table, line, curve)
+    expected, variance, doubt = HEADS(engine, table, line, curve, *hint(wanted, engine))
     return expected, variance, doubt
 
 

@@ -12,6 +12,7 @@ from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.mahalanobis import MAHALANOBIS
+from tsad.kernels.wanted import Wanted, hint
 
 
 class Measure(NamedTuple):
@@ -48,6 +49,7 @@ def judged(
     place: Tensor,
     measure: Measure,
     engine: Engine,
+    wanted: Wanted | None = None,
 ) -> Judgement:
     """Of finite (rows, channels) errors. `settled` holds the same against a baseline, if there is one.
 
@@ -56,7 +58,7 @@ def judged(
     """
     if valid is not None and engine.preferred == "cuda" and not MAHALANOBIS.is_sound_on(engine.device):
         engine = Engine(engine.device, "torch")
-    return Judgement(*JUDGED(engine, errors, settled, valid, place, measure))
+    return Judgement(*JUDGED(engine, errors, settled, valid, place, measure, *hint(wanted, engine)))
 
 
 def _in_steps(

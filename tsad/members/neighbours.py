@@ -19,6 +19,7 @@ from tsad.kernels.descriptions import levels, shapes, window_means
 from tsad.kernels.engine import Engine
 from tsad.kernels.nearest import nearest_distance, nearest_shape
 from tsad.kernels.pooling import FAR, OVERLAP, UNUSABLE, Pooling, oddness, pooled, window_starts
+from tsad.kernels.wanted import hint
 from tsad.members.linear import Regression, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, NotNeeded, Settings, Span, TooLittleData
 from tsad.preprocessing.spikes import despiked, spike_heights
@@ -28,6 +29,7 @@ POINTS = 16  # a longer window is averaged down to this many, so its cost a row 
 _LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
 LEAST_DEVIATION = 0.01
 _LEAST_SPREAD = 0.25
+_WIDE, _LEAST_KEPT = 128, 0.25  # channels beyond which the bank shrinks, and to what share at most
 _LEFT_OUT = 0.1  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
 _FEWEST_USABLE = 50  # a channel with fewer whole windows in training is not scored at that length
@@ -41,7 +43,10 @@ class NeighboursSettings(Settings):
     longest: int | None = Field(None, ge=OVERLAP, le=MAX_WINDOW)
     """Windows double from `shortest` to this. By default it spans two periods, within 128 to 512 rows."""
     bank: int = Field(1024, ge=16, le=MAX_BANK)
-    """The windows kept of each length. Those of under 64 rows vary less, and keep half as many."""
+    """The windows kept of each length. Those of under 64 rows vary less, and keep half as many.
+
+    So that memory stays bounded, a model of over 128 channels keeps fewer in proportion, down to a quarter.
+    """
     sharp: float | None = Field(None, gt=0, le=100)
     """A row's score stays under this, unless every window that covers it is odd."""
     steady_only: bool = False
@@ -141,9 +146,11 @@ class NeighboursMember(Member[NeighboursSettings]):
         span, settings, windows = self._less_inputs(span), self.settings, self.settings.windows
         span = despiked(span, self.tensors["spikes"]) if settings.despike else span
         places = _places(span)
-        distances = self._distances(
-            span, dict(zip(windows, window_starts(places, windows), strict=True)), engine
-        )
+        all_starts = dict(zip(windows, window_starts(places, windows), strict=True))
+        for near in hint(span.wanted and span.wanted.widened(*[windows[0] // OVERLAP + 1] * 2), engine):
+            for window, starts in all_starts.items():
+                starts.numpy()[~near.meet(starts.numpy(), window)] = -1
+        distances = self._distances(span, all_starts, engine)
         usual, gauges = (
             torch.stack([self.tensors[f"{name}.{window}"] for window in windows])
             for name in ("usual", "gauge")
@@ -213,7 +220,8 @@ class NeighboursMember(Member[NeighboursSettings]):
         self, spans: Sequence[Span], window: int, random: np.random.Generator, engine: Engine
     ) -> None:
         """One window from each of `bank` equal parts of the sample, at random to avoid locking to a cycle."""
-        counts, size = _starts_in(spans, window), self.settings.bank // (2 if window < 64 else 1)
+        share = min(max(_WIDE / spans[0].values.shape[1], _LEAST_KEPT), 1)
+        counts, size = _starts_in(spans, window), int(share * self.settings.bank) // (2 if window < 64 else 1)
         edges = np.linspace(0, counts.sum(), min(size, counts.sum()) + 1).astype(int)
         picks = random.integers(edges[:-1], edges[1:])
         features, places = [], []

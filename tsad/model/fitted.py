@@ -23,6 +23,7 @@ from tsad.io.repairs import Repairs
 from tsad.io.result_tables import Columns
 from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
+from tsad.kernels.wanted import Wanted
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.channels import Scaling
 from tsad.preprocessing.preparation import Readings
@@ -249,7 +250,8 @@ class FittedModel:
     def score(self, chunk: Chunk, engine: Engine, baselines: Baselines | None = None) -> Scored:
         """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end."""
         model = self._knowing([key := self.series_of(chunk)])
-        return model._scored(chunk, model.ensemble.preparation.upload(chunk, key), engine, baselines)
+        readings = model.ensemble.preparation.upload(chunk, key)
+        return model._scored(chunk, self._with_wanted(readings, [chunk]), engine, baselines)
 
     def can_join(self, chunk: Chunk) -> bool:
         """Whether `score_together` takes it. Suppression rests on one stretch of one series."""
@@ -262,7 +264,16 @@ class FittedModel:
         """What `score` gives for each chunk, from one pass and laid end to end."""
         model = self._knowing(keys := [*map(self.series_of, chunks)])
         readings = model.ensemble.preparation.upload_together(chunks, keys, timed=self.ensemble.reads_time)
-        return model._scored(chunks[0], readings, engine, baselines)
+        return model._scored(chunks[0], self._with_wanted(readings, chunks), engine, baselines)
+
+    def _with_wanted(self, readings: Readings, chunks: Sequence[Chunk]) -> Readings:
+        """The members need speak only of the rows that get a result, and of those that it draws on."""
+        length, before, after = np.array([(len(chunk), *chunk.halo) for chunk in chunks]).T
+        if self.suppression.is_active or not (before.any() or after.any()):
+            return readings
+        ends, (back, ahead) = length.cumsum(), self.ensemble.evidence_reach
+        wanted = Wanted(ends - length + before, ends - after)
+        return replace(readings, wanted=wanted.widened(self.look_back - back, self.look_ahead - ahead))
 
     @torch.inference_mode()
     def _scored(

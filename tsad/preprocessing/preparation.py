@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from tsad.io.chunk import Chunk
+from tsad.kernels.wanted import Wanted
 from tsad.preprocessing.boundaries import Boundaries
 from tsad.preprocessing.channels import SCORED, Channels, Role, Scaling
 from tsad.preprocessing.clock import clock_columns
@@ -46,6 +47,7 @@ class Readings:
     """If there are other series, the place of each row's own among the model's."""
     time: np.ndarray | None = None
     """Dates are on the wall clock."""
+    wanted: Wanted | None = None
 
     @property
     def all_series(self) -> frozenset[str]:
@@ -193,7 +195,7 @@ class Preparation(nn.Module):
                 values, inputs = filled_from_others(values, self.precision), inputs.nan_to_num(0)
         slots = readings.clock[:, 1:].long() if readings.clock is not None and self.channels.cycles else None
         place = readings.offset, lost, readings.origin, readings.boundaries, readings.time
-        return Span(values, mask, inputs, *place, known, slots)
+        return Span(values, mask, inputs, *place, known, slots, readings.wanted)
 
     def scaled(self, readings: Readings) -> tuple[Tensor, Tensor]:
         """The scored channels in standard deviations, NaN only in long gaps; and which were present."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsad.kernels.wanted import Wanted
 from tsad.preprocessing.boundaries import Boundaries
 
 
@@ -35,6 +36,8 @@ class Span:
     """(rows, inputs), False where an input was missing. None if no value or input was."""
     slots: Tensor | None = None
     """(rows, cycles): where each row lies in the clock's cycles, for a model that reads any."""
+    wanted: Wanted | None = None
+    """The rows whose evidence will be read, if not all. A member may say anything finite of the others."""
 
     def __len__(self) -> int:
         return len(self.values)

@@ -19,6 +19,7 @@ from tsad import tuned
 from tsad.io.chunk import Chunk
 from tsad.io.repairs import ACKNOWLEDGED, REPLACED, ClockKind, Repair, Repairs
 from tsad.kernels.engine import Engine
+from tsad.kernels.wanted import ranges
 from tsad.members.conditional.errors import Errors
 
 SETTLING_BLOCKS = 14
@@ -115,7 +116,7 @@ class _Places(NamedTuple):
 
     def summed(self, starts: np.ndarray, stops: np.ndarray, stride: int) -> np.ndarray:
         """Those of the rows between these that lie on their stretches' grids."""
-        return _ranges(starts + (self.first - self.offset - starts) % stride, stops, stride)
+        return ranges(starts + (self.first - self.offset - starts) % stride, stops, stride)
 
 
 class Baselines:
@@ -164,7 +165,7 @@ class Baselines:
         summed = np.r_[own, ahead]
         indexes = [
             keys.searchsorted(old),
-            kept := _ranges(low, high),
+            kept := ranges(low, high),
             summed,
             keys.searchsorted(of_rows[summed]),
         ]
@@ -209,17 +210,9 @@ class Baselines:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Where the keys that each history is to keep begin and end: those that the next halo will read."""
         starts = np.maximum(latest.stop - self._look_back - 1, latest.first)
-        read, counts = of_rows[_ranges(starts, latest.stop)], latest.stop - starts
+        read, counts = of_rows[ranges(starts, latest.stop)], latest.stop - starts
         least, most = (each.reduceat(read, counts.cumsum() - counts) for each in (np.minimum, np.maximum))
         return keys.searchsorted(least - WINDOW), keys.searchsorted(most + 1)
-
-
-def _ranges(starts: np.ndarray, stops: np.ndarray, step: int = 1) -> np.ndarray:
-    """Each `np.arange(start, stop, step)`, laid end to end."""
-    counts = np.maximum(-((starts - stops) // step), 0)
-    return np.asarray(
-        (starts - step * (counts.cumsum() - counts)).repeat(counts) + step * np.arange(counts.sum())
-    )
 
 
 def _restarts(

@@ -63,6 +63,8 @@ class Ensemble(nn.Module):
         self.look_back = preparation.look_back + max(member.look_back for member in counted) + back
         """A row's score depends on this many rows before it, and on no earlier one."""
         self.look_ahead = preparation.look_ahead + max(member.look_ahead for member in counted) + ahead
+        self.evidence_reach = self.look_back - back, self.look_ahead - ahead
+        """The parts of those two that the members' evidence depends on."""
         self.shortest_joined = max(member.shortest_joined * member.reads_boundaries for member in counted)
         """The fewest rows with which a stretch can be scored together with others."""
         self.is_built_in = not any(member.settings.kind in REGISTERED for member in counted)

@@ -189,7 +189,7 @@ class Scorer:
             rows -= len(parts.pop().chunk)
         ahead = [part.chunk for part in first_rows(stretch.waiting, rows + self._fitted.look_ahead)]
         start = 0 if stretch.past is None else len(stretch.past)
-        work = Work(_span(stretch.past, ahead), start, rows, parts, stretch.history)
+        work = Work(_span(stretch.past, ahead, rows), start, rows, parts, stretch.history)
         self._advance(stretch, work, rows)
         return self._passes.add(work)
 
@@ -228,15 +228,16 @@ def default_batch_rows(fitted: Scorable, engine: Engine) -> int:
     return max(rows, min(16 * halo, 4 * rows), 8 * halo)
 
 
-def _span(past: Chunk | None, ahead: list[Chunk]) -> Chunk:
-    """The past may be a halo, whose own offset says little."""
+def _span(past: Chunk | None, ahead: list[Chunk], rows: int) -> Chunk:
+    """Around the first `rows` that lie ahead. The past may be a halo, whose own offset says little."""
+    after = sum(map(len, ahead)) - rows
     if past is None:
-        return join(ahead) if ahead[1:] else ahead[0]
+        return join(ahead, (0, after)) if ahead[1:] or after else ahead[0]
     start, first = len(past), ahead[0]
     offset, origin = first.offset - start, None if first.origin is None else first.origin - start
     if (past.offset, past.origin) != (offset, origin):
         past = replace(past, offset=offset, origin=origin)
-    return join([past, *ahead])
+    return join([past, *ahead], (start, after))
 
 
 def _end(chunk: Chunk) -> int:

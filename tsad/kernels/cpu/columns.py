@@ -9,11 +9,21 @@ from numba.core import cgutils
 from torch import Tensor
 
 from tsad.kernels.cpu.lanes import FLOATS, LANES, intrinsic, vector
+from tsad.kernels.wanted import Wanted, ranges
 
 
 def columns_of(table: Tensor) -> np.ndarray:
     """(rows, columns) as a C-contiguous (columns, rows). It is no copy if the table lies that way."""
     return table.detach().T.contiguous().numpy()
+
+
+def tops_of(rows: int, wanted: Wanted | None) -> np.ndarray:
+    """The first rows of vectors that hold all that are wanted."""
+    return (
+        np.arange(0, rows, LANES)
+        if wanted is None
+        else ranges(wanted.starts, wanted.stops.clip(0, rows), LANES)
+    )
 
 
 def _place(context: Any, builder: Any, kind: Any, array: Any, column: Any, top: Any) -> tuple[Any, ...]:

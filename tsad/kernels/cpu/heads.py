@@ -5,27 +5,32 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows
+from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows, tops_of
 from tsad.kernels.cpu.exponential import LOG2_E, power_of_two
-from tsad.kernels.cpu.lanes import LANES, load, maximum, minimum, splat, store, vectors
+from tsad.kernels.cpu.lanes import load, maximum, minimum, splat, store, vectors
 from tsad.kernels.cpu.tiles import TILE, add_products, splat_tile, store_tile
 from tsad.kernels.heads import LARGEST_FEATURE, LOG_SPREADS, Curve, Line
 from tsad.kernels.threads import compiled, in_parallel
+from tsad.kernels.wanted import Wanted
 
 _LOWEST, _HIGHEST = LOG_SPREADS
+_STRIP = 32  # vectors, whose features stay in the cache from one channel to the next
 
 
-def run(table: Tensor, line: Line, curve: Curve) -> list[Tensor]:
+def run(table: Tensor, line: Line, curve: Curve, wanted: Wanted | None = None) -> list[Tensor]:
     channels, hidden, features = curve.first.shape
-    results = [table.new_empty(channels, len(table)) for _ in range(3)]
+    results, tops = (
+        [table.new_full((channels, len(table)), each) for each in (0, 1, 0)],
+        tops_of(len(table), wanted),
+    )
     weights = [np.ascontiguousarray(part.detach().numpy()) for part in (*line, *curve)]
     is_curved = curve.last.detach().numpy().any(axis=(1, 2))
     arrays = (columns_of(table), *weights, is_curved, *(each.numpy() for each in results))
 
     def work(start: int, stop: int) -> None:
-        _pass(start * LANES, min(stop * LANES, len(table)), *arrays, vectors(2, max(hidden, features) + TILE))
+        _pass(tops[start:stop], *arrays, vectors(2, max(hidden, features) + TILE))
 
-    in_parallel(work, -(-len(table) // LANES), grain=250_000 // curve.first.numel())
+    in_parallel(work, len(tops), grain=250_000 // curve.first.numel())
     return [each.T for each in results]
 
 
@@ -47,13 +52,12 @@ def _weighted(weights: np.ndarray, units: np.ndarray, total: Any) -> Any:
 
 
 @compiled(
-    "void(i8, i8, f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1],"
+    "void(i8[::1], f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1],"
     " f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], b1[::1],"
     " f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])"
 )
 def _pass(
-    start: int,
-    stop: int,
+    tops: np.ndarray,
     table: np.ndarray,
     columns: np.ndarray,
     low: np.ndarray,
@@ -74,8 +78,9 @@ def _pass(
     layers: np.ndarray,
 ) -> None:
     below, above = layers[0], layers[1]
-    for channel in range(len(columns)):
-        for top in range(start, stop, LANES):
+    for item in range(-(-len(tops) // _STRIP) * len(columns)):
+        strip, channel = divmod(item, len(columns))
+        for top in tops[strip * _STRIP : (strip + 1) * _STRIP]:
             mean, unknown = splat(last_bias[channel, 0]), splat(0)
             for number in range(columns.shape[1]):
                 feature = load_rows(table, columns[channel, number], top)

@@ -5,31 +5,37 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows
-from tsad.kernels.cpu.lanes import LANES, load, maximum, minimum, root, splat, store, vectors, where_less
+from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows, tops_of
+from tsad.kernels.cpu.lanes import load, maximum, minimum, root, splat, store, vectors, where_less
 from tsad.kernels.cpu.mahalanobis import Holes, attribute, marginalise, room_for_holes, whiten
 from tsad.kernels.cpu.tiles import TILE
 from tsad.kernels.judgement import Measure
 from tsad.kernels.threads import compiled, in_parallel
+from tsad.kernels.wanted import Wanted
 
 
 def run(
-    errors: Tensor, settled: Tensor | None, valid: Tensor | None, place: Tensor, measure: Measure
+    errors: Tensor,
+    settled: Tensor | None,
+    valid: Tensor | None,
+    place: Tensor,
+    measure: Measure,
+    wanted: Wanted | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     (rows, channels), count = errors.shape, len(measure.widths)
     mean, scale, whitening = (np.stack(parts) for parts in zip(*measure.gaussians, strict=True))
     gaussians = mean, 1 / scale, whitening, whitening.mT.copy(), 1 / np.square(whitening).sum(1)
     tables = columns_of(errors), columns_of(errors[:0] if settled is None else settled)
     settings = np.array(measure.widths), np.float32(measure.gate), measure.marginal
-    levels, votes = errors.new_empty(2, rows), errors.new_empty(channels, rows)
+    levels, votes = errors.new_zeros(2, rows), errors.new_zeros(channels, rows)
     arrays = *tables, place.float().numpy()[None], *gaussians, *settings, levels.numpy(), votes.numpy()
-    holes = Holes.of(valid, rows, whitening)
+    holes, tops = Holes.of(valid, rows, whitening), tops_of(rows, wanted)
 
     def work(start: int, stop: int) -> None:
         room = vectors(10, channels + TILE), vectors(measure.widths[-1]), *room_for_holes(holes, count)
-        _judge(start * LANES, min(stop * LANES, rows), *arrays, *holes, *room)
+        _judge(tops[start:stop], *arrays, *holes, *room)
 
-    in_parallel(work, -(-rows // LANES), grain=200_000 // (channels * (channels + 60)))
+    in_parallel(work, len(tops), grain=200_000 // (channels * (channels + 60)))
     return levels[0], levels[1], votes.T
 
 
@@ -75,14 +81,13 @@ def _forgive(
 
 
 @compiled(
-    "void(i8, i8, f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1],"
+    "void(i8[::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1],"
     " f4[:, ::1], i8[::1], f4, b1, f4[:, ::1], f4[:, ::1], b1[:, ::1], b1[::1], f8[:, :, ::1],"
     " f4[:, :, ::1], f4[:, ::1], f8[:, :, ::1], i8[:, ::1])",
     allocates=False,
 )
 def _judge(
-    start: int,
-    stop: int,
+    tops: np.ndarray,
     errors: np.ndarray,
     settled: np.ndarray,
     place: np.ndarray,
@@ -107,7 +112,7 @@ def _judge(
     channels, has_baseline = len(errors), settled.shape[1] > 0
     sums, shorter, others, others_shorter, x = room[0], room[1], room[2], room[3], room[4]
     white, move, pulls, weights, tally = room[5], room[6], room[7], room[8], room[9]
-    for top in range(start, stop, LANES):
+    for top in tops:
         for lag in range(len(counts)):
             store(counts, lag, where_less(load_rows(place, 0, top), lag, 0.0, 1.0))
         highest = highest_unsettled = splat(0)

@@ -77,8 +77,9 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
     def errors(self, span: Span, engine: Engine) -> Errors:
         known = readable(span, self.log_scale)
         table = self.features.table(known, self.tensors["profiles"], engine)
+        summed = span.wanted and span.wanted.widened(max(self.widths("error") + self.widths("noise")))
         expected, variance, doubt = heads(
-            table, self._named(Line, "line"), self._named(Curve, "curve"), engine
+            table, self._named(Line, "line"), self._named(Curve, "curve"), engine, summed
         )
         if self.network is not None:
             shift, factor = self.corrections(known, table, engine)
@@ -100,10 +101,12 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             return completed(errors.standardised(engine, usual), holes, measure.gaussians[0], engine)
 
         settled = None if baseline is None else against(baseline)
-        level, unsettled, votes = judged(against(None), settled, holes, span.place, measure, engine)
+        level, unsettled, votes = judged(
+            against(None), settled, holes, span.place, measure, engine, span.wanted
+        )
         if "jitter" in self.tensors:
             jitter = errors.jitter(self.tensors["jitter"], span.boundaries)
-            noise = judged(jitter, None, holes, span.place, self.measure("noise"), engine)
+            noise = judged(jitter, None, holes, span.place, self.measure("noise"), engine, span.wanted)
             level, unsettled, votes = (
                 level.maximum(noise.level),
                 unsettled.maximum(noise.level),

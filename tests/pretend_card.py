@@ -3,8 +3,9 @@
 Tensors stay real CPU tensors, so data-dependent code, autograd and Lightning all work. A storage is
 tagged with a card. A TorchFunctionMode makes `.device` say cuda:N, applies CUDA's rules (no mixed devices,
 no `.numpy()`, DLPack from the current card only), and counts the copies and the syncs, which are the calls
-at which the host waits for the card. It does not model cuDNN, CUDA autocast, streams, other threads or
-spawned processes.
+at which the host waits for the card. A thread that picks a stream of its own joins the machine, and may
+read what another stream made only once the host has waited for that. It does not model cuDNN, CUDA autocast
+or spawned processes.
 
     with pretend_cards(2) as cards:
         model.score(frame, device="cuda:1", backend="torch")
@@ -12,6 +13,7 @@ spawned processes.
 """
 
 import sys
+import threading
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
@@ -32,6 +34,15 @@ _SYNCS = _READ_VALUES | _SIZED_BY_VALUES | _CHECK_SUCCESS
 _MAY_MIX = {"_has_compatible_shallow_copy_type", "__set__", "expand_as", "view_as"}
 
 
+class _Stream(threading.local):
+    def __init__(self):
+        self.waits = [0]
+        """How often the host has waited for this thread's stream."""
+
+
+_stream = _Stream()
+
+
 def card_of(tensor):
     """The number of the card that holds a tensor, or None for the host."""
     with torch._C.DisableTorchFunction():
@@ -45,8 +56,16 @@ def _tensors(tree):
 def _tag(result, card):
     with torch._C.DisableTorchFunction():
         for tensor in _tensors(tuple(result) if isinstance(result, tuple) else result):
-            tensor.untyped_storage().card = card
+            storage = tensor.untyped_storage()
+            storage.card, storage.made = card, getattr(storage, "made", (_stream.waits, _stream.waits[0]))
     return result
+
+
+def _check_ready(name, tensors):
+    with torch._C.DisableTorchFunction():
+        made = [each.untyped_storage().made for each in tensors if card_of(each) is not None]
+    if any(waits is not _stream.waits and waits[0] == then for waits, then in made):
+        raise RuntimeError(f"{name} reads a tensor that another stream may still be writing")
 
 
 class Cards(TorchFunctionMode):
@@ -108,6 +127,7 @@ class Cards(TorchFunctionMode):
         if len(cards) > 1 or any(card_of(each) is None and each.dim() for each in tensors):
             raise RuntimeError(f"Expected all tensors to be on the same device, in {name}")
         self._check_call(name, args, kwargs)
+        _check_ready(name, tensors)
         return _tag(func(*args, **kwargs), cards.pop())
 
     def _attribute(self, getter, tensor):
@@ -128,8 +148,10 @@ class Cards(TorchFunctionMode):
         return self._copy(tensor, target, dtype, non_blocking, copy)
 
     def _copy(self, tensor, target, dtype=None, non_blocking=False, copy=False):
-        self._note_copy(source := card_of(tensor), target, non_blocking)
-        return _tag(tensor.to(dtype or tensor.dtype, copy=copy or source != target), target)
+        source = card_of(tensor)
+        moved = _tag(tensor.to(dtype or tensor.dtype, copy=copy or source != target), target)
+        self._note_copy(source, target, non_blocking)
+        return moved
 
     def _check_index(self, tensor, index):
         if card_of(tensor) is None:
@@ -160,6 +182,7 @@ class Cards(TorchFunctionMode):
                 self._note("sync")
 
     def _note(self, kind):
+        _stream.waits[0] += kind == "sync"
         frame = sys._getframe()
         while frame.f_back and not frame.f_code.co_filename.startswith(str(_PACKAGE)):
             frame = frame.f_back
@@ -187,6 +210,8 @@ def pretend_cards(count=1):
         "synchronize": lambda device=None: cards._note("sync"),
         "empty_cache": lambda: None,
         "stream": lambda stream: nullcontext(),
+        "Stream": lambda device: device,
+        "set_stream": lambda stream: cards.__enter__(),
     }
     with ExitStack() as stack:
         for name, function in stand_ins.items():

@@ -1,5 +1,7 @@
 """The whole product on pretend cards and on a real one, and what a pass costs in copies and waits."""
 
+import threading
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from tests.pretend_card import pretend_cards
 from tests.series import assert_agree, timed, waves
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import select_engine
+from tsad.model.fitted import FittedModel
 from tsad.scoring.scorer import Scorer
 from tsad.training.recipe import TrainerRecipe
 from tsad.training.trainer import _devices, _precision
@@ -115,6 +118,27 @@ def test_small_files(wave_model, on_card, tmp_path):
     for file in job.files.itertuples():
         theirs = wave_model.score(file.source, device="cpu")
         assert_agree(pd.read_parquet(file.result)["score"], theirs["score"], wave_model.threshold)
+
+
+def test_a_job_feeds_a_card_from_two_threads_with_a_stream_each(on_card, tmp_path, monkeypatch, request):
+    """With a baseline, which one pass leaves to the next, and a fleet's levels, which stay there."""
+
+    def fleet(rows, seed):
+        return pd.concat([timed(waves(rows, seed=seed + unit), "1h").assign(unit=unit) for unit in range(2)])
+
+    def scored(*arguments, original=FittedModel._scored):
+        threads.add(threading.current_thread().name)
+        return original(*arguments)
+
+    model, threads = tsad.train(fleet(500, 0), series="unit", config=ONE_STEP, device="cpu"), set()
+    (rows := fleet(5000, 2).sort_values("time", kind="stable")).to_parquet(path := tmp_path / "rows.parquet")
+    theirs = model.score(rows, device="cpu")
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    monkeypatch.setattr(FittedModel, "_scored", scored)
+    tsad.score(model, path, out=tmp_path / "scores.parquet", chunk_rows=4096, **on_card)
+    assert_agree(pd.read_parquet(tmp_path / "scores.parquet")["score"], theirs["score"], model.threshold["0"])
+    assert threads == {"tsad-score_0", "tsad-score_1"}
 
 
 def test_camdats(on_card):

@@ -57,7 +57,7 @@ def test_two_passes_at_once_change_no_score(model, tmp_path, monkeypatch, files)
 
     paths = [write(faulty(24_000 // files, seed), tmp_path / f"{seed}.parquet") for seed in range(files)]
     with monkeypatch.context() as patch:
-        patch.setattr(worker_context, "pair_of_threads", lambda: ThreadPoolExecutor(2, "pair"))
+        patch.setattr(worker_context, "pair_of_threads", lambda card: ThreadPoolExecutor(2, "pair"))
         patch.setattr(FittedModel, "_scored", scored)
         job = tsad.score(model, paths, out=tmp_path / "out", chunk_rows=8000, workers=1, device="cpu")
     assert threads == {"pair"}

@@ -1,5 +1,7 @@
 """Every kernel on a pretend card: CUDA's device rules, and how often the host has to wait."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 
@@ -94,3 +96,12 @@ def test_the_pretend_card_refuses_what_cuda_refuses(cards, mistake, words):
 def test_the_pretend_card_counts_copies_and_syncs(cards, call, wanted):
     call(torch.ones(3, device="cuda:1"))
     assert (cards.uploads, cards.downloads, cards.syncs) == wanted
+
+
+def test_the_pretend_card_refuses_a_read_that_another_stream_has_not_finished(cards):
+    doubled = torch.ones(3, device="cuda") * 2
+    with ThreadPoolExecutor(1, initializer=torch.cuda.set_stream, initargs=[None]) as other:
+        with pytest.raises(RuntimeError, match="another stream"):
+            other.submit(doubled.sum).result()
+        torch.cuda.synchronize()
+        assert other.submit(doubled.sum).result().is_cuda

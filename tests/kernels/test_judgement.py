@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
-from tsad.kernels.engine import CPU, Engine
+from tsad.kernels.engine import CPU
 from tsad.kernels.gaussian import Gaussian, gaussian_of
 from tsad.kernels.judgement import Measure, compressed, judged
 from tsad.kernels.running_means import running_mean
@@ -136,12 +136,14 @@ def test_anything_between_training_and_the_baseline_is_normal(run):
     np.testing.assert_allclose(found.unsettled, errors.norm(dim=1), 1e-5)
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_compression_is_the_inverse_hyperbolic_sine(backend):
+def test_compression_is_the_inverse_hyperbolic_sine(any_engine):
     errors, spreads = torch.logspace(-6, 9, 99).outer(torch.tensor([-1.0, 0, 1])), noise(99, 3).exp()
     wanted = 6 * np.arcsinh(errors.double().numpy() / spreads.numpy() / 6)
     np.testing.assert_allclose(
-        compressed(errors, spreads, 6, Engine(CPU.device, backend)), wanted, rtol=1e-6, atol=2e-6
+        compressed(errors.to(any_engine.device), spreads.to(any_engine.device), 6, any_engine).cpu(),
+        wanted,
+        rtol=1e-6,
+        atol=2e-6,
     )
 
 

@@ -401,7 +401,8 @@ class Rules(BaseModel):
 
 @lru_cache(maxsize=16)
 def _kept_on(device: torch.device, numbers: tuple[Any, ...]) -> Tensor:
-    return torch.tensor(numbers, dtype=torch.float64).to(device, non_blocking=True)
+    """The host waits for this copy, since another stream may read it next."""
+    return torch.tensor(numbers, dtype=torch.float64).to(device)
 
 
 def _scored(ensemble: Ensemble) -> list[str]:

@@ -53,9 +53,10 @@ class WorkerContext:
 
     @contextmanager
     def pipeline(self, name: str, rows: float = math.inf) -> Iterator[Pipeline]:
-        """For about so many rows. On a CPU it scores two passes at once, if they are many and long enough."""
-        is_paired = self.engine.device.type == "cpu" and rows > self.batch_rows >= _LEAST_PAIRED_ROWS
-        with pair_of_threads() if is_paired and self.fitted.ensemble.is_built_in else nullcontext() as pair:
+        """For about so many rows. It scores two passes at once, if they are many and long enough."""
+        is_paired = rows > self.batch_rows >= _LEAST_PAIRED_ROWS and self.fitted.ensemble.is_built_in
+        card = self.engine.device if self.engine.device.type == "cuda" else None
+        with pair_of_threads(card) if is_paired else nullcontext() as pair:
             scorer = Scorer(self.fitted, self.engine, self.batch_rows, pair)
             yield Pipeline(scorer, self.fitted, self.options.notes, name)
             self.batch_rows = scorer.batch_rows

@@ -15,7 +15,7 @@ _MOST_STEPS = 32_768
 # Hidden values in one torch call, whose workspace is several times as large.
 _BUDGET = {"cpu": 2**20, "cuda": 2**25}
 
-# Folded weights are made anew for each call, so cuDNN has to copy them. They are tiny.
+# In training, folded weights are made anew for each call, so cuDNN has to copy them. They are tiny.
 warnings.filterwarnings("ignore", message="RNN module weights are not part of single contiguous chunk")
 
 
@@ -40,7 +40,7 @@ def unroll(x: Tensor, layers: Sequence[Layer], steps: int, state: Tensor) -> tup
     hiddens, hidden, cell = torch.lstm(
         x.expand(-1, steps, -1),
         (state[0].contiguous(), state[1].contiguous()),
-        weights,
+        _flattened(weights) if x.is_cuda and not torch.is_grad_enabled() else weights,
         has_biases=True,
         num_layers=len(layers),
         dropout=0.0,
@@ -49,6 +49,14 @@ def unroll(x: Tensor, layers: Sequence[Layer], steps: int, state: Tensor) -> tup
         batch_first=True,
     )
     return hiddens, torch.stack([hidden, cell])
+
+
+def _flattened(weights: Sequence[Tensor]) -> list[Tensor]:
+    """In one buffer, all matrices before all biases. cuDNN copies each weight that is not where it wants."""
+    ordered = sorted(weights, key=lambda each: -each.dim())
+    parts = torch.cat([each.flatten() for each in ordered]).split([each.numel() for each in ordered])
+    placed = {id(each): part.view_as(each) for each, part in zip(ordered, parts, strict=True)}
+    return [placed[id(each)] for each in weights]
 
 
 def lstm(

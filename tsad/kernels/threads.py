@@ -88,15 +88,18 @@ def in_parallel(kernel: Callable[..., object], count: int, *arguments: Any, grai
 
 
 @contextmanager
-def pair_of_threads() -> Iterator[Executor | None]:
+def pair_of_threads(card: torch.device | None = None) -> Iterator[Executor | None]:
     """Two threads that divide torch's between them, for tasks of many short operations. None on one core.
 
     Threads that share an operation wait for one another at its end, and so for any that was displaced.
+    On a `card` each has a stream of its own, so that one's copies overlap with the other's kernels.
     """
     if (threads := torch.get_num_threads()) < 2:
         yield None
         return
-    pair = ThreadPoolExecutor(2, "tsad-score", _join_pair, (threads // 2,))
+    if card is not None:  # their streams do not wait for what this thread has begun
+        torch.cuda.synchronize(card)
+    pair = ThreadPoolExecutor(2, "tsad-score", _join_pair, (threads // 2, card))
     try:
         yield pair
     finally:
@@ -104,9 +107,11 @@ def pair_of_threads() -> Iterator[Executor | None]:
         torch.set_num_threads(threads)  # the latest number is that of any thread that starts later
 
 
-def _join_pair(threads: int) -> None:
+def _join_pair(threads: int, card: torch.device | None) -> None:
     """Under Linux's batch policy, this thread does not displace every thread that lets go of the GIL."""
     torch.set_num_threads(threads)
+    if card is not None:
+        torch.cuda.set_stream(torch.cuda.Stream(card))
     with suppress(OSError):
         if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

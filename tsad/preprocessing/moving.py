@@ -55,13 +55,10 @@ def ends_run(flags: Tensor, length: int, boundaries: Boundaries | None = None) -
     runs, reached = flags.view(torch.uint8), 1  # torch combines bytes far faster than booleans
     while reached < length:
         step = min(reached, length - reached)
-        runs = torch.cat([torch.zeros_like(runs[:step]), runs[step:] & runs[:-step]])
-        reached += step
-    return (
-        runs.view(torch.bool) & (boundaries.place >= length - 1)[:, None]
-        if boundaries
-        else runs.view(torch.bool)
-    )
+        runs, reached = runs[step:] & runs[:-step], reached + step
+    whole = torch.zeros_like(flags, dtype=torch.uint8)
+    whole[length - 1 :] = runs
+    return (whole & (boundaries.place >= length - 1)[:, None] if boundaries else whole).view(torch.bool)
 
 
 def is_held(values: Tensor, length: int, boundaries: Boundaries | None = None) -> Tensor:

@@ -16,15 +16,17 @@ CELL = 16
 _FAINTEST = 1e-9  # of the loudest voice, so that float32 holds its square
 
 
-def attribution(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser], span: Span) -> Tensor:
+def attribution(
+    evidence: Sequence[Evidence], voices: Sequence[Tensor], normalisers: Sequence[Normaliser], span: Span
+) -> Tensor:
     """(rows, channels) shares that sum to 1, or to 0 where no member names any channel.
 
     The loudest member counts most. A row that is flagged only because smoothing spread a fault over it
     has nothing to say itself, so the shares are spread just as far.
     """
-    total = torch.zeros_like(evidence[0].shares)
-    for said, normaliser in zip(evidence, normalisers, strict=True):
-        total.addcmul_(said.shares, _loudness(said, normaliser))
+    total = evidence[0].shares * voices[0]
+    for said, voice in zip(evidence[1:], voices[1:], strict=True):
+        total.addcmul_(said.shares, voice)
     for doubling in range(_trailing_doublings(normalisers)):
         total += lagged(total, 1 << doubling, span.boundaries)
     if reach := -(-max(each.look_ahead for each in normalisers) // CELL):
@@ -52,13 +54,14 @@ def attribution_reach(normalisers: Sequence[Normaliser]) -> tuple[int, int]:
     return back, ahead
 
 
-def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser]) -> tuple[Tensor, Tensor]:
+def expectation(evidence: Sequence[Evidence], loudnesses: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The expected values and their spreads, (rows, channels). Where no member has an opinion, NaN and 1.
 
     The surest member counts most. So does the loudest, since one that follows a fault is not surprised.
     """
-    pairs = zip(evidence, normalisers, strict=True)
-    speaking = [(said, _loudness(said, each)) for said, each in pairs if said.expected is not None]
+    speaking = [
+        (said, each) for said, each in zip(evidence, loudnesses, strict=True) if said.expected is not None
+    ]
     if not speaking:
         return torch.full_like(evidence[0].shares, torch.nan), torch.ones_like(evidence[0].shares)
     loudest = reduce(torch.maximum, (loudness for _, loudness in speaking))
@@ -77,9 +80,10 @@ def expectation(evidence: Sequence[Evidence], normalisers: Sequence[Normaliser])
     return opinions.div_(voices), spreads.div_(sure).nan_to_num_(1)
 
 
-def _loudness(said: Evidence, normaliser: Normaliser) -> Tensor:
-    excess = (said.score - normaliser.usual).nan_to_num(0).clamp(min=0)
-    loudness = (excess / normaliser.spreads[0] + 0.1).square()
+def loudness_of(said: Evidence, normaliser: Normaliser) -> Tensor:
+    """(rows, 1); or (rows, channels) for a member that is believed more about some."""
+    excess = (said.score - (normaliser.usual - 0.1 * normaliser.spreads[0])).div_(normaliser.spreads[0])
+    loudness = excess.nan_to_num_(0).clamp_(min=0.1).square_()
     return loudness[:, None] if said.credit is None else said.credit.outer(loudness).T
 
 

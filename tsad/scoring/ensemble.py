@@ -15,7 +15,7 @@ from tsad.members.member import Evidence, Member, Span, joined
 from tsad.members.registry import REGISTERED
 from tsad.preprocessing.channels import SCORED
 from tsad.preprocessing.preparation import Preparation, Readings
-from tsad.scoring.attribution import attribution, attribution_reach, expectation
+from tsad.scoring.attribution import attribution, attribution_reach, expectation, loudness_of
 from tsad.scoring.baseline import Baselines, Settling
 from tsad.scoring.combination import Combination
 from tsad.scoring.normaliser import Normaliser
@@ -116,14 +116,15 @@ class Ensemble(nn.Module):
             evidence = self._evidence(span, engine, expected, baselines)
             normalisers = [self.normalisers[number] for number in self.counted]
             score, damped = self._combined([said.score for said in evidence], span)
-            shares = self.preparation.widened(attribution(evidence, normalisers, span))
+            loudness = [*map(loudness_of, evidence, normalisers)]
+            shares = self.preparation.widened(attribution(evidence, loudness, normalisers, span))
             output = Output(span, score, shares, damped, None)
             if any(said.unsettled is not None for said in evidence):
                 raw = [said.score if said.unsettled is None else said.unsettled for said in evidence]
                 output = output._replace(unsettled=self._combined(raw, span)[0])
             if not expected:
                 return output
-            values, spread = expectation(evidence, normalisers)
+            values, spread = expectation(evidence, loudness)
             restored = self.preparation.restore(values, span, readings)
             return output._replace(expected=restored, spread=self.preparation.in_units(spread, readings))
 

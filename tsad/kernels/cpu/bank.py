@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from tsad.kernels.cpu.tiles import TILE
+from tsad.kernels.kept import kept
 from tsad.kernels.threads import compiled
 
 _SAMPLE_ROWS = 48
-_kept = WeakIdKeyDictionary()
 
 
 class PackedBank(NamedTuple):
@@ -34,13 +33,7 @@ def packed(bank: Tensor, merge: bool) -> PackedBank:
 
     With `merge`, a run of equal rows (a flat channel gives thousands) becomes the one of lowest index.
     """
-    if bank.is_inference():  # torch does not count the changes to these
-        return _laid_out(bank.numpy(), merge)
-    stamp = (bank._version, bank.data_ptr(), merge)
-    entry = _kept.get(bank)
-    if entry is None or entry[0] != stamp:
-        entry = _kept[bank] = stamp, _laid_out(bank.detach().numpy(), merge)
-    return entry[1]
+    return kept([bank], merge, lambda: _laid_out(bank.detach().numpy(), merge))
 
 
 def _laid_out(bank: np.ndarray, merge: bool) -> PackedBank:

@@ -1,5 +1,6 @@
 """Sums, distances and votes for every width in one pass on a CPU, with one row in each vector lane."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from tsad.kernels.cpu.lanes import load, maximum, minimum, root, splat, store, v
 from tsad.kernels.cpu.mahalanobis import Holes, attribute, marginalise, room_for_holes, whiten
 from tsad.kernels.cpu.tiles import TILE
 from tsad.kernels.judgement import Measure
+from tsad.kernels.kept import kept
 from tsad.kernels.threads import compiled, in_parallel
 from tsad.kernels.wanted import Wanted
 
@@ -23,13 +25,12 @@ def run(
     wanted: Wanted | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     (rows, channels), count = errors.shape, len(measure.widths)
-    mean, scale, whitening = (np.stack(parts) for parts in zip(*measure.gaussians, strict=True))
-    gaussians = mean, 1 / scale, whitening, whitening.mT.copy(), 1 / np.square(whitening).sum(1)
+    gaussians = kept([*chain(*measure.gaussians)], "numba", lambda: _stacked(measure))
     tables = columns_of(errors), columns_of(errors[:0] if settled is None else settled)
     settings = np.array(measure.widths), np.float32(measure.gate), measure.marginal
     levels, votes = errors.new_zeros(2, rows), errors.new_zeros(channels, rows)
     arrays = *tables, place.float().numpy()[None], *gaussians, *settings, levels.numpy(), votes.numpy()
-    holes, tops = Holes.of(valid, rows, whitening), tops_of(rows, wanted)
+    holes, tops = Holes.of(valid, rows, gaussians[2]), tops_of(rows, wanted)
 
     def work(start: int, stop: int) -> None:
         room = vectors(10, channels + TILE), vectors(measure.widths[-1]), *room_for_holes(holes, count)
@@ -37,6 +38,11 @@ def run(
 
     in_parallel(work, len(tops), grain=200_000 // (channels * (channels + 60)))
     return levels[0], levels[1], votes.T
+
+
+def _stacked(measure: Measure) -> tuple[np.ndarray, ...]:
+    mean, scale, whitening = (np.stack(parts) for parts in zip(*measure.gaussians, strict=True))
+    return mean, 1 / scale, whitening, whitening.mT.copy(), 1 / np.square(whitening).sum(1)
 
 
 @compiled(forceinline=True)

@@ -25,21 +25,21 @@ extern "C" __global__ void judge(
     const float* scales,
     const float* weights,     // what a channel's squared pull counts for
     const float* whitenings,  // [count, channels, channels]
-    const float* gate,        // [1]
+    float gate,
     int widths,               // the sum of those powers of two
     long long rows,
     int channels,
     int has_baseline,
     int marginal,
     float* levels,  // [2, rows], the second against training alone
-    float* votes    // [channels, rows], which starts as zeros
+    float* votes    // [channels, rows]
 ) {
     const long long row = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     if (row >= rows) return;
     float sums[MOST_CHANNELS], moves[MOST_CHANNELS], white[MOST_CHANNELS], moved[MOST_CHANNELS];
     float shorter[MOST_CHANNELS], shorter_moves[MOST_CHANNELS];
     float highest = 0, highest_unsettled = 0;
-    for (int c = 0; c < channels; c++) sums[c] = moves[c] = 0;
+    for (int c = 0; c < channels; c++) sums[c] = moves[c] = votes[c * rows + row] = 0;
 
     for (int number = 0, reached = 0; widths; number++, widths &= widths - 1) {
         const float *mean = means + number * channels, *scale = scales + number * channels;
@@ -77,7 +77,7 @@ extern "C" __global__ void judge(
             total += parts[c] = marginal ? own * own : pull * pull * weights[number * channels + c];
         }
         const float squared = dot(white, white, channels), whole = sqrtf(squared);
-        const float borne_out = fminf(fmaxf(*gate * along / fmaxf(squared, 1e-12f), 0), 1);
+        const float borne_out = fminf(fmaxf(gate * along / fmaxf(squared, 1e-12f), 0), 1);
         const float level = number ? whole * borne_out : whole;
         const float unsettled = sqrtf(level * level + forgiven * fmaxf(level * level, 1) / fmaxf(squared, 1));
         highest = fmaxf(highest, level);

@@ -1,12 +1,14 @@
 """The Python side of each `.cu` kernel: its buffers and its grid. Block shapes match the sources."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tsad.kernels.cuda.launch import blocks, launch
+from tsad.kernels.kept import kept
 
 # Enough to keep the largest cards busy.
 _BUSY_BLOCKS = 1024
@@ -76,20 +78,25 @@ def judge(
     errors: Tensor, settled: Tensor | None, place: Tensor, measure: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
     rows, channels = errors.shape
-    means, scales, whitenings = map(torch.stack, zip(*measure.gaussians, strict=True))
     tables = errors.T, (errors if settled is None else settled).T, place
-    model = (
-        means,
-        scales,
-        whitenings.square().sum(1).reciprocal_(),
-        whitenings,
-        errors.new_full((1,), measure.gate),
-    )
-    levels, votes = errors.new_empty(2, rows), errors.new_zeros(channels, rows)
-    sizes = sum(measure.widths), rows, channels, settled is not None, measure.marginal
+    model = kept([*chain(*measure.gaussians)], "cuda", lambda: _stacked(measure.gaussians))
+    levels, votes = errors.new_empty(2, rows), errors.new_empty(channels, rows)
+    sizes = measure.gate, sum(measure.widths), rows, channels, settled is not None, measure.marginal
     inputs = (part.contiguous() for part in (*tables, *model))
     launch("judge", (blocks(rows, _ROWS_A_BLOCK),), (_ROWS_A_BLOCK,), *inputs, *sizes, levels, votes)
     return levels[0], levels[1], votes.T
+
+
+def _stacked(gaussians: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
+    means, scales, whitenings = (torch.stack(parts) for parts in zip(*gaussians, strict=True))
+    return means, scales, whitenings.square().sum(1).reciprocal_(), whitenings
+
+
+def compress(errors: Tensor, spreads: Tensor, knee: float) -> tuple[Tensor]:
+    result, count = errors.new_empty(errors.shape[::-1]), errors.numel()
+    inputs = errors.T.contiguous(), spreads.T.contiguous()
+    launch("compress", (blocks(count, _ROWS_A_BLOCK),), (_ROWS_A_BLOCK,), *inputs, count, knee, result)
+    return (result.T,)
 
 
 def nearest(queries: Tensor, bank: Tensor, exclude: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:

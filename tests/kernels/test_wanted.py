@@ -1,0 +1,45 @@
+"""Skipping a halo's rows changes no result of the others."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.series import waves
+from tsad.io.chunk import Chunk
+from tsad.kernels.engine import CPU
+from tsad.kernels.wanted import Wanted, ranges
+
+
+@given(st.lists(st.integers(0, 60), min_size=2, max_size=8), st.integers(0, 9), st.integers(0, 9))
+def test_runs_are_widened_and_met_as_sets_of_rows_are(edges, back, ahead):
+    starts, stops = np.sort(edges)[: len(edges) // 2 * 2].reshape(-1, 2).T
+    rows = {
+        row for run in zip(starts, stops, strict=True) for row in range(max(run[0] - back, 0), run[1] + ahead)
+    }
+    wide = Wanted(starts, stops).widened(back, ahead)
+    assert ranges(*wide).tolist() == sorted(rows)
+    meets = wide.meet(np.arange(80), 4)
+    assert all(meets[start] for start in range(80) if rows & {*range(start, start + 4)})
+    assert not meets[max(wide.stops) :].any()
+
+
+@pytest.mark.parametrize("stretches", [1, 3])
+@pytest.mark.parametrize("rows", [1, 37])
+def test_rows_beside_a_halo_score_as_without_it(wave_model, rows, stretches):
+    model = wave_model._fitted.with_details()
+    halo = model.look_back, model.look_ahead
+    values = waves(sum(halo) + rows, seed=1).to_numpy(copy=True)
+    values[halo[0] - 9 : halo[0] + 9, 0] += 3
+    values[halo[0] - 5, 1] = np.nan
+    whole = [Chunk(values, np.arange(len(values)), 5 * number) for number in range(stretches)]
+    ours, theirs = (
+        model.score_together(chunks, CPU) if chunks[1:] else model.score(chunks[0], CPU)
+        for chunks in ([replace(each, halo=halo) for each in whole], whole)
+    )
+    kept = ranges(*np.arange(stretches) * len(values) + np.array([[halo[0]], [halo[0] + rows]]))
+    for name in ("score", "reason", "details", "spread"):
+        np.testing.assert_allclose(getattr(ours, name)[kept], getattr(theirs, name)[kept], 1e-4, 1e-6)
+    assert not np.allclose(ours.score, theirs.score, equal_nan=True)

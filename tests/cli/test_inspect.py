@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 import tsad
+from tests import interface
 from tests.io.reading.files import assert_reads_as, plant, read, written
-from tsad.cli.reading import _FLAGS
+from tsad.io.arguments import flag_of
 from tsad.io.options import ReadArguments
 
 
@@ -50,7 +51,7 @@ def test_mistakes_get_one_line(cli, export, tmp_path):
 
 
 def test_every_reading_option_has_a_flag():
-    assert list(_FLAGS) == list(ReadArguments.__annotations__)
+    assert set(map(flag_of, ReadArguments.__annotations__)) <= set(interface.flags()["inspect"])
 
 
 def test_inspecting_data_needs_no_torch(export):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -46,22 +47,13 @@ def generate(
         >>> int(normal["label"].sum()), bool(later["label"].any())
         (0, True)
     """
-    make, wanted, _ = _source(rows, channels, seed, faults, first_row, kind)
+    make, wanted, _ = _source(kind, seed, faults, first_row, rows, channels)
     return make(wanted.start, wanted.stop)
 
 
-def generate_file(
-    out: PathLike,
-    *,
-    rows: int | None,
-    channels: int | None,
-    seed: int,
-    faults: bool,
-    first_row: int,
-    kind: str,
-) -> tuple[int, int]:
+def generate_file(out: PathLike, **settings: Any) -> tuple[int, int]:
     """Write what `generate` returns, in bounded memory. Returns the numbers of rows and channels."""
-    make, wanted, channels = _source(rows, channels, seed, faults, first_row, kind)
+    make, wanted, channels = _source(**settings)
     file_format = table_format(out)
     step = BLOCK_ROWS * max(1, _CHUNK_VALUES // (BLOCK_ROWS * (channels + 2)))
     frames = (make(start, min(start + step, wanted.stop)) for start in wanted[::step])
@@ -73,7 +65,7 @@ def generate_file(
 
 
 def _source(
-    rows: int | None, channels: int | None, seed: int, faults: bool, first_row: int, kind: str
+    kind: str, seed: int, faults: bool, first_row: int, rows: int | None = None, channels: int | None = None
 ) -> tuple[Callable[[int, int], pd.DataFrame], range, int]:
     if kind not in _SIZES:
         raise TsadError(f"unknown kind {kind!r}; use plant or paper")

@@ -7,35 +7,25 @@ import logging
 import os
 import sys
 import tempfile
-from importlib import import_module
-from typing import Annotated
 
 import typer
 
 import tsad
+from tsad.cli import data, demo, doctor, methods, results, scoring, training
+from tsad.cli.parameters import switch, takes
 from tsad.cli.signals import exiting_on_signals
 from tsad.cli.terminal import guarded_stdout
 from tsad.errors import TsadError, log, on_command_line, out_of_room, printable
 
-# Each command is the function of its name in the module given.
-_COMMANDS = {
-    "demo": "demo",
-    "train": "training",
-    "export": "training",
-    "calibrate": "training",
-    "update": "training",
-    "score": "scoring",
-    "stream": "stream",
-    "serve": "serve",
-    "inspect": "inspect",
-    "generate": "generate",
-    "detect": "detect",
-    "sensors": "sensors",
-    "events": "events",
-    "evaluate": "evaluate",
-    "report": "report",
-    "doctor": "doctor",
-}
+_COMMANDS = (
+    demo.demo,
+    *(training.train, training.export, training.calibrate, training.update),
+    *(scoring.score, scoring.stream, scoring.serve),
+    *(data.inspect, data.generate),
+    *(methods.detect, methods.sensors),
+    *(results.events, results.evaluate, results.report),
+    doctor.doctor,
+)
 
 
 class _Notes(logging.Handler):
@@ -52,11 +42,8 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
+@takes(switch("--version", "Show the version.", callback=_show_version, is_eager=True))
+def _root(**_: bool) -> None:
     """Find when something went wrong in multivariate time series, and in which channel."""
 
 
@@ -68,8 +55,8 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for name, module in _COMMANDS.items():
-        app.command(name)(getattr(import_module(f"tsad.cli.{module}"), name))
+    for command in _COMMANDS:
+        app.command()(command)
     return app
 
 

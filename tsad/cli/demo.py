@@ -1,12 +1,11 @@
 """`tsad demo`: the whole job, on a generated plant whose faults are known."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 import tsad
-from tsad.cli.options import Backend, Device, Seed
+from tsad.cli.flags import ENGINE, SEED
+from tsad.cli.parameters import option, takes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,12 +16,8 @@ _NORMAL_ROWS, _LATER_ROWS = 15_000, 10_000
 _NEAR = 20  # rows beside a fault that count as part of its alarm
 
 
-def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the demo's files go.")] = Path("tsad-demo"),
-    seed: Seed = 0,
-    device: Device = "auto",
-    backend: Backend = "auto",
-) -> None:
+@takes(option("--out DIR", "Where the demo's files go.", Path, Path("tsad-demo")), SEED, *ENGINE)
+def demo(out: Path, seed: int, **engine: Any) -> None:
     """Train, export, score and report on a generated plant with known faults."""
     from tsad.io.output import write_table
     from tsad.io.result_files import read_results
@@ -34,14 +29,14 @@ def demo(
     write_table(plant.rows(_NORMAL_ROWS, end, faults=True), later)
 
     print(f"$ tsad train {normal} --run-dir {run} --out {model}", flush=True)
-    tsad.train(normal, run_dir=run, seed=seed, device=device, backend=backend)
+    tsad.train(normal, run_dir=run, seed=seed, **engine)
     print(f"$ tsad export {run} --out {model}", flush=True)
     tsad.export(run, out=model)
     scores, events, report = out / "scores.csv", out / "events.csv", out / "report.html"
     print(f"$ tsad score {model} {later} --out {scores} --events {events}", flush=True)
-    tsad.score(model, later, out=scores, events=events, device=device, backend=backend)
+    tsad.score(model, later, out=scores, events=events, **engine)
     print(f"$ tsad report {scores} --data {later} --model {model} --out {report}", flush=True)
-    tsad.write_report(scores, data=later, model=model, out=report, device=device, backend=backend)
+    tsad.write_report(scores, data=later, model=model, out=report, **engine)
     print(_findings(next(read_results(scores, _LATER_ROWS)), plant.faults(_NORMAL_ROWS, end)))
     print(f"Open {report} in a browser to see them.")
 

@@ -1,16 +1,15 @@
 """`tsad doctor`."""
 
 from collections.abc import Iterable
-from typing import Annotated
 
 import typer
 
+from tsad.cli.parameters import switch, takes
 from tsad.errors import log
 
 
-def doctor(
-    bench: Annotated[bool, typer.Option("--bench", help="Also time the CPU and each card.")] = False,
-) -> None:
+@takes(switch("--bench", "Also time the CPU and each card."))
+def doctor(bench: bool) -> None:
     """Show devices and versions, and check every kernel against torch."""
     from tsad.api.doctor import check_kernels, devices, versions
 

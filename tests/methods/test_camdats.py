@@ -4,11 +4,12 @@ import torch
 
 import tsad
 from scripts.bench_methods import precision_and_recall, stuck_sensor
+from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU, Engine
 from tsad.members.camdats import CamdatsMember, CamdatsSettings
 from tsad.members.level_clusters import group_levels
 from tsad.members.member import Normal, Span
-from tsad.methods.camdats import detect_patterns
+from tsad.methods.camdats import Camdats
 
 TORCH = Engine(torch.device("cpu"), "torch")
 
@@ -45,7 +46,7 @@ def naive_scores(values, size):
 def test_equals_the_naive_method(engine, channels):
     values = cycles(500, channels)
     values[205:240, -1] -= 4
-    outcome = detect_patterns([values], engine, window=24)
+    outcome = Camdats(window=24).run([Chunk(values, np.arange(500))], "abc"[:channels], engine)
     np.testing.assert_allclose(outcome.score, naive_scores(values, 24))
     assert outcome.anomaly[210:235].all()
     assert (outcome.top_channel[210:235] == channels - 1).all()

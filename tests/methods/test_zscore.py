@@ -2,10 +2,15 @@ import numpy as np
 import pytest
 import torch
 
+from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU
 from tsad.members.member import Normal, Span
 from tsad.members.zscore import ZScoreMember, ZScoreSettings
-from tsad.methods.zscore import detect_deviations
+from tsad.methods.zscore import ZScore
+
+
+def detect_deviations(values, **options):
+    return ZScore(**options).run([Chunk(values, np.arange(len(values)))], "abc"[: values.shape[1]], CPU)
 
 
 def coupled(rows, seed=0):
@@ -25,7 +30,7 @@ def naive_z(values, lags):
 )
 def test_equals_least_squares(combine, reduce):
     values = coupled(400) * [1, 1e-6, 1e3] + [0, 0, 1e9]
-    outcome = detect_deviations([values], CPU, window=3, combine=combine)
+    outcome = detect_deviations(values, window=3, combine=combine)
     z = naive_z(coupled(400), 3)
     expected = reduce(np.abs(z), axis=1) ** (2 if combine == "squares" else 1)
     np.testing.assert_allclose(outcome.channel_scores[3:], z, atol=5e-3)
@@ -36,15 +41,15 @@ def test_equals_least_squares(combine, reduce):
 
 @pytest.mark.parametrize("combine", ["mean", "squares"])
 def test_one_channel_alarms_at_its_level_however_it_is_combined(combine):
-    values = [coupled(3000)[:, :1]]
-    by_max = detect_deviations(values, CPU).anomaly
+    values = coupled(3000)[:, :1]
+    by_max = detect_deviations(values).anomaly
     assert by_max.any()
-    np.testing.assert_array_equal(detect_deviations(values, CPU, combine=combine).anomaly, by_max)
+    np.testing.assert_array_equal(detect_deviations(values, combine=combine).anomaly, by_max)
 
 
 def test_each_channel_alarms_at_its_own_level():
     levels = np.array([2, 3, 9.0])
-    outcome = detect_deviations([coupled(1000)], CPU, channel_levels=levels)
+    outcome = detect_deviations(coupled(1000), channel_levels={"a": 2, "c": 9})
     np.testing.assert_array_equal(outcome.anomaly, (np.abs(outcome.channel_scores) > levels).any(axis=1))
 
 

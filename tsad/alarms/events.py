@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from tsad.io.chunk import NOTICES, OF_VALUES, SLOW, Chunk, Reason, Scored
+from tsad.schema import Schema
 
 MERGE_GAP = 10
 """By default, flagged rows with at most this many others between them are one event."""
@@ -19,10 +20,8 @@ _OF_CHANNELS = ("attribution", "values", "expected", "excess")
 _LEAST_WEIGHT = 1e-12  # a rule may flag a row whose score is 0, or empty
 
 
-class EventRules(BaseModel):
+class EventRules(Schema):
     """What makes flagged rows an event, in rows."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
     merge_gap: int = Field(MERGE_GAP, ge=0)
     min_duration: int = Field(1, ge=0)

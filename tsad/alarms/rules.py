@@ -1,22 +1,22 @@
 """The rules that turn scores and values into alarms. Their fields are saved, and are keys of `[rules]`."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from collections.abc import Iterable
 from math import inf
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 from torch import Tensor
 
 from tsad.alarms.limits import Limit, harmless_sides, limits_of, split_limits
+from tsad.alarms.observation import Observation
 from tsad.io.chunk import OF_VALUES, Reason
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.moving import ends_run, is_held, moving_mean
-from tsad.preprocessing.preparation import Readings
-from tsad.scoring.ensemble import Ensemble, Output
+from tsad.schema import Schema
+from tsad.scoring.ensemble import Ensemble
 
 OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
 """For each rule that has one, its key with a value for each series."""
@@ -26,57 +26,10 @@ LEANING_ROWS, FAR = 16, 3
 """A score outlasts its fault, so a channel's side is that of its last rows, unless it is far off now."""
 
 
-class Observation(NamedTuple):
-    """All that a rule may look at."""
-
-    ensemble: Ensemble
-    readings: Readings
-    output: Output
-
-    def statistic(self, name: str) -> Tensor:
-        return self.ensemble.preparation.of_rows(name, self.readings)
-
-    @property
-    def expected(self) -> Tensor:
-        assert self.output.expected is not None
-        return self.output.expected
-
-    @property
-    def error(self) -> Tensor:
-        """(rows, scored channels): each value less what training expects."""
-        return self.ensemble.preparation.of_scored(self.readings.values) - self.expected
-
-    @property
-    def z(self) -> Tensor:
-        """The errors in usual errors, and 0 where there are none."""
-        return (self.error / self.spread).float().nan_to_num(0, 0, 0)
-
-    def against_training(self) -> "Observation | None":
-        """What would have been seen without the baseline. None if there is none."""
-        if self.output.unsettled is None:
-            return None
-        shares = self.ensemble.preparation.widened(self.z.clamp(-1e6, 1e6).square())
-        shares /= shares.sum(1, keepdim=True).clamp(min=1e-30)
-        return self._replace(output=self.output._replace(score=self.output.unsettled, shares=shares))
-
-    @property
-    def spread(self) -> Tensor:
-        """(rows, scored channels): the usual error, or where no member knows it the channel's own spread."""
-        assert self.output.spread is not None
-        return self.output.spread
-
-    def of_series(self, levels: Mapping[str, Any], absent: Any = inf) -> Any:
-        """The level of the readings' series; or if they are of several, a tensor with each row's last."""
-        if (owners := self.readings.owners) is None:
-            return levels.get(self.readings.series, absent)
-        in_order = tuple(levels.get(series, absent) for series in self.ensemble.preparation.scalings)
-        return _kept_on(owners.device, in_order).index_select(0, owners).movedim(0, -1)
-
-
-class Rule(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
+class Rule(Schema):
     reason: ClassVar[Reason]
+    meaning: ClassVar[str]
+    """What trips it, for people. Its fields may be named in braces."""
     enabled: bool = True
 
     @model_validator(mode="before")
@@ -102,13 +55,23 @@ class Rule(BaseModel):
     def trips(self, seen: Observation) -> Tensor:
         """Booleans: (rows, channels) if the rule can tell the channel, and (rows,) if not."""
 
-    @abstractmethod
     def wording(self) -> str:
-        """What trips it, for people."""
+        return self.meaning.format_map(dict(self))
+
+
+class _OnDelay(Rule):
+    """It trips once a channel's readings have been odd for so many rows."""
+
+    rows: int
+
+    @property
+    def look_back(self) -> int:
+        return self.rows - 1
 
 
 class ScoreRule(Rule):
     reason = Reason.SCORE
+    meaning = "the score is above the threshold"
     thresholds: dict[str, float] = {}
     """For each series. Outside a fleet the only series is named ""."""
 
@@ -118,21 +81,18 @@ class ScoreRule(Rule):
     def trips(self, seen: Observation) -> Tensor:
         return seen.output.score.double() > seen.of_series(self.thresholds)
 
-    def wording(self) -> str:
-        return "the score is above the threshold"
-
 
 class MemberRule(Rule):
     """A mean can hide what only one member sees, such as a broken relation."""
 
     reason = Reason.MEMBER
+    meaning = "one member is far beyond all that it said of normal rows"
     limits: dict[str, tuple[float, ...]] = {}
     """For each series that has them, the damped score at which each member raises the alarm on its own."""
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
-        return [
-            str(ensemble.members[each].settings.name) for each in ensemble.counted if series in self.limits
-        ]
+        counted = ensemble.counted if series in self.limits else ()
+        return [str(ensemble.members[each].settings.name) for each in counted]
 
     def trips(self, seen: Observation) -> Tensor:
         limits = seen.of_series(self.limits, (inf,) * len(seen.ensemble.members))
@@ -140,14 +100,12 @@ class MemberRule(Rule):
         is_past = torch.stack([damped - limits[number] for damped, number in pairs]) > 0
         return is_past.any(0) & ~seen.output.score.isnan()
 
-    def wording(self) -> str:
-        return "one member is far beyond all that it said of normal rows"
-
 
 class LastingRule(Rule):
     """An on-delay alarm. Bursts in normal rows set a threshold that a steady fault may stay under."""
 
     reason = Reason.LASTING
+    meaning = "the score has been unusually high for {rows} rows"
     levels: dict[str, float] = {}
     """For each series that has one, a level under the threshold at which normal scores seldom stay."""
     rows: int = Field(16, ge=2, le=_LONGEST)
@@ -162,9 +120,6 @@ class LastingRule(Rule):
     def trips(self, seen: Observation) -> Tensor:
         is_over = seen.output.score.double() > seen.of_series(self.levels)
         return ends_run(is_over[:, None], self.rows, seen.readings.boundaries)[:, 0]
-
-    def wording(self) -> str:
-        return f"the score has been unusually high for {self.rows} rows"
 
 
 class LimitRule(Rule):
@@ -212,9 +167,8 @@ class LimitRule(Rule):
         return torch.stack(list(owed)).sum(0) > 0.5
 
     def wording(self) -> str:
-        return (
-            f"a channel stays past its limit, of {', '.join(self.alarm_on)}; their other sides raise nothing"
-        )
+        limits = ", ".join(self.alarm_on)
+        return f"a channel stays past its limit, of {limits}; their other sides raise nothing"
 
 
 class OutOfRangeRule(Rule):
@@ -235,13 +189,10 @@ class OutOfRangeRule(Rule):
         return f"a drifting channel is over {5 * self.margin:g} training ranges from its centre"
 
 
-class StuckRule(Rule):
+class StuckRule(_OnDelay):
     reason = Reason.STUCK
+    meaning = "a channel that never rested in training keeps one value for {rows} rows"
     rows: int = Field(32, ge=2, le=_LONGEST)
-
-    @property
-    def look_back(self) -> int:
-        return self.rows - 1
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         return _channels(ensemble, ensemble.preparation.scalings[series].restless)
@@ -249,12 +200,10 @@ class StuckRule(Rule):
     def trips(self, seen: Observation) -> Tensor:
         return is_held(seen.readings.values, self.rows, seen.readings.boundaries) & seen.statistic("restless")
 
-    def wording(self) -> str:
-        return f"a channel that never rested in training keeps one value for {self.rows} rows"
-
 
 class ConstantMovedRule(Rule):
     reason = Reason.CONSTANT_MOVED
+    meaning = "a channel that was constant in training has another value"
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         preparation = ensemble.preparation
@@ -267,18 +216,12 @@ class ConstantMovedRule(Rule):
         moved = moved if span.lost is None else moved & ~span.lost
         return preparation.widened(moved) & (seen.statistic("spread") == 0)
 
-    def wording(self) -> str:
-        return "a channel that was constant in training has another value"
 
-
-class UnknownStateRule(Rule):
+class UnknownStateRule(_OnDelay):
     reason = Reason.UNKNOWN_STATE
+    meaning = "a state or switch holds a value that training never saw"
     rows: int = Field(8, ge=1, le=_LONGEST)
     """A command is a pulse. One that training never saw counts once it has stayed on this long."""
-
-    @property
-    def look_back(self) -> int:
-        return self.rows - 1
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         return ensemble.preparation.channels.named(Role.STATE, Role.CONTEXT, Role.IDLE)
@@ -290,14 +233,9 @@ class UnknownStateRule(Rule):
         unknown |= ends_run(is_on & preparation.is_idle, self.rows, seen.readings.boundaries)
         return unknown | preparation.is_unknown_state(raw) if preparation.channels.states else unknown
 
-    def wording(self) -> str:
-        return "a state or switch holds a value that training never saw"
 
-
-class InputBounds(BaseModel):
+class InputBounds(Schema):
     """What a sound input can do."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     possible: tuple[float, float]
     ends: tuple[float, float]
@@ -311,14 +249,14 @@ class InputRule(Rule):
     """The channels that a broken input explains look faulty, and must not take the blame."""
 
     reason = Reason.INPUT
+    meaning = "an input is frozen, or far beyond anything in training"
     bounds: dict[str, InputBounds] = {}
     """For each input that moved in training."""
 
     @property
     def look_back(self) -> int:
-        return (
-            max((max(each.rows or 1, each.rows_at_ends or 1) for each in self.bounds.values()), default=1) - 1
-        )
+        holds = (max(each.rows or 1, each.rows_at_ends or 1) for each in self.bounds.values())
+        return max(holds, default=1) - 1
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         return [name for name in ensemble.preparation.names if name in self.bounds]
@@ -335,17 +273,11 @@ class InputRule(Rule):
                     broken |= is_held(values, rows, seen.readings.boundaries) & applies
         return trips
 
-    def wording(self) -> str:
-        return "an input is frozen, or far beyond anything in training"
 
-
-class MissingRule(Rule):
+class MissingRule(_OnDelay):
     reason = Reason.MISSING
+    meaning = "a channel has been blank for {rows} rows (a notice: it flags no row)"
     rows: int = Field(6, ge=1, le=_LONGEST)
-
-    @property
-    def look_back(self) -> int:
-        return self.rows - 1
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         return _channels(ensemble, ensemble.preparation.scalings[series].reliable)
@@ -353,18 +285,12 @@ class MissingRule(Rule):
     def trips(self, seen: Observation) -> Tensor:
         if seen.readings.whole:
             return torch.zeros_like(seen.output.score, dtype=torch.bool)
-        return ends_run(seen.readings.values.isnan(), self.rows, seen.readings.boundaries) & seen.statistic(
-            "reliable"
-        )
-
-    def wording(self) -> str:
-        return f"a channel has been blank for {self.rows} rows (a notice: it flags no row)"
+        is_blank = ends_run(seen.readings.values.isnan(), self.rows, seen.readings.boundaries)
+        return is_blank & seen.statistic("reliable")
 
 
-class Rules(BaseModel):
+class Rules(Schema):
     """A model's rules, of which several may trip in one row."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
     missing: MissingRule = MissingRule()
     score: ScoreRule = ScoreRule()
@@ -397,12 +323,6 @@ class Rules(BaseModel):
     def overlaid(self, tables: dict[str, dict[str, Any]]) -> "Rules":
         """These rules with some of their fields changed."""
         return Rules.model_validate({name: dict(rule) | tables.get(name, {}) for name, rule in self})
-
-
-@lru_cache(maxsize=16)
-def _kept_on(device: torch.device, numbers: tuple[Any, ...]) -> Tensor:
-    """The host waits for this copy, since another stream may read it next."""
-    return torch.tensor(numbers, dtype=torch.float64).to(device)
 
 
 def _scored(ensemble: Ensemble) -> list[str]:

@@ -8,12 +8,13 @@ or moves by itself.
 from typing import NamedTuple, Self
 
 import torch
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from torch import Tensor
 from torch.nn import functional
 
 from tsad.alarms.events import causes
-from tsad.alarms.rules import Observation
+from tsad.alarms.observation import Observation
+from tsad.schema import Schema
 
 _LONGEST = 16_384  # rows that an alarm may be withdrawn for, and so that a flag looks back
 _LEAST_SIDE = 1 / 3  # of a channel's larger deviation, which its other side may reach by chance
@@ -25,10 +26,8 @@ _RIVAL = 0.4  # of the leading channel's share, with which another could as well
 _LEAK = 0.5  # of an event's size, by which it may move the expected value of a channel that it explains
 
 
-class Reach(BaseModel):
+class Reach(Schema):
     """The rows around an alarm that its signature draws on."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
     before: int = Field(64, ge=0, le=4096)
     after: int = Field(0, ge=0, le=4096)
@@ -86,7 +85,7 @@ class Traits(NamedTuple):
             return _moving_max(table, reach.before, reach.after)
 
         values, score = seen.readings.values, seen.output.score.nan_to_num(0)
-        errors = seen.ensemble.preparation.widened(_errors(seen).nan_to_num(0))
+        errors = seen.ensemble.preparation.widened(seen.error.nan_to_num(0))
         steps, apart = _steps(values).nan_to_num(0), _steps(errors)
         beyond = (values - seen.statistic("high")).maximum(seen.statistic("low") - values).nan_to_num(0)
         return cls(
@@ -119,10 +118,8 @@ class Traits(NamedTuple):
         return sums[1:] - sums[torch.arange(1, len(sums), device=sums.device) - self.age]
 
 
-class Signature(BaseModel):
+class Signature(Schema):
     """Of one marked event. Deviations are in the channels' own units."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     example: str
     """The name of the marked period that it is from."""
@@ -220,8 +217,8 @@ class Signature(BaseModel):
             (other.score, self.score),
             (self.least_peak, other.score),
             (other.rows, self.rows + reach.slack),
+            (other.loud_rows, self.loud_rows + reach.slack / 2),
         ]
-        pairs.append((other.loud_rows, self.loud_rows + reach.slack / 2))
         for channel in self.highest.keys() & other.highest.keys():
             pairs += zip(other.highest[channel], self.highest[channel], strict=True)
         for channel in self.ceilings.keys() & other.highest.keys():
@@ -247,10 +244,9 @@ def usual_of(seen: Observation, quiet: Tensor) -> dict[int, Usual]:
     One with no such rows takes its spread. A constant has no scale, and is left to its own rule.
     """
     preparation = seen.ensemble.preparation
-    spread, resolution = (
-        preparation.of_scored(preparation.of_rows(name, seen.readings)) for name in ("spread", "resolution")
-    )
-    errors = _errors(seen)[quiet].square().nanmean(0).sqrt()
+    spread = preparation.of_scored(seen.statistic("spread"))
+    resolution = preparation.of_scored(seen.statistic("resolution"))
+    errors = seen.error[quiet].square().nanmean(0).sqrt()
     errors = torch.where(errors.isnan(), spread, errors).fmax(resolution.minimum(spread) / 2)
     steps = _steps(preparation.of_scored(seen.readings.values))[quiet]
     steps = steps.square().nanmean(0).sqrt().fmin(2 * spread)
@@ -270,9 +266,8 @@ def _jumps(jump: Tensor, deviation: Tensor, rivals: dict[int, Usual]) -> dict[in
 
 def _movements(movement: Tensor, usual: dict[int, Usual], lead: int) -> dict[int, float]:
     """If no channel clearly moved by itself, the leading one is taken to have."""
-    moved = {channel for channel, its in usual.items() if movement[channel] > _CLEARLY * its.movement} or {
-        lead
-    }
+    moved = {channel for channel, its in usual.items() if movement[channel] > _CLEARLY * its.movement}
+    moved = moved or {lead}
     return {c: max(float(movement[c]), its.movement) for c, its in usual.items() if c not in moved}
 
 
@@ -282,12 +277,6 @@ def _within(table: Tensor, limits: dict[int, float], margin: float) -> Tensor:
 
 def _steps(table: Tensor) -> Tensor:
     return table.diff(dim=0, prepend=table[:1])
-
-
-def _errors(seen: Observation) -> Tensor:
-    """(rows, scored channels): each value less its expected one."""
-    assert seen.output.expected is not None
-    return seen.ensemble.preparation.of_scored(seen.readings.values) - seen.output.expected
 
 
 def age_of(flags: Tensor, reach: Reach) -> Tensor:

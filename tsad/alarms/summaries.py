@@ -30,9 +30,8 @@ def summary_of(event: Event, terms: Terms) -> str:
         return f"{subject} {PREDICATES.get(event.reason, UNUSUAL)} for {length}."
     name, (value, expected, excess) = terms.channels[top], event.of_top
     if event.reason is Reason.INPUT:
-        return (
-            f"The input {name} {PREDICATES[event.reason]} for {length}, so other channels cannot be judged."
-        )
+        what = PREDICATES[event.reason]
+        return f"The input {name} {what} for {length}, so other channels cannot be judged."
     if event.reason is Reason.MISSING:
         *others, last = causes(event.attribution, terms.channels)
         name = " and ".join(filter(None, [", ".join(others), last]))
@@ -57,9 +56,8 @@ def summary_of_shift(shift: Shift, terms: Terms, *, has_ended: bool) -> str:
     if shift.event.reason is Reason.TREND:
         month = "30 days" if terms.clock == "dates" else terms.length(terms.step, 30 * terms.day)
         rate = f", at {terms.amount(name, abs(shift.trend), abs(shift.trend))} in {month}"
-        return (
-            f"{name} {'crept' if has_ended else 'has crept'} to {off}{rate * (shift.trend * shift.told > 0)}."
-        )
+        crept = "crept" if has_ended else "has crept"
+        return f"{name} {crept} to {off}{rate if shift.trend * shift.told > 0 else ''}."
     if has_ended:
         return f"{name} was {side} for {length}, and as much as {off}."
     settled = " Its alarm has settled, and has not cleared." * shift.is_alarm

@@ -10,12 +10,14 @@ from math import inf
 from typing import Self, TypeVar
 
 import torch
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from torch import Tensor
 
-from tsad.alarms.rules import Observation, Rule
+from tsad.alarms.observation import Observation
+from tsad.alarms.rules import Rule
 from tsad.alarms.signature import Reach, Signature, Traits, age_of
 from tsad.io.chunk import Reason
+from tsad.schema import Schema
 
 MOST_MARKED = 256
 MARGIN = 1.5
@@ -26,10 +28,8 @@ Trips = Sequence[tuple[Rule, Tensor]]
 """Each rule with what `Rule.trips` gave."""
 
 
-class Exemption(BaseModel):
+class Exemption(Schema):
     """One marked time that a rule tripped in one channel."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     example: str
     """The name of the marked period that it is from."""
@@ -87,10 +87,8 @@ class Exemption(BaseModel):
 Mark = TypeVar("Mark", Signature, Exemption)
 
 
-class Marks(BaseModel):
+class Marks(Schema):
     """What the periods of one verdict showed, oldest first."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
     signatures: tuple[Signature, ...] = Field((), max_length=MOST_MARKED)
     exemptions: tuple[Exemption, ...] = ()
@@ -100,10 +98,8 @@ class Marks(BaseModel):
         return len({each.example for each in self.signatures} | {each.example for each in self.exemptions})
 
 
-class Suppression(BaseModel):
+class Suppression(Schema):
     """Marked events. They change no score, and cost nothing unless one is normal."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     normal: Marks = Marks()
     faults: Marks = Marks()
@@ -150,18 +146,15 @@ class Suppression(BaseModel):
         exempt = torch.zeros_like(trips)
         for each, margin in self.exemptions:
             if each.reason == rule.reason and each.series in ("", seen.readings.series):
-                exempt[:, each.channel] |= each.matches(
-                    seen, rule, trips[:, each.channel], margin, self.reach
-                )
+                own = trips[:, each.channel]
+                exempt[:, each.channel] |= each.matches(seen, rule, own, margin, self.reach)
         return exempt
 
     def _narrowed(self, normal: Sequence[Mark], faults: Sequence[Mark]) -> list[tuple[Mark, float]]:
         """Each with a margin that ends half way to the nearest fault. A fault wins a tie."""
         found = []
         for each in normal:
-            near = [
-                fault for fault in faults if "" in (each.series, fault.series) or each.series == fault.series
-            ]
+            near = [fault for fault in faults if not each.series or fault.series in ("", each.series)]
             nearest = min((each.distance(fault, self.reach) for fault in near), default=inf)
             if nearest > _TOO_ALIKE:
                 found.append((each, min(self.margin, nearest**0.5)))

@@ -41,11 +41,8 @@ class Terms:
 
     def plain(self) -> dict[str, Any]:
         """As JSON can hold it."""
-        kept = {
-            name: getattr(self, name)
-            for name in ("channels", "units", "step", "day", "merge_gap", "harmless")
-        }
-        return kept | {"repairs": self.repairs.rows}
+        names = ("channels", "units", "step", "day", "merge_gap", "harmless")
+        return {name: getattr(self, name) for name in names} | {"repairs": self.repairs.rows}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:

@@ -6,27 +6,22 @@ from pathlib import Path
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
 
-from tsad.alarms.events import EventRules
-from tsad.alarms.terms import Terms
-from tsad.api.detection import METADATA_KEY, Detection, SeriesOutcome, best_first, summary
+from tsad.api.detection import Detection, summary
 from tsad.api.input_files import input_files
 from tsad.api.scores import take_index
 from tsad.archive.naming import lay_out
 from tsad.errors import TsadError, log
-from tsad.io.chunk import Chunk, Scored
+from tsad.evaluation.results import DETECTION
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data
 from tsad.io.result_tables import Columns, results_frame
 from tsad.io.results import ResultWriter
-from tsad.io.table import Table, read_table
-from tsad.kernels.engine import Engine, select_engine
-from tsad.methods.registry import Method, method_named
-from tsad.model.findings import Findings, ScoredPart, findings_tables
-from tsad.scoring.scorer import unscored
-from tsad.training.checks import check_upright
+from tsad.io.table import read_table
+from tsad.kernels.engine import select_engine
+from tsad.methods.registry import OPTIONS, method_named
+from tsad.methods.run import MethodRun
 
 
 def detect(
@@ -95,13 +90,7 @@ def detect(
         >>> bool(best["start"] <= 1210 < best["end"])
         True
     """
-    given = {
-        "window": window, "top": top, "neighbours": neighbours, "normalize": normalize, "phi": phi,
-        "distance": distance, "rare": rare, "combine": combine, "alarm_level": alarm_level,
-        "channel_levels": channel_levels, "theta": theta, "sequence_size": sequence_size,
-        "probation": probation, "rest": rest, "low": low, "high": high,
-    }  # fmt: skip
-    options = {name: value for name, value in given.items() if value is not None}
+    options = {name: value for name, value in locals().items() if name in OPTIONS and value is not None}
     method_type = method_named(method, options)
     engine, read_options = select_engine(device, backend), ReadOptions.of(**reading)
     files = input_files(data)
@@ -116,81 +105,25 @@ def detect(
     if np.isnan(table.values).all():
         raise TsadError(f"{table.name} has no value to score; check it with `tsad inspect`")
     chosen = method_type.of(options, table)
-    results, idle = _score_each_series(table, chosen, engine)
-    scored = [part for result in results for part in result.scored()] + [unscored(chunk) for chunk in idle]
-    detection = _assembled(table, results, scored, chosen.top)
+    run, columns = MethodRun(chosen, table, engine), Columns(table.channels)
+    detection = Detection(results_frame(run.scored, table.plan, columns))
     detection.method, detection.settings = method, chosen.model_dump()
+    detection.threshold, detection.max_gap = run.threshold(), table.plan.max_gap
+    detection.events, detection.findings = run.events(), run.findings()
+    detection.details, detection.channel_scores = run.details(), run.channel_scores()
     if not table.plan.fleet:
-        detection._fitted = results[0].outcome.model
+        detection._fitted = run.results[None].model
     if out is not None:
-        metadata = {
-            METADATA_KEY: json.dumps(summary(detection)),
-            "threshold": json.dumps(detection.threshold),
-            "max_gap": json.dumps(detection.max_gap),
+        facts = {
+            DETECTION: summary(detection),
+            "threshold": detection.threshold,
+            "max_gap": detection.max_gap,
         }
-        with ResultWriter(
-            out, table.plan, columns=Columns(table.channels), metadata=metadata, inputs=inputs
-        ) as writer:
-            for part in scored:
+        metadata = {key: json.dumps(value) for key, value in facts.items()}
+        with ResultWriter(out, table.plan, columns=columns, metadata=metadata, inputs=inputs) as writer:
+            for part in run.scored:
                 writer.write(part)
         log.info(f"Wrote {out}")
     if keep_index:
         take_index(detection, data)
-    return detection
-
-
-def _score_each_series(
-    table: Table, method: Method, engine: Engine
-) -> tuple[list[SeriesOutcome], list[Chunk]]:
-    """The outcomes, and the chunks left unscored. One unfit series does not stop the rest of a fleet."""
-    by_series: dict[str | None, list[Chunk]] = {}
-    idle = []
-    for chunk in table.chunks:
-        if chunk.active and chunk.mask.any():
-            by_series.setdefault(chunk.series, []).append(chunk)
-        else:
-            idle.append(chunk)
-    results, refusals = [], []
-    for series, stretches in by_series.items():
-        try:
-            results.append(SeriesOutcome(stretches, method.run(stretches, table.channels, engine)))
-        except TsadError as error:
-            refusals.append(f"{table.name}{'' if series is None else f', series {series}'}: {error}")
-            idle += stretches
-    if not results:
-        check_upright(table.name, table.plan, len(table))
-        raise TsadError(refusals[0])
-    for refusal in refusals:
-        log.warning(refusal)
-    return results, idle
-
-
-def _assembled(
-    table: Table, results: list[SeriesOutcome], scored: list[Scored], top: int | None
-) -> Detection:
-    plan = table.plan
-    detection = Detection(results_frame(scored, plan, Columns(table.channels)))
-    thresholds = {str(result.stretches[0].series): result.outcome.threshold for result in results}
-    detection.threshold = thresholds if plan.fleet else results[0].outcome.threshold
-    findings, terms = Findings.of(plan), Terms(tuple(table.channels))
-    for part in scored:
-        findings.add(ScoredPart.of(part, terms))
-    events = findings_tables([findings], EventRules(), terms, fleet=plan.fleet, reason=False).events
-    detection.events, detection.max_gap = events.drop(columns="file"), plan.max_gap
-    found = [best_first(result.located(result.outcome.findings, plan)) for result in results]
-    detection.findings = best_first(pd.concat([findings[:top] for findings in found]))
-    detection.details = {
-        name: pd.concat(
-            [each.located(each.outcome.details[name], plan) for each in results], ignore_index=True
-        )
-        for name in results[0].outcome.details
-    }
-    detection.channel_scores = None
-    if parts := [each.outcome.channel_scores for each in results if each.outcome.channel_scores is not None]:
-        values = np.full(table.values.shape, np.nan)
-        values[: sum(map(len, parts))] = np.vstack(parts)  # the active rows come first in `scored`
-        rows = np.concatenate([part.chunk.rows for part in scored])
-        detection.channel_scores = pd.DataFrame(
-            values[np.argsort(rows, kind="stable")], columns=list(table.channels)
-        )
     return detection

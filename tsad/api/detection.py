@@ -1,20 +1,13 @@
-"""What `tsad.detect` returns, and how the outcomes of a recording's series become it."""
+"""What `tsad.detect` returns."""
 
 import json
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from tsad.api.scores import Scores
-from tsad.io.chunk import Chunk, Scored
-from tsad.io.plan import ReadPlan
-from tsad.methods.result import MethodResult, stretch_starts
 
-METADATA_KEY = "tsad.detection"
-"""Under this key a Parquet result holds `summary` of its detection, as JSON."""
+_OF_THE_METHOD = ("method", "settings", "findings", "details", "channel_scores", "_fitted")
 
 
 class Detection(Scores):
@@ -39,66 +32,13 @@ class Detection(Scores):
         0    777   level
     """
 
-    _metadata = [  # noqa: RUF012
-        *Scores._metadata,
-        "method",
-        "settings",
-        "findings",
-        "details",
-        "channel_scores",
-        "_fitted",
-    ]
+    _metadata = [*Scores._metadata, *_OF_THE_METHOD]
 
     method: str | None
     settings: dict[str, Any]
     findings: pd.DataFrame
     details: dict[str, pd.DataFrame]
     channel_scores: pd.DataFrame | None
-
-
-@dataclass(frozen=True)
-class SeriesOutcome:
-    """A method's outcome on the active stretches of one series."""
-
-    stretches: Sequence[Chunk]
-    outcome: MethodResult
-
-    def scored(self) -> Iterator[Scored]:
-        starts, outcome = stretch_starts([stretch.rows for stretch in self.stretches]), self.outcome
-        for stretch, start in zip(self.stretches, starts, strict=False):
-            part = slice(start, start + len(stretch))
-            yield Scored(stretch, outcome.score[part], outcome.anomaly[part], outcome.top_channel[part])
-
-    def located(self, table: pd.DataFrame, plan: ReadPlan) -> pd.DataFrame:
-        """One of the outcome's tables in the user's terms: source rows, times and names."""
-        table = table.copy()
-        rows = np.concatenate([stretch.rows for stretch in self.stretches])
-        if "start" in table:
-            starts, ends = table["start"].to_numpy(copy=True), table["end"].to_numpy(copy=True)
-            # A file need not be in time order, so a finding's first row may be any of its own.
-            table["start"] = _over_ranges(np.minimum, rows, starts, ends)
-            table["end"] = _over_ranges(np.maximum, rows, starts, ends) + 1
-            if "neighbour" in table:
-                others = table["neighbour"].to_numpy()
-                table["neighbour"] = _over_ranges(np.minimum, rows, others, others + ends - starts)
-            if plan.clock is not None:
-                time = np.concatenate(
-                    [stretch.time for stretch in self.stretches if stretch.time is not None]
-                )
-                table["start_time"] = plan.local_times(time[starts])
-                table["end_time"] = plan.local_times(time[ends - 1])
-        if "channel" in table:
-            table["channel"] = np.array([*plan.channels, None], object)[table["channel"].to_numpy()]
-        if plan.fleet:
-            table.insert(0, "series", self.stretches[0].series)
-        return table
-
-
-def best_first(findings: pd.DataFrame) -> pd.DataFrame:
-    """By score; among equals the largest move or the longest, and then the earliest."""
-    size = findings["move"] if "move" in findings else findings["end"] - findings["start"]
-    order = np.lexsort((findings["start"], -size, -findings["score"]))
-    return findings.iloc[order].reset_index(drop=True)
 
 
 def summary(detection: Detection) -> dict[str, Any]:
@@ -113,12 +53,6 @@ def summary(detection: Detection) -> dict[str, Any]:
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    times = {
-        name: table[name].map(pd.Timestamp.isoformat)
-        for name in table.select_dtypes(["datetime", "datetimetz"])
-    }
+    dates = table.select_dtypes(["datetime", "datetimetz"])
+    times = {name: dates[name].map(pd.Timestamp.isoformat) for name in dates}
     return json.loads(table.assign(**times).to_json(orient="records", double_precision=15))
-
-
-def _over_ranges(reduce: np.ufunc, rows: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    return np.array([reduce.reduce(rows[start:end]) for start, end in zip(starts, ends, strict=True)], int)

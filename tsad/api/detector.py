@@ -94,7 +94,6 @@ class Detector(BaseEstimator):
         Returns:
             A score for each row. It is NaN for one that cannot be scored, such as a blank row.
         """
-        check_is_fitted(self, "model_")
         return self._scores_and_flags(self._checked(X, reset=False))[0]
 
     def predict(self, X: Rows) -> np.ndarray:
@@ -107,7 +106,6 @@ class Detector(BaseEstimator):
             1 for each row that the model flags, and 0 for the others. A rule, such as that on stuck
             sensors, may flag a row whose score is under `threshold_`.
         """
-        check_is_fitted(self, "model_")
         return self._scores_and_flags(self._checked(X, reset=False))[1]
 
     def fit_predict(self, X: Rows, y: object = None) -> np.ndarray:
@@ -128,6 +126,8 @@ class Detector(BaseEstimator):
 
     def _checked(self, X: Rows, *, reset: bool) -> pd.DataFrame | np.ndarray:
         """A DataFrame goes on as it is, since tsad reads its times, names and states."""
+        if not reset:
+            check_is_fitted(self, "model_")
         is_frame = isinstance(X, pd.DataFrame)
         return validate_data(self, X, reset=reset, skip_check_array=is_frame, ensure_all_finite=False)
 

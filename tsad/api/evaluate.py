@@ -1,14 +1,10 @@
 """Measuring scores against known anomalies, or against a maintenance log."""
 
-from numbers import Integral
 from typing import Any
 
 from tsad.errors import TsadError, log
-from tsad.evaluation.assess import VUS_WINDOW, assess
-from tsad.evaluation.backtest import Timeline, backtest
-from tsad.evaluation.events import saved_events
-from tsad.evaluation.failure_log import read_failures
-from tsad.evaluation.labels import in_service
+from tsad.evaluation.backtest import backtest
+from tsad.evaluation.metrics import VUS_WINDOW, assess
 from tsad.evaluation.results import Results
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Data
@@ -65,7 +61,11 @@ def evaluate(
     if (labels is None) == (failures is None):
         raise TsadError("give either --labels, for known anomalies, or --failures, for a maintenance log")
     if failures is not None:
-        return _against_failures(scores, failures, horizon, look_ahead, threshold, options)
+        if horizon is None:
+            raise TsadError(
+                "say how long before a failure an alarm counts as its warning, as in --horizon 7d"
+            )
+        return backtest(Results(scores), failures, options, horizon, look_ahead, threshold)
     if horizon is not None or look_ahead is not None:
         raise TsadError("--horizon and --look-ahead go with --failures; leave them out with --labels")
     figures = assess(Results(scores), labels, options, threshold=threshold, beta=beta, vus_window=vus_window)
@@ -74,49 +74,3 @@ def evaluate(
     elif figures["anomalous_rows"] == figures["rows"]:
         log.warning("the labels mark every row as anomalous, so false alarms and ranking cannot be measured")
     return figures
-
-
-def _against_failures(
-    scores: Data,
-    failures: Data,
-    horizon: int | str | None,
-    look_ahead: int | None,
-    threshold: float | None,
-    options: ReadOptions,
-) -> dict[str, Any]:
-    if horizon is None:
-        raise TsadError("say how long before a failure an alarm counts as its warning, as in --horizon 7d")
-    results = Results(scores)
-    logged, served = read_failures(failures, results, options), in_service(results, options)
-    flags = results.flags(served.rows, threshold)
-    if flags is None:
-        raise TsadError(f"{results.name}: there is no 'anomaly' column; say what to flag with --threshold")
-    timeline = Timeline(results.position, results.position_type, served.step)
-    if not (span := timeline.length(horizon, "--horizon")):
-        raise TsadError("--horizon must be more than 0; write it like 7d")
-    rows = served.rows.assign(anomaly=flags.astype(int))
-    watched = rows[rows["score"].notna() | flags]
-    flagged = Results(rows.drop(columns="reason", errors="ignore"))
-    flagged.stored = {
-        key: value for key, value in results.stored.items() if key != "found" or threshold is None
-    }
-    alarms = saved_events({"": flagged}, None, None, None, options.max_gap)
-    ahead = _look_ahead(look_ahead, results)
-    return backtest(watched, alarms, logged, timeline, span, ahead, results.event_rules().min_duration)
-
-
-def _look_ahead(given: int | None, results: Results) -> int:
-    rows = results.stored.get("look_ahead") if given is None else given
-    if rows is None and "reason" not in results.columns:
-        log.info(
-            f"{results.name}: each score is taken to be known at its own row; --look-ahead says otherwise"
-        )
-        return 0
-    if rows is None:
-        raise TsadError(
-            f"{results.name}: how many later rows a score waits for is not recorded, and leads depend on it; "
-            "score to a .parquet file, or give --look-ahead (`tsad inspect MODEL` shows it)"
-        )
-    if not isinstance(rows, Integral) or int(rows) < 0:
-        raise TsadError(f"--look-ahead must be a number of rows, 0 or more, not {rows!r}")
-    return int(rows)

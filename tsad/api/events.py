@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from tsad.evaluation.events import saved_events
+from tsad.api.input_files import paths_among
+from tsad.evaluation.events import Changes, saved_events
 from tsad.evaluation.results import Results, archive_files
 from tsad.io.output import PathLike, check_output, table_format, write_table
 from tsad.io.recording import Data
@@ -43,13 +44,12 @@ def events(
         1      6    6    2.0
     """
     files = archive_files(scores)
-    results = [Results(scores)] if files is None else [Results(file.path) for file in files]
-    inputs = [each.path for each in results if each.path is not None]
+    sources = {"": scores} if files is None else {file.relative.as_posix(): file.path for file in files}
+    results, inputs = {name: Results(each) for name, each in sources.items()}, paths_among(*sources.values())
     if out is not None:
         table_format(out)
         check_output(out, inputs)
-    names = [""] if files is None else [file.relative.as_posix() for file in files]
-    table = saved_events(dict(zip(names, results, strict=True)), threshold, min_duration, merge_gap, max_gap)
+    table = saved_events(results, Changes(threshold, max_gap, min_duration, merge_gap))
     if files is None:
         table = table.drop(columns="file")
     if out is not None:

@@ -3,11 +3,15 @@
 import os
 
 from tsad.io.files import InputFile, find_files
+from tsad.io.output import PathLike
 from tsad.io.recording import Data
+
+
+def paths_among(*given: object) -> list[PathLike]:
+    return [each for each in given if isinstance(each, str | os.PathLike)]
 
 
 def input_files(data: Data) -> list[InputFile]:
     """The files that `data` names, which no output may replace."""
     items = data if isinstance(data, list | tuple) else [data]
-    paths = [item for item in items if isinstance(item, str | os.PathLike)]
-    return find_files(paths) if paths else []
+    return find_files(paths) if (paths := paths_among(*items)) else []

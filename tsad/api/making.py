@@ -1,13 +1,11 @@
 """What the functions that make a model share: their recipe's flags, and writing the model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from tsad.api.model import Model
 from tsad.errors import TsadError
-from tsad.io.options import ReadOptions
 from tsad.io.output import PathLike, check_output
-from tsad.io.recording import Recording
 from tsad.kernels.engine import CPU
 from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import check_model_name, save_with_replay
@@ -31,14 +29,6 @@ def alarm_flags(
 
 def as_configs(config: Config | Sequence[Config]) -> list[Config]:
     return list(config) if isinstance(config, Sequence) and not isinstance(config, str) else [config]
-
-
-def input_paths(
-    recordings: Sequence[Recording], options: ReadOptions, others: Sequence[Config]
-) -> list[PathLike]:
-    """Every file that was read, none of which the model may replace."""
-    files = [each for each in others if not isinstance(each, Mapping)]
-    return [*(path for recording in recordings for path in recording.paths), *options.files, *files]
 
 
 def check_out(out: PathLike | None, inputs: Sequence[PathLike]) -> None:

@@ -2,11 +2,8 @@
 
 from typing import Any, Unpack
 
-from tsad.alarms.rules import Rule
 from tsad.api.scores import Scores, take_index
 from tsad.errors import TsadError, log
-from tsad.io.durations import describe_seconds
-from tsad.io.notes import plural
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
 from tsad.io.recording import Data, open_recordings
@@ -14,23 +11,13 @@ from tsad.io.repairs import Repairs, RepairTable
 from tsad.io.result_tables import results_frame
 from tsad.kernels.engine import select_engine
 from tsad.model.findings import Findings, ScoredPart, findings_tables, result_facts
-from tsad.model.fitted import FittedModel, Step
-from tsad.model.learnt import learnt
+from tsad.model.fitted import FittedModel
 from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.model.pipeline import Pipeline
-from tsad.persistence.container import FORMAT
-from tsad.persistence.model_file import load_model, model_digest, save_with_replay, without_rows
+from tsad.persistence.model_file import load_model, save_with_replay, without_rows
 from tsad.persistence.reading import check_plan, options_for
-from tsad.preprocessing.channels import Role
+from tsad.report.model_summary import model_facts, model_text
 from tsad.scoring.scorer import Held, Scorer
-
-_MOST_LISTED = 24
-_FILES_SHOWN, _DIGITS = 3, 12
-_KINDS = {"inputs": "inputs", "switches": "context"} | {
-    key: key for key in ("differenced", "angles", "counters")
-}
-_MOST_LEARNT = 40
-_NEW_LINE = "\n" + " " * 15
 
 
 class Model:
@@ -166,75 +153,10 @@ class Model:
             >>> [step["kind"] for step in tsad.load("model.tsad").describe()["history"]]
             ['train']
         """
-        fitted = self._fitted
-        ensemble, provenance = fitted.ensemble, fitted.provenance
-        named = ensemble.preparation.channels.named
-        return {
-            "format": FORMAT,
-            "channels": list(self.channels),
-            "differenced": named(Role.DIFFERENCED),
-            "context": named(Role.CONTEXT) + named(Role.IDLE),
-            "members": [
-                member.settings.model_dump(mode="json") | {"weight": weight}
-                for member, weight in zip(ensemble.members, ensemble.weights, strict=True)
-            ],
-            **ensemble.combination.model_dump(),
-            "threshold": self.threshold,
-            "threshold_rule": provenance.threshold_rule,
-            "look_back": fitted.look_back,
-            "look_ahead": fitted.look_ahead,
-            **provenance.model_dump(mode="json", include={"rows", "period", "step", "reading"}),
-            "inputs": named(Role.INPUT, Role.STATE),
-            "angles": named(Role.ANGLE),
-            "counters": named(Role.COUNTER),
-            "calendar": list(ensemble.preparation.channels.calendar),
-            "learnt": {name: each._asdict() for name, each in learnt(fitted).items()},
-            "zone": ensemble.preparation.channels.zone,
-            "rules": {name: _rule_facts(rule, fitted) for name, rule in fitted.rules},
-            **fitted.events.model_dump(),
-            "kept_rows": fitted.replay.rows if fitted.replay else 0,
-            "feedback": {
-                "normal": fitted.suppression.normal.periods,
-                "fault": fitted.suppression.faults.periods,
-            },
-            "digest": model_digest(fitted),
-            "parent": next(iter(provenance.ancestors), None),
-            "history": [step.model_dump(mode="json") for step in provenance.history],
-        }
+        return model_facts(self._fitted)
 
     def __repr__(self) -> str:
-        facts = self.describe()
-        levels = [f"{series} {level:.4g}".strip() for series, level in self._fitted.thresholds.items()]
-        pace = f", one every {describe_seconds(facts['step'])}" if facts["step"] else ""
-        cycle = f", with a cycle of {facts['period']}" if facts["period"] else ""
-        gap, least = (plural(facts[key], "row") for key in ("merge_gap", "min_duration"))
-        parent = facts["parent"]
-        lines = {
-            "channels": _listed(facts["channels"]),
-            **{title: _listed(facts[key]) for title, key in _KINDS.items()},
-            "trained on": f"{facts['rows']:,} rows{pace}{cycle}",
-            "time of day": f"in {facts['zone']}" * bool(facts["calendar"] and facts["zone"]),
-            "history": _NEW_LINE.join(map(_step_line, self._fitted.provenance.history)),
-            "for updates": f"{plural(facts['kept_rows'], 'row')} in a replay buffer"
-            * bool(facts["kept_rows"]),
-            "feedback": ", ".join(
-                f"{plural(count, 'period')} marked {verdict}"
-                for verdict, count in facts["feedback"].items()
-                if count
-            ),
-            "digest": facts["digest"][:_DIGITS] + (f", child of {parent[:_DIGITS]}" if parent else ""),
-            "read with": _listed([_flag(*each) for each in facts["reading"].items() if each[0] != "inputs"]),
-            "members": _NEW_LINE.join(map(_member_line, facts["members"])),
-            "learnt": _learnt_lines(facts["learnt"], self._fitted.provenance.units),
-            "combination": f"{facts['combine']}, damping {facts['damping']}",
-            "threshold": f"{_listed(levels)} (for {facts['threshold_rule']})",
-            "alarms when": _NEW_LINE.join(
-                _rule_line(*each) for each in facts["rules"].items() if each[1]["watches"]
-            ),
-            "events": f"join across {gap}, and last at least {least}",
-            "a score uses": f"{facts['look_back']:,} rows before and {facts['look_ahead']:,} after",
-        }
-        return "\n".join(["tsad model", *(f"  {title:<12} {text}" for title, text in lines.items() if text)])
+        return model_text(self._fitted)
 
 
 def load(path: PathLike) -> Model:
@@ -254,58 +176,3 @@ def load(path: PathLike) -> Model:
 
 def fitted_of(model: Model | PathLike) -> FittedModel:
     return model._fitted if isinstance(model, Model) else load_model(model)
-
-
-def _rule_facts(rule: Rule, fitted: FittedModel) -> dict[str, Any]:
-    watched = (rule.watched(fitted.ensemble, series) for series in fitted.thresholds if rule.enabled)
-    names = list(dict.fromkeys(name for each in watched for name in each))
-    return rule.model_dump(mode="json") | {"meaning": rule.wording(), "watches": names}
-
-
-def _rule_line(name: str, facts: dict[str, Any]) -> str:
-    watches = facts["watches"]
-    where = (
-        f": {', '.join(watches)}" if len(watches) <= 3 and name not in ("score", "member", "lasting") else ""
-    )
-    return f"{name:<15} {facts['meaning']}{where}"
-
-
-def _step_line(step: Step) -> str:
-    more = len(step.files[_FILES_SHOWN:]) + step.more_files
-    files = f" of {', '.join(step.files[:_FILES_SHOWN])}" * bool(step.files) + f" and {more:,} more" * bool(
-        more
-    )
-    dates = f", {step.start} to {step.end}" if step.start else ""
-    return f"{step.kind:<10} {plural(step.rows, 'row')}{files}{dates}"
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-    return ", ".join(names[:_MOST_LISTED]) + more
-
-
-def _flag(key: str, value: str | list[str]) -> str:
-    values = [value] if isinstance(value, str) else value
-    return " ".join(f"--{key.replace('_', '-')} {each}" for each in values)
-
-
-def _learnt_lines(channels: dict[str, dict[str, Any]], units: dict[str, str]) -> str:
-    """Of many channels, those that are explained least."""
-    names = [*channels]
-    if more := max(len(names) - _MOST_LEARNT, 0):
-        names = sorted(names, key=lambda name: channels[name]["explained"])[:_MOST_LEARNT]
-    lines = []
-    for name in names:
-        explained, offset = channels[name].values()
-        flags = (
-            "blind to an offset" if offset is None else f"flags an offset of {offset:g} {units.get(name, '')}"
-        )
-        lines.append(f"{name:<20} {explained:6.1%} explained; {flags}".rstrip())
-    return _NEW_LINE.join(lines + [f"and {more:,} more, in describe()"] * bool(more))
-
-
-def _member_line(member: dict[str, Any]) -> str:
-    lengths = dict.fromkeys(member.get(key) for key in ("window", "shortest", "longest"))
-    window = " to ".join(str(length) for length in lengths if length)
-    about = f"view {member['view']}" if "view" in member else f"window {window}" * bool(window)
-    return f"{member['name']:<20} weight {member['weight']:.2f}  {about}".rstrip()

@@ -4,25 +4,25 @@ import os
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsad.api.detection import METADATA_KEY, Detection, summary
-from tsad.api.input_files import input_files
+from tsad.api.detection import Detection, summary
+from tsad.api.input_files import input_files, paths_among
 from tsad.api.model import Model, fitted_of
 from tsad.api.scoring import Job
 from tsad.api.sensors import SensorClusters
 from tsad.errors import TsadError
-from tsad.evaluation.results import Results, archive_files
+from tsad.evaluation.events import Changes
+from tsad.evaluation.results import DETECTION, Results, archive_files
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, atomic, check_output
 from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
 from tsad.model.findings import Tables
-from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import options_for
 from tsad.report.archive_page import archive_page
 from tsad.report.contents import gather
 from tsad.report.explainer import Explainer
 from tsad.report.result_page import result_page
-from tsad.report.scored_data import open_scored
+from tsad.report.scored_data import ScoredData, open_scored
 from tsad.report.sensors_page import sensors_page
 
 
@@ -61,24 +61,27 @@ def write_report(
         'report.html'
     """
     files = archive_files(scores)
-    given = [each for each in (scores, model) if isinstance(each, str | os.PathLike)]
     options = ReadOptions.of(**reading)
-    inputs = [*given, *(files or ()), *([] if data is None else input_files(data)), *options.files]
+    inputs = [*paths_among(scores, model), *(files or ()), *input_files(data), *options.files]
     check_report(out, inputs)
     tables = None if job is None or threshold is not None else Tables(job.events, job.health, job.assets)
     if isinstance(scores, SensorClusters):
-        found = scores.instability, scores.stability, scores.clusters, scores.changes
-        text = sensors_page(_subject(data, "Sensors"), *found)
+        text = sensors_page(_subject(data, "Sensors"), vars(scores))
     elif files is not None and len(files) > 1:
-        text = archive_page(_subject(scores, "Archive"), files, threshold, options.max_gap, tables)
+        text = archive_page(_subject(scores, "Archive"), files, Changes(threshold, options.max_gap), tables)
     else:
         scores = scores if files is None else files[0].path
-        fitted = getattr(scores, "_fitted", None) if model is None else fitted_of(model)
-        explainer = None
-        if fitted is not None:
+        results, explainer = Results(scores), None
+        if isinstance(scores, Detection):
+            results.stored[DETECTION] = summary(scores)
+        if (fitted := getattr(scores, "_fitted", None) if model is None else fitted_of(model)) is not None:
             explainer = Explainer(fitted, select_engine(device, backend), in_place=model is None)
-            options = options_for(fitted, reading)
-        text = _result_report(scores, data, options, explainer, threshold, tables)
+            explainer.vouch_for(results)
+            options, fitted = options_for(fitted, reading), explainer.fitted
+        scored = ScoredData() if data is None else open_scored(results, data, options, fitted, threshold)
+        contents = gather(results, scored.recording, Changes(threshold, options.max_gap), explainer, tables)
+        contents.notes += scored.notes
+        text = result_page(contents, _subject(data, _subject(scores, "Scores")), scored.figures)
     with atomic(out, inputs=inputs) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
     return Path(out)
@@ -89,37 +92,6 @@ def check_report(out: PathLike, inputs: Any = ()) -> None:
     check_output(out, inputs)
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise TsadError(f"{out}: a report is a web page; end the name in .html")
-
-
-def _result_report(
-    scores: Any,
-    data: Data | None,
-    options: ReadOptions,
-    explainer: Explainer | None,
-    threshold: float | None,
-    tables: Tables | None,
-) -> str:
-    results, fitted = Results(scores), None if explainer is None else explainer.fitted
-    if fitted is not None:
-        if results.stored.get("model", digest := model_digest(fitted)) != digest:
-            raise TsadError(f"{results.name} was scored by another model; give that one, or drop --model")
-        results.stored = {"threshold": fitted.threshold, **fitted.timing, **results.stored}
-    stated = results.stored.get("threshold")
-    scored = None if data is None else open_scored(results, data, options, fitted, threshold)
-    contents = gather(
-        results,
-        scored.recording if scored else None,
-        threshold=stated if isinstance(stated, int | float | dict) else None,
-        flag_above=threshold,
-        max_gap=options.max_gap,
-        explainer=explainer,
-        tables=tables,
-        detection=summary(scores) if isinstance(scores, Detection) else results.stored.get(METADATA_KEY),
-    )
-    contents.notes += scored.notes if scored else []
-    return result_page(
-        contents, _subject(data, _subject(scores, "Scores")), scored.figures if scored else None
-    )
 
 
 def _subject(source: Any, otherwise: str) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from tsad.errors import TsadError
 from tsad.evaluation.results import OF_THE_MODEL, PLACES, Results
 from tsad.io.chunk import NOTICES, SLOW
-from tsad.io.notes import listed, plural
+from tsad.io.notes import plural
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.recording import Data
 
@@ -68,7 +68,7 @@ class Scores(pd.DataFrame):
         >>> worst = scores.events.head(3)
     """
 
-    _metadata = ["events", "health", "assets", *OF_THE_MODEL]  # noqa: RUF012
+    _metadata = ["events", "health", "assets", *OF_THE_MODEL]
 
     threshold: float | dict[str, float]
     events: pd.DataFrame
@@ -94,30 +94,16 @@ class Scores(pd.DataFrame):
         """
         from plotly.graph_objects import Figure
 
-        from tsad.evaluation.labels import like_results
-        from tsad.report.contents import gather
-        from tsad.report.figures import result_figure
-        from tsad.report.scored_data import open_like
+        from tsad.report.figures import scores_figure
 
-        results, options = Results(self), ReadOptions.of(**reading)
-        names = list(results.whole()["series"].unique()) if results.fleet else []
-        if of is not None and of not in names:
-            raise TsadError(f"there is no series {of!r}; the scores have {listed(names) or 'none'}")
-        recording = None if data is None else open_like(results, data, like_results(results, data, options))
-        if of is not None:
-            results = results.of_series(of)
-        threshold = results.stored.get("threshold")
-        contents = gather(results, recording, threshold=threshold, max_gap=options.max_gap)
-        return Figure(result_figure(contents, next(iter(contents.overviews))))
+        return Figure(scores_figure(Results(self), data, ReadOptions.of(**reading), of))
 
     def __repr__(self) -> str:
         if not self._is_intact():
             return super().__repr__()
         title, worst = self._highlights()
-        listing = [f"{title}:\n{worst.to_string(index=False, float_format='{:.4g}'.format)}"] * (
-            len(worst) > 0
-        )
-        return "\n\n".join([self._headline(), *listing, super().__repr__()])
+        listing = f"{title}:\n{worst.to_string(index=False, float_format='{:.4g}'.format)}\n\n"
+        return f"{self._headline()}\n\n{listing if len(worst) else ''}{super().__repr__()}"
 
     def _repr_html_(self) -> str | None:
         rows = super()._repr_html_()
@@ -132,18 +118,14 @@ class Scores(pd.DataFrame):
         return hasattr(self, "events") and {"score", "anomaly"} <= set(self.columns)
 
     def _headline(self) -> str:
-        parts = [
-            f"{plural(len(self), 'row')}",
-            f"{self['anomaly'].sum():,} flagged in {counted(self.events)}",
-        ]
+        parts = [plural(len(self), "row"), f"{self['anomaly'].sum():,} flagged in {counted(self.events)}"]
         if unscored := self["score"].isna().sum():
             parts.append(f"{unscored:,} with no score")
         if not isinstance(self.threshold, dict):
             parts.append(f"threshold {self.threshold:.4g}")
         method = getattr(self, "method", None)
-        return (
-            f"{type(self).__name__}{f' by {method}' if isinstance(method, str) else ''}: {', '.join(parts)}"
-        )
+        by = f" by {method}" if isinstance(method, str) else ""
+        return f"{type(self).__name__}{by}: {', '.join(parts)}"
 
     def _highlights(self) -> tuple[str, pd.DataFrame]:
         if "findings" in self._metadata:

@@ -1,38 +1,31 @@
 """Scoring files of any size into files."""
 
-import logging
-import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any, cast
 
 import pandas as pd
 
+from tsad.api.input_files import paths_among
 from tsad.api.model import Model, fitted_of
 from tsad.api.scores import counted, worst_of
 from tsad.archive.job import run_job
 from tsad.archive.messages import Setup
-from tsad.archive.naming import Input, lay_out
-from tsad.archive.planner import FileStatus
-from tsad.errors import TsadError, log, muted, out_of_room, printable
+from tsad.archive.naming import lay_out
+from tsad.archive.statuses import problem_of, statuses_table, warn_of_incomplete, warn_of_mismatch
+from tsad.errors import TsadError, printable
 from tsad.io.notes import plural
-from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike, write_table
-from tsad.io.recording import open_recording
 from tsad.io.repairs import Repairs, RepairTable
 from tsad.kernels.engine import select_engine
 from tsad.model.findings import findings_tables
-from tsad.model.fitted import FittedModel
-from tsad.model.mismatch import Mismatch, is_mostly_flagged
 from tsad.persistence.model_file import model_digest
 from tsad.persistence.reading import options_for
 
 _ASSETS_SHOWN = 5
-_CHUNKS_LOOKED_AT, _CHUNK_ROWS = 16, 16_384
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,12 +69,8 @@ class Job:
             counts = ", ".join(f"{statuses[each]:,} {word}" for each, word in words.items() if statuses[each])
             lines.insert(0, f"{plural(len(self.files), 'file')}: {counts}")
         if len(self.events):
-            worst = worst_of(self.events)
-            lines += [
-                "",
-                "Worst events:",
-                worst.to_string(index=False, formatters={"score": "{:.3g}".format}),
-            ]
+            worst = worst_of(self.events).to_string(index=False, formatters={"score": "{:.3g}".format})
+            lines += ["", "Worst events:", worst]
         if len(troubled := self.assets[self.assets["state"] != "ok"]):
             lines += ["", "At the last row:"]
             for series, state, summary in troubled[["series", "state", "summary"]].to_numpy()[:_ASSETS_SHOWN]:
@@ -140,7 +129,7 @@ def score(
     fitted = fitted_of(model)
     options = options_for(fitted, cast(ReadArguments, reading))
     fitted = fitted.with_repairs(Repairs.read(repairs, fitted.channels, options.series))
-    also_read = [*options.files, *(each for each in (model, repairs) if isinstance(each, str | os.PathLike))]
+    also_read = [*options.files, *paths_among(model, repairs)]
     asked = {"events": events, "health": health, "assets": assets}
     paths = {name: Path(path).expanduser() for name, path in asked.items() if path is not None}
     job_files = lay_out(inputs, Path(out).expanduser(), paths, also_read)
@@ -148,94 +137,27 @@ def score(
     statuses = run_job(fitted, job_files, setup, workers=workers, scheduler=scheduler)
     if job_files.one_file and (error := statuses[job_files.inputs[0]].error):
         if isinstance(error, TsadError | OSError):
-            raise TsadError(_problem(job_files.inputs[0], error)) from None
+            raise TsadError(problem_of(job_files.inputs[0], error)) from None
         raise error
     findings = [replace(each.findings, file=file.name) for file, each in statuses.items() if each.findings]
     table, *others = findings_tables(
         findings, fitted.events, fitted.terms, fleet=bool(options.series), reason=True
     )
-    counts = Counter(table["file"])
-    job = Job(
-        pd.DataFrame([_row(file, status, counts[file.name]) for file, status in statuses.items()]),
-        table if len(statuses) > 1 else table.drop(columns="file"),
-        *others,
-    )
+    files = statuses_table(statuses, table)
+    job = Job(files, table if len(statuses) > 1 else table.drop(columns="file"), *others)
     for name, path in paths.items():
         write_table(getattr(job, name), path)
-    _warn(job)
-    if unsummed := [each.file for each in findings if each.rows - each.unscored > each.summed_rows]:
-        log.warning(
-            f"an earlier release scored {plural(len(unsummed), 'file')}, such as {unsummed[0]}, and kept no "
-            "expected values; to have them in events, health and assets, remove their results and score again"
-        )
-    _warn_of_mismatch(statuses, table, fitted, options)
+    warn_of_incomplete(files, findings)
+    warn_of_mismatch(statuses, table, fitted, options)
     return job
 
 
 def _check(inputs: Any, chunk_rows: int | None, workers: int | None, scheduler: str | None) -> None:
     items = inputs if isinstance(inputs, list | tuple) else [inputs]
-    if not all(isinstance(item, str | os.PathLike) for item in items):
+    if len(paths_among(*items)) < len(items):
         raise TsadError("tsad.score takes a path or a list of paths; score data in memory with model.score")
     for flag, count in (("--chunk-rows", chunk_rows), ("--workers", workers)):
         if count is not None and count < 1:
             raise TsadError(f"{flag} must be at least 1, not {count}")
     if scheduler is not None and (workers or 1) > 1:
         raise TsadError("--workers is for this machine, and a cluster has its own; drop it or --scheduler")
-
-
-def _row(file: Input, status: FileStatus, events: int) -> dict[str, Any]:
-    counts = {name: getattr(status.findings, name, 0) for name in ("rows", "flagged", "unscored")}
-    return {
-        "source": file.path,
-        "result": None if status.error else file.result,
-        "status": "failed" if status.error else "skipped" if status.skipped else "scored",
-        **counts,
-        "events": events,
-        "error": status.error and _problem(file, status.error),
-    }
-
-
-def _problem(file: Input, error: Exception) -> str:
-    """One line that names the file."""
-    source, result = printable(str(file.path)), printable(str(file.result))
-    if isinstance(error, OSError):
-        remedy = "free some space" if out_of_room(error) else "mend that"
-        text = f"cannot write {result} ({error.strerror or error}); {remedy}, and run the same command again"
-        return f"{source}: {text}"
-    text = printable(" ".join(str(error).split()))
-    if not isinstance(error, TsadError):
-        text = f"{type(error).__name__}: {text}"
-    return text if source in text else f"{source}: {text}"
-
-
-def _warn(job: Job) -> None:
-    files = job.files
-    blank = files["source"][(files["status"] == "scored") & (files["unscored"] == files["rows"])]
-    if len(blank):
-        more = f" and {len(blank) - 1:,} more" if len(blank) > 1 else ""
-        log.warning(
-            f"{blank.iloc[0]}{more}: no row could be scored; "
-            "it is blank, stopped or left out, or shorter than the model's windows"
-        )
-    for problem in job.failed.values():
-        log.warning(f"not scored: {problem}")
-
-
-def _warn_of_mismatch(
-    statuses: Mapping[Input, FileStatus], events: pd.DataFrame, fitted: FittedModel, options: ReadOptions
-) -> None:
-    """Of the first file that is mostly flagged, whose start is read again to see why."""
-    shares = {
-        file: found.flagged / found.rows
-        for file, status in statuses.items()
-        if (found := status.findings) and is_mostly_flagged(found.flagged, found.rows - found.unscored)
-    }
-    if not shares:
-        return
-    first, mismatch = next(iter(shares)), Mismatch(fitted)
-    with suppress(TsadError, OSError), muted(logging.WARNING), muted(logging.INFO):
-        recording = open_recording(first.path, options, channels=fitted.channels, step=fitted.provenance.step)
-        for chunk in islice(recording.chunks(_CHUNK_ROWS), _CHUNKS_LOOKED_AT):
-            mismatch.add(chunk)
-    more = f" (like {len(shares) - 1:,} more)" * (len(shares) > 1)
-    mismatch.warn(f"{first.path}{more}", shares[first], events[events["file"] == first.name])

@@ -64,24 +64,20 @@ class SensorClusters:
 
         from tsad.report.figures import cluster_figure
 
-        return Figure(
-            cluster_figure(self.clusters, self.stability, list(self.instability["sensor"]), "fixed")
-        )
+        order = list(self.instability["sensor"])
+        return Figure(cluster_figure(self.clusters, self.stability, order, "fixed"))
 
     def __repr__(self) -> str:
         least, windows = self.instability[:5], self.stability
         change, stability = self.changes["change"], windows["stability_fixed"]
+        p_values = self.hotelling["p_value"].dropna()
+        separation = f"; Hotelling's p is at most {p_values.max():.2g}" if len(p_values) else ""
         lines = [
             "Least stable sensors:",
             least.to_string(index=False, float_format="{:.2f}".format),
             "",
             f"{len(self.instability):,} sensors in {len(windows):,} windows of {self.window:,} rows",
-            f"Reference clusters: {self.instability['reference'].nunique()}"
-            + (
-                f"; Hotelling's p is at most {p.max():.2g}"
-                if len(p := self.hotelling["p_value"].dropna())
-                else ""
-            ),
+            f"Reference clusters: {self.instability['reference'].nunique()}{separation}",
             f"Stability: {stability.mean():.2f} on average, and lowest, {stability.min():.2f}, "
             f"from row {windows['start'][stability.idxmin()]:,}",
             f"With their number free, {(change == 'appeared').sum():,} clusters appeared "

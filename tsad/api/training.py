@@ -1,27 +1,24 @@
 """Training a model, and exporting one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from tsad.api.making import alarm_flags, as_configs, check_out, finished, input_paths
+from tsad.api.input_files import paths_among
+from tsad.api.making import alarm_flags, as_configs, check_out, finished
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
-from tsad.io.options import Hints, ReadArguments, ReadOptions
+from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike
-from tsad.io.recording import Data, Recording, open_recordings
+from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
-from tsad.persistence.reading import remembered
-from tsad.training.checks import check_alarm_on, check_hooks, check_levels, check_upright
+from tsad.training.checks import check_alarm_on, check_levels
+from tsad.training.data import TrainingData
 from tsad.training.hooks import Hooks
-from tsad.training.levels import recipe_to_store, set_by_hand
-from tsad.training.lineage import step_of
 from tsad.training.recipe import Config, load_recipe
 from tsad.training.run_folder import RunFolder, open_run
-from tsad.training.sentinels import sentinels_in
 from tsad.training.training import train_model
-from tsad.training.training_set import check_enough, read_sample, training_segments
+from tsad.training.training_set import check_enough, training_segments
 
 
 def train(
@@ -94,55 +91,17 @@ def train(
     recipe, engine = load_recipe(preset, configs, flags, base=earlier), select_engine(device, backend)
     if resume and run_dir is None:
         raise TsadError("there is no run to resume without run_dir; give the folder of the earlier run")
-    options, hooks = ReadOptions.of(**reading), Hooks(callbacks, logger)
-    check_hooks(hooks)
-    options.notes.suggests_missing = False
-    recordings, options_of_data = _opened(data, options, label_optional=validation is not None)
-    plan, name = recordings[0].plan, recordings[0].name
-    check_alarm_on(recipe, plan.channels, plan.inputs)
-    check_upright(name, plan, recordings[0].estimated_rows)
-    units = {channel: unit for each in recordings[::-1] for channel, unit in each.plan.units.items()}
-    like = {"series": plan.series, "hints": Hints(step=plan.step, units=units)}  # the first given of each
-    options, options_of_data = (each.but(**like) for each in (options, options_of_data))
-    recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
-    if len(recordings) > 1:  # the first names the channels, and the others are read to match
-        name = f"{name} and {len(recordings) - 1} more"
-    check_out(out, input_paths(recordings, options, configs))
-    chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
-    if found := sentinels_in(data, options_of_data, plan.channels, chunks):
-        options, options_of_data = (each.with_missing(found) for each in (options, options_of_data))
-        recordings = open_recordings(data, options_of_data, channels=plan.channels, step=plan.step)
-        chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
-    extra: list[Recording] = []
-    if validation is not None:
-        extra, _ = _opened(
-            validation, options, label_optional=plan.labelled, channels=plan.channels, step=plan.step
-        )
-    inputs = input_paths([*recordings, *extra], options, configs)
+    (hooks := Hooks(callbacks, logger)).check()
+    given = TrainingData(data, validation, ReadOptions.of(**reading))
+    channels, inputs = given.plan.channels, [*given.paths, *paths_among(*configs)]
+    check_alarm_on(recipe, channels, given.plan.inputs)
     check_out(out, inputs)
-    sample = training_segments(chunks)
-    held_out = read_sample(extra, recipe.data.max_train_rows, recipe.seed) if extra else []
-    check_enough(sample, name)
-    check_levels(recipe, {piece.series for piece in sample}, len(recipe.members))
-    history = (step_of("train", recordings, [piece.chunk for piece in sample]),)
-    facts = {
-        "history": history,
-        "units": units,
-        "recipe": recipe_to_store(recipe),
-        "own_levels": tuple(sorted(set_by_hand(recipe))),
-    }
-    provenance = remembered(options, plan).model_copy(update=facts)
-    with open_run(run_dir) as run:
+    chunks, held_out, provenance = given.read(recipe)
+    check_enough(sample := training_segments(chunks), given.name)
+    check_levels(recipe, {segment.series for segment in sample}, len(recipe.members))
+    with open_run(run_dir, resume=resume) as run:
         fitted = train_model(
-            sample,
-            held_out,
-            plan.channels,
-            recipe,
-            provenance,
-            run=run,
-            resume=resume,
-            engine=engine,
-            hooks=hooks,
+            sample, held_out, channels, recipe, provenance, run=run, engine=engine, hooks=hooks
         )
     return finished(fitted, out, inputs)
 
@@ -162,7 +121,7 @@ def export(run_dir: Model | PathLike, *, out: PathLike | None = None) -> Model:
     """
     inputs: Sequence[PathLike]
     if isinstance(run_dir, Model) or not Path(run_dir).is_dir():
-        fitted, inputs = fitted_of(run_dir), [] if isinstance(run_dir, Model) else [run_dir]
+        fitted, inputs = fitted_of(run_dir), paths_among(run_dir)
     else:
         run = RunFolder(Path(run_dir))
         fitted, inputs = run.export(), run.files()
@@ -174,16 +133,3 @@ def export(run_dir: Model | PathLike, *, out: PathLike | None = None) -> Model:
         raise TsadError(f"writing ONNX needs {error.name}; pip install 'tspme-ad[onnx]'") from None
     save_onnx(fitted, out, inputs=inputs)
     return finished(fitted, None, inputs)
-
-
-def _opened(
-    data: Data, options: ReadOptions, *, label_optional: bool, **like: Any
-) -> tuple[list[Recording], ReadOptions]:
-    """The recordings, and the options that read them. Training or validation may lack the label."""
-    try:
-        return open_recordings(data, options, **like), options
-    except TsadError:
-        if not (label_optional and options.label):
-            raise
-    unlabelled = replace(options, label=None)
-    return open_recordings(data, unlabelled, **like), unlabelled

@@ -1,28 +1,23 @@
 """Making a new model from a trained one: calibrating and updating."""
 
-import os
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
-from tsad.api.making import alarm_flags, as_configs, check_out, finished, input_paths
+from tsad.api.input_files import paths_among
+from tsad.api.making import alarm_flags, as_configs, check_out, finished
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
 from tsad.io.feedback import Feedback, FeedbackTable
-from tsad.io.options import ReadArguments, ReadOptions
+from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
-from tsad.io.recording import Data, Recording, open_recordings
+from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
-from tsad.model.fitted import FittedModel
-from tsad.persistence.reading import check_plan, options_for, with_sentinels
+from tsad.persistence.reading import options_for
 from tsad.training.checks import check_levels
-from tsad.training.feedback import read_marked
-from tsad.training.lessons import Accepted
+from tsad.training.data import NewData
 from tsad.training.levels import asks_for_a_threshold
-from tsad.training.lineage import descended, step_of
-from tsad.training.recalibration import recalibrate
+from tsad.training.recalibration import recalibrate, recipe_keys
 from tsad.training.recipe import Config, load_recipe
-from tsad.training.sentinels import sentinels_in
-from tsad.training.training_set import read_sample
 from tsad.training.update import update_model
 
 
@@ -80,31 +75,11 @@ def calibrate(
     if accept not in (None, "all"):
         raise TsadError("calibrating takes only --accept all; to accept one channel, use `tsad update`")
     fitted, engine = fitted_of(model), select_engine(device, backend)
-    recipe = load_recipe("default", [_calibration_keys(fitted), *configs], flags)
-    options = options_for(fitted, reading)
-    recordings = open_recordings(data, options, channels=fitted.channels, step=fitted.provenance.step)
-    for recording in recordings:
-        check_plan(fitted, recording.plan, recording.name)
-    inputs = input_paths(recordings, options, [*configs, *([] if isinstance(model, Model) else [model])])
-    check_out(out, inputs)
-    chunks = read_sample(recordings, recipe.data.max_train_rows, recipe.seed)
-    if found := sentinels_in(data, options, fitted.channels, chunks, only_usual=True):
-        chunks = read_sample(_reopened(data, options, fitted, found), recipe.data.max_train_rows, recipe.seed)
-    check_levels(
-        recipe, {*fitted.thresholds, *(each.series or "" for each in chunks)}, len(fitted.ensemble.members)
-    )
-    child = recalibrate(
-        fitted,
-        chunks,
-        recipe,
-        options.series,
-        anew=anew,
-        accept_all=bool(accept),
-        name=recordings[0].name,
-        engine=engine,
-    )
-    given = step_of("calibrate", recordings, chunks)
-    return finished(descended(with_sentinels(child, found), fitted, given), out, inputs)
+    recipe = load_recipe("default", [recipe_keys(fitted), *configs], flags)
+    given = NewData(fitted, data, options_for(fitted, reading))
+    check_out(out, inputs := [*given.paths, *paths_among(model, *configs)])
+    child = recalibrate(fitted, given, recipe, engine, anew=anew, accept_all=bool(accept))
+    return finished(child, out, inputs)
 
 
 def update(
@@ -163,47 +138,7 @@ def update(
     verdicts = None if feedback is None else Feedback.read(feedback, options.series)
     if data is None and not (data := verdicts and verdicts.data()):
         raise TsadError("give the data to learn from, or the data that --feedback is about")
-    tables = [each for each in (model, feedback) if isinstance(each, str | os.PathLike)]
-    step = fitted.provenance.step
-    recordings = open_recordings(data, options, channels=fitted.channels, step=step, without=tables)
-    for recording in recordings:
-        check_plan(fitted, recording.plan, recording.name, to_learn=True)
-    inputs = input_paths(recordings, options, [*configs, *tables])
-    check_out(out, inputs)
-    stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
-    if found := sentinels_in(
-        data, options, fitted.channels, [each.chunk for each in stretches], only_usual=True
-    ):
-        recordings = _reopened(data, options, fitted, found, tables)
-        stretches = read_marked(recordings, verdicts, recipe.data.max_train_rows, recipe.seed)
-    names = [each.chunk.series or "" for each in stretches] if fitted.provenance.newcomer_margin else []
-    wider = fitted.adopting(names)
-    child = update_model(
-        wider,
-        stretches,
-        recipe,
-        Accepted.of(accept, wider),
-        anew=anew,
-        name=recordings[0].name,
-        engine=engine,
-    )
-    given = step_of("update", recordings, [each.chunk for each in stretches])
-    return finished(descended(with_sentinels(child, found), fitted, given), out, inputs)
-
-
-def _calibration_keys(fitted: FittedModel) -> dict[str, Any]:
-    """What a model's own recipe says that bears on calibrating it."""
-    stored = fitted.provenance.recipe
-    data = {key: value for key, value in stored.get("data", {}).items() if key == "keep_values"}
-    return {"threshold": stored.get("threshold", {}), "data": data}
-
-
-def _reopened(
-    data: Data,
-    options: ReadOptions,
-    fitted: FittedModel,
-    sentinels: Sequence[str],
-    without: Sequence[PathLike] = (),
-) -> list[Recording]:
-    options, step = options.with_missing(sentinels), fitted.provenance.step
-    return open_recordings(data, options, channels=fitted.channels, step=step, without=without)
+    given = NewData(fitted, data, options, without=paths_among(model, feedback))
+    check_out(out, inputs := [*given.paths, *paths_among(model, feedback, *configs)])
+    child = update_model(fitted, given, verdicts, recipe, engine, accept=accept, anew=anew)
+    return finished(child, out, inputs)

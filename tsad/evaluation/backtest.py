@@ -7,17 +7,21 @@ the asset's previous failure. An event that starts outside every horizon is fals
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsad.errors import log
-from tsad.evaluation.failure_log import Failure
-from tsad.evaluation.labels import instants
+from tsad.errors import TsadError, log
+from tsad.evaluation.events import Changes, saved_events
+from tsad.evaluation.failure_log import Failure, read_failures
+from tsad.evaluation.labels import in_service, instants
 from tsad.evaluation.metrics import Figures
+from tsad.evaluation.results import Results
 from tsad.io.durations import describe_seconds, to_rows, to_seconds
 from tsad.io.notes import listed, plural
+from tsad.io.options import ReadOptions
 from tsad.io.text.words import plain
 
 _NANOSECONDS = 1e9
@@ -29,8 +33,6 @@ _LEADS_IN_HOURS = 10 * 86_400.0
 class Timeline:
     """The clock of some scores. Its units are nanoseconds if it has dates, and else its own, or rows."""
 
-    position: str
-    """The column that places a row: `time` or `row`."""
     dtype: Any
     step: float | None
     """As a recording gives it: in seconds if there are dates, and None if rows are only numbered."""
@@ -64,29 +66,31 @@ class Timeline:
 
 
 def backtest(
-    rows: pd.DataFrame,
-    events: pd.DataFrame,
-    failures: Sequence[Failure],
-    timeline: Timeline,
-    horizon: float,
-    look_ahead: int,
-    min_duration: int,
+    results: Results,
+    failure_log: Any,
+    options: ReadOptions,
+    horizon: int | str,
+    look_ahead: int | None,
+    threshold: float | None,
 ) -> Figures:
-    """All figures for `rows`, which have a score and an `anomaly` flag, and for the `events` among them.
-
-    Nobody hears of an event before it has lasted `min_duration` rows, and `look_ahead` more have come.
-    """
+    """Nobody hears of an event before it has lasted long enough, and `look_ahead` more rows have come."""
+    failures, served = read_failures(failure_log, results, options), in_service(results, options)
+    timeline = Timeline(results.position_type, served.step)
+    if not (span := timeline.length(horizon, "--horizon")):
+        raise TsadError("--horizon must be more than 0; write it like 7d")
+    rows, events = _alarms(results, served.rows, threshold, options.max_gap)
+    look_ahead = _look_ahead(look_ahead, results)
     outcomes: list[Figures] = []
     false_events = healthy_rows = false_rows = 0
     counted: set[Failure] = set()
-    wait = timeline.exact(max(min_duration - 1, 0) * timeline.row)
+    wait = timeline.exact(max(results.event_rules().min_duration - 1, 0) * timeline.row)
     for series, own_rows, own_events in _by_series(rows, events):
-        times, flags = instants(own_rows[timeline.position]), own_rows["anomaly"].to_numpy(bool)
+        times, flags = instants(own_rows[results.position]), own_rows["anomaly"].to_numpy(bool)
         starts, ends = instants(own_events["start"]), instants(own_events["end"])
         healthy, false = np.ones(len(times), bool), np.ones(len(starts), bool)
         previous = -math.inf
         for failure in (each for each in failures if _concerns(each, series)):
-            opens = failure.time - timeline.exact(horizon)
+            opens = failure.time - timeline.exact(span)
             within = (times >= opens) & (times > previous) & (times <= failure.latest)
             if within.any():
                 healthy &= ~within
@@ -116,8 +120,8 @@ def backtest(
         "false_alarm_rate": false_rows / healthy_rows if healthy_rows else None,
         "healthy_rows": healthy_rows,
         "healthy_seconds": healthy_seconds,
-        "horizon_rows": horizon / timeline.row,
-        "horizon_seconds": timeline.seconds(horizon),
+        "horizon_rows": span / timeline.row,
+        "horizon_seconds": timeline.seconds(span),
         "look_ahead_rows": look_ahead,
         "look_ahead_seconds": timeline.seconds(look_ahead * timeline.row),
     }
@@ -132,9 +136,8 @@ def in_words(figures: Figures) -> list[str]:
     ]
     for each in figures["leads"]:
         name = f"{each['series']}, {each['time']}" if "series" in each else each["time"]
-        lines.append(
-            f"  {name}: " + (f"a lead of {_length(each, 'lead')}" if each["warned"] else "not warned of")
-        )
+        outcome = f"a lead of {_length(each, 'lead')}" if each["warned"] else "not warned of"
+        lines.append(f"  {name}: {outcome}")
     if figures["look_ahead_rows"]:
         lines.append(f"Leads are less the model's look-ahead of {_length(figures, 'look_ahead')}.")
     if not figures["healthy_rows"]:
@@ -144,6 +147,35 @@ def in_words(figures: Figures) -> list[str]:
     if (rate := figures["false_events_per_30_days"]) is not None:
         false += f", or {rate:,.1f} per 30 days"
     return [*lines, f"{false}; {figures['false_alarm_rate']:.2%} of those rows are flagged."]
+
+
+def _alarms(
+    results: Results, rows: pd.DataFrame, threshold: float | None, max_gap: str | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Those of some rows that were watched, with their flags; and the events among them."""
+    if (flags := results.flags(rows, threshold)) is None:
+        raise TsadError(f"{results.name}: there is no 'anomaly' column; say what to flag with --threshold")
+    rows = rows.assign(anomaly=flags.astype(int))
+    flagged = Results(rows.drop(columns="reason", errors="ignore"))
+    flagged.stored = results.stored if threshold is None else results.stored | {"found": None}
+    return rows[rows["score"].notna() | flags], saved_events({"": flagged}, Changes(max_gap=max_gap))
+
+
+def _look_ahead(given: int | None, results: Results) -> int:
+    rows = results.stored.get("look_ahead") if given is None else given
+    if rows is None and "reason" not in results.columns:
+        log.info(
+            f"{results.name}: each score is taken to be known at its own row; --look-ahead says otherwise"
+        )
+        return 0
+    if rows is None:
+        raise TsadError(
+            f"{results.name}: how many later rows a score waits for is not recorded, and leads depend on it; "
+            "score to a .parquet file, or give --look-ahead (`tsad inspect MODEL` shows it)"
+        )
+    if not isinstance(rows, Integral) or int(rows) < 0:
+        raise TsadError(f"--look-ahead must be a number of rows, 0 or more, not {rows!r}")
+    return int(rows)
 
 
 def _by_series(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -13,15 +14,18 @@ from tsad.io.durations import to_rows
 from tsad.model.findings import Findings, Tables, findings_tables
 
 
-def saved_events(
-    results: Mapping[str, Results],
-    threshold: float | None,
-    min_duration: int | str | None,
-    merge_gap: int | str | None,
-    max_gap: str | None,
-) -> pd.DataFrame:
-    """The events of results with these names, worst first. What is not given is as they were scored."""
-    tables = [each.events for each in saved_tables(results, threshold, min_duration, merge_gap, max_gap)]
+class Changes(NamedTuple):
+    """What is to differ from how the results were scored."""
+
+    threshold: float | None = None
+    max_gap: str | None = None
+    min_duration: int | str | None = None
+    merge_gap: int | str | None = None
+
+
+def saved_events(results: Mapping[str, Results], changes: Changes) -> pd.DataFrame:
+    """The events of results with these names, worst first."""
+    tables = [each.events for each in saved_tables(results, changes)]
     if len(tables) == 1:
         return tables[0]
     if len({table["start"].dtype for table in tables}) > 1:
@@ -29,18 +33,12 @@ def saved_events(
     return worst_first(pd.concat(tables))
 
 
-def saved_tables(
-    results: Mapping[str, Results],
-    threshold: float | None,
-    min_duration: int | str | None,
-    merge_gap: int | str | None,
-    max_gap: str | None,
-) -> list[Tables]:
+def saved_tables(results: Mapping[str, Results], changes: Changes) -> list[Tables]:
     """One for each kind of result among them."""
     alike: dict[tuple[EventRules, tuple[str, ...], bool, bool], tuple[Terms, list[Findings]]] = {}
     for name, each in results.items():
-        with each.in_time_order(threshold, max_gap) as ordered:
-            rules = _rules(each, ordered.step, min_duration, merge_gap)
+        with each.in_time_order(changes.threshold, changes.max_gap) as ordered:
+            rules = _rules(each, ordered.step, changes)
             findings = ordered.findings(rules.merge_gap)
         findings.file = name
         findings.events = [_in_result(event, name, each) for event in findings.events]
@@ -52,19 +50,13 @@ def saved_tables(
     ]
 
 
-def _rules(
-    results: Results, step: float | None, min_duration: int | str | None, merge_gap: int | str | None
-) -> EventRules:
-    saved = results.event_rules()
+def _rules(results: Results, step: float | None, changes: Changes) -> EventRules:
+    asked = {key: value for key in EventRules.model_fields if (value := getattr(changes, key)) is not None}
     try:
-        return EventRules(
-            min_duration=saved.min_duration
-            if min_duration is None
-            else to_rows(min_duration, step, "--min-duration"),
-            merge_gap=saved.merge_gap if merge_gap is None else to_rows(merge_gap, step, "--merge-gap"),
-        )
+        rows = {key: to_rows(value, step, "--" + key.replace("_", "-")) for key, value in asked.items()}
     except TsadError as error:
         raise TsadError(f"{results.name}: {error.args[0].removesuffix(', or --time COL')}") from None
+    return results.event_rules().model_copy(update=rows)
 
 
 def _in_result(event: Event, name: str, results: Results) -> Event:

@@ -69,11 +69,8 @@ def _from_table(given: Any, results: Results, options: ReadOptions) -> tuple[str
     time = _time_columns(source, {at: sample[at] for at in sample if at not in asset}, results, options)
     entries = []
     for block in source.scan(*asset, *time):
-        cells = {at: column.to_pandas().tolist() for at, column in block.items()}
-        for row in range(len(cells[time[0]])):
-            entries.append(
-                (_text(*(cells[at][row] for at in asset)), _text(*(cells[at][row] for at in time)))
-            )
+        rows = zip(*(block[at].to_pandas().tolist() for at in (*asset, *time)), strict=True)
+        entries += [(_text(*cells[: len(asset)]), _text(*cells[len(asset) :])) for cells in rows]
     return source.name, entries
 
 

@@ -1,8 +1,8 @@
 """Finding the label that belongs to each scored row."""
 
 import os
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,7 @@ from tsad.io.time.clock import time_kind
 _PLAINEST_NAMES = ("label", "labels", "anomaly", "is anomaly")
 
 
-@dataclass(frozen=True)
-class Labelled:
+class Labelled(NamedTuple):
     """Scored rows with their labels, in time order; a fleet's series follow one another."""
 
     rows: pd.DataFrame

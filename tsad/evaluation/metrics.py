@@ -1,17 +1,24 @@
 """How well scores and flags agree with labels. Every row counts for itself: there is no point adjustment."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tsad.errors import TsadError
+from tsad.evaluation.labels import line_up
+from tsad.evaluation.results import Results
 from tsad.evaluation.vus import vus
-from tsad.io.durations import describe_seconds
+from tsad.io.durations import describe_seconds, to_rows
 from tsad.io.notes import plural
+from tsad.io.options import ReadOptions
 
 Figures = dict[str, Any]
 """None stands for a figure that is undefined, such as the recall of labels that hold no anomaly."""
 
+VUS_WINDOW = 100
+_WIDEST_WINDOW = 10_000  # the cost grows with its square
 BASELINE = "flag_all_"
 """The prefix of what flagging every row would score."""
 TITLES = {
@@ -30,24 +37,28 @@ TITLES = {
 """The figures that run from 0 to 1, and have a baseline."""
 
 
-def measure(
-    score: np.ndarray,
-    flags: np.ndarray | None,
-    label: np.ndarray,
-    opens: np.ndarray,
+def assess(
+    results: Results,
+    labels: Any,
+    options: ReadOptions,
     *,
-    seconds: np.ndarray | None = None,
+    threshold: float | None = None,
     beta: float = 1.0,
-    vus_window: int,
+    vus_window: int | str = VUS_WINDOW,
 ) -> Figures:
-    """All figures for rows in time order. `opens` marks each stretch's first row."""
+    """All figures of a result against its labels."""
+    if not (math.isfinite(beta) and 0 < beta < 1e6):
+        raise TsadError(f"--beta must be a positive number, such as 0.5 or 2, not {beta}")
+    rows, label, opens, step = line_up(results, labels, options)
+    if (window := to_rows(vus_window, step, "--vus-window")) > _WIDEST_WINDOW:
+        raise TsadError(f"--vus-window is {window:,} rows; give at most {_WIDEST_WINDOW:,}")
+    score, flags, seconds = rows["score"].to_numpy(float), results.flags(rows, threshold), None
+    if results.has_dates:
+        seconds = ((rows["time"] - rows["time"].iloc[0]) / pd.Timedelta(seconds=1)).to_numpy(float)
 
     def figures(score: np.ndarray, flags: np.ndarray) -> Figures:
-        return (
-            _of_rows(flags, label, beta)
-            | _of_events(flags, label, opens, seconds)
-            | _of_ranking(score, label, vus_window)
-        )
+        of_flags = _of_rows(flags, label, beta) | _of_events(flags, label, opens, seconds)
+        return of_flags | _of_ranking(score, label, window)
 
     everything = np.ones(len(label), bool)
     ours = figures(score, ~everything if flags is None else flags)
@@ -61,7 +72,7 @@ def measure(
         **ours,
         **{BASELINE + key: baseline[key] for key in TITLES},
         "beta": beta,
-        "vus_window": vus_window,
+        "vus_window": window,
     }
 
 
@@ -147,11 +158,8 @@ def _of_ranking(score: np.ndarray, label: np.ndarray, window: int) -> Figures:
     from sklearn.metrics import average_precision_score  # which takes a second to import
 
     volumes, ranks = vus(label, score, window), pd.Series(score).rank(na_option="top")  # empty scores lowest
-    return {
-        "auc_pr": float(average_precision_score(label, ranks)),
-        "vus_pr": volumes.pr,
-        "vus_roc": volumes.roc,
-    }
+    precision = float(average_precision_score(label, ranks))
+    return {"auc_pr": precision, "vus_pr": volumes.pr, "vus_roc": volumes.roc}
 
 
 def _share(part: float, whole: float) -> float | None:

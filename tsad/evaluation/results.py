@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -29,6 +30,8 @@ _ROWS, _FIRST_ROWS = 1 << 18, 64
 PLACES = ("series", "time", "row")
 """The columns that say which row a result is of. A frame may hold them in its index."""
 OF_THE_MODEL = ("threshold", "look_ahead", "merge_gap", "min_duration", "max_gap", "found")
+DETECTION = "tsad.detection"
+"""Under this key a result keeps what `tsad detect` found."""
 _NO_GAP = "36500d"
 _RESULT = ("score", "reason", "top_channel")
 _REASONS = {reason.word: int(reason) for reason in Reason if reason}
@@ -56,11 +59,8 @@ class Results:
         self.name = "the scores" if self.path is None else str(self.path)
         self._frame = _as_frame(scores) if self.path is None else None
         attributes = getattr(scores, "__dict__", {})
-        self.stored: dict[str, Any] = (
-            _stored(self.path)
-            if self.path
-            else {key: attributes[key] for key in OF_THE_MODEL if key in attributes}
-        )
+        of_frame = {key: attributes[key] for key in OF_THE_MODEL if key in attributes}
+        self.stored: dict[str, Any] = _stored(self.path) if self.path else of_frame
         """What a Parquet result, or `Scores`, keeps beside its rows."""
         first = next(self.frames(_FIRST_ROWS), None)
         if first is None or first.empty:
@@ -168,32 +168,24 @@ class Results:
         )
         return open_recordings(table, quiet(options))[0]
 
-    def in_time_order(self, threshold: float | None = None, max_gap: str | None = None) -> "OrderedResults":
+    @contextmanager
+    def in_time_order(self, threshold: float | None, max_gap: str | None) -> Iterator["OrderedResults"]:
         """The results as the model gave them, whatever the order of the file."""
-        return OrderedResults(self, threshold, ReadOptions.of(max_gap=max_gap))
+        with tempfile.TemporaryDirectory(prefix="tsad-") as folder:
+            yield OrderedResults(
+                self, threshold, ReadOptions.of(max_gap=max_gap), Path(folder, "scores.parquet")
+            )
 
 
 class OrderedResults:
     """A numeric copy of a result in a temporary file, which the reader of recordings can sort and cut."""
 
-    def __init__(self, results: Results, threshold: float | None, options: ReadOptions) -> None:
-        self._results, self._threshold, self._options = results, threshold, options
+    def __init__(self, results: Results, threshold: float | None, options: ReadOptions, copy: Path) -> None:
+        self._results, self._threshold = results, threshold
         self._found = results.stored.get("found") if threshold is None and not options.max_gap else None
         self._codes = {name: code for code, name in enumerate(self._found["channels"] if self._found else ())}
-
-    def __enter__(self) -> "OrderedResults":
-        self._folder = tempfile.TemporaryDirectory(prefix="tsad-")
-        try:
-            copy = Path(self._folder.name, "scores.parquet")
-            self._write(copy)
-            self._recording = self._results.as_recording(copy, _RESULT, self._options)
-        except BaseException:
-            self._folder.cleanup()
-            raise
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._folder.cleanup()
+        self._write(copy)
+        self._recording = results.as_recording(copy, _RESULT, options)
 
     @property
     def channels(self) -> list[str]:

@@ -55,9 +55,8 @@ class CamdatsMember(Member[CamdatsSettings]):
             # What a pattern of a single cluster would have scored, unless a smaller one was seen.
             "unseen_index": np.array([sizes.sum() / min(window, sizes[kept].min())]),
         }
-        return cls(
-            settings, {name: torch.as_tensor(array, device=engine.device) for name, array in learned.items()}
-        )
+        tensors = {name: torch.as_tensor(array, device=engine.device) for name, array in learned.items()}
+        return cls(settings, tensors)
 
     @property
     def look_back(self) -> int:
@@ -81,15 +80,11 @@ class CamdatsMember(Member[CamdatsSettings]):
             gaps = np.nan_to_num(np.abs(level - learned["levels"])) / self.settings.phi
             widest = gaps.max(axis=1)
             if widest.min() <= 1:
-                score[number], attribution[number] = (
-                    learned["indexes"][np.argmax(widest <= 1)],
-                    gaps[commonest],
-                )
+                score[number] = learned["indexes"][np.argmax(widest <= 1)]
+                attribution[number] = gaps[commonest]
             else:
-                score[number], attribution[number] = (
-                    learned["unseen_index"][0] * widest.min(),
-                    gaps[widest.argmin()],
-                )
+                score[number] = learned["unseen_index"][0] * widest.min()
+                attribution[number] = gaps[widest.argmin()]
         shares = torch.as_tensor(attribution[cluster], device=engine.device).square() * span.mask
         shares /= shares.sum(1, keepdim=True).clamp(min=torch.finfo(shares.dtype).tiny)
         return Evidence(torch.as_tensor(score[cluster], device=engine.device).float(), shares.float())

@@ -4,14 +4,14 @@ It sees a shift much smaller than the noise, and has so little to learn that a f
 """
 
 from functools import reduce
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from tsad.kernels.engine import Engine
-from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, Settings, Span
+from tsad.members.member import Evidence, Member, Normal, Settings, Span, Window
 from tsad.preprocessing.moving import centred_mean
 
 _LEAST_SPREAD = 0.2  # of a channel's standard deviation: a mean that is steadier in training will not stay so
@@ -20,9 +20,7 @@ _FEWEST_VALUES = 64  # with fewer, a channel has not shown its spread and is giv
 
 class ChartSettings(Settings):
     kind: Literal["chart"] = "chart"
-    windows: tuple[Annotated[int, Field(ge=1, le=MAX_WINDOW)], ...] = Field(
-        (1, 32), min_length=1, max_length=8
-    )
+    windows: tuple[Window, ...] = Field((1, 32), min_length=1, max_length=8)
     """A row scores its largest z-score over all channels and these lengths of mean."""
 
 
@@ -49,9 +47,8 @@ class ChartMember(Member[ChartSettings]):
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         pairs = zip(self.settings.windows, self.tensors["spread"], strict=True)
-        squares = reduce(
-            torch.maximum, ((_local_means(span, window) / spread).square() for window, spread in pairs)
-        )
+        of_windows = ((_local_means(span, window) / spread).square() for window, spread in pairs)
+        squares = reduce(torch.maximum, of_windows)
         shares = squares / squares.sum(1, keepdim=True).clamp(min=1e-20)
         return Evidence(squares.amax(1).sqrt().where(span.mask.any(1), torch.nan), shares)
 

@@ -65,9 +65,8 @@ class ForecasterMember(NetworkMember[ForecasterSettings]):
         evidence = super().forward(span, engine, expected=expected)
         settling = self.steps if self.settings.centre else SETTLE
         if boundaries := span.boundaries:
-            evidence.score.masked_fill_(
-                boundaries.of_rows(boundaries.offsets) + boundaries.place < settling, torch.nan
-            )
+            age = boundaries.of_rows(boundaries.offsets) + boundaries.place
+            evidence.score.masked_fill_(age < settling, torch.nan)
         else:
             evidence.score[: max(0, settling * self.factor - span.offset)].fill_(torch.nan)
         return evidence

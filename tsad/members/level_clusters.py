@@ -120,7 +120,6 @@ def mean_by_label(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndar
     for channel, column in enumerate(values.T):
         used = (labels >= 0) & ~np.isnan(column)
         sizes = np.bincount(labels[used], minlength=count)
-        np.divide(
-            np.bincount(labels[used], column[used], count), sizes, out=means[:, channel], where=sizes > 0
-        )
+        sums = np.bincount(labels[used], column[used], count)
+        np.divide(sums, sizes, out=means[:, channel], where=sizes > 0)
     return means

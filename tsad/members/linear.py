@@ -49,10 +49,8 @@ def learn_regression(spans: Sequence[Span]) -> Regression:
     ridge = max(_RIDGE * len(known), 4 * known.shape[1] ** 3 / len(known) ** 2)  # firmer, where rows are few
     slopes = torch.linalg.solve(known.T @ known + ridge * torch.eye(known.shape[1]), known.T @ values)
     weights = torch.cat([slopes.new_zeros(channels, channels), slopes])[None]
-    device = spans[0].values.device
-    return Regression(
-        weights.float().to(device), (mean[:channels] - mean[channels:] @ slopes).float().to(device)
-    )
+    bias, device = mean[:channels] - mean[channels:] @ slopes, spans[0].values.device
+    return Regression(weights.float().to(device), bias.float().to(device))
 
 
 def unexplained(errors: Tensor, valid: Tensor | None, gaussian: Gaussian) -> Tensor:

@@ -7,14 +7,16 @@ from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from torch import Tensor, nn
 
 from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
 from tsad.preprocessing.span import Span as Span
+from tsad.schema import Schema
 
 MAX_WINDOW = 16_384
+Window = Annotated[int, Field(ge=1, le=MAX_WINDOW)]
 NETWORK = "network."
 """What the names of a network's weights start with, among a member's tensors and in a checkpoint."""
 
@@ -90,17 +92,15 @@ class Normal:
     """(channels,) on the CPU: True for those that another member tells from the inputs and the clock."""
 
 
-class Settings(BaseModel):
+class Settings(Schema):
     """One `[[members]]` table of a recipe. Subclasses fix `kind` and bound every size."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     kind: str
     name: str | None = Field(None, pattern=r"^[\w-]{1,40}$")
     weight: float = Field(1.0, ge=0, le=1)
-    smooth: tuple[Annotated[int, Field(ge=1, le=MAX_WINDOW)], ...] = Field((1,), min_length=1, max_length=8)
+    smooth: tuple[Window, ...] = Field((1,), min_length=1, max_length=8)
     """The widths, in rows, of the centred means of the member's score."""
-    trailing: int = Field(1, ge=1, le=MAX_WINDOW)
+    trailing: Window = 1
     """The width of a mean that looks only back, and that falls as soon as the latest rows are normal."""
     despike: bool = False
     """Keep a one-row spike from echoing in later rows: in that mean, a forecast or a causal search."""

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian, Moments
@@ -19,14 +19,7 @@ from tsad.members import linear
 from tsad.members.averaging import averaged, completed
 from tsad.members.clock_grid import ClockGrid
 from tsad.members.downsampling import downsample, upsample
-from tsad.members.member import (
-    Evidence,
-    MemberWithNetwork,
-    Normal,
-    Span,
-    TooLittleData,
-    joined,
-)
+from tsad.members.member import Evidence, MemberWithNetwork, Normal, Span, TooLittleData, joined
 from tsad.members.network_settings import N, resolved
 from tsad.members.windows import Cut, Examples, centred, resampled
 from tsad.preprocessing.moving import lagged, trailing_sum
@@ -38,7 +31,7 @@ _BATCH_VALUES = 1 << 22
 
 
 class NetworkMember(MemberWithNetwork[N]):
-    """Subclasses supply the network, the way it is cut into windows and its errors on one."""
+    """Subclasses supply a network from `channels + inputs` columns to `channels`, and cut its windows."""
 
     fewest_steps: ClassVar[int] = 1
 
@@ -51,10 +44,6 @@ class NetworkMember(MemberWithNetwork[N]):
             self._cycles = Cycles(settings.segmentation, int(channel), level, self.steps)
         self._clock_grid = ClockGrid(*tensors["anchor"].tolist()) if "anchor" in tensors else None
         self.load_network(tensors)
-
-    @abstractmethod
-    def new_network(self) -> nn.Module:
-        """An untrained network, from `channels + inputs` columns to `channels`."""
 
     @abstractmethod
     def _constant_cut(self, span: Span) -> Cut | None:
@@ -84,9 +73,8 @@ class NetworkMember(MemberWithNetwork[N]):
 
     @property
     def reads_boundaries(self) -> bool:
-        return (
-            self.factor == 1 and self._cycles is None and not (self.settings.centre or self.settings.aligned)
-        )
+        is_plain = not (self.settings.centre or self.settings.aligned)
+        return is_plain and self.factor == 1 and self._cycles is None
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         parts = [self._evidence(each, engine, expected) for each in self._placed([span])]
@@ -121,16 +109,11 @@ class NetworkMember(MemberWithNetwork[N]):
         gaussian, width = self._gaussian(name), self.settings.average
         if self.network is None or name == "linear.gaussian":  # a network's means never span a hole
             errors = completed(errors, valid, width, gaussian, engine)
-        parts = list(
-            mahalanobis(averaged(errors, width, span.boundaries), valid, gaussian, self.channels, engine)
-        )
-        if own:
-            parts.append(
-                linear.unexplained(errors, valid, gaussian)
-                if self.settings.linear
-                else errors[:, : self.channels]
-            )
-        return parts
+        means = averaged(errors, width, span.boundaries)
+        parts = list(mahalanobis(means, valid, gaussian, self.channels, engine))
+        if own and self.settings.linear:
+            return [*parts, linear.unexplained(errors, valid, gaussian)]
+        return [*parts, errors[:, : self.channels]] if own else parts
 
     def _gaussian(self, name: str) -> Gaussian:
         return Gaussian(*(self.tensors[f"{name}.{field}"] for field in Gaussian._fields))
@@ -242,9 +225,8 @@ class NetworkMember(MemberWithNetwork[N]):
 
     def _batches(self, spans: Sequence[Span]) -> Iterator[Span]:
         rows = max(_BATCH_VALUES // self.channels, 4 * self.steps * self.factor)
-        return (
-            span[start : start + rows] for span in self._placed(spans) for start in range(0, len(span), rows)
-        )
+        for span in self._placed(spans):
+            yield from (span[start : start + rows] for start in range(0, len(span), rows))
 
     def examples(self, spans: Sequence[Span]) -> Examples:
         """Every window of constant length, or every cycle, that is mostly present."""
@@ -265,13 +247,6 @@ class NetworkMember(MemberWithNetwork[N]):
             starts.append(base + begin[present])
             lengths.append(length[present])
             base += len(span)
-        table = torch.cat(tables)
-        return Examples(
-            table,
-            table[:, : self.channels],
-            torch.cat(masks),
-            np.concatenate(starts),
-            np.concatenate(lengths),
-            lead + self.steps,
-            self._centres_windows,
-        )
+        table, windows = torch.cat(tables), (np.concatenate(starts), np.concatenate(lengths))
+        targets, mask = table[:, : self.channels], torch.cat(masks)
+        return Examples(table, targets, mask, *windows, lead + self.steps, self._centres_windows)

@@ -9,7 +9,7 @@ from tsad.kernels.engine import Engine
 from tsad.members.member import Span
 from tsad.members.network import NetworkMember
 from tsad.members.network_settings import NetworkSettings
-from tsad.members.windows import Cut, Tiles, between_boundaries, in_phase
+from tsad.members.windows import Cut, between_boundaries, in_phase, tiles
 from tsad.networks.cred import CRED
 from tsad.networks.encoder_decoder import EncoderDecoder
 
@@ -52,9 +52,8 @@ class Reconstructor(NetworkMember[R]):
             return between_boundaries(span.boundaries, self.steps, inside=True)
         if len(span) < self.steps:
             return None
-        if self.settings.aligned:
-            return in_phase(len(span), span.offset, self.steps, span.values.device)
-        return Tiles(len(span), span.offset, self.steps)
+        cut = in_phase if self.settings.aligned else tiles
+        return cut(len(span), span.offset, self.steps, span.values.device)
 
     @property
     def _centres_windows(self) -> bool:

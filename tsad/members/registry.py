@@ -51,9 +51,8 @@ class _UsersNetwork(Reconstructor[NetworkSettings]):
     settings_type = NetworkSettings
 
     def new_network(self) -> nn.Module:
-        return REGISTERED[self.settings.kind](
-            self.channels + self.inputs, self.channels, self.settings.hidden
-        )
+        network = REGISTERED[self.settings.kind]
+        return network(self.channels + self.inputs, self.channels, self.settings.hidden)
 
     def _outputs(self, windows: Tensor, engine: Engine) -> Tensor:
         with torch.no_grad():
@@ -89,18 +88,18 @@ def register_member(kind: str) -> Callable[[M], M]:
     def register(cls: M) -> M:
         if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
             raise TsadError(f"the kind {kind!r} needs a subclass of tsad.Member or of torch.nn.Module")
-        if not issubclass(cls, Member):
+        if issubclass(cls, Member):
+            MEMBERS[kind] = cls
+            NETWORKS.pop(kind, None)
+        else:
             try:
                 inspect.signature(cls).bind(1, 1, 1)
             except TypeError:
-                raise TsadError(
-                    f"the kind {kind!r} must be built as {cls.__name__}(inputs, outputs, hidden)"
-                ) from None
-        REGISTERED[kind] = cls
-        MEMBERS[kind] = cls if issubclass(cls, Member) else _UsersNetwork
-        NETWORKS.pop(kind, None)
-        if not issubclass(cls, Member):
+                call = f"{cls.__name__}(inputs, outputs, hidden)"
+                raise TsadError(f"the kind {kind!r} must be built as {call}") from None
+            MEMBERS[kind] = _UsersNetwork
             NETWORKS[kind] = lambda reads, says, sizes: cls(reads, says, sizes.hidden)
+        REGISTERED[kind] = cls
         return cls
 
     return register

@@ -54,10 +54,8 @@ class SeasonalMember(Member[SeasonalSettings]):
 
     def _expected(self, span: Span) -> Tensor:
         """The median over the other cycles; NaN where the value, or nearly all of those, is missing."""
-        reach = self.look_back
-        padded = functional.pad(
-            span.values.where(span.mask, torch.nan), (0, 0, reach, reach), value=torch.nan
-        )
+        reach, values = self.look_back, span.values.where(span.mask, torch.nan)
+        padded = functional.pad(values, (0, 0, reach, reach), value=torch.nan)
         shifts = range(0, 2 * reach + 1, self.settings.window or 1)
         others = torch.stack([padded[shift : shift + len(span)] for shift in shifts if shift != reach], dim=2)
         enough = span.mask & (others.isfinite().sum(2) >= FEWEST_CYCLES)

@@ -49,42 +49,12 @@ class Blocks:
 
     def windows(self, table: Tensor) -> Tensor:
         before = self.offset % self.steps
-        ends = (
-            table[:1].expand(self.lead + before, -1),
-            table[-1:].expand(-(before + self.length) % self.steps, -1),
-        )
-        return torch.cat([ends[0], table, ends[1]]).unfold(0, self.lead + self.steps, self.steps).mT
+        head = table[:1].expand(self.lead + before, -1)
+        tail = table[-1:].expand(-(before + self.length) % self.steps, -1)
+        return torch.cat([head, table, tail]).unfold(0, self.lead + self.steps, self.steps).mT
 
     def rows(self, of_steps: Tensor) -> Tensor:
         return of_steps.flatten(0, 1).narrow(0, self.offset % self.steps, self.length)
-
-
-@dataclass(frozen=True)
-class Tiles:
-    """Windows on the stretch's grid. One that would overhang the span is moved inside it."""
-
-    length: int
-    offset: int
-    steps: int
-
-    def windows(self, table: Tensor) -> Tensor:
-        head, tail = self._overhangs
-        parts = [table[: self.steps * (head > 0)], table[head : self.length - tail]]
-        parts += [table[-self.steps :]] * (tail > 0)
-        return (torch.cat(parts) if head or tail else table).unflatten(0, (-1, self.steps))
-
-    def rows(self, of_steps: Tensor) -> Tensor:
-        (head, tail), flat = self._overhangs, of_steps.flatten(0, 1)
-        if not head and not tail:
-            return flat
-        middle = flat.narrow(0, self.steps * (head > 0), self.length - head - tail)
-        return torch.cat([flat[:head], middle, flat[len(flat) - tail :]])
-
-    @property
-    def _overhangs(self) -> tuple[int, int]:
-        """The rows before the first whole window, and after the last."""
-        head = -self.offset % self.steps
-        return head, (self.length - head) % self.steps
 
 
 @dataclass(frozen=True)
@@ -101,6 +71,14 @@ class Gathered:
 
     def rows(self, of_steps: Tensor) -> Tensor:
         return of_steps.flatten(0, 1).index_select(0, self.owners)
+
+
+def tiles(length: int, offset: int, steps: int, device: torch.device) -> Gathered:
+    """Windows on the stretch's grid. One that would overhang the span is moved inside it."""
+    before, rows = offset % steps, torch.arange(length, device=device)
+    starts = torch.arange(-before, length, steps, device=device).clamp_(0, length - steps)
+    window = (rows + before) // steps
+    return Gathered(starts[:, None] + rows[:steps], window * steps + rows - starts.index_select(0, window))
 
 
 def resampled(cycles: Windows, length: int, steps: int, lead: int, device: torch.device) -> Gathered:
@@ -122,16 +100,11 @@ def in_phase(length: int, offset: int, steps: int, device: torch.device) -> Gath
 def between_boundaries(
     boundaries: Boundaries, steps: int, *, lead: int = 0, inside: bool = False
 ) -> Gathered:
-    """The `Blocks` of each stretch; or with `inside` its `Tiles`, for which it must have `steps` rows."""
+    """The `Blocks` of each stretch; or with `inside` its `tiles`, for which it must have `steps` rows."""
     owner, number, firsts = boundaries.items(partial(cells_touched, cell=steps))
-    low, high, before = (
-        each.index_select(0, owner)
-        for each in (
-            boundaries.starts,
-            boundaries.starts + boundaries.lengths - 1,
-            boundaries.offsets % steps,
-        )
-    )
+    low = boundaries.starts.index_select(0, owner)
+    high = low + boundaries.lengths.index_select(0, owner) - 1
+    before = (boundaries.offsets % steps).index_select(0, owner)
     starts = low - before + number * steps
     owners = boundaries.of_rows(firsts * steps + boundaries.offsets % steps) + boundaries.place
     if inside:

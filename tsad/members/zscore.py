@@ -40,9 +40,8 @@ class ZScoreMember(Member[ZScoreSettings]):
         mean, spread = error_moments(normal.train, weights)
         if any(len(span) > lags for span in normal.held_out):
             spread = torch.maximum(spread, error_moments(normal.held_out, weights)[1])
-        return cls(
-            settings.model_copy(update={"window": lags}), {"weights": weights, "mean": mean, "spread": spread}
-        )
+        settings = settings.model_copy(update={"window": lags})
+        return cls(settings, {"weights": weights, "mean": mean, "spread": spread})
 
     @property
     def look_back(self) -> int:

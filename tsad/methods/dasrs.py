@@ -7,11 +7,12 @@ from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
+from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
 from tsad.errors import TsadError
 from tsad.io.output import atomic
 from tsad.kernels import dasrs as kernel
+from tsad.schema import Schema
 
 STATE_FORMAT = 1
 THRESHOLD = 0.5
@@ -53,9 +54,7 @@ class _ChannelState(BaseModel):
     counts: list[tuple[_Count, _Count]]
 
 
-class _State(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
+class _State(Schema):
     method: str = "dasrs"
     format: int = STATE_FORMAT
     settings: _Settings

@@ -1,140 +1,24 @@
-"""The methods of `tsad detect`: each one's options, and how it is run on one series."""
+"""The methods of `tsad detect`, by name."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, ValidationError
+from pydantic import Field
 
 from tsad.alarms.events import MERGE_GAP
-from tsad.errors import TsadError, log
+from tsad.errors import TsadError
 from tsad.evaluation.nab import probation_rows
 from tsad.io.chunk import Chunk
-from tsad.io.durations import to_rows
-from tsad.io.table import Table
 from tsad.kernels.engine import Engine
-from tsad.members.zscore import Combine
-from tsad.methods.camdats import detect_patterns
+from tsad.methods.camdats import Camdats
 from tsad.methods.dasrs import THRESHOLD, Dasrs
-from tsad.methods.hotsax import detect_discords
-from tsad.methods.result import MethodResult, flagged_runs, stretch_starts
-from tsad.methods.zscore import detect_deviations
+from tsad.methods.hotsax import HotSax
+from tsad.methods.method import Method, MethodResult, flag_of, flagged_runs, stretch_starts
+from tsad.methods.zscore import ZScore
 from tsad.preprocessing.missing_values import bridged
-from tsad.preprocessing.period import dominant_period
 from tsad.training.in_place import score_in_place
 from tsad.training.recipe import load_recipe
-
-_DURATIONS = ("window", "probation", "rest")
-_FALLBACK_WINDOW = 64
-
-
-class Method(BaseModel, ABC):
-    """A method with its options, which are its fields."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    top: int | None = Field(None, ge=1)
-
-    @classmethod
-    def of(cls, options: dict[str, Any], table: Table) -> Self:
-        """Check a user's options, turning times into rows, and fill in what depends on the data."""
-        rows = {
-            name: to_rows(options[name], table.plan.step, _flag(name))
-            for name in _DURATIONS
-            if name in options
-        }
-        try:
-            return cls(**cls.completed(options | rows, table))
-        except ValidationError as error:
-            problem = error.errors()[0]
-            expected = problem["msg"].removeprefix("Input ")
-            raise TsadError(f"{_flag(str(problem['loc'][0]))} {expected}, not {problem['input']!r}") from None
-
-    @classmethod
-    def completed(cls, options: dict[str, Any], table: Table) -> dict[str, Any]:
-        """The options, with the defaults that depend on the whole recording."""
-        return options
-
-    @abstractmethod
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
-        """Score the active stretches of one series."""
-
-
-class _Cyclic(Method):
-    """A method whose window is best one cycle long."""
-
-    window: int = Field(ge=2)
-
-    @classmethod
-    def completed(cls, options: dict[str, Any], table: Table) -> dict[str, Any]:
-        if "window" in options:
-            return options
-        stretches = [chunk.values for chunk in table.chunks if chunk.active]
-        if window := dominant_period(stretches):
-            log.info(f"Window: {window:,} rows, the recording's cycle")
-        else:
-            window = max(4, min(_FALLBACK_WINDOW, max(map(len, stretches)) // 20))
-            log.info(f"Window: {window:,} rows, as no cycle was found; --window sets another")
-        return options | {"window": window}
-
-
-class HotSax(_Cyclic):
-    top: int = Field(3, ge=1)
-    neighbours: int = Field(1, ge=1)
-    normalize: bool = True
-
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
-        return detect_discords(_values(stretches), **self.model_dump())
-
-
-class Camdats(_Cyclic):
-    phi: PositiveFloat = 1.0
-    distance: Literal["mahalanobis", "euclidean"] = "mahalanobis"
-    rare: float = Field(0.1, gt=0, le=1)
-
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
-        longest = max(map(len, stretches))
-        if longest < self.window or sum(map(len, stretches)) == self.window:
-            raise TsadError(
-                f"a window of {self.window:,} rows leaves nothing to compare in a stretch of {longest:,}; "
-                "give a shorter --window"
-            )
-        euclidean = self.distance == "euclidean"
-        outcome = detect_patterns(
-            _values(stretches), engine, window=self.window, phi=self.phi, euclidean=euclidean, rare=self.rare
-        )
-        if outcome.anomaly.mean() > 0.25:
-            log.warning(
-                f"{outcome.anomaly.mean():.0%} of the rows lie in rare patterns; "
-                "raise --phi, lower --rare, or choose fewer --columns"
-            )
-        return outcome
-
-
-class ZScore(Method):
-    window: int | None = Field(None, ge=1)
-    combine: Combine = "max"
-    alarm_level: float = Field(3.0, ge=1)
-    channel_levels: dict[str, Annotated[float, Field(ge=1)]] = {}
-
-    @classmethod
-    def completed(cls, options: dict[str, Any], table: Table) -> dict[str, Any]:
-        for name in options.get("channel_levels", ()):
-            if name not in table.channels:
-                known = ", ".join(table.channels[:10]) + (", ..." if len(table.channels) > 10 else "")
-                raise TsadError(f"{table.name} has no channel {name!r} to give a level; it has {known}")
-        return options
-
-    def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
-        return detect_deviations(
-            _values(stretches),
-            engine,
-            window=self.window,
-            combine=self.combine,
-            alarm_level=self.alarm_level,
-            channel_levels=np.array([self.channel_levels.get(name, self.alarm_level) for name in channels]),
-        )
 
 
 class DasrsRest(Method):
@@ -146,7 +30,7 @@ class DasrsRest(Method):
     high: float | list[float] | None = None
 
     def run(self, stretches: Sequence[Chunk], channels: Sequence[str], engine: Engine) -> MethodResult:
-        values = _values(stretches)
+        values = [stretch.values for stretch in stretches]
         whole = np.vstack(values)
         probation = probation_rows(len(whole)) if self.probation is None else self.probation
         if len(whole) <= max(probation, self.sequence_size):
@@ -168,7 +52,7 @@ class DasrsRest(Method):
             results.append(detector.update_many(stretch))
             detector.interrupt()
         score, anomaly, top_channel = map(np.concatenate, zip(*results, strict=True))
-        findings = flagged_runs(score, anomaly, top_channel, stretch_starts(values))
+        findings = flagged_runs(score, anomaly, top_channel, stretch_starts(stretches))
         findings["move"] = _moves(whole, findings["start"].to_numpy(), findings["channel"].to_numpy())
         return MethodResult(score, anomaly, top_channel, THRESHOLD, findings)
 
@@ -183,7 +67,7 @@ class InPlace(Method):
         fitted, score, top_channel = score_in_place(stretches, channels, recipe, engine)
         threshold = fitted.thresholds[""]
         anomaly = score > threshold
-        findings = flagged_runs(score, anomaly, top_channel, stretch_starts(_values(stretches)), MERGE_GAP)
+        findings = flagged_runs(score, anomaly, top_channel, stretch_starts(stretches), MERGE_GAP)
         return MethodResult(score, anomaly, top_channel, threshold, findings, model=fitted)
 
 
@@ -195,6 +79,7 @@ METHODS: dict[str | None, type[Method]] = {
     "zscore": ZScore,
 }
 """The entry for None is what runs when no method is named."""
+OPTIONS = {option for method in METHODS.values() for option in method.model_fields}
 
 
 def method_named(name: str | None, options: dict[str, Any]) -> type[Method]:
@@ -203,23 +88,12 @@ def method_named(name: str | None, options: dict[str, Any]) -> type[Method]:
         raise TsadError(f"unknown method {name!r}; give --method one of {', '.join(filter(None, METHODS))}")
     for option in options:
         if option not in METHODS[name].model_fields:
-            owners = " or ".join(
-                key for key, method in METHODS.items() if key and option in method.model_fields
-            )
+            owners = [key for key, method in METHODS.items() if key and option in method.model_fields]
             raise TsadError(
-                f"{_flag(option)} does not apply to {name or 'the default method'}; "
-                f"drop it, or use --method {owners}"
+                f"{flag_of(option)} does not apply to {name or 'the default method'}; "
+                f"drop it, or use --method {' or '.join(owners)}"
             )
     return METHODS[name]
-
-
-def _flag(option: str) -> str:
-    """An option as the command line spells it."""
-    return {"channel_levels": "--channel-level"}.get(option, "--" + option.replace("_", "-"))
-
-
-def _values(stretches: Sequence[Chunk]) -> list[np.ndarray]:
-    return [stretch.values for stretch in stretches]
 
 
 def _moves(values: np.ndarray, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:

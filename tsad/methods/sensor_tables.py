@@ -23,9 +23,8 @@ def sensor_tables(windows: SensorWindows) -> dict[str, pd.DataFrame]:
             "drift": drift(windows.features),
         }
     )
-    ranking["score"] = ranking["drift"] * (
-        1 + (ranking["instability_fixed"] + ranking["instability_free"]) / 2
-    )
+    mean_instability = (ranking["instability_fixed"] + ranking["instability_free"]) / 2
+    ranking["score"] = ranking["drift"] * (1 + mean_instability)
     window, sensor = np.nonzero(fixed.labels != ABSENT)
     labels = {"cluster_fixed": fixed.labels[window, sensor], "cluster_free": free.labels[window, sensor]}
     counts = [len(set(each) - {ABSENT}) for each in free.labels]

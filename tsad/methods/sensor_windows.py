@@ -10,7 +10,7 @@ from tsad.errors import TsadError, log
 from tsad.io.durations import to_rows
 from tsad.io.table import Table
 from tsad.methods.fleet import FEWEST_SENSORS, REFERENCE_WINDOWS, window_features
-from tsad.methods.result import stretch_starts
+from tsad.methods.method import stretch_starts
 
 _PAPER_WINDOW = 6
 _USUAL_WINDOWS = 200
@@ -78,7 +78,7 @@ def _side_by_side(table: Table) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | 
     """
     rows = table.rows
     values = pd.DataFrame(table.values, columns=list(table.channels))
-    edges = stretch_starts([chunk.rows for chunk in table.chunks])
+    edges = stretch_starts(table.chunks)
     if not table.plan.fleet:
         return values, np.column_stack([rows, rows]), table.time, edges
 

@@ -9,12 +9,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from torch import Tensor
 
 from tsad.alarms.events import EventRules
 from tsad.alarms.limits import harmless_sides
-from tsad.alarms.rules import Observation, Rule, Rules
+from tsad.alarms.observation import Observation
+from tsad.alarms.rules import Rule, Rules
 from tsad.alarms.suppression import Suppression, Trips
 from tsad.alarms.terms import DAY, Terms
 from tsad.errors import TsadError
@@ -28,6 +29,7 @@ from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.channels import Scaling
 from tsad.preprocessing.preparation import Readings
 from tsad.preprocessing.scaling import typical_scaling
+from tsad.schema import Schema
 from tsad.scoring.baseline import SETTLING_BLOCKS, Baselines, Settling
 from tsad.scoring.ensemble import Ensemble
 
@@ -40,10 +42,8 @@ _COPIES = WeakKeyDictionary[Ensemble, dict[torch.device, Ensemble]]()
 StepKind: TypeAlias = Literal["train", "calibrate", "update"]
 
 
-class Step(BaseModel):
+class Step(Schema):
     """One command in a model's making, and the data that it was given."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
     kind: StepKind
     rows: int
@@ -53,10 +53,8 @@ class Step(BaseModel):
     more_files: int = 0
 
 
-class Provenance(BaseModel):
+class Provenance(Schema):
     """What a model remembers of its training."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     rows: int = 0
     period: int | None = None

@@ -74,10 +74,8 @@ def _score(ensemble: Ensemble, raw: Sequence[Value], span: Span) -> tuple[Value,
     """The score, and each member's damped level."""
     levels = []
     for number, each in zip(ensemble.counted, raw, strict=True):
-        level, power = (
-            _normalised(each, ensemble.normalisers[number]),
-            ensemble.members[number].settings.power,
-        )
+        level = _normalised(each, ensemble.normalisers[number])
+        power = ensemble.members[number].settings.power
         levels.append(level if power == 1 else level.clip(high=HIGHEST) ** power)
     damped = _DAMPINGS[ensemble.combination.damping](stack(levels, 1))
     score = _combined(damped, ensemble.combination, [ensemble.weights[each] for each in ensemble.counted])
@@ -105,9 +103,8 @@ def _normalised(raw: Value, normaliser: Normaliser) -> Value:
     usual, filled = normaliser.usual, raw.fillna(normaliser.usual)
     if normaliser.trailing > 1:
         logs = filled.log1p() - math.log1p(usual)
-        trailing, recent = (
-            _mean(logs, each, normaliser) for each in (normaliser.trailing, normaliser.recent)
-        )
+        trailing = _mean(logs, normaliser.trailing, normaliser)
+        recent = _mean(logs, normaliser.recent, normaliser)
         filled = (trailing.clip(high=recent * normaliser.gate) + math.log1p(usual)).expm1()
     scales = zip(normaliser.widths, normaliser.centres, normaliser.spreads, strict=True)
     levels = [

@@ -84,14 +84,13 @@ def onnx_of(model: FittedModel) -> onnx.ModelProto:
 def feed_of(session: onnxruntime.InferenceSession, model: FittedModel, chunk: Chunk) -> dict[str, np.ndarray]:
     """A chunk as the inputs of the model's graph."""
     series = list(model.with_newcomer.ensemble.preparation.scalings).index(model.series_of(chunk))
-    given: dict[str, Any] = {
+    time = moments(chunk).astype(float) if clock_of(chunk) == _clock(model) else np.full(len(chunk), np.nan)
+    given = {
         "values": chunk.values,
+        "time": time,
         "offset": np.int64(chunk.offset),
         "series": np.int64(series),
     }
-    given["time"] = (
-        moments(chunk).astype(float) if clock_of(chunk) == _clock(model) else np.full(len(chunk), np.nan)
-    )
     return {each.name: np.asarray(given[each.name]) for each in session.get_inputs()}
 
 

@@ -48,10 +48,7 @@ class Graph:
         return results
 
     def loop(
-        self,
-        times: "Value",
-        step: Callable[..., Sequence["Value"]],
-        state: Sequence["Value"] = (),
+        self, times: "Value", step: Callable[..., Sequence["Value"]], state: Sequence["Value"] = ()
     ) -> list["Value"]:
         """`step(turn, *state)` gives the next state, and then any results, which are stacked."""
         outer, self._nodes = self._nodes, []
@@ -60,9 +57,8 @@ class Graph:
         inputs = [turn.described(()), going.described(()), *(each.described() for each in before)]
         body = helper.make_graph(self._nodes, next(self._names), inputs, [each.described() for each in after])
         self._nodes = outer
-        return self.node(
-            "Loop", [times, self.constant(True), *state], [v.dtype for v in after[1:]], body=body
-        )
+        dtypes = [each.dtype for each in after[1:]]
+        return self.node("Loop", [times, self.constant(True), *state], dtypes, body=body)
 
     def model(self, outputs: dict[str, "Value"], shape: Sequence[int | str]) -> onnx.ModelProto:
         nodes = [helper.make_node("Identity", [value.name], [name]) for name, value in outputs.items()]
@@ -86,6 +82,10 @@ def _needed(nodes: Sequence[onnx.NodeProto], names: set[str]) -> list[onnx.NodeP
             names.update(name for each in (node, *inner) for name in each.input)
             kept.append(node)
     return kept[::-1]
+
+
+def _unary(op: str, dtype: Any = None) -> Callable[["Value"], "Value"]:
+    return lambda self: self.op(op, dtype=dtype)
 
 
 def _binary(op: str, dtype: Any = None, *, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
@@ -112,15 +112,8 @@ class Value:
     __lt__, __le__ = _binary("Less", bool), _binary("LessOrEqual", bool)
     __gt__, __ge__ = _binary("Greater", bool), _binary("GreaterOrEqual", bool)
     equals = _binary("Equal", bool)
-
-    def __neg__(self) -> "Value":
-        return self.op("Neg")
-
-    def __abs__(self) -> "Value":
-        return self.op("Abs")
-
-    def __invert__(self) -> "Value":
-        return self.op("Not")
+    __neg__, __abs__, __invert__ = _unary("Neg"), _unary("Abs"), _unary("Not")
+    sqrt, exp, isnan = _unary("Sqrt"), _unary("Exp"), _unary("IsNaN", bool)
 
     def __floordiv__(self, other: Any) -> "Value":
         """Whole numbers must not be negative."""
@@ -157,26 +150,17 @@ class Value:
         raised = self if low is None else self.unless(self < low, low)
         return raised if high is None else raised.unless(raised > high, high)
 
-    def isnan(self) -> "Value":
-        return self.op("IsNaN", dtype=bool)
-
     def fillna(self, other: Any) -> "Value":
         return self.unless(self.isnan(), other)
 
     def square(self) -> "Value":
         return self * self
 
-    def sqrt(self) -> "Value":
-        return self.op("Sqrt")
-
     def log1p(self) -> "Value":
         return (self + 1).op("Log")
 
     def expm1(self) -> "Value":
         return self.exp() - 1
-
-    def exp(self) -> "Value":
-        return self.op("Exp")
 
     # ONNX Runtime has the next three only for float32.
 

@@ -82,10 +82,8 @@ def _latest(of_windows: Value) -> Value:
 
 
 def _weakest(level: Value, inside: Value, widely: bool) -> Value:
-    covering = windows(
-        level.where(inside, np.inf), places(level) - (OVERLAP - 1 + widely), OVERLAP + 2 * widely
-    )
-    least = covering.min(1)
+    starts = places(level) - (OVERLAP - 1 + widely)
+    least = windows(level.where(inside, np.inf), starts, OVERLAP + 2 * widely).min(1)
     return least.where(least < np.finfo(np.float32).max, 0).clip(0)
 
 

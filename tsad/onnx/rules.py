@@ -106,11 +106,8 @@ RULES = _OF_ROWS | _OF_CHANNELS
 
 def watching(model: FittedModel) -> list[rules.Rule]:
     """The rules that can trip in any series. The most specific comes last."""
-    return [
-        rule
-        for rule in model.rules.enabled()
-        if any(rule in model.watching(each) for each in model.thresholds)
-    ]
+    able = [rule for series in model.thresholds for rule in model.watching(series)]
+    return [rule for rule in model.rules.enabled() if rule in able]
 
 
 def alarms(model: FittedModel, seen: Output) -> tuple[Value, Value]:

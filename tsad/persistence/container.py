@@ -14,6 +14,7 @@ import safetensors.numpy
 import torch
 
 from tsad.errors import TsadError
+from tsad.io.formats.detection import starts_like_model
 from tsad.io.output import PathLike, atomic
 
 FORMAT = 3
@@ -81,8 +82,7 @@ def is_model_file(path: PathLike) -> bool:
     if not Path(path).is_file():
         return False
     with Path(path).open("rb") as file:
-        start = file.read(10)
-    return start[4:] == b'\0\0\0\0{"'
+        return starts_like_model(file.read(10))
 
 
 def holds(path: PathLike, kind: Kind) -> bool:

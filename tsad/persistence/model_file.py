@@ -22,6 +22,8 @@ from tsad.persistence.replay_file import check_replay_path, read_replay, replay_
 
 _MAX_REACH = 1 << 20
 _TRIAL_ROWS = 64
+_MISFITS = ValueError, LookupError, RuntimeError, TypeError, ArithmeticError, AssertionError, AttributeError
+"""What building a model, or scoring with it, may raise if its parts do not fit together."""
 
 
 def model_digest(model: FittedModel) -> str:
@@ -81,15 +83,7 @@ def assemble(parts: Parts, *, source: PathLike) -> FittedModel:
         _try_out(model)
         if replay is not None:
             model = replace(model, replay=replay_of(replay, len(model.channels))).known_as(model.digest)
-    except (
-        ValueError,
-        LookupError,
-        RuntimeError,
-        TypeError,
-        ArithmeticError,
-        AssertionError,
-        AttributeError,
-    ) as error:
+    except _MISFITS as error:
         causes = error.errors() if isinstance(error, ValidationError) else []
         for cause in (each.get("ctx", {}).get("error") for each in causes):
             if isinstance(cause, UnknownKind) and isinstance(cause.kind, str):
@@ -104,9 +98,8 @@ def assemble(parts: Parts, *, source: PathLike) -> FittedModel:
         )
     if not isinstance(model.replay, AbsentBuffer):
         return model
-    return replace(model, replay=read_replay(model.replay, source, len(model.channels))).known_as(
-        model.digest
-    )
+    buffer = read_replay(model.replay, source, len(model.channels))
+    return replace(model, replay=buffer).known_as(model.digest)
 
 
 def _try_out(model: FittedModel) -> None:

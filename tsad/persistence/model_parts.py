@@ -3,7 +3,7 @@
 import json
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
@@ -15,24 +15,21 @@ from tsad.persistence.container import FORMAT, MAX_MEMBERS, Parts, plain
 from tsad.persistence.replay_file import replay_parts
 from tsad.preprocessing.channels import Channels, Scaling
 from tsad.preprocessing.preparation import STATISTICS, Preparation
+from tsad.schema import Schema
 from tsad.scoring.baseline import Settling
 from tsad.scoring.combination import Combination
 from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import Normaliser
 
 
-class _Member(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
+class _Member(Schema):
     settings: AnySettings
     normaliser: Normaliser
     weight: float = Field(ge=0, le=1)
 
 
-class _Replay(BaseModel):
+class _Replay(Schema):
     """By which a model knows its replay buffer's file."""
-
-    model_config = ConfigDict(extra="forbid")
 
     digest: str
     rows: int = Field(ge=0)
@@ -43,9 +40,7 @@ class _Replay(BaseModel):
         return cls(digest=digest, rows=buffer.rows)
 
 
-class _Description(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
+class _Description(Schema):
     channels: Channels
     series: list[str] = Field(min_length=1)
     """In the order of the rows of the scaling's tensors."""
@@ -104,10 +99,8 @@ def model_of(parts: Parts) -> FittedModel:
         if not all(value.isfinite().all() for value in own.values()):
             raise ValueError(f"{each.settings.name} holds values that are not finite")
         members.append(type_of(dict(each.settings))(each.settings, own))
-    normalisers, weights = (
-        [each.normaliser for each in saved.members],
-        [each.weight for each in saved.members],
-    )
+    normalisers = [each.normaliser for each in saved.members]
+    weights = [each.weight for each in saved.members]
     ensemble = Ensemble(preparation, members, normalisers, weights, saved.combination, saved.settling)
     replay = AbsentBuffer(saved.replay.digest, saved.replay.rows) if saved.replay else None
     model = FittedModel(ensemble, saved.rules, saved.events, saved.provenance, saved.suppression, replay)

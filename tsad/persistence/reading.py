@@ -1,6 +1,5 @@
 """Reading data for a model as its training data was read."""
 
-from dataclasses import replace
 from typing import Any
 
 from tsad.errors import log
@@ -8,7 +7,6 @@ from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.tables.sentinels import channel_of
 from tsad.model.fitted import FittedModel, Provenance
-from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.wall_clock import is_bare_offset
 
 
@@ -25,13 +23,6 @@ def remembered(options: ReadOptions, plan: ReadPlan) -> Provenance:
         units=plan.units,
         zone_given=bool(options.zone),
     )
-
-
-def with_sentinels(fitted: FittedModel, found: tuple[str, ...]) -> FittedModel:
-    """The model, which now reads these further values as missing."""
-    reading = fitted.provenance.reading
-    reading = reading | _given({"missing": (*reading.get("missing", ()), *found)})
-    return replace(fitted, provenance=fitted.provenance.model_copy(update={"reading": reading}))
 
 
 def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
@@ -53,16 +44,14 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
     return options.with_missing(learnt) if options.missing else options
 
 
-def check_plan(fitted: FittedModel, plan: ReadPlan, name: str, *, to_learn: bool = False) -> None:
-    """Warn if a recording's time of day may not be counted as that of the training rows was."""
-    if not to_learn and not fitted.provenance.zone_given:
-        _check_zone(fitted.ensemble.preparation.channels, plan.zone, name)
+def check_plan(fitted: FittedModel, plan: ReadPlan, name: str) -> None:
+    """Warn if a recording's time of day may not be counted as that of the training rows was.
 
-
-def _check_zone(channels: Channels, theirs: str | None, name: str) -> None:
-    """With no more than offsets to go by, the model cannot follow clocks that change."""
+    With no more than offsets to go by, the model cannot follow clocks that change.
+    """
+    channels, theirs = fitted.ensemble.preparation.channels, plan.zone
     ours = channels.zone
-    if not channels.calendar or theirs is None or theirs in (ours, "UTC"):
+    if fitted.provenance.zone_given or not channels.calendar or theirs is None or theirs in (ours, "UTC"):
         return
     if ours is None and is_bare_offset(theirs):
         log.warning(

@@ -7,18 +7,17 @@ from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.output import PathLike, check_output
 from tsad.model.replay import AbsentBuffer, Example, ReplayBuffer
 from tsad.persistence.container import FORMAT, REPLAY, Parts, holds, plain, read_parts
+from tsad.schema import Schema
 
 
-class _Stretch(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
+class _Stretch(Schema):
     series: str | None
     offset: int = Field(ge=0)
     rows: int = Field(ge=1)
@@ -44,9 +43,7 @@ class _Stretch(BaseModel):
         return self.rows if self.dated or self.numbered else 0
 
 
-class _Description(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
+class _Description(Schema):
     regimes: list[list[_Stretch]]
     examples: list[tuple[_Stretch, Literal["normal", "fault"], int, int]] = []
 
@@ -66,12 +63,9 @@ def check_replay_path(model: PathLike) -> None:
 
 def replay_parts(buffer: ReplayBuffer) -> Parts:
     chunks = buffer.stretches + [each.chunk for each in buffer.examples]
-    description = _Description(
-        regimes=[[*map(_Stretch.of, regime)] for regime in buffer.regimes],
-        examples=[
-            (_Stretch.of(chunk), verdict, start, end) for chunk, verdict, start, end in buffer.examples
-        ],
-    )
+    regimes = [[*map(_Stretch.of, regime)] for regime in buffer.regimes]
+    examples = [(_Stretch.of(chunk), verdict, start, end) for chunk, verdict, start, end in buffer.examples]
+    description = _Description(regimes=regimes, examples=examples)
     tensors = {
         "values": np.concatenate([each.values for each in chunks]),
         "time": np.concatenate([*map(_times, chunks)]),
@@ -104,9 +98,8 @@ def read_replay(wanted: AbsentBuffer, model: PathLike, channels: int) -> ReplayB
             raise TsadError(f"{path} is the replay buffer of another model; {REPLAY.remedy}")
         return replay_of(parts, channels)
     except (ValueError, LookupError, OSError) as error:
-        return replace(
-            wanted, complaint=error.args[0] if isinstance(error, TsadError) else f"{path}: {error}"
-        )
+        complaint = error.args[0] if isinstance(error, TsadError) else f"{path}: {error}"
+        return replace(wanted, complaint=complaint)
 
 
 def _chunks(stretches: Sequence[_Stretch], values: np.ndarray, times: np.ndarray) -> Iterator[Chunk]:

@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from tsad.schema import Schema
 
 MOST_STATES = 64
 LONGEST_HOLD = 4096
@@ -33,10 +35,8 @@ class Role(StrEnum):
 SCORED = (Role.MEASURED, Role.DIFFERENCED, Role.ANGLE, Role.COUNTER)
 
 
-class Channels(BaseModel):
+class Channels(Schema):
     """How raw columns become the members' values and inputs, for every series alike."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     roles: dict[str, Role] = Field(min_length=1)
     states: dict[str, Annotated[tuple[float, ...], Field(min_length=1, max_length=MOST_STATES)]] = {}

@@ -7,12 +7,12 @@ from fnmatch import fnmatchcase
 from typing import Literal, TypeAlias
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
 from tsad.errors import TsadError
 from tsad.io.states import is_state
 from tsad.preprocessing.channels import LONGEST_HOLD, MOST_STATES, Channels, Role
 from tsad.preprocessing.preparation import is_still
+from tsad.schema import Schema
 
 Choice: TypeAlias = Literal["auto"] | tuple[str, ...]
 """Channels picked by the data, or a list of names, patterns such as "*temp*", and "auto"."""
@@ -23,10 +23,8 @@ _FEWEST_GAPS = 8  # to tell a channel's habit from its outages
 _ANGLE_WORDS = re.compile(r"direction|heading|azimuth|(?<![a-z])(dir|wdir|wd|yaw)(?![a-z])")
 
 
-class Kinds(BaseModel):
+class Kinds(Schema):
     """The keys of a recipe's `[data]` that say which channels are of which kind."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     context: Choice = "auto"
     difference: Choice = "auto"

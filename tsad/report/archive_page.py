@@ -1,20 +1,31 @@
 """One overview of many results, which ranks their files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tsad.alarms.events import Event, places
 from tsad.errors import TsadError, log
-from tsad.evaluation.events import saved_tables
+from tsad.evaluation.events import Changes, saved_tables
 from tsad.evaluation.results import Results
 from tsad.io.files import InputFile
 from tsad.io.notes import plural
 from tsad.model.findings import Tables
 from tsad.report import page
 from tsad.report.asset_cards import assets_card, changes_card
-from tsad.report.page import Markup, card, figure, meter, number, percent, row, table, tag
+from tsad.report.page import (
+    Markup,
+    Row,
+    card,
+    figure,
+    meter,
+    moment,
+    number,
+    percent,
+    table,
+    tag,
+)
 from tsad.report.survey import Survey
 
 _LISTED_FILES = 2000
@@ -22,8 +33,7 @@ _LISTED_EVENTS = 100
 _BARS, _HEIGHT = 90, 24
 
 
-@dataclass(frozen=True)
-class _Event:
+class _Event(NamedTuple):
     score: float
     file: str
     start: str
@@ -31,8 +41,7 @@ class _Event:
     causes: dict[str, float]
 
 
-@dataclass(frozen=True)
-class _File:
+class _File(NamedTuple):
     name: str
     rows: int
     flagged: int
@@ -42,20 +51,14 @@ class _File:
     sketch: Markup
 
 
-def archive_page(
-    subject: str,
-    files: Sequence[InputFile],
-    flag_above: float | None,
-    max_gap: str | None,
-    tables: Tables | None,
-) -> str:
+def archive_page(subject: str, files: Sequence[InputFile], changes: Changes, tables: Tables | None) -> str:
     """A file that cannot be read is named, and does not stop the others."""
     read: list[_File] = []
     worst: list[_Event] = []
     failures, sound = [], {}
     for file in files:
         try:
-            summary, events = _read(file, flag_above, max_gap)
+            summary, events = _read(file, changes.threshold, changes.max_gap)
         except TsadError as error:
             failures.append(str(error))
             continue
@@ -67,10 +70,10 @@ def archive_page(
     for failure in failures:
         log.warning(failure)
     read.sort(key=lambda file: (not file.events, -file.peak))
-    if tables is None and len(kinds := saved_tables(sound, flag_above, None, None, max_gap)) == 1:
+    if tables is None and len(kinds := saved_tables(sound, changes)) == 1:
         tables = kinds[0]
-    assets, changes = (assets_card(tables), changes_card(tables)) if tables else (None, None)
-    body = [_summary(read, failures), assets, _files(read), _events(worst) if worst else None, changes]
+    assets, shifts = (assets_card(tables), changes_card(tables)) if tables else (None, None)
+    body = [_summary(read, failures), assets, _files(read), _events(worst) if worst else None, shifts]
     return page.document("Archive overview", subject, body)
 
 
@@ -78,27 +81,21 @@ def _read(file: InputFile, flag_above: float | None, max_gap: str | None) -> tup
     results, name = Results(file.path), file.relative.as_posix()
     highest, flagged = np.full(_BARS, np.nan), np.zeros(_BARS, bool)
     with results.in_time_order(flag_above, max_gap) as ordered:
-        survey = Survey.of(results, ordered, None)
+        survey = Survey.of(results, ordered, flag_above)
         span = float(max(extent.last for extent in survey.series.values()) - survey.axis.origin) or 1
         for scored in ordered:
             bars = ((places(scored.chunk) - survey.axis.origin) / span * (_BARS - 1)).round().astype(int)
             np.fmax.at(highest, bars, scored.score)
             flagged[bars[scored.anomaly]] = True
-    axis = survey.axis
-    events = [
-        _Event(
-            event.score,
-            name if event.series is None else f"{name} ({event.series})",
-            axis.text(event.start),
-            axis.length(event),
-            survey.causes(event),
+    axis, events = survey.axis, []
+    for event in sorted(survey.events, key=Event.rank)[:_LISTED_EVENTS]:
+        where = name if event.series is None else f"{name} ({event.series})"
+        events.append(
+            _Event(event.score, where, axis.text(event.start), axis.length(event), survey.causes(event))
         )
-        for event in sorted(survey.events, key=Event.rank)[:_LISTED_EVENTS]
-    ]
     counts = survey.total("rows"), survey.total("flagged"), len(survey.events)
     peak = max(extent.peak for extent in survey.series.values())
-    threshold = results.stored.get("threshold") if flag_above is None else flag_above
-    top = max(peak, threshold if isinstance(threshold, float) else peak)
+    top = max(peak, survey.stated if isinstance(survey.stated, float) else peak)
     return _File(name, *counts, peak, next(iter(events), None), _sketch(highest, flagged, top)), events
 
 
@@ -107,23 +104,19 @@ def _sketch(highest: np.ndarray, flagged: np.ndarray, top: float) -> Markup:
     heights = np.clip(highest / (top if top > 0 else 1) * _HEIGHT, 1, _HEIGHT)
 
     def bars(chosen: np.ndarray, kind: str) -> Markup:
-        path = (
-            f"M{2 * bar + 1} {_HEIGHT}v-{heights[bar]:.0f}" for bar in np.flatnonzero(chosen & (heights > 0))
-        )
+        drawn = np.flatnonzero(chosen & (heights > 0))
+        path = (f"M{2 * bar + 1} {_HEIGHT}v-{heights[bar]:.0f}" for bar in drawn)
         return tag("path", d="".join(path), class_=kind)
 
     return tag("svg", bars(~flagged, "quiet"), bars(flagged, "flagged"), width=2 * _BARS, height=_HEIGHT)
 
 
 def _summary(files: list[_File], failures: list[str]) -> Markup:
-    rows, flagged, events = (
-        sum(getattr(file, count) for file in files) for count in ("rows", "flagged", "events")
-    )
+    rows, flagged, events = np.sum([(file.rows, file.flagged, file.events) for file in files], 0)
     said = [f"Nothing unusual was found in {plural(len(files), 'file')}"]
     if (worst := files[0].worst) is not None:
-        said = [
-            f"Unusual events in {sum(file.events > 0 for file in files):,} of {plural(len(files), 'file')}"
-        ]
+        eventful = sum(file.events > 0 for file in files)
+        said = [f"Unusual events in {eventful:,} of {plural(len(files), 'file')}"]
         cause = f"; {next(iter(worst.causes))} is most responsible" if worst.causes else ""
         said.append(
             f"The strongest is in {worst.file}. It began at {worst.start}, lasted {worst.length} "
@@ -137,43 +130,36 @@ def _summary(files: list[_File], failures: list[str]) -> Markup:
 
 
 def _files(files: list[_File]) -> Markup:
-    rows = [
-        row(
-            number(rank),
-            file.name,
-            meter(file.peak, files[0].peak),
-            file.sketch,
-            *map(number, (f"{file.events:,}", percent(file.flagged, file.rows), f"{file.rows:,}")),
-            page.shares(dict(list(file.worst.causes.items())[:1]) if file.worst else {}),
-        )
-        for rank, file in enumerate(files[:_LISTED_FILES], start=1)
-    ]
-    titles = [
-        "#",
-        "File",
-        "Peak score",
-        "Score over time",
-        "Events",
-        "Flagged",
-        "Rows",
-        "Channels at the peak",
-    ]
+    rows = []
+    for rank, file in enumerate(files[:_LISTED_FILES], start=1):
+        cells = {
+            "#": number(rank),
+            "File": file.name,
+            "Peak score": meter(file.peak, files[0].peak),
+            "Score over time": file.sketch,
+            "Events": number(f"{file.events:,}"),
+            "Flagged": number(percent(file.flagged, file.rows)),
+            "Rows": number(f"{file.rows:,}"),
+            "Channels at the peak": page.shares(
+                dict(list(file.worst.causes.items())[:1]) if file.worst else {}
+            ),
+        }
+        rows.append(Row(cells))
     hint = "Worst first" + f", the first {_LISTED_FILES:,}" * (len(files) > _LISTED_FILES)
     hint += ". To look into one, give its result and its data to tsad report."
-    return card("Files", hint, table(titles, rows, right=("#", "Events", "Flagged", "Rows")), id="files")
+    return card("Files", hint, table(rows), id="files")
 
 
 def _events(events: list[_Event]) -> Markup:
-    rows = [
-        row(
-            number(rank),
-            event.file,
-            tag("td", event.start, class_="time"),
-            number(event.length),
-            meter(event.score, events[0].score),
-            page.shares(event.causes),
-        )
-        for rank, event in enumerate(events, start=1)
-    ]
-    titles = ["#", "File", "Start", "Length", "Peak score", "Channels responsible"]
-    return card("Strongest events", "Across all files.", table(titles, rows, right=("#", "Length")))
+    rows = []
+    for rank, event in enumerate(events, start=1):
+        cells = {
+            "#": number(rank),
+            "File": event.file,
+            "Start": moment(event.start),
+            "Length": number(event.length),
+            "Peak score": meter(event.score, events[0].score),
+            "Channels responsible": page.shares(event.causes),
+        }
+        rows.append(Row(cells))
+    return card("Strongest events", "Across all files.", table(rows))

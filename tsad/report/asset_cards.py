@@ -9,7 +9,7 @@ import pandas as pd
 from tsad.io.chunk import SLOW, Reason
 from tsad.io.notes import plural
 from tsad.model.findings import Tables
-from tsad.report.page import Markup, card, figure, number, row, table, tag
+from tsad.report.page import Markup, Row, card, figure, moment, number, sentence, table, tag
 
 _LISTED = 500
 _LISTED_CHANNELS = 12
@@ -38,26 +38,22 @@ def assets_card(tables: Tables) -> Markup | None:
     rows = []
     for asset in assets.fillna({"series": "", "top_channel": ""}).to_dict("records"):
         key = asset["series"], asset["top_channel"]
-        rows.append(
-            row(
-                asset["series"] if is_fleet else None,
-                tag("span", asset["state"], class_=f"state {asset['state']}"),
-                tag("td", _moment(asset["since"]), class_="time"),
-                tag("td", asset["summary"], class_="said"),
-                asset["top_channel"],
-                _sketch(health.get_group(key), _NARROW) if key in health.indices else "",
-                number(figure(asset["deviation"])),
-                number(figure(asset["trend"])),
-                number(f"{asset['events']:,}"),
-            )
-        )
-    numbers = ("Deviation", "In 30 days", "Alarms")
-    titles = [*["Series"] * is_fleet, "State", "Since", "Why", "Channel", "Day by day", *numbers]
-    hint = (
-        "How each stands at its last row, worst first. A deviation is from training, in the channel's unit."
-    )
+        cells = {
+            "Series": asset["series"] if is_fleet else None,
+            "State": tag("span", asset["state"], class_=f"state {asset['state']}"),
+            "Since": moment(_text(asset["since"])),
+            "Why": sentence(asset["summary"]),
+            "Channel": asset["top_channel"],
+            "Day by day": _sketch(health.get_group(key), _NARROW) if key in health.indices else "",
+            "Deviation": number(figure(asset["deviation"])),
+            "In 30 days": number(figure(asset["trend"])),
+            "Alarms": number(f"{asset['events']:,}"),
+        }
+        rows.append(Row(cells))
+    hint = "How each stands at its last row, worst first."
+    hint += " A deviation is from training, in the channel's unit."
     hint += f" These are {_LISTED} of {len(tables.assets):,}." * (len(tables.assets) > _LISTED)
-    return card("Assets", hint, table(titles, rows, right=numbers), id="assets")
+    return card("Assets", hint, table(rows), id="assets")
 
 
 def channels_card(tables: Tables) -> Markup | None:
@@ -69,11 +65,12 @@ def channels_card(tables: Tables) -> Markup | None:
     for channel in farthest:
         days = health[health["channel"] == channel]
         sizes = days["deviation"].min(), days["deviation"].max(), days["deviation"].iloc[-1]
-        rows.append(row(channel, _sketch(days, _WIDE), *(number(figure(each)) for each in sizes)))
-    first, last = (_moment(each).removesuffix(" 00:00") for each in health["day"].iloc[[0, -1]])
-    numbers = ("Lowest", "Highest", "Last day")
+        lowest, highest, latest = (number(figure(each)) for each in sizes)
+        cells = {"Channel": channel, "Day by day": _sketch(days, _WIDE)}
+        rows.append(Row(cells | {"Lowest": lowest, "Highest": highest, "Last day": latest}))
+    first, last = (_text(each).removesuffix(" 00:00") for each in health["day"].iloc[[0, -1]])
     hint = f"Each day's value less what training expects, from {first} to {last}, in the channel's unit."
-    return card("Health", hint, table(["Channel", "Day by day", *numbers], rows, right=numbers), id="health")
+    return card("Health", hint, table(rows), id="health")
 
 
 def changes_card(tables: Tables) -> Markup | None:
@@ -81,21 +78,21 @@ def changes_card(tables: Tables) -> Markup | None:
     reasons = [each.word for each in (*SLOW, Reason.SILENT)]
     if "reason" not in events or (changes := events[events["reason"].isin(reasons)]).empty:
         return None
-    rows = [
-        row(
-            each.get("series"),
-            *(tag("td", _moment(each[name]), class_="time") for name in ("start", "end")),
-            tag("td", each["summary"], class_="said"),
-            tag("td", tag("span", each["reason"], class_="reason")),
-        )
-        for each in changes[:_LISTED].to_dict("records")
-    ]
-    titles = [*["Series"] * ("series" in events), "Told", "Until", "What happened", "Reason"]
+    rows = []
+    for each in changes[:_LISTED].to_dict("records"):
+        cells = {
+            "Series": each.get("series"),
+            "Told": moment(_text(each["start"])),
+            "Until": moment(_text(each["end"])),
+            "What happened": sentence(each["summary"]),
+            "Reason": tag("span", each["reason"], class_="reason"),
+        }
+        rows.append(Row(cells))
     hint = "Largest first. These flag no row, and stand until the channel returns or a person answers them."
-    return card("Shifts, trends and silences", hint, table(titles, rows), id="changes")
+    return card("Shifts, trends and silences", hint, table(rows), id="changes")
 
 
-def _moment(time: Any) -> str:
+def _text(time: Any) -> str:
     if pd.isna(time):
         return ""
     return f"{time:%Y-%m-%d %H:%M}" if isinstance(time, pd.Timestamp) else str(time)

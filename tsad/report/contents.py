@@ -9,7 +9,8 @@ import numpy as np
 
 from tsad.alarms.events import places
 from tsad.errors import TsadError, log
-from tsad.evaluation.results import Results
+from tsad.evaluation.events import Changes
+from tsad.evaluation.results import DETECTION, Results
 from tsad.io.chunk import Chunk
 from tsad.io.recording import Recording
 from tsad.model.findings import Tables
@@ -74,18 +75,14 @@ class Contents:
 def gather(
     results: Results,
     recording: Recording | None,
-    *,
-    threshold: float | dict[str, float] | None,
-    flag_above: float | None = None,
-    max_gap: str | None = None,
+    changes: Changes,
     explainer: Explainer | None = None,
-    detection: dict[str, Any] | None = None,
     tables: Tables | None = None,
 ) -> Contents:
-    """Read the scores, and the recording if there is one. `flag_above` sets new flags."""
-    threshold = threshold if flag_above is None else flag_above
-    with results.in_time_order(flag_above, max_gap) as ordered:
-        contents = Contents(Survey.of(results, ordered, threshold, tables), recording, detection or {})
+    """Read the scores, and the recording if there is one."""
+    with results.in_time_order(changes.threshold, changes.max_gap) as ordered:
+        survey = Survey.of(results, ordered, changes.threshold, tables)
+        contents = Contents(survey, recording, results.stored.get(DETECTION, {}))
         contents.legend = _legend(recording, explainer)
         _plan(contents, None if explainer is None else explainer.fitted.provenance.period)
         _read_scores(contents, (scored.chunk for scored in ordered))

@@ -1,13 +1,14 @@
 """The tables of alarms and of notices, in which the events of an incident, or alike ones, fold together."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from tsad.io.chunk import SLOW, Reason
 from tsad.io.notes import plural
 from tsad.report.contents import Contents
-from tsad.report.page import Markup, card, meter, number, row, table, tag
+from tsad.report.page import Markup, Row, card, meter, moment, number, sentence, table, tag
 from tsad.report.sentences import BRIEF_ROWS
 
 REASONS = {
@@ -41,40 +42,29 @@ def groups_of(contents: Contents, *, notices: bool) -> list[list[int]]:
 def alarms_card(contents: Contents) -> Markup | None:
     if not (groups := groups_of(contents, notices=False)):
         return None
-    titles = [*_titles(contents), "Reason", "Peak score", *["Labelled"] * contents.has_labels, "It was"]
     rows = []
     for group in groups:
-        rows += [_row(contents, group, index, *_alarm_cells(contents, index)) for index in group]
+        rows += [_row(contents, group, index, _alarm_cells(contents, index)) for index in group]
         if group[1:]:
-            label = tag("td", f"All {len(group):,} of these were", colspan=len(titles) - 1, class_="number")
-            rows.append(row(label, _marks(group), data_group=group[0], class_="alike all", hidden=""))
-    hint = "Largest first, by size and length. Choose one to look closer." + _left_out(
-        groups, len(contents.survey.events)
-    )
-    footer = tag(
-        "footer",
-        tag("button", "Download feedback", id="download", disabled=""),
-        tag("span", id="marked"),
-        tag(
-            "span",
-            "Then run ",
-            tag("code", "tsad update MODEL DATA --feedback feedback.csv --out NEW"),
-        ),
-    )
-    return card("Events", hint, table(titles, rows, right=("#", "Length")), footer, id="events")
+            width = sum(cell is not None for cell in rows[-1].cells.values()) - 1
+            label = tag("td", f"All {len(group):,} of these were", colspan=width, class_="number")
+            cells = {"": label, "It was": _marks(group)}
+            rows.append(Row(cells, data_group=group[0], class_="alike all", hidden=""))
+    hint = "Largest first, by size and length. Choose one to look closer."
+    hint += _left_out(groups, len(contents.survey.events))
+    download = tag("button", "Download feedback", id="download", disabled="")
+    command = tag("code", "tsad update MODEL DATA --feedback feedback.csv --out NEW")
+    footer = tag("footer", download, tag("span", id="marked"), tag("span", "Then run ", command))
+    return card("Events", hint, table(rows), footer, id="events")
 
 
 def notices_card(contents: Contents) -> Markup | None:
     if not (groups := groups_of(contents, notices=True)):
         return None
-    rows = [_row(contents, group, index) for group in groups for index in group]
+    rows = [_row(contents, group, index, {}) for group in groups for index in group]
     hint = "Longest first. These are no alarms, but a fault in a blank channel cannot be seen."
     hint += _left_out(groups, len(contents.survey.notices))
-    return card("Missing data", hint, table(_titles(contents), rows, right=("#", "Length")), id="notices")
-
-
-def _titles(contents: Contents) -> list[str]:
-    return ["#", *["Series"] * (None not in contents.survey.series), "Start", "Length", "What happened"]
+    return card("Missing data", hint, table(rows), id="notices")
 
 
 def _left_out(groups: list[list[int]], total: int) -> str:
@@ -82,23 +72,22 @@ def _left_out(groups: list[list[int]], total: int) -> str:
     return f" These are {listed} of {total:,}; tsad events lists all." if listed < total else ""
 
 
-def _row(contents: Contents, group: list[int], index: int, *cells: Markup | str | None) -> Markup:
+def _row(contents: Contents, group: list[int], index: int, further: dict[str, Any]) -> Row:
     event, axis, leads = contents.details[index].event, contents.survey.axis, index == group[0]
     fold = tag("button", f"{len(group) - 1:,} more like it", class_="fold", aria_expanded="false")
     account = contents.accounts[index]
     aside = f"{incident_sentence(contents, event.incident) if leads else ''} {account.aside}".strip()
     said = [account.sentence, " ", tag("span", aside, class_="faint"), " "]
-    return row(
-        number(index + 1),
-        event.series,
-        tag("td", axis.text(event.start), class_="time"),
-        number(axis.length(event)),
-        tag("td", *said, fold if leads and group[1:] else None, class_="said"),
-        *cells,
-        data_group=group[0],
-        **({} if leads else {"class_": "alike", "hidden": ""}),
-        **({"data_event": index, "tabindex": 0} if event.series in contents.overviews else {}),
-    )
+    cells = {
+        "#": number(index + 1),
+        "Series": event.series,
+        "Start": moment(axis.text(event.start)),
+        "Length": number(axis.length(event)),
+        "What happened": sentence(*said, fold if leads and group[1:] else None),
+    }
+    folded = {} if leads else {"class_": "alike", "hidden": ""}
+    drawn = {"data_event": index, "tabindex": 0} if event.series in contents.overviews else {}
+    return Row(cells | further, data_group=group[0], **folded, **drawn)
 
 
 def incident_sentence(contents: Contents, name: str) -> str:
@@ -111,23 +100,21 @@ def incident_sentence(contents: Contents, name: str) -> str:
     excess = slow["excess"].sum() + own["excess"][~np.any([np.zeros(len(own)), *within], 0)].sum()
     amount = contents.legend.reading(channel, abs(excess), abs(excess))
     unit = "hours" if contents.survey.axis.has_dates else "rows"
-    first, last = (
-        contents.survey.axis.text(getattr(each, "value", each))
-        for each in (own["start"].min(), own["end"].max())
-    )
+    ends = own["start"].min(), own["end"].max()
+    first, last = (contents.survey.axis.text(getattr(each, "value", each)) for each in ends)
     amount = f"{amount} ({channel} × {unit})" if amount[-1].isdigit() else f"{amount} × {unit}"
     total = f"{'an excess' if excess > 0 else 'a shortfall'} of {amount}"
     return f"Its incident has {plural(len(own), 'event')} from {first} to {last}, and {total}."
 
 
-def _alarm_cells(contents: Contents, index: int) -> list[Markup | str | None]:
+def _alarm_cells(contents: Contents, index: int) -> dict[str, Any]:
     event = contents.details[index].event
-    return [
-        tag("td", tag("span", event.reason.word, class_="reason", title=REASONS[event.reason])),
-        meter(event.score, max(each.event.score for each in contents.details)),
-        ("yes" if index in contents.labelled else "no") if contents.has_labels else None,
-        _marks([index]),
-    ]
+    return {
+        "Reason": tag("span", event.reason.word, class_="reason", title=REASONS[event.reason]),
+        "Peak score": meter(event.score, max(each.event.score for each in contents.details)),
+        "Labelled": ("yes" if index in contents.labelled else "no") if contents.has_labels else None,
+        "It was": _marks([index]),
+    }
 
 
 def _marks(indexes: list[int]) -> Markup:

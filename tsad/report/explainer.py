@@ -9,9 +9,12 @@ import numpy as np
 import torch
 
 from tsad.alarms.events import places
+from tsad.errors import TsadError
+from tsad.evaluation.results import Results
 from tsad.io.chunk import Chunk, Scored
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
+from tsad.persistence.model_file import model_digest
 from tsad.preprocessing.channels import SCORED, Role
 from tsad.preprocessing.gaps import filled_from_others
 
@@ -34,6 +37,12 @@ class Explainer:
         self._starts: list[Any] = []
         self._rows_before = [0]
         self._has_values = False
+
+    def vouch_for(self, results: Results) -> None:
+        """Refuse the results of another model, and tell those that keep no settings what this one's were."""
+        if results.stored.get("model", digest := model_digest(self.fitted)) != digest:
+            raise TsadError(f"{results.name} was scored by another model; give that one, or drop --model")
+        results.stored = {"threshold": self.fitted.threshold, **self.fitted.timing, **results.stored}
 
     @property
     def inputs(self) -> list[str]:

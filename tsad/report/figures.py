@@ -5,11 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsad.errors import TsadError
+from tsad.evaluation.events import Changes
+from tsad.evaluation.labels import like_results
+from tsad.evaluation.results import Results
+from tsad.io.notes import listed
+from tsad.io.options import ReadOptions
 from tsad.report.axis import Axis
-from tsad.report.contents import Contents
+from tsad.report.contents import Contents, gather
 from tsad.report.discords import DiscordPlot
 from tsad.report.envelope import Envelope, Lines
 from tsad.report.page import GREY, PALETTE, chart_text
+from tsad.report.scored_data import open_like
 
 Figure = dict[str, Any]
 
@@ -24,23 +31,24 @@ def discord_figure(discord: DiscordPlot, axis: Axis) -> Figure:
     traces = []
     for key, name, colour in (("neighbour", "nearest neighbour", GREY), ("start", "discord", _ALARM)):
         place, (at, values) = discord.windows[key]
-        line = {"color": colour, "width": 1.6}
-        traces.append(
-            {"x": at, "y": values[:, 0], "name": f"{name}, {axis.text(place)}", "line": line, "mode": "lines"}
-        )
+        traces.append(_line(at, values[:, 0], f"{name}, {axis.text(place)}", color=colour, width=1.6))
     legend = {"orientation": "h", "y": 1, "yanchor": "bottom", "x": 0, "traceorder": "reversed"}
-    return _figure(
-        traces,
-        260,
-        legend=legend,
-        showlegend=True,
-        xaxis=_axis(title={"text": "Row of the window"}),
-        yaxis=_axis(),
-    )
+    xaxis = _axis(title={"text": "Row of the window"})
+    return _figure(traces, 260, legend=legend, showlegend=True, xaxis=xaxis, yaxis=_axis())
 
 
-def result_figure(contents: Contents, series: str | None) -> Figure:
-    """One series' score above its most responsible channels, with the events shaded."""
+def scores_figure(results: Results, data: Any, options: ReadOptions, series: str | None) -> Figure:
+    """A series' score above its most responsible channels, with the events shaded. By default the worst's."""
+    names = list(results.whole()["series"].unique()) if results.fleet else []
+    if series is not None and series not in names:
+        raise TsadError(f"there is no series {series!r}; the scores have {listed(names) or 'none'}")
+    recording = None if data is None else open_like(results, data, like_results(results, data, options))
+    results = results if series is None else results.of_series(series)
+    contents = gather(results, recording, Changes(max_gap=options.max_gap))
+    return _result_figure(contents, next(iter(contents.overviews)))
+
+
+def _result_figure(contents: Contents, series: str | None) -> Figure:
     survey, overview = contents.survey, contents.overviews[series]
     axis, names = survey.axis, ["score", *contents.channels[:_PLOTTED_CHANNELS]]
 
@@ -52,17 +60,8 @@ def result_figure(contents: Contents, series: str | None) -> Figure:
     traces, layout = [], {}
     for panel, name in enumerate(names):
         at, values = (data.at, data.values[:, panel - 1]) if panel else (score.at, score.values[:, 0])
-        line = {"color": PALETTE[0] if panel else _INK, "width": 1}
-        traces.append(
-            {
-                "x": drawn(at),
-                "y": values,
-                "yaxis": f"y{panel + 1}",
-                "name": chart_text(name),
-                "line": line,
-                "mode": "lines",
-            }
-        )
+        line = _line(drawn(at), values, chart_text(name), color=PALETTE[0] if panel else _INK, width=1)
+        traces.append(line | {"yaxis": f"y{panel + 1}"})
         domain = [1 - (panel + 0.9) / len(names), 1 - panel / len(names)]
         layout[f"yaxis{panel + 1}"] = _axis(domain=domain, title={"text": chart_text(name[:18])})
     events = [event for event in survey.events if event.series == series][:_PLOTTED_EVENTS]
@@ -108,11 +107,11 @@ def cluster_figure(clusters: pd.DataFrame, windows: pd.DataFrame, order: list[st
         "hoverinfo": "x+y",
         "hoverongaps": False,
     }
-    line = {"color": _INK, "width": 1.4, "shape": "hvh"}
-    stability = {"x": x, "y": windows[f"stability_{strategy}"].to_numpy(), "yaxis": "y2", "line": line}
+    shares = windows[f"stability_{strategy}"].to_numpy()
+    stability = _line(x, shares, "stability", color=_INK, width=1.4, shape="hvh") | {"yaxis": "y2"}
     height = 200 + max(120, min(18 * len(order), 13 * len(order) + 150))
     return _figure(
-        [tiles, stability | {"name": "stability", "mode": "lines"}],
+        [tiles, stability],
         height,
         xaxis=_axis(title={"text": "Start of the window" + " (row)" * ("start_time" not in windows)}),
         yaxis=_axis(
@@ -132,6 +131,10 @@ def _broken(lines: Lines, breaks: list[Any]) -> Lines:
     """With a blank point in each gap, so that no line is drawn across it."""
     cuts = np.setdiff1d(np.searchsorted(lines.at, breaks), [0, len(lines.at)])
     return Lines(np.insert(lines.at, cuts, lines.at[cuts]), np.insert(lines.values, cuts, np.nan, axis=0))
+
+
+def _line(x: Any, y: np.ndarray, name: str, **style: Any) -> dict[str, Any]:
+    return {"x": x, "y": y, "name": name, "line": style, "mode": "lines"}
 
 
 def _axis(**settings: Any) -> dict[str, Any]:

@@ -31,10 +31,8 @@ class Legend:
         """The values, with the codes of states as -1, -2 and so on, which leaves 0 and 1 to off and on."""
         if not (coded := is_state(values)).any():
             return values
-        levels, (codes, which) = (
-            self._levels.setdefault(name, {}),
-            np.unique(values[coded], return_inverse=True),
-        )
+        levels = self._levels.setdefault(name, {})
+        codes, which = np.unique(values[coded], return_inverse=True)
         drawn = values.copy()
         drawn[coded] = np.array([levels.setdefault(code, -1.0 - len(levels)) for code in codes])[which]
         return drawn

@@ -20,6 +20,17 @@ class Markup(str):
     """HTML that is safe as it stands."""
 
 
+class _Number(Markup):
+    """A cell that is set to the right, as its title then is."""
+
+
+class Row:
+    """Cells by their titles. One that is no `td` is wrapped in one, and None leaves its column out."""
+
+    def __init__(self, cells: dict[str, Any], **attributes: Any) -> None:
+        self.cells, self.attributes = cells, attributes
+
+
 def tag(name: str, *children: Any, **attributes: Any) -> Markup:
     """An element. `class_` and `data_rank` become `class` and `data-rank`, and None is left out."""
     written = "".join(
@@ -27,7 +38,7 @@ def tag(name: str, *children: Any, **attributes: Any) -> Markup:
         for key, value in attributes.items()
         if value is not None
     )
-    return Markup(f"<{name}{written}>{_joined(children)}</{name}>")
+    return Markup(f"<{name}{written}>{''.join(map(_escaped, children))}</{name}>")
 
 
 def card(title: str, hint: str | None, *body: Any, **attributes: Any) -> Markup:
@@ -47,24 +58,34 @@ def summary(sentences: Iterable[Any], facts: dict[str, str], notes: Iterable[str
     )
 
 
-def table(titles: Sequence[str], rows: Iterable[Markup], *, right: Sequence[str] = ()) -> Markup:
-    """A table whose head stays in view. The columns named in `right` hold `number` cells."""
-    head = tag("tr", *(tag("th", title, class_="number" if title in right else None) for title in titles))
-    return tag("div", tag("table", tag("thead", head), tag("tbody", *rows)), class_="scroll")
-
-
-def row(*cells: Any, **attributes: Any) -> Markup:
-    """Cells that are not made by `number` or `tag("td")` are wrapped, and None is left out."""
-    made = (
-        cell if isinstance(cell, Markup) and cell.startswith("<td") else tag("td", cell)
-        for cell in cells
-        if cell is not None
+def table(rows: Sequence[Row]) -> Markup | None:
+    """A table whose head stays in view. The first row gives the titles, and says which are of numbers."""
+    if not rows:
+        return None
+    first = {title: cell for title, cell in rows[0].cells.items() if cell is not None}
+    head = (
+        tag("th", title, class_="number" if isinstance(cell, _Number) else None)
+        for title, cell in first.items()
     )
-    return tag("tr", *made, **attributes)
+    body = (tag("tr", *map(_cell, row.cells.values()), **row.attributes) for row in rows)
+    return tag("div", tag("table", tag("thead", tag("tr", *head)), tag("tbody", *body)), class_="scroll")
+
+
+def _cell(content: Any) -> Any:
+    is_made = content is None or (isinstance(content, Markup) and content.startswith("<td"))
+    return content if is_made else tag("td", content)
 
 
 def number(text: Any) -> Markup:
-    return tag("td", text, class_="number")
+    return _Number(tag("td", text, class_="number"))
+
+
+def moment(text: str) -> Markup:
+    return tag("td", text, class_="time")
+
+
+def sentence(*parts: Any) -> Markup:
+    return tag("td", *parts, class_="said")
 
 
 def meter(value: float, most: float) -> Markup:
@@ -134,12 +155,8 @@ def document(
     )
 
 
-def _joined(children: Iterable[Any]) -> str:
-    return "".join(
-        child if isinstance(child, Markup) else html.escape(str(child))
-        for child in children
-        if child is not None
-    )
+def _escaped(child: Any) -> str:
+    return "" if child is None else child if isinstance(child, Markup) else html.escape(str(child))
 
 
 def _asset(name: str) -> str:
@@ -154,8 +171,5 @@ def _packed(value: Any) -> Any:
     if len(present) and np.abs(present).max() > 1e37:
         return exact(value)
     base = float(np.median(present)) if len(present) else 0.0
-    return {
-        "bits": 32,
-        "base": base,
-        "packed": base64.b64encode((value - base).astype("<f4").tobytes()).decode(),
-    }
+    packed = base64.b64encode((value - base).astype("<f4").tobytes()).decode()
+    return {"bits": 32, "base": base, "packed": packed}

@@ -10,7 +10,7 @@ from tsad.report.contents import Contents
 from tsad.report.event_tables import alarms_card, groups_of, incident_sentence, notices_card
 from tsad.report.feedback import feedback_data
 from tsad.report.figures import discord_figure
-from tsad.report.page import Markup, card, figure, number, percent, row, table, tag
+from tsad.report.page import Markup, Row, card, figure, number, percent, table, tag
 from tsad.report.timeline import SHADED_EVENTS, pattern_colours, timeline_data
 
 _METHODS = {"hotsax": "HOT SAX", "camdats": "C-AMDATS", "dasrs": "DASRS", "zscore": "z-scores"}
@@ -48,10 +48,11 @@ def sentences(contents: Contents) -> list[str]:
     if unscored == rows:
         return ["No row could be scored", f"The recording {period} is blank, or too short for the method."]
     if not events:
-        quiet = (
-            "alarm {} lasts long enough to be an event" if survey.total("flagged") else "row {} is flagged"
-        )
-        said = ["Nothing unusual was found", f"No {quiet.format(period)}."]
+        too_brief = f"No alarm {period} lasts long enough to be an event."
+        said = [
+            "Nothing unusual was found",
+            too_brief if survey.total("flagged") else f"No row {period} is flagged.",
+        ]
     else:
         worst = events[0]
         where = "" if worst.series is None else f" in series {worst.series}"
@@ -109,9 +110,7 @@ def _discords(contents: Contents) -> tuple[Markup | None, dict[str, Any]]:
     for rank, discord in enumerate(contents.discords, start=1):
         if len(discord.windows) == 2:
             found, key = discord.finding, f"discord-{rank}"
-            where = ", ".join(
-                str(each) for each in (found.get("series"), found["channel"]) if each is not None
-            )
+            where = f"{found['series']}, {found['channel']}" if "series" in found else found["channel"]
             title = tag("h3", f"{rank}. {where}", tag("small", f"distance {figure(found['score'])}"))
             cells.append(tag("div", title, tag("div", id=key)))
             charts[key] = discord_figure(discord, axis)
@@ -126,48 +125,31 @@ def _discords(contents: Contents) -> tuple[Markup | None, dict[str, Any]]:
 def _patterns(detection: dict[str, Any]) -> Markup | None:
     if not (patterns := detection.get("patterns")):
         return None
-    listed = patterns[:_LISTED_PATTERNS]
+    listed, rows = patterns[:_LISTED_PATTERNS], []
     colours = {
-        series: pattern_colours([each for each in patterns if each.get("series") == series])
-        for series in {each.get("series") for each in listed}
+        series: pattern_colours(detection, series) for series in {each.get("series") for each in listed}
     }
-    rows = [
-        row(
-            tag(
-                "td",
-                tag("i", class_="swatch", style=f"background:{colours[each.get('series')][each['pattern']]}"),
-                each["pattern"],
-            ),
-            each.get("series"),
-            number(f"{each['rows']:,}"),
-            number(f"{each['runs']:,}"),
-            number(figure(each["score"])),
-            "rare" if each["anomaly"] else "common",
-            f"{each['channel']} at {each['level']:.5g}"
-            if each["anomaly"] and each["level"] is not None
-            else "",
-        )
-        for each in listed
-    ]
-    titles = [
-        "Pattern",
-        *["Series"] * ("series" in listed[0]),
-        "Rows",
-        "Runs",
-        "Anomaly index",
-        "Kind",
-        "Stands out by",
-    ]
+    for each in listed:
+        swatch = tag("i", class_="swatch", style=f"background:{colours[each.get('series')][each['pattern']]}")
+        stands_out = each["anomaly"] and each["level"] is not None
+        cells = {
+            "Pattern": tag("td", swatch, each["pattern"]),
+            "Series": each.get("series"),
+            "Rows": number(f"{each['rows']:,}"),
+            "Runs": number(f"{each['runs']:,}"),
+            "Anomaly index": number(figure(each["score"])),
+            "Kind": "rare" if each["anomaly"] else "common",
+            "Stands out by": f"{each['channel']} at {each['level']:.5g}" if stands_out else "",
+        }
+        rows.append(Row(cells))
     hint = "Rarest first. The timeline draws each in its colour; those past the fifth of a kind are grey."
-    return card("Patterns", hint, table(titles, rows, right=("Rows", "Runs", "Anomaly index")), id="patterns")
+    return card("Patterns", hint, table(rows), id="patterns")
 
 
 def _metrics(figures: Figures) -> Markup:
-    titles, ours, baseline = zip(*comparison(figures), strict=True)
-    rows = [
-        row("These scores", *map(number, ours)),
-        row("Flagging every row", *map(number, baseline), class_="faint"),
-    ]
+    ours = {title: number(value) for title, value, _ in comparison(figures)}
+    baseline = {title: number(value) for title, _, value in comparison(figures)}
+    rows = [Row({"": "These scores"} | ours), Row({"": "Flagging every row"} | baseline, class_="faint")]
     words = tag("p", " ".join(in_words(figures)), class_="after")
     hint = "Every row counts for itself: there is no point adjustment."
-    return card("Against the labels", hint, table(["", *titles], rows, right=titles), words, id="metrics")
+    return card("Against the labels", hint, table(rows), words, id="metrics")

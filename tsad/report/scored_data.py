@@ -1,12 +1,11 @@
 """Opening the recording behind a result, with its labels if it has any."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from tsad.errors import TsadError, log
-from tsad.evaluation.assess import assess
 from tsad.evaluation.labels import label_column, like_results
-from tsad.evaluation.metrics import Figures
+from tsad.evaluation.metrics import Figures, assess
 from tsad.evaluation.results import Results, quiet
 from tsad.io.formats.detection import open_source
 from tsad.io.options import ReadOptions
@@ -16,11 +15,10 @@ from tsad.model.fitted import FittedModel
 _MOST_MEASURED = 2_000_000  # rows; ranking needs all of them in memory
 
 
-@dataclass(frozen=True)
-class ScoredData:
-    recording: Recording
-    figures: Figures | None
-    notes: list[str]
+class ScoredData(NamedTuple):
+    recording: Recording | None = None
+    figures: Figures | None = None
+    notes: tuple[str, ...] = ()
 
 
 def open_scored(
@@ -35,16 +33,16 @@ def open_scored(
             options = replace(options, label=label)
             recording = open_like(results, data, options, fitted)
         if not recording.plan.labelled:
-            return ScoredData(recording, None, [])
+            return ScoredData(recording)
         if (recording.estimated_rows or 0) > _MOST_MEASURED:
-            return ScoredData(recording, None, ["For metrics on this many rows, run tsad evaluate."])
+            return ScoredData(recording, None, ("For metrics on this many rows, run tsad evaluate.",))
         labels = data if options.label is not None else options.labels
-        return ScoredData(recording, assess(results, labels, options, threshold=threshold), [])
+        return ScoredData(recording, assess(results, labels, options, threshold=threshold))
     except TsadError as error:
         if asked:
             raise
         log.warning(f"the report leaves out the labels: {error}")
-        return ScoredData(plain, None, [])
+        return ScoredData(plain)
 
 
 def open_like(
@@ -52,11 +50,8 @@ def open_like(
 ) -> Recording:
     """The one recording in `data`, on the clock of the results."""
     options = quiet(replace(options, time="none") if results.position == "row" else options)
-    if fitted is None:
-        recording, *others = open_recordings(data, options)
-    else:
-        step = fitted.provenance.step
-        recording, *others = open_recordings(data, options, channels=fitted.channels, step=step)
+    channels, step = (fitted.channels, fitted.provenance.step) if fitted else (None, None)
+    recording, *others = open_recordings(data, options, channels=channels, step=step)
     if others:
         raise TsadError(f"{recording.name} is one of several recordings; name the one behind {results.name}")
     plan = recording.plan

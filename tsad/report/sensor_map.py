@@ -20,13 +20,8 @@ def sensor_map(clusters: pd.DataFrame, stability: pd.DataFrame, order: Sequence[
     figure = Figure(figsize=(13, height + 3), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[1.2, height])
     for (above, below), (strategy, title) in zip(axes.T, _STRATEGIES.items(), strict=True):
-        above.plot(
-            stability["window"],
-            stability[f"stability_{strategy}"],
-            drawstyle="steps-mid",
-            color="#333333",
-            linewidth=1.2,
-        )
+        shares = stability[f"stability_{strategy}"]
+        above.plot(stability["window"], shares, drawstyle="steps-mid", color="#333333", linewidth=1.2)
         above.set(title=title, ylim=(0, 1.05))
         above.spines[["top", "right"]].set_visible(False)
         labels = clusters.pivot(index="sensor", columns="window", values=f"cluster_{strategy}")

@@ -61,9 +61,8 @@ def account_of(detail: Detail, legend: Legend, survey: Survey) -> Account:
         sentence = event.summary
     others = [each for each in detail.causes if each not in subjects]
     aside = f"Also involved: {_listed(others)}." if others else ""
-    return Account(
-        sentence, aside, (event.series, event.reason, name, clause.manner, event.rows <= BRIEF_ROWS)
-    )
+    kind = event.series, event.reason, name, clause.manner, event.rows <= BRIEF_ROWS
+    return Account(sentence, aside, kind)
 
 
 def _as_long_as(holds: np.ndarray | None, detail: Detail) -> tuple[Event, bool]:
@@ -175,9 +174,8 @@ class _Channel:
         elif len(before) >= FEWEST_BEFORE and size < _CLEAR * np.sqrt(np.median(before**2)):
             return _Clause("pattern", "stayed near its level before, but moved in an unusual way")
         if abs(lean) < _ONE_SIDED:
-            return _Clause(
-                "swing", f"swung up to {self._reading(peak, peak)} either side of {basis}", size=peak
-            )
+            text = f"swung up to {self._reading(peak, peak)} either side of {basis}"
+            return _Clause("swing", text, size=peak)
         sided = error[rows] * np.sign(lean)
         side, usual = "above" if lean > 0 else "below", float(np.median(sided))
         if is_spike:

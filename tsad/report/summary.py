@@ -116,12 +116,10 @@ class Summary:
 def summary_text(summary: dict[str, Any]) -> str:
     """`Summary.as_dict`, for people."""
     others = summary["recordings"] - 1
-    dialect = summary["dialect"]
+    dialect = [value if key == "format" else f"{key}: {value}" for key, value in summary["dialect"].items()]
     facts = {
         "Data": summary["name"] + (f" and {plural(others, 'other')}" if others else ""),
-        "Format": "; ".join(
-            value if key == "format" else f"{key}: {value}" for key, value in dialect.items()
-        ),
+        "Format": "; ".join(dialect),
         "Rows": f"{summary['rows']:,}",
         "Time": "none; rows are taken as evenly spaced",
     }
@@ -168,12 +166,10 @@ def clean_schema(recordings: Sequence[Recording]) -> pa.Schema:
                 f"{other.name}: its columns differ from those of {recordings[0].name}, so one table "
                 "cannot hold both; name the shared ones with --columns"
             )
-    fields = [pa.field("series", pa.string())] * plan.fleet + [position_field(plan)] * (
-        plan.clock is not None
-    )
-    fields += [pa.field(name, pa.float64()) for name in plan.channels] + [
-        pa.field("label", pa.int8())
-    ] * plan.labelled
+    fields = [pa.field("series", pa.string())] if plan.fleet else []
+    fields += [] if plan.clock is None else [position_field(plan)]
+    fields += [pa.field(name, pa.float64()) for name in plan.channels]
+    fields += [pa.field("label", pa.int8())] if plan.labelled else []
     names = distinct_names(field.name for field in fields)
     return pa.schema([field.with_name(name) for field, name in zip(fields, names, strict=True)])
 

@@ -67,13 +67,10 @@ class Survey:
 
     @classmethod
     def of(
-        cls,
-        results: Results,
-        ordered: OrderedResults,
-        threshold: float | dict[str, float] | None,
-        tables: Tables | None = None,
+        cls, results: Results, ordered: OrderedResults, flag_above: float | None, tables: Tables | None = None
     ) -> "Survey":
         """`tables` are those that scoring gave, which know more than a CSV result does."""
+        threshold = results.stored.get("threshold") if flag_above is None else flag_above
         extents: dict[str | None, Extent] = {}
 
         def measure(scored: Scored) -> None:
@@ -92,7 +89,7 @@ class Survey:
             _ranked(_as_told([each for each in kept if not each.is_notice], tables.events)),
             sorted((each for each in kept if each.is_notice), key=lambda each: (-each.rows, each.start)),
             ordered.channels,
-            threshold,
+            threshold if isinstance(threshold, int | float | dict) else None,
             results.position_type,
             tables,
         )
@@ -103,12 +100,9 @@ class Survey:
 
     def threshold(self, series: str | None) -> float | None:
         """The stated one; or else the highest score that was not flagged, if all above it were."""
-        stated = (
-            self.stated.get(str(series), self.stated.get(NEWCOMER))
-            if isinstance(self.stated, dict)
-            else self.stated
-        )
-        extent = self.series[series]
+        stated, extent = self.stated, self.series[series]
+        if isinstance(stated, dict):
+            stated = stated.get(str(series), stated.get(NEWCOMER))
         if stated is None and -np.inf < extent.highest_quiet < extent.lowest_flagged < np.inf:
             return extent.highest_quiet
         return stated

@@ -37,8 +37,9 @@ def timeline_data(contents: Contents) -> dict[str, Any]:
     }
 
 
-def pattern_colours(patterns: list[dict[str, Any]]) -> dict[int, str]:
+def pattern_colours(detection: dict[str, Any], series: str | None) -> dict[int, str]:
     """Warm colours for one series' rare patterns, rarest first, and cool ones for its commonest."""
+    patterns = [each for each in detection["patterns"] if each.get("series") == series]
     alarming = [each["pattern"] for each in patterns if each["anomaly"]]
     calm = [each["pattern"] for each in reversed(patterns) if not each["anomaly"]]
     return (
@@ -146,16 +147,10 @@ def _patterns(detection: dict[str, Any], series: str | None, axis: Axis) -> dict
     runs = [run for run in detection.get("runs", ()) if run.get("series") == series]
     if not runs:
         return None
-    patterns = [each for each in detection["patterns"] if each.get("series") == series]
-    colours = pattern_colours(patterns)
+    colours = pattern_colours(detection, series)
     most = _MOST_RUNS * len(runs) // len(detection["runs"]) + 1
     runs = sorted(runs, key=lambda run: run["pattern"])[:most]
-    starts, ends = (
-        axis.drawn(
-            _run_places([run[f"{key}_time" if axis.position == "time" else key] for run in runs], axis)
-        )
-        for key in ("start", "end")
-    )
+    starts, ends = (_run_places(runs, key, axis) for key in ("start", "end"))
     order, palette = np.argsort(starts), list(dict.fromkeys([GREY, *colours.values()]))
     return {
         "starts": exact(starts[order]),
@@ -165,7 +160,8 @@ def _patterns(detection: dict[str, Any], series: str | None, axis: Axis) -> dict
     }
 
 
-def _run_places(written: list[Any], axis: Axis) -> Any:
-    return (
-        pd.to_datetime(written, format="ISO8601", utc=True).as_unit("ns").asi8 if axis.has_dates else written
-    )
+def _run_places(runs: list[dict[str, Any]], key: str, axis: Axis) -> np.ndarray:
+    places = [run[f"{key}_time" if axis.position == "time" else key] for run in runs]
+    if axis.has_dates:
+        places = pd.to_datetime(places, format="ISO8601", utc=True).as_unit("ns").asi8
+    return axis.drawn(places)

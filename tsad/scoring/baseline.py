@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from torch import Tensor
 
 from tsad import tuned
@@ -21,6 +21,7 @@ from tsad.io.repairs import ACKNOWLEDGED, REPLACED, ClockKind, Repair, Repairs
 from tsad.kernels.engine import Engine
 from tsad.kernels.wanted import ranges
 from tsad.members.conditional.errors import Errors
+from tsad.schema import Schema
 
 SETTLING_BLOCKS = 14
 WINDOW = 2 * SETTLING_BLOCKS + 1
@@ -31,10 +32,8 @@ Clock = Literal["dates", "numbers", "rows"]
 _KINDS: dict[Clock, ClockKind] = {"dates": "dates", "numbers": "number", "rows": None}
 
 
-class Settling(BaseModel):
+class Settling(Schema):
     """How a model's baseline counts time. Data with another kind of clock has no baseline."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     clock: Clock
     step: float = Field(gt=0)

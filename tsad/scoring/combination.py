@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Literal
 
 import torch
-from pydantic import BaseModel, ConfigDict
 from torch import Tensor
+
+from tsad.schema import Schema
 
 _DAMPINGS: dict[str, Callable[[Tensor], Tensor]] = {
     "none": lambda scores: scores,
@@ -16,10 +17,8 @@ _DAMPINGS: dict[str, Callable[[Tensor], Tensor]] = {
 HIGHEST = 1e9  # float32 holds its fourth power
 
 
-class Combination(BaseModel):
+class Combination(Schema):
     """The thesis's SA is (none, mean), DA (log, mean), SWA (none, weighted) and TSPME-AD (log, weighted)."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
     damping: Literal["none", "log", "sqrt", "reciprocal"] = "log"
     combine: Literal["weighted", "mean", "max", "min"] = "weighted"

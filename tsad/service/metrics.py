@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -16,41 +17,26 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         service, outbox = self._service, self._service.outbox
-        yield _by_series("tsad_score", "The latest score.", service.scores)
-        thresholds = {series: service.threshold(series) for series in service.times}
-        yield _by_series("tsad_threshold", "The score above which a row is flagged.", thresholds)
-        times = {
-            series: time / 1e9 if isinstance(time, int) else time for series, time in service.times.items()
-        }
-        yield _by_series("tsad_last_row_timestamp_seconds", "The time that the last row bore.", times)
-        states = GaugeMetricFamily(
-            "tsad_asset_state", "1 for the state that it is in.", labels=["series", "state"]
-        )
-        assets = service.assets()
-        for series, own in zip(assets["series"].fillna(""), assets["state"], strict=True):
-            for state in STATES:
-                states.add_metric([series, state], state == own)
-        yield states
-        events = GaugeMetricFamily(
-            "tsad_open_events", "Events that have not cleared.", labels=["series", "reason"]
-        )
-        for labels, count in Counter(
-            (each.get("series", ""), each["reason"]) for each in service.open_events()
-        ).items():
-            events.add_metric(labels, count)
-        yield events
+        thresholds = {series: service.fitted.threshold_of(series) for series in service.times}
+        times = {name: time / 1e9 if isinstance(time, int) else time for name, time in service.times.items()}
+        assets = service.assets().fillna({"series": ""}).itertuples()
+        states = {(each.series, state): state == each.state for each in assets for state in STATES}
+        events = Counter((each.get("series", ""), each["reason"]) for each in service.open_events())
+        waiting, refused = (outbox.waiting, outbox.refused) if outbox else (0, 0)
+        yield _gauge("tsad_score", "The latest score.", service.scores)
+        yield _gauge("tsad_threshold", "The score above which a row is flagged.", thresholds)
+        yield _gauge("tsad_last_row_timestamp_seconds", "The time that the last row bore.", times)
+        yield _gauge("tsad_asset_state", "1 for the state that it is in.", states, "state")
+        yield _gauge("tsad_open_events", "Events that have not cleared.", events, "reason")
         for fate, count in service.rows.items():
             yield CounterMetricFamily(f"tsad_rows_{fate}", f"Rows that were {fate}.", count)
-        yield GaugeMetricFamily(
-            "tsad_outbox_length", "Messages that wait for the webhook.", outbox.waiting if outbox else 0
-        )
-        yield CounterMetricFamily(
-            "tsad_messages_refused", "Messages that the webhook refused.", outbox.refused if outbox else 0
-        )
+        yield GaugeMetricFamily("tsad_outbox_length", "Messages that wait for the webhook.", waiting)
+        yield CounterMetricFamily("tsad_messages_refused", "Messages that the webhook refused.", refused)
 
 
-def _by_series(name: str, meaning: str, values: Mapping[str, float]) -> Metric:
-    family = GaugeMetricFamily(name, meaning, labels=["series"])
-    for series, value in values.items():
-        family.add_metric([series], value)
+def _gauge(name: str, meaning: str, values: Mapping[Any, float], *labels: str) -> Metric:
+    """The keys of `values` are series, or tuples of a series and the further `labels`."""
+    family = GaugeMetricFamily(name, meaning, labels=["series", *labels])
+    for key, value in values.items():
+        family.add_metric(key if labels else [key], value)
     return family

@@ -10,7 +10,18 @@ from tsad.alarms.assets import STATES
 from tsad.io.chunk import Reason
 from tsad.io.notes import plural
 from tsad.io.repairs import ACKNOWLEDGED, REPAIRED, REPLACED
-from tsad.report.page import Markup, card, document, figure, number, row, summary, table, tag
+from tsad.report.page import (
+    Markup,
+    Row,
+    card,
+    document,
+    figure,
+    number,
+    sentence,
+    summary,
+    table,
+    tag,
+)
 from tsad.service.service import Service
 from tsad.stream.event_log import Entry
 
@@ -48,37 +59,36 @@ def _summary(service: Service, assets: pd.DataFrame) -> Markup:
 
 def _assets(assets: pd.DataFrame) -> Markup:
     first = assets.head(_MOST_ROWS).astype(object)
-    rows = [
-        row(
-            each["series"] or _NO_NAME,
-            tag("td", tag("span", each["state"], class_=f"state {each['state']}")),
-            _time(each["since"]),
-            each["top_channel"] or "",
-            number(figure(each["deviation"])),
-            number(figure(each["trend"])),
-            tag("td", each["summary"], class_="said"),
-            _buttons(each["series"], None, [ACKNOWLEDGED] * (each["state"] == "alarm") + [REPAIRED]),
-        )
-        for each in first.where(first.notna(), None).to_dict("records")
-    ]
-    titles = ["Asset", "State", "Since", "Channel", "Deviation", "In 30 days", "How it stands", ""]
-    body = table(titles, rows, right=titles[4:6])
-    return card("Assets", _hint("Most urgent first.", len(assets)), body, id="assets")
+    rows = []
+    for each in first.where(first.notna(), None).to_dict("records"):
+        cells = {
+            "Asset": each["series"] or _NO_NAME,
+            "State": tag("span", each["state"], class_=f"state {each['state']}"),
+            "Since": _time(each["since"]),
+            "Channel": each["top_channel"] or "",
+            "Deviation": number(figure(each["deviation"])),
+            "In 30 days": number(figure(each["trend"])),
+            "How it stands": sentence(each["summary"]),
+            "": _buttons(each["series"], None, [ACKNOWLEDGED] * (each["state"] == "alarm") + [REPAIRED]),
+        }
+        rows.append(Row(cells))
+    return card("Assets", _hint("Most urgent first.", len(assets)), table(rows), id="assets")
 
 
 def _events(events: list[Entry]) -> Markup:
-    rows = [
-        row(
-            each.get("series") or ("All" if each["reason"] == Reason.SILENT.word else _NO_NAME),
-            _time(each["start"]),
-            tag("td", tag("span", each["reason"], class_="reason")),
-            tag("td", each["summary"], class_="said"),
-            _buttons(each.get("series"), each["top_channel"], list(_BUTTONS) if each["top_channel"] else []),
-        )
-        for each in events[:_MOST_ROWS]
-    ]
-    body = table(["Asset", "Since", "Reason", "What happened", ""], rows) if rows else None
-    return card("Open events", _hint("Worst first.", len(events)), body, id="open")
+    rows = []
+    for each in events[:_MOST_ROWS]:
+        cells = {
+            "Asset": each.get("series") or ("All" if each["reason"] == Reason.SILENT.word else _NO_NAME),
+            "Since": _time(each["start"]),
+            "Reason": tag("span", each["reason"], class_="reason"),
+            "What happened": sentence(each["summary"]),
+            "": _buttons(
+                each.get("series"), each["top_channel"], list(_BUTTONS) if each["top_channel"] else []
+            ),
+        }
+        rows.append(Row(cells))
+    return card("Open events", _hint("Worst first.", len(events)), table(rows), id="open")
 
 
 def _buttons(series: str | None, channel: str | None, actions: list[str]) -> Markup:

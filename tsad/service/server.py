@@ -31,9 +31,8 @@ class Server:
             ) from None
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)  # or each answer waits 40 ms
         self._host, port = self._socket.getsockname()[:2]
-        self.url = (
-            f"http://[{self._host}]:{port}" if family == socket.AF_INET6 else f"http://{self._host}:{port}"
-        )
+        name = f"[{self._host}]" if family == socket.AF_INET6 else self._host
+        self.url = f"http://{name}:{port}"
 
     def run(self, service: Service) -> None:
         """Until a signal comes. The requests that have begun are answered first."""

@@ -65,9 +65,6 @@ class Service:
         """Of each series' last row, as an event holds its times."""
         return self._live.kept.setdefault("times", {})
 
-    def threshold(self, series: str) -> float:
-        return self.fitted.threshold_of(series)
-
     def take(self, body: bytes) -> pd.DataFrame:
         """The results that a request's rows make ready."""
         records: list[Record] = []

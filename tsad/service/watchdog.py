@@ -35,15 +35,12 @@ class Watchdog:
         if batch.recording.plan.clock != "dates":  # a plain number says nothing of the wall clock
             return []
         first, last = batch.parts[0].times.item(0), batch.parts[-1].times.item(-1)
-        changes = (
-            [Change(self._notice(first, "Rows are coming to the service again."), first, "back")]
-            if self._state["is_open"]
-            else []
-        )
+        changes = []
+        if self._state["is_open"]:
+            changes = [Change(self._notice(first, "Rows are coming to the service again."), first, "back")]
         length = max(rows.times.item(-1) - rows.times.item(0) for rows in batch.parts) / 1e9
-        self._state.update(
-            last=last, seconds=batch.recording.timing.long_gap + min(length, quiet), is_open=False
-        )
+        patience = batch.recording.timing.long_gap + min(length, quiet)
+        self._state.update(last=last, seconds=patience, is_open=False)
         return changes
 
     def _notice(self, end: int, summary: str = "No rows are coming to the service.") -> Event:

@@ -50,22 +50,14 @@ class WindowData(pl.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
-        size = self._size
-        count = min(
-            self._recipe.batches,
-            max(
-                _FEWEST_BATCHES,
-                len(self._train.table)
-                // (self._recipe.batch_size * max(self._train.steps, _FEWEST_STEPS) // 2),
-            ),
-        )
+        rows_a_batch = self._recipe.batch_size * max(self._train.steps, _FEWEST_STEPS)
+        twice_over = len(self._train.table) // (rows_a_batch // 2)
+        count = min(self._recipe.batches, max(_FEWEST_BATCHES, twice_over))
         seed = (self._seed, 1 + self.trainer.current_epoch, self.trainer.global_rank)
-        return _loader(Batches(self._train, count, size, seed))
+        return _loader(Batches(self._train, count, self._size, seed))
 
     def val_dataloader(self) -> DataLoader:
-        size = 2 * self._size
-        batches = Batches(self._held_out, _VALIDATION_BATCHES, size, (self._seed, 0))
-        return _loader(batches)
+        return _loader(Batches(self._held_out, _VALIDATION_BATCHES, 2 * self._size, (self._seed, 0)))
 
 
 def _loader(batches: Batches) -> DataLoader:

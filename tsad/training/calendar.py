@@ -26,18 +26,14 @@ def with_calendar(preparation: Preparation, segments: Sequence[Segment], step: f
 
     They are tried on ranks, so that a channel that is mostly 0, or has spikes, shows its habits too.
     """
-    if not step or any(
-        segment.chunk.time is None or segment.chunk.time.dtype.kind != "M" for segment in segments
-    ):
+    times = [segment.chunk.time for segment in segments]
+    if not step or any(time is None or time.dtype.kind != "M" for time in times):
         return preparation
     rows = sum(int(segment.usable.sum()) for segment in segments)
-    chosen = np.random.default_rng(0).permutation(sum(len(segment.chunk) for segment in segments))[
-        :_MOST_ROWS
-    ]
+    values = np.concatenate([segment.scaled(preparation) for segment in segments])
+    chosen = np.random.default_rng(0).permutation(len(values))[:_MOST_ROWS]
     fold = np.concatenate(folds(segments, _FOLDS))[chosen]
-    left = pd.DataFrame(np.concatenate([segment.scaled(preparation) for segment in segments])[chosen]).rank(
-        pct=True
-    )
+    left = pd.DataFrame(values[chosen]).rank(pct=True)
     left -= left.groupby(fold).transform("mean")
     variance, cycles = left.var(), {}
     for cycle, (hours, most) in _CYCLES.items():

@@ -8,7 +8,6 @@ from tsad.alarms.limits import limits_of
 from tsad.errors import TsadError, log
 from tsad.io.output import PathLike
 from tsad.io.plan import ReadPlan
-from tsad.training.hooks import Hooks
 from tsad.training.recipe import Recipe
 from tsad.training.training_set import FEWEST_ROWS
 
@@ -52,18 +51,3 @@ def check_alarm_on(recipe: Recipe, channels: Sequence[str], inputs: Collection[s
 def check_limits(recipe: Recipe, members: int) -> None:
     if any(len(each) != members for each in recipe.rules.member.limits.values()):
         raise TsadError(f"limits in [rules.member] needs {members} numbers, one for each member")
-
-
-def check_hooks(hooks: Hooks) -> None:
-    if not hooks.callbacks and not hooks.logger:
-        return
-    from pytorch_lightning import Callback
-    from pytorch_lightning.loggers import Logger
-
-    loggers = hooks.logger if isinstance(hooks.logger, list | tuple) else [hooks.logger or False]
-    if not isinstance(hooks.callbacks, Collection) or not all(
-        isinstance(each, Callback) for each in hooks.callbacks
-    ):
-        raise TsadError("callbacks must be a list of pytorch_lightning callbacks")
-    if not all(isinstance(each, Logger | bool) for each in loggers):
-        raise TsadError("logger must be a pytorch_lightning logger, or a list of them")

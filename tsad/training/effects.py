@@ -60,10 +60,8 @@ def tell_of_changes(
     normal, faults = [each.normal for each in stretches], [each.fault for each in stretches]
     for verdict, periods in (("normal", normal), ("fault", faults)):
         if len(was := _alarmed(periods, before)):
-            now = _alarmed(periods, after).sum()
-            log.info(
-                f"{plural(len(was), 'period')} marked {verdict}: alarms in {was.sum()} before, {now} now"
-            )
+            marked, now = plural(len(was), "period"), _alarmed(periods, after).sum()
+            log.info(f"{marked} marked {verdict}: alarms in {was.sum()} before, {now} now")
     if count := _alarmed(normal, after).sum():
         log.warning(
             f"alarms stay in {plural(count, 'normal period')}, too like a period marked fault or too long"
@@ -104,9 +102,8 @@ def check_calibration(
         flags = is_alarm(reason) & segment.usable
         reasons.update(reason[flags].tolist())
         rows[segment.series] += int(segment.usable.sum())
-        over[segment.series] += int(
-            (score[segment.usable] > parent.thresholds.get(segment.series, np.inf)).sum()
-        )
+        is_over = score[segment.usable] > parent.thresholds.get(segment.series, np.inf)
+        over[segment.series] += int(is_over.sum())
         events += len(close_together(flags, model.events.merge_gap))
     blinded = [each for each in +over if _is_blinded(parent, model, each, over[each] / rows[each])]
     if blinded and not accept_all:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from tsad.alarms.events import close_together
-from tsad.alarms.rules import Observation
+from tsad.alarms.observation import Observation
 from tsad.alarms.signature import Signature, Traits, usual_of
 from tsad.alarms.suppression import MOST_MARKED, Exemption, Marks, Suppression, score_alarms
 from tsad.errors import TsadError
@@ -110,9 +110,8 @@ def with_suppression(model: FittedModel, examples: Sequence[Example], engine: En
         )
 
     normal, faults = marks(old.normal, "normal"), marks(old.faults, "fault")
-    return replace(
-        model, suppression=Suppression(normal=normal, faults=faults, margin=old.margin, reach=reach)
-    )
+    suppression = Suppression(normal=normal, faults=faults, margin=old.margin, reach=reach)
+    return replace(model, suppression=suppression)
 
 
 def latest_examples(examples: Sequence[Example], values: int) -> tuple[Example, ...]:

@@ -33,23 +33,13 @@ def score_in_place(
     check_enough(sample, "the series")
     if recipe.data.screen is None:  # or the search would hold the very anomalies that it is to find
         recipe = recipe.model_copy(update={"data": recipe.data.model_copy(update={"screen": True})})
-    with open_run(None) as run, muted(logging.WARNING):  # of data that is not normal, which is the point
-        model = train_model(
-            sample,
-            [],
-            channels,
-            recipe,
-            Provenance(),
-            run=run,
-            resume=False,
-            engine=engine,
-        )
+    with open_run() as run, muted(logging.WARNING):  # of data that is not normal, which is the point
+        model = train_model(sample, [], channels, recipe, Provenance(), run=run, engine=engine)
     model = model.against_training()
     known = np.array([channels.index(name) for name in model.channels])
     # Every other rule was learnt from these same rows, and rests on limits that their anomalies have lifted.
-    model = replace(
-        model, rules=model.rules.overlaid({name: {"enabled": name == "score"} for name, _ in model.rules})
-    )
+    only_score = {name: {"enabled": name == "score"} for name, _ in model.rules}
+    model = replace(model, rules=model.rules.overlaid(only_score))
     chunks = (replace(segment.chunk, values=segment.chunk.values.take(known, axis=1)) for segment in segments)
     parts = [(part.score, part.top_channel) for part in Scorer(model, engine).score(chunks)]
     score, top = map(np.concatenate, zip(*parts, strict=True))
@@ -62,13 +52,9 @@ def _thinned(segments: list[Segment], max_rows: int) -> list[Segment]:
     """Evenly spread blocks, which keep their places in the whole."""
     if (every := -(-sum(len(segment.chunk) for segment in segments) // max_rows)) == 1:
         return segments
-    parts = [(segment, at) for segment in segments for at in range(0, len(segment.chunk), _BLOCK_ROWS)][
-        ::every
+    blocks = [
+        Segment(segment.chunk[at : at + _BLOCK_ROWS], segment.held_out[at : at + _BLOCK_ROWS])
+        for segment in segments
+        for at in range(0, len(segment.chunk), _BLOCK_ROWS)
     ]
-    return [
-        Segment(
-            segment.chunk[at : at + _BLOCK_ROWS],
-            segment.held_out[at : at + _BLOCK_ROWS],
-        )
-        for segment, at in parts
-    ]
+    return blocks[::every]

@@ -138,9 +138,8 @@ def novel_rows(flags: np.ndarray) -> np.ndarray:
 def _lulls(alarms: np.ndarray) -> np.ndarray:
     """The rows between firm alarms that follow closely. A fault may show only at some loads."""
     firm = binary_opening(alarms, np.ones(_FIRM, bool))
-    return np.asarray(binary_closing(np.pad(firm, _LONGEST_LULL), np.ones(_LONGEST_LULL, bool)))[
-        _LONGEST_LULL:-_LONGEST_LULL
-    ]
+    closed = binary_closing(np.pad(firm, _LONGEST_LULL), np.ones(_LONGEST_LULL, bool))
+    return np.asarray(closed[_LONGEST_LULL:-_LONGEST_LULL])
 
 
 def _described(model: FittedModel, flags: Sequence[Flags], left_out: Sequence[np.ndarray]) -> str:

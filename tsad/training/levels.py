@@ -37,9 +37,8 @@ def held_series(model: FittedModel) -> set[str]:
 
 def check_same_members(parent: FittedModel, names: Sequence[str | None], *, replaced: bool = False) -> None:
     """Held levels mean nothing to other members."""
-    if held_series(parent) and (
-        replaced or [*names] != [each.settings.name for each in parent.ensemble.members]
-    ):
+    are_others = replaced or [*names] != [each.settings.name for each in parent.ensemble.members]
+    if are_others and held_series(parent):
         how = "tuned on labels" if parent.provenance.tuned_on_labels else "set apart from its recipe"
         raise TsadError(
             f"the model's thresholds were {how}, and do not fit the other members that this update trains; "

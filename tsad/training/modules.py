@@ -158,11 +158,8 @@ class EncoderDecoderModule(NetworkModule):
 
     def attempt(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         windows, targets, mask = _whole(batch)
-        return (
-            self.network(windows, targets if self.training and self.teacher_forcing else None),
-            targets,
-            mask,
-        )
+        teacher = targets if self.training and self.teacher_forcing else None
+        return self.network(windows, teacher), targets, mask
 
 
 class CredModule(NetworkModule):
@@ -200,9 +197,8 @@ _MODULES = {"stacked_lstm": StackedLSTMModule, "encoder_decoder": EncoderDecoder
 
 
 def module_of(member: NetworkMember[Any], learning_rate: float) -> NetworkModule:
-    module = _MODULES.get(member.settings.kind, NetworkModule)(
-        member.new_network(), learning_rate, name=str(member.settings.name)
-    )
+    kind = _MODULES.get(member.settings.kind, NetworkModule)
+    module = kind(member.new_network(), learning_rate, name=str(member.settings.name))
     module.logs_each_step = False
     if isinstance(module, EncoderDecoderModule):
         module.teacher_forcing = member.settings.teacher_forcing

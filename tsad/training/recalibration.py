@@ -7,40 +7,46 @@ from typing import Any
 
 from tsad.alarms.rules import OF_SERIES
 from tsad.errors import TsadError, log, muted
-from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
+from tsad.persistence.reading import check_plan
 from tsad.preprocessing.scaling import with_series
 from tsad.training.calibration import calibrated, event_rules
+from tsad.training.checks import check_levels
+from tsad.training.data import NewData
 from tsad.training.effects import check_calibration
 from tsad.training.fleet import newcomer_margin, refined_scaling
 from tsad.training.levels import held_series, recipe_to_store, set_by_hand, with_facts, with_levels_of
 from tsad.training.raw_scores import raw_scores
-from tsad.training.recipe import DataRecipe, Recipe
+from tsad.training.recipe import DataRecipe, Recipe, overlaid
 from tsad.training.replay import normal_regime, replay_buffer
 from tsad.training.screening import screened
 from tsad.training.target import Target
 from tsad.training.training_set import Segment, check_enough, fresh_segments, normal_rows
 
 
+def recipe_keys(model: FittedModel) -> dict[str, Any]:
+    """What a model's own recipe says that bears on calibrating it."""
+    stored = model.provenance.recipe
+    data = {key: value for key, value in stored.get("data", {}).items() if key == "keep_values"}
+    return {"threshold": stored.get("threshold", {}), "data": data}
+
+
 def recalibrate(
-    model: FittedModel,
-    chunks: Sequence[Chunk],
-    recipe: Recipe,
-    series_option: str | None,
-    *,
-    anew: bool,
-    accept_all: bool,
-    name: str,
-    engine: Engine,
+    model: FittedModel, data: NewData, recipe: Recipe, engine: Engine, *, anew: bool, accept_all: bool
 ) -> FittedModel:
     """New levels from a sample. A series that the model has not seen gets its scaling too.
 
     Levels that labels or the user chose stay, unless the user asks for them `anew` or gives new labels.
     """
+    for recording in data.recordings:
+        check_plan(model, recording.plan, recording.name)
+    chunks, series_option = [each.chunk for each in data.read(recipe)], data.options.series
+    series = {*model.thresholds, *(each.series or "" for each in chunks)}
+    check_levels(recipe, series, len(model.ensemble.members))
     segments = fresh_segments(chunks, model.provenance.origins)
-    check_enough(segments, name)
+    check_enough(segments, data.name)
     if model.fleet and series_option is None:
         raise TsadError("the model is of a fleet; say which series the rows are from with --series")
     child, segments = _with_new_series(model.to(engine.device), segments, recipe, series_option, engine)
@@ -65,7 +71,7 @@ def recalibrate(
     elif promises_a_rate:
         target = Target.of(recipe.threshold, model.provenance.step)
         check_calibration(model, child, segments, target, engine, accept_all=accept_all)
-    return _recorded(child, model, recipe, given - held, anew=anew)
+    return data.recorded_in(_recorded(child, model, recipe, given - held, anew=anew), "calibrate", chunks)
 
 
 def _with_new_series(
@@ -79,9 +85,8 @@ def _with_new_series(
     new = [segment for segment in segments if segment.series not in known.scalings]
     if becomes_fleet := bool(new) and not model.fleet:
         model = with_facts(model, reading=model.provenance.reading | {"series": series_option}, own_levels=())
-        model = replace(
-            model, rules=model.rules.overlaid({rule: {key: {}} for rule, key in OF_SERIES.items()})
-        )
+        no_levels: dict[str, dict[str, Any]] = {rule: {key: {}} for rule, key in OF_SERIES.items()}
+        model = replace(model, rules=model.rules.overlaid(no_levels))
     preparation = with_series(known, normal_rows(new), alone=becomes_fleet)
     if recipe.screens and new:
         new = screened(new, preparation, period, recipe.seed)
@@ -111,9 +116,9 @@ def _recorded(
     """The model with what a later update must know. A rate for some of a fleet is not the fleet's."""
     before, asked = parent.provenance, recipe_to_store(recipe)
     is_everyone, is_tuned = renewed == {*model.thresholds}, model.provenance.tuned_on_labels
-    stored = _overlaid(before.recipe, {"rules": asked.get("rules", {})})
+    stored = overlaid(before.recipe, {"rules": asked.get("rules", {})})
     if "keep_values" in asked.get("data", {}):
-        stored = _overlaid(stored, {"data": {"keep_values": recipe.data.keep_values}})
+        stored = overlaid(stored, {"data": {"keep_values": recipe.data.keep_values}})
     if is_everyone:
         stored["threshold"] = asked.get("threshold", {})
     own = {*model.provenance.own_levels} - renewed | set_by_hand(recipe)
@@ -126,10 +131,3 @@ def _recorded(
         tuned_on_labels=is_tuned or before.tuned_on_labels,
         threshold_rule=(model.provenance if is_everyone or is_tuned else before).threshold_rule,
     )
-
-
-def _overlaid(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    return under | {
-        key: _overlaid(under.get(key, {}), value) if isinstance(value, dict) else value
-        for key, value in over.items()
-    }

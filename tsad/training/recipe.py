@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
 from tsad.alarms.rules import Rules
@@ -21,6 +21,7 @@ from tsad.members.neighbours import MAX_BANK, NeighboursSettings
 from tsad.members.registry import MEMBERS, AnySettings, UnknownKind, type_of
 from tsad.persistence.container import MAX_MEMBERS
 from tsad.preprocessing.roles import Kinds
+from tsad.schema import Schema
 from tsad.scoring.combination import Combination
 
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -31,10 +32,6 @@ _PRESETS = Path(__file__).with_name("presets")
 _MAX_BYTES, _MAX_DEPTH = 1 << 16, 20
 _DEEP_KEY = re.compile(rf"""(?:\.\s*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}""")
 """A dotted key, which costs the parser memory by the square of its depth."""
-
-
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class DataRecipe(Kinds):
@@ -63,7 +60,7 @@ class EnsembleRecipe(Combination):
     """Multiplies the `bank` of every search for the nearest window."""
 
 
-class ThresholdRecipe(_Table):
+class ThresholdRecipe(Schema):
     false_alarm_rate: float = Field(0.001, gt=0, lt=1)
     false_alarms_per: int | str | None = None
     margin: float = Field(1.0, gt=0, le=100)
@@ -72,14 +69,14 @@ class ThresholdRecipe(_Table):
     """With labels, the F-beta to maximise: above 1 favours recall."""
 
 
-class EventsRecipe(_Table):
+class EventsRecipe(Schema):
     merge_gap: int | str | None = None
     """Flagged rows with at most this much between them are one event: rows, or a time. 10 by default."""
     min_duration: int | str | None = None
     """A shorter event is not reported."""
 
 
-class TrainerRecipe(_Table):
+class TrainerRecipe(Schema):
     epochs: int = Field(8, ge=1)
     batches: int = Field(200, ge=1)
     """The most in an epoch, which otherwise sees each row about twice, in windows drawn at random."""
@@ -92,7 +89,7 @@ class TrainerRecipe(_Table):
     """How many cards, or CPU processes, train each network together; -1 is every card."""
 
 
-class Recipe(_Table):
+class Recipe(Schema):
     seed: int = Field(0, ge=0, lt=2**32)
     data: DataRecipe = DataRecipe()
     members: tuple[AnySettings, ...] = Field(min_length=1, max_length=MAX_MEMBERS)
@@ -186,14 +183,13 @@ def load_recipe(
     for key, value in (flags or {}).items():
         *tables, name = key.split(".")
         if value is not None:
-            layers.append(
-                ("--" + name.replace("_", "-"), {tables[0]: {name: value}} if tables else {name: value})
-            )
+            flag = "--" + name.replace("_", "-")
+            layers.append((flag, {tables[0]: {name: value}} if tables else {name: value}))
     merged: dict[str, Any] = {}
     for source, layer in layers:
         if isinstance(asked := layer.get("threshold"), Mapping) and "false_alarm_rate" in asked:
             merged.get("threshold", {}).pop("false_alarms_per", None)
-        merged = _overlaid(merged, layer)
+        merged = overlaid(merged, layer)
         try:
             recipe = Recipe.model_validate(merged)
         except ValidationError as error:
@@ -201,11 +197,12 @@ def load_recipe(
     return recipe
 
 
-def _overlaid(under: Any, over: Any) -> Any:
+def overlaid(under: Any, over: Any) -> Any:
+    """Tables are merged key by key, and any other value replaces the one under it."""
     if not isinstance(over, Mapping):
         return over
     under = under if isinstance(under, dict) else {}
-    return under | {key: _overlaid(under.get(key), value) for key, value in over.items()}
+    return under | {key: overlaid(under.get(key), value) for key, value in over.items()}
 
 
 def _layer(config: Config) -> tuple[str, Mapping[str, Any]]:
@@ -245,15 +242,12 @@ def _complaint(error: ErrorDetails, merged: Mapping[str, Any]) -> str:
     known: Iterable[str]
     if tables and tables[0] == "members":
         number = int([*tables, key][1])
-        where, kind = f" of member {number + 1}", isinstance(error.get("ctx", {}).get("error"), UnknownKind)
-        if kind:
+        where = f" of member {number + 1}"
+        if isinstance(error.get("ctx", {}).get("error"), UnknownKind):
             return f"the kind{where} must be one of {', '.join(MEMBERS)}"
         key = [*tables, key, "the settings"][2]
-        known = [
-            each
-            for each in type_of(merged["members"][number]).settings_type.model_fields
-            if each not in _RETIRED
-        ]
+        fields = type_of(merged["members"][number]).settings_type.model_fields
+        known = [each for each in fields if each not in _RETIRED]
     else:
         table: Any = Recipe
         path = []

@@ -33,12 +33,8 @@ def replay_buffer(
     if "keep_values" not in data.model_fields_set:
         room = max(room, len({own[0].series for regime in groups for own in regime}) * _block_rows(period))
     share = _fair_share([_rows(each) for regime in groups for each in regime], room)
-    return ReplayBuffer(
-        tuple(
-            tuple(join([replace(each, label=None)]) for own in regime for each in thinned(own, share, period))
-            for regime in groups
-        )
-    )
+    kept = ([chunk for own in regime for chunk in thinned(own, share, period)] for regime in groups)
+    return ReplayBuffer(tuple(tuple(join([replace(each, label=None)]) for each in own) for own in kept))
 
 
 def check_room(replay: ReplayBuffer, provenance: Provenance) -> None:
@@ -102,11 +98,8 @@ def repeated_rows(chunks: Sequence[Chunk], others: Sequence[Chunk]) -> list[np.n
     starts = np.isin(np.concatenate([known[:0], *digests]), known)
     found = []
     for chunk, own in zip(chunks, np.split(starts, np.cumsum([*map(len, digests)], dtype=int)), strict=False):
-        found.append(
-            np.convolve(own, np.ones(len(chunk) - len(own) + 1)) > 0
-            if len(own)
-            else np.zeros(len(chunk), bool)
-        )
+        run = np.ones(len(chunk) - len(own) + 1)
+        found.append(np.convolve(own, run) > 0 if len(own) else np.zeros(len(chunk), bool))
     return found
 
 

@@ -39,6 +39,7 @@ class RunFolder:
     path: Path
     kept: bool = True
     """False for a temporary folder, which is not worth logging to."""
+    resume: bool = False
 
     @property
     def logs(self) -> Path:
@@ -68,9 +69,9 @@ class RunFolder:
         _weights_in(path)
         return path
 
-    def begin(self, recipe: dict[str, Any], rows_digest: str, *, resume: bool) -> None:
+    def begin(self, recipe: dict[str, Any], rows_digest: str) -> None:
         """Start afresh, or check that the run to resume is of this recipe and these rows."""
-        if resume and (self.path / _RECORD).exists():
+        if self.resume and (self.path / _RECORD).exists():
             record = self._record()
             if changed := _differences(runs.binding_recipe(record), recipe):
                 raise TsadError(
@@ -84,7 +85,7 @@ class RunFolder:
                     )
                 return
             log.warning(f"an earlier release began {self.path}, so its networks are trained again")
-        elif resume:
+        elif self.resume:
             log.info(f"{self.path} holds no run yet; starting one")
         self._clear()
         with atomic(self.path / _RECORD) as temporary:
@@ -156,7 +157,7 @@ class RunFolder:
 
 
 @contextmanager
-def open_run(path: PathLike | None) -> Iterator[RunFolder]:
+def open_run(path: PathLike | None = None, *, resume: bool = False) -> Iterator[RunFolder]:
     """The folder for this run alone to write in; a temporary one if there is no path."""
     if path is None:
         with tempfile.TemporaryDirectory(prefix="tsad-run-") as folder, writing(folder):
@@ -169,7 +170,7 @@ def open_run(path: PathLike | None) -> Iterator[RunFolder]:
         with writing(path), resumable(f"train again with --resume to go on from {path}"):
             Path(path).mkdir(parents=True, exist_ok=True)
             with FileLock(Path(path) / ".lock", timeout=0):
-                yield RunFolder(Path(path).absolute())
+                yield RunFolder(Path(path).absolute(), resume=resume)
     except Timeout:
         raise TsadError(f"another run is using {path}; wait for it, or choose another --run-dir") from None
 

@@ -77,9 +77,7 @@ def tune(
         weights = directed_random_search(objective, start, random)
     thresholds, f_beta = curve(weights)
     near = np.flatnonzero(f_beta >= _NEAR_BEST * f_beta.max())
-    middle = (
-        thresholds[near[0]] + thresholds[near[-1]]
-    ) / 2  # of the good ones, as far from both ends as can be
+    middle = (thresholds[near[0]] + thresholds[near[-1]]) / 2  # as far from both ends of those as can be
     chosen = near[np.abs(thresholds[near] - middle).argmin()]
     return Tuning(weights, float(thresholds[chosen]), float(f_beta[chosen]))
 

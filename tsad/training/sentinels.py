@@ -107,14 +107,12 @@ def _candidates(column: np.ndarray, channel: int) -> Iterator[Candidate]:
     for at in np.flatnonzero(((levels < low) | (levels > high)) & (counts > 1)):
         value = float(levels[at])
         gap = np.abs(readings[readings != value] - value).min()
-        is_alone = (
-            trim and not readings[0] < value < readings[-1] and 2 * gap > max(low - value, value - high)
-        )
+        is_outermost = not readings[0] < value < readings[-1]
+        is_alone = trim and is_outermost and 2 * gap > max(low - value, value - high)
         is_far = is_alone and gap > max(_FAR * deviation, (high - low) / 2) and counts[at] > 2
         is_switch = value > 0 and len(readings) < 3  # between 0 and 32767, say
-        if (is_usual[at] and gap > abs(value) / 2 and not is_switch) or (
-            is_far and value and gap > _ABSURD * deviation
-        ):
+        is_absurd = is_far and value and gap > _ABSURD * deviation
+        if is_absurd or (is_usual[at] and gap > abs(value) / 2 and not is_switch):
             yield Candidate(channel, value, is_code=True)
         elif is_far and counts[at] <= _MOST_SHARE * counts.sum():
             yield Candidate(channel, value, is_code=False)

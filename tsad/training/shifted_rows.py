@@ -51,9 +51,6 @@ def _shifts(
     in_order = sorted(chunks, key=lambda chunk: places(chunk)[0])
     days = Days.joined([Days.of(scored, terms) for scored in Scorer(model, engine).score(in_order)])
     shifts = Shifts()
-    ended = (
-        [(shift, change.at) for change, shift in shifts.push(days, terms) if change.ending] if days else []
-    )
-    return [each for each in ended if each[0].event.score > _FAINT] + [
-        (each, inf) for each in shifts.standing
-    ]
+    changes = shifts.push(days, terms) if days else []
+    ended = [(shift, change.at) for change, shift in changes if change.ending and shift.event.score > _FAINT]
+    return ended + [(each, inf) for each in shifts.standing]

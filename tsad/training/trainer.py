@@ -75,10 +75,8 @@ def train_network(
                 task.member.new_network(), recipe.learning_rate, name=name, hidden_half=is_of_others
             )
         else:
-            name, data = (
-                str(task.settings.name),
-                WindowData(task.examples(train), task.examples(held_out), recipe, seed),
-            )
+            name = str(task.settings.name)
+            data = WindowData(task.examples(train), task.examples(held_out), recipe, seed)
             module = module_of(task, recipe.learning_rate)
             _start_from(hooks.weights.get(name, {}), module.network)
         if not run.is_trained(name):
@@ -172,9 +170,8 @@ def _for_one_fit(callback: pl.Callback) -> pl.Callback:
 
 def _precision(recipe: TrainerRecipe, engine: Engine) -> Literal["32-true", "16-mixed", "bf16-mixed"]:
     """Under any autocast cuDNN runs an LSTM in float16, whose gradients need the scaling of "16-mixed"."""
-    return (
-        "16-mixed" if engine.device.type == "cuda" and recipe.precision == "bf16-mixed" else recipe.precision
-    )
+    needs_scaling = engine.device.type == "cuda" and recipe.precision == "bf16-mixed"
+    return "16-mixed" if needs_scaling else recipe.precision
 
 
 def _devices(recipe: TrainerRecipe, engine: Engine) -> int | list[int]:

@@ -69,7 +69,6 @@ def train_model(
     provenance: Provenance,
     *,
     run: RunFolder,
-    resume: bool,
     engine: Engine,
     hooks: Hooks = Hooks(),  # noqa: B008
     zone: str | None = None,
@@ -106,7 +105,7 @@ def train_model(
     window = period or _FALLBACK_WINDOW
     segments = segments if extra else hold_out(segments, window)
     everything = [*segments, *extra]
-    run.begin(recipe.model_dump(mode="json"), _digest(everything, preparation.channels), resume=resume)
+    run.begin(recipe.model_dump(mode="json"), _digest(everything, preparation.channels))
     if run.is_final:
         return run.export()
 

@@ -48,11 +48,9 @@ class Segment:
     def normal(self) -> Chunk:
         """The chunk, with labelled and suspect values missing."""
         blank = self.label[:, None] if self.suspect is None else self.label[:, None] | self.suspect
-        return (
-            replace(self.chunk, values=np.where(blank, np.nan, self.chunk.values))
-            if blank.any()
-            else self.chunk
-        )
+        if not blank.any():
+            return self.chunk
+        return replace(self.chunk, values=np.where(blank, np.nan, self.chunk.values))
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -140,12 +138,8 @@ def fresh_segments(chunks: Sequence[Chunk], origins: dict[str, int]) -> list[Seg
 def landmarks(segments: Sequence[Segment]) -> dict[str, int]:
     """Evenly spread rows by which the training sample, or any long part of it, can be known again."""
     digests = [row_digests(segment.chunk.values) for segment in segments]
-    places = np.concatenate(
-        [
-            (segment.chunk.origin or 0) + np.arange(len(each))
-            for segment, each in zip(segments, digests, strict=True)
-        ]
-    )
+    origins = [segment.chunk.origin or 0 for segment in segments]
+    places = np.concatenate([at + np.arange(len(each)) for at, each in zip(origins, digests, strict=True)])
     distinct, first, counts = np.unique(np.concatenate(digests), return_index=True, return_counts=True)
     once = np.flatnonzero(counts == 1)
     once = once[np.argsort(first[once])][:: max(_LANDMARK_ROWS, len(once) // _MOST_LANDMARKS)]
@@ -175,10 +169,8 @@ def hold_out(segments: Sequence[Segment], window: int) -> list[Segment]:
 
 def folds(segments: Sequence[Segment], count: int) -> list[np.ndarray]:
     """For each row, which of `count` consecutive parts of its series' normal rows it lies in."""
-    totals = {
-        series: sum(int(segment.usable.sum()) for segment in own)
-        for series, own in by_series(segments).items()
-    }
+    grouped = by_series(segments).items()
+    totals = {series: sum(int(segment.usable.sum()) for segment in own) for series, own in grouped}
     seen, found = dict.fromkeys(totals, 0), []
     for segment in segments:
         before = seen[segment.series] + segment.usable.cumsum() - segment.usable

@@ -9,6 +9,7 @@ import numpy as np
 from tsad.alarms.suppression import Suppression
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
+from tsad.io.feedback import Feedback
 from tsad.kernels.engine import Engine
 from tsad.members.network import NetworkMember
 from tsad.model.fitted import FittedModel
@@ -16,28 +17,13 @@ from tsad.model.learnt import learnt
 from tsad.model.replay import AbsentBuffer, Regime, ReplayBuffer
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.scaling import with_series
+from tsad.training import levels, replay
+from tsad.training.data import NewData
 from tsad.training.effects import Flags, flags_of, tell_of_changes
-from tsad.training.feedback import Marked, examples_in, latest_examples, with_suppression
+from tsad.training.feedback import examples_in, latest_examples, with_suppression
 from tsad.training.hooks import Hooks
 from tsad.training.lessons import Accepted, needs_retraining, novel_rows, rows_to_learn, with_earlier_verdicts
-from tsad.training.levels import (
-    check_same_members,
-    held_series,
-    recipe_to_store,
-    set_by_hand,
-    with_facts,
-    with_levels_of,
-)
 from tsad.training.recipe import Recipe
-from tsad.training.replay import (
-    check_room,
-    interleaved,
-    normal_regime,
-    repeated_rows,
-    replay_buffer,
-    runs_of,
-    thinned,
-)
 from tsad.training.run_folder import open_run
 from tsad.training.screening import screened
 from tsad.training.shifted_rows import shifted_rows
@@ -59,32 +45,37 @@ _ENOUGH_AGAIN = 0.8  # of the training rows, which stand in for a replay buffer 
 
 def update_model(
     model: FittedModel,
-    stretches: Sequence[Marked],
+    data: NewData,
+    feedback: Feedback | None,
     recipe: Recipe,
-    accepted: Accepted,
-    *,
-    anew: bool,
-    name: str,
     engine: Engine,
+    *,
+    accept: str | Sequence[str] | None,
+    anew: bool,
 ) -> FittedModel:
     """With verdicts alone, the members are retrained only if they must be.
 
     Levels that labels or the user chose stay, unless the user asks for them `anew`.
     """
+    stretches = data.read(recipe, feedback)
     chunks = [each.chunk for each in stretches]
+    model = model.adopting(each.series or "" for each in chunks if model.provenance.newcomer_margin)
+    accepted = Accepted.of(accept, model)
     before, examples = flags_of(model, chunks, engine), examples_in(stretches, model)
     kept = model.replay.examples if isinstance(model.replay, ReplayBuffer) else ()
     child = model
     if not examples or accepted or anew or needs_retraining(model, stretches, before):
-        parent = with_facts(model, tuned_on_labels=False, own_levels=()) if anew else model
+        parent = levels.with_facts(model, tuned_on_labels=False, own_levels=()) if anew else model
         regimes = _old_regimes(model, chunks)
-        check_same_members(parent, [each.name for each in recipe.members], replaced=_replaces_members(model))
+        levels.check_same_members(
+            parent, [each.name for each in recipe.members], replaced=_replaces_members(model)
+        )
         flags = before
         if model.suppression.is_active:  # a harmless event is still no part of what is normal
             flags = flags_of(replace(model, suppression=Suppression()), chunks, engine)
         shifted = shifted_rows(model, chunks, accepted, engine)
         lessons = rows_to_learn(model, with_earlier_verdicts(stretches, kept), flags, shifted, accepted)
-        check_enough(_segments(chunks, lessons), name)
+        check_enough(_segments(chunks, lessons), data.name)
         regimes += _new_regimes(model, chunks, lessons, flags, recipe)
         child = replace(_retrained(parent, regimes, recipe, engine), suppression=model.suppression)
         if not (accepted or anew or any(each.normal.any() for each in stretches)):
@@ -96,7 +87,7 @@ def update_model(
         latest = latest_examples([*kept, *examples], recipe.data.keep_values // 2)
         child = replace(child, replay=replace(child.replay, examples=latest))
     tell_of_changes(stretches, before, flags_of(child, chunks, engine), child.events.merge_gap)
-    return child
+    return data.recorded_in(child, "update", chunks)
 
 
 def _check_sight(parent: FittedModel, child: FittedModel) -> None:
@@ -105,8 +96,9 @@ def _check_sight(parent: FittedModel, child: FittedModel) -> None:
     for name, (_, before) in learnt(parent).items():
         now = (after[name].smallest_offset if name in after else before) or inf
         if before and now > _MOST_BLUNTING * before:
+            missed = "any offset" if now == inf else f"an offset of under {now:g}"
             raise TsadError(
-                f"the new model would miss an offset of under {now:g} in {name!r}, where this one flags "
+                f"the new model would miss {missed} in {name!r}, where this one flags "
                 f"{before:g}; the rows may hold unflagged faults, so --exclude those, or give --accept all"
             )
 
@@ -124,10 +116,10 @@ def _old_regimes(model: FittedModel, given: Sequence[Chunk]) -> list[Regime]:
                 "give those too, or train a new model on the old and the new data"
             )
         return []
-    check_room(model.replay, model.provenance)
-    repeated = iter(repeated_rows(model.replay.stretches, given))
+    replay.check_room(model.replay, model.provenance)
+    repeated = iter(replay.repeated_rows(model.replay.stretches, given))
     return [
-        tuple(part for chunk in regime for part in runs_of(chunk, ~next(repeated)))
+        tuple(part for chunk in regime for part in replay.runs_of(chunk, ~next(repeated)))
         for regime in model.replay.regimes
     ]
 
@@ -147,44 +139,35 @@ def _new_regimes(
         chosen = [rows & (new == side) for rows, new in zip(lessons, novel, strict=True)]
         series = [[segment.chunk for segment in own] for own in by_series(_segments(chunks, chosen)).values()]
         segments = training_segments(
-            [part for own in series for part in thinned(own, most_rows // len(series), period)]
+            [part for own in series for part in replay.thinned(own, most_rows // len(series), period)]
         )
         if recipe.screens and segments:
             preparation = with_series(model.ensemble.preparation, normal_rows(segments))
             segments = screened(segments, preparation, period, recipe.seed)
-        regimes.append(normal_regime(segments))
+        regimes.append(replay.normal_regime(segments))
     return regimes
 
 
 def _retrained(parent: FittedModel, regimes: Sequence[Regime], recipe: Recipe, engine: Engine) -> FittedModel:
-    period, held = parent.provenance.period, held_series(parent)
-    segments = training_segments(interleaved(regimes, period))
+    period, held = parent.provenance.period, levels.held_series(parent)
+    segments = training_segments(replay.interleaved(regimes, period))
     if parent.fleet and (lost := parent.thresholds.keys() - by_series(segments).keys()):
         raise TsadError(
             f"no normal rows of series {min(lost)!r} are left, so the model would forget it; give some too"
         )
-    with open_run(None) as run:
-        child = train_model(
-            segments,
-            [],
-            parent.channels,
-            _going_on(recipe, parent),
-            parent.provenance,
-            run=run,
-            resume=False,
-            engine=engine,
-            hooks=Hooks(weights=_networks(parent)),
-            zone=parent.ensemble.preparation.channels.zone,
-        )
-    check_same_members(parent, [each.settings.name for each in child.ensemble.members])
-    child = with_levels_of(parent, held, child, recipe)
+    hooks, zone = Hooks(weights=_networks(parent)), parent.ensemble.preparation.channels.zone
+    given = segments, (), parent.channels, _going_on(recipe, parent), parent.provenance
+    with open_run() as run:
+        child = train_model(*given, run=run, engine=engine, hooks=hooks, zone=zone)
+    levels.check_same_members(parent, [each.settings.name for each in child.ensemble.members])
+    child = levels.with_levels_of(parent, held, child, recipe)
     if parent.provenance.tuned_on_labels:
         log.info("the weights and thresholds that labels tuned are kept")
         child = replace(child, ensemble=child.ensemble.changed(weights=parent.ensemble.weights))
-        child = with_facts(child, threshold_rule=parent.provenance.threshold_rule)
-    own_levels = tuple(sorted({*parent.provenance.own_levels, *set_by_hand(recipe)}))
-    child = with_facts(child, recipe=recipe_to_store(recipe), own_levels=own_levels)
-    return replace(child, replay=replay_buffer(regimes, recipe.data, period))
+        child = levels.with_facts(child, threshold_rule=parent.provenance.threshold_rule)
+    own_levels = tuple(sorted({*parent.provenance.own_levels, *levels.set_by_hand(recipe)}))
+    child = levels.with_facts(child, recipe=levels.recipe_to_store(recipe), own_levels=own_levels)
+    return replace(child, replay=replay.replay_buffer(regimes, recipe.data, period))
 
 
 def _replaces_members(model: FittedModel) -> bool:
@@ -211,14 +194,10 @@ def _going_on(recipe: Recipe, model: FittedModel) -> Recipe:
     data: dict[str, object] = {key: tuple(named(role)) for key, role in kinds.items()}
     data |= {"window": model.provenance.period, "screen": False, "keep_values": 0}
     epochs = -(-recipe.trainer.epochs // _FEWER_EPOCHS) if _networks(model) else recipe.trainer.epochs
-    return recipe.model_copy(
-        update={
-            "data": recipe.data.model_copy(update=data),
-            "trainer": recipe.trainer.model_copy(update={"epochs": epochs}),
-        }
-    )
+    trainer = recipe.trainer.model_copy(update={"epochs": epochs})
+    return recipe.model_copy(update={"data": recipe.data.model_copy(update=data), "trainer": trainer})
 
 
 def _segments(chunks: Sequence[Chunk], chosen: Sequence[np.ndarray]) -> list[Segment]:
-    parts = [part for chunk, rows in zip(chunks, chosen, strict=True) for part in runs_of(chunk, rows)]
+    parts = [part for chunk, rows in zip(chunks, chosen, strict=True) for part in replay.runs_of(chunk, rows)]
     return [segment for segment in training_segments(parts) if segment.usable.any()]

@@ -84,10 +84,8 @@ def _stages(line: State, timing: list[Any]) -> State:
     }
     if line["last"]:
         last = Rows(**line["last"])
-        time, active = (
-            None if last.time is None else last.time[0],
-            last.running is None or bool(last.running[0]),
-        )
+        time = None if last.time is None else last.time[0]
+        active = last.running is None or bool(last.running[0])
         stages["cutter"] = {"time": time, "active": active, "offset": line["offset"], "stretches": 0}
     if line["cell"]:
         long_gap, unit, grid, *_ = timing

@@ -1,0 +1,65 @@
+"""What the alarm rules see of some rows: the readings, and what the ensemble made of them."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from math import inf
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tsad.preprocessing.preparation import Readings
+from tsad.scoring.ensemble import Ensemble, Output
+
+
+class Observation(NamedTuple):
+    """All that a rule may look at."""
+
+    ensemble: Ensemble
+    readings: Readings
+    output: Output
+
+    def statistic(self, name: str) -> Tensor:
+        return self.ensemble.preparation.of_rows(name, self.readings)
+
+    @property
+    def expected(self) -> Tensor:
+        assert self.output.expected is not None
+        return self.output.expected
+
+    @property
+    def error(self) -> Tensor:
+        """(rows, scored channels): each value less what training expects."""
+        return self.ensemble.preparation.of_scored(self.readings.values) - self.expected
+
+    @property
+    def z(self) -> Tensor:
+        """The errors in usual errors, and 0 where there are none."""
+        return (self.error / self.spread).float().nan_to_num(0, 0, 0)
+
+    def against_training(self) -> "Observation | None":
+        """What would have been seen without the baseline. None if there is none."""
+        if self.output.unsettled is None:
+            return None
+        shares = self.ensemble.preparation.widened(self.z.clamp(-1e6, 1e6).square())
+        shares /= shares.sum(1, keepdim=True).clamp(min=1e-30)
+        return self._replace(output=self.output._replace(score=self.output.unsettled, shares=shares))
+
+    @property
+    def spread(self) -> Tensor:
+        """(rows, scored channels): the usual error, or where no member knows it the channel's own spread."""
+        assert self.output.spread is not None
+        return self.output.spread
+
+    def of_series(self, levels: Mapping[str, Any], absent: Any = inf) -> Any:
+        """The level of the readings' series; or if they are of several, a tensor with each row's last."""
+        if (owners := self.readings.owners) is None:
+            return levels.get(self.readings.series, absent)
+        in_order = tuple(levels.get(series, absent) for series in self.ensemble.preparation.scalings)
+        return _kept_on(owners.device, in_order).index_select(0, owners).movedim(0, -1)
+
+
+@lru_cache(maxsize=16)
+def _kept_on(device: torch.device, numbers: tuple[Any, ...]) -> Tensor:
+    """The host waits for this copy, since another stream may read it next."""
+    return torch.tensor(numbers, dtype=torch.float64).to(device)

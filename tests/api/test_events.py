@@ -65,3 +65,9 @@ def test_a_new_threshold_does_not_bring_back_what_feedback_withdrew():
     scores["reason"], scores.threshold = np.where(scores["anomaly"], "score", None), 1.0
     assert list(tsad.events(scores, threshold=4.5)["score"]) == [5]
     assert tsad.events(scores, threshold=0.1)["score"].max() == 5
+
+
+@pytest.mark.parametrize("reason", ["out_of_range", "stuck", "constant_moved", "unknown_state", "input"])
+def test_a_more_specific_rule_names_an_event_that_also_passed_a_limit(reason):
+    scores = pd.DataFrame({"score": [3.0, 2.0, 1.0], "anomaly": 1, "reason": ["limit", reason, "limit"]})
+    assert tsad.events(scores)["reason"].tolist() == [reason]

@@ -185,7 +185,7 @@ def _reason(of_rows: Collection[int], at_peak: Reason) -> Reason:
     """A strong event often begins or ends with rows that the threshold would not flag."""
     if at_peak is Reason.LASTING and Reason.MEMBER in of_rows:
         at_peak = Reason.MEMBER
-    return max((each for each in OF_VALUES if each in of_rows), default=at_peak)
+    return next((each for each in reversed(OF_VALUES) if each in of_rows), at_peak)
 
 
 def events_table(

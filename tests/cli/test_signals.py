@@ -6,6 +6,7 @@ import time
 import pytest
 
 import tsad
+from tests.series import HUNG
 
 
 def plainly(number):
@@ -25,17 +26,16 @@ def in_a_finaliser(number):
             signal.raise_signal(number)
 
     Doomed()
-    for _ in range(500):
+    for _ in range(100 * HUNG):
         time.sleep(0.01)
-    pytest.fail("the command went on")
 
 
 @pytest.mark.parametrize("arrive", [plainly, in_a_library_that_wraps_it, in_a_finaliser])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_the_status_is_the_signals(cli, monkeypatch, number, arrive):
-    monkeypatch.setitem(vars(tsad), "export", lambda *_, **__: arrive(number))
-    handler, began = signal.getsignal(number), time.monotonic()
+    went_on, handler = [], signal.getsignal(number)
+    monkeypatch.setitem(vars(tsad), "export", lambda *_, **__: went_on.append(arrive(number)))
     outcome = cli("export", "run", "--out", "m.tsad")
     assert (outcome.status, outcome.err.strip()) == (128 + number, f"stopped by {number.name}")
-    assert time.monotonic() - began < 4
+    assert not went_on
     assert signal.getsignal(number) is handler

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import tsad
 from tests.series import timed, waves
 from tsad.errors import log
 
@@ -65,9 +66,8 @@ def test_help_imports_nothing_heavy():
 
 def test_a_pump_model_scores_in_a_new_process(cli, public_data, tmp_path, brief):
     model, result, later = tmp_path / "pump.tsad", tmp_path / "scores.csv", public_data / "skab/valve1/0.csv"
-    assert (
-        cli("train", public_data / "skab/anomaly-free/anomaly-free.csv", "--out", model, *brief).status == 0
-    )
+    normal = public_data / "skab/anomaly-free/anomaly-free.csv"
+    assert cli("train", normal, "--out", model, "--max-train-rows", 2500, *brief).status == 0
     subprocess.run([sys.executable, "-m", "tsad", "score", model, later, "--out", result], check=True)
     score = pd.read_csv(result)["score"]
     assert len(score) == len(pd.read_csv(later, sep=";"))
@@ -75,14 +75,11 @@ def test_a_pump_model_scores_in_a_new_process(cli, public_data, tmp_path, brief)
 
 
 def test_every_export_trains_and_scores(cli, public_data, tmp_path):
-    (tmp_path / "tiny.toml").write_text("[trainer]\nepochs = 1\nbatches = 1\n")
+    """Without a run folder, whose logs and plots would take half of the time."""
     paths = sorted((public_data / "exports").iterdir())
     assert len(paths) == 8
     for path in paths:
         model, result = tmp_path / "model", tmp_path / "scores.parquet"
-        assert (
-            cli("train", path, "--out", model, "--preset", "fast", "--config", tmp_path / "tiny.toml").status
-            == 0
-        )
+        tsad.train(path, out=model, preset="fast", config={"trainer": {"epochs": 1, "batches": 1}})
         assert cli("score", model, path, "--out", result).status == 0
         assert pd.read_parquet(result)["score"].notna().mean() > 0.9, path.name

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import tsad
-from tests.series import timed, waves
+from tests.series import HUNG, timed, waves
 
 NAME = "<script>alert(1)</script>"
 
@@ -18,13 +18,14 @@ def browser():
     if (chromium := shutil.which("chromium")) is None:
         pytest.skip("needs Debian's chromium")
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium)
+        yield driver.chromium.launch(executable_path=chromium, timeout=1000 * HUNG)
 
 
 @pytest.fixture
 def opened(browser, tmp_path):
     """Opens a report, and fails the test on any error, dialog or request."""
     context, problems = browser.new_context(offline=True, timezone_id="America/Denver"), []
+    context.set_default_timeout(1000 * HUNG)
 
     def open_report(scores, **options):
         address = tsad.write_report(scores, out=tmp_path / "report.html", **options).as_uri()
@@ -45,8 +46,9 @@ def shown(page):
     return pd.to_datetime(page.evaluate("document.getElementById('chart').layout.xaxis.range"))
 
 
-def test_choosing_an_event_zooms_to_it_and_explains_it(opened, wave_model, faulty):
-    page = opened(wave_model.score(faulty), data=faulty, model=wave_model)
+def test_an_event_is_zoomed_to_explained_and_marked_for_an_update(opened, wave_model, faulty, tmp_path):
+    before = wave_model.score(faulty)
+    page = opened(before, data=faulty, model=wave_model)
     time = faulty["time"]
     assert list(shown(page)) == [time[0], time[1999]]
 
@@ -70,6 +72,12 @@ def test_choosing_an_event_zooms_to_it_and_explains_it(opened, wave_model, fault
 
     page.click("#whole")
     assert list(shown(page)) == [time[0], time[1999]]
+
+    page.click("[data-marks='0'] [value=normal]")
+    data = faulty.drop(columns="label")
+    updated = tsad.update(wave_model, data, feedback=downloaded(page, tmp_path / "feedback.csv"))
+    assert before["anomaly"][900:920].all()
+    assert not updated.score(data)["anomaly"][900:920].any()
 
 
 def test_names_stay_text_in_every_view(opened, faulty):
@@ -120,16 +128,6 @@ def test_marks_become_the_periods_of_an_events_file(opened, tmp_path, clock):
     tsad.events(scores, out=tmp_path / "events.csv")
     events = pd.read_csv(tmp_path / "events.csv").loc[[0, 2, 3], :"end"].reset_index(drop=True)
     pd.testing.assert_frame_equal(feedback, events.assign(verdict=["normal", "normal", "fault"]))
-
-
-def test_the_download_updates_the_model(opened, wave_model, faulty, tmp_path):
-    data = faulty.drop(columns="label")
-    before = wave_model.score(data)
-    page = opened(before, data=data, model=wave_model)
-    page.click("[data-marks='0'] [value=normal]")
-    updated = tsad.update(wave_model, data, feedback=downloaded(page, tmp_path / "feedback.csv"))
-    assert before["anomaly"][900:920].all()
-    assert not updated.score(data)["anomaly"][900:920].any()
 
 
 def test_no_line_is_drawn_across_a_gap(opened):

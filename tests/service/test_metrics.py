@@ -69,6 +69,7 @@ def test_prometheus_scrapes_it_and_accepts_the_rules(serve, tmp_path):
         f"--config.file={config}",
         f"--storage.tsdb.path={tmp_path}/db",
         f"--web.listen-address={address}",
+        "--scrape.discovery-reload-interval=100ms",  # or it waits five seconds for its first target
     ]
     with subprocess.Popen(["prometheus", *options]) as prometheus:
         try:

@@ -70,7 +70,7 @@ def test_each_form_of_body_gets_the_scores_and_events_of_a_file(serve, fleet_mod
 def test_a_new_asset_is_scored_as_in_a_file(opened, fleet_model):
     service, rows = opened(fleet_model), ROWS.replace({"unit": {"q": "r"}})
     assert_as_in_a_file(send(service, rows), fleet_model, rows)
-    assert service.threshold("r") == fleet_model.score(rows).threshold["r"]
+    assert service.fitted.threshold_of("r") == fleet_model.score(rows).threshold["r"]
 
 
 def test_any_rows_sent_again_change_nothing(opened, fleet_model, tmp_path):

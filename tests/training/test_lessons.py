@@ -78,9 +78,9 @@ def test_a_later_file_in_another_unit_is_converted_or_refused(tmp_path, command)
     def made(later):
         if command == "train":
             return tsad.train([written(1, "bar"), later], config=MEMBERS)
-        model = tsad.train(written(0, "bar"), config=MEMBERS)
-        return getattr(tsad, command)(model, [written(1, "bar"), later], accept="all")
+        return getattr(tsad, command)(parent, [written(1, "bar"), later], accept="all")
 
+    parent = None if command == "train" else tsad.train(written(0, "bar"), config=MEMBERS)
     in_bar, in_psi = made(written(2, "bar")), made(written(2, "psi", 14.5038))
     assert in_psi.threshold == pytest.approx(in_bar.threshold, rel=0.02)
     assert in_psi.score(written(3, "bar", 3))["anomaly"].all()

@@ -10,7 +10,8 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from tsad.errors import TsadError
 from tsad.training.progress import progress_bar
 
-_PLOTTED_CHANNELS = 4
+_PLOTTED_CHANNELS, _PLOTTED_ROWS = 4, 200
+_MARGINS = {"left": 0.08, "right": 0.98, "top": 0.97}  # an automatic layout takes longer than a short fit
 
 
 class FiniteLoss(pl.Callback):
@@ -54,7 +55,7 @@ class PredictionPlot(pl.Callback):
     """Logs one held-out window beside the network's prediction of it, when training ends."""
 
     def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
-        from matplotlib.figure import Figure
+        from matplotlib.figure import Figure, SubplotParams
 
         if not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return
@@ -62,9 +63,9 @@ class PredictionPlot(pl.Callback):
         with torch.no_grad():
             output, truth, _ = module.eval().attempt([part[:1].to(module.device) for part in batch])
         shown = min(truth.shape[-1], _PLOTTED_CHANNELS)
-        figure = Figure(figsize=(7, 1 + 1.3 * shown), layout="constrained")
+        figure = Figure(figsize=(7, 1 + 1.3 * shown), subplotpars=SubplotParams(**_MARGINS))
         for channel, axes in enumerate(figure.subplots(shown, sharex=True, squeeze=False)[:, 0]):
             for name, rows in (("input", truth), ("prediction", output)):
-                axes.plot(rows[0].flatten(1)[:, channel].float().cpu(), label=name)
-        figure.axes[0].legend()
+                axes.plot(rows[0].flatten(1)[:_PLOTTED_ROWS, channel].float().cpu(), label=name)
+        figure.axes[0].legend(loc="upper right")
         trainer.logger.experiment.add_figure("prediction", figure, trainer.global_step, close=False)

@@ -64,7 +64,8 @@ def naive(distances, offset, rows, pooling):
     ("windows", "causal", "ceiling"),
     [([64, 32, 16, 8], False, 1.4), ([128, 64], False, 0.5), ([16, 8, 4], False, 0), ([8, 4], True, 0)],
 )
-def test_scores_and_shares_are_those_of_a_plain_loop(any_engine, windows, causal, ceiling):
+@pytest.mark.parametrize("only_longest", [False, True])
+def test_scores_and_shares_are_those_of_a_plain_loop(any_engine, windows, causal, ceiling, only_longest):
     random, stretches = np.random.default_rng(0), [(0, 150), (5, 3), (61, 70), (32, 16), (7, 210)]
     learnt = torch.tensor(random.uniform(0.5, 1, (2, len(windows), CHANNELS)), dtype=torch.float32)
     pooling = Pooling(windows, 16, learnt[0] / 8, learnt[1, :, :2].contiguous(), causal, ceiling)
@@ -74,7 +75,8 @@ def test_scores_and_shares_are_those_of_a_plain_loop(any_engine, windows, causal
         places += [(first + row, offset + row, first, first + rows - 1) for row in range(rows)]
         for window in windows:
             for age in range(offset + -offset % (window // 4), offset + rows - window + 1, window // 4):
-                distance = random.exponential(20 if age > 60 else 1, CHANNELS)
+                odd = (2000 if window == windows[0] else 0.1) if only_longest else 20
+                distance = random.exponential(odd if age > 60 else 1, CHANNELS)
                 distance[random.random(CHANNELS) < (0.9 if 20 < age < 45 else 0.1)] = np.inf
                 own[window, age] = at_rows[window, first + age - offset] = distance
         wanted += naive(own, offset, rows, pooling)

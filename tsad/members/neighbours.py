@@ -177,6 +177,8 @@ class NeighboursMember(Member[NeighboursSettings]):
                 found.append(span.values.new_full((len(bank), len(starts)), torch.inf))
                 continue
             if is_shape:
+                if bank.shape[2] != min(window, POINTS):
+                    raise ValueError(f"the bank {tuple(bank.shape)} does not fit windows of {window} rows")
                 step = window // bank.shape[2]
                 distance = nearest_shape(means[step], starts, step, bank, engine, exclude=exclude)
             else:

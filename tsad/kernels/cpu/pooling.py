@@ -134,7 +134,8 @@ def _spread(
                 lines[number, 0], lines[number, 1] = here, _ZERO if is_first else here - before
                 lines[number, 2] = _ZERO if is_last and coarse + stride == strides[0] else after - here
                 own = _least(facts, slots[1:5]) if ceiling and here else _ZERO
-                if own and stride > max(SHARP_STRIDE, shortest):
+                is_long = stride > max(SHARP_STRIDE, shortest)
+                if ceiling and is_long and (own or _least(facts, slots)):  # an end cell may have no window
                     cause = CLEAR_CAUSE
                     for short in range(cell, cell + stride, shortest):
                         within = _slots(short, shortest, bases[lengths - 1], first, last)

@@ -6,7 +6,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from itertools import islice
+from itertools import accumulate, islice, pairwise, starmap
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,12 +18,14 @@ import pyarrow.parquet as pq
 
 from tsad.errors import TsadError
 from tsad.io.damage import check_expansion, refusing_damage
+from tsad.io.formats.strips import side_by_side
 from tsad.io.notes import Tally
 from tsad.io.object_store import ObjectPath
 from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted, block_rows, from_objects, is_text, simplified
 
 _SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
 _ENOUGH_ROWS, _ENOUGH_VALUES = 8192, 600_000
+_WIDE, _STRIP, _MOST_UNSTRIPPED = 64, 16, 2_000_000  # columns, columns, and values in a row group
 _KEPT = threading.local()
 
 
@@ -105,8 +107,26 @@ class ParquetSource(ArrowFile):
             parquet = _parquet(file, 1 << 20 if isinstance(self._path, ObjectPath) else 1 << 16)
             threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
             keys = names if by_name else columns
-            for batch in self._batches(parquet, rows, names if by_name else None, threads):
+            longest = max(
+                (parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)), default=0
+            )
+            if by_name and len(names) > _WIDE and len(names) * longest > _MOST_UNSTRIPPED:
+                batches = self._in_strips(parquet, rows, names, threads)
+            else:
+                batches = self._batches(parquet, rows, names if by_name else None, threads)
+            for batch in batches:
                 yield self._block(dict(zip(columns, map(batch.column, keys), strict=True)))
+
+    def _in_strips(
+        self, parquet: pq.ParquetFile, rows: int, names: list[str], threads: bool
+    ) -> Iterator[pa.RecordBatch]:
+        """Arrow holds up to 3 MB for each column that it reads, so a row group is read by a few at a time."""
+        ends = accumulate(parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups))
+        cuts = {*ends, self.first_row + rows * (rows == SAMPLE_ROWS)}  # a sample is often all that is read
+        inner = sorted(each for each in cuts if self.first_row < each < self._end_row)
+        strips = [names[at : at + _STRIP] for at in range(0, len(names), _STRIP)]
+        for part in map(self.within, starmap(range, pairwise([self.first_row, *inner, self._end_row]))):
+            yield from side_by_side(part._batches(parquet, rows, strip, threads) for strip in strips)
 
     def _batches(
         self, parquet: pq.ParquetFile, rows: int, names: list[str] | None, threads: bool

@@ -49,7 +49,7 @@ class _File:
     def findings(self, context: WorkerContext) -> Findings:
         findings = Findings.of(self.plan, self.task.names[0])
         for scored in self.results:
-            findings.add(context.part(scored, findings.file))
+            findings.add(context.part(self.task.names, scored))
         return findings
 
 

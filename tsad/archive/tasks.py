@@ -5,6 +5,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from tsad.archive.journal import Journal
@@ -163,10 +164,10 @@ class ScoreTask:
             pipeline = stack.enter_context(context.pipeline(self.names[0], meter.rows))
             if meter.rows > context.batch_rows:  # one batch has nothing to overlap with
                 chunks, keep = stack.enter_context(ahead(chunks)), stack.enter_context(behind(keep))
-            for scored in pipeline.run(chunks):
-                keep(context.part(scored, self.names[scored.chunk.source]))
-                meter.add(len(scored.chunk))
-                if not (left := left - len(scored.chunk)):
+            for scored_part in map(partial(context.part, self.names), pipeline.run(chunks)):
+                keep(scored_part)
+                meter.add(rows := len(scored_part.scored.chunk))
+                if not (left := left - rows):
                     break
 
 

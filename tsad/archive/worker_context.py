@@ -85,5 +85,5 @@ class WorkerContext:
         }
         return {key: json.dumps(value) for key, value in facts.items()}
 
-    def part(self, scored: Scored, file: str) -> ScoredPart:
-        return ScoredPart.of(scored, self.fitted.terms, file)
+    def part(self, names: Sequence[str], scored: Scored) -> ScoredPart:
+        return ScoredPart.of(scored, self.fitted.terms, names[scored.chunk.source])

@@ -103,12 +103,15 @@ class Pipeline:
         return self._settled(self.scorer.finish())
 
     def _settled(self, results: Iterable[Scored]) -> Iterator[Scored]:
+        """A loop here would keep each result's large arrays alive through the next pass."""
+        return map(self._blameless, results)
+
+    def _blameless(self, scored: Scored) -> Scored:
         """Where feedback withdrew an alarm, no channel is to blame. So even a CSV result shows it."""
-        for scored in results:
-            if self._fitted is not None and scored.reason is not None:
-                threshold = self._fitted.threshold_of(scored.chunk.series)
-                scored.top_channel[(scored.score > threshold) & (scored.reason == Reason.NONE.value)] = -1
-            yield scored
+        if self._fitted is not None and scored.reason is not None:
+            threshold = self._fitted.threshold_of(scored.chunk.series)
+            scored.top_channel[(scored.score > threshold) & (scored.reason == Reason.NONE.value)] = -1
+        return scored
 
 
 def _of_newcomers(series: str | None, fitted: FittedModel) -> str:

@@ -38,7 +38,7 @@ class ColumnarSource(Source):
     def blocks(self, wanted: Wanted, tally: Tally) -> Iterator[Block]:
         """Several blocks are held at once, and beyond some thousand rows a larger one is no faster."""
         enough = max(_ENOUGH_ROWS, _ENOUGH_VALUES // max(1, len(wanted)))
-        return self._read(list(wanted), min(block_rows(len(wanted)), enough))
+        return self._read(list(wanted), min(block_rows(3 * len(wanted)), enough))
 
     def sample(self) -> tuple[Block, bool]:
         with closing(self._read(range(len(self.columns)), SAMPLE_ROWS)) as blocks:

@@ -13,6 +13,7 @@ from tsad.kernels.engine import Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.heads import MOST_UNITS, Curve, Line, heads
 from tsad.kernels.judgement import Measure, judged
+from tsad.kernels.kept import kept
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
@@ -155,14 +156,13 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
     def _given_others(self, expected: Tensor, errors: Errors, span: Span) -> tuple[Tensor, Tensor]:
         """The other channels' errors say more than the inputs alone, unless they are themselves at fault."""
         gaussian = self.gaussians("error")[0]
-        precision = gaussian.whitening.T @ gaussian.whitening
+        precision, telling, narrowing = kept(gaussian[::-1], "others", lambda: _told_by_others(gaussian))
         unit = errors.spread * gaussian.scale
         scaled = errors.error / unit
         if not span.whole:
-            scaled = filled_from_others(scaled.where(span.mask, torch.nan), precision.double(), wait=False)
-        telling = (precision / -precision.diagonal()).fill_diagonal_(0)
+            scaled = filled_from_others(scaled.where(span.mask, torch.nan), precision, wait=False)
         told = (telling.T @ scaled.clamp_(-1, 1).T).T
-        return expected.addcmul_(told, unit), unit.mul_(precision.diagonal().rsqrt() / gaussian.scale)
+        return expected.addcmul_(told, unit), unit.mul_(narrowing)
 
     def _with_guesses(self, variance: Tensor, span: Span, engine: Engine) -> Tensor:
         """Adds room for what had to be guessed: missing values, and the rows before the first."""
@@ -207,6 +207,13 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             or [tuple(part.shape) for part in (*line, *curve)] != wanted
         ):
             raise ValueError("the network's tensors do not fit together")
+
+
+def _told_by_others(gaussian: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+    """The errors' precision, what each says of each other, and how much of a spread that leaves."""
+    precision = gaussian.whitening.T @ gaussian.whitening
+    telling = (precision / -precision.diagonal()).fill_diagonal_(0)
+    return precision.double(), telling, precision.diagonal().rsqrt() / gaussian.scale
 
 
 def readable(span: Span, log_scale: LogScale | None) -> Span:

@@ -16,6 +16,7 @@ import pandas as pd
 import tsad
 from speed.lstm import against_onnx_runtime
 from speed.peer import rates_beside_darts
+from speed.products import against_matrix_products
 from speed.timing import best_seconds
 from speed.versions import ROOT, Version, unpacked_release
 
@@ -167,4 +168,5 @@ TARGETS: dict[str, Callable[[Bench], None]] = {
     "wide": _wide,
     "darts": _darts,
     "lstm": lambda _: against_onnx_runtime(),
+    "products": lambda _: against_matrix_products(),
 }

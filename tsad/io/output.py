@@ -86,10 +86,15 @@ def write_durably(contents: Mapping[Path, memoryview]) -> None:
         for file, content in zip(files, contents.values(), strict=True):
             while content:
                 content = content[file.write(content) :]
-            if sys.platform == "linux":  # which starts the writing, and does not wait for it
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            start_writing(file)
         for file in files:
             os.fsync(file.fileno())
+
+
+def start_writing(file: BinaryIO) -> None:
+    """Send what a file holds so far on its way to the disk, so that a later sync has less to wait for."""
+    if sys.platform == "linux":
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _sync(path: Path) -> None:

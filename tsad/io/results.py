@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tsad.io.chunk import Scored
-from tsad.io.output import PathLike, atomic, table_format, write_tables
+from tsad.io.output import PathLike, atomic, start_writing, table_format, write_tables
 from tsad.io.plan import ReadPlan
 from tsad.io.result_tables import (
     Columns,
@@ -92,6 +92,8 @@ class ResultWriter:
             self._in_order &= bool(places[0] >= self._last_place)
             self._last_place = places[-1]
             self._draft.write_table(table, row_group_size=len(table))
+            if self._in_order and self._kind == "parquet":  # or else the draft is read again
+                start_writing(self._draft_file)
             consecutive = places[-1] - places[0] == len(places) - 1 and (places[1:] > places[:-1]).all()
             np.save(self._places, places[:1] if consecutive else places)
 

@@ -20,15 +20,21 @@ def cut_into_days(at: np.ndarray, day: float, wall: np.ndarray, score: np.ndarra
     """For each run of scored rows in one `day` and on one date: the numbers of those two, the places of its
     first and last row, how many rows it has, and the index of its first. With no `wall`, a date is a day.
     """
-    runs, count, number = np.empty((1, 5), np.int64), 0, 0
+    runs, count = np.empty((len(score), 5), np.int64), 0
+    number, date, low, high, midnight = 0, 0, 0.0, 0.0, 0
     for row in range(len(score)):
         if np.isnan(score[row]):
             continue
-        if not number + 0.01 < at[row] / day < number + 0.99:  # `//` is exact, and far slower
+        before = number, date
+        if not low < at[row] < high:  # dividing is exact, and far slower
             number = int(at[row] // day)
-        date = wall[row] // _DAY if len(wall) else number
-        if not count or (number, date) != (runs[count - 1, 0], runs[count - 1, 1]):
-            runs = runs if count < len(runs) else np.concatenate((runs, runs))
+            low, high = (number + 0.01) * day, (number + 0.99) * day
+        if not len(wall):
+            date = number
+        elif not midnight <= wall[row] < midnight + _DAY:
+            date = wall[row] // _DAY
+            midnight = date * _DAY
+        if not count or (number, date) != before:
             runs[count, 0], runs[count, 1], runs[count, 2], runs[count, 4] = number, date, row, 0
             count += 1
         runs[count - 1, 3] = row

@@ -52,5 +52,5 @@ def _jobs() -> Iterator[Job]:
         yield f"Judging {channels} channels' errors", job, _ROWS * len(_WIDTHS) * channels * (channels + 1)
 
     queries, bank = noise(CPU.device, 8, _ROWS // 4, 16), noise(CPU.device, 8, 1024, 16)
-    job = partial(nearest_distance, queries, bank, CPU)
-    yield "The search, on noise, where it can skip nothing", job, queries.numel() * bank.shape[1]
+    search = partial(nearest_distance, queries, bank, CPU)
+    yield "The search, on noise, where it can skip nothing", search, queries.numel() * bank.shape[1]

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -90,25 +91,27 @@ class StateFile:
 
 
 def _packed(state: dict[str, Any]) -> bytes:
-    tensors: dict[str, torch.Tensor] = {}
+    """A fleet has thousands of small arrays, and a tensor for each would take longer than scoring."""
+    cells = bytearray()
 
     def set_aside(value: Any) -> Any:
         if isinstance(value, np.generic):
             return value.item()
-        key, is_time = str(len(tensors)), value.dtype.kind == "M"
-        tensors[key] = torch.from_numpy((value.view(np.int64) if is_time else value).copy())
-        return {"$array": key, "times": is_time}
+        cells.extend(value.tobytes())
+        return {"$cells": [value.dtype.str, value.shape, len(cells) - value.nbytes]}
 
-    text = json.dumps(state, default=set_aside)
-    return Parts(FORMAT, text, tensors, STATE).packed()
+    text = json.dumps(state, default=set_aside, check_circular=False)
+    return Parts(FORMAT, text, {"cells": torch.from_numpy(np.frombuffer(cells, np.uint8))}, STATE).packed()
 
 
 def _load(path: Path) -> dict[str, Any]:
     def put_back(value: dict[str, Any]) -> Any:
-        if "$array" not in value:
-            return value
-        array = parts.tensors[value["$array"]].numpy()
-        return array.view("datetime64[ns]") if value["times"] else array
+        if "$cells" not in value:
+            return stream_states.array_or_same(value, parts.tensors)
+        kind, shape, start = value["$cells"]
+        return (
+            np.frombuffer(parts.tensors["cells"].numpy(), kind, math.prod(shape), start).reshape(shape).copy()
+        )
 
     parts = read_parts(path, STATE)
     return stream_states.upgraded(dict(json.loads(parts.description, object_hook=put_back)), parts.format)

@@ -18,6 +18,14 @@ def upgraded(state: State, version: int) -> State:
     return state
 
 
+def array_or_same(value: State, tensors: State) -> Any:
+    """Formats 1 and 2 had a tensor for each array, which an object of the JSON named."""
+    if "$array" not in value:
+        return value
+    array = tensors[value["$array"]].numpy()
+    return array.view("datetime64[ns]") if value["times"] else array
+
+
 def _from_format_1(state: State) -> State:
     """It knew only the time of each series' last row."""
     feed = state["feed"]

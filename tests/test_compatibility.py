@@ -102,3 +102,14 @@ def test_the_released_names_that_the_manual_shows_are_still_there(path):
     for part, tables in today.items():
         for name, keys in released[part].items():
             assert name not in shown or shown & set(keys) <= set(tables[name]), name
+
+
+def test_every_name_and_flag_that_the_manual_shows_is_there():
+    pages = "\n".join(page.read_text() for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
+    assert set(re.findall(r"(?<![\w./])tsad\.(?!service\b|env\b)(\w+)", pages)) <= set(tsad.__all__)
+    flags = interface.flags()
+    for command, words in re.findall(
+        r"(?m)(?:^ *|[$|] |`)tsad ([a-z]+)( -[^`\n|#]*|(?: [^`\n|#]*)? --[^`\n|#]*)", pages
+    ):
+        assert set(re.findall(r"(?<= )--[\w-]+", words)) <= set(flags[command]), (command, words)
+    assert set(re.findall(r"`(--[\w-]+)", pages)) <= {flag for own in flags.values() for flag in own}

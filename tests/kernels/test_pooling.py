@@ -41,9 +41,11 @@ def naive(distances, offset, rows, pooling):
 
     def support(window, cell):
         own, shortest = least(around(window, cell)), pooling.windows[-1]
-        if window > max(32, shortest):
+        if window > 32:
             ratio = window // shortest
-            cause = max(1, *(mean(shortest, cell * ratio + each) for each in range(ratio)))
+            cause = (
+                max(1, *(mean(shortest, cell * ratio + each) for each in range(ratio))) if ratio > 1 else 1
+            )
             own = max(own / cause**4, least(around(window, cell, range(-4, 2))))
         return max(own, 0)
 

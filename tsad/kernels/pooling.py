@@ -116,8 +116,8 @@ class _Cells:
         if self.stride > SHARP_STRIDE and of_shortest is not None:
             padded = functional.pad(of_shortest, (0, self.stride))[None]
             cause = functional.max_pool1d(padded, self.stride, 1)[0, self.start.clamp(min=0)]
-            own = (own / (cause / CLEAR_CAUSE).clamp(min=1) ** 4).maximum(widely)
-        return own.clamp(min=0)
+            own = own / (cause / CLEAR_CAUSE).clamp(min=1) ** 4
+        return (own.maximum(widely) if self.stride > SHARP_STRIDE else own).clamp(min=0)
 
 
 def _in_torch(distances: Sequence[Tensor], places: Tensor, pooling: Pooling) -> tuple[Tensor, Tensor]:

@@ -39,6 +39,7 @@ def neighbours(member: NeighboursMember, span: Span) -> Evidence:
         elif stride > SHARP_STRIDE:
             cause = short.reshape(-1, window // settings.shortest).max(1)
             own = own / (cause / CLEAR_CAUSE).clip(1).square().square()
+        if stride > SHARP_STRIDE:
             own = own.clip(_weakest(level - 1, inside, True))
         supports.append(_stepwise(own, place, stride).square())
     score, support = ((total(each) / len(each)).sqrt() for each in (levels, supports))

@@ -134,10 +134,10 @@ def _spread(
                 lines[number, 0], lines[number, 1] = here, _ZERO if is_first else here - before
                 lines[number, 2] = _ZERO if is_last and coarse + stride == strides[0] else after - here
                 own = _least(facts, slots[1:5]) if ceiling and here else _ZERO
-                is_long = stride > max(SHARP_STRIDE, shortest)
+                is_long = stride > SHARP_STRIDE
                 if ceiling and is_long and (own or _least(facts, slots)):  # an end cell may have no window
                     cause = CLEAR_CAUSE
-                    for short in range(cell, cell + stride, shortest):
+                    for short in range(cell, cell + stride if stride > shortest else cell, shortest):
                         within = _slots(short, shortest, bases[lengths - 1], first, last)
                         cause = max(cause, _means(facts, _LEVEL, within, False)[1])
                     own = max(np.float32(own / (cause / CLEAR_CAUSE) ** 4), _least(facts, slots))

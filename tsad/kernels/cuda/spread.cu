@@ -59,10 +59,10 @@ extern "C" __global__ void spread(
         const float local = here + fabsf(lean) * (cell.mean(facts, beside, count) - here);
         covered = cell.mean(facts + slots, from, count) + fabsf(lean) * cell.mean(facts + slots, beside, count);
         float own = ceiling ? cell.least(facts, from, count) : 0;
-        const bool is_long = stride > SHARP_STRIDE && stride > shortest;
+        const bool is_long = stride > SHARP_STRIDE;
         if (ceiling && is_long && (own || cell.least(facts, from - 1, count + 2))) {  // an end cell may have no window
             float cause = 1;
-            for (long long start = cell.start; start < cell.start + stride; start += shortest) {
+            for (long long start = cell.start; stride > shortest && start < cell.start + stride; start += shortest) {
                 const Cell within{start, shortest, slots - rows / shortest, first, last};
                 cause = fmaxf(cause, within.mean(facts, from, count) / CLEAR_CAUSE);
             }

@@ -19,12 +19,13 @@ from typing import Any
 
 import torch
 
-from accuracy import bearings, causes, labelled, planted, plants, skab, suite, years
+from accuracy import bearings, causes, confirmation, labelled, planted, plants, skab, suite, years
 from public_data import DATA, ROOT
 from tsad.io.output import atomic
 
 SECTIONS = {
     **plants.SECTIONS,
+    "confirmation": confirmation.CONFIRMATION,
     "causes": causes.CAUSES,
     "bearings": bearings.BEARINGS,
     "years": years.YEARS,

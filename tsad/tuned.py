@@ -22,6 +22,8 @@ BURSTING = 5.0
 """A resting channel bursts if its 99th percentile above rest is so many times its median. By judgement."""
 FREEDOM = 4.0
 """Of Student's t. The usual choice for robust regression (Lange, Little and Taylor 1989)."""
+CURVE_RATE = 5.0
+"""The curves' learning rate, in times the recipe's. Trial, by the held-out loss: 1 did worse."""
 EXTRAPOLATION = 0.3
 """The share of a curve's slope that counts as unknown beyond the range of training. Trial, on rivers."""
 

@@ -220,3 +220,29 @@ def test_labels_of_one_kind_of_fault_do_not_weaken_another():
 def test_a_key_that_can_no_longer_be_trained_is_named(key):
     with pytest.raises(tsad.TsadError, match=f"{key} is no longer a key"):
         tsad.train(pump(), config={"members": [{"kind": "cred", key: 1}]})
+
+
+def test_beyond_the_range_of_training_a_curve_goes_on_as_it_ended(curved):
+    frame = (
+        turbine(200, 1)
+        .eval("wind = 18 + wind / 3")
+        .assign(power=np.random.default_rng(0).normal(2000, 8, 200))
+    )
+    storm = curved.score(frame, details=True)
+    assert abs(storm["expected.power"] - 2000).max() < 100
+    assert not storm["anomaly"].any()
+
+
+def test_every_regime_is_learnt_to_within_its_noise():
+    random = np.random.default_rng(0)
+    settings, levels = random.uniform(0, 10, (6, 3)), random.uniform(0, 1000, (6, 4))
+
+    def flights(rows):
+        regime = random.integers(6, size=rows)
+        readings = np.c_[settings[regime], levels[regime]] + random.normal(0, [0.01] * 3 + [1] * 4, (rows, 7))
+        return pd.DataFrame(readings, columns=[*"xyzabcd"]), regime
+
+    model = tsad.train(flights(4000)[0], inputs=[*"xyz"], config={"members": views()["members"][2:]})
+    frame, regime = flights(1200)
+    errors = frame[[*"abcd"]] - model.score(frame, details=True).filter(like="expected.").to_numpy()
+    assert errors.groupby(regime).mean().abs().max(axis=None) < 0.5

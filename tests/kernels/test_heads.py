@@ -15,6 +15,7 @@ def naive(row, line, curve):
         hidden = total / (1 + np.exp(-total))
     bend, log_spread = curve.last @ hidden + curve.last_bias
     beyond = np.sum(((features - inside) * line.doubt) ** 2)
+    bend += np.where(features < inside, line.below, line.above) @ (features - inside)
     return line.slopes @ features + bend, np.exp(2 * np.clip(log_spread, -12, 6)) + line.floor**2, beyond
 
 
@@ -29,7 +30,7 @@ def test_heads_are_those_of_a_plain_loop(any_engine, rows, channels, count, widt
 
     table = random.normal(0, 4, (rows, 9)).astype(np.float32)
     columns, reach = random.integers(9, size=(channels, count)), 3 + 3 * abs(noise(count))
-    line = Line(columns, -reach, reach, noise(count), noise(count), abs(noise()))
+    line = Line(columns, -reach, reach, *(noise(count) for _ in range(4)), abs(noise()))
     shapes = (width, count), (width,), (width, width), (width,), (2, width), (2,)
     curve = Curve(*(noise(*shape) / 3 for shape in shapes))
     curve.last[1:2] = 0

@@ -28,8 +28,11 @@ class Line(NamedTuple):
     """(C, K): the range of each in training."""
     high: Tensor
     slopes: Tensor
+    below: Tensor
+    """(C, K): the curve's own slopes at either end of that range, with which it goes on."""
+    above: Tensor
     doubt: Tensor
-    """(C, K): the spread that each unit beyond that range adds."""
+    """(C, K): the spread that each unit beyond the range adds."""
     floor: Tensor
     """(C,): the least spread."""
 
@@ -70,9 +73,11 @@ def outputs(features: Tensor, line: Line, curve: Curve) -> tuple[Tensor, Tensor,
     hidden = functional.silu(torch.baddbmm(curve.first_bias[..., None], curve.first, hidden))
     hidden = functional.silu(torch.baddbmm(curve.second_bias[..., None], curve.second, hidden))
     bend, log_spread = torch.baddbmm(curve.last_bias[..., None], curve.last, hidden).unbind(1)
-    beyond = line.doubt.square()[:, None] @ (features - inside).square()
+    beyond = features - inside
+    mean = line.slopes[:, None] @ features
+    mean = mean.baddbmm(line.below[:, None], beyond.clamp(max=0)).baddbmm(line.above[:, None], beyond.relu())
     variance = (2 * log_spread.clamp(*LOG_SPREADS)).exp() + line.floor.square()[:, None]
-    return (line.slopes[:, None] @ features)[:, 0] + bend, variance, beyond[:, 0]
+    return mean[:, 0] + bend, variance, (line.doubt.square()[:, None] @ beyond.square())[:, 0]
 
 
 def _in_torch(table: Tensor, line: Line, curve: Curve) -> list[Tensor]:
@@ -83,8 +88,8 @@ def _in_torch(table: Tensor, line: Line, curve: Curve) -> list[Tensor]:
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     columns = torch.arange(7 * 16, device=device).view(7, 16) * 5 % 23
-    low, high, slopes, doubt = noise(device, 4, 7, 16)
-    line = Line(columns, -1 - low.abs(), 1 + high.abs(), slopes, doubt, noise(device, 7).abs())
+    low, high, *slopes = noise(device, 6, 7, 16)
+    line = Line(columns, -1 - low.abs(), 1 + high.abs(), *slopes, noise(device, 7).abs())
     shapes = (16, 16), (16,), (16, 16), (16,), (2, 16), (2,)
     return noise(device, 23, rows).T, line, Curve(*(noise(device, 7, *shape) / 4 for shape in shapes))
 

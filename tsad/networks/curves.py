@@ -2,12 +2,13 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from tsad.kernels.heads import Curve, Line, gathered, outputs
 
 
 class Curves(nn.Module):
-    """Every parameter's first dimension is the channel, and no channel's output depends on another's."""
+    """A layer is (channels, outputs, inputs and a bias). No channel's output depends on another's weights."""
 
     unit: Tensor
     start: Tensor
@@ -21,12 +22,10 @@ class Curves(nn.Module):
         self.register_buffer("unit", torch.stack([deviation, torch.ones_like(spread)], 1), persistent=False)
         self.register_buffer("start", torch.stack([intercept, spread.log()], 1), persistent=False)
         read = (line.columns > 0).sum(1).clamp(min=1)[:, None, None]
-        self.first = nn.Parameter(torch.randn(channels, width, features) / read.sqrt())
-        self.first_bias = nn.Parameter(torch.randn(channels, width) / 2)
-        self.second = nn.Parameter(torch.randn(channels, width, width) / width**0.5)
-        self.second_bias = nn.Parameter(torch.zeros(channels, width))
-        self.last = nn.Parameter(torch.zeros(channels, 2, width))
-        self.last_bias = nn.Parameter(torch.zeros(channels, 2))
+        first = torch.randn(channels, width, features) / read.sqrt()
+        self.first = nn.Parameter(torch.cat([first, torch.randn(channels, width, 1) / 2], 2))
+        self.second = nn.Parameter(functional.pad(torch.randn(channels, width, width) / width**0.5, (0, 1)))
+        self.last = nn.Parameter(torch.zeros(channels, 2, width + 1))
 
     @property
     def line(self) -> Line:
@@ -34,8 +33,9 @@ class Curves(nn.Module):
 
     @property
     def curve(self) -> Curve:
-        last, last_bias = self.last * self.unit[..., None], self.last_bias * self.unit + self.start
-        return Curve(self.first, self.first_bias, self.second, self.second_bias, last, last_bias)
+        layers = self.first, self.second, self.last * self.unit[..., None]
+        curve = Curve(*(part for layer in layers for part in (layer[..., :-1], layer[..., -1])))
+        return curve._replace(last_bias=curve.last_bias + self.start)
 
     def forward(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """(rows, columns) to the expected values and the spreads, each (channels, rows)."""

@@ -77,9 +77,12 @@ def _heads(table: Value, line: Line, curve: Curve) -> list[Value]:
         for weights, bias in (curve.first, curve.first_bias), (curve.second, curve.second_bias):
             hidden = (own(weights) @ hidden + own(bias[..., None])).silu()
         said = own(curve.last) @ hidden + own(curve.last_bias[..., None])
-        beyond = (own(line.doubt[:, None]).square() @ (features - inside).square()).take(0)
+        beyond, mean = features - inside, said.take(0)
+        terms = (line.slopes, features), (line.below, beyond.clip(high=0)), (line.above, beyond.clip(0))
+        for slopes, values in terms:
+            mean += (own(slopes[:, None]) @ values).take(0)
         variance = (2 * said.take(1).clip(*LOG_SPREADS)).exp() + own(line.floor).square()
-        return [(own(line.slopes[:, None]) @ features).take(0) + said.take(0), variance, beyond]
+        return [mean, variance, (own(line.doubt[:, None]).square() @ beyond.square()).take(0)]
 
     return [each.transpose(1, 0) for each in graph.loop(graph.constant(len(line.columns)), of_channel)]
 

@@ -15,6 +15,7 @@ from tsad.members.conditional.regression import Samples, mean_where, student_los
 from tsad.networks.curves import Curves
 from tsad.training.modules import Batch, NetworkModule
 from tsad.training.recipe import TrainerRecipe
+from tsad.training.soap import Soap
 
 _ROWS_A_WINDOW = 8  # the recipe's batch size counts windows
 _PASSES_AN_EPOCH = 4
@@ -46,16 +47,14 @@ class CurvesModule(NetworkModule):
         is_better = losses < self.best
         self.best = losses.where(is_better, self.best)
         for kept, tried in zip(self.network.parameters(), self.learner.parameters(), strict=True):
-            kept.copy_(tried.where(is_better.view(-1, *[1] * (kept.dim() - 1)), kept))
+            kept.copy_(tried.where(is_better[:, None, None], kept))
         self._log("held_out", self.best.mean() + 0 * losses.sum(), 1)  # a loss that is not finite must show
 
     def configure_optimizers(self) -> Any:
-        fused = self.trainer.precision == "32-true" and self.device.type in ("cpu", "cuda")
-        optimizer = torch.optim.AdamW(
-            self.learner.parameters(), self.learning_rate, weight_decay=_WEIGHT_DECAY, fused=fused
-        )
+        rate = tuned.CURVE_RATE * self.learning_rate
+        optimizer = Soap(self.learner.parameters(), rate, _WEIGHT_DECAY)
         self._steps = steps = max(int(self.trainer.estimated_stepping_batches), 20)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.learning_rate, steps, pct_start=0.1)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.1)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def _loss(self, batch: Batch) -> tuple[Tensor, int]:

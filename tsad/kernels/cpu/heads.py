@@ -52,9 +52,9 @@ def _weighted(weights: np.ndarray, units: np.ndarray, total: Any) -> Any:
 
 
 @compiled(
-    "void(i8[::1], f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1],"
-    " f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], b1[::1],"
-    " f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])"
+    "void(i8[::1], f4[:, ::1], i8[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1],"
+    " f4[:, ::1], f4[::1], f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1],"
+    " b1[::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])",
 )
 def _pass(
     tops: np.ndarray,
@@ -63,6 +63,8 @@ def _pass(
     low: np.ndarray,
     high: np.ndarray,
     slopes: np.ndarray,
+    slopes_below: np.ndarray,
+    slopes_above: np.ndarray,
     doubt: np.ndarray,
     floor: np.ndarray,
     first: np.ndarray,
@@ -85,8 +87,12 @@ def _pass(
             for number in range(columns.shape[1]):
                 feature = load_rows(table, columns[channel, number], top)
                 inside = minimum(maximum(feature, low[channel, number]), high[channel, number])
-                beyond = (feature - inside) * doubt[channel, number]
-                mean, unknown = mean + feature * slopes[channel, number], unknown + beyond * beyond
+                beyond = feature - inside
+                mean = mean + feature * slopes[channel, number]
+                mean = mean + minimum(beyond, 0.0) * slopes_below[channel, number]
+                mean = mean + maximum(beyond, 0.0) * slopes_above[channel, number]
+                guessed = beyond * doubt[channel, number]
+                unknown = unknown + guessed * guessed
                 store(below, number, minimum(maximum(inside, -LARGEST_FEATURE), LARGEST_FEATURE))
             log_spread = splat(last_bias[channel, 1])
             if is_curved[channel]:

@@ -20,10 +20,12 @@ __device__ void layer(const float* weights, const float* bias, const float* belo
 
 extern "C" __global__ void heads(
     const float* table,        // [columns, rows]
-    const long long* columns,  // [channels, count], as are the next four
+    const long long* columns,  // [channels, count], as are the next six
     const float* low,
     const float* high,
     const float* slopes,
+    const float* slopes_below,
+    const float* slopes_above,
     const float* doubt,
     const float* least_spread,  // [channels]
     const float* first,         // [channels, units, count]
@@ -45,9 +47,9 @@ extern "C" __global__ void heads(
     for (int k = 0; k < count; k++) {
         const long long own = channel * count + k;
         const float feature = table[columns[own] * rows + row], inside = clamped(feature, low[own], high[own]);
-        const float beyond = (feature - inside) * doubt[own];
-        mean += feature * slopes[own];
-        unknown += beyond * beyond;
+        const float beyond = feature - inside, guessed = beyond * doubt[own];
+        mean += feature * slopes[own] + beyond * (beyond < 0 ? slopes_below : slopes_above)[own];
+        unknown += guessed * guessed;
         below[k] = clamped(inside, -LARGEST_FEATURE, LARGEST_FEATURE);
     }
     layer(first + channel * units * count, first_bias + channel * units, below, count, units, above);

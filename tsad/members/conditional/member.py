@@ -32,7 +32,7 @@ _FEWEST_MEANS = 16  # that do not overlap, for a Gaussian of them
 _LEAST_SPREAD = 2e-3  # of a scaled channel: a finer error is the arithmetic's, not the data's
 _MOST_MISSING = 0.2  # of a channel's rows, for others to read it
 _LONGEST_DRIFT = 56 * 86_400  # seconds of training, twice the baseline's, beyond which less room is needed
-_SAMPLE_ROWS = 512
+_SAMPLE_ROWS, _END_ROWS = 512, 32
 _VARIANCE_OF_JITTER = 0.1  # of tanh |x|, where x is standard normal
 
 
@@ -127,7 +127,8 @@ def _lines_and_curves(
     floor = (resolution.double() / scale.unit.where(scale.unit > 0, 1) / 2).clamp(_LEAST_SPREAD, 1)
     fit = learn_lines(train, held_out, quick, slow, required, floor, settings.features)
     low, high = (each.cpu()[fit.columns] for each in table.aminmax(dim=0))
-    line = Line(fit.columns, low, high, fit.weights[:, 1:].contiguous(), torch.zeros_like(low), floor.float())
+    slopes = fit.weights[:, 1:].contiguous()
+    line = Line(fit.columns, low, high, slopes, *torch.zeros(3, *slopes.shape), floor.float())
 
     task = CurvesToTrain(str(settings.name), line, fit, max(settings.width, 1), train, held_out)
     if settings.width and len(train.table) >= _FEWEST_FOR_CURVES:
@@ -140,9 +141,13 @@ def _lines_and_curves(
         if settings.width:
             log.info(f"{settings.name}: {len(train.table)} rows are too few for a network, so it is linear")
     curve = curves.requires_grad_(False).curve
-    sensitivity = _sensitivity(curves, held_out.sample(_SAMPLE_ROWS).table.cpu())
+    sample = gathered(held_out.sample(_SAMPLE_ROWS).table.cpu(), fit.columns)
+    sensitivity = _slopes(curves, sample).square().mean(2).sqrt()
+    below, above = (
+        _slopes_at_an_end(curves, train.table.cpu(), upper=each) - slopes for each in (False, True)
+    )
     is_curved = curve.last.any(2).any(1, keepdim=True)
-    line = line._replace(doubt=tuned.EXTRAPOLATION * sensitivity * is_curved)
+    line = line._replace(below=below, above=above, doubt=tuned.EXTRAPOLATION * sensitivity * is_curved)
     features = replace(features, memories=features.memories_in(fit.columns))
     tensors = {
         "sizes": torch.tensor([features.channels, features.inputs, cycles, starts, features.memories]),
@@ -167,12 +172,20 @@ def _missing_sources(span: Span, features: Features) -> Tensor:
     return features.sources_of(~span.mask, context, None)
 
 
-def _sensitivity(curves: Curves, table: Tensor) -> Tensor:
-    """(channels, features): by how much each feature moves the expected value, as a root mean square."""
+def _slopes(curves: Curves, features: Tensor) -> Tensor:
+    """By how much each of (channels, features, rows) moves the expected value there."""
     with torch.enable_grad():
-        features = gathered(table, curves.line.columns).requires_grad_()
-        (slopes,) = torch.autograd.grad(outputs(features, curves.line, curves.curve)[0].sum(), features)
-    return slopes.square().mean(2).sqrt() * (curves.line.columns > 0)
+        expected = outputs(features.requires_grad_(), curves.line, curves.curve)[0]
+        (slopes,) = torch.autograd.grad(expected.sum(), features)
+    return slopes * (curves.line.columns > 0)[..., None]
+
+
+def _slopes_at_an_end(curves: Curves, table: Tensor, *, upper: bool) -> Tensor:
+    """(channels, features): the mean slope along each feature, in the rows where it is most extreme."""
+    columns = curves.line.columns
+    rows = table.topk(min(_END_ROWS, len(table)), 0, largest=upper).indices.T[columns]
+    slopes = _slopes(curves, table[rows.flatten(1)[:, None], columns[..., None]])
+    return slopes.unflatten(2, rows.shape[1:]).mean(3).diagonal(dim1=1, dim2=2)
 
 
 def _doubt_of_first_rows(

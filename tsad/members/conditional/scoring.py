@@ -192,7 +192,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         """A compiled kernel checks no index, so those from a file are checked here."""
         line, curve = self._named(Line, "line"), self._named(Curve, "curve")
         channels, (_, width, count) = self.features.channels, curve.first.shape
-        wanted: Sequence[tuple[int, ...]] = [(count,)] * 5 + [(), (width, count), (width,), (width, width)]
+        wanted: Sequence[tuple[int, ...]] = [(count,)] * 7 + [(), (width, count), (width,), (width, width)]
         wanted = [(channels, *shape) for shape in (*wanted, (width,), (2, width), (2,))]
         of_errors = (each for name in ("error", "noise") for each in self.gaussians(name))
         if any(

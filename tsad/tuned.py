@@ -35,8 +35,9 @@ WIDTHS = (1, 4, 16)
 """The rows over which errors are averaged. Trial: adding 64 smeared short faults."""
 NOISE_WIDTHS = (16, 64)
 """The rows over which their jitter is averaged. By judgement: 64 rows show a noise that has tripled."""
-GATE = 1.25
-"""An average counts in full while the next shorter one, times this, is as large. Trial: 2 did worse."""
+SLACK = 1 / 16
+"""An average counts in full while each shorter one bears it out. One over k times fewer rows is noisier, and
+is first multiplied by 1 + k times this. Trial: twice as much left more of an echo."""
 TAIL = 0.998
 """The quantile at which a bursty channel's errors are matched to a Gaussian's. Trial."""
 OUTLYING = 1.5
@@ -54,13 +55,11 @@ EXPLAINED = 1.5
 """A view explains a channel if it divides its spread by this. By judgement."""
 LEAST_CREDIT = 0.01
 """What the view "others" counts for in the blame for a channel that the inputs explain. By judgement."""
-FORECAST_CREDIT = 0.25
-"""Likewise the view "past", for every channel: the square of its weight. Trial, on the demo."""
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. Trial, on all."""
 FEWEST_MAXIMA = 20
 """Blocks are shortened until the threshold rests on this many of their maxima. By judgement."""
-LASTING = 0.75
-"""The least share of the threshold that alarms if a score stays above it. Trial, on all: 0.85 found less."""
+LASTING = 0.7
+"""The least share of the threshold that alarms if a score stays above it. Trial: 0.6 flagged drift."""
 ALONE = 2.0
 """One member raises the alarm by itself at this many times its own threshold. Trial."""

@@ -38,7 +38,7 @@ def correlated(channels, width):
 
 def naive_judgement(errors, settled, valid, place, measure):
     """Of the last row."""
-    levels, votes, seen, shorter = [], 0, valid[-1], 0
+    levels, votes, seen = [], 0, valid[-1]
     for width, gaussian in zip(measure.widths, measure.gaussians, strict=True):
         mean, scale, whitening = (part.double().numpy() for part in gaussian)
         precision, rows = whitening.T @ whitening, min(width, place[-1] + 1)
@@ -46,13 +46,13 @@ def naive_judgement(errors, settled, valid, place, measure):
         share = np.clip(x @ precision @ move / max(move @ precision @ move, 1e-12), 0, 1)
         nearest, marginal = x - share * move, np.linalg.inv(np.linalg.inv(precision)[np.ix_(seen, seen)])
         level = whole = np.sqrt(nearest[seen] @ marginal @ nearest[seen] / seen.mean())
-        if shorter:
+        for shorter in (each for each in measure.widths if each < width):
             recent = (errors - share * (errors - settled))[-min(shorter, rows) :].sum(0) * width / shorter
             along = nearest @ precision @ ((recent - mean) / scale)
-            level *= np.clip(measure.gate * along / max(nearest @ precision @ nearest, 1e-12), 0, 1)
+            along *= 1 + measure.slack * width / shorter
+            level = min(level, whole * max(along, 0) / max(nearest @ precision @ nearest, 1e-12))
         forgiven = (x @ precision @ x - nearest @ precision @ nearest) * (max(level, 1) / max(whole, 1)) ** 2
         levels.append((level, np.sqrt(level**2 + forgiven)))
-        shorter = width
         shares = np.zeros(len(x))
         shares[seen] = (
             nearest[seen] ** 2 if measure.marginal else (marginal @ nearest[seen]) ** 2 / marginal.diagonal()
@@ -76,7 +76,7 @@ def test_a_judgement_is_that_of_a_plain_loop(run, rows, channels, widths, holes,
     measure = Measure(
         widths,
         [correlated(channels, width) for width in widths],
-        1.5,
+        0.1,
         marginal,
     )
     found = run(judged, errors, settled if baseline else None, valid if holes else None, place, measure)
@@ -101,9 +101,15 @@ def test_a_row_with_no_value_has_no_level(run):
 
 def test_a_steady_offset_adds_up_and_its_level_ends_with_it(run):
     errors = torch.tensor([[0.0]] * 4 + [[1.0]] * 4 + [[0.0]])
-    measure = Measure([1, 4], [independent(1), independent(1, 2.0)], 2)
+    measure = Measure([1, 4], [independent(1), independent(1, 2.0)], 0.25)
     level = run(judged, errors, None, None, torch.arange(9), measure).level
     assert level.tolist() == [0, 0, 0, 0, 1, 1, 1.5, 2, 0]
+
+
+def test_a_long_sum_ends_with_the_fault_though_a_shorter_one_still_holds_it(run):
+    errors = torch.tensor([[10.0]] * 16 + [[0.0]] * 2)
+    measure = Measure([1, 4, 16], [independent(1, each) for each in (1.0, 2.0, 4.0)], 1 / 16)
+    assert run(judged, errors, None, None, torch.arange(18), measure).level[-3:].tolist() == [40, 0, 0]
 
 
 def test_shares_by_hand(run):

@@ -1,7 +1,7 @@
 """From errors to a level: the Mahalanobis distances of their sums over ever more of the latest rows."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -22,8 +22,8 @@ class Measure(NamedTuple):
     """The rows that are summed: rising powers of two."""
     gaussians: Sequence[Gaussian]
     """One for each width."""
-    gate: float
-    """A sum counts in full while the next shorter one, times this, bears it out."""
+    slack: float
+    """See `borne_out`."""
     marginal: bool = False
     """Whether a channel's share is its own error, since the others are allowed for in that already."""
 
@@ -70,22 +70,26 @@ def _in_steps(
     measure: Measure,
 ) -> Judgement:
     sums, reached = errors[None] if settled is None else torch.stack([errors, errors - settled]), 1
-    votes, found = torch.zeros_like(errors), list[Tensor]()
+    votes, found, by_width = torch.zeros_like(errors), list[Tensor](), dict[int, Tensor]()
     for width, gaussian in zip(measure.widths, measure.gaussians, strict=True):
-        latest = sums * (width / reached)
         while reached < width:
             sums, reached = sums.addcmul(sums.roll(reached, 1), (place >= reached)[:, None]), 2 * reached
-        table, recent = sums[0], latest[0]
+        by_width[width] = sums
         forgiven: Tensor | float = 0
-        if settled is not None:
+        if settled is None:
+            tables = {rows: each[0] for rows, each in by_width.items()}
+        else:
             share, forgiven = _nearest(sums[0], sums[1], gaussian)
-            table, recent = (each[0].addcmul(each[1], share[:, None], value=-1) for each in (sums, latest))
+            tables = {
+                rows: each[0].addcmul(each[1], share[:, None], value=-1) for rows, each in by_width.items()
+            }
+        table = tables[width]
         whole, shares = MAHALANOBIS.routines[backend](table, valid, gaussian, table.shape[1])
         if measure.marginal:
             shares = (table - gaussian.mean).div_(gaussian.scale).square_()
             shares = shares if valid is None else shares.mul_(valid)
             shares /= shares.sum(1, keepdim=True).clamp_(min=1e-30)
-        level = whole * borne_out(table, recent, gaussian, measure.gate) if found else whole
+        level = whole * borne_out(tables, gaussian, measure.slack) if found else whole
         fading = level.clamp(min=1) / whole.clamp(min=1)  # what was forgiven of a fault ends with it too
         unsettled = (level.square() + forgiven * fading.square()).sqrt_()
         found.append(torch.stack([level, unsettled]))
@@ -94,14 +98,21 @@ def _in_steps(
     return Judgement(level, unsettled, votes)
 
 
-def borne_out(sums: Tensor, recent: Tensor, gaussian: Gaussian, gate: float) -> Tensor:
-    """From 0 to 1: `gate` times how far the `recent` errors, scaled up to as many rows, go the sums' way.
+def borne_out(sums: Mapping[int, Tensor], gaussian: Gaussian, slack: float) -> Tensor:
+    """From 0 to 1: how far the sums of each lesser width, scaled up to as many rows, go the last ones' way.
 
-    A fault stays in a sum for its whole width, and this ends the alarm when the fault ends.
+    A fault stays in a sum for its whole width, and this ends the alarm when the fault ends. A sum of k times
+    fewer rows is noisier, and so is multiplied by 1 + k times the `slack`.
     """
+    *shorter, width = sums
     whitening = (gaussian.whitening / gaussian.scale).T
-    white, lately = ((each - gaussian.mean) @ whitening for each in (sums, recent))
-    return (gate * (white * lately).sum(1) / white.square().sum(1).clamp(min=1e-12)).clamp_(0, 1)
+    white = (sums[width] - gaussian.mean) @ whitening
+    pull = white @ whitening.T / white.square().sum(1, keepdim=True).clamp(min=1e-12)
+    reaches = (
+        ((sums[rows] * (width / rows) - gaussian.mean) * pull).sum(1) * (1 + slack * width / rows)
+        for rows in shorter
+    )
+    return reduce(torch.minimum, reaches).clamp_(0, 1)
 
 
 def _in_cuda(
@@ -125,7 +136,7 @@ def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     errors, _, gaussian, _ = MAHALANOBIS.example(rows, device)
     gaussians = [gaussian._replace(scale=gaussian.scale * 8 * width**0.5) for width in (1, 4, 16)]
     place = torch.arange(rows, device=device) % 200
-    return errors, errors - 1, None, place, Measure((1, 4, 16), gaussians, 2)
+    return errors, errors - 1, None, place, Measure((1, 4, 16), gaussians, 0.25)
 
 
 COMPRESSED = Kernel(

@@ -76,21 +76,21 @@ def _judged(
 ) -> list[_Judgement]:
     found: list[_Judgement] = []
     for number, (table, gaussian) in enumerate(zip(tables, measure.gaussians, strict=True)):
-        earlier = max(number - 1, 0)
         forgiven: Value | float = 0
-        recent = tables[earlier]
+        so_far = tables[: number + 1]
         if settled is not None:
             share, forgiven = _nearest(table, table - settled[number], gaussian)
-            table, recent = (tables[at] - (tables[at] - settled[at]) * share for at in (number, earlier))
+            so_far = [each - (each - settled[at]) * share for at, each in enumerate(so_far)]
+        *shorter, table = so_far
         whole, shares, _ = mahalanobis(table, valid, gaussian, len(gaussian.mean))
         if measure.marginal:
             shares = as_shares(((table - gaussian.mean) / gaussian.scale).square() * valid)
-        level = whole
-        if number:
-            pull = (table - gaussian.mean) @ _precision(gaussian)
-            recent *= measure.widths[number] / measure.widths[earlier]
-            along, length = (((each - gaussian.mean) * pull).sum(1) for each in (recent, table))
-            level = whole * (along * measure.gate / length.clip(1e-12)).clip(0, 1)
+        level, pull = whole, (table - gaussian.mean) @ _precision(gaussian)
+        length = ((table - gaussian.mean) * pull).sum(1).clip(1e-12)
+        for rows, recent in zip(measure.widths, shorter, strict=False):
+            times = measure.widths[number] / rows
+            along = ((recent * times - gaussian.mean) * pull).sum(1) * (1 + measure.slack * times)
+            level = level.clip(high=whole * (along / length).clip(0))
         fading = (level.clip(1) / whole.clip(1)).square()
         found.append(_Judgement(level, shares, (level.square() + fading * forgiven).sqrt()))
     return found

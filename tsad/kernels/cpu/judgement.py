@@ -27,13 +27,17 @@ def run(
     (rows, channels), count = errors.shape, len(measure.widths)
     gaussians = kept([*chain(*measure.gaussians)], "numba", lambda: _stacked(measure))
     tables = columns_of(errors), columns_of(errors[:0] if settled is None else settled)
-    settings = np.array(measure.widths), np.float32(measure.gate), measure.marginal
+    settings = np.array(measure.widths), np.float32(measure.slack), measure.marginal
     levels, votes = errors.new_zeros(2, rows), errors.new_zeros(channels, rows)
     arrays = *tables, place.float().numpy()[None], *gaussians, *settings, levels.numpy(), votes.numpy()
     holes, tops = Holes.of(valid, rows, gaussians[2]), tops_of(rows, wanted)
 
     def work(start: int, stop: int) -> None:
-        room = vectors(10, channels + TILE), vectors(measure.widths[-1]), *room_for_holes(holes, count)
+        room = (
+            vectors(6 + 2 * count, channels + TILE),
+            vectors(measure.widths[-1]),
+            *room_for_holes(holes, count),
+        )
         _judge(tops[start:stop], *arrays, *holes, *room)
 
     in_parallel(work, len(tops), grain=200_000 // (channels * (channels + 60)))
@@ -47,20 +51,14 @@ def _stacked(measure: Measure) -> tuple[np.ndarray, ...]:
 
 @compiled(forceinline=True)
 def _add_lags(
-    table: np.ndarray,
-    top: int,
-    counts: np.ndarray,
-    start: int,
-    stop: int,
-    sums: np.ndarray,
-    before: np.ndarray,
+    table: np.ndarray, top: int, counts: np.ndarray, widths: np.ndarray, number: int, sums: np.ndarray
 ) -> None:
+    """The sums of that width, from those of the width before."""
     for channel in range(len(table)):
-        total = load(sums, channel) if start else splat(0)
-        store(before, channel, total)
-        for lag in range(start, stop):
+        total = load(sums[number - 1], channel) if number else splat(0)
+        for lag in range(widths[number - 1] if number else 0, widths[number]):
             total = total + load_rows(table, channel, top - lag) * load(counts, lag)
-        store(sums, channel, total)
+        store(sums[number], channel, total)
 
 
 @compiled(forceinline=True)
@@ -103,7 +101,7 @@ def _judge(
     transposed: np.ndarray,
     usual_weights: np.ndarray,
     widths: np.ndarray,
-    gate: float,
+    slack: float,
     marginal: bool,
     levels: np.ndarray,
     votes: np.ndarray,
@@ -116,22 +114,22 @@ def _judge(
     holes: np.ndarray,
 ) -> None:
     channels, has_baseline = len(errors), settled.shape[1] > 0
-    sums, shorter, others, others_shorter, x = room[0], room[1], room[2], room[3], room[4]
-    white, move, pulls, weights, tally = room[5], room[6], room[7], room[8], room[9]
+    x, white, move, pulls, weights, tally = room[0], room[1], room[2], room[3], room[4], room[5]
+    all_sums, all_others = room[6 : 6 + len(widths)], room[6 + len(widths) :]
     for top in tops:
         for lag in range(len(counts)):
             store(counts, lag, where_less(load_rows(place, 0, top), lag, 0.0, 1.0))
         highest = highest_unsettled = splat(0)
         for number, width in enumerate(widths):
-            reached = widths[number - 1] if number else 0
-            _add_lags(errors, top, counts, reached, width, sums, shorter)
+            _add_lags(errors, top, counts, widths, number, all_sums)
+            sums, others = all_sums[number], all_others[number]
             for channel in range(channels):
                 store(x, channel, (load(sums, channel) - mean[number, channel]) * sharpness[number, channel])
                 store(weights, channel, splat(usual_weights[number, channel]))
             whiten(whitening[number], x, white)
-            forgiven = splat(0)
+            share = forgiven = splat(0)
             if has_baseline:
-                _add_lags(settled, top, counts, reached, width, others, others_shorter)
+                _add_lags(settled, top, counts, widths, number, all_others)
                 for channel in range(channels):
                     store(
                         move,
@@ -139,17 +137,17 @@ def _judge(
                         (load(sums, channel) - load(others, channel)) * sharpness[number, channel],
                     )
                 share, forgiven = _forgive(whitening[number], x, white, move, pulls)
-                for channel in range(channels):
-                    recent = load(shorter, channel)
-                    store(shorter, channel, recent - share * (recent - load(others_shorter, channel)))
             attribute(transposed[number], white, pulls)
-            borne_out = splat(1)
-            if number:
+            borne_out, length = splat(1), maximum(_product(white, white, channels), 1e-12)
+            for shorter in range(number):
+                along, times = splat(0), width / widths[shorter]
                 for channel in range(channels):
-                    recent = load(shorter, channel) * (width / reached) - mean[number, channel]
-                    store(shorter, channel, recent * sharpness[number, channel])
-                along, length = _product(pulls, shorter, channels), _product(white, white, channels)
-                borne_out = minimum(maximum(gate * along / maximum(length, 1e-12), 0.0), 1.0)
+                    recent = load(all_sums[shorter], channel)
+                    if has_baseline:
+                        recent = recent - share * (recent - load(all_others[shorter], channel))
+                    recent = (recent * times - mean[number, channel]) * sharpness[number, channel]
+                    along = along + load(pulls, channel) * recent
+                borne_out = minimum(borne_out, maximum((1 + slack * times) * along / length, 0.0))
 
             store(weights, channels, splat(1))
             if marginalise(x, weights, top, valid, holed, precision[number], factors[number], holes[number]):

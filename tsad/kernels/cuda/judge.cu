@@ -25,7 +25,7 @@ extern "C" __global__ void judge(
     const float* scales,
     const float* weights,     // what a channel's squared pull counts for
     const float* whitenings,  // [count, channels, channels]
-    float gate,
+    float slack,
     int widths,               // the sum of those powers of two
     long long rows,
     int channels,
@@ -37,17 +37,14 @@ extern "C" __global__ void judge(
     const long long row = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     if (row >= rows) return;
     float sums[MOST_CHANNELS], moves[MOST_CHANNELS], white[MOST_CHANNELS], moved[MOST_CHANNELS];
-    float shorter[MOST_CHANNELS], shorter_moves[MOST_CHANNELS];
     float highest = 0, highest_unsettled = 0;
     for (int c = 0; c < channels; c++) sums[c] = moves[c] = votes[c * rows + row] = 0;
 
-    for (int number = 0, reached = 0; widths; number++, widths &= widths - 1) {
+    for (int number = 0, reached = 0, left = widths; left; number++, left &= left - 1) {
         const float *mean = means + number * channels, *scale = scales + number * channels;
         const float* whitening = whitenings + number * channels * channels;
-        const int width = widths & -widths;
+        const int width = left & -left;
         for (int c = 0; c < channels; c++) {
-            shorter[c] = sums[c];
-            shorter_moves[c] = moves[c];
             for (int lag = reached; lag < width && lag <= place[row]; lag++) {
                 const float error = errors[c * rows + row - lag];
                 sums[c] += error;
@@ -56,7 +53,6 @@ extern "C" __global__ void judge(
             white[c] = (sums[c] - mean[c]) / scale[c];
             moved[c] = moves[c] / scale[c];
         }
-        const float longer = number ? width / reached : 1;
         reached = width;
         whiten(whitening, channels, white);
 
@@ -68,17 +64,26 @@ extern "C" __global__ void judge(
             forgiven = fmaxf(share * (2 * along - share * length), 0);
             for (int c = 0; c < channels; c++) white[c] -= share * moved[c];
         }
-        float total = 0, along = 0, *parts = moved;
+        const float squared = dot(white, white, channels), whole = sqrtf(squared);
+        float total = 0, *parts = moved, *pulls = white;
         for (int c = 0; c < channels; c++) {
             float pull = 0;
             for (int k = c; k < channels; k++) pull += whitening[k * channels + c] * white[k];
-            along += pull * ((shorter[c] - share * shorter_moves[c]) * longer - mean[c]) / scale[c];
+            pulls[c] = pull / scale[c];  // no later channel reads white[c]
             const float own = (sums[c] - share * moves[c] - mean[c]) / scale[c];
             total += parts[c] = marginal ? own * own : pull * pull * weights[number * channels + c];
         }
-        const float squared = dot(white, white, channels), whole = sqrtf(squared);
-        const float borne_out = fminf(fmaxf(gate * along / fmaxf(squared, 1e-12f), 0), 1);
-        const float level = number ? whole * borne_out : whole;
+        float borne_out = 1, along = 0;
+        for (int rows_back = 1; rows_back <= (widths & (width - 1)); rows_back++) {
+            for (int c = 0; c < channels && rows_back - 1 <= place[row]; c++) {
+                const long long at = c * rows + row - (rows_back - 1);
+                along += pulls[c] * (errors[at] - (has_baseline ? share * (errors[at] - settled[at]) : 0));
+            }
+            if ((rows_back & (rows_back - 1)) || !(widths & rows_back)) continue;  // not one of the widths
+            const float times = width / rows_back, reach = along * times - dot(pulls, mean, channels);
+            borne_out = fminf(borne_out, fmaxf((1 + slack * times) * reach / fmaxf(squared, 1e-12f), 0));
+        }
+        const float level = whole * borne_out;
         const float unsettled = sqrtf(level * level + forgiven * fmaxf(level * level, 1) / fmaxf(squared, 1));
         highest = fmaxf(highest, level);
         highest_unsettled = fmaxf(highest_unsettled, unsettled);

@@ -81,7 +81,7 @@ def judge(
     tables = errors.T, (errors if settled is None else settled).T, place
     model = kept([*chain(*measure.gaussians)], "cuda", lambda: _stacked(measure.gaussians))
     levels, votes = errors.new_empty(2, rows), errors.new_empty(channels, rows)
-    sizes = measure.gate, sum(measure.widths), rows, channels, settled is not None, measure.marginal
+    sizes = measure.slack, sum(measure.widths), rows, channels, settled is not None, measure.marginal
     inputs = (part.contiguous() for part in (*tables, *model))
     launch("judge", (blocks(rows, _ROWS_A_BLOCK),), (_ROWS_A_BLOCK,), *inputs, *sizes, levels, votes)
     return levels[0], levels[1], votes.T

@@ -56,11 +56,13 @@ def share_credit(members: Sequence[Member[Any]]) -> None:
     """A sound channel looks wrong to the view "others" if one that it reads is at fault.
 
     So that view is hardly believed about a channel that the inputs explain, and nearly as well. A forecast
-    follows a lasting fault in its own channel and not in those, and so is believed less about all.
+    follows a lasting fault in its own channel and not in those, and is believed only by its weight.
     """
-    views = {each.settings.view: each.tensors for each in members if isinstance(each, ConditionalMember)}
+    conditional = {each.settings.view: each for each in members if isinstance(each, ConditionalMember)}
+    views = {view: each.tensors for view, each in conditional.items()}
     if "past" in views and len(views) > 1:
-        views["past"]["credit"] = torch.full_like(views["past"]["explains"], tuned.FORECAST_CREDIT)
+        weight = conditional["past"].settings.weight / (max(each.settings.weight for each in members) or 1)
+        views["past"]["credit"] = torch.full_like(views["past"]["explains"], weight)
     if "others" in views and "inputs" in views:
         knows_more = tuned.EXPLAINED * views["others"]["usual_spread"] < views["inputs"]["usual_spread"]
         views["others"]["credit"] = torch.where(
@@ -286,14 +288,14 @@ def _add_gaussians(
 
     highest = torch.zeros(len(errors))
     for name, (table, widths, allowance) in learnt.items():
-        shorter = None
+        by_width = {}
         for width in widths:
-            sums = torch.cat([trailing_sum(each, width) for each in table.split(lengths)])
+            by_width[width] = sums = torch.cat([trailing_sum(each, width) for each in table.split(lengths)])
             gaussian, unseen, allowance = learn_gaussian(sums, valid, width, allowance)
             member.tensors.update({f"{name}.{width}.{key}": each for key, each in gaussian._asdict().items()})
-            if shorter is not None:
-                unseen *= borne_out(sums, shorter[0] * (width / shorter[1]), gaussian, tuned.GATE)
-            shorter, highest = (sums, width), highest.maximum(unseen)
+            if len(by_width) > 1:
+                unseen *= borne_out(by_width, gaussian, tuned.SLACK)
+            highest = highest.maximum(unseen)
     member.unseen = [each.numpy() for each in highest.split(lengths)]
     member.to(engine.device)
 

@@ -183,7 +183,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         return variance
 
     def measure(self, of: str) -> Measure:
-        return Measure(self.widths(of), self.gaussians(of), tuned.GATE)
+        return Measure(self.widths(of), self.gaussians(of), tuned.SLACK)
 
     def _named(self, kind: Any, prefix: str) -> Any:
         return kind(*(self.tensors[f"{prefix}.{field}"] for field in kind._fields))

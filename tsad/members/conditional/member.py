@@ -56,13 +56,13 @@ def share_credit(members: Sequence[Member[Any]]) -> None:
     """A sound channel looks wrong to the view "others" if one that it reads is at fault.
 
     So that view is hardly believed about a channel that the inputs explain, and nearly as well. A forecast
-    follows a lasting fault in its own channel and not in those, and is believed only by its weight.
+    follows a lasting fault in its own channel and not in those, and counts by its weight squared.
     """
     conditional = {each.settings.view: each for each in members if isinstance(each, ConditionalMember)}
     views = {view: each.tensors for view, each in conditional.items()}
     if "past" in views and len(views) > 1:
         weight = conditional["past"].settings.weight / (max(each.settings.weight for each in members) or 1)
-        views["past"]["credit"] = torch.full_like(views["past"]["explains"], weight)
+        views["past"]["credit"] = torch.full_like(views["past"]["explains"], weight**2)
     if "others" in views and "inputs" in views:
         knows_more = tuned.EXPLAINED * views["others"]["usual_spread"] < views["inputs"]["usual_spread"]
         views["others"]["credit"] = torch.where(

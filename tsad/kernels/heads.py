@@ -88,8 +88,8 @@ def _in_torch(table: Tensor, line: Line, curve: Curve) -> list[Tensor]:
 
 def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
     columns = torch.arange(7 * 16, device=device).view(7, 16) * 5 % 23
-    low, high, *slopes = noise(device, 6, 7, 16)
-    line = Line(columns, -1 - low.abs(), 1 + high.abs(), *slopes, noise(device, 7).abs())
+    low, high, slopes, below, above, doubt = noise(device, 6, 7, 16)
+    line = Line(columns, -1 - low.abs(), 1 + high.abs(), slopes, below, above, doubt, noise(device, 7).abs())
     shapes = (16, 16), (16,), (16, 16), (16,), (2, 16), (2,)
     return noise(device, 23, rows).T, line, Curve(*(noise(device, 7, *shape) / 4 for shape in shapes))
 

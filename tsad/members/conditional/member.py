@@ -129,8 +129,8 @@ def _lines_and_curves(
     floor = (resolution.double() / scale.unit.where(scale.unit > 0, 1) / 2).clamp(_LEAST_SPREAD, 1)
     fit = learn_lines(train, held_out, quick, slow, required, floor, settings.features)
     low, high = (each.cpu()[fit.columns] for each in table.aminmax(dim=0))
-    slopes = fit.weights[:, 1:].contiguous()
-    line = Line(fit.columns, low, high, slopes, *torch.zeros(3, *slopes.shape), floor.float())
+    slopes, zeros = fit.weights[:, 1:].contiguous(), torch.zeros_like(low)
+    line = Line(fit.columns, low, high, slopes, zeros, zeros, zeros, floor.float())
 
     task = CurvesToTrain(str(settings.name), line, fit, max(settings.width, 1), train, held_out)
     if settings.width and len(train.table) >= _FEWEST_FOR_CURVES:

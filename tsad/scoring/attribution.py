@@ -24,9 +24,7 @@ def attribution(
     The loudest member counts most. A row that is flagged only because smoothing spread a fault over it
     has nothing to say itself, so the shares are spread just as far.
     """
-    total = evidence[0].shares * voices[0]
-    for said, voice in zip(evidence[1:], voices[1:], strict=True):
-        total.addcmul_(said.shares, voice)
+    total = _weighted_sum([(voice, said.shares) for voice, said in zip(voices, evidence, strict=True)])
     for doubling in range(_trailing_doublings(normalisers)):
         total += lagged(total, 1 << doubling, span.boundaries)
     if reach := -(-max(each.look_ahead for each in normalisers) // CELL):
@@ -65,19 +63,27 @@ def expectation(evidence: Sequence[Evidence], loudnesses: Sequence[Tensor]) -> t
     if not speaking:
         return torch.full_like(evidence[0].shares, torch.nan), torch.ones_like(evidence[0].shares)
     loudest = reduce(torch.maximum, (loudness for _, loudness in speaking))
-    opinions, voices, spreads, sure = (torch.zeros_like(evidence[0].shares) for _ in range(4))
+    opinions, spreads, unsure = [], [], []
     for said, loudness in speaking:
         assert said.expected is not None
         voice = (loudness / loudest).clamp_(min=_FAINTEST)
         if said.spread is None:
-            voice = voice.square_() * ~said.expected.isnan()
-            opinions.addcmul_(voice, said.expected.nan_to_num(0))
+            unsure.append(voice := voice.square_() * ~said.expected.isnan())
+            opinions.append((voice, said.expected.nan_to_num(0)))
         else:
-            sure += (voice := (voice / said.spread).square_())
-            spreads.addcmul_(voice, said.spread)
-            opinions.addcmul_(voice, said.expected)
-        voices += voice
-    return opinions.div_(voices), spreads.div_(sure).nan_to_num_(1)
+            spreads.append((voice := (voice / said.spread).square_(), said.spread))
+            opinions.append((voice, said.expected))
+    expected = _weighted_sum(opinions)
+    if not spreads:
+        return expected.div_(reduce(torch.add, unsure)), torch.ones_like(expected)
+    sure = reduce(torch.add, (voice for voice, _ in spreads))
+    return expected.div_(reduce(torch.add, unsure, sure)), _weighted_sum(spreads).div_(sure).nan_to_num_(1)
+
+
+def _weighted_sum(terms: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """Of pairs of a weight and a table. It lies in memory as the first table does."""
+    (weight, table), *others = terms
+    return reduce(lambda total, term: total.addcmul_(*term), others, table * weight)
 
 
 def loudness_of(said: Evidence, normaliser: Normaliser) -> Tensor:

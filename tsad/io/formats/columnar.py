@@ -105,7 +105,7 @@ class ParquetSource(ArrowFile):
         by_name = len(set(self._stored)) == len(self._stored) and not any("." in name for name in names)
         with opened(self._path) as file:
             parquet = _parquet(file, 1 << 20 if isinstance(self._path, ObjectPath) else 1 << 16)
-            threads = rows > SAMPLE_ROWS and parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
+            threads = parquet.metadata.num_rows > 20_000 and pa.cpu_count() > 1
             keys = names if by_name else columns
             longest = max(
                 (parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)), default=0

@@ -7,7 +7,18 @@ import numpy as np
 from torch import Tensor
 
 from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows, tops_of
-from tsad.kernels.cpu.lanes import load, maximum, minimum, root, splat, store, vectors, where_less
+from tsad.kernels.cpu.lanes import (
+    any_at_most,
+    load,
+    load_from,
+    maximum,
+    minimum,
+    root,
+    splat,
+    store,
+    vectors,
+    where_less,
+)
 from tsad.kernels.cpu.mahalanobis import Holes, attribute, marginalise, room_for_holes, whiten
 from tsad.kernels.cpu.tiles import TILE
 from tsad.kernels.judgement import Measure
@@ -51,13 +62,24 @@ def _stacked(measure: Measure) -> tuple[np.ndarray, ...]:
 
 @compiled(forceinline=True)
 def _add_lags(
-    table: np.ndarray, top: int, counts: np.ndarray, widths: np.ndarray, number: int, sums: np.ndarray
+    table: np.ndarray,
+    top: int,
+    is_edge: bool,
+    counts: np.ndarray,
+    widths: np.ndarray,
+    number: int,
+    sums: np.ndarray,
 ) -> None:
-    """The sums of that width, from those of the width before."""
+    """The sums of that width, from those of the width before. Only at an edge do some lags not count."""
+    lags = range(widths[number - 1] if number else 0, widths[number])
     for channel in range(len(table)):
         total = load(sums[number - 1], channel) if number else splat(0)
-        for lag in range(widths[number - 1] if number else 0, widths[number]):
-            total = total + load_rows(table, channel, top - lag) * load(counts, lag)
+        if is_edge:
+            for lag in lags:
+                total = total + load_rows(table, channel, top - lag) * load(counts, lag)
+        else:
+            for lag in lags:
+                total = total + load_from(table[channel], top - lag)
         store(sums[number], channel, total)
 
 
@@ -117,11 +139,13 @@ def _judge(
     x, white, move, pulls, weights, tally = room[0], room[1], room[2], room[3], room[4], room[5]
     all_sums, all_others = room[6 : 6 + len(widths)], room[6 + len(widths) :]
     for top in tops:
-        for lag in range(len(counts)):
+        # Rows outside the table have a place of 0.
+        is_edge = top < len(counts) or any_at_most(load_rows(place, 0, top), len(counts))
+        for lag in range(len(counts) if is_edge else 0):
             store(counts, lag, where_less(load_rows(place, 0, top), lag, 0.0, 1.0))
         highest = highest_unsettled = splat(0)
         for number, width in enumerate(widths):
-            _add_lags(errors, top, counts, widths, number, all_sums)
+            _add_lags(errors, top, is_edge, counts, widths, number, all_sums)
             sums, others = all_sums[number], all_others[number]
             for channel in range(channels):
                 store(x, channel, (load(sums, channel) - mean[number, channel]) * sharpness[number, channel])
@@ -129,7 +153,7 @@ def _judge(
             whiten(whitening[number], x, white)
             share = forgiven = splat(0)
             if has_baseline:
-                _add_lags(settled, top, counts, widths, number, all_others)
+                _add_lags(settled, top, is_edge, counts, widths, number, all_others)
                 for channel in range(channels):
                     store(
                         move,

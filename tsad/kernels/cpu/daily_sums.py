@@ -8,7 +8,7 @@ from tsad.kernels.threads import compiled
 
 FAR = 2  # usual errors
 _DAY = 86_400 * 10**9
-_STRIP = 128  # rows, which stay in the cache while each channel is summed
+_STRIP = 512  # rows, which stay in the cache while each channel is summed
 
 
 def _read(kind: str, dimensions: int = 1) -> str:

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows, tops_of
 from tsad.kernels.cpu.exponential import LOG2_E, power_of_two
-from tsad.kernels.cpu.lanes import load, maximum, minimum, splat, store, vectors
+from tsad.kernels.cpu.lanes import any_at_most, load, maximum, minimum, splat, store, vectors
 from tsad.kernels.cpu.tiles import TILE, add_products, splat_tile, store_tile
 from tsad.kernels.heads import LARGEST_FEATURE, LOG_SPREADS, Curve, Line
 from tsad.kernels.threads import compiled, in_parallel
 from tsad.kernels.wanted import Wanted
 
 _LOWEST, _HIGHEST = LOG_SPREADS
+_LEAST_SQUARE = 1e-30  # of a step beyond the range of training, which few rows take
 _STRIP = 32  # vectors, whose features stay in the cache from one channel to the next
 
 
@@ -89,11 +90,13 @@ def _pass(
                 inside = minimum(maximum(feature, low[channel, number]), high[channel, number])
                 beyond = feature - inside
                 mean = mean + feature * slopes[channel, number]
-                mean = mean + minimum(beyond, 0.0) * slopes_below[channel, number]
-                mean = mean + maximum(beyond, 0.0) * slopes_above[channel, number]
-                guessed = beyond * doubt[channel, number]
-                unknown = unknown + guessed * guessed
-                store(below, number, minimum(maximum(inside, -LARGEST_FEATURE), LARGEST_FEATURE))
+                if any_at_most(_LEAST_SQUARE, beyond * beyond):
+                    mean = mean + minimum(beyond, 0.0) * slopes_below[channel, number]
+                    mean = mean + maximum(beyond, 0.0) * slopes_above[channel, number]
+                    guessed = beyond * doubt[channel, number]
+                    unknown = unknown + guessed * guessed
+                if is_curved[channel]:
+                    store(below, number, minimum(maximum(inside, -LARGEST_FEATURE), LARGEST_FEATURE))
             log_spread = splat(last_bias[channel, 1])
             if is_curved[channel]:
                 _layer(first[channel], first_bias[channel], below, above)

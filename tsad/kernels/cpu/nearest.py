@@ -108,17 +108,27 @@ def _unless_barred(distance: Any, index: Any, low: Any, high: Any) -> Any:
     return where_less(index, low, distance, where_less(index, high, np.inf, distance))
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
 def _measured(
     bank: np.ndarray, indexes: np.ndarray, raw: np.ndarray, low: Any, high: Any, best: Any, winner: Any
 ) -> Any:
     """The best distances and their indexes, once those rows have been measured too."""
-    for place in indexes:
-        found = splat(0)
-        for column in range(len(raw)):
-            gap = load(raw, column) - bank[np.uint64(place), column]
-            found = found + gap * gap
-        found = _unless_barred(found, place, low, high)
+
+    def row_of(number: int) -> Any:
+        return bank[np.uint64(indexes[number])]
+
+    def added(total: Any, gap: Any) -> Any:
+        return total + gap * gap
+
+    a = b = c = d = e = f = splat(0)
+    u, v, w, x, y, z = row_of(0), row_of(1), row_of(2), row_of(3), row_of(4), row_of(5)
+    for column in range(len(raw)):  # all six at once, so that their waits for memory overlap
+        own = load(raw, column)
+        a, b, c = added(a, own - u[column]), added(b, own - v[column]), added(c, own - w[column])
+        d, e, f = added(d, own - x[column]), added(e, own - y[column]), added(f, own - z[column])
+    for row, total in enumerate((a, b, c, d, e, f)):
+        place = indexes[row]
+        found = _unless_barred(total, place, low, high)
         winner = where_less(found, best, place, where_less(best, found, winner, minimum(place, winner)))
         best = minimum(found, best)
     return best, winner

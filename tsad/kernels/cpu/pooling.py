@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
 from tsad.kernels.cpu.columns import load_rows, store_rows
@@ -13,7 +14,7 @@ from tsad.kernels.cpu.lanes import LANES, maximum, minimum, root, splat, where_l
 from tsad.kernels.pooling import CLEAR_CAUSE, OVERLAP, SHARP_STRIDE, SUPPORT, UNUSABLE, Pooling
 from tsad.kernels.threads import compiled, in_parallel
 
-_LEVEL, _COUNTS, _WEIGHT = range(3)
+_LEVEL, _COUNTS, _WEIGHT, _PAST = range(4)
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
@@ -21,8 +22,8 @@ def run(distances: Sequence[Tensor], places: Tensor, pooling: Pooling) -> tuple[
     """Slot 0 is that of absent windows, and the last of the parts is their sum."""
     channels, rows = len(distances[0]), places.shape[1]
     bases = np.cumsum([1, *(each.shape[1] + LANES for each in distances)])
-    facts, parts = np.zeros((3, bases[-1]), np.float32), np.empty((channels + 1, bases[-1]), np.float32)
-    parts[:, 0] = 0
+    facts, parts = np.zeros((4, bases[-1]), np.float32), np.empty((channels + 1, bases[-1]), np.float32)
+    parts[:, 0], facts[_PAST, 0] = 0, np.inf
     for number, distance in enumerate(distances):
         sharpness = 1 / (pooling.usual.numpy()[number] * min(pooling.windows[number], pooling.points))
         arrays = distance.contiguous().numpy(), sharpness, pooling.gauges.numpy()[number], facts, parts
@@ -59,6 +60,7 @@ def _weigh(
         loudness = maximum(level, 0.1)
         store_rows(parts, len(distance), base + top, squares)
         store_rows(facts, _LEVEL, base + top, level)
+        store_rows(facts, _PAST, base + top, maximum(level - 1.0, 0.0))
         store_rows(facts, _COUNTS, base + top, counts)
         store_rows(facts, _WEIGHT, base + top, loudness * loudness / maximum(squares, 1e-20))
 
@@ -66,7 +68,7 @@ def _weigh(
 @compiled(forceinline=True)
 def _slots(start: int, stride: int, base: int, first: int, last: int) -> Any:
     """Those of the windows that cover the cell at `start`, or the cell before or after it."""
-    own = base + start // stride
+    own = base + (start >> trailing_zeros(stride))
 
     def slot(cells: int) -> Any:
         exists = (first <= start + cells * stride) & (start + (cells + OVERLAP) * stride <= last + 1)
@@ -95,8 +97,8 @@ def _least(facts: np.ndarray, slots: Any) -> Any:
     """How far the least of these windows is past the 99th percentile."""
     least = np.float32(np.inf)
     for slot in slots:
-        least = min(least, facts[_LEVEL, slot] if slot else least)
-    return max(least - _ONE, _ZERO) if least < np.inf else _ZERO
+        least = min(least, facts[_PAST, slot])
+    return least if least < np.inf else _ZERO
 
 
 @compiled(
@@ -120,6 +122,7 @@ def _spread(
     lengths, channels, shortest = len(strides), len(shares), strides[-1]
     sums, lines = np.zeros((lengths + 1, channels + 1), np.float32), np.zeros((lengths, 5), np.float32)
     lines[:, 4], covered = 1 / strides, (_ZERO, _ZERO, _ZERO)
+    share, third = np.float32(1 / lengths), np.float32(ceiling / 3)
     for row in range(start, stop):
         age, first, last = places[1, row], places[2, row], places[3, row]
         smooth = support = lean = _ZERO
@@ -142,7 +145,7 @@ def _spread(
                         cause = max(cause, _means(facts, _LEVEL, within, False)[1])
                     own = max(np.float32(own / (cause / CLEAR_CAUSE) ** 4), _least(facts, slots))
                 lines[number, 3] = own * own
-                covered = _means(facts, _COUNTS, slots, causal)
+                covered = _means(facts, _COUNTS, slots, causal) if stride == shortest else covered
                 a, b, c, d = (slots[0], slots[0], slots[0], slots[0]) if causal else slots[1:5]
                 p, q, r, s = facts[_WEIGHT, a], facts[_WEIGHT, b], facts[_WEIGHT, c], facts[_WEIGHT, d]
                 for at in range(channels + 1):
@@ -153,9 +156,11 @@ def _spread(
                 lines[number, 0] + min(lean, _ZERO) * lines[number, 1] + max(lean, _ZERO) * lines[number, 2]
             )
             smooth, support = smooth + local * local, support + lines[number, 3]
-        level = np.sqrt(smooth / np.float32(lengths))
+        level = np.sqrt(smooth * share)
         if ceiling:
-            level = min(level, level * ceiling / (level + ceiling / 3) + SUPPORT * np.sqrt(support / lengths))
+            level = min(
+                level, level * ceiling / (level + third) + np.float32(SUPPORT) * np.sqrt(support * share)
+            )
         is_covered = covered[1] or (lean < 0 and covered[0]) or (lean > 0 and covered[2])
         score[row] = level if is_covered else np.nan
         scale = _ONE / max(sums[lengths, channels], np.float32(1e-20))

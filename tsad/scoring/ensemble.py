@@ -138,8 +138,8 @@ class Ensemble(nn.Module):
         names = self.preparation.channels.named(*SCORED)
         reads_others = [member.settings.view != "inputs" for member in self.conditional.values()]
         usual = baselines(errors, names, reads_others, engine) if baselines else [None] * len(errors)
-        for (number, member), own, baseline in zip(self.conditional.items(), errors, usual, strict=True):
-            found[number] = member.judge(own, baseline, span, engine, expected=expected)
+        for (number, member), baseline in zip(self.conditional.items(), usual, strict=True):
+            found[number] = member.judge(errors.pop(0), baseline, span, engine, expected=expected)
         return [found[number] for number in self.counted]
 
     def _combined(self, raw: Sequence[Tensor], span: Span) -> tuple[Tensor, Tensor]:

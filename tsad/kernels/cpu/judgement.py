@@ -174,7 +174,9 @@ def _judge(
                 borne_out = minimum(borne_out, maximum((1 + slack * times) * along / length, 0.0))
 
             store(weights, channels, splat(1))
-            if marginalise(x, weights, top, valid, holed, precision[number], factors[number], holes[number]):
+            if len(valid) and marginalise(
+                x, weights, top, valid, holed, precision[number], factors[number], holes[number]
+            ):
                 whiten(whitening[number], x, white)
                 attribute(transposed[number], white, pulls)
             squared = _product(white, white, channels) * load(weights, channels)

@@ -279,7 +279,7 @@ class FittedModel:
     ) -> Scored:
         output = self.ensemble(readings, engine, expected=True, baselines=baselines)
         alarms = self.alarms(seen := Observation(self.ensemble, readings, output))
-        table = torch.stack([alarms.score, alarms.reason.float(), alarms.shares.max(1).indices.float()])
+        table = torch.stack([alarms.score, alarms.reason.float(), _largest(alarms.shares).float()])
         if self.details:
             parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), seen.expected
             table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
@@ -308,6 +308,8 @@ class FittedModel:
         of_channels = []
         for rule, trips in self.tripped(seen):
             if trips.dim() == 2:
+                if not (trips.is_cuda or trips.any()):
+                    continue
                 of_channels.append((rule.reason, trips))
                 trips = trips.view(torch.uint8).amax(1).bool()
             reason.masked_fill_(trips, rule.reason)
@@ -347,6 +349,16 @@ class FittedModel:
     @cached_property
     def _watching(self) -> dict[str, list[Rule]]:
         return {}
+
+
+def _largest(shares: Tensor) -> Tensor:
+    """Each row's channel with the largest share, or the first of those that agree but for their last bits.
+
+    Torch finds a maximum five times as fast as its place, so the place rides in those bits.
+    """
+    bits = (1 << (shares.shape[1] - 1).bit_length()) - 1
+    marked = shares.float().view(torch.int32) | bits
+    return ~marked.sub_(torch.arange(shares.shape[1], dtype=torch.int32, device=shares.device)).amax(1) & bits
 
 
 def _shares_of_reasons(alarms: Alarms, reason: np.ndarray) -> np.ndarray:

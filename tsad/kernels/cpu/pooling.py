@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
 from tsad.kernels.cpu.columns import load_rows, store_rows
@@ -66,9 +65,9 @@ def _weigh(
 
 
 @compiled(forceinline=True)
-def _slots(start: int, stride: int, base: int, first: int, last: int) -> Any:
+def _slots(start: int, doublings: int, base: int, first: int, last: int) -> Any:
     """Those of the windows that cover the cell at `start`, or the cell before or after it."""
-    own = base + (start >> trailing_zeros(stride))
+    own, stride = base + (start >> doublings), 1 << doublings
 
     def slot(cells: int) -> Any:
         exists = (first <= start + cells * stride) & (start + (cells + OVERLAP) * stride <= last + 1)
@@ -122,6 +121,7 @@ def _spread(
     lengths, channels, shortest = len(strides), len(shares), strides[-1]
     sums, lines = np.zeros((lengths + 1, channels + 1), np.float32), np.zeros((lengths, 5), np.float32)
     lines[:, 4], covered = 1 / strides, (_ZERO, _ZERO, _ZERO)
+    longest = round(np.log2(strides[0]))
     share, third = np.float32(1 / lengths), np.float32(ceiling / 3)
     for row in range(start, stop):
         age, first, last = places[1, row], places[2, row], places[3, row]
@@ -131,7 +131,7 @@ def _spread(
             phase = age & (stride - 1)
             if phase == 0 or row in (start, first):
                 cell, coarse = row - phase, (age - phase) & (strides[0] - 1)
-                slots = _slots(cell, stride, bases[number], first, last)
+                slots = _slots(cell, longest - number, bases[number], first, last)
                 before, here, after = _means(facts, _LEVEL, slots, causal)
                 is_first, is_last = cell <= first and not coarse, cell + stride > last
                 lines[number, 0], lines[number, 1] = here, _ZERO if is_first else here - before
@@ -141,7 +141,7 @@ def _spread(
                 if ceiling and is_long and (own or _least(facts, slots)):  # an end cell may have no window
                     cause = CLEAR_CAUSE
                     for short in range(cell, cell + stride if stride > shortest else cell, shortest):
-                        within = _slots(short, shortest, bases[lengths - 1], first, last)
+                        within = _slots(short, longest + 1 - lengths, bases[lengths - 1], first, last)
                         cause = max(cause, _means(facts, _LEVEL, within, False)[1])
                     own = max(np.float32(own / (cause / CLEAR_CAUSE) ** 4), _least(facts, slots))
                 lines[number, 3] = own * own

@@ -154,9 +154,7 @@ class FittedModel:
 
     def against_training(self) -> Self:
         """The same model with no baseline, so that a fault stays flagged however long it lasts."""
-        ensemble = self.ensemble.changed()
-        ensemble.settling = None
-        return replace(self, ensemble=ensemble).known_as(self.digest)
+        return replace(self, ensemble=self.ensemble.changed(settling=None)).known_as(self.digest)
 
     @property
     def timing(self) -> dict[str, int]:

@@ -72,18 +72,10 @@ class Ensemble(nn.Module):
         self.reads_time = not (self.is_built_in and all(member.reads_boundaries for member in counted))
         """Whether a member may ask for the rows' times. No built-in one that reads boundaries does."""
 
-    def changed(
-        self, *, preparation: Preparation | None = None, weights: Sequence[float] | None = None
-    ) -> "Ensemble":
+    def changed(self, **changes: Any) -> "Ensemble":
         """Another ensemble of the same members."""
-        return Ensemble(
-            preparation or self.preparation,
-            self.members,
-            self.normalisers,
-            weights or self.weights,
-            self.combination,
-            self.settling,
-        )
+        parts = ("preparation", "members", "normalisers", "weights", "combination", "settling")
+        return Ensemble(**{name: getattr(self, name) for name in parts} | changes)
 
     @cached_property
     def conditional(self) -> dict[int, ConditionalMember]:

@@ -35,7 +35,12 @@ def score_in_place(
         recipe = recipe.model_copy(update={"data": recipe.data.model_copy(update={"screen": True})})
     with open_run() as run, muted(logging.WARNING):  # of data that is not normal, which is the point
         model = train_model(sample, [], channels, recipe, Provenance(), run=run, engine=engine)
-    model = model.against_training()
+    # Headroom is for rows that are yet to come, and would only mute a search beside the networks.
+    normalisers = [
+        replace(each, gain=1 / (1 - each.headroom)) if each.headroom else each
+        for each in model.ensemble.normalisers
+    ]
+    model = replace(model, ensemble=model.ensemble.changed(normalisers=normalisers, settling=None))
     known = np.array([channels.index(name) for name in model.channels])
     # Every other rule was learnt from these same rows, and rests on limits that their anomalies have lifted.
     only_score = {name: {"enabled": name == "score"} for name, _ in model.rules}

@@ -8,12 +8,12 @@ accuracy benchmark, unless it names others. The presets hold the sizes of the ne
 
 FEATURES = 16
 """The most that one channel reads. Trial: 20 did no better."""
-MEMORIES = (2, 8, 32)
-"""The time constants, in rows, of the running means on offer. Mixed, they imitate any lag between them."""
+MEMORIES = (2, 8, 32, 128)
+"""The time constants, in rows, of the running means on offer. Mixed, they imitate any in between."""
 LEAST_GAIN = 0.02
 """By how much more features, or a curve, must lower the held-out loss: about 2% of the spread. Trial."""
 MEMORY_GAIN = 0.3
-"""The same for slow means and the recurrent part, which echo a fault after it has ended. Trial."""
+"""The same for what passes a fault on: slow means, the recurrent part, and other channels. Trial."""
 FEWEST_STARTS = 20
 """With this many stretches, training has seen how the machine starts. From the first sketch."""
 CLOCK_GAIN = 0.05
@@ -53,8 +53,6 @@ BLOCKS = 8
 
 EXPLAINED = 1.5
 """A view explains a channel if it divides its spread by this. By judgement."""
-LEAST_CREDIT = 0.01
-"""What the view "others" counts for in the blame for a channel that the inputs explain. By judgement."""
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. Trial, on all."""
 FEWEST_MAXIMA = 20

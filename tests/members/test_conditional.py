@@ -38,7 +38,7 @@ def test_no_view_reads_the_value_that_it_judges(view):
     moved = last_row(values) != last_row(
         values.index_put((torch.tensor(19), torch.tensor(1)), torch.tensor(9.0))
     )
-    reads_it = (features.allowed(slow=True) & moved).any(1)
+    reads_it = (features.allowed(features.memories) & moved).any(1)
     assert reads_it.tolist() == [view == "others", False, view == "others"]
 
 
@@ -76,7 +76,7 @@ def test_a_line_is_not_bent_by_a_fault_in_its_rows():
     values[100:250] = -5 * table[100:250, 1:2]
     rows, allowed = Samples(table, values, values.isfinite()), torch.ones(1, 3, dtype=torch.bool)
     halves = rows.at(torch.arange(2000)), rows.at(torch.arange(2000, 3000))
-    fit = learn_lines(*halves, allowed, allowed, ~allowed[0], torch.full((1,), 1e-3).double(), 2)
+    fit = learn_lines(*halves, [allowed], ~allowed[0], torch.full((1,), 1e-3).double(), 2)
     np.testing.assert_allclose(fit.weights, [[1, 2, 0]], atol=2e-3)
     assert 0.01 < fit.spread.item() < 0.02
 

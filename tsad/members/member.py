@@ -10,6 +10,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from tsad import tuned
 from tsad.errors import TsadError
 from tsad.kernels.engine import Engine
 from tsad.preprocessing.span import Span as Span
@@ -88,8 +89,13 @@ class Normal:
     """Seconds from one row to the next."""
     marked: Sequence[tuple[Span, np.ndarray]] = ()
     """Every stretch, those for validation too, and which of its rows are held out."""
-    explained: Tensor | None = None
-    """(channels,) on the CPU: True for those that another member tells from the inputs and the clock."""
+    of_inputs: "Member[Any] | None" = None
+    """The conditional network of the view "inputs", if the user's inputs or the clock give it causes."""
+
+    @property
+    def explained(self) -> Tensor | None:
+        """(channels,) on the CPU: True for those that it explains."""
+        return None if self.of_inputs is None else self.of_inputs.tensors["explains"].cpu() > tuned.EXPLAINED
 
 
 class Settings(Schema):

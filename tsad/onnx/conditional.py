@@ -24,8 +24,7 @@ def errors_of(member: ConditionalMember, span: Span) -> Errors:
     tensors, features = member.tensors, member.features
     context = span.context and span.known and span.context * span.known
     known = span._replace(values=values_for(member, span), context=context)
-    line = Line(*(tensors[f"line.{field}"] for field in Line._fields))
-    curve = Curve(*(tensors[f"curve.{field}"] for field in Curve._fields))
+    line, curve = member.line_and_curve
     expected, variance, doubt = _heads(_table(features, known, tensors["profiles"]), line, curve)
     if member.network is not None:
         shift, factor = _corrections(member, known)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from tsad import tuned
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log
 from tsad.io.chunk import Chunk
 from tsad.io.durations import to_rows
 from tsad.kernels.engine import Engine
-from tsad.members.conditional.member import ConditionalMember, share_credit
-from tsad.members.member import MAX_WINDOW, Member, Normal, NotNeeded, TooLittleData
+from tsad.members.conditional.member import share_credit
+from tsad.members.conditional.settings import ConditionalSettings
+from tsad.members.member import MAX_WINDOW, Member, Normal, NotNeeded, Settings, TooLittleData
 from tsad.members.registry import type_of
 from tsad.model.fitted import FittedModel, Provenance
 from tsad.preprocessing.channels import Channels, Role
@@ -167,19 +167,19 @@ def train_model(
 
 def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[Any]]:
     """Those that fit the data, of which one at least must count."""
-    members, misfits = [], {}
-    for settings in recipe.scaled_members:
+    fitted, misfits = {}, {}
+    has_causes = normal.named_inputs or normal.clock_inputs  # a switch may as well be an effect
+    for settings in sorted(recipe.scaled_members, key=_is_of_inputs, reverse=True):  # the others build on it
         try:
-            members.append(
-                member := type_of(dict(settings)).fit(settings, normal, engine).to(engine.device).eval()
-            )
-            has_causes = normal.named_inputs or normal.clock_inputs  # a switch may as well be an effect
-            if has_causes and isinstance(member, ConditionalMember) and member.settings.view == "inputs":
-                normal = replace(normal, explained=member.tensors["explains"].cpu() > tuned.EXPLAINED)
+            member = type_of(dict(settings)).fit(settings, normal, engine)
+            fitted[settings.name] = member.to(engine.device).eval()
+            if has_causes and _is_of_inputs(settings):
+                normal = replace(normal, of_inputs=member)
         except NotNeeded as reason:
             log.info(f"left out: {reason}")
         except TooLittleData as error:
             misfits[settings.name] = error
+    members = [fitted[each.name] for each in recipe.members if each.name in fitted]
     if not any(member.settings.weight for member in members):
         raise next(iter(misfits.values()))
     if misfits:
@@ -188,6 +188,10 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
         )
     share_credit(members)
     return members
+
+
+def _is_of_inputs(settings: Settings) -> bool:
+    return isinstance(settings, ConditionalSettings) and settings.view == "inputs"
 
 
 def _settling(recipe: Recipe, segments: Sequence[Segment], step: float | None) -> Settling | None:

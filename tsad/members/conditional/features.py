@@ -71,20 +71,31 @@ class Features:
         values = lagged(values, 1, boundaries) if self.view == "past" else values
         return torch.cat([values.T, context.T]).T if self.inputs else values
 
-    def allowed(self, *, slow: bool) -> Tensor:
-        """(channels, width): the columns that each channel may read. None that holds its own present."""
+    def allowed(self, memories: int) -> Tensor:
+        """(channels, width): what each channel may read, with so many means. Never its own present."""
         own = torch.eye(self.channels, dtype=torch.bool)
         sources = torch.ones(self.channels, self.sources, dtype=torch.bool)
         if self.view == "others":
             sources[:, : self.channels] = ~own
         start = torch.arange(self.first_profile).expand(self.channels, -1) > 0
-        means = [sources & (slow or not number) for number in range(self.memories)]
+        means = [sources & (number < memories) for number in range(self.memories)]
         return torch.cat([start, *[own] * self.cycles, sources, *means], 1)
 
     def required(self, inputs: int) -> Tensor:
         """(width,): the start and the first few inputs, which may matter with no slope to show for it."""
         column, first_input = torch.arange(self.width), self.first_source + self.sources - self.inputs
         return (column < self.first_profile) | ((column >= first_input) & (column < first_input + inputs))
+
+    def columns_of_inputs(self, columns: Tensor) -> Tensor:
+        """Where those columns of the view "inputs" lie in this one."""
+        blocks = 1 + (columns - self.first_source) // max(self.inputs, 1)
+        return columns + (columns >= self.first_source) * blocks * (self.sources - self.inputs)
+
+    def is_of_another(self, columns: Tensor) -> Tensor:
+        """Which of (channels, count) columns hold another judged channel."""
+        source = (columns - self.first_source) % max(self.sources, 1)
+        own = torch.arange(self.channels, device=columns.device)[:, None]
+        return (columns >= self.first_source) & (source < self.sources - self.inputs) & (source != own)
 
     def memories_in(self, columns: Tensor) -> int:
         """How many of the running means those columns reach into."""

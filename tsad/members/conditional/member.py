@@ -11,12 +11,13 @@ from torch import Tensor
 from tsad import tuned
 from tsad.errors import log
 from tsad.kernels.engine import CPU, Engine
-from tsad.kernels.heads import Line, gathered, outputs
+from tsad.kernels.heads import Curve, Line, gathered, outputs
 from tsad.kernels.judgement import borne_out
 from tsad.kernels.precision import full_precision_on
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
+from tsad.members.conditional.fallback import falling_back
 from tsad.members.conditional.features import START_ROWS, Features, learn_profiles
 from tsad.members.conditional.gaussians import Allowance, learn_gaussian
 from tsad.members.conditional.regression import Fit, Samples, learn_lines, mean_where, student_loss
@@ -32,7 +33,7 @@ _FEWEST_MEANS = 16  # that do not overlap, for a Gaussian of them
 _LEAST_SPREAD = 2e-3  # of a scaled channel: a finer error is the arithmetic's, not the data's
 _MOST_MISSING = 0.2  # of a channel's rows, for others to read it
 _LONGEST_DRIFT = 56 * 86_400  # seconds of training, twice the baseline's, beyond which less room is needed
-_SAMPLE_ROWS, _END_ROWS = 512, 32
+_SAMPLE_ROWS, _END_ROWS = 2048, 32
 _VARIANCE_OF_JITTER = 0.1  # of tanh |x|, where x is standard normal
 
 
@@ -53,21 +54,14 @@ class ConditionalMember(ConditionalScoring):
 
 
 def share_credit(members: Sequence[Member[Any]]) -> None:
-    """A sound channel looks wrong to the view "others" if one that it reads is at fault.
+    """A forecast follows a lasting fault in its own channel, and not in those that read it.
 
-    So that view is hardly believed about a channel that the inputs explain, and nearly as well. A forecast
-    follows a lasting fault in its own channel and not in those, and counts by its weight squared.
+    So beside another view it counts for the blame only by its weight squared.
     """
-    conditional = {each.settings.view: each for each in members if isinstance(each, ConditionalMember)}
-    views = {view: each.tensors for view, each in conditional.items()}
-    if "past" in views and len(views) > 1:
-        weight = conditional["past"].settings.weight / (max(each.settings.weight for each in members) or 1)
-        views["past"]["credit"] = torch.full_like(views["past"]["explains"], weight**2)
-    if "others" in views and "inputs" in views:
-        knows_more = tuned.EXPLAINED * views["others"]["usual_spread"] < views["inputs"]["usual_spread"]
-        views["others"]["credit"] = torch.where(
-            knows_more | (views["inputs"]["explains"] < tuned.EXPLAINED), 1, tuned.LEAST_CREDIT
-        )
+    views = {each.settings.view: each for each in members if isinstance(each, ConditionalMember)}
+    if (past := views.get("past")) and len(views) > 1:
+        weight = past.settings.weight / (max(each.settings.weight for each in members) or 1)
+        past.tensors["credit"] = torch.full_like(past.tensors["explains"], weight**2)
 
 
 @dataclass(frozen=True)
@@ -123,11 +117,12 @@ def _lines_and_curves(
     readable_columns = torch.cat(
         [torch.ones(features.first_source).bool(), is_usable.cpu().repeat(1 + features.memories)]
     )
-    quick, slow = (features.allowed(slow=each) & readable_columns for each in (False, True))
+    most = features.memories - (len(table) < _FEWEST_MEANS * tuned.MEMORIES[-1])
+    offers = [features.allowed(each) & readable_columns for each in sorted({1, features.memories - 1, most})]
     required = features.required(min(normal.named_inputs + normal.clock_inputs, settings.features // 2))
     resolution = torch.zeros(features.channels) if normal.resolution is None else normal.resolution
     floor = (resolution.double() / scale.unit.where(scale.unit > 0, 1) / 2).clamp(_LEAST_SPREAD, 1)
-    fit = learn_lines(train, held_out, quick, slow, required, floor, settings.features)
+    fit = learn_lines(train, held_out, offers, required, floor, settings.features)
     low, high = (each.cpu()[fit.columns] for each in table.aminmax(dim=0))
     slopes, zeros = fit.weights[:, 1:].contiguous(), torch.zeros_like(low)
     line = Line(fit.columns, low, high, slopes, zeros, zeros, zeros, floor.float())
@@ -142,20 +137,19 @@ def _lines_and_curves(
             curves = task.new_network()
         if settings.width:
             log.info(f"{settings.name}: {len(train.table)} rows are too few for a network, so it is linear")
-    curve = curves.requires_grad_(False).curve
-    sample = gathered(held_out.sample(_SAMPLE_ROWS).table.cpu(), fit.columns)
-    sensitivity = _slopes(curves, sample).square().mean(2).sqrt()
-    below, above = (
-        _slopes_at_an_end(curves, train.table.cpu(), upper=each) - slopes for each in (False, True)
-    )
+    curve, held_out = curves.requires_grad_(False).curve, held_out.sample(_SAMPLE_ROWS)
+    if isinstance(normal.of_inputs, ConditionalMember):
+        line, curve = falling_back(normal.of_inputs, features, line, curve, held_out)
+    sensitivity = _slopes(line, curve, gathered(held_out.table.cpu(), line.columns)).square().mean(2).sqrt()
+    below, above = (_bend_at_an_end(line, curve, train.table.cpu(), upper=each) for each in (False, True))
     is_curved = curve.last.any(2).any(1, keepdim=True)
     line = line._replace(below=below, above=above, doubt=tuned.EXTRAPOLATION * sensitivity * is_curved)
-    features = replace(features, memories=features.memories_in(fit.columns))
+    features = replace(features, memories=features.memories_in(line.columns))
     tensors = {
         "sizes": torch.tensor([features.channels, features.inputs, cycles, starts, features.memories]),
         "profiles": profiles,
-        "sensitivity": sensitivity * (fit.columns >= features.first_profile),
-        "first_rows": _doubt_of_first_rows(features, table, fit.columns, sensitivity, len(spans)),
+        "sensitivity": sensitivity * (line.columns >= features.first_profile),
+        "first_rows": _doubt_of_first_rows(features, table, line.columns, sensitivity, len(spans)),
         "step": (3 * torch.cat([span.values.diff(dim=0) for span in known]).square().mean(0)).sqrt(),
     }
     for prefix, parts in (("line", line), ("curve", curve), *[("log", scale)] * bool(log_scale)):
@@ -174,20 +168,18 @@ def _missing_sources(span: Span, features: Features) -> Tensor:
     return features.sources_of(~span.mask, context, None)
 
 
-def _slopes(curves: Curves, features: Tensor) -> Tensor:
+def _slopes(line: Line, curve: Curve, features: Tensor) -> Tensor:
     """By how much each of (channels, features, rows) moves the expected value there."""
     with torch.enable_grad():
-        expected = outputs(features.requires_grad_(), curves.line, curves.curve)[0]
-        (slopes,) = torch.autograd.grad(expected.sum(), features)
-    return slopes * (curves.line.columns > 0)[..., None]
+        (slopes,) = torch.autograd.grad(outputs(features.requires_grad_(), line, curve)[0].sum(), features)
+    return slopes * (line.columns > 0)[..., None]
 
 
-def _slopes_at_an_end(curves: Curves, table: Tensor, *, upper: bool) -> Tensor:
-    """(channels, features): the mean slope along each feature, in the rows where it is most extreme."""
-    columns = curves.line.columns
-    rows = table.topk(min(_END_ROWS, len(table)), 0, largest=upper).indices.T[columns]
-    slopes = _slopes(curves, table[rows.flatten(1)[:, None], columns[..., None]])
-    return slopes.unflatten(2, rows.shape[1:]).mean(3).diagonal(dim1=1, dim2=2)
+def _bend_at_an_end(line: Line, curve: Curve, table: Tensor, *, upper: bool) -> Tensor:
+    """(channels, features): what the curve adds to each slope, in the rows where that feature is extreme."""
+    rows = table.topk(min(_END_ROWS, len(table)), 0, largest=upper).indices.T[line.columns]
+    slopes = _slopes(line, curve, table[rows.flatten(1)[:, None], line.columns[..., None]])
+    return slopes.unflatten(2, rows.shape[1:]).mean(3).diagonal(dim1=1, dim2=2) - line.slopes
 
 
 def _doubt_of_first_rows(

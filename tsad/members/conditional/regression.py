@@ -1,5 +1,6 @@
 """Each channel's line: the few columns that explain it best, and a robust ridge regression on them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -56,32 +57,27 @@ def mean_where(values: Tensor, mask: Tensor) -> Tensor:
 
 
 def learn_lines(
-    train: Samples,
-    held_out: Samples,
-    quick: Tensor,
-    slow: Tensor,
-    required: Tensor,
-    floor: Tensor,
-    count: int,
+    train: Samples, held_out: Samples, offers: Sequence[Tensor], required: Tensor, floor: Tensor, count: int
 ) -> Fit:
-    """On the CPU. A channel reads its `quick` columns, unless the `slow` ones do far better."""
+    """On the CPU. Each offer has slower columns than the last, and is taken only if it does far better."""
     train, held_out = (
         Samples(*(part.cpu() for part in each.sample(_MOST_ROWS))) for each in (train, held_out)
     )
     centred = train.table.double() - train.table.double().mean(0)
     gram, cross = (each.T @ centred / len(centred) for each in (centred, train.values.double()))
-    count, parts = max(min(count, int(slow.sum(1).max())), 1), []
+    count, parts = max(min(count, int(offers[-1].sum(1).max())), 1), []
     for channels in torch.arange(len(floor)).split(_CHANNELS_AT_ONCE):
         own = [
             Samples(each.table, each.values[:, channels], each.mask[:, channels])
             for each in (train, held_out)
         ]
-        chosen = (select(gram, cross[channels], each[channels], required, count) for each in (quick, slow))
-        plain, lagging = (_fit(own[0], own[1], columns, floor[channels]) for columns in chosen)
-        lags = lagging.loss < plain.loss - tuned.MEMORY_GAIN
-        for ours, theirs in zip(plain, lagging, strict=True):
-            ours[lags] = theirs[lags]
-        parts.append(plain)
+        chosen = (select(gram, cross[channels], each[channels], required, count) for each in offers)
+        best, *slower = (_fit(own[0], own[1], columns, floor[channels]) for columns in chosen)
+        for lagging in slower:
+            lags = lagging.loss < best.loss - tuned.MEMORY_GAIN
+            for ours, theirs in zip(best, lagging, strict=True):
+                ours[lags] = theirs[lags]
+        parts.append(best)
     columns, *numbers = map(torch.cat, zip(*parts, strict=True))
     return Fit(columns, *(each.float() for each in numbers))
 

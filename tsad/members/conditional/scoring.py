@@ -65,6 +65,19 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
     def log_scale(self) -> LogScale | None:
         return self._named(LogScale, "log") if "log.unit" in self.tensors else None
 
+    @property
+    def line_and_curve(self) -> tuple[Line, Curve]:
+        return self._named(Line, "line"), self._named(Curve, "curve")
+
+    @property
+    def reads_others(self) -> Tensor:
+        """(channels,): those whose expected values move with another judged channel."""
+        is_read = self.features.is_of_another(self.tensors["line.columns"]) & (
+            self.tensors["sensitivity"] > 0
+        )
+        has_network = self.network is not None and self.settings.view != "inputs"
+        return is_read.any(1) | (self.tensors["recurrent"] if has_network else False)
+
     def widths(self, of: str) -> list[int]:
         """Those over which it averages its errors, or for "noise" their jitter."""
         return [width for width in (1 << power for power in range(9)) if f"{of}.{width}.mean" in self.tensors]
@@ -79,9 +92,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         known = readable(span, self.log_scale)
         table = self.features.table(known, self.tensors["profiles"], engine)
         summed = span.wanted and span.wanted.widened(max(self.widths("error") + self.widths("noise")))
-        expected, variance, doubt = heads(
-            table, self._named(Line, "line"), self._named(Curve, "curve"), engine, summed
-        )
+        expected, variance, doubt = heads(table, *self.line_and_curve, engine, summed)
         if self.network is not None:
             shift, factor = self.corrections(known, table, engine)
             expected.addcmul_(shift, variance.sqrt())
@@ -190,7 +201,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
 
     def _check_shapes(self) -> None:
         """A compiled kernel checks no index, so those from a file are checked here."""
-        line, curve = self._named(Line, "line"), self._named(Curve, "curve")
+        line, curve = self.line_and_curve
         channels, (_, width, count) = self.features.channels, curve.first.shape
         wanted: Sequence[tuple[int, ...]] = [(count,)] * 7 + [(), (width, count), (width,), (width, width)]
         wanted = [(channels, *shape) for shape in (*wanted, (width,), (2, width), (2,))]

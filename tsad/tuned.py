@@ -13,7 +13,9 @@ MEMORIES = (2, 8, 32, 128)
 LEAST_GAIN = 0.02
 """By how much more features, or a curve, must lower the held-out loss: about 2% of the spread. Trial."""
 MEMORY_GAIN = 0.3
-"""The same for what passes a fault on: slow means, the recurrent part, and other channels. Trial."""
+"""The same for slow means and the recurrent part, which echo a fault after it has ended. Trial."""
+OTHERS_GAIN = 0.1
+"""The same for reading other channels, which pass their faults on. Trial: 0.3 lost the turbine's power."""
 FEWEST_STARTS = 20
 """With this many stretches, training has seen how the machine starts. From the first sketch."""
 CLOCK_GAIN = 0.05
@@ -53,6 +55,8 @@ BLOCKS = 8
 
 EXPLAINED = 1.5
 """A view explains a channel if it divides its spread by this. By judgement."""
+LEAST_CREDIT = 0.01
+"""What the view "others" counts for in the blame for a channel that the inputs explain. By judgement."""
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. Trial, on all."""
 FEWEST_MAXIMA = 20

@@ -104,3 +104,18 @@ def test_only_a_channel_that_wandered_gets_room_to_drift():
     np.testing.assert_allclose(learnt.allowance.offset, [0, 5], atol=0.3)
     assert (learnt.gaussian.scale[1] / learnt.gaussian.scale[0]).item() == pytest.approx(7**0.5, rel=0.08)
     assert 0.004 < (learnt.unseen > 1).float().mean() < 0.03
+
+
+@pytest.mark.parametrize("view", ["past", "others"])
+def test_a_column_of_the_inputs_holds_the_same_in_a_wider_view(view):
+    plain, wider = (Features(each, channels=3, inputs=2, cycles=0, starts=True) for each in ("inputs", view))
+    span = Span(noise(50, 3), torch.ones(50, 3, dtype=torch.bool), noise(50, 2, seed=1))
+    tables = [each.table(span, torch.zeros(0, 3), CPU) for each in (plain, wider)]
+    columns = wider.columns_of_inputs(torch.arange(plain.width))
+    torch.testing.assert_close(tables[1][:, columns], tables[0])
+    assert not wider.is_of_another(columns.expand(3, -1)).any()
+    assert wider.is_of_another(torch.full((3, 1), wider.first_source)).flatten().tolist() == [
+        False,
+        True,
+        True,
+    ]

@@ -36,7 +36,7 @@ class Asset:
     incidents: dict[str, list[Any]] = field(default_factory=dict)
     """The start and end of the latest one of each channel and direction."""
     latest: list[Event] = field(default_factory=list)
-    """The last alarm and the last silence that are over, either of which may reach up to the last row."""
+    """The last alarm, silence and blank that are over, each of which may reach up to the last row."""
     held: list[Event] = field(default_factory=list)
     """Alarms that have settled, and so have not cleared."""
     alarms: int = 0
@@ -64,9 +64,9 @@ class Asset:
         told = [each._replace(event=replace(each.event, incident=names[_key(each.event)])) for each in told]
         for event in ended:
             self.alarms += not event.is_notice
-            if not event.is_notice or event.reason is Reason.SILENT:
-                alike = [each for each in self.latest if each.is_notice == event.is_notice]
-                others = [each for each in self.latest if each.is_notice != event.is_notice]
+            if not event.is_slow:
+                alike = [each for each in self.latest if _kind(each) == _kind(event)]
+                others = [each for each in self.latest if _kind(each) != _kind(event)]
                 self.latest = [*others, max([event, *alike], key=lambda each: each.end)]
         settled = [shift for each, shift in slow if shift.is_alarm] + self.shifts.standing
         return self._holding(sorted(told, key=lambda each: each.at), settled)
@@ -144,32 +144,47 @@ class Asset:
 
     def _causes(self, events: Sequence[Event], last_heard: Any, terms: Terms) -> Iterable[Standing]:
         assert self.shifts.days is not None
-        now = self.shifts.days.last.item(-1)
-        found: list[tuple[Standing, Event | None]] = []
+        now, repairs = self.shifts.days.last.item(-1), terms.repairs_of(self.shifts.days.series)
         for event in events:
             if event.reason is Reason.SILENT and last_heard is not None and event.start >= last_heard:
                 yield Standing("silent", event.start, None, summary_of(event, terms))
-            elif not event.is_notice and (now - event.end) / terms.tick <= terms.merge_gap * terms.step:
-                start, end = self.incidents.get(_subject(event, terms)) or (event.start, event.end)
-                since = min(start, event.start) if event.start - end < terms.calendar_day else event.start
-                found.append((Standing("alarm", since, event.top, summary_of(event, terms)), event))
+        found = list(self._of_events(events, now, terms))
         for shift in self.shifts.standing:
-            summary = summary_of_shift(shift, terms, has_ended=False)
-            found.append(
-                (Standing(STATES[0 if shift.is_alarm else 2], shift.since, shift.channel, summary), None)
+            state, summary = (
+                STATES[0 if shift.is_alarm else 2],
+                summary_of_shift(shift, terms, has_ended=False),
             )
-        repairs = terms.repairs_of(self.shifts.days.series)
-        for cause, alarm in found:
+            began = shift.since if shift.grown is None else shift.grown
+            found.append((Standing(state, shift.since, shift.channel, summary), began, shift.since))
+        for cause, began, ended in found:
             name = None if cause.channel is None else terms.channels[cause.channel]
             answers = [
                 each for each in repairs if each.covers(name) and each.time <= now + terms.calendar_day
             ]
-            began, ended = (alarm.start, alarm.end) if alarm else (cause.since, cause.since)
             if any(each.action != ACKNOWLEDGED and each.time > ended for each in answers):
                 continue
             if any(each.action == ACKNOWLEDGED and each.time >= began for each in answers):
                 cause = cause._replace(state="watch", summary=f"{cause.summary} It has been acknowledged.")
             yield cause
+
+    def _of_events(
+        self, events: Sequence[Event], now: Any, terms: Terms
+    ) -> Iterable[tuple[Standing, Any, Any]]:
+        """Those that stand, each with its start and end. A channel that has gone blank has not returned."""
+        reach = terms.merge_gap * terms.step * terms.tick
+        blanks = [each for each in events if each.reason is Reason.MISSING and now - each.end <= reach]
+        for blank in blanks:
+            yield Standing("watch", blank.start, blank.top, summary_of(blank, terms)), blank.start, blank.end
+        for event in (each for each in events if not each.is_notice):
+            start, end = self.incidents.get(_subject(event, terms)) or (event.start, event.end)
+            since = min(start, event.start) if event.start - end < terms.calendar_day else event.start
+            cause = Standing("alarm", since, event.top, summary_of(event, terms))
+            unread = (each.start for each in blanks if event.top is not None and each.attribution[event.top])
+            if min(unread, default=now) - event.end <= reach:
+                yield cause, event.start, event.end
+            elif now - event.end < terms.calendar_day <= event.start - since:
+                summary = f"{cause.summary} It has come and gone for {terms.length(since, event.end)}."
+                yield cause._replace(state="watch", summary=summary), event.start, event.end
 
 
 def assets_table(rows: Mapping[str | None, dict[str, Any]], terms: Terms) -> pd.DataFrame:
@@ -206,6 +221,10 @@ def _took_up(shift: Shift, clearing: Change) -> bool:
     alarm = clearing.event
     is_within = alarm.start <= shift.event.start <= clearing.at and shift.channel == alarm.top
     return shift.is_alarm and is_within
+
+
+def _kind(event: Event) -> Reason | None:
+    return event.reason if event.is_notice else None
 
 
 def _key(event: Event) -> tuple[Any, ...]:

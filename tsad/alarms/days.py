@@ -18,6 +18,7 @@ COUNT, VALUE, EXPECTED, SPREAD, LEAN, FLAGGED, SETTLED = range(7)
 error in usual errors, cut off where it is far, so that a few wild rows do not make a day lean; the alarming
 rows that the channel leads; and the rows of the reason `shift` in which it is far from training.
 """
+_LEADING_SHARE = 1 / 3  # so that of two faults that begin together, both are told
 _TIMES = ("number", "date", "first", "last", "rows")
 _NO_DATES = np.empty(0, np.int64)
 _INPUT, _SHIFT = Reason.INPUT.value, Reason.SHIFT.value
@@ -56,9 +57,11 @@ class Days:
             tables = chunk.values.astype(float, copy=False), scored.expected, scored.spread
             daily_sums.sum_readings(*tables, score, reasons, _INPUT, _SHIFT, starts, sums)
         if (rows := scored.anomaly.nonzero()[0]).size:
-            top = scored.top_channel[rows]
-            counts = ~np.isnan(score[rows]) & (reasons[rows] != Reason.LIMIT.value) & (top >= 0)
-            np.add.at(sums[:, FLAGGED], (starts.searchsorted(rows[counts], "right") - 1, top[counts]), 1)
+            rows = rows[~np.isnan(score[rows]) & (reasons[rows] != Reason.LIMIT.value)]
+            leads = np.arange(sums.shape[2]) == scored.top_channel[rows, None]
+            leads |= scored.shares is not None and scored.shares[rows] > _LEADING_SHARE
+            row, channel = leads.nonzero()
+            np.add.at(sums[:, FLAGGED], (starts.searchsorted(rows[row], "right") - 1, channel), 1)
         return cls(chunk.series, number, date, first, last, counted, sums)
 
     @classmethod

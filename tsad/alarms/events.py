@@ -16,7 +16,8 @@ MERGE_GAP = 10
 """By default, flagged rows with at most this many others between them are one event."""
 _LEAST_SHARE = 0.1
 _MOST_NAMED = 5
-_OF_CHANNELS = ("attribution", "values", "expected", "excess")
+_SUMS = ("excess", "sizes", "readings")
+_OF_CHANNELS = ("attribution", "values", "expected", *_SUMS)
 _LEAST_WEIGHT = 1e-12  # a rule may flag a row whose score is 0, or empty
 
 
@@ -56,6 +57,10 @@ class Event:
     """Each channel's at the peak, if a model expected any."""
     excess: tuple[float, ...] = ()
     """For each channel, its values less those expected, summed over the flagged rows' hours."""
+    sizes: tuple[float, ...] = ()
+    """The same sum without the signs."""
+    readings: tuple[float, ...] = ()
+    """How many of the flagged rows are in those sums. They stand for the ones that are blank."""
     incident: str = ""
     summary: str = ""
     """These two are known only once events are whole."""
@@ -93,11 +98,8 @@ class Event:
         """The top channel's value, expected value and excess; NaN for what is not known."""
         if (top := self.top) is None or not self.values:
             return np.nan, np.nan, np.nan
-        return (
-            self.values[top],
-            self.expected[top],
-            np.nan if np.isnan(self.expected[top]) else self.excess[top],
-        )
+        excess = self.excess[top] * (self.flagged / (self.readings[top] or 1) if self.readings else 1)
+        return self.values[top], self.expected[top], np.nan if np.isnan(self.expected[top]) else excess
 
     def reaches(self, later: "Event", merge_gap: int) -> bool:
         return later.first - self.last - 1 <= merge_gap
@@ -105,6 +107,7 @@ class Event:
     def joined(self, later: "Event") -> "Event":
         higher = self if self.score >= later.score else later
         is_numbered_anew = self.file != later.file  # rows with no time are counted in each file
+        sums: dict[str, Any] = {name: _added(getattr(self, name), getattr(later, name)) for name in _SUMS}
         return replace(
             higher,
             file=self.file,
@@ -114,8 +117,8 @@ class Event:
             end=later.end if is_numbered_anew else max(self.end, later.end),
             flagged=self.flagged + later.flagged,
             attribution=_added(self.attribution, later.attribution),
-            excess=_added(self.excess, later.excess),
             reason=_reason((self.reason, later.reason), higher.reason),
+            **sums,
         )
 
     def rank(self) -> tuple[bool, float, Any]:
@@ -173,7 +176,9 @@ def event_of(scored: Scored, rows: np.ndarray, channels: int, row_hours: float =
         event,
         values=tuple(values[score.argmax()].tolist()),
         expected=tuple(expected[score.argmax()].tolist()),
-        excess=tuple((np.nansum(values - expected, 0) * row_hours).tolist()),
+        excess=tuple((np.nansum(errors := values - expected, 0) * row_hours).tolist()),
+        sizes=tuple((np.nansum(np.abs(errors), 0) * row_hours).tolist()),
+        readings=tuple(np.sum(~np.isnan(errors), 0, float).tolist()),
     )
 
 

@@ -22,7 +22,7 @@ OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
 """For each rule that has one, its key with a value for each series."""
 _LONGEST = 16_384
 MOSTLY = 0.75
-LEANING_ROWS, FAR = 16, 3
+LEANING_ROWS, FAR, CLEARLY = 16, 3, 2
 """A score outlasts its fault, so a channel's side is that of its last rows, unless it is far off now."""
 
 
@@ -157,14 +157,21 @@ class LimitRule(Rule):
         return seen.ensemble.preparation.widened(stays)
 
     def harmless(self, seen: Observation) -> Tensor | None:
-        """The rows whose score is mostly owed to channels on their harmless sides. None if there are none."""
+        """The rows whose score is mostly owed to channels on their harmless sides. None if there are none.
+
+        A channel that matters and is clearly off keeps its row, unless a harmless one may have moved it.
+        """
         if not (sides := harmless_sides(self.limits(seen.ensemble))):
             return None
         z, shares = seen.z, seen.ensemble.preparation.of_scored(seen.output.shares)
         lately = moving_mean(z.clamp(-FAR, FAR), LEANING_ROWS, boundaries=seen.readings.boundaries)
         lean = torch.where(z.abs() > FAR, z, lately)
         owed = (shares[:, channel] * (side * lean[:, channel] > 0) for channel, side in sides.items())
-        return torch.stack(list(owed)).sum(0) > 0.5
+        is_harmless = torch.stack(list(owed)).sum(0) > 0.5
+        is_off = (z.abs() > 2 * FAR) | ((lately.abs() > CLEARLY) & (z * lately > 0))
+        for channel, side in sides.items():
+            is_off[:, channel] &= side * z[:, channel] < 0
+        return is_harmless & ~(is_off & seen.ensemble.is_independent).any(1)
 
     def wording(self) -> str:
         limits = ", ".join(self.alarm_on)

@@ -47,6 +47,8 @@ class Shift:
     """In its last week."""
     trend: float = 0
     """The change of that in 30 days, at its peak."""
+    grown: Any = None
+    """When it last doubled, which an earlier acknowledgement does not cover."""
 
     @property
     def span(self) -> int:
@@ -98,6 +100,8 @@ class Shifts:
     """The channels that are away from training. Those that only follow another have no `Shift`."""
     offsets: dict[str, list[float]] = field(default_factory=dict)
     """Of each sensor that was replaced, by its number and the time: in usual errors, and in its unit."""
+    returned: dict[str, Any] = field(default_factory=dict)
+    """When each channel's last shift ended, by its number. The next began no earlier."""
 
     def push(self, part: Days, terms: Terms) -> list[tuple[Change, Shift]]:
         """What a series' next days, or rows of its latest, change."""
@@ -199,14 +203,16 @@ class Shifts:
             if is_back or has_faded or is_upright:
                 changes.append(self._ended(shift, at, "returned"))
             elif side * week[channel] > 2 * size:
-                shift.told = float(week[channel])
+                shift.told, shift.grown = float(week[channel]), at
                 reason = Reason.SHIFT if shift.is_alarm else _onset(recent.z[:, channel])[1]
                 shift.event = replace(shift.event, reason=reason)
                 changes.append((Change(shift.event, at, news="escalate"), replace(shift)))
         return changes + self._noticed(recent, at, terms)
 
     def _noticed(self, recent: Recent, at: Any, terms: Terms) -> list[tuple[Change, Shift]]:
-        """Channels explain each other, so one that is off moves others. Only the first mover is told."""
+        """Channels explain each other, so one that is off moves others. Only the first mover is told,
+        and any channel that no other can move.
+        """
         days = recent.days
         is_quiet = days.sums[:, FLAGGED].sum(1) < _ALARMING * days.rows
         if not is_quiet[-1]:
@@ -222,18 +228,16 @@ class Shifts:
         is_explained = bool(told) or (is_off & ~terms.matters(week)).any()
         moved = np.nan_to_num(np.abs(week - before)) if is_explained else np.where(is_off, np.abs(week), 0)
         channel, self.off = int(moved.argmax()), sorted({*np.flatnonzero(is_off).tolist(), *stays, *told})
-        if (
-            not is_off[channel]
-            or not terms.matters(week)[channel]
-            or channel in told
-            or (is_explained and channel in stays)
-        ):
-            return []
-        onset, reason = _onset(z[:, channel])
-        since = days.first[is_quiet].item(onset)
-        opening = self._opened(recent, channel, since, at, reason, terms, is_alarm=False)
-        self.standing[-1].limit = float(limit[channel])
-        return [opening]
+        is_new = is_off & terms.matters(week)
+        movers = {*terms.independent} if is_explained and channel in stays else {*terms.independent, channel}
+        changes = []
+        for channel in sorted(each for each in movers - told if is_new[each]):
+            onset, reason = _onset(z[:, channel])
+            since = days.first[is_quiet].item(onset)
+            since = max(since, self.returned.get(str(channel), since))
+            changes.append(self._opened(recent, channel, since, at, reason, terms, is_alarm=False))
+            self.standing[-1].limit = float(limit[channel])
+        return changes
 
     def _opened(
         self,
@@ -257,6 +261,8 @@ class Shifts:
 
     def _ended(self, shift: Shift, at: Any, ending: Ending) -> tuple[Change, Shift]:
         self.standing.remove(shift)
+        if ending == "returned":
+            self.returned[str(shift.channel)] = at
         return Change(shift.event, at, ending), shift
 
 

@@ -18,8 +18,9 @@ PREDICATES = {
 }
 UNUSUAL = "behaved unusually"
 _MOSTLY = 0.75
-_ONE_SIDED = 0.1
-"""A mean deviation of this share of the peak's is worth stating. Under it, the channel swung or spiked."""
+_ONE_SIDED = 0.5
+"""A mean deviation of this share of the mean size is worth stating. Under it, the channel swung."""
+_FAINT_PEAK = 0.1
 
 
 def summary_of(event: Event, terms: Terms) -> str:
@@ -41,10 +42,16 @@ def summary_of(event: Event, terms: Terms) -> str:
     read, due = (terms.amount(name, each, abs(peak)) for each in (value, expected))
     if event.flagged == 1:
         return f"{name} read {read} where {due} was expected."
-    how = f"ran {off_by(name, mean, terms)}" if mean / peak >= _ONE_SIDED else UNUSUAL
+    how = (
+        f"ran {off_by(name, mean, terms)}"
+        if abs(event.excess[top]) >= _ONE_SIDED * event.sizes[top]
+        else UNUSUAL
+    )
     limit = ", which is past its limit" * (event.reason is Reason.LIMIT)
     how += ", on and off," * (event.flagged < _MOSTLY * event.rows)
-    if abs(peak) < _ONE_SIDED * abs(mean):  # the score peaked as the channel jumped back
+    if peak / (mean or peak) < _FAINT_PEAK and how.startswith(
+        "ran"
+    ):  # the score peaked as the channel jumped back
         return f"{name} {how} for {length}{limit}."
     return f"{name} {how} for {length}{limit}; at the peak it read {read} where {due} was expected."
 
@@ -59,7 +66,7 @@ def summary_of_shift(shift: Shift, terms: Terms, *, has_ended: bool) -> str:
         crept = "crept" if has_ended else "has crept"
         return f"{name} {crept} to {off}{rate if shift.trend * shift.told > 0 else ''}."
     if has_ended:
-        return f"{name} was {side} for {length}, and as much as {off}."
+        return f"{name} was {side} for {length}, and for some days about {off}."
     settled = " Its alarm has settled, and has not cleared." * shift.is_alarm
     return f"{name} has been {side} for {length}, and is lately {off}.{settled}"
 

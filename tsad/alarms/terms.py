@@ -35,13 +35,15 @@ class Terms:
     merge_gap: int = MERGE_GAP
     harmless: tuple[int, ...] = ()
     """For each channel, the side that does not matter: 1 for high, -1 for low, or 0."""
+    independent: tuple[int, ...] = ()
+    """The channels that cannot look faulty because another is."""
     repairs: Repairs = field(default_factory=Repairs)
     time_type: Any = np.int64
     """The pandas type of the result's `time` or `row` column."""
 
     def plain(self) -> dict[str, Any]:
         """As JSON can hold it."""
-        names = ("channels", "units", "step", "day", "merge_gap", "harmless")
+        names = ("channels", "units", "step", "day", "merge_gap", "harmless", "independent")
         return {name: getattr(self, name) for name in names} | {"repairs": self.repairs.rows}
 
     @classmethod

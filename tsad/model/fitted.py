@@ -167,12 +167,11 @@ class FittedModel:
         has_dates = any(each.start for each in facts.history) or (step and not facts.history)
         day = DAY if has_dates else (step or 1) * max(facts.rows / SETTLING_BLOCKS, 1)
         day = self.settling.block if self.settling else day
-        harmless = [0] * len(self.channels)
+        harmless, scored = [0] * len(self.channels), self.ensemble.preparation.channels.scored
         for channel, side in harmless_sides(self.rules.limit.limits(self.ensemble)).items():
-            harmless[self.ensemble.preparation.channels.scored[channel]] = side
-        return Terms(
-            self.channels, facts.units, step, day, self.events.merge_gap, tuple(harmless), self.repairs
-        )
+            harmless[scored[channel]] = side
+        of_channels = tuple(harmless), tuple(scored[self.ensemble.is_independent.cpu().numpy()].tolist())
+        return Terms(self.channels, facts.units, step, day, self.events.merge_gap, *of_channels, self.repairs)
 
     @cached_property
     def columns(self) -> Columns:

@@ -140,12 +140,15 @@ def _flags(model: FittedModel, seen: Output) -> Value:
 
 
 def _matters(rule: rules.LimitRule, seen: Output) -> Value | bool:
-    """False for the rows whose score is mostly owed to channels on their harmless sides."""
+    """False for the rows whose score is owed to channels on their harmless sides, as in `LimitRule`."""
     if not (sides := harmless_sides(rule.limits(seen.ensemble))):
         return True
-    z, shares = _z(seen).take(list(sides), 1), seen.shares.take(seen.block.channels.scored[list(sides)], 1)
-    lean = z.where(abs(z) > rules.FAR, moving_mean(z.clip(-rules.FAR, rules.FAR), rules.LEANING_ROWS))
-    return shares.where(lean * list(sides.values()) > 0, 0).sum(1) <= 0.5
+    z, shares = _z(seen), seen.shares.take(seen.block.channels.scored, 1)
+    side = np.array([sides.get(each, 0) for each in range(len(seen.block.channels.scored))])
+    lately = moving_mean(z.clip(-rules.FAR, rules.FAR), rules.LEANING_ROWS)
+    is_off = (abs(z) > 2 * rules.FAR) | ((abs(lately) > rules.CLEARLY) & (z * lately > 0))
+    is_own = (is_off & (z * side <= 0) & seen.ensemble.is_independent).any(1)
+    return (shares.where(z.where(abs(z) > rules.FAR, lately) * side > 0, 0).sum(1) <= 0.5) | is_own
 
 
 def _z(seen: Output) -> Value:

@@ -83,6 +83,16 @@ class Ensemble(nn.Module):
         counted = {number: self.members[number] for number in self.counted}
         return {number: each for number, each in counted.items() if isinstance(each, ConditionalMember)}
 
+    @property
+    def is_independent(self) -> Tensor:
+        """(scored channels,): those whose expected values no other channel's fault can move."""
+        reads = [each.reads_others for each in self.conditional.values() if each.settings.view != "past"]
+        return (
+            ~torch.stack(reads).any(0)
+            if reads
+            else torch.zeros_like(self.preparation.scored, dtype=torch.bool)
+        )
+
     @cached_property
     def errors_digest(self) -> str:
         """Differs between ensembles whose errors do, so that neither takes over the other's baseline."""

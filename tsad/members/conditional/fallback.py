@@ -26,7 +26,7 @@ def falling_back(
     plain_curve = plain_curve._replace(first=functional.pad(plain_curve.first, (0, room)))
 
     rows = Samples._make(part.cpu() for part in held_out)
-    gains = _loss(line, curve, rows) < _loss(plain_line, plain_curve, rows) - tuned.MEMORY_GAIN
+    gains = _loss(line, curve, rows) < _loss(plain_line, plain_curve, rows) - tuned.OTHERS_GAIN
 
     def chosen(ours: Tensor, plain: Tensor) -> Tensor:
         return torch.where(gains.view(-1, *[1] * (ours.dim() - 1)), ours, plain)

@@ -79,6 +79,7 @@ class Features:
             sources[:, : self.channels] = ~own
         start = torch.arange(self.first_profile).expand(self.channels, -1) > 0
         means = [sources & (number < memories) for number in range(self.memories)]
+        means[-1][:, : self.sources - self.inputs] = False  # it would echo a fault for a thousand rows
         return torch.cat([start, *[own] * self.cycles, sources, *means], 1)
 
     def required(self, inputs: int) -> Tensor:

@@ -54,14 +54,21 @@ class ConditionalMember(ConditionalScoring):
 
 
 def share_credit(members: Sequence[Member[Any]]) -> None:
-    """A forecast follows a lasting fault in its own channel, and not in those that read it.
+    """A sound channel looks wrong to the view "others" if one that it reads is at fault.
 
-    So beside another view it counts for the blame only by its weight squared.
+    So that view is hardly believed about a channel that the inputs explain, and nearly as well. A forecast
+    follows a lasting fault in its own channel and not in those, and counts by its weight squared.
     """
     views = {each.settings.view: each for each in members if isinstance(each, ConditionalMember)}
     if (past := views.get("past")) and len(views) > 1:
         weight = past.settings.weight / (max(each.settings.weight for each in members) or 1)
         past.tensors["credit"] = torch.full_like(past.tensors["explains"], weight**2)
+    if "others" in views and "inputs" in views:
+        others, inputs = views["others"].tensors, views["inputs"].tensors
+        knows_more = tuned.EXPLAINED * others["usual_spread"] < inputs["usual_spread"]
+        others["credit"] = torch.where(
+            knows_more | (inputs["explains"] < tuned.EXPLAINED), 1, tuned.LEAST_CREDIT
+        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +124,7 @@ def _lines_and_curves(
     readable_columns = torch.cat(
         [torch.ones(features.first_source).bool(), is_usable.cpu().repeat(1 + features.memories)]
     )
-    most = features.memories - (len(table) < _FEWEST_MEANS * tuned.MEMORIES[-1])
+    most = features.memories - (not features.inputs or len(table) < _FEWEST_MEANS * tuned.MEMORIES[-1])
     offers = [features.allowed(each) & readable_columns for each in sorted({1, features.memories - 1, most})]
     required = features.required(min(normal.named_inputs + normal.clock_inputs, settings.features // 2))
     resolution = torch.zeros(features.channels) if normal.resolution is None else normal.resolution

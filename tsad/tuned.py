@@ -1,67 +1,89 @@
-"""The numbers of the conditional networks, the ensemble and the threshold that were chosen by trial.
+"""The numbers that shape the default's scores and flags, each with its origin.
 
-Each says where it came from. "Trial" means the groups wind, gas, hydraulic, gecco, heating and tep of the
-accuracy benchmark, unless it names others. The presets hold the sizes of the networks and of the search.
+"Trial" means the groups wind, gas, hydraulic, gecco, heating and tep of the accuracy benchmark, unless it
+names others. Four more numbers were chosen by trial, and stand in `training/presets/default.toml`.
 """
 
-# What a channel's network reads
+# Chosen by trial: the networks
 
 FEATURES = 16
-"""The most that one channel reads. Trial: 20 did no better."""
-MEMORIES = (2, 8, 32, 128)
-"""The time constants, in rows, of the running means on offer. Mixed, they imitate any in between."""
-LEAST_GAIN = 0.02
-"""By how much more features, or a curve, must lower the held-out loss: about 2% of the spread. Trial."""
-MEMORY_GAIN = 0.3
-"""The same for slow means and the recurrent part, which echo a fault after it has ended. Trial."""
-OTHERS_GAIN = 0.1
-"""The same for reading other channels, which pass their faults on. Trial: 0.3 lost the turbine's power."""
-FEWEST_STARTS = 20
-"""With this many stretches, training has seen how the machine starts. From the first sketch."""
-CLOCK_GAIN = 0.05
-"""The share of some channel's variance, in ranks, that a cycle of the clock must explain. By judgement."""
-BURSTING = 5.0
-"""A resting channel bursts if its 99th percentile above rest is so many times its median. By judgement."""
-FREEDOM = 4.0
-"""Of Student's t. The usual choice for robust regression (Lange, Little and Taylor 1989)."""
+"""The most columns that one channel reads. 20 did no better."""
+WIDTH = 16
+"""Of a curve's hidden layers. Twice as many gain little, at four times the work."""
 CURVE_RATE = 5.0
-"""The curves' learning rate, in times the recipe's. Trial, by the held-out loss: 1 did worse."""
+"""The curves' learning rate, in times the recipe's. By the held-out loss: 1 did worse."""
+LEAST_GAIN = 0.02
+"""By how much more features, or a curve, must lower the held-out loss: about 2% of the spread."""
+OTHERS_GAIN = 0.1
+"""The same for reading other channels, which pass their faults on. 0.3 lost the turbine's power."""
+MEMORY_GAIN = 0.3
+"""The same for slow means and the recurrent part, which echo a fault after it has ended."""
 EXTRAPOLATION = 0.3
-"""The share of a curve's slope that counts as unknown beyond the range of training. Trial, on rivers."""
+"""The share of a curve's slope that counts as unknown beyond the range of training. On rivers."""
 
-# From errors to a member's score
+# Chosen by trial: from errors to a member's score
 
 KNEE = 6.0
-"""In spreads: beyond it an error counts only by its logarithm. Trial: 3 and 20 did worse."""
+"""In spreads: beyond it an error counts only by its logarithm. 3 and 20 did worse."""
 WIDTHS = (1, 4, 16)
-"""The rows over which errors are averaged. Trial: adding 64 smeared short faults."""
-NOISE_WIDTHS = (16, 64)
-"""The rows over which their jitter is averaged. By judgement: 64 rows show a noise that has tripled."""
+"""The rows over which errors are averaged. Adding 64 smeared short faults."""
 SLACK = 1 / 16
 """An average counts in full while each shorter one bears it out. One over k times fewer rows is noisier, and
-is first multiplied by 1 + k times this. Trial: twice as much left more of an echo."""
+is first multiplied by 1 + k times this. Half as much made faint faults flicker."""
 TAIL = 0.998
-"""The quantile at which a bursty channel's errors are matched to a Gaussian's. Trial."""
+"""The quantile at which a bursty channel's errors are matched to a Gaussian's."""
 OUTLYING = 1.5
-"""Rows this many times beyond the usual 99th percentile are left out of a covariance. Trial."""
+"""Rows this many times beyond the usual 99th percentile are left out of a covariance."""
 LEAST_VARIANCE = 0.5
-"""Of an error, in spreads squared, however still its channel was in training. From the first sketch."""
+"""Of an error, in spreads squared, however still its channel was in training."""
 DRIFT = 15.0
-"""Scales the room for a level that wandered in a short training to wander on. Trial, on SKAB."""
-BLOCKS = 8
-"""A statistic is usual if it is the median over so many blocks of time. By judgement."""
+"""Scales the room for a level that wandered in a short training to wander on. On SKAB."""
 
-# The ensemble and its threshold
+# Chosen by trial: the search, on telemetry, ECGs and servers. Stored models are scored with the last three.
 
-EXPLAINED = 1.5
-"""A view explains a channel if it divides its spread by this. By judgement."""
-LEAST_CREDIT = 0.01
-"""What the view "others" counts for in the blame for a channel that the inputs explain. By judgement."""
+LONGEST_WINDOWS = (128, 512)
+"""The range of its longest window, which otherwise spans two periods."""
+BANK = 1024
+"""The windows that it keeps of each length."""
+LEAST_DISTANCE = 0.02
+"""In standard deviations, and as a share of the channels' usual distance: a smaller one means nothing."""
+LEAST_ODDNESS = 0.25
+"""From the median normal window to the 99th percentile, however alike those of training were."""
+SHARP_STRIDE = 8
+"""A row this near an odd window's cause may be flagged with it."""
+SUPPORT = 3
+"""What a row gains for each unit by which the least of its windows passes the 99th percentile."""
+CLEAR_CAUSE = 1.0
+"""The level from which the shortest windows explain the longer ones."""
+
+# Chosen by trial: the ensemble and its threshold
+
 LEAST_SAY = 0.75
-"""What the search's score is multiplied by, where the networks know the data better. Trial, on all."""
-FEWEST_MAXIMA = 20
-"""Blocks are shortened until the threshold rests on this many of their maxima. By judgement."""
+"""What the search's score is multiplied by, where the networks know the data better. On all groups."""
 LASTING = 0.7
-"""The least share of the threshold that alarms if a score stays above it. Trial: 0.6 flagged drift."""
+"""The least share of the threshold that alarms if a score stays above it. 0.6 flagged drift."""
 ALONE = 2.0
-"""One member raises the alarm by itself at this many times its own threshold. Trial."""
+"""One member raises the alarm by itself at this many times its own threshold."""
+
+# Set by judgement, or taken from the literature
+
+FREEDOM = 4.0
+"""Of Student's t. The usual choice for robust regression (Lange, Little and Taylor 1989)."""
+MEMORIES = (2, 8, 32, 128)
+"""The time constants, in rows, of the running means on offer. The slowest is only of the inputs."""
+NOISE_WIDTHS = (16, 64)
+"""The rows over which the errors' jitter is averaged. 64 rows show a noise that has tripled."""
+FEWEST_STARTS = 20
+"""With this many stretches, training has seen how the machine starts."""
+CLOCK_GAIN = 0.05
+"""The share of some channel's variance, in ranks, that a cycle of the clock must explain."""
+BURSTING = 5.0
+"""A resting channel bursts if its 99th percentile above rest is so many times its median."""
+BLOCKS = 8
+"""A statistic is usual if it is the median over so many blocks of time."""
+EXPLAINED = 1.5
+"""A view explains a channel if it divides its spread by this."""
+LEAST_CREDIT = 0.01
+"""What the view "others" counts for in the blame for a channel that the inputs explain."""
+FEWEST_MAXIMA = 20
+"""Blocks are shortened until the threshold rests on this many of their maxima."""

@@ -14,13 +14,11 @@ from torch.nn import functional
 
 from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
+from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
 
 OVERLAP = 4  # windows that cover each row
 FAR = 1e6  # stands in the bank for a window with missing values
 UNUSABLE = FAR**2 / 4  # a distance from this on is no evidence
-SHARP_STRIDE = 8  # a row this near an odd window's cause may be flagged with it
-SUPPORT = 3  # what a row gains for each unit by which the least of its windows passes the 99th percentile
-CLEAR_CAUSE = 1.0  # the level from which the shortest windows explain the longer ones
 
 
 class Pooling(NamedTuple):

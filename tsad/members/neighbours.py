@@ -15,6 +15,7 @@ from pydantic import Field, field_validator, model_validator
 from torch import Tensor
 from torch.nn import functional
 
+from tsad import tuned
 from tsad.kernels.descriptions import levels, shapes, window_means
 from tsad.kernels.engine import Engine
 from tsad.kernels.nearest import nearest_distance, nearest_shape
@@ -26,9 +27,7 @@ from tsad.preprocessing.spikes import despiked, spike_heights
 
 MAX_BANK = 65_536
 POINTS = 16  # a longer window is averaged down to this many, so its cost a row falls with its length
-_LEAST_DISTANCE = 0.02**2  # below this, in variances, a difference means nothing however clean the data
 LEAST_DEVIATION = 0.01
-_LEAST_SPREAD = 0.25
 _WIDE, _LEAST_KEPT = 128, 0.25  # channels beyond which the bank shrinks, and to what share at most
 _LEFT_OUT = 0.1  # training rows are not matched within this share of the sample, to either side
 _CALIBRATION_WINDOWS = 4096
@@ -42,7 +41,7 @@ class NeighboursSettings(Settings):
     shortest: int = Field(8, ge=OVERLAP, le=MAX_WINDOW)
     longest: int | None = Field(None, ge=OVERLAP, le=MAX_WINDOW)
     """Windows double from `shortest` to this. By default it spans two periods, within 128 to 512 rows."""
-    bank: int = Field(1024, ge=16, le=MAX_BANK)
+    bank: int = Field(tuned.BANK, ge=16, le=MAX_BANK)
     """The windows kept of each length. Those of under 64 rows vary less, and keep half as many.
 
     So that memory stays bounded, a model of over 128 channels keeps fewer in proportion, down to a quarter.
@@ -84,7 +83,9 @@ class NeighboursMember(Member[NeighboursSettings]):
         if normal.explained is not None and normal.explained.all():
             raise NotNeeded(f"{settings.name}: the inputs and the clock explain every channel")
         spans = normal.whole
-        longest = settings.longest or int(np.clip(1 << (2 * normal.window - 1).bit_length(), 128, 512))
+        longest = settings.longest or int(
+            np.clip(1 << (2 * normal.window - 1).bit_length(), *tuned.LONGEST_WINDOWS)
+        )
         while longest > OVERLAP and not _enough(spans, longest):
             longest //= 2
         resolved = {"longest": longest, "shortest": min(settings.shortest, longest)}
@@ -252,10 +253,11 @@ class NeighboursMember(Member[NeighboursSettings]):
         self.tensors[f"bank.{window}"] = bank.where(~too_few[:, None, None], FAR)
         usable &= ~too_few[:, None]
         usual = distance.where(usable, 0).sum(1) / usable.sum(1).clamp(min=1) / bank.shape[2]
-        self.tensors[f"usual.{window}"] = usual = usual + 0.02 * usual.mean() + _LEAST_DISTANCE
+        usual = usual + tuned.LEAST_DISTANCE * (usual.mean() + tuned.LEAST_DISTANCE)
+        self.tensors[f"usual.{window}"] = usual
         odd, _, counts = oddness(distance.where(usable, torch.inf), usual * bank.shape[2])
         median, top = (odd[counts] if counts.any() else odd).quantile(odd.new_tensor([0.5, 0.99]))
-        self.tensors[f"gauge.{window}"] = torch.stack([median, (top - median).clamp(min=_LEAST_SPREAD)])
+        self.tensors[f"gauge.{window}"] = torch.stack([median, (top - median).clamp(min=tuned.LEAST_ODDNESS)])
 
 
 def _places(span: Span) -> Tensor:

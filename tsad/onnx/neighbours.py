@@ -5,13 +5,14 @@ A window starts at every cell of the frame. One that is not wholly in the span i
 
 import numpy as np
 
-from tsad.kernels.pooling import CLEAR_CAUSE, FAR, OVERLAP, SHARP_STRIDE, SUPPORT
+from tsad.kernels.pooling import FAR, OVERLAP
 from tsad.members.neighbours import LEAST_DEVIATION, POINTS, NeighboursMember
 from tsad.onnx.graph import Value, stack, total
 from tsad.onnx.kernels import as_shares, nearest
 from tsad.onnx.moving import at, cells_over, despiked, moving_mean, places, sum_between, windows
 from tsad.onnx.networks import residual
 from tsad.onnx.preparation import Evidence, Span
+from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
 
 
 def neighbours(member: NeighboursMember, span: Span) -> Evidence:

@@ -10,8 +10,9 @@ from torch import Tensor
 from tsad.kernels.cpu.columns import load_rows, store_rows
 from tsad.kernels.cpu.exponential import LOG2_E, logarithm, power_of_two
 from tsad.kernels.cpu.lanes import LANES, maximum, minimum, root, splat, where_less
-from tsad.kernels.pooling import CLEAR_CAUSE, OVERLAP, SHARP_STRIDE, SUPPORT, UNUSABLE, Pooling
+from tsad.kernels.pooling import OVERLAP, UNUSABLE, Pooling
 from tsad.kernels.threads import compiled, in_parallel
+from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
 
 _LEVEL, _COUNTS, _WEIGHT, _PAST = range(4)
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)

@@ -17,7 +17,7 @@ class ConditionalSettings(Settings):
     """Beside the inputs and the clock, a channel is told from the rows before, the others, or nothing."""
     features: int = Field(tuned.FEATURES, ge=1, le=64)
     """How many columns a channel reads, at most."""
-    width: int = Field(16, ge=0, le=256)
+    width: int = Field(tuned.WIDTH, ge=0, le=256)
     """Of the two hidden layers of each channel's curve. With 0 it has only its line."""
     hidden: int = Field(16, ge=0, le=1024)
     """Of the recurrent part. With 0 there is none."""

@@ -173,6 +173,7 @@ class Asset:
         """Those that stand, each with its start and end. A channel that has gone blank has not returned."""
         reach = terms.merge_gap * terms.step * terms.tick
         blanks = [each for each in events if each.reason is Reason.MISSING and now - each.end <= reach]
+        shifted = {each.channel for each in self.shifts.standing}
         for blank in blanks:
             yield Standing("watch", blank.start, blank.top, summary_of(blank, terms)), blank.start, blank.end
         for event in (each for each in events if not each.is_notice):
@@ -182,7 +183,7 @@ class Asset:
             unread = (each.start for each in blanks if event.top is not None and each.attribution[event.top])
             if min(unread, default=now) - event.end <= reach:
                 yield cause, event.start, event.end
-            elif now - event.end < terms.calendar_day <= event.start - since:
+            elif now - event.end < terms.calendar_day <= event.start - since and event.top not in shifted:
                 summary = f"{cause.summary} It has come and gone for {terms.length(since, event.end)}."
                 yield cause._replace(state="watch", summary=summary), event.start, event.end
 

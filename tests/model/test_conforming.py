@@ -76,6 +76,16 @@ def test_training_files_must_have_one_step():
         tsad.train([timed(waves(500)), timed(waves(500), "5min", "2024-02-01")], config=NO_NETWORKS)
 
 
+def test_copies_a_coarse_clock_and_a_stub_are_no_other_step(model):
+    frame = timed(waves(1500))
+    copied = pd.concat([frame, frame[900:1400]]).sort_values("time", kind="stable")
+    coarse = frame.assign(time=frame["time"].dt.floor("h"))
+    for data, rows in ((copied, 2000), (coarse, 1500), ([frame[:61:60], frame[120:]], 1382)):
+        learnt = tsad.train(data, config=NO_NETWORKS)._fitted.provenance
+        assert (learnt.rows, learnt.step) == (rows, pytest.approx(60, rel=0.05))
+    assert len(streamed(model, copied, 500)) == 2000
+
+
 def test_tags_may_each_keep_a_step_of_their_own():
     long = timed(waves(2000)).melt("time", var_name="tag")
     long = long[(long["tag"] != "a") | (long["time"].dt.minute % 5 == 0)].sort_values("time")

@@ -70,9 +70,9 @@ class Recording:
         self._zone = options.zone or self._clock.zone if self._clock and self._clock.has_dates else None
         self._parser = TimeParser(self.name, self._clock, self._zone, options.date_order)
         self._calendar = Calendar.of(options, self._parser)
-        self._cadence = cadence or self._kept_cadence()
+        self.cadence = cadence or self._kept_cadence()
         self._unit = 1.0 if self._clock is None else seconds_per_unit(self._clock)
-        self._grid = grid_for(self.name, self._clock, self._cadence, options)
+        self._grid = grid_for(self.name, self._clock, self.cadence, options)
         self._check_steps()
         self._units = {name: options.hints.units.get(name, unit) for name, unit in _units_of(first).items()}
         wanted, channels = self._units | options.hints.units, tuple(first.layout.channels)
@@ -90,7 +90,7 @@ class Recording:
         if None in counts:
             return None
         long = self._readers[0].layout.long
-        thinning = (self._grid or 0) / self._cadence.step if self._grid and self._cadence.step else 1
+        thinning = (self._grid or 0) / self.cadence.step if self._grid and self.cadence.step else 1
         return max(1, round(sum(filter(None, counts)) / thinning / (len(long.tags) if long else 1)))
 
     @property
@@ -128,8 +128,8 @@ class Recording:
         """Read from the start, at most `rows` rows at a time. Nothing but the cuts depends on `rows`."""
         chunks, expected, first = self._chunks(rows), self._options.hints.step, self._readers[0]
         has_pace = first.layout.long is None or first.pacesetter is not None
-        if expected and self._clock and self._cadence.is_even and has_pace and not self._grid:
-            return at_one_step(chunks, self.name, self._clock, expected, first.pacesetter)
+        if expected and self._clock and self.cadence.is_even and has_pace and not self._grid:
+            return at_one_step(chunks, self.name, self._clock, self.cadence, expected, first.pacesetter)
         return chunks
 
     def _chunks(self, rows: int) -> Iterator[Chunk]:
@@ -205,7 +205,7 @@ class Recording:
             wall_clock=clock is not None and clock.is_wall,
             zone=self._options.zone,
             daytime=clock is not None and clock.kind == "daytime",
-            tick=self._cadence.tick,
+            tick=self.cadence.tick,
         )
 
     def _locate(self, place: int) -> str:
@@ -225,8 +225,8 @@ class Recording:
         if self._options.max_gap is not None:
             return max(to_seconds(self._options.max_gap, "--max-gap"), self._grid or 0) * (1 + 1e-9)
         if self._grid:
-            return max(self._cadence.long_gap(None), LONG_GAP_STEPS * 1.001 * self._grid)
-        return self._cadence.long_gap(step)
+            return max(self.cadence.long_gap(None), LONG_GAP_STEPS * 1.001 * self._grid)
+        return self.cadence.long_gap(step)
 
     def _max_gap(self) -> float | None:
         if self._clock is None or np.isinf(self._long_gap):
@@ -250,7 +250,7 @@ class Recording:
             channels=tuple(layout.channels),
             time_column=",".join(source.columns[index] for index in clock.columns) if clock else None,
             clock=None if clock is None else "dates" if clock.has_dates else "number",
-            step=self._grid or self._cadence.step,
+            step=self._grid or self.cadence.step,
             max_gap=self._max_gap(),
             zone=self._zone,
             fleet=first.series is not None,

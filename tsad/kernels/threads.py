@@ -99,7 +99,8 @@ def pair_of_threads(card: torch.device | None = None) -> Iterator[Executor | Non
         return
     if card is not None:  # their streams do not wait for what this thread has begun
         torch.cuda.synchronize(card)
-    pair = ThreadPoolExecutor(2, "tsad-score", _join_pair, (threads // 2, card))
+    streams = [] if card is None else [*_streams_of(card)]
+    pair = ThreadPoolExecutor(2, "tsad-score", _join_pair, (threads // 2, streams))
     try:
         yield pair
     finally:
@@ -107,11 +108,17 @@ def pair_of_threads(card: torch.device | None = None) -> Iterator[Executor | Non
         torch.set_num_threads(threads)  # the latest number is that of any thread that starts later
 
 
-def _join_pair(threads: int, card: torch.device | None) -> None:
+@cache
+def _streams_of(card: torch.device) -> tuple[torch.cuda.Stream, ...]:
+    """Always the same two, since torch keeps the memory that each stream has freed for that stream alone."""
+    return torch.cuda.Stream(card), torch.cuda.Stream(card)
+
+
+def _join_pair(threads: int, streams: list[torch.cuda.Stream]) -> None:
     """Under Linux's batch policy, this thread does not displace every thread that lets go of the GIL."""
     torch.set_num_threads(threads)
-    if card is not None:
-        torch.cuda.set_stream(torch.cuda.Stream(card))
+    if streams:
+        torch.cuda.set_stream(streams.pop())
     with suppress(OSError):
         if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

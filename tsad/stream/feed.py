@@ -229,7 +229,7 @@ class Feed:
         expected = self._options.hints.step
         if expected and len(settled.last_pauses) == LASTING_STEPS and not recording.timing.grid:
             cadence = Cadence.of_pauses(settled.last_pauses, clock)
-            if cadence.is_even and cadence.is_unlike(expected):
+            if cadence.has_left(expected, recording.cadence):
                 remedy = "set the feed back to that step, or start a new stream"
                 raise other_step(recording.name, cadence.step or 0, expected, remedy)
 

@@ -10,6 +10,7 @@ from tsad.io.feedback import Feedback
 from tsad.io.options import Hints, ReadOptions
 from tsad.io.output import PathLike
 from tsad.io.recording import Data, Recording, open_recordings
+from tsad.io.time.cadence import FEW_STEPS
 from tsad.model.fitted import FittedModel, Provenance, StepKind
 from tsad.persistence.reading import remembered
 from tsad.training.checks import check_upright
@@ -30,9 +31,12 @@ class TrainingData:
         recordings, own_options = _opened(data, options, label_optional=validation is not None)
         first, *others = recordings
         check_upright(first.name, first.plan, first.estimated_rows)
-        self.plan, self.name = first.plan, f"{first.name} and {len(others)} more" if others else first.name
+        paced = max(recordings, key=lambda each: min(each.cadence.steps, FEW_STEPS))  # a stub shows no step
+        self.plan = replace(first.plan, step=paced.plan.step)
+        self.name = f"{first.name} and {len(others)} more" if others else first.name
+        step = self.plan.step if paced.cadence.is_even or paced.timing.grid else None
         units = {name: unit for each in recordings[::-1] for name, unit in each.plan.units.items()}
-        like = {"series": self.plan.series, "hints": Hints(step=self.plan.step, units=units)}
+        like = {"series": self.plan.series, "hints": Hints(step=step, units=units)}
         self._open(own_options.but(**like), options.but(**like))
 
     @property

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from tests.io.reading.files import plant, read, refusal
+from tsad.io.options import ReadOptions
+from tsad.io.recording import open_recordings
 
 
 def mixed(levels, times=40, seed=0):
@@ -63,3 +65,40 @@ def test_a_batch_each_day_is_one_series():
     frame = plant(60 * 24 * 12)
     frame["flow"] = frame["time"].dt.minute * 5 + frame["heat"] / 10
     assert len(read(frame.loc[frame["time"].dt.hour == 8, ["time", "flow"]])) == 720
+
+
+def logged(seconds, **channels):
+    return pd.DataFrame({"time": pd.Timestamp("2024-03-14") + pd.to_timedelta(seconds, "s"), **channels})
+
+
+@pytest.mark.parametrize(
+    ("name", "states"),
+    [
+        ("heater", [1, 0]),
+        ("pump", [1, 0]),
+        ("valve", ["on", "off"]),
+        ("phase", [1, 2, 3, 4]),
+        ("step", [*"abc"]),
+    ],
+)
+def test_a_machine_that_cycles_through_its_states_is_one_asset(name, states):
+    at, noise = np.arange(600), np.random.default_rng(0).normal(size=(2, 600))
+    force, heat = 50 * (at % len(states)) + noise
+    frame = logged(5 * at, **{name: np.resize(states, 600)}, force=force, heat=heat)
+    (recording,) = open_recordings(frame, ReadOptions())
+    assert [(chunk.series, len(chunk)) for chunk in recording.chunks()] == [(None, 600)]
+
+
+def test_late_rows_and_rounded_copies_are_no_other_asset():
+    frame = plant(3000)
+    is_late = np.random.default_rng(0).random(3000) < 0.3
+    assert len(read(pd.concat([frame[~is_late], frame[is_late]]))) == 3000
+    assert len(read(pd.concat([frame, frame.round({"flow": 2, "heat": 2})]))) == 6000
+
+
+def test_logs_of_events_and_of_changes_are_one_series():
+    rng = np.random.default_rng(0)
+    events = logged(rng.exponential(1 / 3, 3000).cumsum() // 1, weight=rng.normal(500, 2, 3000))
+    times, values = rng.integers(30, 900, 1500).cumsum(), rng.normal(50, 5, 1500).round(1)
+    changes = logged(times.repeat(2)[1:], setpoint=values.repeat(2)[:-1])
+    assert [len(read(each)) for each in (events, changes)] == [3000, 2999]

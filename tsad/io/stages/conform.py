@@ -48,7 +48,7 @@ def other_step(name: str, step: float, expected: float, remedy: str) -> TsadErro
 
 
 def at_one_step(
-    chunks: Iterator[Chunk], name: str, clock: Clock, expected: float, channel: int | None
+    chunks: Iterator[Chunk], name: str, clock: Clock, first: Cadence, expected: float, channel: int | None
 ) -> Iterator[Chunk]:
     """The chunks, until a series goes on at another fixed step. One with no fixed step may just be idle.
 
@@ -69,10 +69,12 @@ def at_one_step(
                 if np.count_nonzero(abs(pauses / expected - 1) < 0.05) > 0.9 * LASTING_STEPS:
                     continue  # a gap, as between stretches
                 cadence = Cadence.of_pauses(pauses[pauses >= 0], clock)
-                if cadence.step and cadence.is_even and cadence.is_unlike(expected):
+                if cadence.step and cadence.has_left(expected, first):
                     middle = time[start + LASTING_STEPS // 2]
                     when = middle.astype("M8[ns]").astype("M8[s]") if clock.has_dates else middle
-                    remedy = f"pass --resample {describe_seconds(expected)}, or leave them out with --exclude"
+                    step, longer = map(describe_seconds, (expected, max(expected, cadence.step)))
+                    in_training = f" ({longer} in training)" * (longer != step)
+                    remedy = f"pass --resample {step}{in_training}, or leave them out with --exclude"
                     raise other_step(f"{name}, around {when}", cadence.step, expected, remedy)
         yield chunk
 

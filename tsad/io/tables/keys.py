@@ -117,6 +117,8 @@ class KeySearch:
         if column.index in self._sample.source.key_columns:
             return True
         before, after, rows = self._moments(keys), self._moments([*keys, column]), len(self._time)
+        if before > 0.95 * rows and not self._is_long and _is_state(column):
+            return False
         scan = 0 if keys or self._series else _scan_length(self._sample, column)
         if scan and before > 0.95 * rows and np.ptp(self._time[: scan + 1]) < HOUR:  # and so is no calendar
             return True
@@ -238,6 +240,14 @@ def _scan_length(sample: Sample, key: Column) -> int:
     steps = [np.diff(numbers) for numbers in others if len(numbers) == len(key.cells)]
     votes = [alternates(each[: len(each) // count * count].reshape(-1, count)) for each in steps]
     return count if votes and np.mean(votes) >= 0.5 else 0
+
+
+def _is_state(column: Column) -> bool:
+    """True of a machine's phase or switch, which also cycles and makes the readings jump with it."""
+    if column.phrase in words.TAGS or column.words[-1:] == ("id",):
+        return False
+    values = {str(each).lower() for each in column.cells.drop_null().unique()[:3].to_pylist()}
+    return not words.PHASES.isdisjoint(column.words) or (len(values) == 2 and values <= words.SWITCHED)
 
 
 def _is_part_of_time(column: Column) -> bool:

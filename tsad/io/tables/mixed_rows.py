@@ -1,7 +1,7 @@
 """Rows of several assets or registers in a table that has no column to tell them apart.
 
 They come in rounds: the rows of one time, or of one quick scan. A fast logger with a coarse clock also has
-several rows to a time, but those run on from one to the next, or else are noise with a fixed count.
+several rows to a time, but those run on from one to the next, or else are noise.
 """
 
 import numpy as np
@@ -65,7 +65,7 @@ def _are_mixed(rows: Rows) -> bool:
     if is_new.sum() < 2 * _FEWEST_ROUNDS:  # the others are copies, as exports that overlap have them
         return False
     if _comes_again(rows.times[is_new], rows.place[is_new]):
-        return True
+        return not _is_one_series(rows.times[is_new], rows.place[is_new], values[is_new])
     is_shared = bool((pauses == 0).mean() > 0.1)
     longest_within = 0 if is_shared else LONG_GAP_STEPS * np.quantile(pauses, 0.25)
     rounds = np.append(0, np.cumsum(pauses > longest_within))
@@ -85,6 +85,18 @@ def _comes_again(time: np.ndarray, place: np.ndarray) -> bool:
     return bool(turns_back < 0.25 and np.mean(np.abs(np.diff(np.argsort(order))) >= 5) > 0.25)
 
 
+def _is_one_series(time: np.ndarray, place: np.ndarray, values: np.ndarray) -> bool:
+    """Whether later passes only fill the holes of an even series, or copy its rows at another rounding."""
+    pauses, order = np.diff(time), np.argsort(place, kind="stable")
+    is_across = np.abs(np.diff(np.argsort(order))) > 1
+    is_copy = pauses[is_across].min() == 0 and np.mean(pauses == 0) > 0.1
+    jumps = np.diff(values, axis=0)[pauses == 0 if is_copy else is_across], np.diff(values[order], axis=0)
+    across, within = (np.ma.masked_invalid(np.abs(each)).mean(0).filled(0) for each in jumps)
+    if is_copy:
+        return bool((across <= within / 4).all())
+    return bool(np.isclose(pauses, np.median(pauses), 0.1, 0).mean() > 0.9 and (across <= 1.5 * within).all())
+
+
 def _seems_mixed(values: np.ndarray, rounds: np.ndarray, is_shared: bool) -> bool:
     """Of one channel. Its rounds may have all assets in a fixed order, or only some, or any order."""
     counts, steps = np.bincount(rounds), np.diff(values, prepend=values[0])
@@ -95,14 +107,10 @@ def _seems_mixed(values: np.ndarray, rounds: np.ndarray, is_shared: bool) -> boo
     full = steps[counts[rounds] == usual].reshape(-1, usual)[1:]
     if sizes[usual] > sizes[2:].sum() / 3 and alternates(full):
         return True
-    if not is_shared:
-        return False
-    is_steady = np.convolve(sizes, [1, 1]).max() >= 0.8 * sizes.sum()
-    is_first = np.diff(rounds, prepend=-1) > 0
-    between, within = np.abs(steps[is_first]).mean(), np.abs(steps[~is_first]).mean()
-    jumps_about = within > 0 and max(between, within) > 0.7 * values.std()
-    is_erratic = not is_steady and counts.mean() >= 3 and jumps_about
-    return bool(is_erratic) or _have_twins(values, rounds)
+    is_staircase = (
+        np.mean(steps[np.diff(rounds, prepend=-1) > 0] == 0) > 0.9
+    )  # an old and a new value each time
+    return is_shared and not is_staircase and _have_twins(values, rounds)
 
 
 def _have_twins(values: np.ndarray, rounds: np.ndarray) -> bool:

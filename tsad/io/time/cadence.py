@@ -73,6 +73,12 @@ class Cadence:
         tolerance = 1.2 if self.is_even else 3
         return bool(step and self.step and not 1 / tolerance < self.step / step < tolerance)
 
+    def has_left(self, step: float, before: "Cadence") -> bool:
+        """Whether rows now come at another fixed step. Copies and a coarse clock leave the tick as it was."""
+        tick = step if before.is_unlike(step) else before.tick or step
+        is_sure = self.is_even and self.steps >= FEW_STEPS
+        return is_sure and self.is_unlike(step) and Cadence(self.tick).is_unlike(tick)
+
     def long_gap(self, expected: float | None) -> float:
         """The longest pause within a stretch. The step a model expects counts unless ours plainly differs."""
         step = self.step

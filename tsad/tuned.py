@@ -60,8 +60,10 @@ CLEAR_CAUSE = 1.0
 
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. On all groups."""
-LASTING = 0.7
-"""The least share of the threshold that alarms if a score stays above it. 0.6 flagged drift."""
+GROWTH = 0.1
+"""By how much a conditional network's levels may grow after training, with no alarm. On all groups."""
+LASTING = 0.65
+"""The least share of the threshold that alarms if a score stays above it. With no such floor, drift alarms."""
 ALONE = 2.0
 """One member raises the alarm by itself at this many times its own threshold."""
 

@@ -78,7 +78,10 @@ def calibrated(
     With `trust_all` every normal row counts. Otherwise a few that stand out from the others do not.
     """
     levels = levels_of(model.ensemble, raw)
-    model = label_free(model, segments, _as_if_unseen(levels, segments), recipe, trust_all=trust_all)
+    # A conditional network has allowed for its optimism itself, in each channel.
+    is_unseen = torch.tensor([[isinstance(each, ConditionalMember)] for each in model.ensemble.members])
+    unseen = levels.where(is_unseen, _as_if_unseen(levels, segments))
+    model = label_free(model, segments, unseen, recipe, trust_all=trust_all)
     if any(segment.label.any() for segment in segments):
         if (better := tuned_on_labels(model, segments, levels, recipe, engine)) is None:
             log.warning("the labelled rows look no different from the rest, so they are not used")
@@ -99,8 +102,7 @@ def calibrated(
 def _as_if_unseen(levels: Tensor, segments: Sequence[Segment]) -> Tensor:
     """Networks do better on rows that they learnt from, and the held-out ones are too few to fit a tail to.
 
-    So each member's levels on the former are scaled up, by as much as the latter run higher. A conditional
-    network has done so for each channel, which misses what its errors do together and over time.
+    So each member's levels on the former are scaled up, by as much as the latter run higher.
     """
     usable, held_out = (
         torch.from_numpy(np.concatenate([getattr(segment, name) for segment in segments]))

@@ -70,7 +70,9 @@ def label_free(
 def _with_headroom(ensemble: Ensemble, levels: Tensor, target: Target) -> Tensor:
     """A rare alarm is set as if normal rows had risen as far as the members expect; one of 1% is not."""
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
-    return levels + torch.tensor([[rarity * each.headroom * each.gain] for each in ensemble.normalisers])
+    growth = torch.tensor([[tuned.GROWTH * (each in ensemble.conditional)] for each in range(len(levels))])
+    headroom = torch.tensor([[each.headroom * each.gain] for each in ensemble.normalisers])
+    return levels + rarity * (growth * levels + headroom)
 
 
 def _least(ensemble: Ensemble, score: np.ndarray, target: Target, trust_all: bool) -> float:

@@ -63,7 +63,7 @@ LEAST_SAY = 0.75
 GROWTH = 0.1
 """By how much a conditional network's levels may grow after training, with no alarm. On all groups."""
 LASTING = 0.65
-"""The least share of the threshold that alarms if a score stays above it. With no such floor, drift alarms."""
+"""The least share of the threshold that alarms if a score stays above it. Without it, drift alarms."""
 ALONE = 2.0
 """One member raises the alarm by itself at this many times its own threshold."""
 

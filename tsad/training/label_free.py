@@ -32,14 +32,15 @@ def label_free(
     """A series with few rows leans on the levels of the whole fleet."""
     ensemble, target = model.ensemble, Target.of(recipe.threshold, model.provenance.step)
     margin = recipe.threshold.margin
-    raised = _with_headroom(ensemble, levels, target)
+    # Only where a lower level for lasting scores will catch what the higher threshold misses.
+    has_lasting = bool(ensemble.conditional) and sum(int(each.usable.sum()) for each in segments) >= _RARE
+    raised = _with_headroom(ensemble, levels, target, tuned.GROWTH * has_lasting)
     score, rule = score_of(ensemble, raised), target.wording + f", times {margin:g}" * (margin != 1)
     of_series = rows_of_series(segments, score)
     everyone = np.concatenate(list(of_series.values()))
     pooled = _threshold(ensemble, score[everyone], target)
     before = model.thresholds if model.provenance.threshold_rule == rule else {}
     has_limits = ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1
-    has_lasting = bool(ensemble.conditional) and len(everyone) >= _RARE
     of_fleet = cache(lambda: _limits(ensemble, raised[:, everyone], target))
     seldom_of_fleet = cache(lambda: _seldom_lasting(model, score[everyone], target))
     thresholds, limits, lasting = {}, {}, {}
@@ -67,12 +68,12 @@ def label_free(
     return with_levels(model, rule, thresholds, limits, lasting)
 
 
-def _with_headroom(ensemble: Ensemble, levels: Tensor, target: Target) -> Tensor:
+def _with_headroom(ensemble: Ensemble, levels: Tensor, target: Target, growth: float) -> Tensor:
     """A rare alarm is set as if normal rows had risen as far as the members expect; one of 1% is not."""
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
-    growth = torch.tensor([[tuned.GROWTH * (each in ensemble.conditional)] for each in range(len(levels))])
+    shares = torch.tensor([[growth * (each in ensemble.conditional)] for each in range(len(levels))])
     headroom = torch.tensor([[each.headroom * each.gain] for each in ensemble.normalisers])
-    return levels + rarity * (growth * levels + headroom)
+    return levels + rarity * (shares * levels + headroom)
 
 
 def _least(ensemble: Ensemble, score: np.ndarray, target: Target, trust_all: bool) -> float:

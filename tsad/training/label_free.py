@@ -32,8 +32,7 @@ def label_free(
     """A series with few rows leans on the levels of the whole fleet."""
     ensemble, target = model.ensemble, Target.of(recipe.threshold, model.provenance.step)
     margin = recipe.threshold.margin
-    # Only where a lower level for lasting scores will catch what the higher threshold misses.
-    has_lasting = bool(ensemble.conditional) and sum(int(each.usable.sum()) for each in segments) >= _RARE
+    has_lasting = has_lasting_level(ensemble, segments)
     raised = _with_headroom(ensemble, levels, target, tuned.GROWTH * has_lasting)
     score, rule = score_of(ensemble, raised), target.wording + f", times {margin:g}" * (margin != 1)
     of_series = rows_of_series(segments, score)
@@ -66,6 +65,11 @@ def label_free(
         )
         _tell_of_rate(target, len(everyone), flagged / len(everyone))
     return with_levels(model, rule, thresholds, limits, lasting)
+
+
+def has_lasting_level(ensemble: Ensemble, segments: Sequence[Segment]) -> bool:
+    """Only then is there room for growth, since that level catches what a higher threshold misses."""
+    return bool(ensemble.conditional) and sum(int(each.usable.sum()) for each in segments) >= _RARE
 
 
 def _with_headroom(ensemble: Ensemble, levels: Tensor, target: Target, growth: float) -> Tensor:

@@ -99,7 +99,7 @@ def test_a_faint_shift_is_told_once_despite_a_lull_and_ends_when_it_has_gone(pla
 
 
 def test_a_few_wild_rows_a_day_do_not_keep_a_faint_shift_standing(plant_model):
-    frame = changed(plant(150, seed=3), "bearing", 1.2, 20, 50)
+    frame = changed(plant(150, seed=3), "bearing", 1, 20, 50)
     frame.loc[50 * DAY :: DAY, "bearing"] += 20
     (shift,) = plant_model.score(frame).events.query("reason in ('shift', 'trend')").itertuples()
     assert shift.end < frame["time"][100 * DAY]

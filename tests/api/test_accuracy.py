@@ -50,9 +50,10 @@ def test_fresh_normal_rows_seldom_alarm(model):
 )
 def test_a_fault_stays_flagged_and_is_put_down_to_its_channel(model, channel, change, flagged, named):
     frame = machine()[NORMAL : NORMAL + 3000].reset_index(drop=True)
+    is_moved = (change(frame[channel]) - frame[channel]).abs() > 0.1  # a mirror leaves a zero as it is
     frame[channel] = change(frame[channel])
     scores = model.score(frame)
-    assert scores["anomaly"][flagged].mean() > 0.9
+    assert scores["anomaly"][flagged][is_moved].mean() > 0.9
     events = scores.events
     during = events[(events["end"] >= flagged.start) & (events["start"] <= flagged.start + 20)]
     assert during["top_channel"].iloc[0] in named

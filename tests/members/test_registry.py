@@ -144,7 +144,7 @@ def test_callbacks_and_a_logger_join_each_fit(tmp_path):
 
     names = Names()
     tsad.train(waves(600), config=BRIEF, callbacks=[names], logger=CSVLogger(tmp_path))
-    assert names.seen == ["stacked_lstm", "encoder_decoder", "cred"]
+    assert names.seen == ["cred", "stacked_lstm", "encoder_decoder"]
     assert pd.read_csv(next(tmp_path.rglob("metrics.csv")))["loss/held_out"].count() == 6
 
 

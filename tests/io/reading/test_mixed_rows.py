@@ -102,3 +102,9 @@ def test_logs_of_events_and_of_changes_are_one_series():
     times, values = rng.integers(30, 900, 1500).cumsum(), rng.normal(50, 5, 1500).round(1)
     changes = logged(times.repeat(2)[1:], setpoint=values.repeat(2)[:-1])
     assert [len(read(each)) for each in (events, changes)] == [3000, 2999]
+
+
+def test_a_clock_that_is_set_back_an_hour_is_no_other_asset():
+    at, flow = np.arange(7200), np.random.default_rng(0).normal(size=7200)
+    assert len(read(logged(at - 3600 * (at >= 500), flow=flow))) == 7200
+    assert len(read(logged(at - 3600 * (at >= 5000), flow=flow.cumsum()))) == 7200

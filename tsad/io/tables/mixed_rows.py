@@ -10,6 +10,7 @@ from tsad.errors import TsadError
 from tsad.io.rows import Rows
 from tsad.io.stages.order import Ordering, Sorter
 from tsad.io.time.cadence import LONG_GAP_STEPS
+from tsad.io.time.dates import HOUR
 
 _FEWEST_ROUNDS = 10
 _LONGEST_SCAN = 10
@@ -64,6 +65,8 @@ def _are_mixed(rows: Rows) -> bool:
     is_new = np.append(True, (pauses != 0) | (np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
     if is_new.sum() < 2 * _FEWEST_ROUNDS:  # the others are copies, as exports that overlap have them
         return False
+    if _was_set_back(rows.times[np.argsort(rows.place)]):
+        return False
     if _comes_again(rows.times[is_new], rows.place[is_new]):
         return not _is_one_series(rows.times[is_new], rows.place[is_new], values[is_new])
     is_shared = bool((pauses == 0).mean() > 0.1)
@@ -75,6 +78,12 @@ def _are_mixed(rows: Rows) -> bool:
     channels = ((each[known], rounds[known]) for each in values.T if (known := ~np.isnan(each)).any())
     votes = [_seems_mixed(each, numbers, is_shared) for each, numbers in channels if np.ptp(each) > 0]
     return bool(votes and np.mean(votes) >= 0.5)
+
+
+def _was_set_back(time: np.ndarray) -> bool:
+    """Whether the clock only went back an hour, once. The times are in the file's order."""
+    back = -(steps := np.diff(time))[steps < 0]
+    return len(back) == 1 and 0.9 * HOUR < back[0] <= HOUR < 0.9 * np.ptp(time)
 
 
 def _comes_again(time: np.ndarray, place: np.ndarray) -> bool:

@@ -150,10 +150,8 @@ class Asset:
                 yield Standing("silent", event.start, None, summary_of(event, terms))
         found = list(self._of_events(events, now, terms))
         for shift in self.shifts.standing:
-            state, summary = (
-                STATES[0 if shift.is_alarm else 2],
-                summary_of_shift(shift, terms, has_ended=False),
-            )
+            state = "alarm" if shift.is_alarm else "watch"
+            summary = summary_of_shift(shift, terms, has_ended=False)
             began = shift.since if shift.grown is None else shift.grown
             found.append((Standing(state, shift.since, shift.channel, summary), began, shift.since))
         for cause, began, ended in found:

@@ -42,16 +42,11 @@ def summary_of(event: Event, terms: Terms) -> str:
     read, due = (terms.amount(name, each, abs(peak)) for each in (value, expected))
     if event.flagged == 1:
         return f"{name} read {read} where {due} was expected."
-    how = (
-        f"ran {off_by(name, mean, terms)}"
-        if abs(event.excess[top]) >= _ONE_SIDED * event.sizes[top]
-        else UNUSUAL
-    )
+    is_one_sided = abs(event.excess[top]) >= _ONE_SIDED * event.sizes[top]
+    how = f"ran {off_by(name, mean, terms)}" if is_one_sided else UNUSUAL
     limit = ", which is past its limit" * (event.reason is Reason.LIMIT)
     how += ", on and off," * (event.flagged < _MOSTLY * event.rows)
-    if peak / (mean or peak) < _FAINT_PEAK and how.startswith(
-        "ran"
-    ):  # the score peaked as the channel jumped back
+    if is_one_sided and peak / (mean or peak) < _FAINT_PEAK:  # the score peaked as the channel jumped back
         return f"{name} {how} for {length}{limit}."
     return f"{name} {how} for {length}{limit}; at the peak it read {read} where {due} was expected."
 

@@ -86,12 +86,10 @@ class Ensemble(nn.Module):
     @property
     def is_independent(self) -> Tensor:
         """(scored channels,): those whose expected values no other channel's fault can move."""
-        reads = [each.reads_others for each in self.conditional.values() if each.settings.view != "past"]
-        return (
-            ~torch.stack(reads).any(0)
-            if reads
-            else torch.zeros_like(self.preparation.scored, dtype=torch.bool)
-        )
+        views = [each for each in self.conditional.values() if each.settings.view != "past"]
+        if not views:
+            return torch.zeros_like(self.preparation.scored, dtype=torch.bool)
+        return ~torch.stack([each.is_dependent for each in views]).any(0)
 
     @cached_property
     def errors_digest(self) -> str:

@@ -124,8 +124,10 @@ def _lines_and_curves(
     readable_columns = torch.cat(
         [torch.ones(features.first_source).bool(), is_usable.cpu().repeat(1 + features.memories)]
     )
-    most = features.memories - (not features.inputs or len(table) < _FEWEST_MEANS * tuned.MEMORIES[-1])
-    offers = [features.allowed(each) & readable_columns for each in sorted({1, features.memories - 1, most})]
+    tiers = [1, features.memories - 1]
+    if features.inputs and len(table) >= _FEWEST_MEANS * tuned.MEMORIES[-1]:
+        tiers.append(features.memories)
+    offers = [features.allowed(memories) & readable_columns for memories in tiers]
     required = features.required(min(normal.named_inputs + normal.clock_inputs, settings.features // 2))
     resolution = torch.zeros(features.channels) if normal.resolution is None else normal.resolution
     floor = (resolution.double() / scale.unit.where(scale.unit > 0, 1) / 2).clamp(_LEAST_SPREAD, 1)

@@ -70,11 +70,10 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         return self._named(Line, "line"), self._named(Curve, "curve")
 
     @property
-    def reads_others(self) -> Tensor:
+    def is_dependent(self) -> Tensor:
         """(channels,): those whose expected values move with another judged channel."""
-        is_read = self.features.is_of_another(self.tensors["line.columns"]) & (
-            self.tensors["sensitivity"] > 0
-        )
+        is_of_another = self.features.is_of_another(self.tensors["line.columns"])
+        is_read = is_of_another & (self.tensors["sensitivity"] > 0)
         has_network = self.network is not None and self.settings.view != "inputs"
         return is_read.any(1) | (self.tensors["recurrent"] if has_network else False)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tsad
-from tsad.io.result_files import result_metadata
+from tsad.io.results.files import result_metadata
 
 ROWS = 1200
 FAULT = range(800, 860)

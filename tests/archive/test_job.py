@@ -12,7 +12,7 @@ import tsad
 from tests.archive.recordings import assert_same_events, assert_same_scores, faulty, fleet, write
 from tsad.archive import journal
 from tsad.io import output
-from tsad.io.result_files import read_results
+from tsad.io.results.files import read_results
 from tsad.model.fitted import FittedModel
 
 

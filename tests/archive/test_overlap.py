@@ -11,7 +11,7 @@ from tests.archive.recordings import assert_same_scores, faulty, write
 from tests.series import HUNG
 from tsad.archive import tasks, worker_context
 from tsad.archive.overlap import behind
-from tsad.io.results import ResultWriter
+from tsad.io.results.writer import ResultWriter
 from tsad.model.fitted import FittedModel
 
 

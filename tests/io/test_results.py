@@ -4,11 +4,12 @@ import pytest
 
 from tests.io.reading.files import plant, written
 from tsad.errors import TsadError
-from tsad.io import result_files, results
 from tsad.io.chunk import Scored
 from tsad.io.options import ReadOptions
 from tsad.io.recording import open_recordings
-from tsad.io.result_tables import Columns, results_frame
+from tsad.io.results import files as result_files
+from tsad.io.results import writer as results
+from tsad.io.results.tables import Columns, results_frame
 
 CHANNELS = ["=flow", "NA"]
 FRAME = plant(300, step="1500ms").assign(flow=lambda frame: frame["flow"].mask(frame.index == 5))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.archive.conftest import fleet_model, model, model_path
-from tsad.io.result_files import read_results
+from tsad.io.results.files import read_results
 
 __all__ = ["fleet_model", "model", "model_path"]
 

@@ -16,8 +16,8 @@ from tsad.evaluation.results import DETECTION
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data
-from tsad.io.result_tables import Columns, results_frame
-from tsad.io.results import ResultWriter
+from tsad.io.results.tables import Columns, results_frame
+from tsad.io.results.writer import ResultWriter
 from tsad.io.table import read_table
 from tsad.kernels.engine import select_engine
 from tsad.methods.registry import OPTIONS, method_named

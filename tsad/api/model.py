@@ -8,7 +8,7 @@ from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
 from tsad.io.recording import Data, open_recordings
 from tsad.io.repairs import Repairs, RepairTable
-from tsad.io.result_tables import results_frame
+from tsad.io.results.tables import results_frame
 from tsad.kernels.engine import select_engine
 from tsad.model.findings import Findings, ScoredPart, findings_tables, result_facts
 from tsad.model.fitted import FittedModel

@@ -17,7 +17,7 @@ from tsad.archive.naming import Input, JobFiles, digest, parquet_schema
 from tsad.errors import TsadError, log
 from tsad.io.object_store import real_name
 from tsad.io.output import atomic
-from tsad.io.result_files import MARKER
+from tsad.io.results.files import MARKER
 from tsad.model.findings import Findings
 from tsad.persistence.migrations import jobs
 

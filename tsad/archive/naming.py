@@ -14,7 +14,7 @@ from tsad.archive.snapshot import Stamp
 from tsad.errors import TsadError, log
 from tsad.io.files import COMPRESSED, InputFile, find_files, is_table
 from tsad.io.output import PathLike, check_local, check_output, table_format
-from tsad.io.result_files import is_result
+from tsad.io.results.files import is_result
 
 _OTHER_FILES = (
     ".xls",

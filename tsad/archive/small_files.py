@@ -18,7 +18,7 @@ from tsad.archive.worker_context import Task, WorkerContext
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import write_durably
 from tsad.io.plan import ReadPlan
-from tsad.io.result_tables import marked, parquet_bytes, result_schema, sorted_table
+from tsad.io.results.tables import marked, parquet_bytes, result_schema, sorted_table
 from tsad.model.findings import Findings
 from tsad.model.pipeline import Pipeline, refusal_of
 

@@ -18,7 +18,7 @@ from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
-from tsad.io.results import ResultWriter
+from tsad.io.results.writer import ResultWriter
 from tsad.io.rows import BLANK_SERIES
 from tsad.io.time.dates import AmbiguousDates
 from tsad.model.findings import Findings, ScoredPart

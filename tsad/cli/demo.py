@@ -20,7 +20,7 @@ _NEAR = 20  # rows beside a fault that count as part of its alarm
 def demo(out: Path, seed: int, **engine: Any) -> None:
     """Train, export, score and report on a generated plant with known faults."""
     from tsad.io.output import write_table
-    from tsad.io.result_files import read_results
+    from tsad.io.results.files import read_results
     from tsad.methods.generator import Plant
 
     plant, end = Plant(seed=seed), _NORMAL_ROWS + _LATER_ROWS

@@ -23,7 +23,7 @@ from tsad.io.files import InputFile, find_files
 from tsad.io.notes import Notes
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Recording, open_recordings
-from tsad.io.result_files import is_result, read_results, result_metadata
+from tsad.io.results.files import is_result, read_results, result_metadata
 from tsad.model.findings import Findings, ScoredPart, loose
 
 _ROWS, _FIRST_ROWS = 1 << 18, 64

@@ -17,7 +17,7 @@ from tsad.alarms.silence import Presence, silences_in
 from tsad.alarms.terms import Terms, time_type_of
 from tsad.io.chunk import Scored
 from tsad.io.plan import ReadPlan
-from tsad.io.result_tables import position_field
+from tsad.io.results.tables import position_field
 from tsad.io.rows import BLANK_SERIES
 from tsad.model.fitted import FittedModel
 

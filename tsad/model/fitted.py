@@ -21,7 +21,7 @@ from tsad.alarms.terms import DAY, Terms
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, Reason, Scored, is_alarm
 from tsad.io.repairs import Repairs
-from tsad.io.result_tables import Columns
+from tsad.io.results.tables import Columns
 from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
 from tsad.kernels.wanted import Wanted

@@ -15,7 +15,7 @@ from tsad.io.chunk import Chunk, Reason, Scored
 from tsad.io.notes import Notes
 from tsad.io.plan import ReadPlan
 from tsad.io.repairs import Repairs
-from tsad.io.result_tables import position_field
+from tsad.io.results.tables import position_field
 from tsad.io.rows import BLANK_SERIES
 from tsad.model.fitted import NEWCOMER, FittedModel
 from tsad.scoring.scorer import Held, unscored

@@ -12,7 +12,7 @@ from tsad.io.chunk import Chunk
 from tsad.io.durations import describe_seconds
 from tsad.io.notes import listed, plural
 from tsad.io.recording import Recording
-from tsad.io.result_tables import position_field
+from tsad.io.results.tables import position_field
 from tsad.io.states import is_state
 from tsad.io.text.words import distinct_names
 from tsad.io.text_table import text_table

@@ -15,7 +15,7 @@ from tsad.io.options import ReadOptions
 from tsad.io.output import check_output
 from tsad.io.plan import ReadPlan
 from tsad.io.repairs import Repairs, RepairTable
-from tsad.io.result_tables import Columns, position_field, results_frame
+from tsad.io.results.tables import Columns, position_field, results_frame
 from tsad.io.rows import BLANK_SERIES
 from tsad.io.source import SAMPLE_ROWS, Block
 from tsad.io.tables.reader import Reader

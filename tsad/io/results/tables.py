@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from tsad.io.arrays import concatenated
 from tsad.io.chunk import Reason, Scored, untimed_rows
 from tsad.io.plan import ReadPlan
-from tsad.io.result_files import MARKER
+from tsad.io.results.files import MARKER
 from tsad.io.rows import SOURCE_SHIFT
 
 _REASONS = pa.array([reason.name.lower() for reason in Reason])

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from tsad.io.chunk import Scored
 from tsad.io.output import PathLike, atomic, start_writing, table_format, write_tables
 from tsad.io.plan import ReadPlan
-from tsad.io.result_tables import (
+from tsad.io.results.tables import (
     Columns,
     coded_writer,
     describe,

@@ -148,3 +148,47 @@ def test_training_files_are_read_in_the_units_of_the_first():
         for other in (stated(second), stated(second, "mbar", 1000))
     )
     assert_same_scores(mixed.score(stated(first)), alike.score(stated(first)))
+
+
+@pytest.fixture(scope="module")
+def gauges():
+    """A model of a pressure in bar and a temperature in °C, and later rows."""
+    frame = timed(waves(1400) * [0.5, 10, 1] + [5, 60, 0])
+    return tsad.train(frame[:1000], config={"members": [{"kind": "zscore"}]}), frame[1000:]
+
+
+@pytest.mark.parametrize(
+    ("units", "factor", "offset"), [("a=psi:bar", 14.503774, 0), ("b=°F:°C", 1.8, 32), ("a=kW:W", 1e-3, 0)]
+)
+def test_a_unit_that_is_not_stated_is_refused_until_it_is_named(gauges, units, factor, offset):
+    model, frame = gauges
+    other = frame.assign(**{units[0]: frame[units[0]] * factor + offset})
+    for use in (model.score, lambda data: streamed(model, data, 7), lambda data: tsad.update(model, data)):
+        with pytest.raises(tsad.TsadError, match=units):
+            use(other)
+    assert_same_scores(model.score(other, convert=units), model.score(frame))
+    assert model.score(other, convert="none")["anomaly"].mean() > 0.9
+
+
+def test_a_fault_from_the_first_row_is_no_other_unit(gauges):
+    model, frame = gauges
+    later = frame["a"].where(frame.index < 1010, frame["a"] * 14.5)
+    for fault in ({"b": frame["b"] + 80}, {"b": 140.0}, {"a": frame["a"] + 67}, {"a": 0.0}, {"a": later}):
+        assert model.score(frame.assign(**fault))["anomaly"].mean() > 0.9
+
+
+def test_a_job_finds_another_unit_in_any_small_file(gauges, tmp_path):
+    model, frame = gauges
+    for number, factor in enumerate([1, 1, 100, 1]):
+        frame.assign(a=frame["a"] * factor).to_parquet(tmp_path / f"{number}.parquet", index=False)
+    job = tsad.score(model, tmp_path / "*.parquet", out=tmp_path / "out")
+    assert job.files["error"].notna().tolist() == [False, False, True, False]
+
+
+def test_a_stream_of_mixed_assets_is_refused(model):
+    frame = timed(waves(300))
+    mixed = pd.concat([frame, frame.assign(a=frame["a"] + 9, b=frame["b"] - 9)]).sort_values(
+        "time", kind="stable"
+    )
+    with pytest.raises(tsad.TsadError, match="several assets"):
+        streamed(model, mixed, 30)

@@ -30,6 +30,8 @@ def inspect(
         ignore: Leave these columns out.
         inputs: Columns such as load or weather, which explain the others and are never a fault themselves.
         missing: A value that means no reading, such as -9999, or "flow=0" for one channel; or a list.
+        convert: Units to convert, such as "pressure=psi:bar", or a list. With "none", a model takes readings
+            as they are even if they seem to be in another unit.
         label: The column that marks anomalous rows.
         labels: The periods of known anomalies: a file or DataFrame of starts and ends, or a list of pairs.
         exclude: Periods, in the same forms, to neither train on nor score.

@@ -1,6 +1,6 @@
 """Reading a small Parquet file by the plan of the one before it, if it leaves nothing to work out.
 
-Finding a file's job_files, cadence and order takes twice as long as decoding a few thousand rows. A file that
+Finding a file's layout, cadence and order takes twice as long as decoding a few thousand rows. A file that
 is only the channels and evenly spaced timestamps needs none of that, and has nothing to be warned of.
 """
 
@@ -11,11 +11,13 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.formats.columnar import small_table
 from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.source import is_numeric, simplified
+from tsad.io.stages.units import UnitWatch
 from tsad.io.tables.sentinels import may_hold_sentinels
 from tsad.io.text.numbers import NumberStyle
 from tsad.io.time.cadence import FEW_STEPS
@@ -31,6 +33,7 @@ class CachedPlan:
     plan: ReadPlan
     chunk: Chunk
     step: int
+    watch: UnitWatch
 
     @classmethod
     def of(cls, plan: ReadPlan, chunk: Chunk, options: ReadOptions) -> Self | None:
@@ -41,7 +44,7 @@ class CachedPlan:
         if chunk.zone != plan.zone:  # seconds since 1970 are UTC, and timestamps without a zone are not
             return None
         step = _even_step(np.asarray(chunk.time).view(np.int64))
-        return cls(plan, chunk, step) if step else None
+        return cls(plan, chunk, step, UnitWatch.of("", plan.channels, {}, options)) if step else None
 
     def read(self, path: Path) -> Chunk | None:
         """What the usual way would give; or None, if the file is not like the one before."""
@@ -55,6 +58,10 @@ class CachedPlan:
             return None
         time = _CLOCK.read({0: simplified(stamps)})
         if _even_step(time) != self.step or may_hold_sentinels(columns):
+            return None
+        try:
+            replace(self.watch, seen={}).see(columns.T)
+        except TsadError:
             return None
         rows = np.arange(len(time))
         return replace(self.chunk, values=columns.T.copy(), rows=rows, time=time.view("datetime64[ns]"))

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypedDict, Union
 
 from tsad.errors import TsadError
 from tsad.io.durations import to_seconds
+from tsad.io.text.units import linear_map
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +40,19 @@ def _names(value: Any, flag: str) -> tuple[str, ...]:
 def _values(value: Any, flag: str) -> tuple[str, ...]:
     values = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
     return tuple(str(each).strip() for each in values)
+
+
+def _conversions(value: Any, flag: str) -> tuple[tuple[str, ...], ...]:
+    found = []
+    for text in _values(value, flag):
+        channel, _, units = text.rpartition("=")
+        unit, _, into = units.partition(":")
+        if text != "none" and not (channel and unit and linear_map(unit, into)):
+            raise TsadError(
+                f"{flag}: cannot use {text!r}; write known units, as in pressure=psi:bar or t=F:C"
+            )
+        found.append((channel, unit, into) if channel else (text,))
+    return tuple(found)
 
 
 def _as_given(value: Any, flag: str) -> Any:
@@ -146,6 +160,15 @@ class ReadArguments(TypedDict, total=False):
             "VALUE",
             "A value, or CHANNEL=VALUE, that means no reading. Repeatable.",
             _values,
+            typed_as=list[str] | None,
+        ),
+    ]
+    convert: Annotated[
+        Names,
+        Option(
+            "CHANNEL=FROM:TO",
+            "Convert a channel's unit. Repeatable. 'none' takes all readings as they are.",
+            _conversions,
             typed_as=list[str] | None,
         ),
     ]

@@ -5,13 +5,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
+import numpy as np
+
 from tsad.errors import TsadError
 from tsad.io.arguments import OPTIONS, flag_of
 from tsad.io.arguments import ReadArguments as ReadArguments
 from tsad.io.source import SourceOptions
 from tsad.io.time.period_tables import Periods, read_periods
 
-_SHOWN_ONLY_IF_SET = ("inputs",)
+_SHOWN_ONLY_IF_SET = ("inputs", "convert")
 """Unfinished jobs are known by the `repr` of their options, and the oldest of them never had these."""
 
 
@@ -26,6 +28,9 @@ class Hints:
     """Data is brought to this step and these units, or else refused."""
     is_aligned: bool = field(default=False, repr=False)
     """Whether the model expects each channel in each row."""
+    channels: tuple[str, ...] = field(default=(), repr=False)
+    ranges: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    """For each series, the least and the greatest reading of those channels; NaN where they say nothing."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +41,7 @@ class ReadOptions(SourceOptions):
     columns: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
+    convert: tuple[tuple[str, ...], ...] = ()
     label: str | None = None
     labels: Periods | None = None
     exclude: Periods | None = None

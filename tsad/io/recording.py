@@ -22,8 +22,9 @@ from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.rows import ROW_MASK, SOURCE_SHIFT, Rows
 from tsad.io.stages.chunker import Chunker, Timing
-from tsad.io.stages.conform import at_one_step, grid_for, other_step, unit_factors
+from tsad.io.stages.conform import at_one_step, grid_for, other_step
 from tsad.io.stages.order import Ordering, Sorter, to_utc
+from tsad.io.stages.units import UnitWatch, unit_maps
 from tsad.io.tables.keys import Interleaved
 from tsad.io.tables.layout import note_left_out
 from tsad.io.tables.measurements import EMPTY
@@ -76,9 +77,8 @@ class Recording:
         self._check_steps()
         self._units = {name: options.hints.units.get(name, unit) for name, unit in _units_of(first).items()}
         wanted, channels = self._units | options.hints.units, tuple(first.layout.channels)
-        self._factors = [
-            unit_factors(reader.source.name, channels, _units_of(reader), wanted, options.notes)
-            for reader in readers
+        self._maps = [
+            unit_maps(each.source.name, channels, _units_of(each), wanted, options) for each in readers
         ]
         self._long_gap = self._long_gap_for(step)
         self.plan = self._plan()
@@ -127,10 +127,15 @@ class Recording:
     def chunks(self, rows: int = 65_536) -> Iterator[Chunk]:
         """Read from the start, at most `rows` rows at a time. Nothing but the cuts depends on `rows`."""
         chunks, expected, first = self._chunks(rows), self._options.hints.step, self._readers[0]
+        if self._part is None or (0 in self._part and self._part[0].start == 0):
+            chunks = map(self.unit_watch().passed, chunks)
         has_pace = first.layout.long is None or first.pacesetter is not None
         if expected and self._clock and self.cadence.is_even and has_pace and not self._grid:
             return at_one_step(chunks, self.name, self._clock, self.cadence, expected, first.pacesetter)
         return chunks
+
+    def unit_watch(self) -> UnitWatch:
+        return UnitWatch.of(self.name, self.plan.channels, self._units, self._options)
 
     def _chunks(self, rows: int) -> Iterator[Chunk]:
         if rows < 1:
@@ -172,11 +177,11 @@ class Recording:
 
     def converted(self, rows: Rows, source: int = 0) -> Rows:
         """A reader's rows in the model's units, or else in those of the first file."""
-        if (factors := self._factors[source]) is None:
+        if (maps := self._maps[source]) is None:
             return rows
         if (long := self._readers[source].layout.long) is not None:  # its rows are readings of one channel
-            factors = factors[[long.places[rows.tag]]] if rows.tag in long.places else np.ones(1)
-        return rows.but(values=rows.values * factors)
+            maps = maps[:, long.places[rows.tag]] if rows.tag in long.places else np.array([1, 0])
+        return rows.but(values=rows.values * maps[0] + maps[1])
 
     def _kept_cadence(self) -> Cadence:
         """How often rows come between --from and --to; in the first file that has enough of them to tell."""

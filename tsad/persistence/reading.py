@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from tsad.errors import log
 from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.tables.sentinels import channel_of
 from tsad.model.fitted import FittedModel, Provenance
+from tsad.preprocessing.channels import Role
 from tsad.preprocessing.wall_clock import is_bare_offset
 
 
@@ -37,9 +40,14 @@ def options_for(fitted: FittedModel, reading: ReadArguments) -> ReadOptions:
             del merged[key]
     hints: dict[str, Any] = {key: value for key, value in fitted.provenance.hints.items() if key not in given}
     is_aligned = not fitted.ensemble.preparation.channels.held
-    options = ReadOptions.of(**merged).but(
-        hints=Hints(hints, fitted.provenance.step, fitted.provenance.units, is_aligned)
+    learnt_from = (
+        fitted.provenance.step,
+        fitted.provenance.units,
+        is_aligned,
+        fitted.channels,
+        _ranges(fitted),
     )
+    options = ReadOptions.of(**merged).but(hints=Hints(hints, *learnt_from))
     learnt = filter(channel_of, fitted.provenance.reading.get("missing", ()))
     return options.with_missing(learnt) if options.missing else options
 
@@ -64,6 +72,17 @@ def check_plan(fitted: FittedModel, plan: ReadPlan, name: str) -> None:
             "if it should follow clocks that change, train or update it with their zone, "
             "as in --zone Europe/Berlin"
         )
+
+
+def _ranges(fitted: FittedModel) -> dict[str, np.ndarray]:
+    """Of the channels whose levels are known, and vary."""
+    preparation = fitted.ensemble.preparation
+    roles = preparation.channels.roles.values()
+    has_level = np.array([role in (Role.MEASURED, Role.DIFFERENCED, Role.INPUT) for role in roles])
+    return {
+        series: np.where(has_level & (each.spread > 0), [each.low, each.high], np.nan)
+        for series, each in preparation.scalings.items()
+    }
 
 
 def _given(options: dict[str, Any]) -> dict[Any, Any]:

@@ -28,6 +28,7 @@ from tsad.io.time.cadence import FEW_STEPS, LASTING_STEPS, Cadence, seconds_per_
 from tsad.io.time.clock import Clock
 from tsad.io.time.periods import Calendar, TimeParser
 from tsad.model.live import LivePipeline, LiveResults
+from tsad.stream.first_rows import FirstRows
 from tsad.stream.repeats import Pace, Repeats
 from tsad.stream.seen import preceding
 
@@ -88,6 +89,7 @@ class Feed:
         )
         self._patience = Patience(inf, wait)
         self._timed_as: list[Any] | None = None
+        self._checks = FirstRows()
 
     def state(self) -> dict[str, Any]:
         return {"settled": self.settled.plain(), "seen": self._repeats.state()}
@@ -138,11 +140,12 @@ class Feed:
         if untimed > FEW_LOST_ROWS:
             raise TsadError(f"{name}: its last {untimed:,} rows have no time that can be read; mend the feed")
         parts = [recording.converted(rows) for rows in parts]
+        checks = self._checks.after(parts, recording, reader)
         if reader.layout.clock is None and parts and not self._progress.rows:
             first = min(parts, key=lambda rows: rows.place[0])
             self._first_place = 0 if self._repeats.counts_again(first, name) else settled.rows
         self._repeats.judge(parts, name)
-        return Batch(parts, reader, recording, cadence, settled, progress, untimed)
+        return Batch(parts, reader, recording, cadence, settled, progress, untimed, checks)
 
     def take(self, batch: "Batch", *, is_whole: bool) -> LiveResults:
         """A batch `is_whole` unless it is a piece of a pipe."""
@@ -151,7 +154,7 @@ class Feed:
         ]
         self.settled, self._progress, self._untimed = batch.settled, batch.progress, batch.untimed
         self.settled.time, name = batch.progress.last_time, batch.reader.source.name
-        pace = self._retime(batch)
+        pace, self._checks = self._retime(batch), batch.checks
         parts = batch.parts
         if batch.reader.layout.clock is None:
             parts = [rows.but(place=rows.place + self._first_place) for rows in parts]
@@ -263,6 +266,7 @@ class Batch:
     settled: FeedState
     progress: ReadState
     untimed: int
+    checks: FirstRows
 
 
 def _with_blank_channels(reader: Reader, options: ReadOptions) -> Reader:

@@ -108,3 +108,41 @@ def test_a_clock_that_is_set_back_an_hour_is_no_other_asset():
     at, flow = np.arange(7200), np.random.default_rng(0).normal(size=7200)
     assert len(read(logged(at - 3600 * (at >= 500), flow=flow))) == 7200
     assert len(read(logged(at - 3600 * (at >= 5000), flow=flow.cumsum()))) == 7200
+
+
+@pytest.mark.parametrize("assets", [2, 3, 7])
+@pytest.mark.parametrize("is_alike", [False, True])
+def test_assets_may_take_turns_at_even_times(assets, is_alike):
+    rng, at = np.random.default_rng(0), np.arange(200 * assets)
+    slow = np.sin(np.arange(200)[:, None] / 30 + 2 * np.arange(assets))
+    flow = (5 * slow + (0 if is_alike else 30 * rng.permutation(assets))).ravel() + rng.normal(
+        0, 0.2, len(at)
+    )
+    assert "several assets" in refusal(logged(20 * at, flow=flow))
+
+
+def test_like_readings_are_refused_where_no_coarse_clock_explains_their_one_time():
+    flow = np.random.default_rng(0).normal(size=200)
+    assert "several assets" in refusal(logged(np.arange(200) // 2 * 600, flow=flow))
+
+
+@pytest.mark.parametrize(("rate", "tone"), [(200, 50), (150, 50), (100, 50), (250, 50), (300, 60), (5, 1)])
+@pytest.mark.parametrize("is_coarse", [False, True])
+def test_a_tone_that_divides_the_rate_is_one_series(rate, tone, is_coarse):
+    at = np.arange(40 * rate)
+    wave = 50 * np.sin(2 * np.pi * tone * at / rate + 1) + np.random.default_rng(0).normal(size=len(at))
+    assert len(read(logged(at // rate if is_coarse else at / rate, volts=wave))) == len(at)
+
+
+@pytest.mark.parametrize("is_timed", [False, True])
+def test_a_log_of_starts_and_stops_is_one_series(is_timed):
+    rng, is_on = np.random.default_rng(0), np.arange(400) % 2 == 0
+    pauses = np.where(is_on, 3600 if is_timed else rng.integers(2000, 9000, 400), 20)
+    frame = logged(pauses.cumsum(), level=np.where(is_on, 80, 20) + rng.normal(size=400))
+    assert len(read(frame.assign(pump=is_on * 1) if is_timed else frame)) == 400
+
+
+def test_a_job_every_five_minutes_and_the_days_own_cycle_are_one_series():
+    at, noise = np.arange(600), np.random.default_rng(0).normal(size=600)
+    assert len(read(logged(60 * at, cpu=50 * (at % 5 == 0) + noise))) == 600
+    assert len(read(logged(8 * 3600 * at, load=50 * (at % 3) + noise))) == 600

@@ -1,21 +1,16 @@
-"""Bringing data to the step and the units that a model learnt, where that is certain."""
+"""Bringing data to the step that a model learnt, where that is certain."""
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.durations import describe_seconds, to_seconds
-from tsad.io.notes import Notes, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.stages.resample import MAX_GROWTH
-from tsad.io.text.units import conversion
 from tsad.io.time.cadence import FEW_STEPS, LASTING_STEPS, Cadence, seconds_per_unit
 from tsad.io.time.clock import Clock
-
-_DEGREES = re.compile(r"(?i)^(?:[°º]|deg(?:rees?)?)[ _.]*(?=[cfk]$)|(?<=^c)elsius$|(?<=^f)ahrenheit$")
 
 
 def grid_for(name: str, clock: Clock | None, cadence: Cadence, options: ReadOptions) -> float | None:
@@ -77,25 +72,6 @@ def at_one_step(
                     remedy = f"pass --resample {step}{in_training}, or leave them out with --exclude"
                     raise other_step(f"{name}, around {when}", cadence.step, expected, remedy)
         yield chunk
-
-
-def unit_factors(
-    name: str, channels: tuple[str, ...], units: Mapping[str, str], wanted: Mapping[str, str], notes: Notes
-) -> np.ndarray | None:
-    """What to multiply each channel by; None if all are as wanted, or state no unit."""
-    factors = np.ones(len(channels))
-    for at, channel in enumerate(channels):
-        if not (unit := units.get(channel)) or not (into := wanted.get(channel)):
-            continue
-        if (factor := conversion(_DEGREES.sub("", unit), _DEGREES.sub("", into))) is None:
-            raise TsadError(
-                f"{name}: {quoted(channel)} is in {quoted(unit)}, where {quoted(into)} is expected, "
-                f"and no sure conversion is known; export it in {quoted(into)}"
-            )
-        if factor != 1:
-            notes.note(name, f"converted {quoted(channel)} from {unit} to {into}")
-            factors[at] = factor
-    return None if (factors == 1).all() else factors
 
 
 def _given_grid(name: str, clock: Clock | None, cadence: Cadence, options: ReadOptions) -> float:

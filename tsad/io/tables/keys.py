@@ -12,7 +12,7 @@ from tsad.errors import TsadError
 from tsad.io.notes import listed
 from tsad.io.sample import Column, Sample
 from tsad.io.source import MAX_COLUMNS, Block, as_strings
-from tsad.io.tables.mixed_rows import alternates
+from tsad.io.tables.mixed_rows import comes_round
 from tsad.io.text import words
 from tsad.io.time.clock import Clock, is_missing
 from tsad.io.time.dates import HOUR
@@ -44,6 +44,13 @@ def check_one_asset(sample: Sample, clock: Clock | None, columns: Columns, serie
         )
         error.columns = every
         raise error
+
+
+def cycles_through_states(sample: Sample, clock: Clock) -> bool:
+    """Whether a phase or a switch explains why the readings come round, in rows that share no time."""
+    if not any(_cycle_length(column) and _is_state(column) for column in sample.columns[:20]):
+        return False
+    return len(np.unique(time := clock.read(sample.block))) > 0.95 * len(time)
 
 
 def likely_keys(sample: Sample, columns: Columns) -> list[Column]:
@@ -237,8 +244,7 @@ def _scan_length(sample: Sample, key: Column) -> int:
     if not (key.holds_codes or key.holds_names) or not (count := _cycle_length(key)):
         return 0
     others = (each.numbers for each in sample.columns[:20] if not (each.holds_codes or _cycle_length(each)))
-    steps = [np.diff(numbers) for numbers in others if len(numbers) == len(key.cells)]
-    votes = [alternates(each[: len(each) // count * count].reshape(-1, count)) for each in steps]
+    votes = [comes_round(numbers, count) for numbers in others if len(numbers) == len(key.cells)]
     return count if votes and np.mean(votes) >= 0.5 else 0
 
 

@@ -12,7 +12,7 @@ from tsad.io.options import ReadOptions
 from tsad.io.sample import Column, Sample
 from tsad.io.source import Source, Wanted, is_text
 from tsad.io.tables.channels import NOT_ASKED_FOR, choose_columns, columns_named
-from tsad.io.tables.keys import check_one_asset
+from tsad.io.tables.keys import check_one_asset, cycles_through_states
 from tsad.io.tables.long_tables import LongTable, choose_tags, find_long_table
 from tsad.io.tables.measurements import LABELS, STATES_AS_TEXT, TEXT
 from tsad.io.tables.quality import Validity, find_validity
@@ -43,7 +43,7 @@ class TableLayout:
     series: tuple[int, ...] = ()
     """The columns whose texts together name a row's asset."""
     is_one_series: bool = False
-    """True if the user said so, however mixed the rows may seem."""
+    """True if the user says so, or a column of states does, however mixed the rows may seem."""
     validity: dict[int, Validity] = field(default_factory=dict)
     """What marks the readings of a column as invalid."""
     left_out: dict[str, str] = field(default_factory=dict)
@@ -86,6 +86,7 @@ def find_layout(sample: Sample, channels: Sequence[str] | None) -> TableLayout:
         _check_names(sample, layout, ignored, channels)
         if options.tag is None:
             check_one_asset(sample, clock, [column for column in free if column.index not in named], series)
+        layout.is_one_series |= clock is not None and cycles_through_states(sample, clock)
         layout.channels, left_out = choose_columns(sample, clock, free, channels)
 
     readings = set(layout.channels.values())

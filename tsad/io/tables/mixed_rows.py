@@ -1,8 +1,10 @@
 """Rows of several assets or registers in a table that has no column to tell them apart.
 
-They come in rounds: the rows of one time, or of one quick scan. A fast logger with a coarse clock also has
-several rows to a time, but those run on from one to the next, or else are noise.
+Assets take turns, so a reading follows on from one a whole round before, and not from any in between. One
+asset's readings follow on from the last, or are noise, or else repeat within a round as a tone does.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,12 +12,17 @@ from tsad.errors import TsadError
 from tsad.io.rows import Rows
 from tsad.io.stages.order import Ordering, Sorter
 from tsad.io.time.cadence import LONG_GAP_STEPS
-from tsad.io.time.dates import HOUR
+from tsad.io.time.dates import DAY, HOUR, SECOND
 
 _FEWEST_ROUNDS = 10
 _LONGEST_SCAN = 10
 """More rows between two long gaps are a burst or a batch, which may well be like the one before."""
 _MOST_CHANNELS = 10
+_GLANCE_ROWS = 300
+_CLOSER, _FAR_CLOSER = 1.5, 4
+"""How much closer the reading of a round before must be: if the times show the rounds, and if they do not."""
+_COARSE_TICKS = (SECOND, 60 * SECOND, HOUR, DAY)
+"""A clock that leaves off the last parts of the time ticks by one of these."""
 
 
 class CheckingSorter(Sorter):
@@ -33,31 +40,63 @@ class CheckingSorter(Sorter):
 
     def _checked(self, parts: list[Rows]) -> list[Rows]:
         """All of a fast logger's parts are suspect, so only the 1st, 2nd, 4th and so on are studied."""
-        for rows in filter(_is_suspect, parts):
-            self._suspects += 1
-            if self._suspects.bit_count() == 1 and _are_mixed(rows):
-                raise TsadError(
-                    f"{self._name}: rows of the same period seem to be of several assets or registers; pass "
-                    "--series with a column that names them, or --tag none to read them as one series"
-                )
+        for rows in parts:
+            if len(rows) >= 2 * _FEWEST_ROUNDS and (not self._suspects or _is_suspect(rows)):
+                self._suspects += 1
+                if self._suspects.bit_count() == 1:
+                    check_turns(rows, self._name)
         return parts
 
 
-def alternates(steps: np.ndarray) -> bool:
-    """Whether a channel's steps, as (rounds, rows of a round), jump about in the same way in each round."""
-    if len(steps) < 3 or not steps.min() < 0 < steps.max():
+def check_turns(rows: Rows, name: str) -> None:
+    if _are_mixed(rows) if _is_suspect(rows) else _take_even_turns(rows[:_GLANCE_ROWS]):
+        raise TsadError(
+            f"{name}: rows of the same period seem to be of several assets or registers; pass "
+            "--series with a column that names them, or --tag none to read them as one series"
+        )
+
+
+def comes_round(values: np.ndarray, turns: int, margin: float = _CLOSER) -> bool:
+    """Whether readings lie closer to those so many rows before than to any nearer ones."""
+    if len(values) < 3 * turns:
         return False
-    return bool(np.diff(steps.ravel()).std() > steps.std() > 1.5 * np.diff(steps, axis=0).std())
+    lags = [lag for lag in range(1, turns + 1) if turns % lag == 0]
+    *nearer, own = (np.abs(values[lag:] - values[:-lag]) for lag in lags)
+    chance = 1 + 3 / np.sqrt(len(own))
+    return bool(min(map(np.median, nearer)) > margin * chance * max(np.median(own), own.mean() / 4))
+
+
+def _is_tone(values: np.ndarray, turns: int) -> bool:
+    """Whether the last two readings tell the next about as well. Any two or three levels would pass."""
+    before = np.column_stack([values[1:-1], values[:-2], np.ones(len(values) - 2)])
+    errors = values[2:] - before @ np.linalg.lstsq(before, values[2:], rcond=None)[0]
+    return bool(turns > 3 and np.abs(errors).mean() < 2 * np.abs(values[turns:] - values[:-turns]).mean())
 
 
 def _is_suspect(rows: Rows) -> bool:
-    """True of rows that have been sorted, or that may come in rounds."""
-    if len(rows) < 2 * _FEWEST_ROUNDS:
-        return False
+    """True of rows that have been sorted, or whose times may show rounds."""
     pauses = np.diff(rows.times)
     long_pauses = np.count_nonzero(pauses > LONG_GAP_STEPS * (shortest := pauses.min()))
     has_rounds = shortest == 0 or long_pauses > len(rows) / (2 * _LONGEST_SCAN)
     return bool(has_rounds or (rows.place[1:] < rows.place[:-1]).any())
+
+
+def _take_even_turns(rows: Rows) -> bool:
+    """Rounds of under a second are a waveform's, and those of over an hour a calendar's."""
+    values, step = rows.values[:, :_MOST_CHANNELS], np.ptp(rows.times) / (len(rows) - 1)
+    if rows.times.dtype.kind != "i" or not SECOND <= step <= HOUR / 2 or len(rows) < 6 * _FEWEST_ROUNDS:
+        return False
+    lags = np.arange(1, min(_LONGEST_SCAN, int(HOUR / step)) + 1)
+    jumps = np.array([np.nansum(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in lags])
+
+    def is_mixed(readings: np.ndarray, turns: int) -> bool:
+        is_schedule = len(np.unique(readings)) <= turns
+        return not is_schedule and comes_round(readings, turns, _FAR_CLOSER) and not _is_tone(readings, turns)
+
+    return any(
+        _most([is_mixed(each, turns) for each, _ in _measured(values)])
+        for turns in lags[(2 * jumps < jumps[0]).any(axis=1)]
+    )
 
 
 def _are_mixed(rows: Rows) -> bool:
@@ -70,14 +109,30 @@ def _are_mixed(rows: Rows) -> bool:
     if _comes_again(rows.times[is_new], rows.place[is_new]):
         return not _is_one_series(rows.times[is_new], rows.place[is_new], values[is_new])
     is_shared = bool((pauses == 0).mean() > 0.1)
-    longest_within = 0 if is_shared else LONG_GAP_STEPS * np.quantile(pauses, 0.25)
-    rounds = np.append(0, np.cumsum(pauses > longest_within))
-    is_enough = rounds[-1] + 1 >= _FEWEST_ROUNDS or len(rows) >= 1000
-    if not is_enough or not (is_shared or len(rows) <= _LONGEST_SCAN * (rounds[-1] + 1)):
+    is_start = np.append(True, pauses > (0 if is_shared else LONG_GAP_STEPS * np.quantile(pauses, 0.25)))
+    rounds, ticks = np.cumsum(is_start) - 1, np.diff(rows.times[is_start])
+    if len(ticks) < (_FEWEST_ROUNDS - 1 if len(rows) < 1000 else 1):
         return False
-    channels = ((each[known], rounds[known]) for each in values.T if (known := ~np.isnan(each)).any())
-    votes = [_seems_mixed(each, numbers, is_shared) for each, numbers in channels if np.ptp(each) > 0]
-    return bool(votes and np.mean(votes) >= 0.5)
+    is_polled = np.isclose(ticks, tick := np.median(ticks), 0.1, 0).mean() > 0.8  # as events are not
+    is_scan = is_polled and len(rows) <= _LONGEST_SCAN * is_start.sum()
+    if not (is_shared or is_scan):
+        return False
+    is_exact = rows.times.dtype.kind == "i" and tick > SECOND and tick not in _COARSE_TICKS
+    if is_scan and is_exact and (is_new & ~is_start).sum() > 0.8 * len(ticks) and is_shared:
+        return True  # however alike the readings are, no coarse clock gave them one time
+    return _most([_seems_mixed(each, rounds[known], is_shared) for each, known in _measured(values)])
+
+
+def _measured(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The readings of each channel that is more than a switch, and the rows that have one."""
+    for column in values.T:
+        known = ~np.isnan(column)
+        if not np.isin(column[known], (0, 1)).all() and np.ptp(column[known]) > 0:
+            yield column[known], known
+
+
+def _most(votes: list[bool]) -> bool:
+    return 2 * sum(votes) >= len(votes) > 0
 
 
 def _was_set_back(time: np.ndarray) -> bool:
@@ -112,13 +167,11 @@ def _seems_mixed(values: np.ndarray, rounds: np.ndarray, is_shared: bool) -> boo
     sizes = np.bincount(counts[1:-1])
     if sizes[2:].sum() < 3 or np.diff(steps).std() <= steps.std():  # the readings run on smoothly
         return False
-    usual = 2 + sizes[2:].argmax()
-    full = steps[counts[rounds] == usual].reshape(-1, usual)[1:]
-    if sizes[usual] > sizes[2:].sum() / 3 and alternates(full):
-        return True
-    is_staircase = (
-        np.mean(steps[np.diff(rounds, prepend=-1) > 0] == 0) > 0.9
-    )  # an old and a new value each time
+    usual = 2 + int(sizes[2:].argmax())
+    if sizes[usual] > sizes[2:].sum() / 3 and comes_round(full := values[counts[rounds] == usual], usual):
+        return not _is_tone(full, usual)
+    firsts = steps[np.diff(rounds, prepend=-1) > 0]
+    is_staircase = np.mean(firsts == 0) > 0.9  # an old and a new value at each time
     return is_shared and not is_staircase and _have_twins(values, rounds)
 
 

@@ -49,7 +49,7 @@ REMARKS = _set(
     "quality validity status unit units uom comment comments note notes remark description flag state mode"
 )
 PHASES = _set("state status mode phase step stage cycle")
-SWITCHED = _set("0 1 on off true false open closed start stop running stopped")
+SWITCHED = _set("0 1 on off true false open closed start stop started running stopped")
 STARTS = _set("start begin from since started starts von beginn anfang debut début inicio")
 ENDS = _set("end stop to until finish finished ended ends bis ende fin")
 TIME_ROLES = STARTS | ENDS | _set("max min maximum minimum peak high low tmx tmn tmax tmin utc gmt local")

@@ -1,0 +1,43 @@
+"""Checking a feed's first rows as a file's are checked: for other units, and for mixed assets."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from tsad.io.recording import Recording
+from tsad.io.rows import Rows, joined
+from tsad.io.tables.mixed_rows import check_turns
+from tsad.io.tables.reader import Reader
+
+_CHECKED_ROWS = (100, 300, 1000)
+
+
+@dataclass(frozen=True)
+class FirstRows:
+    """What one run of a feed has shown so far. A feed may come back from a restart in another form."""
+
+    extremes: dict[str | None, tuple[int, np.ndarray] | None] = field(default_factory=dict)
+    """As a `UnitWatch` has seen them."""
+    rows: Rows | None = None
+    """Of a feed that names no series."""
+
+    def after(self, parts: list[Rows], recording: Recording, reader: Reader) -> Self:
+        """With these rows too, unless they are refused."""
+        watch, first = recording.unit_watch(), self.rows
+        watch.seen.update(self.extremes)
+        for rows in parts:
+            watch.see(rows.values if rows.running is None else rows.values[rows.running != 0], rows.series)
+            before, clock = len(first or ()), reader.layout.clock
+            if (
+                before < _CHECKED_ROWS[-1]
+                and rows.series is None
+                and clock
+                and not reader.layout.is_one_series
+            ):
+                new = Rows(rows.values, rows.place, rows.time)[: _CHECKED_ROWS[-1] - before]
+                first = joined([first or new[:0], new])
+                for count in _CHECKED_ROWS:
+                    if before < count <= len(first):
+                        check_turns(first[:count], recording.name)
+        return type(self)(watch.seen, first)

@@ -73,3 +73,14 @@ def test_the_readings_of_a_channel_that_is_read_seldom_stand_for_the_rows_betwee
     model = trained(seldom(plant(130, seed=0)))
     event = model.score(changed(seldom(plant(12)), "flow", 10, 3, 9)).events.iloc[0]
     assert event["excess"] == pytest.approx(10 * 6 * DAY, rel=0.15)
+
+
+def test_a_channel_is_not_blamed_for_the_fault_of_one_that_it_is_told_from():
+    def twins(days, seed):
+        frame, unmeasured = plant(days, seed), np.random.default_rng(seed + 9).normal(0, 12, days * DAY)
+        return frame.assign(bearing=frame["bearing"] + unmeasured, flow=frame["flow"] + unmeasured)
+
+    model = trained(twins(40, 0))
+    for channel in ("flow", "bearing"):
+        scores = model.score(changed(twins(5, 1), channel, 36, 2, 4))
+        assert (scores["top_channel"][2 * DAY : 4 * DAY] == channel).mean() > 0.8

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tsad.onnx.baseline import baseline_of
-from tsad.onnx.conditional import errors_of
+from tsad.onnx.conditional import Errors, errors_of
 from tsad.onnx.distance import judge
 from tsad.onnx.graph import Value, stack, total
 from tsad.onnx.kernels import as_shares
 from tsad.onnx.members import MEMBERS
 from tsad.onnx.moving import centred_mean, lagged, moving_mean, places, sum_between
 from tsad.onnx.preparation import Block, Evidence, Span, deviations, prepared
-from tsad.scoring.attribution import CELL
+from tsad.scoring.attribution import CELL, FREEDOM
 from tsad.scoring.combination import HIGHEST, Combination
 from tsad.scoring.ensemble import Ensemble
 from tsad.scoring.normaliser import HIGHEST_SPIKE, Normaliser
@@ -46,12 +46,15 @@ class Output(NamedTuple):
 
 def scored(ensemble: Ensemble, block: Block) -> Output:
     span, normalisers = prepared(block), [ensemble.normalisers[each] for each in ensemble.counted]
-    evidence = [_evidence(ensemble, number, block, span) for number in ensemble.counted]
+    errors = {number: errors_of(member, span) for number, member in ensemble.conditional.items()}
+    evidence = [_evidence(ensemble, number, errors, block, span) for number in ensemble.counted]
     score, damped = _score(ensemble, [said.score for said in evidence], span)
     loudness = [_loudness(said.score, each) for said, each in zip(evidence, normalisers, strict=True)]
     for number, member in ensemble.conditional.items():
         if (credit := member.tensors.get("credit")) is not None:
             loudness[ensemble.counted.index(number)] *= credit
+    for own, other in ensemble.checks.items():
+        loudness[ensemble.counted.index(own)] *= _corroboration(errors[own], errors[other])
     attribution = total([said.shares * loud for said, loud in zip(evidence, loudness, strict=True)])
     shares = block.widened(as_shares(_spread(attribution, normalisers, span)))
     expected, spread = _expectation(evidence, loudness, span)
@@ -62,12 +65,13 @@ def scored(ensemble: Ensemble, block: Block) -> Output:
     return Output(ensemble, block, span, score, shares, damped, error, spread, unsettled)
 
 
-def _evidence(ensemble: Ensemble, number: int, block: Block, span: Span) -> Evidence:
+def _evidence(
+    ensemble: Ensemble, number: int, errors: dict[int, Errors], block: Block, span: Span
+) -> Evidence:
     if (member := ensemble.conditional.get(number)) is None:
         return MEMBERS[type(ensemble.members[number])](ensemble.members[number], span)
-    errors = errors_of(member, span)
-    baseline = baseline_of(errors, block, ensemble.settling) if ensemble.settling else None
-    return judge(member, errors, baseline, span)
+    baseline = baseline_of(errors[number], block, ensemble.settling) if ensemble.settling else None
+    return judge(member, errors[number], baseline, span)
 
 
 def _score(ensemble: Ensemble, raw: Sequence[Value], span: Span) -> tuple[Value, Value]:
@@ -85,6 +89,12 @@ def _score(ensemble: Ensemble, raw: Sequence[Value], span: Span) -> tuple[Value,
 def _loudness(raw: Value, normaliser: Normaliser) -> Value:
     excess = (raw - normaliser.usual).fillna(0).clip(0)
     return (excess / normaliser.spreads[0] + 0.1).square().unsqueeze(1)
+
+
+def _corroboration(of_others: Errors, of_inputs: Errors) -> Value:
+    room, corrected = of_inputs.spread.square() * FREEDOM, of_inputs.error - of_others.error
+    odds = (of_inputs.error.square() + room) / (corrected.square() + room)
+    return odds.fillna(1).clip(high=1).square()
 
 
 def _expectation(evidence: Sequence[Evidence], loudness: Sequence[Value], span: Span) -> tuple[Value, Value]:

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tsad.members.conditional.errors import Errors
 from tsad.members.member import Evidence, Span
 from tsad.preprocessing.boundaries import cells_touched
 from tsad.preprocessing.moving import lagged
 from tsad.scoring.normaliser import Normaliser
 
 CELL = 16
+FREEDOM = 3
+"""Of the Student's t by which one view checks another. Its density is then a plain inverse square."""
 _FAINTEST = 1e-9  # of the loudest voice, so that float32 holds its square
 
 
@@ -91,6 +94,17 @@ def loudness_of(said: Evidence, normaliser: Normaliser) -> Tensor:
     excess = (said.score - (normaliser.usual - 0.1 * normaliser.spreads[0])).div_(normaliser.spreads[0])
     loudness = excess.nan_to_num_(0).clamp_(min=0.1).square_()
     return loudness[:, None] if said.credit is None else said.credit.outer(loudness).T
+
+
+def corroboration(of_others: Errors, of_inputs: Errors) -> Tensor:
+    """(rows, channels), up to 1: how far the view "others" is to be believed about each value.
+
+    A faulty channel drags what is expected of those that read it, and they may look worse than it does. No
+    fault moves the view "inputs", so this is how likely it finds that expected value, against the one read.
+    """
+    room, corrected = of_inputs.spread.square().mul_(FREEDOM), of_inputs.error - of_others.error
+    odds = room.addcmul(of_inputs.error, of_inputs.error).div_(corrected.square_().add_(room))
+    return odds.nan_to_num_(1).clamp_(max=1).square_()
 
 
 def _trailing_doublings(normalisers: Sequence[Normaliser]) -> int:

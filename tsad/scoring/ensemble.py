@@ -15,7 +15,7 @@ from tsad.members.member import Evidence, Member, Span, joined
 from tsad.members.registry import REGISTERED
 from tsad.preprocessing.channels import SCORED
 from tsad.preprocessing.preparation import Preparation, Readings
-from tsad.scoring.attribution import attribution, attribution_reach, expectation, loudness_of
+from tsad.scoring.attribution import attribution, attribution_reach, corroboration, expectation, loudness_of
 from tsad.scoring.baseline import Baselines, Settling
 from tsad.scoring.combination import Combination
 from tsad.scoring.normaliser import Normaliser
@@ -41,6 +41,9 @@ class Output(NamedTuple):
 
 class Ensemble(nn.Module):
     """A preparation, members, and the TSPME-AD combination of their normalised scores."""
+
+    is_independent: Tensor
+    """(scored channels,): those whose expected values no other channel's fault can move."""
 
     def __init__(
         self,
@@ -71,6 +74,7 @@ class Ensemble(nn.Module):
         """False if it runs a user's code, which may keep state on itself and so needs one call at a time."""
         self.reads_time = not (self.is_built_in and all(member.reads_boundaries for member in counted))
         """Whether a member may ask for the rows' times. No built-in one that reads boundaries does."""
+        self.register_buffer("is_independent", self._independent_channels(), persistent=False)
 
     def changed(self, **changes: Any) -> "Ensemble":
         """Another ensemble of the same members."""
@@ -83,9 +87,13 @@ class Ensemble(nn.Module):
         counted = {number: self.members[number] for number in self.counted}
         return {number: each for number, each in counted.items() if isinstance(each, ConditionalMember)}
 
-    @property
-    def is_independent(self) -> Tensor:
-        """(scored channels,): those whose expected values no other channel's fault can move."""
+    @cached_property
+    def checks(self) -> dict[int, int]:
+        """From the number of the view "others" to that of the view "inputs", if it has both."""
+        numbers = {each.settings.view: number for number, each in self.conditional.items()}
+        return {numbers["others"]: numbers["inputs"]} if {"others", "inputs"} <= numbers.keys() else {}
+
+    def _independent_channels(self) -> Tensor:
         views = [each for each in self.conditional.values() if each.settings.view != "past"]
         if not views:
             return torch.zeros_like(self.preparation.scored, dtype=torch.bool)
@@ -113,10 +121,12 @@ class Ensemble(nn.Module):
         """
         with full_precision_on(engine.device):
             span = self.preparation(readings)
-            evidence = self._evidence(span, engine, expected, baselines)
+            evidence, beliefs = self._evidence(span, engine, expected, baselines)
             normalisers = [self.normalisers[number] for number in self.counted]
             score, damped = self._combined([said.score for said in evidence], span)
             loudness = [*map(loudness_of, evidence, normalisers)]
+            for number, belief in beliefs.items():
+                loudness[self.counted.index(number)] = belief.mul_(loudness[self.counted.index(number)])
             shares = self.preparation.widened(attribution(evidence, loudness, normalisers, span))
             output = Output(span, score, shares, damped, None)
             if any(said.unsettled is not None for said in evidence):
@@ -130,17 +140,23 @@ class Ensemble(nn.Module):
 
     def _evidence(
         self, span: Span, engine: Engine, expected: bool, baselines: Baselines | None
-    ) -> list[Evidence]:
-        """Baselines may have to wait for another pass, and so come as late as they can."""
+    ) -> tuple[list[Evidence], dict[int, Tensor]]:
+        """Also how far each member that another one checks is to be believed, by its number.
+
+        Baselines may have to wait for another pass, and so come as late as they can.
+        """
         others = (number for number in self.counted if number not in self.conditional)
         found = {number: _evidence(self.members[number], span, engine, expected) for number in others}
-        errors = [member.errors(span, engine) for member in self.conditional.values()]
+        errors = {number: member.errors(span, engine) for number, member in self.conditional.items()}
+        beliefs = {own: corroboration(errors[own], errors[other]) for own, other in self.checks.items()}
         names = self.preparation.channels.named(*SCORED)
         reads_others = [member.settings.view != "inputs" for member in self.conditional.values()]
-        usual = baselines(errors, names, reads_others, engine) if baselines else [None] * len(errors)
+        usual = (
+            baselines([*errors.values()], names, reads_others, engine) if baselines else [None] * len(errors)
+        )
         for (number, member), baseline in zip(self.conditional.items(), usual, strict=True):
-            found[number] = member.judge(errors.pop(0), baseline, span, engine, expected=expected)
-        return [found[number] for number in self.counted]
+            found[number] = member.judge(errors.pop(number), baseline, span, engine, expected=expected)
+        return [found[number] for number in self.counted], beliefs
 
     def _combined(self, raw: Sequence[Tensor], span: Span) -> tuple[Tensor, Tensor]:
         """The score, and each member's damped level."""

@@ -55,6 +55,17 @@ def test_a_stop_of_everything_a_ramp_and_a_switch_are_real():
     assert found(rig().assign(pitch=RUNS * 32767)) == ()
 
 
+def test_a_logger_may_have_several_codes_and_write_one_in_every_channel():
+    frame = rig()
+    for row, code in enumerate([32764, 32766, 7777]):
+        frame.iloc[row * 50 :: 700, 0] = code
+    frame.iloc[[10, 20], 0] = -4321
+    assert set(found(frame)) == {f"pressure={code}" for code in (32764, 32766, 7777, -4321)}
+    frame = rig()
+    frame[RUNS] = -55
+    assert set(found(frame)) == {"pressure=-55", "flow=-55", "pitch=-55"}
+
+
 def test_sentinels_are_sought_before_rows_are_averaged():
     frame = rig().assign(pressure=rig()["pressure"].mask(RUNS, -200))
     assert sentinels_in(frame, ReadOptions.of(resample="7min"), list(frame), []) == ("pressure=-200",)

@@ -24,6 +24,8 @@ from tsad.training.sample import sample_stretches
 _MOST_VALUES = 4_000_000
 _FEWEST_LEVELS = 10
 """A channel with fewer distinct readings is a switch or a set-point, whose levels may lie anywhere."""
+_MOST_CODES = 4
+"""A logger may have one each for an overload, an open input and a failed link, all on one side."""
 _FAR, _ABSURD = 4, 100
 """In standard deviations of the other readings, from the nearest of them."""
 _MOST_SHARE = 0.3
@@ -69,6 +71,8 @@ def find_sentinels(
     """
     values = _end_to_end(chunks, len(channels))
     candidates = [each for at in range(len(channels)) for each in _candidates(values[:, at], at)]
+    codes = {each.value for each in candidates if each.is_code}  # a logger has the same ones for all channels
+    candidates = [each._replace(is_code=each.value in codes) for each in candidates]
     places = [values[:, each.channel] == each.value for each in candidates]
     for each, rows in zip(candidates, places, strict=True):
         if each.is_code:  # a logger that fails writes its code in every channel, which is no answer
@@ -100,21 +104,25 @@ def _candidates(column: np.ndarray, channel: int) -> Iterator[Candidate]:
     readings, weights = levels[~is_usual], counts[~is_usual]
     if not len(readings):
         return
-    trim = 1 + len(readings) // 200 if len(readings) >= _FEWEST_LEVELS else 0
+    trim = max(1 + len(readings) // 200, min(_MOST_CODES, len(readings) // _FEWEST_LEVELS))
+    trim *= len(readings) >= _FEWEST_LEVELS
     bulk = slice(trim, len(readings) - trim)
     low, high = readings[bulk][[0, -1]]
     deviation = np.sqrt(np.cov(readings[bulk], fweights=weights[bulk], ddof=0))
+    is_remote = (np.maximum(low - readings, readings - high) > _ABSURD * deviation) & (weights > 1)
+    if trim and is_remote.sum() <= 2 * _MOST_CODES:  # so that no code is a reading on the way to another
+        readings = readings[~is_remote]
     for at in np.flatnonzero(((levels < low) | (levels > high)) & (counts > 1)):
         value = float(levels[at])
         gap = np.abs(readings[readings != value] - value).min()
         is_outermost = not readings[0] < value < readings[-1]
         is_alone = trim and is_outermost and 2 * gap > max(low - value, value - high)
-        is_far = is_alone and gap > max(_FAR * deviation, (high - low) / 2) and counts[at] > 2
+        is_far = is_alone and gap > max(_FAR * deviation, (high - low) / 2)
         is_switch = value > 0 and len(readings) < 3  # between 0 and 32767, say
         is_absurd = is_far and value and gap > _ABSURD * deviation
         if is_absurd or (is_usual[at] and gap > abs(value) / 2 and not is_switch):
             yield Candidate(channel, value, is_code=True)
-        elif is_far and counts[at] <= _MOST_SHARE * counts.sum():
+        elif is_far and 2 < counts[at] <= _MOST_SHARE * counts.sum():
             yield Candidate(channel, value, is_code=False)
 
 

@@ -48,7 +48,7 @@ def inspect(
         decimal: The decimal mark, "." or ",".
         delimiter: What separates fields: a character, "tab" or "space".
         header: The line of the column names, from 1; 0 for none.
-        sheet: The sheet of a workbook, or the group of a TDMS or HDF5 file.
+        sheet: The sheet of a workbook, or a group or array of an instrument file.
         encoding: The text encoding, such as "cp1251".
 
     Returns:

@@ -219,7 +219,7 @@ class ReadArguments(TypedDict, total=False):
         Option("LINE", "The line of the column names, from 1; 0 for none.", _line, typed_as=int | None),
     ]
     sheet: Annotated[
-        str | None, Option("NAME", "The sheet of a workbook, or the group of a TDMS or HDF5 file.")
+        str | None, Option("NAME", "The sheet of a workbook, or a group or array of an instrument file.")
     ]
     encoding: Annotated[str | None, Option("NAME", "The text encoding, such as cp1251.", _encoding)]
 

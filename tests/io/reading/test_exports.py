@@ -272,3 +272,39 @@ def test_a_unit_may_follow_an_exponent(tmp_path):
 
 def test_a_time_written_once_holds_for_the_tags_below(tmp_path):
     assert_reads_as(read(written(tmp_path, "time,tag,value\n" + lines("{t},flow,{a}\n,heat,{b}"))), HOURLY)
+
+
+def test_settings_at_the_side_of_the_rows_are_no_channels(tmp_path):
+    side = ["Record Length,2500,", "Sample Interval,4e-06,", ",,", "Source,CH1,", "Probe Atten,10,"] + [
+        ",,"
+    ] * 45
+    lines = [
+        f"{notes},{4e-6 * at:.9f},{flow},"
+        for at, (notes, flow) in enumerate(zip(side, plant()["flow"], strict=True))
+    ]
+    table = read(written(tmp_path, "\n".join(lines)))
+    assert table.plan.step == pytest.approx(4e-6)
+    np.testing.assert_array_equal(table.values, plant()[["flow"]])
+    totals = pd.DataFrame({"": None, " ": ["Mean", "Max"], "Totals": [50.1, 61.2]})
+    assert_reads_as(read(written(tmp_path, plant().join(totals).to_csv(index=False))), plant())
+
+
+def test_a_first_column_that_counts_the_rows_is_no_channel_whatever_its_name(tmp_path):
+    assert_reads_as(read(written(tmp_path, plant().to_csv(index_label="Fridge"))), plant())
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"), [("flow_Q", 192, 0), ("flow.StatusCode", 0, 2**31), ("flow flag", "ok", "Bad")]
+)
+def test_a_code_that_plainly_says_bad_counts_under_any_name_of_a_quality(name, good, bad):
+    table = read(plant().assign(**{name: [good] * 48 + [bad] * 2}))
+    assert np.isnan(table.values).sum(axis=0).tolist() == [2, 0]
+
+
+@pytest.mark.parametrize("form", ["Q{0}", "Value{0}", "T{1:02}{2:02}", "{1}h{2:02}", "kwh_{1:02}_{2:02}"])
+def test_a_days_intervals_may_be_spelled_in_many_ways(form):
+    names = [form.format(at + 1, at // 4, at % 4 * 15) for at in range(96)]
+    frame = pd.DataFrame(np.arange(288.0).reshape(3, 96) / 7, columns=names)
+    table = read(frame.assign(date=pd.date_range("2024-03-14", periods=3)))
+    assert table.plan.step == 900
+    np.testing.assert_array_equal(table.values[:, 0], np.arange(288) / 7)

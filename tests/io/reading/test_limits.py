@@ -60,6 +60,8 @@ def unwritten_arrays(folder):
         file.create_dataset("flow", (10**12,), "f8", chunks=(10**5,))
     with pytest.importorskip("h5py").File(folder / "b.h5", "w") as file:
         file.create_dataset("note", (10**5,), "S1000000", chunks=(10,))
+    with pytest.importorskip("h5py").File(folder / "c.h5", "w") as file:
+        file.create_dataset("record", (10**4,), [("samples", "f8", (10**6,))], chunks=(1,))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
@@ -68,7 +70,7 @@ def test_files_that_expand_are_refused(tmp_path):
         write(tmp_path)
     paths = sorted(tmp_path.glob("?.*"))
     run = subprocess.run([sys.executable, "-c", INSPECT, *paths], capture_output=True, text=True, check=True)
-    assert ["past the limit" in line for line in run.stdout.splitlines()] == [True] * 9, run.stdout
+    assert ["past the limit" in line for line in run.stdout.splitlines()] == [True] * 10, run.stdout
 
 
 @pytest.mark.parametrize(

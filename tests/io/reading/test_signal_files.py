@@ -154,6 +154,12 @@ def test_a_matrix_gives_a_channel_for_each_column_and_other_lengths_are_pointed_
     assert "left out 'gains'" in caplog.text
 
 
+def test_readings_of_another_length_must_be_chosen(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"flow": FLOW, "heat": HEAT, "slow": HEAT[::2]})
+    assert "--sheet 'flow'" in refusal(path)
+    assert [read(path, sheet=name).channels for name in ("flow", "slow")] == [("flow", "heat"), ("slow",)]
+
+
 def test_a_stray_signal_file_among_tables_is_skipped(tmp_path):
     matlab(tmp_path)
     FRAME.to_csv(tmp_path / "b.csv", index=False)

@@ -33,6 +33,7 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     b"%PDF": "a PDF file",
     b"SQLite": "a database",
+    b"100,NEM1": "meter data in NEM12 or NEM13",
     b"FEA1": "in the first version of Feather",
     b"\x80\x04\x95": "a pickle, which could run code",
     b"\x80\x05\x95": "a pickle, which could run code",

@@ -22,8 +22,8 @@ class Hdf5Source(SignalSource):
                     "load it with pandas.read_hdf, and pass the DataFrame or save it as Parquet"
                 )
             if isinstance(item, library.Dataset) and self._is_data(name, item):
-                if item.dtype.kind == "S":
-                    check_expansion(self._path, item.nbytes, "bytes of text")
+                if item.dtype.kind in "SOV":  # one value of text, or one record, may have any size
+                    check_expansion(self._path, item.nbytes, "bytes of text or records")
                 unit = item.attrs.get("units", item.attrs.get("unit", ""))
                 unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
                 signals.update(columns_of(name, item, unit))

@@ -22,6 +22,9 @@ from tsad.io.notes import listed
 from tsad.io.source import Block, SourceOptions, asked_table, check_width, largest_table
 from tsad.io.text.words import names_time
 
+_READINGS = 50
+"""A shorter array beside the others holds settings, such as gains."""
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -41,7 +44,7 @@ Signals = dict[str, Signal]
 
 
 class SignalSource(ColumnarSource):
-    """The signals of the commonest length. Where groups have times of their own, those of one group."""
+    """The signals of one length. Where groups have times of their own, those of one group."""
 
     format: str
     library: str
@@ -94,6 +97,10 @@ class SignalSource(ColumnarSource):
             return {name: each for name, each in signals.items() if name.startswith(group + "/")}
 
         groups = list(dict.fromkeys(posixpath.dirname(name) for name in signals if "/" in name))
+        if options.sheet in signals:
+            return {
+                name: each for name, each in signals.items() if each.length == signals[options.sheet].length
+            }
         if options.sheet is not None:
             return within(asked_table(self.name, "group", groups, options.sheet.strip("/")))
         clocks = {group for group, leaf in map(posixpath.split, signals) if names_time(leaf)}
@@ -109,8 +116,15 @@ class SignalSource(ColumnarSource):
             raise self.refusal("holds no arrays of readings; export the table as CSV or Parquet")
         length = max(counts, key=lambda length: length * counts[length])
         if others := [name for name, signal in signals.items() if signal.length not in (0, 1, length)]:
-            message = f"left out {listed(others)}, whose length is not {length:,} as that of the rest"
-            options.notes.note(self.name, message, logging.WARNING)
+            first = next(name for name, signal in signals.items() if signal.length == length)
+            if long := [name for name in others if signals[name].length >= min(_READINGS, length / 2)]:
+                raise self.refusal(
+                    f"the readings of {listed(long)} differ in number from the {length:,} of {first!r}, and "
+                    f"cannot be lined up; choose those of one length, as with --sheet {first!r}"
+                )
+            options.notes.note(
+                self.name, f"left out {listed(others)} (too short to be readings)", logging.WARNING
+            )
         return [name for name, signal in signals.items() if signal.length == length]
 
 

@@ -12,7 +12,7 @@ from tsad.io.notes import Tally
 from tsad.io.sample import Column, Sample
 from tsad.io.source import SAMPLE_ROWS, Block, ReshapedSource, Source, Wanted, as_strings
 from tsad.io.tables.quality import subject_of
-from tsad.io.text.words import CALENDAR_PARTS, find_name, is_summary, names_time
+from tsad.io.text.words import CALENDAR_PARTS, VALUES, find_name, is_summary, names_time
 from tsad.io.time.dates import DAY, SECOND, is_date, to_elapsed
 
 _FEWEST_INTERVALS = 4
@@ -20,13 +20,16 @@ _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 _TIME = re.compile(r"(?i)\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?")
 _NUMBER = re.compile(r"(?<![\d.])\d{1,3}(?!\d)")
 _RESPELLINGS = {
-    r"^([012]\d)([0-5]\d)$": r"\1:\2",
+    r"^T?([012]\d)([0-5]\d)$": r"\1:\2",
+    r"^(\D*)([012]?\d)[h_]([0-5]\d)$": r"\1\2:\3",
     r"^([012]?\d) ?- ?[012]?\d ?(?:h|Uhr)?$": r"\1:00",
     r"(?i)^(\d\d?) ?([ap]m)$": r"\1:00 \2",
 }
 _INTERVAL_WORDS = {"h", "he", "hr", "hour", "ending", "hh", "interval", "period", "stunde", "hora", "時"}
-_HALF_HOUR_WORDS = _INTERVAL_WORDS | {"kwh", "p", "sp"}
-"""Before 24 numbers, these could as well be so many meters or pressures."""
+"""Any other word before 24 numbers could as well stand for so many meters or pressures."""
+_SHORT_INTERVAL_WORDS = (
+    _INTERVAL_WORDS | VALUES | {"kwh", "kw", "wh", "p", "sp", "q", "qh", "int", "slot", "v"}
+)
 
 Intervals = dict[int, int]
 """The nanoseconds from midnight to the interval of each column."""
@@ -128,7 +131,7 @@ def _quantities(columns: Sequence[Column]) -> dict[str, Intervals]:
     quantities = {
         name or "value": _named_by_time(texts) or _numbered(texts, set(name.lower().split()))
         for name, texts in marks.items()
-        if len(texts) >= _FEWEST_INTERVALS and subject_of(name) is None
+        if len(texts) >= _FEWEST_INTERVALS and (subject_of(name) is None or len(marks) == 1)
     }
     starts = next((list(each.values()) for each in quantities.values() if each), None)
     return {name: each for name, each in quantities.items() if list(each.values()) == starts}
@@ -151,7 +154,7 @@ def _numbered(texts: dict[int, str], words: set[str]) -> Intervals:
     numbers = {at: int(text) for at, text in texts.items() if text.isdigit()}
     first, count = min(numbers.values(), default=0), len(numbers)
     per_day = next((each for each in _INTERVALS_A_DAY if count in (each, each * 25 // 24)), None)
-    if per_day is None or not words <= (_INTERVAL_WORDS if per_day == 24 else _HALF_HOUR_WORDS):
+    if per_day is None or not words <= (_INTERVAL_WORDS if per_day == 24 else _SHORT_INTERVAL_WORDS):
         return {}
     if first > 1 or list(numbers.values()) != [*range(first, first + count)]:
         return {}

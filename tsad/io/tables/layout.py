@@ -14,7 +14,7 @@ from tsad.io.source import Source, Wanted, is_text
 from tsad.io.tables.channels import NOT_ASKED_FOR, choose_columns, columns_named
 from tsad.io.tables.keys import check_one_asset, cycles_through_states
 from tsad.io.tables.long_tables import LongTable, choose_tags, find_long_table
-from tsad.io.tables.measurements import LABELS, STATES_AS_TEXT, TEXT
+from tsad.io.tables.measurements import LABELS, STATES_AS_TEXT, TEXT, side_notes
 from tsad.io.tables.quality import Validity, find_validity
 from tsad.io.text.numbers import NumberStyle
 from tsad.io.text.words import find_name, find_names, names_time
@@ -66,11 +66,12 @@ def find_layout(sample: Sample, channels: Sequence[str] | None) -> TableLayout:
     ignored = set(find_names(options.ignore, source.columns).values())
     is_measured = layout.condition is not None and not isinstance(layout.condition.limit, str)
     claimed = {layout.label, *layout.series, None if is_measured else layout.running, *ignored}
-    free = [column for column in sample.columns if column.index not in claimed]
 
     names, by_name = channels or options.columns, source.columns if source.named or not channels else ()
     asked, inputs = find_names(names, by_name), find_names(options.inputs, by_name)
     named = {*asked.values(), *inputs.values()}
+    notes = [column for column in side_notes(sample) if column.index not in named]
+    free = [column for column in sample.columns if column.index not in claimed and column not in notes]
     layout.clock = clock = _clock(sample, free, named, channels)
     free = [column for column in free if clock is None or column.index not in clock.columns]
 
@@ -93,6 +94,7 @@ def find_layout(sample: Sample, channels: Sequence[str] | None) -> TableLayout:
     layout.likely_states = [name for name, why in left_out.items() if why == STATES_AS_TEXT and not channels]
     layout.left_out = {source.columns[index]: _IGNORED for index in sorted(ignored - readings)}
     layout.left_out |= {name: TEXT if why == STATES_AS_TEXT else why for name, why in left_out.items()}
+    layout.left_out |= {each.name: "notes at the side" for each in notes if each.index not in readings}
     if not readings:
         reasons = "; ".join(f"{quoted(name)}: {why}" for name, why in list(layout.left_out.items())[:5])
         raise source.refusal(

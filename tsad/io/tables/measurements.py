@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from tsad.io.sample import Column, Sample
 from tsad.io.tables.quality import holds_quality
 from tsad.io.text import words
+from tsad.io.text.cells import kind_of
 from tsad.io.text.numbers import are_classes
 from tsad.io.time.clock import Clock
 
@@ -18,6 +19,7 @@ EMPTY, TEXT, LABELS, STATES_AS_TEXT = "empty", "text", "looks like labels", "sta
 ANOTHER_TIME = "another time"
 _PARTS = words.SUBSECONDS | {spellings[0] for spellings in words.CALENDAR_PARTS}
 _MOST_STATES = 20
+_NOTE_ROWS = 30
 _TEXT_SEARCH_ROWS = 1_000_000
 
 
@@ -34,6 +36,23 @@ def classify(sample: Sample, columns: Sequence[Column], clock: Clock | None) -> 
         if reasons[column] == TEXT and _are_states(column, counts):
             reasons[column] = STATES_AS_TEXT
     return {column: why for column, why in reasons.items() if why != EMPTY or column not in fillers}
+
+
+def side_notes(sample: Sample) -> list[Column]:
+    """Labels and what follows them, in the first rows only: a scope's settings, or a sheet's totals."""
+    notes: list[Column] = []
+    for column in sample.columns if sample.source.is_document else ():
+        cells, before = column.cells, sample.columns[column.index - 1]
+        if len(cells) <= _NOTE_ROWS or cells[_NOTE_ROWS:].null_count < len(cells) - _NOTE_ROWS:
+            continue
+        labels = cells.drop_null().to_pylist()
+        are_labels = len(set(labels)) == len(labels) > 1 and all(
+            kind_of(str(text)) == "word" for text in labels
+        )
+        is_apart = column.index == 0 or before.cells.null_count == len(cells)
+        if (are_labels and is_apart) or before in notes:
+            notes.append(column)
+    return notes
 
 
 def _why_no_channel(sample: Sample, column: Column, clock: Clock | None) -> str | None:
@@ -58,7 +77,7 @@ def _why_no_channel(sample: Sample, column: Column, clock: Clock | None) -> str 
         return EMPTY if source.is_document or source.named else None
     if clock is not None and _is_time_in_numbers(sample, column, clock):
         return ANOTHER_TIME
-    if _counts_rows(sample, column):
+    if _counts_rows(sample, column, clock is not None):
         return "a row counter"
     if holds_quality(column, sample.columns):
         return "quality codes"
@@ -80,10 +99,12 @@ def _is_time_in_numbers(sample: Sample, column: Column, clock: Clock) -> bool:
     return bool(is_part or rises)
 
 
-def _counts_rows(sample: Sample, column: Column) -> bool:
+def _counts_rows(sample: Sample, column: Column, has_clock: bool) -> bool:
     """Whole numbers that rise by one, or under the plainest names by any amount, as after filtering."""
     source, is_first = sample.source, column.index == 0 and len(sample.columns) > 1
-    is_axis = column.name.lower() in ("x", "instant") or (source.is_document and not source.named)
+    is_axis = column.name.lower() in ("x", "instant") or (
+        source.is_document and (has_clock or not source.named)
+    )
     may_count = (is_first and is_axis) or (source.named and words.names_counter(column.name))
     if not may_count or len(column.numbers) < 2 or not column.holds_codes:
         return False

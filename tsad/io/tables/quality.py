@@ -13,10 +13,11 @@ from tsad.io.source import Block, is_text
 from tsad.io.text.numbers import NumberStyle, are_classes
 from tsad.io.text.words import STATES, letters, words_of
 
-_OPC_GOOD, _OPC_UNCERTAIN = 192, 64
+_OPC_GOOD, _OPC_UNCERTAIN, _OPC_UA_BAD = 192, 64, 2**31
+_SWITCHES = {"valid", "validity", "good"}
 _QUALITY = re.compile(
     r"(?i)(?<![a-z])(?:(?:data|opc|is)[ _]?)?"
-    r"(?:quality|qual|q[acfn]?|flags?|status|valid|validity|qualität|güte|qualité|calidad|code|cd)"
+    r"(?:quality|qual|q[acfn]?|flags?|q?status|sts|integrity|valid|validity|qualität|güte|qualité|calidad|code|cd)"
     r"(?:[ _]?(?:code|flag))?(?![a-z])|^f_|^good$|is[ _]?good$|品質情報|均質番号|現象なし情報"
 )
 
@@ -33,7 +34,8 @@ class Validity:
     def applied(self, numbers: np.ndarray, block: Block, tally: Tally) -> np.ndarray:
         """The numbers, with NaN for those marked invalid."""
         cells = block[self.column]
-        invalid = NumberStyle(words=STATES).read(cells)[0] < self.lowest_valid
+        codes = NumberStyle(words=STATES).read(cells)[0]
+        invalid = (codes < self.lowest_valid) | ((codes >= _OPC_UA_BAD) & (codes < 1.5 * _OPC_UA_BAD))
         if is_text(cells):
             is_bad = pc.match_substring_regex(cells, r"^\s*(?:bad|invalid)", ignore_case=True)
             invalid |= is_bad.fill_null(False).to_numpy(zero_copy_only=False)
@@ -53,7 +55,7 @@ def holds_quality(column: Column, columns: Sequence[Column]) -> bool:
     """True of a few codes that are named after another column, or under a bare name that comes again."""
     if (subject := subject_of(column.name)) is None or not are_classes(column.numbers):
         return False
-    if "quality" in column.words and np.median(column.numbers) == _OPC_GOOD:
+    if re.search("quality|integrity", column.phrase) and np.median(column.numbers) == _OPC_GOOD:
         return True
     if subject:
         return any(_stem(other.name) == subject for other in columns if other is not column)
@@ -69,21 +71,24 @@ def find_validity(unused: Sequence[Column], readings: Sequence[Column]) -> dict[
     one, and has OPC's codes or no other readings to be about.
     """
     found: dict[int, Validity] = {}
-    meaningful = {"valid", "validity", "good", "quality", "status"}
-    marks = [each for each in unused if meaningful & set(each.words) and subject_of(each.name) is not None]
+    marks = [each for each in unused if subject_of(each.name) is not None and _has_meaning(each)]
     for column in marks:
         is_opc = _OPC_GOOD in column.numbers
-        is_switch = {"quality", "status"}.isdisjoint(column.words)
+        is_switch = not _SWITCHES.isdisjoint(column.words)
         mark = Validity(column.index, column.name, 1 if is_switch else _OPC_UNCERTAIN if is_opc else -np.inf)
         if subject := subject_of(column.name):
             owners = [each.index for each in readings if _stem(each.name) == subject]
-        elif len(readings) == 1 or (is_opc and len(marks) == 1):
+        elif len(readings) == 1 or (is_opc and sum(_OPC_GOOD in each.numbers for each in marks) == 1):
             owners = [each.index for each in readings]
         else:
             owners = [each.index for each in readings if each.index == column.index - 1 and len(marks) > 1]
-        if is_text(column.cells) or mark.lowest_valid > 0:
-            found |= {owner: mark for owner in owners if owner not in found or mark.lowest_valid > 0}
+        found |= {owner: mark for owner in owners if owner not in found or mark.lowest_valid > 0}
     return found
+
+
+def _has_meaning(mark: Column) -> bool:
+    is_named = mark.phrase.endswith("status code") or not _SWITCHES.isdisjoint(mark.words)
+    return is_named or is_text(mark.cells) or _OPC_GOOD in mark.numbers
 
 
 def _stem(name: str) -> str:

@@ -46,7 +46,8 @@ VALUES = _set(
     "int_value intvalue result state wert valor"
 )
 REMARKS = _set(
-    "quality validity status unit units uom comment comments note notes remark description flag state mode"
+    "quality dataintegrity validity status unit units uom "
+    "comment comments note notes remark description flag state mode"
 )
 PHASES = _set("state status mode phase step stage cycle")
 SWITCHED = _set("0 1 on off true false open closed start stop started running stopped")

@@ -220,8 +220,12 @@ def _undated(sample: Sample, free: Sequence[Column]) -> Clock | None:
         elif (names_axis(name) and not re.search(r"\d", name)) or _has_twin(sample, column):
             is_time = column.phrase not in ("x", "value") and _is_even(column)
         else:
-            is_first_unnamed = column.index == 0 and source.is_document and not source.named
-            is_time = is_first_unnamed and _is_even(column) and not (np.diff(column.numbers) == 1).all()
+            headings = source.headings.get(column.index, ())
+            may_be_axis = not source.named or not {"second", "seconds"}.isdisjoint(headings)
+            is_first = column is free[0] and source.is_document
+            is_time = (
+                is_first and may_be_axis and _is_even(column) and not (np.diff(column.numbers) == 1).all()
+            )
         if is_time:
             return _plain_number(column)
     return None

@@ -12,9 +12,8 @@ from urllib.parse import unquote
 
 from tsad.errors import TsadError
 from tsad.io.object_store import ObjectPath, as_path, real_name
+from tsad.io.output import PathLike
 from tsad.io.rows import BLANK_SERIES
-
-PathLike = str | os.PathLike[str]
 
 COMPRESSED = (".gz", ".zst", ".zip", ".bz2", ".xz")
 _TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".dat", ".jsonl", ".ndjson")

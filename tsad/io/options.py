@@ -11,7 +11,7 @@ from tsad.errors import TsadError
 from tsad.io.arguments import OPTIONS, flag_of
 from tsad.io.arguments import ReadArguments as ReadArguments
 from tsad.io.source import SourceOptions
-from tsad.io.time.period_tables import Periods, read_periods
+from tsad.io.time.period_tables import Periods, read_period_table
 
 _SHOWN_ONLY_IF_SET = ("inputs", "convert")
 """Unfinished jobs are known by the `repr` of their options, and the oldest of them never had these."""
@@ -77,7 +77,7 @@ class ReadOptions(SourceOptions):
         }
         for key in ("labels", "exclude"):
             if key in given and not isinstance(given[key], Periods):
-                given[key] = read_periods(given[key], flag_of(key), given.get("series"))
+                given[key] = read_period_table(given[key], flag_of(key), given.get("series"))[0]
         return cls(**given)
 
     def refuse_inputs(self) -> None:

@@ -69,8 +69,9 @@ def atomic(path: PathLike, *, inputs: Iterable[PathLike] = (), durable: bool = T
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
-            if durable:
-                _sync(temporary)
+            if durable:  # renamed before it is on the disk, it could be found empty after a power cut
+                with temporary.open("rb+", buffering=0) as written:
+                    os.fsync(written.fileno())
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
@@ -97,12 +98,6 @@ def start_writing(file: BinaryIO) -> None:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def _sync(path: Path) -> None:
-    """Wait until a file is on the disk. Renamed before that, it could be found empty after a power cut."""
-    with path.open("rb+", buffering=0) as written:
-        os.fsync(written.fileno())
-
-
 def write_table(frame: pd.DataFrame, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
     """Write a DataFrame, without its index, as CSV or Parquet."""
     table = pa.Table.from_pandas(frame, preserve_index=False)
@@ -115,7 +110,10 @@ def write_tables(tables: Iterable[pa.Table], schema: pa.Schema, path: Path, kind
     """Write the pieces of one table, holding only one of them at a time."""
     with path.open("wb") as file:
         if kind == "parquet":
-            with parquet_writer(file, schema) as writer:
+            repeating = [
+                each.name for each in schema if each.type == "i1" or not pa.types.is_primitive(each.type)
+            ]
+            with pq.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
                 for table in tables:
                     writer.write_table(table)
         else:
@@ -130,14 +128,6 @@ def write_csv(table: pa.Table, file: BinaryIO, *, header: bool) -> None:
         _write_lines([_csv_text(pa.array([name], pa.string())) for name in table.column_names], file)
     for batch in table.to_batches(65_536):
         _write_lines([_csv_cells(column) for column in batch.columns], file)
-
-
-def parquet_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
-    """A writer that spends no time on dictionaries of times and measurements, which seldom repeat."""
-    repeating = [
-        field.name for field in schema if not pa.types.is_primitive(field.type) or field.type == "i1"
-    ]
-    return pq.ParquetWriter(file, schema, use_dictionary=repeating)
 
 
 def unescape(text: str) -> str:

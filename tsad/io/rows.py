@@ -4,14 +4,15 @@ import os
 import pickle
 import tempfile
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from operator import itemgetter
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
+
+from tsad.errors import writing
 
 SOURCE_SHIFT = 40
 """A row's place holds its file's number in the high bits, and its own number in the low."""
@@ -49,12 +50,9 @@ class Rows:
         return len(self.place)
 
     def __getitem__(self, part: Any) -> "Rows":
-        return self._each(itemgetter(part))
-
-    def _each(self, change: Callable[[np.ndarray], np.ndarray]) -> "Rows":
         others = self.time, self.rank, self.label, self.running, self.untimed
-        time, rank, label, running, untimed = [None if array is None else change(array) for array in others]
-        values, place = change(self.values), change(self.place)
+        time, rank, label, running, untimed = [None if array is None else array[part] for array in others]
+        values, place = self.values[part], self.place[part]
         return Rows(values, place, time, rank, label, running, self.series, self.tag, self.inputs, untimed)
 
     @property
@@ -129,7 +127,8 @@ class Spool(tempfile.SpooledTemporaryFile):
     def put(self, rows: Rows) -> int:
         """Gives the offset at which `get` finds them."""
         offset = self.seek(0, os.SEEK_END)
-        pickle.dump(rows, self)
+        with writing(tempfile.gettempdir()):
+            pickle.dump(rows, self)
         return offset
 
     def get(self, offset: int) -> Rows:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -39,11 +40,8 @@ def result_metadata(path: PathLike) -> dict[str, str]:
     if not _is_parquet(path):
         next(read_results(path, rows=1), None)
         return {}
-    try:
-        with Path(path).open("rb") as file:
-            schema = pq.read_schema(file)
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise _unreadable(path, error) from None
+    with _as_scores(path), Path(path).open("rb") as file:
+        schema = pq.read_schema(file)
     _check_columns(path, schema.names)
     stored = {key.decode(): value.decode(errors="replace") for key, value in (schema.metadata or {}).items()}
     return {key: value for key, value in stored.items() if key not in (MARKER, "pandas")}
@@ -51,12 +49,8 @@ def result_metadata(path: PathLike) -> dict[str, str]:
 
 def read_results(path: PathLike, rows: int = 262_144) -> Iterator[pd.DataFrame]:
     """A result's rows in file order, at most `rows` at a time. Only a `score` column is required."""
-    try:
+    with _as_scores(path):
         yield from _parquet_frames(path, rows) if _is_parquet(path) else _csv_frames(path, rows)
-    except TsadError:
-        raise
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise _unreadable(path, error) from None
 
 
 def _footer_mentions(file: BinaryIO, text: str) -> bool:
@@ -77,19 +71,9 @@ def _parquet_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
 def _csv_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
     _check_columns(path, list(pd.read_csv(path, nrows=0).columns))
     zone = None
-    with pd.read_csv(
-        path,
-        chunksize=rows,
-        dtype={"series": str, "top_channel": str, "reason": str, "score": float},
-        keep_default_na=False,  # a channel may be called NA
-        na_values={
-            "score": ["", "nan", "NaN"],
-            "series": [""],
-            "top_channel": [""],
-            "reason": [""],
-            "time": [""],
-        },
-    ) as frames:
+    kinds = dict.fromkeys(("series", "top_channel", "reason"), str) | {"score": float}
+    blanks = {name: [""] for name in (*kinds, "time")} | {"score": ["", "nan", "NaN"]}  # a channel may be NA
+    with pd.read_csv(path, chunksize=rows, dtype=kinds, keep_default_na=False, na_values=blanks) as frames:
         for frame in frames:
             for name in {"series", "top_channel"}.intersection(frame.columns):
                 escaped = {text: unescape(text) for text in frame[name].dropna().unique() if text[0] == "'"}
@@ -99,10 +83,8 @@ def _csv_frames(path: PathLike, rows: int) -> Iterator[pd.DataFrame]:
                     frame["time"] = frame["time"].astype(float)
                 else:
                     zone = zone or pd.Timestamp(frame["time"].bfill().iloc[0]).tz
-                    time = pd.to_datetime(frame["time"], format="ISO8601", utc=zone is not None).dt.as_unit(
-                        "ns"
-                    )
-                    frame["time"] = time.dt.tz_convert(zone) if zone else time
+                    time = pd.to_datetime(frame["time"], format="ISO8601", utc=zone is not None)
+                    frame["time"] = (time.dt.tz_convert(zone) if zone else time).dt.as_unit("ns")
             yield frame
 
 
@@ -119,6 +101,12 @@ def _check_columns(path: PathLike, names: list[str]) -> None:
         raise TsadError(f"{path} has no 'score' column; give a file written by `tsad score` or `tsad detect`")
 
 
-def _unreadable(path: PathLike, error: Exception) -> TsadError:
-    cause = " ".join(str(error).split())[:120]
-    return TsadError(f"{path} cannot be read as scores ({cause}); give a file written by `tsad score`")
+@contextmanager
+def _as_scores(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except TsadError:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
+        problem = f"cannot be read as scores ({' '.join(str(error).split())[:120]})"
+        raise TsadError(f"{path} {problem}; give a file written by `tsad score`") from None

@@ -2,10 +2,9 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from types import TracebackType
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 import pyarrow as pa
@@ -55,16 +54,13 @@ class ResultWriter:
         self._in_order = True
 
     def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            self._temporary = stack.enter_context(self._target)
-            self._cleanup = stack.pop_all()
+        self._cleanup = ExitStack()
+        self._temporary = self._cleanup.enter_context(self._target)
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        if error is not None:
-            self._cleanup.__exit__(kind, error, trace)
+    def __exit__(self, *failure: Any) -> None:
+        if failure[0] is not None:
+            self._cleanup.__exit__(*failure)
             return
         with self._cleanup:
             self._finish()
@@ -82,7 +78,8 @@ class ResultWriter:
 
     def _flush(self) -> None:
         if self._draft is None:
-            self._folder = self._cleanup.enter_context(_scratch(self._temporary.parent))
+            scratch = tempfile.TemporaryDirectory(prefix=".", suffix=".partial", dir=self._temporary.parent)
+            self._folder = Path(self._cleanup.enter_context(scratch))
             self._places = self._cleanup.enter_context((self._folder / "places").open("w+b"))
             self._draft_file = self._cleanup.enter_context(self._temporary.open("wb"))
             self._draft = self._cleanup.enter_context(coded_writer(self._draft_file, self._schema))
@@ -141,9 +138,3 @@ def _sorted_on_disk(tables: Iterable[pa.Table], saved_places: BinaryIO, folder: 
                 for each in pa.ipc.MessageReader.open_stream(file)
             ]
         yield pa.Table.from_batches(batches).sort_by("place").drop_columns("place")
-
-
-@contextmanager
-def _scratch(parent: Path) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix=".", suffix=".partial", dir=parent) as folder:
-        yield Path(folder)

@@ -29,12 +29,9 @@ def grid_for(name: str, clock: Clock | None, cadence: Cadence, options: ReadOpti
         )
         return expected
     remedy = f"pass --resample {step} to average them" if rows > 1 else "train a model at this step"
-    raise other_step(
-        name,
-        cadence.step,
-        expected,
-        remedy + ", or --time none if those are no times" * (not clock.has_dates),
-    )
+    if not clock.has_dates:
+        remedy += ", or --time none if those are no times"
+    raise other_step(name, cadence.step, expected, remedy)
 
 
 def other_step(name: str, step: float, expected: float, remedy: str) -> TsadError:

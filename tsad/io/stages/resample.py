@@ -1,6 +1,6 @@
 """Averaging one series' rows onto a grid."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class _Cells:
     """How many were 0 or 1, as on and off are."""
 
     def __getitem__(self, part: slice) -> "_Cells":
-        return _Cells(*(getattr(self, each.name)[part] for each in fields(self)))
+        return _Cells(*(array[part] for array in vars(self).values()))
 
     def merged(self) -> "_Cells":
         starts = np.flatnonzero(np.concatenate([[True], self.number[1:] != self.number[:-1]]))
@@ -54,9 +54,7 @@ class _Cells:
         return values
 
     def followed_by(self, other: "_Cells") -> "_Cells":
-        return _Cells(
-            *(np.concatenate([getattr(self, each.name), getattr(other, each.name)]) for each in fields(self))
-        )
+        return _Cells(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 class Resampler:

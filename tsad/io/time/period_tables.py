@@ -27,15 +27,13 @@ class Periods:
     """The asset that each period is about; empty text for all of them."""
 
 
-def read_periods(given: Any, flag: str, series: str | None) -> Periods:
-    """Read a file, a DataFrame or pairs. The table may share `series`, the data's column of assets."""
-    return read_period_table(given, flag, series, ())[0]
-
-
 def read_period_table(
-    given: Any, flag: str, series: str | None, further: Sequence[str]
+    given: Any, flag: str, series: str | None, further: Sequence[str] = ()
 ) -> tuple[Periods, dict[str, tuple[str, ...]]]:
-    """The periods, and the text of those `further` columns that the table has."""
+    """The periods in a file, a DataFrame or pairs; and the text of those `further` columns that it has.
+
+    The table may share `series`, the data's column of assets.
+    """
     is_path = isinstance(given, str | os.PathLike)
     name = os.fspath(given) if is_path else flag
     if not is_path and not isinstance(given, pd.DataFrame):

@@ -121,8 +121,8 @@ def test_assets_may_take_turns_at_even_times(assets, is_alike):
     assert "several assets" in refusal(logged(20 * at, flow=flow))
 
 
-def test_like_readings_are_refused_where_no_coarse_clock_explains_their_one_time():
-    flow = np.random.default_rng(0).normal(size=200)
+def test_assets_at_one_level_are_told_apart_by_how_each_wanders():
+    flow = 50 + np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0).ravel()
     assert "several assets" in refusal(logged(np.arange(200) // 2 * 600, flow=flow))
 
 

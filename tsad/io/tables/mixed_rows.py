@@ -12,7 +12,7 @@ from tsad.errors import TsadError
 from tsad.io.rows import Rows
 from tsad.io.stages.order import Ordering, Sorter
 from tsad.io.time.cadence import LONG_GAP_STEPS
-from tsad.io.time.dates import DAY, HOUR, SECOND
+from tsad.io.time.dates import HOUR, SECOND
 
 _FEWEST_ROUNDS = 10
 _LONGEST_SCAN = 10
@@ -21,8 +21,6 @@ _MOST_CHANNELS = 10
 _GLANCE_ROWS = 300
 _CLOSER, _FAR_CLOSER = 1.5, 4
 """How much closer the reading of a round before must be: if the times show the rounds, and if they do not."""
-_COARSE_TICKS = (SECOND, 60 * SECOND, HOUR, DAY)
-"""A clock that leaves off the last parts of the time ticks by one of these."""
 
 
 class CheckingSorter(Sorter):
@@ -113,13 +111,10 @@ def _are_mixed(rows: Rows) -> bool:
     rounds, ticks = np.cumsum(is_start) - 1, np.diff(rows.times[is_start])
     if len(ticks) < (_FEWEST_ROUNDS - 1 if len(rows) < 1000 else 1):
         return False
-    is_polled = np.isclose(ticks, tick := np.median(ticks), 0.1, 0).mean() > 0.8  # as events are not
+    is_polled = np.isclose(ticks, np.median(ticks), 0.1, 0).mean() > 0.8  # as events are not
     is_scan = is_polled and len(rows) <= _LONGEST_SCAN * is_start.sum()
     if not (is_shared or is_scan):
         return False
-    is_exact = rows.times.dtype.kind == "i" and tick > SECOND and tick not in _COARSE_TICKS
-    if is_scan and is_exact and (is_new & ~is_start).sum() > 0.8 * len(ticks) and is_shared:
-        return True  # however alike the readings are, no coarse clock gave them one time
     return _most([_seems_mixed(each, rounds[known], is_shared) for each, known in _measured(values)])
 
 

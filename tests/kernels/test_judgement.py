@@ -1,4 +1,4 @@
-"""Running means, compression and the judgement of errors, against plain loops and numbers worked by hand."""
+"""Running means, errors and their judgement, against plain loops and numbers worked by hand."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_map_only
 from tsad.kernels.engine import CPU
 from tsad.kernels.gaussian import Gaussian, gaussian_of
 from tsad.kernels.judgement import Measure, compressed, judged
+from tsad.kernels.residuals import jitter, residuals
 from tsad.kernels.running_means import running_mean
 
 
@@ -151,6 +152,28 @@ def test_compression_is_the_inverse_hyperbolic_sine(any_engine):
         rtol=1e-6,
         atol=2e-6,
     )
+
+
+@pytest.mark.parametrize(("rows", "first_rows"), [(1, 1), (150, 1), (150, 9), (5, 9)])
+def test_residuals_are_those_of_a_plain_loop(run, rows, first_rows):
+    values, expected, variances, doubts = noise(4, rows, 3).abs()
+    at_first, place = noise(first_rows, 3, seed=1).abs(), torch.arange(rows) % 70
+    spreads = [
+        np.sqrt((variances[row] + doubts[row] + at_first[min(place[row], first_rows - 1)]).numpy())
+        for row in range(rows)
+    ]
+    wanted = (values - expected).numpy(), spreads
+    found = run(residuals, values, (expected, variances, doubts), at_first, place)
+    np.testing.assert_allclose(torch.stack(found), wanted, 1e-5)
+
+
+@pytest.mark.parametrize("rows", [1, 150])
+def test_jitter_is_that_of_a_plain_loop(run, rows):
+    errors, spreads = noise(rows, 3) ** 7, noise(rows, 3, seed=1).exp()
+    shares, usual, place = noise(rows, 3, seed=2).sigmoid(), noise(3), torch.arange(rows) % 70
+    steps = [errors[row] - errors[row - 1 if place[row] else row] for row in range(rows)]
+    wanted = (np.tanh(np.abs(np.stack(steps) / spreads.numpy()) / 2**0.5) - usual.numpy()) * shares.numpy() ** 2
+    np.testing.assert_allclose(run(jitter, errors, spreads, shares * spreads**2, usual, place), wanted, 1e-5, 1e-6)
 
 
 @pytest.mark.parametrize("memory", [2, 8])

@@ -85,7 +85,7 @@ def test_scores_and_shares_are_those_of_a_plain_loop(any_engine, windows, causal
     places = torch.tensor(places, device=any_engine.device).T
     distances = [
         [np.full(CHANNELS, np.inf) if row < 0 else at_rows.pop((window, row)) for row in starts.tolist()]
-        for window, starts in zip(windows, window_starts(places, windows), strict=True)
+        for window, starts in zip(windows, window_starts(places, windows, any_engine), strict=True)
     ]
     assert not at_rows
     distances = [torch.tensor(np.array(each), device=any_engine.device).float().T for each in distances]

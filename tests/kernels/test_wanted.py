@@ -4,15 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+import torch
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.series import waves
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU
+from tsad.kernels.pooling import window_starts
 from tsad.kernels.wanted import Wanted, ranges
 
 
+@settings(deadline=None)
 @given(st.lists(st.integers(0, 60), min_size=2, max_size=8), st.integers(0, 9), st.integers(0, 9))
 def test_runs_are_widened_and_met_as_sets_of_rows_are(edges, back, ahead):
     starts, stops = np.sort(edges)[: len(edges) // 2 * 2].reshape(-1, 2).T
@@ -21,9 +24,12 @@ def test_runs_are_widened_and_met_as_sets_of_rows_are(edges, back, ahead):
     }
     wide = Wanted(starts, stops).widened(back, ahead)
     assert ranges(*wide).tolist() == sorted(rows)
-    meets = wide.meet(np.arange(80), 4)
-    assert all(meets[start] for start in range(80) if rows & {*range(start, start + 4)})
-    assert not meets[max(wide.stops) :].any()
+    row = torch.arange(80)
+    places = torch.stack([row, row + 1, 0 * row, 0 * row + 79])
+    for window, found in zip((8, 4), window_starts(places, (8, 4), CPU, wide), strict=True):
+        on_grid = [start for start in range(81 - window) if (start + 1) % (window // 4) == 0]
+        assert {start for start in on_grid if rows & {*range(start, start + window)}} <= {*found.tolist()}
+        assert {*found.tolist()} <= {-1, *(start for start in on_grid if start < max(wide.stops))}
 
 
 @pytest.mark.parametrize("stretches", [1, 3])

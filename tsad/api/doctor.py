@@ -29,13 +29,15 @@ from tsad.kernels.judgement import COMPRESSED, JUDGED
 from tsad.kernels.lstm import LSTM
 from tsad.kernels.mahalanobis import CONDITIONAL_MEANS, MAHALANOBIS
 from tsad.kernels.nearest import NEAREST, NEAREST_SHAPE
-from tsad.kernels.pooling import POOLED
+from tsad.kernels.pooling import POOLED, WINDOW_STARTS
+from tsad.kernels.residuals import JITTER, RESIDUALS
 from tsad.kernels.running_means import RUNNING_MEAN
 from tsad.methods.generator import Plant
 
 KERNELS = (
-    *(LSTM, RUNNING_MEAN, HEADS, COMPRESSED, JUDGED, PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS),
-    *(LEVELS, NEAREST, NEAREST_SHAPE, POOLED, MOMENTS, REASSIGN),
+    *(LSTM, RUNNING_MEAN, HEADS, RESIDUALS, COMPRESSED, JITTER, JUDGED),
+    *(PAIR_SUMS, MAHALANOBIS, CONDITIONAL_MEANS),
+    *(LEVELS, WINDOW_STARTS, NEAREST, NEAREST_SHAPE, POOLED, MOMENTS, REASSIGN),
 )
 _LIBRARIES = ("torch", "pytorch-lightning", "numba", "numpy", "pandas", "pyarrow")
 _OPTIONAL_LIBRARIES = ("cupy-cuda12x", "cupy-cuda13x", "dask")

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -81,7 +82,8 @@ class Kernel:
 
 def late(module: str, function: str) -> Routine:
     """A routine of `tsad.kernels.<module>`, which is imported at the first call."""
-    return lambda *arguments: getattr(import_module(f"tsad.kernels.{module}"), function)(*arguments)
+    imported = cache(lambda: import_module(f"tsad.kernels.{module}"))
+    return lambda *arguments: getattr(imported(), function)(*arguments)
 
 
 def noise(device: torch.device, *shape: int) -> Tensor:

@@ -143,7 +143,7 @@ COMPRESSED = Kernel(
     "compressed",
     {
         "torch": lambda errors, spreads, knee: ((errors / spreads).div_(knee).asinh_().mul_(knee),),
-        "numba": late("cpu.compression", "run"),
+        "numba": late("cpu.residuals", "compress"),
         "cuda": routines.compress,
     },
     lambda rows, device: (noise(device, 7, rows).T ** 5, noise(device, 1, 7, rows)[0].T.exp(), 6.0),

@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
+from tsad.kernels.wanted import Wanted, hint
 from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
 
 OVERLAP = 4  # windows that cover each row
@@ -37,19 +38,25 @@ class Pooling(NamedTuple):
     """A score stays under this unless every window over its row is odd. 0 for none."""
 
 
-def window_starts(places: Tensor, windows: Sequence[int]) -> Sequence[Tensor]:
-    """For each length, the first row of the window in each slot, or -1.
+def window_starts(
+    places: Tensor, windows: Sequence[int], engine: Engine, wanted: Wanted | None = None
+) -> Sequence[Tensor]:
+    """For each length, the first row of the window in each slot, or -1. One with no `wanted` row may be -1.
 
     `places` is (4, rows): each row's index, how many rows of its stretch came before it, and the indexes of
     the first and the last row that its windows may read.
     """
-    ends = [places[:, window // OVERLAP - 1 :: window // OVERLAP] for window in windows]
+    counts = [places.shape[1] // (window // OVERLAP) for window in windows]
+    return WINDOW_STARTS(engine, places, windows, counts, *hint(wanted, engine))[0].split(counts)
+
+
+def _starts_in_torch(places: Tensor, windows: Sequence[int], counts: Sequence[int]) -> tuple[Tensor]:
     halved = (windows[0] // OVERLAP) >> torch.arange(len(windows), device=places.device)
-    stride = torch.cat([own.expand(each.shape[1]) for own, each in zip(halved, ends, strict=True)])
-    row, age, first, last = torch.cat(ends, 1)
+    stride = torch.cat([own.expand(count) for own, count in zip(halved, counts, strict=True)])
+    row, age, first, last = torch.cat([places[:, each // OVERLAP - 1 :: each // OVERLAP] for each in windows], 1)
     starts = row - (age & (stride - 1))
     is_outside = (starts < first) | (starts.add(stride, alpha=OVERLAP) > last + 1)
-    return starts.masked_fill_(is_outside, -1).split([each.shape[1] for each in ends])
+    return (starts.masked_fill_(is_outside, -1),)
 
 
 def pooled(
@@ -140,16 +147,30 @@ def _in_torch(distances: Sequence[Tensor], places: Tensor, pooling: Pooling) -> 
     return score.masked_fill_(is_blank, torch.nan), shares.div_(shares.sum(0).clamp_(min=1e-20)).T
 
 
-def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
+def _example_of_starts(rows: int, device: torch.device) -> tuple[Any, ...]:
     row, windows = torch.arange(rows, device=device), (64, 32, 16, 8)
     first = row - row % 200
     places = torch.stack([row, row - first // 3, first, (first + 199).clamp(max=rows - 1)])
-    starts = window_starts(places, windows)
+    return places, windows, [rows // (window // OVERLAP) for window in windows]
+
+
+def _example(rows: int, device: torch.device) -> tuple[Any, ...]:
+    places, windows, _ = _example_of_starts(rows, device)
+    starts = window_starts(places, windows, Engine(device, "torch"))
     distances = [noise(device, 5, len(each)).exp().masked_fill(each < 0, torch.inf) for each in starts]
     gauges = noise(device, 4, 2).abs() / 10 + 0.4
     return distances, places, Pooling(windows, 16, noise(device, 4, 5).exp() / 16, gauges, False, 1.4)
 
 
+WINDOW_STARTS = Kernel(
+    "window_starts",
+    {
+        "torch": _starts_in_torch,
+        "numba": late("cpu.pooling", "window_starts"),
+        "cuda": late("cuda.routines", "window_starts"),
+    },
+    _example_of_starts,
+)
 POOLED = Kernel(
     "pooled",
     {"torch": _in_torch, "numba": late("cpu.pooling", "run"), "cuda": late("cuda.routines", "pooled")},

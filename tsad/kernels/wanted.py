@@ -18,11 +18,6 @@ class Wanted(NamedTuple):
         stops = self.stops + ahead
         return Wanted(np.maximum(self.starts - back, np.concatenate([[0], stops[:-1]])), stops)
 
-    def meet(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """Which of these windows hold a wanted row."""
-        following = np.append(self.starts, np.iinfo(np.int64).max)[self.stops.searchsorted(starts, "right")]
-        return np.asarray(following < starts + length)
-
 
 def hint(wanted: Wanted | None, engine: Engine) -> tuple[Wanted, ...]:
     """A kernel's last argument, for the one back end that takes it."""

@@ -18,9 +18,9 @@ from torch.nn import functional
 from tsad import tuned
 from tsad.kernels.descriptions import levels, shapes, window_means
 from tsad.kernels.engine import Engine
+from tsad.kernels.kept import kept
 from tsad.kernels.nearest import nearest_distance, nearest_shape
 from tsad.kernels.pooling import FAR, OVERLAP, UNUSABLE, Pooling, oddness, pooled, window_starts
-from tsad.kernels.wanted import hint
 from tsad.members.linear import Regression, learn_regression
 from tsad.members.member import MAX_WINDOW, Evidence, Member, Normal, NotNeeded, Settings, Span, TooLittleData
 from tsad.preprocessing.spikes import despiked, spike_heights
@@ -146,19 +146,17 @@ class NeighboursMember(Member[NeighboursSettings]):
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         span, settings, windows = self._less_inputs(span), self.settings, self.settings.windows
         span = despiked(span, self.tensors["spikes"]) if settings.despike else span
-        places = _places(span)
-        all_starts = dict(zip(windows, window_starts(places, windows), strict=True))
-        for near in hint(span.wanted and span.wanted.widened(*[windows[0] // OVERLAP + 1] * 2), engine):
-            for window, starts in all_starts.items():
-                starts.numpy()[~near.meet(starts.numpy(), window)] = -1
+        places, near = _places(span), span.wanted and span.wanted.widened(*[windows[0] // OVERLAP + 1] * 2)
+        all_starts = dict(zip(windows, window_starts(places, windows, engine, near), strict=True))
         distances = self._distances(span, all_starts, engine)
-        usual, gauges = (
-            torch.stack([self.tensors[f"{name}.{window}"] for window in windows])
-            for name in ("usual", "gauge")
-        )
+        usual, gauges = (self._of_windows(name) for name in ("usual", "gauge"))
         points = self.tensors[f"bank.{windows[0]}"].shape[2]
         pooling = Pooling(windows, points, usual, gauges, settings.causal, settings.sharp or 0)
         return Evidence(*pooled(distances, places, pooling, engine))
+
+    def _of_windows(self, name: str) -> Tensor:
+        parts = [self.tensors[f"{name}.{window}"] for window in self.settings.windows]
+        return kept(parts, name, lambda: torch.stack(parts))
 
     def _less_inputs(self, span: Span) -> Span:
         """The span without what the user's inputs explain, so that a new set-point is no odd shape."""

@@ -53,16 +53,16 @@ def centred_mean(rows: Tensor, width: int, boundaries: Boundaries | None = None)
 def ends_run(flags: Tensor, length: int, boundaries: Boundaries | None = None) -> Tensor:
     """Whether each of the flags (rows, channels) is the last of at least `length` in a row."""
     runs, reached = flags.view(torch.uint8), 1  # torch combines bytes far faster than booleans
+    whole = torch.zeros_like(runs) if length > 1 else runs.clone()
     while reached < length:
         step = min(reached, length - reached)
-        runs, reached = runs[step:] & runs[:-step], reached + step
-    whole = torch.zeros_like(flags, dtype=torch.uint8)
-    whole[length - 1 :] = runs
+        reached += step
+        runs = torch.bitwise_and(runs[step:], runs[:-step], out=whole[length - 1 :] if reached == length else None)
     return (whole & (boundaries.place >= length - 1)[:, None] if boundaries else whole).view(torch.bool)
 
 
 def is_held(values: Tensor, length: int, boundaries: Boundaries | None = None) -> Tensor:
     """Whether each value is the last of at least `length` equal ones."""
-    first = torch.zeros_like(values[:1], dtype=torch.bool)
-    same = torch.cat([first, values[1:] == values[:-1]])
+    same = torch.zeros_like(values, dtype=torch.bool)
+    torch.eq(values[1:], values[:-1], out=same[1:])
     return ends_run(same & (boundaries.place > 0)[:, None] if boundaries else same, length - 1)

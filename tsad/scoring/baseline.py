@@ -172,7 +172,7 @@ class Baselines:
         sent = torch.from_numpy(np.concatenate(indexes)).to(errors[0].error.device, non_blocking=True)
         of_old, of_kept, rows, of_summed, *reading = sent.split([len(each) for each in indexes])
 
-        terms = torch.cat([_terms(each, rows, engine) for each in errors], 2)
+        terms = _terms(errors, rows, engine)
         sums = terms.new_zeros(len(keys) + 1, *terms.shape[1:])  # the last stands for any absent block
         if len(old):
             sums.index_copy_(0, of_old, torch.cat([each.sums for each in histories if each.sums is not None]))
@@ -249,12 +249,16 @@ def _anew(repair: Repair, earlier: Tensor, counts: np.ndarray, owners: np.ndarra
     return torch.where(offsets.isnan(), errors, offsets)
 
 
-def _terms(errors: Errors, rows: Tensor, engine: Engine) -> Tensor:
-    """(rows, 3, channels): what those rows add to their blocks."""
-    error, spread = (each.T.index_select(1, rows).T for each in (errors.error, errors.spread))
-    valid = None if errors.valid is None else errors.valid.index_select(0, rows)
-    count = torch.ones_like(spread) if valid is None else valid.float()
-    return torch.stack([Errors(error, spread, valid).standardised(engine), count / spread, count], 1)
+def _terms(errors: Sequence[Errors], rows: Tensor, engine: Engine) -> Tensor:
+    """(rows, 3, columns): what those rows add to their blocks, for all members' channels side by side."""
+    chosen = errors[0].error.new_ones(3, len(errors), errors[0].error.shape[1], len(rows))
+    for each, error, spread, count in zip(errors, *chosen, strict=True):
+        torch.index_select(each.error.T, 1, rows, out=error)
+        torch.index_select(each.spread.T, 1, rows, out=spread)
+        if each.valid is not None:
+            count.copy_(each.valid.index_select(0, rows).T)
+    error, spread, count = chosen.flatten(1, 2).mT
+    return torch.stack([Errors(error, spread, count).standardised(engine), count / spread, count], 1)
 
 
 def _usual_errors(sums: Tensor) -> Tensor:

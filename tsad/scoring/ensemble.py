@@ -164,7 +164,10 @@ class Ensemble(nn.Module):
             self.normalisers[number](each, span.boundaries)
             for number, each in zip(self.counted, raw, strict=True)
         ]
-        damped = torch.stack(list(self.damped(levels, self.counted)))
+        if len(powers := {self.members[number].settings.power for number in self.counted}) == 1:
+            damped = self.combination.damp(torch.stack(levels), *powers)
+        else:
+            damped = torch.stack(list(self.damped(levels, self.counted)))
         score = self.combination(damped, [self.weights[number] for number in self.counted])
         if span.lost is not None:  # a value that is only carried is no evidence
             is_blank = span.lost if self.preparation.channels.interpolate else ~span.mask

@@ -12,10 +12,35 @@ from tsad.kernels.cpu.exponential import LOG2_E, logarithm, power_of_two
 from tsad.kernels.cpu.lanes import LANES, maximum, minimum, root, splat, where_less
 from tsad.kernels.pooling import OVERLAP, UNUSABLE, Pooling
 from tsad.kernels.threads import compiled, in_parallel
+from tsad.kernels.wanted import Wanted
 from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
 
 _LEVEL, _COUNTS, _WEIGHT, _PAST = range(4)
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+
+
+def window_starts(
+    places: Tensor, windows: Sequence[int], counts: Sequence[int], wanted: Wanted | None = None
+) -> tuple[Tensor]:
+    starts, runs = np.full(sum(counts), -1), np.array(wanted or ([0], [places.shape[1]]))
+    _find_starts(places.contiguous().numpy(), np.array(windows), runs, starts)
+    return (torch.from_numpy(starts),)
+
+
+@compiled("void(i8[:, ::1], i8[::1], i8[:, ::1], i8[::1])")
+def _find_starts(places: np.ndarray, windows: np.ndarray, runs: np.ndarray, starts: np.ndarray) -> None:
+    base = 0
+    for window in windows:
+        stride = window // OVERLAP
+        count = places.shape[1] // stride
+        for low, high in runs.T:
+            for slot in range(max(low - window, 0) // stride, min(high // stride + 1, count)):
+                row = (slot + 1) * stride - 1
+                start = row - (places[1, row] & (stride - 1))
+                is_inside = places[2, row] <= start and start + window <= places[3, row] + 1
+                if is_inside and low - window < start < high:
+                    starts[base + slot] = start
+        base += count
 
 
 def run(distances: Sequence[Tensor], places: Tensor, pooling: Pooling) -> tuple[Tensor, Tensor]:

@@ -92,6 +92,23 @@ def _stacked(gaussians: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
     return means, scales, whitenings.square().sum(1).reciprocal_(), whitenings
 
 
+def residuals(
+    values: Tensor, expected: Tensor, variances: Tensor, doubts: Tensor, at_first: Tensor, place: Tensor
+) -> tuple[Tensor, Tensor]:
+    rows, channels = values.shape
+    inputs = [part.contiguous() for part in (values.T, expected.T, variances.T, doubts.T, at_first, place)]
+    grid = blocks(rows, _ROWS_A_BLOCK), channels
+    launch("residuals", grid, (_ROWS_A_BLOCK,), *inputs, rows, len(at_first) - 1)
+    return inputs[1].T, inputs[3].T
+
+
+def jitter(errors: Tensor, spreads: Tensor, variances: Tensor, usual: Tensor, place: Tensor) -> tuple[Tensor]:
+    (rows, channels), result = errors.shape, errors.new_empty(errors.shape[::-1])
+    inputs = (part.contiguous() for part in (errors.T, spreads.T, variances.T, usual, place))
+    launch("jitter", (blocks(rows, _ROWS_A_BLOCK), channels), (_ROWS_A_BLOCK,), *inputs, rows, result)
+    return (result.T,)
+
+
 def compress(errors: Tensor, spreads: Tensor, knee: float) -> tuple[Tensor]:
     result, count = errors.new_empty(errors.shape[::-1]), errors.numel()
     inputs = errors.T.contiguous(), spreads.T.contiguous()
@@ -127,6 +144,12 @@ def _winners(
     inputs = (part.contiguous() for part in (table, starts, bank, *(exclude or (starts, starts))))
     launch("nearest", grid, (16, 16), *inputs, table.shape[1], step, centred, count, size, width, winners)
     return winners
+
+
+def window_starts(places: Tensor, windows: Sequence[int], counts: Sequence[int]) -> Sequence[Tensor]:
+    starts, grid = places.new_empty(sum(counts)), (blocks(counts[-1], _ROWS_A_BLOCK), len(counts))
+    launch("window_starts", grid, (_ROWS_A_BLOCK,), places.contiguous(), places.shape[1], windows[0], starts)
+    return (starts,)
 
 
 def pooled(distances: Sequence[Tensor], places: Tensor, pooling: Any) -> tuple[Tensor, Tensor]:

@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tsad import tuned
-from tsad.kernels.engine import Engine
+from tsad.kernels.engine import CPU, Engine
 from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.judgement import compressed
 from tsad.kernels.mahalanobis import conditional_means
-from tsad.preprocessing.boundaries import Boundaries
+from tsad.kernels.residuals import jitter
 from tsad.preprocessing.moving import lagged
+from tsad.preprocessing.span import Span
 
 
 class Errors(NamedTuple):
@@ -20,7 +22,7 @@ class Errors(NamedTuple):
     """The value less the expected one."""
     spread: Tensor
     valid: Tensor | None
-    """False where an error is no evidence. None if all are."""
+    """False where an error is no evidence. None if all are, and one column if the channels are alike."""
     learnt: Tensor | None = None
     """The part of the spread's square that is noise, as learnt. The rest is room for what was guessed."""
 
@@ -28,19 +30,21 @@ class Errors(NamedTuple):
         """In spreads, and compressed beyond the knee so that a spike does not fill a whole average."""
         error = self.error if baseline is None else self.error - baseline
         sizes = compressed(error, self.spread, tuned.KNEE, engine)
-        return sizes if self.valid is None else sizes.masked_fill_(~self.valid, 0)
+        return sizes if self.valid is None else sizes.mul_(self.valid)
 
-    def jitter(self, usual: Tensor | float, boundaries: Boundaries | None) -> Tensor:
+    def jitter(self, usual: Tensor | float, span: Span | None, engine: Engine = CPU) -> Tensor:
         """How much more than usual each error differs from the one before, which no offset changes.
 
         It is bounded, so that only a lasting change adds up. It fades where the spread was widened by a
-        guess, since errors are then no quieter for being smaller than it.
+        guess, since errors are then no quieter for being smaller than it. With no `span`, the rows are one stretch.
         """
-        steps = (self.error - lagged(self.error, 1, boundaries)).div_(self.spread).mul_(0.5**0.5)
-        excess = steps.abs_().tanh_().sub_(usual)
-        if self.learnt is not None:
-            excess.mul_((self.learnt / self.spread).div_(self.spread).square_())
-        return excess if self.valid is None else excess.mul_(self.valid & lagged(self.valid, 1, boundaries))
+        place = torch.arange(len(self.error), device=engine.device) if span is None else span.place
+        learnt = self.spread.square() if self.learnt is None else self.learnt
+        usual = usual if isinstance(usual, Tensor) else self.error.new_tensor(usual)
+        excess = jitter(self.error, self.spread, learnt, usual, place, engine)
+        if self.valid is None:
+            return excess
+        return excess.mul_(self.valid & lagged(self.valid, 1, None if span is None else span.boundaries))
 
 
 def completed(errors: Tensor, valid: Tensor | None, gaussian: Gaussian, engine: Engine) -> Tensor:

@@ -168,7 +168,7 @@ def _lines_and_curves(
 
 def _valid(span: Span, settings: ConditionalSettings) -> Tensor:
     valid = counted(span, settings)
-    return span.mask if valid is None else valid
+    return span.mask if valid is None else span.mask & valid
 
 
 def _missing_sources(span: Span, features: Features) -> Tensor:

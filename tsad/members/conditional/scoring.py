@@ -14,6 +14,7 @@ from tsad.kernels.gaussian import Gaussian
 from tsad.kernels.heads import MOST_UNITS, Curve, Line, heads
 from tsad.kernels.judgement import Measure, judged
 from tsad.kernels.kept import kept
+from tsad.kernels.residuals import residuals
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
@@ -96,10 +97,11 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             shift, factor = self.corrections(known, table, engine)
             expected.addcmul_(shift, variance.sqrt())
             variance.mul_(factor.square_()).clamp_(min=self.tensors["line.floor"].square())
-        spread = self._with_guesses(doubt, span, engine).add_(variance).sqrt_()
-        return Errors(
-            torch.sub(known.by_column, expected, out=expected), spread, counted(span, self.settings), variance
-        )
+        if span.lost is not None:
+            self._add_guesses(doubt, span, span.lost, engine)
+        said, at_first = (expected, variance, doubt), self.tensors["first_rows"]
+        error, spread = residuals(known.by_column, said, at_first, span.place, engine)
+        return Errors(error, spread, counted(span, self.settings), variance)
 
     def judge(
         self, errors: Errors, baseline: Tensor | None, span: Span, engine: Engine, *, expected: bool = False
@@ -116,7 +118,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             against(None), settled, holes, span.place, measure, engine, span.wanted
         )
         if "jitter" in self.tensors:
-            jitter = errors.jitter(self.tensors["jitter"], span.boundaries)
+            jitter = errors.jitter(self.tensors["jitter"], span, engine)
             noise = judged(jitter, None, holes, span.place, self.measure("noise"), engine, span.wanted)
             level, unsettled, votes = (
                 level.maximum(noise.level),
@@ -125,7 +127,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             )
         total = votes.sum(1, keepdim=True).clamp_(min=1e-30)
         if errors.valid is not None:
-            is_blank = errors.valid.view(torch.uint8).amax(1) == 0
+            is_blank = ~errors.valid[:, 0] if span.whole else errors.valid.view(torch.uint8).amax(1) == 0
             level, unsettled = (each.masked_fill(is_blank, torch.nan) for each in (level, unsettled))
             total.masked_fill_(is_blank[:, None], torch.inf)
         opinion = self._opinion(errors, span) if expected else (None, None)
@@ -174,23 +176,16 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         told = (telling.T @ scaled.clamp_(-1, 1).T).T
         return expected.addcmul_(told, unit), unit.mul_(narrowing)
 
-    def _with_guesses(self, variance: Tensor, span: Span, engine: Engine) -> Tensor:
-        """Adds room for what had to be guessed: missing values, and the rows before the first."""
-        at_first = self.tensors["first_rows"]
-        if span.boundaries:
-            variance += at_first.index_select(0, span.boundaries.place.clamp(max=len(at_first) - 1))
-        else:
-            variance[: len(at_first)] += at_first[: len(span)]
-        if span.lost is not None:
-            values = torch.where(span.lost, UNKNOWN, ~span.mask * self.tensors["step"])
-            context = torch.zeros_like(span.context) if span.known is None else ~span.known * UNKNOWN
-            unknown_time = torch.zeros_like(self.tensors["profiles"])
-            unknown_time[-1:] = 1
-            doubts = self.features.table(replace(span, values=values, context=context), unknown_time, engine)
-            weights = doubts.new_zeros(self.features.channels, self.features.width)
-            weights.scatter_add_(1, self.tensors["line.columns"], self.tensors["sensitivity"].square())
-            variance.addmm_(doubts.square_(), weights.T)
-        return variance
+    def _add_guesses(self, variance: Tensor, span: Span, lost: Tensor, engine: Engine) -> None:
+        """Adds room for the missing values that had to be guessed."""
+        values = torch.where(lost, UNKNOWN, ~span.mask * self.tensors["step"])
+        context = torch.zeros_like(span.context) if span.known is None else ~span.known * UNKNOWN
+        unknown_time = torch.zeros_like(self.tensors["profiles"])
+        unknown_time[-1:] = 1
+        doubts = self.features.table(replace(span, values=values, context=context), unknown_time, engine)
+        weights = doubts.new_zeros(self.features.channels, self.features.width)
+        weights.scatter_add_(1, self.tensors["line.columns"], self.tensors["sensitivity"].square())
+        variance.addmm_(doubts.square_(), weights.T)
 
     def measure(self, of: str) -> Measure:
         return Measure(self.widths(of), self.gaussians(of), tuned.SLACK)
@@ -238,5 +233,6 @@ def readable(span: Span, log_scale: LogScale | None) -> Span:
 def counted(span: Span, settings: ConditionalSettings) -> Tensor | None:
     """The values whose errors are evidence, or None for all. Nothing foretells a stretch's first row."""
     if settings.view == "past" and (span.boundaries or not span.offset):
-        return span.mask & (span.age > 0)[:, None]
+        is_later = (span.age > 0)[:, None]
+        return is_later if span.whole else span.mask & is_later
     return None if span.whole else span.mask

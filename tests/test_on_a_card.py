@@ -184,7 +184,7 @@ def test_a_pass_launches_a_bounded_number_of_operations(wave_model, host_cupy, c
     launches = host_cupy.launches
     with Counting() as counting:
         list(scorer.score([chunk]))
-    assert counting.operations + host_cupy.launches - launches <= 300
+    assert counting.operations + host_cupy.launches - launches <= 200
 
 
 @pytest.mark.gpu

@@ -172,8 +172,12 @@ def test_jitter_is_that_of_a_plain_loop(run, rows):
     errors, spreads = noise(rows, 3) ** 7, noise(rows, 3, seed=1).exp()
     shares, usual, place = noise(rows, 3, seed=2).sigmoid(), noise(3), torch.arange(rows) % 70
     steps = [errors[row] - errors[row - 1 if place[row] else row] for row in range(rows)]
-    wanted = (np.tanh(np.abs(np.stack(steps) / spreads.numpy()) / 2**0.5) - usual.numpy()) * shares.numpy() ** 2
-    np.testing.assert_allclose(run(jitter, errors, spreads, shares * spreads**2, usual, place), wanted, 1e-5, 1e-6)
+    wanted = (
+        np.tanh(np.abs(np.stack(steps) / spreads.numpy()) / 2**0.5) - usual.numpy()
+    ) * shares.numpy() ** 2
+    np.testing.assert_allclose(
+        run(jitter, errors, spreads, shares * spreads**2, usual, place), wanted, 1e-5, 1e-6
+    )
 
 
 @pytest.mark.parametrize("memory", [2, 8])

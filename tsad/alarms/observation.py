@@ -1,6 +1,6 @@
 """What the alarm rules see of some rows: the readings, and what the ensemble made of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from math import inf
 from typing import Any, NamedTuple
@@ -51,15 +51,23 @@ class Observation(NamedTuple):
         assert self.output.spread is not None
         return self.output.spread
 
-    def of_series(self, levels: Mapping[str, Any], absent: Any = inf) -> Any:
-        """The level of the readings' series; or if they are of several, a tensor with each row's last."""
+    def of_series(self, levels: Mapping[str, float]) -> Tensor | float:
+        """The level of the readings' series; or if they are of several, a tensor with each row's."""
         if (owners := self.readings.owners) is None:
-            return levels.get(self.readings.series, absent)
-        in_order = tuple(levels.get(series, absent) for series in self.ensemble.preparation.scalings)
-        return _kept_on(owners.device, in_order).index_select(0, owners).movedim(0, -1)
+            return levels.get(self.readings.series, inf)
+        in_order = tuple(levels.get(series, inf) for series in self.ensemble.preparation.scalings)
+        return _kept_on(owners.device, in_order).index_select(0, owners)
+
+    def of_members(self, levels: Mapping[str, Sequence[float]]) -> Tensor:
+        """Likewise for each member that counts: (members, 1), or (members, rows) for several series."""
+        counted, owners = self.ensemble.counted, self.readings.owners
+        names = [self.readings.series] if owners is None else self.ensemble.preparation.scalings
+        own = tuple(tuple(levels[name][at] if name in levels else inf for name in names) for at in counted)
+        table = _kept_on(self.output.damped.device, own, torch.float32)
+        return table if owners is None else table.index_select(1, owners)
 
 
 @lru_cache(maxsize=16)
-def _kept_on(device: torch.device, numbers: tuple[Any, ...]) -> Tensor:
+def _kept_on(device: torch.device, numbers: tuple[Any, ...], kind: torch.dtype = torch.float64) -> Tensor:
     """The host waits for this copy, since another stream may read it next."""
-    return torch.tensor(numbers, dtype=torch.float64).to(device)
+    return torch.tensor(numbers, dtype=kind).to(device)

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
@@ -95,10 +94,8 @@ class MemberRule(Rule):
         return [str(ensemble.members[each].settings.name) for each in counted]
 
     def trips(self, seen: Observation) -> Tensor:
-        limits = seen.of_series(self.limits, (inf,) * len(seen.ensemble.members))
-        pairs = zip(seen.output.damped, seen.ensemble.counted, strict=True)
-        is_past = torch.stack([damped - limits[number] for damped, number in pairs]) > 0
-        return is_past.any(0) & ~seen.output.score.isnan()
+        is_past = (seen.output.damped > seen.of_members(self.limits)).view(torch.uint8).amax(0)
+        return is_past.view(torch.bool).masked_fill_(seen.output.score.isnan(), False)
 
 
 class LastingRule(Rule):

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
@@ -45,7 +46,7 @@ class Kernel:
 
     def run(self, backend: str, device: torch.device, *arguments: Any) -> Sequence[Tensor]:
         """Call one back end, with no check and no fallback."""
-        with torch.no_grad(), full_precision_on(device):
+        with torch.no_grad() if torch.is_grad_enabled() else nullcontext(), full_precision_on(device):
             return self.routines[backend](*arguments)
 
     def error(self, backend: str, device: torch.device, reference_device: torch.device) -> float:

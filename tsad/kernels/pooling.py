@@ -53,7 +53,9 @@ def window_starts(
 def _starts_in_torch(places: Tensor, windows: Sequence[int], counts: Sequence[int]) -> tuple[Tensor]:
     halved = (windows[0] // OVERLAP) >> torch.arange(len(windows), device=places.device)
     stride = torch.cat([own.expand(count) for own, count in zip(halved, counts, strict=True)])
-    row, age, first, last = torch.cat([places[:, each // OVERLAP - 1 :: each // OVERLAP] for each in windows], 1)
+    row, age, first, last = torch.cat(
+        [places[:, each // OVERLAP - 1 :: each // OVERLAP] for each in windows], 1
+    )
     starts = row - (age & (stride - 1))
     is_outside = (starts < first) | (starts.add(stride, alpha=OVERLAP) > last + 1)
     return (starts.masked_fill_(is_outside, -1),)

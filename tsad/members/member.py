@@ -116,11 +116,16 @@ class Settings(Schema):
     """Above 1, the member is almost silent below that quantile, and is heard alone well above it."""
 
 
+S = TypeVar("S", bound=Settings)
+T = TypeVar("T")
+
+
 class Tensors(nn.Module):
     """Buffers under any names, which move with their module."""
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
+        self._groups: dict[str, Any] = {}
         self.update(tensors)
 
     def __getitem__(self, name: str) -> Tensor:
@@ -130,6 +135,18 @@ class Tensors(nn.Module):
 
     def __setitem__(self, name: str, tensor: Tensor) -> None:
         self.register_buffer(_buffer_name(name), tensor)
+        self._groups.clear()
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        self._groups.clear()
+        return super()._apply(*arguments, **options)
+
+    def grouped(self, name: str, group: Callable[[], T]) -> T:
+        """Some of them as `group` gathers them, which it does anew once any is set or they move."""
+        if name not in self._groups:
+            self._groups[name] = group()
+        found: T = self._groups[name]
+        return found
 
     def get(self, name: str) -> Tensor | None:
         return self._buffers.get(_buffer_name(name))
@@ -149,9 +166,6 @@ class Tensors(nn.Module):
 def _buffer_name(name: str) -> str:
     """Torch allows no dot in one, nor the name of an attribute."""
     return ":" + name.replace(".", ":")
-
-
-S = TypeVar("S", bound=Settings)
 
 
 class Member(nn.Module, ABC, Generic[S]):

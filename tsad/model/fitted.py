@@ -305,7 +305,7 @@ class FittedModel:
         of_channels = []
         for rule, trips in self.tripped(seen):
             if trips.dim() == 2:
-                if not (trips.is_cuda or trips.any()):
+                if not (trips.is_cuda or trips.numpy().any()):
                     continue
                 of_channels.append((rule.reason, trips))
                 trips = trips.view(torch.uint8).amax(1).bool()
@@ -351,10 +351,12 @@ class FittedModel:
 def _largest(shares: Tensor) -> Tensor:
     """Each row's channel with the largest share, or the first of those that agree but for their last bits.
 
-    Torch finds a maximum five times as fast as its place, so the place rides in those bits.
+    On a CPU, torch finds a maximum five times as fast as its place, so the place rides in those bits.
     """
     bits = (1 << (shares.shape[1] - 1).bit_length()) - 1
     marked = shares.float().view(torch.int32) | bits
+    if marked.is_cuda:
+        return marked.argmax(1)
     return ~marked.sub_(torch.arange(shares.shape[1], dtype=torch.int32, device=shares.device)).amax(1) & bits
 
 

@@ -57,7 +57,9 @@ def ends_run(flags: Tensor, length: int, boundaries: Boundaries | None = None) -
     while reached < length:
         step = min(reached, length - reached)
         reached += step
-        runs = torch.bitwise_and(runs[step:], runs[:-step], out=whole[length - 1 :] if reached == length else None)
+        runs = torch.bitwise_and(
+            runs[step:], runs[:-step], out=whole[length - 1 :] if reached == length else None
+        )
     return (whole & (boundaries.place >= length - 1)[:, None] if boundaries else whole).view(torch.bool)
 
 

@@ -203,7 +203,7 @@ class Preparation(nn.Module):
         values, clip = self.of_scored(readings.values), self.channels.clip
         if self._roles & {Role.ANGLE, Role.COUNTER}:
             values = as_steps(values, self._turns, self._counters, centre, readings.boundaries)
-        change, constant = values - centre, spread == 0
+        change = values - centre
         if self._with_constants.isdisjoint(readings.all_series):
             values = change.div_(spread)
         else:
@@ -211,7 +211,7 @@ class Preparation(nn.Module):
             moves = change.sign() * (self.channels.moved + change.abs().log1p())
             digit = self.of_scored(self.of_rows("resolution", readings))
             has_stayed = is_still(change, centre) | (change.abs() < 1.5 * digit)
-            values = torch.where(constant, moves.masked_fill(has_stayed, 0), change / spread)
+            values = torch.where(spread == 0, moves.masked_fill(has_stayed, 0), change / spread)
         if readings.whole:
             mask = torch.ones_like(values, dtype=torch.bool)
         else:
@@ -219,7 +219,7 @@ class Preparation(nn.Module):
         if Role.DIFFERENCED in self._roles:
             values = values.clamp_(-(clip**2), clip**2)
             values = torch.where(
-                self._differenced & ~constant, difference(values, readings.boundaries), values
+                self._differenced & (spread != 0), difference(values, readings.boundaries), values
             )
         return values.float().clamp_(-clip, clip), mask
 

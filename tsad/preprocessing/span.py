@@ -73,6 +73,11 @@ class Span:
         )
 
     @cached_property
+    def zeros(self) -> Tensor:
+        """One for each row, not to be written to."""
+        return self.values.new_zeros(len(self))
+
+    @cached_property
     def by_column(self) -> Tensor:
         """The values, laid in memory channel by channel."""
         return self.values.T.contiguous().T

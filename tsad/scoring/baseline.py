@@ -258,7 +258,8 @@ def _terms(errors: Sequence[Errors], rows: Tensor, engine: Engine) -> Tensor:
         if each.valid is not None:
             count.copy_(each.valid.index_select(0, rows).T)
     error, spread, count = chosen.flatten(1, 2).mT
-    return torch.stack([Errors(error, spread, count).standardised(engine), count / spread, count], 1)
+    sizes = Errors(error, spread, None).standardised(engine).mul_(count)
+    return torch.stack([sizes, count / spread, count], 1)
 
 
 def _usual_errors(sums: Tensor) -> Tensor:

@@ -44,6 +44,8 @@ class Ensemble(nn.Module):
 
     is_independent: Tensor
     """(scored channels,): those whose expected values no other channel's fault can move."""
+    _lines: Tensor | None
+    """(2, members that count, 1): their normalisers' lines, if each has one, to apply all at once."""
 
     def __init__(
         self,
@@ -75,6 +77,11 @@ class Ensemble(nn.Module):
         self.reads_time = not (self.is_built_in and all(member.reads_boundaries for member in counted))
         """Whether a member may ask for the rows' times. No built-in one that reads boundaries does."""
         self.register_buffer("is_independent", self._independent_channels(), persistent=False)
+        lines = [normalisers[number].line for number in self.counted]
+        stacked = (
+            preparation.scored.new_tensor(lines, dtype=torch.float32).T[..., None] if all(lines) else None
+        )
+        self.register_buffer("_lines", stacked, persistent=False)
 
     def changed(self, **changes: Any) -> "Ensemble":
         """Another ensemble of the same members."""
@@ -160,12 +167,15 @@ class Ensemble(nn.Module):
 
     def _combined(self, raw: Sequence[Tensor], span: Span) -> tuple[Tensor, Tensor]:
         """The score, and each member's damped level."""
-        levels = [
-            self.normalisers[number](each, span.boundaries)
-            for number, each in zip(self.counted, raw, strict=True)
-        ]
+        if self._lines is not None:
+            centres, slopes = self._lines
+            scores = torch.stack(list(raw)).nan_to_num_(torch.nan, posinf=torch.nan)
+            levels = scores.sub_(centres).clamp_(min=0).mul_(slopes)
+        else:
+            pairs = zip(self.counted, raw, strict=True)
+            levels = torch.stack([self.normalisers[number](each, span.boundaries) for number, each in pairs])
         if len(powers := {self.members[number].settings.power for number in self.counted}) == 1:
-            damped = self.combination.damp(torch.stack(levels), *powers)
+            damped = self.combination.damp(levels, *powers)
         else:
             damped = torch.stack(list(self.damped(levels, self.counted)))
         score = self.combination(damped, [self.weights[number] for number in self.counted])

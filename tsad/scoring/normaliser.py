@@ -81,6 +81,12 @@ class Normaliser:
     def look_ahead(self) -> int:
         return max(self.widths) // 2
 
+    @property
+    def line(self) -> tuple[float, float] | None:
+        """If it takes no mean: the score from which the level rises, and its slope."""
+        is_plain = self.widths == (1,) and self.trailing == 1
+        return (self.centres[0], self.gain / self.spreads[0]) if is_plain else None
+
     def __call__(self, raw: Tensor, boundaries: Boundaries | None = None) -> Tensor:
         total = raw * 0  # NaN where the member cannot score
         for averaged, centre, spread in zip(

@@ -14,16 +14,27 @@ from tsad.kernels.wanted import Wanted, ranges
 
 def columns_of(table: Tensor) -> np.ndarray:
     """(rows, columns) as a C-contiguous (columns, rows). It is no copy if the table lies that way."""
-    return table.detach().T.contiguous().numpy()
+    columns = table.numpy(force=True).T
+    return columns if columns.flags.c_contiguous else table.detach().T.contiguous().numpy()
 
 
 def tops_of(rows: int, wanted: Wanted | None) -> np.ndarray:
     """The first rows of vectors that hold all that are wanted."""
-    return (
-        np.arange(0, rows, LANES)
-        if wanted is None
-        else ranges(wanted.starts, wanted.stops.clip(0, rows), LANES)
-    )
+    if wanted is None:
+        return np.arange(0, rows, LANES)
+    if len(wanted.starts) == 1:
+        return np.arange(wanted.starts[0], min(wanted.stops[0], rows), LANES)
+    return ranges(wanted.starts, np.minimum(wanted.stops, rows), LANES)
+
+
+def room_for(columns: int, rows: int, tops: np.ndarray, fill: float = 0) -> np.ndarray:
+    """For a kernel's results, with `fill` in the rows that lie in none of its vectors."""
+    room = np.empty((columns, rows), np.float32)
+    if len(tops) and (tops[1:] - tops[:-1] <= LANES).all():
+        room[:, : tops[0]] = room[:, tops[-1] :] = fill
+    else:
+        room[:] = fill
+    return room
 
 
 def _place(context: Any, builder: Any, kind: Any, array: Any, column: Any, top: Any) -> tuple[Any, ...]:

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows, tops_of
+from tsad.kernels.cpu.columns import columns_of, load_rows, room_for, store_rows, tops_of
 from tsad.kernels.cpu.exponential import LOG2_E, power_of_two
 from tsad.kernels.cpu.lanes import any_at_most, load, maximum, minimum, splat, store, vectors
 from tsad.kernels.cpu.tiles import TILE, add_products, splat_tile, store_tile
@@ -20,19 +21,16 @@ _STRIP = 32  # vectors, whose features stay in the cache from one channel to the
 
 def run(table: Tensor, line: Line, curve: Curve, wanted: Wanted | None = None) -> list[Tensor]:
     channels, hidden, features = curve.first.shape
-    results, tops = (
-        [table.new_full((channels, len(table)), each) for each in (0, 1, 0)],
-        tops_of(len(table), wanted),
-    )
-    weights = [np.ascontiguousarray(part.detach().numpy()) for part in (*line, *curve)]
-    is_curved = curve.last.detach().numpy().any(axis=(1, 2))
-    arrays = (columns_of(table), *weights, is_curved, *(each.numpy() for each in results))
+    tops = tops_of(len(table), wanted)
+    results = [room_for(channels, len(table), tops, each) for each in (0, 1, 0)]
+    weights = [np.ascontiguousarray(part.numpy(force=True)) for part in (*line, *curve)]
+    arrays = (columns_of(table), *weights, weights[-2].any(axis=(1, 2)), *results)
 
     def work(start: int, stop: int) -> None:
         _pass(tops[start:stop], *arrays, vectors(2, max(hidden, features) + TILE))
 
     in_parallel(work, len(tops), grain=250_000 // curve.first.numel())
-    return [each.T for each in results]
+    return [torch.from_numpy(each.T) for each in results]
 
 
 @compiled(forceinline=True)

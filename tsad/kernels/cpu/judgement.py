@@ -4,9 +4,10 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from tsad.kernels.cpu.columns import columns_of, load_rows, store_rows, tops_of
+from tsad.kernels.cpu.columns import columns_of, load_rows, room_for, store_rows, tops_of
 from tsad.kernels.cpu.lanes import (
     any_at_most,
     load,
@@ -39,9 +40,9 @@ def run(
     gaussians = kept([*chain(*measure.gaussians)], "numba", lambda: _stacked(measure))
     tables = columns_of(errors), columns_of(errors[:0] if settled is None else settled)
     settings = np.array(measure.widths), np.float32(measure.slack), measure.marginal
-    levels, votes = errors.new_zeros(2, rows), errors.new_zeros(channels, rows)
-    arrays = *tables, place.float().numpy()[None], *gaussians, *settings, levels.numpy(), votes.numpy()
     holes, tops = Holes.of(valid, rows, gaussians[2]), tops_of(rows, wanted)
+    levels, votes = room_for(2, rows, tops), room_for(channels, rows, tops)
+    arrays = *tables, place.numpy().astype(np.float32)[None], *gaussians, *settings, levels, votes
 
     def work(start: int, stop: int) -> None:
         room = (
@@ -52,7 +53,7 @@ def run(
         _judge(tops[start:stop], *arrays, *holes, *room)
 
     in_parallel(work, len(tops), grain=200_000 // (channels * (channels + 60)))
-    return levels[0], levels[1], votes.T
+    return torch.from_numpy(levels[0]), torch.from_numpy(levels[1]), torch.from_numpy(votes.T)
 
 
 def _stacked(measure: Measure) -> tuple[np.ndarray, ...]:

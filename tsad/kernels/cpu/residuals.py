@@ -51,9 +51,13 @@ def _residuals(
         for row in early:
             doubts[column, row] += at_first[column, place[row]] - at_first[column, last]
         for top in range(0, len(place), LANES):
-            squared = load_rows(doubts, column, top) + at_first[column, last] + load_rows(variances, column, top)
+            squared = (
+                load_rows(doubts, column, top) + at_first[column, last] + load_rows(variances, column, top)
+            )
             store_rows(doubts, column, top, root(squared))
-            store_rows(expected, column, top, load_rows(values, column, top) - load_rows(expected, column, top))
+            store_rows(
+                expected, column, top, load_rows(values, column, top) - load_rows(expected, column, top)
+            )
 
 
 @compiled("void(i8, i8, f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1], f4[:, ::1], f4[:, ::1])")

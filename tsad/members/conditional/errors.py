@@ -36,7 +36,7 @@ class Errors(NamedTuple):
         """How much more than usual each error differs from the one before, which no offset changes.
 
         It is bounded, so that only a lasting change adds up. It fades where the spread was widened by a
-        guess, since errors are then no quieter for being smaller than it. With no `span`, the rows are one stretch.
+        guess, since errors are then no quieter for being smaller than it. With no `span` it is one stretch.
         """
         place = torch.arange(len(self.error), device=engine.device) if span is None else span.place
         learnt = self.spread.square() if self.learnt is None else self.learnt

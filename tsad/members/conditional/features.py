@@ -55,7 +55,7 @@ class Features:
 
     def table(self, span: Span, profiles: Tensor, engine: Engine) -> Tensor:
         """(rows, width), which lies by columns. `profiles` has each channel's usual value in each slot."""
-        parts = [span.values.new_zeros(1, len(span))]
+        parts = [span.zeros[None]]
         if self.starts:
             age = span.age.clamp(max=START_ROWS).float()
             parts.append(torch.stack([age / 32 - 1, 2 * (-age).exp(), 2 * (age / -8).exp()]))

@@ -68,7 +68,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
 
     @property
     def line_and_curve(self) -> tuple[Line, Curve]:
-        return self._named(Line, "line"), self._named(Curve, "curve")
+        return self.tensors.grouped("heads", lambda: (self._named(Line, "line"), self._named(Curve, "curve")))
 
     @property
     def is_dependent(self) -> Tensor:
@@ -80,10 +80,10 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
 
     def widths(self, of: str) -> list[int]:
         """Those over which it averages its errors, or for "noise" their jitter."""
-        return [width for width in (1 << power for power in range(9)) if f"{of}.{width}.mean" in self.tensors]
+        return list(self.measure(of).widths)
 
     def gaussians(self, of: str) -> list[Gaussian]:
-        return [self._named(Gaussian, f"{of}.{width}") for width in self.widths(of)]
+        return list(self.measure(of).gaussians)
 
     def forward(self, span: Span, engine: Engine, *, expected: bool = False) -> Evidence:
         return self.judge(self.errors(span, engine), None, span, engine, expected=expected)
@@ -117,27 +117,20 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         level, unsettled, votes = judged(
             against(None), settled, holes, span.place, measure, engine, span.wanted
         )
+        levels = [level] if baseline is None else [level, unsettled]
         if "jitter" in self.tensors:
             jitter = errors.jitter(self.tensors["jitter"], span, engine)
             noise = judged(jitter, None, holes, span.place, self.measure("noise"), engine, span.wanted)
-            level, unsettled, votes = (
-                level.maximum(noise.level),
-                unsettled.maximum(noise.level),
-                votes.add_(noise.votes),
-            )
+            levels = [each.maximum(noise.level) for each in levels]
+            votes += noise.votes
         total = votes.sum(1, keepdim=True).clamp_(min=1e-30)
         if errors.valid is not None:
             is_blank = ~errors.valid[:, 0] if span.whole else errors.valid.view(torch.uint8).amax(1) == 0
-            level, unsettled = (each.masked_fill(is_blank, torch.nan) for each in (level, unsettled))
+            levels = [each.masked_fill_(is_blank, torch.nan) for each in levels]
             total.masked_fill_(is_blank[:, None], torch.inf)
         opinion = self._opinion(errors, span) if expected else (None, None)
-        return Evidence(
-            level,
-            votes.div_(total),
-            *opinion,
-            None if baseline is None else unsettled,
-            self.tensors.get("credit"),
-        )
+        of_training = None if baseline is None else levels[1]
+        return Evidence(levels[0], votes.div_(total), *opinion, of_training, self.tensors.get("credit"))
 
     def corrections(self, known: Span, table: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
         """What the recurrent part adds to each channel, in spreads, and its factor for the spread."""
@@ -188,7 +181,13 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         variance.addmm_(doubts.square_(), weights.T)
 
     def measure(self, of: str) -> Measure:
-        return Measure(self.widths(of), self.gaussians(of), tuned.SLACK)
+        return self.tensors.grouped(of, lambda: self._measure(of))
+
+    def _measure(self, of: str) -> Measure:
+        widths = [
+            width for width in (1 << power for power in range(9)) if f"{of}.{width}.mean" in self.tensors
+        ]
+        return Measure(widths, [self._named(Gaussian, f"{of}.{width}") for width in widths], tuned.SLACK)
 
     def _named(self, kind: Any, prefix: str) -> Any:
         return kind(*(self.tensors[f"{prefix}.{field}"] for field in kind._fields))

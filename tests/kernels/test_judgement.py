@@ -37,6 +37,10 @@ def correlated(channels, width):
     return gaussian_of(mean, width**0.5 * (1 + scale.abs()), correlation, CPU.device)
 
 
+def votes(judgement):
+    return judgement.shares * judgement.voice[:, None]
+
+
 def naive_judgement(errors, settled, valid, place, measure):
     """Of the last row."""
     levels, votes, seen = [], 0, valid[-1]
@@ -87,7 +91,7 @@ def test_a_judgement_is_that_of_a_plain_loop(run, rows, channels, widths, holes,
     )
     np.testing.assert_allclose(torch.stack(found[:2], 1), wanted[:, :2], rtol=1e-3, atol=1e-3)
     totals = 1e-3 + wanted[:, 2:].sum(1, keepdims=True)
-    np.testing.assert_allclose(found.votes.numpy() / totals, wanted[:, 2:] / totals, atol=1e-3)
+    np.testing.assert_allclose(votes(found).numpy() / totals, wanted[:, 2:] / totals, atol=1e-3)
 
 
 def test_a_row_with_no_value_has_no_level(run):
@@ -97,7 +101,7 @@ def test_a_row_with_no_value_has_no_level(run):
     )
     found = run(judged, torch.ones(2, 2), None, valid, torch.arange(2), measure)
     assert found.level.isnan().tolist() == [False, True]
-    assert found.votes.flatten().tolist() == pytest.approx([8, 0, 0, 0])
+    assert votes(found).flatten().tolist() == pytest.approx([8, 0, 0, 0])
 
 
 def test_a_steady_offset_adds_up_and_its_level_ends_with_it(run):
@@ -129,8 +133,8 @@ def test_shares_by_hand(run):
         for each in (False, True)
     )
     assert joint.level.item() == pytest.approx(((9 - 4.8 + 1) / 0.36) ** 0.5)
-    np.testing.assert_allclose(joint.votes / joint.level**4, [[4.84 / 6.8, 1.96 / 6.8]], 1e-5)
-    np.testing.assert_allclose(marginal.votes / joint.level**4, [[0.9, 0.1]], 1e-5)
+    np.testing.assert_allclose(votes(joint) / joint.level**4, [[4.84 / 6.8, 1.96 / 6.8]], 1e-5)
+    np.testing.assert_allclose(votes(marginal) / joint.level**4, [[0.9, 0.1]], 1e-5)
 
 
 def test_anything_between_training_and_the_baseline_is_normal(run):

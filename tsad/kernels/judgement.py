@@ -33,8 +33,10 @@ class Judgement(NamedTuple):
     """(rows,): the highest over the widths. NaN where no error is valid."""
     unsettled: Tensor
     """The same against training alone."""
-    votes: Tensor
-    """(rows, channels): each width's shares times the fourth power of its level, summed."""
+    voice: Tensor
+    """(rows,): the fourth powers of the widths' levels, summed. It is above 0."""
+    shares: Tensor
+    """(rows, channels): the mean of the widths' shares, weighted by those powers."""
 
 
 def compressed(errors: Tensor, spreads: Tensor, knee: float, engine: Engine) -> Tensor:
@@ -95,7 +97,8 @@ def _in_steps(
         found.append(torch.stack([level, unsettled]))
         votes.addcmul_(shares, level[:, None].square().square_().nan_to_num_(0))
     level, unsettled = torch.stack(found).amax(0)
-    return Judgement(level, unsettled, votes)
+    voice = votes.sum(1).clamp_(min=1e-30)
+    return Judgement(level, unsettled, voice, votes.div_(voice[:, None]))
 
 
 def borne_out(sums: Mapping[int, Tensor], gaussian: Gaussian, slack: float) -> Tensor:

@@ -330,6 +330,8 @@ class FittedModel:
     def tripped(self, seen: Observation) -> Trips:
         """Where each rule trips and is not suppressed. The most specific rule comes last."""
         watching = {rule.reason: rule for each in seen.readings.all_series for rule in self.watching(each)}
+        if seen.readings.whole:
+            watching.pop(Reason.MISSING, None)
         tripped = [(rule, rule.trips(seen)) for rule in sorted(watching.values(), key=self.rules.rank)]
         if (harmless := self.rules.limit.harmless(seen)) is not None:
             tripped = [(rule, trips & ~harmless if trips.dim() == 1 else trips) for rule, trips in tripped]

@@ -10,8 +10,9 @@ def lagged(rows: Tensor, lag: int = 1, boundaries: Boundaries | None = None) -> 
     """For each row, the one `lag` before it. The first row stands in for those before it."""
     if boundaries and lag > 1:
         return rows.index_select(0, (boundaries.index - lag).maximum(boundaries.first))
-    earlier = torch.empty_like(rows)  # which lies in memory as they do
-    earlier[:lag], earlier[lag:] = rows[:1], rows[: max(len(rows) - lag, 0)]
+    parts = rows[:1].expand_as(rows[:lag]), rows[: max(len(rows) - lag, 0)]
+    is_by_column = rows.dim() == 2 and not rows.is_contiguous()
+    earlier = torch.cat([each.T for each in parts], 1).T if is_by_column else torch.cat(parts)
     return earlier.index_copy_(0, boundaries.starts, rows[boundaries.starts]) if boundaries else earlier
 
 

@@ -238,13 +238,14 @@ class Preparation(nn.Module):
             parts += [wave(readings.clock[:, :1] * self._frequencies) for wave in (torch.sin, torch.cos)]
         if len(self._switches):
             parts.append(raw[:, self._switches].clamp(0, 1))
-        return torch.cat(parts, 1).float()
+        return (torch.cat(parts, 1) if parts[1:] else parts[0]).float()
 
     def restore(self, expected: Tensor, span: Span, readings: Readings) -> Tensor:
         """Expected prepared values of the scored channels, in their own units."""
         centre, spread = (self.of_scored(self.of_rows(name, readings)) for name in STATISTICS[:2])
         if self._roles.isdisjoint({Role.ANGLE, Role.COUNTER, Role.DIFFERENCED}):
-            return expected.double().mul_(spread).add_(centre)
+            wide = expected.double()
+            return torch.addcmul(centre, wide, spread, out=wide)
         error = (span.values - expected) * spread
         wrapped = (error + self._turns / 2).remainder(self._turns.clamp(min=1e-9)) - self._turns / 2
         relative = self.of_scored(readings.values) - wrapped.where(self._turns > 0, error)

@@ -27,6 +27,8 @@ from tsad.kernels.kept import kept
 from tsad.kernels.threads import compiled, in_parallel
 from tsad.kernels.wanted import Wanted
 
+_LEAST_VOICE = 1e-30
+
 
 def run(
     errors: Tensor,
@@ -35,14 +37,14 @@ def run(
     place: Tensor,
     measure: Measure,
     wanted: Wanted | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> list[Tensor]:
     (rows, channels), count = errors.shape, len(measure.widths)
     gaussians = kept([*chain(*measure.gaussians)], "numba", lambda: _stacked(measure))
     tables = columns_of(errors), columns_of(errors[:0] if settled is None else settled)
     settings = np.array(measure.widths), np.float32(measure.slack), measure.marginal
     holes, tops = Holes.of(valid, rows, gaussians[2]), tops_of(rows, wanted)
-    levels, votes = room_for(2, rows, tops), room_for(channels, rows, tops)
-    arrays = *tables, place.numpy().astype(np.float32)[None], *gaussians, *settings, levels, votes
+    levels, shares = room_for(3, rows, tops, 1), room_for(channels, rows, tops)
+    arrays = *tables, place.numpy().astype(np.float32)[None], *gaussians, *settings, levels, shares
 
     def work(start: int, stop: int) -> None:
         room = (
@@ -53,7 +55,7 @@ def run(
         _judge(tops[start:stop], *arrays, *holes, *room)
 
     in_parallel(work, len(tops), grain=200_000 // (channels * (channels + 60)))
-    return torch.from_numpy(levels[0]), torch.from_numpy(levels[1]), torch.from_numpy(votes.T)
+    return [torch.from_numpy(each) for each in (*levels, shares.T)]
 
 
 def _stacked(measure: Measure) -> tuple[np.ndarray, ...]:
@@ -127,7 +129,7 @@ def _judge(
     slack: float,
     marginal: bool,
     levels: np.ndarray,
-    votes: np.ndarray,
+    shares: np.ndarray,
     valid: np.ndarray,
     holed: np.ndarray,
     precision: np.ndarray,
@@ -200,5 +202,10 @@ def _judge(
                 store(tally, channel, before + voice * load(x, channel))
         store_rows(levels, 0, top, highest)
         store_rows(levels, 1, top, highest_unsettled)
+        all_votes = splat(0)
         for channel in range(channels):
-            store_rows(votes, channel, top, load(tally, channel))
+            all_votes = all_votes + load(tally, channel)
+        all_votes = maximum(all_votes, _LEAST_VOICE)
+        store_rows(levels, 2, top, all_votes)
+        for channel in range(channels):
+            store_rows(shares, channel, top, load(tally, channel) / all_votes)

@@ -31,8 +31,8 @@ extern "C" __global__ void judge(
     int channels,
     int has_baseline,
     int marginal,
-    float* levels,  // [2, rows], the second against training alone
-    float* votes    // [channels, rows]
+    float* levels,  // [3, rows]: the level, the same against training alone, and the sum of the votes
+    float* votes    // [channels, rows], which end as shares of that sum
 ) {
     const long long row = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     if (row >= rows) return;
@@ -90,6 +90,10 @@ extern "C" __global__ void judge(
         const float voice = level * level * level * level / fmaxf(total, 1e-30f);
         for (int c = 0; c < channels; c++) votes[c * rows + row] += voice * parts[c];
     }
+    float all_votes = 0;
+    for (int c = 0; c < channels; c++) all_votes += votes[c * rows + row];
+    levels[2 * rows + row] = all_votes = fmaxf(all_votes, 1e-30f);
+    for (int c = 0; c < channels; c++) votes[c * rows + row] /= all_votes;
     levels[row] = highest;
     levels[rows + row] = highest_unsettled;
 }

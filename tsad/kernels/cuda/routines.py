@@ -74,17 +74,15 @@ def heads(table: Tensor, line: Sequence[Tensor], curve: Sequence[Tensor]) -> lis
     return [each.T for each in results]
 
 
-def judge(
-    errors: Tensor, settled: Tensor | None, place: Tensor, measure: Any
-) -> tuple[Tensor, Tensor, Tensor]:
+def judge(errors: Tensor, settled: Tensor | None, place: Tensor, measure: Any) -> tuple[Tensor, ...]:
     rows, channels = errors.shape
     tables = errors.T, (errors if settled is None else settled).T, place
     model = kept([*chain(*measure.gaussians)], "cuda", lambda: _stacked(measure.gaussians))
-    levels, votes = errors.new_empty(2, rows), errors.new_empty(channels, rows)
+    levels, shares = errors.new_empty(3, rows), errors.new_empty(channels, rows)
     sizes = measure.slack, sum(measure.widths), rows, channels, settled is not None, measure.marginal
     inputs = (part.contiguous() for part in (*tables, *model))
-    launch("judge", (blocks(rows, _ROWS_A_BLOCK),), (_ROWS_A_BLOCK,), *inputs, *sizes, levels, votes)
-    return levels[0], levels[1], votes.T
+    launch("judge", (blocks(rows, _ROWS_A_BLOCK),), (_ROWS_A_BLOCK,), *inputs, *sizes, levels, shares)
+    return *levels, shares.T
 
 
 def _stacked(gaussians: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:

@@ -114,7 +114,7 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             return completed(errors.standardised(engine, usual), holes, measure.gaussians[0], engine)
 
         settled = None if baseline is None else against(baseline)
-        level, unsettled, votes = judged(
+        level, unsettled, voice, shares = judged(
             against(None), settled, holes, span.place, measure, engine, span.wanted
         )
         levels = [level] if baseline is None else [level, unsettled]
@@ -122,15 +122,14 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             jitter = errors.jitter(self.tensors["jitter"], span, engine)
             noise = judged(jitter, None, holes, span.place, self.measure("noise"), engine, span.wanted)
             levels = [each.maximum(noise.level) for each in levels]
-            votes += noise.votes
-        total = votes.sum(1, keepdim=True).clamp_(min=1e-30)
+            shares.lerp_(noise.shares, (noise.voice / voice.add_(noise.voice))[:, None])
         if errors.valid is not None:
-            is_blank = ~errors.valid[:, 0] if span.whole else errors.valid.view(torch.uint8).amax(1) == 0
-            levels = [each.masked_fill_(is_blank, torch.nan) for each in levels]
-            total.masked_fill_(is_blank[:, None], torch.inf)
+            is_any = errors.valid[:, 0] if span.whole else errors.valid.view(torch.uint8).amax(1) > 0
+            levels = [each.where(is_any, torch.nan) for each in levels]
+            shares.mul_(is_any[:, None])
         opinion = self._opinion(errors, span) if expected else (None, None)
         of_training = None if baseline is None else levels[1]
-        return Evidence(levels[0], votes.div_(total), *opinion, of_training, self.tensors.get("credit"))
+        return Evidence(levels[0], shares, *opinion, of_training, self.tensors.get("credit"))
 
     def corrections(self, known: Span, table: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
         """What the recurrent part adds to each channel, in spreads, and its factor for the spread."""

@@ -38,6 +38,9 @@ LEAST_VARIANCE = 0.5
 """Of an error, in spreads squared, however still its channel was in training."""
 DRIFT = 15.0
 """Scales the room for a level that wandered in a short training to wander on. On SKAB."""
+SCATTER = 0.75
+"""The share of the baseline's shortest half that widens a spread. It is one deviation of Gaussian days.
+A third less or more did as well, and batadal and the rivers bore it out."""
 
 # Chosen by trial: the search, on telemetry, ECGs and servers. Stored models are scored with the last three.
 
@@ -60,9 +63,7 @@ CLEAR_CAUSE = 1.0
 
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. On all groups."""
-GROWTH = 0.1
-"""By how much a conditional network's levels may grow after training, with no alarm. On all groups."""
-LASTING = 0.65
+LASTING = 0.6
 """The least share of the threshold that alarms if a score stays above it. Without it, drift alarms."""
 ALONE = 2.0
 """One member raises the alarm by itself at this many times its own threshold."""
@@ -87,5 +88,7 @@ EXPLAINED = 1.5
 """A view explains a channel if it divides its spread by this."""
 LEAST_CREDIT = 0.01
 """What the view "others" counts for in the blame for a channel that the inputs explain."""
+UNDATED_SETTLING = (0.1, 2000)
+"""Without dates, an alarm settles after this share of the training rows, and so many rows at the least."""
 FEWEST_MAXIMA = 20
 """Blocks are shortened until the threshold rests on this many of their maxima."""

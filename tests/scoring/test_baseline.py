@@ -9,6 +9,7 @@ import torch
 
 import tsad
 from tests.series import assert_agree, timed
+from tsad import tuned
 from tsad.io.chunk import Chunk
 from tsad.io.repairs import Repairs
 from tsad.kernels.engine import CPU
@@ -25,7 +26,7 @@ LINES = {
 }
 
 
-def baselines(errors, cuts, spread=1.0, present=None):
+def baselines(errors, cuts, spread=1.0, present=None, part_of="level"):
     """Of one channel in blocks of two rows, in a pass for each part between the cuts."""
     history, found = History(), []
     whole = Chunk(
@@ -38,7 +39,7 @@ def baselines(errors, cuts, spread=1.0, present=None):
         of_pass = Baselines(Settling(clock="numbers", step=1, block=2), [part], 0, tuple, Repairs())
         (usual,) = of_pass([Errors(error, torch.full_like(error, spread), None)], ["a"], [False], CPU)
         of_pass.keep()
-        found += [0.0] * len(error) if usual is None else usual[:, 0].tolist()
+        found += [0.0] * len(error) if usual is None else getattr(usual, part_of)[:, 0].tolist()
     assert len(history.blocks) <= 30
     return np.array(found)
 
@@ -54,6 +55,13 @@ def test_14_blocks_of_a_fault_do_not_move_it_and_15_do():
     assert not baselines(np.r_[np.zeros(10), np.full(28, 50), np.zeros(60)], []).any()
     moved = baselines(np.r_[np.zeros(10), np.full(30, 50), np.zeros(60)], [])
     np.testing.assert_allclose(moved, 50 * np.isin(np.arange(100), range(40, 70)), rtol=1e-4)
+
+
+def test_the_scatter_is_of_the_15_blocks_that_lie_closest_together():
+    """14 blocks of a fault are left out, and the others span 0 to 4."""
+    days = np.r_[np.arange(15) % 5, np.full(14, 50), 0]
+    assert baselines(days.repeat(2), [9], part_of="scatter")[-1] == pytest.approx(0.75 * 4, rel=1e-4)
+    assert baselines(np.full(60, 7), [9], part_of="scatter")[-1] == pytest.approx(0, abs=1e-4)
 
 
 def test_it_is_forgotten_over_a_long_pause():
@@ -85,6 +93,22 @@ def test_a_step_alarms_then_settles_and_hides_no_later_fault(model, shifted):
     flagged = model.score(shifted)["anomaly"].groupby(shifted.index // DAY).mean()
     assert flagged[[*range(10, 24), 40]].min() > 0.9
     assert flagged.drop([*range(10, 25), 40]).mean() < 0.01
+
+
+def test_days_that_scatter_alarm_less_and_hide_no_fault(model, monkeypatch):
+    frame = bearing(90, 3)
+    frame["temp"] += np.random.default_rng(0).normal(0, 0.7, 90).repeat(DAY)
+    frame.loc[80 * DAY : 81 * DAY - 1, "temp"] += 8
+    flagged = model.score(frame)["anomaly"].groupby(frame.index // DAY).mean()
+    assert flagged[80] == 1
+    monkeypatch.setattr(tuned, "SCATTER", 0)
+    assert flagged[30:80].mean() < 0.6 * model.score(frame)["anomaly"][30 * DAY : 80 * DAY].mean()
+
+
+@pytest.mark.parametrize(("rows", "wanted"), [(500, 2000), (30_000, 3000)])
+def test_without_dates_it_settles_after_a_tenth_of_training(rows, wanted):
+    model = tsad.train(np.random.default_rng(0).normal(size=(rows, 1)), config=LINES)
+    assert 14 * model._fitted.settling.block == pytest.approx(wanted)
 
 
 def test_with_never_it_does_not_settle(shifted):

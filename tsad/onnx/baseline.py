@@ -6,11 +6,11 @@ import numpy as np
 
 from tsad import tuned
 from tsad.model.fitted import FittedModel
-from tsad.onnx.distance import Errors
+from tsad.onnx.distance import Baseline, Errors
 from tsad.onnx.graph import Value, cat
 from tsad.onnx.moving import at, lagged, latest, places, sum_between
 from tsad.onnx.preparation import Block
-from tsad.scoring.baseline import WINDOW, Settling
+from tsad.scoring.baseline import SETTLING_BLOCKS, WINDOW, Settling
 
 
 def look_back_of(model: FittedModel) -> int:
@@ -20,8 +20,8 @@ def look_back_of(model: FittedModel) -> int:
     return math.ceil((model.warm_up + settling.block) / settling.step)
 
 
-def baseline_of(errors: Errors, block: Block, settling: Settling) -> Value:
-    """(rows, channels): the median of the usual errors in the settling's blocks before each row's own."""
+def baseline_of(errors: Errors, block: Block, settling: Settling) -> Baseline:
+    """From the usual errors in the settling's blocks before each row's own."""
     place = places(block.values)
     of_rows = (_moments(block, settling) / settling.block + 1e-9).op("Floor")
     is_first = ~of_rows.equals(lagged(of_rows)) | place.equals(0)
@@ -38,8 +38,12 @@ def baseline_of(errors: Errors, block: Block, settling: Settling) -> Value:
 
     numbers, earlier = of_rows.take(starts), places(starts).unsqueeze(1) - np.arange(1, WINDOW + 1)
     is_recent = (earlier >= 0) & (numbers.unsqueeze(1) - at(numbers, earlier) <= WINDOW)
-    medians = at(usual, earlier).where(is_recent.unsqueeze(2), 0).lowest(WINDOW // 2 + 1, 1).take(-1, 1)
-    return medians.take(is_first.to(np.int64).cumsum() - 1)
+    ordered = at(usual, earlier).where(is_recent.unsqueeze(2), 0).lowest(WINDOW, 1)
+    half, of_blocks = np.arange(SETTLING_BLOCKS + 1), is_first.to(np.int64).cumsum() - 1
+    shortest = (ordered.take(half + SETTLING_BLOCKS, 1) - ordered.take(half, 1)).lowest(1, 1).take(0, 1)
+    return Baseline(
+        ordered.take(SETTLING_BLOCKS, 1).take(of_blocks), tuned.SCATTER * shortest.take(of_blocks)
+    )
 
 
 def _moments(block: Block, settling: Settling) -> Value:

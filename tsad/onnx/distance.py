@@ -16,15 +16,22 @@ from tsad.onnx.moving import lagged, trailing_sum
 from tsad.onnx.preparation import Evidence, Span
 
 
+class Baseline(NamedTuple):
+    level: Value
+    scatter: Value
+
+
 class Errors(NamedTuple):
     error: Value
     spread: Value
     valid: Value
     learnt: Value
 
-    def standardised(self, baseline: Value | None = None) -> Value:
-        error = self.error if baseline is None else self.error - baseline
-        return ((error / self.spread / tuned.KNEE).asinh() * tuned.KNEE).where(self.valid, 0)
+    def standardised(self, baseline: Baseline | None = None) -> Value:
+        error, spread = self.error, self.spread
+        if baseline is not None:
+            error, spread = error - baseline.level, (spread.square() + baseline.scatter.square()).sqrt()
+        return ((error / spread / tuned.KNEE).asinh() * tuned.KNEE).where(self.valid, 0)
 
 
 class _Judgement(NamedTuple):
@@ -44,7 +51,7 @@ def values_for(member: ConditionalMember, span: Span) -> Value:
     return values.unless(span.lost, 0)
 
 
-def judge(member: ConditionalMember, errors: Errors, baseline: Value | None, span: Span) -> Evidence:
+def judge(member: ConditionalMember, errors: Errors, baseline: Baseline | None, span: Span) -> Evidence:
     valid, gaussians = errors.valid, member.gaussians("error")
     has_any = valid.any(1, keep=True)
 

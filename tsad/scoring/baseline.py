@@ -2,7 +2,7 @@
 
 Time is cut into blocks, of a day by default, and a series keeps three sums of its errors in each. A block's
 baseline is the median over the 29 blocks before it. One with no rows counts as no error, so that only what
-has lasted for over 14 blocks can move it.
+has lasted for over 14 blocks can move it. The more those blocks differ, the less sure the baseline is.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ from tsad.io.chunk import Chunk
 from tsad.io.repairs import ACKNOWLEDGED, REPLACED, ClockKind, Repair, Repairs
 from tsad.kernels.engine import Engine
 from tsad.kernels.wanted import ranges
-from tsad.members.conditional.errors import Errors
+from tsad.members.conditional.errors import Baseline, Errors
 from tsad.schema import Schema
 
 SETTLING_BLOCKS = 14
@@ -136,8 +136,8 @@ class Baselines:
 
     def __call__(
         self, errors: Sequence[Errors], channels: Sequence[str], reads_others: Sequence[bool], engine: Engine
-    ) -> Sequence[Tensor | None]:
-        """For each member's errors, (rows, channels); or None where no row has a baseline yet.
+    ) -> Sequence[Baseline | None]:
+        """One for each member's errors; or None where no row has a baseline yet.
 
         In a member that `reads_others`, a new sensor's offset moves the errors of the other channels too.
         """
@@ -184,7 +184,7 @@ class Baselines:
             return [None] * len(errors)
         usual = _usual_errors(sums.index_add(0, of_summed[len(own) :], terms[len(own) :]))
         earlier = usual.index_select(0, reading[0]).unflatten(0, places.shape)
-        table = earlier.sort(1).values[:, WINDOW // 2].T.contiguous().index_select(1, reading[1]).T
+        table = _followed(earlier).mT.contiguous().index_select(2, reading[1]).mT
         for repair, since, ages in self._restarts:
             spreads = [each and repair.action == REPLACED for each in reads_others]
             columns = [
@@ -197,8 +197,8 @@ class Baselines:
             )
             counts = (np.arange(1, WINDOW + 1) < ages[firsts, None]) & (places[met] < len(keys))
             own_errors = torch.cat([each.error[since] for each in errors], 1)
-            table[since, columns] = _anew(repair, earlier[met], counts, owners, own_errors)[:, columns]
-        return table.tensor_split(len(errors), 1)
+            table[:, since, columns] = _anew(repair, earlier[met], counts, owners, own_errors)[..., columns]
+        return [Baseline(*each) for each in table.tensor_split(len(errors), 2)]
 
     def keep(self) -> None:
         for history, blocks, sums in self._kept:
@@ -212,6 +212,17 @@ class Baselines:
         read, counts = of_rows[ranges(starts, latest.stop)], latest.stop - starts
         least, most = (each.reduceat(read, counts.cumsum() - counts) for each in (np.minimum, np.maximum))
         return keys.searchsorted(least - WINDOW), keys.searchsorted(most + 1)
+
+
+def _followed(earlier: Tensor) -> Tensor:
+    """From (blocks, 29, columns) usual errors to the level and the scatter, as (2, blocks, columns).
+
+    The scatter rests on the shortest range that holds 15 of them (Rousseeuw and Leroy 1988), so a fault that
+    cannot move the median cannot widen it beyond the sound blocks' range.
+    """
+    ordered = earlier.sort(1).values
+    shortest = (ordered[:, SETTLING_BLOCKS:] - ordered[:, : SETTLING_BLOCKS + 1]).amin(1)
+    return torch.stack([ordered[:, SETTLING_BLOCKS], tuned.SCATTER * shortest])
 
 
 def _restarts(
@@ -243,10 +254,11 @@ def _anew(repair: Repair, earlier: Tensor, counts: np.ndarray, owners: np.ndarra
     A new sensor's is their median at once. Until there is one, its errors are their own baseline.
     """
     is_after = torch.from_numpy(counts[:, :, None]).to(earlier.device)
-    if repair.action != REPLACED:
-        return earlier.where(is_after, 0).sort(1).values[:, WINDOW // 2][owners]
-    offsets = earlier.where(is_after, torch.nan).nanquantile(0.5, 1)[owners]
-    return torch.where(offsets.isnan(), errors, offsets)
+    table = _followed(earlier.where(is_after, 0))[:, owners]
+    if repair.action == REPLACED:
+        offsets = earlier.where(is_after, torch.nan).nanquantile(0.5, 1)[owners]
+        table[0] = torch.where(offsets.isnan(), errors, offsets)
+    return table
 
 
 def _terms(errors: Sequence[Errors], rows: Tensor, engine: Engine) -> Tensor:

@@ -20,7 +20,7 @@ from tsad.members.member import Member
 from tsad.members.neighbours import NeighboursMember
 from tsad.model.fitted import FittedModel
 from tsad.scoring.normaliser import Normaliser
-from tsad.training.label_free import has_lasting_level, label_free
+from tsad.training.label_free import label_free
 from tsad.training.labelled import tuned_on_labels
 from tsad.training.normal_levels import levels_of, with_levels
 from tsad.training.raw_scores import RawScores
@@ -78,11 +78,7 @@ def calibrated(
     With `trust_all` every normal row counts. Otherwise a few that stand out from the others do not.
     """
     levels = levels_of(model.ensemble, raw)
-    unseen = _as_if_unseen(levels, segments)
-    if has_lasting_level(model.ensemble, segments):  # the room for their growth covers their optimism too
-        conditional = [*model.ensemble.conditional]
-        unseen[conditional] = levels[conditional]
-    model = label_free(model, segments, unseen, recipe, trust_all=trust_all)
+    model = label_free(model, segments, _as_if_unseen(levels, segments), recipe, trust_all=trust_all)
     if any(segment.label.any() for segment in segments):
         if (better := tuned_on_labels(model, segments, levels, recipe, engine)) is None:
             log.warning("the labelled rows look no different from the rest, so they are not used")

@@ -32,11 +32,11 @@ def label_free(
     """A series with few rows leans on the levels of the whole fleet."""
     ensemble, target = model.ensemble, Target.of(recipe.threshold, model.provenance.step)
     margin = recipe.threshold.margin
-    has_lasting = has_lasting_level(ensemble, segments)
-    raised = _with_headroom(ensemble, levels, target, tuned.GROWTH * has_lasting)
+    raised = _with_headroom(ensemble, levels, target)
     score, rule = score_of(ensemble, raised), target.wording + f", times {margin:g}" * (margin != 1)
     of_series = rows_of_series(segments, score)
     everyone = np.concatenate(list(of_series.values()))
+    has_lasting = bool(ensemble.conditional) and len(everyone) >= _RARE
     pooled = _threshold(ensemble, score[everyone], target)
     before = model.thresholds if model.provenance.threshold_rule == rule else {}
     has_limits = ensemble.combination.combine in ("weighted", "mean") and len(levels) > 1
@@ -67,17 +67,11 @@ def label_free(
     return with_levels(model, rule, thresholds, limits, lasting)
 
 
-def has_lasting_level(ensemble: Ensemble, segments: Sequence[Segment]) -> bool:
-    """Only then is there room for growth, since that level catches what a higher threshold misses."""
-    return bool(ensemble.conditional) and sum(int(each.usable.sum()) for each in segments) >= _RARE
-
-
-def _with_headroom(ensemble: Ensemble, levels: Tensor, target: Target, growth: float) -> Tensor:
+def _with_headroom(ensemble: Ensemble, levels: Tensor, target: Target) -> Tensor:
     """A rare alarm is set as if normal rows had risen as far as the members expect; one of 1% is not."""
     rarity = float(np.clip(np.log10(target.rows_apart) - 2, 0, 1))
-    shares = torch.tensor([[growth * (each in ensemble.conditional)] for each in range(len(levels))])
     headroom = torch.tensor([[each.headroom * each.gain] for each in ensemble.normalisers])
-    return levels + rarity * (shares * levels + headroom)
+    return levels + rarity * headroom
 
 
 def _least(ensemble: Ensemble, score: np.ndarray, target: Target, trust_all: bool) -> float:

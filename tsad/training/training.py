@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from tsad import tuned
 from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError, log
@@ -204,7 +205,9 @@ def _settling(recipe: Recipe, segments: Sequence[Segment], step: float | None) -
     longest = max(sum(len(segment.chunk) for segment in own) for own in by_series(segments).values())
     steps = np.concatenate([np.diff(moments(segment.chunk)) for segment in segments])
     usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
-    return Settling.after(longest if after is None else to_rows(after, step, "--settle-after"), clock, usual)
+    share, fewest = tuned.UNDATED_SETTLING
+    rows = max(share * longest, fewest) if after is None else to_rows(after, step, "--settle-after")
+    return Settling.after(rows, clock, usual)
 
 
 def _with_limits_of(members: Sequence[Member[Any]], recipe: Recipe) -> Recipe:

@@ -15,6 +15,15 @@ from tsad.preprocessing.moving import lagged
 from tsad.preprocessing.span import Span
 
 
+class Baseline(NamedTuple):
+    """Each (rows, channels), in the channels' standard deviations."""
+
+    level: Tensor
+    """The usual error lately."""
+    scatter: Tensor
+    """How far a day's error has strayed from it, which widens the spread."""
+
+
 class Errors(NamedTuple):
     """Each (rows, channels), in the channels' standard deviations."""
 
@@ -26,10 +35,12 @@ class Errors(NamedTuple):
     learnt: Tensor | None = None
     """The part of the spread's square that is noise, as learnt. The rest is room for what was guessed."""
 
-    def standardised(self, engine: Engine, baseline: Tensor | None = None) -> Tensor:
+    def standardised(self, engine: Engine, baseline: Baseline | None = None) -> Tensor:
         """In spreads, and compressed beyond the knee so that a spike does not fill a whole average."""
-        error = self.error if baseline is None else self.error - baseline
-        sizes = compressed(error, self.spread, tuned.KNEE, engine)
+        error, spread = self.error, self.spread
+        if baseline is not None:
+            error, spread = error - baseline.level, spread.hypot(baseline.scatter)
+        sizes = compressed(error, spread, tuned.KNEE, engine)
         return sizes if self.valid is None else sizes.mul_(self.valid)
 
     def jitter(self, usual: Tensor | float, span: Span | None, engine: Engine = CPU) -> Tensor:

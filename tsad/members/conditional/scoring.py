@@ -17,7 +17,7 @@ from tsad.kernels.kept import kept
 from tsad.kernels.residuals import residuals
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
-from tsad.members.conditional.errors import Errors, completed
+from tsad.members.conditional.errors import Baseline, Errors, completed
 from tsad.members.conditional.features import Features
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Evidence, MemberWithNetwork, Span
@@ -104,13 +104,12 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         return Errors(error, spread, counted(span, self.settings), variance)
 
     def judge(
-        self, errors: Errors, baseline: Tensor | None, span: Span, engine: Engine, *, expected: bool = False
+        self, errors: Errors, baseline: Baseline | None, span: Span, engine: Engine, *, expected: bool = False
     ) -> Evidence:
-        """`baseline` is each channel's usual error lately, (rows, channels), if it has any."""
         holes = None if span.whole else errors.valid  # a row with no value at all is left as zeros
         measure = self.measure("error")._replace(marginal=self.settings.view == "others")
 
-        def against(usual: Tensor | None) -> Tensor:
+        def against(usual: Baseline | None) -> Tensor:
             return completed(errors.standardised(engine, usual), holes, measure.gaussians[0], engine)
 
         settled = None if baseline is None else against(baseline)

@@ -39,7 +39,7 @@ def test_sums_are_those_of_a_plain_loop(clock, day):
             value, due, usual = (each[rows[row], channel] for each in (values, expected, spread))
             why, z = reason[rows[row]], (value - due) / usual if usual else 0
             own[5, channel] += why in (Reason.SCORE, Reason.INPUT) and top[rows[row]] == channel
-            if why != Reason.INPUT and not np.isnan(value - due):
+            if not np.isnan(value - due):
                 own[:, channel] += (
                     1,
                     value,

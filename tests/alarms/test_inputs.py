@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import tsad
-from tests.alarms.plant import DAY, plant
+from tests.alarms.plant import DAY, changed, day, plant, trained
+from tests.persistence.test_onnx import assert_same_results
 from tests.series import NO_NETWORKS
 from tsad.io.chunk import Chunk
 from tsad.preprocessing.channels import Channels
@@ -53,3 +54,26 @@ def test_the_graph_knows_a_broken_input_too(tmp_path):
     )
     (reason,) = session.run(["reason"], feed_of(session, plant_model._fitted, chunk))
     assert ((reason == 13) == (plant_model.score(frame)["reason"] == "input")).all()
+
+
+def test_a_frozen_input_hides_no_fault_in_a_channel_that_it_does_not_explain():
+    def with_level(days, seed):
+        return plant(days, seed).assign(level=np.random.default_rng(seed + 9).normal(0, 1, days * DAY))
+
+    model, frame = trained(with_level(40, 0)), with_level(10, 1)
+    frame.loc[2 * DAY : 8 * DAY - 1, "load"] = 47.0
+    assert "Meanwhile" not in model.score(frame).events["summary"][0]
+    scores = model.score(frame := changed(frame, "level", 10, 5, 6))
+    assert scores.events["summary"][0].endswith("cannot be judged. Meanwhile level was too high.")
+    health = scores.health[scores.health["day"] == day(5)]
+    assert dict(zip(health["channel"], health["deviation"].round(), strict=True)) == {"level": 10}
+    values, time = frame[list(model.channels)].to_numpy(), frame["time"].to_numpy("M8[ns]")
+    assert_same_results(model._fitted, [Chunk(values, np.arange(len(frame)), time=time)])
+
+
+def test_a_long_fault_is_not_worded_as_the_input_that_froze_within_it(plant_model):
+    frame = changed(plant(10), "power", -200, 1, 9)
+    frame.loc[4 * DAY : 4 * DAY + 14, "load"] = 47.0
+    summary = plant_model.score(frame).events["summary"][0]
+    assert summary.startswith("power ran")
+    assert summary.endswith("In that time the input load was frozen or impossible.")

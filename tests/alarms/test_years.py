@@ -91,6 +91,12 @@ def test_a_faint_step_is_told_within_days(plant_model):
     assert standing(scores)["state"] == "watch"
 
 
+def test_an_assets_deviation_is_the_one_in_its_sentence(plant_model):
+    asset = standing(plant_model.score(changed(changed(plant(66), "bearing", 1.2, 20), "bearing", -2, 60)))
+    assert asset["deviation"] < 0
+    assert f"but is lately {-asset['deviation']:.2f} below" in asset["summary"]
+
+
 def test_a_faint_shift_is_told_once_despite_a_lull_and_ends_when_it_has_gone(plant_model):
     scores = plant_model.score(changed(changed(plant(130), "bearing", 1.2, 20, 90), "bearing", -1.2, 50, 57))
     (notice,) = slow(scores).itertuples()
@@ -137,6 +143,21 @@ def test_a_repair_that_cannot_be_meant_changes_nothing(plant_model, change, comp
     with pytest.raises(tsad.TsadError, match=complaint):
         stream.repair(repair("repaired", 1) | change)
     assert len(stream.push(HOT[50:100])) == 50
+
+
+def test_a_repair_of_a_series_that_is_not_there_is_told(plant_model, tmp_path, caplog):
+    rows, slip = plant(2).assign(pump="north"), repair("repaired", 1) | {"series": "nroth"}
+    plant_model.score(rows, series="pump", repairs=slip | {"series": "North"})
+    assert "neither" not in caplog.text
+    plant_model.score(rows, series="pump", repairs=slip)
+    data = write(rows, tmp_path / "rows.parquet")
+    tsad.score(plant_model, data, out=tmp_path / "scores.parquet", series="pump", repairs=slip)
+    stream = tsad.Stream(plant_model, series="pump")
+    stream.push(rows)
+    stream.repair(slip)
+    assert caplog.text.count("nor the data has; did you mean 'north'?") == 3
+    with pytest.raises(tsad.TsadError, match="data is of one asset"):
+        plant_model.score(plant(2), repairs=[slip, slip | {"series": "south"}])
 
 
 @pytest.mark.usefixtures("small_parts")
@@ -191,6 +212,13 @@ def test_only_the_named_side_matters_and_a_limit_never_settles(plant_model):
     assert "limit" not in set(crept["reason"][: 110 * DAY])
     assert set(crept["reason"][-20 * DAY :]) == {"limit"}
     assert standing(crept)["state"] == "alarm"
+
+    new_sensor = model.score(HOT, repairs=repair("replaced", 20))
+    assert flagged(new_sensor, 20, 90) <= 0.01
+    assert standing(new_sensor)["state"] == "ok"
+    reads_low = changed(creeping(200, 12), "bearing", -15, 5)
+    asset = standing(model.score(reads_low, repairs=repair("replaced", 5)))
+    assert (asset["state"], "past its limit" in asset["summary"]) == ("alarm", True)
 
 
 def test_limits_are_read_and_checked_before_training():

@@ -26,6 +26,8 @@ class Standing(NamedTuple):
     since: Any
     channel: int | None
     summary: str
+    deviation: float | None = None
+    """The one that the summary states, if it is of the last days."""
 
 
 @dataclass
@@ -97,7 +99,7 @@ class Asset:
             "state": worst.state,
             "since": worst.since,
             "top_channel": terms.channels[top] if z[top] or worst.channel is not None else None,
-            "deviation": deviation[top],
+            "deviation": deviation[top] if worst.deviation is None else worst.deviation,
             "trend": recent.trend(top, terms),
             "events": alarms,
             "summary": worst.summary,
@@ -150,10 +152,11 @@ class Asset:
                 yield Standing("silent", event.start, None, summary_of(event, terms))
         found = list(self._of_events(events, now, terms))
         for shift in self.shifts.standing:
-            state = "alarm" if shift.is_alarm else "watch"
+            state = "alarm" if shift.is_alarm or shift.is_past_limit(terms) else "watch"
             summary = summary_of_shift(shift, terms, has_ended=False)
             began = shift.since if shift.grown is None else shift.grown
-            found.append((Standing(state, shift.since, shift.channel, summary), began, shift.since))
+            cause = Standing(state, shift.since, shift.channel, summary, shift.deviation)
+            found.append((cause, began, shift.since))
         for cause, began, ended in found:
             name = None if cause.channel is None else terms.channels[cause.channel]
             answers = [

@@ -21,7 +21,6 @@ rows that the channel leads; and the rows of the reason `shift` in which it is f
 _LEADING_SHARE = 1 / 3  # so that of two faults that begin together, both are told
 _TIMES = ("number", "date", "first", "last", "rows")
 _NO_DATES = np.empty(0, np.int64)
-_INPUT, _SHIFT = Reason.INPUT.value, Reason.SHIFT.value
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,6 @@ class Days:
 
     @classmethod
     def of(cls, scored: Scored, terms: Terms) -> Self:
-        """What is expected from a broken input says nothing of a channel's health."""
         from tsad.kernels.cpu import daily_sums  # Numba, which reading a result does without
 
         chunk, score, wall = (
@@ -55,7 +53,7 @@ class Days:
         sums, reasons = np.zeros((len(starts), SETTLED + 1, chunk.values.shape[1])), scored.reasons()
         if scored.expected is not None and scored.spread is not None:
             tables = chunk.values.astype(float, copy=False), scored.expected, scored.spread
-            daily_sums.sum_readings(*tables, score, reasons, _INPUT, _SHIFT, starts, sums)
+            daily_sums.sum_readings(*tables, score, reasons, Reason.SHIFT.value, starts, sums)
         if (rows := scored.anomaly.nonzero()[0]).size:
             rows = rows[~np.isnan(score[rows]) & (reasons[rows] != Reason.LIMIT.value)]
             leads = np.arange(sums.shape[2]) == scored.top_channel[rows, None]

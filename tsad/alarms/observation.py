@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from math import inf
+from math import inf, nan
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from tsad.preprocessing.moving import moving_mean
 from tsad.preprocessing.preparation import Readings
 from tsad.scoring.ensemble import Ensemble, Output
+
+LEANING_ROWS, FAR, CLEARLY = 16, 3, 2
+"""A score outlasts its fault, so a channel's side is that of its last rows, unless it is far off now."""
 
 
 class Observation(NamedTuple):
@@ -18,6 +22,8 @@ class Observation(NamedTuple):
     ensemble: Ensemble
     readings: Readings
     output: Output
+    replaced: Tensor | None = None
+    """(rows, scored channels): the readings of new sensors, whose offset from training is not known."""
 
     def statistic(self, name: str) -> Tensor:
         return self.ensemble.preparation.of_rows(name, self.readings)
@@ -36,6 +42,22 @@ class Observation(NamedTuple):
     def z(self) -> Tensor:
         """The errors in usual errors, and 0 where there are none."""
         return (self.error / self.spread).float().nan_to_num(0, 0, 0)
+
+    @property
+    def lately(self) -> Tensor:
+        """The mean of `z` over the last rows."""
+        return moving_mean(self.z.clamp(-FAR, FAR), LEANING_ROWS, boundaries=self.readings.boundaries)
+
+    @property
+    def is_clearly_off(self) -> Tensor:
+        z, lately = self.z, self.lately
+        return (z.abs() > 2 * FAR) | ((lately.abs() > CLEARLY) & (z * lately > 0))
+
+    def without(self, unknown: Tensor | None) -> "Observation":
+        """With nothing expected of these (rows, scored channels)."""
+        if unknown is None:
+            return self
+        return self._replace(output=self.output._replace(expected=self.expected.masked_fill(unknown, nan)))
 
     def against_training(self) -> "Observation | None":
         """What would have been seen without the baseline. None if there is none."""
@@ -56,18 +78,18 @@ class Observation(NamedTuple):
         if (owners := self.readings.owners) is None:
             return levels.get(self.readings.series, inf)
         in_order = tuple(levels.get(series, inf) for series in self.ensemble.preparation.scalings)
-        return _kept_on(owners.device, in_order).index_select(0, owners)
+        return kept_on(owners.device, in_order).index_select(0, owners)
 
     def of_members(self, levels: Mapping[str, Sequence[float]]) -> Tensor:
         """Likewise for each member that counts: (members, 1), or (members, rows) for several series."""
         counted, owners = self.ensemble.counted, self.readings.owners
         names = [self.readings.series] if owners is None else self.ensemble.preparation.scalings
         own = tuple(tuple(levels[name][at] if name in levels else inf for name in names) for at in counted)
-        table = _kept_on(self.output.damped.device, own, torch.float32)
+        table = kept_on(self.output.damped.device, own, torch.float32)
         return table if owners is None else table.index_select(1, owners)
 
 
 @lru_cache(maxsize=16)
-def _kept_on(device: torch.device, numbers: tuple[Any, ...], kind: torch.dtype = torch.float64) -> Tensor:
+def kept_on(device: torch.device, numbers: tuple[Any, ...], kind: torch.dtype = torch.float64) -> Tensor:
     """The host waits for this copy, since another stream may read it next."""
     return torch.tensor(numbers, dtype=kind).to(device)

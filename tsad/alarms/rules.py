@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from torch import Tensor
 
 from tsad.alarms.limits import Limit, harmless_sides, limits_of, split_limits
-from tsad.alarms.observation import Observation
+from tsad.alarms.observation import FAR, LEANING_ROWS, Observation
 from tsad.io.chunk import OF_VALUES, Reason
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.moving import ends_run, is_held, moving_mean
@@ -21,8 +21,6 @@ OF_SERIES = {"score": "thresholds", "member": "limits", "lasting": "levels"}
 """For each rule that has one, its key with a value for each series."""
 _LONGEST = 16_384
 MOSTLY = 0.75
-LEANING_ROWS, FAR, CLEARLY = 16, 3, 2
-"""A score outlasts its fault, so a channel's side is that of its last rows, unless it is far off now."""
 
 
 class Rule(Schema):
@@ -120,7 +118,10 @@ class LastingRule(Rule):
 
 
 class LimitRule(Rule):
-    """It measures against training, and so never settles. It also knows the channels' harmless sides."""
+    """It measures against training, and so never settles. It also knows the channels' harmless sides.
+
+    Of a new sensor it knows neither. `Asset` has that one's offset, and holds its shifts to the limit.
+    """
 
     reason = Reason.LIMIT
     alarm_on: tuple[str, ...] = ()
@@ -144,7 +145,7 @@ class LimitRule(Rule):
         return list(dict.fromkeys(_scored(ensemble)[each.channel] for each in self.limits(ensemble)))
 
     def trips(self, seen: Observation) -> Tensor:
-        error, expected, spread = seen.error, seen.expected, seen.spread
+        error, expected, spread = seen.without(seen.replaced).error, seen.expected, seen.spread
         is_past = torch.zeros_like(error, dtype=torch.bool)
         for channel, side, size, is_share in self.limits(seen.ensemble):
             # Where next to nothing is expected, a share of that is only noise.
@@ -160,12 +161,11 @@ class LimitRule(Rule):
         """
         if not (sides := harmless_sides(self.limits(seen.ensemble))):
             return None
+        seen = seen.without(seen.replaced)
         z, shares = seen.z, seen.ensemble.preparation.of_scored(seen.output.shares)
-        lately = moving_mean(z.clamp(-FAR, FAR), LEANING_ROWS, boundaries=seen.readings.boundaries)
-        lean = torch.where(z.abs() > FAR, z, lately)
+        lean, is_off = torch.where(z.abs() > FAR, z, seen.lately), seen.is_clearly_off
         owed = (shares[:, channel] * (side * lean[:, channel] > 0) for channel, side in sides.items())
         is_harmless = torch.stack(list(owed)).sum(0) > 0.5
-        is_off = (z.abs() > 2 * FAR) | ((lately.abs() > CLEARLY) & (z * lately > 0))
         for channel, side in sides.items():
             is_off[:, channel] &= side * z[:, channel] < 0
         return is_harmless & ~(is_off & seen.ensemble.is_independent).any(1)
@@ -261,6 +261,10 @@ class InputRule(Rule):
     def look_back(self) -> int:
         holds = (max(each.rows or 1, each.rows_at_ends or 1) for each in self.bounds.values())
         return max(holds, default=1) - 1
+
+    @property
+    def scores_back(self) -> int:
+        return LEANING_ROWS - 1 if self.bounds else 0
 
     def watched(self, ensemble: Ensemble, series: str) -> list[str]:
         return [name for name in ensemble.preparation.names if name in self.bounds]

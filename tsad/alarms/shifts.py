@@ -55,6 +55,9 @@ class Shift:
         """The days over which its peak is measured. A brief alarm must not pass for that of a faint shift."""
         return _RECENT if self.is_alarm else _WEEK
 
+    def is_past_limit(self, terms: Terms) -> bool:
+        return terms.is_past_limit(self.channel, self.deviation, self.event.expected[self.channel])
+
     def plain(self) -> dict[str, Any]:
         return vars(self) | {"event": self.event.plain()}
 
@@ -214,7 +217,7 @@ class Shifts:
         and any channel that no other can move.
         """
         days = recent.days
-        is_quiet = days.sums[:, FLAGGED].sum(1) < _ALARMING * days.rows
+        is_quiet = days.sums[:, FLAGGED].max(1) < _ALARMING * days.rows
         if not is_quiet[-1]:
             return []
         z = recent.z[is_quiet]
@@ -276,9 +279,8 @@ def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
     shift.event = replace(event, last=event.last + rows, end=end, excess=tuple(excess.tolist()))
     if np.sign(shift.told) * _median(recent.z[-shift.span :, shift.channel]) > event.score:
         _measure(shift, recent, terms)
-    week = recent.deviation[-_WEEK:, shift.channel]
-    if np.sign(shift.told) * _median(week) > 0:
-        shift.deviation = float(_median(week))
+    if not np.isnan(week := float(_median(recent.deviation[-_WEEK:, shift.channel]))):
+        shift.deviation = week
 
 
 def _measure(shift: Shift, recent: Recent, terms: Terms) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.events import MERGE_GAP, written
+from tsad.alarms.limits import Limit, harmless_sides
 from tsad.io.chunk import Chunk
 from tsad.io.durations import describe_seconds
 from tsad.io.notes import plural
@@ -33,8 +34,8 @@ class Terms:
     day: float = DAY
     """The baseline's day, which is a fourteenth of --settle-after."""
     merge_gap: int = MERGE_GAP
-    harmless: tuple[int, ...] = ()
-    """For each channel, the side that does not matter: 1 for high, -1 for low, or 0."""
+    limits: tuple[Limit, ...] = ()
+    inputs: tuple[int, ...] = ()
     independent: tuple[int, ...] = ()
     """The channels that cannot look faulty because another is."""
     repairs: Repairs = field(default_factory=Repairs)
@@ -43,12 +44,13 @@ class Terms:
 
     def plain(self) -> dict[str, Any]:
         """As JSON can hold it."""
-        names = ("channels", "units", "step", "day", "merge_gap", "harmless", "independent")
+        names = ("channels", "units", "step", "day", "merge_gap", "limits", "inputs", "independent")
         return {name: getattr(self, name) for name in names} | {"repairs": self.repairs.rows}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
-        return replace(cls(**plain), repairs=Repairs().added(plain["repairs"]))
+        limits = tuple(Limit(*each) for each in plain["limits"])
+        return replace(cls(**plain), limits=limits, repairs=Repairs().added(plain["repairs"]))
 
     def on(self, time_type: Any) -> Self:
         """For a recording with this kind of clock."""
@@ -93,7 +95,14 @@ class Terms:
 
     def matters(self, deviations: np.ndarray) -> np.ndarray:
         """Which channels are not on their harmless sides."""
-        return np.asarray(~(deviations * (self.harmless or 0) > 0))
+        sides = harmless_sides(self.limits)
+        return np.asarray(~(deviations * [sides.get(each, 0) for each in range(len(deviations))] > 0))
+
+    def is_past_limit(self, channel: int, deviation: float, expected: float) -> bool:
+        own = (each for each in self.limits if each.channel == channel)
+        return any(
+            each.side * deviation > each.size * (abs(expected) if each.is_share else 1) for each in own
+        )
 
     def amount(self, channel: str, value: float, scale: float | None = None) -> str:
         return with_unit(channel, self.units, value, scale)

@@ -112,6 +112,7 @@ class Model:
             [findings], fitted.events, fitted.terms, fleet=recording.plan.fleet, reason=True
         )
         scores.events, scores.health, scores.assets = tables.events.drop(columns="file"), *tables[1:]
+        fitted.warn_of_unknown(fitted.repairs, findings.loose_days)
         for key, value in result_facts(fitted, recording.plan, findings).items():
             setattr(scores, key, value)
         if keep_index:

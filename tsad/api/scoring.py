@@ -148,6 +148,7 @@ def score(
     for name, path in paths.items():
         write_table(getattr(job, name), path)
     warn_of_incomplete(files, findings)
+    fitted.warn_of_unknown(fitted.repairs, (name for each in findings for name in each.loose_days))
     warn_of_mismatch(statuses, table, fitted, options)
     return job
 

@@ -1,16 +1,16 @@
 """The table behind --repairs: what people did about a fault, and when."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import pandas as pd
 
-from tsad.errors import TsadError
+from tsad.errors import TsadError, log
 from tsad.io.formats.detection import open_source
-from tsad.io.notes import listed, quoted
+from tsad.io.notes import listed, quoted, suggestion
 from tsad.io.output import unescape
 from tsad.io.source import SourceOptions
 from tsad.io.text.words import find_name, plain
@@ -57,7 +57,27 @@ class Repairs:
             raise source.refusal(f"repairs need the columns time and action; it has {listed(source.columns)}")
         texts = text_rows(source, [[] if at is None else [at] for at in columns])
         rows = (Repair(*map(unescape, row)) for row in texts if any(row))
-        return cls().added(_checked(row, channels, source.name) for row in rows)
+        repairs = cls().added(_checked(row, channels, source.name) for row in rows)
+        if not series and len(named := repairs.series) > 1:
+            raise source.refusal(
+                f"it names the series {listed(named.values())}, and the data is of one asset; "
+                "keep only that asset's rows"
+            )
+        return repairs
+
+    @property
+    def series(self) -> dict[str, str]:
+        """Those that it names, by their plain spelling."""
+        return {plain(row.series): row.series for row in self.rows if row.series}
+
+    def warn_of_unknown(self, known: Collection[str]) -> None:
+        """It is no error, since one table serves a fleet whose assets come and go. None known is no fleet."""
+        spellings = {plain(name) for name in known}
+        for name in (name for key, name in self.series.items() if known and key not in spellings):
+            log.warning(
+                f"a repair is for the series {quoted(name)}, which neither the model nor the data has; "
+                f"{suggestion(name, known)}its repairs count only once it has rows"
+            )
 
     def added(self, rows: Iterable[Sequence[str]]) -> Self:
         """With these too, unless it has them already."""

@@ -13,7 +13,7 @@ from pydantic import Field
 from torch import Tensor
 
 from tsad.alarms.events import EventRules
-from tsad.alarms.limits import harmless_sides
+from tsad.alarms.inputs import allowing_for
 from tsad.alarms.observation import Observation
 from tsad.alarms.rules import Rule, Rules
 from tsad.alarms.suppression import Suppression, Trips
@@ -26,7 +26,7 @@ from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
 from tsad.kernels.wanted import Wanted
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
-from tsad.preprocessing.channels import Scaling
+from tsad.preprocessing.channels import SCORED, Role, Scaling
 from tsad.preprocessing.preparation import Readings
 from tsad.preprocessing.scaling import typical_scaling
 from tsad.schema import Schema
@@ -89,6 +89,8 @@ class Alarms(NamedTuple):
     score: Tensor
     reason: Tensor
     shares: Tensor
+    expected: Tensor
+    """Of the scored channels, but for those that a broken input misleads."""
 
 
 @dataclass(frozen=True)
@@ -167,11 +169,18 @@ class FittedModel:
         has_dates = any(each.start for each in facts.history) or (step and not facts.history)
         day = DAY if has_dates else (step or 1) * max(facts.rows / SETTLING_BLOCKS, 1)
         day = self.settling.block if self.settling else day
-        harmless, scored = [0] * len(self.channels), self.ensemble.preparation.channels.scored
-        for channel, side in harmless_sides(self.rules.limit.limits(self.ensemble)).items():
-            harmless[scored[channel]] = side
-        of_channels = tuple(harmless), tuple(scored[self.ensemble.is_independent.cpu().numpy()].tolist())
-        return Terms(self.channels, facts.units, step, day, self.events.merge_gap, *of_channels, self.repairs)
+        scored, limits = self.ensemble.preparation.channels.scored, self.rules.limit.limits(self.ensemble)
+        return Terms(
+            self.channels,
+            facts.units,
+            step,
+            day,
+            self.events.merge_gap,
+            limits=tuple(each._replace(channel=scored.item(each.channel)) for each in limits),
+            independent=tuple(scored[self.ensemble.is_independent.cpu().numpy()].tolist()),
+            inputs=tuple(self.ensemble.preparation.channels.having(Role.INPUT).tolist()),
+            repairs=self.repairs,
+        )
 
     @cached_property
     def columns(self) -> Columns:
@@ -193,6 +202,10 @@ class FittedModel:
 
     def with_details(self, details: bool = True) -> Self:
         return replace(self, details=details).known_as(self.digest)
+
+    def warn_of_unknown(self, repairs: Repairs, seen: Iterable[str | None]) -> None:
+        """Of repairs for a series that neither it knows nor the data has shown."""
+        repairs.warn_of_unknown({name for name in (*self.thresholds, *seen) if name})
 
     def with_repairs(self, repairs: Repairs) -> Self:
         return replace(self, repairs=repairs).known_as(self.digest)
@@ -275,12 +288,14 @@ class FittedModel:
         self, chunk: Chunk, readings: Readings, engine: Engine, baselines: Baselines | None
     ) -> Scored:
         output = self.ensemble(readings, engine, expected=True, baselines=baselines)
-        alarms = self.alarms(seen := Observation(self.ensemble, readings, output))
+        names = self.ensemble.preparation.channels.named(*SCORED)
+        replaced = baselines.replaced(names, engine.device) if baselines else None
+        alarms = self.alarms(seen := Observation(self.ensemble, readings, output, replaced))
         table = torch.stack([alarms.score, alarms.reason.float(), _largest(alarms.shares).float()])
         if self.details:
-            parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), seen.expected
+            parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), alarms.expected
             table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
-        sent = [each.to("cpu", non_blocking=True) for each in (seen.expected, seen.spread)]
+        sent = [each.to("cpu", non_blocking=True) for each in (alarms.expected, seen.spread)]
         columns = table.cpu().numpy()  # which waits for those too
         score, reason, top = columns[0], columns[1].astype(np.int8), columns[2].astype(np.int32)
         top[np.isnan(score) & (reason == Reason.NONE)] = -1
@@ -310,15 +325,18 @@ class FittedModel:
                 of_channels.append((rule.reason, trips))
                 trips = trips.view(torch.uint8).amax(1).bool()
             reason.masked_fill_(trips, rule.reason)
-        for code, trips in of_channels:
+        trusted = seen
+        for code, blame in of_channels:
             decides = reason == code
             if shares.is_cuda or decides.any():  # asking is cheaper than the work only on a CPU
-                shares = torch.where(decides[:, None], trips / trips.sum(1, keepdim=True), shares)
+                if code is Reason.INPUT:
+                    trusted, blame = allowing_for(blame, seen)
+                shares = torch.where(decides[:, None], blame / blame.sum(1, keepdim=True), shares)
         if (unsettled := seen.against_training()) is not None:
             is_settled = self._flags(unsettled) & ~self._flags(seen) & (reason == Reason.NONE)
             reason.masked_fill_(is_settled, Reason.SHIFT)
             shares = torch.where(is_settled[:, None], unsettled.output.shares, shares)
-        return Alarms(score, reason, shares)
+        return Alarms(score, reason, shares, trusted.expected)
 
     def _flags(self, seen: Observation) -> Tensor:
         """The rows that the score alone would flag."""

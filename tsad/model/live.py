@@ -47,6 +47,11 @@ class LivePipeline:
         return self._pipeline.scorer.waiting + (self._chunker.waiting if self._chunker else 0)
 
     @property
+    def series(self) -> list[str | None]:
+        """Those that have had results."""
+        return list(self._assets)
+
+    @property
     def open_events(self) -> list[Event]:
         """With the alarms that have settled, and the shifts that stand."""
         return [

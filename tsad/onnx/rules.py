@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from tsad.alarms import rules
+from tsad.alarms.inputs import BESIDE, UNKNOWN
 from tsad.alarms.limits import harmless_sides
+from tsad.alarms.observation import CLEARLY, FAR, LEANING_ROWS
 from tsad.io.chunk import Reason
 from tsad.model.fitted import FittedModel
 from tsad.onnx.ensemble import Output
@@ -16,6 +18,7 @@ from tsad.onnx.graph import Value
 from tsad.onnx.kernels import as_shares
 from tsad.onnx.moving import ends_run, is_held, moving_mean, places
 from tsad.onnx.suppression import harmless, without_exempt
+from tsad.preprocessing.channels import Role
 
 
 def _score(rule: rules.ScoreRule, seen: Output) -> Value:
@@ -123,7 +126,8 @@ def alarms(model: FittedModel, seen: Output) -> tuple[Value, Value]:
         trips, own = tripped[type(rule)], seen.shares
         if type(rule) in _OF_CHANNELS:
             trips = without_exempt(suppression, seen, rule, trips)
-            trips, own = trips.any(1), as_shares(trips.to(float))
+            blame = _beside(trips, seen) if rule.reason is Reason.INPUT else trips.to(float)
+            trips, own = trips.any(1), as_shares(blame)
         reason, shares = reason.unless(trips, rule.reason), shares.unless(trips.unsqueeze(1), own)
     if seen.unsettled is None:
         return reason, shares
@@ -145,10 +149,27 @@ def _matters(rule: rules.LimitRule, seen: Output) -> Value | bool:
         return True
     z, shares = _z(seen), seen.shares.take(seen.block.channels.scored, 1)
     side = np.array([sides.get(each, 0) for each in range(len(seen.block.channels.scored))])
-    lately = moving_mean(z.clip(-rules.FAR, rules.FAR), rules.LEANING_ROWS)
-    is_off = (abs(z) > 2 * rules.FAR) | ((abs(lately) > rules.CLEARLY) & (z * lately > 0))
-    is_own = (is_off & (z * side <= 0) & seen.ensemble.is_independent).any(1)
-    return (shares.where(z.where(abs(z) > rules.FAR, lately) * side > 0, 0).sum(1) <= 0.5) | is_own
+    is_own = (_is_clearly_off(z) & (z * side <= 0) & seen.ensemble.is_independent).any(1)
+    return (shares.where(z.where(abs(z) > FAR, _lately(z)) * side > 0, 0).sum(1) <= 0.5) | is_own
+
+
+def _beside(broken: Value, seen: Output) -> Value:
+    """The blame in rows with a broken input, as in `allowing_for`."""
+    assert seen.span.context is not None
+    inputs = seen.block.channels.having(Role.INPUT)
+    doubt = (abs(seen.span.context.take(np.arange(len(inputs)), 1)) + UNKNOWN).where(
+        broken.take(inputs, 1), 0
+    )
+    z = _z(seen).unless(doubt @ np.array(seen.ensemble.leverage) > 1, 0)
+    return broken.to(float) + seen.block.widened(_is_clearly_off(z)) * BESIDE
+
+
+def _lately(z: Value) -> Value:
+    return moving_mean(z.clip(-FAR, FAR), LEANING_ROWS)
+
+
+def _is_clearly_off(z: Value) -> Value:
+    return (abs(z) > 2 * FAR) | ((abs(lately := _lately(z)) > CLEARLY) & (z * lately > 0))
 
 
 def _z(seen: Output) -> Value:

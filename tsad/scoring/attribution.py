@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from tsad.members.conditional.errors import Errors
+from tsad.members.conditional.scoring import ConditionalScoring
 from tsad.members.member import Evidence, Span
 from tsad.preprocessing.boundaries import cells_touched
 from tsad.preprocessing.moving import lagged
@@ -105,6 +106,17 @@ def corroboration(of_others: Errors, of_inputs: Errors) -> Tensor:
     room, corrected = of_inputs.spread.square().mul_(FREEDOM), of_inputs.error - of_others.error
     odds = room.addcmul(of_inputs.error, of_inputs.error).div_(corrected.square_().add_(room))
     return odds.nan_to_num_(1).clamp_(max=1).square_()
+
+
+def leverage_of(member: ConditionalScoring, inputs: int) -> Tensor:
+    """(inputs, channels): by how many usual errors a standard deviation of each moves what is expected."""
+    features, tensors = member.features, member.tensors
+    source = (tensors["line.columns"] - features.first_source) % max(features.sources, 1)
+    slopes = tensors["sensitivity"] * (tensors["line.columns"] >= features.first_source)
+    first = features.sources - features.inputs
+    table = torch.stack([(slopes * (source == first + each)).sum(1) for each in range(inputs)])
+    table /= tensors["usual_spread"]
+    return table if member.network is None else table.maximum(tensors["recurrent"])
 
 
 def _trailing_doublings(normalisers: Sequence[Normaliser]) -> int:

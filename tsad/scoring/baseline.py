@@ -131,6 +131,7 @@ class Baselines:
     ) -> None:
         """`wait` returns once the pass before has kept its own."""
         self._settling, self._parts, self._look_back, self._wait = settling, parts, look_back, wait
+        self._repairs = repairs
         self._restarts = list(_restarts(parts, repairs, settling)) if repairs.rows else []
         self._kept: list[tuple[History, np.ndarray, Tensor]] = []
 
@@ -200,6 +201,17 @@ class Baselines:
             table[:, since, columns] = _anew(repair, earlier[met], counts, owners, own_errors)[..., columns]
         return [Baseline(*each) for each in table.tensor_split(len(errors), 2)]
 
+    def replaced(self, channels: Sequence[str], device: torch.device) -> Tensor | None:
+        """(rows, channels): where the last repair was a new sensor. None if there is none."""
+        if not any(each.action == REPLACED for each in self._repairs.rows):
+            return None
+        tables = []
+        for chunk, *_ in self._parts:
+            tables.append(table := np.zeros((len(chunk), len(channels)), bool))
+            for repair, start in _repairs_in(chunk, self._repairs):
+                table[start:, [*map(repair.covers, channels)]] = repair.action == REPLACED
+        return torch.from_numpy(np.concatenate(tables)).to(device, non_blocking=True)
+
     def keep(self) -> None:
         for history, blocks, sums in self._kept:
             history.blocks, history.sums = blocks, sums
@@ -232,20 +244,27 @@ def _restarts(
     at = 0
     for chunk, *_ in parts:
         clock, blocks = clock_of(chunk), settling.blocks(chunk)
-        times = (
-            chunk.rows
-            if chunk.time is None
-            else chunk.time.view(np.int64)
-            if clock == "dates"
-            else chunk.time
-        )
-        for repair in repairs.of(chunk.series, _KINDS[clock], chunk.zone):
-            if repair.action != ACKNOWLEDGED and (start := int(times.searchsorted(repair.time))) < len(chunk):
-                early = (times[start] - repair.time) / (1e9 if clock == "dates" else 1)
-                ages = blocks[start:] - int((moments(chunk)[start] - early) / settling.block + 1e-9)
-                if len(ages := ages[ages <= WINDOW]):
-                    yield repair, slice(at + start, at + start + len(ages)), ages
+        for repair, start in _repairs_in(chunk, repairs):
+            early = (_times(chunk)[start] - repair.time) / (1e9 if clock == "dates" else 1)
+            ages = blocks[start:] - int((moments(chunk)[start] - early) / settling.block + 1e-9)
+            if len(ages := ages[ages <= WINDOW]):
+                yield repair, slice(at + start, at + start + len(ages)), ages
         at += len(chunk)
+
+
+def _repairs_in(chunk: Chunk, repairs: Repairs) -> Iterator[tuple[Repair, int]]:
+    """Those that were made by its last row, each with the first row that it bears on."""
+    for repair in repairs.of(chunk.series, _KINDS[clock_of(chunk)], chunk.zone):
+        start = int(_times(chunk).searchsorted(repair.time))
+        if repair.action != ACKNOWLEDGED and start < len(chunk):
+            yield repair, start
+
+
+def _times(chunk: Chunk) -> np.ndarray:
+    """As a repair holds its own."""
+    if chunk.time is None:
+        return chunk.rows
+    return chunk.time.view(np.int64) if clock_of(chunk) == "dates" else chunk.time
 
 
 def _anew(repair: Repair, earlier: Tensor, counts: np.ndarray, owners: np.ndarray, errors: Tensor) -> Tensor:

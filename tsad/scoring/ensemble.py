@@ -13,9 +13,16 @@ from tsad.kernels.precision import full_precision_on
 from tsad.members.conditional.member import ConditionalMember
 from tsad.members.member import Evidence, Member, Span, joined
 from tsad.members.registry import REGISTERED
-from tsad.preprocessing.channels import SCORED
+from tsad.preprocessing.channels import SCORED, Role
 from tsad.preprocessing.preparation import Preparation, Readings
-from tsad.scoring.attribution import attribution, attribution_reach, corroboration, expectation, loudness_of
+from tsad.scoring.attribution import (
+    attribution,
+    attribution_reach,
+    corroboration,
+    expectation,
+    leverage_of,
+    loudness_of,
+)
 from tsad.scoring.baseline import Baselines, Settling
 from tsad.scoring.combination import Combination
 from tsad.scoring.normaliser import Normaliser
@@ -100,9 +107,20 @@ class Ensemble(nn.Module):
         numbers = {each.settings.view: number for number, each in self.conditional.items()}
         return {numbers["others"]: numbers["inputs"]} if {"others", "inputs"} <= numbers.keys() else {}
 
+    @cached_property
+    def leverage(self) -> tuple[tuple[float, ...], ...]:
+        """For each input, how far it moves each scored channel's expected value; 1 if that is not known."""
+        inputs = len(self.preparation.channels.having(Role.INPUT))
+        tables = [leverage_of(each, inputs) for each in self._expecting]
+        table = torch.stack(tables).amax(0) if tables else torch.ones(inputs, len(self.preparation.scored))
+        return tuple(map(tuple, table.tolist()))
+
+    @property
+    def _expecting(self) -> list[ConditionalMember]:
+        return [each for each in self.conditional.values() if each.settings.view != "past"]
+
     def _independent_channels(self) -> Tensor:
-        views = [each for each in self.conditional.values() if each.settings.view != "past"]
-        if not views:
+        if not (views := self._expecting):
             return torch.zeros_like(self.preparation.scored, dtype=torch.bool)
         return ~torch.stack([each.is_dependent for each in views]).any(0)
 

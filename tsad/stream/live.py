@@ -109,7 +109,10 @@ class LiveScoring:
         return events_table(events, self.channels, self.time_type, fleet=fleet, reason=has_reason)
 
     def repair(self, table: RepairTable) -> None:
-        self._results(self.pipeline.repair(Repairs.read(table, self.channels, self.options.series)))
+        repairs = Repairs.read(table, self.channels, self.options.series)
+        self._results(self.pipeline.repair(repairs))
+        if self._fitted is not None:
+            self._fitted.warn_of_unknown(repairs, self.pipeline.series)
 
     def take_table(self, table: Any) -> pd.DataFrame:
         source = open_source(table, self.options)

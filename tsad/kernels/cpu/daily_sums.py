@@ -44,7 +44,7 @@ def cut_into_days(at: np.ndarray, day: float, wall: np.ndarray, score: np.ndarra
 
 
 @compiled(
-    f"void({_read('f8', 2)}, {_read('f8', 2)}, {_read('f8', 2)}, {_read('f8')}, {_read('i1')}, i8, i8,"
+    f"void({_read('f8', 2)}, {_read('f8', 2)}, {_read('f8', 2)}, {_read('f8')}, {_read('i1')}, i8,"
     " i8[::1], f8[:, :, ::1])",
     allocates=False,
 )
@@ -54,12 +54,11 @@ def sum_readings(
     spread: np.ndarray,
     score: np.ndarray,
     reason: np.ndarray,
-    void: int,
     shifted: int,
     firsts: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Adds to `sums`, (days, 7, channels), the scored rows that have an error and no `void` reason.
+    """Adds to `sums`, (days, 7, channels), the scored rows that have an error.
 
     They are their number; their values, expected values and spreads; their errors in spreads, cut off where
     they are far; a 0 for the caller to fill; and the number that have the reason `shifted` and are far.
@@ -71,7 +70,7 @@ def sum_readings(
                 rows = read = due = usual = lean = far = 0.0
                 for row in range(np.uint64(top), np.uint64(min(top + _STRIP, end))):
                     value, own, size = values[row, channel], expected[row, channel], spread[row, channel]
-                    if abs(value - own) < np.inf and reason[row] != void and not np.isnan(score[row]):
+                    if abs(value - own) < np.inf and not np.isnan(score[row]):
                         z = (value - own) / size if size > 0 else 0.0
                         rows, read, due, usual = rows + 1, read + value, due + own, usual + size
                         lean += min(max(z, -FAR), FAR)

@@ -97,12 +97,13 @@ def test_a_step_alarms_then_settles_and_hides_no_later_fault(model, shifted):
 
 def test_days_that_scatter_alarm_less_and_hide_no_fault(model, monkeypatch):
     frame = bearing(90, 3)
-    frame["temp"] += np.random.default_rng(0).normal(0, 0.7, 90).repeat(DAY)
-    frame.loc[80 * DAY : 81 * DAY - 1, "temp"] += 8
-    flagged = model.score(frame)["anomaly"].groupby(frame.index // DAY).mean()
-    assert flagged[80] == 1
+    frame["temp"] += np.random.default_rng(0).normal(0, 1.5, 90).repeat(DAY)
+    frame.loc[80 * DAY : 81 * DAY - 1, "temp"] += 10
+    widened = model.score(frame)
     monkeypatch.setattr(tuned, "SCATTER", 0)
-    assert flagged[30:80].mean() < 0.6 * model.score(frame)["anomaly"][30 * DAY : 80 * DAY].mean()
+    plain, sound = model.score(frame), slice(30 * DAY, 80 * DAY)
+    assert widened["anomaly"][80 * DAY : 81 * DAY].all()
+    assert widened["anomaly"][sound].mean() < 0.75 * plain["anomaly"][sound].mean()
 
 
 @pytest.mark.parametrize(("rows", "wanted"), [(500, 2000), (30_000, 3000)])

@@ -177,6 +177,12 @@ def test_a_fault_from_the_first_row_is_no_other_unit(gauges):
         assert model.score(frame.assign(**fault))["anomaly"].mean() > 0.9
 
 
+def test_a_conversion_must_name_a_column_which_need_not_be_read(gauges):
+    assert tsad.inspect(gauges[1], columns="b", convert="a=psi:bar")["channels"] == ["b"]
+    with pytest.raises(tsad.TsadError, match="no column 'z'"):
+        tsad.inspect(gauges[1], convert="z=psi:bar")
+
+
 def test_a_job_finds_another_unit_in_any_small_file(gauges, tmp_path):
     model, frame = gauges
     for number, factor in enumerate([1, 1, 100, 1]):

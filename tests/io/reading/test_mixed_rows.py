@@ -146,3 +146,9 @@ def test_a_job_every_five_minutes_and_the_days_own_cycle_are_one_series():
     at, noise = np.arange(600), np.random.default_rng(0).normal(size=600)
     assert len(read(logged(60 * at, cpu=50 * (at % 5 == 0) + noise))) == 600
     assert len(read(logged(8 * 3600 * at, load=50 * (at % 3) + noise))) == 600
+
+
+def test_a_clock_that_is_set_back_hides_no_assets():
+    frame = mixed([20, 90], times=600)
+    frame.loc[900:, "time"] -= pd.Timedelta("1h")
+    assert "several assets" in refusal(frame)

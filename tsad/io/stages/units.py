@@ -37,7 +37,7 @@ def unit_maps(
     maps = np.tile([[1.0], [0.0]], len(channels))
     for at, channel in enumerate(channels):
         unit, into = units.get(channel), wanted.get(channel)
-        if pair := given.pop(plain(channel), None):
+        if pair := given.get(plain(channel)):
             maps[:, at] = linear_map(*pair)
         elif unit and into and (factor := conversion(unit, into)) != 1:
             if factor is None:
@@ -48,8 +48,6 @@ def unit_maps(
                 )
             options.notes.note(name, f"converted {quoted(channel)} from {unit} to {into}")
             maps[0, at] = factor
-    if given:
-        raise TsadError(f"{name}: no channel {quoted(min(given))} for --convert; check its spelling")
     return None if (maps.T == (1, 0)).all() else maps
 
 

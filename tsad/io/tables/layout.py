@@ -101,6 +101,9 @@ def find_layout(sample: Sample, channels: Sequence[str] | None) -> TableLayout:
             f"no column holds measurements ({reasons or 'there is only a time'}); "
             "check --delimiter and --header, or name the channels with --columns"
         )
+    for name, *units in options.convert:  # a job may read only some of its model's channels
+        if units and find_name(name, options.hints.channels or list(layout.channels)) is None:
+            source.find(name, "--convert")
     places = find_names(options.inputs, list(layout.channels)).values()
     layout.inputs = tuple(name for place, name in enumerate(layout.channels) if place in places)
     for index in (layout.channels[name] for name in layout.inputs):  # so that no sample decides what "off" is

@@ -102,8 +102,9 @@ def _are_mixed(rows: Rows) -> bool:
     is_new = np.append(True, (pauses != 0) | (np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
     if is_new.sum() < 2 * _FEWEST_ROUNDS:  # the others are copies, as exports that overlap have them
         return False
-    if _was_set_back(rows.times[np.argsort(rows.place)]):
-        return False
+    if (place := _set_back_at(rows)) is not None:
+        longer = max(rows[rows.place < place], rows[rows.place >= place], key=len)
+        return _are_mixed(longer)
     if _comes_again(rows.times[is_new], rows.place[is_new]):
         return not _is_one_series(rows.times[is_new], rows.place[is_new], values[is_new])
     is_shared = bool((pauses == 0).mean() > 0.1)
@@ -130,10 +131,12 @@ def _most(votes: list[bool]) -> bool:
     return 2 * sum(votes) >= len(votes) > 0
 
 
-def _was_set_back(time: np.ndarray) -> bool:
-    """Whether the clock only went back an hour, once. The times are in the file's order."""
-    back = -(steps := np.diff(time))[steps < 0]
-    return len(back) == 1 and 0.9 * HOUR < back[0] <= HOUR < 0.9 * np.ptp(time)
+def _set_back_at(rows: Rows) -> int | None:
+    """The place of the row at which the clock went back an hour, if it never goes back otherwise."""
+    order = np.argsort(rows.place)
+    back = -np.diff(rows.times[order])
+    is_once = np.count_nonzero(back > 0) == 1 and 0.9 * HOUR < back.max() <= HOUR < 0.9 * np.ptp(rows.times)
+    return int(rows.place[order[back.argmax() + 1]]) if is_once else None
 
 
 def _comes_again(time: np.ndarray, place: np.ndarray) -> bool:

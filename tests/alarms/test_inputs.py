@@ -3,7 +3,7 @@ import pytest
 
 import tsad
 from tests.alarms.plant import DAY, changed, day, plant, trained
-from tests.persistence.test_onnx import assert_same_results
+from tests.graphs import assert_same_results
 from tests.series import NO_NETWORKS
 from tsad.io.chunk import Chunk
 from tsad.preprocessing.channels import Channels

@@ -6,7 +6,7 @@ import pytest
 import tsad
 from tests.alarms.plant import DAY, changed, day, plant, trained
 from tests.alarms.test_years import HOT, flagged, repair, slow, standing
-from tests.persistence.test_onnx import assert_same_results
+from tests.graphs import assert_same_results
 from tsad.io.chunk import Chunk
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tsad
-from tests.persistence.test_onnx import assert_same_results
+from tests.graphs import assert_same_results
 from tests.series import BRIEF, waves
 from tsad.io.chunk import Chunk
 

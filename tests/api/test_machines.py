@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 import tsad
-from tests.persistence.test_onnx import assert_same_results
+from tests.graphs import assert_same_results
 from tests.series import timed, waves
 from tsad.io.chunk import Chunk
 

@@ -3,7 +3,7 @@ import re
 import pytest
 import torch
 
-from tsad.api import doctor
+from tsad import doctor
 from tsad.kernels.nearest import NEAREST
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.pretend_card import card_of, pretend_cards
-from tsad.api.doctor import KERNELS
+from tsad.doctor import KERNELS
 from tsad.kernels.dispatch import CHECK_ROWS, TOLERANCE
 from tsad.kernels.engine import CPU, select_engine
 from tsad.kernels.lstm import LSTM, lstm

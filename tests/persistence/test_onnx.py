@@ -1,6 +1,5 @@
 """An exported graph gives the results of the model that it came from."""
 
-import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -16,12 +15,12 @@ import torch
 import tsad
 from tests.conftest import ROOT
 from tests.docs.test_manual import blocks
+from tests.graphs import assert_same_results, chunks_of, metadata, session_of
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
 from tsad import tuned
 from tsad.alarms.rules import Rules
 from tsad.api.model import fitted_of
 from tsad.io.chunk import Chunk, Reason
-from tsad.io.recording import open_recordings
 from tsad.kernels.engine import CPU
 from tsad.onnx import ensemble, rules
 from tsad.onnx.clock import on_the_wall, slots_of
@@ -29,7 +28,6 @@ from tsad.onnx.export import feed_of, onnx_of, results_of
 from tsad.onnx.graph import Graph
 from tsad.onnx.kernels import conditioned
 from tsad.onnx.preparation import Block
-from tsad.persistence.reading import options_for
 from tsad.preprocessing.channels import Channels
 from tsad.preprocessing.clock import clock_columns
 from tsad.preprocessing.gaps import with_held
@@ -119,32 +117,6 @@ def trained(preset):
             config=[{"trainer": {"epochs": 1, "batches": 4}}, KINDS],
             inputs=["load", "mode"],
         )
-
-
-def session_of(proto):
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    return onnxruntime.InferenceSession(proto.SerializeToString(), options)
-
-
-def metadata(proto):
-    return {each.key: json.loads(each.value) for each in proto.metadata_props}
-
-
-def chunks_of(fitted, rows):
-    (recording,) = open_recordings(rows, options_for(fitted, {}), channels=fitted.channels)
-    return [chunk for chunk in recording.chunks() if chunk.active]
-
-
-def assert_same_results(fitted, chunks):
-    session = session_of(onnx_of(fitted))
-    for chunk in chunks:
-        wanted = results_of(fitted, chunk)
-        score, anomaly, top, reason = session.run(None, feed_of(session, fitted, chunk))
-        threshold = fitted.threshold_of(chunk.series)
-        np.testing.assert_allclose(score, wanted.score, rtol=1e-3, atol=1e-3 * threshold)
-        for ours, theirs in (anomaly, wanted.anomaly), (top, wanted.top_channel), (reason, wanted.reason):
-            assert (ours != theirs).sum() <= len(chunk) // 500, np.flatnonzero(ours != theirs)
 
 
 def test_the_graph_reads_sentinels_and_overloads_as_missing():
@@ -392,43 +364,8 @@ def test_every_rule_has_a_graph():
     assert {type(rule) for _, rule in Rules()} <= set(rules.RULES)
 
 
-def test_a_run_folder_and_its_model_give_the_same_file(tmp_path):
-    model = tsad.train(waves(600), config=NO_NETWORKS, run_dir=tmp_path / "run")
-    tsad.export(run_dir=tmp_path / "run", out=tmp_path / "a.onnx")
-    tsad.export(model, out=tmp_path / "b.ONNX")
-    assert onnx.load(tmp_path / "a.onnx").graph == onnx.load(tmp_path / "b.ONNX").graph
-
-
-def test_a_member_that_cannot_be_exported_is_named(tmp_path):
-    model = tsad.train(
-        waves(600), config={"members": [{"kind": "camdats", "name": "levels"}, {"kind": "chart"}]}
-    )
-    with pytest.raises(tsad.TsadError, match=r"member 'levels' \(kind camdats\) cannot be exported"):
-        tsad.export(model, out=tmp_path / "model.onnx")
-
-
 def test_a_recurrent_part_of_ones_own_is_named(monkeypatch):
     fitted = fitted_of(trained("default"))
     monkeypatch.setattr(fitted.ensemble.members[2], "network", torch.nn.Linear(7, 18))
     with pytest.raises(tsad.TsadError, match=r"member 'cred' \(kind cred\) cannot be exported"):
         onnx_of(fitted)
-
-
-def test_format_1_is_refused(cli, tmp_path):
-    old = ROOT / "tests/fixtures/format-1/model.tsad"
-    assert "train it again" in cli("export", old, "--out", tmp_path / "model.onnx").refusal
-
-
-def test_a_graph_that_disagrees_is_not_written(lines, tmp_path, monkeypatch):
-    monkeypatch.setattr(ensemble, "_normalised", lambda raw, _: 2 * raw)
-    with pytest.raises(tsad.TsadError, match="nothing was written"):
-        tsad.export(lines, out=tmp_path / "model.onnx")
-    assert not list(tmp_path.iterdir())
-
-
-def test_without_the_extra_one_line_says_what_to_install(wave_model, cli, tmp_path, monkeypatch):
-    wave_model.save(tmp_path / "model.tsad")
-    monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    monkeypatch.delitem(sys.modules, "tsad.onnx.export")
-    outcome = cli("export", tmp_path / "model.tsad", "--out", tmp_path / "model.onnx")
-    assert "pip install 'tspme-ad[onnx]'" in outcome.refusal

@@ -11,8 +11,10 @@ import tsad
 from tests.archive.recordings import assert_same_scores, fleet
 from tests.io.reading.files import plant
 from tests.series import timed, waves
-from tsad.api.stream import relay, stream_pipe
+from tsad.api.stream import live_of
 from tsad.stream import text
+from tsad.stream.relay import relay
+from tsad.stream.text import Pipe
 
 DASRS = {"low": -2, "high": 2, "probation": 5}
 
@@ -100,7 +102,7 @@ def test_a_stream_with_no_state_scores_its_held_rows_before_it_stops(model, slow
     frame, stream, out = timed(waves(160)), tsad.Stream(model), io.BytesIO()
     lines = frame[:100].to_csv(index=False) + frame[100:].to_csv(index=False, header=False, sep=";")
     with pytest.raises(tsad.TsadError, match="do not fit the rows before"):
-        relay(stream, stream_pipe(stream, io.BytesIO(lines.encode())), out, finish=True)
+        relay(live_of(stream), Pipe(io.BytesIO(lines.encode()), None), out, finish=True)
     assert out.getvalue().count(b"\n") == 101
 
 

@@ -10,7 +10,9 @@ import pytest
 import tsad
 from tests.archive.recordings import assert_same_scores, fleet
 from tests.conftest import ROOT
-from tsad.api.stream import relay, stream_pipe
+from tsad.api.stream import live_of
+from tsad.stream.relay import relay
+from tsad.stream.text import Pipe
 
 DASRS = {"low": 0, "high": 1, "probation": 5}
 ROWS, STOP = 400, 200
@@ -130,8 +132,8 @@ def test_a_running_command_keeps_others_from_its_state(tmp_path):
             refusals.append(refusal)
 
     stream = tsad.Stream(state=state, dasrs=DASRS)
-    pipe = stream_pipe(stream, io.BytesIO(feed().to_csv(index=False).encode()))
-    relay(stream, pipe, Meddler(), finish=False)
+    pipe = Pipe(io.BytesIO(feed().to_csv(index=False).encode()), None)
+    relay(live_of(stream), pipe, Meddler(), finish=False)
     assert refusals
     assert tsad.Stream(state=state, skip_seen=True).push(feed()).empty
 

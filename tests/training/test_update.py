@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import tsad
 from tests.conftest import ROOT
-from tests.persistence.test_onnx import assert_same_results
+from tests.graphs import assert_same_results
 from tests.series import BRIEF, NO_NETWORKS, assert_agree, timed, waves
 from tsad.io.chunk import Chunk
 from tsad.training.replay import interleaved, repeated_rows, thinned

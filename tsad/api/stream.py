@@ -6,12 +6,11 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
 from tsad.io.options import ReadArguments, ReadOptions
-from tsad.io.output import PathLike, write_csv
+from tsad.io.output import PathLike
 from tsad.io.repairs import RepairTable
 from tsad.io.stages.live_order import WAIT_ROWS
 from tsad.kernels.engine import select_engine
@@ -20,7 +19,6 @@ from tsad.scoring.scorer import Scorer
 from tsad.stream.dasrs import DasrsScorer
 from tsad.stream.live import LiveScoring
 from tsad.stream.outbox import Outbox
-from tsad.stream.text import Pipe
 
 
 class Stream:
@@ -170,37 +168,5 @@ class Stream:
         return [rows] if is_flat and len(self._live.channels) > 1 else rows
 
 
-def stream_pipe(stream: Stream, source: Any) -> Pipe:
-    """Start taking in a binary file's text."""
-    return Pipe(source, stream._live.options.encoding)
-
-
-def relay(stream: Stream, pipe: Pipe, out: Any, *, finish: bool) -> None:
-    """Write CSV results to a binary file for all that the pipe brings, until it ends or is stopped.
-
-    Results and events are written before the state is saved, so a crash in between loses none.
-    """
-    live, has_header = stream._live, False
-
-    def send(results: pd.DataFrame) -> None:
-        nonlocal has_header
-        if live.has_begun:
-            write_csv(pa.Table.from_pandas(results, preserve_index=False), out, header=not has_header)
-            out.flush()
-            has_header = True
-            live.save()
-
-    with live.exclusive():
-        try:
-            for results in live.take_text(pipe):
-                send(results)
-        except TsadError:
-            if not live.has_state:  # in which the held rows could wait for a feed that is mended
-                send(live.finish())
-            raise
-        else:
-            if finish:
-                send(live.finish())
-        finally:
-            if live.outbox is not None:
-                live.outbox.drain()
+def live_of(stream: Stream) -> LiveScoring:
+    return stream._live

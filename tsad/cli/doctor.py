@@ -11,7 +11,7 @@ from tsad.errors import log
 @takes(switch("--bench", "Also time the CPU and each card."))
 def doctor(bench: bool) -> None:
     """Show devices and versions, and check every kernel against torch."""
-    from tsad.api.doctor import check_kernels, devices, versions
+    from tsad.doctor import check_kernels, devices, versions
 
     for title, facts in ("Versions", versions()), ("Devices", devices()):
         print(title, *(f"  {name:<19}{fact}" for name, fact in facts.items()), "", sep="\n")
@@ -34,7 +34,7 @@ def doctor(bench: bool) -> None:
 
 def _print_timings() -> None:
     """As a Markdown table, which reads well both in a terminal and in a bug report."""
-    from tsad.api.doctor import engines, rows_per_second, workloads
+    from tsad.doctor import engines, rows_per_second, workloads
 
     def show(name: str, cells: Iterable[str]) -> None:
         print(f"| {name:<17} |", *(f"{cell:>20} |" for cell in cells), flush=True)

@@ -77,17 +77,19 @@ def score(model: Path, inputs: list[Path], out: Path, report: Path | None = None
 )
 def stream(finish: bool, state: Path | None = None, **given: Any) -> None:
     """Score CSV or JSON Lines from stdin as they come, and write the results to stdout."""
-    from tsad.api.stream import relay, stream_pipe
+    from tsad.api.stream import live_of
+    from tsad.stream.relay import relay
+    from tsad.stream.text import Pipe
 
     dasrs = {each.name: given.pop(each.name) for each in _DASRS if each.name in given}
-    live = tsad.Stream(state=state, dasrs=dasrs, **given)
+    live = live_of(tsad.Stream(state=state, dasrs=dasrs, **given))
     if sys.stdin.isatty():
         log.info("Reading CSV from the keyboard: a header, then rows. Ctrl-D ends it")
-    pipe = stream_pipe(live, sys.stdin.buffer)
+    pipe = Pipe(sys.stdin.buffer, live.options.encoding)
     with deferring_signals(pipe.stop):
         relay(live, pipe, DataOut(), finish=finish or state is None)
-        if state is not None and live.waiting:
-            log.info(f"{live.waiting:,} rows wait in {state} for those after them; --finish scores them now")
+        if state is not None and (waiting := live.pipeline.waiting):
+            log.info(f"{waiting:,} rows wait in {state} for those after them; --finish scores them now")
 
 
 @takes(

@@ -217,8 +217,8 @@ def test_only_the_named_side_matters_and_a_limit_never_settles(plant_model):
     assert flagged(new_sensor, 20, 90) <= 0.01
     assert standing(new_sensor)["state"] == "ok"
     reads_low = changed(creeping(200, 12), "bearing", -15, 5)
-    asset = standing(model.score(reads_low, repairs=repair("replaced", 5)))
-    assert (asset["state"], "past its limit" in asset["summary"]) == ("alarm", True)
+    asset = standing(crept := model.score(reads_low, repairs=repair("replaced", 5)))
+    assert (len(slow(crept)), asset["state"], "past its limit" in asset["summary"]) == (1, "alarm", True)
 
 
 def test_limits_are_read_and_checked_before_training():
@@ -240,3 +240,14 @@ def test_an_update_learns_a_shift_only_if_it_is_accepted(plant_model, caplog):
     assert re.search(r"bearing has been high for 3\d days, and is lately 1\.", caplog.text)
     accepted = tsad.update(plant_model, warm, accept="bearing", config=BRIEF)
     assert accepted.describe()["kept_rows"] > 0.95 * 2 * len(warm)
+
+
+def test_a_channel_that_wandered_in_training_may_wander_as_far_again():
+    def wandering(days, seed):
+        frame = plant(days, seed)
+        return frame.assign(bearing=frame["bearing"] + 2 * np.sin(frame.index / (6 * DAY)))
+
+    model, later = trained(wandering(90, 0)), wandering(90, 1)
+    assert slow(model.score(later)).empty
+    for channel, step in (("flow", 1), ("bearing", 4)):
+        assert set(slow(model.score(changed(later, channel, step, 20)))["top_channel"]) == {channel}

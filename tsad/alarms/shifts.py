@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tsad.alarms.builder import Change, Ending
 from tsad.alarms.days import COUNT, EXPECTED, FLAGGED, LEAN, SETTLED, Days
@@ -17,10 +18,14 @@ from tsad.io.chunk import Reason
 from tsad.io.repairs import ACKNOWLEDGED, REPLACED
 
 KEPT_DAYS = 60
-_MONTH, _WEEK, _RECENT = 28, 7, 3
+WEEK, _MONTH, _RECENT = 7, 28, 3
 _LEAST_SHIFT = 0.6
 """In usual errors: enough under 1 that a step of one noise deviation is told within days."""
 _TIMES_DAILY_NOISE = 2
+_TIMES_WANDER = 1.5
+"""Later weeks go farther than those that were learnt. By trial, on the turbine and the substations."""
+_ALWAYS_TOLD = 3
+"""In usual errors, lest a fault in training hide what the baseline takes up."""
 _ALARMING = 0.25
 """A day with this share of flagged rows is one of an alarm, which needs no notice."""
 _SHORTEST_CREEP = 10  # days
@@ -53,7 +58,7 @@ class Shift:
     @property
     def span(self) -> int:
         """The days over which its peak is measured. A brief alarm must not pass for that of a faint shift."""
-        return _RECENT if self.is_alarm else _WEEK
+        return _RECENT if self.is_alarm else WEEK
 
     def is_past_limit(self, terms: Terms) -> bool:
         return terms.is_past_limit(self.channel, self.deviation, self.event.expected[self.channel])
@@ -73,7 +78,8 @@ class Recent:
     days: Days
     z: np.ndarray
     deviation: np.ndarray
-    """Both (days, channels)."""
+    lean: np.ndarray
+    """All (days, channels)."""
 
     def trend(self, channel: int, terms: Terms) -> float:
         """The median slope between any two days, which a single odd day does not move."""
@@ -128,7 +134,7 @@ class Shifts:
         return changes
 
     def recent(self, days: Days, terms: Terms) -> Recent:
-        recent = Recent(days, days.z, days.deviation)
+        recent = Recent(days, days.z, days.deviation, days.mean(LEAN))
         latest = {
             channel: repair
             for repair in terms.repairs_of(days.series)
@@ -139,12 +145,14 @@ class Shifts:
             tables, is_after = (recent.z, recent.deviation), days.first >= repair.time
             offsets, key = [0.0, 0.0], f"{channel} {repair.time}"
             if repair.action == REPLACED:
-                is_new = np.count_nonzero(is_after) <= _WEEK or key not in self.offsets
+                is_new = np.count_nonzero(is_after) <= WEEK or key not in self.offsets
                 if is_new:
-                    self.offsets[key] = [float(_median(each[is_after, channel][:_WEEK])) for each in tables]
+                    self.offsets[key] = [float(_median(each[is_after, channel][:WEEK])) for each in tables]
                 offsets = self.offsets[key]
             for table, offset in zip(tables, offsets, strict=True):
                 table[:, channel] = np.where(is_after, table[:, channel] - np.nan_to_num(offset), np.nan)
+            if repair.action == REPLACED:  # its rows were cut off around the old sensor's level
+                recent.lean[:, channel] = recent.z[:, channel]
         return recent
 
     def repaired(self, now: Any, terms: Terms) -> list[tuple[Change, Shift]]:
@@ -174,14 +182,14 @@ class Shifts:
         recent, changes = self.recent(days, terms), []
         alarming = (days.sums[:, FLAGGED] >= _ALARMING * days.rows[:, None]) & ~np.isnan(recent.z)
         alarming, starts = alarming[-_MONTH - 1 : -1], days.first[-_MONTH - 1 : -1]
-        has_lasted = (alarming.sum(0) >= _WEEK) & alarming[-_RECENT:].any(0)
+        has_lasted = (alarming.sum(0) >= WEEK) & alarming[-_RECENT:].any(0)
         for channel in np.flatnonzero(has_lasted & (days.sums[-1, SETTLED] > 0)).tolist():
             earlier = next((each for each in self.standing if each.channel == channel), None)
             if earlier and earlier.is_alarm:
                 continue
             since, at = starts.item(alarming[:, channel].argmax()), days.first.item(-1)
             changes += [self._ended(earlier, at, "alarm")] if earlier else []
-            before = Recent(days[:-1], recent.z[:-1], recent.deviation[:-1])
+            before = Recent(days[:-1], recent.z[:-1], recent.deviation[:-1], recent.lean[:-1])
             changes.append(self._opened(before, channel, since, at, Reason.SHIFT, terms, is_alarm=True))
         return changes
 
@@ -190,19 +198,19 @@ class Shifts:
         if not self.off and not terms.repairs.rows and not (np.abs(days[-1:].z) > _LEAST_SHIFT).any():
             return []
         recent = self.recent(days, terms)
-        week, last = _median(recent.z[-_WEEK:]), _median(recent.z[-_RECENT:])
-        changes = []
+        week, last = _median(recent.z[-WEEK:]), _median(recent.z[-_RECENT:])
+        least, changes = _least_shifts(terms), []
         for shift in list(self.standing):
             _extend(shift, recent, terms)
             channel, side, size = shift.channel, np.sign(shift.told), abs(shift.told)
             is_back = side * last[channel] < _RETURNED * size and _RETURNED * size > shift.limit
             # A faint change comes and goes with the weather, and would be told anew after each lull.
             is_since = days.last >= shift.since
-            since = recent.z[is_since, channel][-(_WEEK if shift.is_alarm else _MONTH) :]
-            has_faded = side * week[channel] < shift.limit / 2 and side * _median(since) < _LEAST_SHIFT / 2
+            since = recent.z[is_since, channel][-(WEEK if shift.is_alarm else _MONTH) :]
+            has_faded = side * week[channel] < shift.limit / 2 and side * _median(since) < least[channel] / 2
             # A few wild rows in each day keep its mean up, though the channel no longer leans.
-            leans = side * days.mean(LEAN)[is_since, channel]
-            is_upright = max(_median(leans[-_WEEK:]), _median(leans[-_MONTH:])) < _LEAST_SHIFT / 2
+            leans = side * recent.lean[is_since, channel]
+            is_upright = max(_median(leans[-WEEK:]), _median(leans[-_MONTH:])) < _LEAST_SHIFT / 2
             if is_back or has_faded or is_upright:
                 changes.append(self._ended(shift, at, "returned"))
             elif side * week[channel] > 2 * size:
@@ -221,13 +229,13 @@ class Shifts:
         if not is_quiet[-1]:
             return []
         z = recent.z[is_quiet]
-        week, is_known = _median(z[-_WEEK:]), np.count_nonzero(~np.isnan(z), axis=0) >= _WEEK
-        limit = np.fmax(_LEAST_SHIFT, _TIMES_DAILY_NOISE * _median(np.abs(np.diff(z, axis=0))))
-        leans = np.abs(_median(days.mean(LEAN)[is_quiet][-_WEEK:])) > _LEAST_SHIFT
+        week, is_known = _median(z[-WEEK:]), np.count_nonzero(~np.isnan(z), axis=0) >= WEEK
+        limit = np.fmax(_least_shifts(terms), _TIMES_DAILY_NOISE * _median(np.abs(np.diff(z, axis=0))))
+        leans = np.abs(_median(recent.lean[is_quiet][-WEEK:])) > _LEAST_SHIFT
         is_off = is_known & leans & (np.abs(week) > limit) & (np.sign(week) * z[-1] > _LEAST_SHIFT)
         stays = {channel for channel in self.off if not abs(week[channel]) < limit[channel] / 2}
         told = {shift.channel for shift in self.standing}
-        before = np.nan_to_num(_median(z[-_MONTH - _WEEK : -_MONTH]))
+        before = np.nan_to_num(_median(z[-_MONTH - WEEK : -_MONTH]))
         is_explained = bool(told) or (is_off & ~terms.matters(week)).any()
         moved = np.nan_to_num(np.abs(week - before)) if is_explained else np.where(is_off, np.abs(week), 0)
         channel, self.off = int(moved.argmax()), sorted({*np.flatnonzero(is_off).tolist(), *stays, *told})
@@ -235,9 +243,10 @@ class Shifts:
         movers = {*terms.independent} if is_explained and channel in stays else {*terms.independent, channel}
         changes = []
         for channel in sorted(each for each in movers - told if is_new[each]):
+            if (returned := self.returned.get(str(channel), -np.inf)) > days.first[-WEEK]:
+                continue  # the week still holds the shift that has just ended
             onset, reason = _onset(z[:, channel])
-            since = days.first[is_quiet].item(onset)
-            since = max(since, self.returned.get(str(channel), since))
+            since = max(days.first[is_quiet].item(onset), returned)
             changes.append(self._opened(recent, channel, since, at, reason, terms, is_alarm=False))
             self.standing[-1].limit = float(limit[channel])
         return changes
@@ -256,7 +265,8 @@ class Shifts:
         nothing = (0.0,) * len(terms.channels)
         alone = tuple(float(each == channel) for each in range(len(nothing)))
         event = Event(recent.days.series, 0, -1, at, at, at, 0.0, 0, alone, reason, excess=nothing)
-        shift = Shift(event, channel, since, is_alarm, float(_median(recent.z[-_RECENT:, channel])))
+        shift = Shift(event, channel, since, is_alarm, 0)
+        shift.told = float(_median(recent.z[-shift.span :, channel]))
         _measure(shift, recent, terms)
         self.standing.append(shift)
         self.off = sorted({*self.off, channel})
@@ -269,6 +279,20 @@ class Shifts:
         return Change(shift.event, at, ending), shift
 
 
+def _least_shifts(terms: Terms) -> np.ndarray:
+    return np.clip(
+        _TIMES_WANDER * np.array(terms.wander or [0] * len(terms.channels)), _LEAST_SHIFT, _ALWAYS_TOLD
+    )
+
+
+def wander_in(days: Days) -> np.ndarray:
+    """For each channel, how far its farthest week lies from the expected value. NaN if it has no week."""
+    z = Days.joined([days], "number").z
+    if len(z) < WEEK:
+        return np.full(z.shape[1], np.nan)
+    return np.asarray(np.fmax.reduce(np.abs(np.median(sliding_window_view(z, WEEK, 0), 2))))
+
+
 def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
     """Add the last day to a shift's event."""
     event, days = shift.event, recent.days
@@ -279,7 +303,7 @@ def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
     shift.event = replace(event, last=event.last + rows, end=end, excess=tuple(excess.tolist()))
     if np.sign(shift.told) * _median(recent.z[-shift.span :, shift.channel]) > event.score:
         _measure(shift, recent, terms)
-    if not np.isnan(week := float(_median(recent.deviation[-_WEEK:, shift.channel]))):
+    if not np.isnan(week := float(_median(recent.deviation[-WEEK:, shift.channel]))):
         shift.deviation = week
 
 
@@ -300,7 +324,7 @@ def _measure(shift: Shift, recent: Recent, terms: Terms) -> None:
 
 def _onset(z: np.ndarray) -> tuple[int, Reason]:
     """The day from which a step or a straight creep fits best. Days before the first count as normal."""
-    padding, level = KEPT_DAYS - len(z), _median(z[-_WEEK:])
+    padding, level = KEPT_DAYS - len(z), _median(z[-WEEK:])
     line = np.r_[np.zeros(padding), (z / level).clip(-1, 2)]  # lest an alarm's days decide
     known = np.flatnonzero(~np.isnan(line))
     after = known - np.arange(1, known[-1] + 1)[:, None] + 1

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -38,14 +38,16 @@ class Terms:
     inputs: tuple[int, ...] = ()
     independent: tuple[int, ...] = ()
     """The channels that cannot look faulty because another is."""
+    wander: tuple[float, ...] = ()
+    """For each channel, in usual errors: how far from the expected value its weeks lay in training."""
     repairs: Repairs = field(default_factory=Repairs)
     time_type: Any = np.int64
     """The pandas type of the result's `time` or `row` column."""
 
     def plain(self) -> dict[str, Any]:
         """As JSON can hold it."""
-        names = ("channels", "units", "step", "day", "merge_gap", "limits", "inputs", "independent")
-        return {name: getattr(self, name) for name in names} | {"repairs": self.repairs.rows}
+        plain = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "time_type"}
+        return plain | {"repairs": self.repairs.rows}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:

@@ -75,6 +75,8 @@ class Provenance(Schema):
     """The series whose levels do not follow from the recipe: they were set by hand, or for another rate."""
     newcomer_margin: float | None = Field(None, ge=1)
     """A new asset's levels are the fleet's median ones times this. With None, such an asset is refused."""
+    wander: tuple[float, ...] = ()
+    """For each channel, in usual errors: how far its farthest week of training lay from what is expected."""
     origins: dict[str, int] = {}
     """Digests of a few training rows here and there, and their places in the sample."""
     history: tuple[Step, ...] = ()
@@ -179,6 +181,7 @@ class FittedModel:
             limits=tuple(each._replace(channel=scored.item(each.channel)) for each in limits),
             independent=tuple(scored[self.ensemble.is_independent.cpu().numpy()].tolist()),
             inputs=tuple(self.ensemble.preparation.channels.having(Role.INPUT).tolist()),
+            wander=facts.wander,
             repairs=self.repairs,
         )
 

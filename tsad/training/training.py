@@ -45,6 +45,7 @@ from tsad.training.recipe import DataRecipe, Recipe
 from tsad.training.replay import normal_regime, replay_buffer
 from tsad.training.run_folder import RunFolder
 from tsad.training.screening import screened
+from tsad.training.shifted_rows import wander
 from tsad.training.target import Target
 from tsad.training.training_set import (
     Segment,
@@ -160,6 +161,7 @@ def train_model(
     model = FittedModel(ensemble, rules, events, provenance.model_copy(update=facts))
     model = calibrated(model, everything, raw, settled, engine, trust_all=False)
     model = with_facts(model, newcomer_margin=newcomer_margin(model, segments, engine))
+    model = with_facts(model, wander=wander(model, [segment.normal for segment in segments], engine))
     model = replace(model, replay=replay_buffer([normal_regime(segments)], recipe.data, period))
     if run.kept:
         run.finish(model)

@@ -13,7 +13,7 @@ from importlib import import_module
 
 from speed.targets import TARGETS, bench
 
-SURVEYS = ("archives", "memory", "commands", "reading", "methods", "reports", "service", "card")
+SURVEYS = ("archives", "commands", "reading", "methods", "reports", "service", "card")
 SECTIONS = (*TARGETS, *SURVEYS)
 
 

@@ -19,10 +19,10 @@ import tsad
 _load = cache(tsad.load)
 
 
-def train(data: str, out: str) -> float:
+def train(data: str, out: str, config: dict[str, Any] | None = None) -> float:
     """The seconds that the default model takes."""
     start = time.perf_counter()
-    tsad.train(data, out=out, device="cpu")
+    tsad.train(data, out=out, config=config, device="cpu")
     return time.perf_counter() - start
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import tsad
+from speed.command import run_tsad
 from speed.lstm import against_onnx_runtime
 from speed.peer import rates_beside_darts
 from speed.products import against_matrix_products
@@ -23,6 +24,9 @@ from speed.versions import ROOT, Version, unpacked_release
 _TRAINING_ROWS = 12_000
 _FILES, _FILE_ROWS = 1000, 2000
 _SERIES = 1000
+_WIDE, _WIDE_TRAINING_ROWS = 600, 2000
+_BRIEFLY = {"trainer": {"epochs": 1, "batches": 8}}
+_FEW_VALUES = 6_000_000  # which just fill the buffer that puts rows in order
 
 
 class Bench:
@@ -52,9 +56,11 @@ class Bench:
         return path
 
     def model(self, version: Version, channels: int = 8) -> Path:
+        """The default. A wide one is trained briefly, which leaves its banks and Gaussians as large."""
         path = self.folder / f"{version.name} {channels}.tsad"
+        rows, config = (_TRAINING_ROWS, None) if channels < _WIDE else (_WIDE_TRAINING_ROWS, _BRIEFLY)
         if not path.exists():
-            version("train", self.data(_TRAINING_ROWS, channels, first=0), path)
+            version("train", self.data(rows, channels, first=0), path, config)
         return path
 
     def rates(
@@ -145,9 +151,21 @@ def _host(bench: Bench) -> None:
 
 
 def _wide(bench: Bench) -> None:
-    jobs = [(bench.model(bench.ours, channels), bench.data(30_000, channels)) for channels in (600, 60)]
+    jobs = [(bench.model(bench.ours, channels), bench.data(30_000, channels)) for channels in (_WIDE, 60)]
     turns = [[bench.ours("score", *job) for job in jobs] for _ in range(3)]
     _at_most(20, "600 channels against 60", *np.min(turns, axis=0))
+
+
+def _memory(bench: Bench) -> None:
+    """Of `tsad score`. The files have Arrow's defaults, whose dictionary for each column a reader must hold."""
+    for channels in (8, 60, _WIDE):
+        model = bench.model(bench.ours, channels)
+        for rows in _FEW_VALUES // channels, 10 * _FEW_VALUES // channels:
+            data, out = bench.data(rows, channels), bench.folder / f"scores of {rows}.parquet"
+            cost = run_tsad("score", model, data, "--out", out, "--workers", 1, "--device", "cpu")
+            print(f"{rows:,} rows of {channels}: {cost.megabytes:,.0f} MB at the peak", flush=True)
+            data.unlink()
+            out.unlink()
 
 
 def _darts(bench: Bench) -> None:
@@ -166,6 +184,7 @@ TARGETS: dict[str, Callable[[Bench], None]] = {
     "live": _live,
     "host": _host,
     "wide": _wide,
+    "memory": _memory,
     "darts": _darts,
     "lstm": lambda _: against_onnx_runtime(),
     "products": lambda _: against_matrix_products(),

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -152,14 +153,16 @@ class Ensemble(nn.Module):
             loudness = [*map(loudness_of, evidence, normalisers)]
             for number, belief in beliefs.items():
                 loudness[self.counted.index(number)] = belief.mul_(loudness[self.counted.index(number)])
-            shares = self.preparation.widened(attribution(evidence, loudness, normalisers, span))
-            output = Output(span, score, shares, damped, None)
+            shares = attribution(evidence, loudness, normalisers, span)
+            evidence = [replace(said, shares=shares) for said in evidence]  # which frees the members' own
+            output = Output(span, score, self.preparation.widened(shares), damped, None)
             if any(said.unsettled is not None for said in evidence):
                 raw = [said.score if said.unsettled is None else said.unsettled for said in evidence]
                 output = output._replace(unsettled=self._combined(raw, span)[0])
             if not expected:
                 return output
             values, spread = expectation(evidence, loudness)
+            del evidence, loudness
             restored = self.preparation.restore(values, span, readings)
             return output._replace(expected=restored, spread=self.preparation.in_units(spread, readings))
 

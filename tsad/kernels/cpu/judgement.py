@@ -164,7 +164,8 @@ def _judge(
                         (load(sums, channel) - load(others, channel)) * sharpness[number, channel],
                     )
                 share, forgiven = _forgive(whitening[number], x, white, move, pulls)
-            attribute(transposed[number], white, pulls)
+            if number or not marginal:
+                attribute(transposed[number], white, pulls)
             borne_out, length = splat(1), maximum(_product(white, white, channels), 1e-12)
             for shorter in range(number):
                 along, times = splat(0), width / widths[shorter]

@@ -164,8 +164,9 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
         scaled = errors.error / unit
         if not span.whole:
             scaled = filled_from_others(scaled.where(span.mask, torch.nan), precision, wait=False)
-        told = (telling.T @ scaled.clamp_(-1, 1).T).T
-        return expected.addcmul_(told, unit), unit.mul_(narrowing)
+        rows = slice(span.wanted.starts[0], span.wanted.stops[-1]) if span.wanted else slice(None)
+        expected[rows].addcmul_((telling.T @ scaled[rows].clamp_(-1, 1).T).T, unit[rows])
+        return expected, unit.mul_(narrowing)
 
     def _add_guesses(self, variance: Tensor, span: Span, lost: Tensor, engine: Engine) -> None:
         """Adds room for the missing values that had to be guessed."""

@@ -5,6 +5,7 @@ import logging
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 from unittest import mock
@@ -19,7 +20,7 @@ import tsad
 _load = cache(tsad.load)
 
 
-def train(data: str, out: str, config: dict[str, Any] | None = None) -> float:
+def train(data: str, out: str, config: Sequence[dict[str, Any]] = ()) -> float:
     """The seconds that the default model takes."""
     start = time.perf_counter()
     tsad.train(data, out=out, config=config, device="cpu")

@@ -58,7 +58,7 @@ class Bench:
     def model(self, version: Version, channels: int = 8) -> Path:
         """The default. A wide one is trained briefly, which leaves its banks and Gaussians as large."""
         path = self.folder / f"{version.name} {channels}.tsad"
-        rows, config = (_TRAINING_ROWS, None) if channels < _WIDE else (_WIDE_TRAINING_ROWS, _BRIEFLY)
+        rows, config = (_TRAINING_ROWS, []) if channels < _WIDE else (_WIDE_TRAINING_ROWS, [_BRIEFLY])
         if not path.exists():
             version("train", self.data(rows, channels, first=0), path, config)
         return path
@@ -157,7 +157,7 @@ def _wide(bench: Bench) -> None:
 
 
 def _memory(bench: Bench) -> None:
-    """Of `tsad score`. The files have Arrow's defaults, whose dictionary for each column a reader must hold."""
+    """Of `tsad score`. By Arrow's default each column has a dictionary, which a reader must hold."""
     for channels in (8, 60, _WIDE):
         model = bench.model(bench.ours, channels)
         for rows in _FEW_VALUES // channels, 10 * _FEW_VALUES // channels:

@@ -170,11 +170,33 @@ def test_a_unit_that_is_not_stated_is_refused_until_it_is_named(gauges, units, f
     assert model.score(other, convert="none")["anomaly"].mean() > 0.9
 
 
+@pytest.mark.parametrize(("factor", "offset"), [(14.5, 0), (1.8, 32), (1e-3, 0)])
+def test_training_refuses_a_channel_that_changes_its_unit(factor, offset):
+    frame = timed(waves(1200) + 20)
+    frame.loc[703:, "b"] = frame["b"] * factor + offset
+    for data in frame, [frame[:703], frame[703:]]:
+        with pytest.raises(tsad.TsadError, match=r"'b' reads .* at first and then .* one unit"):
+            tsad.train(data, config=NO_NETWORKS)
+    assert "b" in tsad.train(frame, config=NO_NETWORKS, convert="none").channels
+
+
+def test_a_counter_a_ramp_and_a_new_level_are_no_change_of_unit():
+    frame = timed(waves(3000) + 20).assign(meter=np.arange(3000.0))
+    frame["a"] += np.arange(3000) - 20
+    frame.loc[1500:, "b"] += 48
+    assert len(tsad.train([frame[:200], frame[400:]], config=NO_NETWORKS).channels) == 4
+
+
 def test_a_fault_from_the_first_row_is_no_other_unit(gauges):
     model, frame = gauges
     later = frame["a"].where(frame.index < 1010, frame["a"] * 14.5)
     for fault in ({"b": frame["b"] + 80}, {"b": 140.0}, {"a": frame["a"] + 67}, {"a": 0.0}, {"a": later}):
         assert model.score(frame.assign(**fault))["anomaly"].mean() > 0.9
+
+
+def test_nor_is_a_fault_that_moves_another_channel_too(gauges):
+    model, frame = gauges
+    assert model.score(frame.assign(a=frame["a"] * 14.5, b=frame["b"] + 30))["anomaly"].mean() > 0.9
 
 
 def test_a_conversion_must_name_a_column_which_need_not_be_read(gauges):

@@ -16,8 +16,10 @@ from tsad.io.chunk import Chunk
 from tsad.io.formats.columnar import small_table
 from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
+from tsad.io.rows import Rows
 from tsad.io.source import is_numeric, simplified
 from tsad.io.stages.units import UnitWatch
+from tsad.io.tables.mixed_rows import check_turns
 from tsad.io.tables.sentinels import may_hold_sentinels
 from tsad.io.text.numbers import NumberStyle
 from tsad.io.time.cadence import FEW_STEPS
@@ -59,11 +61,12 @@ class CachedPlan:
         time = _CLOCK.read({0: simplified(stamps)})
         if _even_step(time) != self.step or may_hold_sentinels(columns):
             return None
+        rows = np.arange(len(time))
         try:
             replace(self.watch, seen={}).see(columns.T)
+            check_turns(Rows(columns.T, rows, time), path.name)
         except TsadError:
             return None
-        rows = np.arange(len(time))
         return replace(self.chunk, values=columns.T.copy(), rows=rows, time=time.view("datetime64[ns]"))
 
 

@@ -9,6 +9,7 @@ from tsad.io.recording import Recording
 from tsad.io.rows import Rows, joined
 from tsad.io.tables.mixed_rows import check_turns
 from tsad.io.tables.reader import Reader
+from tsad.io.time.clock import is_missing
 
 _CHECKED_ROWS = (100, 300, 1000)
 
@@ -26,17 +27,13 @@ class FirstRows:
         """With these rows too, unless they are refused."""
         watch, first = recording.unit_watch(), self.rows
         watch.seen.update(self.extremes)
+        may_be_mixed = reader.layout.clock and not reader.layout.is_one_series
         for rows in parts:
             watch.see(rows.values if rows.running is None else rows.values[rows.running != 0], rows.series)
-            before, clock = len(first or ()), reader.layout.clock
-            if (
-                before < _CHECKED_ROWS[-1]
-                and rows.series is None
-                and clock
-                and not reader.layout.is_one_series
-            ):
-                new = Rows(rows.values, rows.place, rows.time)[: _CHECKED_ROWS[-1] - before]
-                first = joined([first or new[:0], new])
+            before = len(first or ())
+            if may_be_mixed and before < _CHECKED_ROWS[-1] and rows.series is None:
+                new = Rows(rows.values, rows.place, rows.time)[~is_missing(rows.times)]
+                first = joined([first or new[:0], new[: _CHECKED_ROWS[-1] - before]])
                 for count in _CHECKED_ROWS:
                     if before < count <= len(first):
                         check_turns(first[:count], recording.name)

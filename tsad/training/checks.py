@@ -2,12 +2,17 @@
 
 import tempfile
 from collections.abc import Collection, Sequence
+from itertools import groupby
 from pathlib import Path
+
+import numpy as np
 
 from tsad.alarms.limits import limits_of
 from tsad.errors import TsadError, log
+from tsad.io.chunk import Chunk
 from tsad.io.output import PathLike
 from tsad.io.plan import ReadPlan
+from tsad.io.stages.units import check_one_unit
 from tsad.training.recipe import Recipe
 from tsad.training.training_set import FEWEST_ROWS
 
@@ -31,6 +36,14 @@ def check_upright(name: str, plan: ReadPlan, rows: int | None) -> None:
         if rows < FEWEST_ROWS:
             raise TsadError(message)
         log.warning(message)
+
+
+def check_units(name: str, channels: Sequence[str], sample: Sequence[Chunk]) -> None:
+    """A channel that changes its unit would be learnt with a spread that hides every fault."""
+    for series, own in groupby(sample, lambda chunk: chunk.series):
+        chunks, where = list(own), f"{name}, series {series!r}" if series else name
+        for at, channel in enumerate(channels):
+            check_one_unit(where, channel, np.concatenate([each.values[:, at] for each in chunks]))
 
 
 def check_levels(recipe: Recipe, series: Collection[str], members: int) -> None:

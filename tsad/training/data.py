@@ -13,7 +13,7 @@ from tsad.io.recording import Data, Recording, open_recordings
 from tsad.io.time.cadence import FEW_STEPS
 from tsad.model.fitted import FittedModel, Provenance, StepKind
 from tsad.persistence.reading import remembered
-from tsad.training.checks import check_upright
+from tsad.training.checks import check_units, check_upright
 from tsad.training.feedback import Marked, read_marked
 from tsad.training.levels import recipe_to_store, set_by_hand, with_facts
 from tsad.training.lineage import descended, step_of
@@ -51,6 +51,8 @@ class TrainingData:
         if found := sentinels_in(self._data, self._own_options, self.plan.channels, sample):
             self._open(self._own_options.with_missing(found), self._options.with_missing(found))
             sample = read_sample(self._recordings, *limits)
+        if ("none",) not in self._options.convert:
+            check_units(self.name, self.plan.channels, sample)
         facts = {
             "history": (step_of("train", self._recordings, sample),),
             "units": self._options.hints.units,

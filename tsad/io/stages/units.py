@@ -19,6 +19,9 @@ _MISTAKEN += [("Pa", "bar"), ("W", "MW")]
 _MISTAKEN += [pair[::-1] for pair in _MISTAKEN]
 _FEWEST_ROWS, _MOST_ROWS = 50, 5000
 """A verdict is sought after each so many rows, up to so many."""
+_BLOCK_ROWS = 10
+_HOTTEST = 3000
+"""Greater readings are no temperatures."""
 _SLACK = 0.25
 """Normal readings may pass either end of the training range by this share of it."""
 _FILLED = 0.7
@@ -55,8 +58,7 @@ def unit_maps(
 class UnitWatch:
     """Refuses a channel that lies outside its training range from its first row on, as another unit would.
 
-    That takes a usual conversion under which both the level and the span of the readings fit the range. A
-    fault that begins later, that freezes the readings or that only shifts them, is scored.
+    A fault that begins later, that freezes the readings or that only shifts them, is scored.
     """
 
     name: str
@@ -93,19 +95,64 @@ class UnitWatch:
             rows, is_outside = rows + len(part) - 2, (least > high) | (most < low)
             is_open = is_outside | (np.isnan(least) & (low < high))
             self.seen[series] = (rows, extremes) if is_open.any() and rows < _MOST_ROWS else None
-            for at in np.flatnonzero(is_outside).tolist() if rows % _FEWEST_ROWS == 0 else ():
-                self._check(self.channels[at], extremes[:, at], trained[:, at])
+            if rows % _FEWEST_ROWS == 0 and is_outside.any():
+                self._check(np.flatnonzero(is_outside).tolist(), extremes, trained)
 
-    def _check(self, channel: str, extremes: np.ndarray, trained: np.ndarray) -> None:
-        low, high = trained
-        for unit, into in _MISTAKEN:
-            factor, offset = linear_map(unit, into) or (1, 0)
-            least, most = (extremes * factor + offset - low) / (high - low)
-            more_than_a_shift = 1.2 * min(factor, 1 / factor)  # which is enough where the level says much
-            enough = min(_FILLED, more_than_a_shift) if high < 2 * low else _FILLED
-            if least > -_SLACK and most < 1 + _SLACK and most - least > enough:
-                raise TsadError(
-                    f"{self.name}: {quoted(channel)} reads {extremes[0]:.4g} to {extremes[1]:.4g} from the "
-                    f"start, and {low:.4g} to {high:.4g} in training, as if in {unit} for {into}; "
-                    f"pass --convert {f'{channel}={unit}:{into}'!r}, or --convert none if it is a fault"
-                )
+    def _check(self, outside: list[int], extremes: np.ndarray, trained: np.ndarray) -> None:
+        """A fault seldom moves one channel alone, so a conversion must account for each that is outside."""
+        pairs = [_mistaken(extremes[:, at], trained[:, at]) for at in outside]
+        if all(pairs) and pairs[0]:
+            at, (unit, into) = outside[0], pairs[0]
+            raise TsadError(
+                f"{self.name}: {quoted(self.channels[at])} reads {_worded(extremes[:, at])} from the start, "
+                f"and {_worded(trained[:, at])} in training, as if in {unit} for {into}; pass --convert "
+                f"{f'{self.channels[at]}={unit}:{into}'!r}, or --convert none if it is a fault"
+            )
+
+
+def check_one_unit(name: str, channel: str, readings: np.ndarray) -> None:
+    """Refuse a series' readings, in time order, if they go on in another unit from some row on."""
+    readings = readings[~np.isnan(readings) & (readings != 0)]
+    blocks = readings[: len(readings) // _BLOCK_ROWS * _BLOCK_ROWS].reshape(-1, _BLOCK_ROWS)
+    lows, highs, margin = blocks.min(1), blocks.max(1), _FEWEST_ROWS // _BLOCK_ROWS
+    if len(blocks) <= 2 * margin or (np.diff(lows) >= 0).all():  # a counter leaves every range behind
+        return
+    earlier = np.array([np.minimum.accumulate(lows), np.maximum.accumulate(highs)])
+    later = np.array([np.minimum.accumulate(lows[::-1]), np.maximum.accumulate(highs[::-1])])[:, ::-1]
+    earlier, later = earlier[:, margin - 1 : -margin - 1], later[:, margin + 1 : len(blocks) - margin + 1]
+    gaps = np.maximum(later[0] - earlier[1], earlier[0] - later[1])  # one block between them may hold both
+    narrower = np.minimum(np.ptp(earlier, axis=0), np.ptp(later, axis=0))
+    for at in np.flatnonzero((gaps > narrower / 2) & (narrower > 0)).tolist():
+        pair = _mistaken(later[:, at], earlier[:, at])
+        if pair and _has_like_noise(blocks[: at + margin], blocks[at + margin + 1 :], pair):
+            raise TsadError(
+                f"{name}: {quoted(channel)} reads {_worded(earlier[:, at])} at first and then "
+                f"{_worded(later[:, at])}, as if in {pair[0]} for {pair[1]}; export it in one unit, "
+                "--exclude the rows of a fault, or pass --convert none if both are normal"
+            )
+
+
+def _mistaken(extremes: np.ndarray, trained: np.ndarray) -> tuple[str, str] | None:
+    """The usual conversion, if any, under which both the level and the span of readings fit a range."""
+    low, high = trained
+    for unit, into in _MISTAKEN:
+        factor, offset = linear_map(unit, into) or (1, 0)
+        if offset and np.abs(trained).max() > _HOTTEST:
+            continue
+        least, most = (extremes * factor + offset - low) / (high - low)
+        more_than_a_shift = 1.2 * min(factor, 1 / factor)  # which is enough where the level says much
+        enough = min(_FILLED, more_than_a_shift) if high < 2 * low else _FILLED
+        if least > -_SLACK and most < 1 + _SLACK and most - least > enough:
+            return unit, into
+    return None
+
+
+def _has_like_noise(earlier: np.ndarray, later: np.ndarray, pair: tuple[str, str]) -> bool:
+    """Whether the conversion also makes the steps from row to row alike, as that of a fault seldom does."""
+    before, after = (np.abs(np.diff(each)).mean() for each in (earlier, later))
+    factor, _ = linear_map(*pair) or (1, 0)
+    return bool(_FILLED * before < factor * after < before / _FILLED)
+
+
+def _worded(extremes: np.ndarray) -> str:
+    return f"{extremes[0]:.4g} to {extremes[1]:.4g}"

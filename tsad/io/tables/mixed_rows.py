@@ -74,7 +74,7 @@ def _is_tone(values: np.ndarray, turns: int) -> bool:
 def _is_suspect(rows: Rows) -> bool:
     """True of rows that have been sorted, or whose times may show rounds."""
     pauses = np.diff(rows.times)
-    long_pauses = np.count_nonzero(pauses > LONG_GAP_STEPS * (shortest := pauses.min()))
+    long_pauses = np.count_nonzero(pauses > LONG_GAP_STEPS * (shortest := float(pauses.min())))
     has_rounds = shortest == 0 or long_pauses > len(rows) / (2 * _LONGEST_SCAN)
     return bool(has_rounds or (rows.place[1:] < rows.place[:-1]).any())
 

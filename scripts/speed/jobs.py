@@ -53,7 +53,8 @@ def score_on_host(model: str, data: str) -> float:
 
     def alarms(_: Any, seen: Any) -> Alarms:
         rows = len(seen.readings.values)
-        return Alarms(_quiet(1, rows)[0], torch.zeros(rows, dtype=torch.int8), _quiet(rows, 1))
+        reason = torch.zeros(rows, dtype=torch.int8)
+        return Alarms(_quiet(1, rows)[0], reason, _quiet(rows, 1), seen.expected)
 
     with mock.patch.object(Ensemble, "forward", output), mock.patch.object(FittedModel, "alarms", alarms):
         return score(model, data)

@@ -34,13 +34,14 @@ def test_sums_are_those_of_a_plain_loop(clock, day):
 
     times, sums = [], []
     for numbers, run in groupby(np.flatnonzero(score == 1), key):
-        rows, own = list(run), np.zeros((7, 2))
+        rows, own = list(run), np.zeros((8, 2))
         for row, channel in np.ndindex(len(rows), 2):
             value, due, usual = (each[rows[row], channel] for each in (values, expected, spread))
             why, z = reason[rows[row]], (value - due) / usual if usual else 0
+            own[7, channel] += 2 * score[rows[row]]
             own[5, channel] += why in (Reason.SCORE, Reason.INPUT) and top[rows[row]] == channel
             if not np.isnan(value - due):
-                own[:, channel] += (
+                own[:7, channel] += (
                     1,
                     value,
                     due,
@@ -51,7 +52,8 @@ def test_sums_are_those_of_a_plain_loop(clock, day):
                 )
         times.append((*numbers, at[rows[0]], at[rows[-1]], len(rows)))
         sums.append(own)
-    days = Days.of(Scored(chunk, score, is_alarm(reason), top, None, reason, None, expected, spread), terms)
+    scored = Scored(chunk, score, is_alarm(reason), top, None, reason, None, expected, spread, 2 * score)
+    days = Days.of(scored, terms)
     for found in days, Days.from_plain(days.plain()):
         assert list(zip(found.number, found.date, found.first, found.last, found.rows, strict=True)) == times
         np.testing.assert_allclose(found.sums, sums, atol=1e-9)

@@ -1,6 +1,7 @@
 """One fault must not hide, excuse or be taken for another."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tsad
@@ -84,3 +85,12 @@ def test_a_channel_is_not_blamed_for_the_fault_of_one_that_it_is_told_from():
     for channel in ("flow", "bearing"):
         scores = model.score(changed(twins(5, 1), channel, 36, 2, 4))
         assert (scores["top_channel"][2 * DAY : 4 * DAY] == channel).mean() > 0.8
+
+
+def test_assets_in_one_state_are_ordered_by_their_distance_from_training(plant_model):
+    steps = {"small": 6, "settled": 20, "new sensor": 30, "sound": 0}
+    rows = pd.concat(changed(plant(40), "bearing", by, 2).assign(pump=name) for name, by in steps.items())
+    rows.loc[(rows["pump"] == "sound") & (rows["time"] >= day(39)), "flow"] += 1
+    answer = repair("replaced", 2) | {"series": "new sensor"}
+    assets = plant_model.score(rows, series="pump", repairs=answer).assets
+    assert assets["series"].tolist() == ["settled", "small", "sound", "new sensor"]

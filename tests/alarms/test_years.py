@@ -119,6 +119,13 @@ def test_a_creep_is_one_trend_with_its_size_and_rate(plant_model):
     assert standing(scores)["trend"] == pytest.approx(10 / 365 * 30, rel=0.25)
 
 
+def test_a_trend_is_not_worded_by_one_odd_day_nor_by_a_later_step(plant_model):
+    odd_day = changed(changed(creeping(120, 3), "bearing", np.nan, 100, 110), "bearing", 30, 110, 111)
+    assert slow(plant_model.score(odd_day))["score"].item() < 4
+    step = changed(creeping(120, 3), "bearing", 40, 112)
+    assert slow(plant_model.score(step))["summary"].item().startswith("bearing has been high")
+
+
 def test_a_person_can_answer_a_fault(plant_model):
     assert standing(plant_model.score(HOT, repairs=repair("acknowledged", 25)))["state"] == "watch"
     new_sensor = plant_model.score(HOT, repairs=repair("replaced", 20))

@@ -103,7 +103,7 @@ class Asset:
             "trend": recent.trend(top, terms),
             "events": alarms,
             "summary": worst.summary,
-            "distance": float(np.linalg.norm(z)),
+            "distance": recent.distance(z),
         }
 
     def state(self) -> dict[str, Any]:

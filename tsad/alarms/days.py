@@ -13,10 +13,11 @@ from tsad.alarms.terms import Terms
 from tsad.io.chunk import Reason, Scored
 from tsad.preprocessing.wall_clock import wall_time
 
-COUNT, VALUE, EXPECTED, SPREAD, LEAN, FLAGGED, SETTLED = range(7)
+COUNT, VALUE, EXPECTED, SPREAD, LEAN, FLAGGED, SETTLED, SCORE = range(8)
 """What is summed for each channel: the rows with an expected value; the value, that, and its usual error; the
 error in usual errors, cut off where it is far, so that a few wild rows do not make a day lean; the alarming
-rows that the channel leads; and the rows of the reason `shift` in which it is far from training.
+rows that the channel leads; the rows of the reason `shift` in which it is far from training; and, alike for
+all channels, the score against training.
 """
 _LEADING_SHARE = 1 / 3  # so that of two faults that begin together, both are told
 _TIMES = ("number", "date", "first", "last", "rows")
@@ -36,7 +37,7 @@ class Days:
     last: np.ndarray
     rows: np.ndarray
     sums: np.ndarray
-    """(days, 7, channels)."""
+    """(days, 8, channels)."""
 
     @classmethod
     def of(cls, scored: Scored, terms: Terms) -> Self:
@@ -50,10 +51,12 @@ class Days:
         wall = wall.view(np.int64) if wall is not None and wall.dtype.kind == "M" else _NO_DATES
         day = terms.day * terms.tick
         number, date, first, last, counted, starts = daily_sums.cut_into_days(places(chunk), day, wall, score)
-        sums, reasons = np.zeros((len(starts), SETTLED + 1, chunk.values.shape[1])), scored.reasons()
+        sums, reasons = np.zeros((len(starts), SCORE + 1, chunk.values.shape[1])), scored.reasons()
         if scored.expected is not None and scored.spread is not None:
             tables = chunk.values.astype(float, copy=False), scored.expected, scored.spread
             daily_sums.sum_readings(*tables, score, reasons, Reason.SHIFT.value, starts, sums)
+        if scored.unsettled is not None:
+            sums[:, SCORE] = np.add.reduceat(np.fmax(scored.unsettled, 0), starts, dtype=float)[:, None]
         if (rows := scored.anomaly.nonzero()[0]).size:
             rows = rows[~np.isnan(score[rows]) & (reasons[rows] != Reason.LIMIT.value)]
             leads = np.arange(sums.shape[2]) == scored.top_channel[rows, None]
@@ -133,7 +136,7 @@ def health_table(days: Sequence[Days], terms: Terms) -> pd.DataFrame:
     """A row for each series, day and channel that has an expected value."""
     tables = [_health(Days.joined([each], "date"), terms) for each in days]
     empty = np.empty(0, np.int64)
-    nothing = Days(None, empty, empty, empty, empty, empty, np.empty((0, SETTLED + 1, 0)))
+    nothing = Days(None, empty, empty, empty, empty, empty, np.empty((0, SCORE + 1, 0)))
     return pd.concat(tables or [_health(nothing, terms)], ignore_index=True)
 
 

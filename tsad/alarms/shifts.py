@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tsad.alarms.builder import Change, Ending
-from tsad.alarms.days import COUNT, EXPECTED, FLAGGED, LEAN, SETTLED, Days
+from tsad.alarms.days import COUNT, EXPECTED, FLAGGED, LEAN, SCORE, SETTLED, Days
 from tsad.alarms.events import Event
 from tsad.alarms.terms import Terms
 from tsad.io.chunk import Reason
@@ -88,6 +88,13 @@ class Recent:
         slopes = (deviation[late] - deviation[early]) / (at[late] - at[early])
         days_a_month = 30 * terms.calendar_day / (terms.day * terms.tick)
         return float(np.median(slopes)) * days_a_month if len(at) >= _RECENT else np.nan
+
+    def distance(self, counted: np.ndarray) -> float:
+        """The last day's score against training, less the part owed to errors that are not `counted`."""
+        days = self.days
+        score = np.fmax.reduce(self.now(days.sums[:, SCORE] / days.rows[:, None]), initial=0)
+        whole, part = np.linalg.norm(np.nan_to_num(self.now(days.z))), np.linalg.norm(counted)
+        return float(score * (part / whole if part < whole else 1))
 
     def now(self, table: np.ndarray) -> np.ndarray:
         """The mean over the last day. As far as that is incomplete, the days before it fill in."""
@@ -300,7 +307,8 @@ def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:
     )
     rows, end = days.rows.item(-1), days.last.item(-1)
     shift.event = replace(event, last=event.last + rows, end=end, excess=tuple(excess.tolist()))
-    if np.sign(shift.told) * _median(recent.z[-shift.span :, shift.channel]) > event.score:
+    latest = recent.z[-shift.span :, shift.channel]
+    if np.isnan(latest).mean() < 0.5 and np.sign(shift.told) * _median(latest) > event.score:
         _measure(shift, recent, terms)
     if not np.isnan(week := float(_median(recent.deviation[-WEEK:, shift.channel]))):
         shift.deviation = week

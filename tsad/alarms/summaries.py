@@ -21,6 +21,8 @@ PREDICATES = {
 UNUSUAL = "behaved unusually"
 _PAST_LIMIT = ", which is past its limit"
 _MOSTLY = 0.75
+_CREPT = 0.25
+"""A trend is worded as one only while its rate accounts for this share of its size."""
 _ONE_SIDED = 0.5
 """A mean deviation of this share of the mean size is worth stating. Under it, the channel swung."""
 _FAINT_PEAK, _FAINT_SHARE = 0.1, 0.02
@@ -77,14 +79,15 @@ def _of_top(event: Event, terms: Terms) -> str:
 
 def summary_of_shift(shift: Shift, terms: Terms, *, has_ended: bool) -> str:
     name, (value, expected, _) = terms.channels[shift.channel], shift.event.of_top
-    off = off_by(name, value - expected if has_ended else shift.deviation, terms)
+    off = off_by(name, size := value - expected if has_ended else shift.deviation, terms)
     side, length = "high" if shift.told > 0 else "low", terms.length(shift.since, shift.event.end)
     limit = _PAST_LIMIT * (not has_ended and shift.is_past_limit(terms))
-    if shift.event.reason is Reason.TREND and (has_ended or shift.deviation * shift.told > 0):
+    months = (shift.event.end - shift.since) / (30 * terms.calendar_day)
+    if shift.event.reason is Reason.TREND and size and shift.trend * months / size > _CREPT:
         month = "30 days" if terms.clock == "dates" else terms.length(terms.step, 30 * terms.day)
         rate = f", at {terms.amount(name, abs(shift.trend), abs(shift.trend))} in {month}"
         crept = "crept" if has_ended else "has crept"
-        return f"{name} {crept} to {off}{limit}{rate if shift.trend * shift.told > 0 else ''}."
+        return f"{name} {crept} to {off}{limit}{rate}."
     if has_ended:
         return f"{name} was {side} for {length}, and for some days about {off}."
     settled = " Its alarm has settled, and has not cleared." * shift.is_alarm

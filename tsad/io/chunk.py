@@ -136,6 +136,8 @@ class Scored:
     """(rows, channels): what training expects, in the channels' units; NaN where it expects nothing."""
     spread: np.ndarray | None = None
     """(rows, channels): the usual error of that."""
+    unsettled: np.ndarray | None = None
+    """The score against training alone, from a model that may have a baseline."""
 
     def reasons(self) -> np.ndarray:
         """Each row's `Reason`. Where none was given, it is the score."""

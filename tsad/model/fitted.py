@@ -294,7 +294,8 @@ class FittedModel:
         names = self.ensemble.preparation.channels.named(*SCORED)
         replaced = baselines.replaced(names, engine.device) if baselines else None
         alarms = self.alarms(seen := Observation(self.ensemble, readings, output, replaced))
-        table = torch.stack([alarms.score, alarms.reason.float(), _largest(alarms.shares).float()])
+        unsettled = alarms.score if output.unsettled is None else output.unsettled
+        table = torch.stack([alarms.score, alarms.reason.float(), _largest(alarms.shares).float(), unsettled])
         if self.details:
             parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), alarms.expected
             table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
@@ -302,11 +303,10 @@ class FittedModel:
         columns = table.cpu().numpy()  # which waits for those too
         score, reason, top = columns[0], columns[1].astype(np.int8), columns[2].astype(np.int32)
         top[np.isnan(score) & (reason == Reason.NONE)] = -1
-        shares, details = _shares_of_reasons(alarms, reason), columns[3:].T if self.details else None
+        shares, details = _shares_of_reasons(alarms, reason), columns[4:].T if self.details else None
         expected, spread = (self._of_all(each.numpy()) for each in sent)
-        return Scored(
-            chunk, score.astype(float), is_alarm(reason), top, shares, reason, details, expected, spread
-        )
+        flags = is_alarm(reason), top, shares, reason
+        return Scored(chunk, score.astype(float), *flags, details, expected, spread, columns[3])
 
     def _of_all(self, table: np.ndarray) -> np.ndarray:
         """From the scored channels to all of them, with NaN for the others."""

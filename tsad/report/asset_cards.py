@@ -46,7 +46,7 @@ def assets_card(tables: Tables) -> Markup | None:
             "Channel": asset["top_channel"],
             "Day by day": _sketch(health.get_group(key), _NARROW) if key in health.indices else "",
             "Deviation": number(figure(asset["deviation"])),
-            "In 30 days": number(figure(asset["trend"])),
+            "Per 30 days": number(figure(asset["trend"])),
             "Alarms": number(f"{asset['events']:,}"),
         }
         rows.append(Row(cells))

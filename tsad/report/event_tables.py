@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tsad.io.chunk import SLOW, Reason
 from tsad.io.notes import plural
@@ -96,8 +97,8 @@ def incident_sentence(contents: Contents, name: str) -> str:
     if not name or len(own := events[events["incident"] == name]) < 2:
         return ""
     channel, slow = own["top_channel"].iloc[0], own[own["reason"].isin([each.word for each in SLOW])]
-    within = [(own["start"] >= each.start) & (own["start"] <= each.end) for each in slow.itertuples()]
-    excess = slow["excess"].sum() + own["excess"][~np.any([np.zeros(len(own)), *within], 0)].sum()
+    alarms = own.drop(slow.index).itertuples()
+    excess = slow["excess"].sum() + np.nansum([each.excess * _share_outside(each, slow) for each in alarms])
     amount = contents.legend.reading(channel, abs(excess), abs(excess))
     unit = "hours" if contents.survey.axis.has_dates else "rows"
     ends = own["start"].min(), own["end"].max()
@@ -105,6 +106,15 @@ def incident_sentence(contents: Contents, name: str) -> str:
     amount = f"{amount} ({channel} × {unit})" if amount[-1].isdigit() else f"{amount} × {unit}"
     total = f"{'an excess' if excess > 0 else 'a shortfall'} of {amount}"
     return f"Its incident has {plural(len(own), 'event')} from {first} to {last}, and {total}."
+
+
+def _share_outside(alarm: Any, shifts: pd.DataFrame) -> float:
+    """Of an alarm's time. The rest is in those shifts' excess already."""
+    both = [(max(each.start, alarm.start), min(each.end, alarm.end)) for each in shifts.itertuples()]
+    both = [(start, end) for start, end in both if start <= end]
+    if alarm.start == alarm.end:
+        return float(not both)
+    return float(1 - sum((end - start) / (alarm.end - alarm.start) for start, end in both))
 
 
 def _alarm_cells(contents: Contents, index: int) -> dict[str, Any]:

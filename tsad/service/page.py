@@ -67,7 +67,7 @@ def _assets(assets: pd.DataFrame) -> Markup:
             "Since": _time(each["since"]),
             "Channel": each["top_channel"] or "",
             "Deviation": number(figure(each["deviation"])),
-            "In 30 days": number(figure(each["trend"])),
+            "Per 30 days": number(figure(each["trend"])),
             "How it stands": sentence(each["summary"]),
             "": _buttons(each["series"], None, [ACKNOWLEDGED] * (each["state"] == "alarm") + [REPAIRED]),
         }

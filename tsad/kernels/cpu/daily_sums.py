@@ -58,7 +58,7 @@ def sum_readings(
     firsts: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Adds to `sums`, (days, 7, channels), the scored rows that have an error.
+    """Adds to `sums`, (days, summands, channels), the scored rows that have an error.
 
     They are their number; their values, expected values and spreads; their errors in spreads, cut off where
     they are far; a 0 for the caller to fill; and the number that have the reason `shifted` and are far.

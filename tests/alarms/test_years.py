@@ -13,7 +13,10 @@ from tests.alarms.plant import BRIEF, DAY, changed, day, plant, trained
 from tests.archive.conftest import small_parts
 from tests.archive.recordings import assert_same_events, assert_same_scores, write
 from tests.archive.test_cards import ThreadWorker
+from tsad.alarms.days import COUNT, FLAGGED, LEAN, SCORE, SETTLED, SPREAD, VALUE, Days
 from tsad.alarms.limits import Limit, limits_of, split_limits
+from tsad.alarms.shifts import Shifts
+from tsad.alarms.terms import Terms
 from tsad.archive import workers
 
 __all__ = ["small_parts"]
@@ -74,6 +77,17 @@ def test_a_fault_that_stays_settles_and_hides_no_later_one(plant_model):
     asset = standing(scores)
     assert (asset["state"], asset["since"], asset["top_channel"]) == ("alarm", day(20), "bearing")
     assert asset["deviation"] == pytest.approx(10, abs=0.5)
+
+
+def test_an_alarm_does_not_settle_early_for_a_few_rows_that_are_excused():
+    days, terms = np.arange(40), Terms(("a",), step=1, day=24)
+    sums = np.zeros((40, SCORE + 1, 1))
+    sums[:, [COUNT, SPREAD]] = 24
+    sums[20:, VALUE], sums[20:35, FLAGGED], sums[20:35, SETTLED], sums[35:, SETTLED] = 240, 22, 2, 24
+    sums[20:, LEAN] = 48
+    shifts = Shifts()
+    shifts.push(Days(None, days, days, 24 * days, 24 * days + 23, np.full(40, 24), sums), terms)
+    assert [(each.is_alarm, each.event.start // 24) for each in shifts.standing] == [(True, 34)]
 
 
 @pytest.mark.parametrize("last_day", [30, 60])

@@ -183,13 +183,13 @@ class Shifts:
 
     def _settled(self, days: Days, terms: Terms) -> list[tuple[Change, Shift]]:
         """The alarms that the baseline has taken up on the last of these days."""
-        if not days.sums[-1, SETTLED].any():
+        if len(days) <= WEEK or not days.sums[-1, SETTLED].any():
             return []
         recent, changes = self.recent(days, terms), []
         alarming = (days.sums[:, FLAGGED] >= _ALARMING * days.rows[:, None]) & ~np.isnan(recent.z)
         alarming, starts = alarming[-_MONTH - 1 : -1], days.first[-_MONTH - 1 : -1]
         has_lasted = (alarming.sum(0) >= WEEK) & alarming[-_RECENT:].any(0)
-        for channel in np.flatnonzero(has_lasted & (days.sums[-1, SETTLED] > 0)).tolist():
+        for channel in np.flatnonzero(has_lasted & _is_taken_up(recent)).tolist():
             earlier = next((each for each in self.standing if each.channel == channel), None)
             if earlier and earlier.is_alarm:
                 continue
@@ -283,6 +283,14 @@ class Shifts:
         if ending == "returned":
             self.returned[str(shift.channel)] = at
         return Change(shift.event, at, ending), shift
+
+
+def _is_taken_up(recent: Recent) -> np.ndarray:
+    """For each channel. A baseline that is only unsure excuses a few rows, long before it has moved."""
+    sums, before = recent.days.sums, recent.z[-_MONTH - 1 : -1]
+    has_moved = (np.sign(_median(before[-_RECENT:])) * before > _LEAST_SHIFT).sum(0) >= _MONTH / 2
+    is_mostly_excused = (sums[-2:-1, SETTLED] > sums[-2:-1, FLAGGED]).any(0)
+    return np.asarray((sums[-1, SETTLED] > 0) & (has_moved | is_mostly_excused))
 
 
 def _least_shifts(terms: Terms) -> np.ndarray:

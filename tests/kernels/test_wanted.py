@@ -13,6 +13,7 @@ from tsad.io.chunk import Chunk
 from tsad.kernels.engine import CPU
 from tsad.kernels.pooling import window_starts
 from tsad.kernels.wanted import Wanted, ranges
+from tsad.scoring.passes import Work
 
 
 @settings(deadline=None)
@@ -49,3 +50,23 @@ def test_rows_beside_a_halo_score_as_without_it(wave_model, rows, stretches):
     for name in ("score", "reason", "details", "spread"):
         np.testing.assert_allclose(getattr(ours, name)[kept], getattr(theirs, name)[kept], 1e-4, 1e-6)
     assert not np.allclose(ours.score, theirs.score, equal_nan=True)
+
+
+@pytest.mark.parametrize("rows", [1, 37])
+def test_only_the_search_needs_the_whole_halo(wave_model, rows):
+    model = wave_model._fitted.with_details()
+    back, ahead = model.inner_reach
+    assert back + ahead < model.look_back + model.look_ahead
+    start, values = (
+        model.look_back,
+        waves(model.look_back + rows + model.look_ahead, seed=1).to_numpy(copy=True),
+    )
+    values[start - 9 : start + 9, 0] += 3
+    values[[start - back, start - 5], 1] = np.nan
+    whole = Chunk(values, np.arange(len(values)), 5)
+    inner = Work(whole, start, rows, []).narrowed(back, ahead).span
+    ours = model.score(inner, CPU, around=replace(whole, halo=(start, model.look_ahead)))
+    theirs = model.score(whole, CPU)
+    for name in ("score", "reason", "details", "spread"):
+        wanted = getattr(theirs, name)[start : start + rows]
+        np.testing.assert_allclose(getattr(ours, name)[back : back + rows], wanted, 1e-4, 1e-6)

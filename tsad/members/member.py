@@ -54,6 +54,11 @@ class Evidence:
     unsettled: Tensor | None = None
     credit: Tensor | None = None
 
+    def __getitem__(self, rows: slice) -> "Evidence":
+        optional = self.expected, self.spread, self.unsettled
+        expected, spread, unsettled = (None if each is None else each[rows] for each in optional)
+        return Evidence(self.score[rows], self.shares[rows], expected, spread, unsettled, self.credit)
+
 
 def joined(parts: Sequence[Evidence]) -> Evidence:
     """The evidence of consecutive spans as one."""

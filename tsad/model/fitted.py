@@ -140,6 +140,13 @@ class FittedModel:
     def look_ahead(self) -> int:
         return self.ensemble.look_ahead + self.suppression.look_ahead
 
+    @cached_property
+    def inner_reach(self) -> tuple[int, int]:
+        """The look-back and look-ahead, given the evidence of the members that have no baseline."""
+        back, ahead = (0, 0) if self.suppression.is_active else self.ensemble.outer_reach
+        of_rules = max((rule.look_back for rule in self.rules.enabled()), default=0)
+        return max(self.look_back - back, of_rules), self.look_ahead - ahead
+
     @property
     def warm_up(self) -> float:
         """How long before a row its series' rows bear on its score, across gaps and stops.
@@ -258,11 +265,20 @@ class FittedModel:
     def _knowing(self, keys: Sequence[str]) -> Self:
         return self.with_newcomer if NEWCOMER in keys else self
 
-    def score(self, chunk: Chunk, engine: Engine, baselines: Baselines | None = None) -> Scored:
-        """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end."""
+    def score(
+        self, chunk: Chunk, engine: Engine, baselines: Baselines | None = None, around: Chunk | None = None
+    ) -> Scored:
+        """Score a chunk as if it were its whole stretch. The caller drops rows too near a false end.
+
+        It needs only a halo of the `inner_reach`, if it is part of one `around` it that has the whole halo.
+        """
         model = self._knowing([key := self.series_of(chunk)])
-        readings = model.ensemble.preparation.upload(chunk, key)
-        return model._scored(chunk, self._with_wanted(readings, [chunk]), engine, baselines)
+
+        def uploaded(rows: Chunk) -> Readings:
+            return self._with_wanted(model.ensemble.preparation.upload(rows, key), [rows])
+
+        readings = replace(uploaded(chunk), around=uploaded(around)) if around else uploaded(chunk)
+        return model._scored(chunk, readings, engine, baselines)
 
     def can_join(self, chunk: Chunk) -> bool:
         """Whether `score_together` takes it. Suppression rests on one stretch of one series."""

@@ -48,6 +48,8 @@ class Readings:
     time: np.ndarray | None = None
     """Dates are on the wall clock."""
     wanted: Wanted | None = None
+    around: "Readings | None" = None
+    """These rows and more of their stretch, if they are too few for the members that have no baseline."""
 
     @property
     def all_series(self) -> frozenset[str]:

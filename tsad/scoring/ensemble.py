@@ -102,6 +102,14 @@ class Ensemble(nn.Module):
         counted = {number: self.members[number] for number in self.counted}
         return {number: each for number, each in counted.items() if isinstance(each, ConditionalMember)}
 
+    @property
+    def outer_reach(self) -> tuple[int, int]:
+        """How many rows further back and ahead the other members look than those that have a baseline."""
+        counted = [self.members[number] for number in self.counted]
+        inner = self.conditional.values() or counted
+        back = max(each.look_back for each in counted) - max(each.look_back for each in inner)
+        return back, max(each.look_ahead for each in counted) - max(each.look_ahead for each in inner)
+
     @cached_property
     def checks(self) -> dict[int, int]:
         """From the number of the view "others" to that of the view "inputs", if it has both."""
@@ -147,7 +155,8 @@ class Ensemble(nn.Module):
         """
         with full_precision_on(engine.device):
             span = self.preparation(readings)
-            evidence, beliefs = self._evidence(span, engine, expected, baselines)
+            around = self.preparation(readings.around) if readings.around else None
+            evidence, beliefs = self._evidence(span, around, engine, expected, baselines)
             normalisers = [self.normalisers[number] for number in self.counted]
             score, damped = self._combined([said.score for said in evidence], span)
             loudness = [*map(loudness_of, evidence, normalisers)]
@@ -167,14 +176,19 @@ class Ensemble(nn.Module):
             return output._replace(expected=restored, spread=self.preparation.in_units(spread, readings))
 
     def _evidence(
-        self, span: Span, engine: Engine, expected: bool, baselines: Baselines | None
+        self, span: Span, around: Span | None, engine: Engine, expected: bool, baselines: Baselines | None
     ) -> tuple[list[Evidence], dict[int, Tensor]]:
         """Also how far each member that another one checks is to be believed, by its number.
 
         Baselines may have to wait for another pass, and so come as late as they can.
         """
         others = (number for number in self.counted if number not in self.conditional)
-        found = {number: _evidence(self.members[number], span, engine, expected) for number in others}
+        found = {
+            number: _evidence(self.members[number], around or span, engine, expected) for number in others
+        }
+        if around:
+            rows = slice(span.offset - around.offset, span.offset - around.offset + len(span))
+            found = {number: said[rows] for number, said in found.items()}
         errors = {number: member.errors(span, engine) for number, member in self.conditional.items()}
         beliefs = {own: corroboration(errors[own], errors[other]) for own, other in self.checks.items()}
         names = self.preparation.channels.named(*SCORED)

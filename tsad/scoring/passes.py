@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from dataclasses import replace
 from itertools import accumulate, groupby
 from typing import NamedTuple, Protocol, Self, runtime_checkable
 
@@ -17,6 +18,7 @@ from tsad.scoring.baseline import Baselines, History, Part, Settling
 
 _LEAST_BATCH = 64
 _FEWEST_JOINED = 4  # a span waits for others if a batch holds this many like it
+_NARROW = 0.85  # of a span's rows: leaving out the others pays for preparing these twice
 _MOST_BEGUN = 3  # passes, of which one waits so that neither thread of a pair has to
 
 
@@ -51,7 +53,14 @@ class Scorable(Protocol):
 
 @runtime_checkable
 class Joining(Protocol):
-    """A model that can score several stretches in one pass."""
+    """A model that can score several stretches in one pass, and do most of a pass with less of a halo."""
+
+    @property
+    def inner_reach(self) -> tuple[int, int]: ...
+
+    def score(
+        self, chunk: Chunk, engine: Engine, baselines: Baselines | None = None, around: Chunk | None = None
+    ) -> Scored: ...
 
     def can_join(self, chunk: Chunk) -> bool: ...
 
@@ -85,6 +94,12 @@ class Work(NamedTuple):
             Work(self.span[: middle + look_ahead], self.start, half, first, self.history),
             Work(self.span[middle - past :], past, self.rows - half, second, self.history),
         ]
+
+    def narrowed(self, back: int, ahead: int) -> "Work":
+        """With at most so many rows before and after its own."""
+        start = min(back, self.start)
+        span = self.span[self.start - start : self.start + self.rows + ahead]
+        return self._replace(span=replace(span, halo=(start, len(span) - start - self.rows)), start=start)
 
     def results(self, scored: Scored, span_start: int) -> Iterator[Scored]:
         at = span_start + self.start
@@ -186,6 +201,10 @@ class Passes:
         return self._in_halves(works[:middle], before) + self._in_halves(works[middle:], before)
 
     def _results(self, works: list[Work], before: Future[list[Scored]] | None) -> list[list[Scored]]:
+        around = works[0].span
+        if self._joining and not works[1:] and self._engine.device.type == "cpu":
+            inner = works[0].narrowed(*self._joining.inner_reach)
+            works = [inner] if len(inner.span) <= _NARROW * len(around) else works
         spans, baselines = [work.span for work in works], None
         parts = [
             Part(span, history, start, start + rows) for span, start, rows, _, history in works if history
@@ -195,6 +214,8 @@ class Passes:
             baselines = Baselines(settling, parts, self._fitted.look_back, wait, self.repairs)
         if self._joining and spans[1:]:
             scored = self._joining.score_together(spans, self._engine, baselines)
+        elif self._joining and spans[0] is not around:
+            scored = self._joining.score(spans[0], self._engine, baselines, around)
         else:
             scored = self._fitted.score(spans[0], self._engine, baselines)
         starts = accumulate(map(len, spans), initial=0)

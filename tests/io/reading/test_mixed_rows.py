@@ -152,3 +152,11 @@ def test_a_clock_that_is_set_back_hides_no_assets():
     frame = mixed([20, 90], times=600)
     frame.loc[900:, "time"] -= pd.Timedelta("1h")
     assert "several assets" in refusal(frame)
+
+
+@pytest.mark.parametrize("steps", [2, 4, 5, 10])
+@pytest.mark.parametrize("load", [0, 0.1])
+def test_a_short_cycle_at_even_times_is_one_series_though_no_column_names_its_steps(steps, load):
+    at, noise = np.arange(600), np.random.default_rng(0).normal(0, 0.3, 600)
+    force = 50 * (at % steps) * (1 + load * np.sin(at / 50)) + noise
+    assert len(read(logged(10 * at, force=force))) == 600

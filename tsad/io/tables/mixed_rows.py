@@ -88,13 +88,22 @@ def _take_even_turns(rows: Rows) -> bool:
     jumps = np.array([np.nansum(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in lags])
 
     def is_mixed(readings: np.ndarray, turns: int) -> bool:
-        is_schedule = len(np.unique(readings)) <= turns
-        return not is_schedule and comes_round(readings, turns, _FAR_CLOSER) and not _is_tone(readings, turns)
+        is_round = comes_round(readings, turns, _FAR_CLOSER) and not _is_tone(readings, turns)
+        return is_round and _wander_apart(readings, turns)
 
     return any(
         _most([is_mixed(each, turns) for each, _ in _measured(values)])
         for turns in lags[(2 * jumps < jumps[0]).any(axis=1)]
     )
+
+
+def _wander_apart(values: np.ndarray, turns: int) -> bool:
+    """Whether each turn drifts by itself. The steps of a machine's cycle keep still, or drift together."""
+    rounds = values[: len(values) // turns * turns].reshape(-1, turns)
+    if not np.ptp(rounds, axis=0).all():
+        return False
+    drifts = (rounds - rounds.mean(0)) / rounds.std(0)
+    return bool(np.diff(drifts.ravel()).std() > _CLOSER * np.diff(drifts, axis=0).std(0).max())
 
 
 def _are_mixed(rows: Rows) -> bool:

@@ -220,3 +220,28 @@ def test_a_stream_of_mixed_assets_is_refused(model):
     )
     with pytest.raises(tsad.TsadError, match="several assets"):
         streamed(model, mixed, 30)
+
+
+def test_a_restart_within_a_fault_is_no_other_unit(gauges, tmp_path):
+    model, frame = gauges
+    failed = frame.assign(a=frame["a"].where(frame.index < 1100, frame["a"] * 14.5))
+    for state in "fault", "unit":
+        tsad.Stream(model, state=tmp_path / state).push((failed if state == "fault" else frame)[:200])
+    assert tsad.Stream(model, state=tmp_path / "fault").push(failed[200:])["anomaly"].mean() > 0.9
+    with pytest.raises(tsad.TsadError, match="psi"):
+        tsad.Stream(model, state=tmp_path / "unit").push(failed[200:])
+
+
+def test_a_blockage_that_fills_a_range_of_spikes_is_no_other_unit():
+    frame = timed(waves(1400) * 0.05 + 0.4)
+    frame.loc[[100, 500], "a"] = 0, 1.6
+    model = tsad.train(frame[:1000], config={"members": [{"kind": "zscore"}]})
+    assert len(model.score(frame[1000:].assign(a=np.linspace(5, 25, 400)))) == 400
+
+
+def test_units_are_noticed_beside_one_that_tsad_does_not_know(gauges):
+    model, frame = gauges
+    with pytest.raises(tsad.TsadError, match="psi"):
+        model.score(frame.assign(a=frame["a"] * 14.5, b=frame["b"] * 1.8 + 32, c=frame["c"] + 99))
+    with pytest.raises(tsad.TsadError, match="MPa"):
+        model.score(frame.assign(a=frame["a"] / 10))

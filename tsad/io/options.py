@@ -30,7 +30,7 @@ class Hints:
     """Whether the model expects each channel in each row."""
     channels: tuple[str, ...] = field(default=(), repr=False)
     ranges: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-    """For each series, the least and the greatest reading of those channels; NaN where they say nothing."""
+    """For each series, those channels' least, greatest, mean and deviation; NaN where they say nothing."""
 
 
 @dataclass(frozen=True, repr=False)

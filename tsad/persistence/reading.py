@@ -79,10 +79,12 @@ def _ranges(fitted: FittedModel) -> dict[str, np.ndarray]:
     preparation = fitted.ensemble.preparation
     roles = preparation.channels.roles.values()
     has_level = np.array([role in (Role.MEASURED, Role.DIFFERENCED, Role.INPUT) for role in roles])
-    return {
-        series: np.where(has_level & (each.spread > 0), [each.low, each.high], np.nan)
-        for series, each in preparation.scalings.items()
-    }
+    is_of_steps = np.array([role is Role.DIFFERENCED for role in roles])
+    ranges = {}
+    for series, each in preparation.scalings.items():
+        figures = [each.low, each.high, each.centre, np.where(is_of_steps, np.inf, each.spread)]
+        ranges[series] = np.where(has_level & (each.spread > 0), figures, np.nan)
+    return ranges
 
 
 def _given(options: dict[str, Any]) -> dict[Any, Any]:

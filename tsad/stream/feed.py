@@ -92,12 +92,14 @@ class Feed:
         self._checks = FirstRows()
 
     def state(self) -> dict[str, Any]:
-        return {"settled": self.settled.plain(), "seen": self._repeats.state()}
+        astray = sorted(self._checks.astray, key=str)
+        return {"settled": self.settled.plain(), "seen": self._repeats.state(), "astray": astray}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.settled = settled = FeedState.from_plain(state["settled"])
         self._repeats.restore(state["seen"])
         self._progress.last_time = settled.time
+        self._checks = FirstRows.resumed(state.get("astray", ()))
         assert settled.plan is not None
         assert settled.timing is not None
         self._pipeline.adopt(settled.plan)

@@ -14,8 +14,8 @@ from tsad.io.text.units import conversion, linear_map
 from tsad.io.text.words import plain
 
 _MISTAKEN = [("°F", "°C"), ("K", "°C"), ("psi", "bar"), ("s", "min"), ("kPa", "bar"), ("W", "kW")]
-_MISTAKEN += [("Pa", "bar"), ("W", "MW")]
-"""Each pair stands for all that have its factor. A fault may well multiply readings by ten or less."""
+_MISTAKEN += [("Pa", "bar"), ("W", "MW"), ("bar", "MPa")]
+"""Each pair stands for all that have its factor. A fault may well multiply readings by less than ten."""
 _MISTAKEN += [pair[::-1] for pair in _MISTAKEN]
 _FEWEST_ROWS, _MOST_ROWS = 50, 5000
 """A verdict is sought after each so many rows, up to so many."""
@@ -24,6 +24,10 @@ _HOTTEST = 3000
 """Greater readings are no temperatures."""
 _SLACK = 0.25
 """Normal readings may pass either end of the training range by this share of it."""
+_FAULT_FACTOR = 100
+"""A blockage or a stop may change readings by up to this factor, so it takes more to blame such a unit."""
+_USUAL_DEVIATIONS = 4.5
+"""The converted readings must then lie this near the mean, and not just within a range that spikes widen."""
 _FILLED = 0.7
 """Readings that span this share of the training range vary as those of training did."""
 
@@ -86,9 +90,9 @@ class UnitWatch:
         """Take a series' next rows. The verdict does not depend on how they are divided among calls."""
         trained = self.ranges.get("", self.ranges.get(series or ""))
         while trained is not None and len(values):
-            if (seen := self.seen.get(series, (0, np.full_like(trained, np.nan)))) is None:
+            if (seen := self.seen.get(series, (0, np.full_like(trained[:2], np.nan)))) is None:
                 return
-            (rows, extremes), (low, high) = seen, np.where(self.is_known, np.nan, trained)
+            (rows, extremes), (low, high) = seen, np.where(self.is_known, np.nan, trained[:2])
             part, values = np.split(values, [_FEWEST_ROWS - rows % _FEWEST_ROWS])
             part = np.vstack([np.where(part == 0, np.nan, part), extremes])  # a stop reads 0 in any unit
             least, most = extremes = np.array([np.fmin.reduce(part), np.fmax.reduce(part)])
@@ -98,11 +102,18 @@ class UnitWatch:
             if rows % _FEWEST_ROWS == 0 and is_outside.any():
                 self._check(np.flatnonzero(is_outside).tolist(), extremes, trained)
 
+    def has_strayed(self, values: np.ndarray, series: str | None) -> bool:
+        """Whether later rows lie outside the training range, though the series' first were not refused."""
+        trained = self.ranges.get("", self.ranges.get(series or ""))
+        if trained is None or self.seen.get(series, ()) is not None:
+            return False
+        return bool(((values < trained[0]) | (values > trained[1])).any())
+
     def _check(self, outside: list[int], extremes: np.ndarray, trained: np.ndarray) -> None:
-        """A fault seldom moves one channel alone, so a conversion must account for each that is outside."""
-        pairs = [_mistaken(extremes[:, at], trained[:, at]) for at in outside]
-        if all(pairs) and pairs[0]:
-            at, (unit, into) = outside[0], pairs[0]
+        """A fault seldom moves one channel alone, so conversions must account for most that are outside."""
+        pairs = [(at, pair) for at in outside if (pair := _mistaken(extremes[:, at], *trained[:, at]))]
+        if 2 * len(pairs) > len(outside):
+            at, (unit, into) = pairs[0]
             raise TsadError(
                 f"{self.name}: {quoted(self.channels[at])} reads {_worded(extremes[:, at])} from the start, "
                 f"and {_worded(trained[:, at])} in training, as if in {unit} for {into}; pass --convert "
@@ -123,7 +134,7 @@ def check_one_unit(name: str, channel: str, readings: np.ndarray) -> None:
     gaps = np.maximum(later[0] - earlier[1], earlier[0] - later[1])  # one block between them may hold both
     narrower = np.minimum(np.ptp(earlier, axis=0), np.ptp(later, axis=0))
     for at in np.flatnonzero((gaps > narrower / 2) & (narrower > 0)).tolist():
-        pair = _mistaken(later[:, at], earlier[:, at])
+        pair = _mistaken(later[:, at], *earlier[:, at])
         if pair and _has_like_noise(blocks[: at + margin], blocks[at + margin + 1 :], pair):
             raise TsadError(
                 f"{name}: {quoted(channel)} reads {_worded(earlier[:, at])} at first and then "
@@ -132,14 +143,19 @@ def check_one_unit(name: str, channel: str, readings: np.ndarray) -> None:
             )
 
 
-def _mistaken(extremes: np.ndarray, trained: np.ndarray) -> tuple[str, str] | None:
+def _mistaken(
+    extremes: np.ndarray, low: float, high: float, mean: float = 0, deviation: float = np.inf
+) -> tuple[str, str] | None:
     """The usual conversion, if any, under which both the level and the span of readings fit a range."""
-    low, high = trained
     for unit, into in _MISTAKEN:
         factor, offset = linear_map(unit, into) or (1, 0)
-        if offset and np.abs(trained).max() > _HOTTEST:
+        converted = extremes * factor + offset
+        if offset and max(-low, high) > _HOTTEST:
             continue
-        least, most = (extremes * factor + offset - low) / (high - low)
+        may_be_fault = not offset and round(max(factor, 1 / factor)) <= _FAULT_FACTOR
+        if may_be_fault and np.abs(converted - mean).max() > _USUAL_DEVIATIONS * deviation:
+            continue
+        least, most = (converted - low) / (high - low)
         more_than_a_shift = 1.2 * min(factor, 1 / factor)  # which is enough where the level says much
         enough = min(_FILLED, more_than_a_shift) if high < 2 * low else _FILLED
         if least > -_SLACK and most < 1 + _SLACK and most - least > enough:

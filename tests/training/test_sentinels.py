@@ -95,3 +95,17 @@ def test_a_model_remembers_the_column_of_assets_that_was_worked_out():
     model = tsad.train(fleet, config=BRIEF)
     assert set(model.threshold) == {"north", "south"}
     assert len(model.score(fleet[:400])) == 400
+
+
+def test_standby_levels_answer_each_other_however_far_they_lie():
+    frame = rig().add([1500, 50, 0])
+    frame.loc[RUNS, ["pressure", "flow"]] = 600, 20
+    assert found(frame) == ()
+
+
+def test_a_method_with_no_model_is_not_blinded_by_a_usual_code():
+    frame = rig().assign(pressure=rig()["pressure"].mask(ROWS % 97 == 5, -999))
+    frame.iloc[[900, 1500], 0] = 70
+    flagged = tsad.detect(frame, method="zscore")["anomaly"].to_numpy()
+    assert (flagged[900], flagged[1500]) == (1, 1)
+    assert flagged[ROWS % 97 == 5].mean() < 0.2

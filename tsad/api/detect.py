@@ -18,10 +18,10 @@ from tsad.io.output import PathLike, check_output
 from tsad.io.recording import Data
 from tsad.io.results.tables import Columns, results_frame
 from tsad.io.results.writer import ResultWriter
-from tsad.io.table import read_table
 from tsad.kernels.engine import select_engine
 from tsad.methods.registry import OPTIONS, method_named
 from tsad.methods.run import MethodRun
+from tsad.training.sentinels import table_without_sentinels
 
 
 def detect(
@@ -101,7 +101,7 @@ def detect(
             out = lay_out(files, out, {}, ()).inputs[0].result if named else out / "scores.parquet"
         check_output(out, inputs)
 
-    table = read_table(data, read_options)
+    table = table_without_sentinels(data, read_options)
     if np.isnan(table.values).all():
         raise TsadError(f"{table.name} has no value to score; check it with `tsad inspect`")
     chosen = method_type.of(options, table)

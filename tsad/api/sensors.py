@@ -10,9 +10,9 @@ from tsad.api.input_files import input_files
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, atomic, check_output, write_table
 from tsad.io.recording import Data
-from tsad.io.table import read_table
 from tsad.methods.sensor_tables import sensor_tables
 from tsad.methods.sensor_windows import cut_windows
+from tsad.training.sentinels import table_without_sentinels
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -120,7 +120,7 @@ def sensors(
     if out is not None:
         for name in [*(f"{table}.csv" for table in _TABLES), _PICTURE]:
             check_output(Path(out, name), inputs)
-    windows = cut_windows(read_table(data, options), window)
+    windows = cut_windows(table_without_sentinels(data, options), window)
     result = SensorClusters(windows.length, **sensor_tables(windows))
     if out is not None:
         from tsad.report.sensor_map import sensor_map

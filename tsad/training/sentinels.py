@@ -4,6 +4,7 @@ A value is such a sentinel if it repeats exactly, far outside the channel's othe
 way to it and no answer in the other channels. A stop or a feathered pitch has an answer, and is a real state.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from tsad.io.options import ReadOptions
 from tsad.io.recording import Data, open_recordings
 from tsad.io.runs import true_runs
 from tsad.io.states import is_state
+from tsad.io.table import Table, read_table
 from tsad.io.tables.sentinels import USUAL_SENTINELS
 from tsad.training.sample import sample_stretches
 
@@ -62,6 +64,14 @@ def sentinels_in(
     return find_sentinels(sample, channels, only_usual)
 
 
+def table_without_sentinels(data: Data, options: ReadOptions) -> Table:
+    """For the methods that have no model. Any other far value may be just what they are to find."""
+    options.notes.suggests_missing = False
+    table = read_table(data, options)
+    found = sentinels_in(data, options, table.channels, table.chunks, only_usual=True)
+    return read_table(data, options.with_missing(found)) if found else table
+
+
 def find_sentinels(
     chunks: Sequence[Chunk], channels: Sequence[str], only_usual: bool = False
 ) -> tuple[str, ...]:
@@ -74,8 +84,10 @@ def find_sentinels(
     codes = {each.value for each in candidates if each.is_code}  # a logger has the same ones for all channels
     candidates = [each._replace(is_code=each.value in codes) for each in candidates]
     places = [values[:, each.channel] == each.value for each in candidates]
+    channels_with = Counter(each.value for each in candidates)
     for each, rows in zip(candidates, places, strict=True):
-        if each.is_code:  # a logger that fails writes its code in every channel, which is no answer
+        # A logger that fails writes its code in every channel, which is no answer. Standby levels differ.
+        if each.is_code and (channels_with[each.value] > 1 or not _may_be_level(values, each, rows)):
             values[rows, each.channel] = np.nan
     found = []
     for each, rows in zip(candidates, places, strict=True):
@@ -83,8 +95,8 @@ def find_sentinels(
             name, value = channels[each.channel], _shortest(each.value)
             found.append(f"{name}={value}")
             log.warning(
-                f"channel {name!r} holds {value} in {plural(rows.sum(), 'row')}, far from its readings; the "
-                "model reads that as missing from now on. If it is a real state, pass --missing none"
+                f"channel {name!r} holds {value} in {plural(rows.sum(), 'row')}, far from its readings; "
+                "tsad reads that as missing from now on. If it is a real state, pass --missing none"
             )
     return tuple(found)
 
@@ -124,6 +136,12 @@ def _candidates(column: np.ndarray, channel: int) -> Iterator[Candidate]:
             yield Candidate(channel, value, is_code=True)
         elif is_far and 2 < counts[at] <= _MOST_SHARE * counts.sum():
             yield Candidate(channel, value, is_code=False)
+
+
+def _may_be_level(values: np.ndarray, candidate: Candidate, rows: np.ndarray) -> bool:
+    """True of a value below the readings, as in standby, or not far above them, or up to 100%."""
+    highest = max(100, 2 * np.nanmedian(values[~rows, candidate.channel]))
+    return bool(0 < candidate.value <= highest) and candidate.value not in USUAL_SENTINELS
 
 
 def _is_state(values: np.ndarray, candidate: Candidate, rows: np.ndarray) -> bool:

@@ -163,3 +163,10 @@ def test_an_exported_graph_knows_when_the_clocks_change(model, tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "office.onnx")
     (score,) = session.run(["score"], {each.name: feed[each.name] for each in session.get_inputs()})
     assert_agree(score, model.score(YEAR)["score"], model.threshold)
+
+
+@pytest.mark.parametrize("zone", [BERLIN, "America/Chicago", "Australia/Sydney"])
+def test_offsets_that_change_in_training_show_the_zone(zone):
+    rows, config = as_text(office("2024-03-01", 50, zone)), {"members": [{"kind": "zscore"}]}
+    for data in rows, [rows[:200], rows[-200:]]:
+        assert tsad.train(data, config=config)._fitted.ensemble.preparation.channels.zone == zone

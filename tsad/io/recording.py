@@ -36,6 +36,7 @@ from tsad.io.time.clock import is_missing
 from tsad.io.time.dates import AmbiguousDates, decide_order
 from tsad.io.time.period_tables import Periods
 from tsad.io.time.periods import Calendar, Spans, TimeParser
+from tsad.io.time.summer_time import zone_shown_by
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]
 """A file, folder or pattern, a table in memory, or a list of those. A list of numbers is one series,
@@ -275,6 +276,12 @@ def _units_of(reader: Reader) -> dict[str, str]:
     layout, source = reader.layout, reader.source
     stated = {name: layout.styles[at].unit or source.units.get(at) for name, at in layout.channels.items()}
     return {name: unit for name, unit in stated.items() if unit}
+
+
+def seasonal_zone(recordings: Sequence[Recording]) -> str | None:
+    """The zone that the recordings' changing offsets show. It takes a pass over their times."""
+    clocks = ((reader.source, reader.layout.clock) for each in recordings for reader in each._readers)
+    return zone_shown_by((source, clock) for source, clock in clocks if clock and clock.has_offsets)
 
 
 def open_recordings(

@@ -9,7 +9,7 @@ from tsad.io.chunk import Chunk
 from tsad.io.feedback import Feedback
 from tsad.io.options import Hints, ReadOptions
 from tsad.io.output import PathLike
-from tsad.io.recording import Data, Recording, open_recordings
+from tsad.io.recording import Data, Recording, open_recordings, seasonal_zone
 from tsad.io.time.cadence import FEW_STEPS
 from tsad.model.fitted import FittedModel, Provenance, StepKind
 from tsad.persistence.reading import remembered
@@ -29,6 +29,12 @@ class TrainingData:
         options.notes.suggests_missing = False
         self._data, self._validation = data, validation
         recordings, own_options = _opened(data, options, label_optional=validation is not None)
+        if options.zone is None and (zone := seasonal_zone(recordings)):
+            options.notes.note(
+                "the data", f"its offsets from UTC change as in {zone}, which the model keeps to"
+            )
+            options = options.but(zone=zone)
+            recordings, own_options = _opened(data, options, label_optional=validation is not None)
         first, *others = recordings
         check_upright(first.name, first.plan, first.estimated_rows)
         paced = max(recordings, key=lambda each: min(each.cadence.steps, FEW_STEPS))  # a stub shows no step

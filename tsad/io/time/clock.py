@@ -55,6 +55,10 @@ class Clock:
         return self.has_dates and self.zone is None and self.kind != "epoch"
 
     @property
+    def has_offsets(self) -> bool:
+        return self.kind == "dates" and self.zone is not None and "/" not in self.zone
+
+    @property
     def date_columns(self) -> tuple[int, ...]:
         return self.columns if self.is_split else self.columns[:1]
 

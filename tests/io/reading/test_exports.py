@@ -42,6 +42,8 @@ def lines(row, frame=HOURLY):
         ("flow heat UTC", "{a} {b} {t}"),
         ("TIMESTAMP_START,TIMESTAMP_END,flow,heat", "{t:%Y%m%d%H%M,%Y%m%d%H}59,{a},{b}"),
         ("X,time,flow,flow quality,heat", "{i},{t},{a},192,{b}"),
+        ("STATIONS_ID;MESS_DATUM;QN_9;flow;heat", "44;{t:%Y%m%d%H};3;{a};{b}"),
+        ("Number,Date&Time,ms,flow,heat", "{i},{t},0,{a},{b}"),
         ('"time,flow,heat"', '"{t},{a},{b}"'),
         ("time,measurement,field,host,value", "{t},s,f,flow,{a}\n{t},s,f,heat,{b}"),
         ("VarName;TimeString;VarValue", "flow;{t};{a}\nheat;{t};{b}\n$RT_OFF$;{t};0"),
@@ -308,3 +310,43 @@ def test_a_days_intervals_may_be_spelled_in_many_ways(form):
     table = read(frame.assign(date=pd.date_range("2024-03-14", periods=3)))
     assert table.plan.step == 900
     np.testing.assert_array_equal(table.values[:, 0], np.arange(288) / 7)
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("time,flow.v,flow.q,heat.v,heat.q", "{t},{a},true,{b},true"),
+        ("id,v,q,t", "flow,{a},true,{t}\nheat,{b},true,{t}"),
+    ],
+)
+def test_kepware_marks_a_bad_reading_as_false(tmp_path, head, row):
+    table = read(written(tmp_path, f"{head}\n{lines(row).replace('true', 'false', 1)}"))
+    np.testing.assert_array_equal(
+        table.values, HOURLY[["flow", "heat"]].mask(np.arange(80).reshape(40, 2) == 0)
+    )
+
+
+def test_a_delay_in_ms_is_a_channel(tmp_path):
+    assert read(written(tmp_path, "time,ms,heat\n" + lines("{t},{a:.0f},{b}"))).channels == ("ms", "heat")
+
+
+def test_a_row_of_units_scales_the_time(tmp_path):
+    text = "Time,Channel A,Channel B\n(ms),(V),(mV)\n\n" + lines("{i}.5,{a},{b}")
+    assert read(written(tmp_path, text)).plan.step == pytest.approx(1e-3)
+
+
+def test_the_serial_number_of_a_reading_is_not_its_value(tmp_path):
+    text = "metadata_id,state_id,state,time\n" + lines("11,{i}1,{a},{t}\n12,{i}2,{b},{t}")
+    np.testing.assert_array_equal(read(written(tmp_path, text)).values, HOURLY[["flow", "heat"]])
+
+
+@pytest.mark.parametrize(("names", "encoding"), [("日時,流量,温度", "cp932"), ("時間,流量,溫度", "big5")])
+def test_short_names_in_two_bytes_are_not_read_as_western_signs(tmp_path, names, encoding):
+    path = written(tmp_path, f"{names}\n{lines(ROW)}".encode(encoding))
+    assert "--encoding" in refusal(path)
+    assert read(path, encoding=encoding).channels == tuple(names.split(",")[1:])
+
+
+def test_a_binary_file_is_called_so_below_a_long_header_of_text(tmp_path):
+    readings = np.random.default_rng(0).integers(0, 4000, 4000, np.int16).tobytes()
+    assert "binary" in refusal(written(tmp_path, b"channel,a,b\n" * 500 + readings))

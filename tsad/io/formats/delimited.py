@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, filterfalse, islice
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -130,7 +130,7 @@ class DelimitedSource(Source):
         """Drops the rows of bare delimiters that spreadsheets leave below a table."""
         filler = (self.delimiter + " \t\r\n\x1a").encode()
         held: list[bytes] = []
-        for piece in pieces:
+        for piece in filterfalse(bytes.isspace, pieces):
             tail = piece[-4096:] if piece[-4096:].strip(filler) else piece
             blank = tail[len(tail.rstrip(filler)) :]
             if len(blank) < len(piece):
@@ -138,7 +138,7 @@ class DelimitedSource(Source):
                 below = blank[re.match(rb"[^\r\n]*[\r\n]*", blank).end() :]  # type: ignore[union-attr]
                 yield piece[: -len(below)] if below else piece
                 held = [below] if below else []
-            elif piece.strip():
+            else:
                 held.append(piece)
 
     def _parse(self, piece: bytes, wanted: Wanted) -> Parsed:

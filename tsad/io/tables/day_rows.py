@@ -26,6 +26,7 @@ _RESPELLINGS = {
     r"(?i)^(\d\d?) ?([ap]m)$": r"\1:00 \2",
 }
 _INTERVAL_WORDS = {"h", "he", "hr", "hour", "ending", "hh", "interval", "period", "stunde", "hora", "時"}
+_INTERVAL_WORDS |= {"uhr", "heure", "uur"}
 """Any other word before 24 numbers could as well stand for so many meters or pressures."""
 _SHORT_INTERVAL_WORDS = (
     _INTERVAL_WORDS | VALUES | {"kwh", "kw", "wh", "p", "sp", "q", "qh", "int", "slot", "v"}

@@ -14,6 +14,7 @@ from tsad.io.sample import Column, Sample
 from tsad.io.source import check_width
 from tsad.io.tables.keys import Columns, KeySearch, by_name, joined_keys, likely_keys
 from tsad.io.tables.measurements import LABELS
+from tsad.io.tables.quality import holds_quality
 from tsad.io.text import words
 from tsad.io.text.numbers import are_classes
 from tsad.io.time.clock import Clock, is_missing
@@ -128,7 +129,9 @@ def _tag_columns(sample: Sample, free: Columns) -> list[Column]:
 def _may_be_reading(sample: Sample, column: Column) -> bool:
     is_text = column.holds_names or column.index in sample.source.key_columns
     is_remark = column.phrase in words.REMARKS | words.SUBSECONDS or words.names_label(column.name)
-    return not (is_text or is_remark or (sample.source.named and words.names_counter(column.name)))
+    is_remark |= holds_quality(column, sample.columns)
+    is_serial = words.names_counter(column.name) or (column.words[-1:] == ("id",) and column.holds_codes)
+    return not (is_text or is_remark or (sample.source.named and is_serial))
 
 
 def _tags(sample: Sample, clock: Clock, keys: Columns, value: Column) -> dict[str, str | None]:

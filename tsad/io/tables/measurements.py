@@ -93,6 +93,8 @@ def _is_time_in_numbers(sample: Sample, column: Column, clock: Clock) -> bool:
     named, name = sample.source.named, column.name
     is_within = clock.columns[0] < column.index < clock.columns[-1]
     is_part = column.phrase in _PARTS or (is_within and clock.kind == "parts" and not named)
+    if name == "ms" and len(sample.columns) > 2 and column.index == clock.columns[-1] + 1:
+        is_part |= clock.has_dates and len(np.unique(np.diff(column.numbers) % 1000)) == 1  # unlike a delay
     is_clock = words.names_time(name) or (words.mentions_time(name) and column.words[-1].endswith("stamp"))
     is_clock |= named and column.phrase == sample.columns[clock.columns[0]].phrase != ""
     rises = is_clock and (np.diff(column.numbers) < 0).sum() <= len(column.numbers) / 10

@@ -11,9 +11,10 @@ from tsad.io.notes import Tally
 from tsad.io.sample import Column
 from tsad.io.source import Block, is_text
 from tsad.io.text.numbers import NumberStyle, are_classes
-from tsad.io.text.words import STATES, letters, words_of
+from tsad.io.text.words import STATES, letters, plain, words_of
 
 _OPC_GOOD, _OPC_UNCERTAIN, _OPC_UA_BAD = 192, 64, 2**31
+_DWD_BEST = 10
 _SWITCHES = {"valid", "validity", "good"}
 _QUALITY = re.compile(
     r"(?i)(?<![a-z])(?:(?:data|opc|is)[ _]?)?"
@@ -57,6 +58,10 @@ def holds_quality(column: Column, columns: Sequence[Column]) -> bool:
         return False
     if re.search("quality|integrity", column.phrase) and np.median(column.numbers) == _OPC_GOOD:
         return True
+    if re.fullmatch(r"QN(?:_\d+)?", column.name) and column.numbers.max(initial=0) <= _DWD_BEST:
+        return True
+    if column.name == "q" and _is_switch(column):
+        return True
     if subject:
         return any(_stem(other.name) == subject for other in columns if other is not column)
     is_numbered = re.search(r"(?<![.\d])\d", column.name)  # Q1 and Q2 are flows
@@ -74,8 +79,8 @@ def find_validity(unused: Sequence[Column], readings: Sequence[Column]) -> dict[
     marks = [each for each in unused if subject_of(each.name) is not None and _has_meaning(each)]
     for column in marks:
         is_opc = _OPC_GOOD in column.numbers
-        is_switch = not _SWITCHES.isdisjoint(column.words)
-        mark = Validity(column.index, column.name, 1 if is_switch else _OPC_UNCERTAIN if is_opc else -np.inf)
+        lowest_valid = 1 if _is_switch(column) else _OPC_UNCERTAIN if is_opc else -np.inf
+        mark = Validity(column.index, column.name, lowest_valid)
         if subject := subject_of(column.name):
             owners = [each.index for each in readings if _stem(each.name) == subject]
         elif len(readings) == 1 or (is_opc and sum(_OPC_GOOD in each.numbers for each in marks) == 1):
@@ -87,10 +92,16 @@ def find_validity(unused: Sequence[Column], readings: Sequence[Column]) -> dict[
 
 
 def _has_meaning(mark: Column) -> bool:
-    is_named = mark.phrase.endswith("status code") or not _SWITCHES.isdisjoint(mark.words)
+    is_named = mark.phrase.endswith("status code") or _is_switch(mark)
     return is_named or is_text(mark.cells) or _OPC_GOOD in mark.numbers
 
 
+def _is_switch(mark: Column) -> bool:
+    """Whether false means invalid. A quality of 0 and 1 could mean either, and so must be spelt out."""
+    is_spelt = any(plain(str(cell)) == "true" for cell in pc.unique(mark.cells).to_pylist())
+    return not _SWITCHES.isdisjoint(mark.words) or (is_spelt and mark.words[-1:] in [("q",), ("quality",)])
+
+
 def _stem(name: str) -> str:
-    """A name without its unit, and without a last word `Value`."""
-    return letters(re.sub(r"(?i)[(\[].*?[)\]]|value\W*$", "", name))
+    """A name without its unit, and without a last word `Value` or Kepware's `.v`."""
+    return letters(re.sub(r"(?i)[(\[].*?[)\]]|value\W*$|\.v$", "", name))

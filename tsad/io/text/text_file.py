@@ -36,6 +36,8 @@ _UNPACKERS["zstd"] = partial(pa.CompressedInputStream, compression="zstd")
 _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 """Where bytes fit several, the first is meant. Left to choose among all, the library misreads short names."""
 _NOT_ASCII = re.compile(rb"^.?\0|[\x80-\xff]", re.DOTALL)
+_ODD_SIGNS = re.compile(r"[^\w\s°±«»€]|[ƒˆŒŸ]")
+"""Windows-1252 reads a short Japanese or Chinese name as a run of these, which the library lets pass."""
 _CONTROL_CODES = re.compile(r"\0+|[\x01-\x08\x0e-\x19]")
 
 
@@ -61,10 +63,7 @@ class TextFile:
             self._errors = "strict"
             self.encoding = _encoding_of(start) if _NOT_ASCII.search(start) else None
         self.start = start.decode(self.encoding or "latin-1", "replace").strip("\0").removeprefix("\ufeff")
-        if any(len(_CONTROL_CODES.findall(self.start, at, at + 500)) > 5 for at in range(0, 4096, 500)):
-            raise TsadError(
-                f"{path}: a binary file, not a table that tsad can read; export it as CSV, Parquet or xlsx"
-            )
+        self._check_is_text(self.start)
 
     def describe(self, kind: str) -> dict[str, str]:
         compression = {"compression": self.compression} if self.compression else {}
@@ -121,8 +120,16 @@ class TextFile:
     def _decoder(self, data: bytes) -> codecs.IncrementalDecoder:
         self.encoding = self.encoding or _encoding_of(data)
         if self.encoding is None and self._errors == "strict":
+            self._check_is_text(data.decode("latin-1"))
             raise UnicodeError
         return codecs.getincrementaldecoder(self.encoding or "utf-8")(self._errors)
+
+    def _check_is_text(self, text: str) -> None:
+        if any(len(_CONTROL_CODES.findall(text, at, at + 500)) > 5 for at in range(0, len(text), 500)):
+            raise TsadError(
+                f"{self.path}: a binary file, not a table that tsad can read; "
+                "export it as CSV, Parquet or xlsx"
+            )
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -177,6 +184,9 @@ def _encoding_of(data: bytes) -> str | None:
         data[start:end], cp_isolation=_ENCODINGS, preemptive_behaviour=False
     )
     fitting = {name for match in matches for name in match.could_be_from_charset}
+    words = re.findall(r"[^\0-\x7f]{3,}", data[start:end].decode("cp1252", "replace"))
+    if any(len(_ODD_SIGNS.findall(word)) > 1 for word in words):
+        fitting.discard("cp1252")
     return next((codecs.lookup(name).name for name in _ENCODINGS if name in fitting), None)
 
 

@@ -70,7 +70,7 @@ def _named(sample: Sample, columns: list[Column], free: Sequence[Column]) -> Clo
         return next(dated, Clock((first.index,), "daytime"))
     if _pattern(sample) or not len(first.numbers):
         raise _unreadable(sample, first)
-    return _plain_number(first)
+    return _plain_number(sample, first)
 
 
 def _dated(sample: Sample, free: Sequence[Column]) -> Iterator[Clock]:
@@ -227,7 +227,7 @@ def _undated(sample: Sample, free: Sequence[Column]) -> Clock | None:
                 is_first and may_be_axis and _is_even(column) and not (np.diff(column.numbers) == 1).all()
             )
         if is_time:
-            return _plain_number(column)
+            return _plain_number(sample, column)
     return None
 
 
@@ -239,8 +239,9 @@ def _has_twin(sample: Sample, column: Column) -> bool:
     return any(each is not column and each.cells.equals(column.cells) for each in alike)
 
 
-def _plain_number(column: Column) -> Clock:
-    unit = next((TIME_UNITS[word] for word in column.words if word in TIME_UNITS), 1.0)
+def _plain_number(sample: Sample, column: Column) -> Clock:
+    words = (plain(sample.source.units.get(column.index, "")), *column.words)
+    unit = next((TIME_UNITS[word] for word in words if word in TIME_UNITS), 1.0)
     return Clock((column.index,), "number", unit, style=column.style)
 
 

@@ -257,6 +257,7 @@ def test_prometheus_histograms_warnings_and_errors(tmp_path):
     table = read(written(tmp_path, json.dumps(answer)))
     assert (table.channels, *table.values[0]) == (("load", "delay_count", "delay_sum"), FLOW[0], 3, 1.5)
     assert "no store" in refusal(written(tmp_path, json.dumps(answer | {"warnings": ["no store"]})))
+    assert "partial" in refusal(written(tmp_path, json.dumps(answer | {"isPartial": True})))
     assert "too slow" in refusal(written(tmp_path, prometheus({}) + '{"status":"error","error":"too slow"}'))
 
 

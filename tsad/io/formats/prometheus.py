@@ -52,6 +52,8 @@ class PrometheusSource(ColumnarSource):
             answer, end = json.JSONDecoder().raw_decode(text)
             if answer.get("status") == "error":
                 raise self.refusal(f"a query failed ({quoted(answer.get('error'))}); repeat it")
+            if answer.get("isPartial"):  # as VictoriaMetrics says it
+                raise self.refusal("the server marks its answer as partial; repeat the query")
             if answer.get("warnings"):
                 raise self.refusal(
                     "Prometheus warns that its answer may lack data "

@@ -21,6 +21,8 @@ _MOST_CHANNELS = 10
 _GLANCE_ROWS = 300
 _CLOSER, _FAR_CLOSER = 1.5, 4
 """How much closer the reading of a round before must be: if the times show the rounds, and if they do not."""
+_APART = 2.5
+"""The same of what is left without each turn's level. The timed jobs of real servers reach 2."""
 
 
 class CheckingSorter(Sorter):
@@ -103,7 +105,7 @@ def _wander_apart(values: np.ndarray, turns: int) -> bool:
     if not np.ptp(rounds, axis=0).all():
         return False
     drifts = (rounds - rounds.mean(0)) / rounds.std(0)
-    return bool(np.diff(drifts.ravel()).std() > _CLOSER * np.diff(drifts, axis=0).std(0).max())
+    return bool(np.diff(drifts.ravel()).std() > _APART * np.diff(drifts, axis=0).std())
 
 
 def _are_mixed(rows: Rows) -> bool:

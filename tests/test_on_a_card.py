@@ -153,8 +153,10 @@ def test_a_pass_makes_few_copies_and_seldom_waits(
 ):
     engine, values = select_engine("cuda:1"), faulty(holes=holes).to_numpy()
     fitted = wave_model._fitted.with_details(details).to(engine.device)
+    chunks = [Chunk(values, np.arange(len(values)))] * stretches
+    list(Scorer(fitted, engine).score(chunks))  # the first use makes the tables that stay on the card
     cards.reset()
-    results = Scorer(fitted, engine).score([Chunk(values, np.arange(len(values)))] * stretches)
+    results = Scorer(fitted, engine).score(chunks)
     assert [scored.anomaly.any() for scored in results] == [True] * stretches
     assert cards.uploads <= 3, cards.sites
     assert cards.downloads <= 4, cards.sites

@@ -353,16 +353,18 @@ class FittedModel:
                 shares = torch.where(decides[:, None], blame / blame.sum(1, keepdim=True), shares)
         if (unsettled := seen.against_training()) is not None:
             is_settled = self._flags(unsettled) & ~self._flags(seen) & (reason == Reason.NONE)
+            if (harmless := self.rules.limit.harmless(unsettled)) is not None:
+                is_settled &= ~harmless
             reason.masked_fill_(is_settled, Reason.SHIFT)
             shares = torch.where(is_settled[:, None], unsettled.output.shares, shares)
         return Alarms(score, reason, shares, trusted.expected)
 
     def _flags(self, seen: Observation) -> Tensor:
-        """The rows that the score alone would flag."""
+        """The rows that the score alone would flag, on either side."""
         flags = torch.zeros_like(seen.output.score, dtype=torch.bool)
         for rule in (self.rules.score, self.rules.lasting):
             flags |= rule.enabled and rule.trips(seen)
-        return flags if (harmless := self.rules.limit.harmless(seen)) is None else flags & ~harmless
+        return flags
 
     def tripped(self, seen: Observation) -> Trips:
         """Where each rule trips and is not suppressed. The most specific rule comes last."""

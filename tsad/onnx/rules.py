@@ -133,14 +133,14 @@ def alarms(model: FittedModel, seen: Output) -> tuple[Value, Value]:
         return reason, shares
     unsettled = seen._replace(score=seen.unsettled, shares=as_shares(seen.block.widened(_z(seen).square())))
     is_settled = _flags(model, unsettled) & ~_flags(model, seen) & reason.equals(Reason.NONE)
+    is_settled &= _matters(model.rules.limit, unsettled)
     return reason.unless(is_settled, Reason.SHIFT), shares.unless(is_settled.unsqueeze(1), unsettled.shares)
 
 
 def _flags(model: FittedModel, seen: Output) -> Value:
-    """The rows that the score alone would flag."""
+    """The rows that the score alone would flag, on either side."""
     score, lasting = model.rules.score, model.rules.lasting
-    flags = (_score(score, seen) & score.enabled) | (_lasting(lasting, seen) & lasting.enabled)
-    return flags & _matters(model.rules.limit, seen)
+    return (_score(score, seen) & score.enabled) | (_lasting(lasting, seen) & lasting.enabled)
 
 
 def _matters(rule: rules.LimitRule, seen: Output) -> Value | bool:

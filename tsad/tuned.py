@@ -36,11 +36,10 @@ OUTLYING = 1.5
 """Rows this many times beyond the usual 99th percentile are left out of a covariance."""
 LEAST_VARIANCE = 0.5
 """Of an error, in spreads squared, however still its channel was in training."""
+TRICKLE = 1 / 8
+"""Of a small burst: from there on a bursting channel's scale is logarithmic. On generated water meters."""
 DRIFT = 15.0
 """Scales the room for a level that wandered in a short training to wander on. On SKAB."""
-SCATTER = 0.75
-"""The share of the baseline's shortest half that widens a spread. It is one deviation of Gaussian days.
-A third less or more did as well, and batadal and the rivers bore it out."""
 
 # Chosen by trial: the search, on telemetry, ECGs and servers. Stored models are scored with the last three.
 
@@ -65,6 +64,8 @@ LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. On all groups."""
 LASTING = 0.6
 """The least share of the threshold that alarms if a score stays above it. Without it, drift alarms."""
+UNDATED_SETTLING = (0.1, 2000)
+"""Without dates, the share of the training rows after which an alarm settles, and its least. On servers."""
 ALONE = 2.0
 """One member raises the alarm by itself at this many times its own threshold."""
 
@@ -74,12 +75,14 @@ FREEDOM = 4.0
 """Of Student's t. The usual choice for robust regression (Lange, Little and Taylor 1989)."""
 MEMORIES = (2, 8, 32, 128)
 """The time constants, in rows, of the running means on offer. The slowest is only of the inputs."""
+SCATTER = 0.75
+"""Of the shortest half of the baseline's days, which widens a spread: one deviation, if they are Gaussian."""
 NOISE_WIDTHS = (16, 64)
 """The rows over which the errors' jitter is averaged. 64 rows show a noise that has tripled."""
 FEWEST_STARTS = 20
 """With this many stretches, training has seen how the machine starts."""
 CLOCK_GAIN = 0.05
-"""The share of some channel's variance, in ranks, that a cycle of the clock must explain."""
+"""The share of some channel's variance, in values or in ranks, that a cycle of the clock must explain."""
 BURSTING = 5.0
 """A resting channel bursts if its 99th percentile above rest is so many times its median."""
 BLOCKS = 8
@@ -88,7 +91,5 @@ EXPLAINED = 1.5
 """A view explains a channel if it divides its spread by this."""
 LEAST_CREDIT = 0.01
 """What the view "others" counts for in the blame for a channel that the inputs explain."""
-UNDATED_SETTLING = (0.1, 2000)
-"""Without dates, an alarm settles after this share of the training rows, and so many rows at the least."""
 FEWEST_MAXIMA = 20
 """Blocks are shortened until the threshold rests on this many of their maxima."""

@@ -167,6 +167,15 @@ def test_a_short_fault_in_a_daily_or_monthly_pattern_flags_only_itself(step, row
     assert flags.sum() - skipped.sum() <= 8
 
 
+def test_a_job_of_one_row_a_week_is_learnt_though_it_hardly_moves_the_ranks():
+    rows = np.arange(16 * 168)
+    frame = timed(pd.DataFrame({"io": np.random.default_rng(0).normal(5, 0.5, len(rows))}), "1h")
+    frame.loc[(rows % 168 == 147) ^ np.isin(rows, (2331, 2500)), "io"] += 80
+    flags = tsad.train(frame[: 12 * 168]).score(frame)["anomaly"][12 * 168 :]
+    assert flags[[2331, 2500]].all()
+    assert flags.sum() < 15
+
+
 def test_an_angle_is_never_off_by_more_than_half_a_turn():
     vane = np.random.default_rng(0).normal(0, 20, 3000).cumsum() % 360
     model = tsad.train(pump(rows=3000).assign(wind_direction=vane), config=LINES)

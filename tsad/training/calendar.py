@@ -17,6 +17,7 @@ from tsad.training.training_set import Segment, folds, normal_rows
 _CYCLES = {"day": (24, 144), "week": (168, 168), "month": (730, MONTH_SLOTS)}
 """Each one's hours, and the most slots that it is cut into."""
 _FEWEST_CYCLES = 4
+_FEWEST_SLOTS = 12  # in which a faint habit shows, that the noise of finer slots would hide
 _FOLDS = 4
 _MOST_ROWS = 100_000
 
@@ -24,7 +25,8 @@ _MOST_ROWS = 100_000
 def with_calendar(preparation: Preparation, segments: Sequence[Segment], step: float | None) -> Preparation:
     """The preparation with those cycles of the clock that explain some channel.
 
-    They are tried on ranks, so that a channel that is mostly 0, or has spikes, shows its habits too.
+    They are tried on the values, where a weekly job stands out, and on their ranks, where the habits of a
+    channel show that is mostly 0 or has spikes.
     """
     times = [segment.chunk.time for segment in segments]
     if not step or any(time is None or time.dtype.kind != "M" for time in times):
@@ -33,7 +35,8 @@ def with_calendar(preparation: Preparation, segments: Sequence[Segment], step: f
     values = np.concatenate([segment.scaled(preparation) for segment in segments])
     chosen = np.random.default_rng(0).permutation(len(values))[:_MOST_ROWS]
     fold = np.concatenate(folds(segments, _FOLDS))[chosen]
-    left = pd.DataFrame(values[chosen]).rank(pct=True)
+    table = pd.DataFrame(values[chosen])
+    left = pd.concat([table, table.rank(pct=True)], axis=1, ignore_index=True)
     left -= left.groupby(fold).transform("mean")
     variance, cycles = left.var(), {}
     for cycle, (hours, most) in _CYCLES.items():
@@ -42,8 +45,9 @@ def with_calendar(preparation: Preparation, segments: Sequence[Segment], step: f
         count = min(round(hours * 3600 / step), most) if cycle in HOURS else most
         trial = preparation.channels.model_copy(update={"cycles": {cycle: count}})
         slot = np.concatenate([clock_columns(segment.chunk, trial)[:, 1] for segment in segments])[chosen]
-        after = left - _profile_of_other_folds(left, slot, fold)
-        if ((left.var() - after.var()) > tuned.CLOCK_GAIN * variance).any():
+        coarse = slot * _FEWEST_SLOTS // count
+        after, smooth = (left - _profile_of_other_folds(left, each, fold) for each in (slot, coarse))
+        if (left.var() - np.fmin(after.var(), smooth.var()) > tuned.CLOCK_GAIN * variance).any():
             log.info(f"the time of {cycle} explains the channels, and serves as an input")
             left, cycles[cycle] = after, count
     if not cycles:

@@ -19,7 +19,7 @@ from tsad.training.sample import sample_stretches
 FEWEST_ROWS = 32
 _SHORTEST_STRETCH = 8
 _MOST_ROWS, _MOST_VALUES = 1_000_000, 12_000_000
-_BLOCKS = 20
+_BLOCKS = 20  # shorter ones are too like their neighbours, and hide how badly a network does on new rows
 _HOLD_EVERY = 5
 _LANDMARK_ROWS, _MOST_LANDMARKS = 32, 500
 _MIXERS = np.arange(1, 2 * _LANDMARK_ROWS, 2, dtype=np.uint64) ** np.uint64(9)

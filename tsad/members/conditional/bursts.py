@@ -33,7 +33,7 @@ class LogScale(NamedTuple):
             if jumps:
                 above = above[above > 0].sort().values
                 low, middle, high = (above[int(share * len(above))] for share in (0.25, 0.5, 0.99))
-                unit[channel] = low * (high > tuned.BURSTING * middle)
+                unit[channel] = tuned.TRICKLE * low * (high > tuned.BURSTING * middle)
         return cls(rest, unit)
 
     def of(self, values: Tensor) -> Tensor:

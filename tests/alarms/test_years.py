@@ -263,6 +263,27 @@ def test_an_update_learns_a_shift_only_if_it_is_accepted(plant_model, caplog):
     assert accepted.describe()["kept_rows"] > 0.95 * 2 * len(warm)
 
 
+def test_a_fault_in_training_hides_no_faint_step():
+    model = trained(changed(plant(130, seed=0), "bearing", 5, 50, 56))
+    (shift,) = slow(model.score(changed(plant(60), "bearing", 1, 20))).itertuples()
+    assert day(20) < shift.start < day(50)
+
+
+def test_a_channel_that_another_drags_gets_no_notice_of_its_own():
+    def coupled(days, seed):
+        frame, shared = plant(days, seed), np.random.default_rng(50 + seed).normal(0, 2, days * DAY)
+        return frame.assign(bearing=frame["bearing"] + shared, flow=frame["flow"] + shared)
+
+    model, later = trained(coupled(100, 0), alarm_on="bearing:high"), coupled(140, 3)
+    assert slow(model.score(changed(later, "flow", 12, 20)))["top_channel"].tolist() == ["flow"]
+    later, new_sensor = changed(later, "bearing", 12, 20), repair("replaced", 22.4)
+    assert slow(model.score(later, repairs=new_sensor)).empty
+    (shift,) = slow(model.score(changed(later, "flow", 3, 100), repairs=new_sensor)).itertuples()
+    assert (shift.top_channel, shift.value > shift.expected) == ("flow", True)
+    standing_fault = model.score(changed(later, "flow", -12, 1), repairs=new_sensor)
+    assert standing(standing_fault)[["state", "top_channel"]].tolist() == ["alarm", "flow"]
+
+
 def test_a_channel_that_wandered_in_training_may_wander_as_far_again():
     def wandering(days, seed):
         frame = plant(days, seed)

@@ -65,3 +65,10 @@ def test_a_lone_asset_has_the_health_of_each_channel(model, tmp_path):
     assert re.search(
         r"from 2024-01-01 to 2024-02-09, .* Last day bearing .* (9\.\d+|10\.\d) (power|flow)", text
     )
+
+
+def test_an_alarm_within_a_shift_counts_once_in_their_incident(model, tmp_path):
+    frame = changed(changed(plant(60), "power", -10, 5), "power", -30, 40, 45).assign(unit="north")
+    text, _ = read(tsad.write_report(model.score(frame), out=tmp_path / "r.html"))
+    lost = re.search(r"Its incident has .*? a shortfall of ([\d,]+)", text)[1]
+    assert float(lost.replace(",", "")) == pytest.approx((55 * 10 + 5 * 30) * DAY, rel=0.04)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tsad.alarms.builder import Change, Ending
@@ -14,7 +15,7 @@ from tsad.alarms.days import COUNT, EXPECTED, FLAGGED, LEAN, SCORE, SETTLED, Day
 from tsad.alarms.events import Event
 from tsad.alarms.terms import Terms
 from tsad.io.chunk import Reason
-from tsad.io.repairs import ACKNOWLEDGED, REPLACED
+from tsad.io.repairs import ACKNOWLEDGED, REPLACED, Repair
 
 KEPT_DAYS = 60
 WEEK, _MONTH, _RECENT = 7, 28, 3
@@ -23,6 +24,8 @@ _LEAST_SHIFT = 0.6
 _TIMES_DAILY_NOISE = 2
 _TIMES_WANDER = 1.5
 """Later weeks go farther than those that were learnt. By trial, on the turbine and the substations."""
+_ODD_WEEK = 3
+"""Times the upper quartile of training's weeks, which Gaussian ones pass once in 35 years."""
 _ALWAYS_TOLD = 3
 """In usual errors, lest a fault in training hide what the baseline takes up."""
 _ALARMING = 0.25
@@ -115,6 +118,8 @@ class Shifts:
     """The channels that are away from training. Those that only follow another have no `Shift`."""
     offsets: dict[str, list[float]] = field(default_factory=dict)
     """Of each sensor that was replaced, by its number and the time: in usual errors, and in its unit."""
+    followers: dict[str, list[int]] = field(default_factory=dict)
+    """By a replaced sensor's name and the time, the channels that have an offset because it has."""
     returned: dict[str, Any] = field(default_factory=dict)
     """When each channel's last shift ended, by its number. The next began no earlier."""
 
@@ -141,13 +146,18 @@ class Shifts:
 
     def recent(self, days: Days, terms: Terms) -> Recent:
         recent = Recent(days, days.z, days.deviation, days.mean(LEAN))
+        followers: dict[int, Repair] = {}
         latest = {
             channel: repair
             for repair in terms.repairs_of(days.series)
             for channel, name in enumerate(terms.channels)
             if repair.covers(name) and repair.action != ACKNOWLEDGED and repair.time <= days.last[-1]
         }
-        for channel, repair in latest.items():
+        for repair in (each for each in terms.repairs_of(days.series) if each in [*latest.values()]):
+            for channel in self._followers(repair, recent, terms) if repair.action == REPLACED else ():
+                if channel not in latest or latest[channel].time < repair.time:
+                    followers[channel] = repair
+        for channel, repair in (latest | followers).items():
             tables, is_after = (recent.z, recent.deviation), days.first >= repair.time
             offsets, key = [0.0, 0.0], f"{channel} {repair.time}"
             if repair.action == REPLACED:
@@ -181,6 +191,18 @@ class Shifts:
         days, standing = state["days"] and Days(**state["days"]), map(Shift.from_plain, state["standing"])
         return replace(cls(**state), days=days, standing=list(standing))
 
+    def _followers(self, repair: Repair, recent: Recent, terms: Terms) -> list[int]:
+        """The sound channels that a new sensor's offset may move. Its first week decides."""
+        days, key = recent.days, f"{repair.channel} {repair.time}"
+        since = (days.first >= repair.time).argmax() if days.first[-1] >= repair.time else len(days) - 1
+        if len(days) - since <= WEEK or key not in self.followers:
+            week, is_own = slice(since, since + WEEK), np.array([*map(repair.covers, terms.channels)])
+            is_off = is_own & (np.abs(_median(recent.z[week])) > _least_shifts(terms))
+            is_sound = ~is_own & (days.sums[week, FLAGGED].sum(0) < _ALARMING * days.rows[week].sum())
+            is_sound[[*terms.independent, *(each.channel for each in self.standing)]] = False
+            self.followers[key] = np.flatnonzero(is_sound & is_off.any()).tolist()
+        return self.followers[key]
+
     def _settled(self, days: Days, terms: Terms) -> list[tuple[Change, Shift]]:
         """The alarms that the baseline has taken up on the last of these days."""
         if len(days) <= WEEK or not days.sums[-1, SETTLED].any():
@@ -189,7 +211,10 @@ class Shifts:
         alarming = (days.sums[:, FLAGGED] >= _ALARMING * days.rows[:, None]) & ~np.isnan(recent.z)
         alarming, starts = alarming[-_MONTH - 1 : -1], days.first[-_MONTH - 1 : -1]
         has_lasted = (alarming.sum(0) >= WEEK) & alarming[-_RECENT:].any(0)
-        for channel in np.flatnonzero(has_lasted & _is_taken_up(recent)).tolist():
+        last = np.nan_to_num(_median(recent.z[-_RECENT - 1 : -1]))
+        # A fault drags the channels that are told from it, and on a harmless side that is no news.
+        is_told = terms.matters(last) | (abs(last) > np.max(abs(last) * has_lasted * terms.matters(last)))
+        for channel in np.flatnonzero(has_lasted & is_told & _is_taken_up(recent)).tolist():
             earlier = next((each for each in self.standing if each.channel == channel), None)
             if earlier and earlier.is_alarm:
                 continue
@@ -300,11 +325,15 @@ def _least_shifts(terms: Terms) -> np.ndarray:
 
 
 def wander_in(days: Days) -> np.ndarray:
-    """For each channel, how far its farthest week lies from the expected value. NaN if it has no week."""
+    """For each channel, how far its farthest week lies from the expected value. NaN if it has no week.
+
+    A week that stands far out from the others held a fault, which must not hide the next one.
+    """
     z = Days.joined([days], "number").z
     if len(z) < WEEK:
         return np.full(z.shape[1], np.nan)
-    return np.asarray(np.fmax.reduce(np.abs(np.median(sliding_window_view(z, WEEK, 0), 2))))
+    weeks = pd.DataFrame(np.abs(np.median(sliding_window_view(z, WEEK, 0), 2)))
+    return np.asarray(weeks[weeks <= _ODD_WEEK * weeks.quantile(0.75)].max())
 
 
 def _extend(shift: Shift, recent: Recent, terms: Terms) -> None:

@@ -76,6 +76,7 @@ def main(arguments: list[str] | None = None) -> None:
     after SIGTERM.
     """
     os.environ.setdefault("MIMALLOC_ALLOW_THP", "0")  # huge pages cost Arrow 35 MB, and gain it no time
+    os.environ.setdefault("MALLOC_ARENA_MAX", "1")  # see kernels/allocator.py
     notes, level = _Notes(), log.level
     log.addHandler(notes)
     log.setLevel(logging.INFO)

@@ -1,6 +1,7 @@
 """Letting the C library keep the memory that one pass frees for the next."""
 
 import ctypes
+import os
 import platform
 from functools import cache
 
@@ -13,10 +14,12 @@ def reuse_freed_memory() -> None:
     """Gives glibc the highest thresholds that it would ever choose by itself.
 
     Under lower ones, such as the `MALLOC_TRIM_THRESHOLD_` that Dask sets, each tensor costs fresh pages.
-    New threads also share one heap, since in heaps of their own what one frees is of no use to the others.
+    The command line also asks for one heap, which glibc reads only at a process's start. In heaps of their
+    own, what one thread frees is of no use to the others; but a user's threads must not queue for one.
     """
     if platform.libc_ver()[0] == "glibc":
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, _LARGEST_KEPT)
         set_option(_TRIM_THRESHOLD, 2 * _LARGEST_KEPT)
-        set_option(_MOST_ARENAS, 1)
+        if os.environ.get("MALLOC_ARENA_MAX") == "1":
+            set_option(_MOST_ARENAS, 1)

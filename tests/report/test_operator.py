@@ -1,6 +1,7 @@
 """The report as an operator reads it: assets first, then incidents."""
 
 import re
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import tsad
 from tests.alarms.plant import DAY, changed, plant, trained
 from tests.archive.recordings import write
 from tests.report.test_pages import read
+from tsad.report.event_tables import incident_sentence
 
 NAMES = ("north", "<b>south</b>", "west")
 
@@ -67,8 +69,9 @@ def test_a_lone_asset_has_the_health_of_each_channel(model, tmp_path):
     )
 
 
-def test_an_alarm_within_a_shift_counts_once_in_their_incident(model, tmp_path):
-    frame = changed(changed(plant(60), "power", -10, 5), "power", -30, 40, 45).assign(unit="north")
-    text, _ = read(tsad.write_report(model.score(frame), out=tmp_path / "r.html"))
-    lost = re.search(r"Its incident has .*? a shortfall of ([\d,]+)", text)[1]
-    assert float(lost.replace(",", "")) == pytest.approx((55 * 10 + 5 * 30) * DAY, rel=0.04)
+def test_what_an_alarm_shares_with_a_shift_counts_once_in_their_incident():
+    spans = [("score", 0, 200), ("shift", 100, 1000), ("score", 500, 500), ("score", 950, 1050)]
+    events = pd.DataFrame(spans, columns=["reason", "start", "end"]).assign(incident="i", top_channel="a")
+    contents = Mock(**{"legend.reading": lambda channel, value, scale: f"{value:g}"})
+    contents.survey.tables.events = events.assign(excess=[200, 900, 1, 100])
+    assert "an excess of 1050 " in incident_sentence(contents, "i")

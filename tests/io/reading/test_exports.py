@@ -340,13 +340,6 @@ def test_the_serial_number_of_a_reading_is_not_its_value(tmp_path):
     np.testing.assert_array_equal(read(written(tmp_path, text)).values, HOURLY[["flow", "heat"]])
 
 
-@pytest.mark.parametrize(("names", "encoding"), [("日時,流量,温度", "cp932"), ("時間,流量,溫度", "big5")])
-def test_short_names_in_two_bytes_are_not_read_as_western_signs(tmp_path, names, encoding):
-    path = written(tmp_path, f"{names}\n{lines(ROW)}".encode(encoding))
-    assert "--encoding" in refusal(path)
-    assert read(path, encoding=encoding).channels == tuple(names.split(",")[1:])
-
-
 def test_a_binary_file_is_called_so_below_a_long_header_of_text(tmp_path):
     readings = np.random.default_rng(0).integers(0, 4000, 4000, np.int16).tobytes()
     assert "binary" in refusal(written(tmp_path, b"channel,a,b\n" * 500 + readings))

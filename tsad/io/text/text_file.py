@@ -36,8 +36,6 @@ _UNPACKERS["zstd"] = partial(pa.CompressedInputStream, compression="zstd")
 _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 """Where bytes fit several, the first is meant. Left to choose among all, the library misreads short names."""
 _NOT_ASCII = re.compile(rb"^.?\0|[\x80-\xff]", re.DOTALL)
-_ODD_SIGNS = re.compile(r"[^\w\s°±«»€]|[ƒˆŒŸ]")
-"""Windows-1252 reads a short Japanese or Chinese name as a run of these, which the library lets pass."""
 _CONTROL_CODES = re.compile(r"\0+|[\x01-\x08\x0e-\x19]")
 
 
@@ -184,9 +182,6 @@ def _encoding_of(data: bytes) -> str | None:
         data[start:end], cp_isolation=_ENCODINGS, preemptive_behaviour=False
     )
     fitting = {name for match in matches for name in match.could_be_from_charset}
-    words = re.findall(r"[^\0-\x7f]{3,}", data[start:end].decode("cp1252", "replace"))
-    if any(len(_ODD_SIGNS.findall(word)) > 1 for word in words):
-        fitting.discard("cp1252")
     return next((codecs.lookup(name).name for name in _ENCODINGS if name in fitting), None)
 
 

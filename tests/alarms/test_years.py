@@ -275,7 +275,7 @@ def test_a_channel_that_another_drags_gets_no_notice_of_its_own():
         return frame.assign(bearing=frame["bearing"] + shared, flow=frame["flow"] + shared)
 
     model, later = trained(coupled(100, 0), alarm_on="bearing:high"), coupled(140, 3)
-    assert slow(model.score(changed(later, "flow", 12, 20)))["top_channel"].tolist() == ["flow"]
+    assert slow(model.score(changed(later, "flow", 4, 20)))["top_channel"].tolist() == ["flow"]
     later, new_sensor = changed(later, "bearing", 12, 20), repair("replaced", 22.4)
     assert slow(model.score(later, repairs=new_sensor)).empty
     (shift,) = slow(model.score(changed(later, "flow", 3, 100), repairs=new_sensor)).itertuples()

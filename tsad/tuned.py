@@ -65,7 +65,7 @@ LEAST_SAY = 0.75
 LASTING = 0.6
 """The least share of the threshold that alarms if a score stays above it. Without it, drift alarms."""
 UNDATED_SETTLING = (0.1, 2000)
-"""Without dates, the share of the training rows after which an alarm settles, and its least. On servers."""
+"""Without dates an alarm settles after this share of the training rows, or all up to so many. On servers."""
 ALONE = 2.0
 """One member raises the alarm by itself at this many times its own threshold."""
 

@@ -106,7 +106,7 @@ def test_days_that_scatter_alarm_less_and_hide_no_fault(model, monkeypatch):
     assert widened["anomaly"][sound].mean() < 0.75 * plain["anomaly"][sound].mean()
 
 
-@pytest.mark.parametrize(("rows", "wanted"), [(500, 2000), (30_000, 3000)])
+@pytest.mark.parametrize(("rows", "wanted"), [(500, 500), (5000, 2000), (30_000, 3000)])
 def test_without_dates_it_settles_after_a_tenth_of_training(rows, wanted):
     model = tsad.train(np.random.default_rng(0).normal(size=(rows, 1)), config=LINES)
     assert 14 * model._fitted.settling.block == pytest.approx(wanted)

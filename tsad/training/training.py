@@ -207,8 +207,12 @@ def _settling(recipe: Recipe, segments: Sequence[Segment], step: float | None) -
     longest = max(sum(len(segment.chunk) for segment in own) for own in by_series(segments).values())
     steps = np.concatenate([np.diff(moments(segment.chunk)) for segment in segments])
     usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
-    share, fewest = tuned.UNDATED_SETTLING
-    rows = max(share * longest, fewest) if after is None else to_rows(after, step, "--settle-after")
+    share, enough = tuned.UNDATED_SETTLING
+    rows = (
+        max(share * longest, min(longest, enough))
+        if after is None
+        else to_rows(after, step, "--settle-after")
+    )
     return Settling.after(rows, clock, usual)
 
 

@@ -47,9 +47,8 @@ def score_on_host(model: str, data: str) -> float:
 
     def output(_: Any, readings: Any, *__: Any, **___: Any) -> Any:
         rows, channels = readings.values.shape
-        return mock.Mock(
-            expected=_quiet(channels, rows, torch.float64).T, spread=_quiet(channels, rows, torch.float64).T
-        )
+        expected = _quiet(channels, rows, torch.float64).T
+        return mock.Mock(expected=expected, spread=expected, unsettled=None)
 
     def alarms(_: Any, seen: Any) -> Alarms:
         rows = len(seen.readings.values)

@@ -7,6 +7,7 @@ asset's readings follow on from the last, or are noise, or else repeat within a 
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tsad.errors import TsadError
 from tsad.io.rows import Rows
@@ -87,7 +88,8 @@ def _take_even_turns(rows: Rows) -> bool:
     if rows.times.dtype.kind != "i" or not SECOND <= step <= HOUR / 2 or len(rows) < 6 * _FEWEST_ROUNDS:
         return False
     lags = np.arange(1, min(_LONGEST_SCAN, int(HOUR / step)) + 1)
-    jumps = np.array([np.nansum(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in lags])
+    runs = sliding_window_view(values.T, len(values) - lags[-1], axis=1)
+    jumps = np.nansum(np.abs(runs[:, 1:] - runs[:, :1]), axis=2).T
 
     def is_mixed(readings: np.ndarray, turns: int) -> bool:
         is_round = comes_round(readings, turns, _FAR_CLOSER) and not _is_tone(readings, turns)

@@ -225,7 +225,7 @@ def default_batch_rows(fitted: Scorable, engine: Engine) -> int:
     """Few enough rows to keep memory small, and enough that the rows around them are a small extra."""
     values = _VALUES_AT_ONCE * (16 if engine.device.type == "cuda" else 1)
     rows, halo = values // max(len(fitted.channels), 8), fitted.look_back + fitted.look_ahead
-    return max(rows, min(16 * halo, 2 * rows - halo), 5 * halo // 4)
+    return max(rows, min(16 * halo, 2 * rows - halo), 3 * halo // 2)
 
 
 def _span(past: Chunk | None, ahead: list[Chunk], rows: int) -> Chunk:

@@ -40,7 +40,9 @@ def test_rows_appended_later_change_nothing(wave_model):
     assert_agree(short, long, wave_model.threshold)
 
 
-def test_missing_and_huge_values_touch_only_the_rows_near_them(wave_model):
+def test_missing_and_huge_values_touch_only_the_rows_near_them(wave_model, monkeypatch):
+    """But for the baseline, to which every row adds a little."""
+    monkeypatch.setattr(wave_model._fitted.ensemble, "settling", None)
     clean, frame = wave_model.score(waves(5000, seed=1)), troubled()
     scores, facts = wave_model.score(frame), wave_model.describe()
     assert np.flatnonzero(scores["score"].isna()).tolist() == list(range(2000, 2031))

@@ -56,7 +56,8 @@ def holds_quality(column: Column, columns: Sequence[Column]) -> bool:
     """True of a few codes that are named after another column, or under a bare name that comes again."""
     if (subject := subject_of(column.name)) is None or not are_classes(column.numbers):
         return False
-    if re.search("quality|integrity", column.phrase) and np.median(column.numbers) == _OPC_GOOD:
+    is_mostly_good = 2 * np.count_nonzero(column.numbers == _OPC_GOOD) > len(column.numbers)
+    if is_mostly_good and re.search("quality|integrity", column.phrase):
         return True
     if re.fullmatch(r"QN(?:_\d+)?", column.name) and column.numbers.max(initial=0) <= _DWD_BEST:
         return True

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import tsad
 from tsad.cli.flags import ENGINE, SEED
 from tsad.cli.parameters import option, takes
+from tsad.io.notes import plural
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,5 +56,6 @@ def _findings(scores: "pd.DataFrame", faults: list["Fault"]) -> str:
         answer = ("yes", peak["top_channel"]) if peak["anomaly"] else ("no", "")
         rows.append((fault.kind, fault.channel, f"{during['time'].iloc[0]:%Y-%m-%d %H:%M}", *answer))
     table = text_table(["planted fault", "in", "at", "found", "attributed to"], rows)
-    total = f"Found {found} of {len(faults)} faults, with {(~explained).sum()} rows flagged elsewhere."
+    elsewhere = plural(int((~explained).sum()), "row")
+    total = f"Found {found} of {len(faults)} faults, with {elsewhere} flagged elsewhere."
     return f"\n{table}\n\n{total}"

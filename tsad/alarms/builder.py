@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from tsad.alarms.events import Event, EventRules, close_together, event_of, flags_by_kind, places
-from tsad.io.chunk import Scored
+from tsad.alarms.events import Event, EventRules, close_together, event_of, flags_by_kind
+from tsad.io.chunk import Scored, places
 
 Ending = Literal["quiet", "gap", "end", "back", "returned", "repair", "alarm"]
 

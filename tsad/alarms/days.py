@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tsad.alarms.events import as_times, places
+from tsad.alarms.events import as_times
 from tsad.alarms.terms import Terms
-from tsad.io.chunk import Reason, Scored
+from tsad.io.chunk import Reason, Scored, places
 from tsad.preprocessing.wall_clock import wall_time
 
 COUNT, VALUE, EXPECTED, SPREAD, LEAN, FLAGGED, SETTLED, SCORE = range(8)

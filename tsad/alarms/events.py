@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from tsad.io.chunk import NOTICES, OF_VALUES, SLOW, Chunk, Reason, Scored
+from tsad.io.chunk import NOTICES, OF_VALUES, SLOW, Reason, Scored, places
 from tsad.schema import Schema
 
 MERGE_GAP = 10
@@ -136,13 +136,6 @@ def events_in(scored: Scored, channels: int, merge_gap: int, row_hours: float = 
 def flags_by_kind(scored: Scored) -> dict[bool, np.ndarray]:
     """The rows that make events, by whether those are notices."""
     return {False: scored.anomaly, True: scored.reasons() == Reason.MISSING.value}
-
-
-def places(chunk: Chunk) -> np.ndarray:
-    """Where a chunk's rows lie, as the plain numbers that an `Event` holds."""
-    if chunk.time is None:
-        return chunk.rows
-    return chunk.time.view(np.int64) if chunk.time.dtype.kind == "M" else chunk.time
 
 
 def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:

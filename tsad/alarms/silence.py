@@ -7,8 +7,8 @@ from math import inf
 from typing import Any, NamedTuple
 
 from tsad.alarms.builder import Change, Ending
-from tsad.alarms.events import Event, places
-from tsad.io.chunk import Chunk, Reason
+from tsad.alarms.events import Event
+from tsad.io.chunk import Chunk, Reason, places
 from tsad.io.rows import BLANK_SERIES
 
 _SPANS_SAVED = 256

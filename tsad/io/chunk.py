@@ -179,3 +179,10 @@ def untimed_rows(parts: Sequence[Chunk]) -> np.ndarray | None:
         return None
     masks = [np.zeros(len(part), bool) if part.untimed is None else part.untimed for part in parts]
     return np.concatenate(masks)
+
+
+def places(chunk: Chunk) -> np.ndarray:
+    """Where a chunk's rows lie, as the plain numbers that events and repairs hold."""
+    if chunk.time is None:
+        return chunk.rows
+    return chunk.time.view(np.int64) if chunk.time.dtype.kind == "M" else chunk.time

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsad.alarms.events import Event, places
+from tsad.alarms.events import Event
 from tsad.errors import TsadError, log
 from tsad.evaluation.events import Changes, saved_tables
 from tsad.evaluation.results import Results
+from tsad.io.chunk import places
 from tsad.io.files import InputFile
 from tsad.io.notes import plural
 from tsad.model.findings import Tables

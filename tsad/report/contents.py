@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tsad.alarms.events import places
 from tsad.errors import TsadError, log
 from tsad.evaluation.events import Changes
 from tsad.evaluation.results import DETECTION, Results
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Chunk, places
 from tsad.io.recording import Recording
 from tsad.model.findings import Tables
 from tsad.preprocessing.channels import Role

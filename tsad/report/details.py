@@ -6,8 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from tsad.alarms.events import Event, causes, event_of, flags_by_kind, places
-from tsad.io.chunk import OF_VALUES, Chunk
+from tsad.alarms.events import Event, causes, event_of, flags_by_kind
+from tsad.io.chunk import OF_VALUES, Chunk, places
 from tsad.report.envelope import Lines
 from tsad.report.excerpts import ExcerptRequest
 from tsad.report.explainer import Explainer

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tsad.alarms.events import places
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Chunk, places
 from tsad.report.envelope import Envelope, Lines
 from tsad.report.excerpts import ExcerptRequest
 

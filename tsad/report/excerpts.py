@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from tsad.alarms.events import places
-from tsad.io.chunk import Chunk, join
+from tsad.io.chunk import Chunk, join, places
 
 
 @dataclass(frozen=True)

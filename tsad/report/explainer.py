@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from tsad.alarms.events import places
 from tsad.errors import TsadError
 from tsad.evaluation.results import Results
-from tsad.io.chunk import Chunk, Scored
+from tsad.io.chunk import Chunk, Scored, places
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.persistence.model_file import model_digest

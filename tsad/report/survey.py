@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tsad.alarms.builder import whole_events
-from tsad.alarms.events import Event, causes, places
+from tsad.alarms.events import Event, causes
 from tsad.evaluation.results import OrderedResults, Results
-from tsad.io.chunk import SLOW, Scored
+from tsad.io.chunk import SLOW, Scored, places
 from tsad.model.findings import Tables, findings_tables
 from tsad.model.fitted import NEWCOMER
 from tsad.report.axis import Axis

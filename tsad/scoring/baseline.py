@@ -16,7 +16,7 @@ from pydantic import Field
 from torch import Tensor
 
 from tsad import tuned
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Chunk, places
 from tsad.io.repairs import ACKNOWLEDGED, REPLACED, ClockKind, Repair, Repairs
 from tsad.kernels.engine import Engine
 from tsad.kernels.wanted import ranges
@@ -159,9 +159,9 @@ class Baselines:
         ahead = latest.summed(latest.stop, latest.end, self._settling.stride)
         low, high = self._kept_keys(latest, of_rows, keys)
         windows = of_rows[is_first, None] - np.arange(1, WINDOW + 1)
-        places = keys.searchsorted(windows)
-        places[keys[places] != windows] = len(keys)
-        has_baseline = ((places < len(keys)).sum(1) > SETTLING_BLOCKS).any() or bool(self._restarts)
+        slots = keys.searchsorted(windows)
+        slots[keys[slots] != windows] = len(keys)
+        has_baseline = ((slots < len(keys)).sum(1) > SETTLING_BLOCKS).any() or bool(self._restarts)
         summed = np.r_[own, ahead]
         indexes = [
             keys.searchsorted(old),
@@ -169,7 +169,7 @@ class Baselines:
             summed,
             keys.searchsorted(of_rows[summed]),
         ]
-        indexes += [places.ravel(), is_first.cumsum() - 1] if has_baseline else []
+        indexes += [slots.ravel(), is_first.cumsum() - 1] if has_baseline else []
         sent = torch.from_numpy(np.concatenate(indexes)).to(errors[0].error.device, non_blocking=True)
         of_old, of_kept, rows, of_summed, *reading = sent.split([len(each) for each in indexes])
 
@@ -184,7 +184,7 @@ class Baselines:
         if not has_baseline:
             return [None] * len(errors)
         usual = _usual_errors(sums.index_add(0, of_summed[len(own) :], terms[len(own) :]))
-        earlier = usual.index_select(0, reading[0]).unflatten(0, places.shape)
+        earlier = usual.index_select(0, reading[0]).unflatten(0, slots.shape)
         table = _followed(earlier).mT.contiguous().index_select(2, reading[1]).mT
         for repair, since, ages in self._restarts:
             spreads = [each and repair.action == REPLACED for each in reads_others]
@@ -196,7 +196,7 @@ class Baselines:
             met, firsts, owners = np.unique(
                 is_first.cumsum()[since] - 1, return_index=True, return_inverse=True
             )
-            counts = (np.arange(1, WINDOW + 1) < ages[firsts, None]) & (places[met] < len(keys))
+            counts = (np.arange(1, WINDOW + 1) < ages[firsts, None]) & (slots[met] < len(keys))
             own_errors = torch.cat([each.error[since] for each in errors], 1)
             table[:, since, columns] = _anew(repair, earlier[met], counts, owners, own_errors)[..., columns]
         return [Baseline(*each) for each in table.tensor_split(len(errors), 2)]
@@ -245,7 +245,7 @@ def _restarts(
     for chunk, *_ in parts:
         clock, blocks = clock_of(chunk), settling.blocks(chunk)
         for repair, start in _repairs_in(chunk, repairs):
-            early = (_times(chunk)[start] - repair.time) / (1e9 if clock == "dates" else 1)
+            early = (places(chunk)[start] - repair.time) / (1e9 if clock == "dates" else 1)
             ages = blocks[start:] - int((moments(chunk)[start] - early) / settling.block + 1e-9)
             if len(ages := ages[ages <= WINDOW]):
                 yield repair, slice(at + start, at + start + len(ages)), ages
@@ -255,16 +255,9 @@ def _restarts(
 def _repairs_in(chunk: Chunk, repairs: Repairs) -> Iterator[tuple[Repair, int]]:
     """Those that were made by its last row, each with the first row that it bears on."""
     for repair in repairs.of(chunk.series, _KINDS[clock_of(chunk)], chunk.zone):
-        start = int(_times(chunk).searchsorted(repair.time))
+        start = int(places(chunk).searchsorted(repair.time))
         if repair.action != ACKNOWLEDGED and start < len(chunk):
             yield repair, start
-
-
-def _times(chunk: Chunk) -> np.ndarray:
-    """As a repair holds its own."""
-    if chunk.time is None:
-        return chunk.rows
-    return chunk.time.view(np.int64) if clock_of(chunk) == "dates" else chunk.time
 
 
 def _anew(repair: Repair, earlier: Tensor, counts: np.ndarray, owners: np.ndarray, errors: Tensor) -> Tensor:

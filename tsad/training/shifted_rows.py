@@ -6,12 +6,11 @@ from math import inf
 import numpy as np
 
 from tsad.alarms.days import Days
-from tsad.alarms.events import places
 from tsad.alarms.shifts import WEEK, Shift, Shifts, wander_in
 from tsad.alarms.summaries import summary_of_shift
 from tsad.alarms.terms import Terms, time_type_of
 from tsad.errors import log
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Chunk, places
 from tsad.kernels.engine import Engine
 from tsad.model.fitted import FittedModel
 from tsad.scoring.scorer import Scorer

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import onnxruntime
 
-from tsad.io.recording import open_recordings
+from tsad.io.opening import open_recordings
 from tsad.onnx.export import feed_of, onnx_of, results_of
 from tsad.persistence.reading import options_for
 

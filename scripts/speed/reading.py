@@ -10,8 +10,8 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from speed.timing import best_seconds
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 
 ROWS = 200_000
 CHANNELS = 8

@@ -6,8 +6,8 @@ import pytest
 
 from tests.series import timed, waves
 from tsad.archive.plan_cache import CachedPlan
+from tsad.io.opening import open_recording
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recording
 
 
 def frame(seed=2):

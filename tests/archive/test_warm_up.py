@@ -6,8 +6,8 @@ import pytest
 import tsad
 from tests.archive.recordings import faulty, fleet, write
 from tsad.archive import journal, workers
+from tsad.io.opening import open_recording
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recording
 from tsad.model.fitted import FittedModel
 from tsad.scoring.scorer import Scorer
 

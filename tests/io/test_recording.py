@@ -9,8 +9,8 @@ import tsad
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.errors import TsadError
 from tsad.io.files import find_files
+from tsad.io.opening import open_recording, open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recording, open_recordings
 
 
 @pytest.fixture

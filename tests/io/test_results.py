@@ -5,8 +5,8 @@ import pytest
 from tests.io.reading.files import plant, written
 from tsad.errors import TsadError
 from tsad.io.chunk import Scored
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 from tsad.io.results import files as result_files
 from tsad.io.results import writer as results
 from tsad.io.results.tables import Columns, results_frame

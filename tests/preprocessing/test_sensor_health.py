@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import tsad
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 from tsad.preprocessing.sensor_health import sensor_faults
 
 ROWS = np.arange(3000)

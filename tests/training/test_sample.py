@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 from tsad.training.sample import sample_stretches
 
 

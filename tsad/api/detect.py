@@ -13,9 +13,9 @@ from tsad.api.scores import take_index
 from tsad.archive.naming import lay_out
 from tsad.errors import TsadError, log
 from tsad.evaluation.results import DETECTION
+from tsad.io.opening import Data
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, check_output
-from tsad.io.recording import Data
 from tsad.io.results.tables import Columns, results_frame
 from tsad.io.results.writer import ResultWriter
 from tsad.kernels.engine import select_engine

@@ -6,8 +6,8 @@ from tsad.errors import TsadError, log
 from tsad.evaluation.backtest import backtest
 from tsad.evaluation.metrics import VUS_WINDOW, assess
 from tsad.evaluation.results import Results
+from tsad.io.opening import Data
 from tsad.io.options import ReadOptions
-from tsad.io.recording import Data
 
 
 def evaluate(

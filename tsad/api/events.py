@@ -5,8 +5,8 @@ import pandas as pd
 from tsad.api.input_files import paths_among
 from tsad.evaluation.events import Changes, saved_events
 from tsad.evaluation.results import Results, archive_files
+from tsad.io.opening import Data
 from tsad.io.output import PathLike, check_output, table_format, write_table
-from tsad.io.recording import Data
 
 
 def events(

@@ -3,8 +3,8 @@
 import os
 
 from tsad.io.files import InputFile, find_files
+from tsad.io.opening import Data
 from tsad.io.output import PathLike
-from tsad.io.recording import Data
 
 
 def paths_among(*given: object) -> list[PathLike]:

@@ -7,9 +7,9 @@ from typing import Any, Unpack
 
 from tsad.errors import TsadError
 from tsad.io.formats.detection import starts_like_model
+from tsad.io.opening import Data, open_recordings
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import atomic, table_format, write_tables
-from tsad.io.recording import Data, open_recordings
 from tsad.report.summary import Summary, clean_rows, clean_schema
 
 

@@ -4,9 +4,9 @@ from typing import Any, Unpack
 
 from tsad.api.scores import Scores, take_index
 from tsad.errors import TsadError, log
+from tsad.io.opening import Data, open_recordings
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
-from tsad.io.recording import Data, open_recordings
 from tsad.io.repairs import Repairs, RepairTable
 from tsad.io.results.tables import results_frame
 from tsad.kernels.engine import select_engine

@@ -12,9 +12,9 @@ from tsad.api.sensors import SensorClusters
 from tsad.errors import TsadError
 from tsad.evaluation.events import Changes
 from tsad.evaluation.results import DETECTION, Results, archive_files
+from tsad.io.opening import Data
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, atomic, check_output
-from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
 from tsad.model.findings import Tables
 from tsad.persistence.reading import options_for

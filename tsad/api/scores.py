@@ -9,8 +9,8 @@ from tsad.errors import TsadError
 from tsad.evaluation.results import OF_THE_MODEL, PLACES, Results
 from tsad.io.chunk import NOTICES, SLOW
 from tsad.io.notes import plural
+from tsad.io.opening import Data
 from tsad.io.options import ReadArguments, ReadOptions
-from tsad.io.recording import Data
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

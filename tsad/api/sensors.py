@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Unpack
 import pandas as pd
 
 from tsad.api.input_files import input_files
+from tsad.io.opening import Data
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike, atomic, check_output, write_table
-from tsad.io.recording import Data
 from tsad.methods.sensor_tables import sensor_tables
 from tsad.methods.sensor_windows import cut_windows
 from tsad.training.sentinels import table_without_sentinels

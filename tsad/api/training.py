@@ -8,9 +8,9 @@ from tsad.api.input_files import paths_among
 from tsad.api.making import alarm_flags, as_configs, check_out, finished
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
+from tsad.io.opening import Data
 from tsad.io.options import ReadArguments, ReadOptions
 from tsad.io.output import PathLike
-from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
 from tsad.training.checks import check_alarm_on, check_levels
 from tsad.training.data import TrainingData

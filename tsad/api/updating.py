@@ -8,9 +8,9 @@ from tsad.api.making import alarm_flags, as_configs, check_out, finished
 from tsad.api.model import Model, fitted_of
 from tsad.errors import TsadError
 from tsad.io.feedback import Feedback, FeedbackTable
+from tsad.io.opening import Data
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
-from tsad.io.recording import Data
 from tsad.kernels.engine import select_engine
 from tsad.persistence.reading import options_for
 from tsad.training.checks import check_levels

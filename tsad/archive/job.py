@@ -12,7 +12,7 @@ from tsad.archive.progress import progress_bar
 from tsad.archive.worker_context import Task
 from tsad.archive.workers import run_here, workers_for
 from tsad.errors import TsadError, resumable, writing
-from tsad.io.recording import open_recordings
+from tsad.io.opening import open_recordings
 from tsad.io.time.dates import AmbiguousDates
 from tsad.members.registry import packed
 from tsad.model.fitted import FittedModel

@@ -13,8 +13,8 @@ from tsad.archive.naming import Input
 from tsad.archive.planner import FileStatus
 from tsad.errors import TsadError, log, muted, out_of_room, printable
 from tsad.io.notes import plural
+from tsad.io.opening import open_recording
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recording
 from tsad.model.findings import Findings
 from tsad.model.fitted import FittedModel
 from tsad.model.mismatch import Mismatch, is_mostly_flagged

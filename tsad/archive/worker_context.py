@@ -11,8 +11,9 @@ from typing import Any, Protocol
 from tsad.archive.cards import card_failure
 from tsad.archive.messages import Setup, TaskOutcome, Tick
 from tsad.io.chunk import Scored
+from tsad.io.opening import open_recording
 from tsad.io.plan import ReadPlan
-from tsad.io.recording import Recording, open_recording
+from tsad.io.recording import Recording
 from tsad.kernels.engine import select_engine
 from tsad.kernels.threads import pair_of_threads
 from tsad.members.registry import register_packed

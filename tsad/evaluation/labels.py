@@ -12,8 +12,9 @@ from tsad.errors import TsadError, log
 from tsad.evaluation.results import Results, quiet
 from tsad.io.formats.detection import open_source
 from tsad.io.notes import listed, plural
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import Recording, open_recordings
+from tsad.io.recording import Recording
 from tsad.io.source import Block, Source
 from tsad.io.text.words import ENDS, STARTS, names_label, phrase, words_of
 from tsad.io.time.clock import time_kind

@@ -21,8 +21,9 @@ from tsad.errors import TsadError
 from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason, Scored, is_alarm
 from tsad.io.files import InputFile, find_files
 from tsad.io.notes import Notes
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import Recording, open_recordings
+from tsad.io.recording import Recording
 from tsad.io.results.files import is_result, read_results, result_metadata
 from tsad.model.findings import Findings, ScoredPart, loose
 

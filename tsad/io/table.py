@@ -7,9 +7,10 @@ import numpy as np
 
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, join
+from tsad.io.opening import Data, open_recordings
 from tsad.io.options import ReadOptions
 from tsad.io.plan import ReadPlan
-from tsad.io.recording import Data, Recording, open_recordings
+from tsad.io.recording import Recording
 
 
 @dataclass(frozen=True)

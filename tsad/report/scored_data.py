@@ -8,8 +8,9 @@ from tsad.evaluation.labels import label_column, like_results
 from tsad.evaluation.metrics import Figures, assess
 from tsad.evaluation.results import Results, quiet
 from tsad.io.formats.detection import open_source
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import Recording, open_recordings
+from tsad.io.recording import Recording
 from tsad.model.fitted import FittedModel
 
 _MOST_MEASURED = 2_000_000  # rows; ranking needs all of them in memory

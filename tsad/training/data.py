@@ -7,9 +7,10 @@ from typing import Any
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk
 from tsad.io.feedback import Feedback
+from tsad.io.opening import Data, open_recordings
 from tsad.io.options import Hints, ReadOptions
 from tsad.io.output import PathLike
-from tsad.io.recording import Data, Recording, open_recordings, seasonal_zone
+from tsad.io.recording import Recording, seasonal_zone
 from tsad.io.time.cadence import FEW_STEPS
 from tsad.model.fitted import FittedModel, Provenance, StepKind
 from tsad.persistence.reading import remembered

@@ -15,8 +15,8 @@ import pandas as pd
 from tsad.errors import log
 from tsad.io.chunk import Chunk
 from tsad.io.notes import plural
+from tsad.io.opening import Data, open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import Data, open_recordings
 from tsad.io.runs import true_runs
 from tsad.io.states import is_state
 from tsad.io.table import Table, read_table

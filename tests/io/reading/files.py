@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from tsad.errors import TsadError
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 from tsad.io.table import Table
 
 

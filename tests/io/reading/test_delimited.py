@@ -4,8 +4,8 @@ import pytest
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
 from tsad.io.formats import delimited
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 
 NAN = np.nan
 ROWS = "".join(f"2024-03-14 06:0{minute}:00,{minute}.5,7\n" for minute in range(6))

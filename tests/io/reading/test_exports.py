@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 
 HOURLY = plant(40, step="1h")
 ROW = "{t},{a},{b}"

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from tests.io.reading.files import plant, read, refusal
+from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recordings
 
 
 def mixed(levels, times=40, seed=0):

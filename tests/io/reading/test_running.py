@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from tsad import TsadError
+from tsad.io.opening import open_recording
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recording
 
 TABLE = pd.DataFrame(
     {

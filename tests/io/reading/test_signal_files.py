@@ -12,8 +12,8 @@ import scipy.io
 
 import tsad
 from tests.io.reading.files import assert_reads_as, plant, read, refusal, written
+from tsad.io.opening import open_recording
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")  # which wfdb uses
 

@@ -7,8 +7,8 @@ import pytest
 
 from tsad.io.formats import columnar
 from tsad.io.formats.strips import side_by_side
+from tsad.io.opening import open_recording
 from tsad.io.options import ReadOptions
-from tsad.io.recording import open_recording
 
 
 def test_strips_that_are_cut_differently_are_joined():

@@ -129,8 +129,8 @@ class Event:
 def events_in(scored: Scored, channels: int, merge_gap: int, row_hours: float = 1) -> Iterator[Event]:
     """The alarms and then the notices of one chunk, as far as it shows them."""
     for flags in flags_by_kind(scored).values():
-        for rows in close_together(flags, merge_gap):
-            yield event_of(scored, rows, channels, row_hours)
+        if len(rows := flags.nonzero()[0]):
+            yield from _events_of(scored, rows, _group_starts(rows, merge_gap), channels, row_hours)
 
 
 def flags_by_kind(scored: Scored) -> dict[bool, np.ndarray]:
@@ -141,38 +141,56 @@ def flags_by_kind(scored: Scored) -> dict[bool, np.ndarray]:
 def close_together(flags: np.ndarray, merge_gap: int) -> list[np.ndarray]:
     """The flagged rows, in groups with at most `merge_gap` others between one row and the next."""
     rows = flags.nonzero()[0]
-    return np.split(rows, 1 + np.flatnonzero(np.diff(rows) - 1 > merge_gap)) if len(rows) else []
+    return np.split(rows, _group_starts(rows, merge_gap)[1:]) if len(rows) else []
+
+
+def _group_starts(rows: np.ndarray, merge_gap: int) -> np.ndarray:
+    return np.concatenate([[0], 1 + np.flatnonzero(np.diff(rows) - 1 > merge_gap)])
 
 
 def event_of(scored: Scored, rows: np.ndarray, channels: int, row_hours: float = 1) -> Event:
     """The event that some rows of a chunk make."""
-    chunk, score = scored.chunk, np.nan_to_num(scored.score[rows])
-    times, weight = places(chunk)[rows], score**2 + _LEAST_WEIGHT
+    return next(_events_of(scored, rows, np.zeros(1, int), channels, row_hours))
+
+
+def _events_of(
+    scored: Scored, rows: np.ndarray, starts: np.ndarray, channels: int, row_hours: float
+) -> Iterator[Event]:
+    """One for each group of the rows, which begin at `starts`. All are summed at once."""
+    chunk, score, ends = scored.chunk, np.nan_to_num(scored.score[rows]), np.append(starts[1:], len(rows))
+    highest, times = np.maximum.reduceat(score, starts), places(chunk)[rows]
+    at_highest = np.flatnonzero(score == highest.repeat(ends - starts))
+    peaks = at_highest[at_highest.searchsorted(starts)]
     if scored.shares is None:  # all that is known of a row is its top channel
-        top = scored.top_channel[rows]
-        attribution = np.bincount(top[top >= 0], weight[top >= 0], channels).astype(float)
+        shares = scored.top_channel[rows, None] == np.arange(channels)
     else:
-        attribution = weight @ scored.shares[rows]
-    start, end, peak = (each.item() for each in (times.min(), times.max(), times[score.argmax()]))
-    first, last = int(chunk.offset + rows[0]), int(chunk.offset + rows[-1])
+        shares = scored.shares[rows]
+    columns = {
+        "first": chunk.offset + rows[starts],
+        "last": chunk.offset + rows[ends - 1],
+        "start": np.minimum.reduceat(times, starts),
+        "end": np.maximum.reduceat(times, starts),
+        "peak": times[peaks],
+        "score": highest,
+        "flagged": ends - starts,
+        "attribution": np.add.reduceat((score**2 + _LEAST_WEIGHT)[:, None] * shares, starts),
+    }
     reasons = np.full(len(rows), Reason.SCORE) if scored.reason is None else scored.reason[rows]
-    reason = _reason(set(reasons.tolist()), Reason(reasons[score.argmax()]))
-    sums = tuple(attribution.tolist())
-    highest = float(score.max())
-    event = Event(
-        chunk.series, first, last, start, end, peak, highest, len(rows), sums, reason, chunk.stretch
-    )
-    if scored.expected is None or event.is_notice:
-        return event
-    values, expected = chunk.values[rows], scored.expected[rows]
-    return replace(
-        event,
-        values=tuple(values[score.argmax()].tolist()),
-        expected=tuple(expected[score.argmax()].tolist()),
-        excess=tuple((np.nansum(errors := values - expected, 0) * row_hours).tolist()),
-        sizes=tuple((np.nansum(np.abs(errors), 0) * row_hours).tolist()),
-        readings=tuple(np.sum(~np.isnan(errors), 0, float).tolist()),
-    )
+    if scored.expected is not None and reasons[0] not in NOTICES:
+        errors = (values := chunk.values[rows]) - (expected := scored.expected[rows])
+        errors = np.where(is_known := ~np.isnan(errors), errors * row_hours, 0)
+        sums = (np.add.reduceat(each, starts, dtype=float) for each in (errors, np.abs(errors), is_known))
+        columns |= {
+            "values": values[peaks],
+            "expected": expected[peaks],
+            **dict(zip(_SUMS, sums, strict=True)),
+        }
+    plain = (map(tuple, each.tolist()) if each.ndim == 2 else each.tolist() for each in columns.values())
+    for start, end, peak, *own in zip(starts, ends, peaks, *plain, strict=True):
+        reason = _reason(set(reasons[start:end].tolist()), Reason(reasons[peak]))
+        yield Event(
+            chunk.series, reason=reason, stretch=chunk.stretch, **dict(zip(columns, own, strict=True))
+        )
 
 
 def _added(some: tuple[float, ...], others: tuple[float, ...]) -> tuple[float, ...]:

@@ -40,7 +40,7 @@ def score(model: str, data: str) -> float:
 
 def score_on_host(model: str, data: str) -> float:
     """A card does everything between the upload and the download."""
-    from tsad.model.fitted import Alarms, FittedModel
+    from tsad.alarms.decider import Alarms, Decider
     from tsad.scoring.ensemble import Ensemble
 
     _load(model)  # which tries the model out, and so cannot be stubbed
@@ -55,7 +55,7 @@ def score_on_host(model: str, data: str) -> float:
         reason = torch.zeros(rows, dtype=torch.int8)
         return Alarms(_quiet(1, rows)[0], reason, _quiet(rows, 1), seen.expected)
 
-    with mock.patch.object(Ensemble, "forward", output), mock.patch.object(FittedModel, "alarms", alarms):
+    with mock.patch.object(Ensemble, "forward", output), mock.patch.object(Decider, "__call__", alarms):
         return score(model, data)
 
 

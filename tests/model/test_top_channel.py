@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tsad.model.fitted import _largest
+from tsad.model.download import _largest
 
 
 @pytest.mark.parametrize("channels", [1, 2, 8, 9, 600])

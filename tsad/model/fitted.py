@@ -4,95 +4,38 @@ import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from pydantic import Field
-from torch import Tensor
 
+from tsad.alarms.decider import Decider
 from tsad.alarms.events import EventRules
-from tsad.alarms.inputs import allowing_for
 from tsad.alarms.observation import Observation
-from tsad.alarms.rules import Rule, Rules
-from tsad.alarms.suppression import Suppression, Trips
+from tsad.alarms.rules import Rules
+from tsad.alarms.suppression import Suppression
 from tsad.alarms.terms import DAY, Terms
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk, Reason, Scored, is_alarm
+from tsad.io.chunk import Chunk, Scored
 from tsad.io.repairs import Repairs
 from tsad.io.results.tables import Columns
 from tsad.io.rows import BLANK_SERIES
 from tsad.kernels.engine import Engine
 from tsad.kernels.wanted import Wanted
+from tsad.model.download import downloaded
+from tsad.model.provenance import Provenance
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.preprocessing.channels import SCORED, Role, Scaling
 from tsad.preprocessing.preparation import Readings
 from tsad.preprocessing.scaling import typical_scaling
-from tsad.schema import Schema
 from tsad.scoring.baseline import SETTLING_BLOCKS, Baselines, Settling
 from tsad.scoring.ensemble import Ensemble
 
-MOST_ANCESTORS, MOST_STEPS, MOST_FILES = 64, 32, 16
 NEWCOMER = "(new)"
 """The key that stands for every asset which a fleet's model has not seen."""
 _COPIES = WeakKeyDictionary[Ensemble, dict[torch.device, Ensemble]]()
 """An ensemble stays on a card for as long as it lives on the host."""
-
-StepKind: TypeAlias = Literal["train", "calibrate", "update"]
-
-
-class Step(Schema):
-    """One command in a model's making, and the data that it was given."""
-
-    kind: StepKind
-    rows: int
-    start: str | None = None
-    end: str | None = None
-    files: tuple[str, ...] = ()
-    more_files: int = 0
-
-
-class Provenance(Schema):
-    """What a model remembers of its training."""
-
-    rows: int = 0
-    period: int | None = None
-    step: float | None = None
-    """Seconds from one row to the next."""
-    reading: dict[str, str | tuple[str, ...]] = {}
-    """The reading options that give the data its meaning, and so hold in scoring unless others are given."""
-    hints: dict[Literal["time_format", "date_order", "tag", "ignore"], str | tuple[str, ...]] = {}
-    """The reading options that say how the data was written, and so hold for the files that they suit."""
-    units: dict[str, str] = {}
-    zone_given: bool = False
-    """Whether the user named the channels' zone, so that a bare offset is meant."""
-    recipe: dict[str, Any] = {}
-    """The keys that the preset and the user set, but for levels such as thresholds. `update` trains by it."""
-    threshold_rule: str = ""
-    tuned_on_labels: bool = False
-    own_levels: tuple[str, ...] = ()
-    """The series whose levels do not follow from the recipe: they were set by hand, or for another rate."""
-    newcomer_margin: float | None = Field(None, ge=1)
-    """A new asset's levels are the fleet's median ones times this. With None, such an asset is refused."""
-    wander: tuple[float, ...] = ()
-    """For each channel, in usual errors: how far its farthest week of training lay from what is expected."""
-    origins: dict[str, int] = {}
-    """Digests of a few training rows here and there, and their places in the sample."""
-    history: tuple[Step, ...] = ()
-    """Oldest first."""
-    ancestors: tuple[str, ...] = ()
-    """The digests of its parent, that one's parent, and so on."""
-
-
-class Alarms(NamedTuple):
-    """For each row, on the device."""
-
-    score: Tensor
-    reason: Tensor
-    shares: Tensor
-    expected: Tensor
-    """Of the scored channels, but for those that a broken input misleads."""
 
 
 @dataclass(frozen=True)
@@ -191,6 +134,10 @@ class FittedModel:
             wander=facts.wander,
             repairs=self.repairs,
         )
+
+    @cached_property
+    def decider(self) -> Decider:
+        return Decider(self.ensemble, self.rules, self.suppression)
 
     @cached_property
     def columns(self) -> Columns:
@@ -309,104 +256,5 @@ class FittedModel:
         output = self.ensemble(readings, engine, expected=True, baselines=baselines)
         names = self.ensemble.preparation.channels.named(*SCORED)
         replaced = baselines.replaced(names, engine.device) if baselines else None
-        alarms = self.alarms(seen := Observation(self.ensemble, readings, output, replaced))
-        unsettled = alarms.score if output.unsettled is None else output.unsettled
-        table = torch.stack([alarms.score, alarms.reason.float(), _largest(alarms.shares).float(), unsettled])
-        if self.details:
-            parts = output.damped.T, self.ensemble.preparation.of_scored(alarms.shares), alarms.expected
-            table = torch.cat([part.double() for part in (table.T, *parts)], 1).T
-        sent = [each.to("cpu", non_blocking=True) for each in (alarms.expected, seen.spread)]
-        columns = table.cpu().numpy()  # which waits for those too
-        score, reason, top = columns[0], columns[1].astype(np.int8), columns[2].astype(np.int32)
-        top[np.isnan(score) & (reason == Reason.NONE)] = -1
-        shares, details = _shares_of_reasons(alarms, reason), columns[4:].T if self.details else None
-        expected, spread = (self._of_all(each.numpy()) for each in sent)
-        flags = is_alarm(reason), top, shares, reason
-        return Scored(chunk, score.astype(float), *flags, details, expected, spread, columns[3])
-
-    def _of_all(self, table: np.ndarray) -> np.ndarray:
-        """From the scored channels to all of them, with NaN for the others."""
-        if table.shape[1] == len(self.channels):
-            return table
-        whole = np.full((len(table), len(self.channels)), np.nan, order="F")
-        whole[:, self.ensemble.preparation.channels.scored] = table
-        return whole
-
-    def alarms(self, seen: Observation) -> Alarms:
-        """The score is left as it is. A rule that knows the channel takes over the row's shares."""
-        score, shares = seen.output.score, seen.output.shares
-        reason = torch.zeros_like(score, dtype=torch.int8)
-        of_channels = []
-        for rule, trips in self.tripped(seen):
-            if trips.dim() == 2:
-                if not (trips.is_cuda or trips.numpy().any()):
-                    continue
-                of_channels.append((rule.reason, trips))
-                trips = trips.view(torch.uint8).amax(1).bool()
-            reason.masked_fill_(trips, rule.reason)
-        trusted = seen
-        for code, blame in of_channels:
-            decides = reason == code
-            if shares.is_cuda or decides.any():  # asking is cheaper than the work only on a CPU
-                if code is Reason.INPUT:
-                    trusted, blame = allowing_for(blame, seen)
-                shares = torch.where(decides[:, None], blame / blame.sum(1, keepdim=True), shares)
-        if (unsettled := seen.against_training()) is not None:
-            is_settled = self._flags(unsettled) & ~self._flags(seen) & (reason == Reason.NONE)
-            if (harmless := self.rules.limit.harmless(unsettled)) is not None:
-                is_settled &= ~harmless
-            reason.masked_fill_(is_settled, Reason.SHIFT)
-            shares = torch.where(is_settled[:, None], unsettled.output.shares, shares)
-        return Alarms(score, reason, shares, trusted.expected)
-
-    def _flags(self, seen: Observation) -> Tensor:
-        """The rows that the score alone would flag, on either side."""
-        flags = torch.zeros_like(seen.output.score, dtype=torch.bool)
-        for rule in (self.rules.score, self.rules.lasting):
-            flags |= rule.enabled and rule.trips(seen)
-        return flags
-
-    def tripped(self, seen: Observation) -> Trips:
-        """Where each rule trips and is not suppressed. The most specific rule comes last."""
-        watching = {rule.reason: rule for each in seen.readings.all_series for rule in self.watching(each)}
-        if seen.readings.whole:
-            watching.pop(Reason.MISSING, None)
-        tripped = [(rule, rule.trips(seen)) for rule in sorted(watching.values(), key=self.rules.rank)]
-        if (harmless := self.rules.limit.harmless(seen)) is not None:
-            tripped = [(rule, trips & ~harmless if trips.dim() == 1 else trips) for rule, trips in tripped]
-        return self.suppression.applied(seen, tripped) if self.suppression.is_active else tripped
-
-    def watching(self, series: str) -> list[Rule]:
-        """The rules that can trip in a series."""
-        if series not in self._watching:
-            self._watching[series] = [
-                rule for rule in self.rules.enabled() if rule.watched(self.ensemble, series)
-            ]
-        return self._watching[series]
-
-    @cached_property
-    def _watching(self) -> dict[str, list[Rule]]:
-        return {}
-
-
-def _largest(shares: Tensor) -> Tensor:
-    """Each row's channel with the largest share, or the first of those that agree but for their last bits.
-
-    On a CPU, torch finds a maximum five times as fast as its place, so the place rides in those bits.
-    """
-    bits = (1 << (shares.shape[1] - 1).bit_length()) - 1
-    marked = shares.float().view(torch.int32) | bits
-    if marked.is_cuda:
-        return marked.argmax(1)
-    return ~marked.sub_(torch.arange(shares.shape[1], dtype=torch.int32, device=shares.device)).amax(1) & bits
-
-
-def _shares_of_reasons(alarms: Alarms, reason: np.ndarray) -> np.ndarray:
-    """Events need the shares only of rows with a reason, so no others come back from a card."""
-    if not alarms.shares.is_cuda:
-        return alarms.shares.numpy()
-    shares, rows = np.zeros(alarms.shares.shape, np.float32), np.flatnonzero(reason)
-    if len(rows):
-        with_reasons = (alarms.reason == Reason.NONE).byte().argsort(stable=True)[: len(rows)]
-        shares[rows] = alarms.shares[with_reasons].cpu().numpy()
-    return shares
+        seen = Observation(self.ensemble, readings, output, replaced)
+        return downloaded(chunk, seen, self.decider(seen), details=self.details)

@@ -109,7 +109,7 @@ RULES = _OF_ROWS | _OF_CHANNELS
 
 def watching(model: FittedModel) -> list[rules.Rule]:
     """The rules that can trip in any series. The most specific comes last."""
-    able = [rule for series in model.thresholds for rule in model.watching(series)]
+    able = [rule for series in model.thresholds for rule in model.decider.watching(series)]
     return [rule for rule in model.rules.enabled() if rule in able]
 
 

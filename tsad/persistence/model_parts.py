@@ -9,7 +9,8 @@ from tsad.alarms.events import EventRules
 from tsad.alarms.rules import Rules
 from tsad.alarms.suppression import Suppression
 from tsad.members.registry import AnySettings, type_of
-from tsad.model.fitted import FittedModel, Provenance
+from tsad.model.fitted import FittedModel
+from tsad.model.provenance import Provenance
 from tsad.model.replay import AbsentBuffer, ReplayBuffer
 from tsad.persistence.container import FORMAT, MAX_MEMBERS, Parts, plain
 from tsad.persistence.replay_file import replay_parts

@@ -8,7 +8,8 @@ from tsad.errors import log
 from tsad.io.options import Hints, ReadArguments, ReadOptions
 from tsad.io.plan import ReadPlan
 from tsad.io.tables.sentinels import channel_of
-from tsad.model.fitted import FittedModel, Provenance
+from tsad.model.fitted import FittedModel
+from tsad.model.provenance import Provenance
 from tsad.preprocessing.channels import Role
 from tsad.preprocessing.wall_clock import is_bare_offset
 

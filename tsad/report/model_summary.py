@@ -5,8 +5,9 @@ from typing import Any
 from tsad.alarms.rules import OF_SERIES, Rule
 from tsad.io.durations import describe_seconds
 from tsad.io.notes import plural
-from tsad.model.fitted import FittedModel, Step
+from tsad.model.fitted import FittedModel
 from tsad.model.learnt import learnt
+from tsad.model.provenance import Step
 from tsad.persistence.container import FORMAT
 from tsad.persistence.model_file import model_digest
 from tsad.preprocessing.channels import Role

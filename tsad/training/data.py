@@ -12,7 +12,8 @@ from tsad.io.options import Hints, ReadOptions
 from tsad.io.output import PathLike
 from tsad.io.recording import Recording, seasonal_zone
 from tsad.io.time.cadence import FEW_STEPS
-from tsad.model.fitted import FittedModel, Provenance, StepKind
+from tsad.model.fitted import FittedModel
+from tsad.model.provenance import Provenance, StepKind
 from tsad.persistence.reading import remembered
 from tsad.training.checks import check_units, check_upright
 from tsad.training.feedback import Marked, read_marked

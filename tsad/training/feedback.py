@@ -132,7 +132,7 @@ def _marks(model: FittedModel, example: Example, engine: Engine) -> list[Signatu
     series, reach, rows = model.series_of(chunk), model.suppression.reach, np.arange(len(chunk))
     readings = model.ensemble.preparation.upload(chunk, series)
     seen = Observation(model.ensemble, readings, model.ensemble(readings, engine, expected=True))
-    tripped, is_near = model.tripped(seen), (rows >= start - _BESIDE) & (rows < end + _BESIDE)
+    tripped, is_near = model.decider.tripped(seen), (rows >= start - _BESIDE) & (rows < end + _BESIDE)
 
     def events(flags: torch.Tensor) -> list[torch.Tensor]:
         near = close_together(flags.cpu().numpy() & is_near, reach.gap)

@@ -10,7 +10,8 @@ from tsad.alarms.thresholds import threshold_among_anomalies
 from tsad.errors import muted
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
-from tsad.model.fitted import FittedModel, Provenance
+from tsad.model.fitted import FittedModel
+from tsad.model.provenance import Provenance
 from tsad.scoring.scorer import Scorer
 from tsad.training.recipe import Recipe
 from tsad.training.run_folder import open_run

@@ -7,7 +7,8 @@ import numpy as np
 from tsad.errors import printable
 from tsad.io.chunk import Chunk
 from tsad.io.recording import Recording
-from tsad.model.fitted import MOST_ANCESTORS, MOST_FILES, MOST_STEPS, FittedModel, Step, StepKind
+from tsad.model.fitted import FittedModel
+from tsad.model.provenance import MOST_ANCESTORS, MOST_FILES, MOST_STEPS, Step, StepKind
 from tsad.persistence.model_file import model_digest
 from tsad.training.levels import with_facts
 

@@ -8,7 +8,7 @@ import numpy as np
 from tsad.errors import TsadError
 from tsad.io.chunk import Chunk, join
 from tsad.io.runs import true_runs
-from tsad.model.fitted import Provenance
+from tsad.model.provenance import Provenance
 from tsad.model.replay import Regime, ReplayBuffer
 from tsad.training.recipe import DataRecipe
 from tsad.training.training_set import Segment, row_digests

@@ -21,7 +21,8 @@ from tsad.members.conditional.member import share_credit
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import MAX_WINDOW, Member, Normal, NotNeeded, Settings, TooLittleData
 from tsad.members.registry import type_of
-from tsad.model.fitted import FittedModel, Provenance
+from tsad.model.fitted import FittedModel
+from tsad.model.provenance import Provenance
 from tsad.preprocessing.channels import Channels, Role
 from tsad.preprocessing.clock import slot_count
 from tsad.preprocessing.period import dominant_period

@@ -99,7 +99,7 @@ class Feed:
         self.settled = settled = FeedState.from_plain(state["settled"])
         self._repeats.restore(state["seen"])
         self._progress.last_time = settled.time
-        self._checks = FirstRows.resumed(state.get("astray", ()))
+        self._checks = FirstRows.resumed(state["astray"])
         assert settled.plan is not None
         assert settled.timing is not None
         self._pipeline.adopt(settled.plan)

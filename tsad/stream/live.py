@@ -204,10 +204,10 @@ class LiveScoring:
             return
         with self._state.held():
             saved = saved or self._snapshot() | {"log": None, "outbox": None}
-            if self._log is not None and saved.get("log"):
+            if self._log is not None and saved["log"]:
                 self._log.restore(saved["log"])
             if self.outbox is not None:
-                self.outbox.restore(saved.get("outbox"))
+                self.outbox.restore(saved["outbox"])
             self._state.save(saved | self._ends())
         if self.outbox is not None:
             self.outbox.release()
@@ -226,7 +226,7 @@ class LiveScoring:
             self.pipeline.restore(state["pipeline"])
         except TsadError as error:
             raise TsadError(f"{path}: {error}") from None
-        self.kept = state.get("kept", {})
+        self.kept = state["kept"]
         if state["feed"]:
             self._feed.restore(state["feed"])
 

@@ -37,7 +37,7 @@ class Seen:
     first: int | None = None
     """The first row's checksum."""
     last: int | None = None
-    """The last row's. A state of format 1 has none, and any row of its time then matches."""
+    """The last row's. If it is not known, any row of the last time matches."""
     time: Any = None
     """The last row's."""
     repeats: int = 0

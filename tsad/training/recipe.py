@@ -14,20 +14,18 @@ from pydantic_core import ErrorDetails
 
 from tsad.alarms.rules import Rules
 from tsad.errors import TsadError
-from tsad.members.conditional.recurrent import NETWORKS
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Settings
 from tsad.members.neighbours import MAX_BANK, NeighboursSettings
 from tsad.members.registry import MEMBERS, AnySettings, UnknownKind, type_of
 from tsad.persistence.container import MAX_MEMBERS
+from tsad.persistence.migrations.recipes import RETIRED_KEYS, refuse_retired_keys
 from tsad.preprocessing.roles import Kinds
 from tsad.schema import Schema
 from tsad.scoring.combination import Combination
 
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
-_RETIRED = ("linear", "trust", "drift", "average", "lags", "steady_only")
-"""Keys that the members of stored models may have, and with which none can be trained."""
 _PRESETS = Path(__file__).with_name("presets")
 _MAX_BYTES, _MAX_DEPTH = 1 << 16, 20
 _DEEP_KEY = re.compile(rf"""(?:\.\s*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}""")
@@ -138,10 +136,7 @@ class Recipe(Schema):
     @classmethod
     def _trainable(cls, members: Any) -> Any:
         for table in members if isinstance(members, list | tuple) else ():
-            if isinstance(table, Mapping) and table.get("kind") in (*NETWORKS, "neighbours"):
-                for key in (key for key in _RETIRED if key in table):
-                    remedy = 'give the network a view, such as "others"' if key == "linear" else "take it out"
-                    raise ValueError(f"{key} is no longer a key; {remedy}")
+            refuse_retired_keys(table)
         return members
 
     @field_validator("members")
@@ -247,7 +242,7 @@ def _complaint(error: ErrorDetails, merged: Mapping[str, Any]) -> str:
             return f"the kind{where} must be one of {', '.join(MEMBERS)}"
         key = [*tables, key, "the settings"][2]
         fields = type_of(merged["members"][number]).settings_type.model_fields
-        known = [each for each in fields if each not in _RETIRED]
+        known = [each for each in fields if each not in RETIRED_KEYS]
     else:
         table: Any = Recipe
         path = []

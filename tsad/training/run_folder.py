@@ -72,19 +72,19 @@ class RunFolder:
     def begin(self, recipe: dict[str, Any], rows_digest: str) -> None:
         """Start afresh, or check that the run to resume is of this recipe and these rows."""
         if self.resume and (self.path / _RECORD).exists():
-            record = self._record()
-            if changed := _differences(runs.binding_recipe(record), recipe):
+            resumption = self._resumption()
+            if changed := _differences(resumption.binding_recipe, recipe):
                 raise TsadError(
                     f"{self.path}: cannot resume, since the config changed ({changed[0]}); "
                     "change it back or train without --resume"
                 )
-            if runs.is_current(record) or self.is_final:
-                if record.get("rows") != rows_digest:
+            if resumption.restart_recipe is None:
+                if self._record().get("rows") != rows_digest:
                     raise TsadError(
                         f"{self.path}: cannot resume, since the data changed; train without --resume"
                     )
                 return
-            log.warning(f"an earlier release began {self.path}, so its networks are trained again")
+            runs.warn_of_restart(self.path)
         elif self.resume:
             log.info(f"{self.path} holds no run yet; starting one")
         self._clear()
@@ -93,15 +93,13 @@ class RunFolder:
             temporary.write_text(json.dumps(record, indent=1), "utf-8")
 
     def earlier_recipe(self) -> dict[str, Any] | None:
-        """What to train by, if an earlier release began the run and did not finish it."""
-        if not (self.path / _RECORD).exists() or self.is_final:
-            return None
-        return runs.recipe_to_restart(self._record())
+        """What to train by, if the run has begun and cannot go on from its checkpoints."""
+        return self._resumption().restart_recipe if (self.path / _RECORD).exists() else None
 
     @property
     def is_final(self) -> bool:
-        """Whether the run has a model that today's code would not make again, and so must not replace."""
-        return (self.path / _CALIBRATION).exists() and not runs.is_current(self._record())
+        """Whether the run's model is to be exported as it is."""
+        return self._resumption().is_final
 
     def finish(self, model: FittedModel) -> None:
         parts = parts_of(model)
@@ -121,7 +119,7 @@ class RunFolder:
         saved, tensors = json.loads(parts.description), dict(parts.tensors)
         for name in saved["networks"]:
             weights = self.best_weights(name)
-            if "digests" in saved and saved["digests"][name] != _digest(weights):
+            if not runs.is_calibrated_with(saved, name, _digest(weights)):
                 raise TsadError(
                     f"{self.checkpoint(name, 'best')} is not the checkpoint that the run was calibrated "
                     "with; put that one back, or train again"
@@ -129,6 +127,9 @@ class RunFolder:
             tensors |= {f"{name}/{NETWORK}{key}": value for key, value in weights.items()}
         parts = parts._replace(description=saved["model"], tensors=tensors)
         return assemble(parts, source=self.path / _CALIBRATION)
+
+    def _resumption(self) -> runs.Resumption:
+        return runs.resumption(self._record(), is_finished=(self.path / _CALIBRATION).exists())
 
     def _record(self) -> dict[str, Any]:
         try:

@@ -1,10 +1,13 @@
 """A recipe that a model or a run folder of format 1 or 2 stored, as one of today's."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
 LEVELS = {"score": "thresholds", "member": "limits", "lasting": "levels"}
 """For each rule of those formats that has one, its key with a value for each series."""
+RETIRED_KEYS = ("linear", "trust", "drift", "average", "lags", "steady_only")
+"""Keys that the members of those formats may have, and with which none can be trained."""
 
 _NETWORKS = ("stacked_lstm", "encoder_decoder", "cred")
 _PRESETS: list[tuple[str, tuple[str, ...], tuple[float, ...]]] = [
@@ -45,6 +48,14 @@ def upgraded_rules(stored: dict[str, Any]) -> dict[str, Any]:
     rules = deepcopy(stored)
     rules.get("member", {}).pop("outranks_score", None)
     return rules
+
+
+def refuse_retired_keys(member: Any) -> None:
+    """Of a member's table in a recipe that a user wrote, which is not translated."""
+    if isinstance(member, Mapping) and member.get("kind") in (*_NETWORKS, "neighbours"):
+        for key in (key for key in RETIRED_KEYS if key in member):
+            remedy = 'give the network a view, such as "others"' if key == "linear" else "take it out"
+            raise ValueError(f"{key} is no longer a key; {remedy}")
 
 
 def without_training_keys(member: dict[str, Any]) -> dict[str, Any]:

@@ -67,13 +67,15 @@ def _from_format_2(state: State) -> State:
         "assets": [[series, Asset().state()] for series in lines if series != BLANK_SERIES],
         "repairs": [],
     }
-    return state | {"pipeline": pipeline, "feed": feed and _feed(feed)}
+    added = {"kept": {}, "log": None, "outbox": None}
+    return added | state | {"pipeline": pipeline, "feed": feed and _feed(feed)}
 
 
 def _feed(old: State) -> State:
     settled = {name: old[name] for name in ("plan", "date_order", "rows", "time")}
     settled |= {"timing": [*old["timing"], None][:4], "first_pauses": old["steps"]}
-    return {"settled": settled, "seen": [[series, line["seen"]] for series, line in old["lines"]]}
+    seen = [[series, line["seen"]] for series, line in old["lines"]]
+    return {"settled": settled, "seen": seen, "astray": []}
 
 
 def _stages(line: State, timing: list[Any]) -> State:

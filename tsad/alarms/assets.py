@@ -10,7 +10,8 @@ import pandas as pd
 from tsad.alarms.builder import Change
 from tsad.alarms.days import Days
 from tsad.alarms.events import Event, as_times
-from tsad.alarms.shifts import Shift, Shifts
+from tsad.alarms.shifts import Shifts
+from tsad.alarms.standing_shift import Shift
 from tsad.alarms.summaries import summary_of, summary_of_shift
 from tsad.alarms.terms import Terms
 from tsad.io.chunk import Reason

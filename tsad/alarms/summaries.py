@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tsad.alarms.events import Event, causes
-from tsad.alarms.shifts import Shift
+from tsad.alarms.standing_shift import Shift
 from tsad.alarms.terms import Terms
 from tsad.io.chunk import Reason
 

@@ -6,9 +6,12 @@ from math import inf
 import numpy as np
 
 from tsad.alarms.days import Days
-from tsad.alarms.shifts import WEEK, Shift, Shifts, wander_in
+from tsad.alarms.recent import WEEK
+from tsad.alarms.shifts import Shifts
+from tsad.alarms.standing_shift import Shift
 from tsad.alarms.summaries import summary_of_shift
 from tsad.alarms.terms import Terms, time_type_of
+from tsad.alarms.wander import wander_in
 from tsad.errors import log
 from tsad.io.chunk import Chunk, places
 from tsad.kernels.engine import Engine

@@ -9,6 +9,7 @@ import pandas as pd
 from tsad.alarms.events import Event, EventRules, worst_first
 from tsad.alarms.terms import Terms
 from tsad.errors import TsadError
+from tsad.evaluation.ordered_results import in_time_order
 from tsad.evaluation.results import Results
 from tsad.io.durations import to_rows
 from tsad.model.findings import Findings, Tables, findings_tables
@@ -37,7 +38,7 @@ def saved_tables(results: Mapping[str, Results], changes: Changes) -> list[Table
     """One for each kind of result among them."""
     alike: dict[tuple[EventRules, tuple[str, ...], bool, bool], tuple[Terms, list[Findings]]] = {}
     for name, each in results.items():
-        with each.in_time_order(changes.threshold, changes.max_gap) as ordered:
+        with in_time_order(each, changes.threshold, changes.max_gap) as ordered:
             rules = _rules(each, ordered.step, changes)
             findings = ordered.findings(rules.merge_gap)
         findings.file = name

@@ -1,10 +1,8 @@
-"""Scores that were made earlier, in a file or a frame, and how to meet their rows in time order."""
+"""Scores that were made earlier, in a file or a frame."""
 
 import json
 import os
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -12,20 +10,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
-from tsad.alarms.events import Event, EventRules
-from tsad.alarms.terms import Terms, zone_name
+from tsad.alarms.events import EventRules
+from tsad.alarms.terms import zone_name
 from tsad.errors import TsadError
-from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason, Scored, is_alarm
+from tsad.io.chunk import OF_VALUES, UNDER_THRESHOLD, Reason
 from tsad.io.files import InputFile, find_files
 from tsad.io.notes import Notes
 from tsad.io.opening import open_recordings
 from tsad.io.options import ReadOptions
 from tsad.io.recording import Recording
 from tsad.io.results.files import is_result, read_results, result_metadata
-from tsad.model.findings import Findings, ScoredPart, loose
 
 _ROWS, _FIRST_ROWS = 1 << 18, 64
 PLACES = ("series", "time", "row")
@@ -34,7 +29,7 @@ OF_THE_MODEL = ("threshold", "look_ahead", "merge_gap", "min_duration", "max_gap
 DETECTION = "tsad.detection"
 """Under this key a result keeps what `tsad detect` found."""
 _NO_GAP = "36500d"
-_RESULT = ("score", "reason", "top_channel")
+OF_A_ROW = ("score", "reason", "top_channel")
 _REASONS = {reason.word: int(reason) for reason in Reason if reason}
 
 
@@ -95,7 +90,7 @@ class Results:
         return part
 
     def whole(self) -> pd.DataFrame:
-        wanted = [name for name in ("series", self.position, "anomaly", *_RESULT) if name in self.columns]
+        wanted = [name for name in ("series", self.position, "anomaly", *OF_A_ROW) if name in self.columns]
         return pd.concat([frame[wanted] for frame in self.frames()], ignore_index=True)
 
     def flags(self, frame: pd.DataFrame, threshold: float | None) -> np.ndarray | None:
@@ -107,7 +102,7 @@ class Results:
         if threshold is not None:
             if not np.isfinite(threshold):
                 raise TsadError(f"--threshold must be a finite number, not {threshold}")
-            is_over, reasons = frame["score"].to_numpy(float) > threshold, _reasons(frame)
+            is_over, reasons = frame["score"].to_numpy(float) > threshold, reasons_of(frame)
             if (is_faint := np.isin(reasons, UNDER_THRESHOLD)).any():
                 level = self._stored_threshold(frame)
                 is_faint &= threshold <= (self._apparent_threshold if level is None else level)
@@ -127,7 +122,7 @@ class Results:
             level = self._apparent_threshold
         is_over = frame["score"].to_numpy(float) > (np.inf if level is None else level)
         is_blameless = frame["top_channel"].isna().to_numpy() if "top_channel" in frame else False
-        return (is_over | is_blameless) & (_reasons(frame) == Reason.NONE)
+        return (is_over | is_blameless) & (reasons_of(frame) == Reason.NONE)
 
     def _stored_threshold(self, frame: pd.DataFrame) -> float | np.ndarray | None:
         level = self.stored.get("threshold")
@@ -137,7 +132,7 @@ class Results:
     def _apparent_threshold(self) -> float:
         """Where none is stored: the lowest score that was flagged as such, or else the highest of all."""
         ends = [
-            (frame["score"][_reasons(frame) == Reason.SCORE].min(), frame["score"].max())
+            (frame["score"][reasons_of(frame) == Reason.SCORE].min(), frame["score"].max())
             for frame in self.frames()
         ]
         lowest, highest = np.array(ends, float).T
@@ -169,90 +164,6 @@ class Results:
         )
         return open_recordings(table, quiet(options))[0]
 
-    @contextmanager
-    def in_time_order(self, threshold: float | None, max_gap: str | None) -> Iterator["OrderedResults"]:
-        """The results as the model gave them, whatever the order of the file."""
-        with tempfile.TemporaryDirectory(prefix="tsad-") as folder:
-            yield OrderedResults(
-                self, threshold, ReadOptions.of(max_gap=max_gap), Path(folder, "scores.parquet")
-            )
-
-
-class OrderedResults:
-    """A numeric copy of a result in a temporary file, which the reader of recordings can sort and cut."""
-
-    def __init__(self, results: Results, threshold: float | None, options: ReadOptions, copy: Path) -> None:
-        self._results, self._threshold = results, threshold
-        self._found = results.stored.get("found") if threshold is None and not options.max_gap else None
-        self._codes = {name: code for code, name in enumerate(self._found["channels"] if self._found else ())}
-        self._write(copy)
-        self._recording = results.as_recording(copy, _RESULT, options)
-
-    @property
-    def channels(self) -> list[str]:
-        """The names behind `Scored.top_channel`."""
-        return list(self._codes)
-
-    @property
-    def step(self) -> float | None:
-        return self._recording.plan.step if self._results.position == "time" else None
-
-    def terms(self, merge_gap: int) -> Terms:
-        """The model's, where the result knows them."""
-        saved = (self._results.stored.get("found") or {}).get("terms")
-        terms = Terms.from_plain(saved) if saved else Terms(step=self.step or 0)
-        terms = replace(terms, channels=tuple(self._codes), merge_gap=merge_gap)
-        return terms.on(self._results.position_type)
-
-    def findings(self, merge_gap: int, each: Callable[[Scored], None] = lambda _: None) -> Findings:
-        """From one pass over the rows, which `each` sees too. Events that were saved with them tell more."""
-        findings = replace(Findings.of(self._recording.plan), time_type=self._results.position_type)
-        terms = self.terms(merge_gap)
-        for scored in self:
-            each(scored)
-            findings.add(ScoredPart.of(scored, terms))
-        found, is_as_saved = self._found, merge_gap >= self._results.event_rules().merge_gap
-        if found and is_as_saved and (found["rows"], found["flagged"]) == (findings.rows, findings.flagged):
-            findings.events = list(map(Event.from_plain, found["events"]))
-            findings.loose_days = loose(found.get("days", ()))
-        return findings
-
-    def __iter__(self) -> Iterator[Scored]:
-        for chunk in self._recording.chunks():
-            score, reason, top = chunk.values.T
-            if self._results.position == "row":
-                assert chunk.time is not None
-                chunk = replace(chunk, rows=chunk.time.astype(np.int64), time=None)
-            yield Scored(chunk, score, is_alarm(reason), top.astype(np.int64), reason=reason.astype(np.int8))
-
-    def _write(self, path: Path) -> None:
-        tables = map(self._numeric, self._results.frames())
-        first = next(tables)
-        with pq.ParquetWriter(path, first.schema, use_dictionary=["series", *_RESULT[1:]]) as writer:
-            writer.write_table(first)
-            for table in tables:
-                writer.write_table(table.cast(first.schema))
-
-    def _numeric(self, frame: pd.DataFrame) -> pa.Table:
-        results = self._results
-        flags = results.flags(frame, self._threshold)
-        if flags is None:
-            raise TsadError(f"{results.name} has no 'anomaly' column; say what to flag with --threshold")
-        top = np.full(len(frame), -1, np.int32)
-        if "top_channel" in frame:
-            which, names = pd.factorize(frame["top_channel"])
-            codes = [self._codes.setdefault(str(name), len(self._codes)) for name in names]
-            top = np.array([*codes, -1], np.int32)[which]
-        columns = {"series": pa.array(frame["series"].astype("string"))} if results.fleet else {}
-        columns[results.position] = pa.array(frame[results.position])
-        score = np.clip(frame["score"].to_numpy(float), -1e150, 1e150)  # the reader takes infinity for a gap
-        stated = _reasons(frame)
-        if self._threshold is not None:
-            stated[np.isin(stated, UNDER_THRESHOLD) & (score > self._threshold)] = Reason.SCORE
-        is_notice = ~is_alarm(stated)
-        reason = np.where(flags, np.where(is_notice, Reason.SCORE, stated), stated * is_notice)
-        return pa.table(columns | dict(zip(_RESULT, (score, reason.astype(np.int8), top), strict=True)))
-
 
 def archive_files(scores: Any) -> list[InputFile] | None:
     """The result files in a folder, or None if `scores` is no folder."""
@@ -271,7 +182,7 @@ def _with_all_times(frame: pd.DataFrame, before: Any) -> pd.DataFrame:
     return frame.assign(time=times.bfill() if before is None else times.fillna(before))
 
 
-def _reasons(frame: pd.DataFrame) -> np.ndarray:
+def reasons_of(frame: pd.DataFrame) -> np.ndarray:
     """Each row's `Reason`, as far as the table says."""
     if "reason" not in frame:
         return np.zeros(len(frame), np.int8)

@@ -8,6 +8,7 @@ import numpy as np
 from tsad.alarms.events import Event
 from tsad.errors import TsadError, log
 from tsad.evaluation.events import Changes, saved_tables
+from tsad.evaluation.ordered_results import in_time_order
 from tsad.evaluation.results import Results
 from tsad.io.chunk import places
 from tsad.io.files import InputFile
@@ -81,7 +82,7 @@ def archive_page(subject: str, files: Sequence[InputFile], changes: Changes, tab
 def _read(file: InputFile, flag_above: float | None, max_gap: str | None) -> tuple[_File, list[_Event]]:
     results, name = Results(file.path), file.relative.as_posix()
     highest, flagged = np.full(_BARS, np.nan), np.zeros(_BARS, bool)
-    with results.in_time_order(flag_above, max_gap) as ordered:
+    with in_time_order(results, flag_above, max_gap) as ordered:
         survey = Survey.of(results, ordered, flag_above)
         span = float(max(extent.last for extent in survey.series.values()) - survey.axis.origin) or 1
         for scored in ordered:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tsad.errors import TsadError, log
 from tsad.evaluation.events import Changes
+from tsad.evaluation.ordered_results import in_time_order
 from tsad.evaluation.results import DETECTION, Results
 from tsad.io.chunk import Chunk, places
 from tsad.io.recording import Recording
@@ -79,7 +80,7 @@ def gather(
     tables: Tables | None = None,
 ) -> Contents:
     """Read the scores, and the recording if there is one."""
-    with results.in_time_order(changes.threshold, changes.max_gap) as ordered:
+    with in_time_order(results, changes.threshold, changes.max_gap) as ordered:
         survey = Survey.of(results, ordered, changes.threshold, tables)
         contents = Contents(survey, recording, results.stored.get(DETECTION, {}))
         contents.legend = _legend(recording, explainer)

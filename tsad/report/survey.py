@@ -9,7 +9,8 @@ import pandas as pd
 
 from tsad.alarms.builder import whole_events
 from tsad.alarms.events import Event, causes
-from tsad.evaluation.results import OrderedResults, Results
+from tsad.evaluation.ordered_results import OrderedResults
+from tsad.evaluation.results import Results
 from tsad.io.chunk import SLOW, Scored, places
 from tsad.model.findings import Tables, findings_tables
 from tsad.model.fitted import NEWCOMER

@@ -1,12 +1,13 @@
-"""Deciding what is left to do in a job, cutting it into tasks, and taking in what they bring."""
+"""Deciding which tasks are left to do in a job, and taking in what they bring."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tsad.archive.cutting import LEAST_SECTIONS, Outlined
 from tsad.archive.manifest import Manifest
 from tsad.archive.messages import Setup, TaskOutcome
 from tsad.archive.naming import Input, digest
@@ -24,11 +25,6 @@ _KEYS = 1
 SPLIT_BYTES = 2 << 20
 """A smaller file is never shared out among workers."""
 SECTION_ROWS = 1 << 15
-_TASK_ROWS = 1 << 21
-_TASK_FILES = 64
-_PARTS_OF_A_FILE = 16
-_LEAST_SECTIONS = 8  # in a part, which reads two more
-_TIMES_WARM_UP = 2  # a task scores at least so many times the rows that it must first warm up on
 
 
 @dataclass
@@ -38,16 +34,6 @@ class FileStatus:
     findings: Findings | None = None
     skipped: bool = False
     error: Exception | None = None
-
-
-@dataclass
-class _Outlined:
-    """A recording that is cut into sections."""
-
-    recording: Recording
-    files: list[Input]
-    sections: list[Section]
-    of_source: dict[int, list[Section]] = field(default_factory=dict)
 
 
 class Planner:
@@ -170,25 +156,23 @@ class Planner:
         files = [by_path[path] for path in outline.recording.paths]
         if not outline.sections:
             return [self.whole(files[0], outline.recording)]
-        whole = _Outlined(outline.recording, files, outline.sections)
-        for section in outline.sections:
-            whole.of_source.setdefault(section.source, []).append(section)
+        whole = Outlined(outline.recording, files, outline.sections)
         tasks: list[Task] = []
         unsplit = []
         for source in self._unfinished(whole):
-            if len(whole.of_source[source]) > _LEAST_SECTIONS and self._is_shared_out(files[source]):
+            if len(whole.of_source[source]) > LEAST_SECTIONS and self._is_shared_out(files[source]):
                 tasks += self._in_parts(whole, source)
             else:
                 unsplit.append(source)
-        return tasks + [self._together(whole, sources) for sources in self._runs(whole, unsplit)]
+        return tasks + [self._together(whole, sources) for sources in whole.runs(unsplit, self._workers)]
 
-    def _unfinished(self, whole: _Outlined) -> Iterator[int]:
+    def _unfinished(self, whole: Outlined) -> Iterator[int]:
         """The files whose results are missing, or rest on rows or offsets that have changed."""
         for source, file in enumerate(whole.files):
             self._keys[file] = self._recording_keys[file]
             if self._options.continuous:
-                own = [*_warm_up(whole, whole.of_source[source]), *whole.of_source[source]]
-                self._needed[file] = [whole.files[each.source] for each in _needs(whole, own)]
+                own = [*whole.warm_up(whole.of_source[source]), *whole.of_source[source]]
+                self._needed[file] = [whole.files[each.source] for each in whole.needs(own)]
                 needed = dict.fromkeys(each.identity for each in self._needed[file])
                 starts = [sorted((series, *at[1:]) for series, at in each.starts.items()) for each in own]
                 checksums = [each.checksum % 2**64 for each in own]
@@ -200,24 +184,7 @@ class Planner:
             else:
                 yield source
 
-    def _runs(self, whole: _Outlined, sources: list[int]) -> Iterator[list[int]]:
-        """Consecutive files are scored by one task, so that few are read again as neighbours."""
-        counts = {source: sum(each.count for each in whole.of_source[source]) for source in sources}
-        most = min(
-            _TASK_ROWS, sum(counts.values()) / (4 * self._workers) if self._workers > 1 else _TASK_ROWS
-        )
-        most = max(most, _TIMES_WARM_UP * sum(each.count for each in _warm_up(whole, whole.sections[-1:])))
-        run: list[int] = []
-        for source in sources:
-            is_full = len(run) == _TASK_FILES or sum(map(counts.__getitem__, [*run, source])) > most
-            if run and (is_full or source != run[-1] + 1):
-                yield run
-                run = []
-            run.append(source)
-        if run:
-            yield run
-
-    def _together(self, whole: _Outlined, sources: list[int]) -> Task:
+    def _together(self, whole: Outlined, sources: list[int]) -> Task:
         files = [whole.files[source] for source in sources]
         sections = [section for source in sources for section in whole.of_source[source]]
         drafts = {source: self._draft(whole.files[source]) for source in sources}
@@ -226,10 +193,10 @@ class Planner:
         then = partial(self._publish, whole.files, drafts)
         return self._of_sections(whole, sections, journal, drafts, size, then)
 
-    def _in_parts(self, whole: _Outlined, source: int) -> list[Task]:
+    def _in_parts(self, whole: Outlined, source: int) -> list[Task]:
         """The parts depend on the file alone, so that a job can go on with any number of workers."""
         file, sections = whole.files[source], whole.of_source[source]
-        parts = list(_parts(sections, len(_warm_up(whole, sections[-1:]))))
+        parts = list(whole.parts(source))
         journals: list[Path] = []
 
         def scored(folder: Path) -> list[Task]:
@@ -250,7 +217,7 @@ class Planner:
 
     def _of_sections(
         self,
-        whole: _Outlined,
+        whole: Outlined,
         sections: list[Section],
         journal: Path,
         drafts: dict[int, Draft],
@@ -259,8 +226,8 @@ class Planner:
     ) -> Task:
         """A task that reads what the sections need; and, should that mislead it, one that reads all."""
         rows: dict[int, range] = {}
-        warm_up = _warm_up(whole, sections)
-        for section in _needs(whole, [*warm_up, *sections]):
+        warm_up = whole.warm_up(sections)
+        for section in whole.needs([*warm_up, *sections]):
             rows[section.source] = range(rows.get(section.source, section.rows).start, section.rows.stop)
         names = [file.name for file in whole.files]
         files = list(dict.fromkeys(whole.files[section.source] for section in sections))
@@ -315,22 +282,3 @@ class Planner:
             self._manifest.drop_journals(file)
             error = TsadError("it changed while it was being read; run the same command again")
         self.statuses.setdefault(file, FileStatus(error=error))
-
-
-def _parts(sections: list[Section], warm_up: int) -> Iterator[list[Section]]:
-    """The last parts shrink, so that workers end together."""
-    most = min(len(sections) // _PARTS_OF_A_FILE, 2 * _TASK_ROWS // len(sections[0].rows))
-    while sections:
-        step = max(_LEAST_SECTIONS, _TIMES_WARM_UP * warm_up, min(most, len(sections) // 3))
-        yield sections[:step]
-        sections = sections[step:]
-
-
-def _warm_up(whole: _Outlined, sections: list[Section]) -> list[Section]:
-    """The sections before these consecutive ones, on whose rows their baseline rests."""
-    return whole.sections[min(each.warm_up for each in sections) : sections[0].number]
-
-
-def _needs(whole: _Outlined, sections: list[Section]) -> list[Section]:
-    first, last = min(each.needs[0] for each in sections), max(each.needs[1] for each in sections)
-    return whole.sections[first : last + 1]

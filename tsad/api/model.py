@@ -3,21 +3,18 @@
 from typing import Any, Unpack
 
 from tsad.api.scores import Scores, take_index
-from tsad.errors import TsadError, log
+from tsad.errors import TsadError
 from tsad.io.opening import Data, open_recordings
 from tsad.io.options import ReadArguments
 from tsad.io.output import PathLike
 from tsad.io.repairs import Repairs, RepairTable
-from tsad.io.results.tables import results_frame
 from tsad.kernels.engine import select_engine
-from tsad.model.findings import Findings, ScoredPart, findings_tables, result_facts
 from tsad.model.fitted import FittedModel
-from tsad.model.mismatch import Mismatch, is_mostly_flagged
-from tsad.model.pipeline import Pipeline
+from tsad.model.in_memory import score_in_memory
 from tsad.persistence.model_file import load_model, save_with_replay, without_rows
 from tsad.persistence.reading import check_plan, options_for
 from tsad.report.model_summary import model_facts, model_text
-from tsad.scoring.scorer import Held, Scorer
+from tsad.scoring.scorer import Scorer
 
 
 class Model:
@@ -101,30 +98,13 @@ class Model:
                 "continuous=True, or write a result for each with tsad.score(model, inputs, out=folder)"
             )
         check_plan(fitted, recording.plan, recording.name)
-        findings, parts, mismatch = Findings.of(recording.plan), [], Mismatch(fitted)
-        chunks = (Held(chunk, False) for chunk in recording.chunks(scorer.batch_rows))
-        for scored in Pipeline(scorer, fitted, options.notes, recording.name).run(chunks):
-            mismatch.add(scored.chunk)
-            findings.add(part := ScoredPart.of(scored, fitted.terms))
-            parts.append(part.scored)
-        scores = Scores(results_frame(parts, recording.plan, fitted.columns))
-        tables = findings_tables(
-            [findings], fitted.events, fitted.terms, fleet=recording.plan.fleet, reason=True
-        )
-        scores.events, scores.health, scores.assets = tables.events.drop(columns="file"), *tables[1:]
-        fitted.warn_of_unknown(fitted.repairs, findings.loose_days)
-        for key, value in result_facts(fitted, recording.plan, findings).items():
+        rows, tables, facts = score_in_memory(recording, fitted, scorer, options.notes)
+        scores = Scores(rows)
+        scores.events, scores.health, scores.assets = tables
+        for key, value in facts.items():
             setattr(scores, key, value)
         if keep_index:
             take_index(scores, data)
-        if scores.empty:
-            log.warning(f"{recording.name}: no rows lie between start and end")
-        elif scores["score"].isna().all():
-            log.warning(
-                f"{recording.name}: no row could be scored; it is blank, or shorter than the model's windows"
-            )
-        elif is_mostly_flagged(flagged := int(scores["anomaly"].sum()), int(scores["score"].count())):
-            mismatch.warn(recording.name, flagged / len(scores), scores.events)
         return scores
 
     def save(self, path: PathLike) -> None:

@@ -10,7 +10,7 @@ import tsad
 from tests.archive.recordings import assert_same_scores, faulty, write
 from tests.series import HUNG
 from tsad.archive import tasks, worker_context
-from tsad.archive.overlap import behind
+from tsad.io.overlap import behind, mapped_on
 from tsad.io.results.writer import ResultWriter
 from tsad.model.fitted import FittedModel
 
@@ -76,3 +76,18 @@ def test_nothing_is_written_after_a_failure():
     with pytest.raises(ZeroDivisionError):
         hand_over_all()
     assert done == [6, 3]
+
+
+@pytest.mark.parametrize("threads", [0, 1, 3])
+def test_threads_that_share_a_map_keep_its_order_and_take_few_items_early(threads):
+    taken = []
+    for number, square in enumerate(mapped_on(threads, lambda x: x * x, map(taken_by(taken), range(50)))):
+        assert square == number**2
+        assert len(taken) <= number + 2 * threads + 1
+    assert len(taken) == 50
+    with pytest.raises(ZeroDivisionError):
+        list(mapped_on(threads, lambda x: 1 / x, [2, 1, 0, 1]))
+
+
+def taken_by(taken):
+    return lambda item: taken.append(item) or item

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from tsad.archive.messages import Tick
 from tsad.archive.outline import named_chunks, stretch_name
-from tsad.archive.overlap import ahead, behind
 from tsad.archive.plan_cache import CachedPlan
 from tsad.archive.snapshot import has_changed
 from tsad.archive.tasks import ScoreTask
 from tsad.archive.worker_context import Task, WorkerContext
 from tsad.io.chunk import Chunk, Scored
 from tsad.io.output import write_durably
+from tsad.io.overlap import ahead, behind
 from tsad.io.plan import ReadPlan
 from tsad.io.results.tables import marked, parquet_bytes, result_schema, sorted_table
 from tsad.model.findings import Findings

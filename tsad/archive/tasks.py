@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,11 +11,11 @@ from pathlib import Path
 from tsad.archive.journal import Journal
 from tsad.archive.messages import Tick
 from tsad.archive.outline import Misread, Section, among_halo, moments, named_chunks, outline
-from tsad.archive.overlap import ahead, behind
 from tsad.archive.snapshot import Stamp
 from tsad.archive.worker_context import WorkerContext
 from tsad.errors import TsadError
-from tsad.io.chunk import Chunk
+from tsad.io.chunk import Chunk, Scored
+from tsad.io.overlap import ahead, behind, mapped_on
 from tsad.io.plan import ReadPlan
 from tsad.io.recording import Recording
 from tsad.io.results.writer import ResultWriter
@@ -129,14 +129,11 @@ class ScoreTask:
                 reached[scored_part.scored.chunk.series] = moments(scored_part.scored.chunk, 0)[1]
             meter.skip(journal.done.total())
 
-            def keep(scored_part: ScoredPart) -> None:
-                journal.add(scored_part)
-                write(scored_part)
-
             if journal.done.total() != self._wanted:
                 chunks = _after(journal.done.copy(), self._chunks(context, recording))
                 left = self._wanted - journal.done.total() if self._wanted else math.inf
-                self._score(context, _from_warm_up(reached, chunks, context.fitted), left, keep, meter)
+                chunks = _from_warm_up(reached, chunks, context.fitted)
+                self._score(context, chunks, left, [journal.add, write], meter)
             if not self.drafts:
                 journal.flush()
         meter.finish()
@@ -157,18 +154,20 @@ class ScoreTask:
         context: WorkerContext,
         chunks: Iterator[Held],
         left: float,
-        keep: Callable[[ScoredPart], None],
+        keepers: list[Callable[[ScoredPart], None]],
         meter: "_Meter",
     ) -> None:
         with ExitStack() as stack:
             pipeline = stack.enter_context(context.pipeline(self.names[0], meter.rows))
+            threads, depth = 0, context.chunks_ahead
             if meter.rows > context.batch_rows:  # one batch has nothing to overlap with
-                chunks, keep = stack.enter_context(ahead(chunks)), stack.enter_context(behind(keep))
-            for scored_part in map(partial(context.part, self.names), pipeline.run(chunks)):
-                keep(scored_part)
-                meter.add(rows := len(scored_part.scored.chunk))
-                if not (left := left - rows):
-                    break
+                threads, chunks = context.spare_threads, stack.enter_context(ahead(chunks, depth))
+                keepers = [stack.enter_context(behind(each, max(depth, 8))) for each in keepers]
+            parts = mapped_on(threads, partial(context.part, self.names), _up_to(left, pipeline.run(chunks)))
+            for scored_part in stack.enter_context(closing(parts)):
+                for keep in keepers:
+                    keep(scored_part)
+                meter.add(len(scored_part.scored.chunk))
 
 
 @dataclass(frozen=True)
@@ -238,6 +237,14 @@ def _results(
             writers[source].add_metadata(
                 context.metadata(draft.source, draft.real_name, plan, findings[source])
             )
+
+
+def _up_to(rows: float, results: Iterable[Scored]) -> Iterator[Scored]:
+    """After so many rows, only a halo is left."""
+    for scored in results:
+        yield scored
+        if not (rows := rows - len(scored.chunk)):
+            return
 
 
 def _after(done: Counter[str | None], chunks: Iterable[Held]) -> Iterator[Held]:

@@ -8,6 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
+import torch
+
 from tsad.archive.cards import card_failure
 from tsad.archive.messages import Setup, TaskOutcome, Tick
 from tsad.io.chunk import Scored
@@ -44,6 +46,11 @@ class WorkerContext:
         )
         self.batch_rows = setup.chunk_rows or default_batch_rows(self._model, self.engine)
         """Kept from task to task, since running out of memory lowers it."""
+        is_on_card = self.engine.device.type == "cuda"
+        self.chunks_ahead = 16 if is_on_card else 2
+        """A card's pass takes many chunks at once, and gives as many results."""
+        self.spare_threads = min(torch.get_num_threads() // 4, 4) if is_on_card else 0
+        """For the events and daily sums of results."""
         self._digest = setup.digest
         self._zones: set[str | None] = set()
 

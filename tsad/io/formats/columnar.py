@@ -5,7 +5,7 @@ import os
 import threading
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from itertools import accumulate, islice, pairwise, starmap
 from pathlib import Path
 from typing import Any, Self
@@ -21,6 +21,7 @@ from tsad.io.damage import check_expansion, refusing_damage
 from tsad.io.formats.strips import side_by_side
 from tsad.io.notes import Tally
 from tsad.io.object_store import ObjectPath
+from tsad.io.overlap import ahead
 from tsad.io.source import SAMPLE_ROWS, Block, Source, Wanted, block_rows, from_objects, is_text, simplified
 
 _SMALL_VALUES, _SMALL_BYTES = 1 << 18, 4 << 20
@@ -114,8 +115,10 @@ class ParquetSource(ArrowFile):
                 batches = self._in_strips(parquet, rows, names, threads)
             else:
                 batches = self._batches(parquet, rows, names if by_name else None, threads)
-            for batch in batches:
-                yield self._block(dict(zip(columns, map(batch.column, keys), strict=True)))
+            is_early = threads and pa.cpu_count() > 2 and rows != SAMPLE_ROWS  # with cores to spare
+            with ahead(batches) if is_early else nullcontext(batches) as coming:
+                for batch in coming:
+                    yield self._block(dict(zip(columns, map(batch.column, keys), strict=True)))
 
     def _in_strips(
         self, parquet: pq.ParquetFile, rows: int, names: list[str], threads: bool

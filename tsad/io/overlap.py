@@ -1,12 +1,14 @@
-"""Reading ahead of the scoring and writing behind it, in bounded memory."""
+"""Stages that run in threads of their own, so that they overlap, in bounded memory."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 @contextmanager
@@ -24,6 +26,20 @@ def ahead(items: Iterator[T], depth: int = 2) -> Iterator[Iterator[T]]:
         yield fetched()
     finally:
         thread.shutdown(cancel_futures=True)
+
+
+def mapped_on(threads: int, function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+    """As `map`, but so many threads share the work. With none, this one does it."""
+    if not threads:
+        yield from map(function, items)
+        return
+    begun: deque[Future[R]] = deque()
+    with ThreadPoolExecutor(threads, "tsad-map") as pool:
+        for future in map(partial(pool.submit, function), items):
+            begun.append(future)
+            while begun and (len(begun) > 2 * threads or begun[0].done()):
+                yield begun.popleft().result()
+        yield from map(Future.result, begun)
 
 
 @contextmanager

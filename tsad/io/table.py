@@ -1,6 +1,6 @@
 """A whole recording in memory, for methods that see a series at once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,10 +45,10 @@ class Table:
         return cls(recording.name, recording.plan, whole.values, whole.time, whole.label, whole.rows, chunks)
 
 
-def read_table(data: Data, options: ReadOptions, *, channels: Sequence[str] | None = None) -> Table:
+def read_table(data: Data, options: ReadOptions) -> Table:
     """Read data that must be one recording, for a method that has no model."""
     options.refuse_inputs()
-    recordings = open_recordings(data, options, channels=channels)
+    recordings = open_recordings(data, options)
     if len(recordings) > 1:
         raise TsadError(
             f"{recordings[0].name} is one of {len(recordings):,} recordings, and only one can be used here; "

@@ -4,7 +4,7 @@ Nothing in it is code, and nothing is allocated for a size that the file's own l
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,8 +94,8 @@ def holds(path: PathLike, kind: Kind) -> bool:
     return f'"{kind.format_key}":'.encode() in header
 
 
-def write_parts(parts: Parts, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
-    with atomic(path, inputs=inputs) as temporary:
+def write_parts(parts: Parts, path: PathLike) -> None:
+    with atomic(path) as temporary:
         temporary.write_bytes(parts.packed())
 
 

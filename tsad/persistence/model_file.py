@@ -38,10 +38,10 @@ def check_model_name(path: PathLike) -> None:
         )
 
 
-def save_model(model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
+def save_model(model: FittedModel, path: PathLike) -> None:
     """The model file alone, which is all that scoring needs."""
     check_model_name(path)
-    write_parts(parts_of(model), path, inputs=inputs)
+    write_parts(parts_of(model), path)
 
 
 def save_with_replay(model: FittedModel, path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:

@@ -67,7 +67,7 @@ def _from_format_2(state: State) -> State:
         "assets": [[series, Asset().state()] for series in lines if series != BLANK_SERIES],
         "repairs": [],
     }
-    added = {"kept": {}, "log": None, "outbox": None}
+    added: State = {"kept": {}, "log": None, "outbox": None}
     return added | state | {"pipeline": pipeline, "feed": feed and _feed(feed)}
 
 

@@ -13,8 +13,9 @@ from tsad.io.formats.detection import open_source
 from tsad.io.notes import listed, quoted
 from tsad.io.options import ReadOptions
 from tsad.io.source import Block, Source
-from tsad.io.text.words import ASSETS, MISSING, STARTS, plain, words_of
+from tsad.io.text.words import MISSING, STARTS, plain, words_of
 from tsad.io.time.clock import Clock, time_kind
+from tsad.io.time.period_tables import asset_column, cell_text, text_rows
 from tsad.io.time.periods import TimeParser
 
 _FAILING = STARTS | {"failure", "failed", "fault", "breakdown", "outage", "trip", "ausfall"}
@@ -36,8 +37,8 @@ def read_failures(given: Any, results: Results, options: ReadOptions) -> list[Fa
     if isinstance(given, str | os.PathLike | pd.DataFrame):
         name, entries = _from_table(given, results, options)
     else:
-        name, entries = "the failures", [("", _text(time)) for time in _as_list(given)]
-    entries = [(asset, time) for asset, time in entries if plain(time) not in MISSING]
+        name, entries = "the failures", [["", cell_text(time)] for time in _as_list(given)]
+    entries = [each for each in entries if plain(each[1]) not in MISSING]
     if not entries:
         return []
     assets, texts = zip(*entries, strict=True)
@@ -57,7 +58,7 @@ def _as_list(given: Any) -> list[Any]:
     return list(times)
 
 
-def _from_table(given: Any, results: Results, options: ReadOptions) -> tuple[str, list[tuple[str, str]]]:
+def _from_table(given: Any, results: Results, options: ReadOptions) -> tuple[str, list[list[str]]]:
     """The table's name, and each row's asset and time as text."""
     if isinstance(given, pd.DataFrame) and given.index.empty:
         return "the failures", []
@@ -65,22 +66,10 @@ def _from_table(given: Any, results: Results, options: ReadOptions) -> tuple[str
     sample, _ = source.sample()
     if not sample or not len(sample[0]):
         return source.name, []
-    asset = _asset_column(source, options)
+    named = options.series
+    asset = asset_column(source, None) if named is None else [source.find(named, "--series")]
     time = _time_columns(source, {at: sample[at] for at in sample if at not in asset}, results, options)
-    entries = []
-    for block in source.scan(*asset, *time):
-        rows = zip(*(block[at].to_pandas().tolist() for at in (*asset, *time)), strict=True)
-        entries += [(_text(*cells[: len(asset)]), _text(*cells[len(asset) :])) for cells in rows]
-    return source.name, entries
-
-
-def _asset_column(source: Source, options: ReadOptions) -> list[int]:
-    if options.series is not None:
-        return [source.find(options.series, "--series")]
-    names = (
-        " ".join(each for each in words_of(name) if each not in ("id", "name")) for name in source.columns
-    )
-    return [at for at, name in enumerate(names) if name in ASSETS][:1]
+    return source.name, list(text_rows(source, (asset, time)))
 
 
 def _time_columns(source: Source, sample: Block, results: Results, options: ReadOptions) -> list[int]:
@@ -100,10 +89,6 @@ def _time_columns(source: Source, sample: Block, results: Results, options: Read
             f"name one of {listed(source.columns)} with --time"
         )
     return [*found, found[0] + 1] if dated and kinds.get(found[0] + 1) == "daytime" else found
-
-
-def _text(*cells: Any) -> str:
-    return " ".join(str(cell).strip() for cell in cells if not pd.isna(cell))
 
 
 def _moments(

@@ -38,7 +38,7 @@ def read_period_table(
     name = os.fspath(given) if is_path else flag
     if not is_path and not isinstance(given, pd.DataFrame):
         try:
-            pairs = [(_text(start), _text(end)) for start, end in given]
+            pairs = [(cell_text(start), cell_text(end)) for start, end in given]
         except (TypeError, ValueError):
             raise TsadError(f"{flag} must be a file, a DataFrame, or a list of (start, end) pairs") from None
         bounds = (tuple(pair[side] for pair in pairs) for side in (0, 1))
@@ -49,7 +49,7 @@ def read_period_table(
         return Periods(name, (), (), ()), {}
     starts, ends = _bound_columns(source, sample, flag)
     found = {key: [at] for key in further if (at := find_name(key, source.columns)) is not None}
-    parts = (starts, ends, _asset_column(source, series), *found.values())
+    parts = (starts, ends, asset_column(source, series), *found.values())
     rows = [row for row in text_rows(source, parts) if row[0] or row[1]]
     columns = [tuple(row[part] for row in rows) for part in range(len(parts))]
     return Periods(name, *columns[:3]), dict(zip(found, columns[3:], strict=True))
@@ -57,12 +57,14 @@ def read_period_table(
 
 def text_rows(source: Source, parts: Sequence[Sequence[int]]) -> Iterator[list[str]]:
     """The rows of a small table, with one text for each part: that of no column, of one, or of several."""
-    for block in source.scan(*range(len(source.columns))):
-        for cells in zip(*(map(_text, column.to_pandas()) for column in block.values()), strict=True):
-            yield [" ".join(cells[at] for at in part).strip() for part in parts]
+    wanted = sorted({at for part in parts for at in part})
+    for block in source.scan(*wanted):
+        for cells in zip(*(map(cell_text, block[at].to_pandas()) for at in wanted), strict=True):
+            texts = dict(zip(wanted, cells, strict=True))
+            yield [" ".join(texts[at] for at in part).strip() for part in parts]
 
 
-def _asset_column(source: Source, series: str | None) -> list[int]:
+def asset_column(source: Source, series: str | None) -> list[int]:
     """The data's column of assets, or else the first that is named as one, if the table has either."""
     if series and (index := find_name(series, source.columns)) is not None:
         return [index]
@@ -70,7 +72,7 @@ def _asset_column(source: Source, series: str | None) -> list[int]:
     return [index for index, name in enumerate(names) if len(name) == 1 and name <= ASSETS][:1]
 
 
-def _text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     return "" if pd.isna(cell) else str(cell).strip()
 
 

@@ -142,8 +142,8 @@ def _read_page(path: Path) -> list[ScoredPart]:
     try:
         with path.open("rb") as file:
             arrays = dict(np.load(file, allow_pickle=False))
-        contents = json.loads(arrays.pop("contents").tobytes())
-        all_days = json.loads(arrays.pop("days").tobytes()) if "days" in arrays else [None] * len(contents)
+        texts = {name: json.loads(arrays.pop(name).tobytes()) for name in {"contents", "days"} & {*arrays}}
+        contents = jobs.upgraded_page(texts["contents"], texts.get("days"))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return []
     for name in _COUNTING:
@@ -151,7 +151,7 @@ def _read_page(path: Path) -> list[ScoredPart]:
             arrays[name] = two[0] + (two[1] - two[0]) * np.arange(len(arrays["score"]))
     arrays["score"] = arrays["score"].astype(float)
     page, start = [], 0
-    for (series, source, rows, events), days in zip(contents, all_days, strict=True):
+    for series, source, rows, events, days in contents:
         part = {name: array[start : start + rows] for name, array in arrays.items()}
         chunk = Chunk(
             np.empty(0),
@@ -161,7 +161,7 @@ def _read_page(path: Path) -> list[ScoredPart]:
             source=source,
             untimed=part.pop("untimed", None),
         )
-        events = [Event.from_plain(jobs.upgraded_event(each)) for each in events]
+        events = [Event.from_plain(each) for each in events]
         page.append(ScoredPart(Scored(chunk, **part), events, days and Days.from_plain(days)))
         start += rows
     return page

@@ -108,7 +108,7 @@ class Findings:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         events = [Event.from_plain(each) for each in plain["events"]]
-        time_type, days = pd.api.types.pandas_dtype(plain["time_type"]), loose(plain.get("loose_days", ()))
+        time_type, days = pd.api.types.pandas_dtype(plain["time_type"]), loose(plain["loose_days"])
         return replace(cls(**plain), time_type=time_type, events=events, loose_days=days)
 
 

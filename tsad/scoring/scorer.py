@@ -152,7 +152,7 @@ class Scorer:
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from the `state` of a scorer of this model, or of one that this model was made from."""
-        for series, blocks, sums in state.get("baselines", {}).get(self._fitted.errors_digest, ()):
+        for series, blocks, sums in state["baselines"].get(self._fitted.errors_digest, ()):
             self._histories[series] = History(blocks, torch.tensor(sums, device=self._engine.device))
         for saved in state["stretches"]:
             waiting = deque(Held(Chunk(**chunk), halo) for chunk, halo in saved["waiting"])

@@ -15,19 +15,25 @@ from tsad.io.time.cadence import LONG_GAP_STEPS
 _EVENT = ("file", "stretch", "series", "first", "last", "start", "end", "peak", "score", "flagged")
 
 
-def upgraded_event(event: dict[str, Any] | list[Any]) -> dict[str, Any]:
+def _upgraded_event(event: dict[str, Any] | list[Any]) -> dict[str, Any]:
     """It was a list, which in format 1 ended before the reason."""
     if isinstance(event, dict):
         return event
     return {"reason": Reason.SCORE} | dict(zip((*_EVENT, "attribution", "reason"), event, strict=False))
 
 
+def upgraded_page(contents: list[Any], days: list[Any] | None) -> list[tuple[Any, ...]]:
+    """Each part of a journal's page, with its daily sums last. Formats 1 and 2 kept none."""
+    parts = zip(contents, days or [None] * len(contents), strict=True)
+    return [(*place, list(map(_upgraded_event, events)), own) for (*place, events), own in parts]
+
+
 def upgraded_record(record: dict[str, Any], out: Path) -> dict[str, Any]:
     """A line of the manifest in the folder `out`. Formats 1 and 2 both wrote theirs as format 1."""
     if record["format"] != 1:
         return record
-    findings = dict(record["findings"])
-    findings["events"] = list(map(upgraded_event, findings.pop("sightings")))
+    findings = record["findings"] | {"loose_days": []}
+    findings["events"] = list(map(_upgraded_event, findings.pop("sightings")))
     with suppress(OSError, pa.ArrowException):
         findings |= _spans(out / record["result"])
     return record | {"format": 3, "findings": findings}

@@ -126,4 +126,4 @@ def _scorer(held: list[Any]) -> State:
             stretch["past"] = chunk
         else:
             stretch["waiting"].append([chunk, False])
-    return {"stretches": list(stretches.values())}
+    return {"stretches": list(stretches.values()), "baselines": {}}

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 import tsad
+from accuracy.nab import PROFILES, NabSeries, nab_score
 from public_data import DATA
-from tsad.evaluation.nab import PROFILES, NabSeries, nab_score, probation_rows
+from tsad.methods.dasrs import probation_rows
 
 SHAPES = ("shallow cycle", "deep cycle", "uneven days", "nights near zero")
 SEEDS = range(100, 120)

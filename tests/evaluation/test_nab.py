@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
+from accuracy.nab import PROFILES, NabSeries, nab_score
 from scripts.bench_methods import nab_corpora
 from tsad import TsadError
-from tsad.evaluation.nab import PROFILES, NabSeries, nab_score
 
 WINDOWS = [(40, 50), (120, 140)]
 

@@ -22,6 +22,11 @@ _MOST_COUNTER_BITS = 25
 _Count = Annotated[int, Field(ge=0, lt=2**62)]
 
 
+def probation_rows(rows: int) -> int:
+    """How many of a series' first rows a detector may learn from without being scored, as in NAB."""
+    return min(rows * 15 // 100, 750)
+
+
 class DasrsResult(NamedTuple):
     """DASRS's answer for one row."""
 

@@ -8,11 +8,10 @@ from pydantic import Field
 
 from tsad.alarms.events import MERGE_GAP
 from tsad.errors import TsadError
-from tsad.evaluation.nab import probation_rows
 from tsad.io.chunk import Chunk
 from tsad.kernels.engine import Engine
 from tsad.methods.camdats import Camdats
-from tsad.methods.dasrs import THRESHOLD, Dasrs
+from tsad.methods.dasrs import THRESHOLD, Dasrs, probation_rows
 from tsad.methods.hotsax import HotSax
 from tsad.methods.method import Method, MethodResult, flag_of, flagged_runs, stretch_starts
 from tsad.methods.zscore import ZScore

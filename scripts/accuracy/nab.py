@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsad.errors import TsadError
+from tsad.methods.dasrs import probation_rows
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,6 @@ class NabResult:
     found: int
     missed: int
     false_alarms: int
-
-
-def probation_rows(rows: int) -> int:
-    """How many of a series' first rows a detector may learn from without being scored."""
-    return min(rows * 15 // 100, 750)
 
 
 def nab_score(

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -35,8 +34,8 @@ def mapped_on(threads: int, function: Callable[[T], R], items: Iterable[T]) -> G
         return
     begun: deque[Future[R]] = deque()
     with ThreadPoolExecutor(threads, "tsad-map") as pool:
-        for future in map(partial(pool.submit, function), items):
-            begun.append(future)
+        for item in items:
+            begun.append(pool.submit(function, item))
             while begun and (len(begun) > 2 * threads or begun[0].done()):
                 yield begun.popleft().result()
         yield from map(Future.result, begun)

@@ -62,6 +62,9 @@ CLEAR_CAUSE = 1.0
 
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. On all groups."""
+BURSTY = (3.0, 0.1)
+"""The burstiness at which the networks begin to lose their say, and what is left of it from 1 higher on.
+On servers, beside the burstiness of all other groups."""
 LASTING = 0.6
 """The least share of the threshold that alarms if a score stays above it. Without it, drift alarms."""
 UNDATED_SETTLING = (0.1, 2000)

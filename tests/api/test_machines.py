@@ -140,6 +140,41 @@ def test_a_constant_may_tick_by_its_last_digit_and_no_more():
         )
 
 
+def gains_of(model):
+    ensemble = model._fitted.ensemble
+    return {
+        each.settings.name: own.gain for each, own in zip(ensemble.members, ensemble.normalisers, strict=True)
+    }
+
+
+def searched():
+    past, *others = LINES["members"]
+    search = {"kind": "neighbours", "name": "shapes", "sharp": 1.4, "power": 4}
+    return LINES | {"members": [past | {"weight": 0.25}, *others, search]}
+
+
+def test_a_forecast_of_a_quarter_of_the_weight_has_half_the_say():
+    gains = gains_of(tsad.train(pump()[:TRAIN], config=searched()))
+    assert gains == {"stacked_lstm": 0.5, "encoder_decoder": 1, "cred": 1, "shapes": 0.75}
+
+
+def test_among_bursts_the_search_has_the_say_and_the_networks_still_flag_an_offset():
+    random, rows = np.random.default_rng(1), TRAIN + 900
+    frame = pump().assign(errors=random.normal(size=rows) + 30 * (random.random(rows) < 0.02))
+    gains = gains_of(tsad.train(frame[:TRAIN], config=searched()))
+    assert (gains["cred"], gains["shapes"]) == (0.1, 1)
+    found, others = flags_of(with_offset(frame, "temp", 0.6), searched())
+    assert found > 0.8
+    assert others < 30
+    assert gains_of(tsad.train(frame[:TRAIN], config=searched(), inputs=["flow"]))["cred"] == 1
+
+
+def test_one_channel_is_told_from_no_others_unless_the_recipe_has_no_other_view():
+    frame, (past, others, _) = pump()[["time", "flow"]], LINES["members"]
+    assert [*gains_of(tsad.train(frame, config=LINES))] == ["stacked_lstm", "cred"]
+    assert "encoder_decoder" in gains_of(tsad.train(frame, config=LINES | {"members": [past, others]}))
+
+
 @pytest.mark.parametrize("factor", [0.05, 4])
 def test_noise_that_changes_in_either_direction(factor):
     frame, hum = pump(), np.random.default_rng(1).normal(size=TRAIN + 900)

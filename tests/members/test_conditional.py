@@ -8,7 +8,7 @@ from scipy import stats
 from tsad.kernels.engine import CPU
 from tsad.members.conditional.errors import Errors
 from tsad.members.conditional.features import Features, learn_profiles
-from tsad.members.conditional.gaussians import Allowance, learn_gaussian, usual_quantile
+from tsad.members.conditional.gaussians import Allowance, burstiness, learn_gaussian, usual_quantile
 from tsad.members.conditional.recurrent import corrections
 from tsad.members.conditional.regression import Samples, learn_lines, select, student_loss
 from tsad.preprocessing.span import Span
@@ -94,6 +94,17 @@ def test_bursts_move_a_usual_quantile_and_two_faults_do_not():
     assert usual_quantile(values, 0.99) == 0
     values[::50] = 4
     assert usual_quantile(values, 0.99) == 4
+
+
+def test_errors_are_bursty_if_spikes_come_all_the_time_and_not_for_two_faults():
+    """Of one Gaussian channel it is (2.58 - 0.67) / (1.64 - 0.67), from the quantiles of its size."""
+    errors = noise(40_000, 1)
+    assert burstiness(errors, errors.isfinite()) == pytest.approx(1.96, abs=0.1)
+    errors[[*range(100, 300), *range(25_000, 25_200)]] = 9
+    assert burstiness(errors, errors.isfinite()) < 2.2
+    errors[::50] = 9
+    assert burstiness(errors, errors.isfinite()) > 6
+    assert burstiness(torch.zeros(100, 2), torch.ones(100, 2).bool()) == 0
 
 
 def test_only_a_channel_that_wandered_gets_room_to_drift():

@@ -77,6 +77,8 @@ class NeighboursSettings(Settings):
 
 class NeighboursMember(Member[NeighboursSettings]):
     settings_type = NeighboursSettings
+    is_whole = True
+    """False if training left out the channels that the inputs explain. It is not stored."""
 
     @classmethod
     def fit(cls, settings: NeighboursSettings, normal: Normal, engine: Engine) -> Self:
@@ -92,6 +94,7 @@ class NeighboursMember(Member[NeighboursSettings]):
         if not _enough(spans, longest):
             raise TooLittleData(f"{settings.name}: the stretches are too short to compare windows")
         member = cls(settings.model_copy(update=resolved), {})
+        member.is_whole = normal.explained is None or not normal.explained.any()
         if named := normal.named_inputs:
             given = [replace(span, context=span.context[:, :named]) for span in spans]
             regression = learn_regression(given)

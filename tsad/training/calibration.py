@@ -41,19 +41,34 @@ def fit_normalisers(
 
 
 def _gains(members: Sequence[Member[Any]]) -> list[float]:
-    """Of the conditional networks and the search, whichever leaves more variance unexplained has less say.
-
-    Even in pure noise the nearest of many windows explains some, which is not counted for the search.
-    """
+    """What each member's level is multiplied by."""
     networks = [each for each in members if isinstance(each, ConditionalMember)]
     searches = [each for each in members if isinstance(each, NeighboursMember)]
-    of_networks = [float(each.tensors["explains"].max()) for each in networks if each.settings.view != "past"]
-    if not of_networks or not searches:
+    views = [each for each in networks if each.settings.view != "past"]
+    if not views:
         return [1.0] * len(members)
-    ratio = (tuned.EXPLAINED * max(of_networks) / max(each.explains for each in searches)) ** 2
-    gains = {id(each): min(ratio, 1) for each in networks}
-    gains |= {id(each): float(np.clip(1 / ratio, tuned.LEAST_SAY, 1)) for each in searches}
+    of_networks, of_searches = _says(views, searches) if searches else (1.0, 1.0)
+    gains = {id(each): of_networks for each in networks} | {id(each): of_searches for each in searches}
+    heaviest = max(each.settings.weight for each in views)
+    for each in networks:  # a forecast is upset by every harmless jump, and follows a lasting fault
+        if each.settings.view == "past" and 0 < each.settings.weight < heaviest:
+            gains[id(each)] *= math.sqrt(each.settings.weight / heaviest)
     return [gains.get(id(each), 1.0) for each in members]
+
+
+def _says(views: Sequence[ConditionalMember], searches: Sequence[NeighboursMember]) -> tuple[float, float]:
+    """Of the networks and of the search. Whichever leaves more variance unexplained has less say.
+
+    The networks gain by every channel, since each is a relation to check. They lose where normal rows are
+    full of bursts, unless the search has left a channel to them.
+    """
+    explains = torch.stack([each.tensors["explains"] for each in views]).amax(0)
+    ratio = float(explains.square().sum()) / max(each.explains for each in searches) ** 2
+    if any(each.is_whole for each in searches):
+        calm, least = tuned.BURSTY
+        if (excess := max(each.burstiness for each in views) - calm) > 0:
+            ratio = min(ratio, least ** min(excess, 1))
+    return min(ratio, 1), float(np.clip(1 / ratio, tuned.LEAST_SAY, 1))
 
 
 def event_rules(rules: EventRules, recipe: Recipe, step: float | None) -> EventRules:

@@ -87,10 +87,14 @@ def _least(ensemble: Ensemble, score: np.ndarray, target: Target, trust_all: boo
 
 
 def _limits(ensemble: Ensemble, levels: Tensor, target: Target) -> list[float]:
-    """The damped level at which each member raises the alarm by itself."""
+    """The damped level at which each member raises the alarm by itself.
+
+    One with little say is hardly heard in the mean, and so gets a limit nearer to its own threshold.
+    """
     pairs = zip(levels.double().numpy(), ensemble.normalisers, strict=True)
     own = torch.tensor([max(target.level(each), normaliser.gain) for each, normaliser in pairs])
-    return [float(each) for each in ensemble.damped(tuned.ALONE * own)]
+    times = torch.tensor([min(1 + tuned.ALONE * each.gain, tuned.ALONE) for each in ensemble.normalisers])
+    return [float(each) for each in ensemble.damped(times * own)]
 
 
 def _seldom_lasting(model: FittedModel, score: np.ndarray, target: Target) -> float:

@@ -1,7 +1,7 @@
 """The run that turns recordings into a model."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -20,7 +20,7 @@ from tsad.kernels.engine import Engine
 from tsad.members.conditional.member import share_credit
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import MAX_WINDOW, Member, Normal, NotNeeded, Settings, TooLittleData
-from tsad.members.registry import type_of
+from tsad.members.registry import REGISTERED, type_of
 from tsad.model.fitted import FittedModel
 from tsad.model.provenance import Provenance
 from tsad.preprocessing.channels import Channels, Role
@@ -174,6 +174,9 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
     fitted, misfits = {}, {}
     has_causes = normal.named_inputs or normal.clock_inputs  # a switch may as well be an effect
     for settings in sorted(recipe.scaled_members, key=_is_of_inputs, reverse=True):  # the others build on it
+        if _is_twin(settings, fitted.values(), normal):
+            log.info(f"left out: {settings.name}: there are no other channels to tell this one from")
+            continue
         try:
             member = type_of(dict(settings)).fit(settings, normal, engine)
             fitted[settings.name] = member.to(engine.device).eval()
@@ -196,6 +199,17 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
 
 def _is_of_inputs(settings: Settings) -> bool:
     return isinstance(settings, ConditionalSettings) and settings.view == "inputs"
+
+
+def _is_twin(settings: Settings, fitted: Iterable[Member[Any]], normal: Normal) -> bool:
+    """With one channel to judge, the view "others" would only repeat the view "inputs", and count twice."""
+    return (
+        isinstance(settings, ConditionalSettings)
+        and settings.view == "others"
+        and settings.kind not in REGISTERED
+        and normal.whole[0].values.shape[1] == 1
+        and any(_is_of_inputs(each.settings) and each.settings.weight for each in fitted)
+    )
 
 
 def _settling(recipe: Recipe, segments: Sequence[Segment], step: float | None) -> Settling | None:

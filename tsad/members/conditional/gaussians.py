@@ -49,8 +49,7 @@ class FittedGaussian(NamedTuple):
 
 def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
     """The median over blocks of time. Bursts that come all the time move it, and a few faults do not."""
-    blocks = np.array_split(values, max(1, min(tuned.BLOCKS, len(values) // _SHORTEST_BLOCK)))
-    return np.asarray(np.median([np.quantile(block, quantile, axis=0) for block in blocks], axis=0))
+    return np.asarray(np.median([np.quantile(block, quantile, axis=0) for block in _blocks(values)], axis=0))
 
 
 def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance) -> FittedGaussian:
@@ -84,6 +83,24 @@ def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance
         (lenient.maximum(strict.clamp(max=unit)) if allowance.has_seen_drift else strict) / unit,
         allowance._replace(drift=0, offset=offset),
     )
+
+
+def burstiness(errors: Tensor, valid: Tensor) -> float:
+    """How many times farther from the median the rows' 99th percentile lies than their 90th, in a usual
+    block of time. Of Gaussian errors that is about 2, however many channels there are.
+    """
+    rows = valid.any(1).nonzero()[:, 0]
+    sample = rows[:: 1 + len(rows) // _MOST_ROWS]
+    table, present = errors[sample] * valid[sample], valid[sample]
+    floor = torch.full((table.shape[1],), tuned.LEAST_VARIANCE).double()
+    gaussian = _gaussian(*_moments(table.double(), present, 1, floor))
+    distances = mahalanobis(table, present, gaussian, table.shape[1], CPU)[0].numpy()
+    median, high, top = np.array([np.quantile(each, (0.5, 0.9, UNIT)) for each in _blocks(distances)]).T
+    return float(np.median((top - median) / np.maximum(high - median, 1e-6)))
+
+
+def _blocks(values: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(values, max(1, min(tuned.BLOCKS, len(values) // _SHORTEST_BLOCK)))
 
 
 def _mean(table: Tensor, present: Tensor) -> Tensor:

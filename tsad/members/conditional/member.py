@@ -19,7 +19,7 @@ from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.fallback import falling_back
 from tsad.members.conditional.features import START_ROWS, Features, learn_profiles
-from tsad.members.conditional.gaussians import Allowance, learn_gaussian
+from tsad.members.conditional.gaussians import Allowance, burstiness, learn_gaussian
 from tsad.members.conditional.regression import Fit, Samples, learn_lines, mean_where, student_loss
 from tsad.members.conditional.scoring import UNKNOWN, ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
@@ -39,6 +39,9 @@ _VARIANCE_OF_JITTER = 0.1  # of tanh |x|, where x is standard normal
 
 class ConditionalMember(ConditionalScoring):
     """A channel's line, its curve and the recurrent part each learn what those before them leave."""
+
+    burstiness = 0.0
+    """That of its errors in training. It is not stored, and is measured only in the view "others"."""
 
     @classmethod
     def fit(cls, settings: ConditionalSettings, normal: Normal, engine: Engine) -> Self:
@@ -261,6 +264,8 @@ def _add_gaussians(
     variance, left = (mean_where(each.square().T, unseen.T) for each in (values, error))
     member.tensors["explains"] = (variance / left.clamp(min=1e-12)).sqrt().clamp(min=1)
     member.tensors["usual_spread"] = spread.median(0).values
+    if member.settings.view == "others":
+        member.burstiness = burstiness(error / spread, valid)
 
     # A network does better on the rows that it learnt from, so theirs are scaled up to match the others.
     sizes = (error / spread).abs()

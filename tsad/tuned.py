@@ -78,6 +78,8 @@ FREEDOM = 4.0
 """Of Student's t. The usual choice for robust regression (Lange, Little and Taylor 1989)."""
 MEMORIES = (2, 8, 32, 128)
 """The time constants, in rows, of the running means on offer. The slowest is only of the inputs."""
+LONGEST_DELAY = 128
+"""In rows, after which a channel may follow its cause. As long as the slowest running mean."""
 SCATTER = 0.75
 """Of the shortest half of the baseline's days, which widens a spread: one deviation, if they are Gaussian."""
 NOISE_WIDTHS = (16, 64)
@@ -85,7 +87,8 @@ NOISE_WIDTHS = (16, 64)
 FEWEST_STARTS = 20
 """With this many stretches, training has seen how the machine starts."""
 CLOCK_GAIN = 0.05
-"""The share of some channel's variance, in values or in ranks, that a cycle of the clock must explain."""
+"""The share of some channel's variance, in values or in ranks, that a cycle of the clock must explain.
+A delayed cause must explain as much of a channel's changes."""
 BURSTING = 5.0
 """A resting channel bursts if its 99th percentile above rest is so many times its median."""
 BLOCKS = 8

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import tsad
 from tests.graphs import assert_same_results
-from tests.series import timed, waves
+from tests.series import assert_agree, timed, waves
 from tsad.io.chunk import Chunk
 
 TRAIN = 2500
@@ -96,6 +96,40 @@ def test_a_channel_that_lags_its_cause_and_no_alarm_while_its_history_is_unknown
     found, others = flags_of(with_offset(frame, "temp", 1.5), inputs=["flow"])
     assert found > 0.9
     assert others < 20
+
+
+def pipe(dead_time):
+    """The temperature is that of the flow so many rows ago."""
+    frame = pump(rows=TRAIN + 1000)
+    frame["temp"] = 0.6 * frame["flow"].shift(dead_time) + np.random.default_rng(1).normal(0, 0.2, len(frame))
+    return frame[100:].reset_index(drop=True)
+
+
+@pytest.mark.parametrize(("dead_time", "inputs"), [(20, None), (90, None), (60, ["flow"])])
+def test_a_channel_with_a_dead_time_and_no_alarm_before_its_cause_is_known(dead_time, inputs):
+    found, others = flags_of(with_offset(pipe(dead_time), "temp", 2), inputs=inputs)
+    assert found > 0.9
+    assert others < 20
+
+
+@pytest.mark.parametrize("inputs", [None, ["flow"]])
+def test_delays_are_saved_and_score_alike_by_every_route(inputs, tmp_path):
+    frame = pipe(40)
+    tsad.train(frame[:TRAIN], config=LINES, inputs=inputs, out=tmp_path / "model.tsad")
+    model, later = tsad.load(tmp_path / "model.tsad"), frame[TRAIN:].copy()
+    assert model._fitted.ensemble.members[1].features.delays
+    later.loc[TRAIN + 200 : TRAIN + 230, "flow"] = np.nan
+    later.loc[TRAIN + 600 :, "time"] += pd.Timedelta("1D")
+    whole = model.score(later)
+    assert whole["anomaly"].sum() < 10
+    assert_agree(model.score(later, chunk_rows=70)["score"], whole["score"], model.threshold)
+    values = later[:600].drop(columns="time").to_numpy()
+    assert_same_results(model._fitted, [Chunk(values, np.arange(600))])
+
+
+def test_no_delay_is_taken_where_there_is_none():
+    members = tsad.train(pump()[:TRAIN], config=LINES)._fitted.ensemble.members
+    assert [each.features.delays for each in members] == [(), (), ()]
 
 
 def test_a_fault_that_training_saw_twice():

@@ -51,9 +51,13 @@ def _table(features: Features, span: Span, profiles: Tensor) -> Value:
 
 
 def _sources(features: Features, span: Span) -> Value | None:
-    if features.view == "inputs":
-        return span.context
-    return span._replace(values=lagged(span.values)).table if features.view == "past" else span.table
+    span = span._replace(values=lagged(span.values)) if features.view == "past" else span
+    origins = span.context if features.view == "inputs" else span.table
+    if origins is None or not features.delays:
+        return origins
+    late = [lagged(origins.take([origin], 1), rows) for origin, rows in features.delays]
+    columns = np.split(np.arange(features.channels_read + features.inputs), [features.channels_read])
+    return cat(features.lined_up(origins.take(columns[0], 1), origins.take(columns[1], 1), late), 1)
 
 
 def _running_mean(rows: Value, memory: int) -> Value:

@@ -111,10 +111,8 @@ def corroboration(of_others: Errors, of_inputs: Errors) -> Tensor:
 def leverage_of(member: ConditionalScoring, inputs: int) -> Tensor:
     """(inputs, channels): by how many usual errors a standard deviation of each moves what is expected."""
     features, tensors = member.features, member.tensors
-    source = (tensors["line.columns"] - features.first_source) % max(features.sources, 1)
-    slopes = tensors["sensitivity"] * (tensors["line.columns"] >= features.first_source)
-    first = features.sources - features.inputs
-    table = torch.stack([(slopes * (source == first + each)).sum(1) for each in range(inputs)])
+    origin = features.meaning_of(tensors["line.columns"])[0] - features.channels_read
+    table = torch.stack([(tensors["sensitivity"] * (origin == each)).sum(1) for each in range(inputs)])
     table /= tensors["usual_spread"]
     return table if member.network is None else table.maximum(tensors["recurrent"])
 

@@ -2,10 +2,12 @@
 
 Its columns are: a zero; the place in the stretch; each channel's usual value at this time of each cycle;
 the sources; and then the sources' running means, the slowest last. The sources are the channels as the view
-may know them, then the inputs.
+may know them, then the inputs; each followed by the copies of them that are delayed.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +24,14 @@ START_ROWS = 128
 """How long after a start the machine may still be warming up."""
 _START_COLUMNS = 3
 
+T = TypeVar("T")
+
+
+class Delay(NamedTuple):
+    origin: int
+    """Counting the channels, if the view reads them, and then the inputs."""
+    rows: int
+
 
 @dataclass(frozen=True)
 class Features:
@@ -32,10 +42,27 @@ class Features:
     starts: bool
     """Whether the place in the stretch is known to matter."""
     memories: int = len(tuned.MEMORIES)
+    delays: tuple[Delay, ...] = ()
+    """In order."""
+
+    @property
+    def channels_read(self) -> int:
+        return self.channels * (self.view != "inputs")
+
+    @cached_property
+    def lineup(self) -> list[Delay]:
+        """Each source."""
+        at_once = [Delay(origin, 0) for origin in range(self.channels_read + self.inputs)]
+        return sorted([*at_once, *self.delays], key=lambda each: each.origin >= self.channels_read)
 
     @property
     def sources(self) -> int:
-        return self.inputs + self.channels * (self.view != "inputs")
+        return len(self.lineup)
+
+    @property
+    def first_input(self) -> int:
+        """Among the sources."""
+        return self.channels_read + sum(each.origin < self.channels_read for each in self.delays)
 
     @property
     def first_profile(self) -> int:
@@ -51,7 +78,8 @@ class Features:
 
     @property
     def look_back(self) -> int:
-        return LIFETIME * max(tuned.MEMORIES[: self.memories], default=0) + (self.view == "past")
+        delay = max((each.rows for each in self.delays), default=0) + (self.view == "past")
+        return LIFETIME * max(tuned.MEMORIES[: self.memories], default=0) + delay
 
     def table(self, span: Span, profiles: Tensor, engine: Engine) -> Tensor:
         """(rows, width), which lies by columns. `profiles` has each channel's usual value in each slot."""
@@ -66,37 +94,52 @@ class Features:
         return torch.cat([*parts, sources.T, *(each.T for each in means)]).T
 
     def sources_of(self, values: Tensor, context: Tensor, boundaries: Boundaries | None) -> Tensor:
-        if self.view == "inputs":
-            return context
-        values = lagged(values, 1, boundaries) if self.view == "past" else values
-        return torch.cat([values.T, context.T]).T if self.inputs else values
+        origins = context
+        if self.view != "inputs":
+            values = lagged(values, 1, boundaries) if self.view == "past" else values
+            origins = torch.cat([values.T, context.T]).T if self.inputs else values
+        if not self.delays:
+            return origins
+        late = (lagged(origins[:, origin], rows, boundaries)[None] for origin, rows in self.delays)
+        channels, inputs = origins.T.tensor_split([self.channels_read])
+        return torch.cat(self.lined_up(channels, inputs, [*late])).T
 
-    def allowed(self, memories: int) -> Tensor:
+    def lined_up(self, channels: T, inputs: T, late: list[T]) -> list[T]:
+        """The parts of the sources in their order, given one `late` part for each delay."""
+        of_channels = self.first_input - self.channels_read
+        return [channels, *late[:of_channels], inputs, *late[of_channels:]]
+
+    def meaning_of(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Each column's origin and delay; -1 and 0 for one that is of no source."""
+        of_columns = [Delay(-1, 0)] * self.first_source + self.lineup * (1 + self.memories)
+        origin, delay = torch.tensor(of_columns).T.to(columns.device)[:, columns]
+        return origin, delay
+
+    def allowed(self, memories: int, *, delayed: bool = False) -> Tensor:
         """(channels, width): what each channel may read, with so many means. Never its own present."""
-        own = torch.eye(self.channels, dtype=torch.bool)
-        sources = torch.ones(self.channels, self.sources, dtype=torch.bool)
-        if self.view == "others":
-            sources[:, : self.channels] = ~own
-        start = torch.arange(self.first_profile).expand(self.channels, -1) > 0
-        means = [sources & (number < memories) for number in range(self.memories)]
-        means[-1][:, : self.sources - self.inputs] = False  # it would echo a fault for a thousand rows
-        return torch.cat([start, *[own] * self.cycles, sources, *means], 1)
+        column, own = torch.arange(self.width), torch.arange(self.channels)[:, None]
+        (origin, delay), means = self.meaning_of(column), (column - self.first_source) // max(self.sources, 1)
+        is_own, is_of_channel = (origin == own) & (self.view != "inputs"), origin < self.channels_read
+        sources = ~(is_own & ((delay > 0) | (self.view == "others"))) & ((delay == 0) | delayed)
+        sources &= (origin >= 0) & (means <= memories)
+        sources &= ~is_of_channel | (means < self.memories)  # the slowest would echo a fault for too long
+        profiles = (column >= self.first_profile) & ((column - self.first_profile) % self.channels == own)
+        return sources | ((origin < 0) & profiles) | ((column > 0) & (column < self.first_profile))
 
     def required(self, inputs: int) -> Tensor:
         """(width,): the start and the first few inputs, which may matter with no slope to show for it."""
-        column, first_input = torch.arange(self.width), self.first_source + self.sources - self.inputs
+        column, first_input = torch.arange(self.width), self.first_source + self.first_input
         return (column < self.first_profile) | ((column >= first_input) & (column < first_input + inputs))
 
     def columns_of_inputs(self, columns: Tensor) -> Tensor:
-        """Where those columns of the view "inputs" lie in this one."""
-        blocks = 1 + (columns - self.first_source) // max(self.inputs, 1)
-        return columns + (columns >= self.first_source) * blocks * (self.sources - self.inputs)
+        """Where those columns of the view "inputs", which has the same delays of them, lie in this one."""
+        blocks = 1 + (columns - self.first_source) // max(self.sources - self.first_input, 1)
+        return columns + (columns >= self.first_source) * blocks * self.first_input
 
     def is_of_another(self, columns: Tensor) -> Tensor:
         """Which of (channels, count) columns hold another judged channel."""
-        source = (columns - self.first_source) % max(self.sources, 1)
-        own = torch.arange(self.channels, device=columns.device)[:, None]
-        return (columns >= self.first_source) & (source < self.sources - self.inputs) & (source != own)
+        origin, own = self.meaning_of(columns)[0], torch.arange(self.channels, device=columns.device)[:, None]
+        return (origin >= 0) & (origin < self.channels_read) & (origin != own)
 
     def memories_in(self, columns: Tensor) -> int:
         """How many of the running means those columns reach into."""

@@ -20,18 +20,17 @@ from tsad.members.conditional.errors import Errors, completed
 from tsad.members.conditional.fallback import falling_back
 from tsad.members.conditional.features import START_ROWS, Features, learn_profiles
 from tsad.members.conditional.gaussians import Allowance, burstiness, learn_gaussian
-from tsad.members.conditional.regression import Fit, Samples, learn_lines, mean_where, student_loss
+from tsad.members.conditional.lines import FEWEST_MEANS, TrainingRows, fitted_lines
+from tsad.members.conditional.regression import Fit, Samples, mean_where, student_loss
 from tsad.members.conditional.scoring import UNKNOWN, ConditionalScoring, counted, readable
 from tsad.members.conditional.settings import ConditionalSettings
-from tsad.members.member import Member, Normal, Span, TooLittleData
+from tsad.members.member import Member, Normal, Span
 from tsad.members.windows import Examples
 from tsad.networks.curves import Curves
 from tsad.preprocessing.moving import lagged, trailing_sum
 
 _FEWEST_FOR_CURVES, _FEWEST_FOR_RECURRENT = 256, 2048  # rows: about one for each weight
-_FEWEST_MEANS = 16  # that do not overlap, for a Gaussian of them
 _LEAST_SPREAD = 2e-3  # of a scaled channel: a finer error is the arithmetic's, not the data's
-_MOST_MISSING = 0.2  # of a channel's rows, for others to read it
 _LONGEST_DRIFT = 56 * 86_400  # seconds of training, twice the baseline's, beyond which less room is needed
 _SAMPLE_ROWS, _END_ROWS = 2048, 32
 _VARIANCE_OF_JITTER = 0.1  # of tanh |x|, where x is standard normal
@@ -50,7 +49,9 @@ class ConditionalMember(ConditionalScoring):
         with full_precision_on(engine.device):
             tensors = _lines_and_curves(settings, spans, is_held_out, normal, engine)
             member = cls(settings, tensors).to(engine.device)
-            if settings.hidden and member.features.sources > (settings.view == "others"):
+            features, is_of_others = member.features, settings.view == "others"
+            could_copy = is_of_others and features.first_input > features.channels  # a delayed channel
+            if settings.hidden and features.sources > is_of_others and not could_copy:
                 _add_recurrent(member, spans, is_held_out, normal, engine)
             _add_gaussians(member, spans, is_held_out, normal, engine)
         return member
@@ -109,32 +110,11 @@ def _lines_and_curves(
     if cycles:
         slots = torch.cat([span.slots for span in spans if span.slots is not None])[~is_held_out]
         profiles = learn_profiles(values[~is_held_out], mask[~is_held_out], slots, normal.slots)
-    table = torch.cat([features.table(span, profiles, engine) for span in known]).contiguous()
-
-    missing = torch.cat([_missing_sources(span, features) for span in spans])
-    is_usable = missing.float().mean(0) <= _MOST_MISSING
-    is_sound = mask.any(1) & ~missing[:, is_usable].any(1)
-    rows = is_sound if 2 * is_sound.sum() > mask.any(1).sum() else mask.any(1)
-    train, held_out = (
-        Samples(table, values, mask).at((rows & (is_held_out == side)).nonzero()[:, 0])
-        for side in (False, True)
-    )
-    if min(len(train.table), len(held_out.table)) < 2:
-        raise TooLittleData(
-            f"{settings.name}: no rows follow one another; try --resample or a longer --max-gap"
-        )
-
-    readable_columns = torch.cat(
-        [torch.ones(features.first_source).bool(), is_usable.cpu().repeat(1 + features.memories)]
-    )
-    tiers = [1, features.memories - 1]
-    if features.inputs and len(table) >= _FEWEST_MEANS * tuned.MEMORIES[-1]:
-        tiers.append(features.memories)
-    offers = [features.allowed(memories) & readable_columns for memories in tiers]
-    required = features.required(min(normal.named_inputs + normal.clock_inputs, settings.features // 2))
     resolution = torch.zeros(features.channels) if normal.resolution is None else normal.resolution
     floor = (resolution.double() / scale.unit.where(scale.unit > 0, 1) / 2).clamp(_LEAST_SPREAD, 1)
-    fit = learn_lines(train, held_out, offers, required, floor, settings.features)
+
+    rows = TrainingRows(known, profiles, values, mask, is_held_out, floor)
+    features, table, train, held_out, fit = fitted_lines(settings, features, rows, normal, engine)
     low, high = (each.cpu()[fit.columns] for each in table.aminmax(dim=0))
     slopes, zeros = fit.weights[:, 1:].contiguous(), torch.zeros_like(low)
     line = Line(fit.columns, low, high, slopes, zeros, zeros, zeros, floor.float())
@@ -164,6 +144,7 @@ def _lines_and_curves(
         "first_rows": _doubt_of_first_rows(features, table, line.columns, sensitivity, len(spans)),
         "step": (3 * torch.cat([span.values.diff(dim=0) for span in known]).square().mean(0)).sqrt(),
     }
+    tensors |= {"delays": torch.tensor(features.delays)} if features.delays else {}
     for prefix, parts in (("line", line), ("curve", curve), *[("log", scale)] * bool(log_scale)):
         tensors |= {f"{prefix}.{name}": part.detach().contiguous() for name, part in parts._asdict().items()}
     return tensors
@@ -172,12 +153,6 @@ def _lines_and_curves(
 def _valid(span: Span, settings: ConditionalSettings) -> Tensor:
     valid = counted(span, settings)
     return span.mask if valid is None else span.mask & valid
-
-
-def _missing_sources(span: Span, features: Features) -> Tensor:
-    """A network that learnt from stale values would be wrong once they are fresh."""
-    context = torch.zeros_like(span.context, dtype=torch.bool) if span.known is None else ~span.known
-    return features.sources_of(~span.mask, context, None)
 
 
 def _slopes(line: Line, curve: Curve, features: Tensor) -> Tensor:
@@ -197,19 +172,21 @@ def _bend_at_an_end(line: Line, curve: Curve, table: Tensor, *, upper: bool) -> 
 def _doubt_of_first_rows(
     features: Features, table: Tensor, columns: Tensor, sensitivity: Tensor, stretches: int
 ) -> Tensor:
-    """(rows, channels): the variance that comes of not knowing the running means when a recording begins.
+    """(rows, channels): the variance that comes of not knowing the earlier rows when a recording begins.
 
     Its last row is 0. Where many of the training rows follow a start, their spread is learnt instead.
     """
     rows = 0 if features.starts and len(table) < 4 * START_ROWS * stretches else features.look_back
     variance, sources = torch.zeros(rows + 1, features.channels), features.sources
-    for number, memory in enumerate(tuned.MEMORIES[: features.memories], 1):
-        first = features.first_source + number * sources
-        apart = table.narrow(1, first, sources) - table.narrow(1, features.first_source, sources)
-        of_columns = torch.zeros(features.width)
+    places = {each.origin: at for at, each in enumerate(features.lineup) if not each.rows}
+    at_once = table[:, [features.first_source + places[each.origin] for each in features.lineup]]
+    since = torch.arange(rows)[:, None, None] - features.meaning_of(columns)[1]
+    for number, memory in enumerate((0, *tuned.MEMORIES[: features.memories])):
+        first, of_columns = features.first_source + number * sources, torch.zeros(features.width)
+        apart = table.narrow(1, first, sources) - at_once
         of_columns[first : first + sources] = apart.square().mean(0).cpu()
-        fading = (torch.arange(rows) * (-2 / memory)).exp()
-        variance[:rows] += fading.outer((sensitivity.square() * of_columns[columns]).sum(1))
+        fading = (since.clamp(min=0) * (-2 / memory)).exp() if memory else since < 0
+        variance[:rows] += (fading * sensitivity.square() * of_columns[columns]).sum(2)
     return variance * UNKNOWN**2
 
 
@@ -280,11 +257,11 @@ def _add_gaussians(
         complete = completed(errors, valid, first, CPU)
     drift = tuned.DRIFT * (min(1, _LONGEST_DRIFT / (rows * normal.step)) if normal.step else 1)
     rounding = (member.tensors["line.floor"].cpu() / member.tensors["usual_spread"]).square() / 3
-    widths = [width for width in tuned.WIDTHS if width == 1 or rows >= _FEWEST_MEANS * width]
+    widths = [width for width in tuned.WIDTHS if width == 1 or rows >= FEWEST_MEANS * width]
     learnt = {
         "error": (complete, widths, Allowance(tuned.LEAST_VARIANCE, drift, rounding, 0, drift < tuned.DRIFT))
     }
-    if member.settings.view == "past" and rows >= _FEWEST_MEANS * tuned.NOISE_WIDTHS[-1]:
+    if member.settings.view == "past" and rows >= FEWEST_MEANS * tuned.NOISE_WIDTHS[-1]:
         pairs = valid & lagged(valid)
         member.tensors["jitter"] = usual = mean_where(
             as_unseen.jitter(0, None).T, (pairs * (noise / spread**2) ** 2).T

@@ -65,7 +65,7 @@ def learn_lines(
     )
     centred = train.table.double() - train.table.double().mean(0)
     gram, cross = (each.T @ centred / len(centred) for each in (centred, train.values.double()))
-    count, parts = max(min(count, int(offers[-1].sum(1).max())), 1), []
+    count, parts = max(min(count, max(int(each.sum(1).max()) for each in offers)), 1), []
     for channels in torch.arange(len(floor)).split(_CHANNELS_AT_ONCE):
         own = [
             Samples(each.table, each.values[:, channels], each.mask[:, channels])

@@ -18,7 +18,7 @@ from tsad.kernels.residuals import residuals
 from tsad.members.conditional import recurrent
 from tsad.members.conditional.bursts import LogScale
 from tsad.members.conditional.errors import Baseline, Errors, completed
-from tsad.members.conditional.features import Features
+from tsad.members.conditional.features import Delay, Features
 from tsad.members.conditional.settings import ConditionalSettings
 from tsad.members.member import Evidence, MemberWithNetwork, Span
 from tsad.preprocessing.gaps import filled_from_others
@@ -36,7 +36,8 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
     def __init__(self, settings: ConditionalSettings, tensors: Mapping[str, Tensor]) -> None:
         super().__init__(settings, tensors)
         channels, inputs, cycles, starts, memories = tensors["sizes"].tolist()
-        self.features = Features(settings.view, channels, inputs, cycles, bool(starts), memories)
+        delays = tuple(map(Delay._make, tensors["delays"].tolist())) if "delays" in tensors else ()
+        self.features = Features(settings.view, channels, inputs, cycles, bool(starts), memories, delays)
         self._check_shapes()
         self.load_network(tensors)
 
@@ -203,6 +204,9 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             for each in of_errors
         ):
             raise ValueError("the Gaussians do not fit the network")
+        origins, delays = range(self.features.channels_read + self.features.inputs), self.features.delays
+        if delays != tuple(sorted(each for each in delays if each.origin in origins and each.rows > 0)):
+            raise ValueError("the delays do not fit the network")
         inside = 0 <= int(line.columns.min()) <= int(line.columns.max()) < self.features.width
         if (
             not inside

@@ -7,15 +7,15 @@ names others. Four more numbers were chosen by trial, and stand in `training/pre
 # Chosen by trial: the networks
 
 FEATURES = 16
-"""The most columns that one channel reads. 20 did no better."""
+"""The most columns that one channel reads. 20 cost more and detect no more."""
 WIDTH = 16
 """Of a curve's hidden layers. Twice as many gain little, at four times the work."""
 CURVE_RATE = 5.0
-"""The curves' learning rate, in times the recipe's. By the held-out loss: 1 did worse."""
+"""The curves' learning rate, in times the recipe's. By the held-out loss, against 1."""
 LEAST_GAIN = 0.02
 """By how much more features, or a curve, must lower the held-out loss: about 2% of the spread."""
 OTHERS_GAIN = 0.1
-"""The same for reading other channels, which pass their faults on. 0.3 lost the turbine's power."""
+"""The same for reading other channels, which pass their faults on. At 0.3 a turbine's power is missed."""
 MEMORY_GAIN = 0.3
 """The same for slow means and the recurrent part, which echo a fault after it has ended."""
 EXTRAPOLATION = 0.3
@@ -24,12 +24,12 @@ EXTRAPOLATION = 0.3
 # Chosen by trial: from errors to a member's score
 
 KNEE = 6.0
-"""In spreads: beyond it an error counts only by its logarithm. 3 and 20 did worse."""
+"""In spreads: beyond it an error counts only by its logarithm. Against 3 and 20."""
 WIDTHS = (1, 4, 16)
-"""The rows over which errors are averaged. Adding 64 smeared short faults."""
+"""The rows over which errors are averaged. Adding 64 smears short faults."""
 SLACK = 1 / 16
-"""An average counts in full while each shorter one bears it out. One over k times fewer rows is noisier, and
-is first multiplied by 1 + k times this. Half as much made faint faults flicker."""
+"""An average counts in full while each shorter one reaches as far. One over k times fewer rows is noisier,
+and is first multiplied by 1 + k times this. With half as much, faint faults flicker."""
 TAIL = 0.998
 """The quantile at which a bursty channel's errors are matched to a Gaussian's."""
 OUTLYING = 1.5
@@ -41,7 +41,7 @@ TRICKLE = 1 / 8
 DRIFT = 15.0
 """Scales the room for a level that wandered in a short training to wander on. On SKAB."""
 
-# Chosen by trial: the search, on telemetry, ECGs and servers. Stored models are scored with the last three.
+# Chosen by trial: the search, on telemetry, ECGs and servers. Stored models are scored with the last two.
 
 LONGEST_WINDOWS = (128, 512)
 """The range of its longest window, which otherwise spans two periods."""
@@ -55,8 +55,6 @@ SHARP_STRIDE = 8
 """A row this near an odd window's cause may be flagged with it."""
 SUPPORT = 3
 """What a row gains for each unit by which the least of its windows passes the 99th percentile."""
-CLEAR_CAUSE = 1.0
-"""The level from which the shortest windows explain the longer ones."""
 
 # Chosen by trial: the ensemble and its threshold
 

@@ -94,7 +94,7 @@ class Shifts:
         alarming, starts = alarming[-MONTH - 1 : -1], days.first[-MONTH - 1 : -1]
         has_lasted = (alarming.sum(0) >= WEEK) & alarming[-RECENT:].any(0)
         last = np.nan_to_num(median(recent.z[-RECENT - 1 : -1]))
-        # A fault drags the channels that are told from it, and on a harmless side that is no news.
+        # A fault drags the channels that are predicted from it, and on a harmless side that is no news.
         is_told = terms.matters(last) | (abs(last) > np.max(abs(last) * has_lasted * terms.matters(last)))
         for channel in np.flatnonzero(has_lasted & is_told & _is_taken_up(recent)).tolist():
             earlier = next((each for each in self.standing if each.channel == channel), None)

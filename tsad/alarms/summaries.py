@@ -39,7 +39,7 @@ def summary_of(event: Event, terms: Terms) -> str:
     if event.top not in broken:
         return f"{_of_top(replace(event, reason=Reason.SCORE), terms)} In that time the {subject}."
     length, beside = terms.length(event.start, event.end), _beside_an_input(event, terms)
-    return f"The {subject} for {length}, so the channels told from that cannot be judged.{beside}"
+    return f"The {subject} for {length}, so the channels predicted from that cannot be judged.{beside}"
 
 
 def _beside_an_input(event: Event, terms: Terms) -> str:

@@ -15,7 +15,7 @@ from torch.nn import functional
 from tsad.kernels.dispatch import Kernel, late, noise
 from tsad.kernels.engine import Engine
 from tsad.kernels.wanted import Wanted, hint
-from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
+from tsad.tuned import SHARP_STRIDE, SUPPORT
 
 OVERLAP = 4  # windows that cover each row
 FAR = 1e6  # stands in the bank for a window with missing values
@@ -123,7 +123,7 @@ class _Cells:
         if self.stride > SHARP_STRIDE and of_shortest is not None:
             padded = functional.pad(of_shortest, (0, self.stride))[None]
             cause = functional.max_pool1d(padded, self.stride, 1)[0, self.start.clamp(min=0)]
-            own = own / (cause / CLEAR_CAUSE).clamp(min=1) ** 4
+            own = own / cause.clamp(min=1) ** 4
         return (own.maximum(widely) if self.stride > SHARP_STRIDE else own).clamp(min=0)
 
 

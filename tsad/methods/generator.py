@@ -67,7 +67,7 @@ class Plant:
         overtone = random.uniform(0.1, 0.5, channels) * np.sin(2 * angle + random.uniform(0, 7, channels))
         cycle = np.sin(angle + phase) + overtone
         self._cycle = 0.85 * cycle / cycle.std(axis=0)
-        # Far fewer loads than channels, so that every channel can be told from the others.
+        # Far fewer loads than channels, so that every channel can be predicted from the others.
         weights = random.normal(size=(1 + channels // 6, channels))
         self._load_weights = 0.6 * weights / np.linalg.norm(weights, axis=0)
 

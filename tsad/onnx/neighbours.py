@@ -12,7 +12,7 @@ from tsad.onnx.kernels import as_shares, nearest
 from tsad.onnx.moving import at, cells_over, despiked, moving_mean, places, sum_between, windows
 from tsad.onnx.networks import residual
 from tsad.onnx.preparation import Evidence, Span
-from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
+from tsad.tuned import SHARP_STRIDE, SUPPORT
 
 
 def neighbours(member: NeighboursMember, span: Span) -> Evidence:
@@ -39,7 +39,7 @@ def neighbours(member: NeighboursMember, span: Span) -> Evidence:
             short, covered = _covering(level), to_rows(spread(usable), place, stride) > 0
         elif stride > SHARP_STRIDE:
             cause = short.reshape(-1, window // settings.shortest).max(1)
-            own = own / (cause / CLEAR_CAUSE).clip(1).square().square()
+            own = own / cause.clip(1).square().square()
         if stride > SHARP_STRIDE:
             own = own.clip(_weakest(level - 1, inside, True))
         supports.append(_stepwise(own, place, stride).square())

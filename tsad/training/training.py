@@ -175,7 +175,7 @@ def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[
     has_causes = normal.named_inputs or normal.clock_inputs  # a switch may as well be an effect
     for settings in sorted(recipe.scaled_members, key=_is_of_inputs, reverse=True):  # the others build on it
         if _is_twin(settings, fitted.values(), normal):
-            log.info(f"left out: {settings.name}: there are no other channels to tell this one from")
+            log.info(f"left out: {settings.name}: there are no other channels to predict this one from")
             continue
         try:
             member = type_of(dict(settings)).fit(settings, normal, engine)

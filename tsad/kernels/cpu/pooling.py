@@ -13,7 +13,7 @@ from tsad.kernels.cpu.lanes import LANES, maximum, minimum, root, splat, where_l
 from tsad.kernels.pooling import OVERLAP, UNUSABLE, Pooling
 from tsad.kernels.threads import compiled, in_parallel
 from tsad.kernels.wanted import Wanted
-from tsad.tuned import CLEAR_CAUSE, SHARP_STRIDE, SUPPORT
+from tsad.tuned import SHARP_STRIDE, SUPPORT
 
 _LEVEL, _COUNTS, _WEIGHT, _PAST = range(4)
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
@@ -165,11 +165,11 @@ def _spread(
                 own = _least(facts, slots[1:5]) if ceiling and here else _ZERO
                 is_long = stride > SHARP_STRIDE
                 if ceiling and is_long and (own or _least(facts, slots)):  # an end cell may have no window
-                    cause = CLEAR_CAUSE
+                    cause = 1.0
                     for short in range(cell, cell + stride if stride > shortest else cell, shortest):
                         within = _slots(short, longest + 1 - lengths, bases[lengths - 1], first, last)
                         cause = max(cause, _means(facts, _LEVEL, within, False)[1])
-                    own = max(np.float32(own / (cause / CLEAR_CAUSE) ** 4), _least(facts, slots))
+                    own = max(np.float32(own / cause**4), _least(facts, slots))
                 lines[number, 3] = own * own
                 covered = _means(facts, _COUNTS, slots, causal) if stride == shortest else covered
                 a, b, c, d = (slots[0], slots[0], slots[0], slots[0]) if causal else slots[1:5]

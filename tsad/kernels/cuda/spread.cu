@@ -1,7 +1,7 @@
 // From what `weigh` said of a search's windows to each row's score and shares. A thread takes one row.
 
 constexpr int OVERLAP = 4, SHARP_STRIDE = 8, MOST_LENGTHS = 13;
-constexpr float SUPPORT = 3, CLEAR_CAUSE = 1, NONE = 3e38f;
+constexpr float SUPPORT = 3, NONE = 3e38f;
 
 // One length's windows around a cell, by how many cells after it they start.
 struct Cell {
@@ -64,7 +64,7 @@ extern "C" __global__ void spread(
             float cause = 1;
             for (long long start = cell.start; stride > shortest && start < cell.start + stride; start += shortest) {
                 const Cell within{start, shortest, slots - rows / shortest, first, last};
-                cause = fmaxf(cause, within.mean(facts, from, count) / CLEAR_CAUSE);
+                cause = fmaxf(cause, within.mean(facts, from, count));
             }
             own = fmaxf(own / (cause * cause * cause * cause), cell.least(facts, from - 1, count + 2));
         }

@@ -14,7 +14,7 @@ class ConditionalSettings(Settings):
     """`kind` names the recurrent part: one of the three LSTMs, or a user's network."""
 
     view: View
-    """Beside the inputs and the clock, a channel is told from the rows before, the others, or nothing."""
+    """Beside the inputs and the clock, what predicts a channel: the rows before, the others, or nothing."""
     features: int = Field(tuned.FEATURES, ge=1, le=64)
     """How many columns a channel reads, at most."""
     width: int = Field(tuned.WIDTH, ge=0, le=256)

@@ -60,9 +60,8 @@ SUPPORT = 3
 
 LEAST_SAY = 0.75
 """What the search's score is multiplied by, where the networks know the data better. On all groups."""
-BURSTY = (3.0, 0.1)
-"""The burstiness at which the networks begin to lose their say, and what is left of it from 1 higher on.
-On servers, beside the burstiness of all other groups."""
+BURSTY = 3.0
+"""The burstiness from which the networks yield to the search. On servers, beside that of all other groups."""
 LASTING = 0.6
 """The least share of the threshold that alarms if a score stays above it. Without it, drift alarms."""
 UNDATED_SETTLING = (0.1, 2000)

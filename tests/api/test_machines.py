@@ -192,18 +192,20 @@ def test_a_forecast_of_a_quarter_of_the_weight_has_half_the_say():
     assert gains == {"stacked_lstm": 0.5, "encoder_decoder": 1, "cred": 1, "shapes": 0.75}
 
 
-def test_among_bursts_the_search_has_the_say_and_the_networks_still_flag_an_offset():
+def test_among_bursts_the_networks_yield_to_the_search_and_still_rank_and_flag_an_offset():
     random, rows = np.random.default_rng(1), TRAIN + 900
     frame = pump().assign(errors=random.normal(size=rows) + 30 * (random.random(rows) < 0.02))
-    gains = gains_of(tsad.train(frame[:TRAIN], config=searched()))
-    assert (gains["cred"], gains["shapes"]) == (0.1, 1)
+    gains = gains_of(model := tsad.train(frame[:TRAIN], config=searched()))
+    assert gains["cred"] < 0.5 < gains["shapes"]
+    usual = model.score(frame)["score"][TRAIN:].quantile(0.99)
+    assert (model.score(with_offset(frame, "temp", 0.6))["score"][FAULT] > usual).mean() > 0.8
     found, others = flags_of(with_offset(frame, "temp", 0.6), searched())
     assert found > 0.8
     assert others < 30
     assert gains_of(tsad.train(frame[:TRAIN], config=searched(), inputs=["flow"]))["cred"] == 1
 
 
-def test_one_channel_is_told_from_no_others_unless_the_recipe_has_no_other_view():
+def test_one_channel_is_predicted_from_no_others_unless_the_recipe_has_no_other_view():
     frame, (past, others, _) = pump()[["time", "flow"]], LINES["members"]
     assert [*gains_of(tsad.train(frame, config=LINES))] == ["stacked_lstm", "cred"]
     assert "encoder_decoder" in gains_of(tsad.train(frame, config=LINES | {"members": [past, others]}))

@@ -59,15 +59,15 @@ def _gains(members: Sequence[Member[Any]]) -> list[float]:
 def _says(views: Sequence[ConditionalMember], searches: Sequence[NeighboursMember]) -> tuple[float, float]:
     """Of the networks and of the search. Whichever leaves more variance unexplained has less say.
 
-    The networks gain by every channel, since each is a relation to check. They lose where normal rows are
-    full of bursts, unless the search has left a channel to them.
+    The networks gain by every channel, since each is a relation to check. Where normal rows are full of
+    bursts they yield to a search that watches every channel, but only as far as it knows the data.
     """
+    of_search = max(each.explains for each in searches)
     explains = torch.stack([each.tensors["explains"] for each in views]).amax(0)
-    ratio = float(explains.square().sum()) / max(each.explains for each in searches) ** 2
-    if any(each.is_whole for each in searches):
-        calm, least = tuned.BURSTY
-        if (excess := max(each.burstiness for each in views) - calm) > 0:
-            ratio = min(ratio, least ** min(excess, 1))
+    ratio = float(explains.square().sum()) / of_search**2
+    excess = max(each.burstiness for each in views) - tuned.BURSTY
+    if excess > 0 and any(each.is_whole for each in searches):
+        ratio = min(ratio, of_search ** -min(excess, 1))
     return min(ratio, 1), float(np.clip(1 / ratio, tuned.LEAST_SAY, 1))
 
 

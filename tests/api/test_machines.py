@@ -198,7 +198,7 @@ def test_among_bursts_the_networks_yield_to_the_search_and_still_rank_and_flag_a
     gains = gains_of(model := tsad.train(frame[:TRAIN], config=searched()))
     assert gains["cred"] < 0.5 < gains["shapes"]
     usual = model.score(frame)["score"][TRAIN:].quantile(0.99)
-    assert (model.score(with_offset(frame, "temp", 0.6))["score"][FAULT] > usual).mean() > 0.8
+    assert (model.score(with_offset(frame, "temp", 0.3))["score"][FAULT] > usual).mean() > 0.62
     found, others = flags_of(with_offset(frame, "temp", 0.6), searched())
     assert found > 0.8
     assert others < 30

@@ -105,17 +105,23 @@ def pipe(dead_time):
     return frame[100:].reset_index(drop=True)
 
 
-@pytest.mark.parametrize(("dead_time", "inputs"), [(20, None), (90, None), (60, ["flow"])])
-def test_a_channel_with_a_dead_time_and_no_alarm_before_its_cause_is_known(dead_time, inputs):
-    found, others = flags_of(with_offset(pipe(dead_time), "temp", 2), inputs=inputs)
+@pytest.mark.parametrize("dead_time", [20, 90])
+def test_a_channel_with_a_dead_time_and_no_alarm_before_its_cause_is_known(dead_time):
+    found, others = flags_of(with_offset(pipe(dead_time), "temp", 2), inputs=["flow"])
     assert found > 0.9
     assert others < 20
 
 
-@pytest.mark.parametrize("inputs", [None, ["flow"]])
-def test_delays_are_saved_and_score_alike_by_every_route(inputs, tmp_path):
+def test_a_faulty_channel_is_not_blamed_later_on_one_that_follows_it():
+    frame = with_offset(pipe(60).drop(columns="bar"), "flow", 30)
+    flagged = tsad.train(frame[:TRAIN], config=LINES).score(frame[TRAIN:]).query("anomaly == 1")
+    assert len(flagged) > 100
+    assert (flagged["top_channel"] == "flow").mean() > 0.95
+
+
+def test_delays_are_saved_and_score_alike_by_every_route(tmp_path):
     frame = pipe(40)
-    tsad.train(frame[:TRAIN], config=LINES, inputs=inputs, out=tmp_path / "model.tsad")
+    tsad.train(frame[:TRAIN], config=LINES, inputs=["flow"], out=tmp_path / "model.tsad")
     model, later = tsad.load(tmp_path / "model.tsad"), frame[TRAIN:].copy()
     assert model._fitted.ensemble.members[1].features.delays
     later.loc[TRAIN + 200 : TRAIN + 230, "flow"] = np.nan
@@ -203,6 +209,16 @@ def test_among_bursts_the_networks_yield_to_the_search_and_still_rank_and_flag_a
     assert found > 0.8
     assert others < 30
     assert gains_of(tsad.train(frame[:TRAIN], config=searched(), inputs=["flow"]))["cred"] == 1
+
+
+def test_networks_with_little_say_share_the_false_alarms_and_export_their_tiny_limits():
+    phase, noise = np.arange(120_000) / 57, np.random.default_rng(0).normal(0, 0.002, 120_000)
+    beats = np.exp(-(((phase % 1 - 0.3) / 0.03) ** 2)) + 0.3 * np.sin(2 * np.pi * phase) + noise
+    model = tsad.train(beats[:20_000, None], config=searched())
+    assert gains_of(model)["cred"] < 0.01
+    assert model.score(beats[20_000:, None])["anomaly"].mean() < 0.0012
+    beats[500::100] += 0.05
+    assert_same_results(model._fitted, [Chunk(beats[:5000, None], np.arange(5000))])
 
 
 def test_one_channel_is_predicted_from_no_others_unless_the_recipe_has_no_other_view():

@@ -45,19 +45,20 @@ def test_no_view_reads_the_value_that_it_judges(view):
     assert reads_it.tolist() == [view == "others", False, view == "others"]
 
 
-@pytest.mark.parametrize("view", ["past", "others"])
-def test_no_channel_is_offered_its_own_delayed_value(view):
-    features = Features(view, 3, 1, 0, False, delays=(Delay(1, 9), Delay(3, 5)))
+@pytest.mark.parametrize("view", ["past", "others", "inputs"])
+def test_a_delayed_input_is_offered_only_on_request(view):
+    features = Features(view, 3, 2, 0, False, delays=(Delay(1, 9),))
     origin, delay = features.meaning_of(torch.arange(features.width))
+    assert origin[delay > 0].tolist() == [features.channels_read + 1] * 5
     assert not features.allowed(4)[:, delay > 0].any()
-    assert features.allowed(3, delayed=True)[:, (delay > 0) & (origin == 1)].any(1).tolist() == [1, 0, 1]
+    assert features.allowed(4, delayed=True)[:, delay > 0].all()
 
 
 def test_a_delay_is_found_only_if_both_halves_of_the_rows_show_it():
-    cause, may_read = noise(3000, 1).cumsum(0), torch.ones(1, 1, dtype=torch.bool)
-    assert likely_delays(cause, cause.roll(30), may_read) == {(0, 30), (0, 26)}
-    assert not likely_delays(cause, cause, may_read)
-    assert not likely_delays(cause, torch.cat([cause.roll(30)[:1500], noise(1500, 1, seed=1)]), may_read)
+    cause = noise(3000, 1).cumsum(0)
+    assert likely_delays(cause, cause.roll(30)) == {(0, 30), (0, 26)}
+    assert not likely_delays(cause, cause)
+    assert not likely_delays(cause, torch.cat([cause.roll(30)[:1500], noise(1500, 1, seed=1)]))
 
 
 def test_a_recurrent_part_is_not_shown_the_channel_that_it_answers_for():
@@ -138,7 +139,7 @@ def test_only_a_channel_that_wandered_gets_room_to_drift():
 @pytest.mark.parametrize("view", ["past", "others"])
 def test_a_column_of_the_inputs_holds_the_same_in_a_wider_view(view):
     plain = Features("inputs", channels=3, inputs=2, cycles=0, starts=True, delays=(Delay(1, 7),))
-    wider = replace(plain, view=view, delays=(Delay(2, 9), Delay(4, 7)))
+    wider = replace(plain, view=view)
     span = Span(noise(50, 3), torch.ones(50, 3, dtype=torch.bool), noise(50, 2, seed=1))
     tables = [each.table(span, torch.zeros(0, 3), CPU) for each in (plain, wider)]
     columns = wider.columns_of_inputs(torch.arange(plain.width))

@@ -29,7 +29,8 @@ def test_a_member_that_scores_no_held_out_row_keeps_its_levels():
         ([2.0, 2.0], 2, True, (0.5, 1)),
         ([2.0, 4.0], 2, True, (1, 0.8)),
         ([50.0], 3, True, (1, 0.75)),
-        ([50.0], 3.5, True, (0.5, 1)),
+        ([50.0], 3.000001, True, (1, 0.75)),
+        ([50.0], 3.5, True, (3**-0.5, 1)),
         ([50.0], 9, True, (0.25, 1)),
         ([50.0], 9, False, (1, 0.75)),
         ([1.0], 9, True, (1 / 16, 1)),
@@ -37,4 +38,4 @@ def test_a_member_that_scores_no_held_out_row_keeps_its_levels():
 )
 def test_the_say_of_the_networks_beside_a_search_that_explains_by_four(explains, burstiness, is_whole, says):
     view = SimpleNamespace(tensors={"explains": torch.tensor(explains)}, burstiness=burstiness)
-    assert _says([view], [SimpleNamespace(explains=4, is_whole=is_whole)]) == pytest.approx(says)
+    assert _says([view], [SimpleNamespace(explains=4, is_whole=is_whole)]) == pytest.approx(says, 1e-4)

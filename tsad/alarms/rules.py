@@ -83,7 +83,7 @@ class MemberRule(Rule):
     """A mean can hide what only one member sees, such as a broken relation."""
 
     reason = Reason.MEMBER
-    meaning = "one member is far beyond all that it said of normal rows"
+    meaning = "one member is beyond a limit that its scores of normal rows seldom reach"
     limits: dict[str, tuple[float, ...]] = {}
     """For each series that has them, the damped score at which each member raises the alarm on its own."""
 

@@ -55,9 +55,8 @@ def _sources(features: Features, span: Span) -> Value | None:
     origins = span.context if features.view == "inputs" else span.table
     if origins is None or not features.delays:
         return origins
-    late = [lagged(origins.take([origin], 1), rows) for origin, rows in features.delays]
-    columns = np.split(np.arange(features.channels_read + features.inputs), [features.channels_read])
-    return cat(features.lined_up(origins.take(columns[0], 1), origins.take(columns[1], 1), late), 1)
+    late = (lagged(origins.take([origin], 1), rows) for origin, rows in features.lineup if rows)
+    return cat([origins, *late], 1)
 
 
 def _running_mean(rows: Value, memory: int) -> Value:

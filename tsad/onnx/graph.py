@@ -157,7 +157,8 @@ class Value:
         return self * self
 
     def log1p(self) -> "Value":
-        return (self + 1).op("Log")
+        """Adding 1 would round a tiny number, such as the score of a member that is scaled far down."""
+        return (self + 1).op("Log").unless(self.square() < 1e-16, self)
 
     def expm1(self) -> "Value":
         return self.exp() - 1

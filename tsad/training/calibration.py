@@ -65,9 +65,9 @@ def _says(views: Sequence[ConditionalMember], searches: Sequence[NeighboursMembe
     of_search = max(each.explains for each in searches)
     explains = torch.stack([each.tensors["explains"] for each in views]).amax(0)
     ratio = float(explains.square().sum()) / of_search**2
-    excess = max(each.burstiness for each in views) - tuned.BURSTY
+    excess = min(max(each.burstiness for each in views) - tuned.BURSTY, 1)
     if excess > 0 and any(each.is_whole for each in searches):
-        ratio = min(ratio, of_search ** -min(excess, 1))
+        ratio = min(ratio, tuned.LEAST_SAY ** (excess - 1) / of_search**excess)
     return min(ratio, 1), float(np.clip(1 / ratio, tuned.LEAST_SAY, 1))
 
 

@@ -89,12 +89,14 @@ def _least(ensemble: Ensemble, score: np.ndarray, target: Target, trust_all: boo
 def _limits(ensemble: Ensemble, levels: Tensor, target: Target) -> list[float]:
     """The damped level at which each member raises the alarm by itself.
 
-    One with little say is hardly heard in the mean, and so gets a limit nearer to its own threshold.
+    One with little say is hardly heard in the mean, and so gets a limit nearer to its own threshold. The
+    members' false alarms add up, so each has only its share of them.
     """
-    pairs = zip(levels.double().numpy(), ensemble.normalisers, strict=True)
-    own = torch.tensor([max(target.level(each), normaliser.gain) for each, normaliser in pairs])
-    times = torch.tensor([min(1 + tuned.ALONE * each.gain, tuned.ALONE) for each in ensemble.normalisers])
-    return [float(each) for each in ensemble.damped(times * own)]
+    shared, limits = replace(target, rows_apart=target.rows_apart * len(ensemble.counted)), []
+    for each, normaliser in zip(levels.double().numpy(), ensemble.normalisers, strict=True):
+        times = min(1 + tuned.ALONE * normaliser.gain, tuned.ALONE)
+        limits.append(max(times * max(target.level(each), normaliser.gain), shared.level(each)))
+    return [float(each) for each in ensemble.damped(torch.tensor(limits).float())]
 
 
 def _seldom_lasting(model: FittedModel, score: np.ndarray, target: Target) -> float:

@@ -171,7 +171,8 @@ def train_model(
 
 def _fit_members(recipe: Recipe, normal: Normal, engine: Engine) -> list[Member[Any]]:
     """Those that fit the data, of which one at least must count."""
-    fitted, misfits = {}, {}
+    fitted: dict[str | None, Member[Any]] = {}
+    misfits = {}
     has_causes = normal.named_inputs or normal.clock_inputs  # a switch may as well be an effect
     for settings in sorted(recipe.scaled_members, key=_is_of_inputs, reverse=True):  # the others build on it
         if _is_twin(settings, fitted.values(), normal):

@@ -10,23 +10,24 @@ _SAMPLE_ROWS = 5000
 _CHANGE_ROWS = 4  # over which a change is taken; the running means cover a delay of no more
 
 
-def likely_delays(sources: Tensor, values: Tensor, may_read: Tensor) -> set[Delay]:
-    """For the channels whose changes most clearly repeat those of a source, that source and how much later.
+def likely_delays(inputs: Tensor, values: Tensor) -> set[Delay]:
+    """For the channels whose changes most clearly repeat those of an input, that input and how much later.
 
-    The tables are (rows, columns), and `may_read` is (channels, sources). One event can match another by
-    chance, so the likeness is the lesser of those in the two halves of the rows; and it must clearly beat the
-    likeness with no delay. A response builds up, and so each delay is also offered a little shorter.
+    The tables are (rows, columns). One event can match another by chance, so the likeness is the lesser of
+    those in the two halves of the rows; and it must clearly beat the likeness with no delay. A response
+    builds up, and so each delay is also offered a little shorter.
     """
     first = tuned.LONGEST_DELAY + _CHANGE_ROWS
     rows = first + torch.randperm(len(values) - first, generator=torch.Generator().manual_seed(0))
     halves = rows[: min(_SAMPLE_ROWS, len(rows) // 2 * 2)].sort().values.view(2, -1)
-    sources, changes = sources.cpu(), _changes(values.cpu(), halves).mT
-    most, lags = torch.zeros(may_read.shape), torch.zeros(may_read.shape, dtype=torch.int64)
+    inputs, changes = inputs.cpu(), _changes(values.cpu(), halves).mT
+    most = torch.zeros(values.shape[1], inputs.shape[1])
+    lags = most.long()
     for lag in range(tuned.LONGEST_DELAY + 1):
-        likeness = (changes @ _changes(sources, halves - lag)).abs().amin(0)
+        likeness = (changes @ _changes(inputs, halves - lag)).abs().amin(0)
         lags[likeness > most] = lag
         most = most.maximum(likeness * (tuned.EXPLAINED if lag <= _CHANGE_ROWS else 1))
-    most, origins = (most * (may_read & (lags > _CHANGE_ROWS))).max(1)
+    most, origins = (most * (lags > _CHANGE_ROWS)).max(1)
     return {
         Delay(int(origins[channel]), int(lags[channel, origins[channel]]) - less)
         for channel in most.argsort(descending=True)[: tuned.FEATURES // 2]

@@ -2,12 +2,12 @@
 
 Its columns are: a zero; the place in the stretch; each channel's usual value at this time of each cycle;
 the sources; and then the sources' running means, the slowest last. The sources are the channels as the view
-may know them, then the inputs; each followed by the copies of them that are delayed.
+may know them, then the inputs, and then the copies of those that are delayed.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,12 +24,11 @@ START_ROWS = 128
 """How long after a start the machine may still be warming up."""
 _START_COLUMNS = 3
 
-T = TypeVar("T")
-
 
 class Delay(NamedTuple):
-    origin: int
-    """Counting the channels, if the view reads them, and then the inputs."""
+    """Only an input is delayed. A channel would pass its faults on, to a sound one at a later time."""
+
+    input: int
     rows: int
 
 
@@ -43,26 +42,20 @@ class Features:
     """Whether the place in the stretch is known to matter."""
     memories: int = len(tuned.MEMORIES)
     delays: tuple[Delay, ...] = ()
-    """In order."""
 
     @property
     def channels_read(self) -> int:
         return self.channels * (self.view != "inputs")
 
     @cached_property
-    def lineup(self) -> list[Delay]:
-        """Each source."""
-        at_once = [Delay(origin, 0) for origin in range(self.channels_read + self.inputs)]
-        return sorted([*at_once, *self.delays], key=lambda each: each.origin >= self.channels_read)
+    def lineup(self) -> list[tuple[int, int]]:
+        """Each source's origin, which is the source that it copies or else itself, and its delay."""
+        at_once = [(origin, 0) for origin in range(self.channels_read + self.inputs)]
+        return at_once + [(self.channels_read + each.input, each.rows) for each in self.delays]
 
     @property
     def sources(self) -> int:
         return len(self.lineup)
-
-    @property
-    def first_input(self) -> int:
-        """Among the sources."""
-        return self.channels_read + sum(each.origin < self.channels_read for each in self.delays)
 
     @property
     def first_profile(self) -> int:
@@ -94,24 +87,16 @@ class Features:
         return torch.cat([*parts, sources.T, *(each.T for each in means)]).T
 
     def sources_of(self, values: Tensor, context: Tensor, boundaries: Boundaries | None) -> Tensor:
-        origins = context
-        if self.view != "inputs":
-            values = lagged(values, 1, boundaries) if self.view == "past" else values
-            origins = torch.cat([values.T, context.T]).T if self.inputs else values
-        if not self.delays:
-            return origins
-        late = (lagged(origins[:, origin], rows, boundaries)[None] for origin, rows in self.delays)
-        channels, inputs = origins.T.tensor_split([self.channels_read])
-        return torch.cat(self.lined_up(channels, inputs, [*late])).T
-
-    def lined_up(self, channels: T, inputs: T, late: list[T]) -> list[T]:
-        """The parts of the sources in their order, given one `late` part for each delay."""
-        of_channels = self.first_input - self.channels_read
-        return [channels, *late[:of_channels], inputs, *late[of_channels:]]
+        if late := [lagged(context[:, each.input], each.rows, boundaries)[None] for each in self.delays]:
+            context = torch.cat([context.T, *late]).T
+        if self.view == "inputs":
+            return context
+        values = lagged(values, 1, boundaries) if self.view == "past" else values
+        return torch.cat([values.T, context.T]).T if self.inputs else values
 
     def meaning_of(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's origin and delay; -1 and 0 for one that is of no source."""
-        of_columns = [Delay(-1, 0)] * self.first_source + self.lineup * (1 + self.memories)
+        of_columns = [(-1, 0)] * self.first_source + self.lineup * (1 + self.memories)
         origin, delay = torch.tensor(of_columns).T.to(columns.device)[:, columns]
         return origin, delay
 
@@ -119,8 +104,8 @@ class Features:
         """(channels, width): what each channel may read, with so many means. Never its own present."""
         column, own = torch.arange(self.width), torch.arange(self.channels)[:, None]
         (origin, delay), means = self.meaning_of(column), (column - self.first_source) // max(self.sources, 1)
-        is_own, is_of_channel = (origin == own) & (self.view != "inputs"), origin < self.channels_read
-        sources = ~(is_own & ((delay > 0) | (self.view == "others"))) & ((delay == 0) | delayed)
+        is_of_channel = origin < self.channels_read
+        sources = ((origin != own) | (self.view != "others")) & ((delay == 0) | delayed)
         sources &= (origin >= 0) & (means <= memories)
         sources &= ~is_of_channel | (means < self.memories)  # the slowest would echo a fault for too long
         profiles = (column >= self.first_profile) & ((column - self.first_profile) % self.channels == own)
@@ -128,13 +113,13 @@ class Features:
 
     def required(self, inputs: int) -> Tensor:
         """(width,): the start and the first few inputs, which may matter with no slope to show for it."""
-        column, first_input = torch.arange(self.width), self.first_source + self.first_input
+        column, first_input = torch.arange(self.width), self.first_source + self.channels_read
         return (column < self.first_profile) | ((column >= first_input) & (column < first_input + inputs))
 
     def columns_of_inputs(self, columns: Tensor) -> Tensor:
-        """Where those columns of the view "inputs", which has the same delays of them, lie in this one."""
-        blocks = 1 + (columns - self.first_source) // max(self.sources - self.first_input, 1)
-        return columns + (columns >= self.first_source) * blocks * self.first_input
+        """Where those columns of the view "inputs", which has the same delays, lie in this one."""
+        blocks = 1 + (columns - self.first_source) // max(self.sources - self.channels_read, 1)
+        return columns + (columns >= self.first_source) * blocks * self.channels_read
 
     def is_of_another(self, columns: Tensor) -> Tensor:
         """Which of (channels, count) columns hold another judged channel."""

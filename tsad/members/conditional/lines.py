@@ -42,29 +42,23 @@ class Lines(NamedTuple):
 def fitted_lines(
     settings: ConditionalSettings, features: Features, rows: TrainingRows, normal: Normal, engine: Engine
 ) -> Lines:
-    """They are fitted again while a delay is on offer that no channel takes."""
-    inherited, offered = _delays(features, rows, normal)
+    """They are fitted again while a delay is on offer that no channel takes.
+
+    The other views keep the delays of the view "inputs", since they may fall back on its curves.
+    """
+    if isinstance(normal.of_inputs, ConditionalScoring):
+        features = replace(features, delays=normal.of_inputs.features.delays)
+        return _lines(settings, features, rows, normal, engine)
+    offered: set[Delay] = set()
+    if features.inputs and len(rows.values) >= FEWEST_MEANS * tuned.LONGEST_DELAY:
+        offered = likely_delays(torch.cat([span.context for span in rows.spans]), rows.values)
     while True:
-        delays = tuple(sorted(inherited | offered))
-        lines = _lines(settings, replace(features, delays=delays), rows, normal, engine)
+        lines = _lines(settings, replace(features, delays=tuple(sorted(offered))), rows, normal, engine)
         origins, lags = lines.features.meaning_of(lines.fit.columns[lines.fit.weights[:, 1:] != 0])
-        if offered <= (taken := set(map(Delay, origins.tolist(), lags.tolist()))):
+        if offered <= (taken := set(map(Delay, (origins - features.channels_read).tolist(), lags.tolist()))):
             return lines
         offered &= taken
         del lines  # and so its table
-
-
-def _delays(features: Features, rows: TrainingRows, normal: Normal) -> tuple[set[Delay], set[Delay]]:
-    """Those of the view "inputs", which the other views must have to fall back on it; and more to try."""
-    origin, read, inherited = torch.arange(features.sources), features.channels_read, set()
-    may_read = (origin != torch.arange(features.channels)[:, None]) | (origin >= read)
-    if isinstance(normal.of_inputs, ConditionalScoring):
-        inherited = {Delay(read + each.origin, each.rows) for each in normal.of_inputs.features.delays}
-        may_read &= origin < read
-    if len(rows.values) < FEWEST_MEANS * tuned.LONGEST_DELAY or not may_read.any():
-        return inherited, set()
-    sources = torch.cat([features.sources_of(span.values, span.context, None) for span in rows.spans])
-    return inherited, likely_delays(sources, rows.values, may_read)
 
 
 def _lines(

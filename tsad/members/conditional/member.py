@@ -49,9 +49,7 @@ class ConditionalMember(ConditionalScoring):
         with full_precision_on(engine.device):
             tensors = _lines_and_curves(settings, spans, is_held_out, normal, engine)
             member = cls(settings, tensors).to(engine.device)
-            features, is_of_others = member.features, settings.view == "others"
-            could_copy = is_of_others and features.first_input > features.channels  # a delayed channel
-            if settings.hidden and features.sources > is_of_others and not could_copy:
+            if settings.hidden and member.features.sources > (settings.view == "others"):
                 _add_recurrent(member, spans, is_held_out, normal, engine)
             _add_gaussians(member, spans, is_held_out, normal, engine)
         return member
@@ -178,8 +176,7 @@ def _doubt_of_first_rows(
     """
     rows = 0 if features.starts and len(table) < 4 * START_ROWS * stretches else features.look_back
     variance, sources = torch.zeros(rows + 1, features.channels), features.sources
-    places = {each.origin: at for at, each in enumerate(features.lineup) if not each.rows}
-    at_once = table[:, [features.first_source + places[each.origin] for each in features.lineup]]
+    at_once = table[:, [features.first_source + origin for origin, _ in features.lineup]]
     since = torch.arange(rows)[:, None, None] - features.meaning_of(columns)[1]
     for number, memory in enumerate((0, *tuned.MEMORIES[: features.memories])):
         first, of_columns = features.first_source + number * sources, torch.zeros(features.width)

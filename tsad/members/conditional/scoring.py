@@ -204,8 +204,8 @@ class ConditionalScoring(MemberWithNetwork[ConditionalSettings]):
             for each in of_errors
         ):
             raise ValueError("the Gaussians do not fit the network")
-        origins, delays = range(self.features.channels_read + self.features.inputs), self.features.delays
-        if delays != tuple(sorted(each for each in delays if each.origin in origins and each.rows > 0)):
+        inputs, delays = range(self.features.inputs), self.features.delays
+        if not all(each.input in inputs and each.rows > 0 for each in delays):
             raise ValueError("the delays do not fit the network")
         inside = 0 <= int(line.columns.min()) <= int(line.columns.max()) < self.features.width
         if (

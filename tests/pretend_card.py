@@ -22,6 +22,7 @@ from unittest import mock
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tsad
@@ -192,6 +193,32 @@ class Cards(TorchFunctionMode):
         return sum(count for (noted, _), count in self.sites.items() if noted == kind)
 
 
+class Graph(TorchDispatchMode):
+    """As a CUDA graph, it runs again the operations that it saw, with the same tensors and numbers."""
+
+    def __init__(self):
+        super().__init__()
+        self.steps = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & {*operation.tags}
+        is_plain_index = "index.Tensor" in str(operation) and all(
+            each.dtype != torch.bool for each in _tensors(args[1])
+        )
+        assert is_plain_index or not (waits or "linalg" in str(operation)), f"{operation} waits in a capture"
+        is_in_place = operation._schema.is_mutable  # a capture runs nothing
+        results = args[0] if is_in_place else operation(*args, **kwargs or {})
+        if not operation.is_view:
+            self.steps.append((operation, args, kwargs or {}, [] if is_in_place else _tensors(results)))
+        return results
+
+    def replay(self):
+        with torch._C.DisableTorchFunction(), torch.no_grad():
+            for operation, args, kwargs, places in self.steps:
+                for place, result in zip(places, _tensors(operation(*args, **kwargs)), strict=False):
+                    place.data.copy_(result)
+
+
 @contextmanager
 def pretend_cards(count=1):
     """A machine with that many cards, of which card 0 is current."""
@@ -211,6 +238,8 @@ def pretend_cards(count=1):
         "empty_cache": lambda: None,
         "stream": lambda stream: nullcontext(),
         "Stream": lambda device: device,
+        "CUDAGraph": Graph,
+        "graph": lambda graph, **_: graph,
         "set_stream": lambda stream: cards.__enter__(),
     }
     with ExitStack() as stack:

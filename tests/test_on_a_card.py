@@ -90,6 +90,25 @@ def test_a_released_model_scores_on_a_card(on_card):
     assert_same(model.score(rows, **on_card), model.score(rows, device="cpu"))
 
 
+def test_replayed_steps_learn_what_plain_ones_do(on_card, monkeypatch):
+    def curves(**graphs):
+        member = {"kind": "cred", "view": "inputs", "hidden": 0}
+        recipe = {"members": [member], "trainer": {"epochs": 2, "batches": 13, **graphs}}
+        model = tsad.train(frame, inputs=["load"], config=recipe, **on_card)
+        return model.score(frame, details=True, device="cpu")["expected.power"]
+
+    def replay(graph, original=torch.cuda.CUDAGraph.replay):
+        replays.append(original(graph))
+
+    load, noise = np.random.default_rng(0).uniform(-1, 1, (2, 3000))
+    frame, replays = pd.DataFrame({"load": load, "power": load**2 + noise / 100}), []
+    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", replay)
+    replayed, plain = curves(cuda_graphs=True), curves()
+    assert len(replays) == (26 - 2) + (26 - 2 - 3)  # of the gradients, and of the optimiser but for new bases
+    assert (replayed - load**2).std() < (load**2).std() / 2
+    np.testing.assert_allclose(replayed, plain, atol=0.01)
+
+
 def test_calibrating(wave_model, on_card):
     ours, theirs = (tsad.calibrate(wave_model, waves(500), **place) for place in (on_card, {"device": "cpu"}))
     assert ours.threshold == pytest.approx(theirs.threshold, rel=1e-2)

@@ -65,6 +65,27 @@ def test_two_passes_at_once_change_no_score(model, tmp_path, monkeypatch, files)
         assert_same_scores(pd.read_parquet(result), model.score(path))
 
 
+def test_the_threads_of_a_machine_with_many_cores_change_no_result(model, tmp_path, monkeypatch):
+    def start(context, *arguments, original=worker_context.WorkerContext.__init__):
+        original(context, *arguments)
+        context.spare_threads = 3
+
+    def part(*arguments, original=worker_context.WorkerContext.part):
+        threads.add(threading.current_thread())
+        return original(*arguments)
+
+    path, threads = write(faulty(24_000), tmp_path / "long.parquet"), set()
+    plain = tsad.score(model, path, out=tmp_path / "plain.parquet", chunk_rows=2000, workers=1)
+    monkeypatch.setattr("pyarrow.cpu_count", lambda: 8)
+    monkeypatch.setattr(worker_context.WorkerContext, "__init__", start)
+    monkeypatch.setattr(worker_context.WorkerContext, "part", part)
+    job = tsad.score(model, path, out=tmp_path / "scores.parquet", chunk_rows=2000, workers=1)
+    assert threads - {threading.current_thread()}
+    assert len(job.events)
+    pd.testing.assert_frame_equal(job.events, plain.events)
+    assert_same_scores(*(pd.read_parquet(tmp_path / name) for name in ("scores.parquet", "plain.parquet")))
+
+
 def test_nothing_is_written_after_a_failure():
     done = []
 

@@ -13,6 +13,7 @@ from tsad import tuned
 from tsad.members.conditional.recurrent import corrections
 from tsad.members.conditional.regression import Samples, mean_where, student_loss
 from tsad.networks.curves import Curves
+from tsad.training.graphs import Replayed
 from tsad.training.modules import Batch, NetworkModule
 from tsad.training.recipe import TrainerRecipe
 from tsad.training.soap import Soap
@@ -28,9 +29,11 @@ class CurvesModule(NetworkModule):
     """Trains a copy of the curves. Each channel of `network` takes its weights whenever they do better."""
 
     best: Tensor
+    _replayed: Replayed | None = None
 
-    def __init__(self, network: Curves, learning_rate: float, *, name: str) -> None:
+    def __init__(self, network: Curves, learning_rate: float, *, name: str, graphs: bool = False) -> None:
         super().__init__(network, learning_rate, name=name)
+        self._graphs = graphs
         self.learner = copy.deepcopy(network)
         self.network.requires_grad_(False)
         self.logs_each_step, self._steps = False, 1
@@ -50,31 +53,53 @@ class CurvesModule(NetworkModule):
             kept.copy_(tried.where(is_better[:, None, None], kept))
         self._log("held_out", self.best.mean() + 0 * losses.sum(), 1)  # a loss that is not finite must show
 
+    def on_train_start(self) -> None:
+        if self._replays:
+            self._replayed = Replayed(self._loss_and_gradients)
+
+    def backward(self, loss: Tensor, *arguments: Any, **keywords: Any) -> None:
+        if self._replayed is None:
+            super().backward(loss, *arguments, **keywords)
+            return
+        for weights, gradient in zip(self.learner.parameters(), self._gradients, strict=True):
+            weights.grad = gradient
+
     def configure_optimizers(self) -> Any:
         rate = tuned.CURVE_RATE * self.learning_rate
-        optimizer = Soap(self.learner.parameters(), rate, _WEIGHT_DECAY)
+        optimizer = Soap(self.learner.parameters(), rate, _WEIGHT_DECAY, replays=self._replays)
         self._steps = steps = max(int(self.trainer.estimated_stepping_batches), 20)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.1)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
+    @property
+    def _replays(self) -> bool:
+        """Several devices share their gradients during the backward pass, which a graph would hide."""
+        return self._graphs and self.device.type == "cuda" and self.trainer.world_size == 1
+
     def _loss(self, batch: Batch) -> tuple[Tensor, int]:
         left = 1 - 2 * self.global_step / self._steps
-        return self._losses_of(self.learner, batch, balance=max(left, 0)).mean(), 1
+        if self._replayed is None:
+            return self._losses_of(self.learner, batch, balance=max(left, 0)).mean(), 1
+        loss, *self._gradients = self._replayed(*batch, max(left, 0))
+        return loss.clone(), 1
 
-    def _losses_of(self, curves: Curves, batch: Batch, *, balance: float = 0) -> Tensor:
+    def _loss_and_gradients(self, table: Tensor, values: Tensor, mask: Tensor, balance: Any) -> list[Tensor]:
+        loss = self._losses_of(self.learner, (table, values, mask), balance=balance).mean()
+        return [loss.detach(), *torch.autograd.grad(loss, [*self.learner.parameters()])]
+
+    def _losses_of(self, curves: Curves, batch: Batch, *, balance: float | Tensor = 0) -> Tensor:
         """A likelihood neglects the mean wherever the spread is wide, and a whole regime may stay unlearnt.
 
         So rows are weighed by their spread to the power `balance` (Seitzer et al. 2022), which falls from 1
         to 0 over the first half of training.
         """
         table, values, mask = (part[0] for part in batch)
-        with torch.autocast(self.device.type, enabled=False):  # half precision is coarser than many errors
-            expected, spread = curves(table)
-            losses = student_loss(values.T - expected, spread)
-            if balance:
-                weights = spread.detach() ** balance
-                losses = losses * (weights / weights.mean(1, keepdim=True))
-            return mean_where(losses, mask.T)
+        expected, spread = curves(table)
+        losses = student_loss(values.T - expected, spread)
+        if isinstance(balance, Tensor) or balance:
+            weights = spread.detach() ** balance
+            losses = losses * (weights / weights.mean(1, keepdim=True))
+        return mean_where(losses, mask.T)
 
 
 class RecurrentModule(NetworkModule):

@@ -85,6 +85,8 @@ class TrainerRecipe(Schema):
     precision: Literal["32-true", "16-mixed", "bf16-mixed"] = "32-true"
     devices: int = Field(1, ge=-1)
     """How many cards, or CPU processes, train each network together; -1 is every card."""
+    cuda_graphs: bool = Field(False, exclude=True)
+    """Whether one card replays the curves' steps. It changes only the speed, and so is not stored."""
 
 
 class Recipe(Schema):

@@ -67,7 +67,10 @@ def train_network(
         torch.manual_seed(seed)
         if isinstance(task, CurvesToTrain):
             name, data = f"{task.name}.curves", RowData(task.train, task.held_out, recipe, seed)
-            module = CurvesModule(task.new_network(), recipe.learning_rate, name=task.name)
+            module = CurvesModule(
+                task.new_network(), recipe.learning_rate, name=task.name, graphs=recipe.cuda_graphs
+            )
+            recipe = recipe.model_copy(update={"precision": "32-true"})  # half is coarser than many errors
         elif isinstance(task, RecurrentToTrain):
             name, data = str(task.member.settings.name), WindowData(task.train, task.held_out, recipe, seed)
             is_of_others = task.member.settings.view == "others"

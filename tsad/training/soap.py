@@ -4,7 +4,7 @@ A channel's columns are often all but collinear, and its errors a thousandth of 
 and leaves whole operating regimes unlearnt. The matrices are so small that rotating them costs little.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -47,7 +47,7 @@ class Soap(torch.optim.Optimizer):
                 weights.mul_(1 - group["lr"] * group["weight_decay"]).sub_(change, alpha=group["lr"])
         return loss
 
-    def _directions(self, *arguments: Any, renews: bool = False) -> list[Tensor]:
+    def _directions(self, *arguments: Any, renews: bool = False) -> Sequence[Tensor]:
         """From each parameter's gradient, and last the momentum."""
         (*gradients, momentum), (group,) = arguments, self.param_groups
         return [

@@ -109,7 +109,8 @@ def trained(preset):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuned, "MEMORY_GAIN", -1)
         patch.setattr(tuned, "OTHERS_GAIN", -np.inf)
-        patch.setattr("tsad.members.conditional.member._FEWEST_MEANS", 11)
+        patch.setattr("tsad.members.conditional.member.FEWEST_MEANS", 11)
+        patch.setattr("tsad.members.conditional.lines.FEWEST_MEANS", 11)
         patch.setattr("tsad.members.conditional.member._FEWEST_FOR_RECURRENT", 0)
         return tsad.train(
             plant(1500),

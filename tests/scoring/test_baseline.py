@@ -10,6 +10,7 @@ import torch
 import tsad
 from tests.series import assert_agree, timed
 from tsad import tuned
+from tsad.alarms.decider import Decider
 from tsad.io.chunk import Chunk
 from tsad.io.repairs import Repairs
 from tsad.kernels.engine import CPU
@@ -136,14 +137,14 @@ def test_two_threads_and_a_pass_that_runs_out_of_memory_change_no_score(model, s
         shifted.index.to_numpy(),
         time=shifted["time"].to_numpy("M8[ns]"),
     )
-    wanted, alarms = model.score(shifted)["score"], type(model._fitted).alarms
+    wanted, alarms = model.score(shifted)["score"], Decider.__call__
 
     def short_of_memory(self, seen):
         if len(seen.output.score) > 250:
             raise MemoryError
         return alarms(self, seen)
 
-    monkeypatch.setattr(type(model._fitted), "alarms", short_of_memory)
+    monkeypatch.setattr(Decider, "__call__", short_of_memory)
     with ThreadPoolExecutor(2) as pair:
         found = np.concatenate([each.score for each in Scorer(model._fitted, CPU, 1200, pair).score([chunk])])
     assert_agree(found, wanted, model.threshold)

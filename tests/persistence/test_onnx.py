@@ -109,6 +109,7 @@ def trained(preset):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuned, "MEMORY_GAIN", -1)
         patch.setattr(tuned, "OTHERS_GAIN", -np.inf)
+        patch.setattr(tuned, "LONGEST_DELAY", 1000)  # not sought: a delay would oust the slowest mean
         patch.setattr("tsad.members.conditional.member.FEWEST_MEANS", 11)
         patch.setattr("tsad.members.conditional.lines.FEWEST_MEANS", 11)
         patch.setattr("tsad.members.conditional.member._FEWEST_FOR_RECURRENT", 0)

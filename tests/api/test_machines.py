@@ -133,6 +133,18 @@ def test_delays_are_saved_and_score_alike_by_every_route(tmp_path):
     assert_same_results(model._fitted, [Chunk(values, np.arange(600))])
 
 
+def test_each_of_several_inputs_takes_its_own_delay(tmp_path):
+    random = np.random.default_rng(0)
+    load, flow, mode = (random.normal(size=200).repeat(rows)[:3500] for rows in (23, 37, 41))
+    follow = np.c_[load + np.roll(flow, 30), np.roll(mode > 0, 50)] + random.normal(0, 0.05, (3500, 2))
+    frame = pd.DataFrame(follow, columns=["temp", "bar"])
+    frame = frame.assign(load=load, flow=flow, mode=np.where(mode > 0, "fill", "idle"))[50:]
+    model = tsad.train(frame, inputs=["load", "flow", "mode"], config=LINES)
+    assert {30, 50} <= {each.rows for each in model._fitted.ensemble.members[1].features.delays}
+    assert (model.score(frame, details=True)["expected.temp"] - frame["temp"])[100:].std() < 0.07
+    tsad.export(model, out=tmp_path / "model.onnx")  # which refuses a graph that disagrees
+
+
 def test_no_delay_is_taken_where_there_is_none():
     members = tsad.train(pump()[:TRAIN], config=LINES)._fitted.ensemble.members
     assert [each.features.delays for each in members] == [(), (), ()]
@@ -202,7 +214,8 @@ def test_among_bursts_the_networks_yield_to_the_search_and_still_rank_and_flag_a
     random, rows = np.random.default_rng(1), TRAIN + 900
     frame = pump().assign(errors=random.normal(size=rows) + 30 * (random.random(rows) < 0.02))
     gains = gains_of(model := tsad.train(frame[:TRAIN], config=searched()))
-    assert gains["cred"] < 0.5 < gains["shapes"]
+    assert gains["cred"] < 0.5
+    assert gains["shapes"] == 1
     usual = model.score(frame)["score"][TRAIN:].quantile(0.99)
     assert (model.score(with_offset(frame, "temp", 0.3))["score"][FAULT] > usual).mean() > 0.62
     found, others = flags_of(with_offset(frame, "temp", 0.6), searched())

@@ -141,7 +141,8 @@ def test_each_of_several_inputs_takes_its_own_delay(tmp_path):
     frame = frame.assign(load=load, flow=flow, mode=np.where(mode > 0, "fill", "idle"))[50:]
     model = tsad.train(frame, inputs=["load", "flow", "mode"], config=LINES)
     assert {30, 50} <= {each.rows for each in model._fitted.ensemble.members[1].features.delays}
-    assert (model.score(frame, details=True)["expected.temp"] - frame["temp"])[100:].std() < 0.07
+    expected = model.score(frame, details=True, keep_index=True)["expected.temp"]
+    assert (expected - frame["temp"])[100:].std() < 0.07
     tsad.export(model, out=tmp_path / "model.onnx")  # which refuses a graph that disagrees
 
 

@@ -102,14 +102,15 @@ class Features:
 
     def allowed(self, memories: int, *, delayed: bool = False) -> Tensor:
         """(channels, width): what each channel may read, with so many means. Never its own present."""
-        column, own = torch.arange(self.width), torch.arange(self.channels)[:, None]
-        (origin, delay), means = self.meaning_of(column), (column - self.first_source) // max(self.sources, 1)
-        is_of_channel = origin < self.channels_read
-        sources = ((origin != own) | (self.view != "others")) & ((delay == 0) | delayed)
-        sources &= (origin >= 0) & (means <= memories)
-        sources &= ~is_of_channel | (means < self.memories)  # the slowest would echo a fault for too long
-        profiles = (column >= self.first_profile) & ((column - self.first_profile) % self.channels == own)
-        return sources | ((origin < 0) & profiles) | ((column > 0) & (column < self.first_profile))
+        own = torch.eye(self.channels, dtype=torch.bool)
+        sources = torch.ones(self.channels, self.sources, dtype=torch.bool)
+        sources[:, self.channels_read + self.inputs :] = delayed
+        if self.view == "others":
+            sources[:, : self.channels] = ~own
+        start = torch.arange(self.first_profile).expand(self.channels, -1) > 0
+        means = [sources & (number < memories) for number in range(self.memories)]
+        means[-1][:, : self.channels_read] = False  # it would echo a fault for a thousand rows
+        return torch.cat([start, *[own] * self.cycles, sources, *means], 1)
 
     def required(self, inputs: int) -> Tensor:
         """(width,): the start and the first few inputs, which may matter with no slope to show for it."""

@@ -54,8 +54,7 @@ def usual_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
 
 def learn_gaussian(sums: Tensor, valid: Tensor, width: int, allowance: Allowance) -> FittedGaussian:
     """Of (rows, channels) sums of `width` errors, on the CPU and in time order."""
-    rows = valid.any(1).nonzero()[:, 0]
-    sample = rows[:: 1 + len(rows) // _MOST_ROWS]
+    rows, sample = _rows_and_sample(valid)
     table, present = (sums[sample] * valid[sample]).double(), valid[sample]
     largest = table.abs().amax(1).numpy()
     is_usual = torch.from_numpy(largest <= tuned.OUTLYING * usual_quantile(largest, UNIT))
@@ -89,14 +88,18 @@ def burstiness(errors: Tensor, valid: Tensor) -> float:
     """How many times farther from the median the rows' 99th percentile lies than their 90th, in a usual
     block of time. Of Gaussian errors that is about 2, however many channels there are.
     """
-    rows = valid.any(1).nonzero()[:, 0]
-    sample = rows[:: 1 + len(rows) // _MOST_ROWS]
+    _, sample = _rows_and_sample(valid)
     table, present = errors[sample] * valid[sample], valid[sample]
     floor = torch.full((table.shape[1],), tuned.LEAST_VARIANCE).double()
     gaussian = _gaussian(*_moments(table.double(), present, 1, floor))
     distances = mahalanobis(table, present, gaussian, table.shape[1], CPU)[0].numpy()
     median, high, top = np.array([np.quantile(each, (0.5, 0.9, UNIT)) for each in _blocks(distances)]).T
     return float(np.median((top - median) / np.maximum(high - median, 1e-6)))
+
+
+def _rows_and_sample(valid: Tensor) -> tuple[Tensor, Tensor]:
+    rows = valid.any(1).nonzero()[:, 0]
+    return rows, rows[:: 1 + len(rows) // _MOST_ROWS]
 
 
 def _blocks(values: np.ndarray) -> list[np.ndarray]:
